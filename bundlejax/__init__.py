@@ -1,0 +1,20 @@
+"""Semiparametric discrete choice models for bundles, in JAX."""
+
+from . import criteria
+from ._errors import BundleWarning, DataError
+from ._version import __version__
+from .criteria.tuning import Tuning
+from .data.arrays import from_arrays
+from .data.container import Data
+from .estimators.fit import Fit, Status
+from .estimators.lad import lad
+from .estimators.rank import max_score, mrc
+from .first_stage.given import Probabilities
+from .first_stage.kernel import KernelRegression
+from .first_stage.mlp import MLP
+from .inference.bootstrap import Draws, bootstrap
+from .inference.interaction import InteractionTest, interaction_test
+from .inference.intervals import confint
+from .search.evolution import Evolution
+from .search.smoothed import Smoothed
+from .simulate import simulate

@@ -1,0 +1,22 @@
+"""The library's one error and one warning."""
+
+import inspect
+import os
+import warnings
+
+
+class DataError(ValueError):
+    """Input that cannot be estimated. The message names the cause and the remedy."""
+
+
+class BundleWarning(UserWarning):
+    """A result that needs care. The message names the cause and the remedy."""
+
+
+def warn(message: str) -> None:
+    """Issue a `BundleWarning` that points at the caller's own line."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, BundleWarning, stacklevel=level)

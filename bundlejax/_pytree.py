@@ -1,0 +1,29 @@
+"""Frozen dataclasses that JAX can trace."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field that is part of the tree's structure, not one of its leaves."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass and register it as a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any leaf is abstract, so that its value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_eager(inputs: Any) -> bool:
+    """Whether results will be concrete. Inside `jit` they are not, even for concrete inputs."""
+    return not is_traced(inputs, jax.device_put(0))

@@ -1,0 +1,118 @@
+"""The two sources of pairs: between agents, in tiles of ranges, and within agents, listed."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics import ceil_to, take, true_positions
+from .._pytree import pytree, static
+from ..data.container import Data
+from ..execution.passes import Tile
+from ..execution.plan import Plan
+
+
+@pytree
+class RangePairs:
+    """Each row paired with a range of rows. Nothing is stored for a pair."""
+
+    start: Array  # (blocks, side) each row's first partner
+    stop: Array  # (blocks, side)
+    block_start: Array  # (blocks,) the first partner of any row in the block
+    tiles_before: Array  # (blocks + 1,)
+    n_rows: int = static()
+    max_pairs: int = static()
+    plan: Plan = static()
+
+    @property
+    def n_tiles(self) -> Array:
+        return self.tiles_before[-1]
+
+    @property
+    def max_tiles(self) -> int:
+        return len(self.block_start) ** 2
+
+    def tile(self, number: Array) -> Tile:
+        side = self.plan.side
+        block = (self.tiles_before[1:-1] <= number).sum(dtype=jnp.int32)
+        offsets = jnp.arange(side, dtype=jnp.int32)
+        first = block * side + offsets
+        second = self.block_start[block] + (number - self.tiles_before[block]) * side + offsets
+        start, stop, second = jax.lax.optimization_barrier(
+            (self.start[block][:, None], self.stop[block][:, None], second[None])
+        )
+        last = self.n_rows - 1
+        valid = (second >= start) & (second < stop)
+        return Tile(jnp.minimum(first, last)[:, None], jnp.clip(second, 0, last), valid)
+
+
+def range_pairs(start: Array, stop: Array, max_pairs: int, plan: Plan) -> RangePairs:
+    """Pair row i with rows `start[i]` to `stop[i]`. Neighbours should have similar ranges."""
+    rows = len(start)
+    start, stop = (
+        jnp.pad(bound.astype(jnp.int32), (0, -rows % plan.side)).reshape(-1, plan.side)
+        for bound in (start, stop)
+    )
+    block_start = jnp.where(start < stop, start, rows).min(1)
+    span = jnp.maximum(jnp.where(start < stop, stop, 0).max(1) - block_start, 0)
+    tiles_before = jnp.pad(jnp.cumsum(-(-span // plan.side), dtype=jnp.int32), (1, 0))
+    return RangePairs(start, stop, block_start, tiles_before, rows, max(max_pairs, 1), plan)
+
+
+@pytree
+class ListedPairs:
+    """Pairs given one by one."""
+
+    first: Array  # (tiles, tile size)
+    second: Array  # (tiles, tile size)
+    count: Array
+    max_pairs: int = static()
+    plan: Plan = static()
+
+    @property
+    def n_tiles(self) -> Array:
+        return -(-self.count // self.plan.tile_size)
+
+    @property
+    def max_tiles(self) -> int:
+        return len(self.first)
+
+    def tile(self, number: Array) -> Tile:
+        size = self.plan.tile_size
+        valid = jnp.arange(size, dtype=jnp.int32) < self.count - number * size
+        return Tile(jnp.asarray(self.first)[number], jnp.asarray(self.second)[number], valid)
+
+
+def listed_pairs(pairs: Tile, plan: Plan) -> ListedPairs:
+    """The valid pairs of a flat list, packed."""
+    positions, count = true_positions(pairs.valid)
+    size = len(positions)
+    positions = jnp.pad(positions, (0, ceil_to(size, plan.tile_size) - size))
+    first, second = (take(side, positions).reshape(-1, plan.tile_size) for side in pairs[:2])
+    return ListedPairs(first, second, count, size, plan)
+
+
+def within_agent_pairs(data: Data) -> Tile:
+    """Each row with each earlier row of its agent, as `(max_panel_pairs,)` arrays."""
+    rows = jnp.arange(data.n_rows, dtype=jnp.int32)
+    partners = rows - data.history_start
+    size = max(data.max_panel_pairs, 1)
+    through = jnp.cumsum(partners, dtype=jnp.int32)
+    later = jnp.repeat(rows, partners, total_repeat_length=size)
+    number = jnp.arange(size, dtype=jnp.int32)
+    valid = number < through[-1]
+    return Tile(later, jnp.where(valid, later + number - take(through, later), 0), valid)
+
+
+def rows_of(table: Array, tile: Tile) -> tuple[list[Array], list[Array]]:
+    """The columns of `table` `(rows, columns)` at a tile's first and second rows."""
+    # Without the barrier, XLA gathers again for every pair.
+    return jax.lax.optimization_barrier(
+        tuple(list(jnp.moveaxis(take(table, side), -1, 0)) for side in (tile.first, tile.second))
+    )
+
+
+def differences(first: list[Array], second: list[Array], count: int) -> tuple[Array, ...]:
+    """Differences of `count` regressors, whose high and then low parts lead the columns."""
+    return tuple(
+        (first[at] - second[at]) + (first[count + at] - second[count + at]) for at in range(count)
+    )

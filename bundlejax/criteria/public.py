@@ -1,0 +1,142 @@
+"""The criteria as functions of coefficients and data."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._errors import DataError
+from .._numerics import take
+from ..data.container import Data
+from ..execution.passes import Tile, differentiable_total
+from ..execution.plan import Memory, Plan
+from ..first_stage.given import Probabilities
+from ..search.objective import value_on_tile
+from .lad import LadGain, LadModel, SEnters, lad_gain, lad_model, occasions
+from .rank import rank_score
+from .sizes import plan_for
+from .steps import schedule
+from .tuning import Tuning, as_tuning, step_tuning
+
+
+def goods_score(
+    beta: ArrayLike,
+    data: Data,
+    *,
+    tuning: str | Tuning = "auto",
+    smoothing: ArrayLike | None = None,
+    memory: Memory = None,
+) -> Array:
+    """The first step's score: that of MRC in a cross-section, of maximum score in a panel.
+
+        sum over pairs and goods j of  K_h(other X, W, S) 2 (y_ij - y_mj) sgn((X_ij - X_mj)'beta)
+
+    >>> import bundlejax as bj
+    >>> data = bj.simulate(jax.random.key(0), n=200)
+    >>> bool(goods_score([1.0, 1.0], data) > goods_score([1.0, -3.0], data))
+    True
+    """
+    coef = _vector(beta, len(data.layout.x_names), "beta", data)
+    coef = jnp.pad(coef, (0, sum(map(len, data.layout.w_names))))
+    plan = plan_for(data, is_lad=False, memory=memory, mesh=None)
+    return _scores(coef, data, as_tuning(tuning), smoothing, (0,), plan)
+
+
+def bundle_score(
+    gamma: ArrayLike,
+    data: Data,
+    *,
+    beta: ArrayLike | None = None,
+    tuning: str | Tuning = "auto",
+    smoothing: ArrayLike | None = None,
+    memory: Memory = None,
+) -> Array:
+    """The second step's score, where Y is 1 if the bundle is bought.
+
+        sum over pairs of  K_h(X_1'beta, X_2'beta, S) (Y_i - Y_m) sgn((W_i - W_m)'gamma)
+
+    A panel matches X itself, and needs no `beta`. With three or more goods, `gamma` holds the
+    bundles' vectors end to end, and the result is the sum of their scores.
+    """
+    layout = data.layout
+    if not layout.bundles:
+        raise DataError("The data have no w, and so no bundle score. Add w.")
+    if beta is None and not data.is_panel:
+        raise ValueError("A cross-section matches the goods' indices: pass beta=.")
+    size = len(layout.x_names)
+    beta = _vector(jnp.zeros(size) if beta is None else beta, size, "beta", data)
+    coef = jnp.concatenate([beta, _vector(gamma, sum(map(len, layout.w_names)), "gamma", data)])
+    plan = plan_for(data, is_lad=False, memory=memory, mesh=None)
+    blocks = tuple(range(1, len(layout.bundles) + 1))
+    return _scores(coef, data, as_tuning(tuning), smoothing, blocks, plan)
+
+
+def lad_loss(
+    coef: ArrayLike,
+    data: Data,
+    probabilities: ArrayLike | Probabilities,
+    *,
+    s_enters: SEnters = "goods",
+    smoothing: ArrayLike | None = None,
+    memory: Memory = None,
+) -> Array:
+    """The debiased LAD loss, to be minimised, with `coef` ordered as `Fit.coef`.
+
+        sum over pairs and choices d of  (|I+ - dp_d| + |I- + dp_d| - 1) (I+ + I-)
+
+    I+ is 1 if every index inside d rises and every other falls, and I- is its mirror image.
+    `probabilities` is as for `Probabilities`.
+    """
+    model = lad_model(data.layout, s_enters)
+    given = (
+        probabilities if isinstance(probabilities, Probabilities) else Probabilities(probabilities)
+    )
+    plan = plan_for(data, is_lad=True, memory=memory, mesh=None)
+    coef = _vector(coef, len(model.names), "coef", data)
+    return _loss(coef, data, given.checked(data), smoothing, model, plan)
+
+
+def _vector(values: Any, size: int, name: str, data: Data) -> Array:
+    vector = jnp.asarray(values, data.high.dtype)
+    if vector.shape != (size,):
+        raise ValueError(
+            f"{name} has shape {vector.shape}, and needs ({size},), normalised entries included."
+        )
+    return vector
+
+
+def _unless_faulty(value: Array, coef: Array, data: Data) -> Array:
+    """A sign hides a NaN, so put it back."""
+    return jnp.where(data.faulty | ~jnp.isfinite(coef).all(), jnp.nan, value)
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _scores(
+    coef: Array, data: Data, tuning: Tuning, smoothing: Any, blocks: tuple[int, ...], plan: Plan
+) -> Array:
+    steps, value = schedule(data.layout, data.is_panel, tuning.rounds), jnp.zeros((), coef.dtype)
+    for block in blocks:
+        step = steps[block]
+        known = coef if step.fitted else jnp.zeros_like(coef)
+        score = rank_score(data, step, step_tuning(data, tuning, steps, block, known), known, plan)
+        point = coef[step.positions]
+        value += score.unit * differentiable_total(
+            value_on_tile, score.pairs, score, point, smoothing
+        )
+    return _unless_faulty(value, coef, data)
+
+
+def _loss_on_tile(tile: Tile, gain: LadGain, coef: Array, smoothing: Any) -> Array:
+    return gain.loss_on(tile, coef, smoothing).sum()
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+def _loss(
+    coef: Array, data: Data, given: Probabilities, smoothing: Any, model: LadModel, plan: Plan
+) -> Array:
+    gain = lad_gain(data, model, take(given.by_row(data), occasions(data)[0]), plan)
+    value = gain.unit * differentiable_total(_loss_on_tile, gain.pairs, gain, coef, smoothing)
+    return _unless_faulty(value, coef, data)

@@ -1,0 +1,245 @@
+"""The rank score, which MRC and maximum score share.
+
+For an index with regressors Z and outcome Y (1 if the choice includes the index's goods),
+
+    sum over pairs of  K_h(differences of matched variables) (Y_i - Y_m) sgn((Z_i - Z_m)'b).
+
+Pairs are of agents in a cross-section, and of one agent's periods in a panel. The goods share
+beta, so their rows are stacked into one sum.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics import matmul, scramble, take
+from .._pytree import pytree, static
+from ..data.container import Data
+from ..execution.passes import Tile
+from ..execution.plan import Plan
+from ..search.objective import Terms, linear_form, linear_range
+from . import kernels
+from .moments import block_spreads, deviations, difference_spreads, relative_weights
+from .pairs import (
+    ListedPairs,
+    RangePairs,
+    differences,
+    listed_pairs,
+    range_pairs,
+    rows_of,
+    within_agent_pairs,
+)
+from .steps import Step, index_values, variable_values
+from .tuning import StepTuning
+
+# A row's sort key holds, from the top: its outcome, its good, and a hash of its discrete values.
+_HASH_BITS, _NOT_BOUGHT, _UNUSED = 26, 1 << 29, 1 << 30
+
+
+@pytree
+class RankScore:
+    """One step's criterion, in units in which a perfect match weighs about 1."""
+
+    pairs: RangePairs | ListedPairs
+    # (rows, 2k + q + 3): regressors, high and low; matched variables, in bandwidths; the
+    # outcome; the row's weight as the first and as the second of a pair.
+    table: Array
+    source: Array  # (rows,) index's place in the step * data rows + data row
+    sort_key: Array  # (rows,)
+    polynomial: Array  # (2,)
+    spread: Array  # (k,) of the regressors' differences
+    unit: Array  # () turns a value into the paper's sum
+
+    def terms(self, tile: Tile) -> Terms:
+        size = len(self.spread)
+        first, second = rows_of(self.table, tile)
+        gaps = [one - other for one, other in zip(first, second, strict=True)][2 * size : -2]
+        kernel = kernels.product_kernel(gaps[:-1], self.polynomial)
+        gain = jnp.where(tile.valid, kernel * gaps[-1] * (first[-2] * second[-1]), 0)
+        return Terms((gain,), differences(first, second, size))
+
+    def value(self, terms: Terms, point: Sequence[Array], smoothing: Any = None) -> Array:
+        (gain,), index = terms.gains, linear_form(terms.slopes, point)
+        if smoothing is None:
+            return jnp.where(index > 0, gain, jnp.where(index < 0, -gain, 0))
+        return gain * jnp.tanh(index / (smoothing * index_length(point, self.spread)))
+
+    def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
+        least, most = linear_range(terms.slopes, lower, upper)
+        changes = (least <= 0) & (most >= 0) & (least < most)
+        return terms._replace(gains=(jnp.where(changes, terms.gains[0], 0),))
+
+    def narrowed(self, centre: Array, reach: Array) -> "RankScore":
+        """Sort by the index at `centre`: a pair can change sign only if its rows are close."""
+        if isinstance(self.pairs, ListedPairs):
+            return self
+        size = len(centre)
+        own = (self.table[:, :size] - self.table[:1, :size]) + self.table[:, size : 2 * size]
+        used = self.sort_key < _UNUSED
+        own = jnp.where(used[:, None], own, 0)
+        index, drift = matmul(own, centre), matmul(own, reach)
+        drift = jnp.where(used, jnp.abs(drift - drift.sum() / used.sum().astype(own.dtype)), 0)
+        rounding = 16 * jnp.finfo(own.dtype).eps * matmul(abs(own), abs(centre) + abs(reach)).max()
+        order = jnp.lexsort((index, self.sort_key))
+        index, slack = index[order], (drift + drift.max() + rounding)[order]
+        start, stop = (bound.ravel()[: len(index)] for bound in (self.pairs.start, self.pairs.stop))
+        start, stop = _bisect(index, jnp.stack([index - slack, index + slack]), start, stop)
+        pairs = range_pairs(start, stop, self.pairs.max_pairs, self.pairs.plan)
+        return dataclasses.replace(
+            self, pairs=pairs, table=self.table[order], source=self.source[order]
+        )
+
+
+def index_length(point: Sequence[Array], spread: Sequence[Array] | Array) -> Array:
+    """An index's typical size. Smoothing relative to it does not favour large coefficients."""
+    squares = [(coordinate * size) ** 2 for coordinate, size in zip(point, spread, strict=True)]
+    total = sum(squares[1:], squares[0])
+    return jnp.sqrt(jnp.where(total > 0, total, 1))
+
+
+def max_rank_pairs(data: Data, n_indices: int) -> int:
+    """Only pairs with different outcomes count, which is at most a quarter of N squared."""
+    return n_indices * (data.max_panel_pairs if data.is_panel else data.n_rows**2 // 4)
+
+
+def rank_score(
+    data: Data,
+    step: Step,
+    tuning: StepTuning,
+    coef: Array | None,
+    plan: Plan,
+    multiplier: Array | None = None,
+) -> RankScore:
+    """Build a step's criterion.
+
+    Args:
+        coef: The estimates so far, or None to leave the estimated indices unmatched for
+            `ReplicateWeights` to match.
+        multiplier: `(rows,)` a resample's factors on the rows' weights.
+    """
+    layout, dtype = data.layout, data.high.dtype
+    values = deviations(data)
+    if coef is not None:
+        values = variable_values(layout, values, coef)
+    discrete = jnp.pad(data.discrete, (0, len(layout.index_goods)))
+    widths = tuning.bandwidth * tuning.spread
+    scale = jnp.where(discrete, kernels.exact_match_scale(tuning.spread), 1 / widths)
+    scaled = values * scale[None, : values.shape[1]]
+
+    # The kernels' heights differ between goods with their bandwidths.
+    heights = jnp.where(discrete, 0, jnp.log(kernels.peak(tuning.order, dtype) / widths))
+    heights = jnp.stack([heights[np.array(step.variables(i), int)].sum() for i in step.indices])
+    weight, mean_weight = relative_weights(data)
+    weight = weight if multiplier is None else weight * multiplier
+    as_second = jnp.ones_like(weight) if data.is_panel else weight
+    unit = jnp.exp(heights.max()) * (mean_weight if data.is_panel else mean_weight**2)
+
+    tables, keys = [], []
+    for place, index in enumerate(step.indices):
+        own, raw = np.array(layout.index_columns[index]), np.array(step.raw(index), int)
+        matched = raw if coef is None else np.array(step.variables(index), int)
+        bought = data.bought(layout.index_goods[index])
+        as_first = weight * jnp.exp(heights[place] - heights.max())
+        last = jnp.stack([bought.astype(dtype), as_first, as_second], 1)
+        tables.append(jnp.hstack([data.high[:, own], data.low[:, own], scaled[:, matched], last]))
+        cell = _cell_hash(jnp.where(discrete[None, raw], values[:, raw], 0))
+        key = jnp.where(bought, 0, _NOT_BOUGHT) | place << _HASH_BITS | cell
+        keys.append(jnp.where(weight != 0, key, _UNUSED).astype(jnp.int32))
+
+    table, key = jnp.concatenate(tables), jnp.concatenate(keys)
+    source = jnp.arange(len(key), dtype=jnp.int32)
+    if data.is_panel:
+        pairs: RangePairs | ListedPairs = _switching_periods(data, key, plan)
+    else:
+        key, source = jax.lax.sort((key, source), num_keys=2)
+        table = take(table, source)
+        pairs = _unlike_agents(key, max_rank_pairs(data, len(step.indices)), plan)
+    return RankScore(
+        pairs=pairs,
+        table=table,
+        source=source,
+        sort_key=key,
+        polynomial=kernels.polynomial(tuning.order, dtype),
+        spread=block_spreads(data, difference_spreads(data), step.block),
+        # For a single good, the paper's sum over choices counts each pair twice.
+        unit=unit * (2 if step.block == 0 else 1),
+    )
+
+
+def _cell_hash(values: Array) -> Array:
+    """Equal rows hash alike. A collision only costs time, since the kernel checks the match."""
+    single = jax.lax.stop_gradient(values).astype(jnp.float32)
+    bits = jnp.where(single == 0, 0, jax.lax.bitcast_convert_type(single, jnp.uint32))
+    salts = np.arange(1, values.shape[1] + 1, dtype=np.uint32)[None]
+    return (scramble(scramble(bits) * (2 * salts + 1)).sum(1) % 2**_HASH_BITS).astype(jnp.int32)
+
+
+def _unlike_agents(key: Array, max_pairs: int, plan: Plan) -> RangePairs:
+    """Pair each buyer with the non-buyers of its cell, given sorted keys."""
+    partner = key | _NOT_BOUGHT
+    start, stop = jnp.searchsorted(key, jnp.stack([partner, partner + 1]))
+    return range_pairs(start, jnp.where(key < _NOT_BOUGHT, stop, 0), max_pairs, plan)
+
+
+def _switching_periods(data: Data, key: Array, plan: Plan) -> ListedPairs:
+    """Pairs of an agent's periods that share a cell and differ in outcome."""
+    periods = within_agent_pairs(data)
+    offsets = jnp.arange(0, len(key), data.n_rows, dtype=jnp.int32)[:, None]
+    first, second = ((side[None] + offsets).ravel() for side in periods[:2])
+    live = jnp.tile(periods.valid, len(offsets)) & (key[first] ^ key[second] == _NOT_BOUGHT)
+    return listed_pairs(Tile(first, second, live), plan)
+
+
+def _bisect(values: Array, targets: Array, start: Array, stop: Array) -> Array:
+    """The first place in each sorted range `start:stop` whose value reaches its target."""
+
+    def halve(_: int, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bounds
+        middle = (low + high) // 2
+        below = (values[middle] < targets) & (low < high)
+        return jnp.where(below, middle + 1, low), jnp.where(below, high, middle)
+
+    stop = jnp.maximum(stop, start)
+    bounds = tuple(jnp.broadcast_to(bound, targets.shape) for bound in (start, stop))
+    return jax.lax.fori_loop(0, len(values).bit_length() + 1, halve, bounds)[0]
+
+
+@pytree
+class ReplicateWeights:
+    """What resampling changes in a step: rows' multipliers, and the estimated indices."""
+
+    tables: tuple[Array, ...]  # (rows, replicates): the multiplier, then indices in bandwidths
+    polynomial: Array
+    within_agents: bool = static()
+
+    def factor(self, first: Sequence[Array], second: Sequence[Array]) -> Array:
+        multiplier = first[0] if self.within_agents else first[0] * second[0]
+        gaps = [one - other for one, other in zip(first[1:], second[1:], strict=True)]
+        return multiplier * kernels.product_kernel(gaps, self.polynomial)
+
+
+def replicate_weights(
+    data: Data, step: Step, tuning: StepTuning, score: RankScore, multipliers: Array, coefs: Array
+) -> ReplicateWeights:
+    """Reweight `score`, built without `coef`, by `multipliers` `(rows, replicates)`.
+
+    `coefs` `(n, replicates)` holds each replicate's estimates so far.
+    """
+    values, n_columns = deviations(data), len(data.layout.column_names)
+
+    def in_bandwidths(index: int) -> Array:
+        width = tuning.bandwidth * tuning.spread[n_columns + index]
+        return index_values(data.layout, values, coefs, index) / width
+
+    matched = zip(*(step.estimated(index) for index in step.indices), strict=True)
+    moving = [jnp.concatenate([in_bandwidths(index) for index in column]) for column in matched]
+    tables = (
+        take(multipliers, score.source % data.n_rows),
+        *(take(m, score.source) for m in moving),
+    )
+    return ReplicateWeights(tables, score.polynomial, data.is_panel)

@@ -1,0 +1,1 @@
+"""The data container, and the ways into it from arrays and from frames."""

@@ -1,0 +1,176 @@
+"""Checks on concrete values. Each failure names the column and the remedy."""
+
+import difflib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._errors import DataError
+from .layout import MAX_GOODS, Bundle, Layout
+
+# Share of a regressor's standard deviation that must be its own. Single precision leaves 1e-7.
+_OWN_VARIATION = 1e-5
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence offering the known name nearest to `name`, or nothing."""
+    by_fold = {str(option).casefold().strip(): option for option in known}
+    close = difflib.get_close_matches(str(name).casefold(), by_fold, n=1)
+    return f" Did you mean {by_fold[close[0]]!r}?" if close else ""
+
+
+def check_goods(count: int) -> None:
+    if count < 2:
+        raise DataError(f"A bundle needs at least two goods, and the data have {count}.")
+    if count > MAX_GOODS:
+        raise DataError(
+            f"The data have {count} goods, and the limit is {MAX_GOODS}: choices double with "
+            "each good, and few pairs match on all the others. Merge or leave out some goods."
+        )
+
+
+def sorted_bundles(given: Iterable[tuple[Any, Any]], goods: Sequence[Any]) -> dict[Bundle, Any]:
+    """Key values by the positions of their bundle's members in `goods`, small bundles first."""
+    bundles: dict[Bundle, Any] = {}
+    for members, value in given:
+        listed = members if isinstance(members, tuple) else (members,)
+        if len(set(listed)) < max(2, len(listed)) or not all(one in goods for one in listed):
+            raise DataError(
+                f"w has the key {members!r}. Use a tuple of two or more different goods "
+                f"among {list(goods)}."
+            )
+        bundle = tuple(sorted(goods.index(one) for one in listed))
+        if bundle in bundles:
+            raise DataError(f"w lists the bundle {members!r} twice. Keep one entry.")
+        bundles[bundle] = value
+    order = sorted(bundles, key=lambda bundle: (len(bundle), bundle))
+    return {bundle: bundles[bundle] for bundle in order if bundles[bundle] is not None}
+
+
+def check_weights(weight: np.ndarray, name: str) -> None:
+    bad = ~np.isfinite(weight) | (weight < 0)
+    if bad.any():
+        raise DataError(
+            f"{name} holds {weight[bad][0]}. Weights must be finite and not negative: "
+            "correct those rows, or give them weight 0."
+        )
+
+
+def check_constant_within(values: np.ndarray, agent: np.ndarray, name: str) -> None:
+    """Refuse weights or clusters that change over an agent's history."""
+    order = np.argsort(agent, kind="stable")
+    changes = (np.diff(agent[order]) == 0) & (values[order][1:] != values[order][:-1])
+    if changes.any():
+        raise DataError(
+            f"{name} changes within an agent, as in row {order[1:][changes][0]}. A panel "
+            "compares an agent's own periods, so give each agent one value."
+        )
+
+
+def check_rows(rows: Any, layout: Layout, *, is_panel: bool) -> None:
+    """Refuse `Rows` whose values cannot identify the model."""
+    used = rows.weight != 0
+    y, values, agent = rows.y[used], rows.values[used], rows.agent[used]
+    if len(y) < 2:
+        raise DataError(
+            f"The data have {len(y)} usable row{'s' * (len(y) != 1)}. The estimators compare "
+            "pairs of rows: supply more."
+        )
+    if rows.cluster is not None and len(np.unique(rows.cluster[used])) < 2:
+        raise DataError("cluster has a single value. Resampling needs many clusters: leave it out.")
+    for row, good in np.argwhere((y != 0) & (y != 1))[:1]:
+        raise DataError(
+            f"The outcome y of good {layout.goods[good]!r} holds {y[row, good]:g} in row "
+            f"{rows.position[used][row]}. Code it 1 for bought and 0 for not bought."
+        )
+    largest = np.finfo(jax.dtypes.canonicalize_dtype(float)).max / 1e3
+    for row, column in np.argwhere(~(np.abs(values) < largest))[:1]:
+        raise DataError(
+            f"The regressor {layout.column_label(column)!r} holds {values[row, column]} in row "
+            f"{rows.position[used][row]}. Replace missing, infinite and enormous values, or "
+            "leave out their rows."
+        )
+    if is_panel and np.bincount(agent).max() < 2:
+        raise DataError(
+            "No agent is observed in two periods, so the panel has no informative pairs. Check "
+            "id and time, or leave both out for a cross-section."
+        )
+    _check_variation(_deviations(values, agent if is_panel else 0 * agent), layout, is_panel)
+
+
+def _deviations(values: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Values less their group's mean, with differences of pure rounding set to zero."""
+    _, first, group = np.unique(group, return_index=True, return_inverse=True)
+    shifted = values - values[first][group]
+    shifted[:, (np.abs(shifted) <= 1e-14 * np.abs(values)).all(0)] = 0
+    means = np.stack([np.bincount(group, column) for column in shifted.T], 1)
+    return shifted - (means / np.bincount(group)[:, None])[group]
+
+
+def _check_variation(deviations: np.ndarray, layout: Layout, is_panel: bool) -> None:
+    names = layout.column_names
+    sizes = np.abs(deviations).max(0)
+    scaled = deviations / np.where(sizes > 0, sizes, 1)
+    gram = scaled.T @ scaled
+    blocks = [[layout.index_columns[i] for i in indices] for indices in layout.block_indices]
+    for block in [*blocks, [layout.s_columns]]:
+        for position, column in enumerate(block[0]):
+            if not any(sizes[columns[position]] for columns in block):
+                fault = "never varies within an agent" if is_panel else "is constant"
+                cause = "the fixed effects absorb it" if is_panel else "no intercept is identified"
+                raise DataError(f"The regressor {names[column]!r} {fault}, and {cause}. Remove it.")
+        own = _pooled(gram, sizes, block, given=False)
+        _check_rank(own, np.diag(own), [names[column] for column in block[0]])
+
+    # With few rows anything is a combination of the rest, and the test says nothing.
+    if len(deviations) <= 3 * len(names):
+        return
+    for block in blocks:
+        left = _pooled(gram, sizes, block, given=True)
+        position = _first_dependent(left, np.diag(_pooled(gram, sizes, block, given=False)))
+        if position is not None:
+            column = block[0][position]
+            likeness = np.abs(gram[column]) / np.sqrt(np.maximum(np.diag(gram), 1e-300))
+            likeness[list(block[0])] = -1
+            raise DataError(
+                f"The regressor {names[column]!r} is in two indices: it is collinear with "
+                f"{layout.column_label(int(likeness.argmax()))!r} and the other matched variables, "
+                "so it cannot move while they are held fixed. Keep it in one place; a variable "
+                "that shifts several indices belongs in s alone."
+            )
+
+
+def _pooled(gram: np.ndarray, sizes: np.ndarray, block: list, *, given: bool) -> np.ndarray:
+    """Cross products of a block's regressors over its indices, `given` the other columns or not."""
+    common = np.max([sizes[list(columns)] for columns in block], 0)
+    pooled = np.zeros((len(common), len(common)))
+    for columns in map(list, block):
+        own = gram[np.ix_(columns, columns)]
+        if given:
+            rest = np.setdiff1d(np.arange(len(gram)), columns)
+            cross = gram[np.ix_(rest, columns)]
+            own = own - cross.T @ np.linalg.lstsq(gram[np.ix_(rest, rest)], cross, rcond=1e-13)[0]
+        pooled += own * np.outer(sizes[columns] / common, sizes[columns] / common)
+    return pooled
+
+
+def _first_dependent(gram: np.ndarray, totals: np.ndarray) -> int | None:
+    gram = gram.copy()
+    for position in range(len(gram)):
+        if gram[position, position] <= _OWN_VARIATION**2 * totals[position]:
+            return position
+        gram -= np.outer(gram[position], gram[position]) / gram[position, position]
+    return None
+
+
+def _check_rank(gram: np.ndarray, totals: np.ndarray, names: list[str]) -> None:
+    position = _first_dependent(gram, totals)
+    if position is not None:
+        loading = np.linalg.solve(gram[:position, :position], gram[:position, position])
+        share = np.abs(loading) * np.sqrt(totals[:position] / totals[position])
+        partners = ", ".join(repr(names[at]) for at in np.flatnonzero(share > 1e-4))
+        raise DataError(
+            f"The regressor {names[position]!r} is collinear with {partners}. Remove one of them."
+        )

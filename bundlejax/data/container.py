@@ -1,0 +1,101 @@
+"""The data set that every estimator takes."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._pytree import pytree, static
+from .layout import Bundle, Columns, Layout
+
+
+@pytree
+class Data:
+    """A cross-section or a panel, as a pytree. Build one with `from_frame` or `from_arrays`.
+
+    The public attributes are `y`, `x`, `w`, `s`, `observed`, `n_agents`, `is_panel` and
+    `dropped`. The rest is storage: one row for each choice occasion, so that a few long
+    histories cost no more than their rows. Rows stand in an order set by their values, which
+    makes resamples independent of the input's order, with unused rows last.
+    """
+
+    choice: Array  # (rows,) sum of y_j 2^j, or -1 where y is not zeros and ones
+    high: Array  # (rows, columns) regressors
+    low: Array  # (rows, columns) what rounding took from `high`; keeps differences accurate
+    discrete: Array  # (columns,) matched exactly
+    weight: Array  # (rows,) zero in unused rows
+    unit: Array  # (rows,) the agent or cluster that a resample draws, from 0
+    history_start: Array  # (rows,) the agent's first row
+    origin: Array  # (rows, 3) the input's row, agent and period
+    dropped: Array  # () input rows left out for missing values
+    faulty: Array  # () built under a trace, from values that would have raised a DataError
+    layout: Layout = static()
+    n_given: int = static()  # occasions in the input
+    n_agents: int = static()
+    n_periods: int | None = static()
+    max_panel_pairs: int = static()
+    clustered: bool = static()
+
+    @property
+    def is_panel(self) -> bool:
+        return self.n_periods is not None
+
+    @property
+    def n_rows(self) -> int:
+        return self.choice.shape[-1]
+
+    @property
+    def y(self) -> Array:
+        """`(N, J)` zeros and ones; `(N, T, J)` in a panel."""
+        bits = [self.choice >> good & 1 for good in range(self.layout.n_goods)]
+        return self._as_given(jnp.stack(bits, -1))
+
+    @property
+    def x(self) -> Array:
+        """`(N, J, k1)`; `(N, T, J, k1)` in a panel."""
+        goods = self.layout.index_columns[: self.layout.n_goods]
+        return jnp.stack([self._regressors(columns) for columns in goods], -2)
+
+    @property
+    def w(self) -> Array | dict[Bundle, Array] | None:
+        """`(N, k2)`, or a dict from bundle to such arrays with three or more goods."""
+        layout = self.layout
+        arrays = [self._regressors(columns) for columns in layout.index_columns[layout.n_goods :]]
+        if not arrays:
+            return None
+        return arrays[0] if layout.n_goods == 2 else dict(zip(layout.bundles, arrays, strict=True))
+
+    @property
+    def s(self) -> Array | None:
+        """`(N, k3)`; `(N, T, k3)` in a panel."""
+        return self._regressors(self.layout.s_columns) if self.layout.s_names else None
+
+    @property
+    def observed(self) -> Array:
+        """`(N,)`, or `(N, T)` in a panel: the occasions that enter the estimate."""
+        return self._as_given((self.weight != 0)[..., None])[..., 0]
+
+    def bought(self, goods: Bundle) -> Array:
+        """`(rows,)`: whether the row's choice includes all of `goods`."""
+        mask = sum(1 << good for good in goods)
+        return self.choice & mask == mask
+
+    def _regressors(self, columns: Columns) -> Array:
+        return self._as_given(self.high[..., columns[0] : columns[-1] + 1])
+
+    def _as_given(self, values: Array) -> Array:
+        def place(rows: Array, origin: Array) -> Array:
+            grid = jnp.zeros((self.n_agents, self.n_periods or 1, rows.shape[-1]), rows.dtype)
+            grid = grid.at[origin[:, 1], origin[:, 2]].set(rows)
+            return grid if self.is_panel else grid[:, 0]
+
+        for _ in self.choice.shape[:-1]:
+            place = jax.vmap(place)
+        return place(values, self.origin)
+
+    def __repr__(self) -> str:
+        kind = f"panel of {self.n_periods} periods" if self.is_panel else "cross-section"
+        layout = self.layout
+        return (
+            f"Data({kind}, {self.n_agents} agents, goods={layout.goods}, x={layout.x_names}, "
+            f"w={sum(layout.w_names, ())}, s={layout.s_names})"
+        )

@@ -1,0 +1,1 @@
+"""The three estimators, and what they return."""

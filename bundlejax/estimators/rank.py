@@ -1,0 +1,144 @@
+"""Localized maximum rank correlation and panel maximum score: one method on two kinds of pair."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import Mesh
+
+from .._errors import DataError
+from ..criteria.rank import rank_score
+from ..criteria.steps import schedule
+from ..criteria.tuning import Tuning, default_smoothing, filled, step_tuning
+from ..data.container import Data
+from ..execution.plan import Memory, Plan
+from ..search.maximise import maximise
+from ..search.objective import census, value_at
+from .fit import Fit, make_fit
+from .run import is_certifiable, run
+from .settings import (
+    Bounds,
+    Settings,
+    Sign,
+    make_settings,
+    require_data,
+    resolved_bounds,
+    search_space,
+)
+
+
+def mrc(
+    data: Data,
+    *,
+    sign: Sign = "auto",
+    bounds: Bounds = None,
+    tuning: str | Tuning = "auto",
+    optimizer: Any = "auto",
+    key: Array | None = None,
+    memory: Memory = None,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Estimate beta and gamma in a cross-section by localized maximum rank correlation.
+
+    Among agents alike in everything else, the one with the higher index for a good is likelier
+    to buy it. Beta maximises `criteria.goods_score`, which counts such agreements, and then
+    gamma maximises `criteria.bundle_score`. S is matched, so rho is not estimated.
+
+    Args:
+        data: A cross-section.
+        sign: Of the normalised coefficients: "auto" lets the data choose. Give one value, a
+            pair for beta and gamma, or one for beta and each bundle.
+        bounds: `(lo, hi)` for the free coefficients, as numbers or arrays shaped like `coef`.
+            By default a regressor may move its index 25 times as much as the normalised one.
+        tuning: "auto", "paper" or a `Tuning`.
+        optimizer: "auto" sweeps exactly where one coefficient is free. Also "evolution",
+            "smoothed", "hybrid", an `Evolution`, a `Smoothed`, or an optax optimizer.
+        key: For the random searches. It is fixed by default, so that a call repeats.
+        memory: Budget for the working arrays, in bytes or as text such as "2GB".
+        mesh: Devices that share the pairs.
+        progress: Show a bar on long fits.
+
+    Raises:
+        DataError: If the data are a panel, have no informative pairs, or exceed `memory`.
+
+    >>> import bundlejax as bj
+    >>> fit = mrc(bj.simulate(jax.random.key(0), design=1, n=500))
+    >>> fit.names, float(fit.beta[0]), bool(fit.certified)
+    (('x1', 'x2', 'w1', 'w2'), 1.0, True)
+    """
+    require_data(data)
+    if data.is_panel:
+        raise DataError(
+            "mrc is for cross-sections, and these data are a panel. Use max_score or lad."
+        )
+    options = {"sign": sign, "bounds": bounds, "tuning": tuning, "optimizer": optimizer, "key": key}
+    settings = make_settings(data, "mrc", **options)
+    return run(_estimate, data, settings, memory=memory, mesh=mesh, progress=progress)
+
+
+def max_score(
+    data: Data,
+    *,
+    sign: Sign = "auto",
+    bounds: Bounds = None,
+    tuning: str | Tuning = "auto",
+    optimizer: Any = "auto",
+    key: Array | None = None,
+    memory: Memory = None,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Estimate beta and gamma in a panel with fixed effects by localized maximum score.
+
+    The criteria and the arguments are those of `mrc`. Pairs are two periods of one agent, which
+    removes the fixed effects.
+
+    >>> import bundlejax as bj
+    >>> fit = max_score(bj.simulate(jax.random.key(0), design=3, n=2500))
+    >>> float(fit.gamma[0]), int(fit.status)
+    (1.0, 0)
+    """
+    require_data(data)
+    if not data.is_panel:
+        raise DataError(
+            "max_score is for panels, and these data are a cross-section. Use mrc or lad, or "
+            "give from_frame both id and time."
+        )
+    options = {"sign": sign, "bounds": bounds, "tuning": tuning, "optimizer": optimizer, "key": key}
+    settings = make_settings(data, "max_score", **options)
+    return run(_estimate, data, settings, memory=memory, mesh=mesh, progress=progress)
+
+
+def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
+    steps = schedule(data.layout, data.is_panel, settings.tuning.rounds)
+    coef = jnp.zeros(len(settings.names), data.high.dtype)
+    on_bound = flat = jnp.zeros(len(coef), bool)
+    tunings, values, counts = [], [], []
+    for at, step in enumerate(steps):
+        tunings.append(step_tuning(data, settings.tuning, steps, at, coef))
+        score = rank_score(data, step, tunings[-1], coef, plan)
+        counts.append(census(score))
+        space = search_space(data, settings, step.positions)
+        key = jax.random.fold_in(settings.key, at)
+        best = maximise(key, score, space, settings.optimizer, counts[-1], default_smoothing(data))
+        values.append(score.unit * value_at(score, best.point))
+        coef, on_bound, flat = (
+            whole.at[step.positions].set(part)
+            for whole, part in zip((coef, on_bound, flat), best, strict=True)
+        )
+
+    tuning = filled(data, settings.tuning, steps[0], tunings)
+    return make_fit(
+        data,
+        dataclasses.replace(settings, tuning=tuning, bounds=resolved_bounds(data, settings)),
+        coef=coef,
+        on_bound=on_bound,
+        flat=flat,
+        criterion=jnp.stack(values),
+        effective_pairs=jnp.stack([count.effective_pairs for count in counts]),
+        tolerance=jnp.stack([count.tolerance for count in counts]),
+        certified=is_certifiable(settings),
+    )

@@ -1,0 +1,169 @@
+"""One pass over tiles of pairs: the loop behind every pairwise computation.
+
+Shapes are static and trip counts are not, so dead tiles cost nothing and new data do not
+recompile. A pass is split over the plan's devices and, in a stepped plan, into short calls.
+"""
+
+import dataclasses
+import functools
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.sharding import PartitionSpec
+
+from .plan import AXIS, Plan
+from .progress import report_pairs
+
+_SECONDS_PER_CALL = 0.3
+
+
+class Tile(NamedTuple):
+    """Pairs of rows. The three arrays broadcast to one shape."""
+
+    first: Array
+    second: Array
+    valid: Array
+
+
+class Pairs(Protocol):
+    """A set of pairs, cut into `n_tiles` tiles. `max_tiles` and `max_pairs` are static bounds."""
+
+    @property
+    def plan(self) -> Plan: ...
+    @property
+    def n_tiles(self) -> Array: ...
+    @property
+    def max_tiles(self) -> int: ...
+    @property
+    def max_pairs(self) -> int: ...
+    def tile(self, number: Array) -> Tile: ...
+
+
+@jax.custom_batching.custom_vmap
+def largest_in_batch(count: Array) -> Array:
+    """`count`, or under `vmap` its maximum over the batch.
+
+    A loop whose trip count differs within a batch copies its whole state at every step.
+    """
+    return count
+
+
+@largest_in_batch.def_vmap
+def _batch_maximum(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
+    return largest_in_batch(count.max(0) if batched[0] else count), False
+
+
+def accumulate(step: Callable, merge: Callable, empty: Any, pairs: Pairs, *args: Any) -> Any:
+    """Fold `step(state, tile, *args)` over the tiles, starting from `empty`.
+
+    `merge(earlier, later)` joins the states of two runs of tiles. Both functions must be
+    hashable and close over no arrays, so that their compiled code is reused.
+    """
+    if not pairs.plan.stepped:
+        return run_tiles(step, merge, empty, pairs, args, jnp.int32(0), pairs.n_tiles)
+    state, begin, stride, count = empty, 0, 16, int(pairs.n_tiles)
+    while begin < count:
+        end, clock = min(begin + stride, count), time.perf_counter()
+        part = run_tiles(step, merge, empty, pairs, args, jnp.int32(begin), jnp.int32(end))
+        state = jax.block_until_ready(merge(state, part))
+        report_pairs((end - begin) * pairs.plan.tile_size, end, count)
+        # Hosts must agree on the calls, and their clocks do not.
+        if pairs.plan.mesh is not None:
+            stride = 1024 * pairs.plan.mesh.size
+        elif time.perf_counter() - clock < _SECONDS_PER_CALL / 2:
+            stride *= 2
+        begin = end
+    return state
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def run_tiles(
+    step: Callable, merge: Callable, empty: Any, pairs: Pairs, args: tuple, begin: Array, end: Array
+) -> Any:
+    def run_range(state: Any, pairs: Pairs, args: tuple, begin: Array, end: Array) -> Any:
+        def visit(offset: Array, state: Any) -> Any:
+            tile = pairs.tile(begin + offset)
+            return step(state, tile._replace(valid=tile.valid & (begin + offset < end)), *args)
+
+        return jax.lax.fori_loop(jnp.int32(0), largest_in_batch(end - begin), visit, state)
+
+    mesh = pairs.plan.mesh
+    if mesh is None:
+        return run_range(empty, pairs, args, begin, end)
+
+    def run_share(state: Any, pairs: Pairs, args: tuple, begin: Array, end: Array) -> Any:
+        share = -((begin - end) // mesh.size)
+        start = begin + share * jax.lax.axis_index(AXIS)
+        state = run_range(state, pairs, args, start, jnp.minimum(start + share, end))
+        states = jax.lax.all_gather(state, AXIS)
+        first = jax.tree.map(lambda leaf: leaf[0], states)
+        rest = jax.tree.map(lambda leaf: leaf[1:], states)
+        return jax.lax.scan(lambda state, later: (merge(state, later), None), first, rest)[0]
+
+    everywhere = PartitionSpec()
+    sharded = jax.shard_map(
+        run_share, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+    )
+    return sharded(empty, pairs, args, begin, end)
+
+
+def add(earlier: Any, later: Any) -> Any:
+    return jax.tree.map(jnp.add, earlier, later)
+
+
+def _add_compensated(state: tuple[Any, Any], term: Any) -> tuple[Any, Any]:
+    """Kahan's sum: carry what each addition rounds away into the next."""
+    sums, lost = state
+    term = add(term, lost)
+    updated = add(sums, term)
+    return updated, jax.tree.map(lambda term, new, old: term - (new - old), term, updated, sums)
+
+
+def _merge_compensated(earlier: tuple[Any, Any], later: tuple[Any, Any]) -> tuple[Any, Any]:
+    return _add_compensated((earlier[0], add(earlier[1], later[1])), later[0])
+
+
+@dataclasses.dataclass(frozen=True)
+class _Summing:
+    function: Callable
+
+    def __call__(self, state: tuple[Any, Any], tile: Tile, *args: Any) -> tuple[Any, Any]:
+        return _add_compensated(state, self.function(tile, *args))
+
+
+def _zeros_like_result(function: Callable, pairs: Pairs, args: tuple) -> Any:
+    shapes = on_first_tile.eval_shape(function, pairs, args)
+    return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def on_first_tile(function: Callable, pairs: Pairs, args: tuple) -> Any:
+    return function(pairs.tile(jnp.int32(0)), *args)
+
+
+def total(function: Callable, pairs: Pairs, *args: Any) -> Any:
+    """The sum of `function(tile, *args)` over tiles. Its error does not grow with their number."""
+    zeros = _zeros_like_result(function, pairs, args)
+    return add(*accumulate(_Summing(function), _merge_compensated, (zeros, zeros), pairs, *args))
+
+
+def differentiable_total(function: Callable, pairs: Pairs, *args: Any) -> Any:
+    """`total` with a static trip count, which reverse-mode differentiation needs."""
+    zeros = _zeros_like_result(function, pairs, args)
+    count = largest_in_batch(pairs.n_tiles)
+
+    @jax.checkpoint
+    def on_tile(number: Array) -> Any:
+        return jax.lax.cond(
+            number < count, lambda: function(pairs.tile(number), *args), lambda: zeros
+        )
+
+    def visit(state: tuple[Any, Any], number: Array) -> tuple[tuple[Any, Any], None]:
+        return _add_compensated(state, on_tile(number)), None
+
+    numbers = jnp.arange(pairs.max_tiles, dtype=jnp.int32)
+    return add(*jax.lax.scan(visit, (zeros, zeros), numbers)[0])

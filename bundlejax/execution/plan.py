@@ -1,0 +1,110 @@
+"""From a memory budget and a device to the sizes of the work."""
+
+import dataclasses
+import re
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from .._errors import DataError
+
+State = TypeVar("State")
+Memory = int | float | str | None
+
+AXIS = "bundlejax"
+
+_CPU_BUDGET = 10**9
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+_SMALLEST_SIDE = 16
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Static sizes of a job.
+
+    Attributes:
+        footprint: Bytes of the tables of rows and of one tile.
+        spare: Bytes of the budget left after those.
+        side: A tile of pairs has `side` squared entries.
+        accelerator: Prefer few large steps to many that fit a cache.
+        mesh: Devices that share the tiles, on the one axis `AXIS`.
+        stepped: Drive long loops from Python, so that they report progress and can be stopped.
+    """
+
+    footprint: int
+    spare: int
+    side: int
+    accelerator: bool
+    mesh: Mesh | None = None
+    stepped: bool = False
+
+    @property
+    def tile_size(self) -> int:
+        return self.side**2
+
+    def local(self) -> "Plan":
+        """The plan for work that one device does inside one compiled call."""
+        return dataclasses.replace(self, mesh=None, stepped=False)
+
+    def loop(
+        self, unfinished: Callable[[State], Any], advance: Callable[[State], State], state: State
+    ) -> State:
+        """`lax.while_loop`, for a body that passes over the pairs."""
+        if not self.stepped:
+            return jax.lax.while_loop(unfinished, advance, state)
+        while unfinished(state):
+            state = advance(state)
+        return state
+
+
+def make_plan(
+    *, pairs: int, table_bytes: int, bytes_per_pair: int, memory: Memory, mesh: Mesh | None
+) -> Plan:
+    """Size the tiles for `pairs` pairs, or refuse a job whose tables exceed the budget."""
+    device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
+    accelerator = is_accelerator(device)
+    budget = _default_budget(device) if memory is None else _parse_bytes(memory)
+    require(table_bytes + 4 * _SMALLEST_SIDE**2 * bytes_per_pair, budget, "This job")
+
+    # On a CPU, small tiles waste little on dead pairs and stay in the cache.
+    largest, fewest_tiles = (4096, 1) if accelerator else (256, 16)
+    side = _SMALLEST_SIDE
+    while (
+        side < largest
+        and side**2 * fewest_tiles < pairs / 2
+        and 16 * side**2 * bytes_per_pair <= budget - table_bytes
+    ):
+        side *= 2
+    footprint = table_bytes + side**2 * bytes_per_pair
+    flat = None if mesh is None else Mesh(mesh.devices.reshape(-1), (AXIS,))
+    return Plan(footprint, budget - footprint, side, accelerator, flat)
+
+
+def is_accelerator(device: Any) -> bool:
+    return bool(device.platform != "cpu")
+
+
+def require(needed: int, budget: int, what: str) -> None:
+    if needed > budget:
+        megabytes = int(np.ceil(needed / 1e6))
+        raise DataError(
+            f"{what} needs {megabytes:,} MB, and the memory budget is {budget / 1e6:,.4g} MB. "
+            f'Pass memory="{megabytes}MB" or more, or use fewer rows or regressors.'
+        )
+
+
+def _default_budget(device: Any) -> int:
+    limit = (device.memory_stats() or {}).get("bytes_limit") if is_accelerator(device) else None
+    return limit // 2 if limit else _CPU_BUDGET
+
+
+def _parse_bytes(memory: int | float | str) -> int:
+    match = re.fullmatch(r"\s*([\d.]+(?:e\+?\d+)?)\s*([kmgt]?)(i?)b?\s*", str(memory).lower())
+    if match is None:
+        raise ValueError(f'memory={memory!r} is not a size. Give bytes, or text such as "2GB".')
+    number, prefix, binary = match.groups()
+    unit = 1024 ** list(_UNITS).index(prefix) if binary else _UNITS[prefix]
+    return int(float(number) * unit)

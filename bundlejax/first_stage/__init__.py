@@ -1,0 +1,1 @@
+"""Estimates of the choice probabilities that LAD compares."""

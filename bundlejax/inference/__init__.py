@@ -1,0 +1,1 @@
+"""Resampling, confidence intervals, and the test for a bundle effect."""

@@ -1,0 +1,212 @@
+"""The bootstrap, in batches that fit the memory budget."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from .._errors import warn
+from .._numerics import ceil_to
+from .._pytree import is_eager, pytree, static
+from ..criteria.sizes import max_pairs, plan_for
+from ..data.container import Data
+from ..estimators.fit import Fit
+from ..estimators.run import is_certifiable
+from ..estimators.settings import Settings, key_data
+from ..execution.devices import on_every_device, on_this_host
+from ..execution.plan import Memory, Plan
+from ..execution.progress import progress_bar
+from .calibration import variance_share
+from .replicates import replicate_batch
+from .resampling import check_inputs, n_units, perturbation
+
+MIN_CLUSTERS = 20
+# Sweeps share one sort across a batch, so theirs are large. Heuristic searches share nothing.
+_SWEPT_BATCH, _SEARCHED_BATCH = 1024, 16
+
+
+@pytree
+class Draws:
+    """Bootstrap replicates, as a pytree. `confint` turns them into intervals.
+
+    Attributes:
+        coef: `(replicates, n)` the re-estimates, as they came.
+        status: `(replicates,)` their `Status` flags.
+        estimate: `(n,)` the fit's own coefficients.
+        scale: What a re-estimate's deviation is multiplied by: `(N epsilon)^(-1/3)` for the
+            numerical bootstrap, and otherwise 1.
+        variance_share: `(n,)` the part of the replicates' variance that is the estimate's own.
+        names: Of the coefficients.
+        normalised: Which of them are only a sign.
+        method: The estimator's name.
+    """
+
+    coef: Array
+    status: Array
+    estimate: Array
+    scale: Array
+    variance_share: Array
+    names: tuple[str, ...] = static()
+    normalised: tuple[bool, ...] = static()
+    method: str = static()
+
+
+class Finished(NamedTuple):
+    """The replicates done so far, on the host."""
+
+    coef: np.ndarray
+    status: np.ndarray
+
+
+def bootstrap(
+    key: Array,
+    fit: Fit,
+    data: Data,
+    replicates: int = 999,
+    *,
+    batch_size: int | None = None,
+    memory: Memory = None,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> Draws:
+    """Resample agents, or clusters, and re-estimate every stage at the fit's own settings.
+
+    MRC and LAD get the plain bootstrap. It is invalid for maximum score, which gets Hong and
+    Li's numerical bootstrap: an agent drawn c times has weight `1 + sqrt(N epsilon) (c - 1)`.
+    The same key gives the same draws for any batch size and any number of devices.
+
+    Args:
+        key: A JAX random key.
+        fit: From `mrc`, `max_score` or `lad`.
+        data: The data that were fitted.
+        replicates: How many resamples.
+        batch_size: The most replicates in one call; by default set from `memory`.
+        memory: Budget for the working arrays, in bytes or as text such as "2GB".
+        mesh: Devices that share the replicates.
+        progress: Show a bar on long runs.
+
+    >>> import bundlejax as bj
+    >>> data = bj.simulate(jax.random.key(0), design=1, n=500)
+    >>> bootstrap(jax.random.key(1), bj.mrc(data), data, replicates=99).coef.shape
+    (99, 4)
+    """
+    options = {"batch_size": batch_size, "memory": memory, "mesh": mesh, "progress": progress}
+    return resume_bootstrap(key, fit, data, replicates, None, None, **options)  # type: ignore[arg-type]
+
+
+def resume_bootstrap(
+    key: Array,
+    fit: Fit,
+    data: Data,
+    replicates: int,
+    finished: Finished | None,
+    on_batch: Callable[[Finished], None] | None,
+    *,
+    batch_size: int | None,
+    memory: Memory,
+    mesh: Mesh | None,
+    progress: bool,
+) -> Draws:
+    """`bootstrap`, going on from `finished` and reporting each batch to `on_batch`."""
+    check_inputs(fit, data, replicates)
+    plan, batch, lanes = plan_bootstrap(
+        data, fit._settings, replicates, batch_size=batch_size, memory=memory, mesh=mesh
+    )
+    inputs = (key_data(key), fit, data)
+    if is_eager(inputs):
+        _warn_of_few_clusters(data)
+        inputs = on_every_device(inputs, plan)
+        if finished is None:
+            finished = Finished(
+                np.zeros((0, len(fit.names)), fit.coef.dtype), np.zeros(0, np.int32)
+            )
+        done = len(finished.status)
+        with progress_bar(
+            "bootstrap", " replicates", progress, total=replicates, initial=done
+        ) as bar:
+            for start in range(done, replicates, batch):
+                numbers = on_every_device(np.arange(start, start + batch, dtype=np.int32), plan)
+                results = replicate_batch(inputs[0], numbers, *inputs[1:], plan, lanes)
+                new = jax.device_get(jax.block_until_ready(results))
+                finished = Finished(
+                    *(np.concatenate(two) for two in zip(finished, new, strict=True))
+                )
+                bar.update(min(batch, replicates - start))
+                if on_batch is not None:
+                    on_batch(finished)
+        coef, status = on_every_device(tuple(array[:replicates] for array in finished), plan)
+    else:
+        batches = jnp.arange(ceil_to(replicates, batch), dtype=jnp.int32).reshape(-1, batch)
+        results = jax.lax.map(
+            lambda b: replicate_batch(inputs[0], b, fit, data, plan, lanes), batches
+        )
+        coef, status = (array.reshape(-1, *array.shape[2:])[:replicates] for array in results)
+    return on_this_host(_draws(coef, status, *inputs[1:], plan), plan)
+
+
+@functools.partial(jax.jit, static_argnums=4)
+def _draws(coef: Array, status: Array, fit: Fit, data: Data, plan: Plan) -> Draws:
+    is_mrc = fit.method == "mrc"
+    return Draws(
+        coef=coef,
+        status=status,
+        estimate=fit.coef,
+        scale=perturbation(fit, data) ** (-1 / 3),
+        variance_share=variance_share(fit, data, coef, plan) if is_mrc else jnp.ones_like(fit.coef),
+        names=fit.names,
+        normalised=tuple(map(bool, fit._settings.coefficient_signs)),
+        method=fit.method,
+    )
+
+
+def plan_bootstrap(
+    data: Data,
+    settings: Settings,
+    replicates: int,
+    *,
+    batch_size: int | None,
+    memory: Memory,
+    mesh: Mesh | None,
+) -> tuple[Plan, int, int]:
+    """The plan, the replicates in a batch, and the heuristic searches that run side by side."""
+    if batch_size is not None and batch_size < 1:
+        raise ValueError(f"batch_size must be positive, not {batch_size}.")
+    layout, is_lad = data.layout, settings.method == "lad"
+    estimated = 0 if data.is_panel and settings.tuning.rounds == 1 else len(layout.index_goods)
+    numbers = 3 + 3 * max(
+        layout.n_goods, estimated * (layout.n_goods if settings.tuning.rounds > 1 else 1)
+    )
+    # Replicates are padded to groups of eight.
+    plan = plan_for(data, is_lad=is_lad, memory=memory, mesh=mesh, numbers_per_row=8 * numbers)
+
+    # Half of what is left goes to the replicates' rows, and half to sorted pairs or samples.
+    plan = dataclasses.replace(plan, spare=plan.spare // 2)
+    affordable = 8 + plan.spare // (data.n_rows * numbers * data.high.dtype.itemsize) // 8 * 8
+    lanes = 1
+    if is_certifiable(settings):
+        usual = _SWEPT_BATCH if max_pairs(data, is_lad) < 10**7 or plan.accelerator else 256
+    elif plan.accelerator:
+        lanes = usual = min(max(plan.spare // plan.footprint, 1), 256)
+    else:
+        usual = _SEARCHED_BATCH
+    devices = 1 if mesh is None else mesh.size
+    wanted = -(-min(batch_size or usual * devices, replicates) // devices)
+    largest = min(wanted, affordable)
+    # Equal batches compile once and waste the least on padding.
+    each = -(-replicates // (devices * -(-replicates // (devices * largest))))
+    lanes = min(lanes, each)
+    return dataclasses.replace(plan, spare=plan.spare // lanes), each * devices, lanes
+
+
+def _warn_of_few_clusters(data: Data) -> None:
+    if data.clustered and (count := int(n_units(data))) < MIN_CLUSTERS:
+        warn(
+            f"cluster has only {count} groups, too few for the bootstrap to be reliable. "
+            "Cluster at a finer level."
+        )

@@ -1,0 +1,67 @@
+"""Each agent's or cluster's share in a change of the rank score."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics import add_at, scramble, take
+from ..criteria.rank import RankScore
+from ..data.container import Data
+from ..execution.passes import Tile, accumulate, add
+
+# Up to this many clusters, sums over pairs of clusters are exact. Beyond, clusters share a slot
+# with random signs, which leaves their squares unbiased.
+_SLOTS = 256
+
+
+class UnitScores(NamedTuple):
+    """For each of m contrasts, sums over the pairs that a unit is in, and sums of squares."""
+
+    by_unit: Array  # (m, agents)
+    squares: Array  # (m,) over pairs of distinct units
+
+
+@dataclasses.dataclass(frozen=True)
+class _AddContrasts:
+    within_agents: bool
+    by_cluster: bool
+
+    def __call__(
+        self, state: tuple[Array, Array], tile: Tile, score: RankScore, unit: Array, ends: Array
+    ) -> tuple[Array, Array]:
+        terms = jax.lax.optimization_barrier(score.terms(tile))
+        first, second = take(unit, tile.first), take(unit, tile.second)
+
+        def one_contrast(end: Array) -> tuple[list[Array], Array]:
+            change = score.value(terms, list(end[0])) - score.value(terms, list(end[1]))
+            if self.within_agents:
+                return [change], jnp.zeros_like(state[1][0])
+            squares = _by_slots(change, first, second) if self.by_cluster else (change**2).sum()
+            return [change.sum(1), change.sum(0)], squares
+
+        sums, squares = jax.lax.map(one_contrast, ends)
+        by_unit = state[0]
+        for side, part in zip((first, second), sums, strict=False):
+            by_unit = add_at(by_unit, side.ravel(), part.T)
+        return by_unit, state[1] + squares
+
+
+def _by_slots(change: Array, first: Array, second: Array) -> Array:
+    flipped = (scramble(first.astype(jnp.uint32)) ^ scramble(second.astype(jnp.uint32))) & 1
+    signed = jnp.where(first == second, 0, jnp.where(flipped == 1, -change, change))
+    one, other = first % _SLOTS, second % _SLOTS
+    slot = jnp.minimum(one, other) * _SLOTS + jnp.maximum(one, other)
+    return add_at(jnp.zeros(_SLOTS**2, change.dtype), slot.ravel(), signed.ravel())
+
+
+def unit_scores(score: RankScore, data: Data, ends: Array, *, by_cluster: bool) -> UnitScores:
+    """Split the score at `ends[:, 0]` less that at `ends[:, 1]`, for `ends` `(m, 2, k)`."""
+    unit, dtype = take(data.unit, score.source % data.n_rows), ends.dtype
+    squares = jnp.zeros((len(ends), _SLOTS**2) if by_cluster else len(ends), dtype)
+    empty = (jnp.zeros((data.n_agents, len(ends)), dtype), squares)
+    step = _AddContrasts(data.is_panel, by_cluster)
+    by_unit, squares = accumulate(step, add, empty, score.pairs, score, unit, ends)
+    return UnitScores(by_unit.T, (squares**2).sum(1) if by_cluster else squares)

@@ -1,0 +1,110 @@
+"""What the searches ask of a criterion, and the passes that any criterion supports."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics import power_of_two_below
+from ..execution.passes import Pairs, Tile, total
+
+
+class Terms(NamedTuple):
+    """What each pair contributes, as arrays of one shape.
+
+    The signs of linear forms in `slopes` decide which of the `gains` a pair earns.
+    """
+
+    gains: tuple[Array, ...]
+    slopes: tuple[Array, ...]
+
+    @property
+    def stake(self) -> Array:
+        return sum((jnp.abs(gain) for gain in self.gains[1:]), jnp.abs(self.gains[0]))
+
+
+class Objective(Protocol):
+    """A sum over pairs to be maximised. A point is a sequence of broadcastable coordinates."""
+
+    @property
+    def pairs(self) -> Pairs: ...
+
+    def terms(self, tile: Tile) -> Terms:
+        """The tile's terms, with zero gains where it is not valid."""
+
+    def value(self, terms: Terms, point: Sequence[Array], smoothing: Any = None) -> Array:
+        """Each pair's contribution at `point`."""
+
+    def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
+        """`terms` without the gains that stay constant over the box."""
+
+
+class Census(NamedTuple):
+    """Sums of the pairs' stakes and of their squares."""
+
+    mass: Array
+    squares: Array
+
+    @property
+    def effective_pairs(self) -> Array:
+        """Kish's count: this many pairs of equal weight would be as precise."""
+        return jnp.where(self.squares > 0, self.mass * (self.mass / self.squares), 0)
+
+    @property
+    def tolerance(self) -> Array:
+        """Values this close are ties: the sum's rounding, but far less than a typical pair."""
+        typical = self.mass / jnp.maximum(self.effective_pairs, 1)
+        rounding = jnp.finfo(self.mass.dtype).eps * self.mass
+        return power_of_two_below(jnp.minimum(2 * rounding, 1e-3 * typical))
+
+
+def _census_of_tile(tile: Tile, objective: Objective) -> Census:
+    stake = objective.terms(tile).stake
+    return Census(stake.sum(), (stake * stake).sum())
+
+
+def census(objective: Objective) -> Census:
+    return total(_census_of_tile, objective.pairs, objective)
+
+
+def value_on_tile(tile: Tile, objective: Objective, point: Array, smoothing: Any = None) -> Array:
+    return objective.value(objective.terms(tile), list(point), smoothing).sum()
+
+
+def value_at(objective: Objective, point: Array, smoothing: Any = None) -> Array:
+    """The criterion at `point` `(n,)`."""
+    return total(value_on_tile, objective.pairs, objective, point, smoothing)
+
+
+def gains_on_terms(objective: Objective, terms: Terms, points: Array, base: Array) -> Array:
+    """`(m,)` values at `points` `(m, n)` less that at `base`.
+
+    Subtracting pair by pair keeps a small gain from drowning in a large sum.
+    """
+    flat = jax.lax.optimization_barrier(jax.tree.map(jnp.ravel, terms))
+    at_base = jax.lax.optimization_barrier(objective.value(flat, list(base)))
+    rows = jax.tree.map(lambda array: array[None], flat)
+    return (objective.value(rows, list(points.T[..., None])) - at_base[None]).sum(1)
+
+
+def _gains_on_tile(tile: Tile, objective: Objective, points: Array, base: Array) -> Array:
+    return gains_on_terms(objective, objective.terms(tile), points, base)
+
+
+def gains_over(objective: Objective, points: Array, base: Array) -> Array:
+    """`(m,)` exact gains of `points` `(m, n)` over `base` `(n,)`."""
+    return total(_gains_on_tile, objective.pairs, objective, points, base)
+
+
+def linear_form(slopes: Sequence[Array], point: Sequence[Array] | Array) -> Array:
+    products = [slope * coordinate for slope, coordinate in zip(slopes, point, strict=True)]
+    return sum(products[1:], products[0])
+
+
+def linear_range(slopes: Sequence[Array], lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The least and the greatest value of a linear form over a box."""
+    centre = linear_form(slopes, (lower + upper) / 2)
+    reach = linear_form([jnp.abs(slope) for slope in slopes], (upper - lower) / 2)
+    return centre - reach, centre + reach

@@ -1,0 +1,214 @@
+"""The exact sweep for many reweightings of the same pairs at once.
+
+Reweighting moves no breakpoint, so they are sorted once. With replicates on the last axis,
+sums over blocks of sorted pairs give every replicate's value at the blocks' edges and a bound
+inside. Each replicate then opens only the blocks that can hold its maximum.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics import ceil_to, first_true, sums_before, take
+from ..execution.passes import largest_in_batch
+from .line import Line, Plateau, best_branch, middle
+from .objective import Objective
+from .slabs import Slab, fold_slabs
+from .space import Optimum
+
+# Replicates side by side, and the pairs of one step, sized for the cache of a CPU.
+_CPU_LANES, _CPU_PAIRS = 64, 2048
+_BLOCKS_OPENED = 4
+
+
+class Reweighting(Protocol):
+    """Each replicate's factor on a pair's weight, as a function of entries for its two rows."""
+
+    @property
+    def tables(self) -> tuple[Array, ...]:
+        """Arrays of `(rows, replicates)`."""
+
+    def factor(self, first: Sequence[Array], second: Sequence[Array]) -> Array: ...
+
+
+class _Leader(NamedTuple):
+    """The best gap so far for each sign, `(signs, lanes)`, and the sweep's state, `(lanes,)`."""
+
+    value: Array
+    left: Array
+    right: Array  # -1 until a breakpoint to the right is seen
+    level: Array  # sum of the jumps so far
+    last_cell: Array  # of the latest breakpoint that counts
+
+
+def sweep_replicates(
+    objective: Objective, line: Line, reweighting: Reweighting, tolerance: Array
+) -> Optimum:
+    """Each replicate's optimum, as `(replicates, n)` arrays, by the rules of `sweep`."""
+    plan, count = objective.pairs.plan, reweighting.tables[0].shape[1]
+    lanes = plan.side // 4 if plan.accelerator else _CPU_LANES
+    lanes = min(max(lanes, 8), ceil_to(count, 8))
+    groups = -(-count // lanes)
+
+    def in_groups(table: Array) -> Array:
+        padded = jnp.pad(table, ((0, 0), (0, groups * lanes - count)), mode="edge")
+        return padded.reshape(-1, groups, lanes).swapaxes(0, 1)
+
+    tables = tuple(map(in_groups, reweighting.tables))
+    step = plan.tile_size // lanes if plan.accelerator else min(_CPU_PAIRS, plan.tile_size)
+
+    def visit(leaders: _Leader, slab: Slab) -> _Leader:
+        def advance(group: tuple[_Leader, tuple[Array, ...]]) -> _Leader:
+            return _Lanes(slab, line, reweighting, group[1], tolerance).advance(group[0], step)
+
+        return jax.lax.map(advance, (leaders, tables))
+
+    none = jnp.full((groups, len(line.signs), lanes), -1, jnp.int32)
+    level = jnp.zeros((groups, lanes), tolerance.dtype)
+    start = _Leader(jnp.full(none.shape, -jnp.inf, level.dtype), none, none, level, none[:, 0])
+    leaders = fold_slabs(visit, start, objective, line)
+
+    value, left, right = (
+        array.swapaxes(0, 1).reshape(len(line.signs), -1)[:, :count] for array in leaders[:3]
+    )
+    at_start = -leaders.level.reshape(1, -1)[:, :count] / 2
+    branch, tied = best_branch(value + line.sign_column * at_start, tolerance)
+    right = jnp.where(right < 0, line.n_cells, right)
+    left, right = (jnp.where(branch == 0, cells[0], cells[-1]) for cells in (left, right))
+    return middle(line, Plateau(branch, left, right, tied))
+
+
+class _Lanes:
+    """One slab, seen by one group of replicates."""
+
+    def __init__(
+        self,
+        slab: Slab,
+        line: Line,
+        reweighting: Reweighting,
+        tables: tuple[Array, ...],
+        tolerance: Array,
+    ) -> None:
+        self.slab, self.line, self.tables, self.tolerance = slab, line, tables, tolerance
+        self.factor = reweighting.factor
+        self.n_blocks, self.block = slab.cell.shape
+        self.lanes = tables[0].shape[1]
+
+    def advance(self, leader: _Leader, pairs_per_step: int) -> _Leader:
+        net, mass = self._block_sums(pairs_per_step)
+        entry = leader.level[:, None] + sums_before(net)
+        value, place = self._best_gap(entry, net, mass, leader.value)
+
+        # Look both ways from the best gaps, and inward from the slab's two ends.
+        ends = jnp.zeros_like(place[:1])
+        lefts = jnp.concatenate([place, ends + self.slab.count])
+        lefts, rights = self._nearest(lefts, jnp.concatenate([place, ends]))
+        lefts = jnp.maximum(lefts, leader.last_cell[None])
+        improved = value > leader.value
+        waiting = jnp.where(leader.right < 0, rights[-1:], leader.right)
+        return _Leader(
+            value,
+            jnp.where(improved, lefts[:-1], leader.left),
+            jnp.where(improved, rights[:-1], waiting),
+            entry[:, -1] + net[:, -1],
+            lefts[-1],
+        )
+
+    def _block_sums(self, pairs_per_step: int) -> tuple[Array, Array]:
+        """Sums of the jumps and of their sizes, each `(lanes, blocks)`. The hot loop."""
+        stride = min(max(pairs_per_step // self.block, 1), self.n_blocks)
+
+        def add_blocks(step: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
+            first, second, jump = (
+                jax.lax.dynamic_slice_in_dim(column, step * stride, stride)
+                for column in (self.slab.first, self.slab.second, self.slab.jump)
+            )
+            rows = ([take(table, side) for table in self.tables] for side in (first, second))
+            jumps = jump[..., None] * self.factor(*rows)
+            return (
+                jax.lax.dynamic_update_slice_in_dim(sums[0], jumps.sum(1), step * stride, 0),
+                jax.lax.dynamic_update_slice_in_dim(sums[1], abs(jumps).sum(1), step * stride, 0),
+            )
+
+        zeros = jnp.zeros((self.n_blocks, self.lanes), self.slab.jump.dtype)
+        steps = largest_in_batch(-(-self.slab.count // (stride * self.block)))
+        net, mass = jax.lax.fori_loop(jnp.int32(0), steps, add_blocks, (zeros, zeros))
+        return net.T, mass.T
+
+    def _jumps(self, places: Array) -> Array:
+        """Each lane's own jumps at `places` `(..., lanes, n)` of the flattened slab."""
+        lane = jax.lax.broadcasted_iota(jnp.int32, places.shape, places.ndim - 2)
+        sides = (take(side.ravel(), places) for side in (self.slab.first, self.slab.second))
+        rows = (
+            [take(table.ravel(), side * self.lanes + lane) for table in self.tables]
+            for side in sides
+        )
+        return take(self.slab.jump.ravel(), places) * self.factor(*rows)
+
+    def _allowed(self) -> Array:
+        """`(signs, blocks, block)`: gaps that have room and reach into the sign's range."""
+        cell = self.slab.cell
+        before = jnp.pad(cell.ravel()[:-1], (1, 0), constant_values=-1).reshape(cell.shape)
+        first, last = (cells[:, None, None] for cells in self.line.cell_range)
+        return self.slab.can_stop[None] & (cell[None] >= first) & (before[None] <= last)
+
+    def _best_gap(self, entry: Array, net: Array, mass: Array, value: Array) -> tuple[Array, Array]:
+        """The best value `(signs, lanes)`, if it beats `value`, and the place of its gap."""
+        allowed, sign = self._allowed(), self.line.sign_column[..., None]
+        entry = sign * entry[None]
+        known = jnp.where(allowed[:, None, :, 0], entry, -jnp.inf).max(-1)
+        ceiling = entry + (mass[None] + sign * net[None]) / 2
+        bar = jnp.maximum(known - 2 * self.tolerance, value)[..., None]
+        contends = allowed.any(-1)[:, None] & (ceiling >= bar)
+        rank = sums_before(contends.astype(jnp.float32)).astype(jnp.int32) + contends
+        inside = jnp.arange(self.block, dtype=jnp.int32)
+        branch = jnp.arange(len(sign), dtype=jnp.int32)[:, None, None]
+
+        def open_blocks(step: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            wanted = step * _BLOCKS_OPENED + jnp.arange(1, _BLOCKS_OPENED + 1, dtype=jnp.int32)
+            found = jax.vmap(jax.vmap(lambda ranks: jnp.searchsorted(ranks, wanted)))(rank)
+            blocks = jnp.minimum(found, self.n_blocks - 1).astype(jnp.int32)
+            places = blocks[..., None] * self.block + inside[None, None, None]
+            flat = places.reshape(*blocks.shape[:2], -1)
+            climb = sums_before((sign * self._jumps(flat)).reshape(places.shape))
+            values = jnp.take_along_axis(entry, blocks, -1)[..., None] + climb
+            values = jnp.where(allowed[branch, blocks], values, -jnp.inf).reshape(flat.shape)
+            top = values.max(-1)
+            leftmost = first_true(values >= top[..., None] - self.tolerance)
+            place = jnp.take_along_axis(flat, leftmost[..., None], -1, mode="clip")[..., 0]
+            better = top > best[0] + self.tolerance
+            return jnp.where(better, top, best[0]), jnp.where(better, place, best[1])
+
+        steps = largest_in_batch(-(-rank[..., -1].max() // _BLOCKS_OPENED))
+        start = (value, jnp.zeros(value.shape, jnp.int32))
+        return jax.lax.fori_loop(jnp.int32(0), steps, open_blocks, start)
+
+    def _nearest(self, lefts: Array, rights: Array) -> tuple[Array, Array]:
+        """Cells of the nearest breakpoints that count, before `lefts` and from `rights` on.
+
+        All arrays are `(m, lanes)`, and a cell is -1 where the slab holds none.
+        """
+        count, window = self.slab.count, jnp.arange(32, dtype=jnp.int32)[None, None, None]
+        heading = jnp.array([-1, 1], jnp.int32)[:, None, None]
+
+        def searching(state: tuple[Array, Array]) -> Array:
+            place, cell = state
+            return (cell < 0) & (place >= 0) & (place < count)
+
+        def scan(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            place, cell = state
+            places = place[..., None] + heading[..., None] * window
+            within = jnp.clip(places, 0, self.slab.cell.size - 1)
+            counts = (places == within) & (jnp.abs(self._jumps(within)) > self.tolerance)
+            distance = first_true(counts)
+            place = place + heading * distance
+            hit = self.slab.cell.ravel()[place]
+            return place, jnp.where((cell < 0) & (distance < window.size), hit, cell)
+
+        start = jnp.stack([lefts - 1, rights])
+        state = (start, jnp.full_like(start, -1))
+        _, cells = jax.lax.while_loop(lambda state: searching(state).any(), scan, state)
+        return cells[0], cells[1]

@@ -1,0 +1,56 @@
+"""A small stand-in for an objective over a box, to steer the heuristic searches.
+
+Pairs that cannot change sign in the box fold into a constant. If too many remain, they are
+sampled in proportion to their stakes and reweighted, which keeps differences unbiased.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics import power_of_two_below, scramble
+from ..execution.collect import collect
+from ..execution.passes import Tile
+from .objective import Objective, Terms
+
+
+class Stakes(NamedTuple):
+    """The undecided pairs of a box: the sum of their stakes, and their number."""
+
+    mass: Array
+    count: Array
+
+
+def stakes_of(terms: Terms) -> Stakes:
+    stake = terms.stake
+    return Stakes(stake.sum(), (stake > 0).astype(stake.dtype).sum())
+
+
+def _drawn(
+    tile: Tile, objective: Objective, lower: Array, upper: Array, threshold: Array, salt: Array
+) -> tuple[Array, tuple[()]]:
+    stake = objective.undecided(objective.terms(tile), lower, upper).stake
+    # A hash of the pair, not a stream of draws, so that tiles and devices do not matter.
+    bits = scramble(scramble(tile.first.astype(jnp.uint32) + salt) + tile.second.astype(jnp.uint32))
+    return stake > threshold * (bits >> 8).astype(jnp.int32).astype(stake.dtype) / 2**24, ()
+
+
+def sample_terms(
+    objective: Objective, lower: Array, upper: Array, stakes: Stakes, capacity: int, salt: Array
+) -> tuple[Terms, Array]:
+    """`(capacity,)` terms and their count: all the undecided pairs, if they fit."""
+    expected = capacity - 5 * capacity**0.5
+    threshold = power_of_two_below(2 * stakes.mass / expected)
+    threshold = jnp.where(stakes.count <= capacity, 0, threshold)
+    found = collect(_drawn, capacity, objective.pairs, objective, lower, upper, threshold, salt)
+    terms = objective.undecided(objective.terms(found.tile), lower, upper)
+    stake = terms.stake
+    boost = jnp.maximum(threshold / jnp.where(stake > 0, stake, 1), 1)
+
+    # On this grid sums are exact in any order, so ties are ties on every device.
+    number = jnp.finfo(stake.dtype)
+    grid = jnp.maximum(power_of_two_below(stakes.mass) * 2 * number.eps, number.tiny)
+    gains = jax.tree.map(lambda gain: jnp.round(gain * boost / grid) * grid, terms.gains)
+    return terms._replace(gains=gains), found.count

@@ -1,0 +1,78 @@
+"""The box that is searched."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._pytree import pytree, static
+
+
+@pytree
+class Space:
+    """Bounds on `n` coordinates, some of which are only a sign.
+
+    Heuristic searches work in unit coordinates `t / (scale + |t|)`, which spread their effort
+    evenly over directions, so that wide bounds cost little.
+    """
+
+    lower: Array  # (n,)
+    upper: Array  # (n,)
+    scale: Array  # (n,) the size at which a coordinate matters as much as a sign does
+    signs: tuple[tuple[int, ...], ...] = static()  # each coordinate's allowed signs; () if free
+
+    @property
+    def is_sign(self) -> np.ndarray:
+        return np.array([bool(allowed) for allowed in self.signs])
+
+    @property
+    def free(self) -> np.ndarray:
+        return np.flatnonzero(~self.is_sign)
+
+    @property
+    def unit_box(self) -> tuple[Array, Array]:
+        return self.to_unit(self.lower), self.to_unit(self.upper)
+
+    def to_unit(self, points: Array) -> Array:
+        scale = jnp.broadcast_to(self.scale, points.shape)
+        is_sign = np.broadcast_to(self.is_sign, points.shape)
+        return jnp.where(is_sign, points, points / (scale + jnp.abs(points)))
+
+    def from_unit(self, units: Array) -> Array:
+        scale, lower, upper = (
+            jnp.broadcast_to(array, units.shape) for array in (self.scale, self.lower, self.upper)
+        )
+        room = jnp.maximum(1 - jnp.abs(units), jnp.finfo(units.dtype).eps)
+        is_sign = np.broadcast_to(self.is_sign, units.shape)
+        points = jnp.where(is_sign, jnp.where(units < 0, -1, 1), scale * units / room)
+        # Unlike `clip`, this keeps the whole gradient at a bound.
+        return jnp.where(points < lower, lower, jnp.where(points > upper, upper, points))
+
+    def snap(self, units: Array) -> Array:
+        """Round the sign coordinates of `units` `(..., n)` to +1 or -1."""
+        is_sign = np.broadcast_to(self.is_sign, units.shape)
+        return jnp.where(is_sign, jnp.where(units < 0, -1, 1), units)
+
+    def scatter(self, uniforms: Array, lower: Array, upper: Array) -> Array:
+        """Unit points spread over a unit box, from `uniforms` `(m, n)`."""
+        return self.snap(lower[None] + uniforms * (upper - lower)[None])
+
+
+def make_space(
+    lower: Array, upper: Array, scale: Array, signs: tuple[tuple[int, ...], ...]
+) -> Space:
+    is_sign = np.array([bool(allowed) for allowed in signs])
+    lower = jnp.where(is_sign, np.array([min(s, default=0) for s in signs], lower.dtype), lower)
+    upper = jnp.where(is_sign, np.array([max(s, default=0) for s in signs], upper.dtype), upper)
+    # Unit coordinates resolve best near `scale`, so keep it among the sizes that are allowed.
+    nearest = jnp.maximum(jnp.maximum(lower, -upper), 0)
+    return Space(lower, upper, jnp.clip(scale, nearest, jnp.maximum(-lower, upper)), signs)
+
+
+class Optimum(NamedTuple):
+    """A maximiser `(..., n)` and what is wrong with each coordinate, `(..., n)` flags."""
+
+    point: Array
+    on_bound: Array
+    flat: Array
