@@ -17,7 +17,7 @@ def matmul(left: Array, right: Array) -> Array:
 
 def take(table: Array, rows: Array) -> Array:
     """`table[rows]` for rows known to be in range, which spares the bounds checks."""
-    return table.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(table).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def add_at(table: Array, rows: Array, values: Array) -> Array:
@@ -55,11 +55,18 @@ def true_positions(mask: Array) -> tuple[Array, Array]:
     return positions[:size], rank[-1] + mask[-1].astype(jnp.int32)
 
 
+def largest(values: Array, axis: int | None = None) -> Array:
+    """`values.max(axis)` for booleans, or for integers that floats hold exactly.
+
+    On a CPU, reducing floats calls a library, while reducing other types compiles three kernels.
+    """
+    return values.astype(float).max(axis).astype(values.dtype)
+
+
 def first_true(mask: Array) -> Array:
     """Position of the first true entry on the last axis, or the axis length if none is."""
-    size = mask.shape[-1]
-    places = jax.lax.broadcasted_iota(jnp.int32, mask.shape, mask.ndim - 1)
-    return jnp.where(mask, places, size).min(-1)
+    places = jax.lax.broadcasted_iota(jnp.float32, mask.shape, mask.ndim - 1)
+    return jnp.where(mask, places, mask.shape[-1]).min(-1).astype(jnp.int32)
 
 
 def scramble(bits: Any) -> Any:

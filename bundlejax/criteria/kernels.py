@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -44,4 +45,4 @@ def exact_match_scale(spread: Array) -> Array:
 
     A power of two scales exactly, so equal values stay equal however the product is fused.
     """
-    return 2.0**40 / power_of_two_below(jnp.maximum(spread, 2.0**-80))
+    return 2.0**40 / power_of_two_below(jax.lax.stop_gradient(spread))

@@ -20,12 +20,11 @@ from .._errors import DataError
 from .._numerics import take
 from .._pytree import pytree, static
 from ..data.checks import suggestion
-from ..data.container import Data
+from ..data.container import Data, difference_sizes
 from ..data.layout import Layout
 from ..execution.passes import Tile, total
 from ..execution.plan import Plan
 from ..search.objective import Terms, linear_form, linear_range
-from .moments import difference_spreads, relative_weights
 from .pairs import (
     ListedPairs,
     RangePairs,
@@ -249,7 +248,7 @@ def lad_gain(
 ) -> LadGain:
     """Build the criterion from `probabilities` `(occasions, choices)`."""
     rows, _, real = occasions(data)
-    weight, mean_weight = relative_weights(data)
+    weight, mean_weight = data.weight, data.moments.mean_weight
     weight = jnp.where(real, take(weight if multiplier is None else weight * multiplier, rows), 0)
     weights = jnp.stack([weight, jnp.ones_like(weight) if data.is_panel else weight], 1)
     chances = jnp.where(real[:, None], jnp.clip(probabilities, 0, 1), 0)
@@ -266,4 +265,4 @@ def lad_gain(
         stop = jnp.full_like(places, (weight != 0).sum(dtype=jnp.int32))
         pairs = range_pairs(places + 1, stop, max_lad_pairs(data), plan)
     unit = mean_weight if data.is_panel else mean_weight**2
-    return LadGain(pairs, table, difference_spreads(data), jnp.zeros_like(unit), unit, model)
+    return LadGain(pairs, table, difference_sizes(data), jnp.zeros_like(unit), unit, model)

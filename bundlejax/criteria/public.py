@@ -19,7 +19,7 @@ from .lad import LadGain, LadModel, SEnters, lad_gain, lad_model, occasions
 from .rank import rank_score
 from .sizes import plan_for
 from .steps import schedule
-from .tuning import Tuning, as_tuning, step_tuning
+from .tuning import Tuning, as_tuning, step_tuning, wishes_of
 
 
 def goods_score(
@@ -117,15 +117,14 @@ def _unless_faulty(value: Array, coef: Array, data: Data) -> Array:
 def _scores(
     coef: Array, data: Data, tuning: Tuning, smoothing: Any, blocks: tuple[int, ...], plan: Plan
 ) -> Array:
-    steps, value = schedule(data.layout, data.is_panel, tuning.rounds), jnp.zeros((), coef.dtype)
+    steps, wishes = schedule(data.layout, data.is_panel, tuning.rounds), wishes_of(tuning, data)
+    value = jnp.zeros((), coef.dtype)
     for block in blocks:
         step = steps[block]
-        known = coef if step.fitted else jnp.zeros_like(coef)
-        score = rank_score(data, step, step_tuning(data, tuning, steps, block, known), known, plan)
-        point = coef[step.positions]
-        value += score.unit * differentiable_total(
-            value_on_tile, score.pairs, score, point, smoothing
-        )
+        score = rank_score(data, step, step_tuning(data, wishes, step, coef), coef, plan)
+        point = coef[int(step.offset) :][: step.size]
+        total = differentiable_total(value_on_tile, score.pairs, score, point, smoothing)
+        value = value + score.unit * total
     return _unless_faulty(value, coef, data)
 
 

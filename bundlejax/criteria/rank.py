@@ -14,17 +14,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from .._numerics import matmul, scramble, take
 from .._pytree import pytree, static
-from ..data.container import Data
+from ..data.container import Data, deviations, difference_sizes
 from ..execution.passes import Tile
 from ..execution.plan import Plan
 from ..search.objective import Terms, linear_form, linear_range
 from . import kernels
-from .moments import block_spreads, deviations, difference_spreads, relative_weights
 from .pairs import (
     ListedPairs,
     RangePairs,
@@ -34,8 +32,8 @@ from .pairs import (
     rows_of,
     within_agent_pairs,
 )
-from .steps import Step, index_values, variable_values
-from .tuning import StepTuning
+from .steps import Step, index_loadings
+from .tuning import StepTuning, is_continuous
 
 # A row's sort key holds, from the top: its outcome, its good, and a hash of its discrete values.
 _HASH_BITS, _NOT_BOUGHT, _UNUSED = 26, 1 << 29, 1 << 30
@@ -49,7 +47,7 @@ class RankScore:
     # (rows, 2k + q + 3): regressors, high and low; matched variables, in bandwidths; the
     # outcome; the row's weight as the first and as the second of a pair.
     table: Array
-    source: Array  # (rows,) index's place in the step * data rows + data row
+    source: Array  # (rows,) slot * data rows + data row
     sort_key: Array  # (rows,)
     polynomial: Array  # (2,)
     spread: Array  # (k,) of the regressors' differences
@@ -102,72 +100,64 @@ def index_length(point: Sequence[Array], spread: Sequence[Array] | Array) -> Arr
     return jnp.sqrt(jnp.where(total > 0, total, 1))
 
 
-def max_rank_pairs(data: Data, n_indices: int) -> int:
+def max_rank_pairs(data: Data) -> int:
     """Only pairs with different outcomes count, which is at most a quarter of N squared."""
-    return n_indices * (data.max_panel_pairs if data.is_panel else data.n_rows**2 // 4)
+    return data.layout.n_goods * (data.max_panel_pairs if data.is_panel else data.n_rows**2 // 4)
 
 
 def rank_score(
     data: Data,
     step: Step,
     tuning: StepTuning,
-    coef: Array | None,
+    coef: Array,
     plan: Plan,
     multiplier: Array | None = None,
 ) -> RankScore:
-    """Build a step's criterion.
-
-    Args:
-        coef: The estimates so far, or None to leave the estimated indices unmatched for
-            `ReplicateWeights` to match.
-        multiplier: `(rows,)` a resample's factors on the rows' weights.
-    """
-    layout, dtype = data.layout, data.high.dtype
-    values = deviations(data)
-    if coef is not None:
-        values = variable_values(layout, values, coef)
-    discrete = jnp.pad(data.discrete, (0, len(layout.index_goods)))
-    widths = tuning.bandwidth * tuning.spread
-    scale = jnp.where(discrete, kernels.exact_match_scale(tuning.spread), 1 / widths)
-    scaled = values * scale[None, : values.shape[1]]
+    """A step's criterion, given estimates `coef` and a resample's `(rows,)` `multiplier`."""
+    dtype, slots, values = data.high.dtype, len(step.masks), deviations(data)
+    values = jnp.hstack([values, matmul(values, index_loadings(data.layout, coef))])
+    continuous, spread = is_continuous(data), jnp.pad(tuning.spread, (0, 1), constant_values=1)
+    widths = tuning.bandwidth * spread
+    scaled = values * jnp.where(continuous, 1 / widths, kernels.exact_match_scale(spread))[None]
 
     # The kernels' heights differ between goods with their bandwidths.
-    heights = jnp.where(discrete, 0, jnp.log(kernels.peak(tuning.order, dtype) / widths))
-    heights = jnp.stack([heights[np.array(step.variables(i), int)].sum() for i in step.indices])
-    weight, mean_weight = relative_weights(data)
-    weight = weight if multiplier is None else weight * multiplier
-    as_second = jnp.ones_like(weight) if data.is_panel else weight
-    unit = jnp.exp(heights.max()) * (mean_weight if data.is_panel else mean_weight**2)
+    heights = jnp.where(continuous, jnp.log(kernels.peak(tuning.order, dtype) / widths), 0)
+    heights = jnp.where(step.masks > 0, take(heights, step.matched).sum(1), -jnp.inf)
+    weight = (data.weight if multiplier is None else data.weight * multiplier)[None]
+    as_first = weight * jnp.exp(heights - heights.max())[:, None]
+    as_second = jnp.broadcast_to(jnp.ones_like(weight) if data.is_panel else weight, as_first.shape)
+    unit = jnp.exp(heights.max()) * data.moments.mean_weight ** (1 if data.is_panel else 2)
 
-    tables, keys = [], []
-    for place, index in enumerate(step.indices):
-        own, raw = np.array(layout.index_columns[index]), np.array(step.raw(index), int)
-        matched = raw if coef is None else np.array(step.variables(index), int)
-        bought = data.bought(layout.index_goods[index])
-        as_first = weight * jnp.exp(heights[place] - heights.max())
-        last = jnp.stack([bought.astype(dtype), as_first, as_second], 1)
-        tables.append(jnp.hstack([data.high[:, own], data.low[:, own], scaled[:, matched], last]))
-        cell = _cell_hash(jnp.where(discrete[None, raw], values[:, raw], 0))
-        key = jnp.where(bought, 0, _NOT_BOUGHT) | place << _HASH_BITS | cell
-        keys.append(jnp.where(weight != 0, key, _UNUSED).astype(jnp.int32))
+    def in_slots(array: Array, columns: Array) -> Array:
+        return take(array.T, columns).swapaxes(1, 2)
 
-    table, key = jnp.concatenate(tables), jnp.concatenate(keys)
+    bought = data.choice[None] & step.masks[:, None] == step.masks[:, None]
+    matched = in_slots(scaled, step.in_kernel)
+    last = jnp.stack([bought.astype(dtype), as_first, as_second], -1)
+    parts = [in_slots(data.high, step.own), in_slots(data.low, step.own), matched, last]
+    table = jnp.concatenate(parts, -1).reshape(slots * data.n_rows, -1)
+    cell = _cell_hash(jnp.where(take(continuous, step.in_kernel)[:, None], 0, matched))
+    slot = jnp.arange(slots, dtype=jnp.int32)[:, None]
+    key = jnp.where(bought, 0, _NOT_BOUGHT) | slot << _HASH_BITS | cell
+    key = jnp.where((weight != 0) & (step.masks[:, None] > 0), key, _UNUSED).ravel()
+
     source = jnp.arange(len(key), dtype=jnp.int32)
     if data.is_panel:
         pairs: RangePairs | ListedPairs = _switching_periods(data, key, plan)
     else:
         key, source = jax.lax.sort((key, source), num_keys=2)
         table = take(table, source)
-        pairs = _unlike_agents(key, max_rank_pairs(data, len(step.indices)), plan)
+        pairs = _unlike_agents(key, max_rank_pairs(data), plan)
+    sizes = jnp.where(step.masks[:, None] > 0, take(difference_sizes(data), step.own), 0)
     return RankScore(
         pairs=pairs,
         table=table,
         source=source,
         sort_key=key,
         polynomial=kernels.polynomial(tuning.order, dtype),
-        spread=block_spreads(data, difference_spreads(data), step.block),
+        spread=sizes.max(0),
         # For a single good, the paper's sum over choices counts each pair twice.
-        unit=unit * (2 if step.block == 0 else 1),
+        unit=jnp.where(step.block == 0, 2 * unit, unit),
     )
 
 
@@ -175,8 +165,9 @@ def _cell_hash(values: Array) -> Array:
     """Equal rows hash alike. A collision only costs time, since the kernel checks the match."""
     single = jax.lax.stop_gradient(values).astype(jnp.float32)
     bits = jnp.where(single == 0, 0, jax.lax.bitcast_convert_type(single, jnp.uint32))
-    salts = np.arange(1, values.shape[1] + 1, dtype=np.uint32)[None]
-    return (scramble(scramble(bits) * (2 * salts + 1)).sum(1) % 2**_HASH_BITS).astype(jnp.int32)
+    odd = 2 * jax.lax.broadcasted_iota(jnp.uint32, bits.shape, bits.ndim - 1) + 1
+    mixed = scramble(scramble(bits) * odd).sum(-1, dtype=jnp.uint32)
+    return (mixed % 2**_HASH_BITS).astype(jnp.int32)
 
 
 def _unlike_agents(key: Array, max_pairs: int, plan: Plan) -> RangePairs:
@@ -215,6 +206,7 @@ class ReplicateWeights:
 
     tables: tuple[Array, ...]  # (rows, replicates): the multiplier, then indices in bandwidths
     polynomial: Array
+    first_suffices: Array  # the step matches no estimated index
     within_agents: bool = static()
 
     def factor(self, first: Sequence[Array], second: Sequence[Array]) -> Array:
@@ -226,20 +218,15 @@ class ReplicateWeights:
 def replicate_weights(
     data: Data, step: Step, tuning: StepTuning, score: RankScore, multipliers: Array, coefs: Array
 ) -> ReplicateWeights:
-    """Reweight `score`, built without `coef`, by `multipliers` `(rows, replicates)`.
+    """Reweight a `score` that leaves out the estimated indices.
 
-    `coefs` `(n, replicates)` holds each replicate's estimates so far.
+    `multipliers` is `(rows, replicates)`, and `coefs` `(n, replicates)` the estimates so far.
     """
-    values, n_columns = deviations(data), len(data.layout.column_names)
-
-    def in_bandwidths(index: int) -> Array:
-        width = tuning.bandwidth * tuning.spread[n_columns + index]
-        return index_values(data.layout, values, coefs, index) / width
-
-    matched = zip(*(step.estimated(index) for index in step.indices), strict=True)
-    moving = [jnp.concatenate([in_bandwidths(index) for index in column]) for column in matched]
-    tables = (
-        take(multipliers, score.source % data.n_rows),
-        *(take(m, score.source) for m in moving),
-    )
-    return ReplicateWeights(tables, score.polynomial, data.is_panel)
+    slot, row = jnp.divmod(score.source, data.n_rows)
+    values, loadings = deviations(data), index_loadings(data.layout, coefs)
+    spread = jnp.pad(tuning.spread[len(loadings) :], (0, 1), constant_values=1)
+    loadings = loadings / (tuning.bandwidth * spread)[None, :, None]
+    indices = matmul(values, loadings.reshape(len(loadings), -1)).reshape(-1, coefs.shape[1])
+    moving = [take(indices, row * len(spread) + take(ids, slot)) for ids in step.estimated.T]
+    tables = (take(multipliers, row), *moving)
+    return ReplicateWeights(tables, score.polynomial, step.n_estimated == 0, data.is_panel)

@@ -18,7 +18,7 @@ _SEARCH_PASSES = 20
 
 
 def max_pairs(data: Data, is_lad: bool) -> int:
-    return max_lad_pairs(data) if is_lad else max_rank_pairs(data, data.layout.n_goods)
+    return max_lad_pairs(data) if is_lad else max_rank_pairs(data)
 
 
 def plan_for(

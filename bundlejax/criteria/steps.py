@@ -1,57 +1,52 @@
-"""The steps of a rank estimator: what each one estimates, and what it matches."""
+"""The steps of a rank estimator: what each one estimates, and what it matches.
 
-from dataclasses import dataclass
+A step is described by arrays, padded to one shape, so that all steps share their compiled code.
+Variables are numbered: the table's columns, then the indices, then one that is always zero.
+"""
+
+import dataclasses
+import functools
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._numerics import matmul
+from .._pytree import pytree
 from ..data.layout import Layout
 
 
-@dataclass(frozen=True)
+@pytree
 class Step:
     """Estimate one block of coefficients, holding every other index fixed by matching.
 
-    Indices of the `fitted` blocks are matched by their estimated values, the rest regressor by
-    regressor. Variables are numbered: the table's columns first, and then the indices.
+    There is a slot for each good. Beta fills them all, and a bundle only the first.
     """
 
-    layout: Layout
-    block: int
-    fitted: tuple[int, ...]
+    number: Array  # () place in the schedule
+    block: Array  # ()
+    offset: Array  # () of the block in `coef`
+    masks: Array  # (slots,) the goods of the slot's index, as bits; 0 for an empty slot
+    own: Array  # (slots, k) columns of the index
+    matched: Array  # (slots, q) variables
+    in_kernel: Array  # (slots, q) those that the score itself matches
+    estimated: Array  # (slots, m) the matched indices, numbered from 0 and padded past the last
+    n_estimated: Array  # ()
 
     @property
-    def indices(self) -> tuple[int, ...]:
-        return self.layout.block_indices[self.block]
+    def size(self) -> int:
+        return self.own.shape[-1]
 
-    @property
-    def positions(self) -> slice:
-        """The block's place in `coef`."""
-        places = self.layout.block_positions[self.block]
-        return slice(places[0], places[-1] + 1)
-
-    def raw(self, index: int) -> list[int]:
-        """Columns that are matched while `index` moves."""
-        others = [other for other in self._others(index) if not self._is_fitted(other)]
-        columns = [column for other in others for column in self.layout.index_columns[other]]
-        return columns + list(self.layout.s_columns)
-
-    def estimated(self, index: int) -> list[int]:
-        """Indices that are matched while `index` moves."""
-        return [other for other in self._others(index) if self._is_fitted(other)]
-
-    def variables(self, index: int) -> list[int]:
-        n_columns = len(self.layout.column_names)
-        return self.raw(index) + [n_columns + other for other in self.estimated(index)]
-
-    def _others(self, index: int) -> list[int]:
-        return [other for other in range(len(self.layout.index_goods)) if other != index]
-
-    def _is_fitted(self, index: int) -> bool:
-        return self.layout.block_of(index) in self.fitted
+    def without_estimated(self, layout: Layout) -> "Step":
+        """The step with its estimated indices left for `ReplicateWeights` to match."""
+        raw = self.matched < len(layout.column_names)
+        return dataclasses.replace(self, in_kernel=np.where(raw, self.matched, n_variables(layout)))
 
 
+def n_variables(layout: Layout) -> int:
+    return len(layout.column_names) + len(layout.index_goods)
+
+
+@functools.cache
 def schedule(layout: Layout, is_panel: bool, rounds: int = 1) -> tuple[Step, ...]:
     """Beta, then the bundles from small to large; later rounds match every index as estimated.
 
@@ -59,22 +54,49 @@ def schedule(layout: Layout, is_panel: bool, rounds: int = 1) -> tuple[Step, ...
     estimated, and a panel matches raw regressors throughout, as in the paper.
     """
     sizes = [1] + [len(bundle) for bundle in layout.bundles]
-    blocks = tuple(range(len(sizes)))
-    first = tuple(
-        Step(layout, block, () if is_panel else tuple(b for b in blocks if sizes[b] < sizes[block]))
-        for block in blocks
-    )
-    return first + tuple(Step(layout, block, blocks) for block in blocks) * (rounds - 1)
+    blocks, n_columns = range(len(sizes)), len(layout.column_names)
+    plans = [(b, [] if is_panel else [f for f in blocks if sizes[f] < sizes[b]]) for b in blocks]
+    plans += [(block, list(blocks)) for block in blocks] * (rounds - 1)
+
+    def split(index: int, fitted: list[int]) -> tuple[list[int], list[int]]:
+        others = [other for other in range(len(layout.index_goods)) if other != index]
+        estimated = [other for other in others if layout.block_of(other) in fitted]
+        raw = [c for other in others if other not in estimated for c in layout.index_columns[other]]
+        return raw + list(layout.s_columns) + [n_columns + i for i in estimated], estimated
+
+    splits = [[split(i, fitted) for i in layout.block_indices[block]] for block, fitted in plans]
+    widths = [max(len(slots[0][part]) for slots in splits) for part in (0, 1)]
+
+    def padded(rows: list, width: int, filler: int) -> np.ndarray:
+        grid = np.full((layout.n_goods, width), filler, np.int32)
+        grid[: len(rows), : len(rows[0])] = rows
+        return grid
+
+    steps = []
+    for number, ((block, _), slots) in enumerate(zip(plans, splits, strict=True)):
+        indices, places = layout.block_indices[block], layout.block_positions[block]
+        matched = padded([slot[0] for slot in slots], widths[0], n_variables(layout))
+        fields = {
+            "number": np.int32(number),
+            "block": np.int32(block),
+            "offset": np.int32(places[0]),
+            "masks": padded([[layout.index_masks[i]] for i in indices], 1, 0)[:, 0],
+            "own": padded([layout.index_columns[i] for i in indices], len(places), 0),
+            "matched": matched,
+            "in_kernel": matched,
+            "estimated": padded([slot[1] for slot in slots], widths[1], len(layout.index_goods)),
+            "n_estimated": np.int32(len(slots[0][1])),
+        }
+        steps.append(Step(**fields))  # type: ignore[arg-type]
+    return tuple(steps)
 
 
-def index_values(layout: Layout, values: Array, coef: Array, index: int) -> Array:
-    """One index for `values` `(rows, columns)` and `coef` `(n,)` or `(n, replicates)`."""
-    columns = layout.index_columns[index]
-    places = layout.block_positions[layout.block_of(index)]
-    return matmul(values[:, columns[0] : columns[-1] + 1], coef[places[0] : places[-1] + 1])
+def index_loadings(layout: Layout, coef: Array) -> Array:
+    """`(columns, indices + 1, ...)` from `coef` `(n, ...)`: regressors times this are the indices.
 
-
-def variable_values(layout: Layout, values: Array, coef: Array) -> Array:
-    """`(rows, variables)`: the regressors, and then every index."""
-    indices = [index_values(layout, values, coef, i) for i in range(len(layout.index_goods))]
-    return jnp.concatenate([values, jnp.stack(indices, 1)], 1)
+    The last index is zero.
+    """
+    places = np.full((len(layout.column_names), len(layout.index_goods) + 1), len(coef))
+    for index, columns in enumerate(layout.index_columns):
+        places[list(columns), index] = layout.block_positions[layout.block_of(index)]
+    return jnp.concatenate([coef, jnp.zeros_like(coef[:1])])[places]

@@ -1,17 +1,16 @@
 """Kernel orders and bandwidths: the paper's, the defaults, or the user's."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics import matmul, take
 from .._pytree import is_traced, pytree, static
 from ..data.container import Data
 from .kernels import ORDERS
-from .moments import deviations, n_comparisons, n_used_agents, spreads
-from .steps import Step, variable_values
+from .steps import Step, index_loadings, n_variables, schedule
 
 # Constants of the "auto" rule, chosen by benchmarks/calibrate.py.
 _CROSS_SECTION_WIDTH = {2: 1.5, 4: 2.5, 6: 3.0}
@@ -45,10 +44,21 @@ class Tuning:
     rule: str = static(default="auto")
 
 
+class Wishes(NamedTuple):
+    """A `Tuning` in one fixed form, with 0 for what the rule decides, so that it compiles once."""
+
+    order: Array  # (steps,)
+    bandwidth: Array  # (steps,)
+    spread: Array  # (steps, variables)
+    epsilon: Array  # ()
+    paper: Array  # ()
+
+
 class StepTuning(NamedTuple):
     order: Array  # ()
     bandwidth: Array  # ()
     spread: Array  # (variables,)
+    epsilon: Array  # () as if this were the first step
 
 
 def as_tuning(tuning: str | Tuning) -> Tuning:
@@ -63,111 +73,114 @@ def as_tuning(tuning: str | Tuning) -> Tuning:
         return tuning
     if tuning.order is not None and not np.isin(tuning.order, ORDERS).all():
         raise ValueError(f"The kernel's order must be one of {ORDERS}, not {tuning.order}.")
-    for name in ("bandwidth", "epsilon"):
+    for name in ("bandwidth", "epsilon", "spread"):
         value = getattr(tuning, name)
         if value is not None and not (np.isfinite(value) & np.greater(value, 0)).all():
             raise ValueError(f"Tuning.{name} must be positive and finite, not {value}.")
     return tuning
 
 
-def step_tuning(
-    data: Data, tuning: Tuning, steps: tuple[Step, ...], at: int, coef: Array
-) -> StepTuning:
-    """The tuning of step `at`, given the coefficients `coef` estimated so far."""
-    step, dtype = steps[at], data.high.dtype
-    matched = n_continuous(data, step)
-    if tuning.order is not None:
-        order = _entry(tuning.order, steps, at, "order").astype(jnp.int32)
-    elif data.is_panel:
-        order = jnp.int32(2)
-    elif tuning.rule == "paper":
-        order = jnp.int32(4 if step.fitted else 6)
-    else:
-        order = jnp.minimum(matched // 2 * 2 + 2, ORDERS[-1])
+def wishes_of(tuning: Tuning, data: Data) -> Wishes:
+    steps, real = schedule(data.layout, data.is_panel, tuning.rounds), data.high.dtype
+    xp: Any = jnp if is_traced(tuning) else np
 
-    if tuning.bandwidth is not None:
-        bandwidth = _entry(tuning.bandwidth, steps, at, "bandwidth")
-    elif tuning.rule == "paper":
-        bandwidth = _paper_bandwidth(data, step)
-    else:
-        bandwidth = _auto_bandwidth(data, matched.astype(dtype), order)
+    def for_steps(name: str, dtype: Any) -> Array:
+        given = getattr(tuning, name)
+        values = xp.asarray(0 if given is None else given, dtype)
+        if values.shape in ((), (len(steps),)):
+            return xp.broadcast_to(values, (len(steps),))
+        if values.shape == (2,):
+            return values[np.minimum([step.block for step in steps], 1)]
+        raise ValueError(f"Tuning.{name} needs 1, 2 or {len(steps)} values, and has {values.size}.")
 
-    values = variable_values(data.layout, deviations(data), coef)
-    if tuning.spread is None:
-        spread = _positive(data, spreads(data, values, about_zero=tuning.rule == "auto"))
-    elif jnp.shape(tuning.spread) == (len(steps), values.shape[1]):
-        spread = jnp.asarray(tuning.spread, dtype)[at]
-    else:
+    shape = (len(steps), n_variables(data.layout))
+    spread = xp.asarray(np.zeros(shape) if tuning.spread is None else tuning.spread, real)
+    if spread.shape != shape:
         raise ValueError("Tuning.spread comes from a model with other regressors. Leave it out.")
-    return StepTuning(order, bandwidth.astype(dtype), spread)
+    epsilon = xp.asarray(0 if tuning.epsilon is None else tuning.epsilon, real)
+    paper = xp.asarray(tuning.rule == "paper")
+    return Wishes(
+        for_steps("order", np.int32), for_steps("bandwidth", real), spread, epsilon, paper
+    )
 
 
-def filled(data: Data, tuning: Tuning, first: Step, used: list[StepTuning]) -> Tuning:
-    """`tuning` with the values that the steps used."""
-    order, bandwidth, spread = (jnp.stack(field) for field in zip(*used, strict=True))
-    epsilon = None
+def step_tuning(data: Data, wishes: Wishes, step: Step, coef: Array) -> StepTuning:
+    """One step's tuning, given the coefficients `coef` estimated so far."""
+    matched = take(is_continuous(data), step.matched[0]).sum(dtype=jnp.int32)
     if data.is_panel:
-        epsilon = _epsilon(data, tuning, first) if tuning.epsilon is None else tuning.epsilon
-        epsilon = jnp.asarray(epsilon, data.high.dtype)
-    fields = {"order": order, "bandwidth": bandwidth, "spread": spread, "epsilon": epsilon}
-    return dataclasses.replace(tuning, **fields)
+        order = jnp.int32(2)
+    else:
+        lowest_valid = jnp.minimum(matched // 2 * 2 + 2, ORDERS[-1])
+        order = jnp.where(wishes.paper, jnp.where(step.n_estimated > 0, 4, 6), lowest_valid)
+    order = _unless_given(take(wishes.order, step.number), order)
+    paper, auto = _paper_rule(data, step), _auto_rule(data, matched, order)
+    bandwidth, epsilon = (jnp.where(wishes.paper, *two) for two in zip(paper, auto, strict=True))
+    return StepTuning(
+        order,
+        _unless_given(take(wishes.bandwidth, step.number), bandwidth),
+        _unless_given(take(wishes.spread, step.number), _spreads(data, coef, wishes.paper)),
+        _unless_given(wishes.epsilon, epsilon),
+    )
 
 
-def n_continuous(data: Data, step: Step) -> Array:
-    """How many of the variables that a step matches are continuous."""
-    index = step.indices[0]
-    raw = ~data.discrete[np.array(step.raw(index), int)]
-    return raw.sum(dtype=jnp.int32) + len(step.estimated(index))
+def is_continuous(data: Data) -> Array:
+    """`(variables + 1,)`: estimated indices always are, and the padding variable is not."""
+    indices = np.arange(len(data.layout.index_goods) + 1) < len(data.layout.index_goods)
+    return jnp.concatenate([~data.discrete, indices])
 
 
 def default_smoothing(data: Data) -> Array:
     """Smoothing whose bias vanishes faster than each estimator's noise."""
-    return n_comparisons(data) ** (-1 / 5 if data.is_panel else -1 / 3)
+    return data.moments.n_comparisons ** (-1 / 5 if data.is_panel else -1 / 3)
 
 
-def _entry(values: Any, steps: tuple[Step, ...], at: int, name: str) -> Array:
-    values = jnp.asarray(values)
-    if values.ndim == 0:
-        return values
-    if values.shape == (len(steps),):
-        return values[at]
-    if values.shape == (2,):
-        return values[min(steps[at].block, 1)]
-    raise ValueError(f"Tuning.{name} needs 1, 2 or {len(steps)} values, and has {values.size}.")
+def _unless_given(given: Array, default: Array) -> Array:
+    return jnp.where(given > 0, given, default.astype(given.dtype))
 
 
-def _paper_bandwidth(data: Data, step: Step) -> Array:
-    n = jnp.maximum(n_used_agents(data), 2)
+def _paper_rule(data: Data, step: Step) -> tuple[Array, Array]:
+    """The bandwidth and epsilon of the paper's simulations."""
+    n = jnp.maximum(data.moments.n_agents, 2)
     if data.is_panel:
-        return 2 * n ** (-1 / 7) * jnp.log(n) ** (-1 / 14)
-    if step.fitted:
-        return 2 * n ** (-1 / 4) * jnp.log(n) ** (1 / 4)
-    return n ** (-1 / 8) * jnp.log(n) ** (1 / 6)
+        bandwidth = 2 * n ** (-1 / 7) * jnp.log(n) ** (-1 / 14)
+    else:
+        on_indices = 2 * n ** (-1 / 4) * jnp.log(n) ** (1 / 4)
+        bandwidth = jnp.where(
+            step.n_estimated > 0, on_indices, n ** (-1 / 8) * jnp.log(n) ** (1 / 6)
+        )
+    return bandwidth, 2 * n ** (-5 / 7) * jnp.log(n) ** (-5 / 14)
 
 
-def _auto_bandwidth(data: Data, matched: Array, order: Array) -> Array:
-    n = jnp.maximum(n_comparisons(data), 2)
+def _auto_rule(data: Data, matched: Array, order: Array) -> tuple[Array, Array]:
+    n = jnp.maximum(data.moments.n_comparisons, 2)
+    q = matched.astype(n.dtype)
+    # Assumption P9 asks for a rate just above 1 / (q + 3), and P10 that N epsilon and
+    # h^q / epsilon both grow.
+    rate = (n * jnp.sqrt(jnp.log(n))) ** (-1 / (q + 3))
+    epsilon = _EPSILON * rate ** (q + 1) * n / data.moments.n_agents
     if data.is_panel:
-        # Assumption P9 asks for a rate just above 1 / (q + 3).
-        return _PANEL_WIDTH * (n * jnp.sqrt(jnp.log(n))) ** (-1 / (matched + 3))
+        return _PANEL_WIDTH * rate, epsilon
     # Assumption C7 asks for a rate between 1 / (2 order) and 1 / (2 q).
     width = jnp.array([_CROSS_SECTION_WIDTH[one] for one in ORDERS], n.dtype)[order // 2 - 1]
-    return width * n ** (-1 / (matched + order.astype(n.dtype)))
+    return width * n ** (-1 / (q + order.astype(n.dtype))), epsilon
 
 
-def _epsilon(data: Data, tuning: Tuning, first: Step) -> Array:
-    n = jnp.maximum(n_used_agents(data), 2)
-    if tuning.rule == "paper":
-        return 2 * n ** (-5 / 7) * jnp.log(n) ** (-5 / 14)
-    # Assumption P10 asks that N epsilon and h^q / epsilon both grow.
-    matched = n_continuous(data, first).astype(n.dtype)
-    return _EPSILON * (n * jnp.sqrt(jnp.log(n))) ** (-(matched + 1) / (matched + 3))
+def _spreads(data: Data, coef: Array, about_mean: Array) -> Array:
+    """`(variables,)`. Taken about zero, a panel's do not depend on the order of its periods."""
+    layout, moments = data.layout, data.moments
+    # A pure trend has equal changes, which would give it no bandwidth.
+    drift = jnp.where(about_mean & (moments.drift**2 < 1 - 1e-5), moments.drift, 0)
+    products = moments.products - jnp.outer(drift, drift)
+    loadings = jnp.hstack(
+        [jnp.eye(len(drift), dtype=coef.dtype), index_loadings(layout, coef)[:, :-1]]
+    )
+    loadings = loadings * moments.size[:, None]
+    variance = (loadings * matmul(products, loadings)).sum(0)
+    spread = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
 
-
-def _positive(data: Data, spread: Array) -> Array:
-    """An X that is constant for one good borrows its spread from the others."""
-    layout = data.layout
+    # An X that is constant for one good borrows its spread from the others.
     shared = layout.n_goods * len(layout.x_names)
-    widest = jnp.tile(spread[:shared].reshape(layout.n_goods, -1).max(0), layout.n_goods)
-    spread = spread.at[:shared].set(jnp.where(spread[:shared] > 0, spread[:shared], widest))
-    return jnp.where(spread > 0, spread, 1)
+    pooled = jnp.tile(spread[:shared].reshape(layout.n_goods, -1).max(0), layout.n_goods)
+    return jnp.where(
+        spread > 0, spread, jnp.pad(pooled, (0, len(spread) - shared), constant_values=1)
+    )

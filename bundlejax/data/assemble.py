@@ -17,6 +17,7 @@ from .._pytree import is_traced
 from .checks import suggestion
 from .container import Data
 from .layout import Layout
+from .moments import find_moments, sum_by
 from .traced_checks import has_fault
 
 MAX_LEVELS = 10
@@ -78,28 +79,32 @@ def assemble(
         unit = _relabel(xp, rows.cluster, fingerprint, used, n_agents)
 
     real = jax.dtypes.canonicalize_dtype(float)
-    high = values[order].astype(real)
-    origin = xp.stack([rows.position, rows.agent, rows.period], 1)
-    return jax.device_put(
-        Data(
-            choice=choice[order],
-            high=high,
-            low=(values[order] - high).astype(real),
-            discrete=_discrete_columns(xp, values, used, layout, discrete),
-            weight=rows.weight[order].astype(real),
-            unit=xp.where(used, unit, 0)[order].astype(np.int32),
-            history_start=history_start.astype(np.int32),
-            origin=origin[order].astype(np.int32),
-            dropped=xp.asarray(dropped, np.int32),
-            faulty=np.False_ if xp is np else has_fault(rows, layout, n_periods),
-            layout=layout,
-            n_given=n_given,
-            n_agents=n_agents,
-            n_periods=n_periods,
-            max_panel_pairs=max_panel_pairs,
-            clustered=rows.cluster is not None,
-        )
+    discrete_columns = _discrete_columns(xp, values, used, layout, discrete)
+    unit, history_start = xp.where(used, unit, 0)[order], history_start.astype(np.int32)
+    values, choice, weight = values[order], choice[order], rows.weight[order]
+    starts = None if n_periods is None else history_start
+    moments = find_moments(xp, layout, values, choice, weight, unit, starts)
+    high = values.astype(real)
+    data = Data(
+        choice=choice,
+        high=high,
+        low=values - high,
+        discrete=discrete_columns,
+        weight=weight / moments.mean_weight,
+        unit=unit.astype(np.int32),
+        history_start=history_start,
+        origin=xp.stack([rows.position, rows.agent, rows.period], 1)[order].astype(np.int32),
+        dropped=xp.asarray(dropped, np.int32),
+        faulty=np.False_ if xp is np else has_fault(layout, choice, weight, moments),
+        moments=moments,
+        layout=layout,
+        n_given=n_given,
+        n_agents=n_agents,
+        n_periods=n_periods,
+        max_panel_pairs=max_panel_pairs,
+        clustered=rows.cluster is not None,
     )
+    return jax.device_put(data)
 
 
 def count_panel_pairs(agent: np.ndarray) -> int:
@@ -111,11 +116,7 @@ def count_panel_pairs(agent: np.ndarray) -> int:
 def _relabel(xp: Any, group: Any, fingerprint: Any, used: Any, size: int) -> Any:
     """Number the groups by their contents, whatever their labels; empty ones come last."""
     marks = xp.stack([fingerprint, used], 1).astype(np.uint32)
-    sums = xp.zeros((size, 2), np.uint32)
-    if xp is np:
-        np.add.at(sums, group, marks)
-    else:
-        sums = sums.at[group].add(marks)
+    sums = sum_by(xp, group, marks, size)
     return xp.argsort(xp.lexsort((sums[:, 0], sums[:, 1] == 0)))[group]
 
 

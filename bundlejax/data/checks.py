@@ -85,12 +85,12 @@ def check_rows(rows: Any, layout: Layout, *, is_panel: bool) -> None:
             f"The outcome y of good {layout.goods[good]!r} holds {y[row, good]:g} in row "
             f"{rows.position[used][row]}. Code it 1 for bought and 0 for not bought."
         )
-    largest = np.finfo(jax.dtypes.canonicalize_dtype(float)).max / 1e3
+    largest = _largest_value()
     for row, column in np.argwhere(~(np.abs(values) < largest))[:1]:
         raise DataError(
             f"The regressor {layout.column_label(column)!r} holds {values[row, column]} in row "
             f"{rows.position[used][row]}. Replace missing, infinite and enormous values, or "
-            "leave out their rows."
+            "leave out their rows; rescale a column that is enormous throughout."
         )
     if is_panel and np.bincount(agent).max() < 2:
         raise DataError(
@@ -98,6 +98,11 @@ def check_rows(rows: Any, layout: Layout, *, is_panel: bool) -> None:
             "id and time, or leave both out for a cross-section."
         )
     _check_variation(_deviations(values, agent if is_panel else 0 * agent), layout, is_panel)
+
+
+def _largest_value() -> float:
+    """Squares of regressors must neither overflow nor vanish in the working precision."""
+    return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).max) ** 0.5 / 10
 
 
 def _deviations(values: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -112,6 +117,10 @@ def _deviations(values: np.ndarray, group: np.ndarray) -> np.ndarray:
 def _check_variation(deviations: np.ndarray, layout: Layout, is_panel: bool) -> None:
     names = layout.column_names
     sizes = np.abs(deviations).max(0)
+    for column in np.flatnonzero((sizes > 0) & (sizes < 1e3 / _largest_value()))[:1]:
+        raise DataError(
+            f"The regressor {names[column]!r} varies by only {sizes[column]:.1e}. Rescale it."
+        )
     scaled = deviations / np.where(sizes > 0, sizes, 1)
     gram = scaled.T @ scaled
     blocks = [[layout.index_columns[i] for i in indices] for indices in layout.block_indices]

@@ -4,8 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics import take
 from .._pytree import pytree, static
 from .layout import Bundle, Columns, Layout
+from .moments import Moments
 
 
 @pytree
@@ -22,12 +24,13 @@ class Data:
     high: Array  # (rows, columns) regressors
     low: Array  # (rows, columns) what rounding took from `high`; keeps differences accurate
     discrete: Array  # (columns,) matched exactly
-    weight: Array  # (rows,) zero in unused rows
+    weight: Array  # (rows,) zero in unused rows, with a mean of 1 in the others
     unit: Array  # (rows,) the agent or cluster that a resample draws, from 0
     history_start: Array  # (rows,) the agent's first row
     origin: Array  # (rows, 3) the input's row, agent and period
     dropped: Array  # () input rows left out for missing values
     faulty: Array  # () built under a trace, from values that would have raised a DataError
+    moments: Moments
     layout: Layout = static()
     n_given: int = static()  # occasions in the input
     n_agents: int = static()
@@ -74,11 +77,6 @@ class Data:
         """`(N,)`, or `(N, T)` in a panel: the occasions that enter the estimate."""
         return self._as_given((self.weight != 0)[..., None])[..., 0]
 
-    def bought(self, goods: Bundle) -> Array:
-        """`(rows,)`: whether the row's choice includes all of `goods`."""
-        mask = sum(1 << good for good in goods)
-        return self.choice & mask == mask
-
     def _regressors(self, columns: Columns) -> Array:
         return self._as_given(self.high[..., columns[0] : columns[-1] + 1])
 
@@ -99,3 +97,21 @@ class Data:
             f"Data({kind}, {self.n_agents} agents, goods={layout.goods}, x={layout.x_names}, "
             f"w={sum(layout.w_names, ())}, s={layout.s_names})"
         )
+
+
+def deviations(data: Data, *, within_agents: bool = True) -> Array:
+    """`(rows, columns)` regressors less those of a row that they are compared with.
+
+    Differences between rows are kept, and large common shifts are gone.
+    """
+    if data.is_panel and within_agents:
+        anchor = data.history_start
+    else:
+        anchor = (data.moments.n_agents / 2).astype(jnp.int32)[None]
+    moved = (data.high - take(data.high, anchor)) + (data.low - take(data.low, anchor))
+    return jnp.where(data.weight[:, None] != 0, moved, 0)
+
+
+def difference_sizes(data: Data) -> Array:
+    """`(columns,)` root mean squares of the regressors' differences over pairs."""
+    return data.moments.size * (1 if data.is_panel else 2**0.5)

@@ -32,6 +32,11 @@ class Layout:
         return tuple((good,) for good in range(self.n_goods)) + self.bundles
 
     @property
+    def index_masks(self) -> tuple[int, ...]:
+        """Each index's goods, as the bits that a choice must have to include them."""
+        return tuple(sum(1 << good for good in goods) for goods in self.index_goods)
+
+    @property
     def column_names(self) -> tuple[str, ...]:
         """The regressor behind each column; an X appears once for each good."""
         return self.x_names * self.n_goods + sum(self.w_names, ()) + self.s_names

@@ -1,38 +1,23 @@
 """The facts of `checks`, as one flag, for values that are only known at run time."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._numerics import matmul
 from .layout import Layout
+from .moments import Moments
 
 # Share of a regressor's variance that must be its own, as far as single precision can tell.
 _OWN_VARIANCE = 1e-5
 
 
-def has_fault(rows: Any, layout: Layout, n_periods: int | None) -> Array:
-    """Whether `Rows` on a full grid hold bad values, or a constant or collinear regressor."""
-    used = rows.weight != 0
-    sound = jnp.isfinite(rows.values).all(1) & ((rows.y == 0) | (rows.y == 1)).all(1)
-    bad_values = (used & ~(sound & jnp.isfinite(rows.weight) & (rows.weight > 0))).any()
-
-    seen = used.reshape(-1, n_periods or len(used), 1)
-    values = jnp.where(seen, rows.values.reshape(*seen.shape[:2], -1), 0)
-    first = jnp.take_along_axis(values, seen.argmax(1)[:, None], 1)
-    values = jnp.where(seen, values - first, 0)
-    count = jnp.maximum(seen.sum(1, keepdims=True), 1).astype(values.dtype)
-    values = jnp.where(seen, values - values.sum(1, keepdims=True) / count, 0).reshape(
-        len(used), -1
-    )
-    sizes = jnp.abs(values).max(0)
-    values = values / jnp.where(sizes > 0, sizes, 1)[None]
-    gram = matmul(values.T, values)
-
+def has_fault(layout: Layout, choice: Array, weight: Array, moments: Moments) -> Array:
+    """Whether the rows hold bad values, or a constant or collinear regressor."""
+    gram, sizes = moments.products, moments.size
+    bad_values = ((choice < 0) | ~(weight >= 0)).any() | ~jnp.isfinite(sizes).all()
     blocks = [[layout.index_columns[i] for i in indices] for indices in layout.block_indices]
-    given_rest = len(used) > 3 * len(gram)
+    given_rest = len(choice) > 3 * len(gram)
     faults = [_dependent(gram, sizes, block, given_rest) for block in blocks]
     if layout.s_names:
         faults.append(_dependent(gram, sizes, [layout.s_columns], False))

@@ -1,17 +1,18 @@
 """What an estimator returns."""
 
+import dataclasses
 import enum
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import add_at, scramble
 from .._pytree import is_traced, pytree, static
 from ..criteria.tuning import Tuning
 from ..data.container import Data
-from .settings import Settings
+from ..search.objective import Census
+from ..search.space import Optimum
+from .settings import Settings, coefficient_box
 
 MIN_EFFECTIVE_PAIRS = 30
 MIN_SWITCHERS = 10
@@ -94,7 +95,6 @@ class Fit:
     @property
     def bounds(self) -> Array:
         """`(2, n)` the bounds used, which `bounds=` accepts. Normalised entries ignore theirs."""
-        assert self._settings.bounds is not None
         return self._settings.bounds
 
     @property
@@ -121,19 +121,17 @@ def flags(conditions: dict[Status, Array]) -> Array:
 def make_fit(
     data: Data,
     settings: Settings,
-    *,
-    coef: Array,
-    on_bound: Array,
-    flat: Array,
+    optimum: Optimum,
     criterion: Array,
-    effective_pairs: Array,
-    tolerance: Array,
+    counted: Census,
+    *,
     certified: bool,
     escaped: Array | bool = False,
     informative_share: Array | None = None,
     first_stage_score: Array | None = None,
 ) -> Fit:
-    layout, switchers = data.layout, _switchers(data)
+    layout, switchers = data.layout, data.moments.switchers
+    (coef, on_bound, flat), effective_pairs = optimum, counted.effective_pairs
     blocks = [layout.index_columns[indices[0]] for indices in layout.block_indices]
     scaled = [columns[0] for columns in blocks if len(columns) > 1 or settings.s_enters]
     no_pairs = ~((effective_pairs > 0) & (switchers > 0).all()).all()
@@ -147,6 +145,7 @@ def make_fit(
         Status.DISCRETE_SCALE: data.discrete[np.array(scaled, int)].any(),
     }
     failure = flags({Status.BAD_DATA: data.faulty, Status.NO_PAIRS: no_pairs & ~data.faulty})
+    bounds = coefficient_box(data, settings.bounds, settings.s_enters)[:2]
     return Fit(
         coef=jnp.where(failed, jnp.nan, coef),
         criterion=criterion,
@@ -158,33 +157,11 @@ def make_fit(
         switchers=switchers,
         informative_share=informative_share,
         first_stage_score=first_stage_score,
-        _tolerance=tolerance,
-        _fingerprint=fingerprint(data),
-        _settings=settings,
+        _tolerance=counted.tolerance,
+        _fingerprint=data.moments.fingerprint,
+        _settings=dataclasses.replace(settings, bounds=bounds),
         names=settings.names,
     )
-
-
-@jax.jit
-def fingerprint(data: Data) -> Array:
-    """A hash of the rows' values, whatever their order or clusters."""
-    table = jnp.hstack([data.high, data.weight[:, None]]).astype(jnp.float32)
-    bits = scramble(jax.lax.bitcast_convert_type(table, jnp.uint32))
-    odd = 2 * jnp.arange(table.shape[1], dtype=jnp.uint32)[None] + 1
-    rows = (bits * odd).sum(1, dtype=jnp.uint32) + data.choice.astype(jnp.uint32)
-    return scramble(rows).sum(dtype=jnp.uint32)
-
-
-def _switchers(data: Data) -> Array:
-    layout, used = data.layout, (data.weight != 0)[:, None]
-    bought = jnp.stack([data.bought(goods) for goods in layout.index_goods], 1)
-    if data.is_panel:
-        changed = (used & (bought != bought[data.history_start])).astype(jnp.int32)
-        counted = add_at(jnp.zeros_like(changed), data.history_start, changed) > 0
-        goods = counted[:, : layout.n_goods].any(1, keepdims=True)
-        return jnp.hstack([goods, counted[:, layout.n_goods :]]).sum(0, dtype=jnp.int32)
-    rarer = jnp.minimum(*((used & side).sum(0, dtype=jnp.int32) for side in (bought, ~bought)))
-    return jnp.concatenate([rarer[: layout.n_goods].max(keepdims=True), rarer[layout.n_goods :]])
 
 
 def _message(fit: Fit, flag: Status) -> str:

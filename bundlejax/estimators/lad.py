@@ -8,30 +8,21 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from .._numerics import take
+from .._numerics import matmul, take
 from ..criteria.lad import LadGain, LadModel, SEnters, assess, lad_gain, lad_model, occasions
-from ..criteria.moments import centred, deviations, n_comparisons, relative_weights, spreads
 from ..criteria.tuning import Tuning, default_smoothing
-from ..data.container import Data
-from ..execution.plan import Memory, Plan
+from ..data.container import Data, deviations
+from ..execution.plan import Memory, Plan, stage
 from ..first_stage.given import Probabilities
 from ..first_stage.kernel import KernelRegression
 from ..first_stage.mlp import MLP
 from ..first_stage.training import Prediction, Training, skill
 from ..search.maximise import maximise
 from ..search.objective import Census, census
-from ..search.space import Optimum
+from ..search.space import Optimum, make_space
 from .fit import Fit, make_fit
 from .run import run
-from .settings import (
-    Bounds,
-    Settings,
-    Sign,
-    make_settings,
-    require_data,
-    resolved_bounds,
-    search_space,
-)
+from .settings import Bounds, Settings, Sign, as_key, coefficient_box, make_settings, require_data
 
 _RATIO_ROUNDS = 4
 # An estimate has escaped if it predicts for less than this share of the pairs that it would
@@ -91,18 +82,18 @@ def lad(
     return run(_estimate, data, settings, memory=memory, mesh=mesh, progress=progress)
 
 
-def _checked_first_stage(stage: Any, data: Data, rule: str) -> Any:
-    if stage is None and rule == "paper":
+def _checked_first_stage(given: Any, data: Data, rule: str) -> Any:
+    if given is None and rule == "paper":
         return MLP(hidden=(3, 3, 3)) if data.is_panel else KernelRegression()
-    if stage is None:
+    if given is None:
         return MLP() if data.is_panel else KernelRegression()
-    if isinstance(stage, KernelRegression | MLP):
-        return stage
-    if isinstance(stage, str | type):
+    if isinstance(given, KernelRegression | MLP):
+        return given
+    if isinstance(given, str | type):
         raise ValueError(
-            f"first_stage={stage!r} is unknown. Use KernelRegression(), MLP() or Probabilities(p)."
+            f"first_stage={given!r} is unknown. Use KernelRegression(), MLP() or Probabilities(p)."
         )
-    return (stage if isinstance(stage, Probabilities) else Probabilities(stage)).checked(data)
+    return (given if isinstance(given, Probabilities) else Probabilities(given)).checked(data)
 
 
 class Solution(NamedTuple):
@@ -116,13 +107,20 @@ class Solution(NamedTuple):
 
 def solve(data: Data, settings: Settings, plan: Plan, multiplier: Array | None = None) -> Solution:
     """Both stages, on the sample or on the resample with these `(rows,)` multipliers."""
-    model, (stage_key, search_key) = (
-        LadModel(data.layout, settings.s_enters),
-        jax.random.split(settings.key),
-    )
-    prediction = _first_stage(stage_key, data, settings.first_stage, plan, multiplier)
+    prediction = _first_stage(data, settings.first_stage, settings.key_data, multiplier, plan=plan)
+    # The search does not depend on how the probabilities came about, nor need its compiled code.
+    searching = dataclasses.replace(settings, first_stage=None, tuning=Tuning())
+    return _second_stage(data, searching, prediction, multiplier, plan=plan)
+
+
+@stage("plan")
+def _second_stage(
+    data: Data, settings: Settings, prediction: Prediction, multiplier: Array | None, *, plan: Plan
+) -> Solution:
+    model, search_key = LadModel(data.layout, settings.s_enters), as_key(settings.key_data)
     gain = lad_gain(data, model, prediction.probabilities, plan, multiplier)
-    space, counted = search_space(data, settings), census(gain)
+    box = coefficient_box(data, settings.bounds, settings.s_enters)
+    space, counted = make_space(box, settings.coefficient_signs), census(gain)
 
     def search(gain: LadGain) -> Optimum:
         return maximise(
@@ -150,11 +148,12 @@ def solve(data: Data, settings: Settings, plan: Plan, multiplier: Array | None =
     return Solution(optimum, loss, share, escaped, prediction.score, counted)
 
 
+@stage("plan")
 def _first_stage(
-    key: Array, data: Data, stage: Any, plan: Plan, multiplier: Array | None
+    data: Data, method: Any, key_data: Array, multiplier: Array | None, *, plan: Plan
 ) -> Prediction:
     rows, partners, real = occasions(data)
-    weight = relative_weights(data)[0] * (1 if multiplier is None else multiplier)
+    weight = data.weight if multiplier is None else data.weight * multiplier
     features, discrete = _standardised(data), data.discrete
     if partners is not None:
         features, discrete = jnp.hstack([features[rows], features[partners]]), jnp.tile(discrete, 2)
@@ -164,33 +163,34 @@ def _first_stage(
         chosen=jax.nn.one_hot(take(data.choice, rows), 2**data.layout.n_goods, dtype=weight.dtype),
         weight=jnp.where(real, take(weight, rows), 0),
         group=take(data.unit, rows),
-        size=n_comparisons(data) * (2 if data.is_panel else 1),
+        size=data.moments.n_comparisons * (2 if data.is_panel else 1),
     )
-    if not isinstance(stage, Probabilities):
-        return stage.predict(key, training, plan)
-    given = take(stage.by_row(data), rows)
+    if not isinstance(method, Probabilities):
+        return method.predict(jax.random.fold_in(as_key(key_data), 2**21), training, plan)
+    given = take(method.by_row(data), rows)
     return Prediction(given, skill(training.chosen, given, training.weight, training.shares))
 
 
 def _standardised(data: Data) -> Array:
     """The regressors' levels, which in a panel also say something about the fixed effects."""
-    pooled = dataclasses.replace(data, n_periods=None)
-    values = deviations(pooled)
-    spread = spreads(pooled, values)
-    return centred(pooled, values / jnp.where(spread > 0, spread, 1)[None])
+    values, share = deviations(data, within_agents=False), data.weight / data.weight.sum()
+    values = values - matmul(share, values)[None]
+    variance = matmul(share, values**2)
+    return values / jnp.sqrt(jnp.where(variance > 0, variance, 1))[None]
 
 
 def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
-    solution = solve(data, settings, plan)
+    return _gather(data, settings, solve(data, settings, plan))
+
+
+@jax.jit
+def _gather(data: Data, settings: Settings, solution: Solution) -> Fit:
     return make_fit(
         dataclasses.replace(data, faulty=data.faulty | jnp.isnan(solution.counted.mass)),
-        dataclasses.replace(settings, bounds=resolved_bounds(data, settings)),
-        coef=solution.optimum.point,
-        on_bound=solution.optimum.on_bound,
-        flat=solution.optimum.flat,
-        criterion=solution.loss[None],
-        effective_pairs=solution.counted.effective_pairs[None],
-        tolerance=solution.counted.tolerance[None],
+        settings,
+        solution.optimum,
+        solution.loss[None],
+        jax.tree.map(lambda total: total[None], solution.counted),
         certified=False,
         escaped=solution.escaped,
         informative_share=solution.informative_share,

@@ -9,24 +9,15 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._errors import DataError
-from ..criteria.rank import rank_score
 from ..criteria.steps import schedule
-from ..criteria.tuning import Tuning, default_smoothing, filled, step_tuning
+from ..criteria.tuning import StepTuning, Tuning, wishes_of
 from ..data.container import Data
 from ..execution.plan import Memory, Plan
-from ..search.maximise import maximise
-from ..search.objective import census, value_at
+from ..search.space import blank_optimum
 from .fit import Fit, make_fit
+from .rank_steps import Solved, prepare, solve
 from .run import is_certifiable, run
-from .settings import (
-    Bounds,
-    Settings,
-    Sign,
-    make_settings,
-    require_data,
-    resolved_bounds,
-    search_space,
-)
+from .settings import Bounds, Settings, Sign, make_settings, require_data
 
 
 def mrc(
@@ -113,32 +104,35 @@ def max_score(
 
 
 def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
-    steps = schedule(data.layout, data.is_panel, settings.tuning.rounds)
-    coef = jnp.zeros(len(settings.names), data.high.dtype)
-    on_bound = flat = jnp.zeros(len(coef), bool)
-    tunings, values, counts = [], [], []
-    for at, step in enumerate(steps):
-        tunings.append(step_tuning(data, settings.tuning, steps, at, coef))
-        score = rank_score(data, step, tunings[-1], coef, plan)
-        counts.append(census(score))
-        space = search_space(data, settings, step.positions)
-        key = jax.random.fold_in(settings.key, at)
-        best = maximise(key, score, space, settings.optimizer, counts[-1], default_smoothing(data))
-        values.append(score.unit * value_at(score, best.point))
-        coef, on_bound, flat = (
-            whole.at[step.positions].set(part)
-            for whole, part in zip((coef, on_bound, flat), best, strict=True)
-        )
+    wishes = wishes_of(settings.tuning, data)
+    so_far = blank_optimum((len(settings.names),), data.high.dtype)
+    tunings, solutions = [], []
+    for step in schedule(data.layout, data.is_panel, settings.tuning.rounds):
+        prepared = prepare(data, settings, wishes, step, so_far.point, plan)
+        solved = solve(prepared, step, so_far, settings.key_data, optimizer=settings.optimizer)
+        so_far = solved.optimum
+        tunings.append(prepared.tuning)
+        solutions.append(solved)
+    return _gather(data, settings, tunings, solutions)
 
-    tuning = filled(data, settings.tuning, steps[0], tunings)
+
+@jax.jit
+def _gather(
+    data: Data, settings: Settings, tunings: list[StepTuning], solutions: list[Solved]
+) -> Fit:
+    used, steps = (jax.tree.map(lambda *a: jnp.stack(a), *both) for both in (tunings, solutions))
+    tuning = dataclasses.replace(
+        settings.tuning,
+        order=used.order,
+        bandwidth=used.bandwidth,
+        spread=used.spread,
+        epsilon=tunings[0].epsilon if data.is_panel else None,
+    )
     return make_fit(
         data,
-        dataclasses.replace(settings, tuning=tuning, bounds=resolved_bounds(data, settings)),
-        coef=coef,
-        on_bound=on_bound,
-        flat=flat,
-        criterion=jnp.stack(values),
-        effective_pairs=jnp.stack([count.effective_pairs for count in counts]),
-        tolerance=jnp.stack([count.tolerance for count in counts]),
+        dataclasses.replace(settings, tuning=tuning),
+        solutions[-1].optimum,
+        steps.value,
+        steps.counted,
         certified=is_certifiable(settings),
     )

@@ -1,9 +1,7 @@
 """Running an estimator: compiled whole or stepped, and then reporting its status."""
 
-import functools
 from collections.abc import Callable
 
-import jax
 from jax.sharding import Mesh
 
 from .._errors import DataError, warn
@@ -28,11 +26,6 @@ def is_certifiable(settings: Settings) -> bool:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
-def _compiled(estimator: Estimator, data: Data, settings: Settings, plan: Plan) -> Fit:
-    return estimator(data, settings, plan)
-
-
 def run(
     estimator: Estimator,
     data: Data,
@@ -47,11 +40,8 @@ def run(
     pairs = max_pairs(data, is_lad)
     plan = stepped_if_long(plan, pairs, is_swept=is_certifiable(settings), inputs=inputs)
     inputs = on_every_device(inputs, plan)
-    if plan.stepped:
-        with reporting_passes(settings.method, progress):
-            fit = estimator(*inputs, plan)
-    else:
-        fit = _compiled(estimator, *inputs, plan)
+    with reporting_passes(settings.method, progress and plan.stepped):
+        fit = estimator(*inputs, plan)
     if is_traced(fit):
         return fit
     fit = on_this_host(fit, plan)

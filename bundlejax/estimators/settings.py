@@ -9,12 +9,10 @@ import numpy as np
 from jax import Array
 
 from .._pytree import is_traced, pytree, static
-from ..criteria.moments import block_spreads, difference_spreads
 from ..criteria.tuning import Tuning, as_tuning
 from ..data.container import Data
 from ..data.layout import Layout
 from ..search.maximise import Optimizer, as_optimizer
-from ..search.space import Space, make_space
 
 Sign = str | int | Sequence[str | int]
 Bounds = tuple[Any, Any] | None
@@ -27,7 +25,7 @@ _DEFAULT_REACH = 25
 class Settings:
     """Everything but the data that a fit depends on."""
 
-    bounds: Array | None  # (2, n)
+    bounds: Array  # (2, n), NaN for the default
     key_data: Array
     tuning: Tuning
     first_stage: Any
@@ -36,10 +34,6 @@ class Settings:
     signs: tuple[tuple[int, ...], ...] = static()  # allowed for each block's first coefficient
     s_enters: tuple[int, ...] = static()
     optimizer: Optimizer = static()
-
-    @property
-    def key(self) -> Array:
-        return jax.random.wrap_key_data(self.key_data, impl="threefry2x32")
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -67,7 +61,7 @@ def make_settings(
 ) -> Settings:
     size = len(data.layout.coefficient_names(s_enters))
     return Settings(
-        bounds=None if bounds is None else _checked_bounds(bounds, size, data.high.dtype),
+        bounds=_checked_bounds(bounds, size, data.high.dtype),
         key_data=np.zeros(2, np.uint32) if key is None else key_data(key),  # type: ignore[arg-type]
         tuning=as_tuning(tuning),
         first_stage=first_stage,
@@ -94,29 +88,23 @@ def key_data(key: Any) -> Array:
     return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
 
 
-def search_space(data: Data, settings: Settings, part: slice = slice(None)) -> Space:
-    """The box for a `part` of the coefficients."""
-    scale = _natural_sizes(data, settings.s_enters)
-    lower, upper = resolved_bounds(data, settings)
-    return make_space(lower[part], upper[part], scale[part], settings.coefficient_signs[part])
+def as_key(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def resolved_bounds(data: Data, settings: Settings) -> Array:
-    """`(2, n)`: the user's bounds, or wide ones in the regressors' own units."""
-    if settings.bounds is not None:
-        return settings.bounds
-    reach = _DEFAULT_REACH * _natural_sizes(data, settings.s_enters)
-    return jnp.stack([-reach, reach])
+def coefficient_box(data: Data, bounds: Array, s_enters: tuple[int, ...]) -> Array:
+    """`(3, n)`: lower bounds, upper bounds, and natural sizes.
 
-
-def _natural_sizes(data: Data, s_enters: tuple[int, ...]) -> Array:
-    """The size at which each coefficient moves its index as much as the normalised one does."""
-    layout, spread = data.layout, difference_spreads(data)
-    blocks = [block_spreads(data, spread, block) for block in range(len(layout.block_indices))]
-    common = spread[np.array(layout.s_columns, int)]
-    sizes = [block[0] / block for block in blocks]
-    sizes += [blocks[layout.block_of(index)][0] / common for index in s_enters]
-    return jnp.concatenate(sizes)
+    At its natural size a coefficient moves its index as much as the normalised one does.
+    """
+    layout, size = data.layout, data.moments.size
+    columns = [[layout.index_columns[i] for i in indices] for indices in layout.block_indices]
+    blocks = [size[np.array(block)].max(0) for block in columns]
+    common = size[np.array(layout.s_columns, int)]
+    natural = [block[0] / block for block in blocks]
+    scale = jnp.concatenate(natural + [blocks[layout.block_of(i)][0] / common for i in s_enters])
+    default = _DEFAULT_REACH * jnp.stack([-scale, scale])
+    return jnp.vstack([jnp.where(jnp.isnan(bounds), default, bounds), scale])
 
 
 def _checked_signs(sign: Sign, n_blocks: int) -> tuple[tuple[int, ...], ...]:
@@ -134,6 +122,8 @@ def _checked_signs(sign: Sign, n_blocks: int) -> tuple[tuple[int, ...], ...]:
 
 
 def _checked_bounds(bounds: Any, size: int, dtype: Any) -> Array:
+    if bounds is None:
+        return np.full((2, size), np.nan, dtype)  # type: ignore[return-value]
     xp: Any = jnp if is_traced(bounds) else np
     try:
         lower, upper = (xp.broadcast_to(xp.asarray(end, dtype), (size,)) for end in bounds)

@@ -1,9 +1,10 @@
 """From a memory budget and a device to the sizes of the work."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
@@ -12,6 +13,7 @@ from jax.sharding import Mesh
 from .._errors import DataError
 
 State = TypeVar("State")
+Function = TypeVar("Function", bound=Callable)
 Memory = int | float | str | None
 
 AXIS = "bundlejax"
@@ -49,6 +51,10 @@ class Plan:
         """The plan for work that one device does inside one compiled call."""
         return dataclasses.replace(self, mesh=None, stepped=False)
 
+    def tiling(self) -> "Plan":
+        """Only what the shape of the tiles depends on, so that more callers share compiled code."""
+        return Plan(0, 0, self.side, self.accelerator)
+
     def loop(
         self, unfinished: Callable[[State], Any], advance: Callable[[State], State], state: State
     ) -> State:
@@ -58,6 +64,23 @@ class Plan:
         while unfinished(state):
             state = advance(state)
         return state
+
+
+def stage(*static_names: str) -> Callable[[Function], Function]:
+    """`jax.jit`, except for a call whose arguments hold a stepped plan."""
+
+    def decorate(function: Function) -> Function:
+        compiled = jax.jit(function, static_argnames=static_names)
+
+        @functools.wraps(function)
+        def call(*args: Any, **options: Any) -> Any:
+            parts = jax.tree.leaves((args, options), lambda part: hasattr(part, "plan"))
+            stepped = any(getattr(getattr(part, "plan", part), "stepped", False) for part in parts)
+            return (function if stepped else compiled)(*args, **options)
+
+        return cast(Function, call)
+
+    return decorate
 
 
 def make_plan(

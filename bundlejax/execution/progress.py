@@ -22,6 +22,9 @@ def progress_bar(description: str, unit: str, enabled: bool, **options: Any) -> 
 @contextlib.contextmanager
 def reporting_passes(description: str, enabled: bool) -> Iterator[None]:
     """Show one bar for all the passes over the pairs that run inside."""
+    if not enabled:
+        yield
+        return
     with progress_bar(description, " pairs", enabled, unit_scale=True) as bar:
         token = _pass_bar.set(bar)
         try:

@@ -1,7 +1,6 @@
 """The bootstrap, in batches that fit the memory budget."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -15,16 +14,18 @@ from .._errors import warn
 from .._numerics import ceil_to
 from .._pytree import is_eager, pytree, static
 from ..criteria.sizes import max_pairs, plan_for
+from ..criteria.steps import schedule
 from ..data.container import Data
-from ..estimators.fit import Fit
+from ..estimators.fit import Fit, Status, flags
 from ..estimators.run import is_certifiable
 from ..estimators.settings import Settings, key_data
 from ..execution.devices import on_every_device, on_this_host
 from ..execution.plan import Memory, Plan
 from ..execution.progress import progress_bar
+from ..search.space import Optimum
 from .calibration import variance_share
-from .replicates import replicate_batch
-from .resampling import check_inputs, n_units, perturbation
+from .replicates import refit
+from .resampling import check_inputs, perturbation, row_multipliers
 
 MIN_CLUSTERS = 20
 # Sweeps share one sort across a batch, so theirs are large. Heuristic searches share nothing.
@@ -132,7 +133,7 @@ def resume_bootstrap(
         ) as bar:
             for start in range(done, replicates, batch):
                 numbers = on_every_device(np.arange(start, start + batch, dtype=np.int32), plan)
-                results = replicate_batch(inputs[0], numbers, *inputs[1:], plan, lanes)
+                results = _batch(numbers, *inputs, plan, lanes)
                 new = jax.device_get(jax.block_until_ready(results))
                 finished = Finished(
                     *(np.concatenate(two) for two in zip(finished, new, strict=True))
@@ -143,26 +144,43 @@ def resume_bootstrap(
         coef, status = on_every_device(tuple(array[:replicates] for array in finished), plan)
     else:
         batches = jnp.arange(ceil_to(replicates, batch), dtype=jnp.int32).reshape(-1, batch)
-        results = jax.lax.map(
-            lambda b: replicate_batch(inputs[0], b, fit, data, plan, lanes), batches
-        )
+        results = jax.lax.map(lambda b: _batch(b, *inputs, plan, lanes), batches)
         coef, status = (array.reshape(-1, *array.shape[2:])[:replicates] for array in results)
-    return on_this_host(_draws(coef, status, *inputs[1:], plan), plan)
-
-
-@functools.partial(jax.jit, static_argnums=4)
-def _draws(coef: Array, status: Array, fit: Fit, data: Data, plan: Plan) -> Draws:
-    is_mrc = fit.method == "mrc"
-    return Draws(
-        coef=coef,
-        status=status,
+    _, fit, data = inputs
+    draws = Draws(
+        coef=jax.device_put(coef),
+        status=jax.device_put(status),
         estimate=fit.coef,
-        scale=perturbation(fit, data) ** (-1 / 3),
-        variance_share=variance_share(fit, data, coef, plan) if is_mrc else jnp.ones_like(fit.coef),
+        scale=_deviation_scale(fit, data),
+        variance_share=variance_share(fit, data, coef, plan),
         names=fit.names,
         normalised=tuple(map(bool, fit._settings.coefficient_signs)),
         method=fit.method,
     )
+    return on_this_host(draws, plan)
+
+
+def _batch(
+    numbers: Array, words: Array, fit: Fit, data: Data, plan: Plan, lanes: int
+) -> tuple[Array, Array]:
+    """Coefficients `(batch, n)` and statuses `(batch,)` of the replicates `numbers`."""
+    multipliers = row_multipliers(words, numbers, fit, data)
+    return _with_status(fit.coef, *refit(fit, data, multipliers, plan, lanes))
+
+
+@jax.jit
+def _with_status(estimate: Array, optimum: Optimum, escaped: Array) -> tuple[Array, Array]:
+    raised = {
+        Status.ON_BOUND: optimum.on_bound.any(1),
+        Status.FLAT: optimum.flat.any(1),
+        Status.ESCAPED: escaped,
+    }
+    return jnp.where(jnp.isnan(estimate)[None], jnp.nan, optimum.point), flags(raised)
+
+
+@jax.jit
+def _deviation_scale(fit: Fit, data: Data) -> Array:
+    return perturbation(fit, data) ** (-1 / 3)
 
 
 def plan_bootstrap(
@@ -178,10 +196,10 @@ def plan_bootstrap(
     if batch_size is not None and batch_size < 1:
         raise ValueError(f"batch_size must be positive, not {batch_size}.")
     layout, is_lad = data.layout, settings.method == "lad"
-    estimated = 0 if data.is_panel and settings.tuning.rounds == 1 else len(layout.index_goods)
-    numbers = 3 + 3 * max(
-        layout.n_goods, estimated * (layout.n_goods if settings.tuning.rounds > 1 else 1)
+    moving = (
+        0 if is_lad else schedule(layout, data.is_panel, settings.tuning.rounds)[0].estimated.size
     )
+    numbers = 3 + 2 * (layout.n_goods + moving) + (len(layout.index_goods) + 1 if moving else 0)
     # Replicates are padded to groups of eight.
     plan = plan_for(data, is_lad=is_lad, memory=memory, mesh=mesh, numbers_per_row=8 * numbers)
 
@@ -205,7 +223,7 @@ def plan_bootstrap(
 
 
 def _warn_of_few_clusters(data: Data) -> None:
-    if data.clustered and (count := int(n_units(data))) < MIN_CLUSTERS:
+    if data.clustered and (count := int(data.moments.n_units)) < MIN_CLUSTERS:
         warn(
             f"cluster has only {count} groups, too few for the bootstrap to be reliable. "
             "Cluster at a finer level."

@@ -5,37 +5,43 @@ narrow kernels V2 is not small, and resampling counts it three times. The units'
 have squares A = V1 + 2 V2, so the true share of the bootstrap's variance is (A - V2) / (A + V2).
 """
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..criteria.rank import rank_score
-from ..criteria.steps import schedule
-from ..criteria.tuning import step_tuning
+from ..criteria.rank import RankScore
+from ..criteria.steps import Step, schedule
+from ..criteria.tuning import wishes_of
 from ..data.container import Data
 from ..estimators.fit import Fit
+from ..estimators.rank_steps import prepare
 from ..execution.plan import Plan
-from .resampling import n_units
 from .scores import unit_scores
 
 
 def variance_share(fit: Fit, data: Data, coefs: Array, plan: Plan) -> Array:
     """`(n,)` that share, for the score's change over the spread of `coefs` `(replicates, n)`."""
-    steps = schedule(data.layout, data.is_panel, fit.tuning.rounds)
-    reach = jnp.abs(coefs - fit.coef[None]).mean(0)
-    shares = jnp.ones_like(fit.coef)
-    for at in range(len(steps) - len(data.layout.block_indices), len(steps)):
-        step = steps[at]
-        point, moves = fit.coef[step.positions], jnp.diag(reach[step.positions])[1:]
-        if not len(moves):
-            continue
-        score = rank_score(
-            data, step, step_tuning(data, fit.tuning, steps, at, fit.coef), fit.coef, plan
-        )
-        ends = point[None, None] + jnp.stack([moves, -moves], 1)
-        sums, pairs = unit_scores(score, data, ends, by_cluster=data.clustered)
-        units = (sums**2).sum(1) - sums.sum(1) ** 2 / n_units(data).astype(sums.dtype)
-        share = jnp.where(pairs > 0, (units - pairs) / (units + pairs), 1)
-        shares = shares.at[step.positions.start + 1 : step.positions.stop].set(
-            jnp.clip(share, 1 / 3, 1)
-        )
+    shares = jax.device_put(np.ones(len(fit.names), fit.coef.dtype))
+    if fit.method != "mrc":
+        return shares
+    steps, wishes = schedule(data.layout, False, fit.tuning.rounds), wishes_of(fit.tuning, data)
+    for step in steps[-len(data.layout.block_indices) :]:
+        if step.size > 1:
+            score = prepare(data, fit._settings, wishes, step, fit.coef, plan).score
+            shares = _with_step(shares, score, step, data, fit.coef, coefs)
     return shares
+
+
+@jax.jit
+def _with_step(
+    shares: Array, score: RankScore, step: Step, data: Data, coef: Array, coefs: Array
+) -> Array:
+    both = jnp.stack([coef, jnp.abs(coefs - coef[None]).mean(0)])
+    point, reach = jax.lax.dynamic_slice_in_dim(both, step.offset, step.size, 1)
+    moves = jnp.diag(reach)[1:]
+    ends = point[None, None] + jnp.stack([moves, -moves], 1)
+    sums, pairs = unit_scores(score, data, ends, by_cluster=data.clustered)
+    units = (sums**2).sum(1) - sums.sum(1) ** 2 / data.moments.n_units.astype(sums.dtype)
+    share = jnp.clip(jnp.where(pairs > 0, (units - pairs) / (units + pairs), 1), 1 / 3, 1)
+    return jax.lax.dynamic_update_slice(shares, share, (step.offset + 1,))

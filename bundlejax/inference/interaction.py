@@ -13,17 +13,18 @@ from jax.sharding import Mesh
 from .._errors import DataError
 from .._numerics import matmul, take
 from .._pytree import pytree, static
-from ..criteria.rank import RankScore, rank_score
+from ..criteria.rank import RankScore
 from ..criteria.sizes import plan_for
 from ..criteria.steps import schedule
-from ..criteria.tuning import Tuning, step_tuning
+from ..criteria.tuning import wishes_of
 from ..data.container import Data
 from ..estimators.fit import Fit
+from ..estimators.rank_steps import prepare
 from ..estimators.settings import key_data
 from ..execution.devices import on_every_device, on_this_host
 from ..execution.passes import Tile, total
 from ..execution.plan import Memory, Plan
-from .resampling import check_inputs, n_units, unit_counts
+from .resampling import check_inputs, unit_counts
 from .scores import unit_scores
 
 RULES = ("supremum", "paper")
@@ -75,8 +76,23 @@ def interaction_test(
     if rule not in RULES:
         raise ValueError(f"rule must be one of {RULES}, not {rule!r}.")
     plan = plan_test(data, memory, mesh)
-    inputs = on_every_device((key_data(key), fit, data), plan)
-    return on_this_host(_test(*inputs, int(replicates), rule, plan), plan)
+    words, fit, data = on_every_device((key_data(key), fit, data), plan)
+    settings, coef = fit._settings, fit.coef
+    if fit.method == "lad":
+        size = data.layout.block_positions[-1][-1] + 1
+        settings, coef = (
+            dataclasses.replace(settings, bounds=settings.bounds[:, :size]),
+            coef[:size],
+        )
+    wishes, steps = (
+        wishes_of(fit.tuning, data),
+        schedule(data.layout, data.is_panel, fit.tuning.rounds),
+    )
+    scores = [
+        prepare(data, settings, wishes, step, coef, plan).score
+        for step in steps[1 : len(data.layout.block_indices)]
+    ]
+    return on_this_host(_test(words, scores, coef, data, int(replicates), rule), plan)
 
 
 def plan_test(data: Data, memory: Memory, mesh: Mesh | None) -> Plan:
@@ -97,35 +113,27 @@ def _directions(size: int) -> np.ndarray:
     return np.vstack([np.eye(size), np.random.RandomState(0).standard_normal((128, size))])
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4, 5))
+@functools.partial(jax.jit, static_argnums=(4, 5))
 def _test(
-    key_data: Array, fit: Fit, data: Data, replicates: int, rule: str, plan: Plan
+    words: Array, scores: list[RankScore], coef: Array, data: Data, replicates: int, rule: str
 ) -> InteractionTest:
-    tuning = Tuning(rule=fit.tuning.rule) if fit.method == "lad" else fit.tuning
-    steps = schedule(data.layout, data.is_panel, tuning.rounds)
-    bundles = range(1, len(data.layout.block_indices))
-    scores = [
-        rank_score(data, steps[at], step_tuning(data, tuning, steps, at, fit.coef), fit.coef, plan)
-        for at in bundles
-    ]
-    bytes_each = 4 * data.n_rows * fit.coef.dtype.itemsize + 4 * plan.tile_size
+    plan = scores[0].pairs.plan
+    bytes_each = 4 * data.n_rows * coef.dtype.itemsize + 4 * plan.tile_size
     batch = int(np.clip(plan.spare // (2 * bytes_each), 1, 256 if plan.accelerator else 64))
-    batch = min(batch, replicates)
+    batch = -(-replicates // -(-replicates // batch))
     numbers = jnp.arange(-(-replicates // batch) * batch, dtype=jnp.int32).reshape(-1, batch)
 
     def over_resamples(function: Callable[[Array], Array]) -> Array:
         """`(replicates, bundles)` values of a function of `(batch, agents)` counts."""
-        values = jax.lax.map(
-            lambda numbers: function(unit_counts(key_data, numbers, data)), numbers
-        )
+        values = jax.lax.map(lambda numbers: function(unit_counts(words, numbers, data)), numbers)
         return values.reshape(-1, len(scores))[:replicates]
 
     if rule == "paper":
-        points = [fit.coef[steps[at].positions] for at in bundles]
+        points = [coef[np.array(places)] for places in data.layout.block_positions[1:]]
         test = _paper_rule(scores, points, data, over_resamples)
     else:
         test = _supremum_rule(scores, data, over_resamples)
-    return jax.tree.map(lambda value: jnp.where(jnp.isnan(fit.coef).any(), jnp.nan, value), test)
+    return jax.tree.map(lambda value: jnp.where(jnp.isnan(coef).any(), jnp.nan, value), test)
 
 
 def _share(exceeds: Array, dtype: jnp.dtype) -> Array:
@@ -136,7 +144,7 @@ def _share(exceeds: Array, dtype: jnp.dtype) -> Array:
 def _supremum_rule(
     scores: list[RankScore], data: Data, over_resamples: Callable
 ) -> InteractionTest:
-    dtype, count = data.high.dtype, n_units(data)
+    dtype, count = data.high.dtype, data.moments.n_units
     real = (jnp.arange(data.n_agents) < count)[None]
     observed, influences = [], []
     for score in scores:
@@ -177,7 +185,7 @@ def _paper_rule(
     def resampled(counts: Array) -> Array:
         values = []
         for score, point in zip(scores, points, strict=True):
-            rows = take(counts.T, take(data.unit, score.source))
+            rows = take(counts.T, take(data.unit, score.source % data.n_rows))
             values.append(
                 score.unit * total(_Reweighted(data.is_panel), score.pairs, score, point, rows)
             )

@@ -1,98 +1,102 @@
 """Re-estimating a fit on a batch of resamples, with the fit's own criterion and search."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.sharding import PartitionSpec
+from jax.sharding import Mesh, PartitionSpec
 
 from ..criteria.rank import rank_score, replicate_weights
-from ..criteria.steps import schedule
-from ..criteria.tuning import default_smoothing, step_tuning
+from ..criteria.steps import Step, schedule
+from ..criteria.tuning import wishes_of
 from ..data.container import Data
 from ..estimators import lad
-from ..estimators.fit import Fit, Status, flags
-from ..estimators.settings import search_space
+from ..estimators.fit import Fit
+from ..estimators.rank_steps import Prepared, place, prepare, search_step
+from ..estimators.settings import Settings
 from ..execution.plan import AXIS, Plan
 from ..search.line import whole_space
-from ..search.maximise import is_swept, maximise
-from ..search.objective import census
+from ..search.maximise import Optimizer, is_swept
 from ..search.replicated import sweep_replicates
-from ..search.space import Optimum
-from .resampling import perturbation, row_multipliers
+from ..search.space import Optimum, blank_optimum
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
-def replicate_batch(
-    key_data: Array, numbers: Array, fit: Fit, data: Data, plan: Plan, lanes: int
-) -> tuple[Array, Array]:
-    """Coefficients `(batch, n)` and statuses `(batch,)` of the replicates `numbers`.
+def refit(
+    fit: Fit, data: Data, multipliers: Array, plan: Plan, lanes: int
+) -> tuple[Optimum, Array]:
+    """Re-estimate every stage under each row of `multipliers` `(batch, rows)`.
 
-    The batch is split over the plan's devices. Each runs `lanes` heuristic searches at a time.
+    The batch is split over the plan's devices, and each runs `lanes` heuristic searches at a
+    time. Returns `(batch, n)` optima, and `(batch,)` whether LAD escaped.
     """
-
-    def on_one_device(key_data: Array, numbers: Array, fit: Fit, data: Data) -> tuple[Array, Array]:
-        multipliers = row_multipliers(key_data, numbers, data, perturbation(fit, data))
-        return refit(fit, data, multipliers, plan.local(), lanes)
-
-    if plan.mesh is None:
-        return on_one_device(key_data, numbers, fit, data)
-    whole = PartitionSpec()
-    return jax.shard_map(
-        lambda *inputs: jax.lax.all_gather(on_one_device(*inputs), AXIS, tiled=True),
-        mesh=plan.mesh,
-        in_specs=(whole, PartitionSpec(AXIS), whole, whole),
-        out_specs=whole,
-        check_vma=False,
-    )(key_data, numbers, fit, data)
-
-
-def refit(fit: Fit, data: Data, multipliers: Array, plan: Plan, lanes: int) -> tuple[Array, Array]:
-    """Re-estimate every stage under each column of `multipliers` `(rows, batch)`."""
-    escaped = jnp.zeros(multipliers.shape[1], bool)
+    settings, batch = fit._settings, len(multipliers)
     if fit.method == "lad":
-        solve = functools.partial(lad.solve, data, fit._settings, plan)
-        solutions = jax.lax.map(solve, multipliers.T, batch_size=lanes if lanes > 1 else None)
-        optimum, escaped = solutions.optimum, solutions.escaped
-    else:
-        optimum = _refit_steps(fit, data, multipliers, plan, lanes)
-    raised = {
-        Status.ON_BOUND: optimum.on_bound.any(1),
-        Status.FLAT: optimum.flat.any(1),
-        Status.ESCAPED: escaped,
-    }
-    return jnp.where(jnp.isnan(fit.coef)[None], jnp.nan, optimum.point), flags(raised)
-
-
-def _refit_steps(fit: Fit, data: Data, multipliers: Array, plan: Plan, lanes: int) -> Optimum:
-    shape = (multipliers.shape[1], len(fit.names))
-    whole = Optimum(
-        jnp.zeros(shape, fit.coef.dtype), jnp.zeros(shape, bool), jnp.zeros(shape, bool)
+        return _refit_lad(data, settings, multipliers, plan, lanes)
+    wishes, so_far = (
+        wishes_of(fit.tuning, data),
+        blank_optimum((batch, len(fit.names)), fit.coef.dtype),
     )
-    steps = schedule(data.layout, data.is_panel, fit.tuning.rounds)
-    for at, step in enumerate(steps):
-        part = _refit_step(fit, data, at, multipliers, whole.point, plan, lanes)
-        whole = Optimum(*(a.at[:, step.positions].set(b) for a, b in zip(whole, part, strict=True)))
-    return whole
+    for step in schedule(data.layout, data.is_panel, fit.tuning.rounds):
+        fixed_part = step.without_estimated(data.layout)
+        prepared = prepare(data, settings, wishes, fixed_part, fit.coef, plan.local())
+        shared = (data, prepared, step, fit._tolerance, settings.key_data)
+        so_far = _refit_step(shared, (so_far, multipliers), settings.optimizer, plan.mesh, lanes)
+    return so_far, np.zeros(batch, bool)  # type: ignore[return-value]
 
 
+def _over_devices(function: Callable, mesh: Mesh | None, shared: Any, split: Any) -> Any:
+    """`function(shared, split)`, with the first axis of `split` and of the result sharded."""
+    if mesh is None:
+        return function(shared, split)
+    return jax.shard_map(
+        lambda *inputs: jax.lax.all_gather(function(*inputs), AXIS, tiled=True),
+        mesh=mesh,
+        in_specs=(PartitionSpec(), PartitionSpec(AXIS)),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )(shared, split)
+
+
+def _map(function: Callable, inputs: Any, lanes: int) -> Any:
+    return jax.lax.map(function, inputs, batch_size=lanes if lanes > 1 else None)
+
+
+@functools.partial(jax.jit, static_argnums=(3, 4))
+def _refit_lad(
+    data: Data, settings: Settings, multipliers: Array, plan: Plan, lanes: int
+) -> tuple[Optimum, Array]:
+    def on_one_device(shared: tuple[Data, Settings], multipliers: Array) -> tuple[Optimum, Array]:
+        solutions = _map(functools.partial(lad.solve, *shared, plan.local()), multipliers, lanes)
+        return solutions.optimum, solutions.escaped
+
+    return _over_devices(on_one_device, plan.mesh, (data, settings), multipliers)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4))
 def _refit_step(
-    fit: Fit, data: Data, at: int, multipliers: Array, coefs: Array, plan: Plan, lanes: int
+    shared: tuple[Data, Prepared, Step, Array, Array],
+    split: tuple[Optimum, Array],
+    optimizer: Optimizer,
+    mesh: Mesh | None,
+    lanes: int,
 ) -> Optimum:
-    settings, steps = fit._settings, schedule(data.layout, data.is_panel, fit.tuning.rounds)
-    step, tuning = steps[at], step_tuning(data, fit.tuning, steps, at, fit.coef)
-    space = search_space(data, settings, step.positions)
-    if is_swept(settings.optimizer, len(space.free)):
-        score = rank_score(data, step, tuning, None, plan)
-        weights = replicate_weights(data, step, tuning, score, multipliers, coefs.T)
-        return sweep_replicates(score, whole_space(space), weights, fit._tolerance[at])
+    def on_one_device(shared: tuple, split: tuple[Optimum, Array]) -> Optimum:
+        (data, prepared, step, tolerances, key_data), (so_far, multipliers) = shared, split
+        score, tuning = prepared.score, prepared.tuning
 
-    def search(replicate: tuple[Array, Array]) -> Optimum:
-        score = rank_score(data, step, tuning, replicate[0], plan, replicate[1])
-        key = jax.random.fold_in(settings.key, at)
-        return maximise(
-            key, score, space, settings.optimizer, census(score), default_smoothing(data)
-        )
+        def search(replicate: tuple[Array, Array]) -> Optimum:
+            own = rank_score(data, step, tuning, replicate[0], score.pairs.plan, replicate[1])
+            return search_step(prepared._replace(score=own), step, key_data, optimizer)[0]
 
-    return jax.lax.map(search, (coefs, multipliers.T), batch_size=lanes if lanes > 1 else None)
+        if is_swept(optimizer, step.size - 1):
+            weights = replicate_weights(data, step, tuning, score, multipliers.T, so_far.point.T)
+            line = whole_space(prepared.space)
+            best = sweep_replicates(score, line, weights, tolerances[step.number])
+        else:
+            best = _map(search, (so_far.point, multipliers), lanes)
+        return place(so_far, best, step)
+
+    return _over_devices(on_one_device, mesh, shared, split)

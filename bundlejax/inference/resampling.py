@@ -9,27 +9,19 @@ from jax import Array
 
 from .._errors import DataError
 from .._numerics import add_at, take
-from .._pytree import is_eager
-from ..criteria.moments import n_used_agents
+from .._pytree import is_traced
 from ..data.container import Data
-from ..estimators.fit import Fit, fingerprint
-from ..estimators.settings import require_data
+from ..estimators.fit import Fit
+from ..estimators.settings import as_key, require_data
 
 
 def check_inputs(fit: Fit, data: Data, replicates: Any) -> None:
     require_data(data)
     if not isinstance(replicates, int | np.integer) or replicates < 1:
         raise ValueError(f"replicates must be a positive whole number, not {replicates!r}.")
-    same = fit._settings.layout == data.layout
-    if same and is_eager((fit, data)) and data.choice.ndim == 1:
-        same = int(fit._fingerprint) == int(fingerprint(data))
-    if not same:
+    marks = (fit._fingerprint, data.moments.fingerprint)
+    if fit._settings.layout != data.layout or not (is_traced(marks) or np.array_equal(*marks)):
         raise DataError("The fit comes from other data. Pass the data that it was fitted to.")
-
-
-def n_units(data: Data) -> Array:
-    """The number of agents, or clusters, that a resample draws."""
-    return data.unit.max() + 1
 
 
 def unit_counts(key_data: Array, numbers: Array, data: Data) -> Array:
@@ -37,25 +29,27 @@ def unit_counts(key_data: Array, numbers: Array, data: Data) -> Array:
 
     Each replicate has its own key, so its draw does not depend on batches or devices.
     """
-    key, count = jax.random.wrap_key_data(key_data, impl="threefry2x32"), n_units(data)
-    slots = jnp.arange(data.n_agents, dtype=jnp.int32)
+    key, count = as_key(key_data), data.moments.n_units
+    drawn = (jnp.arange(data.n_agents, dtype=jnp.int32) < count).astype(data.high.dtype)
 
     def draw(number: Array) -> Array:
-        picks = jax.random.randint(
-            jax.random.fold_in(key, number), slots.shape, 0, count, jnp.int32
-        )
-        return add_at(jnp.zeros_like(slots), picks, (slots < count).astype(jnp.int32))
+        bits = jax.random.bits(jax.random.fold_in(key, number), drawn.shape, jnp.uint32)
+        # The remainder favours some units by a share count / 2^32, which no sample can show.
+        picks = (bits % count.astype(jnp.uint32)).astype(jnp.int32)
+        return add_at(jnp.zeros_like(drawn), picks, drawn)
 
-    return jax.vmap(draw)(numbers).astype(data.high.dtype)
+    return jax.vmap(draw)(numbers)
 
 
 def perturbation(fit: Fit, data: Data) -> Array:
     """N epsilon for the numerical bootstrap, and 1, which is the plain bootstrap, otherwise."""
     if fit.method != "max_score":
         return jnp.ones((), data.high.dtype)
-    return n_used_agents(data) * fit.tuning.epsilon
+    return data.moments.n_agents * fit.tuning.epsilon
 
 
-def row_multipliers(key_data: Array, numbers: Array, data: Data, size: Array) -> Array:
-    """`(rows, replicates)` factors `1 + sqrt(size) (count - 1)`."""
-    return take(1 + jnp.sqrt(size) * (unit_counts(key_data, numbers, data).T - 1), data.unit)
+@jax.jit
+def row_multipliers(key_data: Array, numbers: Array, fit: Fit, data: Data) -> Array:
+    """`(replicates, rows)` factors `1 + sqrt(N epsilon) (count - 1)`."""
+    counts = take(unit_counts(key_data, numbers, data).T, data.unit).T
+    return 1 + jnp.sqrt(perturbation(fit, data)) * (counts - 1)

@@ -5,6 +5,7 @@ sums over blocks of sorted pairs give every replicate's value at the blocks' edg
 inside. Each replicate then opens only the blocks that can hold its maximum.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
@@ -12,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import ceil_to, first_true, sums_before, take
+from .._numerics import ceil_to, first_true, largest, sums_before, take
 from ..execution.passes import largest_in_batch
 from .line import Line, Plateau, best_branch, middle
 from .objective import Objective
@@ -30,6 +31,10 @@ class Reweighting(Protocol):
     @property
     def tables(self) -> tuple[Array, ...]:
         """Arrays of `(rows, replicates)`."""
+
+    @property
+    def first_suffices(self) -> Array:
+        """Whether `factor` gives the same from the first table alone."""
 
     def factor(self, first: Sequence[Array], second: Sequence[Array]) -> Array: ...
 
@@ -93,12 +98,16 @@ class _Lanes:
         tolerance: Array,
     ) -> None:
         self.slab, self.line, self.tables, self.tolerance = slab, line, tables, tolerance
-        self.factor = reweighting.factor
+        self.factor, self.first_suffices = reweighting.factor, reweighting.first_suffices
         self.n_blocks, self.block = slab.cell.shape
         self.lanes = tables[0].shape[1]
 
     def advance(self, leader: _Leader, pairs_per_step: int) -> _Leader:
-        net, mass = self._block_sums(pairs_per_step)
+        sums = functools.partial(self._block_sums, pairs_per_step)
+        if len(self.tables) == 1:
+            net, mass = sums(self.tables)
+        else:
+            net, mass = jax.lax.cond(self.first_suffices, lambda t: sums(t[:1]), sums, self.tables)
         entry = leader.level[:, None] + sums_before(net)
         value, place = self._best_gap(entry, net, mass, leader.value)
 
@@ -117,7 +126,7 @@ class _Lanes:
             lefts[-1],
         )
 
-    def _block_sums(self, pairs_per_step: int) -> tuple[Array, Array]:
+    def _block_sums(self, pairs_per_step: int, tables: tuple[Array, ...]) -> tuple[Array, Array]:
         """Sums of the jumps and of their sizes, each `(lanes, blocks)`. The hot loop."""
         stride = min(max(pairs_per_step // self.block, 1), self.n_blocks)
 
@@ -126,7 +135,7 @@ class _Lanes:
                 jax.lax.dynamic_slice_in_dim(column, step * stride, stride)
                 for column in (self.slab.first, self.slab.second, self.slab.jump)
             )
-            rows = ([take(table, side) for table in self.tables] for side in (first, second))
+            rows = ([take(table, side) for table in tables] for side in (first, second))
             jumps = jump[..., None] * self.factor(*rows)
             return (
                 jax.lax.dynamic_update_slice_in_dim(sums[0], jumps.sum(1), step * stride, 0),
@@ -162,7 +171,7 @@ class _Lanes:
         known = jnp.where(allowed[:, None, :, 0], entry, -jnp.inf).max(-1)
         ceiling = entry + (mass[None] + sign * net[None]) / 2
         bar = jnp.maximum(known - 2 * self.tolerance, value)[..., None]
-        contends = allowed.any(-1)[:, None] & (ceiling >= bar)
+        contends = largest(allowed, -1)[:, None] & (ceiling >= bar)
         rank = sums_before(contends.astype(jnp.float32)).astype(jnp.int32) + contends
         inside = jnp.arange(self.block, dtype=jnp.int32)
         branch = jnp.arange(len(sign), dtype=jnp.int32)[:, None, None]
@@ -182,7 +191,7 @@ class _Lanes:
             better = top > best[0] + self.tolerance
             return jnp.where(better, top, best[0]), jnp.where(better, place, best[1])
 
-        steps = largest_in_batch(-(-rank[..., -1].max() // _BLOCKS_OPENED))
+        steps = largest_in_batch(-(-largest(rank[..., -1]) // _BLOCKS_OPENED))
         start = (value, jnp.zeros(value.shape, jnp.int32))
         return jax.lax.fori_loop(jnp.int32(0), steps, open_blocks, start)
 
@@ -210,5 +219,5 @@ class _Lanes:
 
         start = jnp.stack([lefts - 1, rights])
         state = (start, jnp.full_like(start, -1))
-        _, cells = jax.lax.while_loop(lambda state: searching(state).any(), scan, state)
+        _, cells = jax.lax.while_loop(lambda state: largest(searching(state)), scan, state)
         return cells[0], cells[1]

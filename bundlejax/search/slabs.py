@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics import add_at, ceil_to, sums_before, take, true_positions
-from ..execution.collect import collect
+from ..execution.collect import Collected, collect
 from ..execution.passes import Tile, largest_in_batch, total
 from .line import N_BINS, Line
 from .objective import Objective
@@ -51,7 +51,7 @@ def fold_slabs(
     start, end = jnp.int32(0), jnp.int32(line.n_cells)
     if capacity == pairs.max_pairs:
         found = collect(_steps_between, capacity, pairs, objective, line, start, end)
-        return visit(state, _sorted(found.tile, *found.extras, line, jnp.int32(-1), True))
+        return visit(state, _sorted(found, line, jnp.int32(-1), True))
 
     def advance(carry: tuple) -> tuple:
         state, begin, from_tile, previous = carry
@@ -61,7 +61,7 @@ def fold_slabs(
         )
         # Only a single cell can overflow a slab. Its breakpoints are equal, so any order will do.
         begin = jnp.where(found.full, begin, stop)
-        slab = _sorted(found.tile, *found.extras, line, previous, begin == end)
+        slab = _sorted(found, line, previous, begin == end)
         previous = jnp.maximum(previous, jnp.where(found.tile.valid, found.extras[0], -1).max())
         return visit(state, slab), begin, jnp.where(found.full, found.next_tile, 0), previous
 
@@ -102,10 +102,9 @@ def _sort_front(size: int, cell: Array, order: Array) -> tuple[Array, Array]:
     return jnp.concatenate([head[0], cell[size:]]), jnp.concatenate([head[1], order[size:]])
 
 
-def _sorted(
-    tile: Tile, cell: Array, jump: Array, line: Line, previous: Array, is_last: Array | bool
-) -> Slab:
-    capacity, count = len(cell), tile.valid.sum(dtype=jnp.int32)
+def _sorted(found: Collected, line: Line, previous: Array, is_last: Array | bool) -> Slab:
+    tile, (cell, jump), count = found.tile, found.extras, found.count
+    capacity = len(cell)
     block = block_size(capacity)
     size = ceil_to(capacity + 1, block)
     cell = jnp.where(tile.valid, cell, line.n_cells)

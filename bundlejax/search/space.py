@@ -1,7 +1,8 @@
 """The box that is searched."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -59,9 +60,9 @@ class Space:
         return self.snap(lower[None] + uniforms * (upper - lower)[None])
 
 
-def make_space(
-    lower: Array, upper: Array, scale: Array, signs: tuple[tuple[int, ...], ...]
-) -> Space:
+def make_space(box: Array, signs: tuple[tuple[int, ...], ...]) -> Space:
+    """The space whose lower bounds, upper bounds and scales are the rows of `box` `(3, n)`."""
+    lower, upper, scale = box
     is_sign = np.array([bool(allowed) for allowed in signs])
     lower = jnp.where(is_sign, np.array([min(s, default=0) for s in signs], lower.dtype), lower)
     upper = jnp.where(is_sign, np.array([max(s, default=0) for s in signs], upper.dtype), upper)
@@ -76,3 +77,7 @@ class Optimum(NamedTuple):
     point: Array
     on_bound: Array
     flat: Array
+
+
+def blank_optimum(shape: tuple[int, ...], dtype: Any) -> Optimum:
+    return Optimum(*jax.device_put([np.zeros(shape, kind) for kind in (dtype, bool, bool)]))

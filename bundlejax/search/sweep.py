@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import add_at, first_true, sums_before, take, true_positions
+from .._numerics import add_at, first_true, largest, sums_before, take, true_positions
 from ..execution.passes import Tile, accumulate, total
 from .line import N_BINS, Line, Plateau, best_branch, middle
 from .objective import Objective
@@ -70,7 +70,7 @@ def sweep(objective: SignSum, line: Line, tolerance: Array) -> Optimum:
 
     floor = jnp.where(inside, entry + fall, -jnp.inf)
     bins = _Bins(floor, jnp.maximum(starts, first), rise[0] - fall[0] <= tolerance)
-    bins = objective.pairs.plan.loop(lambda bins: can_win(bins).any(), resolve, bins)
+    bins = objective.pairs.plan.loop(lambda bins: largest(can_win(bins)), resolve, bins)
     branch, tied = best_branch(bins.value.max(1), tolerance)
     values = bins.value[branch]
     cell = bins.cell[branch, first_true(values >= values.max() - tolerance)]
@@ -83,11 +83,11 @@ def _values_at_edges(net: Array, fall: Array) -> Array:
     Summing outward from that bin keeps the contenders' values small, and so accurate.
     """
     rough = sums_before(net) - net.sum(1, keepdims=True) / 2
-    anchor = jnp.argmax(rough + fall, 1)[:, None]
+    anchor = first_true(rough + fall >= (rough + fall).max(1, keepdims=True))[:, None]
     before = jnp.arange(N_BINS)[None] < anchor
     earlier = jnp.where(before, net, 0)
     outward = sums_before(jnp.stack([net - earlier, earlier[:, ::-1]]))
-    level = jnp.take_along_axis(rough, anchor, 1)
+    level = earlier.sum(1, keepdims=True) - net.sum(1, keepdims=True) / 2
     return outward[0] - outward[1][:, ::-1] - earlier + (level - level.max())
 
 
@@ -133,9 +133,9 @@ def _closest(
 ) -> Array:
     cells, jump = line.steps(objective.terms(tile))
     counts = jnp.abs(jump) > tolerance
-    left = jnp.where(counts & (cells <= cell), cells, -1).max()
-    right = jnp.where(counts & (cells > cell), cells, line.n_cells).min()
-    return jnp.maximum(found, jnp.stack([left, -right]))
+    left = largest(jnp.where(counts & (cells <= cell), cells, -1))
+    minus_right = largest(jnp.where(counts & (cells > cell), -cells, -line.n_cells))
+    return jnp.maximum(found, jnp.stack([left, minus_right]))
 
 
 def _neighbours(

@@ -1,0 +1,97 @@
+"""Facts about a whole data set, worked out once when it is built."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from .._numerics import matmul, scramble
+from .layout import Layout
+
+
+class Moments(NamedTuple):
+    """Second moments are of the regressors in a cross-section, of their changes in a panel."""
+
+    size: Array  # (columns,) standard deviations; root mean squares of the changes
+    products: Array  # (columns, columns) mean cross products, in units of `size`
+    drift: Array  # (columns,) mean changes, in units of `size`; zero in a cross-section
+    mean_weight: Array  # () of the used rows, before they were scaled to a mean of 1
+    n_agents: Array  # () that are used
+    n_comparisons: Array  # () independent ones: agents, or a panel's rows less its agents
+    n_units: Array  # () agents or clusters that a resample draws
+    switchers: Array  # (blocks,) see `Fit`
+    fingerprint: Array  # () a hash of the rows, whatever their order and clusters
+
+
+def sum_by(xp: Any, group: Any, values: Any, size: int) -> Any:
+    """`(size, n)` sums of the rows of `values` in each group."""
+    if xp is not np:
+        return xp.zeros((size, values.shape[1]), values.dtype).at[group].add(values)
+    sums = np.zeros((values.shape[1], size), values.dtype)
+    for row, column in zip(sums, values.T, strict=True):
+        np.add.at(row, group, column)
+    return sums.T
+
+
+def find_moments(
+    xp: Any,
+    layout: Layout,
+    values: Any,
+    choice: Any,
+    weight: Any,
+    unit: Any,
+    history_start: Any | None,
+) -> Moments:
+    """Summarise ordered rows. `history_start` is None for a cross-section."""
+    used, real, rows = weight != 0, values.dtype, len(weight)
+    n_rows = used.sum().astype(real)
+    mean_weight = xp.where(n_rows > 0, weight.sum() / xp.maximum(n_rows, 1), 1)
+    share = (weight / mean_weight)[:, None]
+    anchor = xp.zeros(rows, np.int32) if history_start is None else history_start
+    moved = xp.where(used[:, None], values - values[anchor], 0)
+    extent = xp.abs(moved).max(0)
+    moved = moved / xp.where(extent > 0, extent, 1)[None]  # Raw squares could overflow.
+
+    if history_start is None:
+        around = moved - (share * moved).sum(0, keepdims=True) / share.sum()
+        mass = count = n_agents = n_comparisons = n_rows
+        drift = xp.zeros_like(extent)
+    else:
+        # Sums over an agent's pairs of periods reduce to sums over its rows.
+        length = sum_by(xp, anchor, xp.ones_like(share), rows)[anchor]
+        around = moved - sum_by(xp, anchor, moved, rows)[anchor] / length
+        earlier = (xp.arange(rows) - anchor)[:, None].astype(real)
+        count, mass = earlier.sum(), (share * earlier).sum()
+        drift = (share * (2 * earlier - length + 1) * around).sum(0) / mass
+        share = share * length
+        n_comparisons = (earlier > 0).sum().astype(real)
+        n_agents = n_rows - n_comparisons
+    products = (np.matmul if xp is np else matmul)((share * around).T, around) / mass
+    root = xp.sqrt(xp.diag(products))
+    safe = xp.where(root > 0, root, 1)
+
+    table = xp.hstack([values, xp.stack([weight, choice.astype(real)], 1)]).astype(np.float32)
+    odd = 2 * np.arange(table.shape[1], dtype=np.uint32)[None] + 1
+    marks = (scramble(table.view(np.uint32)) * odd).sum(1, dtype=np.uint32)
+    return Moments(
+        size=extent * root * xp.sqrt(count / xp.maximum(count - 1, 1)),
+        products=products / xp.outer(safe, safe),
+        drift=drift / safe,
+        mean_weight=mean_weight,
+        n_agents=n_agents,
+        n_comparisons=n_comparisons,
+        n_units=(unit.max() + 1).astype(np.int32),
+        switchers=_switchers(xp, layout, choice, used[:, None], history_start).astype(np.int32),
+        fingerprint=scramble(marks).sum(dtype=np.uint32),
+    )
+
+
+def _switchers(xp: Any, layout: Layout, choice: Any, used: Any, history_start: Any | None) -> Any:
+    masks, goods = np.array(layout.index_masks, np.int32)[None], layout.n_goods
+    bought = choice[:, None] & masks == masks
+    if history_start is None:
+        rarer = xp.minimum((used & bought).sum(0), (used & ~bought).sum(0))
+        return xp.concatenate([rarer[:goods].max(keepdims=True), rarer[goods:]])
+    changed = (used & (bought != bought[history_start])).astype(np.int32)
+    switched = sum_by(xp, history_start, changed, len(choice)) > 0
+    return xp.hstack([switched[:, :goods].any(1, keepdims=True), switched[:, goods:]]).sum(0)

@@ -1,0 +1,79 @@
+"""The stages of a rank estimator. Each compiles once, for all steps, resamples and tests."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from ..criteria.rank import RankScore, rank_score
+from ..criteria.steps import Step
+from ..criteria.tuning import StepTuning, Wishes, default_smoothing, step_tuning
+from ..data.container import Data
+from ..execution.plan import Plan, stage
+from ..search.maximise import Optimizer, maximise
+from ..search.objective import Census, census, value_at
+from ..search.space import Optimum, Space, make_space
+from .settings import Settings, as_key, coefficient_box
+
+
+class Prepared(NamedTuple):
+    score: RankScore
+    tuning: StepTuning
+    space: Space
+    smoothing: Array
+
+
+def prepare(
+    data: Data, settings: Settings, wishes: Wishes, step: Step, coef: Array, plan: Plan
+) -> Prepared:
+    """A step's criterion and search space, given the estimates `coef` so far."""
+    signs = (settings.signs[int(step.block)],) + ((),) * (step.size - 1)
+    prepared = _prepare(data, wishes, step, coef, settings.bounds, signs, plan.tiling())
+    return prepared._replace(score=with_plan(prepared.score, plan))
+
+
+def with_plan(score: RankScore, plan: Plan) -> RankScore:
+    return dataclasses.replace(score, pairs=dataclasses.replace(score.pairs, plan=plan))
+
+
+@functools.partial(jax.jit, static_argnums=(5, 6))
+def _prepare(
+    data: Data, wishes: Wishes, step: Step, coef: Array, bounds: Array, signs: tuple, plan: Plan
+) -> Prepared:
+    tuning = step_tuning(data, wishes, step, coef)
+    box = jax.lax.dynamic_slice_in_dim(coefficient_box(data, bounds, ()), step.offset, step.size, 1)
+    score = rank_score(data, step, tuning, coef, plan)
+    return Prepared(score, tuning, make_space(box, signs), default_smoothing(data))
+
+
+class Solved(NamedTuple):
+    optimum: Optimum  # over all the coefficients
+    value: Array
+    counted: Census
+
+
+def place(whole: Optimum, part: Optimum, step: Step) -> Optimum:
+    """`whole` `(..., n)` with a step's block replaced by `part`."""
+    update = functools.partial(
+        jax.lax.dynamic_update_slice_in_dim, start_index=step.offset, axis=-1
+    )
+    return jax.tree.map(update, whole, part)
+
+
+def search_step(
+    prepared: Prepared, step: Step, key_data: Array, optimizer: Optimizer
+) -> tuple[Optimum, Census]:
+    score, counted = prepared.score, census(prepared.score)
+    key = jax.random.fold_in(as_key(key_data), step.number)
+    return maximise(key, score, prepared.space, optimizer, counted, prepared.smoothing), counted
+
+
+@stage("optimizer")
+def solve(
+    prepared: Prepared, step: Step, so_far: Optimum, key_data: Array, *, optimizer: Optimizer
+) -> Solved:
+    best, counted = search_step(prepared, step, key_data, optimizer)
+    value = prepared.score.unit * value_at(prepared.score, best.point)
+    return Solved(place(so_far, best, step), value, counted)
