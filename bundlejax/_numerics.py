@@ -15,6 +15,11 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision="highest")
 
 
+def row_sums(values: Array) -> Array:
+    """`values.sum(-1)`. As a product, it leaves the loop that makes `values` vectorised."""
+    return matmul(values, jnp.ones(values.shape[-1], values.dtype))
+
+
 def take(table: Array, rows: Array) -> Array:
     """`table[rows]` for rows known to be in range, which spares the bounds checks."""
     return jnp.asarray(table).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -8,7 +8,7 @@ coefficients, which only decide the predictions.
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,6 +28,8 @@ from ..search.objective import Terms, linear_form, linear_range
 from .pairs import (
     ListedPairs,
     RangePairs,
+    Table,
+    by_column,
     differences,
     listed_pairs,
     range_pairs,
@@ -121,9 +123,9 @@ class LadGain:
     """Minus the loss, plus `reward` for each prediction made, in units of the mean weight."""
 
     pairs: RangePairs | ListedPairs
-    # (rows, 2 columns + choices + 2): regressors, high and low; probabilities; the row's weight
+    # Columns: regressors, high and low; probabilities; the row's weight
     # as the first and as the second of a pair.
-    table: Array
+    table: Table
     spread: Array  # (columns,) of the regressors' differences
     reward: Array  # ()
     unit: Array  # () turns a value into the paper's sum
@@ -143,13 +145,9 @@ class LadGain:
     def value(self, terms: Terms, point: Sequence[Array], smoothing: Any = None) -> Array:
         indices = self.index_changes(terms, point)
         if smoothing is None:
-            holds = self._patterns([i >= 0 for i in indices], [i <= 0 for i in indices])
-            earned = [jnp.where(h, gain, 0) for h, gain in zip(holds, terms.gains, strict=True)]
-        else:
-            rises, falls = self._soft_signs(terms, point, indices, smoothing)
-            holds = self._patterns(rises, falls, operator.mul)
-            earned = [h * gain for h, gain in zip(holds, terms.gains, strict=True)]
-        return sum(earned[1:], earned[0])
+            sides = [(index <= 0, index >= 0) for index in indices]
+            return self._earned(terms.gains, sides, lambda holds, gain: jnp.where(holds, gain, 0))
+        return self._earned(terms.gains, self._soft_sides(terms, point, indices, smoothing), operator.mul)
 
     def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
         ranges = [
@@ -171,27 +169,39 @@ class LadGain:
             for columns, places in self.model.indices
         ]
 
-    def _patterns(self, rises: list[Array], falls: list[Array], both: Any = operator.and_) -> list:
+    def _earned(self, gains: Sequence[Array], sides: list[tuple[Array, Array]], gate: Callable) -> Array:
+        """Sum the gains whose patterns hold. Patterns that begin alike share their gates."""
+
+        def below(branch: dict[Pattern, Array], depth: int) -> Array:
+            if depth == len(sides):
+                return next(iter(branch.values()))
+            halves = [{p: gain for p, gain in branch.items() if p[depth] == up} for up in (False, True)]
+            parts = [gate(side, below(half, depth + 1)) for side, half in zip(sides[depth], halves, strict=True) if half]
+            return sum(parts[1:], parts[0])
+
+        return below(dict(zip(self.model.predictions, gains, strict=True)), 0)
+
+    def _patterns(self, rises: list[Array], falls: list[Array]) -> list[Array]:
         return [
-            functools.reduce(both, [rises[i] if up else falls[i] for i, up in enumerate(pattern)])
+            functools.reduce(operator.and_, [(rises if up else falls)[i] for i, up in enumerate(pattern)])
             for pattern in self.model.predictions
         ]
 
-    def _soft_signs(
+    def _soft_sides(
         self, terms: Terms, point: Sequence[Array], indices: list[Array], smoothing: Array
-    ) -> tuple[list[Array], list[Array]]:
-        rises, falls = [], []
+    ) -> list[tuple[Array, Array]]:
+        """For each index, how much it counts as falling and as rising."""
+        sides = []
         for index, (columns, places) in zip(indices, self.model.indices, strict=True):
             length = index_length([point[at] for at in places], [self.spread[c] for c in columns])
             sign = jnp.tanh(index / (smoothing * length))
-            # An index that cannot change counts as rising and as falling, as in the exact loss.
+            # An index that cannot change counts as both, as in the exact loss.
             still = functools.reduce(operator.and_, [terms.slopes[c] == 0 for c in columns])
-            rises.append(jnp.where(still, 1, (1 + sign) / 2))
-            falls.append(jnp.where(still, 1, (1 - sign) / 2))
-        return rises, falls
+            sides.append((jnp.where(still, 1, (1 - sign) / 2), jnp.where(still, 1, (1 + sign) / 2)))
+        return sides
 
     def weight(self, tile: Tile) -> Array:
-        first, second = rows_of(self.table[:, -2:], tile)
+        first, second = rows_of(self.table[-2:], tile)
         return jnp.where(tile.valid, first[0] * second[1], 0)
 
     def loss_on(self, tile: Tile, point: Array, smoothing: Any = None) -> Array:
@@ -239,7 +249,7 @@ def occasions(data: Data) -> tuple[Array, Array | None, Array]:
     """
     if not data.is_panel:
         return jnp.arange(data.n_rows, dtype=jnp.int32), None, data.weight != 0
-    later, earlier, valid = within_agent_pairs(data)
+    later, earlier, valid = within_agent_pairs(data)[:3]
     return jnp.concatenate([later, earlier]), jnp.concatenate([earlier, later]), jnp.tile(valid, 2)
 
 
@@ -265,4 +275,4 @@ def lad_gain(
         stop = jnp.full_like(places, (weight != 0).sum(dtype=jnp.int32))
         pairs = range_pairs(places + 1, stop, max_lad_pairs(data), plan)
     unit = mean_weight if data.is_panel else mean_weight**2
-    return LadGain(pairs, table, difference_sizes(data), jnp.zeros_like(unit), unit, model)
+    return LadGain(pairs, by_column(table, plan), difference_sizes(data), jnp.zeros_like(unit), unit, model)

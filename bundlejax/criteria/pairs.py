@@ -10,13 +10,15 @@ from ..data.container import Data
 from ..execution.passes import Tile
 from ..execution.plan import Plan
 
+Table = tuple[Array, ...]
+
 
 @pytree
 class RangePairs:
     """Each row paired with a range of rows. Nothing is stored for a pair."""
 
-    start: Array  # (blocks, side) each row's first partner
-    stop: Array  # (blocks, side)
+    start: Array  # (blocks * side,) each row's first partner
+    stop: Array  # (blocks * side,)
     block_start: Array  # (blocks,) the first partner of any row in the block
     tiles_before: Array  # (blocks + 1,)
     n_rows: int = static()
@@ -35,14 +37,15 @@ class RangePairs:
         side = self.plan.side
         block = (self.tiles_before[1:-1] <= number).sum(dtype=jnp.int32)
         offsets = jnp.arange(side, dtype=jnp.int32)
-        first = block * side + offsets
-        second = self.block_start[block] + (number - self.tiles_before[block]) * side + offsets
-        start, stop, second = jax.lax.optimization_barrier(
-            (self.start[block][:, None], self.stop[block][:, None], second[None])
+        across = self.block_start[block] + (number - self.tiles_before[block]) * side
+        corner = (block * side, jnp.clip(across, 0, self.n_rows))
+        first, second = (corner[0] + offsets)[:, None], (corner[1] + offsets)[None]
+        start, stop = (
+            jax.lax.dynamic_slice(bound, corner[:1], (side,), allow_negative_indices=False)[:, None]
+            for bound in (self.start, self.stop)
         )
-        last = self.n_rows - 1
-        valid = (second >= start) & (second < stop)
-        return Tile(jnp.minimum(first, last)[:, None], jnp.clip(second, 0, last), valid)
+        rows = (jnp.minimum(index, self.n_rows - 1) for index in (first, second))
+        return Tile(*rows, (second >= start) & (second < stop), corner)
 
 
 def range_pairs(start: Array, stop: Array, max_pairs: int, plan: Plan) -> RangePairs:
@@ -55,7 +58,7 @@ def range_pairs(start: Array, stop: Array, max_pairs: int, plan: Plan) -> RangeP
     block_start = jnp.where(start < stop, start, rows).min(1)
     span = jnp.maximum(jnp.where(start < stop, stop, 0).max(1) - block_start, 0)
     tiles_before = jnp.pad(jnp.cumsum(-(-span // plan.side), dtype=jnp.int32), (1, 0))
-    return RangePairs(start, stop, block_start, tiles_before, rows, max(max_pairs, 1), plan)
+    return RangePairs(start.ravel(), stop.ravel(), block_start, tiles_before, rows, max(max_pairs, 1), plan)
 
 
 @pytree
@@ -103,12 +106,25 @@ def within_agent_pairs(data: Data) -> Tile:
     return Tile(later, jnp.where(valid, later + number - take(through, later), 0), valid)
 
 
-def rows_of(table: Array, tile: Tile) -> tuple[list[Array], list[Array]]:
-    """The columns of `table` `(rows, columns)` at a tile's first and second rows."""
-    # Without the barrier, XLA gathers again for every pair.
-    return jax.lax.optimization_barrier(
-        tuple(list(jnp.moveaxis(take(table, side), -1, 0)) for side in (tile.first, tile.second))
-    )
+def by_column(rows: Array, plan: Plan) -> Table:
+    """The columns of `rows`, with room for a tile past the end.
+
+    Loops over separate arrays vectorise on a CPU, and loops over slices of one do not.
+    """
+    return tuple(jnp.pad(rows, ((0, plan.side), (0, 0))).T)
+
+
+def rows_of(table: Table, tile: Tile) -> tuple[list[Array], list[Array]]:
+    """A table's columns at a tile's first rows, and at its second."""
+
+    def at(column: Array, rows: Array, start: Array | None) -> Array:
+        if start is None:
+            return take(column, rows)
+        run = jax.lax.dynamic_slice(column, (start,), (rows.size,), allow_negative_indices=False)
+        return run.reshape(rows.shape)
+
+    first, second = zip(tile[:2], tile.corner or (None, None), strict=True)
+    return [at(column, *first) for column in table], [at(column, *second) for column in table]
 
 
 def differences(first: list[Array], second: list[Array], count: int) -> tuple[Array, ...]:

@@ -26,6 +26,8 @@ from . import kernels
 from .pairs import (
     ListedPairs,
     RangePairs,
+    Table,
+    by_column,
     differences,
     listed_pairs,
     range_pairs,
@@ -44,9 +46,9 @@ class RankScore:
     """One step's criterion, in units in which a perfect match weighs about 1."""
 
     pairs: RangePairs | ListedPairs
-    # (rows, 2k + q + 3): regressors, high and low; matched variables, in bandwidths; the
+    # 2k + q + 3 columns: regressors, high and low; matched variables, in bandwidths; the
     # outcome; the row's weight as the first and as the second of a pair.
-    table: Array
+    table: Table
     source: Array  # (rows,) slot * data rows + data row
     sort_key: Array  # (rows,)
     polynomial: Array  # (2,)
@@ -76,8 +78,8 @@ class RankScore:
         """Sort by the index at `centre`: a pair can change sign only if its rows are close."""
         if isinstance(self.pairs, ListedPairs):
             return self
-        size = len(centre)
-        own = (self.table[:, :size] - self.table[:1, :size]) + self.table[:, size : 2 * size]
+        size, table = len(centre), jnp.stack(self.table, 1)[: len(self.source)]
+        own = (table[:, :size] - table[:1, :size]) + table[:, size : 2 * size]
         used = self.sort_key < _UNUSED
         own = jnp.where(used[:, None], own, 0)
         index, drift = matmul(own, centre), matmul(own, reach)
@@ -85,11 +87,11 @@ class RankScore:
         rounding = 16 * jnp.finfo(own.dtype).eps * matmul(abs(own), abs(centre) + abs(reach)).max()
         order = jnp.lexsort((index, self.sort_key))
         index, slack = index[order], (drift + drift.max() + rounding)[order]
-        start, stop = (bound.ravel()[: len(index)] for bound in (self.pairs.start, self.pairs.stop))
+        start, stop = (bound[: len(index)] for bound in (self.pairs.start, self.pairs.stop))
         start, stop = _bisect(index, jnp.stack([index - slack, index + slack]), start, stop)
         pairs = range_pairs(start, stop, self.pairs.max_pairs, self.pairs.plan)
         return dataclasses.replace(
-            self, pairs=pairs, table=self.table[order], source=self.source[order]
+            self, pairs=pairs, table=by_column(table[order], pairs.plan), source=self.source[order]
         )
 
 
@@ -151,7 +153,7 @@ def rank_score(
     sizes = jnp.where(step.masks[:, None] > 0, take(difference_sizes(data), step.own), 0)
     return RankScore(
         pairs=pairs,
-        table=table,
+        table=by_column(table, plan),
         source=source,
         sort_key=key,
         polynomial=kernels.polynomial(tuning.order, dtype),

@@ -22,11 +22,24 @@ _SECONDS_PER_CALL = 0.3
 
 
 class Tile(NamedTuple):
-    """Pairs of rows. The three arrays broadcast to one shape."""
+    """Pairs of rows: a flat list, or a square of consecutive rows from `corner` on."""
 
     first: Array
     second: Array
-    valid: Array
+    valid: Array  # in the shape that `first` and `second` broadcast to
+    corner: tuple[Array, Array] | None = None
+    running: Array | None = None  # true, though the compiler cannot know it
+
+    def computed(self, arrays: Any) -> Any:
+        """`arrays`, written out before anything uses them.
+
+        A CPU loop that is fused with a reshape does not vectorise, and runs six times slower.
+        Fusion ignores `optimization_barrier` there, but it stops at a conditional.
+        """
+        if self.running is None:
+            return arrays
+        blank = functools.partial(jax.tree.map, jnp.zeros_like)
+        return jax.lax.cond(self.running, lambda arrays: arrays, blank, arrays)
 
 
 class Pairs(Protocol):
@@ -85,11 +98,15 @@ def run_tiles(
     step: Callable, merge: Callable, empty: Any, pairs: Pairs, args: tuple, begin: Array, end: Array
 ) -> Any:
     def run_range(state: Any, pairs: Pairs, args: tuple, begin: Array, end: Array) -> Any:
+        trips = largest_in_batch(end - begin)
+
         def visit(offset: Array, state: Any) -> Any:
             tile = pairs.tile(begin + offset)
-            return step(state, tile._replace(valid=tile.valid & (begin + offset < end)), *args)
+            running = None if pairs.plan.accelerator else trips - offset != 0
+            valid = tile.valid & (begin + offset < end)
+            return step(state, tile._replace(valid=valid, running=running), *args)
 
-        return jax.lax.fori_loop(jnp.int32(0), largest_in_batch(end - begin), visit, state)
+        return jax.lax.fori_loop(jnp.int32(0), trips, visit, state)
 
     mesh = pairs.plan.mesh
     if mesh is None:

@@ -8,7 +8,7 @@ from jax import Array
 
 from .._numerics import add_at, matmul, take
 from ..criteria import kernels
-from ..criteria.pairs import range_pairs, rows_of
+from ..criteria.pairs import Table, by_column, range_pairs, rows_of
 from ..execution.passes import Tile, accumulate, add
 from ..execution.plan import Plan
 from .training import Prediction, Training, skill
@@ -70,18 +70,19 @@ class KernelRegression:
 
 
 def _add_neighbours(
-    sums: Array, tile: Tile, scaled: Array, targets: Array, kernel: tuple[Array, Array, Array]
+    sums: Array, tile: Tile, scaled: Table, targets: Array, kernel: tuple[Array, Array, Array]
 ) -> Array:
     discrete, penalty, polynomial = kernel
     gaps = [one - other for one, other in zip(*rows_of(scaled, tile), strict=True)]
-    exponent, correction = jnp.zeros((), scaled.dtype), jnp.ones((), scaled.dtype)
+    exponent, correction = jnp.zeros((), sums.dtype), jnp.ones((), sums.dtype)
     for column, gap in enumerate(gaps):
         square = jnp.where(discrete[column], 0, jnp.minimum(gap * gap, 2e3))
         exponent = exponent + square / 2 + jnp.where(gap != 0, penalty[column], 0)
         correction = correction * (1 + square * (polynomial[0] + square * polynomial[1]))
     plain = jnp.where(tile.valid & (tile.first != tile.second), jnp.exp(-exponent), 0)
-    weights = jnp.stack([jnp.where(plain > 0, plain * correction, 0), plain], 1)
-    return add_at(sums, tile.first[:, 0], matmul(weights, take(targets, tile.second[0])))
+    neighbours = take(targets, tile.second[0])
+    parts = [matmul(w, neighbours) for w in (jnp.where(plain > 0, plain * correction, 0), plain)]
+    return add_at(sums, tile.first[:, 0], jnp.stack(parts, 1))
 
 
 def _regress(training: Training, order: int, width: Array, odds: Array, plan: Plan) -> Prediction:
@@ -94,7 +95,7 @@ def _regress(training: Training, order: int, width: Array, odds: Array, plan: Pl
     polynomial = kernels.polynomial(jnp.int32(order), width.dtype)
     kernel = (discrete, jnp.where(discrete, -jnp.log(odds), 0), polynomial)
     own = chosen * weight[:, None]
-    scaled = jnp.where(discrete[None], features, features / width)
+    scaled = by_column(jnp.where(discrete[None], features, features / width), plan)
     empty = jnp.zeros((count, 2, chosen.shape[1]), width.dtype)
     others = accumulate(_add_neighbours, add, empty, pairs, scaled, own, kernel)
     held_out = _ratio(others, training.shares)

@@ -32,7 +32,7 @@ class _AddContrasts:
     def __call__(
         self, state: tuple[Array, Array], tile: Tile, score: RankScore, unit: Array, ends: Array
     ) -> tuple[Array, Array]:
-        terms = jax.lax.optimization_barrier(score.terms(tile))
+        terms = score.terms(tile)
         first, second = take(unit, tile.first), take(unit, tile.second)
 
         def one_contrast(end: Array) -> tuple[list[Array], Array]:

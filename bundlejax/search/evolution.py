@@ -6,21 +6,21 @@ point so far is only ever replaced after a comparison on all the pairs.
 """
 
 import dataclasses
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import ceil_to, take
-from ..execution.passes import Tile, largest_in_batch, total
-from .objective import Objective, Terms, gains_on_terms
+from .._numerics import ceil_to, first_true
+from ..execution.passes import Tile, total
+from .breeding import breed
+from .objective import Objective, gains_on_terms, gains_over
 from .sampling import Stakes, sample_terms, stakes_of
 from .space import Space
 
 _ELITE = 3
-_CROSSOVER = 0.9
+_SAMPLED_GENERATIONS, _EXACT_GENERATIONS = 16, 48
 _BOX_MARGIN = 0.25
 _CPU_CHUNK = 2048
 _BYTES_PER_NUMBER = 24
@@ -31,9 +31,10 @@ class Evolution:
     """Differential evolution on the exact criterion, as a value for `optimizer=`.
 
     Attributes:
-        population: Number of points; by default ten for each coefficient, and at least 48.
+        population: Number of points. By default it grows with the number of coefficients.
         generations: The most that one run may take.
         runs: Independent runs; the best point wins. More make a local optimum less likely.
+            By default 4 for the rank scores, which have many peaks, and 1 for LAD.
     """
 
     population: int | None = None
@@ -51,12 +52,11 @@ class _State(NamedTuple):
     population: Array  # (m, n) unit points, best first
     best: Array  # (n,) a point
     rounds: Array  # in all
-    age: Array  # rounds of this run
+    age: Array  # generations of this run
     runs: Array  # that have ended
     varied: Array  # this run has seen two different values
 
 
-GENERATIONS_PER_ROUND = 12
 
 
 def evolve(
@@ -65,47 +65,47 @@ def evolve(
     space: Space,
     options: Evolution,
     tolerance: Array,
-    default_runs: int,
+    is_rough: bool,
     seeds: Array | None = None,
 ) -> Array:
     """The best point found, `(n,)`. With `seeds` `(m, n)`, the first run starts around them."""
     plan, dimension = objective.pairs.plan, len(space.signs)
-    size = options.population or max(48, ceil_to(10 * dimension, 8))
+    usual = min(32 * len(space.free), 128) if is_rough else 48
+    size = options.population or ceil_to(max(usual, 10 * len(space.free), 48), 8)
     capacity, chunk = _sample_size(objective)
-    max_age = -(-options.generations // GENERATIONS_PER_ROUND)
-    n_runs = options.runs or default_runs
+    n_runs = options.runs or (4 if is_rough else 1)
 
     def advance(state: _State) -> _State:
-        shape = (GENERATIONS_PER_ROUND + 1, size, 2 * dimension + 5)
-        uniforms = jax.random.uniform(jax.random.fold_in(key, state.rounds), shape, tolerance.dtype)
-        fresh = _first_population(space, uniforms[0, :, :dimension], seeds, state.runs == 0)
+        round_key = jax.random.fold_in(key, state.rounds)
+        uniforms = jax.random.uniform(round_key, (size + 1, dimension), tolerance.dtype)
+        fresh = _first_population(space, uniforms[1:], seeds, state.runs == 0)
         population = jnp.where(state.age == 0, fresh, state.population)
         box = _box(space, population, whole=~state.varied & ((seeds is None) | (state.runs > 0)))
         lower, upper = (space.from_unit(corner) for corner in box)
 
         elite = space.from_unit(state.population[:_ELITE])
         gains, stakes = total(_survey, objective.pairs, objective, elite, state.best, lower, upper)
-        best = jnp.where(gains.max() > tolerance, elite[gains.argmax()], state.best)
-        salt = (uniforms[0, 0, -1] * 2**23).astype(jnp.uint32) << 8
+        best = jnp.where(gains.max() > tolerance, elite[first_true(gains >= gains.max())], state.best)
+        salt = (uniforms[0, 0] * 2**23).astype(jnp.uint32) << 8
+        terms, count = sample_terms(objective, lower, upper, stakes, capacity, salt)
 
-        def breed() -> tuple[Array, Array, Array]:
-            terms, count = sample_terms(objective, lower, upper, stakes, capacity, salt)
-            return _breed(objective, terms, count, space, box, population, uniforms[1:], chunk)
-
-        population, values, varied = breed()
-        varied = varied | state.varied
-        # Equal values mean convergence only if they were unequal before, and none was sampled.
-        settled = varied & (values[len(values) * 3 // 4] == values[0]) & (stakes.count <= capacity)
-        ended = settled | (state.age + 1 >= max_age) | (stakes.count == 0)
-        age = jnp.where(ended, 0, state.age + 1)
-        return _State(population, best, state.rounds + 1, age, state.runs + ended, varied & ~ended)
+        # A sample's noise would soon be all that the population learns. Exact terms last longer.
+        exact = stakes.count <= capacity
+        limit = jnp.where(exact, _EXACT_GENERATIONS, _SAMPLED_GENERATIONS)
+        limit = jnp.minimum(limit, options.generations - state.age)
+        brood = breed(round_key, objective, terms, count, space, box, population, limit, chunk)
+        varied, age = brood.varied | state.varied, state.age + limit
+        # Equal values mean convergence only if they were once unequal.
+        ended = (exact & varied & brood.level) | (age >= options.generations) | (stakes.count == 0)
+        age, runs = jnp.where(ended, 0, age), state.runs + ended
+        return _State(brood.population, best, state.rounds + 1, age, runs, varied & ~ended)
 
     centre = space.snap(sum(space.unit_box) / 2) if seeds is None else space.to_unit(seeds[0])
     zero, population = jnp.int32(0), jnp.tile(centre[None], (size, 1))
     state = _State(population, space.from_unit(centre), zero, zero, zero, jnp.bool_(False))
     state = plan.loop(lambda state: state.runs < n_runs, advance, state)
     last = space.from_unit(state.population[0])
-    gain = total(_gain, objective.pairs, objective, last, state.best)
+    gain = gains_over(objective, last[None], state.best)[0]
     return jnp.where(gain >= -tolerance, last, state.best)
 
 
@@ -146,77 +146,8 @@ def _box(space: Space, population: Array, whole: Array) -> tuple[Array, Array]:
 def _survey(
     tile: Tile, objective: Objective, points: Array, base: Array, lower: Array, upper: Array
 ) -> tuple[Array, Stakes]:
-    terms = jax.lax.optimization_barrier(objective.terms(tile))
+    terms = objective.terms(tile)
     stakes = stakes_of(objective.undecided(terms, lower, upper))
     return gains_on_terms(objective, terms, points, base), stakes
 
 
-def _gain(tile: Tile, objective: Objective, point: Array, base: Array) -> Array:
-    return gains_on_terms(objective, objective.terms(tile), point[None], base)[0]
-
-
-def population_values(
-    objective: Objective, terms: Terms, count: Array, points: Array, chunk: int
-) -> Array:
-    """Values `(m,)` of `points` `(m, n)` on the first `count` terms. The hot loop."""
-    coordinates = jax.lax.optimization_barrier(list(points.T[..., None]))
-
-    def add_chunk(step: Array, values: Array) -> Array:
-        part = jax.tree.map(
-            lambda column: jax.lax.dynamic_slice(column, (step * chunk,), (chunk,))[None], terms
-        )
-        return values + objective.value(jax.lax.optimization_barrier(part), coordinates).sum(1)
-
-    steps = largest_in_batch(-(-count // chunk))
-    return jax.lax.fori_loop(jnp.int32(0), steps, add_chunk, jnp.zeros_like(points[:, 0]))
-
-
-@functools.partial(jax.jit, static_argnames="chunk")
-def _breed(
-    objective: Objective,
-    terms: Terms,
-    count: Array,
-    space: Space,
-    box: tuple[Array, Array],
-    population: Array,
-    uniforms: Array,
-    chunk: int,
-) -> tuple[Array, Array, Array]:
-    """A round's generations. Returns the population and its values, best first."""
-
-    def generation(state: tuple, draws: tuple[Array, Array]) -> tuple[tuple, Array]:
-        (parents, values), (uniform, is_first) = state, draws
-        # The first step only scores the parents, since each round has a new stand-in.
-        trials = jnp.where(is_first, parents, _trials(space, box, parents, uniform))
-        scores = population_values(objective, terms, count, space.from_unit(trials), chunk)
-        wins = scores >= values
-        values = jnp.where(wins, scores, values)
-        order = jnp.argsort(-values)
-        survivors = jnp.where(wins[:, None], trials, parents)
-        return (take(survivors, order), take(values, order)), scores.max() > scores.min()
-
-    start = (population, jnp.full_like(population[:, 0], -jnp.inf))
-    steps = (uniforms, jnp.arange(len(uniforms)) == 0)
-    (population, values), varied = jax.lax.scan(generation, start, steps)
-    return population, values, varied.any()
-
-
-def _trials(space: Space, box: tuple[Array, Array], parents: Array, uniform: Array) -> Array:
-    """Move each parent toward one of the best few, and along a difference of two others."""
-    size, dimension = parents.shape
-    crossing, redraw = uniform[:, :dimension], uniform[:, dimension : 2 * dimension]
-    leader, one, other, stride, forced = uniform[:, 2 * dimension :].T
-
-    def pick(share: Array) -> Array:
-        return take(parents, jnp.minimum((share * size).astype(jnp.int32), size - 1))
-
-    step = pick(PBEST * leader) - parents + pick(one) - pick(other)
-    mutants = space.snap(parents + (0.4 + 0.5 * stride[:, None]) * step)
-    always = jnp.arange(dimension)[None] == (forced[:, None] * dimension).astype(jnp.int32)
-    trials = jnp.where((crossing < _CROSSOVER) | always, mutants, parents)
-    # Clipping would pile the population on a bound, where it could never leave.
-    outside = (trials < box[0][None]) | (trials > box[1][None])
-    return jnp.where(outside, space.scatter(redraw, *box), trials)
-
-
-PBEST = 0.25

@@ -71,13 +71,10 @@ def maximise(
             point = finish(objective, space, optimizer, smoothing, counted.mass, seeds[0])
             return _diagnose(objective, space, point, tolerance, exact=False)
     options = optimizer if isinstance(optimizer, Evolution) else Evolution()
-    point = evolve(key, objective, space, options, tolerance, RUNS if sum_of_signs else 1, seeds)
+    point = evolve(key, objective, space, options, tolerance, sum_of_signs, seeds)
     if sum_of_signs:
         point = _polish(cast(SignSum, objective), space, point, tolerance)
     return _diagnose(objective, space, point, tolerance, exact=True)
-
-
-RUNS = 3
 
 
 def _polish(objective: SignSum, space: Space, point: Array, tolerance: Array) -> Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import power_of_two_below
+from .._numerics import power_of_two_below, row_sums
 from ..execution.passes import Pairs, Tile, total
 
 
@@ -83,10 +83,11 @@ def gains_on_terms(objective: Objective, terms: Terms, points: Array, base: Arra
 
     Subtracting pair by pair keeps a small gain from drowning in a large sum.
     """
-    flat = jax.lax.optimization_barrier(jax.tree.map(jnp.ravel, terms))
-    at_base = jax.lax.optimization_barrier(objective.value(flat, list(base)))
-    rows = jax.tree.map(lambda array: array[None], flat)
-    return (objective.value(rows, list(points.T[..., None])) - at_base[None]).sum(1)
+    terms = jax.tree.map(lambda array: array[None], terms)
+    leading = (-1,) + (1,) * (terms.gains[0].ndim - 1)
+    at_points = objective.value(terms, [column.reshape(leading) for column in points.T])
+    changes = row_sums(at_points - objective.value(terms, list(base)))
+    return changes.reshape(len(points), -1).sum(1)
 
 
 def _gains_on_tile(tile: Tile, objective: Objective, points: Array, base: Array) -> Array:

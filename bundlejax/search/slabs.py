@@ -72,12 +72,12 @@ def fold_slabs(
 def _steps_between(
     tile: Tile, objective: Objective, line: Line, begin: Array, end: Array
 ) -> tuple[Array, tuple[Array, Array]]:
-    cell, jump = line.steps(objective.terms(tile))
+    cell, jump = tile.computed(line.steps(objective.terms(tile)))
     return (jump != 0) & (cell >= begin) & (cell < end), (cell, jump)
 
 
 def _count_steps(tile: Tile, objective: Objective, line: Line, begin: Array, width: Array) -> Array:
-    cell, jump = line.steps(objective.terms(tile))
+    cell, jump = tile.computed(line.steps(objective.terms(tile)))
     place = jnp.where(cell < begin, N_BINS, jnp.minimum((cell - begin) // width, N_BINS))
     counts = jnp.zeros(N_BINS + 1, jnp.float32)
     return add_at(counts, place.ravel(), (jump != 0).ravel().astype(jnp.float32))[:N_BINS]

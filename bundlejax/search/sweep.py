@@ -97,23 +97,23 @@ def _by_sign(mass: Array, line: Line) -> tuple[Array, Array]:
     return rise, jnp.stack([mass[1] if sign > 0 else -mass[0] for sign in line.signs])
 
 
-def _split_mass(place: Array, jump: Array, size: int) -> Array:
-    target = jnp.where(jump < 0, place + size, place).ravel()
-    return add_at(jnp.zeros(2 * size, jump.dtype), target, jump.ravel()).reshape(2, size)
+def _split_mass(tile: Tile, place: Array, jump: Array, size: int) -> Array:
+    target, jump = tile.computed((jnp.where(jump < 0, place + size, place), jump))
+    return add_at(jnp.zeros(2 * size, jump.dtype), target.ravel(), jump.ravel()).reshape(2, size)
 
 
 def _mass_in_bins(tile: Tile, objective: Objective, line: Line) -> Array:
     cell, jump = line.steps(objective.terms(tile))
-    return _split_mass(cell >> _shift(line), jump, N_BINS)
+    return _split_mass(tile, cell >> _shift(line), jump, N_BINS)
 
 
 def _mass_in_cells(
     tile: Tile, objective: Objective, line: Line, slot_of_bin: Array, slots: Array
 ) -> Array:
-    cell, jump = line.steps(objective.terms(tile))
+    cell, jump = tile.computed(line.steps(objective.terms(tile)))
     width = line.cells_per_bin
     place = take(slot_of_bin, cell >> _shift(line)) * width + (cell & (width - 1))
-    return _split_mass(place, jump, (len(slots) + 1) * width).reshape(2, -1, width)
+    return _split_mass(tile, place, jump, (len(slots) + 1) * width).reshape(2, -1, width)
 
 
 def _shift(line: Line) -> int:

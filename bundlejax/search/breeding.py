@@ -1,0 +1,103 @@
+"""Generations of differential evolution on stored terms."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics import row_sums, scramble, take
+from ..execution.passes import largest_in_batch
+from .objective import Objective, Terms
+from .space import Space
+
+_CROSSOVER = 0.9
+# Each trial heads for one of this top share of the population.
+_LEADERS = 0.25
+
+
+class Brood(NamedTuple):
+    population: Array  # (m, n) unit points, best first
+    values: Array  # (m,)
+    varied: Array  # two values have differed
+    generation: Array
+
+    @property
+    def level(self) -> Array:
+        """Whether most of the population is as good as its best."""
+        return self.values[len(self.values) * 3 // 4] == self.values[0]
+
+
+def population_values(
+    objective: Objective, terms: Terms, count: Array, points: Array, chunk: int
+) -> Array:
+    """Values `(m,)` of `points` `(m, n)` on the first `count` terms. The hot loop."""
+    coordinates = list(points.T[..., None])
+
+    def add_chunk(step: Array, values: Array) -> Array:
+        def part(column: Array) -> Array:
+            start = (step * chunk,)
+            return jax.lax.dynamic_slice(column, start, (chunk,), allow_negative_indices=False)[None]
+
+        return values + row_sums(objective.value(jax.tree.map(part, terms), coordinates))
+
+    steps = largest_in_batch(-(-count // chunk))
+    return jax.lax.fori_loop(jnp.int32(0), steps, add_chunk, jnp.zeros_like(points[:, 0]))
+
+
+@functools.partial(jax.jit, static_argnames="chunk")
+def breed(
+    key: Array,
+    objective: Objective,
+    terms: Terms,
+    count: Array,
+    space: Space,
+    box: tuple[Array, Array],
+    population: Array,
+    generations: Array,
+    chunk: int,
+) -> Brood:
+    """Evolve `population` inside a unit `box`, for `generations` or until it is level."""
+    size, dimension = population.shape
+    # One hash of a counter is as good as a full generator here, and far quicker to compile.
+    counters = jnp.arange(size * (2 * dimension + 5), dtype=jnp.uint32).reshape(size, -1)
+    streams = scramble(counters + jax.random.key_data(key)[0])
+
+    def generation(brood: Brood) -> Brood:
+        bits = scramble(streams + scramble(brood.generation.astype(jnp.uint32)))
+        uniform = (bits >> 8).astype(population.dtype) / 2**24
+        # The first step only scores the parents, since the terms are new to them.
+        trials = _trials(space, box, brood.population, uniform)
+        trials = jnp.where(brood.generation == 0, brood.population, trials)
+        scores = population_values(objective, terms, count, space.from_unit(trials), chunk)
+        # Ties go to the trial, so that a population can drift across a plateau.
+        survivors = jnp.where((scores >= brood.values)[:, None], trials, brood.population)
+        values = jnp.maximum(scores, brood.values)
+        order = jnp.argsort(-values)
+        varied = brood.varied | (values.max() > scores.min())
+        return Brood(take(survivors, order), take(values, order), varied, brood.generation + 1)
+
+    def unfinished(brood: Brood) -> Array:
+        return (brood.generation <= generations) & ~(brood.varied & brood.level)
+
+    start = Brood(population, jnp.full_like(population[:, 0], -jnp.inf), jnp.bool_(False), jnp.int32(0))
+    return jax.lax.while_loop(unfinished, generation, start)
+
+
+def _trials(space: Space, box: tuple[Array, Array], parents: Array, uniform: Array) -> Array:
+    """Move each parent toward one of the best few, and along a difference of two others."""
+    size, dimension = parents.shape
+    crossing, redraw = uniform[:, :dimension], uniform[:, dimension : 2 * dimension]
+    leader, one, other, stride, forced = uniform[:, 2 * dimension :].T
+
+    def pick(share: Array) -> Array:
+        return take(parents, jnp.minimum((share * size).astype(jnp.int32), size - 1))
+
+    step = pick(_LEADERS * leader) - parents + pick(one) - pick(other)
+    mutants = space.snap(parents + (0.4 + 0.5 * stride[:, None]) * step)
+    always = jnp.arange(dimension)[None] == (forced[:, None] * dimension).astype(jnp.int32)
+    trials = jnp.where((crossing < _CROSSOVER) | always, mutants, parents)
+    # Clipping would pile the population on a bound, where it could never leave.
+    outside = (trials < box[0][None]) | (trials > box[1][None])
+    return jnp.where(outside, space.scatter(redraw, *box), trials)
