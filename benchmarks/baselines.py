@@ -42,7 +42,9 @@ def rank_table(data, fit, step):
             if len(np.unique(column)) == 2:
                 weight = weight * (column[i] == column[m])
                 continue
-            h = bandwidth * (column[first] - column[second] if data.is_panel else column).std(ddof=1)
+            h = bandwidth * (column[first] - column[second] if data.is_panel else column).std(
+                ddof=1
+            )
             squares = ((column[i] - column[m]) / h) ** 2
             height = np.polynomial.polynomial.polyval(squares, _POLYNOMIALS[order])
             weight = weight * height * np.exp(-squares / 2) / (h * np.sqrt(2 * np.pi))

@@ -6,6 +6,7 @@ from ._version import __version__
 from .criteria.tuning import Tuning
 from .data.arrays import from_arrays
 from .data.container import Data
+from .data.frames import from_frame
 from .estimators.fit import Fit, Status
 from .estimators.lad import lad
 from .estimators.rank import max_score, mrc
@@ -15,6 +16,41 @@ from .first_stage.mlp import MLP
 from .inference.bootstrap import Draws, bootstrap
 from .inference.interaction import InteractionTest, interaction_test
 from .inference.intervals import confint
+from .report.estimate import estimate
+from .report.plots import plot_coefficients
+from .report.results import Results
+from .report.storage import load
 from .search.evolution import Evolution
 from .search.smoothed import Smoothed
 from .simulate import simulate
+
+__all__ = [
+    "MLP",
+    "BundleWarning",
+    "Data",
+    "DataError",
+    "Draws",
+    "Evolution",
+    "Fit",
+    "InteractionTest",
+    "KernelRegression",
+    "Probabilities",
+    "Results",
+    "Smoothed",
+    "Status",
+    "Tuning",
+    "__version__",
+    "bootstrap",
+    "confint",
+    "criteria",
+    "estimate",
+    "from_arrays",
+    "from_frame",
+    "interaction_test",
+    "lad",
+    "load",
+    "max_score",
+    "mrc",
+    "plot_coefficients",
+    "simulate",
+]

@@ -147,7 +147,9 @@ class LadGain:
         if smoothing is None:
             sides = [(index <= 0, index >= 0) for index in indices]
             return self._earned(terms.gains, sides, lambda holds, gain: jnp.where(holds, gain, 0))
-        return self._earned(terms.gains, self._soft_sides(terms, point, indices, smoothing), operator.mul)
+        return self._earned(
+            terms.gains, self._soft_sides(terms, point, indices, smoothing), operator.mul
+        )
 
     def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
         ranges = [
@@ -169,21 +171,31 @@ class LadGain:
             for columns, places in self.model.indices
         ]
 
-    def _earned(self, gains: Sequence[Array], sides: list[tuple[Array, Array]], gate: Callable) -> Array:
+    def _earned(
+        self, gains: Sequence[Array], sides: list[tuple[Array, Array]], gate: Callable
+    ) -> Array:
         """Sum the gains whose patterns hold. Patterns that begin alike share their gates."""
 
         def below(branch: dict[Pattern, Array], depth: int) -> Array:
             if depth == len(sides):
                 return next(iter(branch.values()))
-            halves = [{p: gain for p, gain in branch.items() if p[depth] == up} for up in (False, True)]
-            parts = [gate(side, below(half, depth + 1)) for side, half in zip(sides[depth], halves, strict=True) if half]
+            halves = [
+                {p: gain for p, gain in branch.items() if p[depth] == up} for up in (False, True)
+            ]
+            parts = [
+                gate(side, below(half, depth + 1))
+                for side, half in zip(sides[depth], halves, strict=True)
+                if half
+            ]
             return sum(parts[1:], parts[0])
 
         return below(dict(zip(self.model.predictions, gains, strict=True)), 0)
 
     def _patterns(self, rises: list[Array], falls: list[Array]) -> list[Array]:
         return [
-            functools.reduce(operator.and_, [(rises if up else falls)[i] for i, up in enumerate(pattern)])
+            functools.reduce(
+                operator.and_, [(rises if up else falls)[i] for i, up in enumerate(pattern)]
+            )
             for pattern in self.model.predictions
         ]
 
@@ -275,4 +287,6 @@ def lad_gain(
         stop = jnp.full_like(places, (weight != 0).sum(dtype=jnp.int32))
         pairs = range_pairs(places + 1, stop, max_lad_pairs(data), plan)
     unit = mean_weight if data.is_panel else mean_weight**2
-    return LadGain(pairs, by_column(table, plan), difference_sizes(data), jnp.zeros_like(unit), unit, model)
+    return LadGain(
+        pairs, by_column(table, plan), difference_sizes(data), jnp.zeros_like(unit), unit, model
+    )

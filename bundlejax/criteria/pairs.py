@@ -58,7 +58,9 @@ def range_pairs(start: Array, stop: Array, max_pairs: int, plan: Plan) -> RangeP
     block_start = jnp.where(start < stop, start, rows).min(1)
     span = jnp.maximum(jnp.where(start < stop, stop, 0).max(1) - block_start, 0)
     tiles_before = jnp.pad(jnp.cumsum(-(-span // plan.side), dtype=jnp.int32), (1, 0))
-    return RangePairs(start.ravel(), stop.ravel(), block_start, tiles_before, rows, max(max_pairs, 1), plan)
+    return RangePairs(
+        start.ravel(), stop.ravel(), block_start, tiles_before, rows, max(max_pairs, 1), plan
+    )
 
 
 @pytree

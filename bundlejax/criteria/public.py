@@ -18,7 +18,7 @@ from ..search.objective import value_on_tile
 from .lad import LadGain, LadModel, SEnters, lad_gain, lad_model, occasions
 from .rank import rank_score
 from .sizes import plan_for
-from .steps import schedule
+from .steps import known_before, schedule
 from .tuning import Tuning, as_tuning, step_tuning, wishes_of
 
 
@@ -27,12 +27,16 @@ def goods_score(
     data: Data,
     *,
     tuning: str | Tuning = "auto",
+    first_round: ArrayLike | None = None,
     smoothing: ArrayLike | None = None,
     memory: Memory = None,
 ) -> Array:
     """The first step's score: that of MRC in a cross-section, of maximum score in a panel.
 
         sum over pairs and goods j of  K_h(other X, W, S) 2 (y_ij - y_mj) sgn((X_ij - X_mj)'beta)
+
+    Given `first_round`, a `Fit.first_round`, it is the second round's score, which matches the
+    other indices as estimated.
 
     >>> import bundlejax as bj
     >>> data = bj.simulate(jax.random.key(0), n=200)
@@ -42,7 +46,7 @@ def goods_score(
     coef = _vector(beta, len(data.layout.x_names), "beta", data)
     coef = jnp.pad(coef, (0, sum(map(len, data.layout.w_names))))
     plan = plan_for(data, is_lad=False, memory=memory, mesh=None)
-    return _scores(coef, data, as_tuning(tuning), smoothing, (0,), plan)
+    return _scores(coef, data, *_round(tuning, first_round, data), smoothing, (0,), plan)
 
 
 def bundle_score(
@@ -51,6 +55,7 @@ def bundle_score(
     *,
     beta: ArrayLike | None = None,
     tuning: str | Tuning = "auto",
+    first_round: ArrayLike | None = None,
     smoothing: ArrayLike | None = None,
     memory: Memory = None,
 ) -> Array:
@@ -58,20 +63,20 @@ def bundle_score(
 
         sum over pairs of  K_h(X_1'beta, X_2'beta, S) (Y_i - Y_m) sgn((W_i - W_m)'gamma)
 
-    A panel matches X itself, and needs no `beta`. With three or more goods, `gamma` holds the
+    A panel's first round matches X itself, and needs no `beta`. With three or more goods, `gamma` holds the
     bundles' vectors end to end, and the result is the sum of their scores.
     """
     layout = data.layout
     if not layout.bundles:
         raise DataError("The data have no w, and so no bundle score. Add w.")
-    if beta is None and not data.is_panel:
-        raise ValueError("A cross-section matches the goods' indices: pass beta=.")
+    if beta is None and not (data.is_panel and first_round is None):
+        raise ValueError("This score matches the goods' indices: pass beta=.")
     size = len(layout.x_names)
     beta = _vector(jnp.zeros(size) if beta is None else beta, size, "beta", data)
     coef = jnp.concatenate([beta, _vector(gamma, sum(map(len, layout.w_names)), "gamma", data)])
     plan = plan_for(data, is_lad=False, memory=memory, mesh=None)
     blocks = tuple(range(1, len(layout.bundles) + 1))
-    return _scores(coef, data, as_tuning(tuning), smoothing, blocks, plan)
+    return _scores(coef, data, *_round(tuning, first_round, data), smoothing, blocks, plan)
 
 
 def lad_loss(
@@ -108,20 +113,36 @@ def _vector(values: Any, size: int, name: str, data: Data) -> Array:
     return vector
 
 
+def _round(tuning: str | Tuning, first_round: Any, data: Data) -> tuple[Tuning, Array | None]:
+    checked = as_tuning(tuning, data.is_panel)
+    if first_round is None:
+        return checked, None
+    if checked.rounds == 1:
+        raise ValueError("first_round needs a tuning with rounds=2.")
+    return checked, _vector(first_round, len(data.layout.coefficient_names()), "first_round", data)
+
+
 def _unless_faulty(value: Array, coef: Array, data: Data) -> Array:
     """A sign hides a NaN, so put it back."""
     return jnp.where(data.faulty | ~jnp.isfinite(coef).all(), jnp.nan, value)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@functools.partial(jax.jit, static_argnums=(5, 6))
 def _scores(
-    coef: Array, data: Data, tuning: Tuning, smoothing: Any, blocks: tuple[int, ...], plan: Plan
+    coef: Array,
+    data: Data,
+    tuning: Tuning,
+    first_round: Array | None,
+    smoothing: Any,
+    blocks: tuple[int, ...],
+    plan: Plan,
 ) -> Array:
     steps, wishes = schedule(data.layout, data.is_panel, tuning.rounds), wishes_of(tuning, data)
     value = jnp.zeros((), coef.dtype)
     for block in blocks:
-        step = steps[block]
-        score = rank_score(data, step, step_tuning(data, wishes, step, coef), coef, plan)
+        step = steps[block if first_round is None else len(steps) // 2 + block]
+        known = coef if first_round is None else known_before(step, first_round, coef)
+        score = rank_score(data, step, step_tuning(data, wishes, step, known), known, plan)
         point = coef[int(step.offset) :][: step.size]
         total = differentiable_total(value_on_tile, score.pairs, score, point, smoothing)
         value = value + score.unit * total

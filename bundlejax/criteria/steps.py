@@ -91,6 +91,11 @@ def schedule(layout: Layout, is_panel: bool, rounds: int = 1) -> tuple[Step, ...
     return tuple(steps)
 
 
+def known_before(step: Step, first_round: Array, coef: Array) -> Array:
+    """What a step of the second round matches on: earlier blocks are already re-estimated."""
+    return jnp.where(np.arange(len(coef)) < step.offset, coef, first_round)
+
+
 def index_loadings(layout: Layout, coef: Array) -> Array:
     """`(columns, indices + 1, ...)` from `coef` `(n, ...)`: regressors times this are the indices.
 

@@ -13,8 +13,8 @@ from .kernels import ORDERS
 from .steps import Step, index_loadings, n_variables, schedule
 
 # Constants of the "auto" rule, chosen by benchmarks/calibrate.py.
-_CROSS_SECTION_WIDTH = {2: 1.5, 4: 2.5, 6: 3.0}
-_PANEL_WIDTH = 4.0
+_CROSS_SECTION_WIDTH, _PANEL_WIDTH = 3.3, 5.5
+_NARROWING = 2.0
 _EPSILON = 2.0
 
 
@@ -33,6 +33,7 @@ class Tuning:
         spread: `(steps, variables)` those standard deviations: of each column of regressors
             (each good's X, each W, S), and then of each estimated index.
         rounds: 2 repeats the steps, matching on the first round's estimated indices.
+            `tuning="auto"` does so for a panel.
         rule: "auto" or "paper".
     """
 
@@ -61,10 +62,10 @@ class StepTuning(NamedTuple):
     epsilon: Array  # () as if this were the first step
 
 
-def as_tuning(tuning: str | Tuning) -> Tuning:
+def as_tuning(tuning: str | Tuning, is_panel: bool) -> Tuning:
     """The checked value that a user's `tuning=` stands for."""
     if isinstance(tuning, str):
-        tuning = Tuning(rule=tuning)
+        tuning = Tuning(rule=tuning, rounds=2 if is_panel and tuning == "auto" else 1)
     if not isinstance(tuning, Tuning) or tuning.rule not in ("auto", "paper"):
         raise ValueError(f'tuning must be "auto", "paper" or a Tuning, not {tuning!r}.')
     if tuning.rounds not in (1, 2):
@@ -113,12 +114,16 @@ def step_tuning(data: Data, wishes: Wishes, step: Step, coef: Array) -> StepTuni
         lowest_valid = jnp.minimum(matched // 2 * 2 + 2, ORDERS[-1])
         order = jnp.where(wishes.paper, jnp.where(step.n_estimated > 0, 4, 6), lowest_valid)
     order = _unless_given(take(wishes.order, step.number), order)
-    paper, auto = _paper_rule(data, step), _auto_rule(data, matched, order)
+    covariance = _covariance(data, coef, wishes.paper)
+    paper, auto = (
+        _paper_rule(data, step),
+        _auto_rule(data, matched, order, _dependence(data, step, covariance)),
+    )
     bandwidth, epsilon = (jnp.where(wishes.paper, *two) for two in zip(paper, auto, strict=True))
     return StepTuning(
         order,
         _unless_given(take(wishes.bandwidth, step.number), bandwidth),
-        _unless_given(take(wishes.spread, step.number), _spreads(data, coef, wishes.paper)),
+        _unless_given(take(wishes.spread, step.number), _spreads(data, covariance)),
         _unless_given(wishes.epsilon, epsilon),
     )
 
@@ -151,7 +156,7 @@ def _paper_rule(data: Data, step: Step) -> tuple[Array, Array]:
     return bandwidth, 2 * n ** (-5 / 7) * jnp.log(n) ** (-5 / 14)
 
 
-def _auto_rule(data: Data, matched: Array, order: Array) -> tuple[Array, Array]:
+def _auto_rule(data: Data, matched: Array, order: Array, dependence: Array) -> tuple[Array, Array]:
     n = jnp.maximum(data.moments.n_comparisons, 2)
     q = matched.astype(n.dtype)
     # Assumption P9 asks for a rate just above 1 / (q + 3), and P10 that N epsilon and
@@ -159,23 +164,38 @@ def _auto_rule(data: Data, matched: Array, order: Array) -> tuple[Array, Array]:
     rate = (n * jnp.sqrt(jnp.log(n))) ** (-1 / (q + 3))
     epsilon = _EPSILON * rate ** (q + 1) * n / data.moments.n_agents
     if data.is_panel:
-        return _PANEL_WIDTH * rate, epsilon
-    # Assumption C7 asks for a rate between 1 / (2 order) and 1 / (2 q).
-    width = jnp.array([_CROSS_SECTION_WIDTH[one] for one in ORDERS], n.dtype)[order // 2 - 1]
-    return width * n ** (-1 / (q + order.astype(n.dtype))), epsilon
+        bandwidth = _PANEL_WIDTH * rate
+    else:
+        # Assumption C7 asks for a rate between 1 / (2 order) and 1 / (2 q).
+        bandwidth = _CROSS_SECTION_WIDTH * n ** (-1 / (q + order.astype(n.dtype)))
+    # Loose matching biases a step only as far as the matched variables move with its own.
+    return bandwidth / (1 + _NARROWING * dependence), epsilon
 
 
-def _spreads(data: Data, coef: Array, about_mean: Array) -> Array:
-    """`(variables,)`. Taken about zero, a panel's do not depend on the order of its periods."""
-    layout, moments = data.layout, data.moments
+def _covariance(data: Data, coef: Array, about_mean: Array) -> Array:
+    """`(variables, variables)`. About zero, a panel's does not depend on the order of periods."""
+    moments = data.moments
     # A pure trend has equal changes, which would give it no bandwidth.
     drift = jnp.where(about_mean & (moments.drift**2 < 1 - 1e-5), moments.drift, 0)
-    products = moments.products - jnp.outer(drift, drift)
-    loadings = jnp.hstack(
-        [jnp.eye(len(drift), dtype=coef.dtype), index_loadings(layout, coef)[:, :-1]]
+    indices = index_loadings(data.layout, coef)[:, :-1]
+    loadings = jnp.hstack([jnp.eye(len(drift), dtype=coef.dtype), indices]) * moments.size[:, None]
+    return matmul(loadings.T, matmul(moments.products - jnp.outer(drift, drift), loadings))
+
+
+def _dependence(data: Data, step: Step, covariance: Array) -> Array:
+    """The largest squared correlation of a step's regressors with what its kernel matches."""
+    padded = jnp.pad(covariance, (0, 1))
+    variance = jnp.where(jnp.diag(padded) > 0, jnp.diag(padded), 1)
+    squares = (
+        (padded / variance[:, None])
+        * (padded / variance[None])
+        * jnp.where(is_continuous(data), 1, 0)[None]
     )
-    loadings = loadings * moments.size[:, None]
-    variance = (loadings * matmul(products, loadings)).sum(0)
+    return squares[step.own[:, :, None], step.matched[:, None, :]].max(initial=0)
+
+
+def _spreads(data: Data, covariance: Array) -> Array:
+    layout, variance = data.layout, jnp.diag(covariance)
     spread = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
 
     # An X that is constant for one good borrows its spread from the others.

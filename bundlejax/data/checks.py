@@ -64,8 +64,16 @@ def check_constant_within(values: np.ndarray, agent: np.ndarray, name: str) -> N
     changes = (np.diff(agent[order]) == 0) & (values[order][1:] != values[order][:-1])
     if changes.any():
         raise DataError(
-            f"{name} changes within an agent, as in row {order[1:][changes][0]}. A panel "
+            f"{name} changes within an agent. A panel "
             "compares an agent's own periods, so give each agent one value."
+        )
+
+
+def check_enough_rows(count: int) -> None:
+    if count < 2:
+        raise DataError(
+            f"The data have {count} usable row{'s' * (count != 1)}. The estimators compare pairs "
+            "of rows: supply more."
         )
 
 
@@ -73,11 +81,7 @@ def check_rows(rows: Any, layout: Layout, *, is_panel: bool) -> None:
     """Refuse `Rows` whose values cannot identify the model."""
     used = rows.weight != 0
     y, values, agent = rows.y[used], rows.values[used], rows.agent[used]
-    if len(y) < 2:
-        raise DataError(
-            f"The data have {len(y)} usable row{'s' * (len(y) != 1)}. The estimators compare "
-            "pairs of rows: supply more."
-        )
+    check_enough_rows(len(y))
     if rows.cluster is not None and len(np.unique(rows.cluster[used])) < 2:
         raise DataError("cluster has a single value. Resampling needs many clusters: leave it out.")
     for row, good in np.argwhere((y != 0) & (y != 1))[:1]:

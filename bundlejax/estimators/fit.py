@@ -36,15 +36,16 @@ class Fit:
 
     Attributes:
         coef: `(n,)` beta, gamma and rho, flat. Normalised coefficients stay in, as +1 or -1.
-        criterion: `(steps,)` the paper's score at the estimate for beta and for each bundle;
+        criterion: The paper's score at the estimate, for beta and then for each bundle;
             for LAD, `(1,)` its loss.
         status: `Status` flags; 0 when sound. `messages` spells them out.
         certified: Whether the global optimum within the bounds is proven.
         on_bound: `(n,)` which coefficients raised `Status.ON_BOUND`.
         flat: `(n,)` which raised `Status.FLAT`.
-        effective_pairs: `(steps,)` Kish's effective number of weighted pairs.
+        effective_pairs: Kish's effective number of weighted pairs in each of those criteria.
         switchers: For beta and each bundle, the agents whose outcome changes; in a
             cross-section, the rarer of buyers and non-buyers.
+        first_round: `(n,)` with two rounds, the first one's estimate; otherwise `coef`.
         informative_share: For LAD, the share of pairs for which the estimate predicts anything.
         first_stage_score: For LAD, the first stage's out-of-sample R squared.
     """
@@ -57,6 +58,7 @@ class Fit:
     flat: Array
     effective_pairs: Array
     switchers: Array
+    first_round: Array
     informative_share: Array | None
     first_stage_score: Array | None
     _tolerance: Array  # (steps,) below which the searches saw ties
@@ -125,13 +127,14 @@ def make_fit(
     criterion: Array,
     counted: Census,
     *,
+    first_round: Array,
     certified: bool,
     escaped: Array | bool = False,
     informative_share: Array | None = None,
     first_stage_score: Array | None = None,
 ) -> Fit:
     layout, switchers = data.layout, data.moments.switchers
-    (coef, on_bound, flat), effective_pairs = optimum, counted.effective_pairs
+    (coef, on_bound, flat), effective_pairs = optimum, counted.effective_pairs[-len(switchers) :]
     blocks = [layout.index_columns[indices[0]] for indices in layout.block_indices]
     scaled = [columns[0] for columns in blocks if len(columns) > 1 or settings.s_enters]
     no_pairs = ~((effective_pairs > 0) & (switchers > 0).all()).all()
@@ -148,7 +151,8 @@ def make_fit(
     bounds = coefficient_box(data, settings.bounds, settings.s_enters)[:2]
     return Fit(
         coef=jnp.where(failed, jnp.nan, coef),
-        criterion=criterion,
+        criterion=criterion[-len(switchers) :],
+        first_round=first_round,
         status=jnp.where(failed, failure, flags(cautions)),
         certified=~failed & certified,
         on_bound=on_bound,
@@ -188,9 +192,8 @@ def _message(fit: Fit, flag: Status) -> str:
         )
     if flag is Status.ESCAPED:
         return (
-            f"LAD has escaped: large coefficients on S leave only {float(fit.informative_share or 0):.0%} "
-            "of the pairs with a prediction, so the estimate is not sound. Leave one index out "
-            "of s_enters."
+            "LAD has escaped: it lowered its loss by predicting little, with large coefficients on "
+            "S, so the estimate is not sound. Leave one index out of s_enters."
         )
     layout = fit._settings.layout
     firsts = ", ".join(repr(fit.names[places[0]]) for places in layout.block_positions)
@@ -215,7 +218,7 @@ def _pairs_message(fit: Fit, none: bool) -> str:
             f"{layout.block_labels[weakest]}. Add data."
         )
     step = int(effective.argmin())
-    subject = "LAD" if fit.method == "lad" else layout.block_labels[step % len(switchers)]
+    subject = "LAD" if fit.method == "lad" else layout.block_labels[step]
     count = "no informative pairs" if none else f"only {effective[step]:.0f} effective pairs"
     return (
         f"The criterion for {subject} has {count}, too few to trust. Widen the bandwidth, match "

@@ -107,7 +107,9 @@ class Solution(NamedTuple):
 
 def solve(data: Data, settings: Settings, plan: Plan, multiplier: Array | None = None) -> Solution:
     """Both stages, on the sample or on the resample with these `(rows,)` multipliers."""
-    prediction = _first_stage(data, settings.first_stage, settings.key_data, multiplier, plan=plan)
+    prediction = predict_choices(
+        data, settings.first_stage, settings.key_data, multiplier, plan=plan
+    )
     # The search does not depend on how the probabilities came about, nor need its compiled code.
     searching = dataclasses.replace(settings, first_stage=None, tuning=Tuning())
     return _second_stage(data, searching, prediction, multiplier, plan=plan)
@@ -149,7 +151,7 @@ def _second_stage(
 
 
 @stage("plan")
-def _first_stage(
+def predict_choices(
     data: Data, method: Any, key_data: Array, multiplier: Array | None, *, plan: Plan
 ) -> Prediction:
     rows, partners, real = occasions(data)
@@ -191,6 +193,7 @@ def _gather(data: Data, settings: Settings, solution: Solution) -> Fit:
         solution.optimum,
         solution.loss[None],
         jax.tree.map(lambda total: total[None], solution.counted),
+        first_round=solution.optimum.point,
         certified=False,
         escaped=solution.escaped,
         informative_share=solution.informative_share,

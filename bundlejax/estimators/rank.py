@@ -134,5 +134,6 @@ def _gather(
         solutions[-1].optimum,
         steps.value,
         steps.counted,
+        first_round=solutions[len(data.layout.block_indices) - 1].optimum.point,
         certified=is_certifiable(settings),
     )

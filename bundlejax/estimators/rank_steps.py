@@ -2,19 +2,21 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 from jax import Array
 
 from ..criteria.rank import RankScore, rank_score
-from ..criteria.steps import Step
-from ..criteria.tuning import StepTuning, Wishes, default_smoothing, step_tuning
+from ..criteria.steps import Step, known_before, schedule
+from ..criteria.tuning import StepTuning, Wishes, default_smoothing, step_tuning, wishes_of
 from ..data.container import Data
 from ..execution.plan import Plan, stage
 from ..search.maximise import Optimizer, maximise
 from ..search.objective import Census, census, value_at
 from ..search.space import Optimum, Space, make_space
+from .fit import Fit
 from .settings import Settings, as_key, coefficient_box
 
 
@@ -32,6 +34,19 @@ def prepare(
     signs = (settings.signs[int(step.block)],) + ((),) * (step.size - 1)
     prepared = _prepare(data, wishes, step, coef, settings.bounds, signs, plan.tiling())
     return prepared._replace(score=with_plan(prepared.score, plan))
+
+
+def final_scores(fit: Fit, data: Data, plan: Plan) -> Iterator[tuple[Step, RankScore]]:
+    """The criteria that a fit's coefficients maximise."""
+    steps, wishes = (
+        schedule(data.layout, data.is_panel, fit.tuning.rounds),
+        wishes_of(fit.tuning, data),
+    )
+    for step in steps[-len(data.layout.block_indices) :]:
+        known = (
+            fit.coef if fit.tuning.rounds == 1 else known_before(step, fit.first_round, fit.coef)
+        )
+        yield step, prepare(data, fit._settings, wishes, step, known, plan).score
 
 
 def with_plan(score: RankScore, plan: Plan) -> RankScore:

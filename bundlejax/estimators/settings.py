@@ -63,7 +63,7 @@ def make_settings(
     return Settings(
         bounds=_checked_bounds(bounds, size, data.high.dtype),
         key_data=np.zeros(2, np.uint32) if key is None else key_data(key),  # type: ignore[arg-type]
-        tuning=as_tuning(tuning),
+        tuning=as_tuning(tuning, data.is_panel and method != "lad"),
         first_stage=first_stage,
         method=method,
         layout=data.layout,

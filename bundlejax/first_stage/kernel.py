@@ -32,11 +32,13 @@ class KernelRegression:
             `1.06 N^(-1 / (2 order + q))` for q continuous regressors. "cv" takes the multiple of
             it with the least leave-one-out squared error.
         mismatch: Aitchison and Aitken's lambda; `1 / N` by default.
+        factor: Multiplies the bandwidth, however it was chosen.
     """
 
     order: int = 4
     bandwidth: float | str = "rule"
     mismatch: float | None = None
+    factor: float = 1.0
 
     def __post_init__(self) -> None:
         if self.order not in kernels.ORDERS:
@@ -46,6 +48,8 @@ class KernelRegression:
             raise ValueError('bandwidth must be "rule", "cv" or a positive number.')
         if self.mismatch is not None and not 0 <= self.mismatch < 1:
             raise ValueError("mismatch must lie in [0, 1).")
+        if not self.factor > 0:
+            raise ValueError("factor must be positive.")
 
     def predict(self, key: Array, training: Training, plan: Plan) -> Prediction:
         continuous = (~training.discrete).sum().astype(training.size.dtype)
@@ -55,18 +59,24 @@ class KernelRegression:
         mismatch = 1 / training.size if self.mismatch is None else self.mismatch
         other_levels = jnp.maximum((jnp.diff(jnp.sort(training.features, 0), axis=0) > 0).sum(0), 1)
         odds = mismatch / (1 - mismatch) / other_levels.astype(width.dtype)
-        if self.bandwidth != "cv":
-            return _regress(training, self.order, width, odds, plan)
+        if self.bandwidth == "cv":
+            width = _cross_validated(training, self.order, width, odds, plan)
+        return _regress(training, self.order, self.factor * width, odds, plan)
 
-        def try_next(state: tuple[Array, Prediction]) -> tuple[Array, Prediction]:
-            turn, best = state
-            factor = jnp.array(_CV_FACTORS, width.dtype)[turn]
-            tried = _regress(training, self.order, factor * width, odds, plan)
-            better = ~(tried.score <= best.score)
-            return turn + 1, jax.tree.map(lambda new, old: jnp.where(better, new, old), tried, best)
 
-        start = (jnp.int32(0), Prediction(training.chosen, jnp.full_like(width, -jnp.inf)))
-        return plan.loop(lambda state: state[0] < len(_CV_FACTORS), try_next, start)[1]
+def _cross_validated(
+    training: Training, order: int, width: Array, odds: Array, plan: Plan
+) -> Array:
+    widths = width * jnp.array(_CV_FACTORS, width.dtype)
+
+    def try_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        turn, scores = state
+        return turn + 1, scores.at[turn].set(
+            _regress(training, order, widths[turn], odds, plan).score
+        )
+
+    start = (jnp.int32(0), jnp.zeros_like(widths))
+    return widths[plan.loop(lambda state: state[0] < len(widths), try_next, start)[1].argmax()]
 
 
 def _add_neighbours(

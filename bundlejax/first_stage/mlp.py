@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from typing import Any, NamedTuple
 
 import jax
@@ -70,7 +71,7 @@ def _network(options: MLP, key: Array, training: Training) -> tuple[Any, Any]:
     sizes = (training.features.shape[1], *options.hidden, training.chosen.shape[1])
     rngs, dtype = nnx.Rngs(params=key), training.features.dtype
     layers: list[Any] = []
-    for inputs, outputs in zip(sizes[:-1], sizes[1:], strict=True):
+    for inputs, outputs in itertools.pairwise(sizes):
         linear = nnx.Linear(inputs, outputs, param_dtype=dtype, precision="highest", rngs=rngs)
         layers += [linear, jnp.tanh]
     graph, weights = nnx.split(nnx.Sequential(*layers[:-1]))

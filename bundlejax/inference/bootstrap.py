@@ -30,6 +30,8 @@ from .resampling import check_inputs, perturbation, row_multipliers
 MIN_CLUSTERS = 20
 # Sweeps share one sort across a batch, so theirs are large. Heuristic searches share nothing.
 _SWEPT_BATCH, _SEARCHED_BATCH = 1024, 16
+# Between batches a run saves, shows progress and can be stopped, so long runs get smaller ones.
+_WATCHED_BATCH, _LONG_SWEEP = 256, 10**7
 
 
 @pytree
@@ -117,7 +119,13 @@ def resume_bootstrap(
     """`bootstrap`, going on from `finished` and reporting each batch to `on_batch`."""
     check_inputs(fit, data, replicates)
     plan, batch, lanes = plan_bootstrap(
-        data, fit._settings, replicates, batch_size=batch_size, memory=memory, mesh=mesh
+        data,
+        fit._settings,
+        replicates,
+        batch_size=batch_size,
+        saving=on_batch is not None,
+        memory=memory,
+        mesh=mesh,
     )
     inputs = (key_data(key), fit, data)
     if is_eager(inputs):
@@ -183,32 +191,43 @@ def _deviation_scale(fit: Fit, data: Data) -> Array:
     return perturbation(fit, data) ** (-1 / 3)
 
 
+def plan_for_resamples(
+    data: Data, method: str, rounds: int, memory: Memory, mesh: Mesh | None
+) -> tuple[Plan, int]:
+    """A plan with room for the smallest batch, and the numbers that a replicate keeps per row."""
+    layout, is_lad = data.layout, method == "lad"
+    moving = 0 if is_lad else schedule(layout, data.is_panel, rounds)[0].estimated.size
+    numbers = 3 + 2 * (layout.n_goods + moving) + (len(layout.index_goods) + 1 if moving else 0)
+    # Replicates are padded to groups of eight.
+    return plan_for(
+        data, is_lad=is_lad, memory=memory, mesh=mesh, numbers_per_row=8 * numbers
+    ), numbers
+
+
 def plan_bootstrap(
     data: Data,
     settings: Settings,
     replicates: int,
     *,
     batch_size: int | None,
+    saving: bool,
     memory: Memory,
     mesh: Mesh | None,
 ) -> tuple[Plan, int, int]:
     """The plan, the replicates in a batch, and the heuristic searches that run side by side."""
     if batch_size is not None and batch_size < 1:
         raise ValueError(f"batch_size must be positive, not {batch_size}.")
-    layout, is_lad = data.layout, settings.method == "lad"
-    moving = (
-        0 if is_lad else schedule(layout, data.is_panel, settings.tuning.rounds)[0].estimated.size
-    )
-    numbers = 3 + 2 * (layout.n_goods + moving) + (len(layout.index_goods) + 1 if moving else 0)
-    # Replicates are padded to groups of eight.
-    plan = plan_for(data, is_lad=is_lad, memory=memory, mesh=mesh, numbers_per_row=8 * numbers)
+    is_lad, rounds = settings.method == "lad", settings.tuning.rounds
+    plan, numbers = plan_for_resamples(data, settings.method, rounds, memory, mesh)
 
     # Half of what is left goes to the replicates' rows, and half to sorted pairs or samples.
     plan = dataclasses.replace(plan, spare=plan.spare // 2)
     affordable = 8 + plan.spare // (data.n_rows * numbers * data.high.dtype.itemsize) // 8 * 8
     lanes = 1
     if is_certifiable(settings):
-        usual = _SWEPT_BATCH if max_pairs(data, is_lad) < 10**7 or plan.accelerator else 256
+        usual = _SWEPT_BATCH
+        if saving or (max_pairs(data, is_lad) > _LONG_SWEEP and not plan.accelerator):
+            usual = _WATCHED_BATCH
     elif plan.accelerator:
         lanes = usual = min(max(plan.spare // plan.footprint, 1), 256)
     else:

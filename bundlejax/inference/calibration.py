@@ -11,11 +11,10 @@ import numpy as np
 from jax import Array
 
 from ..criteria.rank import RankScore
-from ..criteria.steps import Step, schedule
-from ..criteria.tuning import wishes_of
+from ..criteria.steps import Step
 from ..data.container import Data
 from ..estimators.fit import Fit
-from ..estimators.rank_steps import prepare
+from ..estimators.rank_steps import final_scores
 from ..execution.plan import Plan
 from .scores import unit_scores
 
@@ -25,10 +24,8 @@ def variance_share(fit: Fit, data: Data, coefs: Array, plan: Plan) -> Array:
     shares = jax.device_put(np.ones(len(fit.names), fit.coef.dtype))
     if fit.method != "mrc":
         return shares
-    steps, wishes = schedule(data.layout, False, fit.tuning.rounds), wishes_of(fit.tuning, data)
-    for step in steps[-len(data.layout.block_indices) :]:
+    for step, score in final_scores(fit, data, plan):
         if step.size > 1:
-            score = prepare(data, fit._settings, wishes, step, fit.coef, plan).score
             shares = _with_step(shares, score, step, data, fit.coef, coefs)
     return shares
 

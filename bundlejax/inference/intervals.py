@@ -1,12 +1,13 @@
 """Confidence intervals from bootstrap draws."""
 
-import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._pytree import is_traced
 from .bootstrap import Draws
 
 INTERVALS = ("calibrated", "percentile", "basic")
@@ -25,7 +26,19 @@ def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> 
     A normalised coefficient's interval holds the signs that the replicates support.
     """
     check_interval(level, interval)
-    return _confint(draws, float(level), interval)
+    xp, draws = _on_host_if_concrete(draws)
+    tails = np.array([1 - level, 1 + level], draws.coef.dtype) / 2
+    moves = deviations(draws, calibrated=interval == "calibrated")
+    if interval == "calibrated":
+        reach = xp.quantile(xp.abs(moves), float(level), axis=-2)
+        ends = xp.stack([-reach, reach])
+    else:
+        ends = xp.quantile(moves if interval == "percentile" else -moves, tails, axis=-2)
+    ends = draws.estimate[None] + ends
+    opposed = (draws.coef != draws.estimate[..., None, :]).mean(-2) > (1 - level) / 2
+    signs = xp.stack([xp.where(opposed, end, draws.estimate) for end in (-1, 1)])
+    normalised = np.broadcast_to(draws.normalised, ends.shape) & ~xp.isnan(ends)
+    return jax.device_put(xp.moveaxis(xp.where(normalised, signs, ends), 0, -1))
 
 
 def check_interval(level: float, interval: str) -> None:
@@ -37,23 +50,12 @@ def check_interval(level: float, interval: str) -> None:
 
 def deviations(draws: Draws, *, calibrated: bool) -> Array:
     """`(..., replicates, n)` deviations that mimic the estimate's own error."""
-    factor = draws.scale[..., None] * jnp.ones_like(draws.estimate)
-    if calibrated:
-        factor = factor * jnp.sqrt(draws.variance_share)
+    xp, draws = _on_host_if_concrete(draws)
+    share = draws.variance_share if calibrated else xp.ones_like(draws.estimate)
+    factor = draws.scale[..., None] * xp.sqrt(share)
     return factor[..., None, :] * (draws.coef - draws.estimate[..., None, :])
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _confint(draws: Draws, level: float, interval: str) -> Array:
-    tails = np.array([1 - level, 1 + level], draws.coef.dtype) / 2
-    moves = deviations(draws, calibrated=interval == "calibrated")
-    if interval == "calibrated":
-        reach = jnp.quantile(jnp.abs(moves), level, axis=-2)
-        ends = jnp.stack([-reach, reach])
-    else:
-        ends = jnp.quantile(moves if interval == "percentile" else -moves, tails, axis=-2)
-    ends = draws.estimate[None] + ends
-    opposed = (draws.coef != draws.estimate[..., None, :]).mean(-2) > tails[0]
-    signs = jnp.stack([jnp.where(opposed, end, draws.estimate) for end in (-1, 1)])
-    normalised = np.broadcast_to(draws.normalised, ends.shape) & ~jnp.isnan(ends)
-    return jnp.moveaxis(jnp.where(normalised, signs, ends), 0, -1)
+def _on_host_if_concrete(draws: Draws) -> tuple[Any, Draws]:
+    """These arrays are small, and NumPy has nothing to compile."""
+    return (jnp, draws) if is_traced(draws) else (np, jax.tree.map(np.asarray, draws))

@@ -38,7 +38,9 @@ def population_values(
     def add_chunk(step: Array, values: Array) -> Array:
         def part(column: Array) -> Array:
             start = (step * chunk,)
-            return jax.lax.dynamic_slice(column, start, (chunk,), allow_negative_indices=False)[None]
+            return jax.lax.dynamic_slice(column, start, (chunk,), allow_negative_indices=False)[
+                None
+            ]
 
         return values + row_sums(objective.value(jax.tree.map(part, terms), coordinates))
 
@@ -81,7 +83,9 @@ def breed(
     def unfinished(brood: Brood) -> Array:
         return (brood.generation <= generations) & ~(brood.varied & brood.level)
 
-    start = Brood(population, jnp.full_like(population[:, 0], -jnp.inf), jnp.bool_(False), jnp.int32(0))
+    start = Brood(
+        population, jnp.full_like(population[:, 0], -jnp.inf), jnp.bool_(False), jnp.int32(0)
+    )
     return jax.lax.while_loop(unfinished, generation, start)
 
 

@@ -57,8 +57,6 @@ class _State(NamedTuple):
     varied: Array  # this run has seen two different values
 
 
-
-
 def evolve(
     key: Array,
     objective: Objective,
@@ -85,7 +83,9 @@ def evolve(
 
         elite = space.from_unit(state.population[:_ELITE])
         gains, stakes = total(_survey, objective.pairs, objective, elite, state.best, lower, upper)
-        best = jnp.where(gains.max() > tolerance, elite[first_true(gains >= gains.max())], state.best)
+        best = jnp.where(
+            gains.max() > tolerance, elite[first_true(gains >= gains.max())], state.best
+        )
         salt = (uniforms[0, 0] * 2**23).astype(jnp.uint32) << 8
         terms, count = sample_terms(objective, lower, upper, stakes, capacity, salt)
 
@@ -149,5 +149,3 @@ def _survey(
     terms = objective.terms(tile)
     stakes = stakes_of(objective.undecided(terms, lower, upper))
     return gains_on_terms(objective, terms, points, base), stakes
-
-

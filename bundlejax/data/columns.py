@@ -1,0 +1,205 @@
+"""Reading single columns of a frame, whatever library and type they come in."""
+
+import decimal
+import numbers
+import re
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError
+from .checks import suggestion
+
+_TRUTHS = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
+_SIGN, _UNIT = r"[-+\N{MINUS SIGN}(]?", r"([$€£¥%)]|USD|EUR|GBP)?"
+_DIGITS = r"[.,]?\d[\d.,'\s]*(e[-+]?\d+)?"
+_NUMBER_AS_TEXT = re.compile(rf"{_SIGN}\s*{_UNIT}\s*{_SIGN}{_DIGITS}\s*{_UNIT}|\.", re.I)
+_NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
+
+
+class Frame:
+    """A pandas frame, or any that narwhals reads, as pandas columns indexed by position."""
+
+    def __init__(self, frame: Any) -> None:
+        if isinstance(frame, Mapping):
+            frame = pd.DataFrame(frame)
+        if isinstance(frame, pd.DataFrame):
+            # An id or a period is often in the index.
+            levels = [name for name in frame.index.names if name is not None and name not in frame]
+            frame = frame.reset_index(level=levels) if levels else frame
+        else:
+            try:
+                frame = nw.from_native(frame)
+            except TypeError as error:
+                raise DataError(
+                    f"from_frame takes a pandas or polars frame, not {type(frame).__name__}. "
+                    "Read a file first, or use from_arrays."
+                ) from error
+            frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+        self._frame = frame
+        self.names = [normalised(name) for name in frame.columns]
+        self.n_rows = len(frame)
+
+    def require(self, name: str, role: str) -> str:
+        name = normalised(name)
+        if name not in self.names:
+            hint = suggestion(name, self.names) or f" Its columns are {self.names[:20]}."
+            raise DataError(f"{role} names the column {name!r}, which the frame lacks.{hint}")
+        return name
+
+    def column(self, name: str) -> pd.Series:
+        """The column in a plain type. Nulls, NaNs and blank text are all missing."""
+        if self.names.count(name) > 1:
+            raise DataError(f"The frame has several columns named {name!r}. Rename or drop one.")
+        place = self.names.index(name)
+        if isinstance(self._frame, pd.DataFrame):
+            series = self._frame.iloc[:, place].reset_index(drop=True)
+        else:
+            series = _from_narwhals(self._frame[:, place])
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            blank = [c for c in series.cat.categories if isinstance(c, str) and not c.strip()]
+            return series.cat.remove_categories(blank).rename(name)
+        if pd.api.types.is_numeric_dtype(series) or pd.api.types.is_datetime64_any_dtype(series):
+            return series.rename(name)
+        plain = [(value.strip() or None) if isinstance(value, str) else value for value in series]
+        return pd.Series(plain, dtype=object, name=name)
+
+
+def normalised(name: Any) -> str:
+    """One spelling for an accent, whether it was typed as one character or as two."""
+    return unicodedata.normalize("NFC", str(name))
+
+
+def _from_narwhals(series: Any) -> pd.Series:
+    if series.dtype == nw.Enum:
+        return pd.Series(pd.Categorical(series.to_list(), categories=series.dtype.categories))
+    if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
+        return pd.Series(series.to_numpy())
+    return pd.Series(series.to_list(), dtype=object)
+
+
+def _offender(column: pd.Series, bad: Any) -> str:
+    place = int(np.argmax(bad))
+    value = column.iloc[place]
+    value = value.item() if isinstance(value, np.generic) else value
+    return f"The column {column.name!r} holds {value!r} in row {column.index[place]}"
+
+
+def _distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    codes, values = pd.factorize(column)
+    return codes, list(values)
+
+
+def _as_truth(value: Any) -> float:
+    if isinstance(value, str):
+        text = value.strip().lower()
+        return _TRUTHS.get(text, float(text) if re.fullmatch(r"[01](\.0*)?", text) else np.nan)
+    return float(value) if isinstance(value, _NUMBER_TYPES) and value in (0, 1) else np.nan  # type: ignore[arg-type]
+
+
+def outcomes(column: pd.Series) -> np.ndarray:
+    """Zeros and ones, from numbers, booleans, or yes and no in any case."""
+    codes, values = _distinct(column)
+    truths = np.array([_as_truth(value) for value in values], float)[codes]
+    if np.isnan(truths).any():
+        raise DataError(
+            f"{_offender(column, np.isnan(truths))}, and an outcome must be 0 or 1, true or false, "
+            "or yes or no. Recode it; for quantities, use quantity > 0."
+        )
+    return truths
+
+
+def regressor(column: pd.Series, *, as_category: bool) -> pd.Series:
+    """Floats, or a categorical. `as_category` says that the formula asks for one by `C()`."""
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
+        return _finite(column, as_category)
+    codes, values = _distinct(column)
+    is_text = np.array([isinstance(value, str) for value in values])
+    is_number = np.array([isinstance(value, _NUMBER_TYPES) for value in values])
+    if as_category and (is_categorical or is_text.all() or not (is_text | is_number).any()):
+        return _levels(column)
+    if is_number.all():
+        if is_categorical and not set(values) <= {0, 1}:
+            raise DataError(
+                f"{_offender(column, codes >= 0)} as a category. Convert the column to float for "
+                f"a number, or write C({column.name}) for a dummy for each value."
+            )
+        return _finite(column.astype(object), as_category)
+    if not (is_text | is_number).all() and not is_categorical:
+        raise DataError(
+            f"{_offender(column, ~(is_text | is_number)[codes])}, which is neither a number nor "
+            f"text. Convert it to a number, or write C({column.name}) for a dummy for each value."
+        )
+    numeric = [isinstance(v, str) and bool(_NUMBER_AS_TEXT.fullmatch(v.strip())) for v in values]
+    if is_number.any() or any(numeric):
+        # Point at the value that kept the column from being read as numbers.
+        odd = (
+            is_text
+            & pd.to_numeric(pd.Series(values, dtype=object), errors="coerce").isna().to_numpy()
+        )
+        raise DataError(
+            f"{_offender(column, (odd if odd.any() else is_text)[codes])}, and seems to be numbers "
+            "stored as text. Convert it to numbers, for example by reading the file with decimal= "
+            f"or na_values=; or write C({column.name}) if these are categories."
+        )
+    if {str(value).strip().lower() for value in values} <= {"yes", "no", "true", "false"}:
+        return pd.Series(outcomes(column), index=column.index, name=column.name)
+    if len(values) > max(20, len(column) // 10):
+        raise DataError(
+            f"{_offender(column, codes >= 0)}, one of {len(values)} different texts. Convert it "
+            f"to numbers, or write C({column.name}) if these are categories."
+        )
+    return _levels(column)
+
+
+def _finite(column: pd.Series, keep_whole: bool) -> pd.Series:
+    floats = column.astype(float)
+    if np.isinf(floats).any():
+        raise DataError(f"{_offender(floats, np.isinf(floats))}. Replace it, or drop that row.")
+    # Levels are named after their values, and 3 reads better than 3.0.
+    whole = keep_whole and (floats % 1 == 0).all() and floats.abs().max() < 2**53
+    return floats.astype(np.int64) if whole else floats
+
+
+def _levels(column: pd.Series) -> pd.Series:
+    """A categorical's own order stands, and text is sorted. The first level is the reference."""
+    levels = column.astype("category").cat.remove_unused_categories()
+    spelling: dict[str, Any] = {}
+    for level in levels.cat.categories:
+        other = spelling.setdefault(str(level).strip().casefold(), level)
+        if other != level:
+            raise DataError(
+                f"{_offender(column, column == level)}, and elsewhere {other!r}. Use one spelling."
+            )
+    return levels
+
+
+def labels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Codes from 0 for ids, periods or clusters, in the order of their values, and those values."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered:
+        column = column.astype(column.cat.categories.dtype)
+    codes, values = _distinct(column)
+    is_text = np.array([isinstance(value, str) for value in values])
+    if is_text.any() and not is_text.all():
+        raise DataError(
+            f"{_offender(column, is_text[codes])}, as text among values that are not. Give the "
+            "whole column one type."
+        )
+    if "." in values:
+        raise DataError(
+            f"{_offender(column, column == '.')}, which marks a missing value. Read the file "
+            "with na_values='.', or fill it in."
+        )
+    keys: Any = pd.Series(values, dtype=column.dtype)
+    if is_text.all() and not isinstance(column.dtype, pd.CategoricalDtype):
+        # Week 10 comes after week 9.
+        keys = keys.astype(object).map(
+            lambda text: re.sub(r"\d+", lambda run: run[0].zfill(20), text)
+        )
+    order = np.asarray(keys.argsort())
+    return np.argsort(order)[codes], [values[place] for place in order]

@@ -1,0 +1,129 @@
+"""From a formula and its columns to a matrix of regressors."""
+
+import keyword
+import re
+import warnings
+from collections.abc import Sequence
+
+import formulaic
+import numpy as np
+import pandas as pd
+
+from .._errors import DataError
+from .columns import normalised, regressor
+
+_TOKENS = r"""`(?P<quoted>[^`]+)`|"[^"]*"|'[^']*'|{known}(?<![\w.])(?P<word>[^\W\d][\w.]*)"""
+_NOT_COLUMNS = ("np.", "contr.")
+
+
+class Formula:
+    """A formula whose variables are replaced by plain aliases, so that any name will do.
+
+    Attributes:
+        variables: The names that it uses, in order of appearance.
+    """
+
+    def __init__(self, text: str | Sequence[str], role: str, known: Sequence[str]) -> None:
+        if not isinstance(text, str):
+            text = " + ".join(f"`{part}`" if part in known else str(part) for part in text)
+        self.text, self.role = normalised(text).strip().removeprefix("~"), role
+        self.variables: list[str] = []
+
+        # Names with spaces or signs in them are recognised whole, without backticks.
+        odd = [n for n in known if not n.isidentifier() and re.search(r"[^\W\d]", n)]
+        choices = "|".join(map(re.escape, sorted(odd, key=len, reverse=True)))
+        whole = rf"(?<![\w.])(?P<known>{choices})(?![\w.])|" if odd else ""
+        self._aliased = re.sub(_TOKENS.format(known=whole), self._alias, self.text)
+        if "~" in self._aliased or not self.variables:
+            raise DataError(f'{role}={text!r} must be a sum of columns, such as "price + display".')
+
+    def _alias(self, match: re.Match) -> str:
+        groups = match.groupdict()
+        name, rest = (
+            groups["quoted"] or groups.get("known") or groups["word"],
+            match.string[match.end() :],
+        )
+        if name is None:
+            return match[0]
+        is_python = (keyword.iskeyword(name) and name != "class") or name.startswith(_NOT_COLUMNS)
+        if groups["word"] and (is_python or re.match(r"\s*(\(|=(?!=))", rest)):
+            return match[0]
+        if name not in self.variables:
+            self.variables.append(name)
+        return f"v{self.variables.index(name)}_"
+
+    def _restored(self, text: str) -> str:
+        """Put the names back, but leave alone the levels between square brackets."""
+
+        def name(match: re.Match) -> str:
+            return match[0] if match[1] is None else self.variables[int(match[1])]
+
+        return re.sub(r"\[T\..*?\]|\bv(\d+)_\b", name, text)
+
+    def matrix(self, columns: dict[str, Sequence[pd.Series]]) -> tuple[np.ndarray, tuple[str, ...]]:
+        """Regressors and their names, with each variable's columns stacked end to end."""
+        table = {}
+        for place, name in enumerate(self.variables):
+            as_category = bool(re.search(rf"\bC\(\s*v{place}_", self._aliased))
+            table[f"v{place}_"] = _stacked(
+                [regressor(c, as_category=as_category) for c in columns[name]]
+            )
+        try:
+            # With an intercept, formulaic leaves out a reference level. It is dropped below.
+            parsed = formulaic.Formula(self._aliased, _ordering="none")
+            terms = ["1", *(term for term in parsed if term.degree)]  # type: ignore[union-attr]
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("ignore", RuntimeWarning)
+                built = formulaic.Formula(terms, _ordering="none").get_model_matrix(
+                    pd.DataFrame(table), na_action="ignore", context={}
+                )
+            values = np.asarray(built, float)[:, 1:]
+        except Exception as error:  # A formula runs the user's own expressions.
+            reason = self._restored(str(error).splitlines()[0])
+            raise DataError(
+                f"{self.role}={self.text!r} cannot be evaluated: {reason} Check its syntax, and "
+                "put backticks around unusual names."
+            ) from error
+        names = tuple(self._restored(str(name)) for name in built.columns[1:])
+        for name, column in zip(self.variables, table.values(), strict=True):
+            if isinstance(column.dtype, pd.CategoricalDtype) and column.nunique() < 2:
+                raise DataError(
+                    f"The regressor {name!r} is constant at {column.iloc[0]!r}. Remove it."
+                )
+        for row, term in np.argwhere(~np.isfinite(values))[:1]:
+            raise DataError(self._undefined(names[term], values[row, term], row, columns))
+        return values, names
+
+    def _undefined(self, term: str, value: float, row: int, columns: dict) -> str:
+        sources = []
+        for name in self.variables:
+            if name in term:
+                part, place = divmod(row, len(columns[name][0]))
+                column = columns[name][part]
+                sources.append(
+                    f"{column.name!r} is {column.iloc[place]} in row {column.index[place]}"
+                )
+        return (
+            f"{term} is {value} where {' and '.join(sources)}. Correct or drop such rows, or use "
+            "a transform that is defined there, such as np.log1p."
+        )
+
+
+def _stacked(parts: list[pd.Series]) -> pd.Series:
+    """The goods' columns as one, so that they share levels and transforms."""
+    categorical = [isinstance(part.dtype, pd.CategoricalDtype) for part in parts]
+    if not any(categorical):
+        return pd.concat(parts, ignore_index=True)
+    if not all(categorical):
+        text, number = parts[categorical.index(True)], parts[categorical.index(False)]
+        raise DataError(
+            f"The column {text.name!r} holds text such as {text.iloc[0]!r}, while {number.name!r} "
+            "holds numbers. Give them one type."
+        )
+    orders = [list(part.cat.categories) for part in parts]
+    levels = list(dict.fromkeys(level for order in orders for level in order))
+    if all(order == sorted(order, key=str) for order in orders) and len(parts) > 1:
+        levels.sort(key=str)
+    return pd.Series(
+        pd.Categorical(np.concatenate([part.to_numpy(object) for part in parts]), levels)
+    )

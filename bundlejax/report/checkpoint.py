@@ -1,0 +1,91 @@
+"""A bootstrap's progress on disk."""
+
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._errors import DataError
+from ..data.container import Data
+from ..estimators.fit import Fit
+from ..inference.bootstrap import Finished
+from . import archive
+from .encoding import encode_settings
+
+
+class Checkpoint:
+    """A file of finished replicates, tied to the data, the settings and the seed.
+
+    It is not tied to the number of replicates, batches or devices, which change no draw.
+    """
+
+    def __init__(self, path: str | os.PathLike, data: Data, method: str, seed: int) -> None:
+        self._path = Path(path)
+        self._header: dict[str, Any] = {"data": _digest(data), "method": method, "seed": seed}
+        self._arrays: dict[str, Any] = {}
+        self._saved = archive.read(path, "checkpoint") if self._path.exists() else None
+        if not self._path.resolve().parent.is_dir():
+            raise FileNotFoundError(
+                f"The folder {self._path.parent} does not exist. Create it first."
+            )
+        self._compare()
+
+    def resume(self, fit: Fit) -> Finished | None:
+        """The replicates already done for this fit."""
+        settings, arrays = encode_settings(fit._settings)
+        self._header["settings"] = json.loads(json.dumps(settings))
+        self._arrays = {**arrays, "estimate": fit.coef}
+        self._compare()
+        if self._saved is None:
+            return None
+        coef, status = (self._saved[1].get(name, np.zeros(())) for name in Finished._fields)
+        if coef.shape != (*status.shape, len(fit.names)) or status.ndim != 1:
+            raise archive.damaged(self._path, "checkpoint", ValueError("draws of the wrong shape"))
+        return Finished(coef, status)
+
+    def write(self, finished: Finished) -> None:
+        if jax.process_index() == 0:
+            archive.write(self._path, "checkpoint", self._header, self._arrays | finished._asdict())
+
+    def _compare(self) -> None:
+        if self._saved is None:
+            return
+        header, arrays = self._saved
+        differing = [name for name, value in self._header.items() if header.get(name) != value]
+        differing += [
+            name for name, value in self._arrays.items() if not _same(arrays.get(name), value)
+        ]
+        if differing:
+            raise DataError(
+                f"The checkpoint {self._path} comes from another run: it differs in its "
+                f"{differing[0]}. It was left untouched. Pass another path, or delete it to start over."
+            )
+
+
+def _same(saved: np.ndarray | None, current: Any) -> bool:
+    current = np.asarray(current)
+    if saved is None or saved.shape != current.shape:
+        return False
+    # Another machine may round a bandwidth differently.
+    close = 1e-5 if current.dtype.kind == "f" else 0
+    return np.allclose(saved, current, rtol=close, atol=0, equal_nan=True)
+
+
+def _digest(data: Data) -> str:
+    digest = hashlib.sha256()
+    parts = (
+        data.choice,
+        data.high,
+        data.low,
+        data.discrete,
+        data.weight,
+        data.unit,
+        data.history_start,
+    )
+    for part in parts:
+        digest.update(np.asarray(part).tobytes())
+    return digest.hexdigest()

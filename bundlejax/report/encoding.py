@@ -1,0 +1,95 @@
+"""A fit's settings as JSON and arrays, and back."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from .._errors import DataError
+from ..criteria.tuning import Tuning
+from ..data.layout import Layout
+from ..estimators.settings import Settings
+from ..first_stage.given import Probabilities
+from ..first_stage.kernel import KernelRegression
+from ..first_stage.mlp import MLP
+from ..search.evolution import Evolution
+from ..search.smoothed import Smoothed
+
+_OPTIONS: dict[str, Any] = {c.__name__: c for c in (Evolution, Smoothed, KernelRegression, MLP)}
+_TUNING_ARRAYS = ("order", "bandwidth", "epsilon", "spread")
+
+
+@dataclasses.dataclass(frozen=True)
+class _UnsavedOptimizer:
+    """Stands in for a user's optax optimizer, which is code and cannot be saved."""
+
+    def init(self, *args: Any, **options: Any) -> Any:
+        raise DataError(
+            "This fit used its own optax optimizer, which a file cannot hold. Fit again with it."
+        )
+
+    update = init
+
+
+def as_tuples(value: Any) -> Any:
+    """JSON's lists as the tuples that they were."""
+    return tuple(map(as_tuples, value)) if isinstance(value, list) else value
+
+
+def encode_settings(settings: Settings) -> tuple[dict[str, Any], dict[str, Any]]:
+    header = {
+        "method": settings.method,
+        "layout": dataclasses.asdict(settings.layout),
+        "signs": settings.signs,
+        "s_enters": settings.s_enters,
+        "optimizer": _encode_option(settings.optimizer),
+        "first_stage": _encode_option(settings.first_stage),
+        "rounds": settings.tuning.rounds,
+        "rule": settings.tuning.rule,
+    }
+    arrays = {f"tuning.{name}": getattr(settings.tuning, name) for name in _TUNING_ARRAYS}
+    arrays |= {"bounds": settings.bounds, "key": settings.key_data}
+    if isinstance(settings.first_stage, Probabilities):
+        arrays["probabilities"] = settings.first_stage.values
+    return header, {name: values for name, values in arrays.items() if values is not None}
+
+
+def decode_settings(header: dict[str, Any], arrays: dict[str, Any]) -> Settings:
+    tuning = {name: arrays.get(f"tuning.{name}") for name in _TUNING_ARRAYS}
+    given = header["first_stage"] == "Probabilities"
+    return Settings(
+        bounds=arrays["bounds"],
+        key_data=arrays["key"],
+        tuning=Tuning(**tuning, rounds=header["rounds"], rule=header["rule"]),
+        first_stage=Probabilities(arrays["probabilities"])
+        if given
+        else _decode_option(header["first_stage"]),
+        method=header["method"],
+        layout=Layout(**{name: as_tuples(value) for name, value in header["layout"].items()}),
+        signs=as_tuples(header["signs"]),
+        s_enters=as_tuples(header["s_enters"]),
+        optimizer=_decode_option(header["optimizer"]),
+    )
+
+
+def _encode_option(option: Any) -> Any:
+    if isinstance(option, Probabilities):
+        return "Probabilities"
+    if option is None or isinstance(option, str):
+        return option
+    fields = {field.name: getattr(option, field.name) for field in dataclasses.fields(option)}
+    if fields.get("optimizer") is not None:
+        fields["optimizer"] = "custom"
+    return {
+        "type": type(option).__name__,
+        **{name: np.asarray(v).tolist() for name, v in fields.items()},
+    }
+
+
+def _decode_option(encoded: Any) -> Any:
+    if not isinstance(encoded, dict):
+        return encoded
+    fields = {name: as_tuples(value) for name, value in encoded.items() if name != "type"}
+    if fields.get("optimizer") is not None:
+        fields["optimizer"] = _UnsavedOptimizer()
+    return _OPTIONS[encoded["type"]](**fields)

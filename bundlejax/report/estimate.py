@@ -1,0 +1,96 @@
+"""Fit, bootstrap and test in one call."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jax.sharding import Mesh
+
+from ..data.container import Data
+from ..estimators.fit import Fit
+from ..estimators.lad import lad
+from ..estimators.rank import max_score, mrc
+from ..estimators.settings import as_key, require_data
+from ..execution.plan import Memory
+from ..inference.bootstrap import plan_for_resamples, resume_bootstrap
+from ..inference.interaction import interaction_test, plan_test
+from ..inference.intervals import check_interval
+from .checkpoint import Checkpoint
+from .results import Results, describe
+
+ESTIMATORS: dict[str, Callable[..., Fit]] = {"mrc": mrc, "max_score": max_score, "lad": lad}
+
+
+def estimate(
+    data: Data,
+    method: str | None = None,
+    replicates: int = 999,
+    seed: int = 0,
+    *,
+    level: float = 0.95,
+    interval: str = "calibrated",
+    test: bool = True,
+    checkpoint: str | os.PathLike | None = None,
+    batch_size: int | None = None,
+    memory: Memory = None,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> Results:
+    """Estimate the model, with intervals and the test for a bundle effect.
+
+    Args:
+        data: From `from_frame`, `from_arrays` or `simulate`.
+        method: "mrc", "max_score" or "lad". By default "mrc", or "max_score" for a panel.
+        replicates: Of the bootstrap and of the test. With 0 there is neither.
+        seed: The draws are those of `bootstrap` with `jax.random.key(seed)`.
+        level: Of the intervals.
+        interval: As for `confint`.
+        test: Whether to run `interaction_test`, where the data have a `w`.
+        checkpoint: A file that is rewritten after each batch of replicates. Called again, the
+            run goes on from it and ends with the same draws.
+        batch_size: As for `bootstrap`, as are `memory`, `mesh` and `progress`.
+        **options: For the estimator, such as `sign`, `bounds` and `tuning`.
+
+    >>> import jax, bundlejax as bj
+    >>> results = estimate(bj.simulate(jax.random.key(0), design=1, n=500), replicates=99)
+    >>> results.tidy()["term"].tolist()
+    ['x1', 'x2', 'w1', 'w2']
+    """
+    require_data(data)
+    method = method or ("max_score" if data.is_panel else "mrc")
+    if method not in ESTIMATORS:
+        raise ValueError(f"method must be one of {list(ESTIMATORS)}, not {method!r}.")
+    for name, value, limit in (("replicates", replicates, 2**31), ("seed", seed, 2**63)):
+        if not isinstance(value, int | np.integer) or not 0 <= value < limit:
+            raise ValueError(f"{name} must be a whole number, 0 or more, not {value!r}.")
+    check_interval(level, interval)
+    test = test and replicates > 0 and bool(data.layout.bundles)
+
+    # Whatever can refuse the job does so before the work starts.
+    if replicates:
+        plan_for_resamples(data, method, getattr(options.get("tuning"), "rounds", 1), memory, mesh)
+    if test:
+        plan_test(data, memory, mesh)
+    saved = Checkpoint(checkpoint, data, method, int(seed)) if checkpoint and replicates else None
+
+    running: dict[str, Any] = {"memory": memory, "mesh": mesh}
+    fit = ESTIMATORS[method](data, progress=progress, **running, **options)
+    key, draws = as_key(np.array(divmod(int(seed), 2**32), np.uint32)), None  # type: ignore[arg-type]
+    if replicates:
+        draws = resume_bootstrap(
+            key,
+            fit,
+            data,
+            int(replicates),
+            saved.resume(fit) if saved else None,
+            saved.write if saved else None,
+            batch_size=batch_size,
+            progress=progress,
+            **running,
+        )
+    tested = interaction_test(key, fit, data, replicates, **running) if test else None
+    return Results(
+        fit, draws, tested, int(seed), float(level), interval, describe(data), data, memory
+    )

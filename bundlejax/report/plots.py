@@ -1,0 +1,210 @@
+"""Pictures of results. matplotlib is imported only when one is drawn."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._errors import BundleWarning, DataError
+from ..data.container import Data
+from ..estimators.profile import profiles
+from ..estimators.settings import as_key
+from ..first_stage.kernel import KernelRegression
+from ..inference.intervals import deviations
+from ..inference.resampling import check_inputs
+from .coefficients import coefficient_columns
+from .estimate import ESTIMATORS
+from .results import Results
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+KINDS = ("profile", "bootstrap", "bandwidth", "coefficients")
+
+_BANDWIDTH_FACTORS = (0.5, 0.7, 1.0, 1.4, 2.0)
+_GRID_POINTS, _PANELS_ACROSS = 240, 4
+_LINE, _ESTIMATE = "#1f5fa8", "#c2410c"
+
+
+def plot_results(results: Results, kind: str | None, data: Data | None) -> "Figure":
+    if kind is not None and kind not in KINDS:
+        raise ValueError(f"kind must be one of {KINDS}, not {kind!r}.")
+    table = coefficient_columns(results.fit, results.draws, results.level, results.interval)
+    free = np.flatnonzero(~table["normalised"]).tolist()
+    possible = ["profile"] * (data is not None) + ["bootstrap"] * (results.draws is not None)
+    kinds = [kind] if kind else possible
+    if kind == "coefficients" or not kinds or not free:
+        return plot_coefficients({results.fit.method: results})
+    if kind in ("profile", "bandwidth") and data is None:
+        raise DataError(f"A {kind} plot needs the data, which files do not hold. Pass data=.")
+    if kind == "bootstrap" and results.draws is None:
+        raise DataError("These results have no draws. Estimate with replicates above 0.")
+    if data is not None:
+        check_inputs(results.fit, data, 1)
+
+    figure, panels = _panels(len(free), len(kinds))
+    for row, one in zip(panels, kinds, strict=True):
+        _DRAWERS[one](results, data, table, dict(zip(free, row, strict=True)))
+        for at, axes in zip(free, row, strict=True):
+            vertical = one != "bandwidth"
+            (axes.set_xlabel if vertical else axes.set_ylabel)(_plain(table["term"][at]))
+            line, band = (axes.axvline, axes.axvspan) if vertical else (axes.axhline, axes.axhspan)
+            line(table["estimate"][at], color=_ESTIMATE, linewidth=1.2, label="estimate")
+            if results.draws is not None:
+                ends, label = (
+                    (table["conf_low"][at], table["conf_high"][at]),
+                    f"{100 * results.level:g}% interval",
+                )
+                band(*ends, color=_ESTIMATE, alpha=0.12, linewidth=0, zorder=0, label=label)
+    figure.legend(
+        *panels[0][0].get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=3,
+        frameon=False,
+    )
+    return figure
+
+
+def plot_coefficients(results: Mapping[str, Results] | Sequence[Results]) -> "Figure":
+    """Compare estimates and intervals across fits, with a panel for each free coefficient.
+
+    Args:
+        results: By label, or in a list. Needs the `plot` extra.
+    """
+    if not isinstance(results, Mapping):
+        results = {f"({place + 1}) {one.fit.method}": one for place, one in enumerate(results)}
+    if not results:
+        raise ValueError("There are no results to plot.")
+    tables = [coefficient_columns(r.fit, r.draws, r.level, r.interval) for r in results.values()]
+    free = (
+        term
+        for t in tables
+        for term, fixed in zip(t["term"], t["normalised"], strict=True)
+        if not fixed
+    )
+    terms = list(dict.fromkeys(free)) or tables[0]["term"]
+    figure, (row,) = _panels(len(terms), 1, height=1.1 + 0.35 * len(tables))
+    for place, (term, axes) in enumerate(zip(terms, row, strict=True)):
+        for height, table in enumerate(tables):
+            if term in table["term"]:
+                at, colour = table["term"].index(term), f"C{height % 10}"
+                axes.hlines(height, table["conf_low"][at], table["conf_high"][at], color=colour)
+                axes.plot(table["estimate"][at], height, "o", color=colour)
+        labels = [_plain(label) if place % _PANELS_ACROSS == 0 else "" for label in results]
+        axes.set_yticks(range(len(tables)), labels)
+        axes.axvline(0, color="0.7", linewidth=0.8, zorder=0)
+        axes.set(xlabel=_plain(term), ylim=(len(tables) - 0.5, -0.5))
+    return figure
+
+
+def _plain(label: Any) -> str:
+    """Keep matplotlib from reading a user's dollar signs as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def _panels(count: int, kinds: int, height: float = 2.7) -> tuple["Figure", list[list[Any]]]:
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib. Install bundlejax with its plot extra."
+        ) from error
+    across, down = min(count, _PANELS_ACROSS), -(-count // _PANELS_ACROSS)
+    size = (3.4 * across + 0.6, height * down * kinds + 0.3)
+    figure, grid = pyplot.subplots(
+        down * kinds, across, figsize=size, layout="constrained", squeeze=False
+    )
+    rows = grid.reshape(kinds, -1)
+    for axes in rows.flat:
+        axes.spines[["top", "right"]].set_visible(False)
+    for axes in rows[:, count:].flat:
+        axes.remove()
+    return figure, [list(row[:count]) for row in rows]
+
+
+def _window(results: Results, table: dict[str, Any], at: int) -> tuple[float, float]:
+    """Twice the interval, or without one a share of the bounds, and never beyond them."""
+    lower, upper = np.asarray(results.fit.bounds)[:, at]
+    reach = table["conf_high"][at] - table["conf_low"][at]
+    reach = reach if reach > 0 else max(abs(table["estimate"][at]), (upper - lower) / 25)
+    return max(table["estimate"][at] - reach, lower), min(table["estimate"][at] + reach, upper)
+
+
+def _draw_profiles(
+    results: Results, data: Data, table: dict[str, Any], panels: dict[int, Any]
+) -> None:
+    grids: dict[int, Any] = {
+        at: np.sort(
+            np.append(
+                np.linspace(*_window(results, table, at), _GRID_POINTS - 1), table["estimate"][at]
+            )
+        )
+        for at in panels
+    }
+    for at, values in profiles(results.fit, data, grids, results._memory).items():
+        panels[at].plot(grids[at], np.asarray(values), color=_LINE, linewidth=1.2)
+        panels[at].set_ylabel("loss" if results.fit.method == "lad" else "score")
+
+
+def _draw_bootstrap(
+    results: Results, data: Data, table: dict[str, Any], panels: dict[int, Any]
+) -> None:
+    assert results.draws is not None
+    moves = np.asarray(deviations(results.draws, calibrated=results.interval == "calibrated"))
+    for at, axes in panels.items():
+        draws, (lower, upper) = table["estimate"][at] + moves[:, at], _window(results, table, at)
+        axes.hist(draws, bins=np.linspace(lower, upper, 32), color=_LINE, alpha=0.75)
+        outside = int(((draws < lower) | (draws > upper)).sum())
+        axes.set_ylabel("rescaled replicates" + f"\n({outside} out of view)" * bool(outside))
+
+
+def _draw_bandwidths(
+    results: Results, data: Data, table: dict[str, Any], panels: dict[int, Any]
+) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BundleWarning)
+        refits = [_refit(results, data, factor) for factor in _BANDWIDTH_FACTORS]
+    factors, coefs = np.array(_BANDWIDTH_FACTORS), np.array([coef for coef, _ in refits])
+    flagged = np.array([flag for _, flag in refits])
+    for at, axes in panels.items():
+        axes.plot(factors, coefs[:, at], "o-", color=_LINE)
+        if flagged.any():
+            axes.plot(
+                factors[flagged], coefs[flagged, at], "kx", markersize=10, label="flagged fit"
+            )
+        axes.set(xscale="log", xlabel="multiple of the bandwidth")
+        axes.set_xticks(factors, [f"{factor:g}" for factor in factors])
+        axes.minorticks_off()
+
+
+def _refit(results: Results, data: Data, factor: float) -> tuple[np.ndarray, bool]:
+    fit, settings = results.fit, results.fit._settings
+    options: dict[str, Any] = {
+        "sign": ["auto" if len(allowed) == 2 else allowed[0] for allowed in settings.signs],
+        "bounds": tuple(np.asarray(fit.bounds)),
+        "optimizer": settings.optimizer,
+        "key": as_key(settings.key_data),
+    }
+    if fit.method != "lad":
+        options["tuning"] = dataclasses.replace(
+            fit.tuning, bandwidth=np.asarray(fit.tuning.bandwidth) * factor
+        )
+    elif isinstance(stage := settings.first_stage, KernelRegression):
+        options["first_stage"] = dataclasses.replace(stage, factor=stage.factor * factor)
+        options["s_enters"] = [data.layout.index_goods[index] for index in settings.s_enters]
+    else:
+        raise ValueError("This LAD fit has no bandwidth to vary: its first stage is not a kernel.")
+    try:
+        refit = ESTIMATORS[fit.method](data, memory=results._memory, **options)
+    except DataError:  # No pair is left at so narrow a bandwidth.
+        return np.full(len(fit.names), np.nan), True
+    return np.asarray(refit.coef), bool(refit.status)
+
+
+_DRAWERS: dict[str, Callable] = {
+    "profile": _draw_profiles,
+    "bootstrap": _draw_bootstrap,
+    "bandwidth": _draw_bandwidths,
+}

@@ -1,0 +1,137 @@
+"""One table of coefficients, rendered as text, HTML, Markdown or LaTeX."""
+
+import html as html_text
+import re
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .coefficients import coefficient_columns
+
+if TYPE_CHECKING:
+    from .results import Results
+
+Cells = list[list[str]]
+Facts = list[tuple[str, str]]
+
+_WIDTH = 92
+_TEXT_COLUMNS = 2
+_LATEX = {
+    **{sign: "\\" + sign for sign in "&%$#_{}"},
+    **{sign: "{" + sign + "}" for sign in "[]"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+}
+
+
+def cells(results: "Results", digits: int = 3) -> Cells:
+    """The header and then a row for each coefficient, unescaped."""
+    table = coefficient_columns(results.fit, results.draws, results.level, results.interval)
+
+    def number(value: float) -> str:
+        # Fixed decimals would print a coefficient in small units as zero.
+        plain = value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e7
+        return (
+            ""
+            if np.isnan(value)
+            else f"{value:.{digits}f}"
+            if plain
+            else f"{value:.{max(digits - 1, 0)}e}"
+        )
+
+    rows = [["", "Term", "Estimate", "Std. error", f"{100 * results.level:g}% interval"]]
+    for at, term in enumerate(table["term"]):
+        low, high = table["conf_low"][at], table["conf_high"][at]
+        if table["normalised"][at]:
+            figures = [
+                f"{table['estimate'][at]:+.0f}",
+                "",
+                "either sign" if low < high else "normalised",
+            ]
+        else:
+            span = "" if np.isnan(low) else f"[{number(low)}, {number(high)}]"
+            figures = [number(table["estimate"][at]), number(table["std_error"][at]), span]
+        rows.append([table["parameter"][at], term, *figures])
+    return rows
+
+
+def text(title: str, rows: Cells, facts: Facts, notes: list[str]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join(
+            cell.ljust(width) if at < _TEXT_COLUMNS else cell.rjust(width)
+            for at, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    ]
+    rule, indent = (
+        "-" * (sum(widths) + 2 * len(widths) - 2),
+        max(len(label) for label, _ in facts) + 2,
+    )
+
+    def wrapped(head: str, body: str) -> str:
+        return textwrap.fill(body, _WIDTH, initial_indent=head, subsequent_indent=" " * len(head))
+
+    described = [wrapped(label.ljust(indent), value) for label, value in facts]
+    advice = [wrapped("Note: ", note) for note in notes]
+    return "\n".join(
+        [title, rule, lines[0], rule, *lines[1:], rule, *described, *[""] * bool(advice), *advice]
+    )
+
+
+def html(title: str, rows: Cells, facts: Facts, notes: list[str]) -> str:
+    escape = html_text.escape
+
+    def line(row: list[str] | tuple[str, str], tag: str) -> str:
+        sides = ["left"] * _TEXT_COLUMNS + ["right"] * len(row)
+        parts = (
+            f'<{tag} style="text-align: {s}">{escape(c)}</{tag}>'
+            for c, s in zip(row, sides, strict=False)
+        )
+        return f"<tr>{''.join(parts)}</tr>"
+
+    return "\n".join(
+        [
+            f"<div><table><caption>{escape(title)}</caption>",
+            f"<thead>{line(rows[0], 'th')}</thead><tbody>",
+            *(line(row, "td") for row in rows[1:]),
+            "</tbody></table><table><tbody>",
+            *(line(fact, "td") for fact in facts),
+            "</tbody></table>",
+            *(f"<p><b>Note:</b> {escape(note)}</p>" for note in notes),
+            "</div>",
+        ]
+    )
+
+
+def markdown(rows: Cells, notes: list[str]) -> str:
+    def escape(cell: str) -> str:
+        return re.sub(r"([\\`*_|<>$&]|\](?=\())", r"\\\1", " ".join(cell.split()))
+
+    lines = ["| " + " | ".join(map(escape, row)) + " |" for row in rows]
+    rule = "|" + " :-- |" * _TEXT_COLUMNS + " --: |" * (len(rows[0]) - _TEXT_COLUMNS)
+    return "\n".join([lines[0], rule, *lines[1:], *(f"\nNote: {escape(note)}" for note in notes)])
+
+
+def latex(rows: Cells, notes: list[str]) -> str:
+    def escape(cell: str) -> str:
+        return "".join(_LATEX.get(sign, sign) for sign in " ".join(cell.split()))
+
+    def line(row: list[str]) -> str:
+        figures = [re.sub(r"(?<!e)-(?=\d)", "$-$", escape(cell)) for cell in row[_TEXT_COLUMNS:]]
+        symbol = re.sub(r"^(beta|gamma|rho)", r"$\\\1$", escape(row[0]))
+        return " & ".join([symbol, escape(row[1]), *figures]) + r" \\"
+
+    count = len(rows[0])
+    cautions = [
+        rf"\multicolumn{{{count}}}{{p{{0.7\linewidth}}}}{{\footnotesize {escape(note)}}} \\"
+        for note in notes
+    ]
+    opening = rf"\begin{{tabular}}{{{'l' * _TEXT_COLUMNS}{'r' * (count - _TEXT_COLUMNS)}}}"
+    body = [r"\toprule", line(rows[0]), r"\midrule", *map(line, rows[1:]), r"\bottomrule"]
+    return "\n".join([opening, *body, *cautions, r"\end{tabular}"])
