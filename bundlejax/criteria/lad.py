@@ -271,7 +271,9 @@ def lad_gain(
     """Build the criterion from `probabilities` `(occasions, choices)`."""
     rows, _, real = occasions(data)
     weight, mean_weight = data.weight, data.moments.mean_weight
-    weight = jnp.where(real, take(weight if multiplier is None else weight * multiplier, rows), 0)
+    weight = jnp.where(
+        real, take(weight if multiplier is None else weight * take(multiplier, data.unit), rows), 0
+    )
     weights = jnp.stack([weight, jnp.ones_like(weight) if data.is_panel else weight], 1)
     chances = jnp.where(real[:, None], jnp.clip(probabilities, 0, 1), 0)
     table = jnp.hstack([take(data.high, rows), take(data.low, rows), chances, weights])

@@ -115,7 +115,7 @@ def rank_score(
     plan: Plan,
     multiplier: Array | None = None,
 ) -> RankScore:
-    """A step's criterion, given estimates `coef` and a resample's `(rows,)` `multiplier`."""
+    """A step's criterion, given estimates `coef` and a resample's `multiplier` for each unit."""
     dtype, slots, values = data.high.dtype, len(step.masks), deviations(data)
     values = jnp.hstack([values, matmul(values, index_loadings(data.layout, coef))])
     continuous, spread = is_continuous(data), jnp.pad(tuning.spread, (0, 1), constant_values=1)
@@ -125,7 +125,9 @@ def rank_score(
     # The kernels' heights differ between goods with their bandwidths.
     heights = jnp.where(continuous, jnp.log(kernels.peak(tuning.order, dtype) / widths), 0)
     heights = jnp.where(step.masks > 0, take(heights, step.matched).sum(1), -jnp.inf)
-    weight = (data.weight if multiplier is None else data.weight * multiplier)[None]
+    weight = (data.weight if multiplier is None else data.weight * take(multiplier, data.unit))[
+        None
+    ]
     as_first = weight * jnp.exp(heights - heights.max())[:, None]
     as_second = jnp.broadcast_to(jnp.ones_like(weight) if data.is_panel else weight, as_first.shape)
     unit = jnp.exp(heights.max()) * data.moments.mean_weight ** (1 if data.is_panel else 2)
@@ -200,35 +202,3 @@ def _bisect(values: Array, targets: Array, start: Array, stop: Array) -> Array:
     stop = jnp.maximum(stop, start)
     bounds = tuple(jnp.broadcast_to(bound, targets.shape) for bound in (start, stop))
     return jax.lax.fori_loop(0, len(values).bit_length() + 1, halve, bounds)[0]
-
-
-@pytree
-class ReplicateWeights:
-    """What resampling changes in a step: rows' multipliers, and the estimated indices."""
-
-    tables: tuple[Array, ...]  # (rows, replicates): the multiplier, then indices in bandwidths
-    polynomial: Array
-    first_suffices: Array  # the step matches no estimated index
-    within_agents: bool = static()
-
-    def factor(self, first: Sequence[Array], second: Sequence[Array]) -> Array:
-        multiplier = first[0] if self.within_agents else first[0] * second[0]
-        gaps = [one - other for one, other in zip(first[1:], second[1:], strict=True)]
-        return multiplier * kernels.product_kernel(gaps, self.polynomial)
-
-
-def replicate_weights(
-    data: Data, step: Step, tuning: StepTuning, score: RankScore, multipliers: Array, coefs: Array
-) -> ReplicateWeights:
-    """Reweight a `score` that leaves out the estimated indices.
-
-    `multipliers` is `(rows, replicates)`, and `coefs` `(n, replicates)` the estimates so far.
-    """
-    slot, row = jnp.divmod(score.source, data.n_rows)
-    values, loadings = deviations(data), index_loadings(data.layout, coefs)
-    spread = jnp.pad(tuning.spread[len(loadings) :], (0, 1), constant_values=1)
-    loadings = loadings / (tuning.bandwidth * spread)[None, :, None]
-    indices = matmul(values, loadings.reshape(len(loadings), -1)).reshape(-1, coefs.shape[1])
-    moving = [take(indices, row * len(spread) + take(ids, slot)) for ids in step.estimated.T]
-    tables = (take(multipliers, row), *moving)
-    return ReplicateWeights(tables, score.polynomial, step.n_estimated == 0, data.is_panel)

@@ -12,10 +12,10 @@ from ..data.container import Data
 from .kernels import ORDERS
 from .steps import Step, index_loadings, n_variables, schedule
 
-# Constants of the "auto" rule, chosen by benchmarks/calibrate.py.
+# Constants of the "auto" rule, chosen by simulation; docs/replication.md has the method.
 _CROSS_SECTION_WIDTH, _PANEL_WIDTH = 3.3, 5.5
 _NARROWING = 2.0
-_EPSILON = 2.0
+_EPSILON, _LEAST_N_EPSILON = 0.5, 1.5
 
 
 @pytree
@@ -162,7 +162,7 @@ def _auto_rule(data: Data, matched: Array, order: Array, dependence: Array) -> t
     # Assumption P9 asks for a rate just above 1 / (q + 3), and P10 that N epsilon and
     # h^q / epsilon both grow.
     rate = (n * jnp.sqrt(jnp.log(n))) ** (-1 / (q + 3))
-    epsilon = _EPSILON * rate ** (q + 1) * n / data.moments.n_agents
+    epsilon = jnp.maximum(_EPSILON * n * rate ** (q + 1), _LEAST_N_EPSILON) / data.moments.n_agents
     if data.is_panel:
         bandwidth = _PANEL_WIDTH * rate
     else:

@@ -52,11 +52,12 @@ def lad(
     Args:
         data: A cross-section or a panel.
         first_stage: A `KernelRegression`, an `MLP`, or `Probabilities` (or just their array).
-            By default a kernel regression for a cross-section and an MLP for a panel.
+            By default an MLP.
         s_enters: The indices that S enters: "goods", "all", or a list of goods and of tuples
             of goods, by name or position. `rho` has a row for each, in that order. With S in
             every index the loss is minimised per prediction, or it would pay to predict nothing.
-        tuning: "auto" or "paper", which picks the paper's first stage as the default.
+        tuning: "auto" or "paper", which makes the default first stage the paper's: a kernel
+            regression for a cross-section, and a 3 by 3 network for a panel.
 
     The other arguments are those of `mrc`.
 
@@ -84,9 +85,10 @@ def lad(
 
 def _checked_first_stage(given: Any, data: Data, rule: str) -> Any:
     if given is None and rule == "paper":
-        return MLP(hidden=(3, 3, 3)) if data.is_panel else KernelRegression()
+        network = MLP(hidden=(3, 3, 3), linear=False, networks=1, weight_decay=1.0)
+        return network if data.is_panel else KernelRegression()
     if given is None:
-        return MLP() if data.is_panel else KernelRegression()
+        return MLP()
     if isinstance(given, KernelRegression | MLP):
         return given
     if isinstance(given, str | type):
@@ -106,7 +108,7 @@ class Solution(NamedTuple):
 
 
 def solve(data: Data, settings: Settings, plan: Plan, multiplier: Array | None = None) -> Solution:
-    """Both stages, on the sample or on the resample with these `(rows,)` multipliers."""
+    """Both stages, on the sample or on the resample with this `multiplier` for each unit."""
     prediction = predict_choices(
         data, settings.first_stage, settings.key_data, multiplier, plan=plan
     )
@@ -155,7 +157,7 @@ def predict_choices(
     data: Data, method: Any, key_data: Array, multiplier: Array | None, *, plan: Plan
 ) -> Prediction:
     rows, partners, real = occasions(data)
-    weight = data.weight if multiplier is None else data.weight * multiplier
+    weight = data.weight if multiplier is None else data.weight * take(multiplier, data.unit)
     features, discrete = _standardised(data), data.discrete
     if partners is not None:
         features, discrete = jnp.hstack([features[rows], features[partners]]), jnp.tile(discrete, 2)

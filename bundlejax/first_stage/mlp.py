@@ -15,6 +15,8 @@ from .training import Prediction, Training, skill
 
 _STEPS_PER_CHECK = 25
 _MAX_HELD_OUT = 4096
+# Only enough to keep the weights finite where a choice is perfectly predicted.
+_LINEAR_DECAY = 0.3
 _ROWS_PER_PREDICTION = 2**14
 
 
@@ -28,8 +30,11 @@ class MLP:
 
     Attributes:
         hidden: Width of each hidden layer. The paper's network is `(3, 3, 3)`.
+        linear: Add a linear path from the regressors to the output, so that the hidden layers
+            learn only what a multinomial logit misses.
+        networks: How many to average. Each holds out other agents.
         optimizer: Any optax optimizer; Adam by default.
-        weight_decay: The squared weights' penalty, against the summed log likelihood.
+        weight_decay: The hidden layers' penalty on squared weights, against the summed log likelihood.
         batch_size: Rows per step, where there are more.
         max_steps: The most that training may take.
         patience: Steps without a better held-out fit after which training stops.
@@ -37,8 +42,10 @@ class MLP:
     """
 
     hidden: tuple[int, ...] = (16,)
+    linear: bool = True
+    networks: int = 4
     optimizer: Any = None
-    weight_decay: float = 1.0
+    weight_decay: float = 10.0
     batch_size: int = 512
     max_steps: int = 3000
     patience: int = 200
@@ -46,13 +53,15 @@ class MLP:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "hidden", tuple(self.hidden))
-        if min(*self.hidden, self.batch_size, self.max_steps, self.patience) < 1:
-            raise ValueError("MLP needs positive widths, batch_size, max_steps and patience.")
+        if min(*self.hidden, self.networks, self.batch_size, self.max_steps, self.patience) < 1:
+            raise ValueError(
+                "MLP needs positive widths, networks, batch_size, max_steps and patience."
+            )
         if not 0 < self.holdout <= 0.5 or self.weight_decay < 0:
             raise ValueError("MLP needs a holdout in (0, 0.5] and a weight_decay of 0 or more.")
 
     def predict(self, key: Array, training: Training, plan: Plan) -> Prediction:
-        return _train(self, key, training)
+        return _ensemble(self, key, training)
 
 
 class _Progress(NamedTuple):
@@ -68,18 +77,40 @@ def _network(options: MLP, key: Array, training: Training) -> tuple[Any, Any]:
     """The function from `(weights, features)` to logits, and its first weights."""
     from flax import nnx  # Importing takes a second that the rank estimators need not pay.
 
-    sizes = (training.features.shape[1], *options.hidden, training.chosen.shape[1])
-    rngs, dtype = nnx.Rngs(params=key), training.features.dtype
+    features, chosen = training.features, training.chosen
+    sizes = (features.shape[1], *options.hidden, chosen.shape[1])
+    rngs = nnx.Rngs(params=key)
+    # Uniform draws compile several times faster than Flax's default, a truncated normal.
+    layer = functools.partial(
+        nnx.Linear, param_dtype=features.dtype, precision="highest", rngs=rngs
+    )
     layers: list[Any] = []
     for inputs, outputs in itertools.pairwise(sizes):
-        linear = nnx.Linear(inputs, outputs, param_dtype=dtype, precision="highest", rngs=rngs)
-        layers += [linear, jnp.tanh]
-    graph, weights = nnx.split(nnx.Sequential(*layers[:-1]))
-    return lambda weights, features: nnx.merge(graph, weights)(features), weights
+        layers += [layer(inputs, outputs, kernel_init=nnx.initializers.lecun_uniform()), jnp.tanh]
+    paths = {"deep": nnx.Sequential(*layers[:-1])}
+    if options.linear:
+        paths["linear"] = nnx.Sequential(
+            layer(sizes[0], sizes[-1], kernel_init=nnx.initializers.zeros_init())
+        )
+    graphs = {name: nnx.graphdef(path) for name, path in paths.items()}
+
+    def logits(weights: dict[str, Any], features: Array) -> Array:
+        return sum(nnx.merge(graphs[name], weights[name])(features) for name in graphs)
+
+    return logits, {name: nnx.state(path) for name, path in paths.items()}
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def _train(options: MLP, key: Array, training: Training) -> Prediction:
+def _ensemble(options: MLP, key: Array, training: Training) -> Prediction:
+    def add_network(sums: Prediction, fold: Array) -> tuple[Prediction, None]:
+        one = _train(options, jax.random.fold_in(key, fold), training, fold)
+        return jax.tree.map(lambda total, part: total + part / options.networks, sums, one), None
+
+    zero = Prediction(jnp.zeros_like(training.chosen), jnp.zeros_like(training.size))
+    return jax.lax.scan(add_network, zero, jnp.arange(options.networks, dtype=jnp.int32))[0]
+
+
+def _train(options: MLP, key: Array, training: Training, fold: Array) -> Prediction:
     import optax
 
     features, _, chosen, weight, group, size = training
@@ -89,7 +120,7 @@ def _train(options: MLP, key: Array, training: Training) -> Prediction:
     )
 
     # Groups are numbered in an order that depends on their values, so every k-th is a fair draw.
-    held = (group % round(1 / options.holdout) == 1) & (weight != 0)
+    held = ((group + fold) % round(1 / options.holdout) == 1) & (weight != 0)
     taught = ~held & (weight != 0)
     order = jnp.argsort(
         jnp.where(held, scramble(jnp.arange(len(held), dtype=jnp.uint32)) >> 1, 2**31 - 1)
@@ -105,9 +136,12 @@ def _train(options: MLP, key: Array, training: Training) -> Prediction:
         return (weight * losses).sum() / jnp.where(weight.sum() > 0, weight.sum(), 1)
 
     def objective(weights: Any, rows: Array) -> Array:
-        squares = sum((leaf**2).sum() for leaf in jax.tree.leaves(weights) if leaf.ndim == 2)
+        def squares(path: str) -> Array:
+            return sum((w**2).sum() for w in jax.tree.leaves(weights.get(path)) if w.ndim == 2)
+
+        penalty = options.weight_decay * squares("deep") + _LINEAR_DECAY * squares("linear")
         fit = surprise(weights, rows, take(jnp.where(taught, weight, 0), rows))
-        return fit + options.weight_decay * squares / (2 * size)
+        return fit + penalty / (2 * size)
 
     def step(state: tuple[Any, Any], rows: Array) -> tuple[tuple[Any, Any], None]:
         weights, inner = state

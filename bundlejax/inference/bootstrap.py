@@ -22,12 +22,15 @@ from ..estimators.settings import Settings, key_data
 from ..execution.devices import on_every_device, on_this_host
 from ..execution.plan import Memory, Plan
 from ..execution.progress import progress_bar
+from ..search.replicated import lanes_for
 from ..search.space import Optimum
 from .calibration import variance_share
 from .replicates import refit
-from .resampling import check_inputs, perturbation, row_multipliers
+from .resampling import check_inputs, perturbation, unit_multipliers
 
 MIN_CLUSTERS = 20
+# A replicate's counts exist as random bits, as picks, as multipliers and in a padded copy.
+_COUNT_COPIES = 4
 # Sweeps share one sort across a batch, so theirs are large. Heuristic searches share nothing.
 _SWEPT_BATCH, _SEARCHED_BATCH = 1024, 16
 # Between batches a run saves, shows progress and can be stopped, so long runs get smaller ones.
@@ -172,7 +175,7 @@ def _batch(
     numbers: Array, words: Array, fit: Fit, data: Data, plan: Plan, lanes: int
 ) -> tuple[Array, Array]:
     """Coefficients `(batch, n)` and statuses `(batch,)` of the replicates `numbers`."""
-    multipliers = row_multipliers(words, numbers, fit, data)
+    multipliers = unit_multipliers(words, numbers, data, perturbation(fit, data))
     return _with_status(fit.coef, *refit(fit, data, multipliers, plan, lanes))
 
 
@@ -194,14 +197,15 @@ def _deviation_scale(fit: Fit, data: Data) -> Array:
 def plan_for_resamples(
     data: Data, method: str, rounds: int, memory: Memory, mesh: Mesh | None
 ) -> tuple[Plan, int]:
-    """A plan with room for the smallest batch, and the numbers that a replicate keeps per row."""
+    """A plan with room for the smallest batch, and the bytes that a running replicate takes."""
     layout, is_lad = data.layout, method == "lad"
-    moving = 0 if is_lad else schedule(layout, data.is_panel, rounds)[0].estimated.size
-    numbers = 3 + 2 * (layout.n_goods + moving) + (len(layout.index_goods) + 1 if moving else 0)
+    moves = not is_lad and schedule(layout, data.is_panel, rounds)[0].estimated.size
+    numbers = 2 + (len(layout.index_goods) + 1 if moves else 0)
     # Replicates are padded to groups of eight.
-    return plan_for(
-        data, is_lad=is_lad, memory=memory, mesh=mesh, numbers_per_row=8 * numbers
-    ), numbers
+    plan = plan_for(
+        data, is_lad=is_lad, memory=memory, mesh=mesh, numbers_per_row=8 * (numbers + _COUNT_COPIES)
+    )
+    return plan, numbers * data.n_rows * data.high.dtype.itemsize
 
 
 def plan_bootstrap(
@@ -218,11 +222,15 @@ def plan_bootstrap(
     if batch_size is not None and batch_size < 1:
         raise ValueError(f"batch_size must be positive, not {batch_size}.")
     is_lad, rounds = settings.method == "lad", settings.tuning.rounds
-    plan, numbers = plan_for_resamples(data, settings.method, rounds, memory, mesh)
+    plan, running = plan_for_resamples(data, settings.method, rounds, memory, mesh)
 
     # Half of what is left goes to the replicates' rows, and half to sorted pairs or samples.
     plan = dataclasses.replace(plan, spare=plan.spare // 2)
-    affordable = 8 + plan.spare // (data.n_rows * numbers * data.high.dtype.itemsize) // 8 * 8
+    waiting = _COUNT_COPIES * data.n_agents * data.high.dtype.itemsize
+    affordable = max(
+        plan.spare // (waiting + running), (plan.spare - running * lanes_for(plan)) // waiting
+    )
+    affordable = 8 + affordable // 8 * 8
     lanes = 1
     if is_certifiable(settings):
         usual = _SWEPT_BATCH

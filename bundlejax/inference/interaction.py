@@ -17,7 +17,7 @@ from ..criteria.rank import RankScore
 from ..criteria.sizes import plan_for
 from ..criteria.steps import schedule
 from ..criteria.tuning import wishes_of
-from ..data.container import Data
+from ..data.container import Data, deviations
 from ..estimators.fit import Fit
 from ..estimators.rank_steps import prepare
 from ..estimators.settings import key_data
@@ -62,7 +62,7 @@ def interaction_test(
 
     Under that null gamma is not identified. So the default compares the largest absolute
     `criteria.bundle_score` over a fixed grid of directions with the same maximum under centred
-    resampling weights. `rule="paper"` instead gives the share of resamples whose score at the
+    resampling weights, after removing from W its projection on the other regressors. `rule="paper"` instead gives the share of resamples whose score at the
     estimate is not positive, and finds effects too often.
 
     The arguments are those of `bootstrap`. A LAD fit supplies its beta, with default tuning.
@@ -88,10 +88,10 @@ def interaction_test(
         wishes_of(fit.tuning, data),
         schedule(data.layout, data.is_panel, fit.tuning.rounds),
     )
-    scores = [
-        prepare(data, settings, wishes, step, coef, plan).score
-        for step in steps[1 : len(data.layout.block_indices)]
-    ]
+    scores = []
+    for step in steps[1 : len(data.layout.block_indices)]:
+        tested = data if rule == "paper" else _partialled(data, step.own[0])
+        scores.append(prepare(tested, settings, wishes, step, coef, plan).score)
     return on_this_host(_test(words, scores, coef, data, int(replicates), rule), plan)
 
 
@@ -101,6 +101,33 @@ def plan_test(data: Data, memory: Memory, mesh: Mesh | None) -> Plan:
     directions = sum(len(_directions(len(names))) for names in data.layout.w_names)
     per_row = directions * data.n_agents // data.n_rows + 8
     return plan_for(data, is_lad=False, memory=memory, mesh=mesh, numbers_per_row=per_row)
+
+
+@jax.jit
+def _partialled(data: Data, columns: Array) -> Data:
+    """The data with the continuous ones of `columns` less their projection on all other columns.
+
+    Under the null any function of the regressors serves as W. This one does not move with what
+    is matched, so the imperfect matches of a kernel do not look like a bundle effect.
+    """
+    size, count = data.moments.size, len(data.discrete)
+    own = (jnp.arange(count)[:, None] == columns[None]).any(1)
+
+    def eliminate(pivot: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        products, residuals = state
+        usable = ~own[pivot] & (products[pivot, pivot] > 1e-5)
+        slopes = jnp.where(
+            usable, products[pivot] / jnp.where(usable, products[pivot, pivot], 1), 0
+        )
+        return products - jnp.outer(products[pivot], slopes), residuals - jnp.outer(
+            residuals[:, pivot], slopes
+        )
+
+    start = (data.moments.products, jnp.diag(1 / jnp.where(size > 0, size, 1)))
+    loadings = jax.lax.fori_loop(0, count, eliminate, start)[1] * size[None]
+    replaced = (own & ~data.discrete)[None]
+    high = jnp.where(replaced, matmul(deviations(data), loadings), data.high)
+    return dataclasses.replace(data, high=high, low=jnp.where(replaced, 0, data.low))
 
 
 def _directions(size: int) -> np.ndarray:

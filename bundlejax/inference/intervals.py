@@ -1,5 +1,6 @@
 """Confidence intervals from bootstrap draws."""
 
+from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -12,6 +13,10 @@ from .bootstrap import Draws
 
 INTERVALS = ("calibrated", "percentile", "basic")
 
+# An estimate's spread grows as the square root of the score's variance where the criterion is
+# smooth, and as its cube root where it is rough. The fourth root covers best in simulations.
+_SHARE_POWER = 0.25
+
 
 def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> Array:
     """Intervals `(n, 2)` for the coefficients.
@@ -20,17 +25,18 @@ def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> 
 
     - "percentile" is the estimate plus the two quantiles of D;
     - "basic" is the estimate minus them;
-    - "calibrated" is the estimate plus and minus the `level` quantile of |D|, with the
-      bootstrap's excess variance taken out. Its coverage is the closest to `level`.
+    - "calibrated" is a normal interval around the estimate. Its standard error comes from the
+      mean of |D|, which a few replicates on a distant bound move less than they would a variance,
+      less the bootstrap's excess variance. Its coverage is the closest to `level`.
 
     A normalised coefficient's interval holds the signs that the replicates support.
     """
     check_interval(level, interval)
     xp, draws = _on_host_if_concrete(draws)
     tails = np.array([1 - level, 1 + level], draws.coef.dtype) / 2
-    moves = deviations(draws, calibrated=interval == "calibrated")
+    moves = deviations(draws, calibrated=False)
     if interval == "calibrated":
-        reach = xp.quantile(xp.abs(moves), float(level), axis=-2)
+        reach = NormalDist().inv_cdf((1 + level) / 2) * standard_errors(draws)
         ends = xp.stack([-reach, reach])
     else:
         ends = xp.quantile(moves if interval == "percentile" else -moves, tails, axis=-2)
@@ -48,11 +54,16 @@ def check_interval(level: float, interval: str) -> None:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
 
 
+def standard_errors(draws: Draws) -> Array:
+    """`(..., n)` for a normal error with the draws' mean absolute deviation."""
+    return (np.pi / 2) ** 0.5 * abs(deviations(draws, calibrated=True)).mean(-2)
+
+
 def deviations(draws: Draws, *, calibrated: bool) -> Array:
     """`(..., replicates, n)` deviations that mimic the estimate's own error."""
     xp, draws = _on_host_if_concrete(draws)
     share = draws.variance_share if calibrated else xp.ones_like(draws.estimate)
-    factor = draws.scale[..., None] * xp.sqrt(share)
+    factor = draws.scale[..., None] * share**_SHARE_POWER
     return factor[..., None, :] * (draws.coef - draws.estimate[..., None, :])
 
 

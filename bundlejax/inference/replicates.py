@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from ..criteria.rank import rank_score, replicate_weights
+from ..criteria.rank import rank_score
+from ..criteria.reweighting import ReplicateWeights
 from ..criteria.steps import Step, schedule
 from ..criteria.tuning import wishes_of
 from ..data.container import Data
@@ -27,7 +28,7 @@ from ..search.space import Optimum, blank_optimum
 def refit(
     fit: Fit, data: Data, multipliers: Array, plan: Plan, lanes: int
 ) -> tuple[Optimum, Array]:
-    """Re-estimate every stage under each row of `multipliers` `(batch, rows)`.
+    """Re-estimate every stage under each row of `multipliers` `(batch, agents)`, by unit.
 
     The batch is split over the plan's devices, and each runs `lanes` heuristic searches at a
     time. Returns `(batch, n)` optima, and `(batch,)` whether LAD escaped.
@@ -92,9 +93,9 @@ def _refit_step(
             return search_step(prepared._replace(score=own), step, key_data, optimizer)[0]
 
         if is_swept(optimizer, step.size - 1):
-            weights = replicate_weights(data, step, tuning, score, multipliers.T, so_far.point.T)
-            line = whole_space(prepared.space)
-            best = sweep_replicates(score, line, weights, tolerances[step.number])
+            weights, line = ReplicateWeights(data, step, tuning, score), whole_space(prepared.space)
+            replicates = (multipliers, so_far.point)
+            best = sweep_replicates(score, line, weights, replicates, tolerances[step.number])
         else:
             best = _map(search, (so_far.point, multipliers), lanes)
         return place(so_far, best, step)

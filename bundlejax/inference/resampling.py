@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import DataError
-from .._numerics import add_at, take
+from .._numerics import add_at
 from .._pytree import is_traced
 from ..data.container import Data
 from ..estimators.fit import Fit
@@ -41,6 +41,7 @@ def unit_counts(key_data: Array, numbers: Array, data: Data) -> Array:
     return jax.vmap(draw)(numbers)
 
 
+@jax.jit
 def perturbation(fit: Fit, data: Data) -> Array:
     """N epsilon for the numerical bootstrap, and 1, which is the plain bootstrap, otherwise."""
     if fit.method != "max_score":
@@ -49,7 +50,6 @@ def perturbation(fit: Fit, data: Data) -> Array:
 
 
 @jax.jit
-def row_multipliers(key_data: Array, numbers: Array, fit: Fit, data: Data) -> Array:
-    """`(replicates, rows)` factors `1 + sqrt(N epsilon) (count - 1)`."""
-    counts = take(unit_counts(key_data, numbers, data).T, data.unit).T
-    return 1 + jnp.sqrt(perturbation(fit, data)) * (counts - 1)
+def unit_multipliers(key_data: Array, numbers: Array, data: Data, size: Array) -> Array:
+    """`(replicates, agents)` factors `1 + sqrt(size) (count - 1)`."""
+    return 1 + jnp.sqrt(size) * (unit_counts(key_data, numbers, data) - 1)

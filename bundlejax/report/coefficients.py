@@ -1,14 +1,13 @@
 """The numbers in a table of coefficients."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from ..estimators.fit import Fit
 from ..inference.bootstrap import Draws
-from ..inference.intervals import confint, deviations
-
-_WITHIN_ONE_SD = 0.6827
+from ..inference.intervals import confint, standard_errors
 
 
 def coefficient_columns(
@@ -21,10 +20,9 @@ def coefficient_columns(
     error = low = high = p_value = np.full(len(estimate), np.nan)
     if draws is not None:
         low, high = np.asarray(confint(draws, level, interval), float).T
-        sizes = np.abs(np.asarray(deviations(draws, calibrated=True), float))
-        error = np.where(normalised, np.nan, np.quantile(sizes, _WITHIN_ONE_SD, axis=0))
-        beyond = (1 + (sizes >= np.abs(estimate)).sum(0)) / (1 + len(sizes))
-        p_value = np.where(normalised, np.nan, beyond)
+        error = np.where(normalised, np.nan, standard_errors(draws))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            p_value = np.array([math.erfc(z / 2**0.5) for z in np.abs(estimate) / error])
     return {
         "term": list(fit.names),
         "parameter": parameters + ["rho"] * (len(estimate) - len(parameters)),

@@ -76,8 +76,8 @@ class Results:
         """A row for each entry of `fit.coef`.
 
         The columns are `term`, `parameter`, `estimate`, `std_error`, `conf_low`, `conf_high`,
-        `p_value` and `normalised`. The standard error is half the width of the calibrated 68%
-        interval. The p-value, for a zero coefficient, inverts the calibrated interval.
+        `p_value` and `normalised`. The standard error, and the p-value for a zero coefficient,
+        are those of the calibrated interval.
         """
         import pandas as pd
 

@@ -7,7 +7,7 @@ inside. Each replicate then opens only the blocks that can hold its maximum.
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax import Array
 
 from .._numerics import ceil_to, first_true, largest, sums_before, take
 from ..execution.passes import largest_in_batch
+from ..execution.plan import Plan
 from .line import Line, Plateau, best_branch, middle
 from .objective import Objective
 from .slabs import Slab, fold_slabs
@@ -29,8 +30,11 @@ class Reweighting(Protocol):
     """Each replicate's factor on a pair's weight, as a function of entries for its two rows."""
 
     @property
-    def tables(self) -> tuple[Array, ...]:
-        """Arrays of `(rows, replicates)`."""
+    def entries(self) -> tuple[Array, ...]:
+        """For each table, the entry `(rows,)` that belongs to each of the objective's rows."""
+
+    def tables(self, replicates: Any) -> tuple[Array, ...]:
+        """Arrays of `(entries, lanes)`, for a pytree of some replicates along its first axis."""
 
     @property
     def first_suffices(self) -> Array:
@@ -49,27 +53,32 @@ class _Leader(NamedTuple):
     last_cell: Array  # of the latest breakpoint that counts
 
 
+def lanes_for(plan: Plan) -> int:
+    """How many replicates run side by side."""
+    return max(plan.side // 4, 8) if plan.accelerator else _CPU_LANES
+
+
 def sweep_replicates(
-    objective: Objective, line: Line, reweighting: Reweighting, tolerance: Array
+    objective: Objective, line: Line, reweighting: Reweighting, replicates: Any, tolerance: Array
 ) -> Optimum:
     """Each replicate's optimum, as `(replicates, n)` arrays, by the rules of `sweep`."""
-    plan, count = objective.pairs.plan, reweighting.tables[0].shape[1]
-    lanes = plan.side // 4 if plan.accelerator else _CPU_LANES
-    lanes = min(max(lanes, 8), ceil_to(count, 8))
+    plan, count = objective.pairs.plan, len(jax.tree.leaves(replicates)[0])
+    lanes = min(lanes_for(plan), ceil_to(count, 8))
     groups = -(-count // lanes)
 
-    def in_groups(table: Array) -> Array:
-        padded = jnp.pad(table, ((0, 0), (0, groups * lanes - count)), mode="edge")
-        return padded.reshape(-1, groups, lanes).swapaxes(0, 1)
+    def in_groups(array: Array) -> Array:
+        padded = jnp.pad(array, ((0, groups * lanes - count), (0, 0)), mode="edge")
+        return padded.reshape(groups, lanes, -1)
 
-    tables = tuple(map(in_groups, reweighting.tables))
+    grouped = jax.tree.map(in_groups, replicates)
     step = plan.tile_size // lanes if plan.accelerator else min(_CPU_PAIRS, plan.tile_size)
 
     def visit(leaders: _Leader, slab: Slab) -> _Leader:
-        def advance(group: tuple[_Leader, tuple[Array, ...]]) -> _Leader:
-            return _Lanes(slab, line, reweighting, group[1], tolerance).advance(group[0], step)
+        def advance(group: tuple[_Leader, Any]) -> _Leader:
+            tables = reweighting.tables(group[1])
+            return _Lanes(slab, line, reweighting, tables, tolerance).advance(group[0], step)
 
-        return jax.lax.map(advance, (leaders, tables))
+        return jax.lax.map(advance, (leaders, grouped))
 
     none = jnp.full((groups, len(line.signs), lanes), -1, jnp.int32)
     level = jnp.zeros((groups, lanes), tolerance.dtype)
@@ -99,6 +108,7 @@ class _Lanes:
     ) -> None:
         self.slab, self.line, self.tables, self.tolerance = slab, line, tables, tolerance
         self.factor, self.first_suffices = reweighting.factor, reweighting.first_suffices
+        self.entries = reweighting.entries
         self.n_blocks, self.block = slab.cell.shape
         self.lanes = tables[0].shape[1]
 
@@ -135,7 +145,8 @@ class _Lanes:
                 jax.lax.dynamic_slice_in_dim(column, step * stride, stride)
                 for column in (self.slab.first, self.slab.second, self.slab.jump)
             )
-            rows = ([take(table, side) for table in tables] for side in (first, second))
+            both = list(zip(tables, self.entries, strict=False))
+            rows = ([take(table, take(at, side)) for table, at in both] for side in (first, second))
             jumps = jump[..., None] * self.factor(*rows)
             return (
                 jax.lax.dynamic_update_slice_in_dim(sums[0], jumps.sum(1), step * stride, 0),
@@ -152,7 +163,10 @@ class _Lanes:
         lane = jax.lax.broadcasted_iota(jnp.int32, places.shape, places.ndim - 2)
         sides = (take(side.ravel(), places) for side in (self.slab.first, self.slab.second))
         rows = (
-            [take(table.ravel(), side * self.lanes + lane) for table in self.tables]
+            [
+                take(table.ravel(), take(at, side) * self.lanes + lane)
+                for table, at in zip(self.tables, self.entries, strict=True)
+            ]
             for side in sides
         )
         return take(self.slab.jump.ravel(), places) * self.factor(*rows)

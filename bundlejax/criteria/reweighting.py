@@ -1,0 +1,41 @@
+"""How resampling reweights the pairs of a rank score."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics import matmul, take
+from ..data.container import Data, deviations
+from . import kernels
+from .rank import RankScore
+from .steps import Step, index_loadings
+from .tuning import StepTuning
+
+
+class ReplicateWeights:
+    """Factors on a `score` that leaves out the estimated indices.
+
+    A replicate is `(multipliers, coef)`: `(agents,)` factors on the units' weights, and its own
+    `(n,)` estimates so far, which move the kernel's matching of the indices.
+    """
+
+    def __init__(self, data: Data, step: Step, tuning: StepTuning, score: RankScore) -> None:
+        self._data, self._values, self._polynomial = data, deviations(data), score.polynomial
+        spread = jnp.pad(tuning.spread[self._values.shape[1] :], (0, 1), constant_values=1)
+        self._widths = tuning.bandwidth * spread
+        slot, row = jnp.divmod(score.source, data.n_rows)
+        moving = (row * len(spread) + take(indices, slot) for indices in step.estimated.T)
+        self.entries = (take(data.unit, row), *moving)
+        self.first_suffices = step.n_estimated == 0
+
+    def tables(self, replicates: tuple[Array, Array]) -> tuple[Array, ...]:
+        multipliers, coefs = replicates
+        loadings = index_loadings(self._data.layout, coefs.T) / self._widths[None, :, None]
+        indices = matmul(self._values, loadings.reshape(len(loadings), -1)).reshape(-1, len(coefs))
+        return (multipliers.T,) + (indices,) * (len(self.entries) - 1)
+
+    def factor(self, first: Sequence[Array], second: Sequence[Array]) -> Array:
+        multiplier = first[0] if self._data.is_panel else first[0] * second[0]
+        gaps = [one - other for one, other in zip(first[1:], second[1:], strict=True)]
+        return multiplier * kernels.product_kernel(gaps, self._polynomial)

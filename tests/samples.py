@@ -1,0 +1,98 @@
+"""Small data sets. Their shapes repeat, so that the tests share compiled code."""
+
+import numpy as np
+import pandas as pd
+from oracle import choices
+
+import bundlejax as bj
+
+N, AGENTS, PERIODS = 120, 150, 3
+PAPER = {"tuning": "paper", "bounds": (-5, 5)}
+KINDS = ("smooth", "ties", "repeated", "integers")
+THREE_GOOD_BUNDLES = ((0, 1), (1, 2), (0, 1, 2))
+
+
+def logit_probabilities(x, w, s, beta, gammas, rho):
+    """Choice probabilities under Gumbel errors on the choices, which rise with their indices."""
+    alone = x @ beta + s @ np.transpose(rho)
+    utility = alone @ np.transpose(choices(x.shape[-2]))
+    for bundle, values in w.items():
+        inside = [all(d[good] for good in bundle) for d in choices(x.shape[-2])]
+        utility = utility + (values @ gammas[bundle])[..., None] * inside
+    odds = np.exp(utility - utility.max(-1, keepdims=True))
+    return odds / odds.sum(-1, keepdims=True)
+
+
+def arrays(seed=0, *, panel=False, kind="smooth", goods=2, k=2, n=None):
+    """Keywords for `from_arrays`, with beta = (-1, 0.7, ...), gamma = (1, 0.7, ...) and rho = 0.5."""
+    rng = np.random.default_rng(seed)
+    lead = (n or AGENTS, PERIODS) if panel else (n or N,)
+    bundles = THREE_GOOD_BUNDLES if goods == 3 else ((0, 1),)
+
+    def regressors(*shape):
+        if kind == "integers":
+            return rng.integers(-1, 2, (*lead, *shape)).astype(float)
+        values = 1.5 * rng.normal(size=(*lead, *shape))
+        return np.round(values, 1) if kind == "ties" else values
+
+    x, w, s = regressors(goods, k), {bundle: regressors(k) for bundle in bundles}, regressors(1)
+    if kind in ("smooth", "repeated") and k > 1:
+        x[..., 1] = x[..., 1] > 0.5
+    slopes = np.r_[1, [0.7] * (k - 1)]
+    p = logit_probabilities(
+        x, w, s, slopes * np.r_[-1, [1] * (k - 1)], dict.fromkeys(w, slopes), [[0.5]] * goods
+    )
+    choice = (rng.random((*lead, 1)) > p.cumsum(-1)[..., :-1]).sum(-1)
+    drawn = {
+        "y": np.array(choices(goods))[choice],
+        "x": x,
+        "w": w if goods > 2 else w[0, 1],
+        "s": s,
+    }
+    return take(drawn, rng.integers(lead[0] // 2, size=lead[0])) if kind == "repeated" else drawn
+
+
+def take(drawn, rows):
+    return {
+        name: take(values, rows) if isinstance(values, dict) else values[rows]
+        for name, values in drawn.items()
+    }
+
+
+def dataset(seed=0, **options):
+    return bj.from_arrays(**arrays(seed, **options))
+
+
+def rank_fit(data, **options):
+    return (bj.max_score if data.is_panel else bj.mrc)(data, **(PAPER | options))
+
+
+MODEL = {
+    "goods": ["1", "2"],
+    "y": "y",
+    "x": "log(price) + display",
+    "w": "season + habit",
+    "s": "income",
+}
+PANEL = MODEL | {"id": "id", "time": "week"}
+
+
+def wide_frame(seed=0, panel=False):
+    drawn = arrays(seed, panel=panel)
+    y, x, w, s = (v.reshape(-1, *v.shape[1 + panel :]) for v in drawn.values())
+    agent, period = np.divmod(np.arange(len(y)), PERIODS if panel else 1)
+    columns = {"id": agent, "week": period, "season": w[:, 0], "habit": w[:, 1], "income": s[:, 0]}
+    for good in (0, 1):
+        own = {"y": y[:, good], "price": np.exp(x[:, good, 0]), "display": x[:, good, 1]}
+        columns |= {f"{name}{good + 1}": values for name, values in own.items()}
+    return pd.DataFrame(columns)
+
+
+def long_frame(wide):
+    return pd.wide_to_long(wide, ["y", "price", "display"], ["id", "week"], "item").reset_index()
+
+
+def assert_same_data(one, other):
+    """Equal stored rows give equal estimates and equal resamples."""
+    for name in ("choice", "high", "discrete", "weight", "unit", "history_start"):
+        np.testing.assert_array_equal(getattr(one, name), getattr(other, name), err_msg=name)

@@ -1,0 +1,109 @@
+"""Heuristic searches and smoothed criteria, optimizer by estimator."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import oracle
+import pytest
+from samples import arrays, dataset, rank_fit
+
+import bundlejax as bj
+
+KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize(("panel", "optimizer"), [(False, "evolution"), (True, "hybrid")])
+def test_exact_searches_and_their_bootstraps_reach_the_certified_optimum(panel, optimizer):
+    data = dataset(1, panel=panel)
+    exact, fit = rank_fit(data), rank_fit(data, optimizer=optimizer)
+    np.testing.assert_allclose(fit.coef, exact.coef, atol=1e-3)
+    assert not fit.certified
+    draws, swept = (bj.bootstrap(KEY, one, data, 16).coef for one in (fit, exact))
+    assert np.isclose(draws, swept, atol=1e-2).all(1).mean() >= 0.8
+
+
+def test_evolution_beats_a_fine_grid_with_two_free_coefficients():
+    axis = np.linspace(-5, 5, 101)
+    grid = np.array([[sign, a, b] for sign in (1, -1) for a in axis for b in axis]).T
+    for seed in range(3):
+        drawn = arrays(seed, k=3)
+        fit = rank_fit(bj.from_arrays(**drawn))
+        weight, change = oracle.goods_terms(oracle.sample(**drawn))
+        live = weight != 0
+        best = max(
+            (weight[live] @ np.sign(change[live] @ part)).max()
+            for part in np.array_split(grid, 40, 1)
+        )
+        assert oracle.score((weight, change), fit.beta) >= best * (1 - 1e-5)
+    np.testing.assert_array_equal(rank_fit(bj.from_arrays(**drawn)).coef, fit.coef)
+
+
+@pytest.mark.parametrize(("panel", "optimizer"), [(False, "smoothed"), (True, optax.lbfgs())])
+def test_smoothed_fit_is_the_maximum_of_the_smoothed_criterion(panel, optimizer):
+    data = dataset(2, panel=panel)
+    fit = rank_fit(data, optimizer=optimizer)
+    smoothing = 300 ** (-1 / 5) if panel else 120 ** (-1 / 3)
+
+    def score(beta):
+        return float(bj.criteria.goods_score(beta, data, tuning="paper", smoothing=smoothing))
+
+    best = max(score([sign, b]) for sign in (1, -1) for b in np.linspace(-5, 5, 101))
+    assert score(fit.beta) >= best * (1 - 2e-3)
+    if not panel:
+        draws = bj.bootstrap(KEY, fit, data, 16)
+        assert np.median(draws.coef[:, 0]) == fit.beta[0]
+        assert 0.05 < draws.coef[:, 1].std() < 5
+
+
+def criteria(name):
+    data = dataset(3, panel=name == "panel")
+    if name == "lad":
+        chances = np.random.default_rng(0).dirichlet(np.ones(4), data.n_agents)
+        return lambda c, h: bj.criteria.lad_loss(c, data, chances, smoothing=h), [
+            -1,
+            0.6,
+            1,
+            0.8,
+            0.4,
+            0.3,
+        ]
+    if name == "bundle":
+        return lambda c, h: bj.criteria.bundle_score(c[2:], data, beta=c[:2], smoothing=h), [
+            -1,
+            0.6,
+            1,
+            0.8,
+        ]
+    return lambda c, h: bj.criteria.goods_score(c, data, tuning="paper", smoothing=h), [-1, 0.6]
+
+
+@pytest.mark.parametrize("name", ["goods", "panel", "bundle", "lad"])
+def test_smoothed_criteria_tend_to_the_exact_ones_and_have_the_right_gradient(name):
+    criterion, point = criteria(name)
+    point = np.array(point, np.float32)
+    exact = criterion(point, None)
+    errors = [abs(criterion(point, h) / exact - 1) for h in (0.5, 0.05, 1e-5)]
+    assert errors[0] > errors[1] > errors[2] and errors[2] < 1e-3
+    slope = jax.grad(criterion)(jnp.asarray(point), 0.3)
+    steps = 0.01 * np.eye(len(point), dtype=np.float32)
+    numerical = [
+        (criterion(point + step, 0.3) - criterion(point - step, 0.3)) / 0.02 for step in steps
+    ]
+    np.testing.assert_allclose(slope, numerical, atol=0.01 * np.abs(numerical).max())
+
+
+def test_smoothing_does_not_reward_large_coefficients():
+    criterion, point = criteria("goods")
+    assert criterion(5 * np.array(point), 0.3) == pytest.approx(
+        float(criterion(point, 0.3)), rel=1e-5
+    )
+    assert np.isnan(criterion([np.nan, 1], None))
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: bj.Evolution(population=2), lambda: bj.Smoothed(smoothing=0)]
+)
+def test_bad_optimizer_settings_are_refused(make):
+    with pytest.raises(ValueError, match="needs"):
+        make()
