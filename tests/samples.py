@@ -24,7 +24,7 @@ def logit_probabilities(x, w, s, beta, gammas, rho):
 
 
 def arrays(seed=0, *, panel=False, kind="smooth", goods=2, k=2, n=None):
-    """Keywords for `from_arrays`, with beta = (-1, 0.7, ...), gamma = (1, 0.7, ...) and rho = 0.5."""
+    """Keywords for `from_arrays`, with beta (-1, 0.7, ...), gamma (1, 0.7, ...) and rho 0.5."""
     rng = np.random.default_rng(seed)
     lead = (n or AGENTS, PERIODS) if panel else (n or N,)
     bundles = THREE_GOOD_BUNDLES if goods == 3 else ((0, 1),)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from samples import KINDS, N, PAPER, arrays, dataset, rank_fit, take
+from samples import KINDS, PAPER, N, arrays, dataset, rank_fit, take
 
 import bundlejax as bj
 from bundlejax.inference.resampling import unit_counts

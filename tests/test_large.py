@@ -150,7 +150,7 @@ def test_sums_and_indices_hold_beyond_ten_billion_pairs():
 
 def test_a_job_over_budget_is_refused_with_a_size_that_suffices(compilations):
     data = dataset(5, n=3000)
-    with pytest.raises(bj.DataError, match="needs .* MB") as refusal:
+    with pytest.raises(bj.DataError, match=r"needs .* MB") as refusal:
         bj.estimate(data, memory="100kB")
     assert not compilations
     enough = re.search(r'memory="(\w+)"', str(refusal.value))[1]

@@ -219,7 +219,7 @@ def test_few_pairs_warn_and_none_raise():
             rank_fit(dataset(panel=True), tuning=bj.Tuning(bandwidth=0.3)).status
             & bj.Status.FEW_PAIRS
         )
-    with pytest.raises(bj.DataError, match="no informative pairs.*Widen the bandwidth"):
+    with pytest.raises(bj.DataError, match=r"no informative pairs.*Widen the bandwidth"):
         rank_fit(dataset(), tuning=bj.Tuning(bandwidth=1e-6))
 
 

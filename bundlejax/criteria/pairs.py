@@ -44,8 +44,8 @@ class RangePairs:
             jax.lax.dynamic_slice(bound, corner[:1], (side,), allow_negative_indices=False)[:, None]
             for bound in (self.start, self.stop)
         )
-        rows = (jnp.minimum(index, self.n_rows - 1) for index in (first, second))
-        return Tile(*rows, (second >= start) & (second < stop), corner)
+        valid, last = (second >= start) & (second < stop), self.n_rows - 1
+        return Tile(jnp.minimum(first, last), jnp.minimum(second, last), valid, corner)
 
 
 def range_pairs(start: Array, stop: Array, max_pairs: int, plan: Plan) -> RangePairs:

@@ -63,8 +63,9 @@ def bundle_score(
 
         sum over pairs of  K_h(X_1'beta, X_2'beta, S) (Y_i - Y_m) sgn((W_i - W_m)'gamma)
 
-    A panel's first round matches X itself, and needs no `beta`. With three or more goods, `gamma` holds the
-    bundles' vectors end to end, and the result is the sum of their scores.
+    A panel's first round matches X itself, and needs no `beta`; `first_round` is as for
+    `goods_score`. With three or more goods, `gamma` holds the bundles' vectors end to end, and
+    the result is the sum of their scores.
     """
     layout = data.layout
     if not layout.bundles:

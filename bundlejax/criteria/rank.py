@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics import matmul, scramble, take
-from .._pytree import pytree, static
+from .._pytree import pytree
 from ..data.container import Data, deviations, difference_sizes
 from ..execution.passes import Tile
 from ..execution.plan import Plan

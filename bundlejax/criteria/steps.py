@@ -6,6 +6,7 @@ Variables are numbered: the table's columns, then the indices, then one that is 
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +40,8 @@ class Step:
     def without_estimated(self, layout: Layout) -> "Step":
         """The step with its estimated indices left for `ReplicateWeights` to match."""
         raw = self.matched < len(layout.column_names)
-        return dataclasses.replace(self, in_kernel=np.where(raw, self.matched, n_variables(layout)))
+        in_kernel: Any = np.where(raw, self.matched, n_variables(layout))
+        return dataclasses.replace(self, in_kernel=in_kernel)
 
 
 def n_variables(layout: Layout) -> int:
@@ -76,7 +78,7 @@ def schedule(layout: Layout, is_panel: bool, rounds: int = 1) -> tuple[Step, ...
     for number, ((block, _), slots) in enumerate(zip(plans, splits, strict=True)):
         indices, places = layout.block_indices[block], layout.block_positions[block]
         matched = padded([slot[0] for slot in slots], widths[0], n_variables(layout))
-        fields = {
+        fields: dict[str, Any] = {
             "number": np.int32(number),
             "block": np.int32(block),
             "offset": np.int32(places[0]),
@@ -87,7 +89,7 @@ def schedule(layout: Layout, is_panel: bool, rounds: int = 1) -> tuple[Step, ...
             "estimated": padded([slot[1] for slot in slots], widths[1], len(layout.index_goods)),
             "n_estimated": np.int32(len(slots[0][1])),
         }
-        steps.append(Step(**fields))  # type: ignore[arg-type]
+        steps.append(Step(**fields))
     return tuple(steps)
 
 

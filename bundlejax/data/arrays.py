@@ -128,7 +128,7 @@ def _numbers(xp: Any, array: Any, name: str) -> Any:
         return jnp.asarray(array, float)
     try:
         if np.ma.isMaskedArray(array):
-            array = array.astype(float).filled(np.nan)
+            array = np.ma.filled(array.astype(float), np.nan)
         if np.asarray(array).dtype.kind in "cmMSU":
             raise TypeError(f"its type is {np.asarray(array).dtype}")
         return np.asarray(array, np.float64)

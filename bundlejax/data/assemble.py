@@ -95,7 +95,7 @@ def assemble(
         history_start=history_start,
         origin=xp.stack([rows.position, rows.agent, rows.period], 1)[order].astype(np.int32),
         dropped=xp.asarray(dropped, np.int32),
-        faulty=np.False_ if xp is np else has_fault(layout, choice, weight, moments),
+        faulty=xp.asarray(False) if xp is np else has_fault(layout, choice, weight, moments),
         moments=moments,
         layout=layout,
         n_given=n_given,

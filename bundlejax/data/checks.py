@@ -142,9 +142,9 @@ def _check_variation(deviations: np.ndarray, layout: Layout, is_panel: bool) -> 
         return
     for block in blocks:
         left = _pooled(gram, sizes, block, given=True)
-        position = _first_dependent(left, np.diag(_pooled(gram, sizes, block, given=False)))
-        if position is not None:
-            column = block[0][position]
+        dependent = _first_dependent(left, np.diag(_pooled(gram, sizes, block, given=False)))
+        if dependent is not None:
+            column = block[0][dependent]
             likeness = np.abs(gram[column]) / np.sqrt(np.maximum(np.diag(gram), 1e-300))
             likeness[list(block[0])] = -1
             raise DataError(

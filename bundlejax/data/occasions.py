@@ -48,8 +48,8 @@ def wide_columns(frame: Frame, name: str, goods: Sequence[str], role: str) -> li
     hint = suggestion(name + good if any(found) else name, [o for o in options if [o] not in found])
     raise DataError(
         f"{role} uses {name!r}, and the frame has no column {name + good!r}, "
-        f"{name + '_' + good!r} or {name + '.' + good!r} for the good {good!r}.{hint} Check goods=, "
-        "or pass good= if the frame is long."
+        f"{name + '_' + good!r} or {name + '.' + good!r} for the good {good!r}.{hint} "
+        "Check goods=, or pass good= if the frame is long."
     )
 
 
@@ -60,8 +60,9 @@ def incomplete_rows(columns: Sequence[pd.Series], drop: bool, among: Any = True)
         absent = column.isna().to_numpy() & among
         if absent.any() and not drop:
             raise DataError(
-                f"The column {column.name!r} is missing (NaN) in {absent.sum():,} of {len(absent):,} "
-                f'rows, first in row {absent.argmax()}. Fill them in, or pass missing="drop".'
+                f"The column {column.name!r} is missing (NaN) in {absent.sum():,} of "
+                f"{len(absent):,} rows, first in row {absent.argmax()}. Fill them in, or pass "
+                'missing="drop".'
             )
         lacking |= absent
     return lacking
@@ -88,8 +89,8 @@ def long_rows(
 
     for row in rows[pd.Series(occasion * len(goods) + slot).duplicated()][:1]:
         raise DataError(
-            f"The good {names.iloc[row]!r} has several rows for {where(row)}. Keep one row for each "
-            "good and occasion, or pass time= if these are different periods."
+            f"The good {names.iloc[row]!r} has several rows for {where(row)}. Keep one row for "
+            "each good and occasion, or pass time= if these are different periods."
         )
     grid = np.full((occasion.max(initial=-1) + 1, len(goods)), -1)
     grid[occasion, slot] = rows

@@ -39,9 +39,9 @@ def run(
     plan = plan_for(data, is_lad=is_lad, memory=memory, mesh=mesh)
     pairs = max_pairs(data, is_lad)
     plan = stepped_if_long(plan, pairs, is_swept=is_certifiable(settings), inputs=inputs)
-    inputs = on_every_device(inputs, plan)
+    data, settings = on_every_device(inputs, plan)
     with reporting_passes(settings.method, progress and plan.stepped):
-        fit = estimator(*inputs, plan)
+        fit = estimator(data, settings, plan)
     if is_traced(fit):
         return fit
     fit = on_this_host(fit, plan)

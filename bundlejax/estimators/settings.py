@@ -76,7 +76,7 @@ def make_settings(
 def require_data(data: Any) -> None:
     if not isinstance(data, Data):
         raise TypeError(
-            f"Expected Data, and got {type(data).__name__}. Build it with from_frame or from_arrays."
+            f"Expected Data, and got {type(data).__name__}. Use from_frame or from_arrays."
         )
 
 

@@ -14,7 +14,7 @@ from .passes import Pairs, Tile, accumulate, on_first_tile, run_tiles
 
 class _Buffer(NamedTuple):
     columns: Any  # arrays of (capacity + a tile,)
-    count: Array
+    n_pairs: Array
     tiles_taken: Array
     full: Array
 
@@ -29,14 +29,14 @@ class _Collecting:
         positions, found = true_positions(
             tile.computed((keep & tile.valid).astype(jnp.float32)).ravel() > 0
         )
-        full = buffer.full | (buffer.count + found > self.capacity)
+        full = buffer.full | (buffer.n_pairs + found > self.capacity)
 
         def append(column: Array, values: Array) -> Array:
             kept = take(jnp.broadcast_to(values, tile.valid.shape).ravel(), positions)
-            return jax.lax.dynamic_update_slice(column, kept, (buffer.count,))
+            return jax.lax.dynamic_update_slice(column, kept, (buffer.n_pairs,))
 
         columns = jax.tree.map(append, buffer.columns, (tile.first, tile.second, extras))
-        count = buffer.count + jnp.where(full, 0, found)
+        count = buffer.n_pairs + jnp.where(full, 0, found)
         return _Buffer(columns, count, buffer.tiles_taken + (~full).astype(jnp.int32), full)
 
 
@@ -46,10 +46,10 @@ class _Joining:
 
     def __call__(self, earlier: _Buffer, later: _Buffer) -> _Buffer:
         def join(head: Array, tail: Array) -> Array:
-            in_head = jnp.arange(head.shape[0]) < earlier.count
-            return jnp.where(in_head, head, jnp.roll(tail, earlier.count))
+            in_head = jnp.arange(head.shape[0]) < earlier.n_pairs
+            return jnp.where(in_head, head, jnp.roll(tail, earlier.n_pairs))
 
-        count = earlier.count + later.count
+        count = earlier.n_pairs + later.n_pairs
         return _Buffer(
             jax.tree.map(join, earlier.columns, later.columns),
             jnp.minimum(count, self.capacity),
@@ -66,7 +66,7 @@ class Collected(NamedTuple):
 
     tile: Tile
     extras: Any
-    count: Array
+    n_pairs: Array
     next_tile: Array
     full: Array
 
@@ -86,5 +86,5 @@ def collect(
     else:
         buffer = run_tiles(step, merge, empty, pairs, args, from_tile, pairs.n_tiles)
     first, second, extras = jax.tree.map(lambda column: column[:capacity], buffer.columns)
-    tile = Tile(first, second, jnp.arange(capacity) < buffer.count)
-    return Collected(tile, extras, buffer.count, from_tile + buffer.tiles_taken, buffer.full)
+    tile = Tile(first, second, jnp.arange(capacity) < buffer.n_pairs)
+    return Collected(tile, extras, buffer.n_pairs, from_tile + buffer.tiles_taken, buffer.full)

@@ -34,7 +34,7 @@ class MLP:
             learn only what a multinomial logit misses.
         networks: How many to average. Each holds out other agents.
         optimizer: Any optax optimizer; Adam by default.
-        weight_decay: The hidden layers' penalty on squared weights, against the summed log likelihood.
+        weight_decay: On the hidden layers' squared weights, against the summed log likelihood.
         batch_size: Rows per step, where there are more.
         max_steps: The most that training may take.
         patience: Steps without a better held-out fit after which training stops.
@@ -94,7 +94,7 @@ def _network(options: MLP, key: Array, training: Training) -> tuple[Any, Any]:
         )
     graphs = {name: nnx.graphdef(path) for name, path in paths.items()}
 
-    def logits(weights: dict[str, Any], features: Array) -> Array:
+    def logits(weights: dict[str, Any], features: Array) -> Any:
         return sum(nnx.merge(graphs[name], weights[name])(features) for name in graphs)
 
     return logits, {name: nnx.state(path) for name, path in paths.items()}
@@ -136,7 +136,7 @@ def _train(options: MLP, key: Array, training: Training, fold: Array) -> Predict
         return (weight * losses).sum() / jnp.where(weight.sum() > 0, weight.sum(), 1)
 
     def objective(weights: Any, rows: Array) -> Array:
-        def squares(path: str) -> Array:
+        def squares(path: str) -> Any:
             return sum((w**2).sum() for w in jax.tree.leaves(weights.get(path)) if w.ndim == 2)
 
         penalty = options.weight_decay * squares("deep") + _LINEAR_DECAY * squares("linear")

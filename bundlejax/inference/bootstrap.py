@@ -1,6 +1,5 @@
 """The bootstrap, in batches that fit the memory budget."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,28 +12,19 @@ from jax.sharding import Mesh
 from .._errors import warn
 from .._numerics import ceil_to
 from .._pytree import is_eager, pytree, static
-from ..criteria.sizes import max_pairs, plan_for
-from ..criteria.steps import schedule
 from ..data.container import Data
 from ..estimators.fit import Fit, Status, flags
-from ..estimators.run import is_certifiable
-from ..estimators.settings import Settings, key_data
+from ..estimators.settings import key_data
 from ..execution.devices import on_every_device, on_this_host
 from ..execution.plan import Memory, Plan
 from ..execution.progress import progress_bar
-from ..search.replicated import lanes_for
 from ..search.space import Optimum
+from .batches import plan_bootstrap
 from .calibration import variance_share
 from .replicates import refit
 from .resampling import check_inputs, perturbation, unit_multipliers
 
 MIN_CLUSTERS = 20
-# A replicate's counts exist as random bits, as picks, as multipliers and in a padded copy.
-_COUNT_COPIES = 4
-# Sweeps share one sort across a batch, so theirs are large. Heuristic searches share nothing.
-_SWEPT_BATCH, _SEARCHED_BATCH = 1024, 16
-# Between batches a run saves, shows progress and can be stopped, so long runs get smaller ones.
-_WATCHED_BATCH, _LONG_SWEEP = 256, 10**7
 
 
 @pytree
@@ -102,8 +92,18 @@ def bootstrap(
     >>> bootstrap(jax.random.key(1), bj.mrc(data), data, replicates=99).coef.shape
     (99, 4)
     """
-    options = {"batch_size": batch_size, "memory": memory, "mesh": mesh, "progress": progress}
-    return resume_bootstrap(key, fit, data, replicates, None, None, **options)  # type: ignore[arg-type]
+    return resume_bootstrap(
+        key,
+        fit,
+        data,
+        replicates,
+        None,
+        None,
+        batch_size=batch_size,
+        memory=memory,
+        mesh=mesh,
+        progress=progress,
+    )
 
 
 def resume_bootstrap(
@@ -130,34 +130,22 @@ def resume_bootstrap(
         memory=memory,
         mesh=mesh,
     )
-    inputs = (key_data(key), fit, data)
-    if is_eager(inputs):
+    words, fit, data = on_every_device((key_data(key), fit, data), plan)
+
+    def run_batch(numbers: Array) -> tuple[Array, Array]:
+        return _batch(on_every_device(numbers, plan), words, fit, data, plan, lanes)
+
+    if is_eager((words, fit, data)):
         _warn_of_few_clusters(data)
-        inputs = on_every_device(inputs, plan)
-        if finished is None:
-            finished = Finished(
-                np.zeros((0, len(fit.names)), fit.coef.dtype), np.zeros(0, np.int32)
-            )
-        done = len(finished.status)
-        with progress_bar(
-            "bootstrap", " replicates", progress, total=replicates, initial=done
-        ) as bar:
-            for start in range(done, replicates, batch):
-                numbers = on_every_device(np.arange(start, start + batch, dtype=np.int32), plan)
-                results = _batch(numbers, *inputs, plan, lanes)
-                new = jax.device_get(jax.block_until_ready(results))
-                finished = Finished(
-                    *(np.concatenate(two) for two in zip(finished, new, strict=True))
-                )
-                bar.update(min(batch, replicates - start))
-                if on_batch is not None:
-                    on_batch(finished)
+        start = finished or Finished(
+            np.zeros((0, len(fit.names)), fit.coef.dtype), np.zeros(0, np.int32)
+        )
+        finished = _from_python(run_batch, start, replicates, batch, on_batch, progress)
         coef, status = on_every_device(tuple(array[:replicates] for array in finished), plan)
     else:
         batches = jnp.arange(ceil_to(replicates, batch), dtype=jnp.int32).reshape(-1, batch)
-        results = jax.lax.map(lambda b: _batch(b, *inputs, plan, lanes), batches)
+        results = jax.lax.map(run_batch, batches)
         coef, status = (array.reshape(-1, *array.shape[2:])[:replicates] for array in results)
-    _, fit, data = inputs
     draws = Draws(
         coef=jax.device_put(coef),
         status=jax.device_put(status),
@@ -169,6 +157,25 @@ def resume_bootstrap(
         method=fit.method,
     )
     return on_this_host(draws, plan)
+
+
+def _from_python(
+    run_batch: Callable,
+    finished: Finished,
+    replicates: int,
+    batch: int,
+    on_batch: Callable[[Finished], None] | None,
+    progress: bool,
+) -> Finished:
+    done = len(finished.status)
+    with progress_bar("bootstrap", " replicates", progress, total=replicates, initial=done) as bar:
+        for start in range(done, replicates, batch):
+            new = jax.block_until_ready(run_batch(np.arange(start, start + batch, dtype=np.int32)))
+            finished = Finished(*(np.concatenate(two) for two in zip(finished, new, strict=True)))
+            if on_batch is not None:
+                on_batch(finished)
+            bar.update(min(batch, replicates - start))
+    return finished
 
 
 def _batch(
@@ -192,61 +199,6 @@ def _with_status(estimate: Array, optimum: Optimum, escaped: Array) -> tuple[Arr
 @jax.jit
 def _deviation_scale(fit: Fit, data: Data) -> Array:
     return perturbation(fit, data) ** (-1 / 3)
-
-
-def plan_for_resamples(
-    data: Data, method: str, rounds: int, memory: Memory, mesh: Mesh | None
-) -> tuple[Plan, int]:
-    """A plan with room for the smallest batch, and the bytes that a running replicate takes."""
-    layout, is_lad = data.layout, method == "lad"
-    moves = not is_lad and schedule(layout, data.is_panel, rounds)[0].estimated.size
-    numbers = 2 + (len(layout.index_goods) + 1 if moves else 0)
-    # Replicates are padded to groups of eight.
-    plan = plan_for(
-        data, is_lad=is_lad, memory=memory, mesh=mesh, numbers_per_row=8 * (numbers + _COUNT_COPIES)
-    )
-    return plan, numbers * data.n_rows * data.high.dtype.itemsize
-
-
-def plan_bootstrap(
-    data: Data,
-    settings: Settings,
-    replicates: int,
-    *,
-    batch_size: int | None,
-    saving: bool,
-    memory: Memory,
-    mesh: Mesh | None,
-) -> tuple[Plan, int, int]:
-    """The plan, the replicates in a batch, and the heuristic searches that run side by side."""
-    if batch_size is not None and batch_size < 1:
-        raise ValueError(f"batch_size must be positive, not {batch_size}.")
-    is_lad, rounds = settings.method == "lad", settings.tuning.rounds
-    plan, running = plan_for_resamples(data, settings.method, rounds, memory, mesh)
-
-    # Half of what is left goes to the replicates' rows, and half to sorted pairs or samples.
-    plan = dataclasses.replace(plan, spare=plan.spare // 2)
-    waiting = _COUNT_COPIES * data.n_agents * data.high.dtype.itemsize
-    affordable = max(
-        plan.spare // (waiting + running), (plan.spare - running * lanes_for(plan)) // waiting
-    )
-    affordable = 8 + affordable // 8 * 8
-    lanes = 1
-    if is_certifiable(settings):
-        usual = _SWEPT_BATCH
-        if saving or (max_pairs(data, is_lad) > _LONG_SWEEP and not plan.accelerator):
-            usual = _WATCHED_BATCH
-    elif plan.accelerator:
-        lanes = usual = min(max(plan.spare // plan.footprint, 1), 256)
-    else:
-        usual = _SEARCHED_BATCH
-    devices = 1 if mesh is None else mesh.size
-    wanted = -(-min(batch_size or usual * devices, replicates) // devices)
-    largest = min(wanted, affordable)
-    # Equal batches compile once and waste the least on padding.
-    each = -(-replicates // (devices * -(-replicates // (devices * largest))))
-    lanes = min(lanes, each)
-    return dataclasses.replace(plan, spare=plan.spare // lanes), each * devices, lanes
 
 
 def _warn_of_few_clusters(data: Data) -> None:

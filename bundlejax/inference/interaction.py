@@ -62,8 +62,9 @@ def interaction_test(
 
     Under that null gamma is not identified. So the default compares the largest absolute
     `criteria.bundle_score` over a fixed grid of directions with the same maximum under centred
-    resampling weights, after removing from W its projection on the other regressors. `rule="paper"` instead gives the share of resamples whose score at the
-    estimate is not positive, and finds effects too often.
+    resampling weights, after removing from W its projection on the other regressors.
+    `rule="paper"` instead gives the share of resamples whose score at the estimate is not
+    positive, and finds effects too often.
 
     The arguments are those of `bootstrap`. A LAD fit supplies its beta, with default tuning.
 

@@ -62,7 +62,7 @@ class Checkpoint:
         if differing:
             raise DataError(
                 f"The checkpoint {self._path} comes from another run: it differs in its "
-                f"{differing[0]}. It was left untouched. Pass another path, or delete it to start over."
+                f"{differing[0]}. It was left untouched. Pass another path, or delete it."
             )
 
 

@@ -13,7 +13,8 @@ from ..estimators.lad import lad
 from ..estimators.rank import max_score, mrc
 from ..estimators.settings import as_key, require_data
 from ..execution.plan import Memory
-from ..inference.bootstrap import plan_for_resamples, resume_bootstrap
+from ..inference.batches import plan_for_resamples
+from ..inference.bootstrap import resume_bootstrap
 from ..inference.interaction import interaction_test, plan_test
 from ..inference.intervals import check_interval
 from .checkpoint import Checkpoint

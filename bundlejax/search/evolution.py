@@ -90,17 +90,19 @@ def evolve(
         terms, count = sample_terms(objective, lower, upper, stakes, capacity, salt)
 
         # A sample's noise would soon be all that the population learns. Exact terms last longer.
-        exact = stakes.count <= capacity
+        exact = stakes.n_pairs <= capacity
         limit = jnp.where(exact, _EXACT_GENERATIONS, _SAMPLED_GENERATIONS)
         limit = jnp.minimum(limit, options.generations - state.age)
         brood = breed(round_key, objective, terms, count, space, box, population, limit, chunk)
         varied, age = brood.varied | state.varied, state.age + limit
         # Equal values mean convergence only if they were once unequal.
-        ended = (exact & varied & brood.level) | (age >= options.generations) | (stakes.count == 0)
+        ended = (
+            (exact & varied & brood.level) | (age >= options.generations) | (stakes.n_pairs == 0)
+        )
         age, runs = jnp.where(ended, 0, age), state.runs + ended
         return _State(brood.population, best, state.rounds + 1, age, runs, varied & ~ended)
 
-    centre = space.snap(sum(space.unit_box) / 2) if seeds is None else space.to_unit(seeds[0])
+    centre = space.snap(jnp.add(*space.unit_box) / 2) if seeds is None else space.to_unit(seeds[0])
     zero, population = jnp.int32(0), jnp.tile(centre[None], (size, 1))
     state = _State(population, space.from_unit(centre), zero, zero, zero, jnp.bool_(False))
     state = plan.loop(lambda state: state.runs < n_runs, advance, state)

@@ -58,6 +58,10 @@ def lanes_for(plan: Plan) -> int:
     return max(plan.side // 4, 8) if plan.accelerator else _CPU_LANES
 
 
+def pairs_per_step(plan: Plan, lanes: int) -> int:
+    return plan.tile_size // lanes if plan.accelerator else min(_CPU_PAIRS, plan.tile_size)
+
+
 def sweep_replicates(
     objective: Objective, line: Line, reweighting: Reweighting, replicates: Any, tolerance: Array
 ) -> Optimum:
@@ -71,12 +75,12 @@ def sweep_replicates(
         return padded.reshape(groups, lanes, -1)
 
     grouped = jax.tree.map(in_groups, replicates)
-    step = plan.tile_size // lanes if plan.accelerator else min(_CPU_PAIRS, plan.tile_size)
+    step = pairs_per_step(plan, lanes)
 
     def visit(leaders: _Leader, slab: Slab) -> _Leader:
         def advance(group: tuple[_Leader, Any]) -> _Leader:
             tables = reweighting.tables(group[1])
-            return _Lanes(slab, line, reweighting, tables, tolerance).advance(group[0], step)
+            return Lanes(slab, line, reweighting, tables, tolerance).advance(group[0], step)
 
         return jax.lax.map(advance, (leaders, grouped))
 
@@ -95,7 +99,7 @@ def sweep_replicates(
     return middle(line, Plateau(branch, left, right, tied))
 
 
-class _Lanes:
+class Lanes:
     """One slab, seen by one group of replicates."""
 
     def __init__(
@@ -112,8 +116,8 @@ class _Lanes:
         self.n_blocks, self.block = slab.cell.shape
         self.lanes = tables[0].shape[1]
 
-    def advance(self, leader: _Leader, pairs_per_step: int) -> _Leader:
-        sums = functools.partial(self._block_sums, pairs_per_step)
+    def advance(self, leader: _Leader, step_size: int) -> _Leader:
+        sums = functools.partial(self.block_sums, step_size)
         if len(self.tables) == 1:
             net, mass = sums(self.tables)
         else:
@@ -123,7 +127,7 @@ class _Lanes:
 
         # Look both ways from the best gaps, and inward from the slab's two ends.
         ends = jnp.zeros_like(place[:1])
-        lefts = jnp.concatenate([place, ends + self.slab.count])
+        lefts = jnp.concatenate([place, ends + self.slab.n_pairs])
         lefts, rights = self._nearest(lefts, jnp.concatenate([place, ends]))
         lefts = jnp.maximum(lefts, leader.last_cell[None])
         improved = value > leader.value
@@ -136,9 +140,9 @@ class _Lanes:
             lefts[-1],
         )
 
-    def _block_sums(self, pairs_per_step: int, tables: tuple[Array, ...]) -> tuple[Array, Array]:
+    def block_sums(self, step_size: int, tables: tuple[Array, ...]) -> tuple[Array, Array]:
         """Sums of the jumps and of their sizes, each `(lanes, blocks)`. The hot loop."""
-        stride = min(max(pairs_per_step // self.block, 1), self.n_blocks)
+        stride = min(max(step_size // self.block, 1), self.n_blocks)
 
         def add_blocks(step: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             first, second, jump = (
@@ -154,7 +158,7 @@ class _Lanes:
             )
 
         zeros = jnp.zeros((self.n_blocks, self.lanes), self.slab.jump.dtype)
-        steps = largest_in_batch(-(-self.slab.count // (stride * self.block)))
+        steps = largest_in_batch(-(-self.slab.n_pairs // (stride * self.block)))
         net, mass = jax.lax.fori_loop(jnp.int32(0), steps, add_blocks, (zeros, zeros))
         return net.T, mass.T
 
@@ -214,7 +218,7 @@ class _Lanes:
 
         All arrays are `(m, lanes)`, and a cell is -1 where the slab holds none.
         """
-        count, window = self.slab.count, jnp.arange(32, dtype=jnp.int32)[None, None, None]
+        count, window = self.slab.n_pairs, jnp.arange(32, dtype=jnp.int32)[None, None, None]
         heading = jnp.array([-1, 1], jnp.int32)[:, None, None]
 
         def searching(state: tuple[Array, Array]) -> Array:

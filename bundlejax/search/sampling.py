@@ -20,7 +20,7 @@ class Stakes(NamedTuple):
     """The undecided pairs of a box: the sum of their stakes, and their number."""
 
     mass: Array
-    count: Array
+    n_pairs: Array
 
 
 def stakes_of(terms: Terms) -> Stakes:
@@ -43,7 +43,7 @@ def sample_terms(
     """`(capacity,)` terms and their count: all the undecided pairs, if they fit."""
     expected = capacity - 5 * capacity**0.5
     threshold = power_of_two_below(2 * stakes.mass / expected)
-    threshold = jnp.where(stakes.count <= capacity, 0, threshold)
+    threshold = jnp.where(stakes.n_pairs <= capacity, 0, threshold)
     found = collect(_drawn, capacity, objective.pairs, objective, lower, upper, threshold, salt)
     terms = objective.undecided(objective.terms(found.tile), lower, upper)
     stake = terms.stake
@@ -53,4 +53,4 @@ def sample_terms(
     number = jnp.finfo(stake.dtype)
     grid = jnp.maximum(power_of_two_below(stakes.mass) * 2 * number.eps, number.tiny)
     gains = jax.tree.map(lambda gain: jnp.round(gain * boost / grid) * grid, terms.gains)
-    return terms._replace(gains=gains), found.count
+    return terms._replace(gains=gains), found.n_pairs

@@ -33,7 +33,7 @@ class Slab(NamedTuple):
     first: Array
     second: Array
     can_stop: Array
-    count: Array
+    n_pairs: Array
 
 
 def block_size(capacity: int) -> int:
@@ -103,7 +103,7 @@ def _sort_front(size: int, cell: Array, order: Array) -> tuple[Array, Array]:
 
 
 def _sorted(found: Collected, line: Line, previous: Array, is_last: Array | bool) -> Slab:
-    tile, (cell, jump), count = found.tile, found.extras, found.count
+    tile, (cell, jump), count = found.tile, found.extras, found.n_pairs
     capacity = len(cell)
     block = block_size(capacity)
     size = ceil_to(capacity + 1, block)
@@ -121,7 +121,7 @@ def _sorted(found: Collected, line: Line, previous: Array, is_last: Array | bool
     first, second, jump = (take(column, order) for column in (tile.first, tile.second, jump))
     can_stop = _has_room(cell, before) & (places < count + jnp.int32(is_last))
     columns = (cell, jnp.where(places < count, jump, 0), first, second, can_stop)
-    return Slab(*(column.reshape(-1, block) for column in columns), count)
+    return Slab._make([*(column.reshape(-1, block) for column in columns), count])
 
 
 def _has_room(cell: Array, before: Array) -> Array:

@@ -37,7 +37,7 @@ class _Bins(NamedTuple):
 def sweep(objective: SignSum, line: Line, tolerance: Array) -> Optimum:
     """The middle of the best plateau; of the leftmost, among ties."""
     width = line.cells_per_bin
-    rise, fall = _by_sign(total(_mass_in_bins, objective.pairs, objective, line), line)
+    rise, fall = _by_sign(total(mass_in_bins, objective.pairs, objective, line), line)
     starts = jnp.arange(N_BINS, dtype=jnp.int32)[None] * width
     first, last = (cells[:, None] for cells in line.cell_range)
     inside = (starts + width > first) & (starts <= last)
@@ -102,7 +102,7 @@ def _split_mass(tile: Tile, place: Array, jump: Array, size: int) -> Array:
     return add_at(jnp.zeros(2 * size, jump.dtype), target.ravel(), jump.ravel()).reshape(2, size)
 
 
-def _mass_in_bins(tile: Tile, objective: Objective, line: Line) -> Array:
+def mass_in_bins(tile: Tile, objective: Objective, line: Line) -> Array:
     cell, jump = line.steps(objective.terms(tile))
     return _split_mass(tile, cell >> _shift(line), jump, N_BINS)
 

@@ -1,0 +1,203 @@
+"""The three hot loops, each beside a numba loop of the same algorithm on the same cores.
+
+Both sides work in single precision, and their results are checked against each other.
+"""
+
+import jax
+import jax.numpy as jnp
+import numba
+import numpy as np
+
+import bundlejax as bj
+from bundlejax.criteria.lad import lad_gain, lad_model
+from bundlejax.criteria.reweighting import ReplicateWeights
+from bundlejax.criteria.sizes import plan_for
+from bundlejax.criteria.steps import schedule
+from bundlejax.criteria.tuning import wishes_of
+from bundlejax.estimators.rank_steps import prepare
+from bundlejax.execution.passes import Tile, total
+from bundlejax.search import replicated, slabs, sweep
+from bundlejax.search.breeding import population_values
+from bundlejax.search.line import N_BINS, whole_space
+
+from .measure import cold_and_warm
+from .printing import print_table
+
+SINGLE = np.float32
+fast = numba.njit(parallel=True, fastmath=True, error_model="numpy")
+
+
+def first_step(n):
+    data = bj.simulate(jax.random.key(0), 1, n)
+    fit, step = bj.mrc(data, tuning="paper"), schedule(data.layout, False)[0]
+    plan = plan_for(data, is_lad=False, memory=None, mesh=None)
+    return (
+        data,
+        step,
+        prepare(data, fit._settings, wishes_of(fit.tuning, data), step, fit.coef, plan),
+    )
+
+
+@fast
+def _block_sums(first, second, jump, counts):
+    sums = np.zeros((2, len(jump), counts.shape[1]), SINGLE)
+    for block in numba.prange(len(jump)):
+        net, mass = sums[0, block], sums[1, block]
+        for pair in range(jump.shape[1]):
+            one, other, size = (
+                counts[first[block, pair]],
+                counts[second[block, pair]],
+                jump[block, pair],
+            )
+            for lane in range(counts.shape[1]):
+                step = size * one[lane] * other[lane]
+                net[lane] += step
+                mass[lane] += abs(step)
+    return sums
+
+
+def bootstrap_sweep():
+    data, step, prepared = first_step(2000)
+    line = whole_space(prepared.space)
+    slab = jax.jit(lambda score: slabs.fold_slabs(lambda _, slab: slab, None, score, line))(
+        prepared.score
+    )
+    counts = np.random.default_rng(0).poisson(size=(data.n_agents, 64)).astype(SINGLE)
+
+    @jax.jit
+    def ours(slab, counts, score):
+        weights = ReplicateWeights(data, step, prepared.tuning, score)
+        lanes = replicated.Lanes(slab, line, weights, (counts,), 0.0)
+        return lanes.block_sums(replicated.pairs_per_step(score.pairs.plan, 64), (counts,))
+
+    used = -(-int(slab.n_pairs) // slab.jump.shape[1])
+    unit = np.asarray(data.unit[prepared.score.source % data.n_rows])
+    inputs = (unit[slab.first[:used]], unit[slab.second[:used]], np.array(slab.jump[:used]), counts)
+    np.testing.assert_allclose(
+        ours(slab, counts, prepared.score)[1].T[:used], _block_sums(*inputs)[1], 1e-3, 1e-6
+    )
+    return (
+        64 * int(slab.n_pairs),
+        lambda: ours(slab, counts, prepared.score),
+        lambda: _block_sums(*inputs),
+    )
+
+
+@numba.njit(fastmath=True, error_model="numpy", inline="always")
+def _exp(value):
+    """exp on [-85, 0] by a series and squaring, since numba's own does not vectorise."""
+    small = value * SINGLE(1 / 128)
+    result = SINGLE(1 / 120) + small * SINGLE(1 / 720)
+    for coefficient in (SINGLE(1 / 24), SINGLE(1 / 6), SINGLE(1 / 2), SINGLE(1), SINGLE(1)):
+        result = coefficient + small * result
+    for _ in range(7):
+        result *= result
+    return result
+
+
+@fast
+def _bin_pairs(table, start, stop, polynomial, scale, shares):
+    bins, (linear, square) = np.zeros((shares, 2 * N_BINS)), polynomial
+    for share in numba.prange(shares):
+        places, jumps = np.empty(table.shape[1], np.int32), np.empty(table.shape[1], SINGLE)
+        for i in range(share, len(start), shares):
+            own, count, begin = table[:, i].copy(), stop[i] - start[i], np.uint64(start[i])
+            for at in range(count):
+                m, distance, weight = begin + np.uint64(at), SINGLE(0), SINGLE(2)
+                for column in range(4, 9):
+                    gap = min((own[column] - table[column, m]) ** 2, SINGLE(170))
+                    distance += gap
+                    weight *= SINGLE(1) + gap * (linear + gap * square)
+                weight *= _exp(SINGLE(-0.5) * min(distance, SINGLE(170))) * own[10] * table[11, m]
+                offset = (own[0] - table[0, m]) + (own[2] - table[2, m])
+                slope = (own[1] - table[1, m]) + (own[3] - table[3, m])
+                unit = (offset if slope < 0 else -offset) / (scale * abs(slope) + abs(offset))
+                jump = SINGLE(0) if distance >= 170 else -weight if slope < 0 else weight
+                place = min(np.int32((unit + SINGLE(1)) * SINGLE(N_BINS // 2)), N_BINS - 1)
+                places[at], jumps[at] = place + (N_BINS if jump < 0 else 0), jump
+            for at in range(count):
+                bins[share, np.uint32(places[at])] += jumps[at]
+    return bins.sum(0).reshape(2, N_BINS)
+
+
+def streamed_pass():
+    _, _, prepared = first_step(10_000)
+    score, line = prepared.score, whole_space(prepared.space)
+    ours = jax.jit(lambda score, line: total(sweep.mass_in_bins, score.pairs, score, line))
+    start, stop = np.array(score.pairs.start), np.maximum(score.pairs.stop, score.pairs.start)
+    inputs = (np.array(score.table), start, stop, np.array(score.polynomial), SINGLE(line.scale))
+    inputs += (numba.get_num_threads(),)
+    np.testing.assert_allclose(ours(score, line).sum(1), _bin_pairs(*inputs).sum(1), rtol=1e-3)
+    return int((stop - start).sum()), lambda: ours(score, line), lambda: _bin_pairs(*inputs)
+
+
+@fast
+def _population_gains(slopes, gains, points):
+    values, zero = np.zeros(len(points), SINGLE), SINGLE(0)
+    for member in numba.prange(len(points)):
+        b1, b2, g1, g2, rho1, rho2 = points[member]
+        value = zero
+        for p in range(slopes.shape[1]):
+            one = b1 * slopes[0, p] + b2 * slopes[1, p] + rho1 * slopes[6, p]
+            two = b1 * slopes[2, p] + b2 * slopes[3, p] + rho2 * slopes[6, p]
+            both = g1 * slopes[4, p] + g2 * slopes[5, p]
+            a, b, c, d, e, f = (
+                gains[0, p],
+                gains[1, p],
+                gains[2, p],
+                gains[3, p],
+                gains[4, p],
+                gains[5, p],
+            )
+            value += (a if (one <= 0) & (two <= 0) & (both <= 0) else zero) + (
+                b if (one >= 0) & (two >= 0) & (both >= 0) else zero
+            )
+            value += (c if (one >= 0) & (two <= 0) & (both <= 0) else zero) + (
+                d if (one <= 0) & (two >= 0) & (both >= 0) else zero
+            )
+            value += (e if (one <= 0) & (two >= 0) & (both <= 0) else zero) + (
+                f if (one >= 0) & (two <= 0) & (both >= 0) else zero
+            )
+        values[member] = value
+    return values
+
+
+def lad_loss(size=2**17, members=48):
+    data, rng = bj.simulate(jax.random.key(0), 1, 1000), np.random.default_rng(0)
+    plan = plan_for(data, is_lad=True, memory=None, mesh=None)
+    chances = rng.dirichlet(np.ones(4), 1000).astype(SINGLE)
+    gain = jax.jit(lambda data: lad_gain(data, lad_model(data.layout, "goods"), chances, plan))(
+        data
+    )
+    rows = jnp.asarray(rng.integers(1000, size=(2, size)))
+    terms = jax.jit(lambda gain: gain.terms(Tile(*rows, jnp.ones(size, bool))))(gain)
+    points = rng.normal(size=(members, 6)).astype(SINGLE)
+    compiled = jax.jit(population_values, static_argnums=4)
+    chunk = size if plan.accelerator else 2048
+    inputs = (np.array(terms.slopes), np.array(terms.gains), points)
+    np.testing.assert_allclose(
+        compiled(gain, terms, size, points, chunk), _population_gains(*inputs), 1e-3
+    )
+    return (
+        size * members,
+        lambda: compiled(gain, terms, size, points, chunk),
+        lambda: _population_gains(*inputs),
+    )
+
+
+def rows():
+    for name, build in (
+        ("Bootstrap sweep", bootstrap_sweep),
+        ("Streamed pass", streamed_pass),
+        ("LAD loss", lad_loss),
+    ):
+        count, ours, theirs = build()
+        jax.clear_caches()
+        (cold, warm), (_, compiled) = cold_and_warm(ours, 9), cold_and_warm(theirs, 9)
+        rates = (f"{count / time / 1e9:.2f}" for time in (warm, compiled))
+        yield [name, *rates, f"{warm / compiled:.1f}", f"{cold - warm:.2f}"]
+
+
+def hot_loops():
+    header = ["Loop", "Ours (G/s)", "numba (G/s)", "Time ratio", "Our compile (s)"]
+    print_table("Hot loops", header, rows())

@@ -1,0 +1,47 @@
+"""Print the tables of docs/benchmarks.md, measured on this machine's default JAX device.
+
+python -m benchmarks.speed [section ...]
+"""
+
+import argparse
+import os
+import platform
+import warnings
+
+# Some sections start their own process, which needs its share of a GPU.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+import jax
+
+import bundlejax as bj
+
+from . import hot_loops, scaling, versus_r
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        versus_r.bootstraps,
+        scaling.first_run,
+        versus_r.lad_search,
+        hot_loops.hot_loops,
+        versus_r.searches,
+        scaling.hybrid,
+        scaling.smoothing,
+        scaling.three_goods,
+        scaling.large,
+    )
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; by default all")
+    chosen = parser.parse_args().sections or list(SECTIONS)
+    if unknown := set(chosen) - set(SECTIONS):
+        parser.error(f"unknown sections: {', '.join(unknown)}")
+    warnings.simplefilter("ignore", bj.BundleWarning)
+    device = f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores"
+    print(f"JAX {jax.__version__}, Python {platform.python_version()}, {device}\n")
+    for name in chosen:
+        SECTIONS[name]()

@@ -1,0 +1,131 @@
+"""Whole jobs and searches beside R's DEoptim and SciPy."""
+
+import shutil
+
+import jax
+import numpy as np
+
+import bundlejax as bj
+from bundlejax.criteria.sizes import plan_for
+from bundlejax.estimators.lad import predict_choices
+
+from . import baselines
+from .measure import cold_and_warm, in_fresh_process, seconds
+from .printing import print_table
+
+PAPER = {"tuning": "paper", "sign": 1, "bounds": (-5, 5)}
+REPLICATES, R_FITS, R_LAD_GENERATIONS = 299, 3, 5
+
+
+def has_r():
+    if shutil.which("Rscript") is None:
+        print("R is not installed, so this comparison is left out. It needs DEoptim.\n")
+    return shutil.which("Rscript") is not None
+
+
+def bootstrap_rows():
+    for name, design, n in (("mrc", 1, 1000), ("max_score", 3, 5000)):
+        estimator, key = getattr(bj, name), jax.random.key(0)
+        in_r = []
+        for seed in range(R_FITS):
+            data = bj.simulate(jax.random.key(seed), design, n)
+            tables = [baselines.rank_table(data, estimator(data, **PAPER), step) for step in (0, 1)]
+            in_r.append(sum(baselines.deoptim("rank", table, seed)[0] for table in tables))
+        total = np.mean(in_r) * (REPLICATES + 1)
+
+        def job(data=data, estimator=estimator, key=key):
+            return bj.bootstrap(key, estimator(data, **PAPER), data, REPLICATES, progress=False)
+
+        warm = cold_and_warm(job)[1]
+        cold = in_fresh_process(f"""
+            data = bj.simulate(key, {design}, {n})
+            fit = bj.{name}(data, **{PAPER})
+            bj.confint(bj.bootstrap(key, fit, data, {REPLICATES}, progress=False))
+        """)
+        ratios = (f"{total / warm:,.0f}", f"{total / cold['seconds']:,.0f}")
+        yield [
+            f"`{name}`, Design {design}, N = {n}",
+            f"{total:,.0f}",
+            f"{warm:.3f}",
+            ratios[0],
+            f"{cold['seconds']:.1f}",
+            ratios[1],
+            f"{cold['gb']:.2f}",
+        ]
+
+
+def bootstraps():
+    if has_r():
+        header = ["Job", "R (s)", "Warm (s)", "Ratio", "Cold process (s)", "Ratio", "Peak GB"]
+        print_table(f"A fit and {REPLICATES} replicates", header, bootstrap_rows())
+
+
+def search_row(regressors, samples=40, n=300):
+    times, wins = [], []
+    for seed in range(samples):
+        data = bj.simulate(jax.random.key(5000 + seed), 1, n, regressors=regressors)
+        elapsed, fit = seconds(lambda data=data: bj.mrc(data, **PAPER))
+        spent, won = np.array([elapsed, 0, 0]), []
+        for step, coef in enumerate((fit.beta, fit.gamma)):
+            table = baselines.rank_table(data, fit, step)
+            rivals = (
+                baselines.deoptim("rank", table, seed),
+                baselines.scipy_evolution(
+                    lambda b, t=table: -baselines.rank_value(t, b), regressors - 1, seed
+                ),
+            )
+            ours = baselines.rank_value(table, np.asarray(coef[1:], float))
+            slack = 1e-6 * np.abs(table[:, 0]).sum()
+            spent[1:] += [time for time, _ in rivals]
+            won.append([ours >= baselines.rank_value(table, b) - slack for _, b in rivals])
+        times.append(spent)
+        wins.append(won)
+    shares = [" / ".join(f"{share:.1%}" for share in rival) for rival in np.mean(wins, 0).T]
+    return [regressors, *shares, *(f"{time:.3f}" for time in np.median(times, 0))]
+
+
+def searches():
+    if has_r():
+        header = ["Regressors", "As good as DEoptim (beta / gamma)", "As good as SciPy"]
+        header += ["Ours (s)", "DEoptim (s)", "SciPy (s)"]
+        print_table("Several free coefficients", header, map(search_row, (3, 5)))
+
+
+def lad_search(samples=20, n=1000):
+    times, wins = [], []
+    for seed in range(samples):
+        data = bj.simulate(jax.random.key(5000 + seed), 1, n)
+        plan = plan_for(data, is_lad=True, memory=None, mesh=None)
+        stage = predict_choices(
+            data, bj.KernelRegression(), np.zeros(2, np.uint32), None, plan=plan
+        )
+        chances = np.asarray(stage.probabilities)[np.argsort(data.origin[:, 0])]
+        chances = chances / chances.sum(1, keepdims=True)
+        elapsed, fit = seconds(lambda d=data, p=chances: bj.lad(d, first_stage=p, **PAPER))
+        table = baselines.lad_table(data, chances)
+        single, double = (np.ascontiguousarray(table.T, kind) for kind in (np.float32, float))
+        baselines.lad_value(single, np.ones(4))
+        rival, free = baselines.scipy_evolution(
+            lambda b, t=single: baselines.lad_value(t, b), 4, seed
+        )
+        ours = np.asarray(fit.coef, float)[[1, 3, 4, 5]]
+        wins.append(baselines.lad_value(double, ours) <= baselines.lad_value(double, free))
+        times.append([elapsed, rival])
+    ours, scipy = np.median(times, 0)
+    in_r = baselines.deoptim("lad", table, 0, R_LAD_GENERATIONS)[0] if has_r() else np.nan
+    header = [
+        "Ours (s)",
+        "R (s)",
+        "Ratio",
+        "SciPy and numba (s)",
+        "Ratio",
+        "Loss as low as SciPy's",
+    ]
+    row = [
+        f"{ours:.3f}",
+        f"{in_r:.0f}",
+        f"{in_r / ours:.0f}",
+        f"{scipy:.2f}",
+        f"{scipy / ours:.1f}",
+    ]
+    print_table("The LAD search", header, [[*row, f"{sum(wins)} of {samples}"]])
