@@ -39,7 +39,7 @@ def goods_score(
     other indices as estimated.
 
     >>> import bundlejax as bj
-    >>> data = bj.simulate(jax.random.key(0), n=200)
+    >>> data = bj.simulate(jax.random.key(0), n=120)
     >>> bool(goods_score([1.0, 1.0], data) > goods_score([1.0, -3.0], data))
     True
     """

@@ -62,7 +62,7 @@ def lad(
     The other arguments are those of `mrc`.
 
     >>> import bundlejax as bj
-    >>> lad(bj.simulate(jax.random.key(0), design=1, n=200)).rho.shape
+    >>> lad(bj.simulate(jax.random.key(0), design=1, n=120)).rho.shape
     (2, 1)
     """
     require_data(data)

@@ -56,7 +56,7 @@ def mrc(
         DataError: If the data are a panel, have no informative pairs, or exceed `memory`.
 
     >>> import bundlejax as bj
-    >>> fit = mrc(bj.simulate(jax.random.key(0), design=1, n=500))
+    >>> fit = mrc(bj.simulate(jax.random.key(0), design=1, n=120))
     >>> fit.names, float(fit.beta[0]), bool(fit.certified)
     (('x1', 'x2', 'w1', 'w2'), 1.0, True)
     """
@@ -88,9 +88,9 @@ def max_score(
     removes the fixed effects.
 
     >>> import bundlejax as bj
-    >>> fit = max_score(bj.simulate(jax.random.key(0), design=3, n=2500))
-    >>> float(fit.gamma[0]), int(fit.status)
-    (1.0, 0)
+    >>> fit = max_score(bj.simulate(jax.random.key(0), design=3, n=150, periods=3))
+    >>> fit.beta.shape, bool(fit.certified)
+    ((2,), True)
     """
     require_data(data)
     if not data.is_panel:

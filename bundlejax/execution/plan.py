@@ -18,7 +18,7 @@ Memory = int | float | str | None
 
 AXIS = "bundlejax"
 
-_CPU_BUDGET = 10**9
+_CPU_BUDGET = 2 * 10**9
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _SMALLEST_SIDE = 16
 

@@ -88,9 +88,9 @@ def bootstrap(
         progress: Show a bar on long runs.
 
     >>> import bundlejax as bj
-    >>> data = bj.simulate(jax.random.key(0), design=1, n=500)
-    >>> bootstrap(jax.random.key(1), bj.mrc(data), data, replicates=99).coef.shape
-    (99, 4)
+    >>> data = bj.simulate(jax.random.key(0), design=1, n=120)
+    >>> bootstrap(jax.random.key(1), bj.mrc(data), data, replicates=16).coef.shape
+    (16, 4)
     """
     return resume_bootstrap(
         key,
@@ -141,14 +141,16 @@ def resume_bootstrap(
             np.zeros((0, len(fit.names)), fit.coef.dtype), np.zeros(0, np.int32)
         )
         finished = _from_python(run_batch, start, replicates, batch, on_batch, progress)
-        coef, status = on_every_device(tuple(array[:replicates] for array in finished), plan)
+        coef, status = on_every_device(
+            jax.device_put([array[:replicates] for array in finished]), plan
+        )
     else:
         batches = jnp.arange(ceil_to(replicates, batch), dtype=jnp.int32).reshape(-1, batch)
         results = jax.lax.map(run_batch, batches)
         coef, status = (array.reshape(-1, *array.shape[2:])[:replicates] for array in results)
     draws = Draws(
-        coef=jax.device_put(coef),
-        status=jax.device_put(status),
+        coef=coef,
+        status=status,
         estimate=fit.coef,
         scale=_deviation_scale(fit, data),
         variance_share=variance_share(fit, data, coef, plan),

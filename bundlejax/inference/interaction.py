@@ -69,8 +69,8 @@ def interaction_test(
     The arguments are those of `bootstrap`. A LAD fit supplies its beta, with default tuning.
 
     >>> import bundlejax as bj
-    >>> data = bj.simulate(jax.random.key(0), design=1, n=500)
-    >>> bool(interaction_test(jax.random.key(1), bj.mrc(data), data).pvalue < 0.05)
+    >>> data = bj.simulate(jax.random.key(0), design=1, n=120)
+    >>> bool(interaction_test(jax.random.key(1), bj.mrc(data), data, 99).pvalue < 0.05)
     True
     """
     check_inputs(fit, data, replicates)

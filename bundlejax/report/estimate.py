@@ -55,7 +55,7 @@ def estimate(
         **options: For the estimator, such as `sign`, `bounds` and `tuning`.
 
     >>> import jax, bundlejax as bj
-    >>> results = estimate(bj.simulate(jax.random.key(0), design=1, n=500), replicates=99)
+    >>> results = estimate(bj.simulate(jax.random.key(0), design=1, n=120), replicates=16)
     >>> results.tidy()["term"].tolist()
     ['x1', 'x2', 'w1', 'w2']
     """

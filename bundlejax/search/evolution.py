@@ -20,6 +20,8 @@ from .sampling import Stakes, sample_terms, stakes_of
 from .space import Space
 
 _ELITE = 3
+# Up to this many pairs, any criterion is rough enough to trap a single run.
+_FEW_PAIRS = 20_000
 _SAMPLED_GENERATIONS, _EXACT_GENERATIONS = 16, 48
 _BOX_MARGIN = 0.25
 _CPU_CHUNK = 2048
@@ -34,7 +36,7 @@ class Evolution:
         population: Number of points. By default it grows with the number of coefficients.
         generations: The most that one run may take.
         runs: Independent runs; the best point wins. More make a local optimum less likely.
-            By default 4 for the rank scores, which have many peaks, and 1 for LAD.
+            By default 4, but 1 for LAD on a large sample, whose loss has one basin.
     """
 
     population: int | None = None
@@ -71,7 +73,7 @@ def evolve(
     usual = min(32 * len(space.free), 128) if is_rough else 48
     size = options.population or ceil_to(max(usual, 10 * len(space.free), 48), 8)
     capacity, chunk = _sample_size(objective)
-    n_runs = options.runs or (4 if is_rough else 1)
+    n_runs = options.runs or (4 if is_rough or objective.pairs.max_pairs <= _FEW_PAIRS else 1)
 
     def advance(state: _State) -> _State:
         round_key = jax.random.fold_in(key, state.rounds)

@@ -178,7 +178,7 @@ class Lanes:
     def _allowed(self) -> Array:
         """`(signs, blocks, block)`: gaps that have room and reach into the sign's range."""
         cell = self.slab.cell
-        before = jnp.pad(cell.ravel()[:-1], (1, 0), constant_values=-1).reshape(cell.shape)
+        before = jnp.append(self.slab.previous, cell.ravel()[:-1]).reshape(cell.shape)
         first, last = (cells[:, None, None] for cells in self.line.cell_range)
         return self.slab.can_stop[None] & (cell[None] >= first) & (before[None] <= last)
 

@@ -34,6 +34,7 @@ class Slab(NamedTuple):
     second: Array
     can_stop: Array
     n_pairs: Array
+    previous: Array  # cell of the last breakpoint in earlier slabs, or -1
 
 
 def block_size(capacity: int) -> int:
@@ -121,7 +122,7 @@ def _sorted(found: Collected, line: Line, previous: Array, is_last: Array | bool
     first, second, jump = (take(column, order) for column in (tile.first, tile.second, jump))
     can_stop = _has_room(cell, before) & (places < count + jnp.int32(is_last))
     columns = (cell, jnp.where(places < count, jump, 0), first, second, can_stop)
-    return Slab._make([*(column.reshape(-1, block) for column in columns), count])
+    return Slab._make([*(column.reshape(-1, block) for column in columns), count, previous])
 
 
 def _has_room(cell: Array, before: Array) -> Array:
