@@ -20,7 +20,7 @@ from .printing import print_table
 PAPERS = ("1", "2", "3", "4")
 HARDER = tuple(name for name in DESIGNS if name not in PAPERS)
 EFFECTS = (0.0, 0.125, 0.25, 0.5, 1.0)
-LAD_COVERAGE = [Cell("1", 250, "lad", "auto", 200, 24), Cell("3", 1000, "lad", "auto", 200, 24)]
+LAD_COVERAGE = [Cell("1", 250, "lad", "auto", 200, 24), Cell("3", 1000, "lad", "auto", 100, 24)]
 
 with (Path(__file__).parent / "paper_tables.csv").open() as file:
     PRINTED = {
@@ -30,11 +30,14 @@ with (Path(__file__).parent / "paper_tables.csv").open() as file:
 
 
 def point_cell(design, n, method, tuning):
-    return Cell(design, n, method, tuning, 1000 if method == "rank" else 200)
+    rank_samples = 1000 if design in PAPERS else 500
+    return Cell(design, n, method, tuning, rank_samples if method == "rank" else 200)
 
 
 def interval_cell(design, n, tuning):
-    return Cell(design, n, "rank", tuning, 300 if tuning == "auto" else 200, 299)
+    return Cell(
+        design, n, "rank", tuning, 300 if tuning == "auto" and design in PAPERS else 200, 299
+    )
 
 
 def lad_sizes(design):
@@ -148,7 +151,12 @@ def test_rows(folder):
 
 def lad_coverage_rows(folder):
     for cell in LAD_COVERAGE:
-        yield [cell.design, cell.n, *(share for share, _ in coverage(cell, folder, "calibrated"))]
+        yield [
+            cell.design,
+            cell.n,
+            cell.samples,
+            *(share for share, _ in coverage(cell, folder, "calibrated")),
+        ]
 
 
 def report(folder):
@@ -161,7 +169,7 @@ def report(folder):
     print_table("LAD", point, point_rows(folder, "lad", "C"))
     header = ["Design", "N", "", "Rank bias", "Rank RMSE", "Cover", "LAD bias", "LAD RMSE"]
     print_table("Harder designs", header, harder_rows(folder))
-    print_table("LAD intervals", ["Design", "N", *PARAMETERS], lad_coverage_rows(folder))
+    print_table("LAD intervals", ["Design", "N", "Samples", *PARAMETERS], lad_coverage_rows(folder))
     header = ["Design", "N", "Effect", "Samples", "Rejects: default", "Rejects: paper's rule"]
     print_table("The test at the 5% level", header, test_rows(folder))
 

@@ -5,6 +5,7 @@ import runpy
 from pathlib import Path
 
 import pytest
+from samples import wide_frame
 
 import bundlejax as bj
 
@@ -19,6 +20,8 @@ def code_of(page):
 @pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    names = {"week": "period", "season": "w_cookout", "habit": "w_codisplay"}
+    wide_frame(panel=True).rename(columns=names).to_csv("purchases.csv")
     exec(compile(code_of(page), page.name, "exec"), {})
 
 
