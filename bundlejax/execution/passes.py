@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import PartitionSpec
 
+from .._pytree import is_eager
 from .plan import AXIS, Plan
 from .progress import report_pairs
 
@@ -76,7 +77,7 @@ def accumulate(step: Callable, merge: Callable, empty: Any, pairs: Pairs, *args:
     `merge(earlier, later)` joins the states of two runs of tiles. Both functions must be
     hashable and close over no arrays, so that their compiled code is reused.
     """
-    if not pairs.plan.stepped:
+    if not (pairs.plan.stepped and is_eager(args)):
         return run_tiles(step, merge, empty, pairs, args, jnp.int32(0), pairs.n_tiles)
     state, begin, stride, count = empty, 0, 16, int(pairs.n_tiles)
     while begin < count:

@@ -120,7 +120,8 @@ def _train(options: MLP, key: Array, training: Training, fold: Array) -> Predict
     )
 
     # Groups are numbered in an order that depends on their values, so every k-th is a fair draw.
-    held = ((group + fold) % round(1 / options.holdout) == 1) & (weight != 0)
+    stride = jnp.minimum(round(1 / options.holdout), group.max() + 1)
+    held = ((group + fold) % stride == 1) & (weight != 0)
     taught = ~held & (weight != 0)
     order = jnp.argsort(
         jnp.where(held, scramble(jnp.arange(len(held), dtype=jnp.uint32)) >> 1, 2**31 - 1)

@@ -35,4 +35,4 @@ def skill(chosen: Array, probabilities: Array, weight: Array, shares: Array) -> 
         return jnp.where(weight != 0, weight * ((chosen - prediction) ** 2).sum(1), 0).sum()
 
     baseline = error(shares[None])
-    return 1 - error(probabilities) / jnp.where(baseline > 0, baseline, 1)
+    return (baseline - error(probabilities)) / jnp.where(baseline > 0, baseline, jnp.inf)
