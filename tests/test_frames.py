@@ -70,6 +70,7 @@ SAME = {
     ),
     "keys in the index": lambda frame: frame.set_index(["id", "week"]),
     "dots and underscores": lambda f: f.rename(columns={"price1": "price.1", "price2": "price_2"}),
+    "spaces in the header": lambda frame: frame.add_prefix(" "),
     "unused junk": lambda frame: frame.assign(note=None, other="?"),
     "dates": lambda f: f.assign(week=pd.Timestamp("2020-12-25") + pd.to_timedelta(7 * f.week, "D")),
     "polars dates": lambda f: pl.from_pandas(f).with_columns(
@@ -278,6 +279,8 @@ REFUSED = {
     ),
     "in x and w": (lambda f: f, {"w": "season + log(price1)"}, "two indices"),
     "negative weight": (lambda f: f, {"weights": "habit"}, "weights column 'habit' holds -"),
+    "trailing minus": (lambda f: f.assign(income=["1-", "2-"] * (N // 2)), {}, "holds '1-'"),
+    "wrong separator": (lambda f: pd.DataFrame({"y1;y2": ["0;1"] * 2}), {}, "separator"),
     "not a frame": (lambda f: "table.csv", {}, "pandas or polars frame"),
 }
 

@@ -17,7 +17,7 @@ from .checks import suggestion
 _TRUTHS = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
 _SIGN, _UNIT = r"[-+\N{MINUS SIGN}(]?", r"([$€£¥%)]|USD|EUR|GBP)?"
 _DIGITS = r"[.,]?\d[\d.,'\s]*(e[-+]?\d+)?"
-_NUMBER_AS_TEXT = re.compile(rf"{_SIGN}\s*{_UNIT}\s*{_SIGN}{_DIGITS}\s*{_UNIT}|\.", re.I)
+_NUMBER_AS_TEXT = re.compile(rf"{_SIGN}\s*{_UNIT}\s*{_SIGN}{_DIGITS}\s*{_UNIT}-?|\.", re.I)
 _NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
 
 
@@ -43,6 +43,11 @@ class Frame:
         self._frame = frame
         self.names = [normalised(name) for name in frame.columns]
         self.n_rows = len(frame)
+        if len(self.names) == 1:
+            raise DataError(
+                f"The frame has a single column, {self.names[0]!r}. If it comes from a file, read "
+                "that with the right separator, such as sep=';', and skip any title rows."
+            )
 
     def require(self, name: str, role: str) -> str:
         name = normalised(name)
@@ -70,8 +75,8 @@ class Frame:
 
 
 def normalised(name: Any) -> str:
-    """One spelling for an accent, whether it was typed as one character or as two."""
-    return unicodedata.normalize("NFC", str(name))
+    """Without stray spaces, and with one spelling for an accent, however it was typed."""
+    return unicodedata.normalize("NFC", str(name)).strip()
 
 
 def _from_narwhals(series: Any) -> pd.Series:

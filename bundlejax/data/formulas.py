@@ -26,7 +26,7 @@ class Formula:
     def __init__(self, text: str | Sequence[str], role: str, known: Sequence[str]) -> None:
         if not isinstance(text, str):
             text = " + ".join(f"`{part}`" if part in known else str(part) for part in text)
-        self.text, self.role = normalised(text).strip().removeprefix("~"), role
+        self.text, self.role = normalised(text).removeprefix("~"), role
         self.variables: list[str] = []
 
         # Names with spaces or signs in them are recognised whole, without backticks.
@@ -48,6 +48,7 @@ class Formula:
         is_python = (keyword.iskeyword(name) and name != "class") or name.startswith(_NOT_COLUMNS)
         if groups["word"] and (is_python or re.match(r"\s*(\(|=(?!=))", rest)):
             return match[0]
+        name = name.strip()
         if name not in self.variables:
             self.variables.append(name)
         return f"v{self.variables.index(name)}_"

@@ -17,7 +17,7 @@ _SEPARATORS = ("", "_", ".")
 def good_label(value: Any) -> str:
     """Goods are named by text, and 1, 1.0 and "1" are the same good."""
     whole = isinstance(value, float) and value.is_integer()
-    return normalised(int(value) if whole else value).strip()
+    return normalised(int(value) if whole else value)
 
 
 def stems(frame: Frame, goods: Sequence[str]) -> list[str]:
