@@ -156,6 +156,6 @@ def notes(results: "Results") -> list[str]:
     if fit.method == "lad":
         advice.append(
             "The paper has no theory for LAD's bootstrap. In simulations its 95% intervals covered "
-            "LADCOVERAGE."
+            "94% to 100% of the time, so they tend to be wide."
         )
     return advice
