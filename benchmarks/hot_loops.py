@@ -111,7 +111,9 @@ def _bin_pairs(table, start, stop, polynomial, scale, shares):
                 weight *= _exp(SINGLE(-0.5) * min(distance, SINGLE(170))) * own[10] * table[11, m]
                 offset = (own[0] - table[0, m]) + (own[2] - table[2, m])
                 slope = (own[1] - table[1, m]) + (own[3] - table[3, m])
-                unit = (offset if slope < 0 else -offset) / (scale * abs(slope) + abs(offset))
+                unit = (offset if slope < 0 else -offset) / max(
+                    scale * abs(slope) + abs(offset), SINGLE(1e-30)
+                )
                 jump = SINGLE(0) if distance >= 170 else -weight if slope < 0 else weight
                 place = min(np.int32((unit + SINGLE(1)) * SINGLE(N_BINS // 2)), N_BINS - 1)
                 places[at], jumps[at] = place + (N_BINS if jump < 0 else 0), jump

@@ -22,7 +22,7 @@ from .slabs import Slab, fold_slabs
 from .space import Optimum
 
 # Replicates side by side, and the pairs of one step, sized for the cache of a CPU.
-_CPU_LANES, _CPU_PAIRS = 64, 2048
+_CPU_LANES, _CPU_PAIRS = 64, 4096
 _BLOCKS_OPENED = 4
 
 
