@@ -60,35 +60,47 @@ def bootstraps():
         print_table(f"A fit and {REPLICATES} replicates", header, bootstrap_rows())
 
 
-def search_row(regressors, samples=40, n=300):
-    times, wins = [], []
+def search_row(n, regressors, with_r, samples=40):
+    def run_scipy(table, seed):
+        return baselines.scipy_evolution(
+            lambda b: -baselines.rank_value(table, b), regressors - 1, seed
+        )
+
+    rivals = [run_scipy] + [lambda table, seed: baselines.deoptim("rank", table, seed)] * with_r
+    times, wins = np.zeros((samples, 1 + len(rivals))), np.ones((samples, len(rivals)), bool)
     for seed in range(samples):
         data = bj.simulate(jax.random.key(5000 + seed), 1, n, regressors=regressors)
-        elapsed, fit = seconds(lambda data=data: bj.mrc(data, **PAPER))
-        spent, won = np.array([elapsed, 0, 0]), []
+        times[seed, 0], fit = seconds(lambda data=data: bj.mrc(data, **PAPER))
         for step, coef in enumerate((fit.beta, fit.gamma)):
             table = baselines.rank_table(data, fit, step)
-            rivals = (
-                baselines.deoptim("rank", table, seed),
-                baselines.scipy_evolution(
-                    lambda b, t=table: -baselines.rank_value(t, b), regressors - 1, seed
-                ),
-            )
             ours = baselines.rank_value(table, np.asarray(coef[1:], float))
-            slack = 1e-6 * np.abs(table[:, 0]).sum()
-            spent[1:] += [time for time, _ in rivals]
-            won.append([ours >= baselines.rank_value(table, b) - slack for _, b in rivals])
-        times.append(spent)
-        wins.append(won)
-    shares = [" / ".join(f"{share:.1%}" for share in rival) for rival in np.mean(wins, 0).T]
-    return [regressors, *shares, *(f"{time:.3f}" for time in np.median(times, 0))]
+            rounding = 1e-6 * np.abs(table[:, 0]).sum()
+            for place, rival in enumerate(rivals):
+                elapsed, free = rival(table, seed)
+                times[seed, 1 + place] += elapsed
+                wins[seed, place] &= ours >= baselines.rank_value(table, free) - rounding
+    ours, *theirs = np.median(times, 0)
+    cells = [
+        cell
+        for time, won in zip(theirs, wins.sum(0), strict=True)
+        for cell in (f"{time:.3f}", f"{won} of {samples}")
+    ]
+    return [n, regressors, f"{ours:.3f}", *cells, *["not run", ""] * (not with_r)]
 
 
 def searches():
-    if has_r():
-        header = ["Regressors", "As good as DEoptim (beta / gamma)", "As good as SciPy"]
-        header += ["Ours (s)", "DEoptim (s)", "SciPy (s)"]
-        print_table("Several free coefficients", header, map(search_row, (3, 5)))
+    header = [
+        "N",
+        "Regressors",
+        "Ours (s)",
+        "SciPy (s)",
+        "Ours as good in",
+        "DEoptim (s)",
+        "Ours as good in",
+    ]
+    # At N = 1000, R would take about an hour.
+    rows = (search_row(n, size, n == 300 and has_r()) for n in (300, 1000) for size in (3, 5))
+    print_table("Several free coefficients", header, rows)
 
 
 def lad_search(samples=20, n=1000):

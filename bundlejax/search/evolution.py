@@ -22,7 +22,7 @@ from .space import Space
 _ELITE = 3
 # Up to this many pairs, any criterion is rough enough to trap a single run.
 _FEW_PAIRS = 20_000
-_SAMPLED_GENERATIONS, _EXACT_GENERATIONS = 16, 48
+_SAMPLED_GENERATIONS, _EXACT_GENERATIONS, _ROUGH_GENERATIONS = 16, 48, 8
 _BOX_MARGIN = 0.25
 _CPU_CHUNK = 2048
 _BYTES_PER_NUMBER = 24
@@ -94,6 +94,9 @@ def evolve(
         # A sample's noise would soon be all that the population learns. Exact terms last longer.
         exact = stakes.n_pairs <= capacity
         limit = jnp.where(exact, _EXACT_GENERATIONS, _SAMPLED_GENERATIONS)
+        if is_rough:
+            # Its pairs are cheap to pass over, so it pays to fold them again soon.
+            limit = jnp.where(count > chunk, _ROUGH_GENERATIONS, limit)
         limit = jnp.minimum(limit, options.generations - state.age)
         brood = breed(round_key, objective, terms, count, space, box, population, limit, chunk)
         varied, age = brood.varied | state.varied, state.age + limit

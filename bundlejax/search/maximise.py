@@ -22,8 +22,6 @@ _NAMED: dict[str, Optimizer] = {
     "smoothed": Smoothed(),
     "hybrid": Smoothed(exact=True),
 }
-# From this many free coordinates on, "auto" seeds the exact search by the smoothed one.
-_HYBRID_FROM = 6
 # Within this share of its range, in unit coordinates, a heuristic search has run to a bound.
 _NEAR_BOUND = 0.005
 _MAX_POLISH_CYCLES = 8
@@ -60,8 +58,6 @@ def maximise(
     tolerance, sum_of_signs = counted.tolerance, hasattr(objective, "narrowed")
     if sum_of_signs and is_swept(optimizer, len(space.free)):
         return sweep(cast(SignSum, objective), whole_space(space), tolerance)
-    if isinstance(optimizer, str):
-        optimizer = _NAMED["hybrid" if len(space.free) >= _HYBRID_FROM else "evolution"]
 
     seeds = None
     if isinstance(optimizer, Smoothed):
