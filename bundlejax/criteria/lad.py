@@ -290,5 +290,5 @@ def lad_gain(
         pairs = range_pairs(places + 1, stop, max_lad_pairs(data), plan)
     unit = mean_weight if data.is_panel else mean_weight**2
     return LadGain(
-        pairs, by_column(table, plan), difference_sizes(data), jnp.zeros_like(unit), unit, model
+        pairs, by_column(table.T, plan), difference_sizes(data), jnp.zeros_like(unit), unit, model
     )

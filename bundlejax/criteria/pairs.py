@@ -1,5 +1,7 @@
 """The two sources of pairs: between agents, in tiles of ranges, and within agents, listed."""
 
+from collections.abc import Iterable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -108,12 +110,12 @@ def within_agent_pairs(data: Data) -> Tile:
     return Tile(later, jnp.where(valid, later + number - take(through, later), 0), valid)
 
 
-def by_column(rows: Array, plan: Plan) -> Table:
-    """The columns of `rows`, with room for a tile past the end.
+def by_column(columns: Iterable[Array], plan: Plan) -> Table:
+    """A table of these columns, with room for a tile past the end.
 
     Loops over separate arrays vectorise on a CPU, and loops over slices of one do not.
     """
-    return tuple(jnp.pad(rows, ((0, plan.side), (0, 0))).T)
+    return tuple(jnp.pad(column, (0, plan.side)) for column in columns)
 
 
 def rows_of(table: Table, tile: Tile) -> tuple[list[Array], list[Array]]:

@@ -91,7 +91,10 @@ class RankScore:
         start, stop = _bisect(index, jnp.stack([index - slack, index + slack]), start, stop)
         pairs = range_pairs(start, stop, self.pairs.max_pairs, self.pairs.plan)
         return dataclasses.replace(
-            self, pairs=pairs, table=by_column(table[order], pairs.plan), source=self.source[order]
+            self,
+            pairs=pairs,
+            table=by_column(table[order].T, pairs.plan),
+            source=self.source[order],
         )
 
 
@@ -132,17 +135,22 @@ def rank_score(
     as_second = jnp.broadcast_to(jnp.ones_like(weight) if data.is_panel else weight, as_first.shape)
     unit = jnp.exp(heights.max()) * data.moments.mean_weight ** (1 if data.is_panel else 2)
 
-    def in_slots(array: Array, columns: Array) -> Array:
-        return take(array.T, columns).swapaxes(1, 2)
+    def in_slots(array: Array, columns: Array) -> list[Array]:
+        return [jnp.stack([take(array.T, column) for column in slots]) for slots in columns.T]
 
     bought = data.choice[None] & step.masks[:, None] == step.masks[:, None]
     matched = in_slots(scaled, step.in_kernel)
-    last = jnp.stack([bought.astype(dtype), as_first, as_second], -1)
-    parts = [in_slots(data.high, step.own), in_slots(data.low, step.own), matched, last]
-    table = jnp.concatenate(parts, -1).reshape(slots * data.n_rows, -1)
-    cell = _cell_hash(jnp.where(take(continuous, step.in_kernel)[:, None], 0, matched))
+    own = [*in_slots(data.high, step.own), *in_slots(data.low, step.own)]
+    table = [part.ravel() for part in (*own, *matched, bought.astype(dtype), as_first, as_second)]
+    cell = jnp.zeros(bought.shape, jnp.uint32)
+    for column, smooth in zip(matched, take(continuous, step.in_kernel).T, strict=True):
+        cell = _with_value(cell, jnp.where(smooth[:, None], 0, column))
     slot = jnp.arange(slots, dtype=jnp.int32)[:, None]
-    key = jnp.where(bought, 0, _NOT_BOUGHT) | slot << _HASH_BITS | cell
+    key = (
+        jnp.where(bought, 0, _NOT_BOUGHT)
+        | slot << _HASH_BITS
+        | (cell % 2**_HASH_BITS).astype(jnp.int32)
+    )
     key = jnp.where((weight != 0) & (step.masks[:, None] > 0), key, _UNUSED).ravel()
 
     source = jnp.arange(len(key), dtype=jnp.int32)
@@ -150,7 +158,7 @@ def rank_score(
         pairs: RangePairs | ListedPairs = _switching_periods(data, key, plan)
     else:
         key, source = jax.lax.sort((key, source), num_keys=2)
-        table = take(table, source)
+        table = [take(column, source) for column in table]
         pairs = _unlike_agents(key, max_rank_pairs(data), plan)
     sizes = jnp.where(step.masks[:, None] > 0, take(difference_sizes(data), step.own), 0)
     return RankScore(
@@ -165,13 +173,12 @@ def rank_score(
     )
 
 
-def _cell_hash(values: Array) -> Array:
-    """Equal rows hash alike. A collision only costs time, since the kernel checks the match."""
+def _with_value(hashes: Array, values: Array) -> Array:
+    """Equal values hash alike. A collision only costs time, since the kernel checks the match."""
     single = jax.lax.stop_gradient(values).astype(jnp.float32)
-    bits = jnp.where(single == 0, 0, jax.lax.bitcast_convert_type(single, jnp.uint32))
-    odd = 2 * jax.lax.broadcasted_iota(jnp.uint32, bits.shape, bits.ndim - 1) + 1
-    mixed = scramble(scramble(bits) * odd).sum(-1, dtype=jnp.uint32)
-    return (mixed % 2**_HASH_BITS).astype(jnp.int32)
+    return scramble(
+        hashes + jnp.where(single == 0, 0, jax.lax.bitcast_convert_type(single, jnp.uint32))
+    )
 
 
 def _unlike_agents(key: Array, max_pairs: int, plan: Plan) -> RangePairs:

@@ -105,7 +105,7 @@ def _regress(training: Training, order: int, width: Array, odds: Array, plan: Pl
     polynomial = kernels.polynomial(jnp.int32(order), width.dtype)
     kernel = (discrete, jnp.where(discrete, -jnp.log(odds), 0), polynomial)
     own = chosen * weight[:, None]
-    scaled = by_column(jnp.where(discrete[None], features, features / width), plan)
+    scaled = by_column(jnp.where(discrete[None], features, features / width).T, plan)
     empty = jnp.zeros((count, 2, chosen.shape[1]), width.dtype)
     others = accumulate(_add_neighbours, add, empty, pairs, scaled, own, kernel)
     held_out = _ratio(others, training.shares)

@@ -22,11 +22,13 @@ class Brood(NamedTuple):
     values: Array  # (m,)
     varied: Array  # two values have differed
     generation: Array
+    stalled: Array  # generations since the best value rose
 
-    @property
-    def level(self) -> Array:
-        """Whether most of the population is as good as its best."""
-        return self.values[len(self.values) * 3 // 4] == self.values[0]
+    def settled(self, patience: int) -> Array:
+        """Whether most of the population is as good as its best, or the best has stalled."""
+        return (self.values[len(self.values) * 3 // 4] == self.values[0]) | (
+            self.stalled >= patience
+        )
 
 
 def population_values(
@@ -48,7 +50,7 @@ def population_values(
     return jax.lax.fori_loop(jnp.int32(0), steps, add_chunk, jnp.zeros_like(points[:, 0]))
 
 
-@functools.partial(jax.jit, static_argnames="chunk")
+@functools.partial(jax.jit, static_argnames=("patience", "chunk"))
 def breed(
     key: Array,
     objective: Objective,
@@ -58,9 +60,10 @@ def breed(
     box: tuple[Array, Array],
     population: Array,
     generations: Array,
+    patience: int,
     chunk: int,
 ) -> Brood:
-    """Evolve `population` inside a unit `box`, for `generations` or until it is level."""
+    """Evolve `population` inside a unit `box`, for `generations` or until it has settled."""
     size, dimension = population.shape
     # One hash of a counter is as good as a full generator here, and far quicker to compile.
     counters = jnp.arange(size * (2 * dimension + 5), dtype=jnp.uint32).reshape(size, -1)
@@ -78,14 +81,16 @@ def breed(
         values = jnp.maximum(scores, brood.values)
         order = jnp.argsort(-values)
         varied = brood.varied | (values.max() > scores.min())
-        return Brood(take(survivors, order), take(values, order), varied, brood.generation + 1)
+        stalled = jnp.where(values.max() > brood.values[0], 0, brood.stalled + 1)
+        return Brood(
+            take(survivors, order), take(values, order), varied, brood.generation + 1, stalled
+        )
 
     def unfinished(brood: Brood) -> Array:
-        return (brood.generation <= generations) & ~(brood.varied & brood.level)
+        return (brood.generation <= generations) & ~(brood.varied & brood.settled(patience))
 
-    start = Brood(
-        population, jnp.full_like(population[:, 0], -jnp.inf), jnp.bool_(False), jnp.int32(0)
-    )
+    zero, unscored = jnp.int32(0), jnp.full_like(population[:, 0], -jnp.inf)
+    start = Brood(population, unscored, jnp.bool_(False), zero, zero)
     return jax.lax.while_loop(unfinished, generation, start)
 
 

@@ -22,7 +22,9 @@ from .space import Space
 _ELITE = 3
 # Up to this many pairs, any criterion is rough enough to trap a single run.
 _FEW_PAIRS = 20_000
-_SAMPLED_GENERATIONS, _EXACT_GENERATIONS, _ROUGH_GENERATIONS = 16, 48, 8
+_SAMPLED_GENERATIONS, _EXACT_GENERATIONS = 16, 48
+# A rough criterion's population takes long to level, and another run is the better use of time.
+_PATIENCE_PER_COORDINATE = 7
 _BOX_MARGIN = 0.25
 _CPU_CHUNK = 2048
 _BYTES_PER_NUMBER = 24
@@ -74,6 +76,9 @@ def evolve(
     size = options.population or ceil_to(max(usual, 10 * len(space.free), 48), 8)
     capacity, chunk = _sample_size(objective)
     n_runs = options.runs or (4 if is_rough or objective.pairs.max_pairs <= _FEW_PAIRS else 1)
+    patience = (
+        _PATIENCE_PER_COORDINATE * max(len(space.free), 2) if is_rough else options.generations
+    )
 
     def advance(state: _State) -> _State:
         round_key = jax.random.fold_in(key, state.rounds)
@@ -94,15 +99,16 @@ def evolve(
         # A sample's noise would soon be all that the population learns. Exact terms last longer.
         exact = stakes.n_pairs <= capacity
         limit = jnp.where(exact, _EXACT_GENERATIONS, _SAMPLED_GENERATIONS)
-        if is_rough:
-            # Its pairs are cheap to pass over, so it pays to fold them again soon.
-            limit = jnp.where(count > chunk, _ROUGH_GENERATIONS, limit)
         limit = jnp.minimum(limit, options.generations - state.age)
-        brood = breed(round_key, objective, terms, count, space, box, population, limit, chunk)
+        brood = breed(
+            round_key, objective, terms, count, space, box, population, limit, patience, chunk
+        )
         varied, age = brood.varied | state.varied, state.age + limit
         # Equal values mean convergence only if they were once unequal.
         ended = (
-            (exact & varied & brood.level) | (age >= options.generations) | (stakes.n_pairs == 0)
+            (exact & varied & brood.settled(patience))
+            | (age >= options.generations)
+            | (stakes.n_pairs == 0)
         )
         age, runs = jnp.where(ended, 0, age), state.runs + ended
         return _State(brood.population, best, state.rounds + 1, age, runs, varied & ~ended)
