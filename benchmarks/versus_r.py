@@ -98,8 +98,10 @@ def searches():
         "DEoptim (s)",
         "Ours as good in",
     ]
-    # At N = 1000, R would take about an hour.
-    rows = (search_row(n, size, n == 300 and has_r()) for n in (300, 1000) for size in (3, 5))
+    # At N = 1000, R would take a quarter of an hour.
+    rows = (
+        search_row(n, size, n == 300 and has_r()) for n, size in ((300, 3), (300, 5), (1000, 3))
+    )
     print_table("Several free coefficients", header, rows)
 
 

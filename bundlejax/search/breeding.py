@@ -24,7 +24,7 @@ class Brood(NamedTuple):
     generation: Array
     stalled: Array  # generations since the best value rose
 
-    def settled(self, patience: int) -> Array:
+    def settled(self, patience: Array) -> Array:
         """Whether most of the population is as good as its best, or the best has stalled."""
         return (self.values[len(self.values) * 3 // 4] == self.values[0]) | (
             self.stalled >= patience
@@ -50,7 +50,7 @@ def population_values(
     return jax.lax.fori_loop(jnp.int32(0), steps, add_chunk, jnp.zeros_like(points[:, 0]))
 
 
-@functools.partial(jax.jit, static_argnames=("patience", "chunk"))
+@functools.partial(jax.jit, static_argnames="chunk")
 def breed(
     key: Array,
     objective: Objective,
@@ -60,7 +60,7 @@ def breed(
     box: tuple[Array, Array],
     population: Array,
     generations: Array,
-    patience: int,
+    patience: Array,
     chunk: int,
 ) -> Brood:
     """Evolve `population` inside a unit `box`, for `generations` or until it has settled."""

@@ -24,8 +24,9 @@ _ELITE = 3
 _FEW_PAIRS = 20_000
 _SAMPLED_GENERATIONS, _EXACT_GENERATIONS = 16, 48
 # A rough criterion's population takes long to level, and another run is the better use of time.
-_PATIENCE_PER_COORDINATE = 7
+_PATIENCE_PER_COORDINATE = 10
 _BOX_MARGIN = 0.25
+_NEIGHBOURHOOD = 0.2
 _CPU_CHUNK = 2048
 _BYTES_PER_NUMBER = 24
 
@@ -38,7 +39,7 @@ class Evolution:
         population: Number of points. By default it grows with the number of coefficients.
         generations: The most that one run may take.
         runs: Independent runs; the best point wins. More make a local optimum less likely.
-            By default 4, but 1 for LAD on a large sample, whose loss has one basin.
+            By default 4 to 6, but 1 for LAD on a large sample, whose loss has one basin.
     """
 
     population: int | None = None
@@ -75,17 +76,23 @@ def evolve(
     usual = min(32 * len(space.free), 128) if is_rough else 48
     size = options.population or ceil_to(max(usual, 10 * len(space.free), 48), 8)
     capacity, chunk = _sample_size(objective)
-    n_runs = options.runs or (4 if is_rough or objective.pairs.max_pairs <= _FEW_PAIRS else 1)
-    patience = (
-        _PATIENCE_PER_COORDINATE * max(len(space.free), 2) if is_rough else options.generations
-    )
+    n_runs = options.runs or _usual_runs(objective, space, is_rough)
+    # On a rough criterion the runs only explore, and one more refines the best point found.
+    n_passes, brief = n_runs + is_rough, _PATIENCE_PER_COORDINATE * max(len(space.free), 2)
 
     def advance(state: _State) -> _State:
         round_key = jax.random.fold_in(key, state.rounds)
         uniforms = jax.random.uniform(round_key, (size + 1, dimension), tolerance.dtype)
-        fresh = _first_population(space, uniforms[1:], seeds, state.runs == 0)
+        refining = state.runs == n_runs
+        fresh = space.scatter(uniforms[1:], *space.unit_box)
+        local = refining if seeds is None else refining | (state.runs == 0)
+        if seeds is not None:
+            fresh = jnp.where(local, _around(space, uniforms[1:], seeds), fresh)
         population = jnp.where(state.age == 0, fresh, state.population)
-        box = _box(space, population, whole=~state.varied & ((seeds is None) | (state.runs > 0)))
+        if is_rough:
+            nearby = _around(space, uniforms[1:], state.best[None])
+            population = jnp.where(refining & (state.age == 0), nearby, population)
+        box = _box(space, population, whole=~state.varied & ~local)
         lower, upper = (space.from_unit(corner) for corner in box)
 
         elite = space.from_unit(state.population[:_ELITE])
@@ -100,6 +107,7 @@ def evolve(
         exact = stakes.n_pairs <= capacity
         limit = jnp.where(exact, _EXACT_GENERATIONS, _SAMPLED_GENERATIONS)
         limit = jnp.minimum(limit, options.generations - state.age)
+        patience = jnp.where(is_rough & ~refining, brief, options.generations)
         brood = breed(
             round_key, objective, terms, count, space, box, population, limit, patience, chunk
         )
@@ -111,15 +119,25 @@ def evolve(
             | (stakes.n_pairs == 0)
         )
         age, runs = jnp.where(ended, 0, age), state.runs + ended
+        if is_rough:
+            best = _better(objective, space.from_unit(brood.population[0]), best, tolerance)
         return _State(brood.population, best, state.rounds + 1, age, runs, varied & ~ended)
 
     centre = space.snap(jnp.add(*space.unit_box) / 2) if seeds is None else space.to_unit(seeds[0])
     zero, population = jnp.int32(0), jnp.tile(centre[None], (size, 1))
     state = _State(population, space.from_unit(centre), zero, zero, zero, jnp.bool_(False))
-    state = plan.loop(lambda state: state.runs < n_runs, advance, state)
-    last = space.from_unit(state.population[0])
-    gain = gains_over(objective, last[None], state.best)[0]
-    return jnp.where(gain >= -tolerance, last, state.best)
+    state = plan.loop(lambda state: state.runs < n_passes, advance, state)
+    return _better(objective, space.from_unit(state.population[0]), state.best, -tolerance)
+
+
+def _usual_runs(objective: Objective, space: Space, is_rough: bool) -> int:
+    if is_rough:
+        return 4 if len(space.free) <= 2 else 6
+    return 4 if objective.pairs.max_pairs <= _FEW_PAIRS else 1
+
+
+def _better(objective: Objective, point: Array, incumbent: Array, margin: Array) -> Array:
+    return jnp.where(gains_over(objective, point[None], incumbent)[0] >= margin, point, incumbent)
 
 
 def _sample_size(objective: Objective) -> tuple[int, int]:
@@ -137,16 +155,12 @@ def _sample_size(objective: Objective) -> tuple[int, int]:
     return ceil_to(size, chunk), chunk
 
 
-def _first_population(space: Space, uniforms: Array, seeds: Array | None, first: Array) -> Array:
-    lower, upper = space.unit_box
-    anywhere = space.scatter(uniforms, lower, upper)
-    if seeds is None:
-        return anywhere
-    units = space.to_unit(seeds)[jnp.arange(len(uniforms)) % len(seeds)]
-    jitter = jnp.where(jnp.arange(len(uniforms))[:, None] < len(seeds), 0, 0.3 * (uniforms - 0.5))
-    return jnp.where(
-        first, space.snap(jnp.clip(units + jitter, lower[None], upper[None])), anywhere
-    )
+def _around(space: Space, uniforms: Array, points: Array) -> Array:
+    """A population of `points` `(m, n)` and of their neighbours."""
+    (lower, upper), members = space.unit_box, jnp.arange(len(uniforms))
+    jitter = jnp.where(members[:, None] < len(points), 0, _NEIGHBOURHOOD * (uniforms - 0.5))
+    units = space.to_unit(points)[members % len(points)] + jitter
+    return space.snap(jnp.clip(units, lower[None], upper[None]))
 
 
 def _box(space: Space, population: Array, whole: Array) -> tuple[Array, Array]:
