@@ -46,7 +46,9 @@ def prices(table, lines):
     Items are weighted by the store's sales over the year, so the index does not follow choices.
     """
     lines = lines.assign(price=lines.sales_value / lines.quantity)
-    lines["relative"] = lines.price / lines.groupby("product_id").price.transform("median")
+    # Purchases crowd into weeks with offers, so the usual price is a median over weeks.
+    usual = lines.groupby(["product_id", "week"]).price.mean().groupby("product_id").median()
+    lines["relative"] = lines.price / lines.product_id.map(usual)
     totals = lines.groupby(["week", "product_id"]).relative.agg(["sum", "size"])
     own = lines.groupby(["household_id", "week", "product_id"]).relative.agg(["sum", "size"])
     shelf = table.reset_index().merge(item_weights(lines), on="store_id")
@@ -105,10 +107,8 @@ def panel(table):
     """Every week of the most regular shoppers. Habit is fixed, so the fixed effects absorb it."""
     weeks = table.household_id.value_counts()
     regular = weeks[weeks >= LEAST_TRIPS].index[:PANEL_HOUSEHOLDS]
-    rows, formulas = (
-        table[table.household_id.isin(regular)],
-        ("log(price) + display", "w_cookout + w_codisplay"),
-    )
+    rows = table[table.household_id.isin(regular)]
+    formulas = ("log(price) + display", "w_cookout + w_codisplay")
     return bj.from_frame(rows, GOODS, "y", *formulas, id="household_id", time="week")
 
 

@@ -17,7 +17,7 @@ def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S))
 
 
-@pytest.mark.parametrize("page", filter(code_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(code_of, PAGES)], ids=lambda page: page.name)
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"week": "period", "season": "w_cookout", "habit": "w_codisplay"}
@@ -26,14 +26,14 @@ def test_code_runs(page, tmp_path, monkeypatch):
 
 
 def test_the_first_example_recovers_the_truth(capsys):
-    runpy.run_path(ROOT / "examples" / "simulated.py")
+    runpy.run_path(str(ROOT / "examples" / "simulated.py"))
     printed = capsys.readouterr().out
     estimates = [float(value) for value in re.findall(r"[xw]2 +(\S+)", printed)[:2]]
     assert estimates == pytest.approx([1, 1], abs=0.6) and "certified global" in printed
 
 
 def test_the_grocery_example_builds_its_tables():
-    example = runpy.run_path(ROOT / "examples" / "grocery.py")
+    example = runpy.run_path(str(ROOT / "examples" / "grocery.py"))
     table = example["build_table"]()
     cross, panel = example["cross_section"](table), example["panel"](table)
     assert cross.n_agents > 1500 and panel.n_periods == 51

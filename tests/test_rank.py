@@ -56,11 +56,11 @@ def test_sweep_equals_enumeration(panel, kind, seed):
     drawn = arrays(seed, panel=panel, kind=kind)
     sample = oracle.sample(**drawn)
     steps = (oracle.goods_terms(sample), oracle.bundle_terms(sample, (0, 1), [-1, 1]))
-    if all(weights.any() for weights, _ in steps):
+    try:
         assert_optimal(rank_fit(bj.from_arrays(**drawn)), sample)
-    else:
-        with pytest.raises(bj.DataError, match="no informative pairs"):
-            rank_fit(bj.from_arrays(**drawn))
+    except bj.DataError as error:
+        assert "no informative pairs" in str(error)
+        assert min(map(oracle.enumerate_best, steps)) == 0
 
 
 @given(seed=seeds, lower=st.integers(-3, 2), width=st.sampled_from([0.5, 1, 4]))

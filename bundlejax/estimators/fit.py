@@ -21,7 +21,7 @@ MIN_SWITCHERS = 10
 class Status(enum.IntFlag):
     """The flags of `Fit.status`, which is 0 when the fit is sound."""
 
-    ON_BOUND = 1  # an estimate lies on a bound, or does no better than one there
+    ON_BOUND = 1  # an estimate lies on a bound, or a value on or past one does as well
     FLAT = 2  # the criterion does not depend on a coefficient
     FEW_PAIRS = 4  # too few informative pairs to trust
     NO_PAIRS = 8  # none at all: the coefficients are NaN
@@ -174,8 +174,8 @@ def _message(fit: Fit, flag: Status) -> str:
 
     if flag is Status.ON_BOUND:
         return (
-            f"The estimate for {listed(fit.on_bound)} is on a bound, or does no better than one "
-            "there. Widen bounds. If it follows them, the normalised regressor has little "
+            f"The estimate for {listed(fit.on_bound)} is on a bound, or a value on or past one "
+            "does as well. Widen bounds. If it follows them, the normalised regressor has little "
             "effect: put a stronger continuous one first, and check sign."
         )
     if flag is Status.FLAT:
@@ -219,8 +219,8 @@ def _pairs_message(fit: Fit, none: bool) -> str:
         )
     step = int(effective.argmin())
     subject = "LAD" if fit.method == "lad" else layout.block_labels[step]
-    count = "no informative pairs" if none else f"only {effective[step]:.0f} effective pairs"
+    few = f"only {effective[step]:.0f} effective pairs, too few to trust"
     return (
-        f"The criterion for {subject} has {count}, too few to trust. Widen the bandwidth, match "
-        "fewer regressors or fewer of them exactly (discrete=), or add data."
+        f"The criterion for {subject} has {'no informative pairs' if none else few}. Widen the "
+        "bandwidth, match fewer regressors or fewer of them exactly (discrete=), or add data."
     )

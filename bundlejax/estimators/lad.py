@@ -1,6 +1,8 @@
 """Multi-index least absolute deviations, for cross-sections and panels."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +21,7 @@ from ..first_stage.mlp import MLP
 from ..first_stage.training import Prediction, Training, skill
 from ..search.maximise import maximise
 from ..search.objective import Census, census
-from ..search.space import Optimum, make_space
+from ..search.space import Optimum, Space, make_space
 from .fit import Fit, make_fit
 from .run import run
 from .settings import Bounds, Settings, Sign, as_key, coefficient_box, make_settings, require_data
@@ -131,25 +133,34 @@ def _second_stage(
             search_key, gain, space, settings.optimizer, counted, default_smoothing(data)
         )
 
-    if not model.can_escape:
-        optimum = search(gain)
-        loss, _, share = assess(gain, optimum.point)
-        return Solution(optimum, loss, share, jnp.bool_(False), prediction.score, counted)
-
-    # Dinkelbach's method minimises a ratio: reward each prediction at the current loss per
-    # prediction, and solve again.
-    def improve(state: tuple[Array, Optimum]) -> tuple[Array, Optimum]:
-        reward = assess(gain, state[1].point)[1]
-        return state[0] + 1, search(dataclasses.replace(gain, reward=reward))
-
-    unflagged = jnp.zeros(len(space.signs), bool)
-    start = Optimum(space.from_unit(jnp.zeros_like(space.lower)), unflagged, unflagged)
-    _, optimum = plan.loop(lambda state: state[0] < _RATIO_ROUNDS, improve, (jnp.int32(0), start))
+    optimum = _least_ratio(search, gain, space) if model.can_escape else search(gain)
     loss, _, share = assess(gain, optimum.point)
-    rho = slice(data.layout.block_positions[-1][-1] + 1, None)
-    share_without_s = assess(gain, optimum.point.at[rho].set(0))[2]
-    escaped = (share < _LEAST_INFORMATIVE * share_without_s) | optimum.on_bound[rho].any()
+    escaped = jnp.bool_(False)
+    if model.can_escape:
+        rho = slice(data.layout.block_positions[-1][-1] + 1, None)
+        share_without_s = assess(gain, optimum.point.at[rho].set(0))[2]
+        escaped = (share < _LEAST_INFORMATIVE * share_without_s) | optimum.on_bound[rho].any()
     return Solution(optimum, loss, share, escaped, prediction.score, counted)
+
+
+def _least_ratio(search: Callable[[LadGain], Optimum], gain: LadGain, space: Space) -> Optimum:
+    """The least loss per prediction, by Dinkelbach's method.
+
+    Each round rewards a prediction at the loss per prediction so far, and solves again.
+    """
+
+    def improve(state: tuple[Array, Optimum, Array]) -> tuple[Array, Optimum, Array]:
+        rounds, best, ratio = state
+        found = search(dataclasses.replace(gain, reward=ratio))
+        _, new_ratio, share = assess(gain, found.point)
+        # Predicting nothing ties with any ratio, so only a strict gain counts.
+        better = (rounds == 0) | ((new_ratio < ratio) & (share > 0))
+        kept = jax.tree.map(functools.partial(jnp.where, better), (found, new_ratio), (best, ratio))
+        return jnp.where(better, rounds + 1, _RATIO_ROUNDS), *kept
+
+    origin, unflagged = space.from_unit(jnp.zeros_like(space.lower)), jnp.zeros_like(space.is_sign)
+    start = (jnp.int32(0), Optimum(origin, unflagged, unflagged), assess(gain, origin)[1])
+    return gain.pairs.plan.loop(lambda state: state[0] < _RATIO_ROUNDS, improve, start)[1]
 
 
 @stage("plan")

@@ -76,6 +76,7 @@ class Plateau(NamedTuple):
     left: Array  # cell of the last breakpoint before it, or -1
     right: Array  # cell of the first breakpoint after it, or `n_cells`
     tied: Array  # the other sign does as well
+    confined: Array  # a point beyond the line's range does better
 
 
 def best_branch(values: Array, tolerance: Array) -> tuple[Array, Array]:
@@ -95,7 +96,8 @@ def middle(line: Line, plateau: Plateau) -> Optimum:
     point = line.sign_column[plateau.branch] * (origin + (left + right)[..., None] / 2 * direction)
     moves = direction != 0
     flat = jnp.where(moves, (open_left & open_right)[..., None], plateau.tied[..., None])
-    return Optimum(point, moves & (open_left ^ open_right)[..., None], flat)
+    on_bound = (open_left ^ open_right) | plateau.confined
+    return Optimum(point, moves & on_bound[..., None], flat)
 
 
 def whole_space(space: Space) -> Line:

@@ -24,6 +24,8 @@ _NAMED: dict[str, Optimizer] = {
 }
 # Within this share of its range, in unit coordinates, a heuristic search has run to a bound.
 _NEAR_BOUND = 0.005
+# Where to probe, on a bound and past it, in multiples of a coordinate's size there.
+_PROBES = (0.0, 0.1, 0.4)
 _MAX_POLISH_CYCLES = 8
 
 
@@ -94,12 +96,15 @@ def _polish(objective: SignSum, space: Space, point: Array, tolerance: Array) ->
 def _diagnose(
     objective: Objective, space: Space, point: Array, tolerance: Array, *, exact: bool
 ) -> Optimum:
-    """Flag coordinates that are at a bound, or that lose nothing by moving to one or both."""
+    """Flag coordinates that are at a bound, or that lose nothing by moving to one or past it."""
     size, free = len(point), ~space.is_sign
     corners = jnp.stack([space.lower, space.upper])
-    moved = jnp.where(np.eye(size, dtype=bool)[None], corners[:, None], point[None, None])
-    gains = gains_over(objective, moved.reshape(-1, size), point).reshape(2, size)
-    level = jnp.abs(gains) <= tolerance
+    outward = jnp.stack([-(space.scale + abs(space.lower)), space.scale + abs(space.upper)])
+    # A step function can peak just inside a bound that binds. A smooth one ends on it.
+    probes = jnp.vstack([corners + reach * outward for reach in (_PROBES if exact else (0.0,))])
+    moved = jnp.where(np.eye(size, dtype=bool)[None], probes[:, None], point[None, None])
+    gains = gains_over(objective, moved.reshape(-1, size), point).reshape(-1, size)
+    level = jnp.abs(gains[:2]) <= tolerance
     as_good = gains >= -tolerance if exact else level
     flat = level.all(0) & (space.lower < space.upper)
     units, (lower, upper) = space.to_unit(point), space.unit_box

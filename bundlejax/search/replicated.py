@@ -49,6 +49,7 @@ class _Leader(NamedTuple):
     value: Array
     left: Array
     right: Array  # -1 until a breakpoint to the right is seen
+    unbounded: Array  # the best value at a block's edge, in range or not
     level: Array  # sum of the jumps so far
     last_cell: Array  # of the latest breakpoint that counts
 
@@ -86,17 +87,19 @@ def sweep_replicates(
 
     none = jnp.full((groups, len(line.signs), lanes), -1, jnp.int32)
     level = jnp.zeros((groups, lanes), tolerance.dtype)
-    start = _Leader(jnp.full(none.shape, -jnp.inf, level.dtype), none, none, level, none[:, 0])
+    lowest = jnp.full(none.shape, -jnp.inf, level.dtype)
+    start = _Leader(lowest, none, none, lowest, level, none[:, 0])
     leaders = fold_slabs(visit, start, objective, line)
 
-    value, left, right = (
-        array.swapaxes(0, 1).reshape(len(line.signs), -1)[:, :count] for array in leaders[:3]
+    value, left, right, unbounded = (
+        array.swapaxes(0, 1).reshape(len(line.signs), -1)[:, :count] for array in leaders[:4]
     )
-    at_start = -leaders.level.reshape(1, -1)[:, :count] / 2
-    branch, tied = best_branch(value + line.sign_column * at_start, tolerance)
+    at_start = line.sign_column * -leaders.level.reshape(1, -1)[:, :count] / 2
+    branch, tied = best_branch(value + at_start, tolerance)
+    confined = (unbounded + at_start).max(0) > (value + at_start).max(0) + 4 * tolerance
     right = jnp.where(right < 0, line.n_cells, right)
     left, right = (jnp.where(branch == 0, cells[0], cells[-1]) for cells in (left, right))
-    return middle(line, Plateau(branch, left, right, tied))
+    return middle(line, Plateau(branch, left, right, tied, confined))
 
 
 class Lanes:
@@ -132,10 +135,15 @@ class Lanes:
         lefts = jnp.maximum(lefts, leader.last_cell[None])
         improved = value > leader.value
         waiting = jnp.where(leader.right < 0, rights[-1:], leader.right)
+        # The gaps at the line's two ends lie beyond pairs whose sign never changes.
+        cell = self.slab.cell[:, 0]
+        real = self.slab.can_stop[:, 0] & (cell > 0) & (cell < self.line.n_cells - 1)
+        at_edges = jnp.where(real[None, None], self.line.sign_column[..., None] * entry[None], -jnp.inf)
         return _Leader(
             value,
             jnp.where(improved, lefts[:-1], leader.left),
             jnp.where(improved, rights[:-1], waiting),
+            jnp.maximum(leader.unbounded, at_edges.max(-1)),
             entry[:, -1] + net[:, -1],
             lefts[-1],
         )

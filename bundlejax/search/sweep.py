@@ -74,7 +74,9 @@ def sweep(objective: SignSum, line: Line, tolerance: Array) -> Optimum:
     branch, tied = best_branch(bins.value.max(1), tolerance)
     values = bins.value[branch]
     cell = bins.cell[branch, first_true(values >= values.max() - tolerance)]
-    return middle(line, Plateau(branch, *_neighbours(objective, line, cell, tolerance), tied))
+    confined = jnp.where(inside, -jnp.inf, entry + fall).max() > values.max() + 4 * tolerance
+    left, right = _neighbours(objective, line, cell, tolerance)
+    return middle(line, Plateau(branch, left, right, tied, confined))
 
 
 def _values_at_edges(net: Array, fall: Array) -> Array:
