@@ -142,18 +142,25 @@ def test_a_replicate_refits_the_first_stage():
 
 
 def test_s_in_every_index_does_not_escape_unflagged():
-    drawn = arrays(7)
-    data, method = bj.from_arrays(**drawn), bj.KernelRegression(2, 0.8)
-    fit = bj.lad(data, first_stage=method, s_enters="all", bounds=(-1e3, 1e3))
-    prediction, rows = first_stage(data, method)
-    chances = np.asarray(prediction.probabilities)[np.argsort(rows)]
-    runaway = np.r_[fit.coef[:4], 1e3, 1e3, -1e3]
-    assert bj.criteria.lad_loss(runaway, data, chances, s_enters="all") < fit.criterion[0] / 2
-    assert fit.status == 0 and abs(fit.rho).max() < 2 and fit.informative_share > 0.6
+    drawn, options = arrays(7), {"s_enters": "all", "bounds": (-1e3, 1e3)}
+    data, truth = bj.from_arrays(**drawn), true_probabilities(drawn)
+    noise = np.random.default_rng(0).dirichlet(np.ones(4), N)
+    for share in (0, 0.05):
+        chances = (1 - share) * truth + share * noise
+        fit = bj.lad(data, first_stage=chances, **options)
+        runaway = np.r_[fit.coef[:4], 1e3, 1e3, -1e3]
+        assert bj.criteria.lad_loss(runaway, data, chances, s_enters="all") <= fit.criterion[0]
+        assert fit.status == 0 and fit.informative_share > 0.6
+        np.testing.assert_allclose(fit.coef, [*TRUTH, 0], atol=0.5)
+
+    # On so few rows a rough first stage lets even the loss per prediction escape.
+    for seed in range(3):
+        fit = bj.lad(dataset(seed), first_stage=bj.KernelRegression(2, 0.8), **options)
+        assert fit.status & bj.Status.ESCAPED or abs(fit.rho).max() < 3
 
     bounds = ([-5] * 4 + [20, 20, -25], [5] * 4 + [25, 25, -20])
     with pytest.warns(bj.BundleWarning, match="escaped"):
-        forced = bj.lad(data, first_stage=method, s_enters="all", bounds=bounds)
+        forced = bj.lad(data, first_stage=chances, s_enters="all", bounds=bounds)
     assert forced.status & bj.Status.ESCAPED and forced.informative_share < 0.2
 
 

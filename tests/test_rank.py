@@ -201,10 +201,20 @@ def test_float64_is_honoured():
     assert float(fit.criterion[0]) == pytest.approx(best, rel=1e-11)
 
 
-def test_estimate_on_a_bound_is_flagged():
+@pytest.mark.parametrize("optimizer", ["auto", "evolution"])
+@pytest.mark.parametrize("upper", [-2, -0.2])
+def test_a_bound_that_binds_is_flagged(optimizer, upper):
+    """Under -0.2 the best plateau does not touch the bound, though the score rises past it."""
+    data = dataset()
     with pytest.warns(bj.BundleWarning, match="'w2' is on a bound"):
-        fit = rank_fit(dataset(), bounds=([-5] * 4, [5, 5, 5, -0.2]))
+        fit = rank_fit(data, bounds=([-5] * 4, [5, 5, 5, upper]), optimizer=optimizer)
     assert fit.on_bound.tolist() == [False, False, False, True]
+    assert rank_fit(data, optimizer=optimizer).status == 0
+    if optimizer == "auto":
+        key = jax.random.key(0)
+        bounded, free = (bj.bootstrap(key, one, data, 16) for one in (fit, rank_fit(data)))
+        past = free.coef[:, 3] > upper + 0.1
+        assert past.sum() > 8 and (bounded.status[past] & bj.Status.ON_BOUND).all()
 
 
 def test_flat_criterion_is_flagged():

@@ -23,20 +23,26 @@ def test_exact_searches_and_their_bootstraps_reach_the_certified_optimum(panel, 
     assert np.isclose(draws, swept, atol=1e-2).all(1).mean() >= 0.8
 
 
-def test_evolution_beats_a_fine_grid_with_two_free_coefficients():
+@pytest.mark.parametrize(
+    ("kernel", "optimizer"),
+    # So narrow a kernel leaves a handful of effective pairs, and peaks like needles.
+    [((2, 1.0), "auto"), ((6, 0.7), bj.Evolution(runs=8))],
+)
+def test_evolution_beats_a_fine_grid_with_two_free_coefficients(kernel, optimizer):
     axis = np.linspace(-5, 5, 101)
     grid = np.array([[sign, a, b] for sign in (1, -1) for a in axis for b in axis]).T
+    options = {"tuning": bj.Tuning(*kernel, rule="paper"), "optimizer": optimizer}
     for seed in range(3):
         drawn = arrays(seed, k=3)
-        fit = rank_fit(bj.from_arrays(**drawn))
-        weight, change = oracle.goods_terms(oracle.sample(**drawn))
+        fit = rank_fit(bj.from_arrays(**drawn), **options)
+        weight, change = oracle.goods_terms(oracle.sample(**drawn), kernel)
         live = weight != 0
         best = max(
             (weight[live] @ np.sign(change[live] @ part)).max()
             for part in np.array_split(grid, 40, 1)
         )
         assert oracle.score((weight, change), fit.beta) >= best * (1 - 1e-5)
-    np.testing.assert_array_equal(rank_fit(bj.from_arrays(**drawn)).coef, fit.coef)
+    np.testing.assert_array_equal(rank_fit(bj.from_arrays(**drawn), **options).coef, fit.coef)
 
 
 @pytest.mark.parametrize(("panel", "optimizer"), [(False, "smoothed"), (True, optax.lbfgs())])

@@ -18,17 +18,17 @@ _LEADERS = 0.25
 
 
 class Brood(NamedTuple):
-    population: Array  # (m, n) unit points, best first
-    values: Array  # (m,)
+    """Populations that breed apart from each other."""
+
+    population: Array  # (islands, m, n) unit points, best first
+    values: Array  # (islands, m)
     varied: Array  # two values have differed
     generation: Array
-    stalled: Array  # generations since the best value rose
 
-    def settled(self, patience: Array) -> Array:
-        """Whether most of the population is as good as its best, or the best has stalled."""
-        return (self.values[len(self.values) * 3 // 4] == self.values[0]) | (
-            self.stalled >= patience
-        )
+    @property
+    def settled(self) -> Array:
+        """Whether most of each population is as good as its best."""
+        return (self.values[:, self.values.shape[1] * 3 // 4] == self.values[:, 0]).all()
 
 
 def population_values(
@@ -40,9 +40,8 @@ def population_values(
     def add_chunk(step: Array, values: Array) -> Array:
         def part(column: Array) -> Array:
             start = (step * chunk,)
-            return jax.lax.dynamic_slice(column, start, (chunk,), allow_negative_indices=False)[
-                None
-            ]
+            run = jax.lax.dynamic_slice(column, start, (chunk,), allow_negative_indices=False)
+            return run[None]
 
         return values + row_sums(objective.value(jax.tree.map(part, terms), coordinates))
 
@@ -60,37 +59,35 @@ def breed(
     box: tuple[Array, Array],
     population: Array,
     generations: Array,
-    patience: Array,
     chunk: int,
 ) -> Brood:
-    """Evolve `population` inside a unit `box`, for `generations` or until it has settled."""
-    size, dimension = population.shape
+    """Evolve `population` `(islands, m, n)` in a unit `box`, for `generations` or until settled."""
+    islands, size, dimension = population.shape
     # One hash of a counter is as good as a full generator here, and far quicker to compile.
-    counters = jnp.arange(size * (2 * dimension + 5), dtype=jnp.uint32).reshape(size, -1)
-    streams = scramble(counters + jax.random.key_data(key)[0])
+    counters = jnp.arange(islands * size * (2 * dimension + 5), dtype=jnp.uint32)
+    streams = scramble(counters + jax.random.key_data(key)[0]).reshape(islands, size, -1)
 
     def generation(brood: Brood) -> Brood:
         bits = scramble(streams + scramble(brood.generation.astype(jnp.uint32)))
         uniform = (bits >> 8).astype(population.dtype) / 2**24
         # The first step only scores the parents, since the terms are new to them.
-        trials = _trials(space, box, brood.population, uniform)
+        trials = jax.vmap(functools.partial(_trials, space, box))(brood.population, uniform)
         trials = jnp.where(brood.generation == 0, brood.population, trials)
-        scores = population_values(objective, terms, count, space.from_unit(trials), chunk)
+        points = space.from_unit(trials).reshape(-1, dimension)
+        scores = population_values(objective, terms, count, points, chunk).reshape(islands, size)
         # Ties go to the trial, so that a population can drift across a plateau.
-        survivors = jnp.where((scores >= brood.values)[:, None], trials, brood.population)
+        survivors = jnp.where((scores >= brood.values)[..., None], trials, brood.population)
         values = jnp.maximum(scores, brood.values)
         order = jnp.argsort(-values)
+        survivors, values = (jax.vmap(take)(array, order) for array in (survivors, values))
         varied = brood.varied | (values.max() > scores.min())
-        stalled = jnp.where(values.max() > brood.values[0], 0, brood.stalled + 1)
-        return Brood(
-            take(survivors, order), take(values, order), varied, brood.generation + 1, stalled
-        )
+        return Brood(survivors, values, varied, brood.generation + 1)
 
     def unfinished(brood: Brood) -> Array:
-        return (brood.generation <= generations) & ~(brood.varied & brood.settled(patience))
+        return (brood.generation <= generations) & ~(brood.varied & brood.settled)
 
-    zero, unscored = jnp.int32(0), jnp.full_like(population[:, 0], -jnp.inf)
-    start = Brood(population, unscored, jnp.bool_(False), zero, zero)
+    unscored = jnp.full_like(population[..., 0], -jnp.inf)
+    start = Brood(population, unscored, jnp.bool_(False), jnp.int32(0))
     return jax.lax.while_loop(unfinished, generation, start)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .evolution import Evolution, evolve
+from .islands import explore
 from .line import through, whole_space
 from .objective import Census, Objective, gains_over
 from .smoothed import Smoothed, climb, finish
@@ -69,7 +70,9 @@ def maximise(
             point = finish(objective, space, optimizer, smoothing, counted.mass, seeds[0])
             return _diagnose(objective, space, point, tolerance, exact=False)
     options = optimizer if isinstance(optimizer, Evolution) else Evolution()
-    point = evolve(key, objective, space, options, tolerance, sum_of_signs, seeds)
+    if sum_of_signs:
+        seeds = explore(jax.random.fold_in(key, 2**19), objective, space, options, seeds)
+    point = evolve(key, objective, space, options, tolerance, seeds)
     if sum_of_signs:
         point = _polish(cast(SignSum, objective), space, point, tolerance)
     return _diagnose(objective, space, point, tolerance, exact=True)

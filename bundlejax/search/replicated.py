@@ -138,7 +138,9 @@ class Lanes:
         # The gaps at the line's two ends lie beyond pairs whose sign never changes.
         cell = self.slab.cell[:, 0]
         real = self.slab.can_stop[:, 0] & (cell > 0) & (cell < self.line.n_cells - 1)
-        at_edges = jnp.where(real[None, None], self.line.sign_column[..., None] * entry[None], -jnp.inf)
+        at_edges = jnp.where(
+            real[None, None], self.line.sign_column[..., None] * entry[None], -jnp.inf
+        )
         return _Leader(
             value,
             jnp.where(improved, lefts[:-1], leader.left),

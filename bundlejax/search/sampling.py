@@ -12,8 +12,10 @@ from jax import Array
 
 from .._numerics import power_of_two_below, scramble
 from ..execution.collect import collect
-from ..execution.passes import Tile
+from ..execution.passes import Tile, total
 from .objective import Objective, Terms
+
+_BYTES_PER_NUMBER = 24
 
 
 class Stakes(NamedTuple):
@@ -28,6 +30,27 @@ def stakes_of(terms: Terms) -> Stakes:
     return Stakes(stake.sum(), (stake > 0).astype(stake.dtype).sum())
 
 
+def _stakes_on_tile(tile: Tile, objective: Objective, lower: Array, upper: Array) -> Stakes:
+    return stakes_of(objective.undecided(objective.terms(tile), lower, upper))
+
+
+def stakes_in(objective: Objective, lower: Array, upper: Array) -> Stakes:
+    return total(_stakes_on_tile, objective.pairs, objective, lower, upper)
+
+
+def sample_size(objective: Objective) -> int:
+    """The pairs that a stand-in should hold.
+
+    In a box of width d, the signal falls as d^2 and the undecided pairs as d. A sample of
+    about P^(2/3) keeps the signal above its noise until all the undecided pairs fit.
+    """
+    pairs = objective.pairs
+    shapes = jax.eval_shape(lambda objective: objective.terms(objective.pairs.tile(0)), objective)
+    affordable = pairs.plan.spare // (_BYTES_PER_NUMBER * len(jax.tree.leaves(shapes)))
+    wanted = min(max(int((10 * pairs.max_pairs) ** (2 / 3)), 8192), pairs.max_pairs)
+    return max(min(wanted, affordable), 256)
+
+
 def _drawn(
     tile: Tile, objective: Objective, lower: Array, upper: Array, threshold: Array, salt: Array
 ) -> tuple[Array, tuple[()]]:
@@ -38,9 +61,13 @@ def _drawn(
 
 
 def sample_terms(
-    objective: Objective, lower: Array, upper: Array, stakes: Stakes, capacity: int, salt: Array
+    objective: Objective, lower: Array, upper: Array, stakes: Stakes, capacity: int, draw: Array
 ) -> tuple[Terms, Array]:
-    """`(capacity,)` terms and their count: all the undecided pairs, if they fit."""
+    """`(capacity,)` terms and their count: all the undecided pairs, if they fit.
+
+    Otherwise `draw`, a uniform number, decides the sample.
+    """
+    salt = (draw * 2**23).astype(jnp.uint32) << 8
     expected = capacity - 5 * capacity**0.5
     threshold = power_of_two_below(2 * stakes.mass / expected)
     threshold = jnp.where(stakes.n_pairs <= capacity, 0, threshold)

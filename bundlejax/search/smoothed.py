@@ -12,7 +12,7 @@ from jax import Array
 from .._numerics import first_true
 from ..execution.passes import Tile, total
 from .objective import Objective, value_on_tile
-from .sampling import Stakes, sample_terms, stakes_of
+from .sampling import sample_terms, stakes_in
 from .space import Space
 
 _SAMPLE = 8192
@@ -49,22 +49,17 @@ class Smoothed:
             raise ValueError("Smoothed needs a positive smoothing.")
 
 
-def _stakes_in_box(tile: Tile, objective: Objective, lower: Array, upper: Array) -> Stakes:
-    return stakes_of(objective.undecided(objective.terms(tile), lower, upper))
-
-
 def climb(
     key: Array, objective: Objective, space: Space, options: Smoothed, smoothing: Array
 ) -> Array:
     """Local maxima `(starts, n)`, best first, found on a sample of the pairs."""
     # Smoothing lets every pair matter, and none is decided in a box around the origin.
     reach = jnp.ones_like(space.lower)
-    stakes = total(_stakes_in_box, objective.pairs, objective, -reach, reach)
+    stakes = stakes_in(objective, -reach, reach)
     shape = (options.starts * _CANDIDATES_PER_START, len(reach))
     uniforms = jax.random.uniform(key, shape, reach.dtype)
-    salt = (uniforms[0, 0] * 2**23).astype(jnp.uint32) << 8
     capacity = max(min(_SAMPLE, objective.pairs.max_pairs), 256)
-    terms, _ = sample_terms(objective, -reach, reach, stakes, capacity, salt)
+    terms, _ = sample_terms(objective, -reach, reach, stakes, capacity, uniforms[0, 0])
     mass = jnp.maximum(stakes.mass, jnp.finfo(reach.dtype).tiny)
 
     def loss(units: Array, width: Array) -> Array:

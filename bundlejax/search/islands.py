@@ -1,0 +1,73 @@
+"""Many small populations side by side, to find which of a rough criterion's peaks to climb.
+
+They share one small stand-in (`sampling`), so that a generation of them all is one short loop.
+Each stage starts them anew, closer around fewer of the best points so far. Those points stay out
+of the populations, which they would take over.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics import ceil_to, take
+from .breeding import breed
+from .evolution import Evolution
+from .objective import Objective, gains_over
+from .sampling import sample_size, sample_terms, stakes_in
+from .space import Space
+
+_ISLANDS_PER_COORDINATE, _MOST_ISLANDS = 8, 32
+_MEMBERS_PER_COORDINATE, _MOST_MEMBERS = 6, 32
+_GENERATIONS_PER_COORDINATE = 15
+# Exploring takes half the sample of a run, within these limits.
+_LEAST_SAMPLE, _MOST_SAMPLE, _CPU_CHUNK = 4096, 16384, 1024
+# For each stage: how many of the best points it starts from, and its reach in unit coordinates.
+_STAGES = ((1, 2.0), (8, 0.3), (4, 0.1), (2, 0.03))
+# The best points so far that a stage's winners must beat on all the pairs.
+_INCUMBENTS = 2
+
+
+def explore(
+    key: Array, objective: Objective, space: Space, options: Evolution, seeds: Array | None
+) -> Array:
+    """The best point `(1, n)` among the islands' own and the first of `seeds` `(m, n)`."""
+    plan, n_free = objective.pairs.plan, max(len(space.free), 2)
+    # Each sign that the data may choose is another box to cover.
+    boxes = math.prod(len(allowed) or 1 for allowed in space.signs)
+    islands = boxes * min(_ISLANDS_PER_COORDINATE * n_free, _MOST_ISLANDS) * (options.runs or 1)
+    members = min(ceil_to(_MEMBERS_PER_COORDINATE * n_free, 8), _MOST_MEMBERS)
+    generations = jnp.int32(min(_GENERATIONS_PER_COORDINATE * n_free, options.generations))
+    half = ceil_to(sample_size(objective) // 2, _CPU_CHUNK)
+    capacity = min(max(half, _LEAST_SAMPLE), _MOST_SAMPLE)
+    chunk = capacity if plan.accelerator else _CPU_CHUNK
+    lower, upper = space.unit_box
+    counts = jnp.array([count for count, _ in _STAGES], jnp.int32)
+    reaches = jnp.array([reach for _, reach in _STAGES], lower.dtype)
+
+    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        stage, leaders = state
+        stage_key, reach = jax.random.fold_in(key, stage), reaches[stage]
+        uniforms = jax.random.uniform(stage_key, (islands, members, len(lower)), lower.dtype)
+        centres = take(space.to_unit(leaders), jnp.arange(islands) % counts[stage])
+        least = jnp.maximum(centres - reach, lower[None])
+        most = jnp.minimum(centres + reach, upper[None])
+        population = jax.vmap(space.scatter)(uniforms, least, most)
+
+        box = jnp.maximum(least.min(0) - reach, lower), jnp.minimum(most.max(0) + reach, upper)
+        bottom, top = (space.from_unit(corner) for corner in box)
+        stakes = stakes_in(objective, bottom, top)
+        terms, count = sample_terms(objective, bottom, top, stakes, capacity, uniforms[0, 0, 0])
+        brood = breed(
+            stage_key, objective, terms, count, space, box, population, generations, chunk
+        )
+        rivals = jnp.vstack([leaders[:_INCUMBENTS], space.from_unit(brood.population[:, 0])])
+        order = jnp.argsort(-gains_over(objective, rivals, rivals[0]))
+        return stage + 1, take(rivals, order[:islands])
+
+    if seeds is None:
+        seeds = space.from_unit(space.snap((lower + upper) / 2))[None]
+    start = (jnp.int32(0), seeds[np.arange(islands) % len(seeds)])
+    return plan.loop(lambda state: state[0] < len(_STAGES), advance, start)[1][:1]
