@@ -3,6 +3,8 @@
 Both sides work in single precision, and their results are checked against each other.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numba
@@ -16,26 +18,26 @@ from bundlejax.criteria.steps import schedule
 from bundlejax.criteria.tuning import wishes_of
 from bundlejax.estimators.rank_steps import prepare
 from bundlejax.execution.passes import Tile, total
+from bundlejax.execution.threads import in_order
 from bundlejax.search import replicated, slabs, sweep
 from bundlejax.search.breeding import population_values
 from bundlejax.search.line import N_BINS, whole_space
 
-from .measure import cold_and_warm
+from .measure import seconds
 from .printing import print_table
 
 SINGLE = np.float32
 fast = numba.njit(parallel=True, fastmath=True, error_model="numpy")
 
 
-def first_step(n):
+def first_step(n, stepped=False):
     data = bj.simulate(jax.random.key(0), 1, n)
-    fit, step = bj.mrc(data, tuning="paper"), schedule(data.layout, False)[0]
-    plan = plan_for(data, is_lad=False, memory=None, mesh=None)
-    return (
-        data,
-        step,
-        prepare(data, fit._settings, wishes_of(fit.tuning, data), step, fit.coef, plan),
+    fit, step = bj.mrc(data, tuning="paper", progress=False), schedule(data.layout, False)[0]
+    plan = dataclasses.replace(
+        plan_for(data, is_lad=False, memory=None, mesh=None), stepped=stepped
     )
+    wishes = wishes_of(fit.tuning, data)
+    return data, step, prepare(data, fit._settings, wishes, step, fit.coef, plan)
 
 
 @fast
@@ -44,11 +46,8 @@ def _block_sums(first, second, jump, counts):
     for block in numba.prange(len(jump)):
         net, mass = sums[0, block], sums[1, block]
         for pair in range(jump.shape[1]):
-            one, other, size = (
-                counts[first[block, pair]],
-                counts[second[block, pair]],
-                jump[block, pair],
-            )
+            one, other = counts[first[block, pair]], counts[second[block, pair]]
+            size = jump[block, pair]
             for lane in range(counts.shape[1]):
                 step = size * one[lane] * other[lane]
                 net[lane] += step
@@ -76,10 +75,12 @@ def bootstrap_sweep():
     np.testing.assert_allclose(
         ours(slab, counts, prepared.score)[1].T[:used], _block_sums(*inputs)[1], 1e-3, 1e-6
     )
+    # As in a bootstrap, each thread takes its own batches of replicates.
+    batches, threads = [counts] * 8, prepared.score.pairs.plan.threads(counts.nbytes)
     return (
-        64 * int(slab.n_pairs),
-        lambda: ours(slab, counts, prepared.score),
-        lambda: _block_sums(*inputs),
+        len(batches) * 64 * int(slab.n_pairs),
+        lambda: list(in_order(lambda batch: ours(slab, batch, prepared.score), batches, threads)),
+        lambda: [_block_sums(*inputs) for _ in batches],
     )
 
 
@@ -123,14 +124,17 @@ def _bin_pairs(table, start, stop, polynomial, scale, shares):
 
 
 def streamed_pass():
-    _, _, prepared = first_step(10_000)
+    _, _, prepared = first_step(45_000, stepped=True)
     score, line = prepared.score, whole_space(prepared.space)
-    ours = jax.jit(lambda score, line: total(sweep.mass_in_bins, score.pairs, score, line))
+
+    def ours():
+        return total(sweep.mass_in_bins, score.pairs, score, line)
+
     start, stop = np.array(score.pairs.start), np.maximum(score.pairs.stop, score.pairs.start)
     inputs = (np.array(score.table), start, stop, np.array(score.polynomial), SINGLE(line.scale))
     inputs += (numba.get_num_threads(),)
-    np.testing.assert_allclose(ours(score, line).sum(1), _bin_pairs(*inputs).sum(1), rtol=1e-3)
-    return int((stop - start).sum()), lambda: ours(score, line), lambda: _bin_pairs(*inputs)
+    np.testing.assert_allclose(ours().sum(1), _bin_pairs(*inputs).sum(1), rtol=1e-3)
+    return int((stop - start).sum(dtype=np.int64)), ours, lambda: _bin_pairs(*inputs)
 
 
 @fast
@@ -143,28 +147,20 @@ def _population_gains(slopes, gains, points):
             one = b1 * slopes[0, p] + b2 * slopes[1, p] + rho1 * slopes[6, p]
             two = b1 * slopes[2, p] + b2 * slopes[3, p] + rho2 * slopes[6, p]
             both = g1 * slopes[4, p] + g2 * slopes[5, p]
-            a, b, c, d, e, f = (
-                gains[0, p],
-                gains[1, p],
-                gains[2, p],
-                gains[3, p],
-                gains[4, p],
-                gains[5, p],
-            )
-            value += (a if (one <= 0) & (two <= 0) & (both <= 0) else zero) + (
-                b if (one >= 0) & (two >= 0) & (both >= 0) else zero
-            )
-            value += (c if (one >= 0) & (two <= 0) & (both <= 0) else zero) + (
-                d if (one <= 0) & (two >= 0) & (both >= 0) else zero
-            )
-            value += (e if (one <= 0) & (two >= 0) & (both <= 0) else zero) + (
-                f if (one >= 0) & (two <= 0) & (both >= 0) else zero
-            )
+            a, b, c = gains[0, p], gains[1, p], gains[2, p]
+            d, e, f = gains[3, p], gains[4, p], gains[5, p]
+            a = a if (one <= 0) & (two <= 0) & (both <= 0) else zero
+            b = b if (one >= 0) & (two >= 0) & (both >= 0) else zero
+            c = c if (one >= 0) & (two <= 0) & (both <= 0) else zero
+            d = d if (one <= 0) & (two >= 0) & (both >= 0) else zero
+            e = e if (one <= 0) & (two >= 0) & (both <= 0) else zero
+            f = f if (one >= 0) & (two <= 0) & (both >= 0) else zero
+            value += a + b + c + d + e + f
         values[member] = value
     return values
 
 
-def lad_loss(size=2**17, members=48):
+def lad_loss(size=2**20, members=48):
     data, rng = bj.simulate(jax.random.key(0), 1, 1000), np.random.default_rng(0)
     plan = plan_for(data, is_lad=True, memory=None, mesh=None)
     chances = rng.dirichlet(np.ones(4), 1000).astype(SINGLE)
@@ -195,9 +191,12 @@ def rows():
     ):
         count, ours, theirs = build()
         jax.clear_caches()
-        (cold, warm), (_, compiled) = cold_and_warm(ours, 9), cold_and_warm(theirs, 9)
+        cold = seconds(ours)[0]
+        # In turns, so that both meet the same load on a shared machine.
+        turns = [[seconds(job)[0] for job in (ours, theirs)] for _ in range(15)]
+        warm, compiled = np.median(turns, 0)
         rates = (f"{count / time / 1e9:.2f}" for time in (warm, compiled))
-        yield [name, *rates, f"{warm / compiled:.1f}", f"{cold - warm:.2f}"]
+        yield [name, *rates, f"{warm / compiled:.1f}", f"{max(cold - warm, 0):.1f}"]
 
 
 def hot_loops():

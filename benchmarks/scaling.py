@@ -16,7 +16,7 @@ if {double}:
 job = lambda: {job}
 fit = timed("first", job)
 if {again}:
-    timed("warm", job)
+    found["warm"] = np.median([timed("warm", job) and found["warm"] for _ in range(3)])
 found["coef"] = np.asarray(fit.coef).reshape(-1, len(fit.names))[0, 1:4:2].tolist()
 """
 _MRC, _MAX_SCORE = "bj.mrc(data, progress=False)", "bj.max_score(data, progress=False)"

@@ -98,10 +98,9 @@ def searches():
         "DEoptim (s)",
         "Ours as good in",
     ]
-    # At N = 1000, R would take a quarter of an hour.
-    rows = (
-        search_row(n, size, n == 300 and has_r()) for n, size in ((300, 3), (300, 5), (1000, 3))
-    )
+    # In the last case R would take more than twenty minutes.
+    cases = ((300, 3, True), (300, 5, True), (1000, 3, True), (1000, 5, False))
+    rows = (search_row(n, size, with_r and has_r()) for n, size, with_r in cases)
     print_table("Several free coefficients", header, rows)
 
 

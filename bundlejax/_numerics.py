@@ -30,6 +30,7 @@ def add_at(table: Array, rows: Array, values: Array) -> Array:
     return table.at[rows].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+@jax.jit
 def sums_before(values: Array) -> Array:
     """Sums of all earlier entries along the last axis, `(..., n)` to `(..., n)`.
 
@@ -47,6 +48,7 @@ def sums_before(values: Array) -> Array:
     return sums.reshape(*lead, -1)[..., :size]
 
 
+@jax.jit
 def true_positions(mask: Array) -> tuple[Array, Array]:
     """Where `mask` `(n,)` holds, packed at the front of an `(n,)` array, and how often."""
     size = mask.shape[0]
@@ -68,6 +70,7 @@ def largest(values: Array, axis: int | None = None) -> Array:
     return values.astype(float).max(axis).astype(values.dtype)
 
 
+@jax.jit
 def first_true(mask: Array) -> Array:
     """Position of the first true entry on the last axis, or the axis length if none is."""
     places = jax.lax.broadcasted_iota(jnp.float32, mask.shape, mask.ndim - 1)

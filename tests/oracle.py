@@ -162,8 +162,6 @@ def nadaraya_watson(z, chosen, discrete, order, bandwidth, mismatch):
             high, plain = high * weight, plain * weight
         else:
             u = change / (bandwidth * column.std())
-            high, plain = (
-                high * gaussian(u, order) / gaussian(0, order),
-                plain * np.exp(-(u**2) / 2),
-            )
+            high = high * gaussian(u, order) / gaussian(0, order)
+            plain = plain * np.exp(-(u**2) / 2)
     return np.clip(high @ chosen / high.sum(1, keepdims=True), 0, 1), high.sum(1) / plain.sum(1)

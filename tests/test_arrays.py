@@ -85,10 +85,8 @@ def test_a_traced_panel_equals_the_plain_one():
 
 
 def test_a_mostly_empty_grid_is_packed():
-    drawn, observed = (
-        arrays(panel=True, n=60),
-        np.arange(300) < 2 + 298 * (np.arange(60)[:, None] == 0),
-    )
+    drawn = arrays(panel=True, n=60)
+    observed = np.arange(300) < 2 + 298 * (np.arange(60)[:, None] == 0)
     long = {
         name: np.concatenate([np.roll(v, i, 0) for i in range(100)], 1) for name, v in drawn.items()
     }

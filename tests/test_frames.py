@@ -130,10 +130,8 @@ def test_row_order_and_labels_change_nothing(seed, panel):
 @given(seed=seeds, panel=st.booleans(), polars=st.booleans())
 def test_long_equals_wide(seed, panel, polars):
     wide = wide_frame(seed, panel).sample(frac=0.9, random_state=seed)
-    model, long = (
-        PANEL | {"time": "week" if panel else None},
-        long_frame(wide).sample(frac=1, random_state=0),
-    )
+    model = PANEL | {"time": "week" if panel else None}
+    long = long_frame(wide).sample(frac=1, random_state=0)
     data = bj.from_frame(
         pl.from_pandas(long) if polars else long, **model | {"goods": None}, good="item"
     )

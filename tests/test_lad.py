@@ -79,10 +79,8 @@ def test_kernel_regression_equals_the_literal_one(order, bandwidth):
     data, method = bj.from_arrays(**drawn), bj.KernelRegression(order, bandwidth)
     prediction, rows = first_stage(data, method)
     z = np.hstack([drawn["x"].reshape(N, -1), drawn["w"], drawn["s"]])
-    chosen, width = (
-        np.eye(4)[drawn["y"] @ [1, 2]],
-        1.06 * N ** (-1 / 13) if order == 4 else bandwidth,
-    )
+    chosen = np.eye(4)[drawn["y"] @ [1, 2]]
+    width = 1.06 * N ** (-1 / 13) if order == 4 else bandwidth
     options = ([False, True, False, True, False, False, False], order, width, 1 / N)
     expected, denominators = oracle.nadaraya_watson(z, chosen, *options)
     safe = denominators[rows] > 0.1

@@ -19,6 +19,7 @@ from bundlejax.criteria.pairs import range_pairs
 from bundlejax.execution import plan as plans
 from bundlejax.execution import progress
 from bundlejax.execution.passes import total
+from bundlejax.execution.threads import in_order
 from bundlejax.search import slabs, sweep
 
 KEY = jax.random.key(7)
@@ -51,11 +52,36 @@ def test_a_small_budget_streams_to_the_same_results(monkeypatch):
 def test_the_path_of_huge_samples_gives_the_same_optimum(monkeypatch, capsys):
     samples = [dataset(seed, kind=kind) for seed, kind in enumerate(("smooth", "ties", "repeated"))]
     expected = [rank_fit(data).coef for data in samples]
+    whole = bj.estimate(samples[0], replicates=16, tuning="paper")
     monkeypatch.setattr(sizes, "_STEPPED_FROM", 0)
     monkeypatch.setattr(sweep, "_NARROW_FROM", 0)
     monkeypatch.setattr(progress, "_DELAY", 0)
     np.testing.assert_allclose([rank_fit(data).coef for data in samples], expected, atol=1e-5)
-    assert "this pass" in capsys.readouterr().err
+    assert bj.estimate(samples[0], replicates=16, tuning="paper").summary() == whole.summary()
+    assert re.search(r"mrc: .*this pass.*calibration: .*test: ", capsys.readouterr().err, re.S)
+
+
+def test_draws_do_not_depend_on_the_cores(monkeypatch):
+    data = dataset(6)
+    fit, draws = rank_fit(data), []
+    for cores in (1, 3):
+        monkeypatch.setattr(plans, "usable_cores", lambda cores=cores: cores)
+        draws.append(bj.bootstrap(KEY, fit, data, 24, batch_size=8).coef)
+    np.testing.assert_array_equal(*draws)
+
+
+def test_threads_keep_the_order_and_the_precision_and_stop_when_left():
+    started = []
+
+    def third(number):
+        started.append(number)
+        return jnp.asarray(number / 3)
+
+    with jax.enable_x64():
+        results = in_order(third, range(1000), 2)
+        assert [float(next(results)) for _ in range(5)] == [number / 3 for number in range(5)]
+    results.close()
+    assert len(started) <= 8
 
 
 def test_lad_agrees_across_tiles_and_devices(mesh, monkeypatch):
@@ -91,10 +117,8 @@ def test_two_processes_agree_with_one(tmp_path):
     finally:
         for host in hosts:
             host.kill()
-    alone, shared = (
-        bj.estimate(bj.simulate(jax.random.key(0), n=120), replicates=16),
-        bj.load(saved),
-    )
+    alone = bj.estimate(bj.simulate(jax.random.key(0), n=120), replicates=16)
+    shared = bj.load(saved)
     np.testing.assert_allclose(shared.draws.coef, alone.draws.coef, atol=1e-5)
     assert shared.summary() == alone.summary()
 

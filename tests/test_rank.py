@@ -152,10 +152,8 @@ def test_three_goods_maximise_each_literal_criterion(panel):
     drawn = arrays(9, panel=panel, goods=3, n=60)
     sample, tuning = oracle.sample(**drawn), (2, 1.5)
     fit = rank_fit(bj.from_arrays(**drawn), tuning=bj.Tuning(*tuning, rule="paper"))
-    beta, gammas = (
-        np.array(fit.beta),
-        dict(zip(sample.w, np.reshape(np.array(fit.gamma), (3, 2)), strict=True)),
-    )
+    beta = np.array(fit.beta)
+    gammas = dict(zip(sample.w, np.reshape(np.array(fit.gamma), (3, 2)), strict=True))
     steps = [oracle.goods_terms(sample, tuning)]
     steps += [oracle.bundle_terms(sample, bundle, beta, gammas, tuning) for bundle in sample.w]
     for terms, coef, value in zip(steps, [beta, *gammas.values()], fit.criterion, strict=True):
@@ -166,10 +164,8 @@ def test_three_goods_maximise_each_literal_criterion(panel):
 
 @both
 def test_jit_and_vmap_agree_with_plain_calls(panel):
-    estimator, samples = (
-        bj.max_score if panel else bj.mrc,
-        [dataset(s, panel=panel) for s in (0, 1)],
-    )
+    estimator = bj.max_score if panel else bj.mrc
+    samples = [dataset(s, panel=panel) for s in (0, 1)]
     plain = [estimator(data, **PAPER) for data in samples]
     mapped = jax.jit(jax.vmap(lambda data: estimator(data, **PAPER)))
     stacked = mapped(jax.tree.map(lambda *leaves: jnp.stack(leaves), *samples))

@@ -64,24 +64,16 @@ def test_smoothed_fit_is_the_maximum_of_the_smoothed_criterion(panel, optimizer)
 
 def criteria(name):
     data = dataset(3, panel=name == "panel")
-    if name == "lad":
-        chances = np.random.default_rng(0).dirichlet(np.ones(4), data.n_agents)
-        return lambda c, h: bj.criteria.lad_loss(c, data, chances, smoothing=h), [
-            -1,
-            0.6,
-            1,
-            0.8,
-            0.4,
-            0.3,
-        ]
-    if name == "bundle":
-        return lambda c, h: bj.criteria.bundle_score(c[2:], data, beta=c[:2], smoothing=h), [
-            -1,
-            0.6,
-            1,
-            0.8,
-        ]
-    return lambda c, h: bj.criteria.goods_score(c, data, tuning="paper", smoothing=h), [-1, 0.6]
+    chances = np.random.default_rng(0).dirichlet(np.ones(4), data.n_agents)
+
+    def criterion(coef, smoothing):
+        if name == "lad":
+            return bj.criteria.lad_loss(coef, data, chances, smoothing=smoothing)
+        if name == "bundle":
+            return bj.criteria.bundle_score(coef[2:], data, beta=coef[:2], smoothing=smoothing)
+        return bj.criteria.goods_score(coef, data, tuning="paper", smoothing=smoothing)
+
+    return criterion, [-1, 0.6, 1, 0.8, 0.4, 0.3][: {"lad": 6, "bundle": 4}.get(name, 2)]
 
 
 @pytest.mark.parametrize("name", ["goods", "panel", "bundle", "lad"])

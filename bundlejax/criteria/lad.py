@@ -20,7 +20,7 @@ from .._errors import DataError
 from .._numerics import take
 from .._pytree import pytree, static
 from ..data.checks import suggestion
-from ..data.container import Data, difference_sizes
+from ..data.container import Data, difference_sizes, resampled_weight
 from ..data.layout import Layout
 from ..execution.passes import Tile, total
 from ..execution.plan import Plan
@@ -61,11 +61,9 @@ class LadModel:
         for index, columns in enumerate(layout.index_columns):
             places = layout.block_positions[layout.block_of(index)]
             if index in self.s_enters:
-                start = layout.block_positions[-1][-1] + 1 + width * self.s_enters.index(index)
-                columns, places = (
-                    columns + layout.s_columns,
-                    (*places, *range(start, start + width)),
-                )
+                start = layout.rho_start + width * self.s_enters.index(index)
+                columns = columns + layout.s_columns
+                places = (*places, *range(start, start + width))
             indices.append((columns, places))
         return tuple(indices)
 
@@ -270,10 +268,8 @@ def lad_gain(
 ) -> LadGain:
     """Build the criterion from `probabilities` `(occasions, choices)`."""
     rows, _, real = occasions(data)
-    weight, mean_weight = data.weight, data.moments.mean_weight
-    weight = jnp.where(
-        real, take(weight if multiplier is None else weight * take(multiplier, data.unit), rows), 0
-    )
+    mean_weight = data.moments.mean_weight
+    weight = jnp.where(real, take(resampled_weight(data, multiplier), rows), 0)
     weights = jnp.stack([weight, jnp.ones_like(weight) if data.is_panel else weight], 1)
     chances = jnp.where(real[:, None], jnp.clip(probabilities, 0, 1), 0)
     table = jnp.hstack([take(data.high, rows), take(data.low, rows), chances, weights])

@@ -18,7 +18,7 @@ from jax import Array
 
 from .._numerics import matmul, scramble, take
 from .._pytree import pytree
-from ..data.container import Data, deviations, difference_sizes
+from ..data.container import Data, deviations, difference_sizes, resampled_weight
 from ..execution.passes import Tile
 from ..execution.plan import Plan
 from ..search.objective import Terms, linear_form, linear_range
@@ -74,6 +74,7 @@ class RankScore:
         changes = (least <= 0) & (most >= 0) & (least < most)
         return terms._replace(gains=(jnp.where(changes, terms.gains[0], 0),))
 
+    @jax.jit
     def narrowed(self, centre: Array, reach: Array) -> "RankScore":
         """Sort by the index at `centre`: a pair can change sign only if its rows are close."""
         if isinstance(self.pairs, ListedPairs):
@@ -128,9 +129,7 @@ def rank_score(
     # The kernels' heights differ between goods with their bandwidths.
     heights = jnp.where(continuous, jnp.log(kernels.peak(tuning.order, dtype) / widths), 0)
     heights = jnp.where(step.masks > 0, take(heights, step.matched).sum(1), -jnp.inf)
-    weight = (data.weight if multiplier is None else data.weight * take(multiplier, data.unit))[
-        None
-    ]
+    weight = resampled_weight(data, multiplier)[None]
     as_first = weight * jnp.exp(heights - heights.max())[:, None]
     as_second = jnp.broadcast_to(jnp.ones_like(weight) if data.is_panel else weight, as_first.shape)
     unit = jnp.exp(heights.max()) * data.moments.mean_weight ** (1 if data.is_panel else 2)

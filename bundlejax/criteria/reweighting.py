@@ -28,6 +28,8 @@ class ReplicateWeights:
         moving = (row * len(spread) + take(indices, slot) for indices in step.estimated.T)
         self.entries = (take(data.unit, row), *moving)
         self.first_suffices = step.n_estimated == 0
+        # Only the numerical bootstrap of a panel gives an agent a negative weight.
+        self.first_is_signed = data.is_panel
 
     def tables(self, replicates: tuple[Array, Array]) -> tuple[Array, ...]:
         multipliers, coefs = replicates

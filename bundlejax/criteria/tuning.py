@@ -115,10 +115,8 @@ def step_tuning(data: Data, wishes: Wishes, step: Step, coef: Array) -> StepTuni
         order = jnp.where(wishes.paper, jnp.where(step.n_estimated > 0, 4, 6), lowest_valid)
     order = _unless_given(take(wishes.order, step.number), order)
     covariance = _covariance(data, coef, wishes.paper)
-    paper, auto = (
-        _paper_rule(data, step),
-        _auto_rule(data, matched, order, _dependence(data, step, covariance)),
-    )
+    paper = _paper_rule(data, step)
+    auto = _auto_rule(data, matched, order, _dependence(data, step, covariance))
     bandwidth, epsilon = (jnp.where(wishes.paper, *two) for two in zip(paper, auto, strict=True))
     return StepTuning(
         order,

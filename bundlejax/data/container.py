@@ -112,6 +112,11 @@ def deviations(data: Data, *, within_agents: bool = True) -> Array:
     return jnp.where(data.weight[:, None] != 0, moved, 0)
 
 
+def resampled_weight(data: Data, multiplier: Array | None) -> Array:
+    """`(rows,)` weights under a resample's `multiplier` for each unit, or the sample's own."""
+    return data.weight if multiplier is None else data.weight * take(multiplier, data.unit)
+
+
 def difference_sizes(data: Data) -> Array:
     """`(columns,)` root mean squares of the regressors' differences over pairs."""
     return data.moments.size * (1 if data.is_panel else 2**0.5)

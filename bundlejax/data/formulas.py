@@ -39,10 +39,8 @@ class Formula:
 
     def _alias(self, match: re.Match) -> str:
         groups = match.groupdict()
-        name, rest = (
-            groups["quoted"] or groups.get("known") or groups["word"],
-            match.string[match.end() :],
-        )
+        name = groups["quoted"] or groups.get("known") or groups["word"]
+        rest = match.string[match.end() :]
         if name is None:
             return match[0]
         is_python = (keyword.iskeyword(name) and name != "class") or name.startswith(_NOT_COLUMNS)

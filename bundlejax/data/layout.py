@@ -63,6 +63,11 @@ class Layout:
         return _runs([len(self.x_names)] + [len(w) for w in self.w_names])
 
     @property
+    def rho_start(self) -> int:
+        """The number of entries in beta and gamma, which rho follows in `coef`."""
+        return self.block_positions[-1][-1] + 1
+
+    @property
     def block_labels(self) -> tuple[str, ...]:
         if self.n_goods == 2:
             return ("beta", "gamma")[: 1 + len(self.bundles)]

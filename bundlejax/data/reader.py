@@ -194,10 +194,8 @@ def _agents_and_periods(
 def _weights(shared: dict[str, pd.Series], keys: Keys, agent: np.ndarray) -> np.ndarray:
     if keys.weights is None:
         return np.ones(len(agent))
-    column, name = (
-        regressor(shared[keys.weights], as_category=False),
-        f"The weights column {keys.weights!r}",
-    )
+    column = regressor(shared[keys.weights], as_category=False)
+    name = f"The weights column {keys.weights!r}"
     if column.dtype != float:
         raise DataError(f"{name} holds {column.iloc[0]!r}. Convert it to numbers.")
     check_weights(column.to_numpy(), name)

@@ -80,14 +80,14 @@ class Fit:
     def gamma(self) -> Array:
         """The bundles' coefficients end to end, small bundles first."""
         layout = self._settings.layout
-        return self.coef[..., len(layout.x_names) : layout.block_positions[-1][-1] + 1]
+        return self.coef[..., len(layout.x_names) : layout.rho_start]
 
     @property
     def rho(self) -> Array:
         """`(indices that S enters, k3)`. It has no rows for the rank estimators."""
         layout = self._settings.layout
         shape = (*self.coef.shape[:-1], len(self._settings.s_enters), len(layout.s_names))
-        return self.coef[..., layout.block_positions[-1][-1] + 1 :].reshape(shape)
+        return self.coef[..., layout.rho_start :].reshape(shape)
 
     @property
     def tuning(self) -> Tuning:

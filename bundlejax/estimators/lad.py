@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from .._numerics import matmul, take
 from ..criteria.lad import LadGain, LadModel, SEnters, assess, lad_gain, lad_model, occasions
 from ..criteria.tuning import Tuning, default_smoothing
-from ..data.container import Data, deviations
+from ..data.container import Data, deviations, resampled_weight
 from ..execution.plan import Memory, Plan, stage
 from ..first_stage.given import Probabilities
 from ..first_stage.kernel import KernelRegression
@@ -137,7 +137,7 @@ def _second_stage(
     loss, _, share = assess(gain, optimum.point)
     escaped = jnp.bool_(False)
     if model.can_escape:
-        rho = slice(data.layout.block_positions[-1][-1] + 1, None)
+        rho = slice(data.layout.rho_start, None)
         share_without_s = assess(gain, optimum.point.at[rho].set(0))[2]
         escaped = (share < _LEAST_INFORMATIVE * share_without_s) | optimum.on_bound[rho].any()
     return Solution(optimum, loss, share, escaped, prediction.score, counted)
@@ -168,7 +168,7 @@ def predict_choices(
     data: Data, method: Any, key_data: Array, multiplier: Array | None, *, plan: Plan
 ) -> Prediction:
     rows, partners, real = occasions(data)
-    weight = data.weight if multiplier is None else data.weight * take(multiplier, data.unit)
+    weight = resampled_weight(data, multiplier)
     features, discrete = _standardised(data), data.discrete
     if partners is not None:
         features, discrete = jnp.hstack([features[rows], features[partners]]), jnp.tile(discrete, 2)

@@ -38,10 +38,8 @@ def prepare(
 
 def final_scores(fit: Fit, data: Data, plan: Plan) -> Iterator[tuple[Step, RankScore]]:
     """The criteria that a fit's coefficients maximise."""
-    steps, wishes = (
-        schedule(data.layout, data.is_panel, fit.tuning.rounds),
-        wishes_of(fit.tuning, data),
-    )
+    steps = schedule(data.layout, data.is_panel, fit.tuning.rounds)
+    wishes = wishes_of(fit.tuning, data)
     for step in steps[-len(data.layout.block_indices) :]:
         known = (
             fit.coef if fit.tuning.rounds == 1 else known_before(step, fit.first_round, fit.coef)

@@ -6,20 +6,23 @@ recompile. A pass is split over the plan's devices and, in a stepped plan, into 
 
 import dataclasses
 import functools
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
 from .._pytree import is_eager
 from .plan import AXIS, Plan
 from .progress import report_pairs
+from .threads import in_order
 
-_SECONDS_PER_CALL = 0.3
+# A stepped pass has calls of a fraction of a second, and enough of them to share among cores.
+_PAIRS_PER_CALL, _ACCELERATOR_FACTOR = 2**25, 128
+_FEWEST_CALLS, _FEWEST_TILES = 16, 32
 
 
 class Tile(NamedTuple):
@@ -79,18 +82,21 @@ def accumulate(step: Callable, merge: Callable, empty: Any, pairs: Pairs, *args:
     """
     if not (pairs.plan.stepped and is_eager(args)):
         return run_tiles(step, merge, empty, pairs, args, jnp.int32(0), pairs.n_tiles)
-    state, begin, stride, count = empty, 0, 16, int(pairs.n_tiles)
-    while begin < count:
-        end, clock = min(begin + stride, count), time.perf_counter()
-        part = run_tiles(step, merge, empty, pairs, args, jnp.int32(begin), jnp.int32(end))
-        state = jax.block_until_ready(merge(state, part))
-        report_pairs((end - begin) * pairs.plan.tile_size, end, count)
-        # Hosts must agree on the calls, and their clocks do not.
-        if pairs.plan.mesh is not None:
-            stride = 1024 * pairs.plan.mesh.size
-        elif time.perf_counter() - clock < _SECONDS_PER_CALL / 2:
-            stride *= 2
-        begin = end
+    plan, count = pairs.plan, int(pairs.n_tiles)
+    speed = (_ACCELERATOR_FACTOR if plan.accelerator else 1) * plan.n_devices
+    short = max(-(-count // _FEWEST_CALLS), _FEWEST_TILES * plan.n_devices)
+    stride = min(_PAIRS_PER_CALL * speed // plan.tile_size, short)
+    spans = [(begin, min(begin + stride, count)) for begin in range(0, count, stride)]
+
+    def run_span(span: tuple[int, int]) -> Any:
+        return run_tiles(step, merge, empty, pairs, args, *map(np.int32, span))
+
+    # Half of what is spare is the caller's, and a call holds its state twice.
+    state, held = empty, 4 * sum(leaf.nbytes for leaf in jax.tree.leaves(empty))
+    threads = plan.threads(held + plan.footprint) if plan.mesh is None else 1
+    for (begin, end), part in zip(spans, in_order(run_span, spans, threads), strict=True):
+        state = merge(state, part)
+        report_pairs((end - begin) * plan.tile_size, end, count)
     return state
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._errors import DataError
+from .threads import usable_cores
 
 State = TypeVar("State")
 Function = TypeVar("Function", bound=Callable)
@@ -46,6 +47,14 @@ class Plan:
     @property
     def tile_size(self) -> int:
         return self.side**2
+
+    @property
+    def n_devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    def threads(self, bytes_each: int) -> int:
+        """How many calls, each of which takes `bytes_each`, a CPU can run at once."""
+        return 1 if self.accelerator else max(min(usable_cores(), self.spare // bytes_each), 1)
 
     def local(self) -> "Plan":
         """The plan for work that one device does inside one compiled call."""

@@ -71,9 +71,8 @@ def _cross_validated(
 
     def try_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
         turn, scores = state
-        return turn + 1, scores.at[turn].set(
-            _regress(training, order, widths[turn], odds, plan).score
-        )
+        score = _regress(training, order, widths[turn], odds, plan).score
+        return turn + 1, scores.at[turn].set(score)
 
     start = (jnp.int32(0), jnp.zeros_like(widths))
     return widths[plan.loop(lambda state: state[0] < len(widths), try_next, start)[1].argmax()]

@@ -1,6 +1,7 @@
 """How many replicates fit the memory budget at a time."""
 
 import dataclasses
+from typing import NamedTuple
 
 from jax.sharding import Mesh
 
@@ -18,6 +19,15 @@ _COUNT_COPIES = 4
 _SWEPT_BATCH, _SEARCHED_BATCH = 1024, 16
 # Between batches a run saves, shows progress and can be stopped, so long runs get smaller ones.
 _WATCHED_BATCH, _LONG_SWEEP = 256, 10**7
+# With less than this, a thread would spend its time on extra passes over the pairs.
+_BYTES_PER_THREAD = 250 * 10**6
+
+
+class Batches(NamedTuple):
+    plan: Plan  # for one search
+    size: int  # replicates in a batch
+    lanes: int  # heuristic searches that run side by side in it
+    threads: int  # batches under way at once
 
 
 def plan_for_resamples(
@@ -41,17 +51,19 @@ def plan_bootstrap(
     *,
     batch_size: int | None,
     saving: bool,
+    eager: bool,
     memory: Memory,
     mesh: Mesh | None,
-) -> tuple[Plan, int, int]:
-    """The plan, the replicates in a batch, and the heuristic searches that run side by side."""
+) -> Batches:
     if batch_size is not None and batch_size < 1:
         raise ValueError(f"batch_size must be positive, not {batch_size}.")
-    is_lad, rounds = settings.method == "lad", settings.tuning.rounds
-    plan, running = plan_for_resamples(data, settings.method, rounds, memory, mesh)
+    plan, running = plan_for_resamples(data, settings.method, settings.tuning.rounds, memory, mesh)
 
-    # Half of what is left goes to the replicates' rows, and half to sorted pairs or samples.
-    plan = dataclasses.replace(plan, spare=plan.spare // 2)
+    # A share does not depend on whether threads are used, so neither do the draws. Half of it
+    # goes to the replicates' rows, and half to sorted pairs or samples.
+    shares = plan.threads(_BYTES_PER_THREAD + plan.footprint)
+    share = (plan.spare + plan.footprint) // shares - plan.footprint
+    plan = dataclasses.replace(plan, spare=share // 2)
     waiting = _COUNT_COPIES * data.n_agents * data.high.dtype.itemsize
     affordable = max(
         plan.spare // (waiting + running), (plan.spare - running * lanes_for(plan)) // waiting
@@ -60,16 +72,18 @@ def plan_bootstrap(
     lanes = 1
     if is_certifiable(settings):
         usual = _SWEPT_BATCH
-        if saving or (max_pairs(data, is_lad) > _LONG_SWEEP and not plan.accelerator):
+        if saving or (max_pairs(data, is_lad=False) > _LONG_SWEEP and not plan.accelerator):
             usual = _WATCHED_BATCH
     elif plan.accelerator:
         lanes = usual = min(max(plan.spare // plan.footprint, 1), 256)
     else:
         usual = _SEARCHED_BATCH
-    devices = 1 if mesh is None else mesh.size
-    wanted = -(-min(batch_size or usual * devices, replicates) // devices)
-    largest = min(wanted, affordable)
+    threads = shares if eager and mesh is None else 1
+    wanted = usual if batch_size is None else -(-batch_size // plan.n_devices)
     # Equal batches compile once and waste the least on padding.
-    each = -(-replicates // (devices * -(-replicates // (devices * largest))))
+    runners = threads * plan.n_devices
+    rounds = -(-replicates // (runners * min(wanted, affordable)))
+    each = -(-replicates // (runners * rounds))
     lanes = min(lanes, each)
-    return dataclasses.replace(plan, spare=plan.spare // lanes), each * devices, lanes
+    plan = dataclasses.replace(plan, spare=plan.spare // lanes)
+    return Batches(plan, each * plan.n_devices, lanes, threads)

@@ -18,8 +18,9 @@ from ..estimators.settings import key_data
 from ..execution.devices import on_every_device, on_this_host
 from ..execution.plan import Memory, Plan
 from ..execution.progress import progress_bar
+from ..execution.threads import in_order
 from ..search.space import Optimum
-from .batches import plan_bootstrap
+from .batches import Batches, plan_bootstrap
 from .calibration import variance_share
 from .replicates import refit
 from .resampling import check_inputs, perturbation, unit_multipliers
@@ -121,39 +122,42 @@ def resume_bootstrap(
 ) -> Draws:
     """`bootstrap`, going on from `finished` and reporting each batch to `on_batch`."""
     check_inputs(fit, data, replicates)
-    plan, batch, lanes = plan_bootstrap(
+    eager = is_eager((key, fit, data))
+    batches = plan_bootstrap(
         data,
         fit._settings,
         replicates,
         batch_size=batch_size,
         saving=on_batch is not None,
+        eager=eager,
         memory=memory,
         mesh=mesh,
     )
+    plan = batches.plan
     words, fit, data = on_every_device((key_data(key), fit, data), plan)
 
     def run_batch(numbers: Array) -> tuple[Array, Array]:
-        return _batch(on_every_device(numbers, plan), words, fit, data, plan, lanes)
+        return _batch(on_every_device(numbers, plan), words, fit, data, plan, batches.lanes)
 
-    if is_eager((words, fit, data)):
+    if eager:
         _warn_of_few_clusters(data)
         start = finished or Finished(
             np.zeros((0, len(fit.names)), fit.coef.dtype), np.zeros(0, np.int32)
         )
-        finished = _from_python(run_batch, start, replicates, batch, on_batch, progress)
+        finished = _from_python(run_batch, start, replicates, batches, on_batch, progress)
         coef, status = on_every_device(
             jax.device_put([array[:replicates] for array in finished]), plan
         )
     else:
-        batches = jnp.arange(ceil_to(replicates, batch), dtype=jnp.int32).reshape(-1, batch)
-        results = jax.lax.map(run_batch, batches)
+        numbers = jnp.arange(ceil_to(replicates, batches.size), dtype=jnp.int32)
+        results = jax.lax.map(run_batch, numbers.reshape(-1, batches.size))
         coef, status = (array.reshape(-1, *array.shape[2:])[:replicates] for array in results)
     draws = Draws(
         coef=coef,
         status=status,
         estimate=fit.coef,
         scale=_deviation_scale(fit, data),
-        variance_share=variance_share(fit, data, coef, plan),
+        variance_share=variance_share(fit, data, coef, plan, progress),
         names=fit.names,
         normalised=tuple(map(bool, fit._settings.coefficient_signs)),
         method=fit.method,
@@ -165,18 +169,19 @@ def _from_python(
     run_batch: Callable,
     finished: Finished,
     replicates: int,
-    batch: int,
+    batches: Batches,
     on_batch: Callable[[Finished], None] | None,
     progress: bool,
 ) -> Finished:
-    done = len(finished.status)
+    done, size = len(finished.status), batches.size
+    starts = range(done, replicates, size)
+    numbers = (np.arange(start, start + size, dtype=np.int32) for start in starts)
     with progress_bar("bootstrap", " replicates", progress, total=replicates, initial=done) as bar:
-        for start in range(done, replicates, batch):
-            new = jax.block_until_ready(run_batch(np.arange(start, start + batch, dtype=np.int32)))
+        for start, new in zip(starts, in_order(run_batch, numbers, batches.threads), strict=True):
             finished = Finished(*(np.concatenate(two) for two in zip(finished, new, strict=True)))
             if on_batch is not None:
                 on_batch(finished)
-            bar.update(min(batch, replicates - start))
+            bar.update(min(size, replicates - start))
     return finished
 
 

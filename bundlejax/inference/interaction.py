@@ -1,7 +1,6 @@
 """Is there a bundle effect at all?"""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 
 import jax
@@ -13,8 +12,8 @@ from jax.sharding import Mesh
 from .._errors import DataError
 from .._numerics import matmul, take
 from .._pytree import pytree, static
-from ..criteria.rank import RankScore
-from ..criteria.sizes import plan_for
+from ..criteria.rank import RankScore, max_rank_pairs
+from ..criteria.sizes import plan_for, stepped_if_long
 from ..criteria.steps import schedule
 from ..criteria.tuning import wishes_of
 from ..data.container import Data, deviations
@@ -23,7 +22,8 @@ from ..estimators.rank_steps import prepare
 from ..estimators.settings import key_data
 from ..execution.devices import on_every_device, on_this_host
 from ..execution.passes import Tile, total
-from ..execution.plan import Memory, Plan
+from ..execution.plan import Memory, Plan, stage
+from ..execution.progress import reporting_passes
 from .resampling import check_inputs, unit_counts
 from .scores import unit_scores
 
@@ -57,6 +57,7 @@ def interaction_test(
     rule: str = "supremum",
     memory: Memory = None,
     mesh: Mesh | None = None,
+    progress: bool = True,
 ) -> InteractionTest:
     """Test the null of no bundle effect, under which W says nothing about buying the bundle.
 
@@ -77,23 +78,22 @@ def interaction_test(
     if rule not in RULES:
         raise ValueError(f"rule must be one of {RULES}, not {rule!r}.")
     plan = plan_test(data, memory, mesh)
+    plan = stepped_if_long(plan, max_rank_pairs(data), is_swept=False, inputs=(key, fit, data))
     words, fit, data = on_every_device((key_data(key), fit, data), plan)
+    # A LAD fit's rho plays no part.
+    size = data.layout.rho_start
     settings, coef = fit._settings, fit.coef
     if fit.method == "lad":
-        size = data.layout.block_positions[-1][-1] + 1
-        settings, coef = (
-            dataclasses.replace(settings, bounds=settings.bounds[:, :size]),
-            coef[:size],
-        )
-    wishes, steps = (
-        wishes_of(fit.tuning, data),
-        schedule(data.layout, data.is_panel, fit.tuning.rounds),
-    )
+        settings = dataclasses.replace(settings, bounds=settings.bounds[:, :size])
+        coef = coef[:size]
+    wishes = wishes_of(fit.tuning, data)
+    steps = schedule(data.layout, data.is_panel, fit.tuning.rounds)
     scores = []
     for step in steps[1 : len(data.layout.block_indices)]:
         tested = data if rule == "paper" else _partialled(data, step.own[0])
         scores.append(prepare(tested, settings, wishes, step, coef, plan).score)
-    return on_this_host(_test(words, scores, coef, data, int(replicates), rule), plan)
+    with reporting_passes("test", progress and plan.stepped):
+        return on_this_host(_test(words, scores, coef, data, int(replicates), rule), plan)
 
 
 def plan_test(data: Data, memory: Memory, mesh: Mesh | None) -> Plan:
@@ -117,12 +117,9 @@ def _partialled(data: Data, columns: Array) -> Data:
     def eliminate(pivot: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         products, residuals = state
         usable = ~own[pivot] & (products[pivot, pivot] > 1e-5)
-        slopes = jnp.where(
-            usable, products[pivot] / jnp.where(usable, products[pivot, pivot], 1), 0
-        )
-        return products - jnp.outer(products[pivot], slopes), residuals - jnp.outer(
-            residuals[:, pivot], slopes
-        )
+        slopes = products[pivot] / jnp.where(usable, products[pivot, pivot], jnp.inf)
+        residuals = residuals - jnp.outer(residuals[:, pivot], slopes)
+        return products - jnp.outer(products[pivot], slopes), residuals
 
     start = (data.moments.products, jnp.diag(1 / jnp.where(size > 0, size, 1)))
     loadings = jax.lax.fori_loop(0, count, eliminate, start)[1] * size[None]
@@ -141,7 +138,7 @@ def _directions(size: int) -> np.ndarray:
     return np.vstack([np.eye(size), np.random.RandomState(0).standard_normal((128, size))])
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5))
+@stage("replicates", "rule")
 def _test(
     words: Array, scores: list[RankScore], coef: Array, data: Data, replicates: int, rule: str
 ) -> InteractionTest:

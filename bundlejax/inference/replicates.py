@@ -36,10 +36,8 @@ def refit(
     settings, batch = fit._settings, len(multipliers)
     if fit.method == "lad":
         return _refit_lad(data, settings, multipliers, plan, lanes)
-    wishes, so_far = (
-        wishes_of(fit.tuning, data),
-        blank_optimum((batch, len(fit.names)), fit.coef.dtype),
-    )
+    wishes = wishes_of(fit.tuning, data)
+    so_far = blank_optimum((batch, len(fit.names)), fit.coef.dtype)
     for step in schedule(data.layout, data.is_panel, fit.tuning.rounds):
         fixed_part = step.without_estimated(data.layout)
         prepared = prepare(data, settings, wishes, fixed_part, fit.coef, plan.local())

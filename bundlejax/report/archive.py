@@ -18,13 +18,18 @@ VERSIONS = {"results": 1, "checkpoint": 1}
 _HEADER = "header.json"
 
 
+def require_folder(path: str | os.PathLike) -> None:
+    folder = Path(os.path.realpath(path)).parent
+    if not folder.is_dir():
+        raise FileNotFoundError(f"The folder {folder} does not exist. Create it first.")
+
+
 def write(
     path: str | os.PathLike, kind: str, header: dict[str, Any], arrays: dict[str, Any]
 ) -> None:
     """Replace `path` in one step, so that a crash leaves the old file or the new one, whole."""
     path = Path(os.path.realpath(path))
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"The folder {path.parent} does not exist. Create it first.")
+    require_folder(path)
     stamp = {"format": f"bundlejax-{kind}", "version": VERSIONS[kind], "written_by": __version__}
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
@@ -65,9 +70,8 @@ def read(path: str | os.PathLike, kind: str) -> tuple[dict[str, Any], dict[str, 
         }
     except DataError:
         raise
-    except (
-        Exception
-    ) as error:  # Damage can surface as nearly any error of zip, zlib, JSON or NumPy.
+    # Damage can surface as nearly any error of zip, zlib, JSON or NumPy.
+    except Exception as error:
         raise damaged(path, kind, error) from error
 
 

@@ -28,10 +28,7 @@ class Checkpoint:
         self._header: dict[str, Any] = {"data": _digest(data), "method": method, "seed": seed}
         self._arrays: dict[str, Any] = {}
         self._saved = archive.read(path, "checkpoint") if self._path.exists() else None
-        if not self._path.resolve().parent.is_dir():
-            raise FileNotFoundError(
-                f"The folder {self._path.parent} does not exist. Create it first."
-            )
+        archive.require_folder(path)
         self._compare()
 
     def resume(self, fit: Fit) -> Finished | None:

@@ -56,14 +56,14 @@ def encode_settings(settings: Settings) -> tuple[dict[str, Any], dict[str, Any]]
 
 def decode_settings(header: dict[str, Any], arrays: dict[str, Any]) -> Settings:
     tuning = {name: arrays.get(f"tuning.{name}") for name in _TUNING_ARRAYS}
-    given = header["first_stage"] == "Probabilities"
+    first_stage = _decode_option(header["first_stage"])
+    if first_stage == "Probabilities":
+        first_stage = Probabilities(arrays["probabilities"])
     return Settings(
         bounds=arrays["bounds"],
         key_data=arrays["key"],
         tuning=Tuning(**tuning, rounds=header["rounds"], rule=header["rule"]),
-        first_stage=Probabilities(arrays["probabilities"])
-        if given
-        else _decode_option(header["first_stage"]),
+        first_stage=first_stage,
         method=header["method"],
         layout=Layout(**{name: as_tuples(value) for name, value in header["layout"].items()}),
         signs=as_tuples(header["signs"]),

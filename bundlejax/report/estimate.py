@@ -76,8 +76,8 @@ def estimate(
         plan_test(data, memory, mesh)
     saved = Checkpoint(checkpoint, data, method, int(seed)) if checkpoint and replicates else None
 
-    running: dict[str, Any] = {"memory": memory, "mesh": mesh}
-    fit = ESTIMATORS[method](data, progress=progress, **running, **options)
+    running: dict[str, Any] = {"memory": memory, "mesh": mesh, "progress": progress}
+    fit = ESTIMATORS[method](data, **running, **options)
     key, draws = as_key(np.array(divmod(int(seed), 2**32), np.uint32)), None  # type: ignore[arg-type]
     if replicates:
         draws = resume_bootstrap(
@@ -88,7 +88,6 @@ def estimate(
             saved.resume(fit) if saved else None,
             saved.write if saved else None,
             batch_size=batch_size,
-            progress=progress,
             **running,
         )
     tested = interaction_test(key, fit, data, replicates, **running) if test else None

@@ -53,10 +53,8 @@ def plot_results(results: Results, kind: str | None, data: Data | None) -> "Figu
             line, band = (axes.axvline, axes.axvspan) if vertical else (axes.axhline, axes.axhspan)
             line(table["estimate"][at], color=_ESTIMATE, linewidth=1.2, label="estimate")
             if results.draws is not None:
-                ends, label = (
-                    (table["conf_low"][at], table["conf_high"][at]),
-                    f"{100 * results.level:g}% interval",
-                )
+                ends = (table["conf_low"][at], table["conf_high"][at])
+                label = f"{100 * results.level:g}% interval"
                 band(*ends, color=_ESTIMATE, alpha=0.12, linewidth=0, zorder=0, label=label)
     figure.legend(
         *panels[0][0].get_legend_handles_labels(),

@@ -76,27 +76,20 @@ def _fit(results: "Results") -> Iterator[tuple[str, str]]:
         yield "Effective pairs", f"{effective[0]:,.0f}; {informative}"
     else:
         steps = schedule(layout, results._sample.is_panel, fit.tuning.rounds)
-        last = [
-            (layout.block_labels[int(s.block)], int(s.number))
-            for s in steps[-len(layout.block_labels) :]
-        ]
+        last = steps[-len(layout.block_labels) :]
+        numbers = dict(zip(layout.block_labels, (int(step.number) for step in last), strict=True))
+        counts = zip(layout.block_labels, effective, strict=True)
+        yield "Effective pairs", ", ".join(f"{label}: {count:,.0f}" for label, count in counts)
         widths, orders = np.asarray(fit.tuning.bandwidth), np.asarray(fit.tuning.order)
-        yield (
-            "Effective pairs",
-            ", ".join(f"{label}: {effective[at]:,.0f}" for at, (label, _) in enumerate(last)),
-        )
-        yield (
-            "Bandwidths",
-            ", ".join(f"{label}: {widths[at]:.3g} sd (order {orders[at]})" for label, at in last),
-        )
+        kernels = (f"{k}: {widths[at]:.3g} sd (order {orders[at]})" for k, at in numbers.items())
+        yield "Bandwidths", ", ".join(kernels)
         discrete = zip(layout.column_names, results._sample.discrete, strict=True)
         exact = dict.fromkeys(name for name, is_discrete in discrete if is_discrete)
         yield "Matched exactly", ", ".join(exact) or "nothing"
-    proven = "certified global within the bounds"
-    yield (
-        "Optimum",
-        proven if bool(fit.certified) else "not certified: the best that the search found",
-    )
+    if bool(fit.certified):
+        yield "Optimum", "certified global within the bounds"
+    else:
+        yield "Optimum", "not certified: the best that the search found"
 
 
 def _odd_shares(draws: Draws) -> tuple[float, float, float]:

@@ -34,25 +34,18 @@ def cells(results: "Results", digits: int = 3) -> Cells:
     table = coefficient_columns(results.fit, results.draws, results.level, results.interval)
 
     def number(value: float) -> str:
+        if np.isnan(value):
+            return ""
         # Fixed decimals would print a coefficient in small units as zero.
         plain = value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e7
-        return (
-            ""
-            if np.isnan(value)
-            else f"{value:.{digits}f}"
-            if plain
-            else f"{value:.{max(digits - 1, 0)}e}"
-        )
+        return f"{value:.{digits}f}" if plain else f"{value:.{max(digits - 1, 0)}e}"
 
     rows = [["", "Term", "Estimate", "Std. error", f"{100 * results.level:g}% interval"]]
     for at, term in enumerate(table["term"]):
         low, high = table["conf_low"][at], table["conf_high"][at]
         if table["normalised"][at]:
-            figures = [
-                f"{table['estimate'][at]:+.0f}",
-                "",
-                "either sign" if low < high else "normalised",
-            ]
+            signs = "either sign" if low < high else "normalised"
+            figures = [f"{table['estimate'][at]:+.0f}", "", signs]
         else:
             span = "" if np.isnan(low) else f"[{number(low)}, {number(high)}]"
             figures = [number(table["estimate"][at]), number(table["std_error"][at]), span]
@@ -69,10 +62,8 @@ def text(title: str, rows: Cells, facts: Facts, notes: list[str]) -> str:
         ).rstrip()
         for row in rows
     ]
-    rule, indent = (
-        "-" * (sum(widths) + 2 * len(widths) - 2),
-        max(len(label) for label, _ in facts) + 2,
-    )
+    rule = "-" * (sum(widths) + 2 * len(widths) - 2)
+    indent = max(len(label) for label, _ in facts) + 2
 
     def wrapped(head: str, body: str) -> str:
         return textwrap.fill(body, _WIDTH, initial_indent=head, subsequent_indent=" " * len(head))

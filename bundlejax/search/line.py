@@ -6,6 +6,7 @@ wide, so breakpoints that are equal on paper fall in one cell or in two that tou
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -85,6 +86,7 @@ def best_branch(values: Array, tolerance: Array) -> tuple[Array, Array]:
     return (lead < -tolerance).astype(jnp.int32), (jnp.abs(lead) <= tolerance) & (len(values) > 1)
 
 
+@jax.jit
 def middle(line: Line, plateau: Plateau) -> Optimum:
     """The midpoint of a plateau, with flags on the coordinates that move along the line."""
     first, last = (cells[plateau.branch] for cells in line.cell_range)

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import ceil_to, first_true, largest, sums_before, take
+from .._numerics import ceil_to, first_true, largest, matmul, sums_before, take
 from ..execution.passes import largest_in_batch
 from ..execution.plan import Plan
 from .line import Line, Plateau, best_branch, middle
@@ -39,6 +39,10 @@ class Reweighting(Protocol):
     @property
     def first_suffices(self) -> Array:
         """Whether `factor` gives the same from the first table alone."""
+
+    @property
+    def first_is_signed(self) -> bool:
+        """Whether that factor can be negative."""
 
     def factor(self, first: Sequence[Array], second: Sequence[Array]) -> Array: ...
 
@@ -114,8 +118,7 @@ class Lanes:
         tolerance: Array,
     ) -> None:
         self.slab, self.line, self.tables, self.tolerance = slab, line, tables, tolerance
-        self.factor, self.first_suffices = reweighting.factor, reweighting.first_suffices
-        self.entries = reweighting.entries
+        self.reweighting = reweighting
         self.n_blocks, self.block = slab.cell.shape
         self.lanes = tables[0].shape[1]
 
@@ -124,7 +127,8 @@ class Lanes:
         if len(self.tables) == 1:
             net, mass = sums(self.tables)
         else:
-            net, mass = jax.lax.cond(self.first_suffices, lambda t: sums(t[:1]), sums, self.tables)
+            simple = self.reweighting.first_suffices
+            net, mass = jax.lax.cond(simple, lambda tables: sums(tables[:1]), sums, self.tables)
         entry = leader.level[:, None] + sums_before(net)
         value, place = self._best_gap(entry, net, mass, leader.value)
 
@@ -159,13 +163,18 @@ class Lanes:
                 jax.lax.dynamic_slice_in_dim(column, step * stride, stride)
                 for column in (self.slab.first, self.slab.second, self.slab.jump)
             )
-            both = list(zip(tables, self.entries, strict=False))
+            both = list(zip(tables, self.reweighting.entries, strict=False))
             rows = ([take(table, take(at, side)) for table, at in both] for side in (first, second))
-            jumps = jump[..., None] * self.factor(*rows)
-            return (
-                jax.lax.dynamic_update_slice_in_dim(sums[0], jumps.sum(1), step * stride, 0),
-                jax.lax.dynamic_update_slice_in_dim(sums[1], abs(jumps).sum(1), step * stride, 0),
+            factor = self.reweighting.factor(*rows)
+            if len(tables) > 1 or self.reweighting.first_is_signed:
+                jumps = jump[..., None] * factor
+                net, mass = jumps.sum(1), abs(jumps).sum(1)
+            else:
+                net, mass = matmul(jnp.stack([jump, abs(jump)], 1), factor).swapaxes(0, 1)
+            update = functools.partial(
+                jax.lax.dynamic_update_slice_in_dim, start_index=step * stride, axis=0
             )
+            return update(sums[0], net), update(sums[1], mass)
 
         zeros = jnp.zeros((self.n_blocks, self.lanes), self.slab.jump.dtype)
         steps = largest_in_batch(-(-self.slab.n_pairs // (stride * self.block)))
@@ -179,11 +188,11 @@ class Lanes:
         rows = (
             [
                 take(table.ravel(), take(at, side) * self.lanes + lane)
-                for table, at in zip(self.tables, self.entries, strict=True)
+                for table, at in zip(self.tables, self.reweighting.entries, strict=True)
             ]
             for side in sides
         )
-        return take(self.slab.jump.ravel(), places) * self.factor(*rows)
+        return take(self.slab.jump.ravel(), places) * self.reweighting.factor(*rows)
 
     def _allowed(self) -> Array:
         """`(signs, blocks, block)`: gaps that have room and reach into the sign's range."""

@@ -8,6 +8,7 @@ breakpoints that differ by rounding never wins.
 
 from typing import NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -79,6 +80,7 @@ def sweep(objective: SignSum, line: Line, tolerance: Array) -> Optimum:
     return middle(line, Plateau(branch, left, right, tied, confined))
 
 
+@jax.jit
 def _values_at_edges(net: Array, fall: Array) -> Array:
     """Values at the bins' left edges, less that at the most promising one.
 
@@ -101,11 +103,12 @@ def _by_sign(mass: Array, line: Line) -> tuple[Array, Array]:
 
 def _split_mass(tile: Tile, place: Array, jump: Array, size: int) -> Array:
     target, jump = tile.computed((jnp.where(jump < 0, place + size, place), jump))
-    return add_at(jnp.zeros(2 * size, jump.dtype), target.ravel(), jump.ravel()).reshape(2, size)
+    return add_at(jnp.zeros(2 * size, jump.dtype), target, jump).reshape(2, size)
 
 
 def mass_in_bins(tile: Tile, objective: Objective, line: Line) -> Array:
-    cell, jump = line.steps(objective.terms(tile))
+    terms = objective.terms(tile)
+    cell, jump = line.steps(terms._replace(gains=tile.computed(terms.gains)))
     return _split_mass(tile, cell >> _shift(line), jump, N_BINS)
 
 
