@@ -15,6 +15,7 @@ from matplotlib import pyplot
 from samples import MODEL, PAPER, N, dataset, wide_frame
 
 import bundlejax as bj
+from bundlejax.execution import plan
 from bundlejax.inference import bootstrap
 from bundlejax.report import archive
 from bundlejax.report.encoding import decode_settings, encode_settings
@@ -223,18 +224,23 @@ def test_a_failed_write_keeps_the_old_file(results, tmp_path, monkeypatch):
 def test_an_interrupted_bootstrap_resumes_to_the_same_draws(results, tmp_path, monkeypatch):
     path, run_batch, started = tmp_path / "progress", bootstrap._batch, []
 
-    def interrupted_once(numbers, *inputs):
-        started.append(int(numbers[0]))
-        if len(started) == 2:
+    def interrupted(numbers, *inputs):
+        if numbers[0] > 0:
             raise KeyboardInterrupt
         return run_batch(numbers, *inputs)
 
-    monkeypatch.setattr(bootstrap, "_batch", interrupted_once)
-    longer = RUN | {"replicates": 48, "batch_size": 16, "checkpoint": path, "test": False}
+    def watched(numbers, *inputs):
+        started.append(int(numbers[0]))
+        return run_batch(numbers, *inputs)
+
+    monkeypatch.setattr(plan, "usable_cores", lambda: 2)
+    monkeypatch.setattr(bootstrap, "_batch", interrupted)
+    longer = RUN | {"replicates": 32, "batch_size": 8, "checkpoint": path, "test": False}
     with pytest.raises(KeyboardInterrupt):
         bj.estimate(dataset(), **longer)
+    monkeypatch.setattr(bootstrap, "_batch", watched)
     resumed = bj.estimate(dataset(), **longer)
-    assert started == [0, 16, 16, 32]
+    assert sorted(started) == [8, 16, 24]
     np.testing.assert_array_equal(
         resumed.draws.coef, bj.estimate(dataset(), **longer | {"checkpoint": None}).draws.coef
     )

@@ -155,8 +155,9 @@ def _least_ratio(search: Callable[[LadGain], Optimum], gain: LadGain, space: Spa
         _, new_ratio, share = assess(gain, found.point)
         # Predicting nothing ties with any ratio, so only a strict gain counts.
         better = (rounds == 0) | ((new_ratio < ratio) & (share > 0))
-        kept = jax.tree.map(functools.partial(jnp.where, better), (found, new_ratio), (best, ratio))
-        return jnp.where(better, rounds + 1, _RATIO_ROUNDS), *kept
+        keep = functools.partial(jnp.where, better)
+        best, ratio = jax.tree.map(keep, (found, new_ratio), (best, ratio))
+        return keep(rounds + 1, _RATIO_ROUNDS), best, ratio
 
     origin, unflagged = space.from_unit(jnp.zeros_like(space.lower)), jnp.zeros_like(space.is_sign)
     start = (jnp.int32(0), Optimum(origin, unflagged, unflagged), assess(gain, origin)[1])
