@@ -139,25 +139,32 @@ def streamed_pass():
 
 @fast
 def _population_gains(slopes, gains, points):
-    values, zero = np.zeros(len(points), SINGLE), SINGLE(0)
-    for member in numba.prange(len(points)):
-        b1, b2, g1, g2, rho1, rho2 = points[member]
-        value = zero
-        for p in range(slopes.shape[1]):
-            one = b1 * slopes[0, p] + b2 * slopes[1, p] + rho1 * slopes[6, p]
-            two = b1 * slopes[2, p] + b2 * slopes[3, p] + rho2 * slopes[6, p]
-            both = g1 * slopes[4, p] + g2 * slopes[5, p]
-            a, b, c = gains[0, p], gains[1, p], gains[2, p]
-            d, e, f = gains[3, p], gains[4, p], gains[5, p]
-            a = a if (one <= 0) & (two <= 0) & (both <= 0) else zero
-            b = b if (one >= 0) & (two >= 0) & (both >= 0) else zero
-            c = c if (one >= 0) & (two <= 0) & (both <= 0) else zero
-            d = d if (one <= 0) & (two >= 0) & (both >= 0) else zero
-            e = e if (one <= 0) & (two >= 0) & (both <= 0) else zero
-            f = f if (one >= 0) & (two <= 0) & (both >= 0) else zero
-            value += a + b + c + d + e + f
-        values[member] = value
-    return values
+    values, zero = np.zeros((len(slopes), len(points)), SINGLE), SINGLE(0)
+    for chunk in numba.prange(len(slopes)):
+        slope, gain = slopes[chunk], gains[chunk]
+        for member in range(len(points)):
+            b1, b2, g1, g2, rho1, rho2 = points[member]
+            value = zero
+            for p in range(slope.shape[1]):
+                one = b1 * slope[0, p] + b2 * slope[1, p] + rho1 * slope[6, p]
+                two = b1 * slope[2, p] + b2 * slope[3, p] + rho2 * slope[6, p]
+                both = g1 * slope[4, p] + g2 * slope[5, p]
+                a, b, c = gain[0, p], gain[1, p], gain[2, p]
+                d, e, f = gain[3, p], gain[4, p], gain[5, p]
+                a = a if (one <= 0) & (two <= 0) & (both <= 0) else zero
+                b = b if (one >= 0) & (two >= 0) & (both >= 0) else zero
+                c = c if (one >= 0) & (two <= 0) & (both <= 0) else zero
+                d = d if (one <= 0) & (two >= 0) & (both >= 0) else zero
+                e = e if (one <= 0) & (two >= 0) & (both <= 0) else zero
+                f = f if (one >= 0) & (two <= 0) & (both >= 0) else zero
+                value += a + b + c + d + e + f
+            values[chunk, member] = value
+    return values.sum(0)
+
+
+def _in_chunks(columns):
+    """`(chunks, columns, 256)`, so that a chunk stays in the first-level cache."""
+    return np.ascontiguousarray(np.reshape(columns, (len(columns), -1, 256)).swapaxes(0, 1))
 
 
 def lad_loss(size=2**20, members=48):
@@ -172,7 +179,7 @@ def lad_loss(size=2**20, members=48):
     points = rng.normal(size=(members, 6)).astype(SINGLE)
     compiled = jax.jit(population_values, static_argnums=4)
     chunk = size if plan.accelerator else 2048
-    inputs = (np.array(terms.slopes), np.array(terms.gains), points)
+    inputs = (_in_chunks(terms.slopes), _in_chunks(terms.gains), points)
     np.testing.assert_allclose(
         compiled(gain, terms, size, points, chunk), _population_gains(*inputs), 1e-3
     )

@@ -157,7 +157,7 @@ def _least_ratio(search: Callable[[LadGain], Optimum], gain: LadGain, space: Spa
         better = (rounds == 0) | ((new_ratio < ratio) & (share > 0))
         keep = functools.partial(jnp.where, better)
         best, ratio = jax.tree.map(keep, (found, new_ratio), (best, ratio))
-        return keep(rounds + 1, _RATIO_ROUNDS), best, ratio
+        return jnp.where(better, rounds + 1, _RATIO_ROUNDS), best, ratio
 
     origin, unflagged = space.from_unit(jnp.zeros_like(space.lower)), jnp.zeros_like(space.is_sign)
     start = (jnp.int32(0), Optimum(origin, unflagged, unflagged), assess(gain, origin)[1])
