@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import row_sums, scramble, take
+from .._numerics import matmul, scramble, take
 from ..execution.passes import largest_in_batch
 from .objective import Objective, Terms
 from .space import Space
@@ -35,15 +35,17 @@ def population_values(
     objective: Objective, terms: Terms, count: Array, points: Array, chunk: int
 ) -> Array:
     """Values `(m,)` of `points` `(m, n)` on the first `count` terms. The hot loop."""
-    coordinates = list(points.T[..., None])
+    coordinates = list(points.T[:, None])
 
     def add_chunk(step: Array, values: Array) -> Array:
         def part(column: Array) -> Array:
             start = (step * chunk,)
             run = jax.lax.dynamic_slice(column, start, (chunk,), allow_negative_indices=False)
-            return run[None]
+            return run[:, None]
 
-        return values + row_sums(objective.value(jax.tree.map(part, terms), coordinates))
+        # With the points on the last axis, a pair's terms are read once for many of them.
+        earned = objective.value(jax.tree.map(part, terms), coordinates)
+        return values + matmul(jnp.ones(chunk, earned.dtype), earned)
 
     steps = largest_in_batch(-(-count // chunk))
     return jax.lax.fori_loop(jnp.int32(0), steps, add_chunk, jnp.zeros_like(points[:, 0]))
