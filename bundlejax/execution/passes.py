@@ -95,9 +95,14 @@ def accumulate(step: Callable, merge: Callable, empty: Any, pairs: Pairs, *args:
     state, held = empty, 4 * sum(leaf.nbytes for leaf in jax.tree.leaves(empty))
     threads = plan.threads(held + plan.footprint) if plan.mesh is None else 1
     for (begin, end), part in zip(spans, in_order(run_span, spans, threads), strict=True):
-        state = merge(state, part)
+        state = _merged(merge, state, part)
         report_pairs((end - begin) * plan.tile_size, end, count)
     return state
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _merged(merge: Callable, earlier: Any, later: Any) -> Any:
+    return merge(earlier, later)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

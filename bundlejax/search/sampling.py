@@ -72,12 +72,19 @@ def sample_terms(
     threshold = power_of_two_below(2 * stakes.mass / expected)
     threshold = jnp.where(stakes.n_pairs <= capacity, 0, threshold)
     found = collect(_drawn, capacity, objective.pairs, objective, lower, upper, threshold, salt)
-    terms = objective.undecided(objective.terms(found.tile), lower, upper)
+    return _reweighted(objective, found.tile, lower, upper, threshold, stakes.mass), found.n_pairs
+
+
+@jax.jit
+def _reweighted(
+    objective: Objective, tile: Tile, lower: Array, upper: Array, threshold: Array, mass: Array
+) -> Terms:
+    terms = objective.undecided(objective.terms(tile), lower, upper)
     stake = terms.stake
     boost = jnp.maximum(threshold / jnp.where(stake > 0, stake, 1), 1)
 
     # On this grid sums are exact in any order, so ties are ties on every device.
     number = jnp.finfo(stake.dtype)
-    grid = jnp.maximum(power_of_two_below(stakes.mass) * 2 * number.eps, number.tiny)
+    grid = jnp.maximum(power_of_two_below(mass) * 2 * number.eps, number.tiny)
     gains = jax.tree.map(lambda gain: jnp.round(gain * boost / grid) * grid, terms.gains)
-    return terms._replace(gains=gains), found.n_pairs
+    return terms._replace(gains=gains)
