@@ -30,16 +30,17 @@ def test_exact_searches_and_their_bootstraps_reach_the_certified_optimum(panel, 
 )
 def test_evolution_beats_a_fine_grid_with_two_free_coefficients(kernel, optimizer):
     axis = np.linspace(-5, 5, 101)
-    grid = np.array([[sign, a, b] for sign in (1, -1) for a in axis for b in axis]).T
+    grid = np.array([[1, a, b] for a in axis for b in axis]).T
     options = {"tuning": bj.Tuning(*kernel, rule="paper"), "optimizer": optimizer}
     for seed in range(3):
         drawn = arrays(seed, k=3)
         fit = rank_fit(bj.from_arrays(**drawn), **options)
         weight, change = oracle.goods_terms(oracle.sample(**drawn), kernel)
-        live = weight != 0
+        live_weight, live_change = weight[weight != 0], change[weight != 0]
+        # The score is odd, so its absolute value covers a first coefficient of -1 too.
         best = max(
-            (weight[live] @ np.sign(change[live] @ part)).max()
-            for part in np.array_split(grid, 40, 1)
+            np.abs(live_weight @ np.sign(live_change @ part)).max()
+            for part in np.array_split(grid, 1000, 1)
         )
         assert oracle.score((weight, change), fit.beta) >= best * (1 - 1e-5)
     np.testing.assert_array_equal(rank_fit(bj.from_arrays(**drawn), **options).coef, fit.coef)
