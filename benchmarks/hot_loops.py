@@ -11,11 +11,12 @@ import numba
 import numpy as np
 
 import bundlejax as bj
-from bundlejax.criteria.lad import lad_gain, lad_model
+from bundlejax.criteria.lad import lad_gain
 from bundlejax.criteria.reweighting import ReplicateWeights
-from bundlejax.criteria.sizes import plan_for
+from bundlejax.criteria.sizes import lad_plan, rank_plan
 from bundlejax.criteria.steps import schedule
-from bundlejax.criteria.tuning import wishes_of
+from bundlejax.criteria.tuning import requests_of
+from bundlejax.data.model import model_of
 from bundlejax.estimators.rank_steps import prepare
 from bundlejax.execution.passes import Tile, total
 from bundlejax.execution.threads import in_order
@@ -33,11 +34,9 @@ fast = numba.njit(parallel=True, fastmath=True, error_model="numpy")
 def first_step(n, stepped=False):
     data = bj.simulate(jax.random.key(0), 1, n)
     fit, step = bj.mrc(data, tuning="paper", progress=False), schedule(data.layout, False)[0]
-    plan = dataclasses.replace(
-        plan_for(data, is_lad=False, memory=None, mesh=None), stepped=stepped
-    )
-    wishes = wishes_of(fit.tuning, data)
-    return data, step, prepare(data, fit._settings, wishes, step, fit.coef, plan)
+    plan = dataclasses.replace(rank_plan(data, None, None), stepped=stepped)
+    requests = requests_of(fit.tuning, data)
+    return data, step, prepare(data, fit._settings, requests, step, fit.coef, plan)
 
 
 @fast
@@ -131,7 +130,13 @@ def streamed_pass():
         return total(sweep.mass_in_bins, score.pairs, score, line)
 
     start, stop = np.array(score.pairs.start), np.maximum(score.pairs.stop, score.pairs.start)
-    inputs = (np.array(score.table), start, stop, np.array(score.polynomial), SINGLE(line.scale))
+    inputs = (
+        np.array(jax.tree.leaves(score.rows)),
+        start,
+        stop,
+        np.array(score.polynomial),
+        SINGLE(line.scale),
+    )
     inputs += (numba.get_num_threads(),)
     np.testing.assert_allclose(ours().sum(1), _bin_pairs(*inputs).sum(1), rtol=1e-3)
     return int((stop - start).sum(dtype=np.int64)), ours, lambda: _bin_pairs(*inputs)
@@ -169,11 +174,9 @@ def _in_chunks(columns):
 
 def lad_loss(size=2**20, members=48):
     data, rng = bj.simulate(jax.random.key(0), 1, 1000), np.random.default_rng(0)
-    plan = plan_for(data, is_lad=True, memory=None, mesh=None)
-    chances = rng.dirichlet(np.ones(4), 1000).astype(SINGLE)
-    gain = jax.jit(lambda data: lad_gain(data, lad_model(data.layout, "goods"), chances, plan))(
-        data
-    )
+    plan = lad_plan(data, None, None)
+    chances = rng.dirichlet(np.ones(4), data.n_rows).astype(SINGLE)
+    gain = jax.jit(lambda data: lad_gain(data, model_of(data.layout, "goods"), chances, plan))(data)
     rows = jnp.asarray(rng.integers(1000, size=(2, size)))
     terms = jax.jit(lambda gain: gain.terms(Tile(*rows, jnp.ones(size, bool))))(gain)
     points = rng.normal(size=(members, 6)).astype(SINGLE)

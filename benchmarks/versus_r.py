@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import bundlejax as bj
-from bundlejax.criteria.sizes import plan_for
+from bundlejax.criteria.sizes import lad_plan
 from bundlejax.estimators.lad import predict_choices
 
 from . import baselines
@@ -108,11 +108,11 @@ def lad_search(samples=20, n=1000):
     times, wins = [], []
     for seed in range(samples):
         data = bj.simulate(jax.random.key(5000 + seed), 1, n)
-        plan = plan_for(data, is_lad=True, memory=None, mesh=None)
+        plan = lad_plan(data, None, None)
         stage = predict_choices(
             data, bj.KernelRegression(), np.zeros(2, np.uint32), None, plan=plan
         )
-        chances = np.asarray(stage.probabilities)[np.argsort(data.origin[:, 0])]
+        chances = np.asarray(stage.probabilities)[np.argsort(data.origin[:n, 0])]
         chances = chances / chances.sum(1, keepdims=True)
         elapsed, fit = seconds(lambda d=data, p=chances: bj.lad(d, first_stage=p, **PAPER))
         table = baselines.lad_table(data, chances)

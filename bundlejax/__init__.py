@@ -7,10 +7,11 @@ from .criteria.tuning import Tuning
 from .data.arrays import from_arrays
 from .data.container import Data
 from .data.frames import from_frame
-from .estimators.fit import Fit, Status
+from .data.probabilities import Probabilities
+from .estimators.fit import Fit
 from .estimators.lad import lad
 from .estimators.rank import max_score, mrc
-from .first_stage.given import Probabilities
+from .estimators.status import Status
 from .first_stage.kernel import KernelRegression
 from .first_stage.mlp import MLP
 from .inference.bootstrap import Draws, bootstrap
@@ -18,8 +19,7 @@ from .inference.interaction import InteractionTest, interaction_test
 from .inference.intervals import confint
 from .report.estimate import estimate
 from .report.plots import plot_coefficients
-from .report.results import Results
-from .report.storage import load
+from .report.results import Results, load
 from .search.evolution import Evolution
 from .search.smoothed import Smoothed
 from .simulate import simulate

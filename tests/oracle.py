@@ -10,7 +10,7 @@ class Sample(NamedTuple):
     """One row for each occasion, with the pairs of rows to compare."""
 
     y: np.ndarray
-    x: np.ndarray
+    x: list  # of each good
     w: dict
     s: np.ndarray
     first: np.ndarray
@@ -21,7 +21,8 @@ class Sample(NamedTuple):
 
 
 def sample(y, x, w=None, s=None, observed=None, weights=None):
-    y, x = np.asarray(y), np.asarray(x, float)
+    y = np.asarray(y)
+    x = [x[good] for good in sorted(x)] if isinstance(x, dict) else np.moveaxis(x, -2, 0)
     lead = y.shape[:-1]
     w = {} if w is None else w if isinstance(w, dict) else {(0, 1): w}
     s = np.zeros((*lead, 0)) if s is None else s
@@ -46,7 +47,9 @@ def sample(y, x, w=None, s=None, observed=None, weights=None):
         return np.asarray(array, float).reshape(np.prod(lead), *np.shape(array)[len(lead) :])
 
     bundles = {bundle: rows(w[bundle]) for bundle in sorted(w, key=lambda b: (len(b), b))}
-    return Sample(rows(y), rows(x), bundles, rows(s), first, second, weight, y.ndim == 3, n)
+    return Sample(
+        rows(y), list(map(rows, x)), bundles, rows(s), first, second, weight, y.ndim == 3, n
+    )
 
 
 def gaussian(u, order):
@@ -82,35 +85,40 @@ def choices(n_goods):
     return [d[::-1] for d in itertools.product((0, 1), repeat=n_goods)]
 
 
-def goods_terms(data, tuning=None, indices=None):
+def goods_indices(data, beta):
+    """`beta` is one vector for all the goods, or a dict with each good's own."""
+    return [x @ (beta[good] if isinstance(beta, dict) else beta) for good, x in enumerate(data.x)]
+
+
+def goods_terms(data, tuning=None, indices=None, goods=None):
     """Weights and differences of step 1. `indices` are (beta, gammas) to match as estimated."""
     weights, changes = [], []
     n_goods = data.y.shape[1]
-    for good in range(n_goods):
-        others = [data.x[:, other] for other in range(n_goods) if other != good]
+    for good in goods or range(n_goods):
+        others = [data.x[other] for other in range(n_goods) if other != good]
         raw, fitted = [*others, *data.w.values(), data.s], []
         if indices is not None:
             raw = [data.s]
-            fitted = [x @ indices[0] for x in others]
+            fitted = [v for other, v in enumerate(goods_indices(data, indices[0])) if other != good]
             fitted += [w @ r for w, r in zip(data.w.values(), indices[1], strict=True)]
         kernel = match(data, raw, fitted, *(tuning or paper_tuning(data, 0)))
         for d in choices(n_goods):
             chose = (data.y == d).all(1).astype(float)
             weights.append(kernel * (chose[data.second] - chose[data.first]) * (-1) ** d[good])
-            changes.append(data.x[data.first, good] - data.x[data.second, good])
+            changes.append(data.x[good][data.first] - data.x[good][data.second])
     return np.concatenate(weights), np.concatenate(changes)
 
 
 def bundle_terms(data, bundle, beta, gammas=None, tuning=None, match_indices=None):
     """Weights and differences of the step for one bundle."""
-    goods = list(data.x.swapaxes(0, 1))
+    goods = data.x
     others = {other: w for other, w in data.w.items() if other != bundle}
     if match_indices is False or (match_indices is None and data.is_panel):
         raw, indices = [*goods, *others.values(), data.s], []
     else:
         smaller = [other for other in others if len(other) < len(bundle)]
         raw = [w for other, w in others.items() if other not in smaller] + [data.s]
-        indices = [x @ beta for x in goods] + [others[other] @ gammas[other] for other in smaller]
+        indices = goods_indices(data, beta) + [others[other] @ gammas[other] for other in smaller]
     kernel = match(data, raw, indices, *(tuning or paper_tuning(data, 1)))
     bought, w = data.y[:, list(bundle)].prod(1), data.w[bundle]
     return kernel * (bought[data.first] - bought[data.second]), w[data.first] - w[data.second]
@@ -137,7 +145,7 @@ def enumerate_best(terms, bounds=(-5, 5), signs=(1, -1)):
 def lad_loss(data, probabilities, beta, gammas, rho):
     """`gammas` is by bundle, and `rho` by the goods of each index that S enters."""
     n_goods = data.y.shape[1]
-    levels = {(good,): data.x[:, good] @ beta for good in range(n_goods)}
+    levels = {(good,): index for good, index in enumerate(goods_indices(data, beta))}
     levels |= {bundle: w @ gammas[bundle] for bundle, w in data.w.items()}
     for goods, coefficients in rho.items():
         levels[goods] = levels[goods] + data.s @ coefficients

@@ -91,7 +91,7 @@ def test_a_mostly_empty_grid_is_packed():
         name: np.concatenate([np.roll(v, i, 0) for i in range(100)], 1) for name, v in drawn.items()
     }
     data = bj.from_arrays(**long, observed=observed)
-    assert (data.n_rows, data.max_panel_pairs) == (418, 300 * 299 // 2 + 59)
+    assert (data.unpadded_rows, data.max_panel_pairs) == (418, 300 * 299 // 2 + 59)
     np.testing.assert_array_equal(data.y[observed], long["y"][observed])
 
 

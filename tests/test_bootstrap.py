@@ -8,7 +8,7 @@ import pytest
 from samples import KINDS, PAPER, N, arrays, dataset, rank_fit, take
 
 import bundlejax as bj
-from bundlejax.inference.resampling import unit_counts
+from bundlejax.data.resampling import unit_counts
 
 KEY, REPLICATES = jax.random.key(7), 16
 
@@ -16,7 +16,8 @@ KEY, REPLICATES = jax.random.key(7), 16
 def counts_by_input_agent(data, replicates=REPLICATES):
     counts = np.asarray(unit_counts(jax.random.key_data(KEY), jnp.arange(replicates), data))
     by_agent = np.zeros((replicates, data.n_agents), int)
-    by_agent[:, np.asarray(data.origin[:, 1])] = counts[:, np.asarray(data.unit)]
+    used = np.asarray(data.weight) != 0
+    by_agent[:, np.asarray(data.origin)[used, 1]] = counts[:, np.asarray(data.unit)[used]]
     return by_agent
 
 

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 from samples import MODEL, PANEL, N, arrays, assert_same_data, long_frame, rank_fit, wide_frame
 
 import bundlejax as bj
+from bundlejax.data.model import Model
 
 LONG = PANEL | {"good": "item"}
 seeds = st.integers(0, 10**6)
@@ -40,7 +41,7 @@ def test_a_frame_equals_its_arrays(panel):
     assert_same_data(data, bj.from_arrays(**drawn))
     for name, values in drawn.items():
         np.testing.assert_allclose(getattr(data, name), values, atol=1e-6)
-    assert data.layout.coefficient_names() == ("log(price)", "display", "season", "habit")
+    assert Model(data.layout).names == ("log(price)", "display", "season", "habit")
 
 
 SAME = {
@@ -111,7 +112,7 @@ def test_awkward_names(name, quote):
     )
     data = read(frame, x=f"log({quote}{name}{quote}) + display", w=["season", "old habit"])
     assert_same_data(data, read(clean))
-    assert data.layout.coefficient_names()[::3] == (f"log({name})", "old habit")
+    assert Model(data.layout).names[::3] == (f"log({name})", "old habit")
 
 
 @given(seed=seeds, panel=st.booleans())
@@ -301,7 +302,6 @@ PANEL_REFUSED = {
         PANEL,
         "'income' never varies within an agent",
     ),
-    "moving cluster": (lambda f: f, PANEL | {"cluster": "week"}, "'week' changes within an agent"),
     "one period each": (lambda f: f[f.week == 0], PANEL, "No agent is observed in two periods"),
     "absent good": (
         lambda f: long_frame(f).drop(index=3),
@@ -359,4 +359,4 @@ def test_a_few_long_histories_cost_only_their_pairs():
     frame = wide_frame(panel=True)
     frame.loc[:149, ["id", "week"]] = np.column_stack([np.full(150, -1), np.arange(150)])
     data = bj.from_frame(frame, **PANEL)
-    assert (data.n_rows, data.max_panel_pairs) == (450, 150 * 149 // 2 + 100 * 3)
+    assert (data.unpadded_rows, data.max_panel_pairs) == (450, 150 * 149 // 2 + 100 * 3)

@@ -10,7 +10,7 @@ from test_bootstrap import KEY, counts_by_input_agent
 
 import bundlejax as bj
 from bundlejax.criteria.lad import occasions
-from bundlejax.criteria.sizes import plan_for
+from bundlejax.criteria.sizes import lad_plan
 from bundlejax.estimators.lad import predict_choices
 
 TRUTH = np.array([-1, 0.7, 1, 0.7, 0.5, 0.5])
@@ -26,9 +26,11 @@ def true_probabilities(drawn):
 
 def first_stage(data, method):
     """Its prediction, and the input row of each of its rows."""
-    plan = plan_for(data, is_lad=True, memory=None, mesh=None)
+    plan = lad_plan(data, None, None)
     prediction = predict_choices(data, method, np.zeros(2, np.uint32), None, plan=plan)
-    return prediction, np.asarray(data.origin[occasions(data)[0], 0])
+    rows, _, real = map(np.asarray, occasions(data))
+    prediction = prediction._replace(probabilities=prediction.probabilities[real])
+    return prediction, np.asarray(data.origin)[rows[real], 0]
 
 
 @pytest.mark.parametrize(("goods", "panel"), [(2, False), (2, True), (3, False)])

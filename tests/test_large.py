@@ -18,7 +18,7 @@ from bundlejax.criteria import sizes
 from bundlejax.criteria.pairs import range_pairs
 from bundlejax.execution import plan as plans
 from bundlejax.execution import progress
-from bundlejax.execution.passes import total
+from bundlejax.execution.passes import Unpadded, total
 from bundlejax.execution.threads import in_order
 from bundlejax.search import slabs, sweep
 
@@ -169,7 +169,9 @@ def tenth_of_each_pair(tile):
 
 def test_sums_and_indices_hold_beyond_ten_billion_pairs():
     rows, plan = 2**17, plans.Plan(0, 0, 256, False)
-    pairs = range_pairs(jnp.zeros(rows, int), jnp.full(rows, rows), rows**2, plan)
+    pairs = range_pairs(
+        jnp.zeros(rows, int), jnp.full(rows, rows), rows**2, Unpadded.of(2.0**34), plan
+    )
     assert total(tenth_of_each_pair, pairs) == pytest.approx(0.1 * rows**2, rel=2e-7)
     last = pairs.tile(pairs.n_tiles - 1)
     assert last.first.max() == last.second.max() == rows - 1 and last.valid.all()

@@ -18,7 +18,6 @@ import bundlejax as bj
 from bundlejax.execution import plan
 from bundlejax.inference import bootstrap
 from bundlejax.report import archive
-from bundlejax.report.encoding import decode_settings, encode_settings
 
 FIXTURES = Path(__file__).parent / "fixtures"
 RUN = PAPER | {"replicates": 16, "seed": 7}
@@ -147,11 +146,13 @@ def test_saved_results_come_back_whole(which, request, tmp_path):
     pyplot.close("all")
 
 
-def test_a_custom_optimizer_is_not_silently_replaced(results):
+def test_a_custom_optimizer_is_not_silently_replaced(results, tmp_path):
     settings = dataclasses.replace(
         results.fit._settings, optimizer=bj.Smoothed(optax.sgd(0.1), starts=3)
     )
-    restored = decode_settings(*encode_settings(settings)).optimizer
+    fit = dataclasses.replace(results.fit, _settings=settings)
+    dataclasses.replace(results, fit=fit).save(tmp_path / "fit.bjx")
+    restored = bj.load(tmp_path / "fit.bjx").fit._settings.optimizer
     assert restored.starts == 3
     with pytest.raises(bj.DataError, match="Fit again"):
         restored.optimizer.init(None)
@@ -201,7 +202,10 @@ def test_damaged_and_newer_files_are_refused(results, tmp_path):
         path.write_bytes(content)
         with pytest.raises(bj.DataError, match="damaged"):
             bj.load(path)
-    for changes, message in (({"settings": {}}, "damaged"), ({"version": 2}, "Upgrade")):
+    for changes, message in (
+        ({"settings": {}}, "damaged"),
+        ({"version": archive.VERSIONS["results"] + 1}, "Upgrade"),
+    ):
         path.write_bytes(whole)
         rewrite_header(path, **changes)
         with pytest.raises(bj.DataError, match=message):

@@ -1,119 +1,64 @@
 """The debiased least absolute deviations loss, for any number of goods.
 
 If every index inside a choice d rises from one occasion to another and every other index falls,
-the probability of d cannot fall. A pair whose indices predict a rise loses `2 max(-dp_d, 0)`,
-and one that predicts a fall loses `2 max(dp_d, 0)`. Those losses do not depend on the
-coefficients, which only decide the predictions.
+the probability of d cannot fall. Let I+ be 1 in that case, I- be 1 in its mirror image, and dp be
+the change in the probability. The loss is
+
+    sum over pairs and choices d of  (|I+ - dp_d| + |I- + dp_d| - 1) (I+ + I-).
+
+The coefficients only decide I+ and I-, through the pattern of the indices' signs. So a search
+works out once what each pattern would lose, and `patterns` then picks among those.
 """
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from .._errors import DataError
 from .._numerics import take
 from .._pytree import pytree, static
-from ..data.checks import suggestion
 from ..data.container import Data, difference_sizes, resampled_weight
-from ..data.layout import Layout
-from ..execution.passes import Tile, total
+from ..data.model import Model
+from ..execution.passes import Tile, Unpadded, total
 from ..execution.plan import Plan
 from ..search.objective import Terms, linear_form, linear_range
+from . import patterns
 from .pairs import (
     ListedPairs,
     RangePairs,
-    Table,
-    by_column,
-    differences,
+    Regressors,
     listed_pairs,
+    minus,
     range_pairs,
     rows_of,
+    with_room,
     within_agent_pairs,
 )
 from .rank import index_length
 
-Pattern = tuple[bool, ...]
-SEnters = str | Sequence[Any]
+# The loss of a choice when I+ = I- = 1, which takes a pair on which no index moves.
+_LOSS_OF_A_TIE = 2
 
 
-@dataclass(frozen=True)
-class LadModel:
-    """The indices of a layout, with S added to those in `s_enters`."""
+def choice_loss(prediction: patterns.Prediction, change: Array) -> Array:
+    """The loss when just one of I+ and I- is 1, in a form that rounding cannot make negative.
 
-    layout: Layout
-    s_enters: tuple[int, ...]
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return self.layout.coefficient_names(self.s_enters)
-
-    @functools.cached_property
-    def indices(self) -> tuple[tuple[tuple[int, ...], tuple[int, ...]], ...]:
-        """For each index, its columns and the places of their coefficients."""
-        layout, width = self.layout, len(self.layout.s_names)
-        indices = []
-        for index, columns in enumerate(layout.index_columns):
-            places = layout.block_positions[layout.block_of(index)]
-            if index in self.s_enters:
-                start = layout.rho_start + width * self.s_enters.index(index)
-                columns = columns + layout.s_columns
-                places = (*places, *range(start, start + width))
-            indices.append((columns, places))
-        return tuple(indices)
-
-    @functools.cached_property
-    def predictions(self) -> dict[Pattern, list[tuple[int, int]]]:
-        """For each telling pattern of rising indices, the (choice, direction) that it predicts."""
-        predictions: dict[Pattern, list[tuple[int, int]]] = {}
-        for choice in range(2**self.layout.n_goods):
-            inside = tuple(all(choice >> g & 1 for g in goods) for goods in self.layout.index_goods)
-            predictions.setdefault(inside, []).append((choice, 1))
-            predictions.setdefault(tuple(not rises for rises in inside), []).append((choice, -1))
-        return predictions
-
-    @property
-    def can_escape(self) -> bool:
-        """Whether huge coefficients on S could put every pair in a pattern that tells nothing."""
-        count = len(self.indices)
-        return len(self.s_enters) == count and len(self.predictions) < 2**count
+    For I+ it is |1 - dp| + |dp| - 1 = 2 max(-dp, 0), and for I- it is 2 max(dp, 0).
+    """
+    return 2 * jnp.maximum(-change if prediction.rises else change, 0)
 
 
-def lad_model(layout: Layout, s_enters: SEnters) -> LadModel:
-    """Read a user's `s_enters=`."""
-    if isinstance(s_enters, str) and s_enters in ("goods", "all"):
-        count = layout.n_goods if s_enters == "goods" else len(layout.index_goods)
-        return LadModel(layout, tuple(range(count)) if layout.s_names else ())
-    entries = [s_enters] if isinstance(s_enters, str) else list(s_enters)
-    indices = tuple(_index_of(layout, entry) for entry in entries)
-    if len(set(indices)) < len(indices):
-        raise DataError(f"s_enters={s_enters!r} lists an index twice. Keep one entry.")
-    if indices and not layout.s_names:
-        raise DataError("s_enters is set, but the data have no s. Add s, or leave s_enters out.")
-    return LadModel(layout, indices)
+class LadRows(NamedTuple):
+    """What the loss knows of each occasion, as `(occasions,)` columns."""
 
-
-def _index_of(layout: Layout, entry: Any) -> int:
-    goods = []
-    for member in entry if isinstance(entry, tuple | list) else [entry]:
-        good = layout.goods.index(member) if member in layout.goods else member
-        if good not in range(layout.n_goods):
-            raise DataError(
-                f"s_enters names the good {member!r}.{suggestion(member, layout.goods)} Use the "
-                f"names {list(layout.goods)}, or positions from 0."
-            )
-        goods.append(good)
-    if tuple(sorted(goods)) not in layout.index_goods:
-        raise DataError(
-            f"s_enters names the bundle {entry!r}, which has no w to set its index's scale. "
-            "Give it regressors in w, or leave it out of s_enters."
-        )
-    return layout.index_goods.index(tuple(sorted(goods)))
+    regressors: Regressors
+    probabilities: tuple[Array, ...]  # of each choice
+    weight_as_first: Array  # of a pair
+    weight_as_second: Array
 
 
 @pytree
@@ -121,110 +66,81 @@ class LadGain:
     """Minus the loss, plus `reward` for each prediction made, in units of the mean weight."""
 
     pairs: RangePairs | ListedPairs
-    # Columns: regressors, high and low; probabilities; the row's weight
-    # as the first and as the second of a pair.
-    table: Table
+    rows: LadRows
     spread: Array  # (columns,) of the regressors' differences
     reward: Array  # ()
     unit: Array  # () turns a value into the paper's sum
-    model: LadModel = static()
+    model: Model = static()
 
     def terms(self, tile: Tile) -> Terms:
-        size = len(self.spread)
-        first, second = rows_of(self.table, tile)
-        change = [one - other for one, other in zip(first, second, strict=True)][2 * size : -2]
-        weight = jnp.where(tile.valid, first[-2] * second[-1], 0)
+        """What each telling pattern would gain, and the regressors' differences."""
+        i, m = rows_of(self.rows, tile)
+        dp, weight = minus(i.probabilities, m.probabilities), self.weight(tile)
         gains = tuple(
-            weight * sum((2 * jnp.minimum(way * change[d], 0) for d, way in claims), self.reward)
-            for claims in self.model.predictions.values()
+            weight * sum((-choice_loss(one, dp[one.choice]) for one in predicted), self.reward)
+            for predicted in patterns.predictions(self.model).values()
         )
-        return Terms(gains, differences(first, second, size))
+        return Terms(gains, i.regressors.minus(m.regressors))
 
     def value(self, terms: Terms, point: Sequence[Array], smoothing: Any = None) -> Array:
-        indices = self.index_changes(terms, point)
+        """The gain of the pattern that holds at `point`."""
+        changes = self.index_changes(terms, point)
         if smoothing is None:
-            sides = [(index <= 0, index >= 0) for index in indices]
-            return self._earned(terms.gains, sides, lambda holds, gain: jnp.where(holds, gain, 0))
-        return self._earned(
-            terms.gains, self._soft_sides(terms, point, indices, smoothing), operator.mul
-        )
-
-    def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
-        ranges = [
-            linear_range(
-                [terms.slopes[c] for c in columns], *(v[np.array(places)] for v in (lower, upper))
+            signs = [patterns.Sign(falls=change <= 0, rises=change >= 0) for change in changes]
+            return patterns.earned(
+                self.model, terms.gains, signs, lambda holds, gain: jnp.where(holds, gain, 0)
             )
-            for columns, places in self.model.indices
-        ]
-        may = self._patterns([most >= 0 for _, most in ranges], [least <= 0 for least, _ in ranges])
-        must = self._patterns(
-            [least >= 0 for least, _ in ranges], [most <= 0 for _, most in ranges]
-        )
-        opened = zip(may, must, terms.gains, strict=True)
-        return terms._replace(gains=tuple(jnp.where(a & ~b, gain, 0) for a, b, gain in opened))
+        signs = self._soft_signs(terms, point, changes, smoothing)
+        return patterns.earned(self.model, terms.gains, signs, operator.mul)
 
     def index_changes(self, terms: Terms, point: Sequence[Array]) -> list[Array]:
         return [
-            linear_form([terms.slopes[column] for column in columns], [point[at] for at in places])
-            for columns, places in self.model.indices
-        ]
-
-    def _earned(
-        self, gains: Sequence[Array], sides: list[tuple[Array, Array]], gate: Callable
-    ) -> Array:
-        """Sum the gains whose patterns hold. Patterns that begin alike share their gates."""
-
-        def below(branch: dict[Pattern, Array], depth: int) -> Array:
-            if depth == len(sides):
-                return next(iter(branch.values()))
-            halves = [
-                {p: gain for p, gain in branch.items() if p[depth] == up} for up in (False, True)
-            ]
-            parts = [
-                gate(side, below(half, depth + 1))
-                for side, half in zip(sides[depth], halves, strict=True)
-                if half
-            ]
-            return sum(parts[1:], parts[0])
-
-        return below(dict(zip(self.model.predictions, gains, strict=True)), 0)
-
-    def _patterns(self, rises: list[Array], falls: list[Array]) -> list[Array]:
-        return [
-            functools.reduce(
-                operator.and_, [(rises if up else falls)[i] for i, up in enumerate(pattern)]
+            linear_form(
+                [terms.slopes[e.column] for e in index], [point[e.coefficient] for e in index]
             )
-            for pattern in self.model.predictions
+            for index in self.model.indices
         ]
 
-    def _soft_sides(
-        self, terms: Terms, point: Sequence[Array], indices: list[Array], smoothing: Array
-    ) -> list[tuple[Array, Array]]:
-        """For each index, how much it counts as falling and as rising."""
-        sides = []
-        for index, (columns, places) in zip(indices, self.model.indices, strict=True):
-            length = index_length([point[at] for at in places], [self.spread[c] for c in columns])
-            sign = jnp.tanh(index / (smoothing * length))
+    def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
+        may, must = [], []
+        for index in self.model.indices:
+            corners = (jnp.stack([end[e.coefficient] for e in index]) for end in (lower, upper))
+            least, most = linear_range([terms.slopes[e.column] for e in index], *corners)
+            may.append(patterns.Sign(falls=least <= 0, rises=most >= 0))
+            must.append(patterns.Sign(falls=most <= 0, rises=least >= 0))
+        holds = (patterns.holding(self.model, signs) for signs in (may, must))
+        opened = zip(*holds, terms.gains, strict=True)
+        return terms._replace(gains=tuple(jnp.where(a & ~b, gain, 0) for a, b, gain in opened))
+
+    def _soft_signs(
+        self, terms: Terms, point: Sequence[Array], changes: list[Array], smoothing: Array
+    ) -> list[patterns.Sign]:
+        signs = []
+        for change, index in zip(changes, self.model.indices, strict=True):
+            length = index_length(
+                [point[e.coefficient] for e in index], [self.spread[e.column] for e in index]
+            )
+            sign = jnp.tanh(change / (smoothing * length))
             # An index that cannot change counts as both, as in the exact loss.
-            still = functools.reduce(operator.and_, [terms.slopes[c] == 0 for c in columns])
-            sides.append((jnp.where(still, 1, (1 - sign) / 2), jnp.where(still, 1, (1 + sign) / 2)))
-        return sides
+            still = functools.reduce(operator.and_, [terms.slopes[e.column] == 0 for e in index])
+            falls, rises = jnp.where(still, 1, (1 - sign) / 2), jnp.where(still, 1, (1 + sign) / 2)
+            signs.append(patterns.Sign(falls, rises))
+        return signs
 
     def weight(self, tile: Tile) -> Array:
-        first, second = rows_of(self.table[-2:], tile)
-        return jnp.where(tile.valid, first[0] * second[1], 0)
+        i, m = rows_of(self.rows, tile)
+        return jnp.where(tile.valid, i.weight_as_first * m.weight_as_second, 0)
 
     def loss_on(self, tile: Tile, point: Array, smoothing: Any = None) -> Array:
         """The paper's loss for each pair of a tile, when `reward` is zero."""
         terms = self.terms(tile)
-        loss = -self.value(terms, list(point), smoothing)
-        # Where no index moves, both predictions hold for every choice, and the formula gives 2.
         if smoothing is None:
-            still = self.index_changes(terms, list(point))
+            changes = self.index_changes(terms, list(point))
         else:
-            still = [terms.slopes[c] for columns, _ in self.model.indices for c in columns]
-        tied = functools.reduce(operator.and_, [change == 0 for change in still])
-        return jnp.where(tied, 2 ** (self.model.layout.n_goods + 1) * self.weight(tile), loss)
+            changes = [terms.slopes[entry.column] for entry in self.model.table]
+        tied = functools.reduce(operator.and_, [change == 0 for change in changes])
+        tie = _LOSS_OF_A_TIE * len(self.rows.probabilities) * self.weight(tile)
+        return jnp.where(tied, tie, -self.value(terms, list(point), smoothing))
 
 
 def _tallies(tile: Tile, gain: LadGain, point: Array) -> Array:
@@ -263,28 +179,40 @@ def occasions(data: Data) -> tuple[Array, Array | None, Array]:
     return jnp.concatenate([later, earlier]), jnp.concatenate([earlier, later]), jnp.tile(valid, 2)
 
 
+def unpadded_occasions(data: Data) -> Unpadded:
+    if data.is_panel:
+        count, period = data.unpadded_pairs, max(data.max_panel_pairs, 1)
+        return Unpadded.of(count.astype(data.high.dtype), period, period - count)
+    count = data.unpadded_rows.astype(data.high.dtype)
+    return Unpadded.of(count * (count - 1) / 2)
+
+
 def lad_gain(
-    data: Data, model: LadModel, probabilities: Array, plan: Plan, multiplier: Array | None = None
+    data: Data, model: Model, probabilities: Array, plan: Plan, multiplier: Array | None = None
 ) -> LadGain:
     """Build the criterion from `probabilities` `(occasions, choices)`."""
     rows, _, real = occasions(data)
     mean_weight = data.moments.mean_weight
     weight = jnp.where(real, take(resampled_weight(data, multiplier), rows), 0)
-    weights = jnp.stack([weight, jnp.ones_like(weight) if data.is_panel else weight], 1)
     chances = jnp.where(real[:, None], jnp.clip(probabilities, 0, 1), 0)
-    table = jnp.hstack([take(data.high, rows), take(data.low, rows), chances, weights])
-    places = jnp.arange(len(rows), dtype=jnp.int32)
+    table = LadRows(
+        regressors=Regressors(tuple(take(data.high, rows).T), tuple(take(data.low, rows).T)),
+        probabilities=tuple(chances.T),
+        weight_as_first=weight,
+        weight_as_second=jnp.ones_like(weight) if data.is_panel else weight,
+    )
+    places, unpadded = jnp.arange(len(rows), dtype=jnp.int32), unpadded_occasions(data)
+    pairs: RangePairs | ListedPairs
     if data.is_panel:
         later, earlier = places.reshape(2, -1)
-        pairs: RangePairs | ListedPairs = listed_pairs(
-            Tile(later, earlier, weight[later] != 0), plan
-        )
+        pairs = listed_pairs(Tile(later, earlier, weight[later] != 0), unpadded, plan)
     else:
         # A resample leaves out a third of the rows, and so more than half of the pairs.
-        table = take(table, jnp.argsort(weight == 0, stable=True))
+        order = jnp.argsort(weight == 0, stable=True)
+        table = jax.tree.map(lambda column: take(column, order), table)
         stop = jnp.full_like(places, (weight != 0).sum(dtype=jnp.int32))
-        pairs = range_pairs(places + 1, stop, max_lad_pairs(data), plan)
+        pairs = range_pairs(places + 1, stop, max_lad_pairs(data), unpadded, plan)
     unit = mean_weight if data.is_panel else mean_weight**2
     return LadGain(
-        pairs, by_column(table.T, plan), difference_sizes(data), jnp.zeros_like(unit), unit, model
+        pairs, with_room(table, plan), difference_sizes(data), jnp.zeros_like(unit), unit, model
     )

@@ -1,6 +1,6 @@
 """The two sources of pairs: between agents, in tiles of ranges, and within agents, listed."""
 
-from collections.abc import Iterable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,21 @@ from jax import Array
 from .._numerics import ceil_to, take, true_positions
 from .._pytree import pytree, static
 from ..data.container import Data
-from ..execution.passes import Tile
+from ..execution.passes import Tile, Unpadded
 from ..execution.plan import Plan
 
-Table = tuple[Array, ...]
+Table = TypeVar("Table")
+
+
+class Regressors(NamedTuple):
+    """Columns of regressors, each as a float and what rounding took from it."""
+
+    high: tuple[Array, ...]
+    low: tuple[Array, ...]
+
+    def minus(self, other: "Regressors") -> tuple[Array, ...]:
+        parts = zip(self.high, other.high, self.low, other.low, strict=True)
+        return tuple((high - its_high) + (low - its_low) for high, its_high, low, its_low in parts)
 
 
 @pytree
@@ -23,6 +34,7 @@ class RangePairs:
     stop: Array  # (blocks * side,)
     block_start: Array  # (blocks,) the first partner of any row in the block
     tiles_before: Array  # (blocks + 1,)
+    unpadded: Unpadded
     n_rows: int = static()
     max_pairs: int = static()
     plan: Plan = static()
@@ -50,7 +62,9 @@ class RangePairs:
         return Tile(jnp.minimum(first, last), jnp.minimum(second, last), valid, corner)
 
 
-def range_pairs(start: Array, stop: Array, max_pairs: int, plan: Plan) -> RangePairs:
+def range_pairs(
+    start: Array, stop: Array, max_pairs: int, unpadded: Unpadded, plan: Plan
+) -> RangePairs:
     """Pair row i with rows `start[i]` to `stop[i]`. Neighbours should have similar ranges."""
     rows = len(start)
     start, stop = (
@@ -61,7 +75,14 @@ def range_pairs(start: Array, stop: Array, max_pairs: int, plan: Plan) -> RangeP
     span = jnp.maximum(jnp.where(start < stop, stop, 0).max(1) - block_start, 0)
     tiles_before = jnp.pad(jnp.cumsum(-(-span // plan.side), dtype=jnp.int32), (1, 0))
     return RangePairs(
-        start.ravel(), stop.ravel(), block_start, tiles_before, rows, max(max_pairs, 1), plan
+        start.ravel(),
+        stop.ravel(),
+        block_start,
+        tiles_before,
+        unpadded,
+        rows,
+        max(max_pairs, 1),
+        plan,
     )
 
 
@@ -72,6 +93,7 @@ class ListedPairs:
     first: Array  # (tiles, tile size)
     second: Array  # (tiles, tile size)
     count: Array
+    unpadded: Unpadded
     max_pairs: int = static()
     plan: Plan = static()
 
@@ -89,13 +111,13 @@ class ListedPairs:
         return Tile(jnp.asarray(self.first)[number], jnp.asarray(self.second)[number], valid)
 
 
-def listed_pairs(pairs: Tile, plan: Plan) -> ListedPairs:
+def listed_pairs(pairs: Tile, unpadded: Unpadded, plan: Plan) -> ListedPairs:
     """The valid pairs of a flat list, packed."""
     positions, count = true_positions(pairs.valid)
     size = len(positions)
     positions = jnp.pad(positions, (0, ceil_to(size, plan.tile_size) - size))
     first, second = (take(side, positions).reshape(-1, plan.tile_size) for side in pairs[:2])
-    return ListedPairs(first, second, count, size, plan)
+    return ListedPairs(first, second, count, unpadded, size, plan)
 
 
 def within_agent_pairs(data: Data) -> Tile:
@@ -110,29 +132,31 @@ def within_agent_pairs(data: Data) -> Tile:
     return Tile(later, jnp.where(valid, later + number - take(through, later), 0), valid)
 
 
-def by_column(columns: Iterable[Array], plan: Plan) -> Table:
-    """A table of these columns, with room for a tile past the end.
+def with_room(table: Table, plan: Plan) -> Table:
+    """A pytree of `(rows,)` columns, with room for a tile past the end.
 
     Loops over separate arrays vectorise on a CPU, and loops over slices of one do not.
     """
-    return tuple(jnp.pad(column, (0, plan.side)) for column in columns)
+    return jax.tree.map(lambda column: jnp.pad(column, (0, plan.side)), table)
 
 
-def rows_of(table: Table, tile: Tile) -> tuple[list[Array], list[Array]]:
-    """A table's columns at a tile's first rows, and at its second."""
+def rows_of(table: Table, tile: Tile) -> tuple[Table, Table]:
+    """A table at a tile's first rows, and at its second."""
 
-    def at(column: Array, rows: Array, start: Array | None) -> Array:
-        if start is None:
-            return take(column, rows)
-        run = jax.lax.dynamic_slice(column, (start,), (rows.size,), allow_negative_indices=False)
-        return run.reshape(rows.shape)
+    def at(rows: Array, start: Array | None) -> Table:
+        def read(column: Array) -> Array:
+            if start is None:
+                return take(column, rows)
+            run = jax.lax.dynamic_slice(
+                column, (start,), (rows.size,), allow_negative_indices=False
+            )
+            return run.reshape(rows.shape)
+
+        return jax.tree.map(read, table)
 
     first, second = zip(tile[:2], tile.corner or (None, None), strict=True)
-    return [at(column, *first) for column in table], [at(column, *second) for column in table]
+    return at(*first), at(*second)
 
 
-def differences(first: list[Array], second: list[Array], count: int) -> tuple[Array, ...]:
-    """Differences of `count` regressors, whose high and then low parts lead the columns."""
-    return tuple(
-        (first[at] - second[at]) + (first[count + at] - second[count + at]) for at in range(count)
-    )
+def minus(first: tuple[Array, ...], second: tuple[Array, ...]) -> list[Array]:
+    return [one - other for one, other in zip(first, second, strict=True)]

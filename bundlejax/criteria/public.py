@@ -10,16 +10,17 @@ from jax.typing import ArrayLike
 
 from .._errors import DataError
 from .._numerics import take
-from ..data.container import Data
+from ..data.container import Data, size_free
+from ..data.model import Model, SEnters, model_of
+from ..data.probabilities import Probabilities
 from ..execution.passes import Tile, differentiable_total
 from ..execution.plan import Memory, Plan
-from ..first_stage.given import Probabilities
 from ..search.objective import value_on_tile
-from .lad import LadGain, LadModel, SEnters, lad_gain, lad_model, occasions
-from .rank import rank_score
-from .sizes import plan_for
+from .lad import LadGain, lad_gain, occasions
+from .matching import rank_score
+from .sizes import lad_plan, rank_plan
 from .steps import known_before, schedule
-from .tuning import Tuning, as_tuning, step_tuning, wishes_of
+from .tuning import Tuning, as_tuning, requests_of, step_tuning
 
 
 def goods_score(
@@ -36,17 +37,19 @@ def goods_score(
         sum over pairs and goods j of  K_h(other X, W, S) 2 (y_ij - y_mj) sgn((X_ij - X_mj)'beta)
 
     Given `first_round`, a `Fit.first_round`, it is the second round's score, which matches the
-    other indices as estimated.
+    other indices as estimated. Own coefficients stand end to end in `beta`.
 
     >>> import bundlejax as bj
     >>> data = bj.simulate(jax.random.key(0), n=120)
     >>> bool(goods_score([1.0, 1.0], data) > goods_score([1.0, -3.0], data))
     True
     """
+    data = size_free(data)
     coef = _vector(beta, len(data.layout.x_names), "beta", data)
     coef = jnp.pad(coef, (0, sum(map(len, data.layout.w_names))))
-    plan = plan_for(data, is_lad=False, memory=memory, mesh=None)
-    return _scores(coef, data, *_round(tuning, first_round, data), smoothing, (0,), plan)
+    plan = rank_plan(data, memory, None)
+    blocks = tuple(range(data.layout.n_good_blocks))
+    return _scores(coef, data, *_round(tuning, first_round, data), smoothing, blocks, plan)
 
 
 def bundle_score(
@@ -67,6 +70,7 @@ def bundle_score(
     `goods_score`. With three or more goods, `gamma` holds the bundles' vectors end to end, and
     the result is the sum of their scores.
     """
+    data = size_free(data)
     layout = data.layout
     if not layout.bundles:
         raise DataError("The data have no w, and so no bundle score. Add w.")
@@ -75,8 +79,8 @@ def bundle_score(
     size = len(layout.x_names)
     beta = _vector(jnp.zeros(size) if beta is None else beta, size, "beta", data)
     coef = jnp.concatenate([beta, _vector(gamma, sum(map(len, layout.w_names)), "gamma", data)])
-    plan = plan_for(data, is_lad=False, memory=memory, mesh=None)
-    blocks = tuple(range(1, len(layout.bundles) + 1))
+    plan = rank_plan(data, memory, None)
+    blocks = tuple(range(layout.n_good_blocks, len(layout.block_indices)))
     return _scores(coef, data, *_round(tuning, first_round, data), smoothing, blocks, plan)
 
 
@@ -96,13 +100,14 @@ def lad_loss(
     I+ is 1 if every index inside d rises and every other falls, and I- is its mirror image.
     `probabilities` is as for `Probabilities`.
     """
-    model = lad_model(data.layout, s_enters)
+    model = model_of(data.layout, s_enters)
     given = (
         probabilities if isinstance(probabilities, Probabilities) else Probabilities(probabilities)
     )
-    plan = plan_for(data, is_lad=True, memory=memory, mesh=None)
+    given, data = given.checked(data), size_free(data)
+    plan = lad_plan(data, memory, None)
     coef = _vector(coef, len(model.names), "coef", data)
-    return _loss(coef, data, given.checked(data), smoothing, model, plan)
+    return _loss(coef, data, given, smoothing, model, plan)
 
 
 def _vector(values: Any, size: int, name: str, data: Data) -> Array:
@@ -120,7 +125,7 @@ def _round(tuning: str | Tuning, first_round: Any, data: Data) -> tuple[Tuning, 
         return checked, None
     if checked.rounds == 1:
         raise ValueError("first_round needs a tuning with rounds=2.")
-    return checked, _vector(first_round, len(data.layout.coefficient_names()), "first_round", data)
+    return checked, _vector(first_round, data.layout.rho_start, "first_round", data)
 
 
 def _unless_faulty(value: Array, coef: Array, data: Data) -> Array:
@@ -138,12 +143,12 @@ def _scores(
     blocks: tuple[int, ...],
     plan: Plan,
 ) -> Array:
-    steps, wishes = schedule(data.layout, data.is_panel, tuning.rounds), wishes_of(tuning, data)
+    steps, requests = schedule(data.layout, data.is_panel, tuning.rounds), requests_of(tuning, data)
     value = jnp.zeros((), coef.dtype)
     for block in blocks:
         step = steps[block if first_round is None else len(steps) // 2 + block]
         known = coef if first_round is None else known_before(step, first_round, coef)
-        score = rank_score(data, step, step_tuning(data, wishes, step, known), known, plan)
+        score = rank_score(data, step, step_tuning(data, requests, step, known), known, plan)
         point = coef[int(step.offset) :][: step.size]
         total = differentiable_total(value_on_tile, score.pairs, score, point, smoothing)
         value = value + score.unit * total
@@ -156,7 +161,7 @@ def _loss_on_tile(tile: Tile, gain: LadGain, coef: Array, smoothing: Any) -> Arr
 
 @functools.partial(jax.jit, static_argnums=(4, 5))
 def _loss(
-    coef: Array, data: Data, given: Probabilities, smoothing: Any, model: LadModel, plan: Plan
+    coef: Array, data: Data, given: Probabilities, smoothing: Any, model: Model, plan: Plan
 ) -> Array:
     gain = lad_gain(data, model, take(given.by_row(data), occasions(data)[0]), plan)
     value = gain.unit * differentiable_total(_loss_on_tile, gain.pairs, gain, coef, smoothing)

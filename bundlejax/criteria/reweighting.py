@@ -7,9 +7,10 @@ from jax import Array
 
 from .._numerics import matmul, take
 from ..data.container import Data, deviations
+from ..data.model import Model
 from . import kernels
 from .rank import RankScore
-from .steps import Step, index_loadings
+from .steps import Step
 from .tuning import StepTuning
 
 
@@ -33,7 +34,7 @@ class ReplicateWeights:
 
     def tables(self, replicates: tuple[Array, Array]) -> tuple[Array, ...]:
         multipliers, coefs = replicates
-        loadings = index_loadings(self._data.layout, coefs.T) / self._widths[None, :, None]
+        loadings = Model(self._data.layout).loadings(coefs.T) / self._widths[None, :, None]
         indices = matmul(self._values, loadings.reshape(len(loadings), -1)).reshape(-1, len(coefs))
         return (multipliers.T,) + (indices,) * (len(self.entries) - 1)
 

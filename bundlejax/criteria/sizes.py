@@ -5,11 +5,12 @@ from typing import Any
 
 from jax.sharding import Mesh
 
+from .._errors import DataError
 from .._pytree import is_eager
 from ..data.container import Data
 from ..execution.plan import Memory, Plan, make_plan
+from .cells import max_rank_pairs
 from .lad import max_lad_pairs
-from .rank import max_rank_pairs
 
 # From this much work on, a fit lasts long enough to be driven from Python.
 _STEPPED_FROM = 10**9
@@ -17,31 +18,36 @@ _STEPPED_FROM = 10**9
 _SEARCH_PASSES = 20
 
 
-def max_pairs(data: Data, is_lad: bool) -> int:
-    return max_lad_pairs(data) if is_lad else max_rank_pairs(data)
+def rank_plan(data: Data, memory: Memory, mesh: Mesh | None, numbers_per_row: int = 0) -> Plan:
+    """A plan for a rank score, with room for `numbers_per_row` more."""
+    n_goods = data.layout.n_goods
+    columns = len(data.layout.column_names) - sum(len(group) - 1 for group in data.dummy_groups)
+    numbers = data.n_rows * (numbers_per_row + n_goods * (3 * columns + 8))
+    numbers += data.max_panel_pairs * (8 * n_goods + 4)
+    return _plan(data, max_rank_pairs(data), numbers, 2 * columns + 12, memory, mesh)
 
 
-def plan_for(
-    data: Data, *, is_lad: bool, memory: Memory, mesh: Mesh | None, numbers_per_row: int = 0
+def lad_plan(data: Data, memory: Memory, mesh: Mesh | None, numbers_per_row: int = 0) -> Plan:
+    """The same for the LAD loss."""
+    columns, choices = len(data.layout.column_names), 2**data.layout.n_goods
+    occasions = 2 * data.max_panel_pairs if data.is_panel else data.n_rows
+    numbers = data.n_rows * numbers_per_row + occasions * (5 * columns + 4 * choices + 8)
+    return _plan(data, max_lad_pairs(data), numbers, 2 * columns + 6 * choices, memory, mesh)
+
+
+def _plan(
+    data: Data, pairs: int, numbers: int, per_pair: int, memory: Memory, mesh: Mesh | None
 ) -> Plan:
-    """A plan for a rank or LAD criterion, with room for `numbers_per_row` more."""
-    if data.choice.ndim != 1:
-        raise ValueError("The data hold a stack of data sets. Map over them with jax.vmap.")
-    layout, number = data.layout, data.high.dtype.itemsize
-    columns, choices = len(layout.column_names), 2**layout.n_goods
-    numbers = data.n_rows * (6 * columns + 12 + numbers_per_row)
-    if is_lad:
-        occasions = 2 * data.max_panel_pairs if data.is_panel else data.n_rows
-        numbers += occasions * (5 * columns + 4 * choices + 8)
-        per_pair = 2 * columns + 6 * choices
-    else:
-        numbers += data.n_rows * layout.n_goods * (3 * columns + 8)
-        numbers += data.max_panel_pairs * (8 * layout.n_goods + 4)
-        per_pair = 2 * columns + 12
+    if data.crossing is not None:
+        raise DataError(
+            "cluster changes within an agent. This estimator compares an agent's own periods, so "
+            "give each agent one value; or use sieve, which clusters two ways."
+        )
+    size, own = data.high.dtype.itemsize, data.n_rows * (6 * len(data.layout.column_names) + 12)
     return make_plan(
-        pairs=max_pairs(data, is_lad),
-        table_bytes=numbers * number,
-        bytes_per_pair=per_pair * number,
+        pairs=pairs,
+        table_bytes=(numbers + own) * size,
+        bytes_per_pair=per_pair * size,
         memory=memory,
         mesh=mesh,
     )

@@ -20,11 +20,13 @@ from ..data.layout import Layout
 class Step:
     """Estimate one block of coefficients, holding every other index fixed by matching.
 
-    There is a slot for each good. Beta fills them all, and a bundle only the first.
+    It has a slot for each index of the largest block. A shared beta fills them all, and any
+    other block only the first.
     """
 
     number: Array  # () place in the schedule
     block: Array  # ()
+    is_beta: Array  # ()
     offset: Array  # () of the block in `coef`
     masks: Array  # (slots,) the goods of the slot's index, as bits; 0 for an empty slot
     own: Array  # (slots, k) columns of the index
@@ -55,7 +57,7 @@ def schedule(layout: Layout, is_panel: bool, rounds: int = 1) -> tuple[Step, ...
     In the first round a cross-section matches the indices of smaller sets of goods as
     estimated, and a panel matches raw regressors throughout, as in the paper.
     """
-    sizes = [1] + [len(bundle) for bundle in layout.bundles]
+    sizes = [1] * layout.n_good_blocks + [len(bundle) for bundle in layout.bundles]
     blocks, n_columns = range(len(sizes)), len(layout.column_names)
     plans = [(b, [] if is_panel else [f for f in blocks if sizes[f] < sizes[b]]) for b in blocks]
     plans += [(block, list(blocks)) for block in blocks] * (rounds - 1)
@@ -67,10 +69,10 @@ def schedule(layout: Layout, is_panel: bool, rounds: int = 1) -> tuple[Step, ...
         return raw + list(layout.s_columns) + [n_columns + i for i in estimated], estimated
 
     splits = [[split(i, fitted) for i in layout.block_indices[block]] for block, fitted in plans]
-    widths = [max(len(slots[0][part]) for slots in splits) for part in (0, 1)]
+    widths = [max(len(slot[part]) for slots in splits for slot in slots) for part in (0, 1)]
 
     def padded(rows: list, width: int, filler: int) -> np.ndarray:
-        grid = np.full((layout.n_goods, width), filler, np.int32)
+        grid = np.full((len(layout.block_indices[0]), width), filler, np.int32)
         grid[: len(rows), : len(rows[0])] = rows
         return grid
 
@@ -81,6 +83,7 @@ def schedule(layout: Layout, is_panel: bool, rounds: int = 1) -> tuple[Step, ...
         fields: dict[str, Any] = {
             "number": np.int32(number),
             "block": np.int32(block),
+            "is_beta": np.bool_(block < layout.n_good_blocks),
             "offset": np.int32(places[0]),
             "masks": padded([[layout.index_masks[i]] for i in indices], 1, 0)[:, 0],
             "own": padded([layout.index_columns[i] for i in indices], len(places), 0),
@@ -96,14 +99,3 @@ def schedule(layout: Layout, is_panel: bool, rounds: int = 1) -> tuple[Step, ...
 def known_before(step: Step, first_round: Array, coef: Array) -> Array:
     """What a step of the second round matches on: earlier blocks are already re-estimated."""
     return jnp.where(np.arange(len(coef)) < step.offset, coef, first_round)
-
-
-def index_loadings(layout: Layout, coef: Array) -> Array:
-    """`(columns, indices + 1, ...)` from `coef` `(n, ...)`: regressors times this are the indices.
-
-    The last index is zero.
-    """
-    places = np.full((len(layout.column_names), len(layout.index_goods) + 1), len(coef))
-    for index, columns in enumerate(layout.index_columns):
-        places[list(columns), index] = layout.block_positions[layout.block_of(index)]
-    return jnp.concatenate([coef, jnp.zeros_like(coef[:1])])[places]

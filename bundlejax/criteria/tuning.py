@@ -9,8 +9,9 @@ from jax import Array
 from .._numerics import matmul, take
 from .._pytree import is_traced, pytree, static
 from ..data.container import Data
+from ..data.model import Model
 from .kernels import ORDERS
-from .steps import Step, index_loadings, n_variables, schedule
+from .steps import Step, n_variables, schedule
 
 # Constants of the "auto" rule, chosen by simulation; docs/replication.md has the method.
 _CROSS_SECTION_WIDTH, _PANEL_WIDTH = 3.3, 5.5
@@ -45,7 +46,7 @@ class Tuning:
     rule: str = static(default="auto")
 
 
-class Wishes(NamedTuple):
+class Requests(NamedTuple):
     """A `Tuning` in one fixed form, with 0 for what the rule decides, so that it compiles once."""
 
     order: Array  # (steps,)
@@ -81,7 +82,7 @@ def as_tuning(tuning: str | Tuning, is_panel: bool) -> Tuning:
     return tuning
 
 
-def wishes_of(tuning: Tuning, data: Data) -> Wishes:
+def requests_of(tuning: Tuning, data: Data) -> Requests:
     steps, real = schedule(data.layout, data.is_panel, tuning.rounds), data.high.dtype
     xp: Any = jnp if is_traced(tuning) else np
 
@@ -91,7 +92,7 @@ def wishes_of(tuning: Tuning, data: Data) -> Wishes:
         if values.shape in ((), (len(steps),)):
             return xp.broadcast_to(values, (len(steps),))
         if values.shape == (2,):
-            return values[np.minimum([step.block for step in steps], 1)]
+            return values[np.array([0 if step.is_beta else 1 for step in steps])]
         raise ValueError(f"Tuning.{name} needs 1, 2 or {len(steps)} values, and has {values.size}.")
 
     shape = (len(steps), n_variables(data.layout))
@@ -100,29 +101,29 @@ def wishes_of(tuning: Tuning, data: Data) -> Wishes:
         raise ValueError("Tuning.spread comes from a model with other regressors. Leave it out.")
     epsilon = xp.asarray(0 if tuning.epsilon is None else tuning.epsilon, real)
     paper = xp.asarray(tuning.rule == "paper")
-    return Wishes(
+    return Requests(
         for_steps("order", np.int32), for_steps("bandwidth", real), spread, epsilon, paper
     )
 
 
-def step_tuning(data: Data, wishes: Wishes, step: Step, coef: Array) -> StepTuning:
+def step_tuning(data: Data, requests: Requests, step: Step, coef: Array) -> StepTuning:
     """One step's tuning, given the coefficients `coef` estimated so far."""
     matched = take(is_continuous(data), step.matched[0]).sum(dtype=jnp.int32)
     if data.is_panel:
         order = jnp.int32(2)
     else:
         lowest_valid = jnp.minimum(matched // 2 * 2 + 2, ORDERS[-1])
-        order = jnp.where(wishes.paper, jnp.where(step.n_estimated > 0, 4, 6), lowest_valid)
-    order = _unless_given(take(wishes.order, step.number), order)
-    covariance = _covariance(data, coef, wishes.paper)
+        order = jnp.where(requests.paper, jnp.where(step.n_estimated > 0, 4, 6), lowest_valid)
+    order = _unless_given(take(requests.order, step.number), order)
+    covariance = _covariance(data, coef, requests.paper)
     paper = _paper_rule(data, step)
     auto = _auto_rule(data, matched, order, _dependence(data, step, covariance))
-    bandwidth, epsilon = (jnp.where(wishes.paper, *two) for two in zip(paper, auto, strict=True))
+    bandwidth, epsilon = (jnp.where(requests.paper, *two) for two in zip(paper, auto, strict=True))
     return StepTuning(
         order,
-        _unless_given(take(wishes.bandwidth, step.number), bandwidth),
-        _unless_given(take(wishes.spread, step.number), _spreads(data, covariance)),
-        _unless_given(wishes.epsilon, epsilon),
+        _unless_given(take(requests.bandwidth, step.number), bandwidth),
+        _unless_given(take(requests.spread, step.number), _spreads(data, covariance)),
+        _unless_given(requests.epsilon, epsilon),
     )
 
 
@@ -175,7 +176,7 @@ def _covariance(data: Data, coef: Array, about_mean: Array) -> Array:
     moments = data.moments
     # A pure trend has equal changes, which would give it no bandwidth.
     drift = jnp.where(about_mean & (moments.drift**2 < 1 - 1e-5), moments.drift, 0)
-    indices = index_loadings(data.layout, coef)[:, :-1]
+    indices = Model(data.layout).loadings(coef)[:, :-1]
     loadings = jnp.hstack([jnp.eye(len(drift), dtype=coef.dtype), indices]) * moments.size[:, None]
     return matmul(loadings.T, matmul(moments.products - jnp.outer(drift, drift), loadings))
 
@@ -197,8 +198,7 @@ def _spreads(data: Data, covariance: Array) -> Array:
     spread = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
 
     # An X that is constant for one good borrows its spread from the others.
-    shared = layout.n_goods * len(layout.x_names)
-    pooled = jnp.tile(spread[:shared].reshape(layout.n_goods, -1).max(0), layout.n_goods)
-    return jnp.where(
-        spread > 0, spread, jnp.pad(pooled, (0, len(spread) - shared), constant_values=1)
-    )
+    model = Model(layout)
+    pooled = model.largest_by_coefficient(spread)[np.array([e.coefficient for e in model.table])]
+    pooled = jnp.pad(pooled, (0, len(spread) - len(pooled)))
+    return jnp.where(spread > 0, spread, jnp.where(pooled > 0, pooled, 1))

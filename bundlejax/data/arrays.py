@@ -17,7 +17,7 @@ from .layout import Bundle, Layout
 
 def from_arrays(
     y: ArrayLike,
-    x: ArrayLike,
+    x: ArrayLike | Mapping[int, ArrayLike],
     w: ArrayLike | Mapping[Bundle, ArrayLike] | None = None,
     s: ArrayLike | None = None,
     *,
@@ -34,12 +34,14 @@ def from_arrays(
 
     Args:
         y: `(N, J)` zeros and ones: which goods were bought.
-        x: `(N, J, k1)` regressors of the single goods.
+        x: `(N, J, k1)` regressors of the single goods, with one beta for all. A dict from
+            each good's position to `(N, k)` gives each its own regressors and coefficients.
         w: `(N, k2)` regressors of the bundle. With three or more goods, a dict from bundle
             to array, such as `{(0, 1): w12, (0, 1, 2): w123}`.
         s: `(N, k3)` regressors common to several indices.
         observed: `(N, T)` true where a period was seen. Other entries may hold anything.
-        cluster: `(N,)` labels of the groups that the bootstrap resamples.
+        cluster: `(N,)` labels of the groups that the bootstrap resamples. For `sieve`, a
+            panel's may be `(N, T)` and cut across agents, outside `jit`.
         weights: `(N,)` weights of the agents.
         discrete: Names of all the regressors to match exactly, or a dict from name to bool
             that overrides the default for some. By default, those with at most 10 values.
@@ -51,8 +53,8 @@ def from_arrays(
     >>> from_arrays(rng.integers(2, size=(50, 2)), rng.normal(size=(50, 2, 2)))
     Data(cross-section, 50 agents, goods=('1', '2'), x=('x1', 'x2'), w=(), s=())
     """
-    given_w = list(w.values()) if isinstance(w, Mapping) else w
-    traced = is_traced(y, x, given_w, s, observed, cluster, weights)
+    given = [list(part.values()) if isinstance(part, Mapping) else part for part in (x, w)]
+    traced = is_traced(y, given, s, observed, cluster, weights)
     xp: Any = jnp if traced else np
     outcomes = _numbers(xp, y, "y")
     if outcomes.ndim not in (2, 3) or 0 in outcomes.shape:
@@ -71,18 +73,19 @@ def from_arrays(
             )
         w = {(0, 1): w}
 
-    goods = _regressors(xp, x, "x", (*lead, n_goods))
+    goods = _by_good(xp, x, tuple(lead), n_goods)
     bundles = {
         bundle: block
         for bundle, array in sorted_bundles((w or {}).items(), range(n_goods)).items()
         if (block := _regressors(xp, array, "w", tuple(lead))).shape[-1]
     }
     common = xp.zeros((*lead, 0)) if s is None else _regressors(xp, s, "s", tuple(lead))
-    if not goods.shape[-1]:
-        raise DataError("x has no regressors. Give each good at least one.")
+    if not all(block.shape[-1] for block in goods):
+        raise DataError("x has no regressors for a good. Give each good at least one.")
     layout = Layout(
         goods=tuple(str(good + 1) for good in range(n_goods)),
-        x_names=_names("x", goods),
+        good_names=tuple(_names("x", block) for block in goods),
+        shared=not isinstance(x, Mapping),
         bundles=tuple(bundles),
         w_names=tuple(_names("w", block) for block in bundles.values()),
         s_names=_names("s", common),
@@ -90,7 +93,7 @@ def from_arrays(
 
     size = n_agents * periods
     blocks = [
-        block.reshape(size, block.size // size) for block in (goods, *bundles.values(), common)
+        block.reshape(size, block.size // size) for block in (*goods, *bundles.values(), common)
     ]
     agent, period = np.divmod(np.arange(size), periods)
     rows = Rows(
@@ -99,7 +102,7 @@ def from_arrays(
         weight=_row_weights(xp, weights, observed, tuple(lead)),
         agent=xp.asarray(agent),
         period=xp.asarray(period),
-        cluster=None if cluster is None else _cluster_codes(cluster, n_agents)[agent],
+        cluster=None if cluster is None else _cluster_codes(xp, cluster, tuple(lead), agent),
         position=xp.arange(size),
     )
     max_pairs = n_agents * periods * (periods - 1) // 2
@@ -150,6 +153,17 @@ def _regressors(xp: Any, array: Any, name: str, lead: tuple[int, ...]) -> Any:
     return values
 
 
+def _by_good(xp: Any, x: Any, lead: tuple[int, ...], n_goods: int) -> list[Any]:
+    if not isinstance(x, Mapping):
+        return list(xp.moveaxis(_regressors(xp, x, "x", (*lead, n_goods)), -2, 0))
+    if set(x) != set(range(n_goods)):
+        raise DataError(
+            f"x has the keys {list(x)}. Give an array for each good, by its position in y: "
+            f"{list(range(n_goods))}."
+        )
+    return [_regressors(xp, x[good], f"x[{good}]", lead) for good in range(n_goods)]
+
+
 def _names(prefix: str, block: Any) -> tuple[str, ...]:
     return tuple(f"{prefix}{place + 1}" for place in range(block.shape[-1]))
 
@@ -171,16 +185,22 @@ def _row_weights(xp: Any, weights: Any, observed: Any, lead: tuple[int, ...]) ->
     return weight.ravel()
 
 
-def _cluster_codes(cluster: Any, n_agents: int) -> Any:
-    if np.shape(cluster) != (n_agents,):
+def _cluster_codes(xp: Any, cluster: Any, lead: tuple[int, ...], agent: np.ndarray) -> Any:
+    """A code for each row."""
+    shape = np.shape(cluster)
+    if shape != lead[:1] and (shape != lead or xp is jnp):
         raise DataError(
-            f"cluster has shape {np.shape(cluster)}. Give one per agent: ({n_agents},)."
+            f"cluster has shape {shape}. Give one per agent: ({lead[0]},). Outside jit and vmap, "
+            "a panel may have one for each agent and period."
         )
     if is_traced(cluster):
-        return jnp.unique(cluster, return_inverse=True, size=n_agents)[1]
+        return jnp.unique(cluster, return_inverse=True, size=lead[0])[1][agent]
     import pandas as pd
 
-    codes = pd.factorize(np.asarray(cluster))[0]
+    codes = pd.factorize(np.asarray(cluster).ravel())[0]
+    codes = codes[agent] if len(shape) == 1 else codes
     if (codes < 0).any():
-        raise DataError(f"cluster is missing for agent {codes.argmin()}. Give every agent a label.")
+        raise DataError(
+            f"cluster is missing for agent {agent[codes.argmin()]}. Give every agent a label."
+        )
     return codes

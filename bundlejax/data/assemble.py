@@ -14,13 +14,18 @@ import numpy as np
 from .._errors import DataError
 from .._numerics import scramble
 from .._pytree import is_traced
-from .checks import suggestion
+from .checks import changes_within, suggestion
 from .container import Data
-from .layout import Layout
+from .layout import Columns, Layout
+from .model import Model
 from .moments import find_moments, sum_by
+from .padding import pad_rows, padded_size
 from .traced_checks import has_fault
 
 MAX_LEVELS = 10
+# From this many dummies in one index or in S, comparing one number for them all is quicker.
+_MANY_DUMMIES = 8
+_NO_AGENT = 2**30
 
 Discrete = Collection[str] | Mapping[str, bool] | None
 
@@ -33,7 +38,7 @@ class Rows(NamedTuple):
     weight: Any  # (rows,)
     agent: Any  # (rows,) codes from 0
     period: Any  # (rows,) codes from 0
-    cluster: Any  # (rows,) codes below the number of agents, or None
+    cluster: Any  # (rows,) codes from 0, or None
     position: Any  # (rows,) place in the input
 
 
@@ -75,8 +80,15 @@ def assemble(
         order = xp.lexsort((rows.period, unit, ~used))
         agent = xp.where(used, unit, n_agents)[order]
         history_start = xp.where(used[order], xp.searchsorted(agent, agent), xp.arange(len(order)))
+    crossing, max_crossing = None, 0
     if rows.cluster is not None:
-        unit = _relabel(xp, rows.cluster, fingerprint, used, n_agents)
+        n_clusters = n_agents if xp is jnp else max(n_agents, int(rows.cluster.max()) + 1)
+        clusters = _relabel(xp, rows.cluster, fingerprint, used, n_clusters)
+        if xp is np and changes_within(clusters[used], rows.agent[used]):
+            crossing = pad_rows(xp, xp.where(used, clusters, 0)[order].astype(np.int32))
+            max_crossing = padded_size(int(crossing.max()) + 1)
+        else:
+            unit = clusters
 
     real = jax.dtypes.canonicalize_dtype(float)
     discrete_columns = _discrete_columns(xp, values, used, layout, discrete)
@@ -85,17 +97,26 @@ def assemble(
     starts = None if n_periods is None else history_start
     moments = find_moments(xp, layout, values, choice, weight, unit, starts)
     high = values.astype(real)
+    groups, cells = (), xp.zeros((len(order), 0), np.int32)
+    if xp is np:
+        groups, cells = _dummy_groups(values, discrete_columns, layout)
+    origin = xp.stack([rows.position, rows.agent, rows.period], 1)[order].astype(np.int32)
+    spare_rows = xp.arange(len(order), padded_size(len(order)), dtype=np.int32)
     data = Data(
-        choice=choice,
-        high=high,
-        low=values - high,
+        choice=pad_rows(xp, choice),
+        high=pad_rows(xp, high),
+        low=pad_rows(xp, (values - high).astype(real)),
         discrete=discrete_columns,
-        weight=weight / moments.mean_weight,
-        unit=unit.astype(np.int32),
-        history_start=history_start,
-        origin=xp.stack([rows.position, rows.agent, rows.period], 1)[order].astype(np.int32),
+        weight=pad_rows(xp, weight / moments.mean_weight),
+        unit=pad_rows(xp, unit.astype(np.int32)),
+        crossing=crossing,
+        cells=pad_rows(xp, cells),
+        history_start=xp.concatenate([history_start, spare_rows]),
+        origin=pad_rows(xp, origin, _NO_AGENT),
         dropped=xp.asarray(dropped, np.int32),
         faulty=xp.asarray(False) if xp is np else has_fault(layout, choice, weight, moments),
+        unpadded_rows=xp.asarray(len(order), np.int32),
+        unpadded_pairs=xp.asarray(max_panel_pairs, np.int32),
         moments=moments,
         layout=layout,
         n_given=n_given,
@@ -103,8 +124,25 @@ def assemble(
         n_periods=n_periods,
         max_panel_pairs=max_panel_pairs,
         clustered=rows.cluster is not None,
+        max_crossing=max_crossing,
+        dummy_groups=groups,
     )
     return jax.device_put(data)
+
+
+def _dummy_groups(values: np.ndarray, discrete: np.ndarray, layout: Layout) -> tuple[Any, Any]:
+    """Large groups of dummies that are matched together, and `(rows, groups)` their cells."""
+    is_dummy = discrete & ((values == 0) | (values == 1)).all(0)
+    groups: list[Columns] = []
+    cells = [np.zeros((len(values), 0), np.int32)]
+    for columns in (*layout.index_columns, layout.s_columns):
+        dummies = [column for column in columns if is_dummy[column]]
+        if len(dummies) >= _MANY_DUMMIES:
+            bits = np.ascontiguousarray(np.packbits(values[:, dummies] == 1, axis=1))
+            cell = np.unique(bits.view(f"V{bits.shape[1]}")[:, 0], return_inverse=True)[1]
+            groups.append(tuple(dummies))
+            cells.append(cell[:, None].astype(np.int32))
+    return tuple(groups), np.hstack(cells)
 
 
 def count_panel_pairs(agent: np.ndarray) -> int:
@@ -121,17 +159,22 @@ def _relabel(xp: Any, group: Any, fingerprint: Any, used: Any, size: int) -> Any
 
 
 def _discrete_columns(xp: Any, values: Any, used: Any, layout: Layout, discrete: Discrete) -> Any:
-    names = layout.column_names
+    # With own coefficients, "promo" names every good's column and "promo[net]" one of them.
+    names = [
+        (name,) if layout.shared else (layout.column_label(column), name)
+        for column, name in enumerate(layout.column_names)
+    ]
+    known = {name for aliases in names for name in aliases}
     if isinstance(discrete, str):
         discrete = [discrete]
-    for name in discrete or ():
-        if name not in names:
+    for name in () if discrete is None else discrete:
+        if name not in known:
             raise DataError(
-                f"discrete= names {name!r}, which is not a regressor.{suggestion(name, names)} "
-                f"Choose among {sorted(set(names))}."
+                f"discrete= names {name!r}, which is not a regressor.{suggestion(name, known)} "
+                f"Choose among {sorted(known)}."
             )
     if discrete is not None and not isinstance(discrete, Mapping):
-        return xp.asarray([name in discrete for name in names])
+        return xp.asarray([bool(set(aliases) & set(discrete)) for aliases in names])
 
     # Peel off the smallest value of each column until it has too many to be discrete.
     remaining = xp.where(used[:, None], values, np.inf)
@@ -141,10 +184,13 @@ def _discrete_columns(xp: Any, values: Any, used: Any, layout: Layout, discrete:
         levels = levels + (smallest[0] < np.inf)
         remaining = xp.where(remaining > smallest, remaining, np.inf)
     few = levels <= xp.clip(used.sum() // 3, 2, MAX_LEVELS)
-    shared = layout.n_goods * len(layout.x_names)
-    in_all_goods = few[:shared].reshape(layout.n_goods, -1).all(0)
-    found = xp.concatenate([xp.tile(in_all_goods, layout.n_goods), few[shared:]])
+    # Columns that share a coefficient are discrete only if they all are.
+    model = Model(layout, (0,) if layout.s_names else ())
+    places = {entry.column: entry.coefficient for entry in model.table}
+    found = ~model.largest_by_coefficient(~few)
     stated = discrete or {}
-    return xp.stack(
-        [xp.asarray(stated.get(name, found[at]), bool) for at, name in enumerate(names)]
-    )
+    flags = [
+        next((stated[name] for name in aliases if name in stated), found[places[column]])
+        for column, aliases in enumerate(names)
+    ]
+    return xp.stack([xp.asarray(flag, bool) for flag in flags])

@@ -58,11 +58,14 @@ def check_weights(weight: np.ndarray, name: str) -> None:
         )
 
 
-def check_constant_within(values: np.ndarray, agent: np.ndarray, name: str) -> None:
-    """Refuse weights or clusters that change over an agent's history."""
+def changes_within(values: np.ndarray, agent: np.ndarray) -> bool:
     order = np.argsort(agent, kind="stable")
-    changes = (np.diff(agent[order]) == 0) & (values[order][1:] != values[order][:-1])
-    if changes.any():
+    return bool(((np.diff(agent[order]) == 0) & (values[order][1:] != values[order][:-1])).any())
+
+
+def check_constant_within(values: np.ndarray, agent: np.ndarray, name: str) -> None:
+    """Refuse weights that change over an agent's history."""
+    if changes_within(values, agent):
         raise DataError(
             f"{name} changes within an agent. A panel "
             "compares an agent's own periods, so give each agent one value."
@@ -119,7 +122,9 @@ def _deviations(values: np.ndarray, group: np.ndarray) -> np.ndarray:
 
 
 def _check_variation(deviations: np.ndarray, layout: Layout, is_panel: bool) -> None:
-    names = layout.column_names
+    names = list(layout.column_names)
+    if not layout.shared:
+        names = list(map(layout.column_label, range(len(names))))
     sizes = np.abs(deviations).max(0)
     for column in np.flatnonzero((sizes > 0) & (sizes < 1e3 / _largest_value()))[:1]:
         raise DataError(

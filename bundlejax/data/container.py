@@ -1,5 +1,7 @@
 """The data set that every estimator takes."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -8,6 +10,7 @@ from .._numerics import take
 from .._pytree import pytree, static
 from .layout import Bundle, Columns, Layout
 from .moments import Moments
+from .padding import padded_size
 
 
 @pytree
@@ -17,7 +20,8 @@ class Data:
     The public attributes are `y`, `x`, `w`, `s`, `observed`, `n_agents`, `is_panel` and
     `dropped`. The rest is storage: one row for each choice occasion, so that a few long
     histories cost no more than their rows. Rows stand in an order set by their values, which
-    makes resamples independent of the input's order, with unused rows last.
+    makes resamples independent of the input's order, with unused rows last. Unused rows also
+    pad the arrays to one of a few sizes; see `size_free`.
     """
 
     choice: Array  # (rows,) sum of y_j 2^j, or -1 where y is not zeros and ones
@@ -26,10 +30,14 @@ class Data:
     discrete: Array  # (columns,) matched exactly
     weight: Array  # (rows,) zero in unused rows, with a mean of 1 in the others
     unit: Array  # (rows,) the agent or cluster that a resample draws, from 0
+    crossing: Array | None  # (rows,) clusters that cut across a panel's agents, from 0
+    cells: Array  # (rows, groups) numbers the distinct rows of each of `dummy_groups`
     history_start: Array  # (rows,) the agent's first row
     origin: Array  # (rows, 3) the input's row, agent and period
     dropped: Array  # () input rows left out for missing values
     faulty: Array  # () built under a trace, from values that would have raised a DataError
+    unpadded_rows: Array  # ()
+    unpadded_pairs: Array  # () `max_panel_pairs` as it was built
     moments: Moments
     layout: Layout = static()
     n_given: int = static()  # occasions in the input
@@ -37,6 +45,8 @@ class Data:
     n_periods: int | None = static()
     max_panel_pairs: int = static()
     clustered: bool = static()
+    max_crossing: int = static()  # above the numbers in `crossing`
+    dummy_groups: tuple[Columns, ...] = static()  # many dummies, matched as one variable
 
     @property
     def is_panel(self) -> bool:
@@ -50,13 +60,16 @@ class Data:
     def y(self) -> Array:
         """`(N, J)` zeros and ones; `(N, T, J)` in a panel."""
         bits = [self.choice >> good & 1 for good in range(self.layout.n_goods)]
-        return self._as_given(jnp.stack(bits, -1))
+        return self.as_given(jnp.stack(bits, -1))
 
     @property
-    def x(self) -> Array:
-        """`(N, J, k1)`; `(N, T, J, k1)` in a panel."""
-        goods = self.layout.index_columns[: self.layout.n_goods]
-        return jnp.stack([self._regressors(columns) for columns in goods], -2)
+    def x(self) -> Array | dict[int, Array]:
+        """`(N, J, k1)`, or with own coefficients a dict from a good's position to `(N, k)`.
+
+        A panel has a period axis second.
+        """
+        goods = list(map(self._regressors, self.layout.index_columns[: self.layout.n_goods]))
+        return jnp.stack(goods, -2) if self.layout.shared else dict(enumerate(goods))
 
     @property
     def w(self) -> Array | dict[Bundle, Array] | None:
@@ -75,15 +88,19 @@ class Data:
     @property
     def observed(self) -> Array:
         """`(N,)`, or `(N, T)` in a panel: the occasions that enter the estimate."""
-        return self._as_given((self.weight != 0)[..., None])[..., 0]
+        return self.as_given((self.weight != 0)[..., None])[..., 0]
 
     def _regressors(self, columns: Columns) -> Array:
-        return self._as_given(self.high[..., columns[0] : columns[-1] + 1])
+        return self.as_given(self.high[..., columns[0] : columns[-1] + 1])
 
-    def _as_given(self, values: Array) -> Array:
+    def as_given(self, values: Array, filler: float = 0) -> Array:
+        """`(rows, k)` values in the input's order and shape, with `filler` where it had none."""
+
         def place(rows: Array, origin: Array) -> Array:
-            grid = jnp.zeros((self.n_agents, self.n_periods or 1, rows.shape[-1]), rows.dtype)
-            grid = grid.at[origin[:, 1], origin[:, 2]].set(rows)
+            grid = jnp.full(
+                (self.n_agents, self.n_periods or 1, rows.shape[-1]), filler, rows.dtype
+            )
+            grid = grid.at[origin[:, 1], origin[:, 2]].set(rows, mode="drop")
             return grid if self.is_panel else grid[:, 0]
 
         for _ in self.choice.shape[:-1]:
@@ -97,6 +114,30 @@ class Data:
             f"Data({kind}, {self.n_agents} agents, goods={layout.goods}, x={layout.x_names}, "
             f"w={sum(layout.w_names, ())}, s={layout.s_names})"
         )
+
+
+def require_data(data: object) -> None:
+    if not isinstance(data, Data):
+        raise TypeError(
+            f"Expected Data, and got {type(data).__name__}. Use from_frame or from_arrays."
+        )
+    if data.choice.ndim != 1:
+        raise ValueError("The data hold a stack of data sets. Map over them with jax.vmap.")
+
+
+def size_free(data: Data) -> Data:
+    """The same rows with padded static sizes, so that nearby samples share compiled code.
+
+    It is for computing only: its public attributes have the wrong shapes.
+    """
+    require_data(data)
+    return dataclasses.replace(
+        data,
+        n_given=padded_size(data.n_given),
+        n_agents=padded_size(data.n_agents),
+        n_periods=2 if data.is_panel else None,
+        max_panel_pairs=padded_size(data.max_panel_pairs),
+    )
 
 
 def deviations(data: Data, *, within_agents: bool = True) -> Array:

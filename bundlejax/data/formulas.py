@@ -21,6 +21,7 @@ class Formula:
 
     Attributes:
         variables: The names that it uses, in order of appearance.
+        names: Those of its terms, once it is fitted.
     """
 
     def __init__(self, text: str | Sequence[str], role: str, known: Sequence[str]) -> None:
@@ -28,6 +29,7 @@ class Formula:
             text = " + ".join(f"`{part}`" if part in known else str(part) for part in text)
         self.text, self.role = normalised(text).removeprefix("~"), role
         self.variables: list[str] = []
+        self.names: tuple[str, ...] = ()
 
         # Names with spaces or signs in them are recognised whole, without backticks.
         odd = [n for n in known if not n.isidentifier() and re.search(r"[^\W\d]", n)]
@@ -59,8 +61,8 @@ class Formula:
 
         return re.sub(r"\[T\..*?\]|\bv(\d+)_\b", name, text)
 
-    def matrix(self, columns: dict[str, Sequence[pd.Series]]) -> tuple[np.ndarray, tuple[str, ...]]:
-        """Regressors and their names, with each variable's columns stacked end to end."""
+    def fit(self, columns: dict[str, list[pd.Series]]) -> np.ndarray:
+        """The regressors, with each variable's columns stacked end to end."""
         table = {}
         for place, name in enumerate(self.variables):
             as_category = bool(re.search(rf"\bC\(\s*v{place}_", self._aliased))
@@ -91,7 +93,8 @@ class Formula:
                 )
         for row, term in np.argwhere(~np.isfinite(values))[:1]:
             raise DataError(self._undefined(names[term], values[row, term], row, columns))
-        return values, names
+        self.names = names
+        return values
 
     def _undefined(self, term: str, value: float, row: int, columns: dict) -> str:
         sources = []

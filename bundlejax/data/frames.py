@@ -13,7 +13,7 @@ def from_frame(
     df: Any,
     goods: Sequence[Any] | None = None,
     y: Terms = "y",
-    x: Terms = "x",
+    x: Terms | Mapping[Any, Terms] = "x",
     w: Terms | Mapping[tuple[Any, ...], Terms] | None = None,
     s: Terms | None = None,
     id: str | None = None,
@@ -36,13 +36,16 @@ def from_frame(
         df: The frame. Only the columns that the model uses are read.
         goods: Their names. A long frame's default is all those in the column `good`.
         y: The outcome's name, or a list with a column for each good.
-        x: Formula, or list of names, for the goods' own regressors.
+        x: Formula, or list of names, for the goods' own regressors, with one beta for all. A
+            dict from good to formula gives each its own regressors and coefficients. There
+            `speed` means the column `speed_net` for the good "net", or else plain `speed`.
         w: The same for the bundle. With three or more goods, a dict from bundle to formula,
             such as `{("1", "2"): "w12"}`.
         s: The same for regressors common to several indices.
         id: Column of agents. With `time` it makes a panel.
         time: Column of periods: numbers, dates or text.
-        cluster: Column of the groups that the bootstrap resamples.
+        cluster: Column of the groups that the bootstrap resamples. In a panel they may cut
+            across agents, as weeks do, but only `sieve` accepts that.
         good: For a long frame, with a row for each good and occasion: the column of goods.
         weights: Column of the agents' weights.
         discrete: As for `from_arrays`, with the names of the formulas' terms.
@@ -59,7 +62,8 @@ def from_frame(
     Data(cross-section, 50 agents, goods=('tea', 'milk'), x=('log(price)',), w=(), s=())
     """
     # pandas and formulaic take a second to import, which users of arrays need not pay.
-    from .reader import Keys, read_frame
+    from .reader import read_frame
+    from .specification import Keys
 
     if missing not in ("raise", "drop"):
         raise ValueError(f'missing must be "raise" or "drop", not {missing!r}.')

@@ -1,5 +1,8 @@
 """Which regressor belongs to which index."""
 
+import functools
+import itertools
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 MAX_GOODS = 5
@@ -13,11 +16,13 @@ class Layout:
     """Names of the regressors, and their places in the flat `(rows, columns)` table.
 
     The table holds each good's X, then each bundle's W, then S. Bundles run from small to
-    large, and only those with regressors are listed.
+    large, and only those with regressors are listed. A block is the indices that share one
+    vector of coefficients: all the goods if `shared`, and otherwise each index alone.
     """
 
     goods: tuple[str, ...]
-    x_names: tuple[str, ...]
+    good_names: tuple[tuple[str, ...], ...]
+    shared: bool
     bundles: tuple[Bundle, ...]
     w_names: tuple[tuple[str, ...], ...]
     s_names: tuple[str, ...]
@@ -27,24 +32,30 @@ class Layout:
         return len(self.goods)
 
     @property
+    def x_names(self) -> tuple[str, ...]:
+        """Names of beta's entries."""
+        if self.shared:
+            return self.good_names[0]
+        return tuple(map(self.column_label, sum(self.index_columns[: self.n_goods], ())))
+
+    @property
     def index_goods(self) -> tuple[Bundle, ...]:
         """The goods that each index is attached to: single goods first, then bundles."""
         return tuple((good,) for good in range(self.n_goods)) + self.bundles
 
     @property
     def index_masks(self) -> tuple[int, ...]:
-        """Each index's goods, as the bits that a choice must have to include them."""
-        return tuple(sum(1 << good for good in goods) for goods in self.index_goods)
+        return tuple(map(as_bits, self.index_goods))
 
-    @property
+    @functools.cached_property
     def column_names(self) -> tuple[str, ...]:
-        """The regressor behind each column; an X appears once for each good."""
-        return self.x_names * self.n_goods + sum(self.w_names, ()) + self.s_names
+        """The regressor behind each column; a shared X appears once for each good."""
+        return sum(self.good_names + self.w_names, ()) + self.s_names
 
-    @property
+    @functools.cached_property
     def index_columns(self) -> tuple[Columns, ...]:
         """The columns of each index, S aside."""
-        return _runs([len(self.x_names)] * self.n_goods + [len(w) for w in self.w_names])
+        return _runs(map(len, self.good_names + self.w_names))
 
     @property
     def s_columns(self) -> Columns:
@@ -53,14 +64,18 @@ class Layout:
 
     @property
     def block_indices(self) -> tuple[tuple[int, ...], ...]:
-        """The indices that share each block of coefficients: beta, then each gamma."""
-        bundles = range(self.n_goods, self.n_goods + len(self.bundles))
-        return (tuple(range(self.n_goods)), *((index,) for index in bundles))
+        """The indices of each block: the goods' first, then each bundle's."""
+        alone = tuple((index,) for index in range(len(self.index_goods)))
+        return (tuple(range(self.n_goods)), *alone[self.n_goods :]) if self.shared else alone
 
     @property
+    def n_good_blocks(self) -> int:
+        return 1 if self.shared else self.n_goods
+
+    @functools.cached_property
     def block_positions(self) -> tuple[tuple[int, ...], ...]:
         """Where each block's coefficients stand in `coef`."""
-        return _runs([len(self.x_names)] + [len(w) for w in self.w_names])
+        return _runs(len(self.index_columns[indices[0]]) for indices in self.block_indices)
 
     @property
     def rho_start(self) -> int:
@@ -69,35 +84,39 @@ class Layout:
 
     @property
     def block_labels(self) -> tuple[str, ...]:
-        if self.n_goods == 2:
-            return ("beta", "gamma")[: 1 + len(self.bundles)]
-        return ("beta", *(f"gamma[{self.label(bundle)}]" for bundle in self.bundles))
+        betas = ["beta"] if self.shared else [f"beta[{good}]" for good in self.goods]
+        several = self.n_goods > 2
+        return (*betas, *("gamma" + f"[{self.label(b)}]" * several for b in self.bundles))
 
     def block_of(self, index: int) -> int:
-        return max(0, index - self.n_goods + 1)
+        return max(0, index - self.n_goods + 1) if self.shared else index
 
     def label(self, goods: Bundle) -> str:
         return "+".join(self.goods[good] for good in goods)
+
+    @property
+    def choice_labels(self) -> tuple[str, ...]:
+        """Choice `sum_j y_j 2^j` is named after its goods."""
+        return tuple(
+            self.label(tuple(good for good in range(self.n_goods) if choice >> good & 1)) or "none"
+            for choice in range(2**self.n_goods)
+        )
 
     def column_label(self, column: int) -> str:
         """A column's name, with its good or bundle where the name alone is ambiguous."""
         name = self.column_names[column]
         for goods, columns in zip(self.index_goods, self.index_columns, strict=True):
-            if column in columns and self.column_names.count(name) > 1:
+            is_own = len(goods) == 1 and not self.shared
+            if column in columns and (is_own or self.column_names.count(name) > 1):
                 return f"{name}[{self.label(goods)}]"
         return name
 
-    def coefficient_names(self, s_enters: tuple[int, ...] = ()) -> tuple[str, ...]:
-        """Names of beta, gamma and rho, given the indices that S enters."""
-        bundle_columns = sum(self.index_columns[self.n_goods :], ())
-        rho = tuple(
-            f"{name}[{self.label(self.index_goods[index])}]"
-            for index in s_enters
-            for name in self.s_names
-        )
-        return self.x_names + tuple(map(self.column_label, bundle_columns)) + rho
+
+def as_bits(goods: Bundle) -> int:
+    """The bits that a choice must have to include these goods."""
+    return sum(1 << good for good in goods)
 
 
-def _runs(sizes: list[int]) -> tuple[tuple[int, ...], ...]:
-    ends = [sum(sizes[: place + 1]) for place in range(len(sizes))]
-    return tuple(tuple(range(end - size, end)) for end, size in zip(ends, sizes, strict=True))
+def _runs(sizes: Iterable[int]) -> tuple[tuple[int, ...], ...]:
+    edges = itertools.accumulate(sizes, initial=0)
+    return tuple(tuple(range(*ends)) for ends in itertools.pairwise(edges))

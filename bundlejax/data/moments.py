@@ -87,11 +87,11 @@ def find_moments(
 
 
 def _switchers(xp: Any, layout: Layout, choice: Any, used: Any, history_start: Any | None) -> Any:
-    masks, goods = np.array(layout.index_masks, np.int32)[None], layout.n_goods
+    masks, blocks = np.array(layout.index_masks, np.int32)[None], layout.block_indices
     bought = choice[:, None] & masks == masks
     if history_start is None:
         rarer = xp.minimum((used & bought).sum(0), (used & ~bought).sum(0))
-        return xp.concatenate([rarer[:goods].max(keepdims=True), rarer[goods:]])
+        return xp.stack([rarer[np.array(indices)].max() for indices in blocks])
     changed = (used & (bought != bought[history_start])).astype(np.int32)
     switched = sum_by(xp, history_start, changed, len(choice)) > 0
-    return xp.hstack([switched[:, :goods].any(1, keepdims=True), switched[:, goods:]]).sum(0)
+    return xp.stack([switched[:, np.array(indices)].any(1).sum() for indices in blocks])

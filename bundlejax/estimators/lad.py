@@ -10,21 +10,25 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
+from .._keys import as_key
 from .._numerics import matmul, take
-from ..criteria.lad import LadGain, LadModel, SEnters, assess, lad_gain, lad_model, occasions
-from ..criteria.tuning import Tuning, default_smoothing
-from ..data.container import Data, deviations, resampled_weight
+from ..criteria.lad import LadGain, assess, lad_gain, max_lad_pairs, occasions, unpadded_occasions
+from ..criteria.patterns import can_escape
+from ..criteria.sizes import lad_plan, stepped_if_long
+from ..criteria.tuning import Tuning, as_tuning, default_smoothing
+from ..data.container import Data, deviations, require_data, resampled_weight, size_free
+from ..data.model import SEnters, model_of
+from ..data.probabilities import Probabilities
 from ..execution.plan import Memory, Plan, stage
-from ..first_stage.given import Probabilities
 from ..first_stage.kernel import KernelRegression
 from ..first_stage.mlp import MLP
 from ..first_stage.training import Prediction, Training, skill
 from ..search.maximise import maximise
-from ..search.objective import Census, census
+from ..search.objective import WeightSums, weight_sums
 from ..search.space import Optimum, Space, make_space
 from .fit import Fit, make_fit
 from .run import run
-from .settings import Bounds, Settings, Sign, as_key, coefficient_box, make_settings, require_data
+from .settings import Bounds, Settings, Sign, coefficient_box, make_settings
 
 _RATIO_ROUNDS = 4
 # An estimate has escaped if it predicts for less than this share of the pairs that it would
@@ -74,15 +78,20 @@ def lad(
             "first_stage=KernelRegression(order=..., bandwidth=...)."
         )
     rule = tuning.rule if isinstance(tuning, Tuning) else tuning
-    options = {"sign": sign, "bounds": bounds, "tuning": tuning, "optimizer": optimizer, "key": key}
+    options = {"sign": sign, "bounds": bounds, "optimizer": optimizer, "key": key}
     settings = make_settings(
         data,
         "lad",
-        s_enters=lad_model(data.layout, s_enters).s_enters,
+        model=model_of(data.layout, s_enters),
+        tuning=as_tuning(tuning, is_panel=False),  # LAD has no second round.
         first_stage=_checked_first_stage(first_stage, data, rule),
         **options,
     )
-    return run(_estimate, data, settings, memory=memory, mesh=mesh, progress=progress)
+    data = size_free(data)
+    plan = stepped_if_long(
+        lad_plan(data, memory, mesh), max_lad_pairs(data), is_swept=False, inputs=(data, settings)
+    )
+    return run(_estimate, data, settings, plan, progress)
 
 
 def _checked_first_stage(given: Any, data: Data, rule: str) -> Any:
@@ -106,7 +115,7 @@ class Solution(NamedTuple):
     informative_share: Array
     escaped: Array
     first_stage_score: Array
-    counted: Census
+    counted: WeightSums
 
 
 def solve(data: Data, settings: Settings, plan: Plan, multiplier: Array | None = None) -> Solution:
@@ -123,20 +132,20 @@ def solve(data: Data, settings: Settings, plan: Plan, multiplier: Array | None =
 def _second_stage(
     data: Data, settings: Settings, prediction: Prediction, multiplier: Array | None, *, plan: Plan
 ) -> Solution:
-    model, search_key = LadModel(data.layout, settings.s_enters), as_key(settings.key_data)
+    model, search_key = settings.model, as_key(settings.key_data)
     gain = lad_gain(data, model, prediction.probabilities, plan, multiplier)
-    box = coefficient_box(data, settings.bounds, settings.s_enters)
-    space, counted = make_space(box, settings.coefficient_signs), census(gain)
+    box = coefficient_box(data, settings.bounds, model)
+    space, counted = make_space(box, settings.coefficient_signs), weight_sums(gain)
 
     def search(gain: LadGain) -> Optimum:
         return maximise(
             search_key, gain, space, settings.optimizer, counted, default_smoothing(data)
         )
 
-    optimum = _least_ratio(search, gain, space) if model.can_escape else search(gain)
+    optimum = _least_ratio(search, gain, space) if can_escape(model) else search(gain)
     loss, _, share = assess(gain, optimum.point)
     escaped = jnp.bool_(False)
-    if model.can_escape:
+    if can_escape(model):
         rho = slice(data.layout.rho_start, None)
         share_without_s = assess(gain, optimum.point.at[rho].set(0))[2]
         escaped = (share < _LEAST_INFORMATIVE * share_without_s) | optimum.on_bound[rho].any()
@@ -179,6 +188,7 @@ def predict_choices(
         chosen=jax.nn.one_hot(take(data.choice, rows), 2**data.layout.n_goods, dtype=weight.dtype),
         weight=jnp.where(real, take(weight, rows), 0),
         group=take(data.unit, rows),
+        number=unpadded_occasions(data).number(jnp.arange(len(rows), dtype=jnp.int32)),
         size=data.moments.n_comparisons * (2 if data.is_panel else 1),
     )
     if not isinstance(method, Probabilities):

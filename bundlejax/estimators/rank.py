@@ -9,15 +9,18 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._errors import DataError
+from ..criteria.cells import max_rank_pairs
+from ..criteria.sizes import rank_plan, stepped_if_long
 from ..criteria.steps import schedule
-from ..criteria.tuning import StepTuning, Tuning, wishes_of
-from ..data.container import Data
+from ..criteria.tuning import StepTuning, Tuning, requests_of
+from ..data.container import Data, size_free
 from ..execution.plan import Memory, Plan
+from ..search.maximise import is_swept
 from ..search.space import blank_optimum
 from .fit import Fit, make_fit
 from .rank_steps import Solved, prepare, solve
-from .run import is_certifiable, run
-from .settings import Bounds, Settings, Sign, make_settings, require_data
+from .run import run
+from .settings import Bounds, Settings, Sign, make_settings
 
 
 def mrc(
@@ -41,7 +44,7 @@ def mrc(
     Args:
         data: A cross-section.
         sign: Of the normalised coefficients: "auto" lets the data choose. Give one value, a
-            pair for beta and gamma, or one for beta and each bundle.
+            pair for beta and gamma, or one for each beta and each bundle.
         bounds: `(lo, hi)` for the free coefficients, as numbers or arrays shaped like `coef`.
             By default a regressor may move its index 25 times as much as the normalised one.
         tuning: "auto", "paper" or a `Tuning`.
@@ -60,14 +63,14 @@ def mrc(
     >>> fit.names, float(fit.beta[0]), bool(fit.certified)
     (('x1', 'x2', 'w1', 'w2'), 1.0, True)
     """
-    require_data(data)
+    data = size_free(data)
     if data.is_panel:
         raise DataError(
             "mrc is for cross-sections, and these data are a panel. Use max_score or lad."
         )
     options = {"sign": sign, "bounds": bounds, "tuning": tuning, "optimizer": optimizer, "key": key}
     settings = make_settings(data, "mrc", **options)
-    return run(_estimate, data, settings, memory=memory, mesh=mesh, progress=progress)
+    return _run(data, settings, memory, mesh, progress)
 
 
 def max_score(
@@ -92,7 +95,7 @@ def max_score(
     >>> fit.beta.shape, bool(fit.certified)
     ((2,), True)
     """
-    require_data(data)
+    data = size_free(data)
     if not data.is_panel:
         raise DataError(
             "max_score is for panels, and these data are a cross-section. Use mrc or lad, or "
@@ -100,15 +103,31 @@ def max_score(
         )
     options = {"sign": sign, "bounds": bounds, "tuning": tuning, "optimizer": optimizer, "key": key}
     settings = make_settings(data, "max_score", **options)
-    return run(_estimate, data, settings, memory=memory, mesh=mesh, progress=progress)
+    return _run(data, settings, memory, mesh, progress)
+
+
+def is_certifiable(settings: Settings) -> bool:
+    """Whether every step is one exact sweep."""
+    blocks = settings.layout.block_positions
+    return all(is_swept(settings.optimizer, len(places) - 1) for places in blocks)
+
+
+def _run(data: Data, settings: Settings, memory: Memory, mesh: Mesh | None, progress: bool) -> Fit:
+    plan = stepped_if_long(
+        rank_plan(data, memory, mesh),
+        max_rank_pairs(data),
+        is_swept=is_certifiable(settings),
+        inputs=(data, settings),
+    )
+    return run(_estimate, data, settings, plan, progress)
 
 
 def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
-    wishes = wishes_of(settings.tuning, data)
+    requests = requests_of(settings.tuning, data)
     so_far = blank_optimum((len(settings.names),), data.high.dtype)
     tunings, solutions = [], []
     for step in schedule(data.layout, data.is_panel, settings.tuning.rounds):
-        prepared = prepare(data, settings, wishes, step, so_far.point, plan)
+        prepared = prepare(data, settings, requests, step, so_far.point, plan)
         solved = solve(prepared, step, so_far, settings.key_data, optimizer=settings.optimizer)
         so_far = solved.optimum
         tunings.append(prepared.tuning)

@@ -2,22 +2,25 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import jax
 from jax import Array
 
-from ..criteria.rank import RankScore, rank_score
+from .._keys import as_key
+from ..criteria.matching import rank_score
+from ..criteria.rank import RankScore
 from ..criteria.steps import Step, known_before, schedule
-from ..criteria.tuning import StepTuning, Wishes, default_smoothing, step_tuning, wishes_of
+from ..criteria.tuning import Requests, StepTuning, default_smoothing, requests_of, step_tuning
 from ..data.container import Data
+from ..data.model import Model
 from ..execution.plan import Plan, stage
 from ..search.maximise import Optimizer, maximise
-from ..search.objective import Census, census, value_at
+from ..search.objective import WeightSums, value_at, weight_sums
 from ..search.space import Optimum, Space, make_space
 from .fit import Fit
-from .settings import Settings, as_key, coefficient_box
+from .settings import Settings, coefficient_box
 
 
 class Prepared(NamedTuple):
@@ -28,23 +31,37 @@ class Prepared(NamedTuple):
 
 
 def prepare(
-    data: Data, settings: Settings, wishes: Wishes, step: Step, coef: Array, plan: Plan
+    data: Data, settings: Settings, requests: Requests, step: Step, coef: Array, plan: Plan
 ) -> Prepared:
     """A step's criterion and search space, given the estimates `coef` so far."""
     signs = (settings.signs[int(step.block)],) + ((),) * (step.size - 1)
-    prepared = _prepare(data, wishes, step, coef, settings.bounds, signs, plan.tiling())
+    # Another estimator's rho plays no part.
+    bounds = settings.bounds
+    if len(coef) > data.layout.rho_start:
+        coef, bounds = coef[: data.layout.rho_start], bounds[:, : data.layout.rho_start]
+    prepared = _prepare(data, requests, step, coef, bounds, signs, plan.tiling())
     return prepared._replace(score=with_plan(prepared.score, plan))
 
 
 def final_scores(fit: Fit, data: Data, plan: Plan) -> Iterator[tuple[Step, RankScore]]:
     """The criteria that a fit's coefficients maximise."""
     steps = schedule(data.layout, data.is_panel, fit.tuning.rounds)
-    wishes = wishes_of(fit.tuning, data)
+    requests = requests_of(fit.tuning, data)
     for step in steps[-len(data.layout.block_indices) :]:
         known = (
             fit.coef if fit.tuning.rounds == 1 else known_before(step, fit.first_round, fit.coef)
         )
-        yield step, prepare(data, fit._settings, wishes, step, known, plan).score
+        yield step, prepare(data, fit._settings, requests, step, known, plan).score
+
+
+def bundle_scores(fit: Fit, data: Sequence[Data], plan: Plan) -> list[RankScore]:
+    """The first round's criterion for each bundle, each on its own version of the data."""
+    layout, requests = fit.layout, requests_of(fit.tuning, data[0])
+    steps = schedule(layout, data[0].is_panel, fit.tuning.rounds)[layout.n_good_blocks :]
+    return [
+        prepare(own, fit._settings, requests, step, fit.coef, plan).score
+        for own, step in zip(data, steps, strict=False)
+    ]
 
 
 def with_plan(score: RankScore, plan: Plan) -> RankScore:
@@ -53,10 +70,12 @@ def with_plan(score: RankScore, plan: Plan) -> RankScore:
 
 @functools.partial(jax.jit, static_argnums=(5, 6))
 def _prepare(
-    data: Data, wishes: Wishes, step: Step, coef: Array, bounds: Array, signs: tuple, plan: Plan
+    data: Data, requests: Requests, step: Step, coef: Array, bounds: Array, signs: tuple, plan: Plan
 ) -> Prepared:
-    tuning = step_tuning(data, wishes, step, coef)
-    box = jax.lax.dynamic_slice_in_dim(coefficient_box(data, bounds, ()), step.offset, step.size, 1)
+    tuning = step_tuning(data, requests, step, coef)
+    box = jax.lax.dynamic_slice_in_dim(
+        coefficient_box(data, bounds, Model(data.layout)), step.offset, step.size, 1
+    )
     score = rank_score(data, step, tuning, coef, plan)
     return Prepared(score, tuning, make_space(box, signs), default_smoothing(data))
 
@@ -64,7 +83,7 @@ def _prepare(
 class Solved(NamedTuple):
     optimum: Optimum  # over all the coefficients
     value: Array
-    counted: Census
+    counted: WeightSums
 
 
 def place(whole: Optimum, part: Optimum, step: Step) -> Optimum:
@@ -77,8 +96,8 @@ def place(whole: Optimum, part: Optimum, step: Step) -> Optimum:
 
 def search_step(
     prepared: Prepared, step: Step, key_data: Array, optimizer: Optimizer
-) -> tuple[Optimum, Census]:
-    score, counted = prepared.score, census(prepared.score)
+) -> tuple[Optimum, WeightSums]:
+    score, counted = prepared.score, weight_sums(prepared.score)
     key = jax.random.fold_in(as_key(key_data), step.number)
     return maximise(key, score, prepared.space, optimizer, counted, prepared.smoothing), counted
 

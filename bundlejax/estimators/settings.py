@@ -3,15 +3,16 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._keys import as_key, key_data
 from .._pytree import is_traced, pytree, static
 from ..criteria.tuning import Tuning, as_tuning
 from ..data.container import Data
 from ..data.layout import Layout
+from ..data.model import Model
 from ..search.maximise import Optimizer, as_optimizer
 
 Sign = str | int | Sequence[str | int]
@@ -30,14 +31,17 @@ class Settings:
     tuning: Tuning
     first_stage: Any
     method: str = static()
-    layout: Layout = static()
+    model: Model = static()
     signs: tuple[tuple[int, ...], ...] = static()  # allowed for each block's first coefficient
-    s_enters: tuple[int, ...] = static()
     optimizer: Optimizer = static()
 
     @property
+    def layout(self) -> Layout:
+        return self.model.layout
+
+    @property
     def names(self) -> tuple[str, ...]:
-        return self.layout.coefficient_names(self.s_enters)
+        return self.model.names
 
     @property
     def coefficient_signs(self) -> tuple[tuple[int, ...], ...]:
@@ -45,6 +49,16 @@ class Settings:
         firsts = [places[0] for places in self.layout.block_positions]
         allowed = dict(zip(firsts, self.signs, strict=True))
         return tuple(allowed.get(place, ()) for place in range(len(self.names)))
+
+
+def search_options(settings: Settings) -> dict[str, Any]:
+    """The keywords that repeat a fit's search."""
+    return {
+        "sign": ["auto" if len(allowed) == 2 else allowed[0] for allowed in settings.signs],
+        "bounds": tuple(np.asarray(settings.bounds)),
+        "optimizer": settings.optimizer,
+        "key": as_key(settings.key_data),
+    }
 
 
 def make_settings(
@@ -56,67 +70,44 @@ def make_settings(
     tuning: str | Tuning,
     optimizer: Any,
     key: Array | None,
-    s_enters: tuple[int, ...] = (),
+    model: Model | None = None,
     first_stage: Any = None,
 ) -> Settings:
-    size = len(data.layout.coefficient_names(s_enters))
+    model = model or Model(data.layout)
     return Settings(
-        bounds=_checked_bounds(bounds, size, data.high.dtype),
+        bounds=_checked_bounds(bounds, len(model.names), data.high.dtype),
         key_data=np.zeros(2, np.uint32) if key is None else key_data(key),  # type: ignore[arg-type]
-        tuning=as_tuning(tuning, data.is_panel and method != "lad"),
+        tuning=as_tuning(tuning, data.is_panel),
         first_stage=first_stage,
         method=method,
-        layout=data.layout,
-        signs=_checked_signs(sign, len(data.layout.block_indices)),
-        s_enters=s_enters,
+        model=model,
+        signs=_checked_signs(sign, data.layout),
         optimizer=as_optimizer(optimizer),
     )
 
 
-def require_data(data: Any) -> None:
-    if not isinstance(data, Data):
-        raise TypeError(
-            f"Expected Data, and got {type(data).__name__}. Use from_frame or from_arrays."
-        )
-
-
-def key_data(key: Any) -> Array:
-    """Two words of a new-style or an old-style key."""
-    if np.ndim(key) == 0 and not jax.dtypes.issubdtype(jnp.result_type(key), jax.dtypes.prng_key):
-        raise TypeError(f"key must be a JAX random key, such as jax.random.key({key}).")
-    words = jax.random.key_data(key)
-    return words if words.shape == (2,) else jax.random.bits(key, (2,), jnp.uint32)
-
-
-def as_key(words: Array) -> Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
-
-
-def coefficient_box(data: Data, bounds: Array, s_enters: tuple[int, ...]) -> Array:
+def coefficient_box(data: Data, bounds: Array, model: Model) -> Array:
     """`(3, n)`: lower bounds, upper bounds, and natural sizes.
 
     At its natural size a coefficient moves its index as much as the normalised one does.
     """
-    layout, size = data.layout, data.moments.size
-    columns = [[layout.index_columns[i] for i in indices] for indices in layout.block_indices]
-    blocks = [size[np.array(block)].max(0) for block in columns]
-    common = size[np.array(layout.s_columns, int)]
-    natural = [block[0] / block for block in blocks]
-    scale = jnp.concatenate(natural + [blocks[layout.block_of(i)][0] / common for i in s_enters])
+    size = model.largest_by_coefficient(data.moments.size)
+    scale = size[np.array(model.normalisers)] / size
     default = _DEFAULT_REACH * jnp.stack([-scale, scale])
     return jnp.vstack([jnp.where(jnp.isnan(bounds), default, bounds), scale])
 
 
-def _checked_signs(sign: Sign, n_blocks: int) -> tuple[tuple[int, ...], ...]:
+def _checked_signs(sign: Sign, layout: Layout) -> tuple[tuple[int, ...], ...]:
     if is_traced(sign):
         raise TypeError("sign must be known when compiling: close over it, or mark it static.")
+    n_blocks, n_betas = len(layout.block_indices), layout.n_good_blocks
     given = list(sign) if isinstance(sign, tuple | list) else [sign] * n_blocks
-    if len(given) == 2:
-        given = given[:1] + given[1:] * (n_blocks - 1)
+    if len(given) == 2 != n_blocks:
+        given = given[:1] * n_betas + given[1:] * (n_blocks - n_betas)
     if len(given) != n_blocks or not all(one in ("auto", 1, -1) for one in given):
         raise ValueError(
-            f'sign must be "auto", 1 or -1, a pair of those for beta and gamma, or one for beta '
-            f"and each bundle, not {sign!r}."
+            f'sign must be "auto", 1 or -1, a pair of those for beta and gamma, or one for each '
+            f"of {list(layout.block_labels)}, not {sign!r}."
         )
     return tuple((1, -1) if one == "auto" else (int(one),) for one in given)  # type: ignore[arg-type]
 

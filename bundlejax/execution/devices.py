@@ -1,13 +1,14 @@
-"""Placing inputs on a mesh, which may span hosts."""
+"""Placing inputs and work on a mesh, which may span hosts."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._pytree import is_eager, is_traced
-from .plan import Plan
+from .plan import AXIS, Plan
 
 
 def on_every_device(tree: Any, plan: Plan) -> Any:
@@ -29,3 +30,21 @@ def on_this_host(tree: Any, plan: Plan) -> Any:
     if plan.mesh is None or is_traced(tree):
         return tree
     return jax.device_put(jax.tree.map(np.asarray, tree))
+
+
+def over_devices(function: Callable, mesh: Mesh | None, shared: Any, split: Any) -> Any:
+    """`function(shared, split)`, with the first axis of `split` and of the result sharded."""
+    if mesh is None:
+        return function(shared, split)
+    return jax.shard_map(
+        lambda *inputs: jax.lax.all_gather(function(*inputs), AXIS, tiled=True),
+        mesh=mesh,
+        in_specs=(PartitionSpec(), PartitionSpec(AXIS)),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )(shared, split)
+
+
+def side_by_side(function: Callable, inputs: Any, lanes: int) -> Any:
+    """Map `function` over the first axis of `inputs`, `lanes` at a time."""
+    return jax.lax.map(function, inputs, batch_size=lanes if lanes > 1 else None)

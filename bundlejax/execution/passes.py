@@ -46,6 +46,21 @@ class Tile(NamedTuple):
         return jax.lax.cond(self.running, lambda arrays: arrays, blank, arrays)
 
 
+class Unpadded(NamedTuple):
+    """What a set of pairs would be without padding, which random samples must not depend on."""
+
+    max_pairs: Array  # () as a float
+    period: Array  # () the rows come in runs of this length...
+    padding: Array  # () ...that each end in this many of padding
+
+    def number(self, rows: Array) -> Array:
+        return rows - rows // self.period * self.padding
+
+    @staticmethod
+    def of(max_pairs: Array, period: int = 1, padding: Array | int = 0) -> "Unpadded":
+        return Unpadded(max_pairs, jnp.int32(period), jnp.asarray(padding, jnp.int32))
+
+
 class Pairs(Protocol):
     """A set of pairs, cut into `n_tiles` tiles. `max_tiles` and `max_pairs` are static bounds."""
 
@@ -57,6 +72,9 @@ class Pairs(Protocol):
     def max_tiles(self) -> int: ...
     @property
     def max_pairs(self) -> int: ...
+    @property
+    def unpadded(self) -> Unpadded: ...
+
     def tile(self, number: Array) -> Tile: ...
 
 

@@ -8,8 +8,8 @@ from jax import Array
 
 from .._numerics import add_at, matmul, take
 from ..criteria import kernels
-from ..criteria.pairs import Table, by_column, range_pairs, rows_of
-from ..execution.passes import Tile, accumulate, add
+from ..criteria.pairs import minus, range_pairs, rows_of, with_room
+from ..execution.passes import Tile, Unpadded, accumulate, add
 from ..execution.plan import Plan
 from .training import Prediction, Training, skill
 
@@ -79,10 +79,10 @@ def _cross_validated(
 
 
 def _add_neighbours(
-    sums: Array, tile: Tile, scaled: Table, targets: Array, kernel: tuple[Array, Array, Array]
+    sums: Array, tile: Tile, scaled: tuple, targets: Array, kernel: tuple[Array, Array, Array]
 ) -> Array:
     discrete, penalty, polynomial = kernel
-    gaps = [one - other for one, other in zip(*rows_of(scaled, tile), strict=True)]
+    gaps = minus(*rows_of(scaled, tile))
     exponent, correction = jnp.zeros((), sums.dtype), jnp.ones((), sums.dtype)
     for column, gap in enumerate(gaps):
         square = jnp.where(discrete[column], 0, jnp.minimum(gap * gap, 2e3))
@@ -99,12 +99,16 @@ def _regress(training: Training, order: int, width: Array, odds: Array, plan: Pl
     count = len(weight)
     stop = jnp.where(weight != 0, jnp.arange(1, count + 1), 0).max()
     pairs = range_pairs(
-        jnp.zeros(count, jnp.int32), jnp.where(weight != 0, stop, 0), count**2, plan
+        jnp.zeros(count, jnp.int32),
+        jnp.where(weight != 0, stop, 0),
+        count**2,
+        Unpadded.of(training.size**2),
+        plan,
     )
     polynomial = kernels.polynomial(jnp.int32(order), width.dtype)
     kernel = (discrete, jnp.where(discrete, -jnp.log(odds), 0), polynomial)
     own = chosen * weight[:, None]
-    scaled = by_column(jnp.where(discrete[None], features, features / width).T, plan)
+    scaled = with_room(tuple(jnp.where(discrete[None], features, features / width).T), plan)
     empty = jnp.zeros((count, 2, chosen.shape[1]), width.dtype)
     others = accumulate(_add_neighbours, add, empty, pairs, scaled, own, kernel)
     held_out = _ratio(others, training.shares)

@@ -113,7 +113,7 @@ def _ensemble(options: MLP, key: Array, training: Training) -> Prediction:
 def _train(options: MLP, key: Array, training: Training, fold: Array) -> Prediction:
     import optax
 
-    features, _, chosen, weight, group, size = training
+    features, _, chosen, weight, group, number, size = training
     logits, weights = _network(options, key, training)
     optimizer = options.optimizer or optax.adam(
         optax.exponential_decay(0.03, 500, 0.3, end_value=2e-3)
@@ -123,9 +123,7 @@ def _train(options: MLP, key: Array, training: Training, fold: Array) -> Predict
     stride = jnp.minimum(round(1 / options.holdout), group.max() + 1)
     held = ((group + fold) % stride == 1) & (weight != 0)
     taught = ~held & (weight != 0)
-    order = jnp.argsort(
-        jnp.where(held, scramble(jnp.arange(len(held), dtype=jnp.uint32)) >> 1, 2**31 - 1)
-    )
+    order = jnp.argsort(jnp.where(held, scramble(number.astype(jnp.uint32)) >> 1, 2**31 - 1))
     check_rows = order[: min(_MAX_HELD_OUT, -(-len(held) // 2))]
     check_weight = jnp.where(held, weight, 0)[check_rows]
     taught_rows, n_taught = true_positions(taught)
@@ -151,7 +149,7 @@ def _train(options: MLP, key: Array, training: Training, fold: Array) -> Predict
 
     def advance(state: _Progress) -> _Progress:
         if len(weight) <= options.batch_size:
-            batches = jnp.tile(jnp.arange(len(weight)), (_STEPS_PER_CHECK, 1))
+            batches = jnp.tile(jnp.arange(len(weight), dtype=jnp.int32), (_STEPS_PER_CHECK, 1))
         else:
             shape = (_STEPS_PER_CHECK, options.batch_size)
             draws = jax.random.randint(

@@ -16,6 +16,7 @@ class Training(NamedTuple):
     chosen: Array  # (n, choices) one-hot
     weight: Array  # (n,) zero where unused
     group: Array  # (n,) agents or clusters, which are held out whole
+    number: Array  # (n,) each occasion's place if there were no padding
     size: Array  # () independent observations, for rules of thumb
 
     @property

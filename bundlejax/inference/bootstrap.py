@@ -1,7 +1,7 @@
 """The bootstrap, in batches that fit the memory budget."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +10,18 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._errors import warn
+from .._keys import key_data
 from .._numerics import ceil_to
 from .._pytree import is_eager, pytree, static
-from ..data.container import Data
-from ..estimators.fit import Fit, Status, flags
-from ..estimators.settings import key_data
+from ..data.container import Data, size_free
+from ..estimators.fit import Fit, require_same_data
+from ..estimators.interface import Replicates
+from ..estimators.table import estimator_of
 from ..execution.devices import on_every_device, on_this_host
 from ..execution.plan import Memory, Plan
 from ..execution.progress import progress_bar
 from ..execution.threads import in_order
-from ..search.space import Optimum
-from .batches import Batches, plan_bootstrap
-from .calibration import variance_share
-from .replicates import refit
-from .resampling import check_inputs, perturbation, unit_multipliers
+from .batches import Batches, plan_batches
 
 MIN_CLUSTERS = 20
 
@@ -122,21 +120,16 @@ def resume_bootstrap(
 ) -> Draws:
     """`bootstrap`, going on from `finished` and reporting each batch to `on_batch`."""
     check_inputs(fit, data, replicates)
+    data, estimator = size_free(data), estimator_of(fit)
     eager = is_eager((key, fit, data))
-    batches = plan_bootstrap(
-        data,
-        fit._settings,
-        replicates,
-        batch_size=batch_size,
-        saving=on_batch is not None,
-        eager=eager,
-        memory=memory,
-        mesh=mesh,
+    work = estimator.workload(fit, data, memory, mesh)
+    batches = plan_batches(
+        work, replicates, batch_size=batch_size, saving=on_batch is not None, eager=eager
     )
     plan = batches.plan
     words, fit, data = on_every_device((key_data(key), fit, data), plan)
 
-    def run_batch(numbers: Array) -> tuple[Array, Array]:
+    def run_batch(numbers: Array) -> Replicates:
         return _batch(on_every_device(numbers, plan), words, fit, data, plan, batches.lanes)
 
     if eager:
@@ -156,10 +149,10 @@ def resume_bootstrap(
         coef=coef,
         status=status,
         estimate=fit.coef,
-        scale=_deviation_scale(fit, data),
-        variance_share=variance_share(fit, data, coef, plan, progress),
+        scale=estimator.deviation_scale(fit, data),
+        variance_share=estimator.variance_share(fit, data, coef, plan, progress),
         names=fit.names,
-        normalised=tuple(map(bool, fit._settings.coefficient_signs)),
+        normalised=fit.normalised,
         method=fit.method,
     )
     return on_this_host(draws, plan)
@@ -187,25 +180,14 @@ def _from_python(
 
 def _batch(
     numbers: Array, words: Array, fit: Fit, data: Data, plan: Plan, lanes: int
-) -> tuple[Array, Array]:
-    """Coefficients `(batch, n)` and statuses `(batch,)` of the replicates `numbers`."""
-    multipliers = unit_multipliers(words, numbers, data, perturbation(fit, data))
-    return _with_status(fit.coef, *refit(fit, data, multipliers, plan, lanes))
+) -> Replicates:
+    return estimator_of(fit).replicates(fit, data, words, numbers, plan, lanes)
 
 
-@jax.jit
-def _with_status(estimate: Array, optimum: Optimum, escaped: Array) -> tuple[Array, Array]:
-    raised = {
-        Status.ON_BOUND: optimum.on_bound.any(1),
-        Status.FLAT: optimum.flat.any(1),
-        Status.ESCAPED: escaped,
-    }
-    return jnp.where(jnp.isnan(estimate)[None], jnp.nan, optimum.point), flags(raised)
-
-
-@jax.jit
-def _deviation_scale(fit: Fit, data: Data) -> Array:
-    return perturbation(fit, data) ** (-1 / 3)
+def check_inputs(fit: Fit, data: Data, replicates: Any) -> None:
+    if not isinstance(replicates, int | np.integer) or replicates < 1:
+        raise ValueError(f"replicates must be a positive whole number, not {replicates!r}.")
+    require_same_data(fit, data)
 
 
 def _warn_of_few_clusters(data: Data) -> None:

@@ -10,22 +10,22 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._errors import DataError
+from .._keys import key_data
 from .._numerics import matmul, take
 from .._pytree import pytree, static
-from ..criteria.rank import RankScore, max_rank_pairs
-from ..criteria.sizes import plan_for, stepped_if_long
-from ..criteria.steps import schedule
-from ..criteria.tuning import wishes_of
-from ..data.container import Data, deviations
+from ..criteria.cells import max_rank_pairs
+from ..criteria.rank import RankScore
+from ..criteria.sizes import rank_plan, stepped_if_long
+from ..criteria.unit_scores import unit_scores
+from ..data.container import Data, deviations, size_free
+from ..data.resampling import unit_counts
 from ..estimators.fit import Fit
-from ..estimators.rank_steps import prepare
-from ..estimators.settings import key_data
+from ..estimators.rank_steps import bundle_scores
 from ..execution.devices import on_every_device, on_this_host
 from ..execution.passes import Tile, total
 from ..execution.plan import Memory, Plan, stage
 from ..execution.progress import reporting_passes
-from .resampling import check_inputs, unit_counts
-from .scores import unit_scores
+from .bootstrap import check_inputs
 
 RULES = ("supremum", "paper")
 
@@ -67,7 +67,7 @@ def interaction_test(
     `rule="paper"` instead gives the share of resamples whose score at the estimate is not
     positive, and finds effects too often.
 
-    The arguments are those of `bootstrap`. A LAD fit supplies its beta, with default tuning.
+    The arguments are those of `bootstrap`. Any other fit supplies its beta, with default tuning.
 
     >>> import bundlejax as bj
     >>> data = bj.simulate(jax.random.key(0), design=1, n=120)
@@ -77,23 +77,15 @@ def interaction_test(
     check_inputs(fit, data, replicates)
     if rule not in RULES:
         raise ValueError(f"rule must be one of {RULES}, not {rule!r}.")
+    data = size_free(data)
     plan = plan_test(data, memory, mesh)
     plan = stepped_if_long(plan, max_rank_pairs(data), is_swept=False, inputs=(key, fit, data))
     words, fit, data = on_every_device((key_data(key), fit, data), plan)
-    # A LAD fit's rho plays no part.
-    size = data.layout.rho_start
-    settings, coef = fit._settings, fit.coef
-    if fit.method == "lad":
-        settings = dataclasses.replace(settings, bounds=settings.bounds[:, :size])
-        coef = coef[:size]
-    wishes = wishes_of(fit.tuning, data)
-    steps = schedule(data.layout, data.is_panel, fit.tuning.rounds)
-    scores = []
-    for step in steps[1 : len(data.layout.block_indices)]:
-        tested = data if rule == "paper" else _partialled(data, step.own[0])
-        scores.append(prepare(tested, settings, wishes, step, coef, plan).score)
+    columns = data.layout.index_columns[data.layout.n_goods :]
+    tested = [data if rule == "paper" else _partialled(data, np.array(own)) for own in columns]
+    scores = bundle_scores(fit, tested, plan)
     with reporting_passes("test", progress and plan.stepped):
-        return on_this_host(_test(words, scores, coef, data, int(replicates), rule), plan)
+        return on_this_host(_test(words, scores, fit.coef, data, int(replicates), rule), plan)
 
 
 def plan_test(data: Data, memory: Memory, mesh: Mesh | None) -> Plan:
@@ -101,7 +93,7 @@ def plan_test(data: Data, memory: Memory, mesh: Mesh | None) -> Plan:
         raise DataError("The test needs regressors for the bundle, and the data have no w. Add w.")
     directions = sum(len(_directions(len(names))) for names in data.layout.w_names)
     per_row = directions * data.n_agents // data.n_rows + 8
-    return plan_for(data, is_lad=False, memory=memory, mesh=mesh, numbers_per_row=per_row)
+    return rank_plan(data, memory, mesh, per_row)
 
 
 @jax.jit
@@ -154,7 +146,7 @@ def _test(
         return values.reshape(-1, len(scores))[:replicates]
 
     if rule == "paper":
-        points = [coef[np.array(places)] for places in data.layout.block_positions[1:]]
+        points = [coef[np.array(places)] for places in data.layout.block_positions[-len(scores) :]]
         test = _paper_rule(scores, points, data, over_resamples)
     else:
         test = _supremum_rule(scores, data, over_resamples)

@@ -12,8 +12,9 @@ import numpy as np
 
 from .._errors import DataError
 from .._version import __version__
+from .migrations import migrated
 
-VERSIONS = {"results": 1, "checkpoint": 1}
+VERSIONS = {"results": 2, "checkpoint": 2}
 
 _HEADER = "header.json"
 
@@ -50,7 +51,7 @@ def write(
 
 
 def read(path: str | os.PathLike, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """The header and the arrays. Each member's checksum is verified."""
+    """The header and the arrays, in the current version. Each member's checksum is verified."""
     content = Path(path).read_bytes()
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -65,9 +66,8 @@ def read(path: str | os.PathLike, kind: str) -> tuple[dict[str, Any], dict[str, 
                     f"one reads up to version {VERSIONS[kind]}. Upgrade bundlejax."
                 )
             members = {name: io.BytesIO(archive.read(f"{name}.npy")) for name in header["arrays"]}
-        return header, {
-            name: np.load(member, allow_pickle=False) for name, member in members.items()
-        }
+        arrays = {name: np.load(member, allow_pickle=False) for name, member in members.items()}
+        return migrated(header, arrays)
     except DataError:
         raise
     # Damage can surface as nearly any error of zip, zlib, JSON or NumPy.

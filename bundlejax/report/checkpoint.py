@@ -11,10 +11,10 @@ import numpy as np
 
 from .._errors import DataError
 from ..data.container import Data
+from ..estimators.encoding import encode_settings
 from ..estimators.fit import Fit
 from ..inference.bootstrap import Finished
 from . import archive
-from .encoding import encode_settings
 
 
 class Checkpoint:
@@ -33,7 +33,7 @@ class Checkpoint:
 
     def resume(self, fit: Fit) -> Finished | None:
         """The replicates already done for this fit."""
-        settings, arrays = encode_settings(fit._settings)
+        settings, arrays = encode_settings(fit)
         self._header["settings"] = json.loads(json.dumps(settings))
         self._arrays = {**arrays, "estimate": fit.coef}
         self._compare()
@@ -74,15 +74,11 @@ def _same(saved: np.ndarray | None, current: Any) -> bool:
 
 def _digest(data: Data) -> str:
     digest = hashlib.sha256()
-    parts = (
-        data.choice,
-        data.high,
-        data.low,
-        data.discrete,
-        data.weight,
-        data.unit,
-        data.history_start,
-    )
+    rows = slice(int(data.unpadded_rows))
+    parts = [np.asarray(part)[rows] for part in (data.choice, data.high, data.low)]
+    parts.append(np.asarray(data.discrete))
+    by_row = (data.weight, data.unit, data.history_start, data.crossing)
+    parts += [np.asarray(part)[rows] for part in by_row if part is not None]
     for part in parts:
-        digest.update(np.asarray(part).tobytes())
+        digest.update(part.tobytes())
     return digest.hexdigest()

@@ -13,10 +13,7 @@ from ..inference.intervals import confint, standard_errors
 def coefficient_columns(
     fit: Fit, draws: Draws | None, level: float, interval: str
 ) -> dict[str, Any]:
-    layout, estimate = fit._settings.layout, np.asarray(fit.coef, float)
-    normalised = np.array([bool(signs) for signs in fit._settings.coefficient_signs])
-    blocks = zip(layout.block_labels, layout.block_positions, strict=True)
-    parameters = [label for label, places in blocks for _ in places]
+    estimate, normalised = np.asarray(fit.coef, float), np.array(fit.normalised)
     error = low = high = p_value = np.full(len(estimate), np.nan)
     if draws is not None:
         low, high = np.asarray(confint(draws, level, interval), float).T
@@ -25,7 +22,7 @@ def coefficient_columns(
             p_value = np.array([math.erfc(z / 2**0.5) for z in np.abs(estimate) / error])
     return {
         "term": list(fit.names),
-        "parameter": parameters + ["rho"] * (len(estimate) - len(parameters)),
+        "parameter": list(fit.model.parameters),
         "estimate": estimate,
         "std_error": error,
         "conf_low": low,

@@ -1,26 +1,21 @@
 """Fit, bootstrap and test in one call."""
 
 import os
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from jax.sharding import Mesh
 
-from ..data.container import Data
-from ..estimators.fit import Fit
-from ..estimators.lad import lad
-from ..estimators.rank import max_score, mrc
-from ..estimators.settings import as_key, require_data
+from .._keys import as_key
+from ..data.container import Data, size_free
+from ..estimators.interface import describe
+from ..estimators.table import ESTIMATORS
 from ..execution.plan import Memory
-from ..inference.batches import plan_for_resamples
 from ..inference.bootstrap import resume_bootstrap
 from ..inference.interaction import interaction_test, plan_test
 from ..inference.intervals import check_interval
 from .checkpoint import Checkpoint
-from .results import Results, describe
-
-ESTIMATORS: dict[str, Callable[..., Fit]] = {"mrc": mrc, "max_score": max_score, "lad": lad}
+from .results import Results
 
 
 def estimate(
@@ -59,7 +54,7 @@ def estimate(
     >>> results.tidy()["term"].tolist()
     ['x1', 'x2', 'w1', 'w2']
     """
-    require_data(data)
+    padded = size_free(data)
     method = method or ("max_score" if data.is_panel else "mrc")
     if method not in ESTIMATORS:
         raise ValueError(f"method must be one of {list(ESTIMATORS)}, not {method!r}.")
@@ -71,13 +66,13 @@ def estimate(
 
     # Whatever can refuse the job does so before the work starts.
     if replicates:
-        plan_for_resamples(data, method, getattr(options.get("tuning"), "rounds", 1), memory, mesh)
+        ESTIMATORS[method].check_budget(padded, memory, mesh, **options)
     if test:
-        plan_test(data, memory, mesh)
+        plan_test(padded, memory, mesh)
     saved = Checkpoint(checkpoint, data, method, int(seed)) if checkpoint and replicates else None
 
     running: dict[str, Any] = {"memory": memory, "mesh": mesh, "progress": progress}
-    fit = ESTIMATORS[method](data, **running, **options)
+    fit = ESTIMATORS[method].fit(data, **running, **options)
     key, draws = as_key(np.array(divmod(int(seed), 2**32), np.uint32)), None  # type: ignore[arg-type]
     if replicates:
         draws = resume_bootstrap(

@@ -1,6 +1,5 @@
 """Pictures of results. matplotlib is imported only when one is drawn."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -8,15 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import BundleWarning, DataError
-from ..data.container import Data
-from ..estimators.profile import profiles
-from ..estimators.settings import as_key
-from ..first_stage.kernel import KernelRegression
+from ..data.container import Data, size_free
+from ..estimators.fit import require_same_data
+from ..estimators.table import estimator_of
 from ..inference.intervals import deviations
-from ..inference.resampling import check_inputs
 from .coefficients import coefficient_columns
-from .estimate import ESTIMATORS
-from .results import Results
+from .record import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +24,7 @@ _GRID_POINTS, _PANELS_ACROSS = 240, 4
 _LINE, _ESTIMATE = "#1f5fa8", "#c2410c"
 
 
-def plot_results(results: Results, kind: str | None, data: Data | None) -> "Figure":
+def plot_results(results: Record, kind: str | None, data: Data | None) -> "Figure":
     if kind is not None and kind not in KINDS:
         raise ValueError(f"kind must be one of {KINDS}, not {kind!r}.")
     table = coefficient_columns(results.fit, results.draws, results.level, results.interval)
@@ -42,7 +38,7 @@ def plot_results(results: Results, kind: str | None, data: Data | None) -> "Figu
     if kind == "bootstrap" and results.draws is None:
         raise DataError("These results have no draws. Estimate with replicates above 0.")
     if data is not None:
-        check_inputs(results.fit, data, 1)
+        require_same_data(results.fit, data)
 
     figure, panels = _panels(len(free), len(kinds))
     for row, one in zip(panels, kinds, strict=True):
@@ -65,7 +61,7 @@ def plot_results(results: Results, kind: str | None, data: Data | None) -> "Figu
     return figure
 
 
-def plot_coefficients(results: Mapping[str, Results] | Sequence[Results]) -> "Figure":
+def plot_coefficients(results: Mapping[str, Record] | Sequence[Record]) -> "Figure":
     """Compare estimates and intervals across fits, with a panel for each free coefficient.
 
     Args:
@@ -122,7 +118,7 @@ def _panels(count: int, kinds: int, height: float = 2.7) -> tuple["Figure", list
     return figure, [list(row[:count]) for row in rows]
 
 
-def _window(results: Results, table: dict[str, Any], at: int) -> tuple[float, float]:
+def _window(results: Record, table: dict[str, Any], at: int) -> tuple[float, float]:
     """Twice the interval, or without one a share of the bounds, and never beyond them."""
     lower, upper = np.asarray(results.fit.bounds)[:, at]
     reach = table["conf_high"][at] - table["conf_low"][at]
@@ -131,7 +127,7 @@ def _window(results: Results, table: dict[str, Any], at: int) -> tuple[float, fl
 
 
 def _draw_profiles(
-    results: Results, data: Data, table: dict[str, Any], panels: dict[int, Any]
+    results: Record, data: Data, table: dict[str, Any], panels: dict[int, Any]
 ) -> None:
     grids: dict[int, Any] = {
         at: np.sort(
@@ -141,13 +137,15 @@ def _draw_profiles(
         )
         for at in panels
     }
-    for at, values in profiles(results.fit, data, grids, results._memory).items():
+    estimator = estimator_of(results.fit)
+    profiles = estimator.profiles(results.fit, size_free(data), grids, results._memory)
+    for at, values in profiles.items():
         panels[at].plot(grids[at], np.asarray(values), color=_LINE, linewidth=1.2)
-        panels[at].set_ylabel("loss" if results.fit.method == "lad" else "score")
+        panels[at].set_ylabel(estimator.criterion_name)
 
 
 def _draw_bootstrap(
-    results: Results, data: Data, table: dict[str, Any], panels: dict[int, Any]
+    results: Record, data: Data, table: dict[str, Any], panels: dict[int, Any]
 ) -> None:
     assert results.draws is not None
     moves = np.asarray(deviations(results.draws, calibrated=results.interval == "calibrated"))
@@ -159,7 +157,7 @@ def _draw_bootstrap(
 
 
 def _draw_bandwidths(
-    results: Results, data: Data, table: dict[str, Any], panels: dict[int, Any]
+    results: Record, data: Data, table: dict[str, Any], panels: dict[int, Any]
 ) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BundleWarning)
@@ -177,25 +175,10 @@ def _draw_bandwidths(
         axes.minorticks_off()
 
 
-def _refit(results: Results, data: Data, factor: float) -> tuple[np.ndarray, bool]:
-    fit, settings = results.fit, results.fit._settings
-    options: dict[str, Any] = {
-        "sign": ["auto" if len(allowed) == 2 else allowed[0] for allowed in settings.signs],
-        "bounds": tuple(np.asarray(fit.bounds)),
-        "optimizer": settings.optimizer,
-        "key": as_key(settings.key_data),
-    }
-    if fit.method != "lad":
-        options["tuning"] = dataclasses.replace(
-            fit.tuning, bandwidth=np.asarray(fit.tuning.bandwidth) * factor
-        )
-    elif isinstance(stage := settings.first_stage, KernelRegression):
-        options["first_stage"] = dataclasses.replace(stage, factor=stage.factor * factor)
-        options["s_enters"] = [data.layout.index_goods[index] for index in settings.s_enters]
-    else:
-        raise ValueError("This LAD fit has no bandwidth to vary: its first stage is not a kernel.")
+def _refit(results: Record, data: Data, factor: float) -> tuple[np.ndarray, bool]:
+    fit = results.fit
     try:
-        refit = ESTIMATORS[fit.method](data, memory=results._memory, **options)
+        refit = estimator_of(fit).at_bandwidth(fit, data, factor, results._memory)
     except DataError:  # No pair is left at so narrow a bandwidth.
         return np.full(len(fit.names), np.nan), True
     return np.asarray(refit.coef), bool(refit.status)

@@ -2,17 +2,12 @@
 
 import dataclasses
 import os
-from typing import TYPE_CHECKING, Any, NamedTuple
-
-import numpy as np
+from typing import TYPE_CHECKING, Any
 
 from ..data.container import Data
-from ..estimators.fit import Fit
-from ..execution.plan import Memory
-from ..inference.bootstrap import Draws
-from ..inference.interaction import InteractionTest
-from . import tables
+from . import plots, storage, tables
 from .coefficients import coefficient_columns
+from .record import Record
 from .summary import facts, notes, title
 
 if TYPE_CHECKING:
@@ -20,33 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Sample(NamedTuple):
-    """What a summary says of the data, which a saved file does not hold."""
-
-    n_agents: int
-    n_occasions: int
-    n_clusters: int | None
-    dropped: int
-    is_panel: bool
-    choice_counts: tuple[int, ...]
-    discrete: tuple[bool, ...]
-
-
-def describe(data: Data) -> Sample:
-    choices = np.asarray(data.choice)[np.asarray(data.weight) != 0]
-    return Sample(
-        n_agents=int(data.moments.n_agents),
-        n_occasions=len(choices),
-        n_clusters=int(data.moments.n_units) if data.clustered else None,
-        dropped=int(data.dropped),
-        is_panel=data.is_panel,
-        choice_counts=tuple(np.bincount(choices, minlength=2**data.layout.n_goods).tolist()),
-        discrete=tuple(np.asarray(data.discrete).tolist()),
-    )
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Results:
+class Results(Record):
     """An estimate with its inference, from `estimate` or `load`.
 
     Attributes:
@@ -57,16 +27,6 @@ class Results:
         level: Of the intervals.
         interval: Their kind.
     """
-
-    fit: Fit
-    draws: Draws | None
-    test: InteractionTest | None
-    seed: int
-    level: float
-    interval: str
-    _sample: Sample
-    _data: Data | None = None
-    _memory: Memory = None
 
     def summary(self) -> str:
         """The coefficients, the test, diagnostics and advice, as plain text."""
@@ -103,15 +63,11 @@ class Results:
                 results allow.
             data: For "profile" and "bandwidth" on loaded results, since files hold no data.
         """
-        from .plots import plot_results
-
-        return plot_results(self, kind, self._data if data is None else data)
+        return plots.plot_results(self, kind, self._data if data is None else data)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write everything but the data to `path`, atomically. `load` reads it back."""
-        from .storage import save
-
-        save(self, path)
+        storage.save(self, path)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -159,7 +115,7 @@ class Results:
 
     @property
     def __maketables_depvar__(self) -> str:
-        return "Choice of " + ", ".join(self.fit._settings.layout.goods)
+        return "Choice of " + ", ".join(self.fit.layout.goods)
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
@@ -168,3 +124,12 @@ class Results:
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
         return {"vcov_type": "bootstrap"}
+
+
+def load(path: str | os.PathLike) -> Results:
+    """Read what `Results.save` wrote. No code in the file is run.
+
+    Raises:
+        DataError: If the file is damaged, or comes from a newer release.
+    """
+    return Results(**vars(storage.read(path)))

@@ -5,41 +5,27 @@ from typing import Any
 
 import jax
 
-from ..estimators.fit import Fit
+from ..estimators.encoding import as_tuples, decode_fit, encode_fit, encode_settings
+from ..estimators.interface import Sample
 from ..inference.bootstrap import Draws
 from ..inference.interaction import InteractionTest
 from . import archive
-from .encoding import as_tuples, decode_settings, encode_settings
-from .results import Results, Sample
+from .record import Record
 
 # These names are the file format. A renamed field needs a new version and a migration.
-_FIT = (
-    "coef",
-    "criterion",
-    "status",
-    "certified",
-    "on_bound",
-    "flat",
-    "effective_pairs",
-    "switchers",
-    "first_round",
-    "_tolerance",
-    "_fingerprint",
-)
-_LAD_FIT = ("informative_share", "first_stage_score")
 _DRAWS = ("coef", "status", "scale", "variance_share")
 _TEST = ("pvalue", "statistic", "bundle_pvalues")
 
 
-def save(results: Results, path: str | os.PathLike) -> None:
-    settings, arrays = encode_settings(results.fit._settings)
-    parts = {"fit": _FIT + _LAD_FIT, "draws": _DRAWS, "test": _TEST}
+def save(results: Record, path: str | os.PathLike) -> None:
+    settings, arrays = encode_settings(results.fit)
+    arrays |= encode_fit(results.fit)
+    parts = {"draws": _DRAWS, "test": _TEST}
     for part, names in parts.items():
         found = {f"{part}.{name}": getattr(getattr(results, part), name, None) for name in names}
         arrays |= {name: values for name, values in found.items() if values is not None}
     header = {
         "settings": settings,
-        "names": results.fit.names,
         "seed": results.seed,
         "level": results.level,
         "interval": results.interval,
@@ -50,12 +36,7 @@ def save(results: Results, path: str | os.PathLike) -> None:
         archive.write(path, "results", header, arrays)
 
 
-def load(path: str | os.PathLike) -> Results:
-    """Read what `Results.save` wrote. No code in the file is run.
-
-    Raises:
-        DataError: If the file is damaged, or comes from a newer release.
-    """
+def read(path: str | os.PathLike) -> Record:
     header, arrays = archive.read(path, "results")
     try:
         return _decode(header, {name: _on_device(values) for name, values in arrays.items()})
@@ -69,23 +50,21 @@ def _on_device(values: Any) -> Any:
     return jax.device_put(values) if fits else values
 
 
-def _decode(header: dict[str, Any], arrays: dict[str, Any]) -> Results:
+def _decode(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
     def fields(part: str, names: tuple[str, ...]) -> dict[str, Any]:
         return {name: arrays[f"{part}.{name}"] for name in names}
 
-    settings = decode_settings(header["settings"], arrays)
-    optional: dict[str, Any] = {name: arrays.get(f"fit.{name}") for name in _LAD_FIT}
-    fit = Fit(**fields("fit", _FIT), **optional, _settings=settings, names=tuple(header["names"]))
+    fit = decode_fit(header["settings"], arrays)
     draws = test = None
     if "draws.coef" in arrays:
         draws = Draws(
             **fields("draws", _DRAWS),
             estimate=fit.coef,
             names=fit.names,
-            normalised=tuple(map(bool, settings.coefficient_signs)),
+            normalised=fit.normalised,
             method=fit.method,
         )
     if header["test_rule"] is not None:
         test = InteractionTest(**fields("test", _TEST), rule=header["test_rule"])
     sample = Sample(**{name: as_tuples(value) for name, value in header["sample"].items()})
-    return Results(fit, draws, test, header["seed"], header["level"], header["interval"], sample)
+    return Record(fit, draws, test, header["seed"], header["level"], header["interval"], sample)

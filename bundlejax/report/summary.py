@@ -1,44 +1,31 @@
 """The words of a summary: its title, its diagnostics, and its advice."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..criteria.steps import schedule
-from ..estimators.fit import Status
+from ..estimators.status import Status
+from ..estimators.table import estimator_of
 from ..inference.bootstrap import MIN_CLUSTERS, Draws
+from .record import Record
 
-if TYPE_CHECKING:
-    from .results import Results
-
-_TITLES = {
-    "mrc": "Maximum rank correlation",
-    "max_score": "Panel maximum score",
-    "lad": "Multi-index least absolute deviations",
-}
-_FIRST_STAGES = {
-    "KernelRegression": "kernel regression",
-    "MLP": "neural network",
-    "Probabilities": "given",
-}
 # Above this share of odd replicates, a 95% interval is shaped by them.
 _TOO_MANY = 0.05
 _FEW_REPLICATES = 199
-_POOR_FIRST_STAGE = 0.02
 
 
-def title(results: "Results") -> str:
-    return f"{_TITLES[results.fit.method]} ({results.fit.method})"
+def title(results: Record) -> str:
+    return f"{estimator_of(results.fit).title} ({results.fit.method})"
 
 
-def facts(results: "Results") -> list[tuple[str, str]]:
+def facts(results: Record) -> list[tuple[str, str]]:
     """Labelled lines on the test, the data, the fit and the bootstrap."""
-    return [*_test(results), *_data(results), *_fit(results), *_bootstrap(results)]
+    own = estimator_of(results.fit).facts(results.fit, results._sample)
+    return [*_test(results), *_data(results), *own, *_bootstrap(results)]
 
 
-def _test(results: "Results") -> Iterator[tuple[str, str]]:
-    test, layout = results.test, results.fit._settings.layout
+def _test(results: Record) -> Iterator[tuple[str, str]]:
+    test, layout = results.test, results.fit.layout
     if test is None:
         return
     line = f"p = {float(test.pvalue):.3f} (null: no bundle effect)"
@@ -48,48 +35,16 @@ def _test(results: "Results") -> Iterator[tuple[str, str]]:
     yield "Interaction test", line
 
 
-def _data(results: "Results") -> Iterator[tuple[str, str]]:
-    sample, layout = results._sample, results.fit._settings.layout
+def _data(results: Record) -> Iterator[tuple[str, str]]:
+    sample, layout = results._sample, results.fit.layout
     parts = [f"{sample.n_agents:,} agents"]
     parts += [f"{sample.n_occasions:,} observations"] * sample.is_panel
     parts += [f"{sample.n_clusters:,} clusters"] if sample.n_clusters else []
     parts += [f"{sample.dropped:,} rows dropped for missing values"] * bool(sample.dropped)
     yield "Data", ", ".join(parts)
-
-    def name(choice: int) -> str:
-        return layout.label(tuple(g for g in range(layout.n_goods) if choice >> g & 1)) or "none"
-
-    shares = np.array(sample.choice_counts) / sample.n_occasions
-    yield "Outcome shares", ", ".join(f"{name(d)}: {share:.1%}" for d, share in enumerate(shares))
-    if sample.is_panel:
-        counts = zip(layout.block_labels, np.asarray(results.fit.switchers), strict=True)
-        yield "Switchers", ", ".join(f"{label}: {count:,}" for label, count in counts)
-
-
-def _fit(results: "Results") -> Iterator[tuple[str, str]]:
-    fit, layout = results.fit, results.fit._settings.layout
-    effective = np.asarray(fit.effective_pairs)
-    if fit.informative_share is not None and fit.first_stage_score is not None:
-        stage = _FIRST_STAGES[type(fit._settings.first_stage).__name__]
-        yield "First stage", f"{stage}, out-of-sample R-squared {float(fit.first_stage_score):.3f}"
-        informative = f"{float(fit.informative_share):.0%} of all pairs are informative"
-        yield "Effective pairs", f"{effective[0]:,.0f}; {informative}"
-    else:
-        steps = schedule(layout, results._sample.is_panel, fit.tuning.rounds)
-        last = steps[-len(layout.block_labels) :]
-        numbers = dict(zip(layout.block_labels, (int(step.number) for step in last), strict=True))
-        counts = zip(layout.block_labels, effective, strict=True)
-        yield "Effective pairs", ", ".join(f"{label}: {count:,.0f}" for label, count in counts)
-        widths, orders = np.asarray(fit.tuning.bandwidth), np.asarray(fit.tuning.order)
-        kernels = (f"{k}: {widths[at]:.3g} sd (order {orders[at]})" for k, at in numbers.items())
-        yield "Bandwidths", ", ".join(kernels)
-        discrete = zip(layout.column_names, results._sample.discrete, strict=True)
-        exact = dict.fromkeys(name for name, is_discrete in discrete if is_discrete)
-        yield "Matched exactly", ", ".join(exact) or "nothing"
-    if bool(fit.certified):
-        yield "Optimum", "certified global within the bounds"
-    else:
-        yield "Optimum", "not certified: the best that the search found"
+    shares = zip(layout.choice_labels, sample.choice_counts, strict=True)
+    listed = (f"{label}: {count / sample.n_occasions:.1%}" for label, count in shares)
+    yield "Outcome shares", ", ".join(listed)
 
 
 def _odd_shares(draws: Draws) -> tuple[float, float, float]:
@@ -100,10 +55,10 @@ def _odd_shares(draws: Draws) -> tuple[float, float, float]:
     return (status & int(Status.ON_BOUND) > 0).mean(), flipped.mean(), failed.mean()
 
 
-def _bootstrap(results: "Results") -> Iterator[tuple[str, str]]:
+def _bootstrap(results: Record) -> Iterator[tuple[str, str]]:
     if results.draws is None:
         return
-    scheme = "numerical" if results.fit.method == "max_score" else "plain"
+    scheme = estimator_of(results.fit).scheme
     unit = "clusters" if results._sample.n_clusters else "agents"
     count, (on_bound, flipped, _) = len(results.draws.coef), _odd_shares(results.draws)
     settings = f"seed {results.seed}, {results.interval} intervals"
@@ -111,7 +66,7 @@ def _bootstrap(results: "Results") -> Iterator[tuple[str, str]]:
     yield "Replicates", f"{on_bound:.1%} on a bound, {flipped:.1%} with a flipped sign"
 
 
-def notes(results: "Results") -> list[str]:
+def notes(results: Record) -> list[str]:
     """The fit's own messages, and advice where identification is weak."""
     fit, sample = results.fit, results._sample
     advice = list(fit.messages)
@@ -120,11 +75,7 @@ def notes(results: "Results") -> list[str]:
             "The test finds no bundle effect. Without one gamma is not identified, so do not "
             "interpret it."
         )
-    if fit.first_stage_score is not None and float(fit.first_stage_score) < _POOR_FIRST_STAGE:
-        advice.append(
-            "The first stage hardly predicts choices out of sample, so LAD rests on noise. Try "
-            "another first_stage, or stronger regressors."
-        )
+    advice += estimator_of(fit).advice(fit, sample, results.draws is not None)
     if results.draws is None:
         return advice
     on_bound, flipped, failed = _odd_shares(results.draws)
@@ -146,9 +97,4 @@ def notes(results: "Results") -> list[str]:
         advice.append(f"With only {sample.n_clusters} clusters, the intervals are unreliable.")
     if len(results.draws.coef) < _FEW_REPLICATES:
         advice.append(f"Intervals from fewer than {_FEW_REPLICATES} replicates are rough.")
-    if fit.method == "lad":
-        advice.append(
-            "The paper has no theory for LAD's bootstrap. In simulations its 95% intervals covered "
-            "94% to 100% of the time, so they tend to be wide."
-        )
     return advice

@@ -3,14 +3,11 @@
 import html as html_text
 import re
 import textwrap
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .coefficients import coefficient_columns
-
-if TYPE_CHECKING:
-    from .results import Results
+from .record import Record
 
 Cells = list[list[str]]
 Facts = list[tuple[str, str]]
@@ -29,7 +26,7 @@ _LATEX = {
 }
 
 
-def cells(results: "Results", digits: int = 3) -> Cells:
+def cells(results: Record, digits: int = 3) -> Cells:
     """The header and then a row for each coefficient, unescaped."""
     table = coefficient_columns(results.fit, results.draws, results.level, results.interval)
 

@@ -17,7 +17,7 @@ _CROSSOVER = 0.9
 _LEADERS = 0.25
 
 
-class Brood(NamedTuple):
+class Populations(NamedTuple):
     """Populations that breed apart from each other."""
 
     population: Array  # (islands, m, n) unit points, best first
@@ -62,34 +62,34 @@ def breed(
     population: Array,
     generations: Array,
     chunk: int,
-) -> Brood:
+) -> Populations:
     """Evolve `population` `(islands, m, n)` in a unit `box`, for `generations` or until settled."""
     islands, size, dimension = population.shape
     # One hash of a counter is as good as a full generator here, and far quicker to compile.
     counters = jnp.arange(islands * size * (2 * dimension + 5), dtype=jnp.uint32)
     streams = scramble(counters + jax.random.key_data(key)[0]).reshape(islands, size, -1)
 
-    def generation(brood: Brood) -> Brood:
-        bits = scramble(streams + scramble(brood.generation.astype(jnp.uint32)))
+    def generation(bred: Populations) -> Populations:
+        bits = scramble(streams + scramble(bred.generation.astype(jnp.uint32)))
         uniform = (bits >> 8).astype(population.dtype) / 2**24
         # The first step only scores the parents, since the terms are new to them.
-        trials = jax.vmap(functools.partial(_trials, space, box))(brood.population, uniform)
-        trials = jnp.where(brood.generation == 0, brood.population, trials)
+        trials = jax.vmap(functools.partial(_trials, space, box))(bred.population, uniform)
+        trials = jnp.where(bred.generation == 0, bred.population, trials)
         points = space.from_unit(trials).reshape(-1, dimension)
         scores = population_values(objective, terms, count, points, chunk).reshape(islands, size)
         # Ties go to the trial, so that a population can drift across a plateau.
-        survivors = jnp.where((scores >= brood.values)[..., None], trials, brood.population)
-        values = jnp.maximum(scores, brood.values)
+        survivors = jnp.where((scores >= bred.values)[..., None], trials, bred.population)
+        values = jnp.maximum(scores, bred.values)
         order = jnp.argsort(-values)
         survivors, values = (jax.vmap(take)(array, order) for array in (survivors, values))
-        varied = brood.varied | (values.max() > scores.min())
-        return Brood(survivors, values, varied, brood.generation + 1)
+        varied = bred.varied | (values.max() > scores.min())
+        return Populations(survivors, values, varied, bred.generation + 1)
 
-    def unfinished(brood: Brood) -> Array:
-        return (brood.generation <= generations) & ~(brood.varied & brood.settled)
+    def unfinished(bred: Populations) -> Array:
+        return (bred.generation <= generations) & ~(bred.varied & bred.settled)
 
     unscored = jnp.full_like(population[..., 0], -jnp.inf)
-    start = Brood(population, unscored, jnp.bool_(False), jnp.int32(0))
+    start = Populations(population, unscored, jnp.bool_(False), jnp.int32(0))
     return jax.lax.while_loop(unfinished, generation, start)
 
 

@@ -16,7 +16,7 @@ from .._numerics import ceil_to, first_true
 from ..execution.passes import Tile, total
 from .breeding import breed
 from .objective import Objective, gains_on_terms, gains_over
-from .sampling import Stakes, sample_size, sample_terms, stakes_of
+from .sampling import Undecided, sample_capacity, sample_terms, tally
 from .space import Space
 
 _ELITE = 3
@@ -72,10 +72,14 @@ def evolve(
     plan, dimension = objective.pairs.plan, len(space.signs)
     # Seeds say where to look, and a larger population then sorts out the small peaks there.
     usual = max(10 * len(space.free), 48, 0 if seeds is None else 24 * min(len(space.free), 4))
-    size, wanted = options.population or ceil_to(usual, 8), sample_size(objective)
-    chunk = min(plan.tile_size // 16 if plan.accelerator else _CPU_CHUNK, wanted)
-    capacity = ceil_to(wanted, chunk)
-    n_runs = options.runs or (4 if seeds is None and objective.pairs.max_pairs <= _FEW_PAIRS else 1)
+    size = options.population or ceil_to(usual, 8)
+    usual_chunk = plan.tile_size // 16 if plan.accelerator else _CPU_CHUNK
+    capacity = sample_capacity(
+        objective, lambda xp, wanted: ceil_to(wanted, xp.minimum(usual_chunk, wanted))
+    )
+    chunk = min(usual_chunk, capacity.room)
+    is_rough = (objective.pairs.unpadded.max_pairs <= _FEW_PAIRS) & (seeds is None)
+    n_runs = options.runs or jnp.where(is_rough, 4, 1)
 
     def advance(state: _State) -> _State:
         round_key = jax.random.fold_in(key, state.rounds)
@@ -89,26 +93,28 @@ def evolve(
         lower, upper = (space.from_unit(corner) for corner in box)
 
         elite = space.from_unit(state.population[:_ELITE])
-        gains, stakes = total(_survey, objective.pairs, objective, elite, state.best, lower, upper)
+        gains, undecided = total(
+            _survey, objective.pairs, objective, elite, state.best, lower, upper
+        )
         best = jnp.where(
             gains.max() > tolerance, elite[first_true(gains >= gains.max())], state.best
         )
-        terms, count = sample_terms(objective, lower, upper, stakes, capacity, uniforms[0, 0])
+        terms, count = sample_terms(objective, lower, upper, undecided, capacity, uniforms[0, 0])
 
         # A sample's noise would soon be all that the population learns. Exact terms last longer.
-        exact = stakes.n_pairs <= capacity
+        exact = undecided.n_pairs <= capacity.used
         limit = jnp.where(exact, _EXACT_GENERATIONS, _SAMPLED_GENERATIONS)
         limit = jnp.minimum(limit, options.generations - state.age)
-        brood = breed(
-            round_key, objective, terms, count, space, box, population[None], limit, chunk
-        )
-        varied, age = brood.varied | state.varied, state.age + limit
+        bred = breed(round_key, objective, terms, count, space, box, population[None], limit, chunk)
+        varied, age = bred.varied | state.varied, state.age + limit
         # Equal values mean convergence only if they were once unequal.
         ended = (
-            (exact & varied & brood.settled) | (age >= options.generations) | (stakes.n_pairs == 0)
+            (exact & varied & bred.settled)
+            | (age >= options.generations)
+            | (undecided.n_pairs == 0)
         )
         age, runs = jnp.where(ended, 0, age), state.runs + ended
-        return _State(brood.population[0], best, state.rounds + 1, age, runs, varied & ~ended)
+        return _State(bred.population[0], best, state.rounds + 1, age, runs, varied & ~ended)
 
     centre = space.snap(jnp.add(*space.unit_box) / 2) if seeds is None else space.to_unit(seeds[0])
     zero, population = jnp.int32(0), jnp.tile(centre[None], (size, 1))
@@ -137,7 +143,7 @@ def _box(space: Space, population: Array, whole: Array) -> tuple[Array, Array]:
 
 def _survey(
     tile: Tile, objective: Objective, points: Array, base: Array, lower: Array, upper: Array
-) -> tuple[Array, Stakes]:
+) -> tuple[Array, Undecided]:
     terms = objective.terms(tile)
-    stakes = stakes_of(objective.undecided(terms, lower, upper))
-    return gains_on_terms(objective, terms, points, base), stakes
+    undecided = tally(objective.undecided(terms, lower, upper))
+    return gains_on_terms(objective, terms, points, base), undecided

@@ -16,7 +16,7 @@ from .._numerics import ceil_to, take
 from .breeding import breed
 from .evolution import Evolution
 from .objective import Objective, gains_over
-from .sampling import sample_size, sample_terms, stakes_in
+from .sampling import sample_capacity, sample_terms, undecided_in
 from .space import Space
 
 _ISLANDS_PER_COORDINATE, _MOST_ISLANDS = 8, 32
@@ -40,9 +40,11 @@ def explore(
     islands = boxes * min(_ISLANDS_PER_COORDINATE * n_free, _MOST_ISLANDS) * (options.runs or 1)
     members = min(ceil_to(_MEMBERS_PER_COORDINATE * n_free, 8), _MOST_MEMBERS)
     generations = jnp.int32(min(_GENERATIONS_PER_COORDINATE * n_free, options.generations))
-    half = ceil_to(sample_size(objective) // 2, _CPU_CHUNK)
-    capacity = min(max(half, _LEAST_SAMPLE), _MOST_SAMPLE)
-    chunk = capacity if plan.accelerator else _CPU_CHUNK
+    capacity = sample_capacity(
+        objective,
+        lambda xp, wanted: xp.clip(ceil_to(wanted // 2, _CPU_CHUNK), _LEAST_SAMPLE, _MOST_SAMPLE),
+    )
+    chunk = capacity.room if plan.accelerator else _CPU_CHUNK
     lower, upper = space.unit_box
     counts = jnp.array([count for count, _ in _STAGES], jnp.int32)
     reaches = jnp.array([reach for _, reach in _STAGES], lower.dtype)
@@ -58,12 +60,10 @@ def explore(
 
         box = jnp.maximum(least.min(0) - reach, lower), jnp.minimum(most.max(0) + reach, upper)
         bottom, top = (space.from_unit(corner) for corner in box)
-        stakes = stakes_in(objective, bottom, top)
-        terms, count = sample_terms(objective, bottom, top, stakes, capacity, uniforms[0, 0, 0])
-        brood = breed(
-            stage_key, objective, terms, count, space, box, population, generations, chunk
-        )
-        rivals = jnp.vstack([leaders[:_INCUMBENTS], space.from_unit(brood.population[:, 0])])
+        undecided = undecided_in(objective, bottom, top)
+        terms, count = sample_terms(objective, bottom, top, undecided, capacity, uniforms[0, 0, 0])
+        bred = breed(stage_key, objective, terms, count, space, box, population, generations, chunk)
+        rivals = jnp.vstack([leaders[:_INCUMBENTS], space.from_unit(bred.population[:, 0])])
         order = jnp.argsort(-gains_over(objective, rivals, rivals[0]))
         return stage + 1, take(rivals, order[:islands])
 

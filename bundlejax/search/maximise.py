@@ -10,7 +10,7 @@ from jax import Array
 from .evolution import Evolution, evolve
 from .islands import explore
 from .line import through, whole_space
-from .objective import Census, Objective, gains_over
+from .objective import Objective, WeightSums, gains_over
 from .smoothed import Smoothed, climb, finish
 from .space import Optimum, Space
 from .sweep import SignSum, sweep
@@ -54,7 +54,7 @@ def maximise(
     objective: Objective,
     space: Space,
     optimizer: Optimizer,
-    counted: Census,
+    counted: WeightSums,
     default_smoothing: Array,
 ) -> Optimum:
     """The best point of `space`."""

@@ -21,7 +21,8 @@ class Terms(NamedTuple):
     slopes: tuple[Array, ...]
 
     @property
-    def stake(self) -> Array:
+    def weight(self) -> Array:
+        """The most that each pair can move the sum."""
         return sum((jnp.abs(gain) for gain in self.gains[1:]), jnp.abs(self.gains[0]))
 
 
@@ -41,8 +42,8 @@ class Objective(Protocol):
         """`terms` without the gains that stay constant over the box."""
 
 
-class Census(NamedTuple):
-    """Sums of the pairs' stakes and of their squares."""
+class WeightSums(NamedTuple):
+    """Sums of the pairs' weights and of their squares."""
 
     mass: Array
     squares: Array
@@ -60,13 +61,13 @@ class Census(NamedTuple):
         return power_of_two_below(jnp.minimum(2 * rounding, 1e-3 * typical))
 
 
-def _census_of_tile(tile: Tile, objective: Objective) -> Census:
-    stake = objective.terms(tile).stake
-    return Census(stake.sum(), (stake * stake).sum())
+def _weight_sums_on_tile(tile: Tile, objective: Objective) -> WeightSums:
+    weight = objective.terms(tile).weight
+    return WeightSums(weight.sum(), (weight * weight).sum())
 
 
-def census(objective: Objective) -> Census:
-    return total(_census_of_tile, objective.pairs, objective)
+def weight_sums(objective: Objective) -> WeightSums:
+    return total(_weight_sums_on_tile, objective.pairs, objective)
 
 
 def value_on_tile(tile: Tile, objective: Objective, point: Array, smoothing: Any = None) -> Array:
@@ -97,6 +98,14 @@ def _gains_on_tile(tile: Tile, objective: Objective, points: Array, base: Array)
 def gains_over(objective: Objective, points: Array, base: Array) -> Array:
     """`(m,)` exact gains of `points` `(m, n)` over `base` `(n,)`."""
     return total(_gains_on_tile, objective.pairs, objective, points, base)
+
+
+@jax.jit
+def gains_along(objective: Objective, base: Array, place: int, grid: Array) -> Array:
+    """Gains over `base` as one coordinate runs over a grid, whose length is a multiple of 8."""
+    points = jnp.where((jnp.arange(len(base)) == place)[None], grid[:, None], base[None])
+    batches = points.reshape(-1, 8, len(base))
+    return jax.lax.map(lambda batch: gains_over(objective, batch, base), batches).ravel()
 
 
 def linear_form(slopes: Sequence[Array], point: Sequence[Array] | Array) -> Array:

@@ -3,6 +3,7 @@
 Reweighting moves no breakpoint, so they are sorted once. With replicates on the last axis,
 sums over blocks of sorted pairs give every replicate's value at the blocks' edges and a bound
 inside. Each replicate then opens only the blocks that can hold its maximum.
+As in SIMD, a lane is one of the replicates that are computed side by side.
 """
 
 import functools

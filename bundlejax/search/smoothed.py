@@ -12,7 +12,7 @@ from jax import Array
 from .._numerics import first_true
 from ..execution.passes import Tile, total
 from .objective import Objective, value_on_tile
-from .sampling import sample_terms, stakes_in
+from .sampling import Capacity, sample_terms, undecided_in
 from .space import Space
 
 _SAMPLE = 8192
@@ -55,12 +55,13 @@ def climb(
     """Local maxima `(starts, n)`, best first, found on a sample of the pairs."""
     # Smoothing lets every pair matter, and none is decided in a box around the origin.
     reach = jnp.ones_like(space.lower)
-    stakes = stakes_in(objective, -reach, reach)
+    undecided = undecided_in(objective, -reach, reach)
     shape = (options.starts * _CANDIDATES_PER_START, len(reach))
     uniforms = jax.random.uniform(key, shape, reach.dtype)
-    capacity = max(min(_SAMPLE, objective.pairs.max_pairs), 256)
-    terms, _ = sample_terms(objective, -reach, reach, stakes, capacity, uniforms[0, 0])
-    mass = jnp.maximum(stakes.mass, jnp.finfo(reach.dtype).tiny)
+    room = max(min(_SAMPLE, objective.pairs.max_pairs), 256)
+    capacity = Capacity(room, jnp.asarray(room, reach.dtype))
+    terms, _ = sample_terms(objective, -reach, reach, undecided, capacity, uniforms[0, 0])
+    mass = jnp.maximum(undecided.mass, jnp.finfo(reach.dtype).tiny)
 
     def loss(units: Array, width: Array) -> Array:
         return -objective.value(terms, list(space.from_unit(units)), width).sum() / mass

@@ -10,22 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..criteria.rank import RankScore, max_rank_pairs
+from ..criteria.cells import max_rank_pairs
+from ..criteria.rank import RankScore
 from ..criteria.sizes import stepped_if_long
 from ..criteria.steps import Step
+from ..criteria.unit_scores import unit_scores
 from ..data.container import Data
-from ..estimators.fit import Fit
-from ..estimators.rank_steps import final_scores
 from ..execution.plan import Plan, stage
 from ..execution.progress import reporting_passes
-from .scores import unit_scores
+from .fit import Fit
+from .rank_steps import final_scores
 
 
 def variance_share(fit: Fit, data: Data, coefs: Array, plan: Plan, progress: bool) -> Array:
     """`(n,)` that share, for the score's change over the spread of `coefs` `(replicates, n)`."""
     shares = jax.device_put(np.ones(len(fit.names), fit.coef.dtype))
-    if fit.method != "mrc":
-        return shares
     plan = stepped_if_long(plan, max_rank_pairs(data), is_swept=True, inputs=(fit, data, coefs))
     with reporting_passes("calibration", progress and plan.stepped):
         for step, score in final_scores(fit, data, plan):

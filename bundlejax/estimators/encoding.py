@@ -1,4 +1,4 @@
-"""A fit's settings as JSON and arrays, and back."""
+"""A fit and its settings as JSON and arrays, and back."""
 
 import dataclasses
 from typing import Any
@@ -8,15 +8,32 @@ import numpy as np
 from .._errors import DataError
 from ..criteria.tuning import Tuning
 from ..data.layout import Layout
-from ..estimators.settings import Settings
-from ..first_stage.given import Probabilities
+from ..data.model import Model
+from ..data.probabilities import Probabilities
 from ..first_stage.kernel import KernelRegression
 from ..first_stage.mlp import MLP
 from ..search.evolution import Evolution
 from ..search.smoothed import Smoothed
+from .fit import Fit
+from .settings import Settings
 
 _OPTIONS: dict[str, Any] = {c.__name__: c for c in (Evolution, Smoothed, KernelRegression, MLP)}
 _TUNING_ARRAYS = ("order", "bandwidth", "epsilon", "spread")
+# These names are the file format. A renamed field needs a new version and a migration.
+_FIT = (
+    "coef",
+    "criterion",
+    "status",
+    "certified",
+    "on_bound",
+    "flat",
+    "effective_pairs",
+    "switchers",
+    "first_round",
+    "_tolerance",
+    "_fingerprint",
+)
+_OPTIONAL = ("informative_share", "first_stage_score")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,12 +53,28 @@ def as_tuples(value: Any) -> Any:
     return tuple(map(as_tuples, value)) if isinstance(value, list) else value
 
 
-def encode_settings(settings: Settings) -> tuple[dict[str, Any], dict[str, Any]]:
+def encode_fit(fit: Fit) -> dict[str, Any]:
+    """The arrays of a fit that are not among its settings."""
+    found = {f"fit.{name}": getattr(fit, name) for name in _FIT + _OPTIONAL}
+    return {name: values for name, values in found.items() if values is not None}
+
+
+def decode_fit(header: dict[str, Any], arrays: dict[str, Any]) -> Fit:
+    """The fit that `encode_settings` and `encode_fit` describe."""
+    settings = _decode_settings(header, arrays)
+    fields: dict[str, Any] = {name: arrays[f"fit.{name}"] for name in _FIT}
+    fields |= {name: arrays.get(f"fit.{name}") for name in _OPTIONAL}
+    return Fit(**fields, _settings=settings, names=settings.names)
+
+
+def encode_settings(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
+    settings = fit._settings
     header = {
         "method": settings.method,
         "layout": dataclasses.asdict(settings.layout),
         "signs": settings.signs,
-        "s_enters": settings.s_enters,
+        "s_enters": settings.model.s_enters,
+        "bare_bundles": settings.model.bare_bundles,
         "optimizer": _encode_option(settings.optimizer),
         "first_stage": _encode_option(settings.first_stage),
         "rounds": settings.tuning.rounds,
@@ -54,20 +87,20 @@ def encode_settings(settings: Settings) -> tuple[dict[str, Any], dict[str, Any]]
     return header, {name: values for name, values in arrays.items() if values is not None}
 
 
-def decode_settings(header: dict[str, Any], arrays: dict[str, Any]) -> Settings:
+def _decode_settings(header: dict[str, Any], arrays: dict[str, Any]) -> Settings:
     tuning = {name: arrays.get(f"tuning.{name}") for name in _TUNING_ARRAYS}
     first_stage = _decode_option(header["first_stage"])
     if first_stage == "Probabilities":
         first_stage = Probabilities(arrays["probabilities"])
+    layout = Layout(**{name: as_tuples(value) for name, value in header["layout"].items()})
     return Settings(
         bounds=arrays["bounds"],
         key_data=arrays["key"],
         tuning=Tuning(**tuning, rounds=header["rounds"], rule=header["rule"]),
         first_stage=first_stage,
         method=header["method"],
-        layout=Layout(**{name: as_tuples(value) for name, value in header["layout"].items()}),
+        model=Model(layout, as_tuples(header["s_enters"]), as_tuples(header["bare_bundles"])),
         signs=as_tuples(header["signs"]),
-        s_enters=as_tuples(header["s_enters"]),
         optimizer=_decode_option(header["optimizer"]),
     )
 

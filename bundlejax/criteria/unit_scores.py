@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics import add_at, scramble, take
-from ..criteria.rank import RankScore
 from ..data.container import Data
 from ..execution.passes import Tile, accumulate, add
+from .rank import RankScore
 
 # Up to this many clusters, sums over pairs of clusters are exact. Beyond, clusters share a slot
 # with random signs, which leaves their squares unbiased.

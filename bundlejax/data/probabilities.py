@@ -8,7 +8,8 @@ from jax import Array
 
 from .._errors import DataError
 from .._pytree import is_traced, pytree
-from ..data.container import Data
+from .container import Data
+from .padding import pad_rows
 
 
 @pytree
@@ -27,7 +28,7 @@ class Probabilities:
     values: Any
 
     def checked(self, data: Data) -> "Probabilities":
-        """The same values as a `(input rows, choices)` array, or a `DataError`."""
+        """The same values as a padded `(input rows, choices)` array, or a `DataError`."""
         choices, concrete = 2**data.layout.n_goods, not is_traced(self, data)
         values = self.values if is_traced(self) else np.asarray(self.values, float)
         if values.shape[-1:] != (choices,) or values.size != data.n_given * choices:
@@ -44,7 +45,8 @@ class Probabilities:
                     f"The probabilities in row {row} are {values[row]}. They must lie between "
                     "0 and 1, and sum to 1."
                 )
-        return Probabilities(jnp.asarray(values, data.high.dtype))
+        padded = pad_rows(jnp if is_traced(self) else np, values)
+        return Probabilities(jnp.asarray(padded, data.high.dtype))
 
     def by_row(self, data: Data) -> Array:
         """Checked values in the order of the data's own rows."""

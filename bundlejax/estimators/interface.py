@@ -1,0 +1,144 @@
+"""What the bootstrap, the summaries and the plots ask of an estimator."""
+
+import abc
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from ..data.container import Data
+from ..execution.plan import Memory, Plan
+from ..search.space import Optimum
+from .fit import Fit
+from .status import Status, flags
+
+Facts = Iterator[tuple[str, str]]
+
+# A replicate's counts exist as random bits, as picks, as multipliers and in a padded copy.
+COUNT_COPIES = 4
+
+
+class Sample(NamedTuple):
+    """What a summary says of the data, which a saved file does not hold."""
+
+    n_agents: int
+    n_occasions: int
+    n_clusters: int | None
+    dropped: int
+    is_panel: bool
+    choice_counts: tuple[int, ...]
+    discrete: tuple[bool, ...]
+
+
+def describe(data: Data) -> Sample:
+    choices = np.asarray(data.choice)[np.asarray(data.weight) != 0]
+    return Sample(
+        n_agents=int(data.moments.n_agents),
+        n_occasions=len(choices),
+        n_clusters=int(data.moments.n_units) if data.clustered else None,
+        dropped=int(data.dropped),
+        is_panel=data.is_panel,
+        choice_counts=tuple(np.bincount(choices, minlength=2**data.layout.n_goods).tolist()),
+        discrete=tuple(np.asarray(data.discrete).tolist()),
+    )
+
+
+class Workload(NamedTuple):
+    """The size of a bootstrap's work."""
+
+    plan: Plan  # with room for the smallest batch
+    waiting_bytes: int  # of a replicate in a batch
+    running_bytes: int  # more, while it is computed
+    is_shared: bool = False  # the replicates of a batch share most of their work
+    is_long: bool = False  # even so, a batch takes long
+
+
+class Replicates(NamedTuple):
+    coef: Array  # (batch, n)
+    status: Array  # (batch,)
+
+
+class Estimator(abc.ABC):
+    """An estimator, as a value. `table.ESTIMATORS` lists them."""
+
+    name: str
+    title: str
+    fit: Callable[..., Fit]  # the public function, as a static method
+    criterion_name = "score"
+    scheme = "plain"  # of the bootstrap
+
+    @abc.abstractmethod
+    def check_budget(self, data: Data, memory: Memory, mesh: Mesh | None, **options: Any) -> None:
+        """Refuse a bootstrap that cannot fit in `memory`, before the fit with `options` starts."""
+
+    @abc.abstractmethod
+    def workload(self, fit: Fit, data: Data, memory: Memory, mesh: Mesh | None) -> Workload: ...
+
+    @abc.abstractmethod
+    def replicates(
+        self, fit: Fit, data: Data, key_data: Array, numbers: Array, plan: Plan, lanes: int
+    ) -> Replicates:
+        """Re-estimate the replicates `numbers` `(batch,)`, `lanes` searches at a time."""
+
+    def deviation_scale(self, fit: Fit, data: Data) -> Array:
+        """See `Draws.scale`."""
+        return jax.device_put(np.ones((), fit.coef.dtype))
+
+    def variance_share(
+        self, fit: Fit, data: Data, coefs: Array, plan: Plan, progress: bool
+    ) -> Array:
+        """See `Draws.variance_share`."""
+        return jax.device_put(np.ones(len(fit.names), fit.coef.dtype))
+
+    @abc.abstractmethod
+    def facts(self, fit: Fit, sample: Sample) -> Facts:
+        """Labelled lines for the summary."""
+
+    def advice(self, fit: Fit, sample: Sample, has_draws: bool) -> Iterator[str]:
+        """Notes for the summary, beyond the fit's own messages."""
+        return iter(())
+
+    @abc.abstractmethod
+    def profiles(
+        self, fit: Fit, data: Data, grids: dict[int, Array], memory: Memory
+    ) -> dict[int, Array]:
+        """The criterion on a grid for each of some coefficients, the others at their estimates."""
+
+    def at_bandwidth(self, fit: Fit, data: Data, factor: float, memory: Memory) -> Fit:
+        """The fit again, with its bandwidths multiplied by `factor`."""
+        raise ValueError(f"A {self.name} fit has no bandwidth to vary.")
+
+
+def resampling_workload(
+    make_plan: Callable[..., Plan], data: Data, memory: Memory, mesh: Mesh | None, per_row: int
+) -> Workload:
+    """For replicates that reweight units, and that hold `per_row` numbers a row as they run."""
+    size = data.high.dtype.itemsize
+    # Replicates are padded to groups of eight.
+    plan = make_plan(data, memory, mesh, 8 * (per_row + COUNT_COPIES))
+    return Workload(plan, COUNT_COPIES * data.n_agents * size, per_row * data.n_rows * size)
+
+
+@jax.jit
+def as_replicates(estimate: Array, optima: Optimum, escaped: Array | bool = False) -> Replicates:
+    raised = {
+        Status.ON_BOUND: optima.on_bound.any(1),
+        Status.FLAT: optima.flat.any(1),
+        Status.ESCAPED: jnp.asarray(escaped),
+    }
+    return Replicates(jnp.where(jnp.isnan(estimate)[None], jnp.nan, optima.point), flags(raised))
+
+
+def search_facts(fit: Fit, sample: Sample) -> Facts:
+    """What the estimators that search a sum over pairs all report."""
+    if sample.is_panel:
+        counts = zip(fit.layout.block_labels, np.asarray(fit.switchers), strict=True)
+        yield "Switchers", ", ".join(f"{label}: {count:,}" for label, count in counts)
+    if bool(fit.certified):
+        yield "Optimum", "certified global within the bounds"
+    else:
+        yield "Optimum", "not certified: the best that the search found"

@@ -1,0 +1,25 @@
+"""The contents of results, which tables, plots and files read."""
+
+import dataclasses
+
+from ..data.container import Data
+from ..estimators.fit import Fit
+from ..estimators.interface import Sample
+from ..execution.plan import Memory
+from ..inference.bootstrap import Draws
+from ..inference.interaction import InteractionTest
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """The fields of `Results`, which documents them."""
+
+    fit: Fit
+    draws: Draws | None
+    test: InteractionTest | None
+    seed: int
+    level: float
+    interval: str
+    _sample: Sample
+    _data: Data | None = None
+    _memory: Memory = None
