@@ -11,6 +11,7 @@ from .data.probabilities import Probabilities
 from .estimators.fit import Fit
 from .estimators.lad import lad
 from .estimators.rank import max_score, mrc
+from .estimators.sieve import predict, sieve
 from .estimators.status import Status
 from .first_stage.kernel import KernelRegression
 from .first_stage.mlp import MLP
@@ -52,5 +53,7 @@ __all__ = [
     "max_score",
     "mrc",
     "plot_coefficients",
+    "predict",
+    "sieve",
     "simulate",
 ]

@@ -15,14 +15,16 @@ from jax.scipy.special import erfc
 from .data.arrays import from_arrays
 from .data.checks import check_goods
 from .data.container import Data
+from .market import market
 
-_CORRELATION = {1: 0.0, 2: 0.5, 3: 0.0, 4: 0.25}
+_CORRELATION: dict[Any, float] = {1: 0.0, 2: 0.5, 3: 0.0, 4: 0.25}
+_MARKETS = ("market", "market_panel")
 _UPPER_THIRD = 0.4307272992954576  # of the standard normal
 
 
 def simulate(
     key: Array,
-    design: int = 1,
+    design: int | str = 1,
     n: int = 1000,
     *,
     goods: int = 2,
@@ -30,7 +32,7 @@ def simulate(
     periods: int = 2,
     effect: float | Array = 1.0,
 ) -> Data:
-    """Draw `n` agents from one of the paper's designs. Traceable in `key` and `effect`.
+    """Draw `n` agents from a design of the paper, or a market. Traceable in `key` and `effect`.
 
     The utility of a choice d is
 
@@ -41,24 +43,32 @@ def simulate(
     X and e have correlation 0.5 across goods. In Design 4 they have correlation 0.25 across goods
     and periods, as S, W and eta have across periods.
 
+    A market has own coefficients and no W. Good j, from 0, has a lognormal `price` and two
+    promotions that go with low prices, with beta (-1, 0.2 + 0.1 j, 0.3 - 0.1 j). S holds eight
+    skewed or binary, correlated traits. Tastes are lognormal with a correlation near 0.6, and
+    each pair of goods has an interaction in proportion to `effect`.
+
     Args:
         key: A JAX random key.
-        design: 1 to 4.
+        design: 1 to 4, "market" or "market_panel".
         n: Number of agents.
         goods: With more than two, every bundle gets its own W and eta.
-        regressors: Length of beta and of each gamma. Those after the second are normal.
+        regressors: Length of beta and of each gamma in Designs 1 to 4. Those after the second
+            are normal.
         periods: Length of a panel.
         effect: Scales the bundle effect; 0 removes it.
 
     >>> simulate(jax.random.key(0), design=3, n=100).x.shape
     (100, 2, 2, 2)
     """
-    if design not in _CORRELATION:
-        raise ValueError(f"design must be 1, 2, 3 or 4, not {design!r}.")
+    if design not in (*_CORRELATION, *_MARKETS):
+        raise ValueError(f"design must be 1, 2, 3, 4 or one of {_MARKETS}, not {design!r}.")
     if min(n, periods) < 2 or regressors < 1:
         raise ValueError("simulate needs n and periods of 2 or more, and 1 regressor or more.")
     check_goods(goods)
-    shape = (n, periods if design > 2 else 1, goods, regressors)
+    if design in _MARKETS:
+        return market(key, n, goods, periods if design == "market_panel" else 1, effect)
+    shape = (n, periods if design in (3, 4) else 1, goods, regressors)
     y, x, w, s = _draw(key, effect, _CORRELATION[design], shape)
     return from_arrays(y, x, w, s, discrete=["x2"] if regressors > 1 else [])
 

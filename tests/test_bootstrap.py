@@ -195,7 +195,7 @@ def test_both_test_rules_equal_their_literal_versions(panel):
     first, second = counts[:, sample.first // periods], counts[:, sample.second // periods]
 
     angles = np.pi * (np.arange(32) + 0.5) / 32
-    rest = np.hstack([sample.x.reshape(len(sample.y), -1), sample.s])
+    rest = np.hstack([*sample.x, sample.s])
     rest = rest[sample.first] - rest[sample.second]
     own = change - rest @ np.linalg.lstsq(rest, change)[0]
     sizes = np.sqrt((change**2).mean(0))[:, None]

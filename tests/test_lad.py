@@ -135,9 +135,10 @@ def test_a_replicate_refits_the_first_stage():
         weighted = bj.from_arrays(**drawn, weights=counts)
         refit = bj.lad(weighted, first_stage=method, bounds=(-5, 5))
         prediction, rows = first_stage(weighted, method)
-        chances = np.asarray(prediction.probabilities)[np.argsort(rows)]
+        chances = np.full((len(counts), 4), 0.25)
+        chances[rows] = prediction.probabilities
         # The refit standardises anew, so the two first stages differ a little.
-        loss = bj.criteria.lad_loss(coef, weighted, np.where(counts[:, None] > 0, chances, 0.25))
+        loss = bj.criteria.lad_loss(coef, weighted, chances)
         assert loss == pytest.approx(float(refit.criterion[0]), rel=0.1)
 
 

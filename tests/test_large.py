@@ -183,4 +183,4 @@ def test_a_job_over_budget_is_refused_with_a_size_that_suffices(compilations):
         bj.estimate(data, memory="100kB")
     assert not compilations
     enough = re.search(r'memory="(\w+)"', str(refusal.value))[1]
-    assert sizes.plan_for(data, is_lad=False, memory=enough, mesh=None).spare > 0
+    assert sizes.rank_plan(data, enough, None).spare > 0

@@ -85,8 +85,11 @@ def assemble(
         n_clusters = n_agents if xp is jnp else max(n_agents, int(rows.cluster.max()) + 1)
         clusters = _relabel(xp, rows.cluster, fingerprint, used, n_clusters)
         if xp is np and changes_within(clusters[used], rows.agent[used]):
-            crossing = pad_rows(xp, xp.where(used, clusters, 0)[order].astype(np.int32))
-            max_crossing = padded_size(int(crossing.max()) + 1)
+            clusters = np.where(used, clusters, 0)
+            both = np.where(used, clusters * n_agents + unit, -1)
+            both = np.maximum(np.unique(both, return_inverse=True)[1] - (~used).any(), 0)
+            crossing = pad_rows(np, np.stack([clusters, both], 1)[order].astype(np.int32))
+            max_crossing = padded_size(int(clusters.max()) + 1)
         else:
             unit = clusters
 
@@ -127,7 +130,7 @@ def assemble(
         max_crossing=max_crossing,
         dummy_groups=groups,
     )
-    return jax.device_put(data)
+    return jax.device_put(data) if xp is np else jax.tree.map(jnp.asarray, data)
 
 
 def _dummy_groups(values: np.ndarray, discrete: np.ndarray, layout: Layout) -> tuple[Any, Any]:

@@ -30,7 +30,8 @@ class Data:
     discrete: Array  # (columns,) matched exactly
     weight: Array  # (rows,) zero in unused rows, with a mean of 1 in the others
     unit: Array  # (rows,) the agent or cluster that a resample draws, from 0
-    crossing: Array | None  # (rows,) clusters that cut across a panel's agents, from 0
+    # (rows, 2) where clusters cut across a panel's agents: they, and their parts by agent, from 0
+    crossing: Array | None
     cells: Array  # (rows, groups) numbers the distinct rows of each of `dummy_groups`
     history_start: Array  # (rows,) the agent's first row
     origin: Array  # (rows, 3) the input's row, agent and period
@@ -45,7 +46,7 @@ class Data:
     n_periods: int | None = static()
     max_panel_pairs: int = static()
     clustered: bool = static()
-    max_crossing: int = static()  # above the numbers in `crossing`
+    max_crossing: int = static()  # above the number of those clusters
     dummy_groups: tuple[Columns, ...] = static()  # many dummies, matched as one variable
 
     @property

@@ -12,6 +12,10 @@ from ..data.model import Model
 from ..data.probabilities import Probabilities
 from ..first_stage.kernel import KernelRegression
 from ..first_stage.mlp import MLP
+from ..likelihood.estimate import Estimate
+from ..likelihood.features import Scaling
+from ..likelihood.link import Link
+from ..likelihood.parameters import Sieve
 from ..search.evolution import Evolution
 from ..search.smoothed import Smoothed
 from .fit import Fit
@@ -33,7 +37,8 @@ _FIT = (
     "_tolerance",
     "_fingerprint",
 )
-_OPTIONAL = ("informative_share", "first_stage_score")
+_OPTIONAL = ("informative_share", "first_stage_score", "separated", "weak")
+_LINK = ("kind", "points", "degree", "knots")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,6 +61,9 @@ def as_tuples(value: Any) -> Any:
 def encode_fit(fit: Fit) -> dict[str, Any]:
     """The arrays of a fit that are not among its settings."""
     found = {f"fit.{name}": getattr(fit, name) for name in _FIT + _OPTIONAL}
+    if fit._estimate is not None:
+        parts = fit._estimate._asdict() | fit._estimate.scaling._asdict()
+        found |= {f"sieve.{name}": part for name, part in parts.items() if name != "scaling"}
     return {name: values for name, values in found.items() if values is not None}
 
 
@@ -64,12 +72,16 @@ def decode_fit(header: dict[str, Any], arrays: dict[str, Any]) -> Fit:
     settings = _decode_settings(header, arrays)
     fields: dict[str, Any] = {name: arrays[f"fit.{name}"] for name in _FIT}
     fields |= {name: arrays.get(f"fit.{name}") for name in _OPTIONAL}
+    if settings.sieve is not None:
+        scaling = Scaling(*(arrays[f"sieve.{name}"] for name in Scaling._fields))
+        parts = {name: arrays[f"sieve.{name}"] for name in Estimate._fields if name != "scaling"}
+        fields["_estimate"] = Estimate(scaling=scaling, **parts)
     return Fit(**fields, _settings=settings, names=settings.names)
 
 
 def encode_settings(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
     settings = fit._settings
-    header = {
+    header: dict[str, Any] = {
         "method": settings.method,
         "layout": dataclasses.asdict(settings.layout),
         "signs": settings.signs,
@@ -80,6 +92,9 @@ def encode_settings(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
         "rounds": settings.tuning.rounds,
         "rule": settings.tuning.rule,
     }
+    if settings.sieve is not None:
+        header["link"] = {name: getattr(settings.sieve.link, name) for name in _LINK}
+        header["is_panel"] = settings.sieve.is_panel
     arrays = {f"tuning.{name}": getattr(settings.tuning, name) for name in _TUNING_ARRAYS}
     arrays |= {"bounds": settings.bounds, "key": settings.key_data}
     if isinstance(settings.first_stage, Probabilities):
@@ -93,13 +108,17 @@ def _decode_settings(header: dict[str, Any], arrays: dict[str, Any]) -> Settings
     if first_stage == "Probabilities":
         first_stage = Probabilities(arrays["probabilities"])
     layout = Layout(**{name: as_tuples(value) for name, value in header["layout"].items()})
+    model = Model(layout, as_tuples(header["s_enters"]), as_tuples(header["bare_bundles"]))
     return Settings(
         bounds=arrays["bounds"],
         key_data=arrays["key"],
         tuning=Tuning(**tuning, rounds=header["rounds"], rule=header["rule"]),
         first_stage=first_stage,
         method=header["method"],
-        model=Model(layout, as_tuples(header["s_enters"]), as_tuples(header["bare_bundles"])),
+        model=model,
+        sieve=Sieve(Link(model, **header["link"]), header["is_panel"])
+        if "link" in header
+        else None,
         signs=as_tuples(header["signs"]),
         optimizer=_decode_option(header["optimizer"]),
     )

@@ -12,6 +12,7 @@ from ..criteria.tuning import Tuning
 from ..data.container import Data, require_data
 from ..data.layout import Layout
 from ..data.model import Model
+from ..likelihood.estimate import Estimate
 from ..search.objective import WeightSums
 from ..search.space import Optimum
 from .settings import Settings, coefficient_box
@@ -25,7 +26,7 @@ class Fit:
     Attributes:
         coef: `(n,)` beta, gamma and rho, flat. Normalised coefficients stay in, as +1 or -1.
         criterion: The paper's score at the estimate, for beta and then for each bundle;
-            for LAD, `(1,)` its loss.
+            for LAD, `(1,)` its loss; for the sieve, `(1,)` its log likelihood.
         status: `Status` flags; 0 when sound. `messages` spells them out.
         certified: Whether the global optimum within the bounds is proven.
         on_bound: `(n,)` which coefficients raised `Status.ON_BOUND`.
@@ -36,6 +37,8 @@ class Fit:
         first_round: `(n,)` with two rounds, the first one's estimate; otherwise `coef`.
         informative_share: For LAD, the share of pairs for which the estimate predicts anything.
         first_stage_score: For LAD, the first stage's out-of-sample R squared.
+        separated: For the sieve, `(n,)` which coefficients raised `Status.SEPARATION`.
+        weak: For the sieve, `(n,)` which raised `Status.WEAK_SCALE`.
     """
 
     coef: Array
@@ -53,10 +56,13 @@ class Fit:
     _fingerprint: Array  # of the data
     _settings: Settings
     names: tuple[str, ...] = static()
+    separated: Array | None = None
+    weak: Array | None = None
+    _estimate: Estimate | None = None
 
     @property
     def method(self) -> str:
-        """One of "mrc", "max_score" and "lad"."""
+        """One of "mrc", "max_score", "lad" and "sieve"."""
         return self._settings.method
 
     @property

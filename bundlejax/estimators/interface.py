@@ -32,6 +32,13 @@ class Sample(NamedTuple):
     is_panel: bool
     choice_counts: tuple[int, ...]
     discrete: tuple[bool, ...]
+    two_way: bool = False
+
+
+def count_clusters(data: Data) -> int | None:
+    if data.crossing is not None:
+        return int(np.asarray(data.crossing)[:, 0].max()) + 1
+    return int(data.moments.n_units) if data.clustered else None
 
 
 def describe(data: Data) -> Sample:
@@ -39,10 +46,11 @@ def describe(data: Data) -> Sample:
     return Sample(
         n_agents=int(data.moments.n_agents),
         n_occasions=len(choices),
-        n_clusters=int(data.moments.n_units) if data.clustered else None,
+        n_clusters=count_clusters(data),
         dropped=int(data.dropped),
         is_panel=data.is_panel,
         choice_counts=tuple(np.bincount(choices, minlength=2**data.layout.n_goods).tolist()),
+        two_way=data.crossing is not None,
         discrete=tuple(np.asarray(data.discrete).tolist()),
     )
 
@@ -58,8 +66,21 @@ class Workload(NamedTuple):
 
 
 class Replicates(NamedTuple):
-    coef: Array  # (batch, n)
-    status: Array  # (batch,)
+    """On the device or on the host."""
+
+    coef: Any  # (batch, n)
+    status: Any  # (batch,)
+    parameters: Any  # (batch, m) all that predictions depend on; none if there are none
+
+
+class Job(NamedTuple):
+    """How a bootstrap is run."""
+
+    key_data: Array
+    refit: str
+    plan: Plan
+    lanes: int  # searches side by side
+    progress: bool
 
 
 class Estimator(abc.ABC):
@@ -70,27 +91,38 @@ class Estimator(abc.ABC):
     fit: Callable[..., Fit]  # the public function, as a static method
     criterion_name = "score"
     scheme = "plain"  # of the bootstrap
+    is_tested = True  # whether `estimate` runs the paper's test for an effect of W
+
+    def refits(self, fit: Fit, data: Data) -> tuple[str, ...]:
+        """The valid values of `refit=` for this fit, with the default first."""
+        return ("global",)
+
+    def futile(self, fit: Fit) -> str | None:
+        """Why `estimate` should not spend a bootstrap on this fit, if it should not."""
+        return None
+
+    def n_parameters(self, fit: Fit) -> int:
+        """The width of `Replicates.parameters`."""
+        return 0
 
     @abc.abstractmethod
     def check_budget(self, data: Data, memory: Memory, mesh: Mesh | None, **options: Any) -> None:
         """Refuse a bootstrap that cannot fit in `memory`, before the fit with `options` starts."""
 
     @abc.abstractmethod
-    def workload(self, fit: Fit, data: Data, memory: Memory, mesh: Mesh | None) -> Workload: ...
+    def workload(
+        self, fit: Fit, data: Data, refit: str, memory: Memory, mesh: Mesh | None
+    ) -> Workload: ...
 
     @abc.abstractmethod
-    def replicates(
-        self, fit: Fit, data: Data, key_data: Array, numbers: Array, plan: Plan, lanes: int
-    ) -> Replicates:
-        """Re-estimate the replicates `numbers` `(batch,)`, `lanes` searches at a time."""
+    def replicates(self, fit: Fit, data: Data, numbers: Array, job: Job) -> Replicates:
+        """Re-estimate the replicates `numbers` `(batch,)`."""
 
     def deviation_scale(self, fit: Fit, data: Data) -> Array:
         """See `Draws.scale`."""
         return jax.device_put(np.ones((), fit.coef.dtype))
 
-    def variance_share(
-        self, fit: Fit, data: Data, coefs: Array, plan: Plan, progress: bool
-    ) -> Array:
+    def variance_share(self, fit: Fit, data: Data, coefs: Array, job: Job) -> Array:
         """See `Draws.variance_share`."""
         return jax.device_put(np.ones(len(fit.names), fit.coef.dtype))
 
@@ -130,7 +162,8 @@ def as_replicates(estimate: Array, optima: Optimum, escaped: Array | bool = Fals
         Status.FLAT: optima.flat.any(1),
         Status.ESCAPED: jnp.asarray(escaped),
     }
-    return Replicates(jnp.where(jnp.isnan(estimate)[None], jnp.nan, optima.point), flags(raised))
+    coef = jnp.where(jnp.isnan(estimate)[None], jnp.nan, optima.point)
+    return Replicates(coef, flags(raised), coef[:, :0])
 
 
 def search_facts(fit: Fit, sample: Sample) -> Facts:

@@ -22,6 +22,7 @@ from .fit import Fit
 from .interface import (
     Estimator,
     Facts,
+    Job,
     Replicates,
     Sample,
     Workload,
@@ -48,14 +49,16 @@ class Lad(Estimator):
     def check_budget(self, data: Data, memory: Memory, mesh: Mesh | None, **options: Any) -> None:
         resampling_workload(lad_plan, data, memory, mesh, _NUMBERS_PER_ROW)
 
-    def workload(self, fit: Fit, data: Data, memory: Memory, mesh: Mesh | None) -> Workload:
+    def workload(
+        self, fit: Fit, data: Data, refit: str, memory: Memory, mesh: Mesh | None
+    ) -> Workload:
         return resampling_workload(lad_plan, data, memory, mesh, _NUMBERS_PER_ROW)
 
-    def replicates(
-        self, fit: Fit, data: Data, key_data: Array, numbers: Array, plan: Plan, lanes: int
-    ) -> Replicates:
-        multipliers = unit_multipliers(key_data, numbers, data, jnp.ones((), fit.coef.dtype))
-        return as_replicates(fit.coef, *_refit(data, fit._settings, multipliers, plan, lanes))
+    def replicates(self, fit: Fit, data: Data, numbers: Array, job: Job) -> Replicates:
+        multipliers = unit_multipliers(job.key_data, numbers, data, jnp.ones((), fit.coef.dtype))
+        return as_replicates(
+            fit.coef, *_refit(data, fit._settings, multipliers, job.plan, job.lanes)
+        )
 
     def facts(self, fit: Fit, sample: Sample) -> Facts:
         assert fit.informative_share is not None and fit.first_stage_score is not None

@@ -1,6 +1,7 @@
 """MRC and maximum score behind the estimator interface."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -14,13 +15,14 @@ from ..criteria.steps import schedule
 from ..criteria.tuning import as_tuning
 from ..data.container import Data
 from ..data.resampling import unit_multipliers
-from ..execution.plan import Memory, Plan
+from ..execution.plan import Memory
 from ..search.objective import gains_along
-from . import calibration
+from . import calibration, rank_refit
 from .fit import Fit
 from .interface import (
     Estimator,
     Facts,
+    Job,
     Replicates,
     Sample,
     Workload,
@@ -29,9 +31,9 @@ from .interface import (
     search_facts,
 )
 from .rank import is_certifiable, max_score, mrc
-from .rank_refit import refit
 from .rank_steps import final_scores
 from .settings import search_options
+from .status import MIN_EFFECTIVE_PAIRS
 
 _LONG_SWEEP = 10**7
 _MOST_NAMES = 12
@@ -42,21 +44,39 @@ class _Rank(Estimator):
         """The variance of a unit's multiplier, over that in the plain bootstrap."""
         return jax.device_put(np.ones((), fit.coef.dtype))
 
+    def futile(self, fit: Fit) -> str | None:
+        if all(fit.normalised):
+            cause = "each index has one regressor, whose coefficient is only a sign"
+        elif np.max(fit.effective_pairs) < MIN_EFFECTIVE_PAIRS:
+            cause = f"matching leaves only {np.max(fit.effective_pairs):.0f} effective pairs"
+        else:
+            return None
+        return (
+            f"{self.name} has next to nothing to estimate here, since {cause}. No bootstrap was "
+            'run. Use method="sieve", which matches nothing and gives effects and elasticities.'
+        )
+
+    def advice(self, fit: Fit, sample: Sample, has_draws: bool) -> Iterator[str]:
+        if not has_draws and (reason := self.futile(fit)):
+            yield reason
+
     def check_budget(self, data: Data, memory: Memory, mesh: Mesh | None, **options: Any) -> None:
         _workload(
             data, as_tuning(options.get("tuning", "auto"), data.is_panel).rounds, memory, mesh
         )
 
-    def workload(self, fit: Fit, data: Data, memory: Memory, mesh: Mesh | None) -> Workload:
+    def workload(
+        self, fit: Fit, data: Data, refit: str, memory: Memory, mesh: Mesh | None
+    ) -> Workload:
         return _workload(data, fit.tuning.rounds, memory, mesh)._replace(
             is_shared=is_certifiable(fit._settings), is_long=max_rank_pairs(data) > _LONG_SWEEP
         )
 
-    def replicates(
-        self, fit: Fit, data: Data, key_data: Array, numbers: Array, plan: Plan, lanes: int
-    ) -> Replicates:
-        multipliers = unit_multipliers(key_data, numbers, data, self.perturbation(fit, data))
-        return as_replicates(fit.coef, refit(fit, data, multipliers, plan, lanes))
+    def replicates(self, fit: Fit, data: Data, numbers: Array, job: Job) -> Replicates:
+        multipliers = unit_multipliers(job.key_data, numbers, data, self.perturbation(fit, data))
+        return as_replicates(
+            fit.coef, rank_refit.refit(fit, data, multipliers, job.plan, job.lanes)
+        )
 
     def facts(self, fit: Fit, sample: Sample) -> Facts:
         layout, labels = fit.layout, fit.layout.block_labels
@@ -93,10 +113,8 @@ class _Rank(Estimator):
 class Mrc(_Rank):
     name, title, fit = "mrc", "Maximum rank correlation", staticmethod(mrc)
 
-    def variance_share(
-        self, fit: Fit, data: Data, coefs: Array, plan: Plan, progress: bool
-    ) -> Array:
-        return calibration.variance_share(fit, data, coefs, plan, progress)
+    def variance_share(self, fit: Fit, data: Data, coefs: Array, job: Job) -> Array:
+        return calibration.variance_share(fit, data, coefs, job.plan, job.progress)
 
 
 class MaxScore(_Rank):

@@ -13,6 +13,7 @@ from ..criteria.tuning import Tuning, as_tuning
 from ..data.container import Data
 from ..data.layout import Layout
 from ..data.model import Model
+from ..likelihood.parameters import Sieve
 from ..search.maximise import Optimizer, as_optimizer
 
 Sign = str | int | Sequence[str | int]
@@ -34,6 +35,7 @@ class Settings:
     model: Model = static()
     signs: tuple[tuple[int, ...], ...] = static()  # allowed for each block's first coefficient
     optimizer: Optimizer = static()
+    sieve: Sieve | None = static(default=None)
 
     @property
     def layout(self) -> Layout:
@@ -66,10 +68,11 @@ def make_settings(
     method: str,
     *,
     sign: Sign,
-    bounds: Bounds,
-    tuning: str | Tuning,
-    optimizer: Any,
-    key: Array | None,
+    bounds: Bounds = None,
+    tuning: str | Tuning = "auto",
+    optimizer: Any = "auto",
+    key: Array | None = None,
+    sieve: Sieve | None = None,
     model: Model | None = None,
     first_stage: Any = None,
 ) -> Settings:
@@ -83,6 +86,7 @@ def make_settings(
         model=model,
         signs=_checked_signs(sign, data.layout),
         optimizer=as_optimizer(optimizer),
+        sieve=sieve,
     )
 
 

@@ -1,7 +1,7 @@
 """What can be wrong with a fit, and what to do about it."""
 
 import enum
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +23,10 @@ class Status(enum.IntFlag):
     BAD_DATA = 16  # values that raise a DataError outside a trace: the coefficients are NaN
     ESCAPED = 32  # LAD lowered its loss by predicting little
     DISCRETE_SCALE = 64  # a normalised regressor is discrete, so only a set is identified
+    NOT_CONVERGED = 128  # a smooth search stopped short of its maximum
+    SEPARATION = 256  # a coefficient or a constant could be infinite
+    WEAK_SCALE = 512  # a normalised coefficient is too close to zero to divide by
+    CONFOUNDED = 1024  # correlated tastes cannot be told from an interaction
 
 
 class Flagged(Protocol):
@@ -37,6 +41,10 @@ class Flagged(Protocol):
     @property
     def flat(self) -> Array: ...
     @property
+    def separated(self) -> Array | None: ...
+    @property
+    def weak(self) -> Array | None: ...
+    @property
     def switchers(self) -> Array: ...
     @property
     def effective_pairs(self) -> Array: ...
@@ -48,7 +56,7 @@ def flags(conditions: dict[Status, Array]) -> Array:
 
 
 def message(fit: Flagged, flag: Status) -> str:
-    def listed(mask: Array) -> str:
+    def listed(mask: Any) -> str:
         return ", ".join(repr(fit.names[place]) for place in np.flatnonzero(mask))
 
     if flag is Status.ON_BOUND:
@@ -68,6 +76,31 @@ def message(fit: Flagged, flag: Status) -> str:
         return (
             "The data hold missing or infinite values, outcomes other than 0 and 1, or a constant "
             "or collinear regressor. Call from_arrays outside jit and vmap to learn which."
+        )
+    if flag is Status.NOT_CONVERGED:
+        return (
+            "The search did not converge, so the estimate may not be the maximum. Remove nearly "
+            'collinear regressors and extreme values, try link="normal", or turn on jax_enable_x64.'
+        )
+    if flag is Status.SEPARATION:
+        subject = listed(fit.separated) or "the constant of a good or a bundle"
+        return (
+            f"The data set no limit on {subject}: a choice is never or always made where it "
+            "applies (separation), or it is nearly collinear with other regressors. Do not "
+            "interpret it. Merge rare categories, or leave out the regressor or the rare good."
+        )
+    if flag is Status.WEAK_SCALE:
+        return (
+            f"The normalised coefficient of {listed(fit.weak)} is within three standard errors of "
+            "zero, or has the other sign than you fixed. The others are divided by it, so their "
+            "values and intervals are unreliable; effects and predictions are not affected. Put a "
+            "stronger regressor first, or check sign."
+        )
+    if flag is Status.CONFOUNDED:
+        return (
+            "The data cannot tell correlated tastes from an interaction, so the split between them "
+            "rests on the model's form. That takes regressors which shift one good strongly and "
+            "not the other: add such regressors, or more data."
         )
     if flag is Status.ESCAPED:
         return (
@@ -103,5 +136,6 @@ def _pairs_message(fit: Flagged, none: bool) -> str:
     few = f"only {effective[step]:.0f} effective pairs, too few to trust"
     return (
         f"The criterion for {subject} has {'no informative pairs' if none else few}. Widen the "
-        "bandwidth, match fewer regressors or fewer of them exactly (discrete=), or add data."
+        "bandwidth, match fewer regressors or fewer of them exactly (discrete=), add data, or "
+        'use method="sieve", which matches nothing.'
     )

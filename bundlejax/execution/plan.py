@@ -20,8 +20,8 @@ Memory = int | float | str | None
 AXIS = "bundlejax"
 
 _CPU_BUDGET = 2 * 10**9
-_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 _SMALLEST_SIDE = 16
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,11 +68,15 @@ class Plan:
         self, unfinished: Callable[[State], Any], advance: Callable[[State], State], state: State
     ) -> State:
         """`lax.while_loop`, for a body that passes over the pairs."""
-        if not self.stepped:
-            return jax.lax.while_loop(unfinished, advance, state)
-        while unfinished(state):
-            state = advance(state)
-        return state
+        return (python_loop if self.stepped else jax.lax.while_loop)(unfinished, advance, state)
+
+
+def python_loop(
+    unfinished: Callable[[State], Any], advance: Callable[[State], State], state: State
+) -> State:
+    while unfinished(state):
+        state = advance(state)
+    return state
 
 
 def stage(*static_names: str) -> Callable[[Function], Function]:
@@ -93,20 +97,29 @@ def stage(*static_names: str) -> Callable[[Function], Function]:
 
 
 def make_plan(
-    *, pairs: int, table_bytes: int, bytes_per_pair: int, memory: Memory, mesh: Mesh | None
+    *,
+    pairs: int,
+    table_bytes: int,
+    bytes_per_pair: int,
+    memory: Memory,
+    mesh: Mesh | None,
+    cpu_sides: tuple[int, int] = (_SMALLEST_SIDE, 256),
 ) -> Plan:
-    """Size the tiles for `pairs` pairs, or refuse a job whose tables exceed the budget."""
+    """Size the tiles for `pairs` pairs, or refuse a job whose tables exceed the budget.
+
+    `cpu_sides` are the least side that is worth a step on a CPU, and the most that fits its cache.
+    """
     device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
     accelerator = is_accelerator(device)
     budget = _default_budget(device) if memory is None else _parse_bytes(memory)
     require(table_bytes + 4 * _SMALLEST_SIDE**2 * bytes_per_pair, budget, "This job")
 
     # On a CPU, small tiles waste little on dead pairs and stay in the cache.
-    largest, fewest_tiles = (4096, 1) if accelerator else (256, 16)
+    largest, fewest_tiles = (4096, 1) if accelerator else (cpu_sides[1], 16)
     side = _SMALLEST_SIDE
     while (
         side < largest
-        and side**2 * fewest_tiles < pairs / 2
+        and (side < cpu_sides[0] or side**2 * fewest_tiles < pairs / 2)
         and 16 * side**2 * bytes_per_pair <= budget - table_bytes
     ):
         side *= 2

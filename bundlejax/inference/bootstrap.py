@@ -1,7 +1,7 @@
 """The bootstrap, in batches that fit the memory budget."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,16 @@ from .._numerics import ceil_to
 from .._pytree import is_eager, pytree, static
 from ..data.container import Data, size_free
 from ..estimators.fit import Fit, require_same_data
-from ..estimators.interface import Replicates
+from ..estimators.interface import Job, Replicates, count_clusters
 from ..estimators.table import estimator_of
 from ..execution.devices import on_every_device, on_this_host
-from ..execution.plan import Memory, Plan
+from ..execution.plan import Memory
 from ..execution.progress import progress_bar
 from ..execution.threads import in_order
 from .batches import Batches, plan_batches
 
 MIN_CLUSTERS = 20
+REFITS = ("auto", "global", "local", "linear")
 
 
 @pytree
@@ -40,6 +41,7 @@ class Draws:
         names: Of the coefficients.
         normalised: Which of them are only a sign.
         method: The estimator's name.
+        refit: How a replicate was found: "global", "local" or "linear".
     """
 
     coef: Array
@@ -47,16 +49,11 @@ class Draws:
     estimate: Array
     scale: Array
     variance_share: Array
+    _parameters: Array  # (replicates, m) see `Replicates`
     names: tuple[str, ...] = static()
     normalised: tuple[bool, ...] = static()
     method: str = static()
-
-
-class Finished(NamedTuple):
-    """The replicates done so far, on the host."""
-
-    coef: np.ndarray
-    status: np.ndarray
+    refit: str = static()
 
 
 def bootstrap(
@@ -65,6 +62,7 @@ def bootstrap(
     data: Data,
     replicates: int = 999,
     *,
+    refit: str = "auto",
     batch_size: int | None = None,
     memory: Memory = None,
     mesh: Mesh | None = None,
@@ -78,9 +76,12 @@ def bootstrap(
 
     Args:
         key: A JAX random key.
-        fit: From `mrc`, `max_score` or `lad`.
+        fit: From any estimator.
         data: The data that were fitted.
         replicates: How many resamples.
+        refit: "global" repeats the whole search in each replicate, "local" searches near the
+            estimate, and "linear" draws from the estimate's linear approximation. "auto" is
+            "linear" for the sieve, and "global" for the others, which offer nothing else.
         batch_size: The most replicates in one call; by default set from `memory`.
         memory: Budget for the working arrays, in bytes or as text such as "2GB".
         mesh: Devices that share the replicates.
@@ -98,6 +99,7 @@ def bootstrap(
         replicates,
         None,
         None,
+        refit=refit,
         batch_size=batch_size,
         memory=memory,
         mesh=mesh,
@@ -110,9 +112,10 @@ def resume_bootstrap(
     fit: Fit,
     data: Data,
     replicates: int,
-    finished: Finished | None,
-    on_batch: Callable[[Finished], None] | None,
+    finished: Replicates | None,
+    on_batch: Callable[[Replicates], None] | None,
     *,
+    refit: str,
     batch_size: int | None,
     memory: Memory,
     mesh: Mesh | None,
@@ -122,35 +125,38 @@ def resume_bootstrap(
     check_inputs(fit, data, replicates)
     data, estimator = size_free(data), estimator_of(fit)
     eager = is_eager((key, fit, data))
-    work = estimator.workload(fit, data, memory, mesh)
+    refit = chosen_refit(fit, data, refit)
+    work = estimator.workload(fit, data, refit, memory, mesh)
     batches = plan_batches(
         work, replicates, batch_size=batch_size, saving=on_batch is not None, eager=eager
     )
     plan = batches.plan
     words, fit, data = on_every_device((key_data(key), fit, data), plan)
+    job = Job(words, refit, plan, batches.lanes, progress)
 
     def run_batch(numbers: Array) -> Replicates:
-        return _batch(on_every_device(numbers, plan), words, fit, data, plan, batches.lanes)
+        return _batch(on_every_device(numbers, plan), fit, data, job)
 
     if eager:
         _warn_of_few_clusters(data)
-        start = finished or Finished(
-            np.zeros((0, len(fit.names)), fit.coef.dtype), np.zeros(0, np.int32)
-        )
+        real, widths = fit.coef.dtype, (len(fit.names), estimator.n_parameters(fit))
+        coef, parameters = (np.zeros((0, width), real) for width in widths)
+        start = finished or Replicates(coef, np.zeros(0, np.int32), parameters)
         finished = _from_python(run_batch, start, replicates, batches, on_batch, progress)
-        coef, status = on_every_device(
-            jax.device_put([array[:replicates] for array in finished]), plan
-        )
+        done = on_every_device(jax.device_put([array[:replicates] for array in finished]), plan)
     else:
         numbers = jnp.arange(ceil_to(replicates, batches.size), dtype=jnp.int32)
         results = jax.lax.map(run_batch, numbers.reshape(-1, batches.size))
-        coef, status = (array.reshape(-1, *array.shape[2:])[:replicates] for array in results)
+        done = [jax.lax.collapse(array, 0, 2)[:replicates] for array in results]
+    coef, status, parameters = done
     draws = Draws(
         coef=coef,
         status=status,
         estimate=fit.coef,
         scale=estimator.deviation_scale(fit, data),
-        variance_share=estimator.variance_share(fit, data, coef, plan, progress),
+        variance_share=estimator.variance_share(fit, data, coef, job),
+        _parameters=parameters,
+        refit=refit,
         names=fit.names,
         normalised=fit.normalised,
         method=fit.method,
@@ -160,28 +166,41 @@ def resume_bootstrap(
 
 def _from_python(
     run_batch: Callable,
-    finished: Finished,
+    finished: Replicates,
     replicates: int,
     batches: Batches,
-    on_batch: Callable[[Finished], None] | None,
+    on_batch: Callable[[Replicates], None] | None,
     progress: bool,
-) -> Finished:
+) -> Replicates:
     done, size = len(finished.status), batches.size
     starts = range(done, replicates, size)
     numbers = (np.arange(start, start + size, dtype=np.int32) for start in starts)
     with progress_bar("bootstrap", " replicates", progress, total=replicates, initial=done) as bar:
         for start, new in zip(starts, in_order(run_batch, numbers, batches.threads), strict=True):
-            finished = Finished(*(np.concatenate(two) for two in zip(finished, new, strict=True)))
+            finished = Replicates._make(map(np.concatenate, zip(finished, new, strict=True)))
             if on_batch is not None:
                 on_batch(finished)
             bar.update(min(size, replicates - start))
     return finished
 
 
-def _batch(
-    numbers: Array, words: Array, fit: Fit, data: Data, plan: Plan, lanes: int
-) -> Replicates:
-    return estimator_of(fit).replicates(fit, data, words, numbers, plan, lanes)
+def _batch(numbers: Array, fit: Fit, data: Data, job: Job) -> Replicates:
+    return estimator_of(fit).replicates(fit, data, numbers, job)
+
+
+def check_refit(refit: str) -> None:
+    if refit not in REFITS:
+        raise ValueError(f"refit must be one of {REFITS}, not {refit!r}.")
+
+
+def chosen_refit(fit: Fit, data: Data, refit: str) -> str:
+    check_refit(refit)
+    valid = estimator_of(fit).refits(fit, data)
+    if refit not in ("auto", *valid):
+        raise ValueError(
+            f"refit={refit!r} is not valid for this {fit.method} fit. Use one of {valid}."
+        )
+    return valid[0] if refit == "auto" else refit
 
 
 def check_inputs(fit: Fit, data: Data, replicates: Any) -> None:
@@ -191,7 +210,7 @@ def check_inputs(fit: Fit, data: Data, replicates: Any) -> None:
 
 
 def _warn_of_few_clusters(data: Data) -> None:
-    if data.clustered and (count := int(data.moments.n_units)) < MIN_CLUSTERS:
+    if (count := count_clusters(data)) and count < MIN_CLUSTERS:
         warn(
             f"cluster has only {count} groups, too few for the bootstrap to be reliable. "
             "Cluster at a finer level."

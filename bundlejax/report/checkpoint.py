@@ -13,7 +13,7 @@ from .._errors import DataError
 from ..data.container import Data
 from ..estimators.encoding import encode_settings
 from ..estimators.fit import Fit
-from ..inference.bootstrap import Finished
+from ..estimators.interface import Replicates
 from . import archive
 
 
@@ -31,20 +31,29 @@ class Checkpoint:
         archive.require_folder(path)
         self._compare()
 
-    def resume(self, fit: Fit) -> Finished | None:
+    def refit(self, requested: str) -> str:
+        """With "auto", a run goes on as it began, whatever the default has become."""
+        return self._saved[0].get("refit", "") if self._saved and requested == "auto" else requested
+
+    def resume(self, fit: Fit, refit: str) -> Replicates | None:
         """The replicates already done for this fit."""
+        self._header["refit"] = refit
         settings, arrays = encode_settings(fit)
         self._header["settings"] = json.loads(json.dumps(settings))
         self._arrays = {**arrays, "estimate": fit.coef}
         self._compare()
         if self._saved is None:
             return None
-        coef, status = (self._saved[1].get(name, np.zeros(())) for name in Finished._fields)
-        if coef.shape != (*status.shape, len(fit.names)) or status.ndim != 1:
+        coef, status, rest = (self._saved[1].get(name, np.zeros(())) for name in Replicates._fields)
+        if (
+            coef.shape != (*status.shape, len(fit.names))
+            or status.ndim != 1
+            or rest.shape[:-1] != status.shape
+        ):
             raise archive.damaged(self._path, "checkpoint", ValueError("draws of the wrong shape"))
-        return Finished(coef, status)
+        return Replicates(coef, status, rest)
 
-    def write(self, finished: Finished) -> None:
+    def write(self, finished: Replicates) -> None:
         if jax.process_index() == 0:
             archive.write(self._path, "checkpoint", self._header, self._arrays | finished._asdict())
 

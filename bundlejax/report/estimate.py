@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from jax.sharding import Mesh
 
+from .._errors import warn
 from .._keys import as_key
 from ..data.container import Data, size_free
 from ..estimators.interface import describe
 from ..estimators.table import ESTIMATORS
 from ..execution.plan import Memory
-from ..inference.bootstrap import resume_bootstrap
+from ..inference.bootstrap import check_refit, chosen_refit, resume_bootstrap
 from ..inference.interaction import interaction_test, plan_test
 from ..inference.intervals import check_interval
 from .checkpoint import Checkpoint
@@ -27,6 +28,7 @@ def estimate(
     level: float = 0.95,
     interval: str = "calibrated",
     test: bool = True,
+    refit: str = "auto",
     checkpoint: str | os.PathLike | None = None,
     batch_size: int | None = None,
     memory: Memory = None,
@@ -38,15 +40,17 @@ def estimate(
 
     Args:
         data: From `from_frame`, `from_arrays` or `simulate`.
-        method: "mrc", "max_score" or "lad". By default "mrc", or "max_score" for a panel.
+        method: "sieve", "mrc", "max_score" or "lad". By default
+            "mrc", or "max_score" for a panel.
         replicates: Of the bootstrap and of the test. With 0 there is neither.
         seed: The draws are those of `bootstrap` with `jax.random.key(seed)`.
         level: Of the intervals.
         interval: As for `confint`.
-        test: Whether to run `interaction_test`, where the data have a `w`.
+        test: Whether to run `interaction_test`, where the data have a `w`. The sieve has its
+            own verdict instead.
         checkpoint: A file that is rewritten after each batch of replicates. Called again, the
             run goes on from it and ends with the same draws.
-        batch_size: As for `bootstrap`, as are `memory`, `mesh` and `progress`.
+        batch_size: As for `bootstrap`, as are `refit`, `memory`, `mesh` and `progress`.
         **options: For the estimator, such as `sign`, `bounds` and `tuning`.
 
     >>> import jax, bundlejax as bj
@@ -62,7 +66,8 @@ def estimate(
         if not isinstance(value, int | np.integer) or not 0 <= value < limit:
             raise ValueError(f"{name} must be a whole number, 0 or more, not {value!r}.")
     check_interval(level, interval)
-    test = test and replicates > 0 and bool(data.layout.bundles)
+    check_refit(refit)
+    test = test and ESTIMATORS[method].is_tested and replicates > 0 and bool(data.layout.bundles)
 
     # Whatever can refuse the job does so before the work starts.
     if replicates:
@@ -74,14 +79,19 @@ def estimate(
     running: dict[str, Any] = {"memory": memory, "mesh": mesh, "progress": progress}
     fit = ESTIMATORS[method].fit(data, **running, **options)
     key, draws = as_key(np.array(divmod(int(seed), 2**32), np.uint32)), None  # type: ignore[arg-type]
-    if replicates:
+    # With only signs to estimate, or too few pairs, resampling would tell nothing.
+    if reason := ESTIMATORS[method].futile(fit):
+        warn(reason)
+    elif replicates:
+        refit = chosen_refit(fit, padded, saved.refit(refit) if saved else refit)
         draws = resume_bootstrap(
             key,
             fit,
             data,
             int(replicates),
-            saved.resume(fit) if saved else None,
+            saved.resume(fit, refit) if saved else None,
             saved.write if saved else None,
+            refit=refit,
             batch_size=batch_size,
             **running,
         )

@@ -10,11 +10,15 @@ Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
 
 def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
-    """Version 1 knew only a shared beta, and did not pad given probabilities."""
+    """Version 1 knew only a shared beta and global refits, and did not pad given probabilities."""
     settings = header["settings"]
     layout = settings["layout"]
     layout |= {"good_names": [layout.pop("x_names")] * len(layout["goods"]), "shared": True}
     settings["bare_bundles"] = []
+    header["refit"] = "global"
+    for prefix, name in (("", "parameters"), ("draws.", "_parameters")):
+        if f"{prefix}coef" in arrays:
+            arrays[prefix + name] = arrays[f"{prefix}coef"][..., :0]
     if "probabilities" in arrays:
         arrays["probabilities"] = pad_rows(np, arrays["probabilities"])
     return header, arrays

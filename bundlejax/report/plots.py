@@ -121,8 +121,14 @@ def _panels(count: int, kinds: int, height: float = 2.7) -> tuple["Figure", list
 def _window(results: Record, table: dict[str, Any], at: int) -> tuple[float, float]:
     """Twice the interval, or without one a share of the bounds, and never beyond them."""
     lower, upper = np.asarray(results.fit.bounds)[:, at]
+    if np.isnan(lower):  # The sieve has no bounds.
+        lower, upper = -np.inf, np.inf
     reach = table["conf_high"][at] - table["conf_low"][at]
-    reach = reach if reach > 0 else max(abs(table["estimate"][at]), (upper - lower) / 25)
+    reach = (
+        reach
+        if reach > 0
+        else max(abs(table["estimate"][at]), np.nan_to_num((upper - lower) / 25, posinf=0))
+    )
     return max(table["estimate"][at] - reach, lower), min(table["estimate"][at] + reach, upper)
 
 

@@ -13,7 +13,7 @@ from . import archive
 from .record import Record
 
 # These names are the file format. A renamed field needs a new version and a migration.
-_DRAWS = ("coef", "status", "scale", "variance_share")
+_DRAWS = ("coef", "status", "scale", "variance_share", "_parameters")
 _TEST = ("pvalue", "statistic", "bundle_pvalues")
 
 
@@ -29,6 +29,7 @@ def save(results: Record, path: str | os.PathLike) -> None:
         "seed": results.seed,
         "level": results.level,
         "interval": results.interval,
+        "refit": None if results.draws is None else results.draws.refit,
         "test_rule": None if results.test is None else results.test.rule,
         "sample": results._sample._asdict(),
     }
@@ -63,6 +64,7 @@ def _decode(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
             names=fit.names,
             normalised=fit.normalised,
             method=fit.method,
+            refit=header["refit"],
         )
     if header["test_rule"] is not None:
         test = InteractionTest(**fields("test", _TEST), rule=header["test_rule"])

@@ -51,7 +51,7 @@ def _odd_shares(draws: Draws) -> tuple[float, float, float]:
     """Shares of replicates on a bound, with a flipped sign, and flat or escaped."""
     status, signs = np.asarray(draws.status), np.array(draws.normalised)
     flipped = (np.asarray(draws.coef) != np.asarray(draws.estimate))[:, signs].any(1)
-    failed = status & int(Status.FLAT | Status.ESCAPED) > 0
+    failed = status & int(Status.FLAT | Status.ESCAPED | Status.NOT_CONVERGED) > 0
     return (status & int(Status.ON_BOUND) > 0).mean(), flipped.mean(), failed.mean()
 
 
@@ -60,8 +60,9 @@ def _bootstrap(results: Record) -> Iterator[tuple[str, str]]:
         return
     scheme = estimator_of(results.fit).scheme
     unit = "clusters" if results._sample.n_clusters else "agents"
+    unit = "agents and clusters (two-way)" if results._sample.two_way else unit
     count, (on_bound, flipped, _) = len(results.draws.coef), _odd_shares(results.draws)
-    settings = f"seed {results.seed}, {results.interval} intervals"
+    settings = f"{results.draws.refit} refits, seed {results.seed}, {results.interval} intervals"
     yield "Bootstrap", f"{count:,} replicates, {scheme}, of {unit}; {settings}"
     yield "Replicates", f"{on_bound:.1%} on a bound, {flipped:.1%} with a flipped sign"
 
@@ -91,7 +92,8 @@ def notes(results: Record) -> list[str]:
         )
     if failed > _TOO_MANY:
         advice.append(
-            f"{failed:.0%} of the replicates were flat or escaped. Do not trust the intervals."
+            f"{failed:.0%} of the replicates were flat, escaped or did not converge. Do not trust "
+            "the intervals."
         )
     if sample.n_clusters and sample.n_clusters < MIN_CLUSTERS:
         advice.append(f"With only {sample.n_clusters} clusters, the intervals are unreliable.")

@@ -1,0 +1,1 @@
+"""The sieve likelihood: choice probabilities, their parameters, and sums over rows."""

@@ -1,0 +1,142 @@
+"""The penalised maximum of the likelihood, its variance, and its resamples."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics import matmul
+from .._pytree import is_eager
+from ..execution.plan import python_loop
+from ..search.newton import Climb, Slope, climb, solve_positive
+from . import sums
+from .features import Scaling
+from .sums import Likelihood
+
+# Squared standard errors from the maximum at which a fit stops, and a replicate.
+TOLERANCE, REPLICATE_TOLERANCE = 1e-3, 3e-2
+_MAX_STEPS, _FIRST_DAMPING = 300, 30.0
+# A damped step moves a vaguely penalised parameter as if its penalty were this strong.
+_LEAST_METRIC = 0.05
+
+
+class Estimate(NamedTuple):
+    """All that predictions and draws need. Matrices are `(size, size)`."""
+
+    parameters: Array
+    scaling: Scaling
+    curvature: Array  # minus the expected Hessian of the penalised log likelihood
+    root: Array  # of the parameters' covariance: that is `root @ root.T`
+    overlap_root: Array  # of the part of it that two-way clusters count twice
+    tilt_root: Array  # of the part of the gradient's variance that resampling agents misses
+    steps: Array
+
+
+def _penalty(likelihood: Likelihood) -> tuple[Array, Array]:
+    centre, precision = likelihood.sieve.penalty
+    real = likelihood.data.high.dtype
+    return jax.device_put((centre.astype(real), precision.astype(real)))
+
+
+@jax.jit
+def _penalised(slope: Slope, point: Array, centre: Array, precision: Array, tilt: Array) -> Slope:
+    """Add `tilt'point - sum(precision (point - centre)^2) / 2`."""
+    pull = precision * (point - centre)
+    return Slope(
+        slope.value + matmul(tilt, point) - matmul(pull, point - centre) / 2,
+        slope.gradient + tilt - pull,
+        slope.curvature + jnp.diag(precision),
+    )
+
+
+def maximise(likelihood: Likelihood, tilt: Any) -> Climb:
+    """Climb from the penalty's centre, where no regressor matters."""
+    centre, precision = _penalty(likelihood)
+
+    def evaluate(point: Array) -> Slope:
+        return _penalised(Slope(*sums.evaluate(likelihood, point)), point, centre, precision, tilt)
+
+    return climb(
+        evaluate,
+        centre,
+        jnp.maximum(precision, _LEAST_METRIC),
+        damping=_FIRST_DAMPING,
+        tolerance=TOLERANCE,
+        max_steps=_MAX_STEPS,
+        # From Python, the pass over the rows compiles once for the search and the variance.
+        loop=python_loop if is_eager((likelihood, tilt)) else jax.lax.while_loop,
+    )
+
+
+def maximise_nearby(likelihood: Likelihood, tilt: Array, estimate: Estimate) -> Climb:
+    """Climb from `estimate`, with its curvature, so that a step needs only the gradient."""
+    centre, precision = _penalty(likelihood)
+    curvature = estimate.curvature - jnp.diag(precision)
+
+    def evaluate(point: Array) -> Slope:
+        slope = Slope(*sums.value_and_gradient(likelihood, point), curvature)
+        return _penalised(slope, point, centre, precision, tilt)
+
+    return climb(
+        evaluate,
+        estimate.parameters,
+        jnp.maximum(precision, _LEAST_METRIC),
+        damping=0.0,
+        tolerance=REPLICATE_TOLERANCE,
+        max_steps=_MAX_STEPS,
+    )
+
+
+def with_variance(likelihood: Likelihood, top: Climb) -> Estimate:
+    """The sandwich H^-1 (S + penalty) H^-1, where S is the variance of the gradient."""
+    data = likelihood.data
+    groups = [(data.unit if data.is_panel or data.clustered else None, data.n_agents)]
+    if data.crossing is not None:
+        groups += zip(data.crossing.T, (data.max_crossing, data.n_rows), strict=True)
+    variances = [sums.score_variance(likelihood, top.point, *group) for group in groups]
+    information = sums.information(likelihood, top.point)
+    return _sandwich(top, likelihood.scaling, _penalty(likelihood)[1], information, *variances)
+
+
+@jax.jit
+def _sandwich(
+    top: Climb,
+    scaling: Scaling,
+    precision: Array,
+    information: Array,
+    by_unit: Array,
+    across: Array | None = None,
+    by_both: Array | None = None,
+) -> Estimate:
+    penalty = jnp.diag(precision)
+    curvature, missed = information + penalty, penalty if across is None else penalty + across
+    return Estimate(
+        parameters=top.point,
+        scaling=scaling,
+        curvature=curvature,
+        root=solve_positive(curvature, _root(by_unit + missed)),
+        overlap_root=0 * penalty if by_both is None else solve_positive(curvature, _root(by_both)),
+        tilt_root=jnp.sqrt(penalty) if across is None else _root(missed),
+        steps=top.steps,
+    )
+
+
+def single_counted(estimate: Estimate, slopes: Array) -> Array:
+    """The share of its draws' variance that a quantity with `slopes` `(..., size)` really has.
+
+    With two-way clusters, draws add the variances by agent and by cluster, and each of those
+    includes that of the rows which share both.
+    """
+    both, overlap = (
+        (matmul(slopes, root) ** 2).sum(-1) for root in (estimate.root, estimate.overlap_root)
+    )
+    return jnp.clip(1 - overlap / jnp.where(both > 0, both, 1), 0.5, 1)
+
+
+def _root(variance: Array) -> Array:
+    """A square root of a positive semi-definite matrix. It is continuous, so draws are too."""
+    size = jnp.sqrt(jnp.maximum(jnp.diag(variance), np.finfo(variance.dtype).tiny ** 0.25))
+    values, vectors = jnp.linalg.eigh(variance / jnp.outer(size, size))
+    return size[:, None] * matmul(vectors * jnp.sqrt(jnp.maximum(values, 0))[None], vectors.T)
