@@ -24,13 +24,14 @@ _NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
 class Frame:
     """A pandas frame, or any that narwhals reads, as pandas columns indexed by position."""
 
-    def __init__(self, frame: Any) -> None:
+    def __init__(self, frame: Any, least_columns: int = 2) -> None:
         if isinstance(frame, Mapping):
             frame = pd.DataFrame(frame)
+        self.index = frame.index if isinstance(frame, pd.DataFrame) else None
         if isinstance(frame, pd.DataFrame):
             # An id or a period is often in the index.
             levels = [name for name in frame.index.names if name is not None and name not in frame]
-            frame = frame.reset_index(level=levels) if levels else frame
+            frame = frame.reset_index(level=levels) if levels else frame.copy(deep=False)
         else:
             try:
                 frame = nw.from_native(frame)
@@ -39,15 +40,24 @@ class Frame:
                     f"from_frame takes a pandas or polars frame, not {type(frame).__name__}. "
                     "Read a file first, or use from_arrays."
                 ) from error
-            frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame
+            frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame.clone()
         self._frame = frame
         self.names = [normalised(name) for name in frame.columns]
         self.n_rows = len(frame)
-        if len(self.names) == 1:
+        if 0 < len(self.names) < least_columns:
             raise DataError(
                 f"The frame has a single column, {self.names[0]!r}. If it comes from a file, read "
                 "that with the right separator, such as sep=';', and skip any title rows."
             )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_frame": nw.to_native(self._frame, pass_through=True)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        frame = state["_frame"]
+        vars(self).update(
+            state, _frame=frame if isinstance(frame, pd.DataFrame) else nw.from_native(frame)
+        )
 
     def require(self, name: str, role: str) -> str:
         name = normalised(name)
@@ -160,6 +170,19 @@ def regressor(column: pd.Series, *, as_category: bool) -> pd.Series:
             f"to numbers, or write C({column.name}) if these are categories."
         )
     return _levels(column)
+
+
+def as_levels(column: pd.Series, levels: pd.Index) -> pd.Series:
+    """The column as a categorical with a fitted model's `levels`."""
+    known = pd.Index(levels.to_numpy(object), dtype=object)
+    values = column.astype(float) if pd.api.types.is_bool_dtype(column) else column
+    codes = known.get_indexer(pd.Index(values.to_numpy(object), dtype=object))
+    if (codes < 0).any():
+        raise DataError(
+            f"{_offender(column, codes < 0)}, a level that the fitted data lack. Use one of "
+            f"{list(levels)[:20]}. A category has no slope, so it cannot move by a little."
+        )
+    return pd.Series(pd.Categorical.from_codes(codes, levels), column.index, name=column.name)
 
 
 def _finite(column: pd.Series, keep_whole: bool) -> pd.Series:

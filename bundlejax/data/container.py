@@ -1,6 +1,7 @@
 """The data set that every estimator takes."""
 
 import dataclasses
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -48,6 +49,9 @@ class Data:
     clustered: bool = static()
     max_crossing: int = static()  # above the number of those clusters
     dummy_groups: tuple[Columns, ...] = static()  # many dummies, matched as one variable
+    # The frame and formulas, which `from_frame` sets. They are no part of the pytree, where a
+    # compiled function's cache could hand them to other data.
+    source: ClassVar[Any] = None
 
     @property
     def is_panel(self) -> bool:

@@ -10,6 +10,7 @@ from .assemble import Discrete, Rows, assemble, count_panel_pairs
 from .checks import check_constant_within, check_enough_rows, check_rows, check_weights
 from .columns import Frame, labels, outcomes, regressor
 from .container import Data
+from .frame_source import FrameSource
 from .specification import Keys, specify
 
 
@@ -23,16 +24,14 @@ def read_frame(
     found = spec.read(frame, spec.outcomes + spec.regressor_fields + spec.key_fields)
     count = int(found.complete.sum())
     check_enough_rows(count)
-    blocks = [
-        part.side_by_side(part.formula.fit(part.columns(found.values))) for part in spec.parts
-    ]
+    blocks = [part.fit(found.values) for part in spec.parts]
     layout = spec.layout()
     shared = {field.name: found.values[field] for field in spec.key_fields}
     agent, period = _agents_and_periods(shared, keys, count)
     rows = Rows(
         y=np.stack([outcomes(found.values[field]) for field in spec.outcomes], 1),
         values=np.hstack(blocks),
-        weight=read_weights(shared, keys, agent),
+        weight=_weights(shared, keys, agent),
         agent=agent,
         period=period,
         cluster=None if keys.cluster is None else labels(shared[keys.cluster])[0],
@@ -51,6 +50,8 @@ def read_frame(
         dropped=found.dropped,
     )
     _check_continuous_first(data, rows.values)
+    source = FrameSource(layout, rows.weight, agent, rows.position, spec, frame, found)
+    object.__setattr__(data, "source", source)
     if found.dropped:
         lacking = ", ".join(map(repr, found.lacking))
         cause = f"missing values in {lacking}" if lacking else "incomplete occasions"
@@ -80,7 +81,7 @@ def _agents_and_periods(
     return np.arange(count) if keys.time is None else agent, period
 
 
-def read_weights(shared: dict[str, pd.Series], keys: Keys, agent: np.ndarray) -> np.ndarray:
+def _weights(shared: dict[str, pd.Series], keys: Keys, agent: np.ndarray) -> np.ndarray:
     if keys.weights is None:
         return np.ones(len(agent))
     column = regressor(shared[keys.weights], as_category=False)

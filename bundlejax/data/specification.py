@@ -1,7 +1,7 @@
 """Which columns of a frame a model reads, and the formulas that turn them into regressors."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,12 +45,16 @@ class Part(NamedTuple):
     def all_fields(self) -> list[Field]:
         return [field for fields in self.fields.values() for field in fields]
 
-    def columns(self, values: Values) -> dict[str, list[pd.Series]]:
-        return {name: [values[field] for field in fields] for name, fields in self.fields.items()}
+    def fit(self, values: Values) -> np.ndarray:
+        """`(occasions, goods * terms)` regressors, with which the formula learns its state."""
+        return self._side_by_side(self.formula.fit, values)
 
-    def side_by_side(self, stacked: np.ndarray) -> np.ndarray:
-        """`(occasions, goods * terms)` from the formula's `(goods * occasions, terms)`."""
-        return np.hstack(np.split(stacked, len(next(iter(self.fields.values())))))
+    def apply(self, values: Values) -> np.ndarray:
+        return self._side_by_side(self.formula.apply, values)
+
+    def _side_by_side(self, evaluate: Callable, values: Values) -> np.ndarray:
+        columns = {name: [values[f] for f in fields] for name, fields in self.fields.items()}
+        return np.hstack(np.split(evaluate(columns), len(next(iter(columns.values())))))
 
 
 class Occasions(NamedTuple):

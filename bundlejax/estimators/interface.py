@@ -91,7 +91,8 @@ class Estimator(abc.ABC):
     fit: Callable[..., Fit]  # the public function, as a static method
     criterion_name = "score"
     scheme = "plain"  # of the bootstrap
-    is_tested = True  # whether `estimate` runs the paper's test for an effect of W
+    # Whether it gives choice probabilities, and so a verdict in place of the paper's test.
+    predicts = False
 
     def refits(self, fit: Fit, data: Data) -> tuple[str, ...]:
         """The valid values of `refit=` for this fit, with the default first."""

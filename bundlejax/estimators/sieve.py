@@ -97,7 +97,7 @@ def predict(fit: Fit, data: Data) -> Array:
     return data.as_given(_predictions(family, estimate, size_free(data)), jnp.nan)
 
 
-def fitted_sieve(fit: Fit, purpose: str) -> tuple[Sieve, Estimate]:
+def fitted_sieve(fit: Fit, purpose: str = "This") -> tuple[Sieve, Estimate]:
     if fit._settings.sieve is None or fit._estimate is None:
         raise DataError(
             f"{purpose} needs choice probabilities, and {fit.method} estimates only ratios of "
@@ -107,7 +107,7 @@ def fitted_sieve(fit: Fit, purpose: str) -> tuple[Sieve, Estimate]:
 
 
 def require_same_regressors(fit: Fit, data: Data) -> None:
-    if data.layout != fit.layout or data.is_panel != fitted_sieve(fit, "This")[0].is_panel:
+    if data.layout != fit.layout or data.is_panel != fitted_sieve(fit)[0].is_panel:
         raise DataError(
             f"The fit is for the goods {fit.layout.goods} and the regressors "
             f"{fit.layout.column_names}, and these are {data!r}. Build them like the fitted data."

@@ -41,7 +41,7 @@ _NORMAL_STREAM = 2**30
 class SieveLikelihood(Estimator):
     name, title, fit = "sieve", "Sieve maximum likelihood", staticmethod(sieve)
     criterion_name = "log likelihood"
-    is_tested = False
+    predicts = True
 
     def refits(self, fit: Fit, data: Data) -> tuple[str, ...]:
         return ("linear", "local", "global")
@@ -54,7 +54,7 @@ class SieveLikelihood(Estimator):
     def workload(
         self, fit: Fit, data: Data, refit: str, memory: Memory, mesh: Mesh | None
     ) -> Workload:
-        family = fitted_sieve(fit, "This")[0]
+        family = fitted_sieve(fit)[0]
         if refit == "linear":
             each = 4 * family.size * fit.coef.dtype.itemsize
             return Workload(sieve_plan(data, family, memory, mesh), each, each, is_shared=True)
@@ -67,7 +67,7 @@ class SieveLikelihood(Estimator):
         return _refitted(fit, data, job.key_data, numbers, job.refit, job.plan, job.lanes)
 
     def n_parameters(self, fit: Fit) -> int:
-        return fitted_sieve(fit, "This")[0].size
+        return fitted_sieve(fit)[0].size
 
     def variance_share(self, fit: Fit, data: Data, coefs: Array, job: Job) -> Array:
         if data.crossing is None:
@@ -76,7 +76,7 @@ class SieveLikelihood(Estimator):
         return _two_way_share(fit) ** 2
 
     def facts(self, fit: Fit, sample: Sample) -> Facts:
-        family, estimate = fitted_sieve(fit, "This")
+        family, estimate = fitted_sieve(fit)
         link = family.link
         nodes = np.count_nonzero(grid(link.n_goods, link.points).weights)
         size = f", with {link.knots} knots, Hermite degree {link.degree} and {nodes} nodes"
@@ -90,7 +90,7 @@ class SieveLikelihood(Estimator):
                 "The sieve assumes that the fixed effects depend on the regressors only through "
                 "each agent's means. max_score does not need that assumption."
             )
-        if fitted_sieve(fit, "This")[0].link.kind == "logit":
+        if fitted_sieve(fit)[0].link.kind == "logit":
             yield (
                 "The logit link has no correlation of tastes, and reads any as an interaction. Use "
                 "the flexible link to judge whether goods are complements."
@@ -99,7 +99,7 @@ class SieveLikelihood(Estimator):
     def profiles(
         self, fit: Fit, data: Data, grids: dict[int, Array], memory: Memory
     ) -> dict[int, Array]:
-        plan = sieve_plan(data, fitted_sieve(fit, "This")[0], memory, None)
+        plan = sieve_plan(data, fitted_sieve(fit)[0], memory, None)
         return {at: _profile(fit, data, at, values, plan) for at, values in grids.items()}
 
 
@@ -108,20 +108,20 @@ def _plan(family: Sieve, data: Data, *others: Any) -> Plan:
 
 
 def _likelihood(fit: Fit, data: Data, plan: Plan) -> Likelihood:
-    family, estimate = fitted_sieve(fit, "This")
+    family, estimate = fitted_sieve(fit)
     means = agent_means(data, estimate.scaling)
     return Likelihood(data, estimate.scaling, means, None, family, plan)
 
 
 def _ratio_slopes(fit: Fit) -> Array:
     """`(n, size)` derivatives of the coefficients in the parameters."""
-    family, estimate = fitted_sieve(fit, "This")
+    family, estimate = fitted_sieve(fit)
     return jax.jacfwd(family.coefficients)(estimate.parameters, estimate.scaling)
 
 
 def _normals(fit: Fit, key_data: Array, numbers: Array) -> Array:
     """`(batch, size)`, from a key for each replicate."""
-    key, size = jax.random.fold_in(as_key(key_data), _NORMAL_STREAM), fitted_sieve(fit, "")[0].size
+    key, size = jax.random.fold_in(as_key(key_data), _NORMAL_STREAM), fitted_sieve(fit)[0].size
     keys = jax.vmap(functools.partial(jax.random.fold_in, key))(numbers)
     return jax.vmap(lambda key: jax.random.normal(key, (size,), fit.coef.dtype))(keys)
 
@@ -129,7 +129,7 @@ def _normals(fit: Fit, key_data: Array, numbers: Array) -> Array:
 @jax.jit
 def _linear(fit: Fit, key_data: Array, numbers: Array) -> Replicates:
     """Normal multipliers on the units' influences sum to a normal vector, which is drawn."""
-    family, estimate = fitted_sieve(fit, "This")
+    family, estimate = fitted_sieve(fit)
     moves = matmul(_normals(fit, key_data, numbers), estimate.root.T)
     parameters = estimate.parameters[None] + moves
     ratios = fit.coef[None] + matmul(moves, _ratio_slopes(fit).T)
@@ -148,7 +148,7 @@ def _refitted(
 
     def on_one_device(shared: tuple[Fit, Data, Array], numbers: Array) -> Replicates:
         fit, data, key_data = shared
-        (family, estimate), whole = fitted_sieve(fit, "This"), _likelihood(fit, data, plan.local())
+        (family, estimate), whole = fitted_sieve(fit), _likelihood(fit, data, plan.local())
 
         def one(resample: tuple[Array, Array]) -> Replicates:
             counts, tilt = resample
@@ -171,12 +171,12 @@ def _refitted(
 
 @jax.jit
 def _two_way_share(fit: Fit) -> Array:
-    return estimates.single_counted(fitted_sieve(fit, "This")[1], _ratio_slopes(fit))
+    return estimates.single_counted(fitted_sieve(fit)[1], _ratio_slopes(fit))
 
 
 @jax.jit(static_argnums=4)
 def _profile(fit: Fit, data: Data, place: int, values: Array, plan: Plan) -> Array:
-    estimate, likelihood = fitted_sieve(fit, "This")[1], _likelihood(fit, data, plan)
+    estimate, likelihood = fitted_sieve(fit)[1], _likelihood(fit, data, plan)
     moves = (values - fit.coef[place]) / _ratio_slopes(fit)[place, place]
     found = jax.lax.map(
         lambda move: value_at(likelihood, estimate.parameters.at[place].add(move)),

@@ -1,4 +1,4 @@
-"""Is there a bundle effect at all?"""
+"""Does the effect of a bundle vary with its W?"""
 
 import dataclasses
 from collections.abc import Callable
@@ -35,7 +35,7 @@ class InteractionTest:
     """The result of `interaction_test`, as a pytree.
 
     Attributes:
-        pvalue: For the null that no bundle has an effect. Small means that one has.
+        pvalue: For the null that no bundle's effect varies with its W. Small means that one does.
         statistic: The largest score over directions and bundles, in null standard deviations;
             under the paper's rule, the largest score at the estimate.
         bundle_pvalues: `(bundles,)` for each bundle on its own, unadjusted.
@@ -59,7 +59,10 @@ def interaction_test(
     mesh: Mesh | None = None,
     progress: bool = True,
 ) -> InteractionTest:
-    """Test the null of no bundle effect, under which W says nothing about buying the bundle.
+    """Test the null that the bundle's effect does not vary with W.
+
+    A constant effect is part of the null, so this cannot say whether goods are complements or
+    substitutes; `Results.complementarity` does.
 
     Under that null gamma is not identified. So the default compares the largest absolute
     `criteria.bundle_score` over a fixed grid of directions with the same maximum under centred

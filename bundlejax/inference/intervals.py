@@ -33,18 +33,27 @@ def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> 
     """
     check_interval(level, interval)
     xp, draws = _on_host_if_concrete(draws)
-    tails = np.array([1 - level, 1 + level], draws.coef.dtype) / 2
     moves = deviations(draws, calibrated=False)
-    if interval == "calibrated":
-        reach = NormalDist().inv_cdf((1 + level) / 2) * standard_errors(draws)
-        ends = xp.stack([-reach, reach])
-    else:
-        ends = xp.quantile(moves if interval == "percentile" else -moves, tails, axis=-2)
+    ends = offsets(xp, moves, standard_errors(draws), level, interval)
     ends = draws.estimate[None] + ends
     opposed = (draws.coef != draws.estimate[..., None, :]).mean(-2) > (1 - level) / 2
     signs = xp.stack([xp.where(opposed, end, draws.estimate) for end in (-1, 1)])
     normalised = np.broadcast_to(draws.normalised, ends.shape) & ~xp.isnan(ends)
     return jax.device_put(xp.moveaxis(xp.where(normalised, signs, ends), 0, -1))
+
+
+def offsets(xp: Any, moves: Any, error: Any, level: float, interval: str) -> Any:
+    """`(2, n)` an interval's ends less the estimate, from deviations `(replicates, n)`."""
+    if interval == "calibrated":
+        reach = NormalDist().inv_cdf((1 + level) / 2) * error
+        return xp.stack([-reach, reach])
+    tails = np.array([1 - level, 1 + level], moves.dtype) / 2
+    return xp.quantile(moves if interval == "percentile" else -moves, tails, axis=-2)
+
+
+def mean_deviation_error(moves: Any, axis: int) -> Any:
+    """The standard deviation of a normal error with the mean absolute size of `moves`."""
+    return (np.pi / 2) ** 0.5 * abs(moves).mean(axis)
 
 
 def check_interval(level: float, interval: str) -> None:
@@ -55,8 +64,8 @@ def check_interval(level: float, interval: str) -> None:
 
 
 def standard_errors(draws: Draws) -> Array:
-    """`(..., n)` for a normal error with the draws' mean absolute deviation."""
-    return (np.pi / 2) ** 0.5 * abs(deviations(draws, calibrated=True)).mean(-2)
+    """`(..., n)`."""
+    return mean_deviation_error(deviations(draws, calibrated=True), -2)
 
 
 def deviations(draws: Draws, *, calibrated: bool) -> Array:

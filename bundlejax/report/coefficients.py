@@ -1,6 +1,5 @@
 """The numbers in a table of coefficients."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from ..estimators.fit import Fit
 from ..inference.bootstrap import Draws
 from ..inference.intervals import confint, standard_errors
+from ..questions.answers import p_values
 
 
 def coefficient_columns(
@@ -18,8 +18,7 @@ def coefficient_columns(
     if draws is not None:
         low, high = np.asarray(confint(draws, level, interval), float).T
         error = np.where(normalised, np.nan, standard_errors(draws))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            p_value = np.array([math.erfc(z / 2**0.5) for z in np.abs(estimate) / error])
+        p_value = p_values(estimate, error)
     return {
         "term": list(fit.names),
         "parameter": list(fit.model.parameters),

@@ -15,6 +15,8 @@ from ..execution.plan import Memory
 from ..inference.bootstrap import check_refit, chosen_refit, resume_bootstrap
 from ..inference.interaction import interaction_test, plan_test
 from ..inference.intervals import check_interval
+from ..questions.averages import Predictor
+from ..questions.demand import overview
 from .checkpoint import Checkpoint
 from .results import Results
 
@@ -36,7 +38,7 @@ def estimate(
     progress: bool = True,
     **options: Any,
 ) -> Results:
-    """Estimate the model, with intervals and the test for a bundle effect.
+    """Estimate the model, with intervals and the test for an effect of W.
 
     Args:
         data: From `from_frame`, `from_arrays` or `simulate`.
@@ -67,7 +69,7 @@ def estimate(
             raise ValueError(f"{name} must be a whole number, 0 or more, not {value!r}.")
     check_interval(level, interval)
     check_refit(refit)
-    test = test and ESTIMATORS[method].is_tested and replicates > 0 and bool(data.layout.bundles)
+    test = test and not ESTIMATORS[method].predicts and replicates > 0 and bool(data.layout.bundles)
 
     # Whatever can refuse the job does so before the work starts.
     if replicates:
@@ -96,6 +98,18 @@ def estimate(
             **running,
         )
     tested = interaction_test(key, fit, data, replicates, **running) if test else None
+    verdicts = None
+    if ESTIMATORS[method].predicts and draws is not None:
+        verdicts = overview(Predictor(fit, draws, data), data, level, interval)
     return Results(
-        fit, draws, tested, int(seed), float(level), interval, describe(data), data, memory
+        fit,
+        draws,
+        tested,
+        int(seed),
+        float(level),
+        interval,
+        describe(data),
+        data,
+        memory,
+        verdicts,
     )

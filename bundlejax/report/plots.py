@@ -1,4 +1,4 @@
-"""Pictures of results. matplotlib is imported only when one is drawn."""
+"""Pictures of the coefficients."""
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -12,6 +12,8 @@ from ..estimators.fit import require_same_data
 from ..estimators.table import estimator_of
 from ..inference.intervals import deviations
 from .coefficients import coefficient_columns
+from .demand_plots import PLOTS
+from .figures import ESTIMATE, LINE, PANELS_ACROSS, panels, plain
 from .record import Record
 
 if TYPE_CHECKING:
@@ -20,13 +22,12 @@ if TYPE_CHECKING:
 KINDS = ("profile", "bootstrap", "bandwidth", "coefficients")
 
 _BANDWIDTH_FACTORS = (0.5, 0.7, 1.0, 1.4, 2.0)
-_GRID_POINTS, _PANELS_ACROSS = 240, 4
-_LINE, _ESTIMATE = "#1f5fa8", "#c2410c"
+_GRID_POINTS = 240
 
 
 def plot_results(results: Record, kind: str | None, data: Data | None) -> "Figure":
     if kind is not None and kind not in KINDS:
-        raise ValueError(f"kind must be one of {KINDS}, not {kind!r}.")
+        raise ValueError(f"kind must be one of {(*KINDS, *PLOTS)}, not {kind!r}.")
     table = coefficient_columns(results.fit, results.draws, results.level, results.interval)
     free = np.flatnonzero(~table["normalised"]).tolist()
     possible = ["profile"] * (data is not None) + ["bootstrap"] * (results.draws is not None)
@@ -40,20 +41,20 @@ def plot_results(results: Record, kind: str | None, data: Data | None) -> "Figur
     if data is not None:
         require_same_data(results.fit, data)
 
-    figure, panels = _panels(len(free), len(kinds))
-    for row, one in zip(panels, kinds, strict=True):
+    figure, grid = panels(len(free), len(kinds))
+    for row, one in zip(grid, kinds, strict=True):
         _DRAWERS[one](results, data, table, dict(zip(free, row, strict=True)))
         for at, axes in zip(free, row, strict=True):
             vertical = one != "bandwidth"
-            (axes.set_xlabel if vertical else axes.set_ylabel)(_plain(table["term"][at]))
+            (axes.set_xlabel if vertical else axes.set_ylabel)(plain(table["term"][at]))
             line, band = (axes.axvline, axes.axvspan) if vertical else (axes.axhline, axes.axhspan)
-            line(table["estimate"][at], color=_ESTIMATE, linewidth=1.2, label="estimate")
+            line(table["estimate"][at], color=ESTIMATE, linewidth=1.2, label="estimate")
             if results.draws is not None:
                 ends = (table["conf_low"][at], table["conf_high"][at])
                 label = f"{100 * results.level:g}% interval"
-                band(*ends, color=_ESTIMATE, alpha=0.12, linewidth=0, zorder=0, label=label)
+                band(*ends, color=ESTIMATE, alpha=0.12, linewidth=0, zorder=0, label=label)
     figure.legend(
-        *panels[0][0].get_legend_handles_labels(),
+        *grid[0][0].get_legend_handles_labels(),
         loc="outside upper center",
         ncols=3,
         frameon=False,
@@ -79,43 +80,18 @@ def plot_coefficients(results: Mapping[str, Record] | Sequence[Record]) -> "Figu
         if not fixed
     )
     terms = list(dict.fromkeys(free)) or tables[0]["term"]
-    figure, (row,) = _panels(len(terms), 1, height=1.1 + 0.35 * len(tables))
+    figure, (row,) = panels(len(terms), 1, height=1.1 + 0.35 * len(tables))
     for place, (term, axes) in enumerate(zip(terms, row, strict=True)):
         for height, table in enumerate(tables):
             if term in table["term"]:
                 at, colour = table["term"].index(term), f"C{height % 10}"
                 axes.hlines(height, table["conf_low"][at], table["conf_high"][at], color=colour)
                 axes.plot(table["estimate"][at], height, "o", color=colour)
-        labels = [_plain(label) if place % _PANELS_ACROSS == 0 else "" for label in results]
+        labels = [plain(label) if place % PANELS_ACROSS == 0 else "" for label in results]
         axes.set_yticks(range(len(tables)), labels)
         axes.axvline(0, color="0.7", linewidth=0.8, zorder=0)
-        axes.set(xlabel=_plain(term), ylim=(len(tables) - 0.5, -0.5))
+        axes.set(xlabel=plain(term), ylim=(len(tables) - 0.5, -0.5))
     return figure
-
-
-def _plain(label: Any) -> str:
-    """Keep matplotlib from reading a user's dollar signs as mathematics."""
-    return str(label).replace("$", r"\$")
-
-
-def _panels(count: int, kinds: int, height: float = 2.7) -> tuple["Figure", list[list[Any]]]:
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            "Plots need matplotlib. Install bundlejax with its plot extra."
-        ) from error
-    across, down = min(count, _PANELS_ACROSS), -(-count // _PANELS_ACROSS)
-    size = (3.4 * across + 0.6, height * down * kinds + 0.3)
-    figure, grid = pyplot.subplots(
-        down * kinds, across, figsize=size, layout="constrained", squeeze=False
-    )
-    rows = grid.reshape(kinds, -1)
-    for axes in rows.flat:
-        axes.spines[["top", "right"]].set_visible(False)
-    for axes in rows[:, count:].flat:
-        axes.remove()
-    return figure, [list(row[:count]) for row in rows]
 
 
 def _window(results: Record, table: dict[str, Any], at: int) -> tuple[float, float]:
@@ -146,7 +122,7 @@ def _draw_profiles(
     estimator = estimator_of(results.fit)
     profiles = estimator.profiles(results.fit, size_free(data), grids, results._memory)
     for at, values in profiles.items():
-        panels[at].plot(grids[at], np.asarray(values), color=_LINE, linewidth=1.2)
+        panels[at].plot(grids[at], np.asarray(values), color=LINE, linewidth=1.2)
         panels[at].set_ylabel(estimator.criterion_name)
 
 
@@ -157,7 +133,7 @@ def _draw_bootstrap(
     moves = np.asarray(deviations(results.draws, calibrated=results.interval == "calibrated"))
     for at, axes in panels.items():
         draws, (lower, upper) = table["estimate"][at] + moves[:, at], _window(results, table, at)
-        axes.hist(draws, bins=np.linspace(lower, upper, 32), color=_LINE, alpha=0.75)
+        axes.hist(draws, bins=np.linspace(lower, upper, 32), color=LINE, alpha=0.75)
         outside = int(((draws < lower) | (draws > upper)).sum())
         axes.set_ylabel("rescaled replicates" + f"\n({outside} out of view)" * bool(outside))
 
@@ -171,7 +147,7 @@ def _draw_bandwidths(
     factors, coefs = np.array(_BANDWIDTH_FACTORS), np.array([coef for coef, _ in refits])
     flagged = np.array([flag for _, flag in refits])
     for at, axes in panels.items():
-        axes.plot(factors, coefs[:, at], "o-", color=_LINE)
+        axes.plot(factors, coefs[:, at], "o-", color=LINE)
         if flagged.any():
             axes.plot(
                 factors[flagged], coefs[flagged, at], "kx", markersize=10, label="flagged fit"

@@ -1,6 +1,7 @@
 """The contents of results, which tables, plots and files read."""
 
 import dataclasses
+from typing import Any
 
 from ..data.container import Data
 from ..estimators.fit import Fit
@@ -23,3 +24,4 @@ class Record:
     _sample: Sample
     _data: Data | None = None
     _memory: Memory = None
+    _overview: Any = None  # see `questions.demand.overview`

@@ -4,11 +4,18 @@ import dataclasses
 import os
 from typing import TYPE_CHECKING, Any
 
+from .._errors import DataError
 from ..data.container import Data
-from . import plots, storage, tables
+from ..data.source import Variable, source_of
+from ..estimators.fit import require_same_data
+from ..estimators.sieve import fitted_sieve
+from ..questions import demand, wtp
+from ..questions.answers import Spread, groups_of
+from ..questions.averages import Predictor
+from . import demand_plots, plots, storage, tables
 from .coefficients import coefficient_columns
 from .record import Record
-from .summary import facts, notes, title
+from .summary import facts, headline, notes, title
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,11 +33,23 @@ class Results(Record):
         seed: Of the resamples.
         level: Of the intervals.
         interval: Their kind.
+
+    The tables on demand are pandas frames that end in the columns `estimate`, `std_error`,
+    `conf_low`, `conf_high` and `p_value`. All but `wtp` need a sieve fit, and all take prices as
+    exogenous. They share these arguments:
+
+        variable: A column of the frame, as the formulas name it and whatever they do to it; for
+            arrays, a regressor. A dict from good to name serves where the goods' names differ.
+        by: A column whose values each get their own rows.
+        level: Of the intervals; by default that of the results.
+        data: The fitted data, for loaded results, since files hold no data and no formulas.
     """
 
     def summary(self) -> str:
         """The coefficients, the test, diagnostics and advice, as plain text."""
-        return tables.text(title(self), tables.cells(self), facts(self), notes(self))
+        return tables.text(
+            title(self), headline(self), tables.cells(self), facts(self), notes(self)
+        )
 
     def tidy(self, level: float | None = None, interval: str | None = None) -> "pd.DataFrame":
         """A row for each entry of `fit.coef`.
@@ -46,6 +65,121 @@ class Results(Record):
             coefficient_columns(self.fit, self.draws, level, interval or self.interval)
         )
 
+    def complementarity(
+        self,
+        variable: Variable,
+        *,
+        by: str | None = None,
+        level: float | None = None,
+        data: Data | None = None,
+    ) -> "pd.DataFrame":
+        """A `verdict` for each pair of `goods`: "complements", "substitutes" or "undecided".
+
+        The estimate is the effect on one good's share of moving the other's `variable` by one
+        unit in its attractive direction, averaged over the two ways round. It is positive for
+        complements, and the verdict is undecided if its interval includes zero.
+        """
+        return demand.complementarity(self._question("complementarity", by, level, data), variable)
+
+    def effects(
+        self,
+        variable: Variable,
+        *,
+        by: str | None = None,
+        level: float | None = None,
+        data: Data | None = None,
+    ) -> "pd.DataFrame":
+        """The average slope of the share that buys `demand` in the variable of `changed`.
+
+        For a dummy it is the average change from 0 to 1. The further columns `model_free` and
+        `model_free_std_error` come from a regression, and a warning says if the two disagree.
+        """
+        return demand.effects(self._question("effects", by, level, data), variable)
+
+    def elasticities(
+        self,
+        variable: Variable,
+        *,
+        by: str | None = None,
+        level: float | None = None,
+        data: Data | None = None,
+    ) -> "pd.DataFrame":
+        """The percent change in the share of `demand` when the variable of `changed` rises 1%."""
+        return demand.elasticities(self._question("elasticities", by, level, data), variable)
+
+    def diversion(
+        self,
+        variable: Variable,
+        *,
+        by: str | None = None,
+        level: float | None = None,
+        data: Data | None = None,
+    ) -> "pd.DataFrame":
+        """The buyers that the good `to` gains for each one that the good `changed` loses.
+
+        It is negative for complements.
+        """
+        return demand.diversion(self._question("diversion", by, level, data), variable)
+
+    def what_if(
+        self,
+        new: Any,
+        *,
+        by: str | None = None,
+        level: float | None = None,
+        data: Data | None = None,
+    ) -> "pd.DataFrame":
+        """The share of each `outcome`, `before` in the fitted data and `after` in `new`.
+
+        `new` is a frame like the fitted one, or `Data` for a fit to arrays; see `predict`. The
+        outcomes are the choices, and each good's total, as in "any tv".
+        """
+        return demand.what_if(self._question("what_if", by, level, data), new)
+
+    def wtp(
+        self,
+        variable: Variable,
+        *,
+        by: str | None = None,
+        level: float | None = None,
+        data: Data | None = None,
+    ) -> "pd.DataFrame":
+        """For each `term` of the goods' indices, the mean price rise that offsets a unit of it.
+
+        `variable` is the price, and the result is in its units. It works for every estimator.
+        """
+        source = source_of(self._fitted_data("wtp", data))
+        count = 0 if self.draws is None else len(self.draws.coef)
+        spread = Spread(count, 0, self.level if level is None else level, self.interval)
+        return wtp.wtp(self.fit, self.draws, source, groups_of(source, by), spread, variable)
+
+    def predict(self, new: Any = None, *, data: Data | None = None) -> "pd.DataFrame":
+        """Probabilities, with a row for each row of `new` and a column for each choice.
+
+        `new` is by default the fitted frame. It goes through the fitted formulas, with their
+        means, knots and levels, and needs no outcomes. In a panel, an agent keeps the means that
+        it had in the fitted data, and a new agent gets the average of those.
+        """
+        return demand.predictions(self._question("predict", None, None, data), new)
+
+    def _fitted_data(self, purpose: str, data: Data | None) -> Data:
+        data = self._data if data is None else data
+        if data is None:
+            raise DataError(
+                f"{purpose} needs the fitted data, which files do not hold. Pass data=."
+            )
+        require_same_data(self.fit, data)
+        return data
+
+    def _question(
+        self, purpose: str, by: str | None, level: float | None, data: Data | None
+    ) -> demand.Question:
+        fitted_sieve(self.fit, purpose)
+        data = self._fitted_data(purpose, data)
+        predictor, source = Predictor(self.fit, self.draws, data), source_of(data)
+        spread = predictor.spread(self.level if level is None else level, self.interval)
+        return demand.Question(predictor, data, source, groups_of(source, by), spread)
+
     def to_markdown(self, digits: int = 3) -> str:
         """The coefficients as a Markdown table, with any cautions below."""
         return tables.markdown(tables.cells(self, digits), notes(self))
@@ -54,15 +188,21 @@ class Results(Record):
         """The coefficients as a `tabular`, which needs the booktabs package."""
         return tables.latex(tables.cells(self, digits), notes(self))
 
-    def plot(self, kind: str | None = None, *, data: Data | None = None) -> "Figure":
-        """Draw a panel for each free coefficient. Needs the `plot` extra.
+    def plot(
+        self, kind: str | None = None, variable: Variable = "price", *, data: Data | None = None
+    ) -> "Figure":
+        """Draw the coefficients, or a sieve's demand. Needs the `plot` extra.
 
         Args:
             kind: "profile" for the criterion, "bootstrap" for the draws, "bandwidth" for refits
                 at other bandwidths, or "coefficients". By default the first two, as far as the
-                results allow.
-            data: For "profile" and "bandwidth" on loaded results, since files hold no data.
+                results allow. For a sieve, also "demand" for demand curves with bands,
+                "elasticities" for their matrix, and "shares" for observed against predicted ones.
+            variable: What "demand" and "elasticities" vary.
+            data: For loaded results, since files hold no data.
         """
+        if kind in demand_plots.PLOTS:
+            return demand_plots.PLOTS[kind](self._question("This plot", None, None, data), variable)
         return plots.plot_results(self, kind, self._data if data is None else data)
 
     def save(self, path: str | os.PathLike) -> None:
@@ -73,7 +213,9 @@ class Results(Record):
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return tables.html(title(self), tables.cells(self), facts(self), notes(self))
+        return tables.html(
+            title(self), headline(self), tables.cells(self), facts(self), notes(self)
+        )
 
     # The plug-in interface of the maketables package.
 
@@ -106,7 +248,7 @@ class Results(Record):
             "n_agents": "Agents",
             "method": "Estimator",
             "replicates": "Replicates",
-            "bundle_p": "No bundle effect (p)",
+            "bundle_p": "No effect of W (p)",
         }
 
     @property

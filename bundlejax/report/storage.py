@@ -24,6 +24,8 @@ def save(results: Record, path: str | os.PathLike) -> None:
     for part, names in parts.items():
         found = {f"{part}.{name}": getattr(getattr(results, part), name, None) for name in names}
         arrays |= {name: values for name, values in found.items() if values is not None}
+    if results._overview is not None:
+        arrays["overview"] = results._overview
     header = {
         "settings": settings,
         "seed": results.seed,
@@ -69,4 +71,13 @@ def _decode(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
     if header["test_rule"] is not None:
         test = InteractionTest(**fields("test", _TEST), rule=header["test_rule"])
     sample = Sample(**{name: as_tuples(value) for name, value in header["sample"].items()})
-    return Record(fit, draws, test, header["seed"], header["level"], header["interval"], sample)
+    return Record(
+        fit,
+        draws,
+        test,
+        header["seed"],
+        header["level"],
+        header["interval"],
+        sample,
+        _overview=arrays.get("overview"),
+    )

@@ -7,6 +7,8 @@ import numpy as np
 from ..estimators.status import Status
 from ..estimators.table import estimator_of
 from ..inference.bootstrap import MIN_CLUSTERS, Draws
+from ..likelihood.tastes import good_pairs
+from ..questions.demand import verdict
 from .record import Record
 
 # Above this share of odd replicates, a 95% interval is shaped by them.
@@ -18,21 +20,60 @@ def title(results: Record) -> str:
     return f"{estimator_of(results.fit).title} ({results.fit.method})"
 
 
+def headline(results: Record) -> list[str]:
+    """The verdict on each pair of goods, in plain sentences."""
+    if results._overview is None:
+        return []
+    goods, (_, lows, highs) = results.fit.layout.goods, np.asarray(results._overview)[:, 0]
+    sentences, confidence = [], f"{100 * results.level:g}% confidence"
+    for (one, other), low, high in zip(good_pairs(len(goods)), lows, highs, strict=True):
+        pair, found = f"{goods[one]} and {goods[other]}", verdict(low, high)
+        way = "raises" if found == "complements" else "lowers"
+        sentences.append(
+            f"The verdict on {pair} is undecided: at {confidence}, making one more attractive "
+            "may raise or lower demand for the other."
+            if found == "undecided"
+            else f"Goods {pair} are {found}: making one more attractive {way} demand for the "
+            f"other ({confidence})."
+        )
+    if int(results.fit.status) & (Status.CONFOUNDED | Status.NOT_CONVERGED | Status.SEPARATION):
+        sentences.append("The fit is flagged, so read the notes below before relying on this.")
+    return sentences
+
+
+def _pairs(results: Record) -> Iterator[tuple[str, str]]:
+    if results._overview is None:
+        return
+    layout, figures = results.fit.layout, np.asarray(results._overview)
+    meanings = {
+        "Interaction": (2, "the gain from having both, in standard deviations of tastes"),
+        "Taste correlation": (1, "how far the same people like both, which is no interaction"),
+    }
+    for label, (row, meaning) in meanings.items():
+        listed = (
+            f"{layout.label(pair)}: {value:.2f} [{low:.2f}, {high:.2f}]"
+            for pair, (value, low, high) in zip(
+                good_pairs(layout.n_goods), figures[:, row].T, strict=True
+            )
+        )
+        yield label, f"{', '.join(listed)}; {meaning}"
+
+
 def facts(results: Record) -> list[tuple[str, str]]:
     """Labelled lines on the test, the data, the fit and the bootstrap."""
     own = estimator_of(results.fit).facts(results.fit, results._sample)
-    return [*_test(results), *_data(results), *own, *_bootstrap(results)]
+    return [*_pairs(results), *_test(results), *_data(results), *own, *_bootstrap(results)]
 
 
 def _test(results: Record) -> Iterator[tuple[str, str]]:
     test, layout = results.test, results.fit.layout
     if test is None:
         return
-    line = f"p = {float(test.pvalue):.3f} (null: no bundle effect)"
+    line = f"p = {float(test.pvalue):.3f} (null: the bundle's effect does not vary with W)"
     if len(layout.bundles) > 1:
         each = zip(layout.bundles, np.asarray(test.bundle_pvalues), strict=True)
         line += "; " + ", ".join(f"{layout.label(bundle)}: {p:.3f}" for bundle, p in each)
-    yield "Interaction test", line
+    yield "Test of W", line
 
 
 def _data(results: Record) -> Iterator[tuple[str, str]]:
@@ -73,8 +114,9 @@ def notes(results: Record) -> list[str]:
     advice = list(fit.messages)
     if results.test is not None and float(results.test.pvalue) > 1 - results.level:
         advice.append(
-            "The test finds no bundle effect. Without one gamma is not identified, so do not "
-            "interpret it."
+            "The test finds no effect of W on the bundle. Without one gamma is not identified, so "
+            "do not interpret it. The goods may still be complements or substitutes, which "
+            'method="sieve" judges.'
         )
     advice += estimator_of(fit).advice(fit, sample, results.draws is not None)
     if results.draws is None:

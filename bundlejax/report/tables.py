@@ -50,7 +50,7 @@ def cells(results: Record, digits: int = 3) -> Cells:
     return rows
 
 
-def text(title: str, rows: Cells, facts: Facts, notes: list[str]) -> str:
+def text(title: str, lead: list[str], rows: Cells, facts: Facts, notes: list[str]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join(
@@ -66,13 +66,25 @@ def text(title: str, rows: Cells, facts: Facts, notes: list[str]) -> str:
         return textwrap.fill(body, _WIDTH, initial_indent=head, subsequent_indent=" " * len(head))
 
     described = [wrapped(label.ljust(indent), value) for label, value in facts]
+    opening = [wrapped("", sentence) for sentence in lead] + [""] * bool(lead)
     advice = [wrapped("Note: ", note) for note in notes]
     return "\n".join(
-        [title, rule, lines[0], rule, *lines[1:], rule, *described, *[""] * bool(advice), *advice]
+        [
+            *opening,
+            title,
+            rule,
+            lines[0],
+            rule,
+            *lines[1:],
+            rule,
+            *described,
+            *[""] * bool(advice),
+            *advice,
+        ]
     )
 
 
-def html(title: str, rows: Cells, facts: Facts, notes: list[str]) -> str:
+def html(title: str, lead: list[str], rows: Cells, facts: Facts, notes: list[str]) -> str:
     escape = html_text.escape
 
     def line(row: list[str] | tuple[str, str], tag: str) -> str:
@@ -85,7 +97,8 @@ def html(title: str, rows: Cells, facts: Facts, notes: list[str]) -> str:
 
     return "\n".join(
         [
-            f"<div><table><caption>{escape(title)}</caption>",
+            "<div>" + "".join(f"<p><b>{escape(sentence)}</b></p>" for sentence in lead),
+            f"<table><caption>{escape(title)}</caption>",
             f"<thead>{line(rows[0], 'th')}</thead><tbody>",
             *(line(row, "td") for row in rows[1:]),
             "</tbody></table><table><tbody>",

@@ -1,0 +1,1 @@
+"""What users ask of a fit: effects, elasticities, complements and scenarios."""
