@@ -32,9 +32,13 @@ class Cell(NamedTuple):
     effect: float = 1.0
     first_seed: int = 10_000  # The defaults were chosen on seeds below 1,000.
 
-    def path(self, folder):
-        name = "-".join(str(field) for field in self._replace(samples="")).replace(" ", "_")
-        return folder / f"{name}.jsonl"
+    def sample(self, seed):
+        return one_sample(self, seed)
+
+
+def path_of(cell, folder):
+    name = "-".join(str(field) for field in cell._replace(samples="")).replace(" ", "_")
+    return folder / f"{name}.jsonl"
 
 
 def results_folder(name=None):
@@ -48,7 +52,9 @@ def results_folder(name=None):
 
 def records(cell, folder):
     """The cell's finished samples. A line cut short by a crash is left out."""
-    lines = cell.path(folder).read_text().split("\n")[:-1] if cell.path(folder).exists() else []
+    lines = (
+        path_of(cell, folder).read_text().split("\n")[:-1] if path_of(cell, folder).exists() else []
+    )
     return [json.loads(line) for line in lines[: cell.samples]]
 
 
@@ -74,11 +80,11 @@ def complete(cell, folder):
     done = records(cell, folder)
     if len(done) == cell.samples:
         return
-    with cell.path(folder).open("a") as file:
+    with path_of(cell, folder).open("a") as file:
         file.truncate(sum(len(json.dumps(record)) + 1 for record in done))
         for seed in range(cell.first_seed + len(done), cell.first_seed + cell.samples):
             start = time.perf_counter()
-            record = one_sample(cell, seed)
+            record = cell.sample(seed)
             print(
                 json.dumps(record | {"seconds": time.perf_counter() - start}), file=file, flush=True
             )

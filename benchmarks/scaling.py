@@ -5,7 +5,7 @@ import numpy as np
 
 import bundlejax as bj
 
-from .measure import in_fresh_process, seconds
+from .measure import cold_and_warm, in_fresh_process, seconds
 from .printing import print_table
 
 _FIT = """
@@ -136,3 +136,76 @@ def smoothing_rows(samples=100):
 def smoothing():
     header = ["Estimator", "Optimizer", "Bias of beta, gamma", "RMSE"]
     print_table("The smoothed estimator", header, smoothing_rows())
+
+
+_LOOP = """
+whole = bj.simulate(key, 1, {most})
+arrays, times = [np.asarray(part) for part in (whole.y, whole.x, whole.w, whole.s)], []
+for n in np.{spacing}({least}, {most}, {count}).astype(int):
+    data = bj.from_arrays(*(part[:n] for part in arrays))
+    timed("one", lambda: bj.estimate(data, replicates={replicates}, progress=False).fit)
+    times.append(found["one"])
+found.update(first=times[0], total=sum(times), maps=len(open("/proc/self/maps").readlines()))
+"""
+
+
+def many_sizes():
+    rows = []
+    for least, most, count, replicates, spacing in (
+        (300, 1200, 60, 999, "linspace"),
+        (100, 20_000, 300, 8, "geomspace"),
+    ):
+        found = in_fresh_process(
+            _LOOP.format(
+                least=least, most=most, count=count, replicates=replicates, spacing=spacing
+            )
+        )
+        times = (
+            f"{found['first']:.1f}",
+            f"{found['total']:.0f}",
+            f"{found['total'] / found['first']:.1f}",
+        )
+        rows.append(
+            [f"{count} from {least:,} to {most:,}", replicates, *times, f"{found['maps']:,}"]
+        )
+    header = ["Sizes", "Replicates", "First call (s)", "All (s)", "Ratio", "Memory maps"]
+    print_table("Many sample sizes", header, rows)
+
+
+def many_levels(n=6000):
+    rng, rows = np.random.default_rng(0), []
+    whole = bj.simulate(jax.random.key(0), 1, n)
+    for levels in (3, 30, 300):
+        dummies = np.eye(levels)[rng.integers(levels, size=n), 1:]
+        data = bj.from_arrays(whole.y, whole.x, whole.w, np.c_[whole.s, dummies])
+        cold, warm = cold_and_warm(lambda data=data: bj.mrc(data), 3)
+        rows.append([levels, f"{cold:.1f}", f"{warm:.2f}"])
+    print_table("A category in S", ["Levels", "First call (s)", "Warm (s)"], rows)
+
+
+OWN_BETA = np.array([[-1, 0.5], [-1, 1.5], [1, -1]])
+
+
+def own_sample(seed, goods, lead):
+    """Correlated regressors, one of them skewed; an interaction; and in a panel, fixed effects."""
+    rng = np.random.default_rng([goods, seed])
+    x = rng.normal(size=(*lead, goods, 2)) + 0.5 * rng.normal(size=(*lead, 1, 1))
+    x[..., 1] = np.exp(0.5 * x[..., 1]) - 1.2
+    alone = 1.5 * (x * OWN_BETA[:goods]).sum(-1) + rng.normal(size=(*lead, goods))
+    alone += x[..., 0].mean(1, keepdims=True) / 2 if len(lead) > 1 else 0
+    choices = np.arange(2**goods)[:, None] >> np.arange(goods) & 1
+    y = choices[(alone @ choices.T + 0.5 * (choices.sum(1) > 1)).argmax(-1)]
+    return bj.from_arrays(y, dict(enumerate(np.moveaxis(x, -2, 0))))
+
+
+def own_coefficients(samples=20):
+    rows = []
+    for estimator, lead in ((bj.mrc, (2000,)), (bj.max_score, (5000, 3)), (bj.lad, (1000,))):
+        for goods in (2, 3):
+            fits = [estimator(own_sample(9000 + s, goods, lead)) for s in range(samples)]
+            errors = np.array([fit.beta for fit in fits]) - OWN_BETA[:goods].ravel()
+            figures = (errors.mean(0), np.sqrt((errors**2).mean(0)))
+            listed = (", ".join(f"{value:.2f}" for value in part[1::2]) for part in figures)
+            signs = f"{(errors[:, ::2] == 0).all(1).sum()} of {samples}"
+            rows.append([f"`{estimator.__name__}`, N = {lead[0]}", goods, *listed, signs])
+    print_table("Own coefficients", ["Estimator", "Goods", "Bias", "RMSE", "Signs right"], rows)

@@ -15,7 +15,7 @@ import jax
 
 import bundlejax as bj
 
-from . import hot_loops, scaling, versus_r
+from . import hot_loops, scaling, sieve_speed, versus_r
 
 SECTIONS = {
     section.__name__: section
@@ -29,6 +29,11 @@ SECTIONS = {
         scaling.smoothing,
         scaling.three_goods,
         scaling.large,
+        scaling.own_coefficients,
+        scaling.many_sizes,
+        scaling.many_levels,
+        sieve_speed.sieve_speed,
+        sieve_speed.sieve_large,
     )
 }
 

@@ -173,3 +173,30 @@ def nadaraya_watson(z, chosen, discrete, order, bandwidth, mismatch):
             high = high * gaussian(u, order) / gaussian(0, order)
             plain = plain * np.exp(-(u**2) / 2)
     return np.clip(high @ chosen / high.sum(1, keepdims=True), 0, 1), high.sum(1) / plain.sum(1)
+
+
+def sieve_probabilities(levels, sets, nodes, weights, root, hermite=0, scale=None):
+    """`(rows, choices)` from each set of goods' f(v) + c, as a `(rows,)` array or a number."""
+    n_goods, total = nodes.shape[1], 0
+    tastes = nodes @ np.transpose(root) + hermite
+    for node, (z, weight) in enumerate(zip(nodes, weights, strict=True)):
+        utility = np.zeros((len(levels[0]), 2**n_goods))
+        for at, (goods, level) in enumerate(zip(sets, levels, strict=True)):
+            value = level * (np.exp(scale[at] @ z) if scale is not None and at < len(scale) else 1)
+            value = value + (tastes[node, goods[0]] if len(goods) == 1 else 0)
+            for column, d in enumerate(choices(n_goods)):
+                utility[:, column] += value * all(d[good] for good in goods)
+        odds = np.exp(utility - utility.max(1, keepdims=True))
+        total = total + weight * odds / odds.sum(1, keepdims=True)
+    return total
+
+
+def increasing_curve(x, bends):
+    """The integral from 0 to x of a slope that steps smoothly between levels at the knots."""
+    knots = np.linspace(-1, 1, len(bends)) * (1 + len(bends) / 8)
+    logs = np.r_[0, np.cumsum(bends)]
+    levels = np.exp(logs - logs.mean())
+    spots, mass = np.polynomial.legendre.leggauss(60)
+    gaps = (x[:, None] * (spots + 1) / 2)[..., None] - knots
+    slope = levels[0] + (1 + gaps / np.hypot(gaps, knots[1] - knots[0])) / 2 @ np.diff(levels)
+    return x * (slope @ mass) / 2

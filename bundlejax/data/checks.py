@@ -145,6 +145,13 @@ def _check_variation(deviations: np.ndarray, layout: Layout, is_panel: bool) -> 
     # With few rows anything is a combination of the rest, and the test says nothing.
     if len(deviations) <= 3 * len(names):
         return
+    columns = layout.index_columns[: layout.n_goods]
+    if all(_is_common(gram, one, sum(columns, ())) for one in columns):
+        raise DataError(
+            f"The regressor {names[0]!r} is in two indices, and x has nothing specific to any "
+            "good. Only a variable that moves one good and not the others, such as its own price, "
+            "can tell an interaction from shared tastes. Add one, and move the common ones to s."
+        )
     for block in blocks:
         left = _pooled(gram, sizes, block, given=True)
         dependent = _first_dependent(left, np.diag(_pooled(gram, sizes, block, given=False)))
@@ -158,6 +165,13 @@ def _check_variation(deviations: np.ndarray, layout: Layout, is_panel: bool) -> 
                 "so it cannot move while they are held fixed. Keep it in one place; a variable "
                 "that shifts several indices belongs in s alone."
             )
+
+
+def _is_common(gram: np.ndarray, own: tuple[int, ...], goods: tuple[int, ...]) -> bool:
+    """Whether each of a good's columns repeats a column of another good."""
+    others, squares = [column for column in goods if column not in own], np.diag(gram)
+    products = np.outer(squares[list(own)], squares[others])
+    return bool((gram[np.ix_(own, others)] ** 2 > (1 - 1e-10) * products).any(1).all())
 
 
 def _pooled(gram: np.ndarray, sizes: np.ndarray, block: list, *, given: bool) -> np.ndarray:

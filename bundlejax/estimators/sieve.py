@@ -20,9 +20,8 @@ from ..likelihood.estimate import Estimate
 from ..likelihood.features import Scaling, agent_means, features_at, find_scaling
 from ..likelihood.link import Link
 from ..likelihood.parameters import Sieve
-from ..likelihood.quadrature import grid
 from ..likelihood.sums import Likelihood
-from ..likelihood.tastes import pair_summaries
+from ..likelihood.tastes import noise, pair_summaries
 from ..search.newton import Climb, solve_positive
 from .fit import Fit
 from .run import run
@@ -30,7 +29,7 @@ from .settings import Settings, Sign, make_settings
 from .status import Status, flags
 
 # A coefficient is undetermined if a standard error of it moves utility by this many logits.
-_UNDETERMINED = 4.0
+_UNDETERMINED = 7.0
 # Standard errors from zero that a normalised coefficient needs, for its ratios to be near normal.
 _STRONG = 3.0
 # A correlation with a larger standard error than this could be nearly anything.
@@ -137,8 +136,7 @@ def sieve_plan(
     groups = data.n_rows if data.crossing is not None else data.n_agents
     grouped = groups * (local + columns) if data.is_panel or data.clustered else 0
     numbers = data.n_rows * (2 * columns + 8 + numbers_per_row) + grouped + 16 * local**2
-    nodes = len(grid(link.n_goods, link.points).weights)
-    per_row = 4 * local + nodes * (3 * len(link.sets) + 8)
+    per_row = 4 * local + link.points * (3 * len(link.sets) + 8)
     size = data.high.dtype.itemsize
     return make_plan(
         pairs=data.n_rows,
@@ -181,11 +179,16 @@ def _gather(data: Data, settings: Settings, top: Climb, estimate: Estimate) -> F
     coef = normalised_coefficients(settings, family.coefficients(parameters, estimate.scaling))
 
     undetermined = ~(jnp.diag(solve_positive(estimate.curvature, identity)) < _UNDETERMINED**2)
-    errors = jnp.linalg.norm(estimate.root, axis=1)
-    supported = (parameters / errors)[:count] * coef > _STRONG
+
+    def checked(parameters: Array) -> Array:
+        """The coefficients free of the overall scale, which is ill determined; the correlations."""
+        relative = parameters[:count] / noise(family, parameters)
+        return jnp.concatenate([relative, pair_summaries(family, parameters)[0]])
+
+    errors = jnp.linalg.norm(matmul(jax.jacfwd(checked)(parameters), estimate.root), axis=1)
+    supported = (checked(parameters) / errors)[:count] * coef > _STRONG
     weak = np.array(list(map(bool, settings.coefficient_signs))) & ~supported
-    slopes = jax.jacrev(lambda at: pair_summaries(family, at)[0])(parameters)
-    vague = jnp.linalg.norm(matmul(slopes, estimate.root), axis=1) > _VAGUE_CORRELATION
+    vague = errors[count:] > _VAGUE_CORRELATION
     cautions = {
         Status.NOT_CONVERGED: ~(top.remaining <= estimates.TOLERANCE),
         Status.SEPARATION: undetermined[:count].any() | family.shape(undetermined).constants.any(),

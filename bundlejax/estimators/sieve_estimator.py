@@ -22,8 +22,8 @@ from ..likelihood import estimate as estimates
 from ..likelihood.features import agent_means
 from ..likelihood.link import Link
 from ..likelihood.parameters import Sieve
-from ..likelihood.quadrature import grid
 from ..likelihood.sums import Likelihood, value_at
+from ..likelihood.tastes import noise
 from .fit import Fit
 from .interface import Estimator, Facts, Job, Replicates, Sample, Workload, resampling_workload
 from .sieve import fitted_sieve, normalised_coefficients, sieve, sieve_plan
@@ -78,8 +78,7 @@ class SieveLikelihood(Estimator):
     def facts(self, fit: Fit, sample: Sample) -> Facts:
         family, estimate = fitted_sieve(fit)
         link = family.link
-        nodes = np.count_nonzero(grid(link.n_goods, link.points).weights)
-        size = f", with {link.knots} knots, Hermite degree {link.degree} and {nodes} nodes"
+        size = f", with {link.knots} knots, Hermite degree {link.degree} and {link.points} nodes"
         yield "Link", _LINKS[link.kind] + size * bool(link.knots)
         steps = f"{family.size} parameters, {int(estimate.steps)} steps"
         yield "Log likelihood", f"{float(fit.criterion[0]):,.1f}; {steps}"
@@ -133,7 +132,10 @@ def _linear(fit: Fit, key_data: Array, numbers: Array) -> Replicates:
     moves = matmul(_normals(fit, key_data, numbers), estimate.root.T)
     parameters = estimate.parameters[None] + moves
     ratios = fit.coef[None] + matmul(moves, _ratio_slopes(fit).T)
-    ratios = jnp.where(np.array([fit.normalised]), parameters[:, : family.n_coefficients], ratios)
+    # A normalised coefficient's sign flips only with its size against the noise.
+    growth = jax.grad(lambda at: jnp.log(noise(family, at)))(estimate.parameters)
+    signed = parameters - matmul(moves, growth)[:, None] * estimate.parameters[None]
+    ratios = jnp.where(np.array([fit.normalised]), signed[:, : family.n_coefficients], ratios)
     coef = jnp.where(jnp.isnan(ratios), jnp.nan, normalised_coefficients(fit._settings, ratios))
     return Replicates(coef, jnp.zeros(len(numbers), jnp.int32), parameters)
 

@@ -97,12 +97,15 @@ def with_variance(likelihood: Likelihood, top: Climb) -> Estimate:
         groups += zip(data.crossing.T, (data.max_crossing, data.n_rows), strict=True)
     variances = [sums.score_variance(likelihood, top.point, *group) for group in groups]
     information = sums.information(likelihood, top.point)
-    return _sandwich(top, likelihood.scaling, _penalty(likelihood)[1], information, *variances)
+    return _sandwich(
+        top, data.weight, likelihood.scaling, _penalty(likelihood)[1], information, *variances
+    )
 
 
 @jax.jit
 def _sandwich(
     top: Climb,
+    weight: Array,
     scaling: Scaling,
     precision: Array,
     information: Array,
@@ -111,6 +114,10 @@ def _sandwich(
     by_both: Array | None = None,
 ) -> Estimate:
     penalty = jnp.diag(precision)
+    # Fitted scores are too small, by the share of the rows that the parameters use up.
+    rows = (weight != 0).sum().astype(weight.dtype)
+    used_up = jnp.trace(solve_positive(information + penalty, information))
+    by_unit = by_unit * rows / jnp.maximum(rows - used_up, rows / 4)
     curvature, missed = information + penalty, penalty if across is None else penalty + across
     return Estimate(
         parameters=top.point,

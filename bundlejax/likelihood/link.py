@@ -32,10 +32,10 @@ LINKS = ("flexible", "normal", "logit")
 LOGISTIC_VARIANCE = math.pi**2 / 3
 # Standard deviations of the normal penalties, in units of the logistic errors. Those on
 # coefficients and constants only keep them finite under separation.
-VAGUE = 20.0
-_LARGE_BUNDLE, _OWN_ROOT, _CROSS_ROOT, _HERMITE, _SCALE, _BEND = 1.5, 1.0, 1.5, 0.5, 0.25, 0.5
+VAGUE = 50.0
+_LARGE_BUNDLE, _OWN_ROOT, _CROSS_ROOT, _HERMITE, _SCALE, _BEND = 1.5, 2.5, 5.0, 1.0, 0.25, 0.5
 # At L = 0 the likelihood is flat in the correlation, so the penalty pulls toward another point.
-_USUAL_ROOT = 1.5
+_USUAL_ROOT = 2.0
 # The sieve gains a level each time the rows grow eightfold from here.
 _FIRST_LEVEL = 2**12
 
@@ -56,7 +56,7 @@ class Link:
 
     model: Model
     kind: str
-    points: int  # of the quadrature, along each axis
+    points: int  # of the quadrature
     degree: int  # of H
     knots: int  # of f
 
@@ -64,10 +64,12 @@ class Link:
     def for_rows(model: Model, kind: str, n_rows: int) -> "Link":
         if kind not in LINKS:
             raise ValueError(f"link must be one of {LINKS}, not {kind!r}.")
+        # Loops over a multiple of 16 nodes run twice as fast on a CPU.
+        points = 64 * (model.layout.n_goods - 1)
         if kind != "flexible":
-            return Link(model, kind, points=8 if kind == "normal" else 1, degree=1, knots=0)
+            return Link(model, kind, points if kind == "normal" else 1, degree=1, knots=0)
         level = max(-(-((n_rows - 1).bit_length() - (_FIRST_LEVEL - 1).bit_length()) // 3), 0)
-        return Link(model, kind, 8 + 2 * (level // 4), degree=2 + level // 2, knots=4 + level)
+        return Link(model, kind, points * (1 + level // 4), degree=2 + level // 2, knots=4 + level)
 
     @property
     def n_goods(self) -> int:
@@ -137,11 +139,10 @@ def tastes(link: Link, shape: Shape) -> Array:
         return jnp.zeros((link.n_goods, 1), real)
     places = np.zeros((link.n_goods,) * 2, int)
     places[np.triu_indices(link.n_goods)] = range(len(shape.root))
+    root = shape.root[np.maximum(places, places.T)]
     nodes = jnp.asarray(grid(link.n_goods, link.points).nodes.T, real)
     terms = jnp.asarray(hermite_terms(link.n_goods, link.points, link.degree), real)
-    return matmul(shape.root[np.maximum(places, places.T)], nodes) + (
-        shape.hermite[..., None] * terms
-    ).sum(1)
+    return matmul(root, nodes) + (shape.hermite[..., None] * terms).sum(1)
 
 
 def utilities(link: Link, shape: Shape, spread: Sequence[Any], indices: Array) -> list[Array]:

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import hermite_e
 
-# Product nodes with less than this share of the largest weight are left out.
-_PRUNED = 2e-4
-# Loops over a multiple of this many nodes run twice as fast on a CPU.
-_VECTOR = 16
+# Nodes are spread this much wider than the normal and weighted down, to reach its tails.
+_WIDER = 1.4
+_GOLDEN = (5**0.5 - 1) / 2
 _PRIMES = (2, 3, 5, 7, 11)
 
 
@@ -23,30 +22,28 @@ class Grid(NamedTuple):
 
 @functools.cache
 def grid(n_goods: int, points: int) -> Grid:
-    """Nodes with mean 0 and covariance I, about as fine as `points` along each axis."""
+    """`points` nodes with mean 0 and covariance I.
+
+    They are an evenly spread sequence with its mirror images. A product of Gauss-Hermite rules
+    has few distinct values along a diagonal, which is where correlated tastes lie, and the
+    mixture would be bumpy there.
+    """
     if points == 1:
         return Grid(np.zeros((1, n_goods)), np.ones(1))
-    nodes, weights = _product(n_goods, points) if n_goods <= 3 else _scattered(n_goods, 24 * points)
+    quantile = np.vectorize(NormalDist(0, _WIDER).inv_cdf)
+    if n_goods == 2:
+        # A lattice in one quadrant of the diagonals, so that the goods' order does not matter.
+        place = np.arange(points // 4) + 0.5
+        along, across = quantile((1 + np.array([place / len(place), place * _GOLDEN % 1])) / 2)
+        half = np.c_[along + across, along - across] / 2**0.5
+        half = np.vstack([half, half[:, ::-1]])
+    else:
+        half = quantile(np.outer(np.arange(1, points // 2 + 1), np.sqrt(_PRIMES[:n_goods])) % 1)
+    nodes = np.vstack([half, -half])
+    weights = np.exp(-(nodes**2).sum(1) * (1 - _WIDER**-2) / 2)
     weights = weights / weights.sum()
     values, vectors = np.linalg.eigh(nodes.T @ (weights[:, None] * nodes))
-    nodes, extra = nodes @ (vectors / np.sqrt(values)) @ vectors.T, -len(weights) % _VECTOR
-    return Grid(np.pad(nodes, ((0, extra), (0, 0))), np.pad(weights, (0, extra)))
-
-
-def _product(n_goods: int, points: int) -> Grid:
-    """Gauss-Hermite's rule in each direction, without the corners."""
-    line, mass = hermite_e.hermegauss(points if n_goods == 2 else points - 2)
-    places = np.array(list(itertools.product(range(len(line)), repeat=n_goods)))
-    weights = mass[places].prod(1)
-    kept = weights > _PRUNED * 3 ** (n_goods - 2) * weights.max()
-    return Grid(line[places[kept]], weights[kept])
-
-
-def _scattered(n_goods: int, count: int) -> Grid:
-    """An evenly spread sequence and its mirror image, where a product would be too large."""
-    uniforms = np.outer(np.arange(1, count // 2 + 1), np.sqrt(_PRIMES[:n_goods])) % 1
-    half = np.vectorize(NormalDist().inv_cdf)(uniforms)
-    return Grid(np.vstack([half, -half]), np.ones(count))
+    return Grid(nodes @ (vectors / np.sqrt(values)) @ vectors.T, weights)
 
 
 @functools.cache

@@ -16,20 +16,34 @@ def good_pairs(n_goods: int) -> list[tuple[int, int]]:
     return list(itertools.combinations(range(n_goods), 2))
 
 
-def pair_summaries(sieve: Sieve, parameters: Array) -> Array:
-    """`(2, pairs)` for an agent with average regressors: the correlation of the two goods'
-    utilities, and their bundle's mean effect in standard deviations of those utilities.
+def _at_average(sieve: Sieve, parameters: Array) -> tuple[Array, Array]:
+    """For an agent with average regressors: `(J, J)` the covariance of the goods' utilities, and
+    `(sets,)` the mean utility of each good and bundle.
     """
     link, real = sieve.link, parameters.dtype
     indices = jnp.zeros(len(link.model.indices), real)
-    values = utilities(link, sieve.shape(parameters), [1] * link.n_curved, indices)
     weights = jnp.asarray(grid(link.n_goods, link.points).weights, real)
-    goods = jnp.stack(values[: link.n_goods])
-    goods = goods - matmul(goods, weights)[:, None]
-    covariance = matmul(goods * weights[None], goods.T)
-    size = jnp.sqrt(jnp.diag(covariance) + LOGISTIC_VARIANCE)
-    pairs = good_pairs(link.n_goods)
+    values = utilities(link, sieve.shape(parameters), [1] * link.n_curved, indices)
+    means = jnp.stack([(weights * value).sum() for value in values])
+    goods = jnp.stack(values[: link.n_goods]) - means[: link.n_goods, None]
+    logistic = LOGISTIC_VARIANCE * jnp.eye(link.n_goods, dtype=real)
+    return matmul(goods * weights[None], goods.T) + logistic, means
+
+
+def noise(sieve: Sieve, parameters: Array) -> Array:
+    """`()` the typical standard deviation of a good's utility, which is the parameters' scale."""
+    return jnp.sqrt(jnp.diag(_at_average(sieve, parameters)[0]).mean())
+
+
+def pair_summaries(sieve: Sieve, parameters: Array) -> Array:
+    """`(2, pairs)` the correlation of two goods' utilities, and their bundle's mean effect in
+    standard deviations of those utilities.
+    """
+    covariance, means = _at_average(sieve, parameters)
+    pairs, size = good_pairs(sieve.link.n_goods), jnp.sqrt(jnp.diag(covariance))
     one, other = np.transpose(pairs)
-    effects = jnp.stack([(weights * values[link.sets.index(pair)]).sum() for pair in pairs])
-    product = size[one] * size[other]
+    effects, product = (
+        means[np.array(list(map(sieve.link.sets.index, pairs)))],
+        size[one] * size[other],
+    )
     return jnp.stack([covariance[one, other] / product, effects / jnp.sqrt(product)])
