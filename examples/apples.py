@@ -21,7 +21,11 @@ if __name__ == "__main__":
     results = bj.estimate(data, method="sieve")
     print(results.summary())
     cheaper = df.assign(price_eco=df.price_regular)
-    for table in (results.effects("price"), results.elasticities("price"), results.what_if(cheaper)):
+    for table in (
+        results.effects("price"),
+        results.elasticities("price"),
+        results.what_if(cheaper),
+    ):
         print(table.round(3).to_string(), end="\n\n")
     if picture:
         results.plot("demand", "price").savefig(picture, dpi=110)

@@ -100,9 +100,7 @@ def cross_section(table, x=SHARED):
     """One later week for each household. Prices vary mostly by week, so weeks are the clusters."""
     later = table[table.week > HABIT_WEEKS].dropna(subset="w_habit")
     rows = later.groupby("household_id").sample(1, random_state=0)
-    return bj.from_frame(
-        rows, GOODS, "y", x, "w_cookout + w_habit", cluster="week"
-    )
+    return bj.from_frame(rows, GOODS, "y", x, "w_cookout + w_habit", cluster="week")
 
 
 def panel(table, x=SHARED):

@@ -33,7 +33,7 @@ _UNDETERMINED = 7.0
 # Standard errors from zero that a normalised coefficient needs, for its ratios to be near normal.
 _STRONG = 3.0
 # A correlation with a larger standard error than this could be nearly anything.
-_VAGUE_CORRELATION = 0.25
+_VAGUE_CORRELATION = 0.3
 _STEPPED_FROM, _CPU_SIDE, _ROWS_PER_PREDICTION = 2**15, 32, 1024
 
 

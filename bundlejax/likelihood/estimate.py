@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.linalg import solve_triangular
 
 from .._numerics import matmul
 from .._pytree import is_eager
 from ..execution.plan import python_loop
-from ..search.newton import Climb, Slope, climb, solve_positive
+from ..search.newton import Climb, Slope, cholesky, climb, solve_positive
 from . import sums
 from .features import Scaling
 from .sums import Likelihood
@@ -20,6 +21,9 @@ TOLERANCE, REPLICATE_TOLERANCE = 1e-3, 3e-2
 _MAX_STEPS, _FIRST_DAMPING = 300, 30.0
 # A damped step moves a vaguely penalised parameter as if its penalty were this strong.
 _LEAST_METRIC = 0.05
+# The length of a difference, in standard errors; the least share of its expected value that a
+# curvature is allowed, since by chance it can be near zero.
+_STEP, _LEAST_CURVATURE = 0.05, 0.25
 
 
 class Estimate(NamedTuple):
@@ -27,7 +31,7 @@ class Estimate(NamedTuple):
 
     parameters: Array
     scaling: Scaling
-    curvature: Array  # minus the expected Hessian of the penalised log likelihood
+    curvature: Array  # minus the Hessian of the penalised log likelihood
     root: Array  # of the parameters' covariance: that is `root @ root.T`
     overlap_root: Array  # of the part of it that two-way clusters count twice
     tilt_root: Array  # of the part of the gradient's variance that resampling agents misses
@@ -96,10 +100,36 @@ def with_variance(likelihood: Likelihood, top: Climb) -> Estimate:
     if data.crossing is not None:
         groups += zip(data.crossing.T, (data.max_crossing, data.n_rows), strict=True)
     variances = [sums.score_variance(likelihood, top.point, *group) for group in groups]
+    precision = _penalty(likelihood)[1]
     information = sums.information(likelihood, top.point)
-    return _sandwich(
-        top, data.weight, likelihood.scaling, _penalty(likelihood)[1], information, *variances
-    )
+    lower, points = _probes(information, precision, top.point, likelihood.sieve.shape_start)
+    curvature = _observed(lower, precision, points, sums.gradients(likelihood, points))
+    return _sandwich(top, data.weight, likelihood.scaling, precision, curvature, *variances)
+
+
+@jax.jit(static_argnums=3)
+def _probes(information: Array, precision: Array, point: Array, start: int) -> tuple[Array, Array]:
+    """The Cholesky factor of the expected curvature; and `point`, then a step from it for each of
+    the link's parameters, along which the coefficients stay at their best.
+    """
+    lower = cholesky(information + jnp.diag(precision))
+    steps = solve_triangular(lower, jnp.eye(len(point), dtype=point.dtype), lower=True)[start:]
+    return lower, point[None] + _STEP * jnp.pad(steps, ((1, 0), (0, 0)))
+
+
+@jax.jit
+def _observed(lower: Array, precision: Array, points: Array, gradients: Array) -> Array:
+    """The expected curvature, with the true one measured along the link's parameters.
+
+    The likelihood is far from quadratic in those, and there the expected one is too large.
+    """
+    changes = precision[None] * (points[1:] - points[:1]) - (gradients[1:] - gradients[:1])
+    measured = solve_triangular(lower, changes.T, lower=True) / _STEP
+    start = len(lower) - len(changes)
+    relative = jnp.eye(len(lower), dtype=lower.dtype).at[:, start:].set(measured)
+    values, vectors = jnp.linalg.eigh(relative.at[start:, :start].set(measured[:start].T))
+    factor = matmul(lower, vectors)
+    return matmul(factor * jnp.maximum(values, _LEAST_CURVATURE)[None], factor.T)
 
 
 @jax.jit
@@ -108,7 +138,7 @@ def _sandwich(
     weight: Array,
     scaling: Scaling,
     precision: Array,
-    information: Array,
+    curvature: Array,
     by_unit: Array,
     across: Array | None = None,
     by_both: Array | None = None,
@@ -116,9 +146,9 @@ def _sandwich(
     penalty = jnp.diag(precision)
     # Fitted scores are too small, by the share of the rows that the parameters use up.
     rows = (weight != 0).sum().astype(weight.dtype)
-    used_up = jnp.trace(solve_positive(information + penalty, information))
+    used_up = len(penalty) - jnp.trace(solve_positive(curvature, penalty))
     by_unit = by_unit * rows / jnp.maximum(rows - used_up, rows / 4)
-    curvature, missed = information + penalty, penalty if across is None else penalty + across
+    missed = penalty if across is None else penalty + across
     return Estimate(
         parameters=top.point,
         scaling=scaling,

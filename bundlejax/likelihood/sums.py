@@ -4,7 +4,7 @@ A row's likelihood depends on the many coefficients only through its few indices
 differentiates it in those and in the link's parameters, and matrix products do the rest.
 """
 
-import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -143,12 +143,20 @@ def information(likelihood: Likelihood, parameters: Array) -> Array:
     """`(size, size)` minus the expected Hessian: the sum over choices of P(d) s_d s_d'."""
     choices = np.arange(2**likelihood.sieve.link.n_goods, dtype=np.int32)
 
-    def of_choice(choice: Any) -> Array:
-        return _evaluate(likelihood, parameters, choice).outer
+    return _each(
+        lambda choice: _evaluate(likelihood, parameters, choice).outer, choices, parameters
+    ).sum(0)
 
-    if is_eager(parameters):
-        return functools.reduce(jnp.add, map(of_choice, choices))
-    return jax.lax.map(of_choice, choices).sum(0)
+
+def gradients(likelihood: Likelihood, points: Array) -> Array:
+    """`(m, size)` at `points` `(m, size)`."""
+    return _each(lambda point: evaluate(likelihood, point).gradient, points, points)
+
+
+def _each(function: Callable, items: Any, parameters: Array) -> Array:
+    if not is_eager(parameters):
+        return jax.lax.map(function, items)
+    return jnp.stack([function(item) for item in items])
 
 
 def score_variance(

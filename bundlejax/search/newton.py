@@ -74,10 +74,14 @@ def _unfinished(remaining: Array, steps: Array, tolerance: float, max_steps: int
     return (remaining > tolerance) & (steps <= max_steps)
 
 
-def solve_positive(matrix: Array, right: Array) -> Array:
-    """`matrix^-1 right`, or NaN if the matrix is not positive definite."""
+def cholesky(matrix: Array) -> Array:
+    """The lower factor, or NaN if the matrix is not positive definite."""
     jitter = jnp.diag(_JITTER * jnp.finfo(matrix.dtype).eps * jnp.diag(matrix))
-    return cho_solve((jnp.linalg.cholesky(matrix + jitter), True), right)
+    return jnp.linalg.cholesky(matrix + jitter)
+
+
+def solve_positive(matrix: Array, right: Array) -> Array:
+    return cho_solve((cholesky(matrix), True), right)
 
 
 @jax.jit
