@@ -34,7 +34,7 @@ class Market(NamedTuple):
 MARKETS = {
     "skewed": Market(3000),
     "two-humped, nonlinear": Market(3000, "two-humped", 0.5, -0.5, curved=True),
-    "rare": Market(12_000, "normal", 0.5, level=-2.75),
+    "rare": Market(12_000, "normal", 0.5, level=-3.0),
     "panel": Market(1000, periods=4),
     "correlated tastes": Market(3000, correlation=0.8, interaction=0),
     "correlated tastes, panel": Market(1000, correlation=0.8, interaction=0, periods=4),

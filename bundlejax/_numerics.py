@@ -95,6 +95,13 @@ def power_of_two_below(value: Array) -> Array:
     return jax.lax.bitcast_convert_type(bits >> fraction_bits << fraction_bits, value.dtype)
 
 
+def square_root(variance: Array) -> Array:
+    """A square root of a positive semi-definite matrix. It is continuous, so draws are too."""
+    size = jnp.sqrt(jnp.maximum(jnp.diag(variance), np.finfo(variance.dtype).tiny ** 0.25))
+    values, vectors = jnp.linalg.eigh(variance / jnp.outer(size, size))
+    return size[:, None] * matmul(vectors * jnp.sqrt(jnp.maximum(values, 0))[None], vectors.T)
+
+
 def ceil_to(count: int, multiple: int) -> int:
     """The least multiple of `multiple` that is at least `count`."""
     return -(-count // multiple) * multiple

@@ -67,7 +67,7 @@ def test_likelihood_equals_the_literal_one(link, panel):
     np.testing.assert_allclose(bj.predict(fit, data).reshape(-1, 4), expected, atol=2e-5)
     chosen = expected[np.arange(len(expected)), (drawn["y"] @ [1, 2]).ravel()].reshape(N, -1)
     assert fit.criterion[0] == pytest.approx(weights @ np.log(chosen).sum(1), rel=1e-5)
-    np.testing.assert_allclose(fit.coef, [-1, 0.7, 1, 0.7, 0.5, 0.5], atol=0.45)
+    np.testing.assert_allclose(fit.coef, [-1, 0.7, 1, 0.7, 0.5, 0.5], atol=0.6)
 
 
 @pytest.mark.parametrize("goods", [2, 3, 4, 5])

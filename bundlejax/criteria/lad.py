@@ -12,7 +12,7 @@ works out once what each pattern would lose, and `patterns` then picks among tho
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -25,7 +25,7 @@ from ..data.container import Data, difference_sizes, resampled_weight
 from ..data.model import Model
 from ..execution.passes import Tile, Unpadded, total
 from ..execution.plan import Plan
-from ..search.objective import Terms, linear_form, linear_range
+from ..search.objective import Form, SumOverForms, Terms, linear_range
 from . import patterns
 from .pairs import (
     ListedPairs,
@@ -38,7 +38,7 @@ from .pairs import (
     with_room,
     within_agent_pairs,
 )
-from .rank import index_length
+from .sampled import PairSample, later_neighbours, shuffling, thinned
 
 # The loss of a choice when I+ = I- = 1, which takes a pair on which no index moves.
 _LOSS_OF_A_TIE = 2
@@ -59,10 +59,11 @@ class LadRows(NamedTuple):
     probabilities: tuple[Array, ...]  # of each choice
     weight_as_first: Array  # of a pair
     weight_as_second: Array
+    occasion: Array  # its place among the `occasions`
 
 
 @pytree
-class LadGain:
+class LadGain(SumOverForms):
     """Minus the loss, plus `reward` for each prediction made, in units of the mean weight."""
 
     pairs: RangePairs | ListedPairs
@@ -72,34 +73,41 @@ class LadGain:
     unit: Array  # () turns a value into the paper's sum
     model: Model = static()
 
-    def terms(self, tile: Tile) -> Terms:
-        """What each telling pattern would gain, and the regressors' differences."""
-        i, m = rows_of(self.rows, tile)
-        dp, weight = minus(i.probabilities, m.probabilities), self.weight(tile)
-        gains = tuple(
-            weight * sum((-choice_loss(one, dp[one.choice]) for one in predicted), self.reward)
-            for predicted in patterns.predictions(self.model).values()
+    @property
+    def forms(self) -> tuple[Form, ...]:
+        return tuple(
+            Form(tuple(e.column for e in index), tuple(e.coefficient for e in index))
+            for index in self.model.indices
         )
+
+    def terms(self, tile: Tile) -> Terms:
+        i, m = rows_of(self.rows, tile)
+        gains = self.gains(minus(i.probabilities, m.probabilities), self.weight(tile))
         return Terms(gains, i.regressors.minus(m.regressors))
 
-    def value(self, terms: Terms, point: Sequence[Array], smoothing: Any = None) -> Array:
-        """The gain of the pattern that holds at `point`."""
-        changes = self.index_changes(terms, point)
-        if smoothing is None:
-            signs = [patterns.Sign(falls=change <= 0, rises=change >= 0) for change in changes]
+    def gains(
+        self, dp: Sequence[Array], weight: Array, loss: Callable = choice_loss
+    ) -> tuple[Array, ...]:
+        """What each telling pattern would gain, given the change `dp` in each probability."""
+        return tuple(
+            weight * sum((-loss(one, dp[one.choice]) for one in predicted), self.reward)
+            for predicted in patterns.predictions(self.model).values()
+        )
+
+    def earned(self, terms: Terms, indices: Sequence[Array], width: Any = None) -> Array:
+        """The gain of the pattern that holds."""
+        if width is None:
+            signs = [patterns.Sign(falls=change <= 0, rises=change >= 0) for change in indices]
             return patterns.earned(
                 self.model, terms.gains, signs, lambda holds, gain: jnp.where(holds, gain, 0)
             )
-        signs = self._soft_signs(terms, point, changes, smoothing)
+        signs = []
+        for change, form in zip(indices, self.forms, strict=True):
+            # An index that cannot change counts as both, as in the exact loss.
+            still = functools.reduce(operator.and_, [terms.slopes[c] == 0 for c in form.columns])
+            sign = jnp.tanh(change / width)
+            signs.append(patterns.Sign(*(jnp.where(still, 1, (1 + s) / 2) for s in (-sign, sign))))
         return patterns.earned(self.model, terms.gains, signs, operator.mul)
-
-    def index_changes(self, terms: Terms, point: Sequence[Array]) -> list[Array]:
-        return [
-            linear_form(
-                [terms.slopes[e.column] for e in index], [point[e.coefficient] for e in index]
-            )
-            for index in self.model.indices
-        ]
 
     def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
         may, must = [], []
@@ -112,21 +120,6 @@ class LadGain:
         opened = zip(*holds, terms.gains, strict=True)
         return terms._replace(gains=tuple(jnp.where(a & ~b, gain, 0) for a, b, gain in opened))
 
-    def _soft_signs(
-        self, terms: Terms, point: Sequence[Array], changes: list[Array], smoothing: Array
-    ) -> list[patterns.Sign]:
-        signs = []
-        for change, index in zip(changes, self.model.indices, strict=True):
-            length = index_length(
-                [point[e.coefficient] for e in index], [self.spread[e.column] for e in index]
-            )
-            sign = jnp.tanh(change / (smoothing * length))
-            # An index that cannot change counts as both, as in the exact loss.
-            still = functools.reduce(operator.and_, [terms.slopes[e.column] == 0 for e in index])
-            falls, rises = jnp.where(still, 1, (1 - sign) / 2), jnp.where(still, 1, (1 + sign) / 2)
-            signs.append(patterns.Sign(falls, rises))
-        return signs
-
     def weight(self, tile: Tile) -> Array:
         i, m = rows_of(self.rows, tile)
         return jnp.where(tile.valid, i.weight_as_first * m.weight_as_second, 0)
@@ -135,7 +128,7 @@ class LadGain:
         """The paper's loss for each pair of a tile, when `reward` is zero."""
         terms = self.terms(tile)
         if smoothing is None:
-            changes = self.index_changes(terms, list(point))
+            changes = self.indices(terms, list(point))
         else:
             changes = [terms.slopes[entry.column] for entry in self.model.table]
         tied = functools.reduce(operator.and_, [change == 0 for change in changes])
@@ -188,7 +181,12 @@ def unpadded_occasions(data: Data) -> Unpadded:
 
 
 def lad_gain(
-    data: Data, model: Model, probabilities: Array, plan: Plan, multiplier: Array | None = None
+    data: Data,
+    model: Model,
+    probabilities: Array,
+    plan: Plan,
+    multiplier: Array | None = None,
+    sample: PairSample | None = None,
 ) -> LadGain:
     """Build the criterion from `probabilities` `(occasions, choices)`."""
     rows, _, real = occasions(data)
@@ -200,19 +198,26 @@ def lad_gain(
         probabilities=tuple(chances.T),
         weight_as_first=weight,
         weight_as_second=jnp.ones_like(weight) if data.is_panel else weight,
+        occasion=jnp.arange(len(rows), dtype=jnp.int32),
     )
-    places, unpadded = jnp.arange(len(rows), dtype=jnp.int32), unpadded_occasions(data)
+    places, unpadded = table.occasion, unpadded_occasions(data)
     pairs: RangePairs | ListedPairs
+    unit = mean_weight if data.is_panel else mean_weight**2
     if data.is_panel:
         later, earlier = places.reshape(2, -1)
-        pairs = listed_pairs(Tile(later, earlier, weight[later] != 0), unpadded, plan)
+        kept, share = thinned(real[later], sample)
+        pairs = listed_pairs(Tile(later, earlier, kept & (weight[later] != 0)), unpadded, plan)
+    elif sample is not None:
+        order = jnp.argsort(jnp.where(real, shuffling(places, sample), 2**31 - 1))
+        table = jax.tree.map(lambda column: take(column, order), table)
+        pairs, share = later_neighbours(real, sample, unpadded, plan)
     else:
         # A resample leaves out a third of the rows, and so more than half of the pairs.
         order = jnp.argsort(weight == 0, stable=True)
         table = jax.tree.map(lambda column: take(column, order), table)
         stop = jnp.full_like(places, (weight != 0).sum(dtype=jnp.int32))
-        pairs = range_pairs(places + 1, stop, max_lad_pairs(data), unpadded, plan)
-    unit = mean_weight if data.is_panel else mean_weight**2
+        pairs, share = range_pairs(places + 1, stop, max_lad_pairs(data), unpadded, plan), 1
+    unit = unit / share
     return LadGain(
         pairs, with_room(table, plan), difference_sizes(data), jnp.zeros_like(unit), unit, model
     )

@@ -12,6 +12,7 @@ from ..execution.plan import Plan
 from . import cells, kernels
 from .pairs import ListedPairs, RangePairs, Regressors, with_room
 from .rank import RankRows, RankScore
+from .sampled import PairSample, shuffling, windows
 from .steps import Step
 from .tuning import StepTuning, is_continuous
 
@@ -50,15 +51,22 @@ def rank_score(
         weight_as_first=as_first.ravel(),
         weight_as_second=as_second.ravel(),
     )
-    used = (weight != 0) & (step.masks[:, None] > 0)
+    # A random sample of the pairs stays the same in every resample.
+    counted = weight if tuning.sample is None else data.weight[None]
+    used = (counted != 0) & (step.masks[:, None] > 0)
     key = cells.sort_keys(jnp.where(continuous[None], 0, scaled), step.in_kernel, bought, used)
-    source = jnp.arange(len(key), dtype=jnp.int32)
+    source, share = jnp.arange(len(key), dtype=jnp.int32), None
     if data.is_panel:
         pairs: RangePairs | ListedPairs = cells.switching_periods(data, key, plan)
     else:
-        key, source = jax.lax.sort((key, source), num_keys=2)
+        ties = [] if tuning.sample is None else [_shuffled(data, source, tuning.sample)]
+        key, *_, source = jax.lax.sort((key, *ties, source), num_keys=2 + len(ties))
         rows = jax.tree.map(lambda column: take(column, source), rows)
         pairs = cells.unlike_agents(data, key, plan)
+        if tuning.sample is not None:
+            pairs, boost, share = windows(pairs, key, tuning.sample, dtype)
+            rows = rows._replace(weight_as_first=rows.weight_as_first * boost)
+            unit = unit / share
     sizes = jnp.where(step.masks[:, None] > 0, take(difference_sizes(data), step.own), 0)
     return RankScore(
         pairs=pairs,
@@ -69,7 +77,13 @@ def rank_score(
         spread=sizes.max(0),
         # For a single good, the paper's sum over choices counts each pair twice.
         unit=jnp.where(step.is_beta, 2 * unit, unit),
+        sampled_share=share,
     )
+
+
+def _shuffled(data: Data, source: Array, sample: PairSample) -> Array:
+    slot, row = jnp.divmod(source, data.n_rows)
+    return shuffling(slot * data.unpadded_rows + row, sample)
 
 
 def _in_slots(table: Array, columns: Array) -> tuple[Array, ...]:

@@ -19,7 +19,7 @@ from jax import Array
 from .._numerics import matmul
 from .._pytree import pytree
 from ..execution.passes import Tile
-from ..search.objective import Terms, linear_form, linear_range
+from ..search.objective import Form, SumOverForms, Terms, linear_range
 from . import cells, kernels
 from .pairs import ListedPairs, RangePairs, Regressors, minus, rows_of, with_room
 
@@ -35,7 +35,7 @@ class RankRows(NamedTuple):
 
 
 @pytree
-class RankScore:
+class RankScore(SumOverForms):
     """One step's criterion, in units in which a perfect match weighs about 1."""
 
     pairs: RangePairs | ListedPairs
@@ -45,6 +45,7 @@ class RankScore:
     polynomial: Array  # (2,) of the kernel
     spread: Array  # (k,) of the regressors' differences
     unit: Array  # () turns a value into the paper's sum
+    sampled_share: Array | None = None  # () of the pairs, if they are a random sample
 
     def terms(self, tile: Tile) -> Terms:
         """K_h (Y_i - Y_m), and Z_i - Z_m."""
@@ -53,12 +54,17 @@ class RankScore:
         gain = kernel * (i.outcome - m.outcome) * (i.weight_as_first * m.weight_as_second)
         return Terms((jnp.where(tile.valid, gain, 0),), i.regressors.minus(m.regressors))
 
-    def value(self, terms: Terms, point: Sequence[Array], smoothing: Any = None) -> Array:
+    @property
+    def forms(self) -> tuple[Form, ...]:
+        places = tuple(range(len(self.rows.regressors.high)))
+        return (Form(places, places),)
+
+    def earned(self, terms: Terms, indices: Sequence[Array], width: Any = None) -> Array:
         """The gain times sgn((Z_i - Z_m)'b), or times its smooth stand-in."""
-        (gain,), index = terms.gains, linear_form(terms.slopes, point)
-        if smoothing is None:
+        (gain,), (index,) = terms.gains, indices
+        if width is None:
             return jnp.where(index > 0, gain, jnp.where(index < 0, -gain, 0))
-        return gain * jnp.tanh(index / (smoothing * index_length(point, self.spread)))
+        return gain * jnp.tanh(index / width)
 
     def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
         least, most = linear_range(terms.slopes, lower, upper)
@@ -68,7 +74,7 @@ class RankScore:
     @jax.jit
     def narrowed(self, centre: Array, reach: Array) -> "RankScore":
         """Sort by the index at `centre`: a pair can change sign only if its rows are close."""
-        if isinstance(self.pairs, ListedPairs):
+        if isinstance(self.pairs, ListedPairs) or self.sampled_share is not None:
             return self
         high, low = (jnp.stack(part, 1)[: len(self.source)] for part in self.rows.regressors)
         used = cells.is_used(self.sort_key)
@@ -80,10 +86,3 @@ class RankScore:
         pairs = cells.close_pairs(self.pairs, index[order], (drift + drift.max() + rounding)[order])
         rows = with_room(jax.tree.map(lambda column: column[order], self.rows), pairs.plan)
         return dataclasses.replace(self, pairs=pairs, rows=rows, source=self.source[order])
-
-
-def index_length(point: Sequence[Array], spread: Sequence[Array] | Array) -> Array:
-    """An index's typical size. Smoothing relative to it does not favour large coefficients."""
-    squares = [(coordinate * size) ** 2 for coordinate, size in zip(point, spread, strict=True)]
-    total = sum(squares[1:], squares[0])
-    return jnp.sqrt(jnp.where(total > 0, total, 1))

@@ -6,12 +6,28 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics import matmul, take
+from .._pytree import pytree
 from ..data.container import Data, deviations
 from ..data.model import Model
+from ..execution.passes import Tile
+from ..search.objective import Terms
 from . import kernels
+from .pairs import minus, rows_of, with_room
 from .rank import RankScore
 from .steps import Step
 from .tuning import StepTuning
+
+
+@pytree
+class _Envelope:
+    """A score with a wide Gaussian kernel on some indices, which covers any replicate's kernel."""
+
+    score: RankScore
+    indices: tuple[Array, ...]  # (rows,) in bandwidths
+
+    def terms(self, tile: Tile) -> Terms:
+        terms, gaps = self.score.terms(tile), minus(*rows_of(self.indices, tile))
+        return terms._replace(gains=(terms.gains[0] * jnp.exp(-sum(gap**2 for gap in gaps) / 3),))
 
 
 class ReplicateWeights:
@@ -22,7 +38,7 @@ class ReplicateWeights:
     """
 
     def __init__(self, data: Data, step: Step, tuning: StepTuning, score: RankScore) -> None:
-        self._data, self._values, self._polynomial = data, deviations(data), score.polynomial
+        self._data, self._values, self._score = data, deviations(data), score
         spread = jnp.pad(tuning.spread[self._values.shape[1] :], (0, 1), constant_values=1)
         self._widths = tuning.bandwidth * spread
         slot, row = jnp.divmod(score.source, data.n_rows)
@@ -41,4 +57,10 @@ class ReplicateWeights:
     def factor(self, first: Sequence[Array], second: Sequence[Array]) -> Array:
         multiplier = first[0] if self._data.is_panel else first[0] * second[0]
         gaps = [one - other for one, other in zip(first[1:], second[1:], strict=True)]
-        return multiplier * kernels.product_kernel(gaps, self._polynomial)
+        return multiplier * kernels.product_kernel(gaps, self._score.polynomial)
+
+    def envelope(self, coef: Array) -> _Envelope:
+        """For replicates whose estimates so far are near `coef`."""
+        tables = self.tables((coef[None], coef[None]))[1:]
+        indices = tuple(take(t[:, 0], at) for t, at in zip(tables, self.entries[1:], strict=True))
+        return _Envelope(self._score, with_room(indices, self._score.pairs.plan))

@@ -18,25 +18,45 @@ _STEPPED_FROM = 10**9
 _SEARCH_PASSES = 20
 
 
-def rank_plan(data: Data, memory: Memory, mesh: Mesh | None, numbers_per_row: int = 0) -> Plan:
-    """A plan for a rank score, with room for `numbers_per_row` more."""
+def rank_plan(
+    data: Data,
+    memory: Memory,
+    mesh: Mesh | None,
+    numbers_per_row: int = 0,
+    pairs: int | None = None,
+) -> Plan:
+    """A plan for a rank score, with room for `numbers_per_row` more, or for a sample of
+    `pairs` of its pairs.
+    """
     n_goods = data.layout.n_goods
     columns = len(data.layout.column_names) - sum(len(group) - 1 for group in data.dummy_groups)
     numbers = data.n_rows * (numbers_per_row + n_goods * (3 * columns + 8))
     numbers += data.max_panel_pairs * (8 * n_goods + 4)
-    return _plan(data, max_rank_pairs(data), numbers, 2 * columns + 12, memory, mesh)
+    return _plan(data, max_rank_pairs(data), numbers, 2 * columns + 12, memory, mesh, pairs)
 
 
-def lad_plan(data: Data, memory: Memory, mesh: Mesh | None, numbers_per_row: int = 0) -> Plan:
+def lad_plan(
+    data: Data,
+    memory: Memory,
+    mesh: Mesh | None,
+    numbers_per_row: int = 0,
+    pairs: int | None = None,
+) -> Plan:
     """The same for the LAD loss."""
     columns, choices = len(data.layout.column_names), 2**data.layout.n_goods
     occasions = 2 * data.max_panel_pairs if data.is_panel else data.n_rows
     numbers = data.n_rows * numbers_per_row + occasions * (5 * columns + 4 * choices + 8)
-    return _plan(data, max_lad_pairs(data), numbers, 2 * columns + 6 * choices, memory, mesh)
+    return _plan(data, max_lad_pairs(data), numbers, 2 * columns + 6 * choices, memory, mesh, pairs)
 
 
 def _plan(
-    data: Data, pairs: int, numbers: int, per_pair: int, memory: Memory, mesh: Mesh | None
+    data: Data,
+    pairs: int,
+    numbers: int,
+    per_pair: int,
+    memory: Memory,
+    mesh: Mesh | None,
+    sampled: int | None,
 ) -> Plan:
     if data.crossing is not None:
         raise DataError(
@@ -44,12 +64,15 @@ def _plan(
             "give each agent one value; or use sieve, which clusters two ways."
         )
     size, own = data.high.dtype.itemsize, data.n_rows * (6 * len(data.layout.column_names) + 12)
+    # Sampled pairs lie in a band, which wide tiles would mostly miss.
+    side = 256 if sampled is None or data.is_panel else min(max(sampled // data.n_rows, 32), 256)
     return make_plan(
         pairs=pairs,
         table_bytes=(numbers + own) * size,
         bytes_per_pair=per_pair * size,
         memory=memory,
         mesh=mesh,
+        cpu_sides=(16, side),
     )
 
 

@@ -11,6 +11,7 @@ from .._pytree import is_traced, pytree, static
 from ..data.container import Data
 from ..data.model import Model
 from .kernels import ORDERS
+from .sampled import PairSample
 from .steps import Step, n_variables, schedule
 
 # Constants of the "auto" rule, chosen by simulation; docs/replication.md has the method.
@@ -54,6 +55,7 @@ class Requests(NamedTuple):
     spread: Array  # (steps, variables)
     epsilon: Array  # ()
     paper: Array  # ()
+    sample: PairSample | None = None
 
 
 class StepTuning(NamedTuple):
@@ -61,6 +63,7 @@ class StepTuning(NamedTuple):
     bandwidth: Array  # ()
     spread: Array  # (variables,)
     epsilon: Array  # () as if this were the first step
+    sample: PairSample | None
 
 
 def as_tuning(tuning: str | Tuning, is_panel: bool) -> Tuning:
@@ -124,6 +127,7 @@ def step_tuning(data: Data, requests: Requests, step: Step, coef: Array) -> Step
         _unless_given(take(requests.bandwidth, step.number), bandwidth),
         _unless_given(take(requests.spread, step.number), _spreads(data, covariance)),
         _unless_given(requests.epsilon, epsilon),
+        requests.sample,
     )
 
 

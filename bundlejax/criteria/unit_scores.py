@@ -1,4 +1,4 @@
-"""Each agent's or cluster's share in a change of the rank score."""
+"""Each agent's or cluster's share in a change of the rank score, or in its gradient."""
 
 import dataclasses
 from typing import NamedTuple
@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import add_at, scramble, take
+from .._numerics import add_at, matmul, row_sums, scramble, take
 from ..data.container import Data
 from ..execution.passes import Tile, accumulate, add
+from ..search.derivatives import index_slopes, stacked_slopes, unit_indices, unit_weights
 from .rank import RankScore
 
 # Up to this many clusters, sums over pairs of clusters are exact. Beyond, clusters share a slot
@@ -65,3 +66,42 @@ def unit_scores(score: RankScore, data: Data, ends: Array, *, by_cluster: bool) 
     step = _AddContrasts(data.is_panel, by_cluster)
     by_unit, squares = accumulate(step, add, empty, score.pairs, score, unit, ends)
     return UnitScores(by_unit.T, (squares**2).sum(1) if by_cluster else squares)
+
+
+class UnitGradients(NamedTuple):
+    """The smoothed score's gradient in `unit_weights`, which is a sum over pairs of d z."""
+
+    by_unit: Array  # (agents, k) over the pairs that a unit is in, less the mean of those
+    outer: Array  # (k, k) the sum of d^2 z z'
+    squares: Array  # () the sum of d^2
+
+
+def _add_gradients(
+    sums: UnitGradients, tile: Tile, score: RankScore, unit: Array, weights: list, width: Array
+) -> UnitGradients:
+    terms = tile.computed(score.terms(tile))
+    (d,) = tile.computed(index_slopes(score, terms, unit_indices(score, terms, weights), width))
+    each = stacked_slopes(score, terms)[0] * d.reshape(1, -1)
+    if tile.corner is None:
+        by_unit = add_at(sums.by_unit, take(unit, tile.first), each.T)
+    else:
+        grid, by_unit = each.reshape(-1, *d.shape), sums.by_unit
+        for rows, part in zip(tile[:2], (grid, grid.swapaxes(1, 2)), strict=True):
+            by_unit = add_at(by_unit, take(unit, rows.ravel()), row_sums(part).T)
+    return UnitGradients(by_unit, sums.outer + matmul(each, each.T), sums.squares + (d * d).sum())
+
+
+def unit_gradients(score: RankScore, data: Data, point: Array, width: Array) -> UnitGradients:
+    unit, size, count = (
+        take(data.unit, score.source % data.n_rows),
+        len(point),
+        data.moments.n_units,
+    )
+    empty = UnitGradients(
+        *(jnp.zeros(s, point.dtype) for s in ((data.n_agents, size), (size, size), ()))
+    )
+    weights = unit_weights(score, point)
+    sums = accumulate(_add_gradients, add, empty, score.pairs, score, unit, weights, width)
+    mean = sums.by_unit.sum(0, keepdims=True) / count.astype(point.dtype)
+    real = (jnp.arange(data.n_agents, dtype=jnp.int32) < count)[:, None]
+    return sums._replace(by_unit=jnp.where(real, sums.by_unit - mean, 0))

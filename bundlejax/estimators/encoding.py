@@ -91,6 +91,8 @@ def encode_settings(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
         "first_stage": _encode_option(settings.first_stage),
         "rounds": settings.tuning.rounds,
         "rule": settings.tuning.rule,
+        "pairs": settings.pairs,
+        "edition": settings.edition,
     }
     if settings.sieve is not None:
         header["link"] = {name: getattr(settings.sieve.link, name) for name in _LINK}
@@ -121,6 +123,8 @@ def _decode_settings(header: dict[str, Any], arrays: dict[str, Any]) -> Settings
         else None,
         signs=as_tuples(header["signs"]),
         optimizer=_decode_option(header["optimizer"]),
+        pairs=header["pairs"],
+        edition=header["edition"],
     )
 
 

@@ -11,9 +11,10 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..data.container import Data
-from ..execution.plan import Memory, Plan
+from ..execution.plan import Memory, Plan, require
 from ..search.space import Optimum
 from .fit import Fit
+from .nearby import most_lanes, pair_room
 from .status import Status, flags
 
 Facts = Iterator[tuple[str, str]]
@@ -63,6 +64,7 @@ class Workload(NamedTuple):
     running_bytes: int  # more, while it is computed
     is_shared: bool = False  # the replicates of a batch share most of their work
     is_long: bool = False  # even so, a batch takes long
+    lanes: int | None = None  # replicates side by side, if that must not depend on the batch
 
 
 class Replicates(NamedTuple):
@@ -81,6 +83,7 @@ class Job(NamedTuple):
     plan: Plan
     lanes: int  # searches side by side
     progress: bool
+    ground: Any = None  # see `Estimator.groundwork`
 
 
 class Estimator(abc.ABC):
@@ -90,13 +93,16 @@ class Estimator(abc.ABC):
     title: str
     fit: Callable[..., Fit]  # the public function, as a static method
     criterion_name = "score"
-    scheme = "plain"  # of the bootstrap
     # Whether it gives choice probabilities, and so a verdict in place of the paper's test.
     predicts = False
 
     def refits(self, fit: Fit, data: Data) -> tuple[str, ...]:
-        """The valid values of `refit=` for this fit, with the default first."""
+        """The valid values of `refit=` for this fit, in the order that "auto" tries them."""
         return ("global",)
+
+    def scheme(self, fit: Fit) -> str:
+        """Of the bootstrap."""
+        return "plain"
 
     def futile(self, fit: Fit) -> str | None:
         """Why `estimate` should not spend a bootstrap on this fit, if it should not."""
@@ -114,6 +120,14 @@ class Estimator(abc.ABC):
     def workload(
         self, fit: Fit, data: Data, refit: str, memory: Memory, mesh: Mesh | None
     ) -> Workload: ...
+
+    def groundwork(self, fit: Fit, data: Data, job: Job) -> Any:
+        """The work that all the replicates share, as a pytree for `Job.ground`."""
+        return None
+
+    def doubts(self, fit: Fit, job: Job) -> Array | bool:
+        """Whether the groundwork shows that the job's kind of refit would mislead."""
+        return False
 
     @abc.abstractmethod
     def replicates(self, fit: Fit, data: Data, numbers: Array, job: Job) -> Replicates:
@@ -146,6 +160,18 @@ class Estimator(abc.ABC):
         raise ValueError(f"A {self.name} fit has no bandwidth to vary.")
 
 
+def local_workload(work: Workload, data: Data, pairs: int, per_pair: int) -> Workload:
+    """`work` for local searches among `pairs` pairs, which hold `per_pair` numbers for each."""
+    running = work.running_bytes + pair_room(data, pairs) * per_pair * data.high.dtype.itemsize
+    lanes = most_lanes(work.plan, running)
+    require(
+        work.plan.footprint + lanes * running,
+        work.plan.footprint + work.plan.spare,
+        "A local bootstrap",
+    )
+    return work._replace(running_bytes=running, is_shared=True, is_long=True, lanes=lanes)
+
+
 def resampling_workload(
     make_plan: Callable[..., Plan], data: Data, memory: Memory, mesh: Mesh | None, per_row: int
 ) -> Workload:
@@ -157,11 +183,14 @@ def resampling_workload(
 
 
 @jax.jit
-def as_replicates(estimate: Array, optima: Optimum, escaped: Array | bool = False) -> Replicates:
+def as_replicates(
+    estimate: Array, optima: Optimum, escaped: Array | bool = False, unsettled: Array | bool = False
+) -> Replicates:
     raised = {
         Status.ON_BOUND: optima.on_bound.any(1),
         Status.FLAT: optima.flat.any(1),
         Status.ESCAPED: jnp.asarray(escaped),
+        Status.NOT_CONVERGED: jnp.asarray(unsettled),
     }
     coef = jnp.where(jnp.isnan(estimate)[None], jnp.nan, optima.point)
     return Replicates(coef, flags(raised), coef[:, :0])
@@ -172,6 +201,8 @@ def search_facts(fit: Fit, sample: Sample) -> Facts:
     if sample.is_panel:
         counts = zip(fit.layout.block_labels, np.asarray(fit.switchers), strict=True)
         yield "Switchers", ", ".join(f"{label}: {count:,}" for label, count in counts)
+    if fit._settings.pairs is not None:
+        yield "Pairs", f"a random sample of at most about {fit._settings.pairs:,}"
     if bool(fit.certified):
         yield "Optimum", "certified global within the bounds"
     else:

@@ -46,6 +46,7 @@ def lad(
     tuning: str | Tuning = "auto",
     optimizer: Any = "auto",
     key: Array | None = None,
+    pairs: int | None = None,
     memory: Memory = None,
     mesh: Mesh | None = None,
     progress: bool = True,
@@ -85,11 +86,15 @@ def lad(
         model=model_of(data.layout, s_enters),
         tuning=as_tuning(tuning, is_panel=False),  # LAD has no second round.
         first_stage=_checked_first_stage(first_stage, data, rule),
+        pairs=pairs,
         **options,
     )
     data = size_free(data)
     plan = stepped_if_long(
-        lad_plan(data, memory, mesh), max_lad_pairs(data), is_swept=False, inputs=(data, settings)
+        lad_plan(data, memory, mesh, pairs=settings.pairs),
+        min(max_lad_pairs(data), 2 * (settings.pairs or 2**62)),
+        is_swept=False,
+        inputs=(data, settings),
     )
     return run(_estimate, data, settings, plan, progress)
 
@@ -133,14 +138,12 @@ def _second_stage(
     data: Data, settings: Settings, prediction: Prediction, multiplier: Array | None, *, plan: Plan
 ) -> Solution:
     model, search_key = settings.model, as_key(settings.key_data)
-    gain = lad_gain(data, model, prediction.probabilities, plan, multiplier)
+    gain = lad_gain(data, model, prediction.probabilities, plan, multiplier, settings.sample)
     box = coefficient_box(data, settings.bounds, model)
     space, counted = make_space(box, settings.coefficient_signs), weight_sums(gain)
 
     def search(gain: LadGain) -> Optimum:
-        return maximise(
-            search_key, gain, space, settings.optimizer, counted, default_smoothing(data)
-        )
+        return maximise(search_key, gain, space, settings.search, counted, default_smoothing(data))
 
     optimum = _least_ratio(search, gain, space) if can_escape(model) else search(gain)
     loss, _, share = assess(gain, optimum.point)

@@ -31,6 +31,7 @@ def mrc(
     tuning: str | Tuning = "auto",
     optimizer: Any = "auto",
     key: Array | None = None,
+    pairs: int | None = None,
     memory: Memory = None,
     mesh: Mesh | None = None,
     progress: bool = True,
@@ -51,6 +52,8 @@ def mrc(
         optimizer: "auto" sweeps exactly where one coefficient is free. Also "evolution",
             "smoothed", "hybrid", an `Evolution`, a `Smoothed`, or an optax optimizer.
         key: For the random searches. It is fixed by default, so that a call repeats.
+        pairs: Use a random sample of about this many informative pairs in each criterion, and
+            not all of them. The intervals include the noise that this adds.
         memory: Budget for the working arrays, in bytes or as text such as "2GB".
         mesh: Devices that share the pairs.
         progress: Show a bar on long fits.
@@ -69,7 +72,7 @@ def mrc(
             "mrc is for cross-sections, and these data are a panel. Use max_score or lad."
         )
     options = {"sign": sign, "bounds": bounds, "tuning": tuning, "optimizer": optimizer, "key": key}
-    settings = make_settings(data, "mrc", **options)
+    settings = make_settings(data, "mrc", pairs=pairs, **options)
     return _run(data, settings, memory, mesh, progress)
 
 
@@ -87,8 +90,8 @@ def max_score(
 ) -> Fit:
     """Estimate beta and gamma in a panel with fixed effects by localized maximum score.
 
-    The criteria and the arguments are those of `mrc`. Pairs are two periods of one agent, which
-    removes the fixed effects.
+    The criteria are those of `mrc`, as are the arguments but `pairs`. A pair is two periods of one
+    agent, which removes the fixed effects.
 
     >>> import bundlejax as bj
     >>> fit = max_score(bj.simulate(jax.random.key(0), design=3, n=150, periods=3))
@@ -106,7 +109,7 @@ def max_score(
     return _run(data, settings, memory, mesh, progress)
 
 
-def is_certifiable(settings: Settings) -> bool:
+def is_all_swept(settings: Settings) -> bool:
     """Whether every step is one exact sweep."""
     blocks = settings.layout.block_positions
     return all(is_swept(settings.optimizer, len(places) - 1) for places in blocks)
@@ -114,9 +117,9 @@ def is_certifiable(settings: Settings) -> bool:
 
 def _run(data: Data, settings: Settings, memory: Memory, mesh: Mesh | None, progress: bool) -> Fit:
     plan = stepped_if_long(
-        rank_plan(data, memory, mesh),
-        max_rank_pairs(data),
-        is_swept=is_certifiable(settings),
+        rank_plan(data, memory, mesh, pairs=settings.pairs),
+        min(max_rank_pairs(data), 2 * (settings.pairs or 2**62)),
+        is_swept=is_all_swept(settings),
         inputs=(data, settings),
     )
     return run(_estimate, data, settings, plan, progress)
@@ -128,7 +131,7 @@ def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
     tunings, solutions = [], []
     for step in schedule(data.layout, data.is_panel, settings.tuning.rounds):
         prepared = prepare(data, settings, requests, step, so_far.point, plan)
-        solved = solve(prepared, step, so_far, settings.key_data, optimizer=settings.optimizer)
+        solved = solve(prepared, step, so_far, settings.key_data, search=settings.search)
         so_far = solved.optimum
         tunings.append(prepared.tuning)
         solutions.append(solved)
@@ -154,5 +157,5 @@ def _gather(
         steps.value,
         steps.counted,
         first_round=solutions[len(data.layout.block_indices) - 1].optimum.point,
-        certified=is_certifiable(settings),
+        certified=is_all_swept(settings) and settings.pairs is None,
     )

@@ -1,14 +1,17 @@
 """MRC and maximum score behind the estimator interface."""
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from .._numerics import square_root
 from ..criteria.cells import max_rank_pairs
 from ..criteria.sizes import rank_plan
 from ..criteria.steps import schedule
@@ -17,7 +20,7 @@ from ..data.container import Data
 from ..data.resampling import unit_multipliers
 from ..execution.plan import Memory
 from ..search.objective import gains_along
-from . import calibration, rank_refit
+from . import calibration, rank_influence, rank_refit
 from .fit import Fit
 from .interface import (
     Estimator,
@@ -27,22 +30,33 @@ from .interface import (
     Sample,
     Workload,
     as_replicates,
+    local_workload,
     resampling_workload,
     search_facts,
 )
-from .rank import is_certifiable, max_score, mrc
+from .linear import normal_moves
+from .nearby import after_pilot
+from .rank import is_all_swept, max_score, mrc
 from .rank_steps import final_scores
 from .settings import search_options
-from .status import MIN_EFFECTIVE_PAIRS
+from .status import MIN_EFFECTIVE_PAIRS, Status, flags
 
 _LONG_SWEEP = 10**7
 _MOST_NAMES = 12
+# For each pair of a local search: a gain, and the factors that it is made from.
+_LOCAL_NUMBERS = 2
 
 
 class _Rank(Estimator):
     def perturbation(self, fit: Fit, data: Data) -> Array:
         """The variance of a unit's multiplier, over that in the plain bootstrap."""
         return jax.device_put(np.ones((), fit.coef.dtype))
+
+    def refits(self, fit: Fit, data: Data) -> tuple[str, ...]:
+        # The numerical bootstrap is for an estimator that is not asymptotically normal.
+        fast = ("local",) if self.scheme(fit) == "numerical" else ("linear", "local")
+        is_cheap = is_all_swept(fit._settings) and rank_refit.is_sweep_cheap(data)
+        return ("global", *fast) if is_cheap or all(fit.normalised) else (*fast, "global")
 
     def futile(self, fit: Fit) -> str | None:
         if all(fit.normalised):
@@ -61,22 +75,46 @@ class _Rank(Estimator):
             yield reason
 
     def check_budget(self, data: Data, memory: Memory, mesh: Mesh | None, **options: Any) -> None:
-        _workload(
-            data, as_tuning(options.get("tuning", "auto"), data.is_panel).rounds, memory, mesh
-        )
+        rounds = as_tuning(options.get("tuning", "auto"), data.is_panel).rounds
+        _workload(data, rounds, memory, mesh, None)
 
     def workload(
         self, fit: Fit, data: Data, refit: str, memory: Memory, mesh: Mesh | None
     ) -> Workload:
-        return _workload(data, fit.tuning.rounds, memory, mesh)._replace(
-            is_shared=is_certifiable(fit._settings), is_long=max_rank_pairs(data) > _LONG_SWEEP
+        work = _workload(data, fit.tuning.rounds, memory, mesh, fit._settings.pairs)
+        if refit == "linear":
+            each = 4 * len(fit.names) * fit.coef.dtype.itemsize
+            return Workload(work.plan, each, each, is_shared=True)
+        if refit == "local":
+            return local_workload(work, data, max_rank_pairs(data), _LOCAL_NUMBERS)
+        return work._replace(
+            is_shared=is_all_swept(fit._settings), is_long=max_rank_pairs(data) > _LONG_SWEEP
         )
 
+    def groundwork(self, fit: Fit, data: Data, job: Job) -> Any:
+        def reaches(nearby: list, numbers: Array) -> list:
+            multipliers = unit_multipliers(
+                job.key_data, numbers, data, self.perturbation(fit, data)
+            )
+            return rank_refit.reaches(fit, data, multipliers, job.plan, job.lanes, nearby)
+
+        if job.refit == "local":
+            return after_pilot(
+                data, functools.partial(rank_refit.surveys, fit, data, job.plan), reaches
+            )
+        if job.refit == "linear":
+            return _linear_ground(fit, rank_influence.influence(fit, data, job.plan))
+        return None
+
+    def doubts(self, fit: Fit, job: Job) -> Array | bool:
+        return job.ground[1] if job.refit == "linear" else False
+
     def replicates(self, fit: Fit, data: Data, numbers: Array, job: Job) -> Replicates:
+        if job.refit == "linear":
+            return _linear(fit.coef, *job.ground, job.key_data, numbers)
         multipliers = unit_multipliers(job.key_data, numbers, data, self.perturbation(fit, data))
-        return as_replicates(
-            fit.coef, rank_refit.refit(fit, data, multipliers, job.plan, job.lanes)
-        )
+        found = rank_refit.refit(fit, data, multipliers, job.plan, job.lanes, job.ground)
+        return as_replicates(fit.coef, found.optimum, unsettled=found.unsettled)
 
     def facts(self, fit: Fit, sample: Sample) -> Facts:
         layout, labels = fit.layout, fit.layout.block_labels
@@ -114,22 +152,51 @@ class Mrc(_Rank):
     name, title, fit = "mrc", "Maximum rank correlation", staticmethod(mrc)
 
     def variance_share(self, fit: Fit, data: Data, coefs: Array, job: Job) -> Array:
+        if job.refit == "linear":
+            return super().variance_share(fit, data, coefs, job)
         return calibration.variance_share(fit, data, coefs, job.plan, job.progress)
 
 
 class MaxScore(_Rank):
     name, title, fit = "max_score", "Panel maximum score", staticmethod(max_score)
-    scheme = "numerical"
+
+    def scheme(self, fit: Fit) -> str:
+        is_rough = fit._settings.search.is_exact or fit._settings.edition == 1
+        return "numerical" if is_rough else "plain"
 
     def perturbation(self, fit: Fit, data: Data) -> Array:
         """N epsilon."""
+        if self.scheme(fit) == "plain":
+            return super().perturbation(fit, data)
         return data.moments.n_agents * fit.tuning.epsilon
 
     def deviation_scale(self, fit: Fit, data: Data) -> Array:
         return self.perturbation(fit, data) ** (-1 / 3)
 
 
-def _workload(data: Data, rounds: int, memory: Memory, mesh: Mesh | None) -> Workload:
+def _workload(
+    data: Data, rounds: int, memory: Memory, mesh: Mesh | None, pairs: int | None
+) -> Workload:
     matches_indices = schedule(data.layout, data.is_panel, rounds)[0].estimated.size
     per_row = 2 + (len(data.layout.index_goods) + 1 if matches_indices else 0)
-    return resampling_workload(rank_plan, data, memory, mesh, per_row)
+    return resampling_workload(
+        functools.partial(rank_plan, pairs=pairs), data, memory, mesh, per_row
+    )
+
+
+@jax.jit
+def _linear_ground(fit: Fit, found: rank_influence.Influence) -> tuple[Array, Array]:
+    """A root of the estimate's covariance, and whether to doubt it."""
+    irregular = Status.ON_BOUND | Status.FLAT | Status.DISCRETE_SCALE | Status.SEPARATION
+    is_fixed = np.logical_or.outer(fit.normalised, fit.normalised)
+    root = jnp.where(is_fixed, 0, square_root(found.covariance))
+    return root, found.doubtful.any() | (fit.status & int(irregular) > 0)
+
+
+@jax.jit
+def _linear(
+    estimate: Array, root: Array, doubtful: Array, key_data: Array, numbers: Array
+) -> Replicates:
+    coef = estimate[None] + normal_moves(key_data, numbers, root)
+    status = flags({Status.WEAK_SCALE: jnp.full(len(numbers), doubtful)})
+    return Replicates(coef, status, coef[:, :0])

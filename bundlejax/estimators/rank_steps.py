@@ -16,7 +16,7 @@ from ..criteria.tuning import Requests, StepTuning, default_smoothing, requests_
 from ..data.container import Data
 from ..data.model import Model
 from ..execution.plan import Plan, stage
-from ..search.maximise import Optimizer, maximise
+from ..search.maximise import Search, maximise
 from ..search.objective import WeightSums, value_at, weight_sums
 from ..search.space import Optimum, Space, make_space
 from .fit import Fit
@@ -39,6 +39,7 @@ def prepare(
     bounds = settings.bounds
     if len(coef) > data.layout.rho_start:
         coef, bounds = coef[: data.layout.rho_start], bounds[:, : data.layout.rho_start]
+    requests = requests._replace(sample=requests.sample or settings.sample)
     prepared = _prepare(data, requests, step, coef, bounds, signs, plan.tiling())
     return prepared._replace(score=with_plan(prepared.score, plan))
 
@@ -95,17 +96,17 @@ def place(whole: Optimum, part: Optimum, step: Step) -> Optimum:
 
 
 def search_step(
-    prepared: Prepared, step: Step, key_data: Array, optimizer: Optimizer
+    prepared: Prepared, step: Step, key_data: Array, search: Search
 ) -> tuple[Optimum, WeightSums]:
     score, counted = prepared.score, weight_sums(prepared.score)
     key = jax.random.fold_in(as_key(key_data), step.number)
-    return maximise(key, score, prepared.space, optimizer, counted, prepared.smoothing), counted
+    return maximise(key, score, prepared.space, search, counted, prepared.smoothing), counted
 
 
-@stage("optimizer")
+@stage("search")
 def solve(
-    prepared: Prepared, step: Step, so_far: Optimum, key_data: Array, *, optimizer: Optimizer
+    prepared: Prepared, step: Step, so_far: Optimum, key_data: Array, *, search: Search
 ) -> Solved:
-    best, counted = search_step(prepared, step, key_data, optimizer)
+    best, counted = search_step(prepared, step, key_data, search)
     value = prepared.score.unit * value_at(prepared.score, best.point)
     return Solved(place(so_far, best, step), value, counted)

@@ -1,5 +1,6 @@
 """The keywords that all estimators share, checked and kept for the bootstrap."""
 
+import numbers
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,18 +10,21 @@ from jax import Array
 
 from .._keys import as_key, key_data
 from .._pytree import is_traced, pytree, static
+from ..criteria.sampled import PairSample
 from ..criteria.tuning import Tuning, as_tuning
 from ..data.container import Data
 from ..data.layout import Layout
 from ..data.model import Model
 from ..likelihood.parameters import Sieve
-from ..search.maximise import Optimizer, as_optimizer
+from ..search.maximise import Optimizer, Search, as_optimizer
+from .edition import LATEST, current_edition
 
 Sign = str | int | Sequence[str | int]
 Bounds = tuple[Any, Any] | None
 
 # By default a free regressor may matter this many times more than the normalised one.
 _DEFAULT_REACH = 25
+_FEWEST_PAIRS = 1000
 
 
 @pytree
@@ -36,6 +40,16 @@ class Settings:
     signs: tuple[tuple[int, ...], ...] = static()  # allowed for each block's first coefficient
     optimizer: Optimizer = static()
     sieve: Sieve | None = static(default=None)
+    pairs: int | None = static(default=None)
+    edition: int = static(default=LATEST)
+
+    @property
+    def search(self) -> Search:
+        return Search(self.optimizer, newton=self.edition > 1)
+
+    @property
+    def sample(self) -> PairSample | None:
+        return None if self.pairs is None else PairSample(self.key_data, self.pairs)
 
     @property
     def layout(self) -> Layout:
@@ -60,7 +74,7 @@ def search_options(settings: Settings) -> dict[str, Any]:
         "bounds": tuple(np.asarray(settings.bounds)),
         "optimizer": settings.optimizer,
         "key": as_key(settings.key_data),
-    }
+    } | ({} if settings.pairs is None else {"pairs": settings.pairs})
 
 
 def make_settings(
@@ -75,6 +89,7 @@ def make_settings(
     sieve: Sieve | None = None,
     model: Model | None = None,
     first_stage: Any = None,
+    pairs: int | None = None,
 ) -> Settings:
     model = model or Model(data.layout)
     return Settings(
@@ -87,7 +102,20 @@ def make_settings(
         signs=_checked_signs(sign, data.layout),
         optimizer=as_optimizer(optimizer),
         sieve=sieve,
+        pairs=_checked_pairs(pairs),
+        edition=current_edition(),
     )
+
+
+def _checked_pairs(pairs: Any) -> int | None:
+    if pairs is None:
+        return None
+    if not isinstance(pairs, numbers.Real) or not _FEWEST_PAIRS <= pairs < 2**62 or pairs % 1:  # type: ignore[operator]
+        raise ValueError(
+            f"pairs must be a whole number of {_FEWEST_PAIRS:,} or more, or None for all the "
+            f"pairs, not {pairs!r}."
+        )
+    return int(pairs)  # type: ignore[call-overload]
 
 
 def coefficient_box(data: Data, bounds: Array, model: Model) -> Array:

@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._keys import as_key
 from .._numerics import matmul
 from ..data.container import Data
 from ..data.model import model_of
@@ -26,6 +25,7 @@ from ..likelihood.sums import Likelihood, value_at
 from ..likelihood.tastes import noise
 from .fit import Fit
 from .interface import Estimator, Facts, Job, Replicates, Sample, Workload, resampling_workload
+from .linear import normal_moves
 from .sieve import fitted_sieve, normalised_coefficients, sieve, sieve_plan
 from .status import Status, flags
 
@@ -34,8 +34,6 @@ _LINKS = {
     "normal": "normal (a mixed logit with correlated tastes)",
     "logit": "logit (no correlation of tastes)",
 }
-# Keeps a replicate's normal draws apart from its counts.
-_NORMAL_STREAM = 2**30
 
 
 class SieveLikelihood(Estimator):
@@ -118,18 +116,10 @@ def _ratio_slopes(fit: Fit) -> Array:
     return jax.jacfwd(family.coefficients)(estimate.parameters, estimate.scaling)
 
 
-def _normals(fit: Fit, key_data: Array, numbers: Array) -> Array:
-    """`(batch, size)`, from a key for each replicate."""
-    key, size = jax.random.fold_in(as_key(key_data), _NORMAL_STREAM), fitted_sieve(fit)[0].size
-    keys = jax.vmap(functools.partial(jax.random.fold_in, key))(numbers)
-    return jax.vmap(lambda key: jax.random.normal(key, (size,), fit.coef.dtype))(keys)
-
-
 @jax.jit
 def _linear(fit: Fit, key_data: Array, numbers: Array) -> Replicates:
-    """Normal multipliers on the units' influences sum to a normal vector, which is drawn."""
     family, estimate = fitted_sieve(fit)
-    moves = matmul(_normals(fit, key_data, numbers), estimate.root.T)
+    moves = normal_moves(key_data, numbers, estimate.root)
     parameters = estimate.parameters[None] + moves
     ratios = fit.coef[None] + matmul(moves, _ratio_slopes(fit).T)
     # A normalised coefficient's sign flips only with its size against the noise.
@@ -165,7 +155,7 @@ def _refitted(
             coef = jnp.where(jnp.isnan(fit.coef), jnp.nan, coef)
             return Replicates(coef, flags({Status.NOT_CONVERGED: failed}), top.point)
 
-        tilts = matmul(_normals(fit, key_data, numbers), estimate.tilt_root.T)
+        tilts = normal_moves(key_data, numbers, estimate.tilt_root)
         return side_by_side(one, (unit_counts(key_data, numbers, data), tilts), lanes)
 
     return over_devices(on_one_device, plan.mesh, (fit, data, key_data), numbers)

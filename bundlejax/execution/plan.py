@@ -70,6 +70,14 @@ class Plan:
         """`lax.while_loop`, for a body that passes over the pairs."""
         return (python_loop if self.stepped else jax.lax.while_loop)(unfinished, advance, state)
 
+    def choose(
+        self, test: Any, if_true: Callable[[], State], if_false: Callable[[], State]
+    ) -> State:
+        """`lax.cond`, for branches that pass over the pairs."""
+        if self.stepped:
+            return if_true() if test else if_false()
+        return jax.lax.cond(test, if_true, if_false)
+
 
 def python_loop(
     unfinished: Callable[[State], Any], advance: Callable[[State], State], state: State

@@ -31,13 +31,14 @@ def plan_batches(
 
     # A share does not depend on whether threads are used, so neither do the draws. Half of it
     # goes to the replicates' rows, and half to sorted pairs or samples.
-    shares = plan.threads(_BYTES_PER_THREAD + plan.footprint)
+    shares = plan.threads(max(_BYTES_PER_THREAD, (work.lanes or 0) * running) + plan.footprint)
     share = (plan.spare + plan.footprint) // shares - plan.footprint
     plan = dataclasses.replace(plan, spare=share // 2)
     affordable = max(
-        plan.spare // (waiting + running), (plan.spare - running * lanes_for(plan)) // waiting
+        plan.spare // (waiting + running),
+        (plan.spare - running * (work.lanes or lanes_for(plan))) // waiting,
     )
-    affordable = 8 + affordable // 8 * 8
+    affordable = max(8 + affordable // 8 * 8, work.lanes or 0)
     lanes = 1
     if work.is_shared:
         usual = _SWEPT_BATCH
@@ -55,4 +56,4 @@ def plan_batches(
     each = -(-replicates // (runners * rounds))
     lanes = min(lanes, each)
     plan = dataclasses.replace(plan, spare=plan.spare // lanes)
-    return Batches(plan, each * plan.n_devices, lanes, threads)
+    return Batches(plan, each * plan.n_devices, work.lanes or lanes, threads)

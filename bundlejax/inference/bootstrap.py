@@ -1,7 +1,7 @@
 """The bootstrap, in batches that fit the memory budget."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,20 @@ from .batches import Batches, plan_batches
 
 MIN_CLUSTERS = 20
 REFITS = ("auto", "global", "local", "linear")
+DOUBTFUL = (
+    "Identification is too weak for linear draws: the criterion has no clear single peak, or a "
+    'bound or the other sign is within reach. Their intervals may be too short. Use refit="local".'
+)
+
+
+class Saved(Protocol):
+    """A file of finished replicates."""
+
+    def refit(self, requested: str) -> str: ...
+
+    def resume(self, fit: Fit, refit: str) -> Replicates | None: ...
+
+    def write(self, finished: Replicates) -> None: ...
 
 
 @pytree
@@ -49,11 +63,11 @@ class Draws:
     estimate: Array
     scale: Array
     variance_share: Array
-    _parameters: Array  # (replicates, m) see `Replicates`
     names: tuple[str, ...] = static()
     normalised: tuple[bool, ...] = static()
     method: str = static()
-    refit: str = static()
+    refit: str = static(default="global")
+    _parameters: Any = None  # (replicates, m) see `Replicates`
 
 
 def bootstrap(
@@ -70,8 +84,8 @@ def bootstrap(
 ) -> Draws:
     """Resample agents, or clusters, and re-estimate every stage at the fit's own settings.
 
-    MRC and LAD get the plain bootstrap. It is invalid for maximum score, which gets Hong and
-    Li's numerical bootstrap: an agent drawn c times has weight `1 + sqrt(N epsilon) (c - 1)`.
+    MRC and LAD get the plain bootstrap. It is invalid for the exact maximum score, which gets Hong
+    and Li's numerical bootstrap: an agent drawn c times has weight `1 + sqrt(N epsilon) (c - 1)`.
     The same key gives the same draws for any batch size and any number of devices.
 
     Args:
@@ -80,8 +94,8 @@ def bootstrap(
         data: The data that were fitted.
         replicates: How many resamples.
         refit: "global" repeats the whole search in each replicate, "local" searches near the
-            estimate, and "linear" draws from the estimate's linear approximation. "auto" is
-            "linear" for the sieve, and "global" for the others, which offer nothing else.
+            estimate, and "linear" draws from the estimate's linear approximation. "auto" takes
+            the exact sweep where that is cheap, and otherwise the fastest that suits the fit.
         batch_size: The most replicates in one call; by default set from `memory`.
         memory: Budget for the working arrays, in bytes or as text such as "2GB".
         mesh: Devices that share the replicates.
@@ -98,7 +112,6 @@ def bootstrap(
         data,
         replicates,
         None,
-        None,
         refit=refit,
         batch_size=batch_size,
         memory=memory,
@@ -112,8 +125,7 @@ def resume_bootstrap(
     fit: Fit,
     data: Data,
     replicates: int,
-    finished: Replicates | None,
-    on_batch: Callable[[Replicates], None] | None,
+    saved: Saved | None,
     *,
     refit: str,
     batch_size: int | None,
@@ -121,18 +133,24 @@ def resume_bootstrap(
     mesh: Mesh | None,
     progress: bool,
 ) -> Draws:
-    """`bootstrap`, going on from `finished` and reporting each batch to `on_batch`."""
+    """`bootstrap`, going on from the replicates in `saved` and adding each batch to it."""
     check_inputs(fit, data, replicates)
     data, estimator = size_free(data), estimator_of(fit)
-    eager = is_eager((key, fit, data))
-    refit = chosen_refit(fit, data, refit)
-    work = estimator.workload(fit, data, refit, memory, mesh)
-    batches = plan_batches(
-        work, replicates, batch_size=batch_size, saving=on_batch is not None, eager=eager
-    )
-    plan = batches.plan
-    words, fit, data = on_every_device((key_data(key), fit, data), plan)
-    job = Job(words, refit, plan, batches.lanes, progress)
+    eager, words = is_eager((key, fit, data)), key_data(key)
+    for kind in _refits_to_try(fit, data, saved.refit(refit) if saved else refit):
+        work = estimator.workload(fit, data, kind, memory, mesh)
+        batches = plan_batches(
+            work, replicates, batch_size=batch_size, saving=saved is not None, eager=eager
+        )
+        plan = batches.plan
+        words, fit, data = on_every_device(on_this_host((words, fit, data), plan), plan)
+        job = Job(words, kind, plan, batches.lanes, progress)
+        job = job._replace(ground=estimator.groundwork(fit, data, job))
+        # Under a trace the doubts are not known yet, and only flag the draws.
+        if not (eager and estimator.doubts(fit, job)):
+            break
+    else:
+        warn(DOUBTFUL)
 
     def run_batch(numbers: Array) -> Replicates:
         return _batch(on_every_device(numbers, plan), fit, data, job)
@@ -141,6 +159,7 @@ def resume_bootstrap(
         _warn_of_few_clusters(data)
         real, widths = fit.coef.dtype, (len(fit.names), estimator.n_parameters(fit))
         coef, parameters = (np.zeros((0, width), real) for width in widths)
+        finished, on_batch = (saved.resume(fit, job.refit), saved.write) if saved else (None, None)
         start = finished or Replicates(coef, np.zeros(0, np.int32), parameters)
         finished = _from_python(run_batch, start, replicates, batches, on_batch, progress)
         done = on_every_device(jax.device_put([array[:replicates] for array in finished]), plan)
@@ -156,7 +175,7 @@ def resume_bootstrap(
         scale=estimator.deviation_scale(fit, data),
         variance_share=estimator.variance_share(fit, data, coef, job),
         _parameters=parameters,
-        refit=refit,
+        refit=job.refit,
         names=fit.names,
         normalised=fit.normalised,
         method=fit.method,
@@ -193,14 +212,14 @@ def check_refit(refit: str) -> None:
         raise ValueError(f"refit must be one of {REFITS}, not {refit!r}.")
 
 
-def chosen_refit(fit: Fit, data: Data, refit: str) -> str:
+def _refits_to_try(fit: Fit, data: Data, refit: str) -> tuple[str, ...]:
     check_refit(refit)
     valid = estimator_of(fit).refits(fit, data)
     if refit not in ("auto", *valid):
         raise ValueError(
             f"refit={refit!r} is not valid for this {fit.method} fit. Use one of {valid}."
         )
-    return valid[0] if refit == "auto" else refit
+    return valid if refit == "auto" else (refit,)
 
 
 def check_inputs(fit: Fit, data: Data, replicates: Any) -> None:

@@ -4,11 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from .._numerics import matmul
+from .._numerics import matmul, square_root
 from .._pytree import is_eager
 from ..execution.plan import python_loop
 from ..search.newton import Climb, Slope, cholesky, climb, solve_positive
@@ -153,9 +152,11 @@ def _sandwich(
         parameters=top.point,
         scaling=scaling,
         curvature=curvature,
-        root=solve_positive(curvature, _root(by_unit + missed)),
-        overlap_root=0 * penalty if by_both is None else solve_positive(curvature, _root(by_both)),
-        tilt_root=jnp.sqrt(penalty) if across is None else _root(missed),
+        root=solve_positive(curvature, square_root(by_unit + missed)),
+        overlap_root=0 * penalty
+        if by_both is None
+        else solve_positive(curvature, square_root(by_both)),
+        tilt_root=jnp.sqrt(penalty) if across is None else square_root(missed),
         steps=top.steps,
     )
 
@@ -170,10 +171,3 @@ def single_counted(estimate: Estimate, slopes: Array) -> Array:
         (matmul(slopes, root) ** 2).sum(-1) for root in (estimate.root, estimate.overlap_root)
     )
     return jnp.clip(1 - overlap / jnp.where(both > 0, both, 1), 0.5, 1)
-
-
-def _root(variance: Array) -> Array:
-    """A square root of a positive semi-definite matrix. It is continuous, so draws are too."""
-    size = jnp.sqrt(jnp.maximum(jnp.diag(variance), np.finfo(variance.dtype).tiny ** 0.25))
-    values, vectors = jnp.linalg.eigh(variance / jnp.outer(size, size))
-    return size[:, None] * matmul(vectors * jnp.sqrt(jnp.maximum(values, 0))[None], vectors.T)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._errors import DataError
 from ..data.container import Data
+from ..estimators.edition import LATEST
 from ..estimators.encoding import encode_settings
 from ..estimators.fit import Fit
 from ..estimators.interface import Replicates
@@ -30,6 +31,15 @@ class Checkpoint:
         self._saved = archive.read(path, "checkpoint") if self._path.exists() else None
         archive.require_folder(path)
         self._compare()
+
+    @property
+    def has_begun(self) -> bool:
+        return self._saved is not None
+
+    @property
+    def edition(self) -> int:
+        """Of the defaults that the run began with."""
+        return self._saved[0].get("settings", {}).get("edition", 0) if self._saved else LATEST
 
     def refit(self, requested: str) -> str:
         """With "auto", a run goes on as it began, whatever the default has become."""

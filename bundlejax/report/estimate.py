@@ -9,10 +9,11 @@ from jax.sharding import Mesh
 from .._errors import warn
 from .._keys import as_key
 from ..data.container import Data, size_free
+from ..estimators.edition import LATEST, under_edition
 from ..estimators.interface import describe
 from ..estimators.table import ESTIMATORS
 from ..execution.plan import Memory
-from ..inference.bootstrap import check_refit, chosen_refit, resume_bootstrap
+from ..inference.bootstrap import check_refit, resume_bootstrap
 from ..inference.interaction import interaction_test, plan_test
 from ..inference.intervals import check_interval
 from ..questions.averages import Predictor
@@ -79,20 +80,19 @@ def estimate(
     saved = Checkpoint(checkpoint, data, method, int(seed)) if checkpoint and replicates else None
 
     running: dict[str, Any] = {"memory": memory, "mesh": mesh, "progress": progress}
-    fit = ESTIMATORS[method].fit(data, **running, **options)
+    with under_edition(saved.edition if saved else LATEST):
+        fit = ESTIMATORS[method].fit(data, **running, **options)
     key, draws = as_key(np.array(divmod(int(seed), 2**32), np.uint32)), None  # type: ignore[arg-type]
     # With only signs to estimate, or too few pairs, resampling would tell nothing.
-    if reason := ESTIMATORS[method].futile(fit):
+    if not (saved and saved.has_begun) and (reason := ESTIMATORS[method].futile(fit)):
         warn(reason)
     elif replicates:
-        refit = chosen_refit(fit, padded, saved.refit(refit) if saved else refit)
         draws = resume_bootstrap(
             key,
             fit,
             data,
             int(replicates),
-            saved.resume(fit, refit) if saved else None,
-            saved.write if saved else None,
+            saved,
             refit=refit,
             batch_size=batch_size,
             **running,

@@ -14,7 +14,7 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Co
     settings = header["settings"]
     layout = settings["layout"]
     layout |= {"good_names": [layout.pop("x_names")] * len(layout["goods"]), "shared": True}
-    settings["bare_bundles"] = []
+    settings |= {"bare_bundles": [], "pairs": None, "edition": 1}
     header["refit"] = "global"
     for prefix, name in (("", "parameters"), ("draws.", "_parameters")):
         if f"{prefix}coef" in arrays:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..estimators.status import Status
 from ..estimators.table import estimator_of
-from ..inference.bootstrap import MIN_CLUSTERS, Draws
+from ..inference.bootstrap import DOUBTFUL, MIN_CLUSTERS, Draws
 from ..likelihood.tastes import good_pairs
 from ..questions.demand import verdict
 from .record import Record
@@ -99,7 +99,7 @@ def _odd_shares(draws: Draws) -> tuple[float, float, float]:
 def _bootstrap(results: Record) -> Iterator[tuple[str, str]]:
     if results.draws is None:
         return
-    scheme = estimator_of(results.fit).scheme
+    scheme = estimator_of(results.fit).scheme(results.fit)
     unit = "clusters" if results._sample.n_clusters else "agents"
     unit = "agents and clusters (two-way)" if results._sample.two_way else unit
     count, (on_bound, flipped, _) = len(results.draws.coef), _odd_shares(results.draws)
@@ -122,6 +122,8 @@ def notes(results: Record) -> list[str]:
     if results.draws is None:
         return advice
     on_bound, flipped, failed = _odd_shares(results.draws)
+    if (np.asarray(results.draws.status) & int(Status.WEAK_SCALE)).any():
+        advice.append(DOUBTFUL)
     if flipped > _TOO_MANY:
         advice.append(
             f"Identification is weak: a normalised coefficient changes sign in {flipped:.0%} of "

@@ -67,8 +67,11 @@ def evolve(
     options: Evolution,
     tolerance: Array,
     seeds: Array | None = None,
+    closeness: Array | float = 1.0,
 ) -> Array:
-    """The best point found, `(n,)`. With `seeds` `(m, n)`, the first run starts around them."""
+    """The best point found, `(n,)`. With `seeds` `(m, n)`, the first run starts around them,
+    within `closeness` times the usual distance.
+    """
     plan, dimension = objective.pairs.plan, len(space.signs)
     # Seeds say where to look, and a larger population then sorts out the small peaks there.
     usual = max(10 * len(space.free), 48, 0 if seeds is None else 24 * min(len(space.free), 4))
@@ -87,7 +90,7 @@ def evolve(
         local = (state.runs == 0) & (seeds is not None)
         fresh = space.scatter(uniforms[1:], *space.unit_box)
         if seeds is not None:
-            fresh = jnp.where(local, _around(space, uniforms[1:], seeds), fresh)
+            fresh = jnp.where(local, _around(space, uniforms[1:], seeds, closeness), fresh)
         population = jnp.where(state.age == 0, fresh, state.population)
         box = _box(space, population, whole=~state.varied & ~local)
         lower, upper = (space.from_unit(corner) for corner in box)
@@ -126,10 +129,12 @@ def evolve(
     )
 
 
-def _around(space: Space, uniforms: Array, points: Array) -> Array:
+def _around(space: Space, uniforms: Array, points: Array, closeness: Array | float) -> Array:
     """A population of `points` `(m, n)` and of their neighbours."""
     (lower, upper), members = space.unit_box, jnp.arange(len(uniforms))
-    jitter = jnp.where(members[:, None] < len(points), 0, _NEIGHBOURHOOD * (uniforms - 0.5))
+    jitter = jnp.where(
+        members[:, None] < len(points), 0, closeness * _NEIGHBOURHOOD * (uniforms - 0.5)
+    )
     units = space.to_unit(points)[members % len(points)] + jitter
     return space.snap(jnp.clip(units, lower[None], upper[None]))
 

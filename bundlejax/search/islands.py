@@ -31,9 +31,17 @@ _INCUMBENTS = 2
 
 
 def explore(
-    key: Array, objective: Objective, space: Space, options: Evolution, seeds: Array | None
+    key: Array,
+    objective: Objective,
+    space: Space,
+    options: Evolution,
+    seeds: Array | None,
+    skip: Array,
 ) -> Array:
-    """The best point `(1, n)` among the islands' own and the first of `seeds` `(m, n)`."""
+    """The best point `(1, n)` among the islands' own and the first of `seeds` `(m, n)`.
+
+    With `skip`, it is that seed.
+    """
     plan, n_free = objective.pairs.plan, max(len(space.free), 2)
     # Each sign that the data may choose is another box to cover.
     boxes = math.prod(len(allowed) or 1 for allowed in space.signs)
@@ -68,6 +76,9 @@ def explore(
         return stage + 1, take(rivals, order[:islands])
 
     if seeds is None:
-        seeds = space.from_unit(space.snap((lower + upper) / 2))[None]
-    start = (jnp.int32(0), seeds[np.arange(islands) % len(seeds)])
+        seeds = space.centre[None]
+    start = (
+        jnp.where(skip, len(_STAGES), 0).astype(jnp.int32),
+        seeds[np.arange(islands) % len(seeds)],
+    )
     return plan.loop(lambda state: state[0] < len(_STAGES), advance, start)[1][:1]

@@ -1,12 +1,13 @@
 """Choose a search, run it, and say what is wrong with its answer."""
 
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .ascent import ascend, least_squares
 from .evolution import Evolution, evolve
 from .islands import explore
 from .line import through, whole_space
@@ -23,11 +24,25 @@ _NAMED: dict[str, Optimizer] = {
     "smoothed": Smoothed(),
     "hybrid": Smoothed(exact=True),
 }
-# Within this share of its range, in unit coordinates, a heuristic search has run to a bound.
-_NEAR_BOUND = 0.005
 # Where to probe, on a bound and past it, in multiples of a coordinate's size there.
 _PROBES = (0.0, 0.1, 0.4)
 _MAX_POLISH_CYCLES = 8
+# With this many effective pairs, a sum of signs has one broad peak, which Newton's method finds.
+_SMOOTH_FROM = 600_000
+
+
+class Search(NamedTuple):
+    optimizer: Optimizer
+    newton: bool = True  # False keeps to the searches of the first edition; see `edition`
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the estimate maximises the criterion itself, and not its smoothed form."""
+        return not isinstance(self.optimizer, Smoothed) or self.optimizer.exact
+
+    def smoothing(self, default: Array) -> Array:
+        given = self.optimizer.smoothing if isinstance(self.optimizer, Smoothed) else None
+        return jnp.asarray(given or default, default.dtype)
 
 
 def as_optimizer(optimizer: Any) -> Optimizer:
@@ -53,26 +68,46 @@ def maximise(
     key: Array,
     objective: Objective,
     space: Space,
-    optimizer: Optimizer,
+    search: Search,
     counted: WeightSums,
     default_smoothing: Array,
 ) -> Optimum:
     """The best point of `space`."""
     tolerance, sum_of_signs = counted.tolerance, hasattr(objective, "narrowed")
+    optimizer, smoothing = search.optimizer, search.smoothing(default_smoothing)
     if sum_of_signs and is_swept(optimizer, len(space.free)):
         return sweep(cast(SignSum, objective), whole_space(space), tolerance)
 
-    seeds = None
+    def newton(start: Array, options: Smoothed, stages: int) -> Array:
+        return ascend(
+            objective, space, start, smoothing, counted, stages=stages, steps=options.steps
+        )
+
+    seeds, is_smooth = None, jnp.bool_(False)
     if isinstance(optimizer, Smoothed):
-        smoothing = jnp.asarray(optimizer.smoothing or default_smoothing, tolerance.dtype)
-        seeds = climb(jax.random.fold_in(key, 2**20), objective, space, optimizer, smoothing)
+        by_newton = search.newton and optimizer.optimizer is None and len(space.free) > 0
+        if by_newton and sum_of_signs:
+            seeds = newton(least_squares(objective, space), optimizer, optimizer.stages)[None]
+        else:
+            seeds = climb(jax.random.fold_in(key, 2**20), objective, space, optimizer, smoothing)
         if not optimizer.exact:
-            point = finish(objective, space, optimizer, smoothing, counted.mass, seeds[0])
+            if not by_newton:
+                seeds = finish(objective, space, optimizer, smoothing, counted.mass, seeds[0])[None]
+            point = newton(seeds[0], optimizer, 1) if by_newton and not sum_of_signs else seeds[0]
             return _diagnose(objective, space, point, tolerance, exact=False)
     options = optimizer if isinstance(optimizer, Evolution) else Evolution()
     if sum_of_signs:
-        seeds = explore(jax.random.fold_in(key, 2**19), objective, space, options, seeds)
-    point = evolve(key, objective, space, options, tolerance, seeds)
+        start = seeds
+        if search.newton and optimizer == "auto" and objective.pairs.max_pairs > _SMOOTH_FROM:
+            is_smooth = counted.effective_pairs > _SMOOTH_FROM
+            start = objective.pairs.plan.choose(
+                is_smooth,
+                lambda: newton(least_squares(objective, space), Smoothed(), 2),
+                lambda: space.centre,
+            )[None]
+        seeds = explore(jax.random.fold_in(key, 2**19), objective, space, options, start, is_smooth)
+    closeness = jnp.where(is_smooth, (_SMOOTH_FROM / counted.effective_pairs) ** (1 / 3) / 2, 1)
+    point = evolve(key, objective, space, options, tolerance, seeds, closeness)
     if sum_of_signs:
         point = _polish(cast(SignSum, objective), space, point, tolerance)
     return _diagnose(objective, space, point, tolerance, exact=True)
@@ -110,6 +145,4 @@ def _diagnose(
     level = jnp.abs(gains[:2]) <= tolerance
     as_good = gains >= -tolerance if exact else level
     flat = level.all(0) & (space.lower < space.upper)
-    units, (lower, upper) = space.to_unit(point), space.unit_box
-    near = jnp.minimum(units - lower, upper - units) <= _NEAR_BOUND * (upper - lower)
-    return Optimum(point, free & ~flat & (near | as_good.any(0)), flat)
+    return Optimum(point, free & ~flat & (space.near_bound(point) | as_good.any(0)), flat)

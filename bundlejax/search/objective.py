@@ -26,11 +26,63 @@ class Terms(NamedTuple):
         return sum((jnp.abs(gain) for gain in self.gains[1:]), jnp.abs(self.gains[0]))
 
 
+class Form(NamedTuple):
+    """An index's change over a pair: these slopes times these coordinates of the point."""
+
+    columns: tuple[int, ...]
+    coordinates: tuple[int, ...]
+
+
+class SumOverForms:
+    """A criterion that depends on the point only through the signs of linear forms."""
+
+    spread: Array  # the typical size of each of the slopes
+
+    @property
+    def forms(self) -> tuple[Form, ...]:
+        raise NotImplementedError
+
+    def earned(self, terms: Terms, indices: Sequence[Array], width: Any = None) -> Array:
+        """Each pair's contribution, with each sign smoothed to `tanh(index / width)` or exact."""
+        raise NotImplementedError
+
+    def indices(self, terms: Terms, point: Sequence[Array]) -> list[Array]:
+        return [
+            linear_form([terms.slopes[c] for c in columns], [point[c] for c in coordinates])
+            for columns, coordinates in self.forms
+        ]
+
+    def lengths(self, point: Sequence[Array] | Array) -> list[Array]:
+        """Each index's typical size. Smoothing relative to it favours no large coefficients."""
+        totals = [
+            sum((point[at] * self.spread[column]) ** 2 for column, at in zip(*form, strict=True))
+            for form in self.forms
+        ]
+        return [jnp.sqrt(jnp.where(total > 0, total, 1)) for total in totals]
+
+    def value(self, terms: Terms, point: Sequence[Array], smoothing: Any = None) -> Array:
+        indices = self.indices(terms, point)
+        if smoothing is None:
+            return self.earned(terms, indices)
+        both = zip(indices, self.lengths(point), strict=True)
+        return self.earned(terms, [index / (smoothing * length) for index, length in both], 1)
+
+
 class Objective(Protocol):
     """A sum over pairs to be maximised. A point is a sequence of broadcastable coordinates."""
 
     @property
     def pairs(self) -> Pairs: ...
+
+    @property
+    def spread(self) -> Array: ...
+
+    @property
+    def forms(self) -> tuple[Form, ...]: ...
+
+    def lengths(self, point: Sequence[Array] | Array) -> list[Array]: ...
+
+    def earned(self, terms: Terms, indices: Sequence[Array], width: Any = None) -> Array: ...
 
     def terms(self, tile: Tile) -> Terms:
         """The tile's terms, with zero gains where it is not valid."""

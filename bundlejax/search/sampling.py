@@ -14,7 +14,7 @@ from jax import Array
 
 from .._numerics import power_of_two_below, scramble
 from ..execution.collect import collect
-from ..execution.passes import Tile, total
+from ..execution.passes import Pairs, Tile, total
 from .objective import Objective, Terms
 
 _BYTES_PER_NUMBER = 24
@@ -69,10 +69,14 @@ def _drawn(
     tile: Tile, objective: Objective, lower: Array, upper: Array, threshold: Array, salt: Array
 ) -> tuple[Array, tuple[()]]:
     weight = objective.undecided(objective.terms(tile), lower, upper).weight
-    # A hash of the pair, not a stream of draws, so that tiles and devices do not matter.
-    first, second = (objective.pairs.unpadded.number(rows).astype(jnp.uint32) for rows in tile[:2])
+    return weight > threshold * pair_uniforms(tile, objective.pairs, salt), ()
+
+
+def pair_uniforms(tile: Tile, pairs: Pairs, salt: Array) -> Array:
+    """A hash of each pair, not a stream of draws, so that tiles and devices do not matter."""
+    first, second = (pairs.unpadded.number(rows).astype(jnp.uint32) for rows in tile[:2])
     bits = scramble(scramble(first + salt) + second)
-    return weight > threshold * (bits >> 8).astype(jnp.int32).astype(weight.dtype) / 2**24, ()
+    return (bits >> 8).astype(jnp.int32).astype(pairs.unpadded.max_pairs.dtype) / 2**24
 
 
 def sample_terms(

@@ -11,25 +11,28 @@ from jax import Array
 
 from .._numerics import first_true
 from ..execution.passes import Tile, total
+from .ascent import FIRST_SMOOTHING
 from .objective import Objective, value_on_tile
 from .sampling import Capacity, sample_terms, undecided_in
 from .space import Space
 
 _SAMPLE = 8192
 _CANDIDATES_PER_START = 16
-_FIRST_SMOOTHING = 0.5
 
 
 @dataclasses.dataclass(frozen=True)
 class Smoothed:
-    """Maximise the smoothed criterion with optax, as a value for `optimizer=`.
+    """Maximise the smoothed criterion, as a value for `optimizer=`.
+
+    By default that is by Newton's method: for a rank score from the least-squares direction, and
+    for LAD from the best of some gradient searches on a sample of the pairs.
 
     Attributes:
-        optimizer: Any optax optimizer; Adam by default. It moves coordinates that lie in
-            (-1, 1). Reuse one object across calls, since a new one compiles anew.
-        starts: Starting points, the best of many random ones.
+        optimizer: An optax optimizer to use instead. It moves coordinates that lie in (-1, 1).
+            Reuse one object across calls, since a new one compiles anew.
+        starts: Starting points of the gradient searches, the best of many random ones.
         stages: Levels of smoothing, from wide down to `smoothing`.
-        steps: Steps at each level.
+        steps: The most steps at each level.
         smoothing: The last level, in standard deviations of the index's differences. By
             default it shrinks with the sample.
         exact: Use the result only to seed the exact search.
@@ -73,7 +76,7 @@ def climb(
 
         return jax.vmap(descend)(starts)
 
-    widest = jnp.maximum(_FIRST_SMOOTHING, smoothing)
+    widest = jnp.maximum(FIRST_SMOOTHING, smoothing)
     shares = np.linspace(0, 1, options.stages)[::-1].astype(reach.dtype)
     candidates = space.scatter(uniforms, *space.unit_box)
     losses = jax.lax.map(lambda units: loss(units, widest), candidates, batch_size=options.starts)

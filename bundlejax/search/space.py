@@ -9,6 +9,9 @@ from jax import Array
 
 from .._pytree import pytree, static
 
+# A share of a coordinate's range, in unit coordinates.
+_NEAR_BOUND = 0.005
+
 
 @pytree
 class Space:
@@ -35,6 +38,10 @@ class Space:
     def unit_box(self) -> tuple[Array, Array]:
         return self.to_unit(self.lower), self.to_unit(self.upper)
 
+    @property
+    def centre(self) -> Array:
+        return self.from_unit(self.snap(jnp.add(*self.unit_box) / 2))
+
     def to_unit(self, points: Array) -> Array:
         scale = jnp.broadcast_to(self.scale, points.shape)
         is_sign = np.broadcast_to(self.is_sign, points.shape)
@@ -49,6 +56,13 @@ class Space:
         points = jnp.where(is_sign, jnp.where(units < 0, -1, 1), scale * units / room)
         # Unlike `clip`, this keeps the whole gradient at a bound.
         return jnp.where(points < lower, lower, jnp.where(points > upper, upper, points))
+
+    def near_bound(self, points: Array) -> Array:
+        """`(..., n)` the free coordinates that a heuristic search has taken to a bound."""
+        units = self.to_unit(points)
+        lower, upper = (jnp.broadcast_to(corner, units.shape) for corner in self.unit_box)
+        near = jnp.minimum(units - lower, upper - units) <= _NEAR_BOUND * (upper - lower)
+        return near & np.broadcast_to(~self.is_sign, units.shape)
 
     def snap(self, units: Array) -> Array:
         """Round the sign coordinates of `units` `(..., n)` to +1 or -1."""

@@ -1,0 +1,98 @@
+"""What local refits share, whatever the estimator: their sizes, and how far they reach."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._keys import as_key
+from .._numerics import ceil_to
+from ..data.container import Data
+from ..execution.plan import Plan
+from ..search.local import CPU_CHUNK, candidates, distances
+from ..search.neighbourhood import Envelope, Neighbourhood, gather
+from ..search.objective import Objective
+from ..search.sampling import Capacity
+from ..search.space import Space
+
+Ground = TypeVar("Ground")
+
+# Pairs kept: enough that thinning the rest adds little to the agents' own noise.
+_FEWEST_PAIRS, _PAIRS_PER_AGENT = 16_384, 32
+# Replicates side by side on a CPU, whose cache they fill, and on an accelerator.
+_CPU_LANES, _ACCELERATOR_LANES, _FEWEST_LANES = 64, 256, 16
+# A pilot's replicates are numbered past any that a bootstrap can ask for.
+_PILOT = np.iinfo(np.int32).max - np.arange(_FEWEST_LANES, dtype=np.int32)
+_FURTHEST_REACH = 0.5
+
+
+class Nearby(NamedTuple):
+    near: Neighbourhood
+    starts: Array  # (m, n) the estimate, and then the other candidates
+
+
+def pair_room(data: Data, max_pairs: int) -> int:
+    wanted = max(_FEWEST_PAIRS, _PAIRS_PER_AGENT * data.n_agents)
+    return ceil_to(min(wanted, max_pairs + 6 * int(max_pairs**0.5) + 32), CPU_CHUNK)
+
+
+def most_lanes(plan: Plan, bytes_each: int) -> int:
+    """How many local searches run side by side. It does not depend on the size of a batch."""
+    lanes = _ACCELERATOR_LANES if plan.accelerator else _CPU_LANES
+    while lanes > _FEWEST_LANES and 4 * lanes * bytes_each > plan.spare:
+        lanes //= 2
+    return lanes
+
+
+def survey(
+    objective: Objective,
+    envelope: Envelope,
+    space: Space,
+    point: Array,
+    reach: Array,
+    data: Data,
+    key: Array,
+    n_candidates: int,
+) -> Nearby:
+    room = pair_room(data, objective.pairs.max_pairs)
+    used = jnp.clip(_PAIRS_PER_AGENT * data.moments.n_agents, min(_FEWEST_PAIRS, room), room)
+    salt = jax.random.key_data(key)[0]
+    near = gather(objective, envelope, space, point, reach, Capacity(room, used), salt)
+    return Nearby(near, candidates(key, space, point, near, n_candidates))
+
+
+def survey_key(key_data: Array, number: Any) -> Array:
+    return jax.random.fold_in(as_key(key_data), 2**22 + number)
+
+
+def after_pilot(
+    data: Data,
+    ground_at: Callable[[Any], Ground],
+    reach_of: Callable[[Ground, Array], Any],
+) -> Ground:
+    """The groundwork at the reach that a few replicates show, starting from a rule of thumb."""
+    guess = 2 * data.moments.n_comparisons ** (-1 / 3 if data.is_panel else -2 / 5)
+    return ground_at(reach_of(ground_at(jnp.minimum(guess, _FURTHEST_REACH)), _PILOT))  # type: ignore[arg-type]
+
+
+@jax.jit
+def typical_reach(space: Space, nearby: Nearby, points: Array) -> Array:
+    """The typical distance of `points` `(m, n)`, rounded so that it does not depend on rounding."""
+    mean = distances(space, nearby.near, points, nearby.starts[0]).mean()
+    reach = jnp.clip(jnp.nan_to_num(mean), nearby.near.reach / 16, _FURTHEST_REACH)
+    return 2 ** (jnp.round(2 * jnp.log2(reach)) / 2)
+
+
+def in_groups(function: Callable, replicates: Any, lanes: int) -> Any:
+    """`function` of exactly `lanes` of the `replicates` at a time, along their first axis."""
+    count = len(jax.tree.leaves(replicates)[0])
+
+    def grouped(array: Array) -> Array:
+        padded = jnp.pad(array, [(0, -count % lanes)] + [(0, 0)] * (array.ndim - 1), mode="edge")
+        return padded.reshape(-1, lanes, *array.shape[1:])
+
+    results = jax.lax.map(function, jax.tree.map(grouped, replicates))
+    return jax.tree.map(lambda array: jax.lax.collapse(array, 0, 2)[:count], results)
