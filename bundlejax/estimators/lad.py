@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._keys import as_key
-from .._numerics import matmul, take
+from .._numerics import matmul, scramble, take
 from ..criteria.lad import LadGain, assess, lad_gain, max_lad_pairs, occasions, unpadded_occasions
 from ..criteria.patterns import can_escape
 from ..criteria.sizes import lad_plan, stepped_if_long
@@ -26,11 +26,13 @@ from ..first_stage.training import Prediction, Training, skill
 from ..search.maximise import maximise
 from ..search.objective import WeightSums, weight_sums
 from ..search.space import Optimum, Space, make_space
+from .edition import current_edition
 from .fit import Fit, make_fit
 from .run import run
 from .settings import Bounds, Settings, Sign, coefficient_box, make_settings
 
 _RATIO_ROUNDS = 4
+_FEWEST_LESSONS, _LESSONS_PER_ROW = 2**14, 2
 # An estimate has escaped if it predicts for less than this share of the pairs that it would
 # predict for without S.
 _LEAST_INFORMATIVE = 0.5
@@ -101,10 +103,11 @@ def lad(
 
 def _checked_first_stage(given: Any, data: Data, rule: str) -> Any:
     if given is None and rule == "paper":
-        network = MLP(hidden=(3, 3, 3), linear=False, networks=1, weight_decay=1.0)
+        network = MLP(hidden=(3, 3, 3), linear=False, networks=1, weight_decay=1.0, polish=0)
         return network if data.is_panel else KernelRegression()
-    if given is None:
-        return MLP()
+    given = MLP() if given is None else given
+    if isinstance(given, MLP) and current_edition() == 1:
+        return dataclasses.replace(given, polish=0)
     if isinstance(given, KernelRegression | MLP):
         return given
     if isinstance(given, str | type):
@@ -180,24 +183,39 @@ def _least_ratio(search: Callable[[LadGain], Optimum], gain: LadGain, space: Spa
 def predict_choices(
     data: Data, method: Any, key_data: Array, multiplier: Array | None, *, plan: Plan
 ) -> Prediction:
+    training = training_of(data, multiplier)
+    if not isinstance(method, Probabilities):
+        return method.predict(first_stage_key(key_data), training, plan)
+    given = take(method.by_row(data), occasions(data)[0])
+    return Prediction(given, skill(training.chosen, given, training.weight, training.shares))
+
+
+def first_stage_key(key_data: Array) -> Array:
+    return jax.random.fold_in(as_key(key_data), 2**21)
+
+
+def training_of(data: Data, multiplier: Array | None) -> Training:
     rows, partners, real = occasions(data)
     weight = resampled_weight(data, multiplier)
     features, discrete = _standardised(data), data.discrete
     if partners is not None:
         features, discrete = jnp.hstack([features[rows], features[partners]]), jnp.tile(discrete, 2)
-    training = Training(
+    number = unpadded_occasions(data).number(jnp.arange(len(rows), dtype=jnp.int32))
+    # A long panel repeats each choice in many pairs, and a few of those tell nearly as much.
+    order = jnp.argsort(jnp.where(real, scramble(number.astype(jnp.uint32) + 1) >> 1, 2**31 - 1))
+    sample = order[: max(_FEWEST_LESSONS, _LESSONS_PER_ROW * data.n_rows)]
+    most = jnp.maximum(_FEWEST_LESSONS, _LESSONS_PER_ROW * data.unpadded_rows)
+    return Training(
         features=features,
         discrete=discrete,
         chosen=jax.nn.one_hot(take(data.choice, rows), 2**data.layout.n_goods, dtype=weight.dtype),
         weight=jnp.where(real, take(weight, rows), 0),
         group=take(data.unit, rows),
-        number=unpadded_occasions(data).number(jnp.arange(len(rows), dtype=jnp.int32)),
+        number=number,
         size=data.moments.n_comparisons * (2 if data.is_panel else 1),
+        sample=sample,
+        in_sample=jnp.arange(len(sample), dtype=jnp.int32) < most,
     )
-    if not isinstance(method, Probabilities):
-        return method.predict(jax.random.fold_in(as_key(key_data), 2**21), training, plan)
-    given = take(method.by_row(data), rows)
-    return Prediction(given, skill(training.chosen, given, training.weight, training.shares))
 
 
 def _standardised(data: Data) -> Array:

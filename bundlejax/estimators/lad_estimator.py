@@ -6,18 +6,19 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ..criteria.lad import lad_gain
+from ..criteria.lad import lad_gain, max_lad_pairs
+from ..criteria.patterns import can_escape, predictions
 from ..criteria.sizes import lad_plan
 from ..data.container import Data
 from ..data.resampling import unit_multipliers
-from ..execution.devices import over_devices, side_by_side
-from ..execution.plan import Memory, Plan
+from ..execution.plan import Memory
 from ..first_stage.kernel import KernelRegression
 from ..search.objective import gains_along
+from . import lad_refit
 from .fit import Fit
 from .interface import (
     Estimator,
@@ -27,11 +28,13 @@ from .interface import (
     Sample,
     Workload,
     as_replicates,
+    local_workload,
     resampling_workload,
     search_facts,
 )
-from .lad import lad, predict_choices, solve
-from .settings import Settings, search_options
+from .lad import lad, predict_choices
+from .nearby import Nearby, after_pilot, typical_reach
+from .settings import search_options
 
 _FIRST_STAGES = {
     "KernelRegression": "kernel regression",
@@ -46,19 +49,41 @@ class Lad(Estimator):
     name, title, fit = "lad", "Multi-index least absolute deviations", staticmethod(lad)
     criterion_name = "loss"
 
+    def refits(self, fit: Fit, data: Data) -> tuple[str, ...]:
+        # The loss is flat to first order at the truth, so there is no linear representation. And
+        # whether a replicate escapes is a question about the whole space.
+        return ("global",) if can_escape(fit.model) else ("local", "global")
+
     def check_budget(self, data: Data, memory: Memory, mesh: Mesh | None, **options: Any) -> None:
         resampling_workload(lad_plan, data, memory, mesh, _NUMBERS_PER_ROW)
 
     def workload(
         self, fit: Fit, data: Data, refit: str, memory: Memory, mesh: Mesh | None
     ) -> Workload:
-        return resampling_workload(lad_plan, data, memory, mesh, _NUMBERS_PER_ROW)
+        plan = functools.partial(lad_plan, pairs=fit._settings.pairs)
+        work = resampling_workload(plan, data, memory, mesh, _NUMBERS_PER_ROW)
+        if refit == "global":
+            return work
+        per_pair = len(predictions(fit.model)) + 2 * 2**fit.layout.n_goods
+        return local_workload(work, data, max_lad_pairs(data), per_pair)
+
+    def groundwork(self, fit: Fit, data: Data, job: Job) -> Any:
+        if job.refit == "global":
+            return None
+        at = lad_refit.fitted(fit, data, job.plan)
+
+        def reach(nearby: Nearby, numbers: Array) -> Array:
+            pilot = job._replace(plan=job.plan.local(), ground=(at, nearby))
+            return typical_reach(at.space, nearby, self.replicates(fit, data, numbers, pilot).coef)
+
+        return at, after_pilot(data, functools.partial(lad_refit.surveyed, fit, data, at), reach)
 
     def replicates(self, fit: Fit, data: Data, numbers: Array, job: Job) -> Replicates:
-        multipliers = unit_multipliers(job.key_data, numbers, data, jnp.ones((), fit.coef.dtype))
-        return as_replicates(
-            fit.coef, *_refit(data, fit._settings, multipliers, job.plan, job.lanes)
-        )
+        inputs = (_multipliers(fit, data, numbers, job), job.plan, job.lanes)
+        if job.refit == "global":
+            return as_replicates(fit.coef, *lad_refit.afresh(data, fit._settings, *inputs))
+        optima, unsettled = lad_refit.near_estimate(data, fit._settings, job.ground, *inputs)
+        return as_replicates(fit.coef, optima, unsettled=unsettled)
 
     def facts(self, fit: Fit, sample: Sample) -> Facts:
         assert fit.informative_share is not None and fit.first_stage_score is not None
@@ -105,13 +130,5 @@ class Lad(Estimator):
         )
 
 
-@functools.partial(jax.jit, static_argnums=(3, 4))
-def _refit(data: Data, settings: Settings, multipliers: Array, plan: Plan, lanes: int) -> Any:
-    """Both stages on each resample: the optima, and whether they escaped."""
-
-    def on_one_device(shared: tuple[Data, Settings], multipliers: Array) -> Any:
-        solve_one = functools.partial(solve, *shared, plan.local())
-        solutions = side_by_side(solve_one, multipliers, lanes)
-        return solutions.optimum, solutions.escaped
-
-    return over_devices(on_one_device, plan.mesh, (data, settings), multipliers)
+def _multipliers(fit: Fit, data: Data, numbers: Array, job: Job) -> Array:
+    return unit_multipliers(job.key_data, numbers, data, np.ones((), fit.coef.dtype))

@@ -3,10 +3,12 @@
 import dataclasses
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._numerics import scramble, take, true_positions
@@ -18,6 +20,8 @@ _MAX_HELD_OUT = 4096
 # Only enough to keep the weights finite where a choice is perfectly predicted.
 _LINEAR_DECAY = 0.3
 _ROWS_PER_PREDICTION = 2**14
+# Polishing has overfitted if the held-out loss grows by this factor.
+_OVERFITTED = 1.05
 
 
 @jax.tree_util.register_static
@@ -26,7 +30,8 @@ class MLP:
     """A network of tanh units with a softmax output, as a value for `first_stage=`.
 
     In a panel it sees the regressors of both periods, and each pair of periods in both orders.
-    Training stops when the fit to held-out agents stops improving.
+    Training on batches stops when the fit to held-out agents stops improving. Steps on all the
+    rows then take the weights to the penalised optimum, which hardly depends on the random key.
 
     Attributes:
         hidden: Width of each hidden layer. The paper's network is `(3, 3, 3)`.
@@ -39,6 +44,7 @@ class MLP:
         max_steps: The most that training may take.
         patience: Steps without a better held-out fit after which training stops.
         holdout: Share of the agents, or clusters, held out.
+        polish: How many steps on all the rows, by Adam. They are undone if they overfit.
     """
 
     hidden: tuple[int, ...] = (16,)
@@ -50,6 +56,7 @@ class MLP:
     max_steps: int = 3000
     patience: int = 200
     holdout: float = 0.15
+    polish: int = 300
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "hidden", tuple(self.hidden))
@@ -57,8 +64,10 @@ class MLP:
             raise ValueError(
                 "MLP needs positive widths, networks, batch_size, max_steps and patience."
             )
-        if not 0 < self.holdout <= 0.5 or self.weight_decay < 0:
-            raise ValueError("MLP needs a holdout in (0, 0.5] and a weight_decay of 0 or more.")
+        if not 0 < self.holdout <= 0.5 or min(self.weight_decay, self.polish) < 0:
+            raise ValueError(
+                "MLP needs a holdout in (0, 0.5], and no negative weight_decay or polish."
+            )
 
     def predict(self, key: Array, training: Training, plan: Plan) -> Prediction:
         return _ensemble(self, key, training)
@@ -73,7 +82,7 @@ class _Progress(NamedTuple):
     steps_at_best: Array
 
 
-def _network(options: MLP, key: Array, training: Training) -> tuple[Any, Any]:
+def network(options: MLP, key: Array, training: Training) -> tuple[Any, Any]:
     """The function from `(weights, features)` to logits, and its first weights."""
     from flax import nnx  # Importing takes a second that the rank estimators need not pay.
 
@@ -102,28 +111,70 @@ def _network(options: MLP, key: Array, training: Training) -> tuple[Any, Any]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _ensemble(options: MLP, key: Array, training: Training) -> Prediction:
+    logits = network(options, key, training)[0]
+
     def add_network(sums: Prediction, fold: Array) -> tuple[Prediction, None]:
-        one = _train(options, jax.random.fold_in(key, fold), training, fold)
+        weights = train(options, jax.random.fold_in(key, fold), training, fold)
+        probabilities = jax.lax.map(
+            lambda row: jax.nn.softmax(logits(weights, row)),
+            training.features,
+            batch_size=_ROWS_PER_PREDICTION,
+        )
+        held = jnp.where(_held_out(options, training, fold), training.weight, 0)
+        one = Prediction(
+            probabilities, skill(training.chosen, probabilities, held, training.shares)
+        )
         return jax.tree.map(lambda total, part: total + part / options.networks, sums, one), None
 
     zero = Prediction(jnp.zeros_like(training.chosen), jnp.zeros_like(training.size))
     return jax.lax.scan(add_network, zero, jnp.arange(options.networks, dtype=jnp.int32))[0]
 
 
-def _train(options: MLP, key: Array, training: Training, fold: Array) -> Prediction:
+def _held_out(options: MLP, training: Training, fold: Array) -> Array:
+    # Groups are numbered in an order that depends on their values, so every k-th is a fair draw.
+    stride = jnp.minimum(round(1 / options.holdout), training.group.max() + 1)
+    return ((training.group + fold) % stride == 1) & (training.weight != 0)
+
+
+class Lessons(NamedTuple):
+    """The rows that a network is polished on, in a fixed random order."""
+
+    rows: Array
+    weight: Array  # which sum to `Training.size`
+
+
+def lessons(options: MLP, training: Training, fold: Array) -> Lessons:
+    taught = take(~_held_out(options, training, fold), training.sample) & training.in_sample
+    weight = jnp.where(taught, take(training.weight, training.sample), 0)
+    return Lessons(
+        training.sample, weight * training.size / jnp.where(weight.sum() > 0, weight.sum(), 1)
+    )
+
+
+def penalty(options: MLP, weights: Any) -> Array:
+    """Against the summed log likelihood."""
+
+    def squares(path: str) -> Any:
+        return sum((w**2).sum() for w in jax.tree.leaves(weights.get(path)) if w.ndim == 2)
+
+    return (options.weight_decay * squares("deep") + _LINEAR_DECAY * squares("linear")) / 2
+
+
+def train(options: MLP, key: Array, training: Training, fold: Array) -> Any:
+    """One network's weights."""
     import optax
 
-    features, _, chosen, weight, group, number, size = training
-    logits, weights = _network(options, key, training)
+    features, chosen, weight = training.features, training.chosen, training.weight
+    logits, weights = network(options, key, training)
     optimizer = options.optimizer or optax.adam(
         optax.exponential_decay(0.03, 500, 0.3, end_value=2e-3)
     )
 
-    # Groups are numbered in an order that depends on their values, so every k-th is a fair draw.
-    stride = jnp.minimum(round(1 / options.holdout), group.max() + 1)
-    held = ((group + fold) % stride == 1) & (weight != 0)
+    held = _held_out(options, training, fold)
     taught = ~held & (weight != 0)
-    order = jnp.argsort(jnp.where(held, scramble(number.astype(jnp.uint32)) >> 1, 2**31 - 1))
+    order = jnp.argsort(
+        jnp.where(held, scramble(training.number.astype(jnp.uint32)) >> 1, 2**31 - 1)
+    )
     check_rows = order[: min(_MAX_HELD_OUT, -(-len(held) // 2))]
     check_weight = jnp.where(held, weight, 0)[check_rows]
     taught_rows, n_taught = true_positions(taught)
@@ -134,17 +185,13 @@ def _train(options: MLP, key: Array, training: Training, fold: Array) -> Predict
         )
         return (weight * losses).sum() / jnp.where(weight.sum() > 0, weight.sum(), 1)
 
-    def objective(weights: Any, rows: Array) -> Array:
-        def squares(path: str) -> Any:
-            return sum((w**2).sum() for w in jax.tree.leaves(weights.get(path)) if w.ndim == 2)
-
-        penalty = options.weight_decay * squares("deep") + _LINEAR_DECAY * squares("linear")
-        fit = surprise(weights, rows, take(jnp.where(taught, weight, 0), rows))
-        return fit + penalty / (2 * size)
+    def objective(weights: Any, rows: Array, weight: Array) -> Array:
+        return surprise(weights, rows, weight) + penalty(options, weights) / training.size
 
     def step(state: tuple[Any, Any], rows: Array) -> tuple[tuple[Any, Any], None]:
         weights, inner = state
-        change, inner = optimizer.update(jax.grad(objective)(weights, rows), inner, weights)
+        slope = jax.grad(objective)(weights, rows, take(jnp.where(taught, weight, 0), rows))
+        change, inner = optimizer.update(slope, inner, weights)
         return (optax.apply_updates(weights, change), inner), None
 
     def advance(state: _Progress) -> _Progress:
@@ -170,9 +217,26 @@ def _train(options: MLP, key: Array, training: Training, fold: Array) -> Predict
 
     zero, infinity = jnp.int32(0), jnp.full((), jnp.inf, features.dtype)
     start = _Progress(weights, optimizer.init(weights), weights, infinity, zero, zero)
-    best = jax.lax.while_loop(improving, advance, start).best
-    probabilities = jax.lax.map(
-        lambda row: jax.nn.softmax(logits(best, row)), features, batch_size=_ROWS_PER_PREDICTION
+    stopped = jax.lax.while_loop(improving, advance, start)
+    if not options.polish:
+        return stopped.best
+    every = lessons(options, training, fold)
+    polished = _polished(lambda weights: objective(weights, *every), stopped.best, options.polish)
+    overfits = ~(surprise(polished, check_rows, check_weight) <= _OVERFITTED * stopped.least)
+    return jax.tree.map(functools.partial(jnp.where, overfits), stopped.best, polished)
+
+
+def _polished(objective: Callable[[Any], Array], weights: Any, steps: int) -> Any:
+    import optax
+
+    direction = optax.scale_by_adam(b1=0.92, b2=0.99)
+    paces = 0.04 * np.sqrt(
+        np.sin(np.pi * (np.arange(steps) + 0.5) / steps) * np.linspace(1, 0, steps)
     )
-    score = skill(chosen, probabilities, jnp.where(held, weight, 0), training.shares)
-    return Prediction(probabilities, score)
+
+    def step(state: tuple[Any, Any], pace: Array) -> tuple[tuple[Any, Any], None]:
+        change, inner = direction.update(jax.grad(objective)(state[0]), state[1])
+        return (jax.tree.map(lambda old, move: old - pace * move, state[0], change), inner), None
+
+    real = jax.tree.leaves(weights)[0].dtype
+    return jax.lax.scan(step, (weights, direction.init(weights)), paces.astype(real))[0][0]

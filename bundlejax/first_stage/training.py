@@ -18,6 +18,8 @@ class Training(NamedTuple):
     group: Array  # (n,) agents or clusters, which are held out whole
     number: Array  # (n,) each occasion's place if there were no padding
     size: Array  # () independent observations, for rules of thumb
+    sample: Array  # (m,) occasions in a fixed random order, for passes that need not see them all
+    in_sample: Array  # (m,) false where those are padding
 
     @property
     def shares(self) -> Array:

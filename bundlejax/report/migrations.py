@@ -15,6 +15,8 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Co
     layout = settings["layout"]
     layout |= {"good_names": [layout.pop("x_names")] * len(layout["goods"]), "shared": True}
     settings |= {"bare_bundles": [], "pairs": None, "edition": 1}
+    if isinstance(settings["first_stage"], dict) and settings["first_stage"]["type"] == "MLP":
+        settings["first_stage"]["polish"] = 0
     header["refit"] = "global"
     for prefix, name in (("", "parameters"), ("draws.", "_parameters")):
         if f"{prefix}coef" in arrays:
