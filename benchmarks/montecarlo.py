@@ -1,5 +1,6 @@
 """Simulation cells whose results are kept on disk, so that a stopped run goes on where it was."""
 
+import argparse
 import hashlib
 import json
 import multiprocessing
@@ -111,6 +112,24 @@ def run(cells, folder, workers=None):
     with ProcessPoolExecutor(workers, context, _start_worker, (cores,)) as pool:
         list(pool.map(complete, pending, [folder] * len(pending)))
     return sum(record["seconds"] for cell in cells for record in records(cell, folder))
+
+
+def main(description, cells, report):
+    """The command line of a simulation: finish `cells`, and call `report(folder)`."""
+    parser = argparse.ArgumentParser(
+        description=description, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--workers", type=int, help="processes; by default one for each core")
+    parser.add_argument("--name", help="folder under benchmarks/out; by default the source's hash")
+    args = parser.parse_args()
+    folder = results_folder(args.name)
+    seconds = run(cells, folder, args.workers)
+    report(folder)
+    print(f"All samples took {seconds / 60:.0f} minutes of one core, compiling included.")
+
+
+def field(cell, folder, name):
+    return np.array([record[name] for record in records(cell, folder)])
 
 
 def errors(cell, folder):

@@ -5,7 +5,6 @@
 Stop it at any time: it goes on from the samples kept under benchmarks/out.
 """
 
-import argparse
 import warnings
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ import bundlejax as bj
 
 from . import designs, markets, montecarlo
 from .markets import COEFFICIENTS, FREE, MARKETS
-from .montecarlo import records
+from .montecarlo import field
 from .printing import print_table
 from .tables import PAPERS, PRINTED
 
@@ -78,10 +77,6 @@ GROWTH = [
 ]
 
 
-def field(cell, folder, name):
-    return np.array([record[name] for record in records(cell, folder)])
-
-
 def percent(values):
     return f"{100 * np.mean(values):.1f}"
 
@@ -130,13 +125,4 @@ def report(folder):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("--workers", type=int, help="processes; by default one for each core")
-    parser.add_argument("--name", help="folder under benchmarks/out; by default the source's hash")
-    args = parser.parse_args()
-    kept = montecarlo.results_folder(args.name)
-    seconds = montecarlo.run(NULL + ANSWERS + PAPER + POWER + GROWTH, kept, args.workers)
-    report(kept)
-    print(f"All samples took {seconds / 60:.0f} minutes of one core, compiling included.")
+    montecarlo.main(__doc__, NULL + ANSWERS + PAPER + POWER + GROWTH, report)

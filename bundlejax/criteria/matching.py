@@ -30,6 +30,7 @@ def rank_score(
 ) -> RankScore:
     """A step's criterion, given estimates `coef` and a resample's `multiplier` for each unit."""
     dtype, values = data.high.dtype, deviations(data)
+    shift = matmul(tuning.adjustment, values.T).ravel()
     values = jnp.hstack([values, matmul(values, Model(data.layout).loadings(coef))])
     continuous, spread = is_continuous(data), jnp.pad(tuning.spread, (0, 1), constant_values=1)
     widths = tuning.bandwidth * spread
@@ -44,8 +45,9 @@ def rank_score(
     unit = jnp.exp(heights.max()) * data.moments.mean_weight ** (1 if data.is_panel else 2)
 
     bought = data.choice[None] & step.masks[:, None] == step.masks[:, None]
+    high, low = (_in_slots(part, step.own) for part in (data.high, data.low))
     rows = RankRows(
-        regressors=Regressors(_in_slots(data.high, step.own), _in_slots(data.low, step.own)),
+        regressors=Regressors(high, (low[0] + shift, *low[1:])),
         matched=_in_slots(*_with_cells(data, scaled, step.in_kernel)),
         outcome=bought.astype(dtype).ravel(),
         weight_as_first=as_first.ravel(),

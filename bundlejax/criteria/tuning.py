@@ -1,7 +1,9 @@
 """Kernel orders and bandwidths: the paper's, the defaults, or the user's."""
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +12,8 @@ from .._numerics import matmul, take
 from .._pytree import is_traced, pytree, static
 from ..data.container import Data
 from ..data.model import Model
+from ..data.moments import Scatter
+from .adjustment import adjustment
 from .kernels import ORDERS
 from .sampled import PairSample
 from .steps import Step, n_variables, schedule
@@ -36,7 +40,9 @@ class Tuning:
             (each good's X, each W, S), and then of each estimated index.
         rounds: 2 repeats the steps, matching on the first round's estimated indices.
             `tuning="auto"` does so for a panel.
-        rule: "auto" or "paper".
+        rule: "auto" or "paper". The first keeps heavy tails out of the standard deviations.
+        adjust: Under the "auto" rule, allow for what the matched variables still differ by,
+            where they are strongly correlated with the regressors that are being estimated.
     """
 
     order: Any = None
@@ -45,6 +51,7 @@ class Tuning:
     spread: Any = None
     rounds: int = static(default=1)
     rule: str = static(default="auto")
+    adjust: bool = static(default=True)
 
 
 class Requests(NamedTuple):
@@ -55,6 +62,7 @@ class Requests(NamedTuple):
     spread: Array  # (steps, variables)
     epsilon: Array  # ()
     paper: Array  # ()
+    adjust: Array  # ()
     sample: PairSample | None = None
 
 
@@ -63,6 +71,7 @@ class StepTuning(NamedTuple):
     bandwidth: Array  # ()
     spread: Array  # (variables,)
     epsilon: Array  # () as if this were the first step
+    adjustment: Array  # (slots, columns)
     sample: PairSample | None
 
 
@@ -105,7 +114,12 @@ def requests_of(tuning: Tuning, data: Data) -> Requests:
     epsilon = xp.asarray(0 if tuning.epsilon is None else tuning.epsilon, real)
     paper = xp.asarray(tuning.rule == "paper")
     return Requests(
-        for_steps("order", np.int32), for_steps("bandwidth", real), spread, epsilon, paper
+        for_steps("order", np.int32),
+        for_steps("bandwidth", real),
+        spread,
+        epsilon,
+        paper,
+        xp.asarray(tuning.adjust and tuning.rule == "auto"),
     )
 
 
@@ -118,7 +132,9 @@ def step_tuning(data: Data, requests: Requests, step: Step, coef: Array) -> Step
         lowest_valid = jnp.minimum(matched // 2 * 2 + 2, ORDERS[-1])
         order = jnp.where(requests.paper, jnp.where(step.n_estimated > 0, 4, 6), lowest_valid)
     order = _unless_given(take(requests.order, step.number), order)
-    covariance = _covariance(data, coef, requests.paper)
+    loadings = Model(data.layout).loadings(coef)
+    loadings = jnp.hstack([jnp.eye(len(loadings), dtype=coef.dtype), loadings])
+    covariance = _covariance(data, loadings[:, :-1], requests.paper)
     paper = _paper_rule(data, step)
     auto = _auto_rule(data, matched, order, _dependence(data, step, covariance))
     bandwidth, epsilon = (jnp.where(requests.paper, *two) for two in zip(paper, auto, strict=True))
@@ -127,6 +143,7 @@ def step_tuning(data: Data, requests: Requests, step: Step, coef: Array) -> Step
         _unless_given(take(requests.bandwidth, step.number), bandwidth),
         _unless_given(take(requests.spread, step.number), _spreads(data, covariance)),
         _unless_given(requests.epsilon, epsilon),
+        jnp.where(requests.adjust, adjustment(data, step, loadings, is_continuous(data)), 0),
         requests.sample,
     )
 
@@ -175,13 +192,15 @@ def _auto_rule(data: Data, matched: Array, order: Array, dependence: Array) -> t
     return bandwidth / (1 + _NARROWING * dependence), epsilon
 
 
-def _covariance(data: Data, coef: Array, about_mean: Array) -> Array:
-    """`(variables, variables)`. About zero, a panel's does not depend on the order of periods."""
-    moments = data.moments
+def _covariance(data: Data, loadings: Array, paper: Array) -> Array:
+    """`(variables, variables)`: the paper's, or else without heavy tails and about zero, so that
+    a panel's does not depend on the order of periods.
+    """
+    choose = functools.partial(jnp.where, paper)
+    moments = jax.tree.map(choose, data.moments.literal, Scatter(*data.moments[:3]))
     # A pure trend has equal changes, which would give it no bandwidth.
-    drift = jnp.where(about_mean & (moments.drift**2 < 1 - 1e-5), moments.drift, 0)
-    indices = Model(data.layout).loadings(coef)[:, :-1]
-    loadings = jnp.hstack([jnp.eye(len(drift), dtype=coef.dtype), indices]) * moments.size[:, None]
+    drift = jnp.where(paper & (moments.drift**2 < 1 - 1e-5), moments.drift, 0)
+    loadings = loadings * moments.size[:, None]
     return matmul(loadings.T, matmul(moments.products - jnp.outer(drift, drift), loadings))
 
 

@@ -74,6 +74,7 @@ class UnitGradients(NamedTuple):
     by_unit: Array  # (agents, k) over the pairs that a unit is in, less the mean of those
     outer: Array  # (k, k) the sum of d^2 z z'
     squares: Array  # () the sum of d^2
+    total: Array  # (k,)
 
 
 def _add_gradients(
@@ -88,7 +89,12 @@ def _add_gradients(
         grid, by_unit = each.reshape(-1, *d.shape), sums.by_unit
         for rows, part in zip(tile[:2], (grid, grid.swapaxes(1, 2)), strict=True):
             by_unit = add_at(by_unit, take(unit, rows.ravel()), row_sums(part).T)
-    return UnitGradients(by_unit, sums.outer + matmul(each, each.T), sums.squares + (d * d).sum())
+    return UnitGradients(
+        by_unit,
+        sums.outer + matmul(each, each.T),
+        sums.squares + (d * d).sum(),
+        sums.total + row_sums(each),
+    )
 
 
 def unit_gradients(score: RankScore, data: Data, point: Array, width: Array) -> UnitGradients:
@@ -98,7 +104,7 @@ def unit_gradients(score: RankScore, data: Data, point: Array, width: Array) -> 
         data.moments.n_units,
     )
     empty = UnitGradients(
-        *(jnp.zeros(s, point.dtype) for s in ((data.n_agents, size), (size, size), ()))
+        *(jnp.zeros(s, point.dtype) for s in ((data.n_agents, size), (size, size), (), size))
     )
     weights = unit_weights(score, point)
     sums = accumulate(_add_gradients, add, empty, score.pairs, score, unit, weights, width)

@@ -145,6 +145,14 @@ def size_free(data: Data) -> Data:
     )
 
 
+def with_tails(data: Data, *, in_scales: bool) -> Data:
+    """The data with no limits on the first stage's inputs and, `in_scales`, none on any scale."""
+    moments = data.moments
+    tails = moments.tails._replace(limit=jnp.full_like(moments.tails.limit, jnp.inf))
+    scatter = moments.literal._asdict() if in_scales else {}
+    return dataclasses.replace(data, moments=moments._replace(tails=tails, **scatter))
+
+
 def deviations(data: Data, *, within_agents: bool = True) -> Array:
     """`(rows, columns)` regressors less those of a row that they are compared with.
 

@@ -7,14 +7,28 @@ from jax import Array
 
 from .._numerics import matmul, scramble
 from .layout import Layout
+from .separation import find_contradictions
+from .tails import Tails, find_tails
 
 
-class Moments(NamedTuple):
-    """Second moments are of the regressors in a cross-section, of their changes in a panel."""
+class Scatter(NamedTuple):
+    """Second moments: of the regressors in a cross-section, and of their changes in a panel."""
 
     size: Array  # (columns,) standard deviations; root mean squares of the changes
     products: Array  # (columns, columns) mean cross products, in units of `size`
     drift: Array  # (columns,) mean changes, in units of `size`; zero in a cross-section
+
+
+class Moments(NamedTuple):
+    """The first three fields are a `Scatter` of the regressors without their heavy tails."""
+
+    size: Array
+    products: Array
+    drift: Array
+    literal: Scatter  # with the tails
+    tails: Tails  # of the regressors' levels
+    responses: Array  # (columns, indices) correlations of those regressors with each purchase
+    contradictions: Array  # (2, columns, indices) see `find_contradictions`
     mean_weight: Array  # () of the used rows, before they were scaled to a mean of 1
     n_agents: Array  # () that are used
     n_comparisons: Array  # () independent ones: agents, or a panel's rows less its agents
@@ -48,50 +62,83 @@ def find_moments(
     mean_weight = xp.where(n_rows > 0, weight.sum() / xp.maximum(n_rows, 1), 1)
     share = (weight / mean_weight)[:, None]
     anchor = xp.zeros(rows, np.int32) if history_start is None else history_start
-    moved = xp.where(used[:, None], values - values[anchor], 0)
-    extent = xp.abs(moved).max(0)
-    moved = moved / xp.where(extent > 0, extent, 1)[None]  # Raw squares could overflow.
-
+    masks = np.array(layout.index_masks, np.int32)[None]
+    bought = choice[:, None] & masks == masks
+    tails = find_tails(xp, values, used)
     if history_start is None:
-        around = moved - (share * moved).sum(0, keepdims=True) / share.sum()
         mass = count = n_agents = n_comparisons = n_rows
-        drift = xp.zeros_like(extent)
+        trend = xp.zeros_like(share)
     else:
         # Sums over an agent's pairs of periods reduce to sums over its rows.
         length = sum_by(xp, anchor, xp.ones_like(share), rows)[anchor]
-        around = moved - sum_by(xp, anchor, moved, rows)[anchor] / length
         earlier = (xp.arange(rows) - anchor)[:, None].astype(real)
         count, mass = earlier.sum(), (share * earlier).sum()
-        drift = (share * (2 * earlier - length + 1) * around).sum(0) / mass
-        share = share * length
+        share, trend = share * length, share * (2 * earlier - length + 1)
         n_comparisons = (earlier > 0).sum().astype(real)
         n_agents = n_rows - n_comparisons
-    products = (np.matmul if xp is np else matmul)((share * around).T, around) / mass
-    root = xp.sqrt(xp.diag(products))
-    safe = xp.where(root > 0, root, 1)
+
+    def centred(values: Any) -> tuple[Any, Any]:
+        """Less their mean, or their agent's, over their extent; since squares could overflow."""
+        moved = xp.where(used[:, None], values - values[anchor], 0)
+        extent = xp.abs(moved).max(0)
+        moved = moved / xp.where(extent > 0, extent, 1)[None]
+        if history_start is None:
+            return moved - (share * moved).sum(0, keepdims=True) / share.sum(), extent
+        return moved - sum_by(xp, anchor, moved, rows)[anchor] / length, extent
+
+    def mean_products(one: Any, other: Any) -> Any:
+        return (np.matmul if xp is np else matmul)((share * one).T, other) / mass
+
+    def scatter(around: Any, extent: Any) -> tuple[Scatter, Any]:
+        products = mean_products(around, around)
+        root = xp.sqrt(xp.diag(products))
+        safe = xp.where(root > 0, root, 1)
+        size = extent * root * xp.sqrt(count / xp.maximum(count - 1, 1))
+        return Scatter(
+            size, products / xp.outer(safe, safe), (trend * around).sum(0) / mass / safe
+        ), safe
+
+    around, extent = centred(values)
+    tamed = scatter(around, extent)
+    literal = tamed[0]
+    changes = tails if history_start is None else find_tails(xp, around, used, centred=True)
+    if xp is not np or np.isfinite(changes.limit).any():
+        around, extent = (
+            centred(tails.clipped(xp, values))
+            if history_start is None
+            else (changes.clipped(xp, around), extent)
+        )
+        tamed = scatter(around, extent)
+    outcomes = centred(bought.astype(real))[0]
+    noise = xp.sqrt(xp.diag(mean_products(outcomes, outcomes)))
+    responses = mean_products(outcomes, around).T / xp.outer(
+        tamed[1], xp.where(noise > 0, noise, 1)
+    )
+    del around
 
     table = xp.hstack([values, xp.stack([weight, choice.astype(real)], 1)]).astype(np.float32)
     odd = 2 * np.arange(table.shape[1], dtype=np.uint32)[None] + 1
     marks = (scramble(table.view(np.uint32)) * odd).sum(1, dtype=np.uint32)
     return Moments(
-        size=extent * root * xp.sqrt(count / xp.maximum(count - 1, 1)),
-        products=products / xp.outer(safe, safe),
-        drift=drift / safe,
+        *tamed[0],
+        literal=literal,
+        tails=tails,
+        responses=responses,
+        contradictions=find_contradictions(xp, layout, values, bought, used, history_start),
         mean_weight=mean_weight,
         n_agents=n_agents,
         n_comparisons=n_comparisons,
         n_units=(unit.max() + 1).astype(np.int32),
-        switchers=_switchers(xp, layout, choice, used[:, None], history_start).astype(np.int32),
+        switchers=_switchers(xp, layout, bought, used[:, None], history_start).astype(np.int32),
         fingerprint=scramble(marks).sum(dtype=np.uint32),
     )
 
 
-def _switchers(xp: Any, layout: Layout, choice: Any, used: Any, history_start: Any | None) -> Any:
-    masks, blocks = np.array(layout.index_masks, np.int32)[None], layout.block_indices
-    bought = choice[:, None] & masks == masks
+def _switchers(xp: Any, layout: Layout, bought: Any, used: Any, history_start: Any | None) -> Any:
+    blocks = layout.block_indices
     if history_start is None:
         rarer = xp.minimum((used & bought).sum(0), (used & ~bought).sum(0))
         return xp.stack([rarer[np.array(indices)].max() for indices in blocks])
     changed = (used & (bought != bought[history_start])).astype(np.int32)
-    switched = sum_by(xp, history_start, changed, len(choice)) > 0
+    switched = sum_by(xp, history_start, changed, len(bought)) > 0
     return xp.stack([switched[:, np.array(indices)].any(1).sum() for indices in blocks])

@@ -14,7 +14,7 @@ _OWN_VARIANCE = 1e-5
 
 def has_fault(layout: Layout, choice: Array, weight: Array, moments: Moments) -> Array:
     """Whether the rows hold bad values, or a constant or collinear regressor."""
-    gram, sizes = moments.products, moments.size
+    gram, sizes = moments.literal.products, moments.literal.size
     bad_values = ((choice < 0) | ~(weight >= 0)).any() | ~jnp.isfinite(sizes).all()
     blocks = [[layout.index_columns[i] for i in indices] for indices in layout.block_indices]
     given_rest = len(choice) > 3 * len(gram)

@@ -91,6 +91,7 @@ def encode_settings(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
         "first_stage": _encode_option(settings.first_stage),
         "rounds": settings.tuning.rounds,
         "rule": settings.tuning.rule,
+        "adjust": settings.tuning.adjust,
         "pairs": settings.pairs,
         "edition": settings.edition,
     }
@@ -114,7 +115,7 @@ def _decode_settings(header: dict[str, Any], arrays: dict[str, Any]) -> Settings
     return Settings(
         bounds=arrays["bounds"],
         key_data=arrays["key"],
-        tuning=Tuning(**tuning, rounds=header["rounds"], rule=header["rule"]),
+        tuning=Tuning(**tuning, **{name: header[name] for name in ("rounds", "rule", "adjust")}),
         first_stage=first_stage,
         method=header["method"],
         model=model,

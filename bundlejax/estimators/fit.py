@@ -37,7 +37,7 @@ class Fit:
         first_round: `(n,)` with two rounds, the first one's estimate; otherwise `coef`.
         informative_share: For LAD, the share of pairs for which the estimate predicts anything.
         first_stage_score: For LAD, the first stage's out-of-sample R squared.
-        separated: For the sieve, `(n,)` which coefficients raised `Status.SEPARATION`.
+        separated: `(n,)` which coefficients raised `Status.SEPARATION`.
         weak: For the sieve, `(n,)` which raised `Status.WEAK_SCALE`.
     """
 
@@ -134,6 +134,16 @@ def require_same_data(fit: Fit, data: Data) -> None:
         )
 
 
+def _separated(data: Data, model: Model) -> Array:
+    """`(n,)` the coefficients that the pairs push one way only, where another one is beside it."""
+    entries = [
+        [rows[at % len(rows)] for at in range(model.layout.n_goods)] for rows in model.coefficients
+    ]
+    _, columns, indices = np.moveaxis(np.array(entries), -1, 0)
+    up, down = data.moments.contradictions[:, columns, indices].any(-1)
+    return (up != down) & np.array([len(model.indices[index]) > 1 for index in indices[:, 0]])
+
+
 def make_fit(
     data: Data,
     settings: Settings,
@@ -144,6 +154,7 @@ def make_fit(
     first_round: Array,
     certified: bool,
     escaped: Array | bool = False,
+    biased: Array | bool = False,
     informative_share: Array | None = None,
     first_stage_score: Array | None = None,
 ) -> Fit:
@@ -154,11 +165,14 @@ def make_fit(
     no_pairs = ~((effective_pairs > 0) & (switchers > 0).all()).all()
     failed = no_pairs | data.faulty
     few = (effective_pairs < MIN_EFFECTIVE_PAIRS).any() | (switchers < MIN_SWITCHERS).any()
+    separated = _separated(data, settings.model)
     cautions = {
         Status.ON_BOUND: on_bound.any(),
         Status.FLAT: flat.any(),
         Status.FEW_PAIRS: few,
         Status.ESCAPED: jnp.asarray(escaped),
+        Status.BIASED: jnp.asarray(biased),
+        Status.SEPARATION: separated.any(),
         Status.DISCRETE_SCALE: data.discrete[np.array(scaled, int)].any(),
     }
     failure = flags({Status.BAD_DATA: data.faulty, Status.NO_PAIRS: no_pairs & ~data.faulty})
@@ -175,6 +189,7 @@ def make_fit(
         switchers=switchers,
         informative_share=informative_share,
         first_stage_score=first_stage_score,
+        separated=separated,
         _tolerance=counted.tolerance,
         _fingerprint=data.moments.fingerprint,
         _settings=dataclasses.replace(settings, bounds=bounds),

@@ -32,6 +32,8 @@ from .run import run
 from .settings import Bounds, Settings, Sign, coefficient_box, make_settings
 
 _RATIO_ROUNDS = 4
+# In limits of a heavy tail: how far a first stage's input is the regressor itself.
+_LINEAR_REACH = 3
 _FEWEST_LESSONS, _LESSONS_PER_ROW = 2**14, 2
 # An estimate has escaped if it predicts for less than this share of the pairs that it would
 # predict for without S.
@@ -219,11 +221,23 @@ def training_of(data: Data, multiplier: Array | None) -> Training:
 
 
 def _standardised(data: Data) -> Array:
-    """The regressors' levels, which in a panel also say something about the fixed effects."""
-    values, share = deviations(data, within_agents=False), data.weight / data.weight.sum()
-    values = values - matmul(share, values)[None]
-    variance = matmul(share, values**2)
-    return values / jnp.sqrt(jnp.where(variance > 0, variance, 1))[None]
+    """The regressors' levels, which in a panel also say something about the fixed effects.
+
+    Heavy tails do not count toward the scale, and far out they grow only as a logarithm.
+    """
+    share, tails = data.weight / data.weight.sum(), data.moments.tails
+    is_heavy = jnp.isfinite(tails.limit)[None]
+    values = jnp.where(
+        is_heavy, data.high - tails.centre[None], deviations(data, within_agents=False)
+    )
+    body = jnp.clip(values, -tails.limit[None], tails.limit[None])
+    centre = matmul(share, body)[None]
+    variance = matmul(share, (body - centre) ** 2)
+    reach = _LINEAR_REACH * tails.limit[None]
+    values = jnp.where(
+        abs(values) > reach, jnp.sign(values) * reach * (1 + jnp.log(abs(values) / reach)), values
+    )
+    return (values - centre) / jnp.sqrt(jnp.where(variance > 0, variance, 1))[None]
 
 
 def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:

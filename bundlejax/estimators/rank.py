@@ -1,23 +1,27 @@
 """Localized maximum rank correlation and panel maximum score: one method on two kinds of pair."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from .._errors import DataError
+from .._pytree import is_traced
 from ..criteria.cells import max_rank_pairs
 from ..criteria.sizes import rank_plan, stepped_if_long
-from ..criteria.steps import schedule
+from ..criteria.steps import Step, schedule
 from ..criteria.tuning import StepTuning, Tuning, requests_of
 from ..data.container import Data, size_free
 from ..execution.plan import Memory, Plan
 from ..search.maximise import is_swept
 from ..search.space import blank_optimum
 from .fit import Fit, make_fit
+from .rank_bias import is_biased
 from .rank_steps import Solved, prepare, solve
 from .run import run
 from .settings import Bounds, Settings, Sign, make_settings
@@ -106,7 +110,29 @@ def max_score(
         )
     options = {"sign": sign, "bounds": bounds, "tuning": tuning, "optimizer": optimizer, "key": key}
     settings = make_settings(data, "max_score", **options)
+    if not is_traced(data):
+        _check_periods_can_match(data)
     return _run(data, settings, memory, mesh, progress)
+
+
+def _check_periods_can_match(data: Data) -> None:
+    """Refuse exactly matched columns of S that differ between all of an agent's periods."""
+    columns = [c for c in data.layout.s_columns if np.asarray(data.discrete)[c]]
+    if not columns:
+        return
+    rows = np.flatnonzero(np.asarray(data.weight) != 0)
+    table = np.c_[
+        np.asarray(data.history_start)[rows], np.asarray(data.high)[np.ix_(rows, columns)]
+    ]
+    table = table[np.lexsort(table.T)]
+    if (table[1:] != table[:-1]).any(1).all():
+        names = dict.fromkeys(data.layout.column_names[c].split("[")[0] for c in columns)
+        raise DataError(
+            f"max_score matches {', '.join(names)} exactly, and no agent has two periods that "
+            "agree in that, as happens with period dummies or a trend. So there are no "
+            'informative pairs. Use method="sieve", which allows period effects, or remove '
+            "them from s."
+        )
 
 
 def is_all_swept(settings: Settings) -> bool:
@@ -128,19 +154,39 @@ def _run(data: Data, settings: Settings, memory: Memory, mesh: Mesh | None, prog
 def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
     requests = requests_of(settings.tuning, data)
     so_far = blank_optimum((len(settings.names),), data.high.dtype)
-    tunings, solutions = [], []
-    for step in schedule(data.layout, data.is_panel, settings.tuning.rounds):
+    tunings, solutions, biased = [], [], []
+    steps = schedule(data.layout, data.is_panel, settings.tuning.rounds)
+    for step in steps:
         prepared = prepare(data, settings, requests, step, so_far.point, plan)
         solved = solve(prepared, step, so_far, settings.key_data, search=settings.search)
+        if step.number >= len(steps) - len(data.layout.block_indices):
+            points = (so_far.point, solved.optimum.point)
+            biased.append(_is_biased(data, settings, step, prepared.tuning, points, plan))
         so_far = solved.optimum
         tunings.append(prepared.tuning)
         solutions.append(solved)
-    return _gather(data, settings, tunings, solutions)
+    return _gather(data, settings, tunings, solutions, biased)
+
+
+def _is_biased(
+    data: Data, settings: Settings, step: Step, tuning: StepTuning, points: tuple, plan: Plan
+) -> Any:
+    """Only a step that needed adjusting is checked, since that takes two more passes."""
+    check = functools.partial(is_biased, data, step, tuning, *points, settings.key_data, plan)
+    if step.size == 1 or not settings.tuning.adjust or settings.tuning.rule == "paper":
+        return np.False_
+    if is_traced(tuning):
+        return jax.lax.cond((tuning.adjustment != 0).any(), check, lambda: jnp.bool_(False))
+    return check() if np.asarray(tuning.adjustment).any() else np.False_
 
 
 @jax.jit
 def _gather(
-    data: Data, settings: Settings, tunings: list[StepTuning], solutions: list[Solved]
+    data: Data,
+    settings: Settings,
+    tunings: list[StepTuning],
+    solutions: list[Solved],
+    biased: list[Array],
 ) -> Fit:
     used, steps = (jax.tree.map(lambda *a: jnp.stack(a), *both) for both in (tunings, solutions))
     tuning = dataclasses.replace(
@@ -157,5 +203,6 @@ def _gather(
         steps.value,
         steps.counted,
         first_round=solutions[len(data.layout.block_indices) - 1].optimum.point,
+        biased=jnp.stack(biased).any(),
         certified=is_all_swept(settings) and settings.pairs is None,
     )

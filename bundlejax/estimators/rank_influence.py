@@ -23,7 +23,7 @@ from .._numerics import matmul
 from ..criteria.cells import max_rank_pairs
 from ..criteria.matching import rank_score
 from ..criteria.sampled import PairSample
-from ..criteria.steps import Step, known_before, schedule
+from ..criteria.steps import Step, schedule
 from ..criteria.tuning import requests_of
 from ..criteria.unit_scores import unit_gradients
 from ..data.container import Data
@@ -32,10 +32,12 @@ from ..search.derivatives import slope_at, weight_slopes
 from ..search.maximise import Search
 from ..search.newton import cholesky, solve_positive
 from .fit import Fit
-from .rank_steps import Prepared, prepare
+from .rank_steps import Prepared, around_step, prepare
 
 # The smoothing under which H is measured, at 30,000 effective pairs. More pairs allow less.
-_CURVATURE_WIDTH, _USUAL_PAIRS = 0.2, 30_000
+_CURVATURE_WIDTH, _USUAL_PAIRS = 0.3, 30_000
+# The share of that under which an exact score's G is measured.
+_SLOPE_SHARE = 2 / 3
 # The smoothing that adds as much noise as an exact score has, over the size of its error. In one
 # dimension, matching the variance of Chernoff's distribution gives 0.77.
 _ROUGHNESS = 0.77
@@ -55,19 +57,23 @@ class Influence(NamedTuple):
         return matmul(self.by_unit.T, self.by_unit)
 
 
+def abridgement(data: Data, key_data: Array) -> PairSample | None:
+    """A sample of a large cross-section's pairs that serves for smooth sums."""
+    enough = max(_ENOUGH_PAIRS, _ENOUGH_PER_ROW * data.n_rows)
+    is_large = not data.is_panel and max_rank_pairs(data) > 4 * enough
+    return PairSample(key_data, enough) if is_large else None
+
+
 def influence(fit: Fit, data: Data, plan: Plan) -> Influence:
     settings, requests = fit._settings, requests_of(fit.tuning, data)
-    enough = max(_ENOUGH_PAIRS, _ENOUGH_PER_ROW * data.n_rows)
-    abridged = settings.pairs is None and not data.is_panel and max_rank_pairs(data) > 4 * enough
-    if abridged:
-        requests = requests._replace(sample=PairSample(settings.key_data, enough))
-    size, blocks = len(fit.names), len(data.layout.block_indices)
+    sample = None if settings.pairs else abridgement(data, settings.key_data)
+    requests, abridged = requests._replace(sample=sample), sample is not None
+    size = len(fit.names)
     blank = np.zeros((data.n_agents, size), fit.coef.dtype), np.zeros(size, bool)
     so_far = Influence(*jax.device_put(blank))
     for step in schedule(data.layout, data.is_panel, fit.tuning.rounds):
         if step.size > 1:
-            estimate = fit.first_round if step.number < blocks else fit.coef
-            known = known_before(step, fit.first_round, estimate)
+            known, estimate = around_step(fit, step)
             prepared = prepare(data, settings, requests, step, known, plan)
             inputs = (data, prepared, step, known, estimate, fit.effective_pairs)
             so_far = _with_step(so_far, *inputs, settings.search, abridged)
@@ -91,7 +97,7 @@ def _with_step(
     own = 0 if search.is_exact else search.smoothing(prepared.smoothing)
     wide = _CURVATURE_WIDTH * (effective_pairs[step.block] / _USUAL_PAIRS) ** (-1 / 10)
     wide = jnp.maximum(jnp.minimum(wide, 2 * _CURVATURE_WIDTH), own)
-    width = wide if search.is_exact else own
+    width = _SLOPE_SHARE * wide if search.is_exact else own
 
     # Free coordinates in their natural sizes, so that the matrices are well conditioned.
     sizes = space.scale[1:]

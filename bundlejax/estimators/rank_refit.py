@@ -14,7 +14,7 @@ from .._numerics import take
 from ..criteria.cells import max_rank_pairs
 from ..criteria.matching import rank_score
 from ..criteria.reweighting import ReplicateWeights
-from ..criteria.steps import Step, known_before, schedule
+from ..criteria.steps import Step, schedule
 from ..criteria.tuning import requests_of
 from ..data.container import Data
 from ..execution.devices import over_devices, side_by_side
@@ -26,7 +26,7 @@ from ..search.replicated import sweep_replicates
 from ..search.space import Optimum, blank_optimum
 from .fit import Fit
 from .nearby import Nearby, in_groups, survey, survey_key, typical_reach
-from .rank_steps import Prepared, place, prepare, search_step
+from .rank_steps import Prepared, around_step, place, prepare, search_step
 
 # Up to this many pairs of agents, the exact sweep for all the replicates takes seconds.
 _CHEAP_SWEEP = 5 * 10**6
@@ -47,7 +47,12 @@ def _steps(fit: Fit, data: Data, plan: Plan) -> Iterator[tuple[Step, Prepared]]:
     requests = requests_of(fit.tuning, data)
     for step in schedule(data.layout, data.is_panel, fit.tuning.rounds):
         fixed_part = step.without_estimated(data.layout)
-        yield step, prepare(data, fit._settings, requests, fixed_part, fit.coef, plan.local())
+        yield (
+            step,
+            prepare(
+                data, fit._settings, requests, fixed_part, around_step(fit, step)[0], plan.local()
+            ),
+        )
 
 
 def surveys(fit: Fit, data: Data, plan: Plan, reaches: Any) -> list[Nearby | None]:
@@ -58,9 +63,8 @@ def surveys(fit: Fit, data: Data, plan: Plan, reaches: Any) -> list[Nearby | Non
         if step.size == 1 or (swept and is_sweep_cheap(data)):
             found.append(None)
             continue
-        estimate = fit.first_round if number < len(data.layout.block_indices) else fit.coef
         reach = reaches[number] if isinstance(reaches, list) else reaches
-        inputs = (fit.first_round, estimate, reach, fit._settings.key_data)
+        inputs = (*around_step(fit, step), reach, fit._settings.key_data)
         found.append(_survey(data, prepared, step, *inputs))
     return found
 
@@ -70,13 +74,13 @@ def _survey(
     data: Data,
     prepared: Prepared,
     step: Step,
-    first_round: Array,
+    known: Array,
     estimate: Array,
     reach: Array,
     key_data: Array,
 ) -> Nearby:
     weights = ReplicateWeights(data, step, prepared.tuning, prepared.score)
-    envelope = weights.envelope(known_before(step, first_round, estimate))
+    envelope = weights.envelope(known)
     point = jax.lax.dynamic_slice_in_dim(estimate, step.offset, step.size)
     key = survey_key(key_data, step.number)
     return survey(prepared.score, envelope, prepared.space, point, reach, data, key, _CANDIDATES)

@@ -44,20 +44,34 @@ def prepare(
     return prepared._replace(score=with_plan(prepared.score, plan))
 
 
+def around_step(fit: Fit, step: Step) -> tuple[Array, Array]:
+    """The coefficients that a step of this fit matched on, and some that hold its own result."""
+    if step.number < len(fit.layout.block_indices):
+        return fit.first_round, fit.first_round
+    return _known_before(step, fit.first_round, fit.coef), fit.coef
+
+
+_known_before = jax.jit(known_before)
+
+
 def final_scores(fit: Fit, data: Data, plan: Plan) -> Iterator[tuple[Step, RankScore]]:
     """The criteria that a fit's coefficients maximise."""
     steps = schedule(data.layout, data.is_panel, fit.tuning.rounds)
     requests = requests_of(fit.tuning, data)
     for step in steps[-len(data.layout.block_indices) :]:
-        known = (
-            fit.coef if fit.tuning.rounds == 1 else known_before(step, fit.first_round, fit.coef)
+        yield (
+            step,
+            prepare(data, fit._settings, requests, step, around_step(fit, step)[0], plan).score,
         )
-        yield step, prepare(data, fit._settings, requests, step, known, plan).score
 
 
 def bundle_scores(fit: Fit, data: Sequence[Data], plan: Plan) -> list[RankScore]:
     """The first round's criterion for each bundle, each on its own version of the data."""
-    layout, requests = fit.layout, requests_of(fit.tuning, data[0])
+    # An adjustment would bring the matched variables' effects into W's.
+    layout, requests = (
+        fit.layout,
+        requests_of(dataclasses.replace(fit.tuning, adjust=False), data[0]),
+    )
     steps = schedule(layout, data[0].is_panel, fit.tuning.rounds)[layout.n_good_blocks :]
     return [
         prepare(own, fit._settings, requests, step, fit.coef, plan).score

@@ -20,7 +20,7 @@ def run(
     plan: Plan,
     progress: bool,
 ) -> Fit:
-    data, settings = on_every_device((data, settings), plan)
+    data, settings = on_every_device((settings.view(data), settings), plan)
     with reporting_passes(settings.method, progress and plan.stepped):
         fit = solve(data, settings, plan)
     if is_traced(fit):

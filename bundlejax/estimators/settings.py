@@ -1,5 +1,6 @@
 """The keywords that all estimators share, checked and kept for the bootstrap."""
 
+import dataclasses
 import numbers
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +13,7 @@ from .._keys import as_key, key_data
 from .._pytree import is_traced, pytree, static
 from ..criteria.sampled import PairSample
 from ..criteria.tuning import Tuning, as_tuning
-from ..data.container import Data
+from ..data.container import Data, size_free, with_tails
 from ..data.layout import Layout
 from ..data.model import Model
 from ..likelihood.parameters import Sieve
@@ -46,6 +47,14 @@ class Settings:
     @property
     def search(self) -> Search:
         return Search(self.optimizer, newton=self.edition > 1)
+
+    def view(self, data: Data) -> Data:
+        """The data as these settings compute with them."""
+        data = size_free(data)
+        is_literal = self.edition == 1 or (
+            self.first_stage is not None and self.tuning.rule == "paper"
+        )
+        return with_tails(data, in_scales=self.edition == 1) if is_literal else data
 
     @property
     def sample(self) -> PairSample | None:
@@ -91,11 +100,11 @@ def make_settings(
     first_stage: Any = None,
     pairs: int | None = None,
 ) -> Settings:
-    model = model or Model(data.layout)
+    model, tuning = model or Model(data.layout), as_tuning(tuning, data.is_panel)
     return Settings(
         bounds=_checked_bounds(bounds, len(model.names), data.high.dtype),
         key_data=np.zeros(2, np.uint32) if key is None else key_data(key),  # type: ignore[arg-type]
-        tuning=as_tuning(tuning, data.is_panel),
+        tuning=tuning if current_edition() > 1 else dataclasses.replace(tuning, adjust=False),
         first_stage=first_stage,
         method=method,
         model=model,

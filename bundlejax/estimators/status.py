@@ -27,6 +27,7 @@ class Status(enum.IntFlag):
     SEPARATION = 256  # a coefficient or a constant could be infinite
     WEAK_SCALE = 512  # a normalised coefficient is too close to zero to divide by
     CONFOUNDED = 1024  # correlated tastes cannot be told from an interaction
+    BIASED = 2048  # loose matching leaves a bias that is large beside the standard error
 
 
 class Flagged(Protocol):
@@ -101,6 +102,12 @@ def message(fit: Flagged, flag: Status) -> str:
             "The data cannot tell correlated tastes from an interaction, so the split between them "
             "rests on the model's form. That takes regressors which shift one good strongly and "
             "not the other: add such regressors, or more data."
+        )
+    if flag is Status.BIASED:
+        return (
+            "The regressors move with what is matched, and a narrower bandwidth moves the estimate "
+            "by more than noise. So it is biased, and its intervals may miss. Narrow the bandwidth "
+            'with tuning=, as plot("bandwidth") suggests, or use method="sieve".'
         )
     if flag is Status.ESCAPED:
         return (

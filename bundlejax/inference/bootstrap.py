@@ -13,7 +13,7 @@ from .._errors import warn
 from .._keys import key_data
 from .._numerics import ceil_to
 from .._pytree import is_eager, pytree, static
-from ..data.container import Data, size_free
+from ..data.container import Data
 from ..estimators.fit import Fit, require_same_data
 from ..estimators.interface import Job, Replicates, count_clusters
 from ..estimators.table import estimator_of
@@ -135,7 +135,7 @@ def resume_bootstrap(
 ) -> Draws:
     """`bootstrap`, going on from the replicates in `saved` and adding each batch to it."""
     check_inputs(fit, data, replicates)
-    data, estimator = size_free(data), estimator_of(fit)
+    data, estimator = fit._settings.view(data), estimator_of(fit)
     eager, words = is_eager((key, fit, data)), key_data(key)
     for kind in _refits_to_try(fit, data, saved.refit(refit) if saved else refit):
         work = estimator.workload(fit, data, kind, memory, mesh)

@@ -17,7 +17,7 @@ from ..criteria.cells import max_rank_pairs
 from ..criteria.rank import RankScore
 from ..criteria.sizes import rank_plan, stepped_if_long
 from ..criteria.unit_scores import unit_scores
-from ..data.container import Data, deviations, size_free
+from ..data.container import Data, deviations
 from ..data.resampling import unit_counts
 from ..estimators.fit import Fit
 from ..estimators.rank_steps import bundle_scores
@@ -80,7 +80,7 @@ def interaction_test(
     check_inputs(fit, data, replicates)
     if rule not in RULES:
         raise ValueError(f"rule must be one of {RULES}, not {rule!r}.")
-    data = size_free(data)
+    data = fit._settings.view(data)
     plan = plan_test(data, memory, mesh)
     plan = stepped_if_long(plan, max_rank_pairs(data), is_swept=False, inputs=(key, fit, data))
     words, fit, data = on_every_device((key_data(key), fit, data), plan)

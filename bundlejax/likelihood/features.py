@@ -27,7 +27,7 @@ def find_scaling(data: Data, model: Model) -> Scaling:
     used = data.weight != 0
     spots = (np.arange(_SAMPLE) * _GOLDEN % 1).astype(data.high.dtype)
     rows = (spots * used.sum().astype(spots.dtype)).astype(jnp.int32)
-    sample = take(data.high, rows)
+    sample = data.moments.tails.clipped(jnp, take(data.high, rows))
     ordered = jnp.sort(sample, 0)
     least = jnp.where(used[:, None], data.high, jnp.inf).min(0)
     most = jnp.where(used[:, None], data.high, -jnp.inf).max(0)

@@ -14,7 +14,7 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Co
     settings = header["settings"]
     layout = settings["layout"]
     layout |= {"good_names": [layout.pop("x_names")] * len(layout["goods"]), "shared": True}
-    settings |= {"bare_bundles": [], "pairs": None, "edition": 1}
+    settings |= {"bare_bundles": [], "pairs": None, "edition": 1, "adjust": False}
     if isinstance(settings["first_stage"], dict) and settings["first_stage"]["type"] == "MLP":
         settings["first_stage"]["polish"] = 0
     header["refit"] = "global"

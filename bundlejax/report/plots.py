@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import BundleWarning, DataError
-from ..data.container import Data, size_free
+from ..data.container import Data
 from ..estimators.fit import require_same_data
 from ..estimators.table import estimator_of
 from ..inference.intervals import deviations
@@ -120,7 +120,9 @@ def _draw_profiles(
         for at in panels
     }
     estimator = estimator_of(results.fit)
-    profiles = estimator.profiles(results.fit, size_free(data), grids, results._memory)
+    profiles = estimator.profiles(
+        results.fit, results.fit._settings.view(data), grids, results._memory
+    )
     for at, values in profiles.items():
         panels[at].plot(grids[at], np.asarray(values), color=LINE, linewidth=1.2)
         panels[at].set_ylabel(estimator.criterion_name)
