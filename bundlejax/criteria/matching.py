@@ -18,6 +18,8 @@ from .tuning import StepTuning, is_continuous
 
 # Bandwidths between neighbouring cells: the kernel is exactly zero there, and the product exact.
 _CELL_DISTANCE = 64
+# Log odds past which the adjustment within matches stops, so that its factors stay in range.
+_SURE = 16.0
 
 
 def rank_score(
@@ -30,7 +32,7 @@ def rank_score(
 ) -> RankScore:
     """A step's criterion, given estimates `coef` and a resample's `multiplier` for each unit."""
     dtype, values = data.high.dtype, deviations(data)
-    shift = matmul(tuning.adjustment, values.T).ravel()
+    log_odds = jnp.clip(matmul(tuning.adjustment, values.T), -_SURE, _SURE)
     values = jnp.hstack([values, matmul(values, Model(data.layout).loadings(coef))])
     continuous, spread = is_continuous(data), jnp.pad(tuning.spread, (0, 1), constant_values=1)
     widths = tuning.bandwidth * spread
@@ -45,13 +47,13 @@ def rank_score(
     unit = jnp.exp(heights.max()) * data.moments.mean_weight ** (1 if data.is_panel else 2)
 
     bought = data.choice[None] & step.masks[:, None] == step.masks[:, None]
-    high, low = (_in_slots(part, step.own) for part in (data.high, data.low))
+    adjusted = jnp.exp(jnp.where(bought, -log_odds, log_odds) / 2)
     rows = RankRows(
-        regressors=Regressors(high, (low[0] + shift, *low[1:])),
+        regressors=Regressors(_in_slots(data.high, step.own), _in_slots(data.low, step.own)),
         matched=_in_slots(*_with_cells(data, scaled, step.in_kernel)),
         outcome=bought.astype(dtype).ravel(),
-        weight_as_first=as_first.ravel(),
-        weight_as_second=as_second.ravel(),
+        weight_as_first=(as_first * adjusted).ravel(),
+        weight_as_second=(as_second * adjusted).ravel(),
     )
     # A random sample of the pairs stays the same in every resample.
     counted = weight if tuning.sample is None else data.weight[None]

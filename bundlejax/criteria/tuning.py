@@ -13,7 +13,7 @@ from .._pytree import is_traced, pytree, static
 from ..data.container import Data
 from ..data.model import Model
 from ..data.moments import Scatter
-from .adjustment import adjustment
+from .adjustment import adjusted_share, adjustment
 from .kernels import ORDERS
 from .sampled import PairSample
 from .steps import Step, n_variables, schedule
@@ -21,6 +21,8 @@ from .steps import Step, n_variables, schedule
 # Constants of the "auto" rule, chosen by simulation; docs/replication.md has the method.
 _CROSS_SECTION_WIDTH, _PANEL_WIDTH = 3.3, 5.5
 _NARROWING = 2.0
+# The part of that narrowing which an adjustment within matches makes needless.
+_RELIEF = 0.4
 _EPSILON, _LEAST_N_EPSILON = 0.5, 1.5
 
 
@@ -136,14 +138,18 @@ def step_tuning(data: Data, requests: Requests, step: Step, coef: Array) -> Step
     loadings = jnp.hstack([jnp.eye(len(loadings), dtype=coef.dtype), loadings])
     covariance = _covariance(data, loadings[:, :-1], requests.paper)
     paper = _paper_rule(data, step)
-    auto = _auto_rule(data, matched, order, _dependence(data, step, covariance))
+    variables = (data, step, loadings, is_continuous(data))
+    share = jnp.where(requests.adjust & (step.size > 1), adjusted_share(*variables), 0)
+    dependence = _dependence(data, step, covariance) * (1 - _RELIEF * share)
+    auto = _auto_rule(data, matched, order, dependence)
     bandwidth, epsilon = (jnp.where(requests.paper, *two) for two in zip(paper, auto, strict=True))
+    bandwidth = _unless_given(take(requests.bandwidth, step.number), bandwidth)
     return StepTuning(
         order,
-        _unless_given(take(requests.bandwidth, step.number), bandwidth),
+        bandwidth,
         _unless_given(take(requests.spread, step.number), _spreads(data, covariance)),
         _unless_given(requests.epsilon, epsilon),
-        jnp.where(requests.adjust, adjustment(data, step, loadings, is_continuous(data)), 0),
+        jnp.where(share > 0, share * adjustment(*variables), 0),
         requests.sample,
     )
 

@@ -11,6 +11,7 @@ from .._errors import DataError
 from .._pytree import is_traced
 from .assemble import Discrete, Rows, assemble, count_panel_pairs
 from .checks import check_constant_within, check_goods, check_rows, check_weights, sorted_bundles
+from .codes import warn_of_codes
 from .container import Data
 from .layout import Bundle, Layout
 
@@ -109,6 +110,8 @@ def from_arrays(
     if not traced:
         check_rows(rows, layout, is_panel=is_panel)
         used = rows.weight != 0
+        for column, values in enumerate(rows.values.T):
+            warn_of_codes(f"The regressor {layout.column_label(column)!r}", values[used])
         if is_panel:
             check_constant_within(rows.weight[used], agent[used], "weights")
         # Mostly empty grids are packed. Fuller ones keep their shape, and so their compiled code.
@@ -154,6 +157,10 @@ def _regressors(xp: Any, array: Any, name: str, lead: tuple[int, ...]) -> Any:
 
 
 def _by_good(xp: Any, x: Any, lead: tuple[int, ...], n_goods: int) -> list[Any]:
+    if x is None:
+        raise DataError(
+            "x is None. Give each good at least one regressor of its own, such as its price."
+        )
     if not isinstance(x, Mapping):
         return list(xp.moveaxis(_regressors(xp, x, "x", (*lead, n_goods)), -2, 0))
     if set(x) != set(range(n_goods)):

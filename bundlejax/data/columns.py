@@ -41,7 +41,7 @@ class Frame:
                     "Read a file first, or use from_arrays."
                 ) from error
             frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame.clone()
-        self._frame = frame
+        self._frame, self._added = frame, dict[str, pd.Series]()
         self.names = [normalised(name) for name in frame.columns]
         self.n_rows = len(frame)
         if 0 < len(self.names) < least_columns:
@@ -59,7 +59,18 @@ class Frame:
             state, _frame=frame if isinstance(frame, pd.DataFrame) else nw.from_native(frame)
         )
 
-    def require(self, name: str, role: str) -> str:
+    def require(self, name: Any, role: str) -> str:
+        if not is_name(name):
+            is_listed = isinstance(name, list | tuple) and all(isinstance(n, str) for n in name)
+            remedy = (
+                f"Combine them first, as in df['key'] = df.groupby({list(name)}).ngroup()."
+                if is_listed
+                else "Put the values in the frame, and give their column's name."
+            )
+            raise DataError(
+                f"{role} must be the name of one column, and it is of type "
+                f"{type(name).__name__}. {remedy}"
+            )
         name = normalised(name)
         if name not in self.names:
             hint = suggestion(name, self.names) or f" Its columns are {self.names[:20]}."
@@ -71,17 +82,43 @@ class Frame:
         if self.names.count(name) > 1:
             raise DataError(f"The frame has several columns named {name!r}. Rename or drop one.")
         place = self.names.index(name)
-        if isinstance(self._frame, pd.DataFrame):
+        if name in self._added:
+            series = self._added[name]
+        elif isinstance(self._frame, pd.DataFrame):
             series = self._frame.iloc[:, place].reset_index(drop=True)
         else:
             series = _from_narwhals(self._frame[:, place])
         if isinstance(series.dtype, pd.CategoricalDtype):
-            blank = [c for c in series.cat.categories if isinstance(c, str) and not c.strip()]
-            return series.cat.remove_categories(blank).rename(name)
+            tidied = list(map(_tidied, series.cat.categories))
+            levels = pd.Index(list(dict.fromkeys(level for level in tidied if level is not None)))
+            codes = np.append(levels.get_indexer(tidied), -1)[series.cat.codes]
+            return pd.Series(
+                pd.Categorical.from_codes(codes, levels, series.cat.ordered), name=name
+            )
         if pd.api.types.is_numeric_dtype(series) or pd.api.types.is_datetime64_any_dtype(series):
             return series.rename(name)
-        plain = [(value.strip() or None) if isinstance(value, str) else value for value in series]
-        return pd.Series(plain, dtype=object, name=name)
+        return pd.Series(list(map(_tidied, series)), dtype=object, name=name)
+
+    def add(self, name: str, values: Any) -> None:
+        """Take a caller's array as a further column."""
+        index = getattr(values, "index", None)
+        if np.ndim(values) != 1 or not (
+            index is None or self.index is None or index.equals(self.index)
+        ):
+            raise DataError(
+                f"A formula uses {name!r}, which is not a column of the frame and may not line up "
+                "with its rows. Put the values in the frame, and use that column's name."
+            )
+        self._added[name] = pd.Series(values).reset_index(drop=True)
+        self.names.append(name)
+
+
+def is_name(name: Any) -> bool:
+    return isinstance(name, str | numbers.Integral) and not isinstance(name, bool)
+
+
+def _tidied(value: Any) -> Any:
+    return (normalised(value) or None) if isinstance(value, str) else value
 
 
 def normalised(name: Any) -> str:
@@ -137,7 +174,7 @@ def regressor(column: pd.Series, *, as_category: bool) -> pd.Series:
     is_text = np.array([isinstance(value, str) for value in values])
     is_number = np.array([isinstance(value, _NUMBER_TYPES) for value in values])
     if as_category and (is_categorical or is_text.all() or not (is_text | is_number).any()):
-        return _levels(column)
+        return levels_of(column)
     if is_number.all():
         if is_categorical and not set(values) <= {0, 1}:
             raise DataError(
@@ -169,7 +206,22 @@ def regressor(column: pd.Series, *, as_category: bool) -> pd.Series:
             f"{_offender(column, codes >= 0)}, one of {len(values)} different texts. Convert it "
             f"to numbers, or write C({column.name}) if these are categories."
         )
-    return _levels(column)
+    return levels_of(column)
+
+
+def own_values(column: pd.Series) -> pd.Series:
+    """The column as it is, in NumPy's widest type of its kind."""
+    kinds = pd.api.types
+    column = (
+        column.infer_objects()
+        if column.dtype == object and not isinstance(column.iloc[0], str)
+        else column
+    )
+    for is_kind, kind in ((kinds.is_bool_dtype, bool), (kinds.is_integer_dtype, np.int64)):
+        if is_kind(column):
+            return column.astype(kind)
+    is_decimal = isinstance(column.iloc[0], decimal.Decimal)
+    return _finite(column, False) if kinds.is_float_dtype(column) or is_decimal else column
 
 
 def as_levels(column: pd.Series, levels: pd.Index) -> pd.Series:
@@ -194,7 +246,7 @@ def _finite(column: pd.Series, keep_whole: bool) -> pd.Series:
     return floats.astype(np.int64) if whole else floats
 
 
-def _levels(column: pd.Series) -> pd.Series:
+def levels_of(column: pd.Series) -> pd.Series:
     """A categorical's own order stands, and text is sorted. The first level is the reference."""
     levels = column.astype("category").cat.remove_unused_categories()
     spelling: dict[str, Any] = {}

@@ -1,5 +1,6 @@
 """Data from a frame and formulas."""
 
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -30,7 +31,8 @@ def from_frame(
     In a wide frame, a name such as `price` in `y` or `x` stands for `price1`, `price_1` or
     `price.1`, one column for each of `goods`. The goods are stacked before `x` is applied, so
     they share levels and transforms. Formulas get no intercept, since none is identified. The
-    first term of `x` and of `w` has its coefficient normalised, and must be continuous.
+    first term of `x` and of `w` has its coefficient normalised, and must be continuous. A
+    formula may use the caller's own functions and constants.
 
     Args:
         df: The frame. Only the columns that the model uses are read.
@@ -68,4 +70,6 @@ def from_frame(
     if missing not in ("raise", "drop"):
         raise ValueError(f'missing must be "raise" or "drop", not {missing!r}.')
     keys = Keys(id=id, time=time, cluster=cluster, weights=weights, good=good)
-    return read_frame(df, goods, y, x, w, s, keys, discrete, drop=missing == "drop")
+    outer = sys._getframe(1)
+    caller = {**outer.f_globals, **outer.f_locals}
+    return read_frame(df, goods, y, x, w, s, keys, discrete, missing == "drop", caller)

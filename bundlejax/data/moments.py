@@ -28,6 +28,7 @@ class Moments(NamedTuple):
     literal: Scatter  # with the tails
     tails: Tails  # of the regressors' levels
     responses: Array  # (columns, indices) correlations of those regressors with each purchase
+    noise: Array  # (indices,) a purchase's variance, within agents in a panel, over its `size`
     contradictions: Array  # (2, columns, indices) see `find_contradictions`
     mean_weight: Array  # () of the used rows, before they were scaled to a mean of 1
     n_agents: Array  # () that are used
@@ -89,18 +90,15 @@ def find_moments(
     def mean_products(one: Any, other: Any) -> Any:
         return (np.matmul if xp is np else matmul)((share * one).T, other) / mass
 
-    def scatter(around: Any, extent: Any) -> tuple[Scatter, Any]:
+    def scatter(around: Any, extent: Any) -> Scatter:
         products = mean_products(around, around)
         root = xp.sqrt(xp.diag(products))
         safe = xp.where(root > 0, root, 1)
         size = extent * root * xp.sqrt(count / xp.maximum(count - 1, 1))
-        return Scatter(
-            size, products / xp.outer(safe, safe), (trend * around).sum(0) / mass / safe
-        ), safe
+        return Scatter(size, products / xp.outer(safe, safe), (trend * around).sum(0) / mass / safe)
 
     around, extent = centred(values)
-    tamed = scatter(around, extent)
-    literal = tamed[0]
+    tamed = literal = scatter(around, extent)
     changes = tails if history_start is None else find_tails(xp, around, used, centred=True)
     if xp is not np or np.isfinite(changes.limit).any():
         around, extent = (
@@ -111,19 +109,19 @@ def find_moments(
         tamed = scatter(around, extent)
     outcomes = centred(bought.astype(real))[0]
     noise = xp.sqrt(xp.diag(mean_products(outcomes, outcomes)))
-    responses = mean_products(outcomes, around).T / xp.outer(
-        tamed[1], xp.where(noise > 0, noise, 1)
-    )
+    sizes = xp.outer(tamed.size / xp.where(extent > 0, extent, 1), noise)
+    responses = mean_products(outcomes, around).T / xp.where(sizes > 0, sizes, 1)
     del around
 
     table = xp.hstack([values, xp.stack([weight, choice.astype(real)], 1)]).astype(np.float32)
     odd = 2 * np.arange(table.shape[1], dtype=np.uint32)[None] + 1
     marks = (scramble(table.view(np.uint32)) * odd).sum(1, dtype=np.uint32)
     return Moments(
-        *tamed[0],
+        *tamed,
         literal=literal,
         tails=tails,
         responses=responses,
+        noise=noise / (1 if history_start is None else 2),
         contradictions=find_contradictions(xp, layout, values, bought, used, history_start),
         mean_weight=mean_weight,
         n_agents=n_agents,

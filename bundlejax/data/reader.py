@@ -1,5 +1,6 @@
 """The work behind `from_frame`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,22 +9,36 @@ import pandas as pd
 from .._errors import DataError, warn
 from .assemble import Discrete, Rows, assemble, count_panel_pairs
 from .checks import check_constant_within, check_enough_rows, check_rows, check_weights
+from .codes import warn_of_codes
 from .columns import Frame, labels, outcomes, regressor
 from .container import Data
 from .frame_source import FrameSource
+from .periods import period_codes
 from .specification import Keys, specify
 
 
 def read_frame(
-    df: Any, goods: Any, y: Any, x: Any, w: Any, s: Any, keys: Keys, discrete: Discrete, drop: bool
+    df: Any,
+    goods: Any,
+    y: Any,
+    x: Any,
+    w: Any,
+    s: Any,
+    keys: Keys,
+    discrete: Discrete,
+    drop: bool,
+    caller: Mapping[str, Any],
 ) -> Data:
     frame = Frame(df)
     check_enough_rows(frame.n_rows)
-    spec = specify(frame, goods, y, x, w, s, keys, drop)
+    spec = specify(frame, goods, y, x, w, s, keys, drop, caller)
     keys = spec.keys
     found = spec.read(frame, spec.outcomes + spec.regressor_fields + spec.key_fields)
     count = int(found.complete.sum())
     check_enough_rows(count)
+    for field in dict.fromkeys(spec.regressor_fields):
+        if pd.api.types.is_numeric_dtype(column := found.values[field]):
+            warn_of_codes(f"The column {field.name!r}", column.to_numpy(float))
     blocks = [part.fit(found.values) for part in spec.parts]
     layout = spec.layout()
     shared = {field.name: found.values[field] for field in spec.key_fields}
@@ -62,7 +77,7 @@ def read_frame(
 def _agents_and_periods(
     shared: dict[str, pd.Series], keys: Keys, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    period = np.zeros(count, int) if keys.time is None else labels(shared[keys.time])[0]
+    period = np.zeros(count, int) if keys.time is None else period_codes(shared[keys.time])
     if keys.id is None:
         return np.arange(count), period
     agent = labels(shared[keys.id])[0]

@@ -1,7 +1,8 @@
 """Which columns of a frame a model reads, and the formulas that turn them into regressors."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+import re
+from collections.abc import Callable, Iterable, Mapping, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -146,13 +147,36 @@ class Specification:
 
 
 def specify(
-    frame: Frame, goods: Any, y: Any, x: Any, w: Any, s: Any, keys: Keys, drop: bool
+    frame: Frame,
+    goods: Any,
+    y: Any,
+    x: Any,
+    w: Any,
+    s: Any,
+    keys: Keys,
+    drop: bool,
+    caller: Mapping[str, Any],
 ) -> Specification:
-    """Read the arguments of `from_frame`."""
+    """Read the arguments of `from_frame`, whose `caller` has these variables."""
     roles = keys._asdict().items()
     keys = Keys(*(None if name is None else frame.require(name, role) for role, name in roles))
     goods = _goods(frame, goods, keys)
     known = frame.names + ([] if keys.good else stems(frame, goods))
+
+    def formula_of(text: Any, role: str) -> Formula:
+        # A caller's array with a value for each row is a column, so that rows are dropped alike.
+        for name in (
+            re.findall(r"(?<![\w.'\"])[^\W\d]\w*(?![\w('\"])", text)
+            if isinstance(text, str)
+            else ()
+        ):
+            is_array = (
+                getattr(caller.get(name), "shape", None) and len(caller[name]) == frame.n_rows
+            )
+            if is_array and not any(name in re.findall(r"\w+", column) for column in known):
+                frame.add(name, caller[name])
+                known.append(name)
+        return Formula(text, role, known, caller)
 
     def per_good(name: str, role: str, among: tuple[str, ...]) -> list[Field]:
         if keys.good is None:
@@ -160,15 +184,24 @@ def specify(
         return [Field(frame.require(name, role), goods.index(good)) for good in among]
 
     def of_goods(text: Any, among: tuple[str, ...]) -> Part:
-        formula = Formula(text, "x", known)
+        formula = formula_of(text, "x")
         return Part(formula, {name: per_good(name, "x", among) for name in formula.variables})
 
     def of_occasions(text: Any, role: str) -> Part:
-        formula = Formula(text, role, known)
+        formula = formula_of(text, role)
         return Part(formula, {v: [Field(frame.require(v, role))] for v in formula.variables})
 
     if isinstance(y, str):
         outcomes = per_good(y, "y", goods)
+    elif (
+        not isinstance(y, Iterable)
+        or getattr(y, "dtype", np.dtype(object)).kind in "biuf"
+        or np.ndim(y) > 1
+    ):
+        raise DataError(
+            f"y must be a name, or a list of one column name for each good, and it is of type "
+            f"{type(y).__name__}. Put the outcomes in the frame, or use from_arrays."
+        )
     else:
         outcomes = [
             Field(frame.require(n, "y"), at if keys.good else None) for at, n in enumerate(y)
@@ -178,6 +211,11 @@ def specify(
             f"y lists {len(outcomes)} columns for {len(goods)} goods. Give one for each."
         )
     shared, bundles = not isinstance(x, Mapping), _bundles(w, goods)
+    if _is_empty(x):
+        raise DataError(
+            "x is empty, and the model needs a regressor that is specific to each good, such as "
+            'its price: pass x="price". Variables of the agent alone belong in s.'
+        )
     if shared:
         parts = [of_goods(x, goods)]
     else:
@@ -188,7 +226,7 @@ def specify(
 
 
 def _is_empty(terms: Any) -> bool:
-    return terms is None or len(terms) == 0
+    return terms is None or (isinstance(terms, Sized) and len(terms) == 0)
 
 
 def _goods(frame: Frame, goods: Any, keys: Keys) -> tuple[str, ...]:
@@ -231,7 +269,8 @@ def _bundles(w: Any, goods: tuple[str, ...]) -> dict[Bundle, Any]:
         return {}
     if isinstance(w, Mapping):
         named = (
-            (tuple(map(good_label, k)) if isinstance(k, tuple) else k, v) for k, v in w.items()
+            (tuple(map(good_label, k)) if isinstance(k, tuple) else k, None if _is_empty(v) else v)
+            for k, v in w.items()
         )
         return sorted_bundles(named, goods)
     if len(goods) > 2:

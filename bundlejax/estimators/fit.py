@@ -1,6 +1,7 @@
 """What an estimator returns."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -120,6 +121,16 @@ class Fit:
         listed = ", ".join(f"{name}={value:.4g}" for name, value in values)
         status = Status(int(self.status)).name or 0
         return f"Fit({self.method}, {listed}, status={status}, certified={bool(self.certified)})"
+
+
+def as_fit(given: Any) -> Fit:
+    """A fit, or the one in `Results`."""
+    fit = getattr(given, "fit", given)
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            f"Expected a Fit or Results, and got {type(given).__name__}. Run an estimator first."
+        )
+    return fit
 
 
 def require_same_data(fit: Fit, data: Data) -> None:

@@ -35,7 +35,7 @@ from .fit import Fit
 from .rank_steps import Prepared, around_step, prepare
 
 # The smoothing under which H is measured, at 30,000 effective pairs. More pairs allow less.
-_CURVATURE_WIDTH, _USUAL_PAIRS = 0.3, 30_000
+_CURVATURE_WIDTH, _USUAL_PAIRS = 0.37, 30_000
 # The share of that under which an exact score's G is measured.
 _SLOPE_SHARE = 2 / 3
 # The smoothing that adds as much noise as an exact score has, over the size of its error. In one

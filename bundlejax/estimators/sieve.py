@@ -23,7 +23,7 @@ from ..likelihood.parameters import Sieve
 from ..likelihood.sums import Likelihood
 from ..likelihood.tastes import noise, pair_summaries
 from ..search.newton import Climb, solve_positive
-from .fit import Fit
+from .fit import Fit, as_fit
 from .run import run
 from .settings import Settings, Sign, make_settings
 from .status import Status, flags
@@ -91,6 +91,7 @@ def predict(fit: Fit, data: Data) -> Array:
     (1000, 4)
     """
     require_data(data)
+    fit = as_fit(fit)
     family, estimate = fitted_sieve(fit, "predict")
     require_same_regressors(fit, data)
     return data.as_given(_predictions(family, estimate, size_free(data)), jnp.nan)

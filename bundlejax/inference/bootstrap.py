@@ -14,7 +14,7 @@ from .._keys import key_data
 from .._numerics import ceil_to
 from .._pytree import is_eager, pytree, static
 from ..data.container import Data
-from ..estimators.fit import Fit, require_same_data
+from ..estimators.fit import Fit, as_fit, require_same_data
 from ..estimators.interface import Job, Replicates, count_clusters
 from ..estimators.table import estimator_of
 from ..execution.devices import on_every_device, on_this_host
@@ -90,7 +90,7 @@ def bootstrap(
 
     Args:
         key: A JAX random key.
-        fit: From any estimator.
+        fit: From any estimator, or `Results`.
         data: The data that were fitted.
         replicates: How many resamples.
         refit: "global" repeats the whole search in each replicate, "local" searches near the
@@ -108,7 +108,7 @@ def bootstrap(
     """
     return resume_bootstrap(
         key,
-        fit,
+        as_fit(fit),
         data,
         replicates,
         None,

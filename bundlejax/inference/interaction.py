@@ -19,7 +19,7 @@ from ..criteria.sizes import rank_plan, stepped_if_long
 from ..criteria.unit_scores import unit_scores
 from ..data.container import Data, deviations
 from ..data.resampling import unit_counts
-from ..estimators.fit import Fit
+from ..estimators.fit import Fit, as_fit
 from ..estimators.rank_steps import bundle_scores
 from ..execution.devices import on_every_device, on_this_host
 from ..execution.passes import Tile, total
@@ -77,6 +77,7 @@ def interaction_test(
     >>> bool(interaction_test(jax.random.key(1), bj.mrc(data), data, 99).pvalue < 0.05)
     True
     """
+    fit = as_fit(fit)
     check_inputs(fit, data, replicates)
     if rule not in RULES:
         raise ValueError(f"rule must be one of {RULES}, not {rule!r}.")

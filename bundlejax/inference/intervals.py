@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._errors import DataError
 from .._pytree import is_traced
 from .bootstrap import Draws
 
@@ -19,7 +20,7 @@ _SHARE_POWER = 0.25
 
 
 def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> Array:
-    """Intervals `(n, 2)` for the coefficients.
+    """Intervals `(n, 2)` for the coefficients, from `Draws` or from the `Results` that hold them.
 
     With D a replicate's deviation from the estimate, times `draws.scale`:
 
@@ -32,6 +33,7 @@ def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> 
     A normalised coefficient's interval holds the signs that the replicates support.
     """
     check_interval(level, interval)
+    draws = _as_draws(draws)
     xp, draws = _on_host_if_concrete(draws)
     moves = deviations(draws, calibrated=False)
     ends = offsets(xp, moves, standard_errors(draws), level, interval)
@@ -40,6 +42,19 @@ def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> 
     signs = xp.stack([xp.where(opposed, end, draws.estimate) for end in (-1, 1)])
     normalised = np.broadcast_to(draws.normalised, ends.shape) & ~xp.isnan(ends)
     return jax.device_put(xp.moveaxis(xp.where(normalised, signs, ends), 0, -1))
+
+
+def _as_draws(given: Any) -> Draws:
+    draws = getattr(given, "draws", given)
+    if draws is None:
+        raise DataError(
+            "These results have no draws. Estimate with replicates above 0, or see their notes."
+        )
+    if not isinstance(draws, Draws):
+        raise TypeError(
+            f"Expected Draws or Results, and got {type(given).__name__}. Run bootstrap first."
+        )
+    return draws
 
 
 def offsets(xp: Any, moves: Any, error: Any, level: float, interval: str) -> Any:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import re
 from typing import TYPE_CHECKING, Any
 
 from .._errors import DataError
@@ -250,6 +251,17 @@ class Results(Record):
             "replicates": "Replicates",
             "bundle_p": "No effect of W (p)",
         }
+
+    @property
+    def __maketables_var_labels__(self) -> dict[str, str]:
+        """It escapes nothing itself, and looks up a name's parts as well as the whole."""
+        names = [
+            self.__maketables_depvar__,
+            *(p for n in self.fit.names for p in (n, *n.split(":"))),
+        ]
+        parts = [p for name in names for p in re.split(r"\[(?:T\.)?|\]", name)]
+        parts += [inner for part in parts for inner in re.findall(r"C\((.+?)[,)]", part)]
+        return {name: tables.escape_latex(name) for name in names + parts}
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:

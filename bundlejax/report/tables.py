@@ -119,9 +119,12 @@ def markdown(rows: Cells, notes: list[str]) -> str:
     return "\n".join([lines[0], rule, *lines[1:], *(f"\nNote: {escape(note)}" for note in notes)])
 
 
+def escape_latex(text: str) -> str:
+    return "".join(_LATEX.get(sign, sign) for sign in " ".join(text.split()))
+
+
 def latex(rows: Cells, notes: list[str]) -> str:
-    def escape(cell: str) -> str:
-        return "".join(_LATEX.get(sign, sign) for sign in " ".join(cell.split()))
+    escape = escape_latex
 
     def line(row: list[str]) -> str:
         figures = [re.sub(r"(?<!e)-(?=\d)", "$-$", escape(cell)) for cell in row[_TEXT_COLUMNS:]]

@@ -1,0 +1,70 @@
+"""Terms that a user wrote as arithmetic, and that a formula's algebra would drop in silence."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import formulaic
+from formulaic.parser.types import Token
+
+from .formula_text import FormulaText
+
+_FACTORS = (Token.Kind.NAME, Token.Kind.PYTHON)
+
+
+def terms_of(aliased: str) -> list[Any]:
+    """In the order written, without the intercept."""
+    return [term for term in formulaic.Formula(aliased, _ordering="none") if term.degree]  # type: ignore[union-attr]
+
+
+def lost_terms(formula: FormulaText) -> Iterator[str]:
+    """A message for each."""
+    texts = [text for _, text in formula.tokens]
+
+    def shown(parts: list[str]) -> str:
+        return formula.restored("".join(part.removeprefix("{").removesuffix("}") for part in parts))
+
+    for at, text in enumerate(texts):
+        if text.endswith("-") and formula.tokens[at][0] is Token.Kind.OPERATOR:
+            start, end = _group_start(texts, at), _operand_end(texts, at + 1, ("+", "-"))
+            before, operand = (
+                terms_of(" ".join(p) or "1") for p in (texts[start:at], texts[at + 1 : end])
+            )
+            if not set(operand) <= set(before):
+                term = shown(texts[at + 1 : end])
+                yield (
+                    f"-{term} adds nothing: in a formula a minus removes a term. Write + {term}, "
+                    f"since signs are estimated, or I(-{term}) for the negated values."
+                )
+        elif text in ("^", "**") and at:
+            start = _group_start(texts, at - 1) - 1 if texts[at - 1] == ")" else at - 1
+            if len(terms_of(" ".join(texts[start:at]))) == 1:
+                base, power = shown(texts[start:at]), texts[at + 1]
+                yield (
+                    f"{base}{text}{power} is just {base}: in a formula a power makes interactions. "
+                    f"Write I({base}**{power}) for the power of its values."
+                )
+        elif (
+            text in (":", "*")
+            and at
+            and formula.tokens[at - 1][0] in _FACTORS
+            and texts[at - 1] == texts[at + 1]
+        ):
+            base = shown(texts[at - 1 : at])
+            yield f"{base}{text}{base} is just {base}. Write I({base}**2) for its square."
+
+
+def _depths(texts: list[str]) -> Iterator[int]:
+    return itertools.accumulate((text == "(") - (text == ")") for text in texts)
+
+
+def _group_start(texts: list[str], at: int) -> int:
+    """The first place inside the parentheses that are open at `at`."""
+    back = (at - steps for steps, depth in enumerate(_depths(texts[:at][::-1])) if depth > 0)
+    return next(back, 0)
+
+
+def _operand_end(texts: list[str], start: int, stops: tuple[str, ...]) -> int:
+    both = enumerate(zip(texts[start:], _depths(texts[start:]), strict=True), start)
+    ends = (at for at, (text, depth) in both if depth < 0 or (depth == 0 and text[0] in stops))
+    return next(ends, len(texts))
