@@ -65,7 +65,7 @@ def bootstrap_sweep():
     @jax.jit
     def ours(slab, counts, score):
         weights = ReplicateWeights(data, step, prepared.tuning, score)
-        lanes = replicated.Lanes(slab, line, weights, (counts,), 0.0)
+        lanes = replicated.Lanes(slab, line, weights, (counts,), 0.0, score.pairs.plan)
         return lanes.block_sums(replicated.pairs_per_step(score.pairs.plan, 64), (counts,))
 
     used = -(-int(slab.n_pairs) // slab.jump.shape[1])

@@ -15,7 +15,7 @@ import jax
 
 import bundlejax as bj
 
-from . import hot_loops, scaling, sieve_speed, versus_r
+from . import a100, hot_loops, scaling, sieve_speed, versus_r
 
 SECTIONS = {
     section.__name__: section
@@ -34,6 +34,7 @@ SECTIONS = {
         scaling.many_levels,
         sieve_speed.sieve_speed,
         sieve_speed.sieve_large,
+        a100.a100,
     )
 }
 

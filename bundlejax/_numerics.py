@@ -30,6 +30,36 @@ def add_at(table: Array, rows: Array, values: Array) -> Array:
     return table.at[rows].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def add_in_any_order(table: Array, rows: Array, values: Array) -> Array:
+    """`add_at` through integers, for `rows` of any shape and `values` `(*rows.shape, ...)`.
+
+    A GPU adds in no fixed order, and may add floats by a slow loop. Integer sums are quick and
+    exact. Two words of fixed point keep at least 36 bits of each column's summed sizes.
+    """
+    rows, values = rows.ravel(), values.reshape(rows.size, *table.shape[1:])
+    mass = jnp.abs(values).sum(0, keepdims=True)
+    unit = power_of_two_below(jnp.maximum(mass, jnp.finfo(mass.dtype).tiny ** 0.5)) / 2**29
+    # Most terms are often zero, and would queue at one address.
+    target = jnp.where((values != 0).reshape(len(rows), -1).any(1), rows, len(table))
+    sums, finer = jnp.zeros_like(table), 2.0 ** (30 - (len(rows) - 1).bit_length())
+    for _ in range(2 if values.dtype == jnp.float32 else 3):
+        whole = jnp.round(values / unit)
+        counts = (
+            jnp.zeros(table.shape, jnp.int32).at[target].add(whole.astype(jnp.int32), mode="drop")
+        )
+        sums, values, unit = (
+            sums + counts.astype(table.dtype) * unit,
+            values - whole * unit,
+            unit / finer,
+        )
+    return table + jnp.where(jnp.isfinite(mass), sums, jnp.nan)
+
+
+def pick(values: Array, places: Any) -> Array:
+    """`values[places]` for distinct, known places, whose derivative then needs no atomic sums."""
+    return values.at[np.asarray(places)].get(unique_indices=True)
+
+
 @jax.jit
 def sums_before(values: Array) -> Array:
     """Sums of all earlier entries along the last axis, `(..., n)` to `(..., n)`.
@@ -89,10 +119,14 @@ def power_of_two_below(value: Array) -> Array:
 
     Scaling by one is exact, and thresholds rounded to one ignore the order of summation.
     """
-    integer = jnp.int64 if value.dtype == jnp.float64 else jnp.int32
-    fraction_bits = jnp.finfo(value.dtype).nmant
-    bits = jax.lax.bitcast_convert_type(value, integer)
-    return jax.lax.bitcast_convert_type(bits >> fraction_bits << fraction_bits, value.dtype)
+    if value.dtype != jnp.float64:
+        bits = jax.lax.bitcast_convert_type(value, jnp.int32)
+        return jax.lax.bitcast_convert_type(bits >> 23 << 23, value.dtype)
+    # A TPU cannot read a double's bits, so this finds the exponent by halving its range.
+    power = jnp.where(value < 1, 2.0**-1022, jnp.ones_like(value))
+    for shift in 2 ** np.arange(9, -1, -1):
+        power = jnp.where(power * 2.0 ** int(shift) <= value, power * 2.0 ** int(shift), power)
+    return jnp.where(value > 0, jax.lax.stop_gradient(power), value)
 
 
 def square_root(variance: Array) -> Array:

@@ -13,6 +13,7 @@ from .._numerics import take
 from ..data.container import Data, size_free
 from ..data.model import Model, SEnters, model_of
 from ..data.probabilities import Probabilities
+from ..execution.devices import placed
 from ..execution.passes import Tile, differentiable_total
 from ..execution.plan import Memory, Plan
 from ..search.objective import value_on_tile
@@ -23,6 +24,7 @@ from .steps import known_before, schedule
 from .tuning import Tuning, as_tuning, requests_of, step_tuning
 
 
+@placed
 def goods_score(
     beta: ArrayLike,
     data: Data,
@@ -52,6 +54,7 @@ def goods_score(
     return _scores(coef, data, *_round(tuning, first_round, data), smoothing, blocks, plan)
 
 
+@placed
 def bundle_score(
     gamma: ArrayLike,
     data: Data,
@@ -84,6 +87,7 @@ def bundle_score(
     return _scores(coef, data, *_round(tuning, first_round, data), smoothing, blocks, plan)
 
 
+@placed
 def lad_loss(
     coef: ArrayLike,
     data: Data,

@@ -16,6 +16,8 @@ from .lad import max_lad_pairs
 _STEPPED_FROM = 10**9
 # A heuristic search passes over the pairs about this many times more often than a sweep.
 _SEARCH_PASSES = 20
+# A cautious guess, since a bar that comes too soon costs less than a run that looks hung.
+_ACCELERATOR_SPEED = 4
 
 
 def rank_plan(
@@ -78,5 +80,9 @@ def _plan(
 
 def stepped_if_long(plan: Plan, pairs: int, *, is_swept: bool, inputs: Any) -> Plan:
     """Step through a long job from Python, unless it is being traced."""
-    work = pairs * (1 if is_swept else _SEARCH_PASSES) // (100 if plan.accelerator else 1)
+    work = (
+        pairs
+        * (1 if is_swept else _SEARCH_PASSES)
+        // (_ACCELERATOR_SPEED if plan.accelerator else 1)
+    )
     return dataclasses.replace(plan, stepped=work >= _STEPPED_FROM and is_eager(inputs))

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import add_at, matmul, row_sums, scramble, take
+from .._numerics import matmul, row_sums, scramble, take
 from ..data.container import Data
 from ..execution.passes import Tile, accumulate, add
+from ..execution.plan import Plan
 from ..search.derivatives import index_slopes, stacked_slopes, unit_indices, unit_weights
 from .rank import RankScore
 
@@ -40,22 +41,26 @@ class _AddContrasts:
             change = score.value(terms, list(end[0])) - score.value(terms, list(end[1]))
             if self.within_agents:
                 return [change], jnp.zeros_like(state[1][0])
-            squares = _by_slots(change, first, second) if self.by_cluster else (change**2).sum()
+            squares = (
+                _by_slots(change, first, second, score.pairs.plan)
+                if self.by_cluster
+                else (change**2).sum()
+            )
             return [change.sum(1), change.sum(0)], squares
 
         sums, squares = jax.lax.map(one_contrast, ends)
         by_unit = state[0]
         for side, part in zip((first, second), sums, strict=False):
-            by_unit = add_at(by_unit, side.ravel(), part.T)
+            by_unit = score.pairs.plan.add_at(by_unit, side.ravel(), part.T)
         return by_unit, state[1] + squares
 
 
-def _by_slots(change: Array, first: Array, second: Array) -> Array:
+def _by_slots(change: Array, first: Array, second: Array, plan: Plan) -> Array:
     flipped = (scramble(first.astype(jnp.uint32)) ^ scramble(second.astype(jnp.uint32))) & 1
     signed = jnp.where(first == second, 0, jnp.where(flipped == 1, -change, change))
     one, other = first % _SLOTS, second % _SLOTS
     slot = jnp.minimum(one, other) * _SLOTS + jnp.maximum(one, other)
-    return add_at(jnp.zeros(_SLOTS**2, change.dtype), slot.ravel(), signed.ravel())
+    return plan.add_at(jnp.zeros(_SLOTS**2, change.dtype), slot.ravel(), signed.ravel())
 
 
 def unit_scores(score: RankScore, data: Data, ends: Array, *, by_cluster: bool) -> UnitScores:
@@ -84,11 +89,11 @@ def _add_gradients(
     (d,) = tile.computed(index_slopes(score, terms, unit_indices(score, terms, weights), width))
     each = stacked_slopes(score, terms)[0] * d.reshape(1, -1)
     if tile.corner is None:
-        by_unit = add_at(sums.by_unit, take(unit, tile.first), each.T)
+        by_unit = score.pairs.plan.add_at(sums.by_unit, take(unit, tile.first), each.T)
     else:
         grid, by_unit = each.reshape(-1, *d.shape), sums.by_unit
         for rows, part in zip(tile[:2], (grid, grid.swapaxes(1, 2)), strict=True):
-            by_unit = add_at(by_unit, take(unit, rows.ravel()), row_sums(part).T)
+            by_unit = score.pairs.plan.add_at(by_unit, take(unit, rows.ravel()), row_sums(part).T)
     return UnitGradients(
         by_unit,
         sums.outer + matmul(each, each.T),

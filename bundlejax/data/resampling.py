@@ -15,13 +15,13 @@ def unit_counts(key_data: Array, numbers: Array, data: Data) -> Array:
     Each replicate has its own key, so its draw does not depend on batches, devices or padding.
     """
     key, count = as_key(key_data), data.moments.n_units
-    drawn = (jnp.arange(data.n_agents, dtype=jnp.int32) < count).astype(data.high.dtype)
+    drawn = (jnp.arange(data.n_agents, dtype=jnp.int32) < count).astype(jnp.int32)
 
     def draw(number: Array) -> Array:
         bits = jax.random.bits(jax.random.fold_in(key, number), drawn.shape, jnp.uint32)
         # The remainder favours some units by a share count / 2^32, which no sample can show.
         picks = (bits % count.astype(jnp.uint32)).astype(jnp.int32)
-        return add_at(jnp.zeros_like(drawn), picks, drawn)
+        return add_at(jnp.zeros_like(drawn), picks, drawn).astype(data.high.dtype)
 
     return jax.vmap(draw)(numbers)
 

@@ -22,7 +22,7 @@ from .fit import Fit
 from .settings import Settings
 
 _OPTIONS: dict[str, Any] = {c.__name__: c for c in (Evolution, Smoothed, KernelRegression, MLP)}
-_TUNING_ARRAYS = ("order", "bandwidth", "epsilon", "spread")
+TUNING_ARRAYS = ("order", "bandwidth", "epsilon", "spread")
 # These names are the file format. A renamed field needs a new version and a migration.
 _FIT = (
     "coef",
@@ -98,7 +98,7 @@ def encode_settings(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
     if settings.sieve is not None:
         header["link"] = {name: getattr(settings.sieve.link, name) for name in _LINK}
         header["is_panel"] = settings.sieve.is_panel
-    arrays = {f"tuning.{name}": getattr(settings.tuning, name) for name in _TUNING_ARRAYS}
+    arrays = {f"tuning.{name}": getattr(settings.tuning, name) for name in TUNING_ARRAYS}
     arrays |= {"bounds": settings.bounds, "key": settings.key_data}
     if isinstance(settings.first_stage, Probabilities):
         arrays["probabilities"] = settings.first_stage.values
@@ -106,7 +106,7 @@ def encode_settings(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _decode_settings(header: dict[str, Any], arrays: dict[str, Any]) -> Settings:
-    tuning = {name: arrays.get(f"tuning.{name}") for name in _TUNING_ARRAYS}
+    tuning = {name: arrays.get(f"tuning.{name}") for name in TUNING_ARRAYS}
     first_stage = _decode_option(header["first_stage"])
     if first_stage == "Probabilities":
         first_stage = Probabilities(arrays["probabilities"])

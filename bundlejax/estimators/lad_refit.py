@@ -14,7 +14,7 @@ from ..criteria.lad import LadGain, lad_gain
 from ..criteria.pairs import minus, rows_of
 from ..criteria.tuning import default_smoothing
 from ..data.container import Data
-from ..execution.devices import over_devices, side_by_side
+from ..execution.devices import in_groups, over_devices, side_by_side
 from ..execution.passes import Tile
 from ..execution.plan import Plan
 from ..first_stage import warm
@@ -24,7 +24,7 @@ from ..search.objective import Terms
 from ..search.space import Optimum, Space, make_space
 from .fit import Fit
 from .lad import first_stage_key, predict_choices, solve, training_of
-from .nearby import Nearby, in_groups, survey, survey_key
+from .nearby import Nearby, survey, survey_key
 from .settings import Settings, coefficient_box
 
 _CANDIDATES, _STEPS = 64, 20

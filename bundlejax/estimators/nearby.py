@@ -84,15 +84,3 @@ def typical_reach(space: Space, nearby: Nearby, points: Array) -> Array:
     mean = distances(space, nearby.near, points, nearby.starts[0]).mean()
     reach = jnp.clip(jnp.nan_to_num(mean), nearby.near.reach / 16, _FURTHEST_REACH)
     return 2 ** (jnp.round(2 * jnp.log2(reach)) / 2)
-
-
-def in_groups(function: Callable, replicates: Any, lanes: int) -> Any:
-    """`function` of exactly `lanes` of the `replicates` at a time, along their first axis."""
-    count = len(jax.tree.leaves(replicates)[0])
-
-    def grouped(array: Array) -> Array:
-        padded = jnp.pad(array, [(0, -count % lanes)] + [(0, 0)] * (array.ndim - 1), mode="edge")
-        return padded.reshape(-1, lanes, *array.shape[1:])
-
-    results = jax.lax.map(function, jax.tree.map(grouped, replicates))
-    return jax.tree.map(lambda array: jax.lax.collapse(array, 0, 2)[:count], results)

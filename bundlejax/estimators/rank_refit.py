@@ -17,7 +17,7 @@ from ..criteria.reweighting import ReplicateWeights
 from ..criteria.steps import Step, schedule
 from ..criteria.tuning import requests_of
 from ..data.container import Data
-from ..execution.devices import over_devices, side_by_side
+from ..execution.devices import in_groups, over_devices, side_by_side
 from ..execution.plan import Plan
 from ..search.line import whole_space
 from ..search.local import search_nearby
@@ -25,7 +25,7 @@ from ..search.maximise import Search, is_swept
 from ..search.replicated import sweep_replicates
 from ..search.space import Optimum, blank_optimum
 from .fit import Fit
-from .nearby import Nearby, in_groups, survey, survey_key, typical_reach
+from .nearby import Nearby, survey, survey_key, typical_reach
 from .rank_steps import Prepared, around_step, place, prepare, search_step
 
 # Up to this many pairs of agents, the exact sweep for all the replicates takes seconds.

@@ -14,6 +14,7 @@ from .._numerics import matmul
 from .._pytree import is_eager
 from ..data.container import Data, require_data, size_free
 from ..data.model import SEnters, model_of
+from ..execution.devices import placed
 from ..execution.plan import Memory, Plan, make_plan
 from ..likelihood import estimate as estimates
 from ..likelihood.estimate import Estimate
@@ -37,6 +38,7 @@ _VAGUE_CORRELATION = 0.3
 _STEPPED_FROM, _CPU_SIDE, _ROWS_PER_PREDICTION = 2**15, 32, 1024
 
 
+@placed
 def sieve(
     data: Data,
     *,
@@ -74,10 +76,11 @@ def sieve(
     family = Sieve(Link.for_rows(model, link, data.n_rows), data.is_panel)
     settings = make_settings(data, "sieve", sign=sign, model=model, sieve=family)
     plan = sieve_plan(data, family, memory, mesh)
-    long = data.n_rows > _STEPPED_FROM * (100 if plan.accelerator else 1) and is_eager(data)
+    long = data.n_rows > _STEPPED_FROM * (16 if plan.accelerator else 1) and is_eager(data)
     return run(_estimate, data, settings, dataclasses.replace(plan, stepped=long), progress)
 
 
+@placed
 def predict(fit: Fit, data: Data) -> Array:
     """Choice probabilities from a `sieve` fit: `(N, 2^J)`, or `(N, T, 2^J)` for a panel.
 

@@ -21,7 +21,7 @@ from .progress import report_pairs
 from .threads import in_order
 
 # A stepped pass has calls of a fraction of a second, and enough of them to share among cores.
-_PAIRS_PER_CALL, _ACCELERATOR_FACTOR = 2**25, 128
+_PAIRS_PER_CALL, _ACCELERATOR_FACTOR = 2**25, 32
 _FEWEST_CALLS, _FEWEST_TILES = 16, 32
 
 
@@ -111,7 +111,7 @@ def accumulate(step: Callable, merge: Callable, empty: Any, pairs: Pairs, *args:
 
     # Half of what is spare is the caller's, and a call holds its state twice.
     state, held = empty, 4 * sum(leaf.nbytes for leaf in jax.tree.leaves(empty))
-    threads = plan.threads(held + plan.footprint) if plan.mesh is None else 1
+    threads = plan.threads(held + plan.footprint)
     for (begin, end), part in zip(spans, in_order(run_span, spans, threads), strict=True):
         state = _merged(merge, state, part)
         report_pairs((end - begin) * plan.tile_size, end, count)
@@ -136,7 +136,7 @@ def run_tiles(
             valid = tile.valid & (begin + offset < end)
             return step(state, tile._replace(valid=valid, running=running), *args)
 
-        return jax.lax.fori_loop(jnp.int32(0), trips, visit, state)
+        return pairs.plan.repeat(trips, pairs.max_tiles, pairs.plan.tile_size, visit, state)
 
     mesh = pairs.plan.mesh
     if mesh is None:

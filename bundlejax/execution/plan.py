@@ -8,9 +8,11 @@ from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh
 
 from .._errors import DataError
+from .._numerics import add_at, add_in_any_order
 from .threads import usable_cores
 
 State = TypeVar("State")
@@ -21,6 +23,7 @@ AXIS = "bundlejax"
 
 _CPU_BUDGET = 2 * 10**9
 _SMALLEST_SIDE = 16
+_IDLE_NUMBERS = 2**24
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
 
 
@@ -35,6 +38,7 @@ class Plan:
         accelerator: Prefer few large steps to many that fit a cache.
         mesh: Devices that share the tiles, on the one axis `AXIS`.
         stepped: Drive long loops from Python, so that they report progress and can be stopped.
+        pair_bytes: The part of `footprint` for each pair of a tile.
     """
 
     footprint: int
@@ -43,6 +47,7 @@ class Plan:
     accelerator: bool
     mesh: Mesh | None = None
     stepped: bool = False
+    pair_bytes: int = 0
 
     @property
     def tile_size(self) -> int:
@@ -54,11 +59,24 @@ class Plan:
 
     def threads(self, bytes_each: int) -> int:
         """How many calls, each of which takes `bytes_each`, a CPU can run at once."""
-        return 1 if self.accelerator else max(min(usable_cores(), self.spare // bytes_each), 1)
+        # Hosts must plan alike, whatever their cores.
+        return (
+            1
+            if self.accelerator or self.mesh is not None
+            else max(min(usable_cores(), self.spare // bytes_each), 1)
+        )
 
     def local(self) -> "Plan":
         """The plan for work that one device does inside one compiled call."""
         return dataclasses.replace(self, mesh=None, stepped=False)
+
+    def narrowed(self, side: int) -> "Plan":
+        """The plan with tiles of at most this side."""
+        side = min(side, self.side)
+        freed = self.pair_bytes * (self.tile_size - side**2)
+        return dataclasses.replace(
+            self, side=side, footprint=self.footprint - freed, spare=self.spare + freed
+        )
 
     def tiling(self) -> "Plan":
         """Only what the shape of the tiles depends on, so that more callers share compiled code."""
@@ -69,6 +87,22 @@ class Plan:
     ) -> State:
         """`lax.while_loop`, for a body that passes over the pairs."""
         return (python_loop if self.stepped else jax.lax.while_loop)(unfinished, advance, state)
+
+    def add_at(self, table: Array, rows: Array, values: Array) -> Array:
+        """`table.at[rows].add(values)`, with the same result in every run."""
+        return (add_in_any_order if self.accelerator else add_at)(table, rows, values)
+
+    def repeat(self, trips: Array, most: int, size: int, step: Callable, state: State) -> State:
+        """`lax.fori_loop` up to `trips`, for steps of `size` numbers that do nothing past that.
+
+        The host waits at each test of a loop whose length it does not know. So where the spare
+        steps cost an accelerator less than that wait, it runs all `most` of them.
+        """
+        if self.accelerator and (most == 1 or most * size <= _IDLE_NUMBERS):
+            return jax.lax.scan(
+                lambda s, at: (step(at, s), None), state, np.arange(most, dtype=np.int32)
+            )[0]
+        return jax.lax.fori_loop(np.int32(0), trips, step, state)
 
     def choose(
         self, test: Any, if_true: Callable[[], State], if_false: Callable[[], State]
@@ -117,7 +151,7 @@ def make_plan(
 
     `cpu_sides` are the least side that is worth a step on a CPU, and the most that fits its cache.
     """
-    device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
+    device = _default_device() if mesh is None else mesh.local_devices[0]
     accelerator = is_accelerator(device)
     budget = _default_budget(device) if memory is None else _parse_bytes(memory)
     require(table_bytes + 4 * _SMALLEST_SIDE**2 * bytes_per_pair, budget, "This job")
@@ -133,7 +167,12 @@ def make_plan(
         side *= 2
     footprint = table_bytes + side**2 * bytes_per_pair
     flat = None if mesh is None else Mesh(mesh.devices.reshape(-1), (AXIS,))
-    return Plan(footprint, budget - footprint, side, accelerator, flat)
+    return Plan(footprint, budget - footprint, side, accelerator, flat, pair_bytes=bytes_per_pair)
+
+
+def _default_device() -> Any:
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def is_accelerator(device: Any) -> bool:
@@ -151,7 +190,12 @@ def require(needed: int, budget: int, what: str) -> None:
 
 def _default_budget(device: Any) -> int:
     limit = (device.memory_stats() or {}).get("bytes_limit") if is_accelerator(device) else None
-    return limit // 2 if limit else _CPU_BUDGET
+    if not limit:
+        return _CPU_BUDGET
+    # JAX's pool is three quarters of a card by default, so this is half the card. Rounding keeps
+    # hosts whose pools differ by a little to one plan.
+    step = 2 ** max(int(limit).bit_length() - 6, 0)
+    return 2 * int(limit) // 3 // step * step
 
 
 def _parse_bytes(memory: int | float | str) -> int:

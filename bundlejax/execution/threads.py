@@ -1,19 +1,32 @@
 """Independent calls on the cores of a CPU, where XLA runs a loop of small steps on one."""
 
 import collections
+import contextlib
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
 
 Item = TypeVar("Item")
+_CGROUP = Path("/sys/fs/cgroup")
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _quota(_CGROUP) or cores or 1)
+
+
+def _quota(cgroup: Path) -> int | None:
+    """The cores' worth of time that a container may use, in either version of cgroups."""
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+            quota, period = map(int, " ".join((cgroup / n).read_text() for n in names).split())
+            return -(-quota // period) if quota > 0 else None
+    return None
 
 
 def in_order(function: Callable[[Item], Any], items: Iterable[Item], threads: int) -> Iterator[Any]:

@@ -4,9 +4,10 @@ import dataclasses
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._numerics import add_at, matmul, take
+from .._numerics import matmul, take
 from ..criteria import kernels
 from ..criteria.pairs import minus, range_pairs, rows_of, with_room
 from ..execution.passes import Tile, Unpadded, accumulate, add
@@ -91,7 +92,10 @@ def _add_neighbours(
     plain = jnp.where(tile.valid & (tile.first != tile.second), jnp.exp(-exponent), 0)
     neighbours = take(targets, tile.second[0])
     parts = [matmul(w, neighbours) for w in (jnp.where(plain > 0, plain * correction, 0), plain)]
-    return add_at(sums, tile.first[:, 0], jnp.stack(parts, 1))
+    assert tile.corner is not None
+    start = (tile.corner[0], np.int32(0), np.int32(0))
+    block = jax.lax.dynamic_slice(sums, start, (len(plain), *sums.shape[1:]))
+    return jax.lax.dynamic_update_slice(sums, block + jnp.stack(parts, 1), start)
 
 
 def _regress(training: Training, order: int, width: Array, odds: Array, plan: Plan) -> Prediction:
@@ -109,8 +113,8 @@ def _regress(training: Training, order: int, width: Array, odds: Array, plan: Pl
     kernel = (discrete, jnp.where(discrete, -jnp.log(odds), 0), polynomial)
     own = chosen * weight[:, None]
     scaled = with_room(tuple(jnp.where(discrete[None], features, features / width).T), plan)
-    empty = jnp.zeros((count, 2, chosen.shape[1]), width.dtype)
-    others = accumulate(_add_neighbours, add, empty, pairs, scaled, own, kernel)
+    empty = jnp.zeros((count + plan.side, 2, chosen.shape[1]), width.dtype)
+    others = accumulate(_add_neighbours, add, empty, pairs, scaled, own, kernel)[:count]
     held_out = _ratio(others, training.shares)
     probabilities = _ratio(others + own[:, None], training.shares)
     return Prediction(probabilities, skill(chosen, held_out, weight, training.shares))

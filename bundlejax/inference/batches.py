@@ -13,6 +13,7 @@ _SWEPT_BATCH, _SEARCHED_BATCH = 1024, 16
 _WATCHED_BATCH = 256
 # With less than this, a thread would spend its time on extra passes over the pairs.
 _BYTES_PER_THREAD = 250 * 10**6
+_SEARCHED_SIDE, _MOST_LANES = 512, 256
 
 
 class Batches(NamedTuple):
@@ -29,6 +30,9 @@ def plan_batches(
         raise ValueError(f"batch_size must be positive, not {batch_size}.")
     plan, waiting, running = work.plan, work.waiting_bytes, work.running_bytes
 
+    if plan.accelerator and not work.is_shared:
+        # Searches side by side fill the device between them, so each needs only small tiles.
+        plan = plan.narrowed(_SEARCHED_SIDE)
     # A share does not depend on whether threads are used, so neither do the draws. Half of it
     # goes to the replicates' rows, and half to sorted pairs or samples.
     shares = plan.threads(max(_BYTES_PER_THREAD, (work.lanes or 0) * running) + plan.footprint)
@@ -45,15 +49,17 @@ def plan_batches(
         if saving or (work.is_long and not plan.accelerator):
             usual = _WATCHED_BATCH
     elif plan.accelerator:
-        lanes = usual = min(max(plan.spare // plan.footprint, 1), 256)
+        # The number does not depend on the batch, and so neither does a replicate's rounding.
+        lanes = usual = 2 ** (
+            min(max(plan.spare // plan.footprint, 1), _MOST_LANES).bit_length() - 1
+        )
     else:
         usual = _SEARCHED_BATCH
-    threads = shares if eager and plan.mesh is None else 1
+    threads = shares if eager else 1
     wanted = usual if batch_size is None else -(-batch_size // plan.n_devices)
     # Equal batches compile once and waste the least on padding.
     runners = threads * plan.n_devices
     rounds = -(-replicates // (runners * min(wanted, affordable)))
     each = -(-replicates // (runners * rounds))
-    lanes = min(lanes, each)
     plan = dataclasses.replace(plan, spare=plan.spare // lanes)
     return Batches(plan, each * plan.n_devices, work.lanes or lanes, threads)

@@ -21,7 +21,7 @@ from ..data.container import Data, deviations
 from ..data.resampling import unit_counts
 from ..estimators.fit import Fit, as_fit
 from ..estimators.rank_steps import bundle_scores
-from ..execution.devices import on_every_device, on_this_host
+from ..execution.devices import on_every_device, on_this_host, placed
 from ..execution.passes import Tile, total
 from ..execution.plan import Memory, Plan, stage
 from ..execution.progress import reporting_passes
@@ -48,6 +48,7 @@ class InteractionTest:
     rule: str = static()
 
 
+@placed
 def interaction_test(
     key: Array,
     fit: Fit,

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import add_at, matmul, take
+from .._numerics import add_in_any_order, matmul, take
 from ..data.container import Data
 from ..data.model import Model
 
@@ -59,7 +59,7 @@ def agent_means(data: Data, scaling: Scaling) -> Array:
     agent = jnp.where(used[:, 0], data.origin[:, 1], 0)
     values = jnp.where(used, standardised(scaling, data.high, data.low), 0)
     sums, counts = (
-        add_at(jnp.zeros((data.n_agents, part.shape[1]), values.dtype), agent, part)
+        add_in_any_order(jnp.zeros((data.n_agents, part.shape[1]), values.dtype), agent, part)
         for part in (values, used.astype(values.dtype))
     )
     return sums / jnp.maximum(counts, 1)

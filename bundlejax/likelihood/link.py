@@ -139,7 +139,7 @@ def tastes(link: Link, shape: Shape) -> Array:
         return jnp.zeros((link.n_goods, 1), real)
     places = np.zeros((link.n_goods,) * 2, int)
     places[np.triu_indices(link.n_goods)] = range(len(shape.root))
-    root = shape.root[np.maximum(places, places.T)]
+    root = matmul(np.eye(len(shape.root), dtype=real)[np.maximum(places, places.T)], shape.root)  # type: ignore[arg-type]
     nodes = jnp.asarray(grid(link.n_goods, link.points).nodes.T, real)
     terms = jnp.asarray(hermite_terms(link.n_goods, link.points, link.degree), real)
     return matmul(root, nodes) + (shape.hermite[..., None] * terms).sum(1)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import matmul
+from .._numerics import matmul, pick
 from . import link as links
 from . import mixture
 from .features import Scaling
@@ -74,7 +74,7 @@ class Sieve:
         slopes, spreads = [], []
         for number, index in enumerate(self.link.model.indices):
             means = self.n_coefficients + number * self._n_means + np.arange(self._n_means)
-            slopes.append(parameters[np.r_[[e.coefficient for e in index], means]])
+            slopes.append(pick(parameters, np.r_[[e.coefficient for e in index], means]))
         for slope, columns in zip(slopes[: self.link.n_curved], self.features, strict=False):
             variance = matmul(slope, matmul(scaling.covariance[np.ix_(columns, columns)], slope))
             spreads.append(jnp.sqrt(variance + _LEAST_VARIANCE))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import add_at, matmul, take
+from .._numerics import matmul, take
 from .._pytree import is_eager, pytree, static
 from ..data.container import Data
 from ..execution.passes import Tile, accumulate, add, total
@@ -26,6 +26,7 @@ class Chunks:
     """The used rows, which come first, as tiles for a pass."""
 
     count: Array
+    max_tiles: int = static()
     plan: Plan = static()
 
     @property
@@ -51,7 +52,11 @@ class Likelihood:
 
     @property
     def chunks(self) -> Any:
-        return Chunks((self.data.weight != 0).sum(dtype=jnp.int32), self.plan)
+        return Chunks(
+            (self.data.weight != 0).sum(dtype=jnp.int32),
+            -(-self.data.n_rows // self.plan.tile_size),
+            self.plan,
+        )
 
     def rows(self, tile: Tile) -> tuple[Array, Array, Array]:
         """Features `(rows, features)`, choices and weights."""
@@ -176,7 +181,7 @@ def _add_by_group(
 ) -> Array:
     features, choice, weight = likelihood.rows(tile)
     scores = _scores(likelihood.sieve, local, features, choice)[1]
-    return add_at(sums, take(group, tile.first), weight[:, None] * scores)
+    return likelihood.plan.add_at(sums, take(group, tile.first), weight[:, None] * scores)
 
 
 @jax.jit(static_argnums=3)

@@ -10,9 +10,10 @@ import jax
 import numpy as np
 
 from .._errors import DataError
+from ..criteria.tuning import as_tuning
 from ..data.container import Data
 from ..estimators.edition import LATEST
-from ..estimators.encoding import encode_settings
+from ..estimators.encoding import TUNING_ARRAYS, decode_fit, encode_fit, encode_settings
 from ..estimators.fit import Fit
 from ..estimators.interface import Replicates
 from . import archive
@@ -21,11 +22,14 @@ from . import archive
 class Checkpoint:
     """A file of finished replicates, tied to the data, the settings and the seed.
 
-    It is not tied to the number of replicates, batches or devices, which change no draw.
+    It is not tied to the number of replicates, batches or devices. It holds the fit too, since
+    another device's heuristic search may end on a neighbouring peak.
     """
 
-    def __init__(self, path: str | os.PathLike, data: Data, method: str, seed: int) -> None:
-        self._path = Path(path)
+    def __init__(
+        self, path: str | os.PathLike, data: Data, method: str, seed: int, tuning: Any
+    ) -> None:
+        self._path, self._tuning = Path(path), as_tuning(tuning, data.is_panel)
         self._header: dict[str, Any] = {"data": _digest(data), "method": method, "seed": seed}
         self._arrays: dict[str, Any] = {}
         self._saved = archive.read(path, "checkpoint") if self._path.exists() else None
@@ -45,13 +49,31 @@ class Checkpoint:
         """With "auto", a run goes on as it began, whatever the default has become."""
         return self._saved[0].get("refit", "") if self._saved and requested == "auto" else requested
 
-    def resume(self, fit: Fit, refit: str) -> Replicates | None:
-        """The replicates already done for this fit."""
-        self._header["refit"] = refit
+    def adopt(self, fit: Fit) -> Fit:
+        """The fit that the run began with, once the call is known to be the same."""
         settings, arrays = encode_settings(fit)
         self._header["settings"] = json.loads(json.dumps(settings))
-        self._arrays = {**arrays, "estimate": fit.coef}
-        self._compare()
+        asked = {f"requested.{name}": getattr(self._tuning, name) for name in TUNING_ARRAYS}
+        asked = {
+            name: np.asarray(0 if value is None else value, float) for name, value in asked.items()
+        }
+        # A version 1 file holds only the estimate, which this fit must then repeat.
+        holds_fit = self._saved is not None and "fit.coef" in self._saved[1]
+        if self._saved is not None and holds_fit:
+            self._arrays = asked | {n: v for n, v in arrays.items() if not n.startswith("tuning.")}
+            self._compare()
+            fit = decode_fit(self._saved[0]["settings"], jax.device_put(self._saved[1]))
+        else:
+            self._arrays = {**arrays, "estimate": fit.coef}
+            self._compare()
+        self._arrays = asked | encode_settings(fit)[1] | encode_fit(fit)
+        return fit
+
+    def resume(self, fit: Fit, refit: str) -> Replicates | None:
+        """The replicates already done."""
+        self._header["refit"] = refit
+        if self._saved is not None and self._saved[0].get("refit") != refit:
+            raise self._mismatch("refit")
         if self._saved is None:
             return None
         coef, status, rest = (self._saved[1].get(name, np.zeros(())) for name in Replicates._fields)
@@ -76,10 +98,14 @@ class Checkpoint:
             name for name, value in self._arrays.items() if not _same(arrays.get(name), value)
         ]
         if differing:
-            raise DataError(
-                f"The checkpoint {self._path} comes from another run: it differs in its "
-                f"{differing[0]}. It was left untouched. Pass another path, or delete it."
-            )
+            raise self._mismatch(differing[0])
+
+    def _mismatch(self, name: str) -> DataError:
+        return DataError(
+            f"The checkpoint {self._path} comes from another run: it differs in its "
+            f"{name.replace('requested.', 'tuning.')}. It was left untouched. Pass another "
+            "path, or delete it."
+        )
 
 
 def _same(saved: np.ndarray | None, current: Any) -> bool:

@@ -12,6 +12,7 @@ from ..data.container import Data, size_free
 from ..estimators.edition import LATEST, under_edition
 from ..estimators.interface import describe
 from ..estimators.table import ESTIMATORS
+from ..execution.devices import placed
 from ..execution.plan import Memory
 from ..inference.bootstrap import check_refit, resume_bootstrap
 from ..inference.interaction import interaction_test, plan_test
@@ -22,6 +23,7 @@ from .checkpoint import Checkpoint
 from .results import Results
 
 
+@placed
 def estimate(
     data: Data,
     method: str | None = None,
@@ -77,11 +79,14 @@ def estimate(
         ESTIMATORS[method].check_budget(padded, memory, mesh, **options)
     if test:
         plan_test(padded, memory, mesh)
-    saved = Checkpoint(checkpoint, data, method, int(seed)) if checkpoint and replicates else None
+    saved = None
+    if checkpoint and replicates:
+        saved = Checkpoint(checkpoint, data, method, int(seed), options.get("tuning", "auto"))
 
     running: dict[str, Any] = {"memory": memory, "mesh": mesh, "progress": progress}
     with under_edition(saved.edition if saved else LATEST):
         fit = ESTIMATORS[method].fit(data, **running, **options)
+    fit = saved.adopt(fit) if saved else fit
     key, draws = as_key(np.array(divmod(int(seed), 2**32), np.uint32)), None  # type: ignore[arg-type]
     # With only signs to estimate, or too few pairs, resampling would tell nothing.
     if not (saved and saved.has_begun) and (reason := ESTIMATORS[method].futile(fit)):

@@ -15,6 +15,8 @@ from .space import Space
 _CROSSOVER = 0.9
 # Each trial heads for one of this top share of the population.
 _LEADERS = 0.25
+# On an accelerator, where each test of a loop waits for the host.
+_GENERATIONS_PER_TEST = 17
 
 
 class Populations(NamedTuple):
@@ -48,7 +50,8 @@ def population_values(
         return values + matmul(jnp.ones(chunk, earned.dtype), earned)
 
     steps = largest_in_batch(-(-count // chunk))
-    return jax.lax.fori_loop(jnp.int32(0), steps, add_chunk, jnp.zeros_like(points[:, 0]))
+    most, none = len(terms.gains[0]) // chunk, jnp.zeros_like(points[:, 0])
+    return objective.pairs.plan.repeat(steps, most, chunk * len(points), add_chunk, none)
 
 
 @functools.partial(jax.jit, static_argnames="chunk")
@@ -88,9 +91,19 @@ def breed(
     def unfinished(bred: Populations) -> Array:
         return (bred.generation <= generations) & ~(bred.varied & bred.settled)
 
+    def several(bred: Populations) -> Populations:
+        def one(_: int, bred: Populations) -> Populations:
+            return jax.tree.map(
+                functools.partial(jnp.where, unfinished(bred)), generation(bred), bred
+            )
+
+        return jax.lax.fori_loop(0, _GENERATIONS_PER_TEST, one, bred)
+
     unscored = jnp.full_like(population[..., 0], -jnp.inf)
     start = Populations(population, unscored, jnp.bool_(False), jnp.int32(0))
-    return jax.lax.while_loop(unfinished, generation, start)
+    return jax.lax.while_loop(
+        unfinished, several if objective.pairs.plan.accelerator else generation, start
+    )
 
 
 def _trials(space: Space, box: tuple[Array, Array], parents: Array, uniform: Array) -> Array:

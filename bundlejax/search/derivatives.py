@@ -9,10 +9,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from .._numerics import matmul
+from .._numerics import matmul, pick
 from ..execution.passes import Tile, total
 from .newton import Slope
 from .objective import Objective, Terms, linear_form
@@ -21,7 +20,7 @@ from .objective import Objective, Terms, linear_form
 def unit_weights(objective: Objective, point: Array) -> list[Array]:
     """For each form, `(k, ...)` its part of `point` `(n, ...)` over the index's length."""
     both = zip(objective.forms, objective.lengths(point), strict=True)
-    return [point[np.array(form.coordinates)] / length[None] for form, length in both]
+    return [pick(point, form.coordinates) / length[None] for form, length in both]
 
 
 def weight_slopes(objective: Objective, point: Array) -> Array:

@@ -76,11 +76,10 @@ def evolve(
     # Seeds say where to look, and a larger population then sorts out the small peaks there.
     usual = max(10 * len(space.free), 48, 0 if seeds is None else 24 * min(len(space.free), 4))
     size = options.population or ceil_to(usual, 8)
-    usual_chunk = plan.tile_size // 16 if plan.accelerator else _CPU_CHUNK
     capacity = sample_capacity(
-        objective, lambda xp, wanted: ceil_to(wanted, xp.minimum(usual_chunk, wanted))
+        objective, lambda xp, wanted: ceil_to(wanted, xp.minimum(_CPU_CHUNK, wanted))
     )
-    chunk = min(usual_chunk, capacity.room)
+    chunk = capacity.room if plan.accelerator else min(_CPU_CHUNK, capacity.room)
     is_rough = (objective.pairs.unpadded.max_pairs <= _FEW_PAIRS) & (seeds is None)
     n_runs = options.runs or jnp.where(is_rough, 4, 1)
 

@@ -31,15 +31,15 @@ CPU_CHUNK = 512
 
 
 def candidates(key: Array, space: Space, point: Array, near: Neighbourhood, count: int) -> Array:
-    """`(count, n)` points, with `point` first."""
-    uniforms = jax.random.uniform(key, (count, len(point)), point.dtype, 1e-6, 1 - 1e-6)
+    """`(1 + count, n)`: `point`, and then the candidates."""
+    uniforms = jax.random.uniform(key, (1 + count, len(point)), point.dtype, 1e-6, 1 - 1e-6)
     normals = jax.scipy.special.ndtri(uniforms) / max(len(space.free), 1) ** 0.5
-    radii = np.r_[0, np.geomspace(_NEAREST, _FURTHEST, count - 1)].astype(point.dtype)
+    radii = np.r_[0, np.geomspace(_NEAREST, _FURTHEST, count)].astype(point.dtype)
     nearby = point[None] + matmul(near.reach * radii[:, None] * normals, near.root.T)
     nearby = jnp.clip(nearby, space.lower[None], space.upper[None])
     anywhere = space.from_unit(space.scatter(uniforms, *space.unit_box))
     # Half of the distant ones differ from a nearby one only in their signs.
-    place, period = np.arange(count)[:, None], round(1 / _ANYWHERE)
+    place, period = np.arange(1 + count)[:, None], round(1 / _ANYWHERE)
     is_far = (place % period == 1) & (space.is_sign[None] | (place // period % 2 == 0))
     return jnp.where(is_far, anywhere, nearby)
 
@@ -61,8 +61,10 @@ def search_nearby(
         smoothing: Of the criterion; None for the exact one.
     """
     sums = _Sums(objective, terms, near.n_pairs, smoothing)
-    scores = sums.shared(starts)
-    point = starts[first_true(scores >= scores.max(1, keepdims=True))].T
+    # The estimate itself is left out. It is a rough peak that a long search has found, and
+    # replicates that search briefly would keep to it too often.
+    scores = sums.shared(starts[1:])
+    point = starts[1:][first_true(scores >= scores.max(1, keepdims=True))].T
     # A replicate that starts far away is less sure of its peak, and so searches more widely.
     distance = distances(space, near, point.T, starts[0])
     stride = jnp.minimum(jnp.maximum(distance / 3, near.reach / 2), _LONGEST)

@@ -25,6 +25,9 @@ from .space import Optimum
 # Replicates side by side, and the pairs of one step, sized for the cache of a CPU.
 _CPU_LANES, _CPU_PAIRS = 64, 4096
 _BLOCKS_OPENED = 4
+_ACCELERATOR_LANES, _BYTES_PER_JUMP = 1024, 32
+# An accelerator opens more blocks and looks further in each turn, since a turn waits for the host.
+_ACCELERATOR_STRIDE = 8
 
 
 class Reweighting(Protocol):
@@ -61,11 +64,13 @@ class _Leader(NamedTuple):
 
 def lanes_for(plan: Plan) -> int:
     """How many replicates run side by side."""
-    return max(plan.side // 4, 8) if plan.accelerator else _CPU_LANES
+    return _ACCELERATOR_LANES if plan.accelerator else _CPU_LANES
 
 
 def pairs_per_step(plan: Plan, lanes: int) -> int:
-    return plan.tile_size // lanes if plan.accelerator else min(_CPU_PAIRS, plan.tile_size)
+    if plan.accelerator:
+        return max(min(plan.spare // _BYTES_PER_JUMP, 2**28) // lanes, 1)
+    return min(_CPU_PAIRS, plan.tile_size)
 
 
 def sweep_replicates(
@@ -86,7 +91,7 @@ def sweep_replicates(
     def visit(leaders: _Leader, slab: Slab) -> _Leader:
         def advance(group: tuple[_Leader, Any]) -> _Leader:
             tables = reweighting.tables(group[1])
-            return Lanes(slab, line, reweighting, tables, tolerance).advance(group[0], step)
+            return Lanes(slab, line, reweighting, tables, tolerance, plan).advance(group[0], step)
 
         return jax.lax.map(advance, (leaders, grouped))
 
@@ -117,9 +122,11 @@ class Lanes:
         reweighting: Reweighting,
         tables: tuple[Array, ...],
         tolerance: Array,
+        plan: Plan,
     ) -> None:
         self.slab, self.line, self.tables, self.tolerance = slab, line, tables, tolerance
-        self.reweighting = reweighting
+        self.reweighting, self.plan = reweighting, plan
+        self.stride = _ACCELERATOR_STRIDE if plan.accelerator else 1
         self.n_blocks, self.block = slab.cell.shape
         self.lanes = tables[0].shape[1]
 
@@ -179,7 +186,8 @@ class Lanes:
 
         zeros = jnp.zeros((self.n_blocks, self.lanes), self.slab.jump.dtype)
         steps = largest_in_batch(-(-self.slab.n_pairs // (stride * self.block)))
-        net, mass = jax.lax.fori_loop(jnp.int32(0), steps, add_blocks, (zeros, zeros))
+        most, size = -(-self.n_blocks // stride), stride * self.block * self.lanes
+        net, mass = self.plan.repeat(steps, most, size, add_blocks, (zeros, zeros))
         return net.T, mass.T
 
     def _jumps(self, places: Array) -> Array:
@@ -211,11 +219,12 @@ class Lanes:
         bar = jnp.maximum(known - 2 * self.tolerance, value)[..., None]
         contends = largest(allowed, -1)[:, None] & (ceiling >= bar)
         rank = sums_before(contends.astype(jnp.float32)).astype(jnp.int32) + contends
+        opened = _BLOCKS_OPENED * self.stride
         inside = jnp.arange(self.block, dtype=jnp.int32)
         branch = jnp.arange(len(sign), dtype=jnp.int32)[:, None, None]
 
         def open_blocks(step: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
-            wanted = step * _BLOCKS_OPENED + jnp.arange(1, _BLOCKS_OPENED + 1, dtype=jnp.int32)
+            wanted = step * opened + jnp.arange(1, opened + 1, dtype=jnp.int32)
             found = jax.vmap(jax.vmap(lambda ranks: jnp.searchsorted(ranks, wanted)))(rank)
             blocks = jnp.minimum(found, self.n_blocks - 1).astype(jnp.int32)
             places = blocks[..., None] * self.block + inside[None, None, None]
@@ -229,7 +238,7 @@ class Lanes:
             better = top > best[0] + self.tolerance
             return jnp.where(better, top, best[0]), jnp.where(better, place, best[1])
 
-        steps = largest_in_batch(-(-largest(rank[..., -1]) // _BLOCKS_OPENED))
+        steps = largest_in_batch(-(-largest(rank[..., -1]) // opened))
         start = (value, jnp.zeros(value.shape, jnp.int32))
         return jax.lax.fori_loop(jnp.int32(0), steps, open_blocks, start)
 
@@ -238,7 +247,10 @@ class Lanes:
 
         All arrays are `(m, lanes)`, and a cell is -1 where the slab holds none.
         """
-        count, window = self.slab.n_pairs, jnp.arange(32, dtype=jnp.int32)[None, None, None]
+        count, window = (
+            self.slab.n_pairs,
+            jnp.arange(32 * self.stride, dtype=jnp.int32)[None, None, None],
+        )
         heading = jnp.array([-1, 1], jnp.int32)[:, None, None]
 
         def searching(state: tuple[Array, Array]) -> Array:

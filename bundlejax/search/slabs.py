@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import add_at, ceil_to, sums_before, take, true_positions
+from .._numerics import ceil_to, first_true, take, true_positions
 from ..execution.collect import Collected, collect
-from ..execution.passes import Tile, largest_in_batch, total
+from ..execution.passes import Tile, accumulate, largest_in_batch
 from .line import N_BINS, Line
 from .objective import Objective
 
@@ -18,7 +18,6 @@ State = TypeVar("State")
 
 # Bytes that a stored breakpoint takes at the peak: collected, sorted, and the sort's own copy.
 _BYTES_PER_STEP = 112
-# Counts of a slab's breakpoints must be exact in single precision.
 _MAX_CAPACITY = 2**24 - 2**13
 
 
@@ -77,20 +76,29 @@ def _steps_between(
     return (jump != 0) & (cell >= begin) & (cell < end), (cell, jump)
 
 
-def _count_steps(tile: Tile, objective: Objective, line: Line, begin: Array, width: Array) -> Array:
+def _add_counts(earlier: Array, later: Array) -> Array:
+    """Counts stop far above any capacity, and before they overflow."""
+    return jnp.minimum(earlier + later, 2**29)
+
+
+def _count_steps(
+    counts: Array, tile: Tile, objective: Objective, line: Line, begin: Array, width: Array
+) -> Array:
     cell, jump = tile.computed(line.steps(objective.terms(tile)))
-    place = jnp.where(cell < begin, N_BINS, jnp.minimum((cell - begin) // width, N_BINS))
-    counts = jnp.zeros(N_BINS + 1, jnp.float32)
-    return add_at(counts, place.ravel(), (jump != 0).ravel().astype(jnp.float32))[:N_BINS]
+    place = jnp.where((cell < begin) | (jump == 0), N_BINS, (cell - begin) // width)
+    return _add_counts(counts, jnp.zeros_like(counts).at[place.ravel()].add(1, mode="drop"))
 
 
 def _slab_end(objective: Objective, line: Line, begin: Array, capacity: int) -> Array:
     """The furthest cell up to which the breakpoints fit, and at least the next one."""
 
     def zoom(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        width = state[0]
-        counts = total(_count_steps, objective.pairs, objective, line, begin, width)
-        fitting = (sums_before(counts) + counts <= capacity).sum(dtype=jnp.int32)
+        width, none = state[0], jnp.zeros(N_BINS, jnp.int32)
+        counts = accumulate(
+            _count_steps, _add_counts, none, objective.pairs, objective, line, begin, width
+        )
+        # The sums may overflow, but only after the first that is too large.
+        fitting = first_true(jnp.cumsum(counts, dtype=jnp.int32) > capacity)
         return jnp.where(width > 1, jnp.maximum(width // N_BINS, 1), 0), fitting * width
 
     start = (jnp.int32(line.cells_per_bin), jnp.int32(0))
@@ -135,5 +143,6 @@ def _has_room(cell: Array, before: Array) -> Array:
     starts, count = true_positions(gap > 0)
     touching = (take(gap, starts) == 1) & (jnp.arange(len(cell)) < count)
     dense = touching & jnp.pad(touching[1:], (0, 1)) & jnp.pad(touching[:-1], (1, 0))
-    in_run = add_at(jnp.zeros_like(cell), starts, dense.astype(cell.dtype))
+    target = jnp.where(dense, starts, len(cell))
+    in_run = jnp.zeros_like(cell).at[target].set(1, mode="drop")
     return (gap > 1) | (in_run > 0)

@@ -12,14 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import add_at, first_true, largest, sums_before, take, true_positions
+from .._numerics import first_true, largest, sums_before, take, true_positions
 from ..execution.passes import Tile, accumulate, total
+from ..execution.plan import Plan
 from .line import N_BINS, Line, Plateau, best_branch, middle
 from .objective import Objective
 from .space import Optimum
 
 # Below this many pairs, sorting the rows to skip tiles costs more than it saves.
 _NARROW_FROM = 2**22
+# Bins resolved in one pass. Few can still win, and each costs a table of its cells.
+_MOST_SLOTS = 128
 
 
 class SignSum(Objective, Protocol):
@@ -43,7 +46,9 @@ def sweep(objective: SignSum, line: Line, tolerance: Array) -> Optimum:
     first, last = (cells[:, None] for cells in line.cell_range)
     inside = (starts + width > first) & (starts <= last)
     entry = _values_at_edges(rise + fall, jnp.where(inside, fall, -jnp.inf))
-    n_slots = min(max(objective.pairs.plan.tile_size // width, 2 if width > 2**12 else 8), N_BINS)
+    n_slots = min(
+        max(objective.pairs.plan.tile_size // width, 2 if width > 2**12 else 8), _MOST_SLOTS
+    )
 
     def can_win(bins: _Bins) -> Array:
         reaches = inside & (entry + rise >= bins.value.max() - tolerance)
@@ -66,7 +71,7 @@ def sweep(objective: SignSum, line: Line, tolerance: Array) -> Optimum:
         return _Bins(
             bins.value.at[:, chosen].set(entry[:, chosen] + top, mode="drop"),
             bins.cell.at[:, chosen].set(best, mode="drop"),
-            bins.resolved.at[chosen].set(True, mode="drop"),
+            bins.resolved | (slot_of_bin < n_slots),
         )
 
     floor = jnp.where(inside, entry + fall, -jnp.inf)
@@ -101,15 +106,26 @@ def _by_sign(mass: Array, line: Line) -> tuple[Array, Array]:
     return rise, jnp.stack([mass[1] if sign > 0 else -mass[0] for sign in line.signs])
 
 
-def _split_mass(tile: Tile, place: Array, jump: Array, size: int) -> Array:
+def _split_mass(tile: Tile, place: Array, jump: Array, size: int, plan: Plan) -> Array:
     target, jump = tile.computed((jnp.where(jump < 0, place + size, place), jump))
-    return add_at(jnp.zeros(2 * size, jump.dtype), target, jump).reshape(2, size)
+    return plan.add_at(jnp.zeros(2 * size, jump.dtype), target, jump).reshape(2, size)
 
 
 def mass_in_bins(tile: Tile, objective: Objective, line: Line) -> Array:
     terms = objective.terms(tile)
     cell, jump = line.steps(terms._replace(gains=tile.computed(terms.gains)))
-    return _split_mass(tile, cell >> _shift(line), jump, N_BINS)
+    place, plan = cell >> _shift(line), objective.pairs.plan
+    if not plan.accelerator:
+        return _split_mass(tile, place, jump, N_BINS, plan)
+    # Pairs that never change sign crowd the two end bins, so plain sums serve for those.
+    inner = _split_mass(tile, place, jnp.where(place % (N_BINS - 1) == 0, 0, jump), N_BINS, plan)
+    left, right = (
+        jnp.stack(
+            [jnp.where((place == end) & side, jump, 0).sum() for side in (jump > 0, jump < 0)]
+        )
+        for end in (0, N_BINS - 1)
+    )
+    return jnp.hstack([left[:, None], inner[:, 1:-1], right[:, None]])
 
 
 def _mass_in_cells(
@@ -118,7 +134,11 @@ def _mass_in_cells(
     cell, jump = tile.computed(line.steps(objective.terms(tile)))
     width = line.cells_per_bin
     place = take(slot_of_bin, cell >> _shift(line)) * width + (cell & (width - 1))
-    return _split_mass(tile, place, jump, (len(slots) + 1) * width).reshape(2, -1, width)
+    if objective.pairs.plan.accelerator:
+        jump = jnp.where(place < len(slots) * width, jump, 0)
+    return _split_mass(tile, place, jump, (len(slots) + 1) * width, objective.pairs.plan).reshape(
+        2, -1, width
+    )
 
 
 def _shift(line: Line) -> int:
