@@ -76,7 +76,9 @@ class Lad(Estimator):
             pilot = job._replace(plan=job.plan.local(), ground=(at, nearby))
             return typical_reach(at.space, nearby, self.replicates(fit, data, numbers, pilot).coef)
 
-        return at, after_pilot(data, functools.partial(lad_refit.surveyed, fit, data, at), reach)
+        return at, after_pilot(
+            data, job.lanes, functools.partial(lad_refit.surveyed, fit, data, at), reach
+        )
 
     def replicates(self, fit: Fit, data: Data, numbers: Array, job: Job) -> Replicates:
         inputs = (_multipliers(fit, data, numbers, job), job.plan, job.lanes)

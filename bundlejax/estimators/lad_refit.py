@@ -27,7 +27,7 @@ from .lad import first_stage_key, predict_choices, solve, training_of
 from .nearby import Nearby, survey, survey_key
 from .settings import Settings, coefficient_box
 
-_CANDIDATES, _STEPS = 64, 20
+_STEPS = 20
 
 
 @functools.partial(jax.jit, static_argnums=(3, 4))
@@ -106,7 +106,7 @@ def _probabilities(
 @jax.jit
 def surveyed(fit: Fit, data: Data, at: Fitted, reach: Array) -> Nearby:
     envelope, key = _Envelope(at.gain, at.margin), survey_key(fit._settings.key_data, 0)
-    return survey(at.gain, envelope, at.space, fit.coef, reach, data, key, _CANDIDATES)
+    return survey(at.gain, envelope, at.space, fit.coef, reach, data, key)
 
 
 @functools.partial(jax.jit, static_argnums=(4, 5))

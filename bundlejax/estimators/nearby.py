@@ -24,8 +24,8 @@ Ground = TypeVar("Ground")
 _FEWEST_PAIRS, _PAIRS_PER_AGENT = 16_384, 32
 # Replicates side by side on a CPU, whose cache they fill, and on an accelerator.
 _CPU_LANES, _ACCELERATOR_LANES, _FEWEST_LANES = 64, 256, 16
-# A pilot's replicates are numbered past any that a bootstrap can ask for.
-_PILOT = np.iinfo(np.int32).max - np.arange(_FEWEST_LANES, dtype=np.int32)
+# Each replicate scores about this many pairs at the shared candidates, whose number has limits.
+_SCORED, _FEWEST_CANDIDATES, _MOST_CANDIDATES = 2**24, 64, 4096
 _FURTHEST_REACH = 0.5
 
 
@@ -55,13 +55,14 @@ def survey(
     reach: Array,
     data: Data,
     key: Array,
-    n_candidates: int,
 ) -> Nearby:
     room = pair_room(data, objective.pairs.max_pairs)
     used = jnp.clip(_PAIRS_PER_AGENT * data.moments.n_agents, min(_FEWEST_PAIRS, room), room)
     salt = jax.random.key_data(key)[0]
     near = gather(objective, envelope, space, point, reach, Capacity(room, used), salt)
-    return Nearby(near, candidates(key, space, point, near, n_candidates))
+    terms = jax.eval_shape(objective.terms, near.pairs)
+    count = np.clip(_SCORED // (room * len(terms.gains)), _FEWEST_CANDIDATES, _MOST_CANDIDATES)
+    return Nearby(near, candidates(key, space, point, near, int(count) // 16 * 16))
 
 
 def survey_key(key_data: Array, number: Any) -> Array:
@@ -70,17 +71,20 @@ def survey_key(key_data: Array, number: Any) -> Array:
 
 def after_pilot(
     data: Data,
+    lanes: int,
     ground_at: Callable[[Any], Ground],
     reach_of: Callable[[Ground, Array], Any],
 ) -> Ground:
     """The groundwork at the reach that a few replicates show, starting from a rule of thumb."""
     guess = 2 * data.moments.n_comparisons ** (-1 / 3 if data.is_panel else -2 / 5)
-    return ground_at(reach_of(ground_at(jnp.minimum(guess, _FURTHEST_REACH)), _PILOT))  # type: ignore[arg-type]
+    # They are numbered past any that a bootstrap can ask for.
+    numbers: Any = np.iinfo(np.int32).max - np.arange(lanes, dtype=np.int32)
+    return ground_at(reach_of(ground_at(jnp.minimum(guess, _FURTHEST_REACH)), numbers))
 
 
 @jax.jit
 def typical_reach(space: Space, nearby: Nearby, points: Array) -> Array:
     """The typical distance of `points` `(m, n)`, rounded so that it does not depend on rounding."""
-    mean = distances(space, nearby.near, points, nearby.starts[0]).mean()
+    mean = distances(space, nearby.near, points[:_FEWEST_LANES], nearby.starts[0]).mean()
     reach = jnp.clip(jnp.nan_to_num(mean), nearby.near.reach / 16, _FURTHEST_REACH)
     return 2 ** (jnp.round(2 * jnp.log2(reach)) / 2)

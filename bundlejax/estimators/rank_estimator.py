@@ -92,15 +92,16 @@ class _Rank(Estimator):
         )
 
     def groundwork(self, fit: Fit, data: Data, job: Job) -> Any:
-        def reaches(nearby: list, numbers: Array) -> list:
+        def reaches(stages: list, numbers: Array) -> list:
             multipliers = unit_multipliers(
                 job.key_data, numbers, data, self.perturbation(fit, data)
             )
-            return rank_refit.reaches(fit, data, multipliers, job.plan, job.lanes, nearby)
+            return rank_refit.reaches(fit, data, multipliers, job.plan, job.lanes, stages)
 
         if job.refit == "local":
+            bare = list(rank_refit.stages(fit, data, job.plan))
             return after_pilot(
-                data, functools.partial(rank_refit.surveys, fit, data, job.plan), reaches
+                data, job.lanes, functools.partial(rank_refit.surveyed, fit, data, bare), reaches
             )
         if job.refit == "linear":
             return _linear_ground(fit, rank_influence.influence(fit, data, job.plan))
@@ -113,7 +114,8 @@ class _Rank(Estimator):
         if job.refit == "linear":
             return _linear(fit.coef, *job.ground, job.key_data, numbers)
         multipliers = unit_multipliers(job.key_data, numbers, data, self.perturbation(fit, data))
-        found = rank_refit.refit(fit, data, multipliers, job.plan, job.lanes, job.ground)
+        stages = job.ground or rank_refit.stages(fit, data, job.plan)
+        *_, found = rank_refit.refits(fit, data, multipliers, job.plan, job.lanes, stages)
         return as_replicates(fit.coef, found.optimum, unsettled=found.unsettled)
 
     def facts(self, fit: Fit, sample: Sample) -> Facts:

@@ -1,7 +1,7 @@
 """Re-estimating a rank fit on a batch of resamples, with the fit's own criterion."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -30,7 +30,7 @@ from .rank_steps import Prepared, around_step, place, prepare, search_step
 
 # Up to this many pairs of agents, the exact sweep for all the replicates takes seconds.
 _CHEAP_SWEEP = 5 * 10**6
-_CANDIDATES, _STEPS = 512, 16
+_STEPS = 16
 
 
 class Refitted(NamedTuple):
@@ -42,30 +42,32 @@ def is_sweep_cheap(data: Data) -> bool:
     return data.is_panel or max_rank_pairs(data) <= _CHEAP_SWEEP
 
 
-def _steps(fit: Fit, data: Data, plan: Plan) -> Iterator[tuple[Step, Prepared]]:
-    """Each step with the part of its score that is the same in every resample."""
+class Stage(NamedTuple):
+    """A step, with the part of its score that is the same in every resample."""
+
+    step: Step
+    prepared: Prepared
+    nearby: Nearby | None = None  # for a local search
+
+
+def stages(fit: Fit, data: Data, plan: Plan) -> Iterator[Stage]:
     requests = requests_of(fit.tuning, data)
     for step in schedule(data.layout, data.is_panel, fit.tuning.rounds):
-        fixed_part = step.without_estimated(data.layout)
-        yield (
-            step,
-            prepare(
-                data, fit._settings, requests, fixed_part, around_step(fit, step)[0], plan.local()
-            ),
-        )
+        fixed_part, known = step.without_estimated(data.layout), around_step(fit, step)[0]
+        yield Stage(step, prepare(data, fit._settings, requests, fixed_part, known, plan.local()))
 
 
-def surveys(fit: Fit, data: Data, plan: Plan, reaches: Any) -> list[Nearby | None]:
-    """For each step, what a local search needs; or None where the exact sweep serves instead."""
-    found: list[Nearby | None] = []
-    for number, (step, prepared) in enumerate(_steps(fit, data, plan)):
-        swept = is_swept(fit._settings.optimizer, step.size - 1)
-        if step.size == 1 or (swept and is_sweep_cheap(data)):
-            found.append(None)
-            continue
-        reach = reaches[number] if isinstance(reaches, list) else reaches
-        inputs = (*around_step(fit, step), reach, fit._settings.key_data)
-        found.append(_survey(data, prepared, step, *inputs))
+def surveyed(fit: Fit, data: Data, bare: list[Stage], reaches: Any) -> list[Stage]:
+    """With what a local search needs, except where the exact sweep serves instead."""
+    found = []
+    for number, (step, prepared, nearby) in enumerate(bare):
+        swept = is_swept(fit._settings.optimizer, step.size - 1) and is_sweep_cheap(data)
+        if step.size > 1 and not swept:
+            reach = reaches[number] if isinstance(reaches, list) else reaches
+            nearby = _survey(
+                data, prepared, step, *around_step(fit, step), reach, fit._settings.key_data
+            )
+        found.append(Stage(step, prepared, nearby))
     return found
 
 
@@ -83,49 +85,36 @@ def _survey(
     envelope = weights.envelope(known)
     point = jax.lax.dynamic_slice_in_dim(estimate, step.offset, step.size)
     key = survey_key(key_data, step.number)
-    return survey(prepared.score, envelope, prepared.space, point, reach, data, key, _CANDIDATES)
+    return survey(prepared.score, envelope, prepared.space, point, reach, data, key)
 
 
 def reaches(
-    fit: Fit, data: Data, multipliers: Array, plan: Plan, lanes: int, nearby: list[Nearby | None]
+    fit: Fit, data: Data, multipliers: Array, plan: Plan, lanes: int, every: list[Stage]
 ) -> list[Array | None]:
     """How far these replicates move in each step."""
     found = []
-    for (step, prepared, after), own in zip(
-        _refits(fit, data, multipliers, plan.local(), lanes, nearby), nearby, strict=True
-    ):
-        points = after.optimum.point[:, int(step.offset) :][:, : step.size]
-        found.append(None if own is None else typical_reach(prepared.space, own, points))
+    refitted = refits(fit, data, multipliers, plan.local(), lanes, every)
+    for (step, prepared, nearby), after in zip(every, refitted, strict=True):
+        points = jax.lax.dynamic_slice_in_dim(after.optimum.point, step.offset, step.size, 1)
+        found.append(None if nearby is None else typical_reach(prepared.space, nearby, points))
     return found
 
 
-def refit(
-    fit: Fit,
-    data: Data,
-    multipliers: Array,
-    plan: Plan,
-    lanes: int,
-    nearby: list[Nearby | None] | None,
-) -> Refitted:
-    """Re-estimate every stage under each row of `multipliers` `(batch, agents)`, by unit.
+def refits(
+    fit: Fit, data: Data, multipliers: Array, plan: Plan, lanes: int, every: Iterable[Stage]
+) -> Iterator[Refitted]:
+    """The estimates after each stage, under each row of `multipliers` `(batch, agents)`, by unit.
 
     The batch is split over the plan's devices, and each runs `lanes` heuristic searches at a
-    time. They are global ones, except in the steps that have `nearby`.
+    time. They are global ones, except in the stages that have `nearby`.
     """
-    return list(_refits(fit, data, multipliers, plan, lanes, nearby))[-1][2]
-
-
-def _refits(
-    fit: Fit, data: Data, multipliers: Array, plan: Plan, lanes: int, nearby: list | None
-) -> Iterator[tuple[Step, Prepared, Refitted]]:
     settings, batch = fit._settings, len(multipliers)
     blank = blank_optimum((batch, len(fit.names)), fit.coef.dtype)
     so_far = Refitted(blank, jax.device_put(np.zeros(batch, bool)))
-    for step, prepared in _steps(fit, data, plan):
-        own = None if nearby is None else nearby[int(step.number)]
-        shared = (data, prepared, step, fit._tolerance, settings.key_data, own)
+    for step, prepared, nearby in every:
+        shared = (data, prepared, step, fit._tolerance, settings.key_data, nearby)
         so_far = _refit_step(shared, (so_far, multipliers), settings.search, plan.mesh, lanes)
-        yield step, prepared, so_far
+        yield so_far
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3, 4))

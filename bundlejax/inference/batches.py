@@ -40,10 +40,14 @@ def plan_batches(
     plan = dataclasses.replace(plan, spare=share // 2)
     affordable = max(
         plan.spare // (waiting + running),
-        (plan.spare - running * (work.lanes or lanes_for(plan))) // waiting,
+        (plan.spare - running * lanes_for(plan)) // waiting,
     )
-    affordable = max(8 + affordable // 8 * 8, work.lanes or 0)
+    affordable = 8 + affordable // 8 * 8
     lanes = 1
+    if work.lanes:
+        # Whole groups of local searches, so that a pilot and the batches compile once.
+        size = min(work.lanes, -(-(batch_size or 2**31) // plan.n_devices))
+        return Batches(plan, size * plan.n_devices, work.lanes, shares if eager else 1)
     if work.is_shared:
         usual = _SWEPT_BATCH
         if saving or (work.is_long and not plan.accelerator):
@@ -62,4 +66,4 @@ def plan_batches(
     rounds = -(-replicates // (runners * min(wanted, affordable)))
     each = -(-replicates // (runners * rounds))
     plan = dataclasses.replace(plan, spare=plan.spare // lanes)
-    return Batches(plan, each * plan.n_devices, work.lanes or lanes, threads)
+    return Batches(plan, each * plan.n_devices, lanes, threads)

@@ -34,7 +34,9 @@ def candidates(key: Array, space: Space, point: Array, near: Neighbourhood, coun
     """`(1 + count, n)`: `point`, and then the candidates."""
     uniforms = jax.random.uniform(key, (1 + count, len(point)), point.dtype, 1e-6, 1 - 1e-6)
     normals = jax.scipy.special.ndtri(uniforms) / max(len(space.free), 1) ** 0.5
-    radii = np.r_[0, np.geomspace(_NEAREST, _FURTHEST, count)].astype(point.dtype)
+    # In no order of distance, since the first wins a tie.
+    spots = np.arange(1, count + 1) * (5**0.5 - 1) / 2 % 1
+    radii = np.r_[0, _NEAREST * (_FURTHEST / _NEAREST) ** spots].astype(point.dtype)
     nearby = point[None] + matmul(near.reach * radii[:, None] * normals, near.root.T)
     nearby = jnp.clip(nearby, space.lower[None], space.upper[None])
     anywhere = space.from_unit(space.scatter(uniforms, *space.unit_box))
