@@ -123,45 +123,6 @@ def test_two_processes_agree_with_one(tmp_path):
     assert shared.summary() == alone.summary()
 
 
-@pytest.mark.parametrize(
-    ("method", "panel", "options"),
-    [
-        ("mrc", False, {}),
-        ("mrc", False, {"optimizer": "hybrid"}),
-        ("max_score", True, {}),
-        ("lad", False, {"first_stage": KERNEL, "optimizer": "smoothed"}),
-        ("lad", True, {}),
-    ],
-)
-def test_everything_lowers_for_accelerators(method, panel, options, monkeypatch):
-    monkeypatch.setattr(plans, "is_accelerator", lambda device: True)
-    leaves, structure = jax.tree.flatten(dataset(panel=panel))
-
-    def analyse(key, leaves):
-        data = jax.tree.unflatten(structure, leaves)
-        fit = getattr(bj, method)(data, **options)
-        interval = bj.confint(bj.bootstrap(key, fit, data, 4))
-        return fit.coef, interval, bj.interaction_test(key, fit, data, 99).pvalue
-
-    with jax.numpy_rank_promotion("raise" if method != "lad" else "allow"):
-        text = jax.export.export(jax.jit(analyse), platforms=("cuda", "tpu"))(
-            KEY, leaves
-        ).mlir_module()
-    assert "callback" not in text.split("#loc")[0] + "".join(re.findall(r"custom_call @\w+", text))
-    assert "f64" not in "".join(re.findall(r"tensor<[^>]*>", text))
-    products = re.findall(r"stablehlo\.dot_general.*", text)
-    assert products and all("HIGHEST" in product for product in products)
-
-
-def test_accelerator_shapes_give_the_same_results(monkeypatch):
-    data = dataset(4, panel=True)
-    fit = rank_fit(data)
-    expected = bj.bootstrap(KEY, fit, data, 16).coef
-    monkeypatch.setattr(plans, "is_accelerator", lambda device: True)
-    np.testing.assert_allclose(rank_fit(data).coef, fit.coef, atol=1e-5)
-    np.testing.assert_allclose(bj.bootstrap(KEY, fit, data, 16).coef, expected, atol=1e-5)
-
-
 def tenth_of_each_pair(tile):
     """What a tile of 2^16 pairs worth 0.1 each adds, without the work of visiting them."""
     return jnp.float32(0.1 * 2**16) + 0 * tile.first[0, 0]

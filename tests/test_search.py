@@ -19,7 +19,7 @@ def test_exact_searches_and_their_bootstraps_reach_the_certified_optimum(panel, 
     exact, fit = rank_fit(data), rank_fit(data, optimizer=optimizer)
     np.testing.assert_allclose(fit.coef, exact.coef, atol=1e-3)
     assert not fit.certified
-    draws, swept = (bj.bootstrap(KEY, one, data, 16).coef for one in (fit, exact))
+    draws, swept = (bj.bootstrap(KEY, one, data, 16, refit="global").coef for one in (fit, exact))
     assert np.isclose(draws, swept, atol=1e-2).all(1).mean() >= 0.8
 
 
@@ -58,7 +58,7 @@ def test_smoothed_fit_is_the_maximum_of_the_smoothed_criterion(panel, optimizer)
     best = max(score([sign, b]) for sign in (1, -1) for b in np.linspace(-5, 5, 101))
     assert score(fit.beta) >= best * (1 - 2e-3)
     if not panel:
-        draws = bj.bootstrap(KEY, fit, data, 16)
+        draws = bj.bootstrap(KEY, fit, data, 16, refit="global")
         assert np.median(draws.coef[:, 0]) == fit.beta[0]
         assert 0.05 < draws.coef[:, 1].std() < 5
 

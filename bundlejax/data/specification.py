@@ -196,7 +196,7 @@ def specify(
     elif (
         not isinstance(y, Iterable)
         or getattr(y, "dtype", np.dtype(object)).kind in "biuf"
-        or np.ndim(y) > 1
+        or getattr(y, "ndim", 1) > 1
     ):
         raise DataError(
             f"y must be a name, or a list of one column name for each good, and it is of type "

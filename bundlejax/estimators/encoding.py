@@ -106,7 +106,7 @@ def encode_settings(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def _decode_settings(header: dict[str, Any], arrays: dict[str, Any]) -> Settings:
-    tuning = {name: arrays.get(f"tuning.{name}") for name in TUNING_ARRAYS}
+    tuning: dict[str, Any] = {name: arrays.get(f"tuning.{name}") for name in TUNING_ARRAYS}
     first_stage = _decode_option(header["first_stage"])
     if first_stage == "Probabilities":
         first_stage = Probabilities(arrays["probabilities"])

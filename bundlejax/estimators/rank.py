@@ -124,9 +124,7 @@ def _check_periods_can_match(data: Data) -> None:
     if not columns:
         return
     rows = np.flatnonzero(np.asarray(data.weight) != 0)
-    table = np.c_[
-        np.asarray(data.history_start)[rows], np.asarray(data.high)[np.ix_(rows, columns)]
-    ]
+    table = np.c_[np.asarray(data.history_start)[rows], np.asarray(data.high)[:, columns][rows]]
     table = table[np.lexsort(table.T)]
     if (table[1:] != table[:-1]).any(1).all():
         names = dict.fromkeys(data.layout.column_names[c].split("[")[0] for c in columns)

@@ -94,7 +94,7 @@ def _with_step(
 ) -> Influence:
     score, space = prepared.score, prepared.space
     point = jax.lax.dynamic_slice_in_dim(estimate, step.offset, step.size)
-    own = 0 if search.is_exact else search.smoothing(prepared.smoothing)
+    own: Any = 0 if search.is_exact else search.smoothing(prepared.smoothing)
     wide = _CURVATURE_WIDTH * (effective_pairs[step.block] / _USUAL_PAIRS) ** (-1 / 10)
     wide = jnp.maximum(jnp.minimum(wide, 2 * _CURVATURE_WIDTH), own)
     width = _SLOPE_SHARE * wide if search.is_exact else own

@@ -239,4 +239,4 @@ def _polished(objective: Callable[[Any], Array], weights: Any, steps: int) -> An
         return (jax.tree.map(lambda old, move: old - pace * move, state[0], change), inner), None
 
     real = jax.tree.leaves(weights)[0].dtype
-    return jax.lax.scan(step, (weights, direction.init(weights)), paces.astype(real))[0][0]
+    return jax.lax.scan(step, (weights, direction.init(weights)), jnp.asarray(paces, real))[0][0]

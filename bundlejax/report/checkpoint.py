@@ -57,14 +57,14 @@ class Checkpoint:
         asked = {
             name: np.asarray(0 if value is None else value, float) for name, value in asked.items()
         }
-        # A version 1 file holds only the estimate, which this fit must then repeat.
+        # A version 1 file holds no fit, and its global refits do not depend on one.
         holds_fit = self._saved is not None and "fit.coef" in self._saved[1]
         if self._saved is not None and holds_fit:
             self._arrays = asked | {n: v for n, v in arrays.items() if not n.startswith("tuning.")}
             self._compare()
             fit = decode_fit(self._saved[0]["settings"], jax.device_put(self._saved[1]))
         else:
-            self._arrays = {**arrays, "estimate": fit.coef}
+            self._arrays = arrays
             self._compare()
         self._arrays = asked | encode_settings(fit)[1] | encode_fit(fit)
         return fit
