@@ -28,7 +28,7 @@ class Cell(NamedTuple):
     regressors: int
     samples: int
     refit: str = "auto"
-    replicates: int = 128
+    replicates: int = 64
     first_seed: int = 10_000  # The defaults were chosen on seeds below 1,000.
 
     @property
@@ -58,26 +58,31 @@ class Cell(NamedTuple):
 
 
 def cell(design, method, regressors, samples, **options):
-    n = (1000 if method == "lad" else 2500) if designs.EVERY[design].is_panel else 500
+    n = (
+        (2500 if method in ("rank", "smoothed") else 1000)
+        if designs.EVERY[design].is_panel
+        else 500
+    )
     return Cell(design, n, method, regressors, samples, **options)
 
 
 # Each sample has more coefficients to cover as the regressors grow, so it takes fewer.
-SAMPLES = {2: 100, 3: 60, 5: 40, 10: 20}
+SIZES = (3, 5, 10)
+SAMPLES = {"rank": (60, 30, 12), "smoothed": (100, 60, 30), "lad": (24, 12, 6)}
 MANY = [
-    [
-        cell(design, method, size, SAMPLES[size] * (1 + (method == "smoothed")), replicates=64)
-        for size in (3, 5, 10)
-    ]
-    for method in ("rank", "smoothed", "lad")
+    [cell(design, method, *both) for both in zip(SIZES, SAMPLES[method], strict=True)]
+    for method in SAMPLES
     for design in CROSS + PANELS
 ]
-METHODS = ("rank", "lad", "sieve")
 MESSY = [
-    [cell(design, method, 2, 60, replicates=64) for method in METHODS] for design in designs.MESSY
+    [
+        cell(design, method, 2, samples)
+        for method, samples in (("rank", 100), ("lad", 20), ("sieve", 50))
+    ]
+    for design in designs.MESSY
 ]
 AGAINST_GLOBAL = [
-    [cell(design, method, 3, 10, refit=refit, replicates=32) for refit in ("auto", "global")]
+    [cell(design, method, 3, 8, refit=refit, replicates=32) for refit in ("auto", "global")]
     for design, method in (
         ("1", "rank"),
         ("3", "rank"),

@@ -15,12 +15,15 @@ import jax
 
 import bundlejax as bj
 
-from . import a100, hot_loops, scaling, sieve_speed, versus_r
+from . import a100, hot_loops, many_regressors, scaling, sieve_speed, versus_r
 
 SECTIONS = {
     section.__name__: section
     for section in (
         versus_r.bootstraps,
+        many_regressors.regressors,
+        many_regressors.large_draws,
+        many_regressors.grocery,
         scaling.first_run,
         versus_r.lad_search,
         hot_loops.hot_loops,

@@ -68,9 +68,9 @@ def item_weights(lines):
     return (sales / sales.groupby("store_id").transform("sum")).rename("weight").reset_index()
 
 
-def displays(table, lines, promotions):
-    """The weighted share of the store's items that are on display."""
-    shown = promotions[promotions.display_location != "0"].merge(item_weights(lines))
+def promoted(table, lines, promotions, place):
+    """The weighted share of the store's items that have a display or a place in the mailer."""
+    shown = promotions[promotions[f"{place}_location"] != "0"].merge(item_weights(lines))
     share = shown.groupby(["store_id", "week"]).weight.sum().rename("share")
     return table.join(share, on=["store_id", "week"]).share.fillna(0).round(3)
 
@@ -82,7 +82,8 @@ def build_table():
     table = table[table.store_id.isin(promotions.store_id)].reset_index(drop=True)
     for good in GOODS:
         table[f"price_{good}"] = prices(table, lines[lines.kind == good])
-        table[f"display_{good}"] = displays(table, lines[lines.kind == good], promotions)
+        for name, place in (("display", "display"), ("feature", "mailer")):
+            table[f"{name}_{good}"] = promoted(table, lines[lines.kind == good], promotions, place)
     week = table.groupby("week").y_charcoal
     table["w_cookout"] = (
         100 * (week.transform("sum") - table.y_charcoal) / (week.transform("size") - 1)

@@ -46,6 +46,8 @@ _ENOUGH_PAIRS, _ENOUGH_PER_ROW = 20_000_000, 200
 # The representation is in doubt if the error exceeds this many index lengths, or if a bound, a
 # zero for the normalised coefficient or a broader peak lies this many standard errors off.
 _LARGE_ERROR, _CLEAR = 0.4, 3.0
+# With fewer effective pairs than this, H is mostly noise.
+_PAIRS_PER_COEFFICIENT = 100
 
 
 class Influence(NamedTuple):
@@ -132,6 +134,7 @@ def _with_step(
     pull = matmul(turn.T, whitened(slope.gradient[1:] * sizes))
     is_sound = (
         (error < _LARGE_ERROR)
+        & (effective_pairs[step.block] > _PAIRS_PER_COEFFICIENT * len(sizes))
         & (_CLEAR * first_weight * score.lengths(point)[0] < 1)
         & (jnp.minimum(point - space.lower, space.upper - point)[1:] > _CLEAR * spread).all()
         & ((pull**2 / jnp.maximum(variance, 1)).mean() < _CLEAR**2)
