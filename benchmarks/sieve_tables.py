@@ -63,17 +63,17 @@ def of_market(name, task, samples, **options):
     return Cell(name, MARKETS[name].n, task, samples, **options)
 
 
-PAPER = [Cell(d, n, "point", 200) for d in PAPERS for n in designs.DESIGNS[d].sizes]
+PAPER = [Cell(d, n, "point", 100) for d in PAPERS for n in designs.DESIGNS[d].sizes]
 ANSWERS = [of_market(name, "answers", 200) for name in COVERED]
 NULL = [
     of_market(name, "verdict", samples, link=link)
     for name in NULLS
-    for link, samples in (("flexible", 500), ("logit", 500))
+    for link, samples in (("flexible", 500), ("logit", 200))
 ]
-POWER = [of_market("opposed tastes", "verdict", 100, interaction=size) for size in INTERACTIONS]
+POWER = [of_market("opposed tastes", "verdict", 60, interaction=size) for size in INTERACTIONS]
 GROWTH = [
     Cell(COVERED[1], n, "point", samples)
-    for n, samples in ((1000, 100), (10_000, 40), (100_000, 12))
+    for n, samples in ((1000, 100), (10_000, 20), (100_000, 6))
 ]
 
 

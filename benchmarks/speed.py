@@ -15,7 +15,7 @@ import jax
 
 import bundlejax as bj
 
-from . import a100, hot_loops, many_regressors, scaling, sieve_speed, versus_r
+from . import a100, hot_loops, many_regressors, scaling, sieve_speed, size_limits, versus_r
 
 SECTIONS = {
     section.__name__: section
@@ -38,6 +38,7 @@ SECTIONS = {
         sieve_speed.sieve_speed,
         sieve_speed.sieve_large,
         a100.a100,
+        size_limits.size_limits,
     )
 }
 

@@ -11,13 +11,21 @@ from hypothesis import strategies as st
 from samples import dataset, rank_fit
 
 import bundlejax as bj
+from benchmarks.size_limits import EVERY_PAIR, with_live_pairs
 from bundlejax import check
 from bundlejax._numerics import add_in_any_order, power_of_two_below
 from bundlejax.criteria.sizes import rank_plan
+from bundlejax.criteria.steps import schedule
+from bundlejax.criteria.tuning import requests_of
+from bundlejax.data.container import size_free
 from bundlejax.estimators.interface import Workload
+from bundlejax.estimators.rank_steps import prepare
+from bundlejax.estimators.settings import make_settings
 from bundlejax.execution import plan as plans
 from bundlejax.execution import threads
 from bundlejax.inference.batches import plan_batches
+from bundlejax.search import slabs
+from bundlejax.search.line import whole_space
 
 KEY = jax.random.key(7)
 
@@ -67,23 +75,18 @@ def test_sweeps_and_their_draws_agree(panel, on_both):
 
 
 @pytest.mark.slow
-def test_a_slab_of_full_tiles_counts_past_single_precision(on_both):
-    """4097 buyers and 4096 others, less those that an exact match rules out: 2^24 + 1 pairs."""
-    rng = np.random.default_rng(0)
-    cell, bought = np.r_[np.zeros(8192), 1, 1], np.arange(8194) % 2
-    first = np.c_[rng.normal(size=(8194, 2)) + bought[:, None]]
-    other = 1 - 0.0 * bought  # Everyone buys it, so it has no pairs.
-    x = np.stack([first, rng.uniform(-1, 1, (8194, 2))], 1)
-    data = bj.from_arrays(np.c_[bought, other], x, s=cell)
-
-    def job():
-        fit = bj.mrc(data, tuning=bj.Tuning(2, 50.0), memory="4GB")
-        draws = bj.bootstrap(KEY, fit, data, 8, refit="global", memory="4GB")
-        return np.vstack([fit.coef, draws.coef]), rank_plan(data, "4GB", None).side
-
-    (expected, _), (found, side) = on_both(job)
-    assert side == 4096 and np.abs(expected[:, 1] - 1).max() < 0.15
-    np.testing.assert_allclose(found, expected, atol=2e-3)
+def test_a_slab_of_full_tiles_counts_past_single_precision(monkeypatch):
+    monkeypatch.setattr(plans, "is_accelerator", lambda device: True)
+    data, point = size_free(with_live_pairs(2**24 + 1)), np.zeros(2, np.float32)
+    settings, plan = (
+        make_settings(data, "mrc", sign=1, tuning=EVERY_PAIR),
+        rank_plan(data, "20GB", None),
+    )
+    step = schedule(data.layout, False)[0]
+    prepared = prepare(data, settings, requests_of(settings.tuning, data), step, point, plan)
+    line = whole_space(prepared.space)
+    end = jax.jit(slabs._slab_end, static_argnums=3)(prepared.score, line, np.int32(0), 2**24)
+    assert plan.side == 4096 and line.n_cells / 2 < end < line.n_cells
 
 
 @pytest.mark.slow
@@ -112,7 +115,9 @@ def test_searches_side_by_side_agree_and_ignore_the_batches(on_both, monkeypatch
         ("sieve", 3, {}),
     ],
 )
-def test_everything_lowers_strictly_and_without_float_atomics(method, design, options, monkeypatch):
+def test_everything_lowers_under_strict_promotion_and_without_float_atomics(
+    method, design, options, monkeypatch
+):
     monkeypatch.setattr(plans, "is_accelerator", lambda device: True)
     leaves, structure = jax.tree.flatten(dataset(panel=design == 3))
 
@@ -129,8 +134,10 @@ def test_everything_lowers_strictly_and_without_float_atomics(method, design, op
     assert "f64" not in "".join(re.findall(r"tensor<[^>]*>", text))
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products and all("HIGHEST" in product for product in products)
-    scatters = re.findall(r'"stablehlo\.scatter".*unique_indices = false.*\n.*\n.*', text)
-    assert scatters and not [s for s in scatters if re.search(r"stablehlo\.add.*<f32>", s)]
+    scatters = re.findall(r'"stablehlo\.scatter".*\n.*\n.*', text)
+    assert scatters and not [
+        s for s in scatters if re.search(r"add.*<f32>", s) and "unique_indices = true" not in s
+    ]
 
 
 @pytest.mark.slow

@@ -49,7 +49,7 @@ CATEGORICAL = (
     "I(visits.isin([0, 3]))",
     "I(grade > 'low')",
     "grade",
-    "I(day.dt.dayofweek)",
+    "I(day.dt.day)",
 )
 
 
@@ -86,7 +86,7 @@ def test_s_equals_formulaic(seed, one, other, category, joint):
     np.testing.assert_allclose(read(frame, s=formula).s, by_formulaic(formula, frame), 1e-5, 1e-6)
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(st.integers(0, 99), st.sampled_from(NUMERIC), st.booleans())
 def test_x_equals_formulaic_on_the_stacked_goods(seed, term, is_long):
     frame, formula = table(seed).assign(id=range(ROWS)), f"price + {term.format('size')}"

@@ -13,7 +13,7 @@ from .._numerics import take
 from ..data.container import Data, size_free
 from ..data.model import Model, SEnters, model_of
 from ..data.probabilities import Probabilities
-from ..execution.devices import placed
+from ..execution.contexts import entry_point
 from ..execution.passes import Tile, differentiable_total
 from ..execution.plan import Memory, Plan
 from ..search.objective import value_on_tile
@@ -24,7 +24,7 @@ from .steps import known_before, schedule
 from .tuning import Tuning, as_tuning, requests_of, step_tuning
 
 
-@placed
+@entry_point
 def goods_score(
     beta: ArrayLike,
     data: Data,
@@ -54,7 +54,7 @@ def goods_score(
     return _scores(coef, data, *_round(tuning, first_round, data), smoothing, blocks, plan)
 
 
-@placed
+@entry_point
 def bundle_score(
     gamma: ArrayLike,
     data: Data,
@@ -87,7 +87,7 @@ def bundle_score(
     return _scores(coef, data, *_round(tuning, first_round, data), smoothing, blocks, plan)
 
 
-@placed
+@entry_point
 def lad_loss(
     coef: ArrayLike,
     data: Data,

@@ -14,7 +14,9 @@ _FEWEST_VALUES = 5
 def warn_of_codes(name: str, values: np.ndarray) -> None:
     """Name an extreme value, such as 999 or -9, that stands apart from all the others."""
     for code in {values.min(), values.max()} if len(values) else ():
-        if not _CODE.fullmatch(f"{code:.7g}" if code % 1 else f"{code:.0f}"):
+        if not np.isfinite(code) or not _CODE.fullmatch(
+            f"{code:.7g}" if code % 1 else f"{code:.0f}"
+        ):
             continue
         rest = values[values != code]
         if len(rest) < max(_FEWEST_VALUES, len(values) / 2):

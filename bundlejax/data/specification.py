@@ -170,9 +170,8 @@ def specify(
             if isinstance(text, str)
             else ()
         ):
-            is_array = (
-                getattr(caller.get(name), "shape", None) and len(caller[name]) == frame.n_rows
-            )
+            shape = getattr(caller.get(name), "shape", None)
+            is_array = isinstance(shape, tuple) and shape[:1] == (frame.n_rows,)
             if is_array and not any(name in re.findall(r"\w+", column) for column in known):
                 frame.add(name, caller[name])
                 known.append(name)

@@ -19,7 +19,7 @@ from ..criteria.tuning import Tuning, as_tuning, default_smoothing
 from ..data.container import Data, deviations, require_data, resampled_weight, size_free
 from ..data.model import SEnters, model_of
 from ..data.probabilities import Probabilities
-from ..execution.devices import placed
+from ..execution.contexts import entry_point
 from ..execution.plan import Memory, Plan, stage
 from ..first_stage.kernel import KernelRegression
 from ..first_stage.mlp import MLP
@@ -41,7 +41,7 @@ _FEWEST_LESSONS, _LESSONS_PER_ROW = 2**14, 2
 _LEAST_INFORMATIVE = 0.5
 
 
-@placed
+@entry_point
 def lad(
     data: Data,
     *,

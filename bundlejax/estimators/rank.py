@@ -17,7 +17,7 @@ from ..criteria.sizes import rank_plan, stepped_if_long
 from ..criteria.steps import Step, schedule
 from ..criteria.tuning import StepTuning, Tuning, requests_of
 from ..data.container import Data, size_free
-from ..execution.devices import placed
+from ..execution.contexts import entry_point
 from ..execution.plan import Memory, Plan
 from ..search.maximise import is_swept
 from ..search.space import blank_optimum
@@ -28,7 +28,7 @@ from .run import run
 from .settings import Bounds, Settings, Sign, make_settings
 
 
-@placed
+@entry_point
 def mrc(
     data: Data,
     *,
@@ -82,7 +82,7 @@ def mrc(
     return _run(data, settings, memory, mesh, progress)
 
 
-@placed
+@entry_point
 def max_score(
     data: Data,
     *,

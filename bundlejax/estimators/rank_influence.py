@@ -162,7 +162,7 @@ def _passed_on(
     spread = jnp.linalg.norm(so_far.by_unit, axis=0)
 
     def difference(place: Array) -> Array:
-        moved = known.at[place].add(spread[place])
+        moved = known.at[place].set(known[place] + spread[place])
         score = rank_score(data, step, prepared.tuning, moved, prepared.score.pairs.plan)
         return (slope_at(score, point, width).gradient - gradient) / spread[place]
 

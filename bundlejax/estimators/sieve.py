@@ -14,7 +14,7 @@ from .._numerics import matmul
 from .._pytree import is_eager
 from ..data.container import Data, require_data, size_free
 from ..data.model import SEnters, model_of
-from ..execution.devices import placed
+from ..execution.contexts import entry_point
 from ..execution.plan import Memory, Plan, make_plan
 from ..likelihood import estimate as estimates
 from ..likelihood.estimate import Estimate
@@ -38,7 +38,7 @@ _VAGUE_CORRELATION = 0.3
 _STEPPED_FROM, _CPU_SIDE, _ROWS_PER_PREDICTION = 2**15, 32, 1024
 
 
-@placed
+@entry_point
 def sieve(
     data: Data,
     *,
@@ -80,7 +80,7 @@ def sieve(
     return run(_estimate, data, settings, dataclasses.replace(plan, stepped=long), progress)
 
 
-@placed
+@entry_point
 def predict(fit: Fit, data: Data) -> Array:
     """Choice probabilities from a `sieve` fit: `(N, 2^J)`, or `(N, T, 2^J)` for a panel.
 
@@ -190,7 +190,11 @@ def _gather(data: Data, settings: Settings, top: Climb, estimate: Estimate) -> F
         return jnp.concatenate([relative, pair_summaries(family, parameters)[0]])
 
     errors = jnp.linalg.norm(matmul(jax.jacfwd(checked)(parameters), estimate.root), axis=1)
-    supported = (checked(parameters) / errors)[:count] * coef > _STRONG
+    # Both ratios test for zero. Which is the sharper depends on what else is ill determined.
+    plain = parameters / jnp.linalg.norm(estimate.root, axis=1)
+    supported = (
+        jnp.maximum((checked(parameters) / errors)[:count] * coef, plain[:count] * coef) > _STRONG
+    )
     weak = np.array(list(map(bool, settings.coefficient_signs))) & ~supported
     vague = errors[count:] > _VAGUE_CORRELATION
     cautions = {

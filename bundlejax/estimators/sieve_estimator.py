@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
@@ -125,7 +124,8 @@ def _linear(fit: Fit, key_data: Array, numbers: Array) -> Replicates:
     # A normalised coefficient's sign flips only with its size against the noise.
     growth = jax.grad(lambda at: jnp.log(noise(family, at)))(estimate.parameters)
     signed = parameters - matmul(moves, growth)[:, None] * estimate.parameters[None]
-    ratios = jnp.where(np.array([fit.normalised]), signed[:, : family.n_coefficients], ratios)
+    assert fit.weak is not None
+    ratios = jnp.where(fit.weak[None], signed[:, : family.n_coefficients], ratios)
     coef = jnp.where(jnp.isnan(ratios), jnp.nan, normalised_coefficients(fit._settings, ratios))
     return Replicates(coef, jnp.zeros(len(numbers), jnp.int32), parameters)
 

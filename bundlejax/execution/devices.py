@@ -1,9 +1,7 @@
 """Placing inputs and work on a mesh, which may span hosts."""
 
-import functools
-import inspect
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,50 +10,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._pytree import is_eager, is_traced
-from .plan import AXIS, Function, Plan
-
-
-def placed(function: Function) -> Function:
-    """Let `function` run inside `jax.set_mesh`, whose mesh is then the default for `mesh=`.
-
-    The library lays out its own work, so the ambient mesh is cleared meanwhile.
-    """
-    takes_mesh = "mesh" in inspect.signature(function).parameters
-
-    @functools.wraps(function)
-    def call(*args: Any, **options: Any) -> Any:
-        ambient = jax.sharding.get_abstract_mesh()
-        if ambient.empty or ambient.manual_axes or not is_eager((args, options)):
-            return function(*args, **options)
-        if takes_mesh and options.get("mesh") is None:
-            options["mesh"] = jax.sharding.get_mesh()
-        with jax.set_mesh(None):
-            return function(*map(_unplaced, args), **options)
-
-    return cast(Function, call)
-
-
-def _unplaced(tree: Any) -> Any:
-    """The same values, with none of them laid out on a mesh."""
-
-    def is_placed(leaf: Any) -> bool:
-        return isinstance(getattr(leaf, "sharding", None), NamedSharding)
-
-    def moved(leaf: Any) -> Any:
-        if not is_placed(leaf):
-            return leaf
-        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            return jax.random.wrap_key_data(
-                moved(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf)
-            )
-        return jax.device_put(np.asarray(leaf))
-
-    if not any(map(is_placed, jax.tree.leaves(tree))):
-        return tree
-    copy = jax.tree.map(moved, tree)
-    if hasattr(tree, "source"):  # Data keep their frame beside the pytree.
-        object.__setattr__(copy, "source", tree.source)
-    return copy
+from .plan import AXIS, Plan
 
 
 def on_every_device(tree: Any, plan: Plan) -> Any:

@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from .contexts import standard_promotion
+
 Item = TypeVar("Item")
 _CGROUP = Path("/sys/fs/cgroup")
 
@@ -38,7 +40,7 @@ def in_order(function: Callable[[Item], Any], items: Iterable[Item], threads: in
     x64, device = jax.enable_x64.value, jax.default_device.value
 
     def call(item: Item) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):
+        with jax.enable_x64(x64), jax.default_device(device), standard_promotion():
             return jax.block_until_ready(function(item))
 
     pool = ThreadPoolExecutor(threads)

@@ -17,7 +17,8 @@ from ..data.container import Data
 from ..estimators.fit import Fit, as_fit, require_same_data
 from ..estimators.interface import Job, Replicates, count_clusters
 from ..estimators.table import estimator_of
-from ..execution.devices import on_every_device, on_this_host, placed
+from ..execution.contexts import entry_point
+from ..execution.devices import on_every_device, on_this_host
 from ..execution.plan import Memory
 from ..execution.progress import progress_bar
 from ..execution.threads import in_order
@@ -70,7 +71,7 @@ class Draws:
     _parameters: Any = None  # (replicates, m) see `Replicates`
 
 
-@placed
+@entry_point
 def bootstrap(
     key: Array,
     fit: Fit,

@@ -21,7 +21,8 @@ from ..data.container import Data, deviations
 from ..data.resampling import unit_counts
 from ..estimators.fit import Fit, as_fit
 from ..estimators.rank_steps import bundle_scores
-from ..execution.devices import on_every_device, on_this_host, placed
+from ..execution.contexts import entry_point
+from ..execution.devices import on_every_device, on_this_host
 from ..execution.passes import Tile, total
 from ..execution.plan import Memory, Plan, stage
 from ..execution.progress import reporting_passes
@@ -48,7 +49,7 @@ class InteractionTest:
     rule: str = static()
 
 
-@placed
+@entry_point
 def interaction_test(
     key: Array,
     fit: Fit,

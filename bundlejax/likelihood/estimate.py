@@ -18,6 +18,8 @@ from .sums import Likelihood
 # Squared standard errors from the maximum at which a fit stops, and a replicate.
 TOLERANCE, REPLICATE_TOLERANCE = 1e-3, 3e-2
 _MAX_STEPS, _FIRST_DAMPING = 300, 30.0
+# In logits. With rare purchases a full step overshoots to where the likelihood is flat.
+_LONGEST_STEP = 2.0
 # A damped step moves a vaguely penalised parameter as if its penalty were this strong.
 _LEAST_METRIC = 0.05
 # The length of a difference, in standard errors; the least share of its expected value that a
@@ -68,6 +70,7 @@ def maximise(likelihood: Likelihood, tilt: Any) -> Climb:
         damping=_FIRST_DAMPING,
         tolerance=TOLERANCE,
         max_steps=_MAX_STEPS,
+        longest=_LONGEST_STEP,
         # From Python, the pass over the rows compiles once for the search and the variance.
         loop=python_loop if is_eager((likelihood, tilt)) else jax.lax.while_loop,
     )
@@ -89,6 +92,7 @@ def maximise_nearby(likelihood: Likelihood, tilt: Array, estimate: Estimate) -> 
         damping=0.0,
         tolerance=REPLICATE_TOLERANCE,
         max_steps=_MAX_STEPS,
+        longest=_LONGEST_STEP,
     )
 
 

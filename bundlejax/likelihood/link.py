@@ -33,7 +33,7 @@ LOGISTIC_VARIANCE = math.pi**2 / 3
 # Standard deviations of the normal penalties, in units of the logistic errors. Those on
 # coefficients and constants only keep them finite under separation.
 VAGUE = 50.0
-_LARGE_BUNDLE, _OWN_ROOT, _CROSS_ROOT, _HERMITE, _SCALE, _BEND = 1.5, 2.5, 5.0, 1.0, 0.25, 0.5
+_LARGE_BUNDLE, _OWN_ROOT, _CROSS_ROOT, _HERMITE, _SCALE, _BEND = 1.5, 2.5, 5.0, 2.5, 0.25, 0.5
 # At L = 0 the likelihood is flat in the correlation, so the penalty pulls toward another point.
 _USUAL_ROOT = 2.0
 # The sieve gains a level each time the rows grow eightfold from here.

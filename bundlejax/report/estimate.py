@@ -12,7 +12,7 @@ from ..data.container import Data, size_free
 from ..estimators.edition import LATEST, under_edition
 from ..estimators.interface import describe
 from ..estimators.table import ESTIMATORS
-from ..execution.devices import placed
+from ..execution.contexts import entry_point
 from ..execution.plan import Memory
 from ..inference.bootstrap import check_refit, resume_bootstrap
 from ..inference.interaction import interaction_test, plan_test
@@ -23,7 +23,7 @@ from .checkpoint import Checkpoint
 from .results import Results
 
 
-@placed
+@entry_point
 def estimate(
     data: Data,
     method: str | None = None,

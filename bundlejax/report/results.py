@@ -223,6 +223,10 @@ class Results(Record):
     @property
     def __maketables_coef_table__(self) -> "pd.DataFrame":
         table = self.tidy(level=0.95).set_index("term").rename_axis("Coefficient")
+        # It has no labels for what stands in square brackets, so that is escaped here.
+        table = table.rename(
+            lambda term: re.sub(r"(?<=\[)[^]]+", lambda m: tables.escape_latex(m[0]), term)
+        )
         names = {
             "estimate": "b",
             "std_error": "se",

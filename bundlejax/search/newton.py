@@ -5,6 +5,7 @@ product of a likelihood's scores. A secant correction learns what that misses, a
 Dennis, Gay and Welsch, so the search ends quickly even along flat, curved ridges.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -44,15 +45,17 @@ def climb(
     damping: float,
     tolerance: float,
     max_steps: int,
+    longest: float = math.inf,
     loop: Callable = jax.lax.while_loop,
 ) -> Climb:
     """Climb from `start` until `remaining` is below `tolerance`.
 
-    Steps solve `(curvature + correction + damping * diag(metric)) step = gradient`.
+    Steps solve `(curvature + correction + damping * diag(metric)) step = gradient`, and are
+    shortened until no coordinate moves by more than `longest`.
     """
 
     def advance(state: Climb) -> Climb:
-        state, trial = _proposal(state, metric)
+        state, trial = _proposal(state, metric, longest)
         return _judged(state, trial, evaluate(trial))
 
     def unfinished(state: Climb) -> Array:
@@ -85,12 +88,13 @@ def solve_positive(matrix: Array, right: Array) -> Array:
 
 
 @jax.jit
-def _proposal(state: Climb, metric: Array) -> tuple[Climb, Array]:
+def _proposal(state: Climb, metric: Array, longest: float) -> tuple[Climb, Array]:
     """The next point to try. A correction that makes the model a saddle is dropped."""
     plain = state.slope.curvature + jnp.diag(state.damping * metric)
     step = solve_positive(plain + state.correction, state.slope.gradient)
     usable = jnp.isfinite(step).all()
     step = jnp.where(usable, step, solve_positive(plain, state.slope.gradient))
+    step = step / jnp.maximum(jnp.abs(step).max() / longest, 1)
     return state._replace(correction=jnp.where(usable, state.correction, 0)), state.point + step
 
 
