@@ -96,3 +96,11 @@ def assert_same_data(one, other):
     """Equal stored rows give equal estimates and equal resamples."""
     for name in ("choice", "high", "discrete", "weight", "unit", "history_start"):
         np.testing.assert_array_equal(getattr(one, name), getattr(other, name), err_msg=name)
+
+
+def awkward(panel):
+    """With an outlier and correlated regressors, on which the editions' defaults differ."""
+    drawn = arrays(9, panel=panel)
+    drawn["w"][..., 0] += 2 * drawn["s"][..., 0]
+    drawn["w"][5, ..., 1] *= 60
+    return bj.from_arrays(**{name: np.round(values, 3) for name, values in drawn.items()})

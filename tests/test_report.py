@@ -12,7 +12,7 @@ import numpy as np
 import optax
 import pytest
 from matplotlib import pyplot
-from samples import MODEL, PAPER, N, dataset, wide_frame
+from samples import MODEL, PAPER, N, awkward, dataset, wide_frame
 
 import bundlejax as bj
 from bundlejax.execution import plan
@@ -178,6 +178,41 @@ def test_a_version_1_checkpoint_resumes(tmp_path, monkeypatch):
         **RUN,
     )
     np.testing.assert_array_equal(resumed.draws.coef, bj.load(FIXTURES / "mrc-v1.bjx").draws.coef)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "panel", "options"),
+    [("smoothed", True, {"optimizer": "smoothed"}), ("lad", False, {"method": "lad"})],
+)
+def test_a_version_1_checkpoint_goes_on_under_its_own_defaults(name, panel, options, tmp_path):
+    path = tmp_path / "progress"
+    path.write_bytes((FIXTURES / f"checkpoint-{name}-v1.bjx").read_bytes())
+    expected = json.loads((FIXTURES / "expected-checkpoints-v1.json").read_text())[name]
+    for _ in range(2):  # The first run rewrites the file in the current format.
+        resumed = bj.estimate(
+            awkward(panel), replicates=8, seed=7, test=False, checkpoint=path, **options
+        )
+        assert resumed.draws.refit == "global" and resumed.draws.scale == pytest.approx(
+            expected["scale"]
+        )
+        np.testing.assert_allclose(resumed.fit.coef, expected["coef"], atol=0.02)
+        assert np.isclose(resumed.draws.coef, expected["draws"], atol=0.05).all(1).sum() >= 7
+
+
+def test_version_2_files_open_and_resume(tmp_path, monkeypatch):
+    expected, loaded = (
+        json.loads((FIXTURES / "expected-v2.json").read_text()),
+        bj.load(FIXTURES / "sieve-v2.bjx"),
+    )
+    np.testing.assert_allclose(loaded.tidy().conf_high, expected["conf_high"], rtol=1e-5)
+    slopes = loaded.effects("x1", data=awkward(False)).estimate
+    np.testing.assert_allclose(slopes, expected["effects"], rtol=1e-3)
+    path = tmp_path / "progress"
+    path.write_bytes((FIXTURES / "checkpoint-v2.bjx").read_bytes())
+    monkeypatch.setattr(bootstrap, "_batch", None)
+    resumed = bj.estimate(awkward(False), replicates=16, test=False, checkpoint=path)
+    np.testing.assert_allclose(resumed.draws.coef[-1], expected["last_draw"], rtol=1e-6)
 
 
 def rewrite_header(path, **changes):

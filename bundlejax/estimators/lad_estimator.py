@@ -104,8 +104,7 @@ class Lad(Estimator):
             )
         if has_draws:
             yield (
-                "The paper has no theory for LAD's bootstrap. In simulations its 95% intervals "
-                "covered 94% to 100% of the time, so they tend to be wide."
+                "The paper has no theory for LAD's bootstrap, so its intervals rest on simulations."
             )
 
     def profiles(
