@@ -16,7 +16,7 @@ from .features import Scaling
 from .sums import Likelihood
 
 # Squared standard errors from the maximum at which a fit stops, and a replicate.
-TOLERANCE, REPLICATE_TOLERANCE = 1e-3, 3e-2
+TOLERANCE, REPLICATE_TOLERANCE = 1e-3, 0.6
 _MAX_STEPS, _FIRST_DAMPING = 300, 30.0
 # In logits. With rare purchases a full step overshoots to where the likelihood is flat.
 _LONGEST_STEP = 2.0
