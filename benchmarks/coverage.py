@@ -57,6 +57,23 @@ class Cell(NamedTuple):
         }
 
 
+class Matching(NamedTuple):
+    """Rank estimates as in the replication, with or without the adjustment within matches."""
+
+    design: str
+    n: int
+    adjust: bool
+    samples: int
+    first_seed: int = 10_000
+
+    def sample(self, seed):
+        data = designs.draw(self.design, self.n, seed)
+        tuning = bj.Tuning(rounds=1 + data.is_panel, adjust=self.adjust)
+        estimator = bj.max_score if data.is_panel else bj.mrc
+        fit = estimator(data, sign=1, bounds=designs.BOUNDS, tuning=tuning, progress=False)
+        return {"error": (np.asarray(fit.coef)[[1, 3]] - 1).tolist(), "status": int(fit.status)}
+
+
 def cell(design, method, regressors, samples, **options):
     n = (
         (2500 if method in ("rank", "smoothed") else 1000)
@@ -68,7 +85,7 @@ def cell(design, method, regressors, samples, **options):
 
 # Each sample has more coefficients to cover as the regressors grow, so it takes fewer.
 SIZES = (3, 5, 10)
-SAMPLES = {"rank": (60, 30, 12), "smoothed": (100, 60, 30), "lad": (24, 12, 6)}
+SAMPLES = {"rank": (60, 30, 12), "smoothed": (100, 60, 30), "lad": (16, 8, 4)}
 MANY = [
     [cell(design, method, *both) for both in zip(SIZES, SAMPLES[method], strict=True)]
     for method in SAMPLES
@@ -77,7 +94,7 @@ MANY = [
 MESSY = [
     [
         cell(design, method, 2, samples)
-        for method, samples in (("rank", 100), ("lad", 20), ("sieve", 50))
+        for method, samples in (("rank", 100), ("lad", 12), ("sieve", 50))
     ]
     for design in designs.MESSY
 ]
@@ -91,6 +108,13 @@ AGAINST_GLOBAL = [
         ("1", "lad"),
     )
 ]
+
+
+BIAS = [
+    [Matching(design, n, adjust, 400) for adjust in (False, True)]
+    for design, n in (("correlated", 1000), ("correlated panel", 5000), ("trend panel", 2500))
+]
+FLAGS = [Matching(d, n, True, 200) for d, n in (("1", 500), ("2", 500), ("3", 2500), ("4", 2500))]
 
 
 def covers(cell, folder):
@@ -113,6 +137,34 @@ def report(folder):
     rows = ([row[0].design, *map(covered_or_flagged, row)] for row in MESSY)
     print_table("Messy regressors", ["Regressors", "Rank", "`lad`", "`sieve`"], rows)
 
+    def flagged(cell):
+        status = field(cell, folder, "status") & (bj.Status.BIASED | bj.Status.SEPARATION)
+        return f"{100 * (status != 0).mean():.1f}"
+
+    def bias_row(cells):
+        errors = [field(one, folder, "error")[:, 1] for one in cells]
+        figures = (
+            f(e) for f in (montecarlo.mean_and_error, montecarlo.rmse_and_error) for e in errors
+        )
+        return [
+            *cells[0][:2],
+            *(f"{value:.3f} ({error:.3f})" for value, error in figures),
+            flagged(cells[1]),
+        ]
+
+    header = [
+        "Design",
+        "N",
+        "Bias: without",
+        "Bias: with",
+        "RMSE: without",
+        "RMSE: with",
+        "Flagged",
+    ]
+    print_table("Adjusting within matches", header, map(bias_row, BIAS))
+    rows = ([*cell[:2], flagged(cell)] for cell in FLAGS)
+    print_table("False alarms", ["Design", "N", "Flagged as biased or separated"], rows)
+
     def against_global(fast, slow):
         errors = [field(one, folder, "std_error") for one in (fast, slow)]
         ratio = np.exp(np.log(errors[0] / errors[1]).mean())
@@ -131,5 +183,7 @@ def report(folder):
 
 if __name__ == "__main__":
     montecarlo.main(
-        __doc__, [cell for row in MANY + MESSY + AGAINST_GLOBAL for cell in row], report
+        __doc__,
+        [cell for row in [FLAGS, *BIAS, *MESSY, *MANY, *AGAINST_GLOBAL] for cell in row],
+        report,
     )

@@ -63,8 +63,8 @@ def of_market(name, task, samples, **options):
     return Cell(name, MARKETS[name].n, task, samples, **options)
 
 
-PAPER = [Cell(d, n, "point", 100) for d in PAPERS for n in designs.DESIGNS[d].sizes]
-ANSWERS = [of_market(name, "answers", 200) for name in COVERED]
+PAPER = [Cell(d, n, "point", 60) for d in PAPERS for n in designs.DESIGNS[d].sizes]
+ANSWERS = [of_market(name, "answers", 100 if name == "rare" else 200) for name in COVERED]
 NULL = [
     of_market(name, "verdict", samples, link=link)
     for name in NULLS

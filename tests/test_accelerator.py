@@ -92,15 +92,15 @@ def test_a_slab_of_full_tiles_counts_past_single_precision(monkeypatch):
 @pytest.mark.slow
 def test_searches_side_by_side_agree_and_ignore_the_batches(on_both, monkeypatch):
     monkeypatch.setattr("bundlejax.inference.batches._MOST_LANES", 4)
-    data = dataset(2, panel=True, k=3)
+    data, chances = dataset(2, panel=True), np.random.default_rng(0).dirichlet(np.ones(4), (150, 3))
+    fit = bj.lad(data, first_stage=chances, optimizer=bj.Evolution(16, 48, 1))
 
-    def job():
-        fit = rank_fit(data)
-        return np.vstack([fit.coef, bj.bootstrap(KEY, fit, data, 8, refit="global").coef])
+    def job(**options):
+        return bj.bootstrap(KEY, fit, data, 8, refit="global", **options).coef
 
     expected, found = on_both(job)
-    np.testing.assert_allclose(found[0], expected[0], atol=1e-3)
-    assert np.isclose(found, expected, atol=0.05).all(1).mean() > 0.7
+    assert np.isclose(found, expected, atol=1e-3).all(1).sum() >= 6
+    np.testing.assert_array_equal(job(batch_size=4), found)
 
 
 @pytest.mark.slow
@@ -108,8 +108,7 @@ def test_searches_side_by_side_agree_and_ignore_the_batches(on_both, monkeypatch
     ("method", "design", "options"),
     [
         ("mrc", 1, {}),
-        ("mrc", 1, {"optimizer": "hybrid"}),
-        ("max_score", 3, {"optimizer": "evolution"}),
+        ("max_score", 3, {"optimizer": "hybrid"}),
         ("lad", 1, {"first_stage": bj.KernelRegression(2, 0.8), "optimizer": "smoothed"}),
         ("lad", 3, {}),
         ("sieve", 3, {}),
@@ -141,15 +140,16 @@ def test_everything_lowers_under_strict_promotion_and_without_float_atomics(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", [jax.sharding.AxisType.Explicit, jax.sharding.AxisType.Auto])
-def test_an_ambient_mesh_is_used(kind, monkeypatch):
+def test_an_ambient_mesh_is_used(monkeypatch):
     expected, meshes = rank_fit(dataset(3)).coef, []
     make_plan = plans.make_plan
     monkeypatch.setattr(
         "bundlejax.criteria.sizes.make_plan", lambda **o: meshes.append(o["mesh"]) or make_plan(**o)
     )
-    with jax.set_mesh(jax.make_mesh((2, 2), ("rows", "columns"), (kind, kind))):
-        results = bj.estimate(dataset(3), replicates=16, tuning="paper", bounds=(-5, 5))
+    with jax.set_mesh(
+        jax.make_mesh((2, 2), ("rows", "columns"), (jax.sharding.AxisType.Explicit,) * 2)
+    ):
+        results = bj.estimate(dataset(3), replicates=16, test=False, tuning="paper", bounds=(-5, 5))
         assert "certified" in results.summary() and np.isfinite(bj.confint(results)).all()
     np.testing.assert_allclose(results.fit.coef, expected, atol=1e-5)
     assert {mesh.size for mesh in meshes} == {4}

@@ -79,7 +79,9 @@ def test_a_traced_panel_equals_the_plain_one():
     drawn |= {"observed": rng.random((150, 3)) > 0.3, "cluster": rng.integers(-9, 30, 150)}
     traced, plain = jax.jit(lambda d: bj.from_arrays(**d))(drawn), bj.from_arrays(**drawn)
     assert_same_data(traced, plain)
-    for one, other in zip(traced.moments, plain.moments, strict=True):
+    for one, other in zip(
+        *(jax.tree.leaves(data.moments) for data in (traced, plain)), strict=True
+    ):
         np.testing.assert_allclose(one, other, rtol=1e-4, atol=1e-5)
     np.testing.assert_array_equal(plain.observed, drawn["observed"])
 
@@ -136,6 +138,7 @@ def test_hidden_draws_have_their_stated_correlations():
     np.testing.assert_allclose(*shares, atol=0.025)
 
 
+@pytest.mark.slow
 def test_simulate_is_traceable_and_has_three_goods():
     keys = jax.random.split(jax.random.key(0), 2)
     stacked = jax.vmap(lambda key: bj.simulate(key, 1, 50, goods=3))(keys)

@@ -10,6 +10,8 @@ from samples import KINDS, PAPER, N, arrays, dataset, rank_fit, take
 import bundlejax as bj
 from bundlejax.data.resampling import unit_counts
 
+pytestmark = pytest.mark.slow
+
 KEY, REPLICATES = jax.random.key(7), 16
 
 

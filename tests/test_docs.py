@@ -17,6 +17,7 @@ def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [*filter(code_of, PAGES)], ids=lambda page: page.name)
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -25,6 +26,7 @@ def test_code_runs(page, tmp_path, monkeypatch):
     exec(compile(code_of(page), page.name, "exec"), {})
 
 
+@pytest.mark.slow
 def test_the_first_example_recovers_the_truth(capsys):
     runpy.run_path(str(ROOT / "examples" / "simulated.py"))
     printed = capsys.readouterr().out

@@ -13,6 +13,8 @@ from bundlejax.criteria.lad import occasions
 from bundlejax.criteria.sizes import lad_plan
 from bundlejax.estimators.lad import predict_choices
 
+pytestmark = pytest.mark.slow
+
 TRUTH = np.array([-1, 0.7, 1, 0.7, 0.5, 0.5])
 
 

@@ -22,6 +22,8 @@ from bundlejax.execution.passes import Unpadded, total
 from bundlejax.execution.threads import in_order
 from bundlejax.search import slabs, sweep
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(7)
 KERNEL = bj.KernelRegression(2, 0.8)
 

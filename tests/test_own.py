@@ -9,6 +9,8 @@ from samples import MODEL, PANEL, PAPER, arrays, assert_same_data, long_frame, r
 
 import bundlejax as bj
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(7)
 BETA = {0: np.array([-1, 0.4]), 1: np.array([1, -0.8]), 2: np.array([-1.0])}
 OWN = {"1": "log(price) + display", "2": "log(price) + speed"}

@@ -9,6 +9,8 @@ from samples import arrays, dataset
 import bundlejax as bj
 from bundlejax.data import padding
 
+pytestmark = pytest.mark.slow
+
 
 @given(st.integers(1, 10**8))
 def test_sizes_are_close_and_stable(count):

@@ -12,6 +12,8 @@ from samples import MODEL, arrays, wide_frame
 
 import bundlejax as bj
 
+pytestmark = pytest.mark.slow
+
 GOODS, TIDY = ["tv", "net"], ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
 X = {"tv": "log(price) + promo + price:promo", "net": "center(price) + I(price**2) + speed"}
 OPTIONS = {"goods": GOODS, "x": X, "s": "bs(income, df=3) + C(region)", "weights": "weight"}

@@ -19,6 +19,8 @@ from bundlejax.execution import plan
 from bundlejax.inference import bootstrap
 from bundlejax.report import archive
 
+pytestmark = pytest.mark.slow
+
 FIXTURES = Path(__file__).parent / "fixtures"
 RUN = PAPER | {"replicates": 16, "seed": 7}
 
@@ -180,7 +182,6 @@ def test_a_version_1_checkpoint_resumes(tmp_path, monkeypatch):
     np.testing.assert_array_equal(resumed.draws.coef, bj.load(FIXTURES / "mrc-v1.bjx").draws.coef)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "panel", "options"),
     [("smoothed", True, {"optimizer": "smoothed"}), ("lad", False, {"method": "lad"})],

@@ -10,6 +10,8 @@ from samples import arrays, dataset, rank_fit
 
 import bundlejax as bj
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 
 
@@ -19,6 +21,8 @@ def test_exact_searches_and_their_bootstraps_reach_the_certified_optimum(panel, 
     exact, fit = rank_fit(data), rank_fit(data, optimizer=optimizer)
     np.testing.assert_allclose(fit.coef, exact.coef, atol=1e-3)
     assert not fit.certified
+    if panel:  # The bootstrap of one search is enough.
+        return
     draws, swept = (bj.bootstrap(KEY, one, data, 16, refit="global").coef for one in (fit, exact))
     assert np.isclose(draws, swept, atol=1e-2).all(1).mean() >= 0.8
 

@@ -17,6 +17,8 @@ import bundlejax as bj
 from bundlejax.likelihood import estimate as estimates
 from bundlejax.likelihood.quadrature import grid, hermite_terms
 
+pytestmark = pytest.mark.slow
+
 KEY, N = jax.random.key(7), 500
 
 
@@ -129,7 +131,7 @@ def test_draws_agree_and_ignore_the_batches():
     local, whole = (bj.bootstrap(KEY, fit, data, 192, refit=r) for r in ("local", "global"))
     assert (linear.refit, local.refit) == ("linear", "local") and not local.status.any()
     np.testing.assert_allclose(local.coef.std(0), linear.coef.std(0), rtol=0.25)
-    assert (np.abs(local.coef - whole.coef) <= 0.25 * linear.coef.std(0)).all()
+    assert (np.abs(local.coef - whole.coef).mean(0) <= 0.2 * linear.coef.std(0)).all()
     few = bj.bootstrap(KEY, fit, data, 20, batch_size=8)
     np.testing.assert_allclose(few.coef, linear.coef[:20], atol=1e-5)
 

@@ -74,6 +74,10 @@ class Fit:
     def layout(self) -> Layout:
         return self.model.layout
 
+    def view(self, data: Data) -> Data:
+        """The data as this fit computes with them."""
+        return self._settings.view(data)
+
     @property
     def normalised(self) -> tuple[bool, ...]:
         """Which coefficients are only a sign."""

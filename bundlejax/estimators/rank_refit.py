@@ -31,6 +31,9 @@ from .rank_steps import Prepared, around_step, place, prepare, search_step
 # Up to this many pairs of agents, the exact sweep for all the replicates takes seconds.
 _CHEAP_SWEEP = 5 * 10**6
 _STEPS = 16
+# The more coefficients an exact maximum score has, the more of its distant peaks a pilot misses.
+# This power of their number, from simulations, makes up for that.
+_ROUGH_WIDENING = 0.4
 
 
 class Refitted(NamedTuple):
@@ -96,7 +99,9 @@ def reaches(
     refitted = refits(fit, data, multipliers, plan.local(), lanes, every)
     for (step, prepared, nearby), after in zip(every, refitted, strict=True):
         points = jax.lax.dynamic_slice_in_dim(after.optimum.point, step.offset, step.size, 1)
-        found.append(None if nearby is None else typical_reach(prepared.space, nearby, points))
+        is_rough = data.is_panel and fit._settings.search.is_exact
+        wider = max((step.size - 1) / 2, 1) ** _ROUGH_WIDENING if is_rough else 1
+        found.append(nearby and wider * typical_reach(prepared.space, nearby, points))
     return found
 
 

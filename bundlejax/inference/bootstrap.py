@@ -137,7 +137,7 @@ def resume_bootstrap(
 ) -> Draws:
     """`bootstrap`, going on from the replicates in `saved` and adding each batch to it."""
     check_inputs(fit, data, replicates)
-    data, estimator = fit._settings.view(data), estimator_of(fit)
+    data, estimator = fit.view(data), estimator_of(fit)
     eager, words = is_eager((key, fit, data)), key_data(key)
     for kind in _refits_to_try(fit, data, saved.refit(refit) if saved else refit):
         work = estimator.workload(fit, data, kind, memory, mesh)

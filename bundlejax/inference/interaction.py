@@ -83,7 +83,7 @@ def interaction_test(
     check_inputs(fit, data, replicates)
     if rule not in RULES:
         raise ValueError(f"rule must be one of {RULES}, not {rule!r}.")
-    data = fit._settings.view(data)
+    data = fit.view(data)
     plan = plan_test(data, memory, mesh)
     plan = stepped_if_long(plan, max_rank_pairs(data), is_swept=False, inputs=(key, fit, data))
     words, fit, data = on_every_device((key_data(key), fit, data), plan)

@@ -32,7 +32,7 @@ def _at_average(sieve: Sieve, parameters: Array) -> tuple[Array, Array]:
 
 def noise(sieve: Sieve, parameters: Array) -> Array:
     """`()` the typical standard deviation of a good's utility, which is the parameters' scale."""
-    return jnp.sqrt(jnp.diag(_at_average(sieve, parameters)[0]).mean())
+    return jnp.sqrt(jnp.trace(_at_average(sieve, parameters)[0]) / sieve.link.n_goods)
 
 
 def pair_summaries(sieve: Sieve, parameters: Array) -> Array:

@@ -120,9 +120,7 @@ def _draw_profiles(
         for at in panels
     }
     estimator = estimator_of(results.fit)
-    profiles = estimator.profiles(
-        results.fit, results.fit._settings.view(data), grids, results._memory
-    )
+    profiles = estimator.profiles(results.fit, results.fit.view(data), grids, results._memory)
     for at, values in profiles.items():
         panels[at].plot(grids[at], np.asarray(values), color=LINE, linewidth=1.2)
         panels[at].set_ylabel(estimator.criterion_name)
