@@ -20,7 +20,6 @@ from .printing import print_table
 PAPERS = ("1", "2", "3", "4")
 HARDER = tuple(name for name in DESIGNS if name not in PAPERS)
 EFFECTS = (0.0, 0.125, 0.25, 0.5, 1.0)
-LAD_COVERAGE = [Cell("1", 250, "lad", "auto", 200, 24), Cell("3", 1000, "lad", "auto", 100, 24)]
 
 with (Path(__file__).parent / "paper_tables.csv").open() as file:
     PRINTED = {
@@ -59,7 +58,7 @@ def all_cells(methods):
             cells += [interval_cell(design, n, tuning) for tuning in tunings]
         cells += [point_cell(design, n, "lad", t) for n in lad_sizes(design) for t in tunings]
         cells += test_cells(design)
-    return [cell for cell in LAD_COVERAGE + cells if cell.method in methods]
+    return [cell for cell in cells if cell.method in methods]
 
 
 def with_error(value, error, digits=3):
@@ -149,16 +148,6 @@ def test_rows(folder):
             yield [design, cell.n, cell.effect, cell.samples, *(with_error(*s, 1) for s in shares)]
 
 
-def lad_coverage_rows(folder):
-    for cell in LAD_COVERAGE:
-        yield [
-            cell.design,
-            cell.n,
-            cell.samples,
-            *(share for share, _ in coverage(cell, folder, "calibrated")),
-        ]
-
-
 def report(folder):
     head, three = ["Table", "N", ""], ("paper", '`"paper"`', "default")
     point = head + [f"{statistic}: {name}" for statistic in ("RMSE", "Bias") for name in three]
@@ -169,7 +158,6 @@ def report(folder):
     print_table("LAD", point, point_rows(folder, "lad", "C"))
     header = ["Design", "N", "", "Rank bias", "Rank RMSE", "Cover", "LAD bias", "LAD RMSE"]
     print_table("Harder designs", header, harder_rows(folder))
-    print_table("LAD intervals", ["Design", "N", "Samples", *PARAMETERS], lad_coverage_rows(folder))
     header = ["Design", "N", "Effect", "Samples", "Rejects: default", "Rejects: paper's rule"]
     print_table("The test at the 5% level", header, test_rows(folder))
 

@@ -15,6 +15,7 @@ from matplotlib import pyplot
 from samples import MODEL, PAPER, N, awkward, dataset, wide_frame
 
 import bundlejax as bj
+from bundlejax.estimators.encoding import with_options_of
 from bundlejax.execution import plan
 from bundlejax.inference import bootstrap
 from bundlejax.report import archive
@@ -158,6 +159,9 @@ def test_a_custom_optimizer_is_not_silently_replaced(results, tmp_path):
     assert restored.starts == 3
     with pytest.raises(bj.DataError, match="Fit again"):
         restored.optimizer.init(None)
+    # A checkpoint's fit gets the caller's own back.
+    resumed = with_options_of(fit, bj.load(tmp_path / "fit.bjx").fit)
+    assert resumed._settings.optimizer is settings.optimizer
 
 
 @pytest.mark.parametrize("name", ["mrc", "max_score", "lad"])

@@ -79,6 +79,12 @@ def decode_fit(header: dict[str, Any], arrays: dict[str, Any]) -> Fit:
     return Fit(**fields, _settings=settings, names=settings.names)
 
 
+def with_options_of(live: Fit, decoded: Fit) -> Fit:
+    """`decoded` with the optimizers of a like fit, since a file cannot hold a user's own."""
+    options = {name: getattr(live._settings, name) for name in ("optimizer", "first_stage")}
+    return dataclasses.replace(decoded, _settings=dataclasses.replace(decoded._settings, **options))
+
+
 def encode_settings(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
     settings = fit._settings
     header: dict[str, Any] = {

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._errors import warn
+from .._errors import DataError, warn
 from .._keys import key_data
 from .._numerics import ceil_to
 from .._pytree import is_eager, pytree, static
@@ -139,8 +139,14 @@ def resume_bootstrap(
     check_inputs(fit, data, replicates)
     data, estimator = fit.view(data), estimator_of(fit)
     eager, words = is_eager((key, fit, data)), key_data(key)
-    for kind in _refits_to_try(fit, data, saved.refit(refit) if saved else refit):
-        work = estimator.workload(fit, data, kind, memory, mesh)
+    kinds = _refits_to_try(fit, data, saved.refit(refit) if saved else refit)
+    for kind in kinds:
+        try:
+            work = estimator.workload(fit, data, kind, memory, mesh)
+        except DataError:  # It is over the budget, and a slower kind may not be.
+            if kind == kinds[-1]:
+                raise
+            continue
         batches = plan_batches(
             work, replicates, batch_size=batch_size, saving=saved is not None, eager=eager
         )

@@ -13,7 +13,13 @@ from .._errors import DataError
 from ..criteria.tuning import as_tuning
 from ..data.container import Data
 from ..estimators.edition import LATEST
-from ..estimators.encoding import TUNING_ARRAYS, decode_fit, encode_fit, encode_settings
+from ..estimators.encoding import (
+    TUNING_ARRAYS,
+    decode_fit,
+    encode_fit,
+    encode_settings,
+    with_options_of,
+)
 from ..estimators.fit import Fit
 from ..estimators.interface import Replicates
 from . import archive
@@ -62,7 +68,9 @@ class Checkpoint:
         if self._saved is not None and holds_fit:
             self._arrays = asked | {n: v for n, v in arrays.items() if not n.startswith("tuning.")}
             self._compare()
-            fit = decode_fit(self._saved[0]["settings"], jax.device_put(self._saved[1]))
+            fit = with_options_of(
+                fit, decode_fit(self._saved[0]["settings"], jax.device_put(self._saved[1]))
+            )
         else:
             self._arrays = arrays
             self._compare()
