@@ -9,6 +9,7 @@ import pytest
 from samples import arrays, dataset, rank_fit
 
 import bundlejax as bj
+from bundlejax.search.newton import Slope, climb
 
 pytestmark = pytest.mark.slow
 
@@ -110,3 +111,12 @@ def test_smoothing_does_not_reward_large_coefficients():
 def test_bad_optimizer_settings_are_refused(make):
     with pytest.raises(ValueError, match="needs"):
         make()
+
+
+def test_newton_goes_on_from_a_start_whose_curvature_is_singular():
+    def evaluate(point):
+        curvature = jnp.where((point == 0).all(), jnp.diag(jnp.array([1.0, -1e-3])), jnp.eye(2))
+        return Slope(-((point - 3) ** 2).sum() / 2, 3 - point, curvature)
+
+    top = climb(evaluate, jnp.zeros(2), jnp.ones(2), damping=1.0, tolerance=1e-6, max_steps=50)
+    np.testing.assert_allclose(top.point, 3, atol=1e-2)

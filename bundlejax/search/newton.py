@@ -74,7 +74,8 @@ def _first(start: Array, damping: float) -> Climb:
 
 @jax.jit
 def _unfinished(remaining: Array, steps: Array, tolerance: float, max_steps: int) -> Array:
-    return (remaining > tolerance) & (steps <= max_steps)
+    # Far from the top, rounding can leave the curvature singular and the distance NaN.
+    return ~(remaining <= tolerance) & (steps <= max_steps)
 
 
 def cholesky(matrix: Array) -> Array:
