@@ -68,8 +68,9 @@ def test_separation_is_flagged_and_named(panel):
     drawn = arrays(2, panel=panel)
     assert not rank_fit(bj.from_arrays(**drawn)).separated.any()
     drawn["y"] = np.maximum(drawn["y"], drawn["x"][..., 1])
-    with pytest.warns(bj.BundleWarning, match="no limit on 'x2'"):
+    with pytest.warns(bj.BundleWarning, match="no limit on 'x2'") as seen:
         fit = rank_fit(bj.from_arrays(**drawn))
+    assert seen[0].filename.endswith("samples.py"), "a warning points at the caller's line"
     assert fit.separated.tolist() == [False, True, False, False]
     traced = jax.jit(lambda drawn: bj.from_arrays(**drawn).moments.contradictions)(drawn)
     np.testing.assert_array_equal(traced, bj.from_arrays(**drawn).moments.contradictions)

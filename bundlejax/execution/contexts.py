@@ -31,8 +31,11 @@ def entry_point(function: Function) -> Function:
     takes_mesh = "mesh" in inspect.signature(function).parameters
 
     @functools.wraps(function)
-    @standard_promotion()
     def call(*args: Any, **options: Any) -> Any:
+        with standard_promotion():
+            return outside_any_mesh(args, options)
+
+    def outside_any_mesh(args: tuple, options: dict[str, Any]) -> Any:
         ambient = jax.sharding.get_abstract_mesh()
         if ambient.empty or ambient.manual_axes or not is_eager((args, options)):
             return function(*args, **options)
