@@ -140,6 +140,7 @@ def test_everything_lowers_under_strict_promotion_and_without_float_atomics(
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_an_ambient_mesh_is_used(monkeypatch):
     expected, meshes = rank_fit(dataset(3)).coef, []
     make_plan = plans.make_plan

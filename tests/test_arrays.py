@@ -139,6 +139,7 @@ def test_hidden_draws_have_their_stated_correlations():
 
 
 @pytest.mark.slow
+@pytest.mark.extended
 def test_simulate_is_traceable_and_has_three_goods():
     keys = jax.random.split(jax.random.key(0), 2)
     stacked = jax.vmap(lambda key: bj.simulate(key, 1, 50, goods=3))(keys)

@@ -116,6 +116,7 @@ def test_mlp_is_scored_on_held_out_rows_with_few_clusters():
     assert first_stage(bj.from_arrays(**drawn, cluster=np.arange(N) % 2), bj.MLP())[0].score < 0.05
 
 
+@pytest.mark.extended
 def test_jit_and_vmap_agree_with_plain_calls_mlp_included():
     samples = [dataset(seed, panel=True) for seed in (0, 1)]
     stacked = jax.jit(jax.vmap(bj.lad))(jax.tree.map(lambda *a: jnp.stack(a), *samples))

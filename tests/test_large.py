@@ -104,6 +104,7 @@ def test_four_devices_agree_with_one(mesh):
     assert four.summary() == one.summary()
 
 
+@pytest.mark.extended
 def test_two_processes_agree_with_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -113,6 +113,7 @@ def test_only_the_smoothed_maximum_score_has_linear_draws():
     assert np.isfinite(draws.coef[:, 1]).all() and draws.coef[:, 1].std() > 0
 
 
+@pytest.mark.extended
 def test_lad_hardly_depends_on_the_key_and_its_local_errors_match_global_ones():
     data = dataset(3)
     fits = [bj.lad(data, key=jax.random.key(seed)) for seed in range(4)]
@@ -128,6 +129,7 @@ def covered(pairs):
     return partners, int(partners.sum())
 
 
+@pytest.mark.extended
 def test_sampled_pairs_are_as_many_as_asked_and_unbiased():
     data, point = dataset(4, n=500), jnp.array([-1, 0.7])
     whole = bj.mrc(data)
