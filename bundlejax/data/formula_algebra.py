@@ -26,7 +26,7 @@ def lost_terms(formula: FormulaText) -> Iterator[str]:
 
     for at, text in enumerate(texts):
         if text.endswith("-") and formula.tokens[at][0] is Token.Kind.OPERATOR:
-            start, end = _group_start(texts, at), _operand_end(texts, at + 1, ("+", "-"))
+            start, end = _group_start(texts, at), _operand_end(texts, at + 1)
             before, operand = (
                 terms_of(" ".join(p) or "1") for p in (texts[start:at], texts[at + 1 : end])
             )
@@ -64,7 +64,7 @@ def _group_start(texts: list[str], at: int) -> int:
     return next(back, 0)
 
 
-def _operand_end(texts: list[str], start: int, stops: tuple[str, ...]) -> int:
+def _operand_end(texts: list[str], start: int) -> int:
     both = enumerate(zip(texts[start:], _depths(texts[start:]), strict=True), start)
-    ends = (at for at, (text, depth) in both if depth < 0 or (depth == 0 and text[0] in stops))
+    ends = (at for at, (text, depth) in both if depth < 0 or (depth == 0 and text[0] in "+-"))
     return next(ends, len(texts))

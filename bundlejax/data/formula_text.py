@@ -97,7 +97,7 @@ class FormulaText:
         bound |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
         columns = [n for n in names if n.id not in bound and self._is_column(n.id, id(n) in called)]
         self._refuse_row_order(nodes, token.token)
-        use = Use.RAW if self._needs_own_values(nodes, columns) else Use.VALUE
+        use = Use.RAW if self._needs_own_values(nodes) else Use.VALUE
         firsts = [
             n.args[0]
             for n in nodes
@@ -121,7 +121,7 @@ class FormulaText:
             is_called or name in self.context or name in TRANSFORMS or hasattr(builtins, name)
         )
 
-    def _needs_own_values(self, nodes: list[ast.AST], columns: list[ast.Name]) -> bool:
+    def _needs_own_values(self, nodes: list[ast.AST]) -> bool:
         """Whether this is more than arithmetic, for which floats serve and cannot overflow."""
 
         def is_special(node: ast.AST) -> bool:

@@ -13,10 +13,10 @@ from jax.sharding import Mesh
 
 from .._errors import DataError
 from .._numerics import add_at, add_in_any_order
+from .contexts import Function
 from .threads import usable_cores
 
 State = TypeVar("State")
-Function = TypeVar("Function", bound=Callable)
 Memory = int | float | str | None
 
 AXIS = "bundlejax"

@@ -124,16 +124,16 @@ def escape_latex(text: str) -> str:
 
 
 def latex(rows: Cells, notes: list[str]) -> str:
-    escape = escape_latex
-
     def line(row: list[str]) -> str:
-        figures = [re.sub(r"(?<!e)-(?=\d)", "$-$", escape(cell)) for cell in row[_TEXT_COLUMNS:]]
-        symbol = re.sub(r"^(beta|gamma|rho)", r"$\\\1$", escape(row[0]))
-        return " & ".join([symbol, escape(row[1]), *figures]) + r" \\"
+        figures = [
+            re.sub(r"(?<!e)-(?=\d)", "$-$", escape_latex(cell)) for cell in row[_TEXT_COLUMNS:]
+        ]
+        symbol = re.sub(r"^(beta|gamma|rho)", r"$\\\1$", escape_latex(row[0]))
+        return " & ".join([symbol, escape_latex(row[1]), *figures]) + r" \\"
 
     count = len(rows[0])
     cautions = [
-        rf"\multicolumn{{{count}}}{{p{{0.7\linewidth}}}}{{\footnotesize {escape(note)}}} \\"
+        rf"\multicolumn{{{count}}}{{p{{0.7\linewidth}}}}{{\footnotesize {escape_latex(note)}}} \\"
         for note in notes
     ]
     opening = rf"\begin{{tabular}}{{{'l' * _TEXT_COLUMNS}{'r' * (count - _TEXT_COLUMNS)}}}"
