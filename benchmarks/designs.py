@@ -11,6 +11,10 @@ correlated with each other, with coefficients of 0.5 and -0.5 by turns.
 
 The `MESSY` family has regressors that are lognormal, mostly zero, heaped on round numbers, or
 contaminated with 2% of values thirty times too large; and panels whose regressors trend together.
+
+The `STUDY` designs are like real data: each good has its own coefficients, about a tenth of the
+agents buy it, and there is no W. Regressors are correlated within and across goods. After the
+price, they are by turns lognormal, normal, lognormal and a promotion's dummy.
 """
 
 import functools
@@ -60,11 +64,14 @@ MESSY = {
     for shape in _SHAPES
     for is_panel in (False, True)
 } | {"trend panel": Design(True, (1, 1, 1, 1), "auto")}
-EVERY = DESIGNS | MESSY
+STUDY = {"study": Design(False, (), "auto"), "study panel": Design(True, (), "auto")}
+EVERY = DESIGNS | MESSY | STUDY
 
 
 def truth(name, regressors=2):
     """The free coefficients of beta, of gamma, and then rho."""
+    if name in STUDY:
+        return _own_coefficients(regressors)[:, 1:].ravel()
     beta, gamma, *rho = EVERY[name].truth
     more = np.ones(regressors - 2) if name.isdigit() else _further(regressors)
     return np.r_[beta, more, gamma, more, rho]
@@ -81,6 +88,8 @@ def draw(name, n, seed, effect=1.0, regressors=2):
         return bj.simulate(
             jax.random.key(rng.integers(2**31)), int(name), n, effect=effect, regressors=regressors
         )
+    if name in STUDY:
+        return _study(rng, (n, 4 if EVERY[name].is_panel else 1), regressors)
     shape = (n, 2 if EVERY[name].is_panel else 1)
     normals = rng.spawn(1)[0].normal(size=(*shape, 3, regressors - 1))
     more = 1.5 * (np.exp(0.4 * normals[..., 1:] + 0.25 * normals[..., :1]) - 1.12)
@@ -150,3 +159,24 @@ def _messy(kind, rng, shape, more):
         alone,
         2 * rng.beta(2, 2, shape) * (w.sum(-1) + more[..., 2] + _fixed_effect(w[..., 0])),
     )
+
+
+def _own_coefficients(regressors):
+    """`(goods, regressors)`. The others together matter about as much as the price."""
+    places = np.arange(regressors - 1)
+    others = np.stack([(-1.0) ** places, 1.3 * (-1.0) ** (places // 2)]) / np.sqrt(len(places))
+    return np.c_[[-1, -1], others]
+
+
+def _study(rng, shape, regressors):
+    factors = 0.4 * rng.normal(size=(*shape, 2, 1)) + 0.35 * rng.normal(size=(*shape, 1, 1))
+    x = 0.85 * rng.normal(size=(*shape, 2, regressors)) + factors
+    x[..., 1::2] = 1.6 * (np.exp(0.5 * x[..., 1::2]) - 1.13)
+    x[..., 4::4] = x[..., 4::4] > 1
+    index = (x * _own_coefficients(regressors)).sum(-1) + _fixed_effect(x[..., 0])
+    tastes = 0.5 * rng.normal(size=(shape[0], 1, 1)) + 0.5 * rng.logistic(size=(*shape, 2))
+    alone = 1.2 * (index - index.mean((0, 1))) - 2.8 + tastes
+    choice = np.argmax([0 * alone[..., 0], *np.moveaxis(alone, -1, 0), alone.sum(-1) + 0.7], 0)
+    y = np.stack([choice % 2, choice // 2], -1)
+    y, x = (array if shape[1] > 1 else array[:, 0] for array in (y, x))
+    return bj.from_arrays(y, dict(enumerate(np.moveaxis(x, -2, 0))))

@@ -32,7 +32,8 @@ def product_kernel(gaps: Sequence[Array], coefficients: Array) -> Array:
         return jnp.ones((), coefficients.dtype)
     # Beyond this distance the Gaussian underflows. Capping keeps infinities out of gradients.
     limit = 2 * float(-np.log(jnp.finfo(coefficients.dtype).tiny)) - 4
-    squares = [jnp.minimum(gap * gap, limit) for gap in gaps]
+    # `minimum` would spend two more instructions on each, to pass on a NaN.
+    squares = [jnp.where(gap * gap < limit, gap * gap, limit) for gap in gaps]
     distance = sum(squares[1:], squares[0])
     weight = jnp.exp(-0.5 * distance)
     for square in squares:

@@ -78,8 +78,12 @@ def _plan(
     )
 
 
-def stepped_if_long(plan: Plan, pairs: int, *, is_swept: bool, inputs: Any) -> Plan:
+def stepped_if_long(
+    plan: Plan, pairs: int, sampled: int | None = None, *, is_swept: bool, inputs: Any
+) -> Plan:
     """Step through a long job from Python, unless it is being traced."""
+    if sampled is not None:
+        pairs = min(pairs, 2 * sampled)  # Tiles along a band are about half empty.
     work = (
         pairs
         * (1 if is_swept else _SEARCH_PASSES)

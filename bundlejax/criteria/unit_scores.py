@@ -85,8 +85,10 @@ class UnitGradients(NamedTuple):
 def _add_gradients(
     sums: UnitGradients, tile: Tile, score: RankScore, unit: Array, weights: list, width: Array
 ) -> UnitGradients:
-    terms = tile.computed(score.terms(tile))
-    (d,) = tile.computed(index_slopes(score, terms, unit_indices(score, terms, weights), width))
+    terms = tile.computed(lambda: score.terms(tile))
+    (d,) = tile.computed(
+        lambda: index_slopes(score, terms, unit_indices(score, terms, weights), width)
+    )
     each = stacked_slopes(score, terms)[0] * d.reshape(1, -1)
     if tile.corner is None:
         by_unit = score.pairs.plan.add_at(sums.by_unit, take(unit, tile.first), each.T)

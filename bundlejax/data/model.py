@@ -107,13 +107,16 @@ class Model:
             places[entry.column, entry.index_number] = entry.coefficient
         return jnp.concatenate([coef, jnp.zeros_like(coef[:1])])[places]
 
+    @property
+    def entries_by_coefficient(self) -> Entry:
+        """Each field as an `(n, width)` array. A coefficient with fewer entries repeats them."""
+        width = max(map(len, self.coefficients))
+        entries = [[rows[at % len(rows)] for at in range(width)] for rows in self.coefficients]
+        return Entry(*np.moveaxis(np.array(entries), -1, 0))
+
     def largest_by_coefficient(self, by_column: Any) -> Any:
         """`(n,)` the largest of `by_column` `(columns,)` over each coefficient's columns."""
-        width = max(map(len, self.coefficients))
-        columns = [
-            [rows[at % len(rows)].column for at in range(width)] for rows in self.coefficients
-        ]
-        return by_column[np.array(columns)].max(1)
+        return by_column[self.entries_by_coefficient.column].max(1)
 
 
 def model_of(layout: Layout, s_enters: SEnters, *, allow_bare: bool = False) -> Model:

@@ -151,12 +151,11 @@ def require_same_data(fit: Fit, data: Data) -> None:
 
 def _separated(data: Data, model: Model) -> Array:
     """`(n,)` the coefficients that the pairs push one way only, where another one is beside it."""
-    entries = [
-        [rows[at % len(rows)] for at in range(model.layout.n_goods)] for rows in model.coefficients
-    ]
-    _, columns, indices = np.moveaxis(np.array(entries), -1, 0)
-    up, down = data.moments.contradictions[:, columns, indices].any(-1)
-    return (up != down) & np.array([len(model.indices[index]) > 1 for index in indices[:, 0]])
+    entries: Any = model.entries_by_coefficient
+    up, down = data.moments.contradictions[:, entries.column, entries.index_number].any(-1)
+    return (up != down) & np.array(
+        [len(model.indices[index]) > 1 for index in entries.index_number[:, 0]]
+    )
 
 
 def make_fit(

@@ -98,7 +98,8 @@ def lad(
     data = size_free(data)
     plan = stepped_if_long(
         lad_plan(data, memory, mesh, pairs=settings.pairs),
-        min(max_lad_pairs(data), 2 * (settings.pairs or 2**62)),
+        max_lad_pairs(data),
+        settings.pairs,
         is_swept=False,
         inputs=(data, settings),
     )

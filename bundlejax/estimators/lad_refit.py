@@ -19,6 +19,7 @@ from ..execution.passes import Tile
 from ..execution.plan import Plan
 from ..first_stage import warm
 from ..first_stage.mlp import MLP
+from ..first_stage.training import Training
 from ..search.local import search_nearby
 from ..search.objective import Terms
 from ..search.space import Optimum, Space, make_space
@@ -47,6 +48,7 @@ class Fitted(NamedTuple):
 
     gain: LadGain
     space: Space
+    training: Training
     networks: warm.Anchor | None
     margin: Array  # () by which a resample moves a change in a probability
 
@@ -69,28 +71,35 @@ class _Envelope:
 
 
 def fitted(fit: Fit, data: Data, plan: Plan) -> Fitted:
-    settings, networks = fit._settings, None
+    settings, training, networks = fit._settings, jax.jit(training_of)(data, None), None
     if isinstance(settings.first_stage, MLP):
-        key = first_stage_key(settings.key_data)
-        networks = warm.anchor(settings.first_stage, key, jax.jit(training_of)(data, None))
-    return _fitted(data, settings, networks, plan.local())
+        networks = warm.anchor(settings.first_stage, first_stage_key(settings.key_data), training)
+    return _fitted(data, settings, training, networks, plan.local())
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _fitted(data: Data, settings: Settings, networks: warm.Anchor | None, plan: Plan) -> Fitted:
+@functools.partial(jax.jit, static_argnums=4)
+def _fitted(
+    data: Data, settings: Settings, training: Training, networks: warm.Anchor | None, plan: Plan
+) -> Fitted:
     unchanged = jnp.ones((1, data.n_agents), data.high.dtype)
-    chances = _probabilities(data, settings, networks, unchanged, None, plan)[0]
+    chances = _probabilities(data, settings, training, networks, unchanged, None, plan)[0]
     gain = lad_gain(data, settings.model, chances, plan, None, settings.sample)
     box = coefficient_box(data, settings.bounds, settings.model)
     margin = 0.15 * jnp.sqrt(len(data.layout.column_names) / data.moments.n_comparisons)
-    return Fitted(gain, make_space(box, settings.coefficient_signs), networks, margin)
+    return Fitted(gain, make_space(box, settings.coefficient_signs), training, networks, margin)
 
 
 def _probabilities(
-    data: Data, settings: Settings, networks: Any, multipliers: Array, wanted: Any, plan: Plan
+    data: Data,
+    settings: Settings,
+    training: Training,
+    networks: warm.Anchor | None,
+    multipliers: Array,
+    wanted: Array | None,
+    plan: Plan,
 ) -> Array:
     """`(lanes, wanted, choices)` each replicate's first stage, by default on every occasion."""
-    method, training = settings.first_stage, training_of(data, None)
+    method = settings.first_stage
     if networks is not None and wanted is not None and len(wanted) < len(training.weight):
         return warm.resampled(
             method, networks, training, multipliers, take(training.features, wanted)
@@ -124,11 +133,11 @@ def near_estimate(
         data, settings, (at, (near, starts)) = shared
         gain, search = at.gain, settings.search
         occasions = jnp.concatenate([rows.occasion for rows in rows_of(gain.rows, near.pairs)])
-        chances = _probabilities(data, settings, at.networks, multipliers, occasions, plan.local())
-        dp = jnp.subtract(*jnp.split(jnp.clip(chances, 0, 1).T, 2, 1))
-        first, second = jnp.split(
-            take(multipliers.T, take(training_of(data, None).group, occasions)), 2
+        chances = _probabilities(
+            data, settings, at.training, at.networks, multipliers, occasions, plan.local()
         )
+        dp = jnp.subtract(*jnp.split(jnp.clip(chances, 0, 1).T, 2, 1))
+        first, second = jnp.split(take(multipliers.T, take(at.training.group, occasions)), 2)
         weight = (gain.weight(near.pairs) * near.boost)[:, None] * (
             first if data.is_panel else first * second
         )

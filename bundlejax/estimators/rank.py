@@ -113,13 +113,16 @@ def max_score(
         )
     options = {"sign": sign, "bounds": bounds, "tuning": tuning, "optimizer": optimizer, "key": key}
     settings = make_settings(data, "max_score", **options)
-    if not is_traced(data):
-        _check_periods_can_match(data)
-    return _run(data, settings, memory, mesh, progress)
+    try:
+        return _run(data, settings, memory, mesh, progress)
+    except DataError:
+        if not is_traced(data):
+            _check_periods_can_match(data)
+        raise
 
 
 def _check_periods_can_match(data: Data) -> None:
-    """Refuse exactly matched columns of S that differ between all of an agent's periods."""
+    """Name the cause of a failure, if it is an S that differs between all of an agent's periods."""
     columns = [c for c in data.layout.s_columns if np.asarray(data.discrete)[c]]
     if not columns:
         return
@@ -133,7 +136,7 @@ def _check_periods_can_match(data: Data) -> None:
             "agree in that, as happens with period dummies or a trend. So there are no "
             'informative pairs. Use method="sieve", which allows period effects, or remove '
             "them from s."
-        )
+        ) from None
 
 
 def is_all_swept(settings: Settings) -> bool:
@@ -145,7 +148,8 @@ def is_all_swept(settings: Settings) -> bool:
 def _run(data: Data, settings: Settings, memory: Memory, mesh: Mesh | None, progress: bool) -> Fit:
     plan = stepped_if_long(
         rank_plan(data, memory, mesh, pairs=settings.pairs),
-        min(max_rank_pairs(data), 2 * (settings.pairs or 2**62)),
+        max_rank_pairs(data),
+        settings.pairs,
         is_swept=is_all_swept(settings),
         inputs=(data, settings),
     )

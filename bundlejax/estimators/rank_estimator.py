@@ -192,7 +192,7 @@ def _linear_ground(fit: Fit, found: rank_influence.Influence) -> tuple[Array, Ar
     irregular = Status.ON_BOUND | Status.FLAT | Status.DISCRETE_SCALE | Status.SEPARATION
     is_fixed = np.logical_or.outer(fit.normalised, fit.normalised)
     root = jnp.where(is_fixed, 0, square_root(found.covariance))
-    return root, found.doubtful.any() | (fit.status & int(irregular) > 0)
+    return root, found.doubtful | (fit.status & int(irregular) > 0)
 
 
 @jax.jit

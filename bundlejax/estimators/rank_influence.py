@@ -8,6 +8,10 @@ where C is the derivative of G in those. G splits into a part for each agent or 
 error does too. The variance of G is V1 + V2, from single units and from pairs, and V2 is in
 inverse proportion to the smoothing. An exact score acts as if it were smoothed over the distance
 by which its estimate errs.
+
+The estimate leans toward each unit, which hides part of that unit's error. That matters when few
+units carry G, as with rare purchases. So each part is divided by 1 less the unit's leverage, as the
+jackknife does in a regression.
 """
 
 import functools
@@ -41,6 +45,7 @@ _SLOPE_SHARE = 2 / 3
 # The smoothing that adds as much noise as an exact score has, over the size of its error. In one
 # dimension, matching the variance of Chernoff's distribution gives 0.77.
 _ROUGHNESS = 0.77
+_MOST_LEVERAGE = 0.5
 # Sums over this many pairs, or this many a row, are as good as those over all.
 _ENOUGH_PAIRS, _ENOUGH_PER_ROW = 20_000_000, 200
 # The representation is in doubt if the error exceeds this many index lengths, or if a bound, a
@@ -52,7 +57,7 @@ _PAIRS_PER_COEFFICIENT = 100
 
 class Influence(NamedTuple):
     by_unit: Array  # (agents, n) parts of the error, whose outer products sum to its covariance
-    doubtful: Array  # (n,)
+    doubtful: Array  # ()
 
     @property
     def covariance(self) -> Array:
@@ -71,7 +76,7 @@ def influence(fit: Fit, data: Data, plan: Plan) -> Influence:
     sample = None if settings.pairs else abridgement(data, settings.key_data)
     requests, abridged = requests._replace(sample=sample), sample is not None
     size = len(fit.names)
-    blank = np.zeros((data.n_agents, size), fit.coef.dtype), np.zeros(size, bool)
+    blank = np.zeros((data.n_agents, size), fit.coef.dtype), np.False_
     so_far = Influence(*jax.device_put(blank))
     for step in schedule(data.layout, data.is_panel, fit.tuning.rounds):
         if step.size > 1:
@@ -123,7 +128,9 @@ def _with_step(
     for _ in range(8):
         variance = from_units + from_pairs * width / jnp.hypot(own, _ROUGHNESS * error)
         error = jnp.sqrt(matmul(lengths, variance))
-    errors = matmul(matmul(whitened(gradients.T).T, turn) * jnp.sqrt(variance)[None], basis.T)
+    standard = matmul(whitened(gradients.T).T, turn)
+    leverage = jnp.minimum((standard**2).sum(1, keepdims=True), _MOST_LEVERAGE)
+    errors = matmul(standard / (1 - leverage) * jnp.sqrt(variance)[None], basis.T)
 
     passed_on = _passed_on(so_far, data, prepared, step, known, point, wide, slope.gradient)
     errors = errors + solve_positive(curvature, passed_on[:, 1:].T * sizes[:, None]).T
@@ -139,13 +146,10 @@ def _with_step(
         & (jnp.minimum(point - space.lower, space.upper - point)[1:] > _CLEAR * spread).all()
         & ((pull**2 / jnp.maximum(variance, 1)).mean() < _CLEAR**2)
     )
-    update: Any = functools.partial(
-        jax.lax.dynamic_update_slice_in_dim, start_index=step.offset + 1, axis=-1
+    by_unit = jax.lax.dynamic_update_slice_in_dim(
+        so_far.by_unit, errors * sizes[None], step.offset + 1, axis=1
     )
-    return Influence(
-        update(so_far.by_unit, errors * sizes[None]),
-        so_far.doubtful | update(jnp.zeros_like(so_far.doubtful), jnp.full(len(sizes), ~is_sound)),
-    )
+    return Influence(by_unit, so_far.doubtful | ~is_sound)
 
 
 def _passed_on(

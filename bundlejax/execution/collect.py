@@ -27,7 +27,7 @@ class _Collecting:
     def __call__(self, buffer: _Buffer, tile: Tile, *args: Any) -> _Buffer:
         keep, extras = self.select(tile, *args)
         positions, found = true_positions(
-            tile.computed((keep & tile.valid).astype(jnp.float32)).ravel() > 0
+            tile.computed(lambda: (keep & tile.valid).astype(jnp.float32)).ravel() > 0
         )
         full = buffer.full | (buffer.n_pairs + found > self.capacity)
 

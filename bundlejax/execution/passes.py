@@ -34,16 +34,17 @@ class Tile(NamedTuple):
     corner: tuple[Array, Array] | None = None
     running: Array | None = None  # true, though the compiler cannot know it
 
-    def computed(self, arrays: Any) -> Any:
-        """`arrays`, written out before anything uses them.
+    def computed(self, compute: Callable[[], Any]) -> Any:
+        """The arrays `compute()`, written out before anything uses them.
 
         A CPU loop that is fused with a reshape does not vectorise, and runs six times slower.
         Fusion ignores `optimization_barrier` there, but it stops at a conditional.
         """
         if self.running is None:
-            return arrays
-        blank = functools.partial(jax.tree.map, jnp.zeros_like)
-        return jax.lax.cond(self.running, lambda arrays: arrays, blank, arrays)
+            return compute()
+        traced_once = jax.jit(compute)
+        blank = functools.partial(jax.tree.map, jnp.zeros_like, traced_once.eval_shape())
+        return jax.lax.cond(self.running, traced_once, blank)
 
 
 class Unpadded(NamedTuple):

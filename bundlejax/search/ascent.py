@@ -23,8 +23,8 @@ def _moments_on_tile(tile: Tile, objective: Objective) -> tuple[Array, Array]:
     scaled = [z / size for z, size in zip(terms.slopes, objective.spread, strict=True)]
     # Long differences are shortened, so that no outlier sets the direction.
     shrink = jax.lax.rsqrt(1 + sum(z * z for z in scaled) / len(scaled))
-    terms = tile.computed(terms._replace(slopes=tuple(z * shrink for z in scaled)))
-    (slopes,), gain = stacked_slopes(objective, terms), terms.gains[0].ravel()
+    short = tile.computed(lambda: terms._replace(slopes=tuple(z * shrink for z in scaled)))
+    (slopes,), gain = stacked_slopes(objective, short), short.gains[0].ravel()
     return matmul(slopes * jnp.abs(gain)[None], slopes.T), matmul(slopes, gain)
 
 

@@ -50,7 +50,7 @@ def stacked_slopes(objective: Objective, terms: Terms) -> list[Array]:
 
 
 def _slope_on_tile(tile: Tile, objective: Objective, weights: list[Array], width: Array) -> Slope:
-    terms = tile.computed(objective.terms(tile))
+    terms = tile.computed(lambda: objective.terms(tile))
     indices, slopes = unit_indices(objective, terms, weights), stacked_slopes(objective, terms)
     first, along = jax.linearize(lambda at: index_slopes(objective, terms, at, width), indices)
     count = len(indices)
@@ -58,7 +58,9 @@ def _slope_on_tile(tile: Tile, objective: Objective, weights: list[Array], width
         along([jnp.full_like(index, other == one) for other, index in enumerate(indices)])
         for one in range(count)
     ]
-    earned, first, second = tile.computed((objective.earned(terms, indices, width), first, second))
+    earned, first, second = tile.computed(
+        lambda: (objective.earned(terms, indices, width), first, second)
+    )
     gradient = [matmul(z, d.ravel()) for z, d in zip(slopes, first, strict=True)]
     hessian = [
         [matmul(slopes[a] * second[a][b].reshape(1, -1), slopes[b].T) for b in range(count)]

@@ -6,6 +6,7 @@ of the populations, which they would take over.
 """
 
 import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,8 +25,17 @@ _MEMBERS_PER_COORDINATE, _MOST_MEMBERS = 6, 32
 _GENERATIONS_PER_COORDINATE = 15
 # Exploring takes half the sample of a run, within these limits.
 _LEAST_SAMPLE, _MOST_SAMPLE, _CPU_CHUNK = 4096, 16384, 1024
-# For each stage: how many of the best points it starts from, and its reach in unit coordinates.
-_STAGES = ((1, 2.0), (8, 0.3), (4, 0.1), (2, 0.03))
+
+
+class _Stages(NamedTuple):
+    """For each stage, in order."""
+
+    leaders: Any  # how many of the best points it starts from
+    reach: Any  # in unit coordinates
+    guided: Any  # the share of its generations that it takes when the seed is near the peak
+
+
+_STAGES = _Stages(leaders=(1, 8, 4, 2), reach=(2.0, 0.3, 0.1, 0.03), guided=(0.2, 0.2, 0.6, 0.6))
 # The best points so far that a stage's winners must beat on all the pairs.
 _INCUMBENTS = 2
 
@@ -36,26 +46,29 @@ def explore(
     space: Space,
     options: Evolution,
     seeds: Array | None,
+    guided: Array,
     skip: Array,
 ) -> Array:
     """The best point `(1, n)` among the islands' own and the first of `seeds` `(m, n)`.
 
-    With `skip`, it is that seed.
+    `guided` says that the seed is near the peak, so that a brief search will do. With `skip`, the
+    result is that seed.
     """
     plan, n_free = objective.pairs.plan, max(len(space.free), 2)
     # Each sign that the data may choose is another box to cover.
     boxes = math.prod(len(allowed) or 1 for allowed in space.signs)
     islands = boxes * min(_ISLANDS_PER_COORDINATE * n_free, _MOST_ISLANDS) * (options.runs or 1)
     members = min(ceil_to(_MEMBERS_PER_COORDINATE * n_free, 8), _MOST_MEMBERS)
-    generations = jnp.int32(min(_GENERATIONS_PER_COORDINATE * n_free, options.generations))
+    generations = min(_GENERATIONS_PER_COORDINATE * n_free, options.generations)
     capacity = sample_capacity(
         objective,
         lambda xp, wanted: xp.clip(ceil_to(wanted // 2, _CPU_CHUNK), _LEAST_SAMPLE, _MOST_SAMPLE),
     )
     chunk = capacity.room if plan.accelerator else _CPU_CHUNK
     lower, upper = space.unit_box
-    counts = jnp.array([count for count, _ in _STAGES], jnp.int32)
-    reaches = jnp.array([reach for _, reach in _STAGES], lower.dtype)
+    counts, reaches = jnp.array(_STAGES.leaders, jnp.int32), jnp.array(_STAGES.reach, lower.dtype)
+    brief = np.ceil(np.multiply(_STAGES.guided, generations)).astype(np.int32)
+    lengths = jnp.where(guided, brief, generations)
 
     def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
         stage, leaders = state
@@ -70,7 +83,9 @@ def explore(
         bottom, top = (space.from_unit(corner) for corner in box)
         undecided = undecided_in(objective, bottom, top)
         terms, count = sample_terms(objective, bottom, top, undecided, capacity, uniforms[0, 0, 0])
-        bred = breed(stage_key, objective, terms, count, space, box, population, generations, chunk)
+        bred = breed(
+            stage_key, objective, terms, count, space, box, population, lengths[stage], chunk
+        )
         rivals = jnp.vstack([leaders[:_INCUMBENTS], space.from_unit(bred.population[:, 0])])
         order = jnp.argsort(-gains_over(objective, rivals, rivals[0]))
         return stage + 1, take(rivals, order[:islands])
@@ -78,7 +93,7 @@ def explore(
     if seeds is None:
         seeds = space.centre[None]
     start = (
-        jnp.where(skip, len(_STAGES), 0).astype(jnp.int32),
+        jnp.where(skip, len(counts), 0).astype(jnp.int32),
         seeds[np.arange(islands) % len(seeds)],
     )
-    return plan.loop(lambda state: state[0] < len(_STAGES), advance, start)[1][:1]
+    return plan.loop(lambda state: state[0] < len(counts), advance, start)[1][:1]

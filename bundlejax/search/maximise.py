@@ -1,5 +1,6 @@
 """Choose a search, run it, and say what is wrong with its answer."""
 
+import dataclasses
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -27,7 +28,13 @@ _NAMED: dict[str, Optimizer] = {
 # Where to probe, on a bound and past it, in multiples of a coordinate's size there.
 _PROBES = (0.0, 0.1, 0.4)
 _MAX_POLISH_CYCLES = 8
-# With this many effective pairs, a sum of signs has one broad peak, which Newton's method finds.
+# A sum of signs peaks near its smoothed form, given this many effective pairs a coefficient...
+_GUIDING_PAIRS = 1000
+# ...and a normalised regressor that has this share of the index, so that its sign is clear.
+_CLEAR_SHARE = 0.15
+# With fewer pairs than this, Newton's method takes longer to compile than it saves.
+_GUIDED_FROM = 100_000
+# With this many effective pairs, there is one broad peak and nothing to explore.
 _SMOOTH_FROM = 600_000
 
 
@@ -77,40 +84,74 @@ def maximise(
     optimizer, smoothing = search.optimizer, search.smoothing(default_smoothing)
     if sum_of_signs and is_swept(optimizer, len(space.free)):
         return sweep(cast(SignSum, objective), whole_space(space), tolerance)
-
-    def newton(start: Array, options: Smoothed, stages: int) -> Array:
-        return ascend(
-            objective, space, start, smoothing, counted, stages=stages, steps=options.steps
-        )
-
-    seeds, is_smooth = None, jnp.bool_(False)
+    smoothed = _SmoothedSearch(jax.random.fold_in(key, 2**20), objective, space, smoothing, counted)
+    seeds, closeness = None, jnp.ones_like(tolerance)
     if isinstance(optimizer, Smoothed):
         by_newton = search.newton and optimizer.optimizer is None and len(space.free) > 0
         if by_newton and sum_of_signs:
-            seeds = newton(least_squares(objective, space), optimizer, optimizer.stages)[None]
+            seeds = smoothed.from_least_squares(optimizer)[None]
+        elif optimizer.exact:
+            seeds = smoothed.rough_peaks(optimizer)
         else:
-            seeds = climb(jax.random.fold_in(key, 2**20), objective, space, optimizer, smoothing)
+            seeds = smoothed.from_rough_peak(optimizer, by_newton)[None]
         if not optimizer.exact:
-            if not by_newton:
-                seeds = finish(objective, space, optimizer, smoothing, counted.mass, seeds[0])[None]
-            point = newton(seeds[0], optimizer, 1) if by_newton and not sum_of_signs else seeds[0]
-            return _diagnose(objective, space, point, tolerance, exact=False)
+            return _diagnose(objective, space, seeds[0], tolerance, exact=False)
     options = optimizer if isinstance(optimizer, Evolution) else Evolution()
     if sum_of_signs:
-        start = seeds
-        if search.newton and optimizer == "auto" and objective.pairs.max_pairs > _SMOOTH_FROM:
-            is_smooth = counted.effective_pairs > _SMOOTH_FROM
-            start = objective.pairs.plan.choose(
-                is_smooth,
-                lambda: newton(least_squares(objective, space), Smoothed(), 2),
-                lambda: space.centre,
-            )[None]
-        seeds = explore(jax.random.fold_in(key, 2**19), objective, space, options, start, is_smooth)
-    closeness = jnp.where(is_smooth, (_SMOOTH_FROM / counted.effective_pairs) ** (1 / 3) / 2, 1)
+        guided = is_smooth = jnp.bool_(False)
+        if search.newton and optimizer == "auto" and objective.pairs.max_pairs > _GUIDED_FROM:
+            seeds, guided = smoothed.guide()
+            is_smooth = guided & (counted.effective_pairs > _SMOOTH_FROM)
+        islands_key = jax.random.fold_in(key, 2**19)
+        seeds = explore(islands_key, objective, space, options, seeds, guided, is_smooth)
+        error = (_SMOOTH_FROM / counted.effective_pairs) ** (1 / 3)
+        closeness = jnp.where(is_smooth, error / 2, closeness)
     point = evolve(key, objective, space, options, tolerance, seeds, closeness)
     if sum_of_signs:
         point = _polish(cast(SignSum, objective), space, point, tolerance)
     return _diagnose(objective, space, point, tolerance, exact=True)
+
+
+class _SmoothedSearch(NamedTuple):
+    """The ways to a peak of the smoothed criterion."""
+
+    key: Array
+    objective: Objective
+    space: Space
+    smoothing: Array
+    counted: WeightSums
+
+    def from_least_squares(self, options: Smoothed) -> Array:
+        """`(n,)` for a sum of signs."""
+        return self._newton(least_squares(self.objective, self.space), options)
+
+    def rough_peaks(self, options: Smoothed) -> Array:
+        """`(starts, n)` on a sample of the pairs, best first."""
+        return climb(self.key, self.objective, self.space, options, self.smoothing)
+
+    def from_rough_peak(self, options: Smoothed, by_newton: bool) -> Array:
+        """`(n,)` on all the pairs."""
+        start = self.rough_peaks(options)[0]
+        if by_newton:
+            return self._newton(start, dataclasses.replace(options, stages=1))
+        return finish(self.objective, self.space, options, self.smoothing, self.counted.mass, start)
+
+    def guide(self) -> tuple[Array, Array]:
+        """A seed `(1, n)` for a sum of signs, and whether it is near the exact peak."""
+        objective, space = self.objective, self.space
+        enough = (objective.pairs.unpadded.max_pairs > _GUIDED_FROM) & (
+            self.counted.effective_pairs > _GUIDING_PAIRS * len(space.free)
+        )
+        seed = objective.pairs.plan.choose(
+            enough, lambda: self.from_least_squares(Smoothed(stages=2)), lambda: space.centre
+        )
+        is_clear = objective.spread[0] > _CLEAR_SHARE * objective.lengths(seed)[0]
+        # With very many pairs, even a small share has a clear sign.
+        return seed[None], enough & (is_clear | (self.counted.effective_pairs > _SMOOTH_FROM))
+
+    def _newton(self, start: Array, options: Smoothed) -> Array:
+        sizes = {"stages": options.stages, "steps": options.steps}
+        return ascend(self.objective, self.space, start, self.smoothing, self.counted, **sizes)
 
 
 def _polish(objective: SignSum, space: Space, point: Array, tolerance: Array) -> Array:

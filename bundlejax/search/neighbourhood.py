@@ -53,7 +53,7 @@ def _importance(
 
 def _sums_on_tile(tile: Tile, *args: Array) -> tuple[Array, Array, Array]:
     """The pairs that each threshold would keep, and the importances' sum and sum of squares."""
-    importance = tile.computed(_importance(tile, *args)).ravel()  # type: ignore[arg-type]
+    importance = tile.computed(lambda: _importance(tile, *args)).ravel()  # type: ignore[arg-type]
     inverse = (1 / _THRESHOLDS[:, None]).astype(importance.dtype)
     kept = row_sums(jnp.minimum(importance[None] * inverse, 1))
     return kept, importance.sum(), (importance**2).sum()
@@ -62,7 +62,7 @@ def _sums_on_tile(tile: Tile, *args: Array) -> tuple[Array, Array, Array]:
 def _kept(
     tile: Tile, threshold: Array, salt: Array, objective: Objective, *args: Array
 ) -> tuple[Array, Array]:
-    importance = tile.computed(_importance(tile, objective, *args))  # type: ignore[arg-type]
+    importance = tile.computed(lambda: _importance(tile, objective, *args))  # type: ignore[arg-type]
     return importance > threshold * pair_uniforms(tile, objective.pairs, salt), importance
 
 

@@ -72,7 +72,7 @@ def fold_slabs(
 def _steps_between(
     tile: Tile, objective: Objective, line: Line, begin: Array, end: Array
 ) -> tuple[Array, tuple[Array, Array]]:
-    cell, jump = tile.computed(line.steps(objective.terms(tile)))
+    cell, jump = tile.computed(lambda: line.steps(objective.terms(tile)))
     return (jump != 0) & (cell >= begin) & (cell < end), (cell, jump)
 
 
@@ -84,7 +84,7 @@ def _add_counts(earlier: Array, later: Array) -> Array:
 def _count_steps(
     counts: Array, tile: Tile, objective: Objective, line: Line, begin: Array, width: Array
 ) -> Array:
-    cell, jump = tile.computed(line.steps(objective.terms(tile)))
+    cell, jump = tile.computed(lambda: line.steps(objective.terms(tile)))
     place = jnp.where((cell < begin) | (jump == 0), N_BINS, (cell - begin) // width)
     return _add_counts(counts, jnp.zeros_like(counts).at[place.ravel()].add(1, mode="drop"))
 

@@ -6,6 +6,7 @@ A cell is worth its value after all its falls and before any rise, so the sliver
 breakpoints that differ by rounding never wins.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import jax
@@ -106,19 +107,33 @@ def _by_sign(mass: Array, line: Line) -> tuple[Array, Array]:
     return rise, jnp.stack([mass[1] if sign > 0 else -mass[0] for sign in line.signs])
 
 
-def _split_mass(tile: Tile, place: Array, jump: Array, size: int, plan: Plan) -> Array:
-    target, jump = tile.computed((jnp.where(jump < 0, place + size, place), jump))
+def _split_mass(
+    tile: Tile, place: Callable[[], Array], jump: Array, size: int, plan: Plan
+) -> Array:
+    """`(2, size)` sums of the positive jumps at each place, and of the negative ones."""
+    target = tile.computed(lambda: place() + jnp.where(jump < 0, jnp.int32(size), 0))
     return plan.add_at(jnp.zeros(2 * size, jump.dtype), target, jump).reshape(2, size)
 
 
+def jumps(tile: Tile, objective: Objective, line: Line) -> Array:
+    return tile.computed(lambda: line.steps(objective.terms(tile))[1])
+
+
+def cells_of(tile: Tile, objective: Objective, line: Line) -> Array:
+    """A cell needs no kernel, so a CPU finds it in a short loop of its own."""
+    return line.steps(objective.terms(tile))[0]
+
+
 def mass_in_bins(tile: Tile, objective: Objective, line: Line) -> Array:
-    terms = objective.terms(tile)
-    cell, jump = line.steps(terms._replace(gains=tile.computed(terms.gains)))
-    place, plan = cell >> _shift(line), objective.pairs.plan
+    def bins() -> Array:
+        return cells_of(tile, objective, line) >> _shift(line)
+
+    jump, plan = jumps(tile, objective, line), objective.pairs.plan
     if not plan.accelerator:
-        return _split_mass(tile, place, jump, N_BINS, plan)
+        return _split_mass(tile, bins, jump, N_BINS, plan)
     # Pairs that never change sign crowd the two end bins, so plain sums serve for those.
-    inner = _split_mass(tile, place, jnp.where(place % (N_BINS - 1) == 0, 0, jump), N_BINS, plan)
+    place = bins()
+    inner = _split_mass(tile, bins, jnp.where(place % (N_BINS - 1) == 0, 0, jump), N_BINS, plan)
     left, right = (
         jnp.stack(
             [jnp.where((place == end) & side, jump, 0).sum() for side in (jump > 0, jump < 0)]
@@ -131,14 +146,15 @@ def mass_in_bins(tile: Tile, objective: Objective, line: Line) -> Array:
 def _mass_in_cells(
     tile: Tile, objective: Objective, line: Line, slot_of_bin: Array, slots: Array
 ) -> Array:
-    cell, jump = tile.computed(line.steps(objective.terms(tile)))
-    width = line.cells_per_bin
-    place = take(slot_of_bin, cell >> _shift(line)) * width + (cell & (width - 1))
-    if objective.pairs.plan.accelerator:
-        jump = jnp.where(place < len(slots) * width, jump, 0)
-    return _split_mass(tile, place, jump, (len(slots) + 1) * width, objective.pairs.plan).reshape(
-        2, -1, width
-    )
+    cell, jump = tile.computed(lambda: line.steps(objective.terms(tile)))
+    width, plan = line.cells_per_bin, objective.pairs.plan
+
+    def place() -> Array:
+        return take(slot_of_bin, cell >> _shift(line)) * width + (cell & (width - 1))
+
+    if plan.accelerator:
+        jump = jnp.where(place() < len(slots) * width, jump, 0)
+    return _split_mass(tile, place, jump, (len(slots) + 1) * width, plan).reshape(2, -1, width)
 
 
 def _shift(line: Line) -> int:
