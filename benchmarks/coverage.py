@@ -24,25 +24,25 @@ CROSS, PANELS = ("1", "correlated", "nonlinear"), ("3", "correlated panel", "non
 class Cell(NamedTuple):
     design: str
     n: int
-    method: str  # "rank", "smoothed", "lad" or "sieve"
+    method: str  # "rank", "smoothed", "lad", "smoothed lad" or "sieve"
     regressors: int
     samples: int
     refit: str = "auto"
     replicates: int = 64
-    first_seed: int = 10_000  # The defaults were chosen on seeds below 1,000.
+    first_seed: int = 20_000  # No default was chosen on these.
 
     @property
     def estimator(self):
         rank = "max_score" if designs.EVERY[self.design].is_panel else "mrc"
-        return rank if self.method in ("rank", "smoothed") else self.method
+        return rank if self.method in ("rank", "smoothed") else self.method.split()[-1]
 
     @property
     def label(self):
-        return f"`{self.estimator}`" + ", smoothed" * (self.method == "smoothed")
+        return f"`{self.estimator}`" + ", smoothed" * ("smoothed" in self.method)
 
     def sample(self, seed):
         data = designs.draw(self.design, self.n, seed, regressors=self.regressors)
-        options = {"optimizer": "smoothed"} if self.method == "smoothed" else {}
+        options = {"optimizer": "smoothed"} if "smoothed" in self.method else {}
         fit = getattr(bj, self.estimator)(data, progress=False, **options)
         draws = bj.bootstrap(
             jax.random.key(seed), fit, data, self.replicates, refit=self.refit, progress=False
@@ -75,21 +75,36 @@ class Matching(NamedTuple):
 
 
 def cell(design, method, regressors, samples, **options):
-    n = (
-        (2500 if method in ("rank", "smoothed") else 1000)
-        if designs.EVERY[design].is_panel
-        else 500
-    )
+    is_rank, is_panel = method in ("rank", "smoothed"), designs.EVERY[design].is_panel
+    n = 2000 if design in designs.STUDY else (2500 if is_rank else 1000) if is_panel else 500
     return Cell(design, n, method, regressors, samples, **options)
 
 
+def cells(design, method, sizes, samples):
+    return [cell(design, method, *both) for both in zip(sizes, samples, strict=False)]
+
+
 # Each sample has more coefficients to cover as the regressors grow, so it takes fewer.
-SIZES = (3, 5, 10)
-SAMPLES = {"rank": (60, 30, 12), "smoothed": (100, 60, 30), "lad": (16, 8, 4)}
 MANY = [
-    [cell(design, method, *both) for both in zip(SIZES, SAMPLES[method], strict=True)]
-    for method in SAMPLES
-    for design in CROSS + PANELS
+    cells(design, method, (3, 5, 10), samples)
+    for method, some, samples in (
+        ("rank", CROSS, (80, 40, 12)),
+        ("rank", PANELS, (100, 60, 16)),
+        ("smoothed", CROSS + PANELS, (100, 60, 30)),
+        ("lad", CROSS + PANELS, (20, 10, 5)),
+        ("smoothed lad", CROSS + PANELS, (12, 6, 3)),
+    )
+    for design in some
+]
+STUDY = [
+    cells(design, method, (5, 20, 40), samples)
+    for method, samples in (
+        ("rank", (40, 4)),
+        ("smoothed", (80, 16, 6)),
+        ("lad", (12,)),
+        ("sieve", (60, 16, 6)),
+    )
+    for design in designs.STUDY
 ]
 MESSY = [
     [
@@ -99,13 +114,14 @@ MESSY = [
     for design in designs.MESSY
 ]
 AGAINST_GLOBAL = [
-    [cell(design, method, 3, 8, refit=refit, replicates=32) for refit in ("auto", "global")]
+    [cell(design, method, 3, 5, refit=refit, replicates=32) for refit in ("auto", "global")]
     for design, method in (
         ("1", "rank"),
         ("3", "rank"),
         ("1", "smoothed"),
         ("3", "smoothed"),
         ("1", "lad"),
+        ("3", "lad"),
     )
 ]
 
@@ -133,6 +149,29 @@ def report(folder):
         flagged = field(cell, folder, "status") != 0
         either = covers(cell, folder) | flagged[:, None]
         return f"{covered(cell)} / {100 * either.mean():.1f} / {100 * flagged.mean():.0f}"
+
+    rows = (
+        [row[0].label, row[0].design, *map(covered_or_flagged, row), *["not run"] * (3 - len(row))]
+        for row in STUDY
+    )
+    print_table("Like a real study", ["Estimator", "Design", "5", "20", "40"], rows)
+
+    def by_block(rows):
+        """Pooled over the designs and sizes, since a cell has few samples."""
+        parts = [
+            np.split(covers(one, folder), np.array([1, 2]) * (one.regressors - 1), 1)
+            for row in rows
+            for one in row
+        ]
+        blocks = (np.concatenate(block, None) for block in zip(*parts, strict=True))
+        shares = (f"{100 * block.mean():.1f}" if block.size else "" for block in blocks)
+        first = rows[0][0]
+        return [first.label, "panels" if first.design in PANELS else "cross-sections", *shares]
+
+    groups = (MANY[at : at + len(CROSS)] for at in range(0, len(MANY), len(CROSS)))
+    print_table(
+        "By coefficient", ["Estimator", "Designs", "beta", "gamma", "rho"], map(by_block, groups)
+    )
 
     rows = ([row[0].design, *map(covered_or_flagged, row)] for row in MESSY)
     print_table("Messy regressors", ["Regressors", "Rank", "`lad`", "`sieve`"], rows)
@@ -169,10 +208,11 @@ def report(folder):
         errors = [field(one, folder, "std_error") for one in (fast, slow)]
         ratio = np.exp(np.log(errors[0] / errors[1]).mean())
         kinds = " or ".join(np.unique(field(fast, folder, "refit")))
-        return [fast.label, kinds, f"{ratio:.2f}", covered(fast), covered(slow)]
+        return [fast.label, fast.design, kinds, f"{ratio:.2f}", covered(fast), covered(slow)]
 
     header = [
         "Estimator",
+        "Design",
         "Default",
         "Standard errors over global ones",
         "Cover: default",
@@ -184,6 +224,6 @@ def report(folder):
 if __name__ == "__main__":
     montecarlo.main(
         __doc__,
-        [cell for row in [FLAGS, *BIAS, *MESSY, *MANY, *AGAINST_GLOBAL] for cell in row],
+        [cell for row in [*MANY, *STUDY, *AGAINST_GLOBAL, *MESSY, FLAGS, *BIAS] for cell in row],
         report,
     )

@@ -12,7 +12,7 @@ correlated with each other, with coefficients of 0.5 and -0.5 by turns.
 The `MESSY` family has regressors that are lognormal, mostly zero, heaped on round numbers, or
 contaminated with 2% of values thirty times too large; and panels whose regressors trend together.
 
-The `STUDY` designs are like real data: each good has its own coefficients, about a tenth of the
+The `STUDY` designs are like real data: each good has its own coefficients, about 6% of the
 agents buy it, and there is no W. Regressors are correlated within and across goods. After the
 price, they are by turns lognormal, normal, lognormal and a promotion's dummy.
 """

@@ -1,8 +1,8 @@
 """Editions of the defaults, so that a checkpoint resumes under the ones that wrote it.
 
 The first edition is that of version 1 files. It has standard deviations for scales, no adjustment
-within matches, no Newton searches, early stopping alone for LAD's networks, and the numerical
-bootstrap for the smoothed maximum score.
+within matches, no Newton searches, early stopping alone for LAD's networks, no calibration of
+LAD's intervals, and the numerical bootstrap for the smoothed maximum score.
 """
 
 import contextlib

@@ -136,6 +136,12 @@ def solve(data: Data, settings: Settings, plan: Plan, multiplier: Array | None =
     prediction = predict_choices(
         data, settings.first_stage, settings.key_data, multiplier, plan=plan
     )
+    return second_stage(data, settings, prediction, multiplier, plan)
+
+
+def second_stage(
+    data: Data, settings: Settings, prediction: Prediction, multiplier: Array | None, plan: Plan
+) -> Solution:
     # The search does not depend on how the probabilities came about, nor need its compiled code.
     searching = dataclasses.replace(settings, first_stage=None, tuning=Tuning())
     return _second_stage(data, searching, prediction, multiplier, plan=plan)

@@ -3,9 +3,10 @@
 import dataclasses
 import functools
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -17,6 +18,7 @@ from ..data.container import Data
 from ..data.resampling import unit_multipliers
 from ..execution.plan import Memory
 from ..first_stage.kernel import KernelRegression
+from ..first_stage.mlp import MLP
 from ..search.objective import gains_along
 from . import lad_refit
 from .fit import Fit
@@ -33,7 +35,8 @@ from .interface import (
     search_facts,
 )
 from .lad import lad, predict_choices
-from .nearby import Nearby, after_pilot, typical_reach
+from .lad_shortfall import stretch, stretched
+from .nearby import Nearby, after_pilot, pilot_numbers, typical_reach
 from .settings import search_options
 
 _FIRST_STAGES = {
@@ -43,6 +46,17 @@ _FIRST_STAGES = {
 }
 _POOR_FIRST_STAGE = 0.02
 _NUMBERS_PER_ROW = 2
+# A resample's loss has the sample's roughness as well as its own, so replicates vary too much, and
+# most where an agent has a single pair. These shares of their variance are from simulations.
+_OWN_SHARE, _ROUGH_SHARE = 2 / 3, 1 / 3
+
+
+class _Ground(NamedTuple):
+    """What local replicates share."""
+
+    fitted: lad_refit.Fitted
+    nearby: Nearby
+    stretch: Array  # (n,)
 
 
 class Lad(Estimator):
@@ -72,20 +86,37 @@ class Lad(Estimator):
             return None
         at = lad_refit.fitted(fit, data, job.plan)
 
-        def reach(nearby: Nearby, numbers: Array) -> Array:
-            pilot = job._replace(plan=job.plan.local(), ground=(at, nearby))
-            return typical_reach(at.space, nearby, self.replicates(fit, data, numbers, pilot).coef)
+        def pilot(nearby: Nearby, numbers: Array) -> tuple[Array, Array]:
+            multipliers = _multipliers(fit, data, numbers, job)
+            inputs = (data, fit._settings, (at, nearby), multipliers, job.plan.local(), job.lanes)
+            return multipliers, lad_refit.near_estimate(*inputs)[0].point
 
-        return at, after_pilot(
-            data, job.lanes, functools.partial(lad_refit.surveyed, fit, data, at), reach
-        )
+        def reach(nearby: Nearby, numbers: Array) -> Array:
+            return typical_reach(at.space, nearby, pilot(nearby, numbers)[1])
+
+        survey = functools.partial(lad_refit.surveyed, fit, data, at)
+        nearby = after_pilot(data, job.lanes, survey, reach)
+        searched = pilot(nearby, pilot_numbers(job.lanes))
+        return _Ground(at, nearby, stretch(fit, data, at, *searched, job.plan.local()))
 
     def replicates(self, fit: Fit, data: Data, numbers: Array, job: Job) -> Replicates:
         inputs = (_multipliers(fit, data, numbers, job), job.plan, job.lanes)
         if job.refit == "global":
             return as_replicates(fit.coef, *lad_refit.afresh(data, fit._settings, *inputs))
-        optima, unsettled = lad_refit.near_estimate(data, fit._settings, job.ground, *inputs)
-        return as_replicates(fit.coef, optima, unsettled=unsettled)
+        at, nearby, factors = job.ground
+        optima, unsettled = lad_refit.near_estimate(data, fit._settings, (at, nearby), *inputs)
+        points = stretched(at.space, fit.coef, optima.point, factors)
+        return as_replicates(fit.coef, optima._replace(point=points), unsettled=unsettled)
+
+    def variance_share(self, fit: Fit, data: Data, coefs: Array, job: Job) -> Array:
+        settings, whole = fit._settings, super().variance_share(fit, data, coefs, job)
+        is_simulated = isinstance(settings.first_stage, MLP) and not can_escape(fit.model)
+        if not is_simulated or settings.edition == 1:
+            return whole
+        if not (data.is_panel and settings.search.is_exact):
+            return _OWN_SHARE * whole
+        roughness = jnp.minimum(data.moments.n_agents / data.unpadded_pairs.astype(whole.dtype), 1)
+        return (_OWN_SHARE - roughness * (_OWN_SHARE - _ROUGH_SHARE)) * whole
 
     def facts(self, fit: Fit, sample: Sample) -> Facts:
         assert fit.informative_share is not None and fit.first_stage_score is not None

@@ -82,14 +82,14 @@ def _fitted(
     data: Data, settings: Settings, training: Training, networks: warm.Anchor | None, plan: Plan
 ) -> Fitted:
     unchanged = jnp.ones((1, data.n_agents), data.high.dtype)
-    chances = _probabilities(data, settings, training, networks, unchanged, None, plan)[0]
+    chances = resampled_probabilities(data, settings, training, networks, unchanged, None, plan)[0]
     gain = lad_gain(data, settings.model, chances, plan, None, settings.sample)
     box = coefficient_box(data, settings.bounds, settings.model)
     margin = 0.15 * jnp.sqrt(len(data.layout.column_names) / data.moments.n_comparisons)
     return Fitted(gain, make_space(box, settings.coefficient_signs), training, networks, margin)
 
 
-def _probabilities(
+def resampled_probabilities(
     data: Data,
     settings: Settings,
     training: Training,
@@ -133,7 +133,7 @@ def near_estimate(
         data, settings, (at, (near, starts)) = shared
         gain, search = at.gain, settings.search
         occasions = jnp.concatenate([rows.occasion for rows in rows_of(gain.rows, near.pairs)])
-        chances = _probabilities(
+        chances = resampled_probabilities(
             data, settings, at.training, at.networks, multipliers, occasions, plan.local()
         )
         dp = jnp.subtract(*jnp.split(jnp.clip(chances, 0, 1).T, 2, 1))

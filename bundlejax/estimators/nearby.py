@@ -77,9 +77,13 @@ def after_pilot(
 ) -> Ground:
     """The groundwork at the reach that a few replicates show, starting from a rule of thumb."""
     guess = 2 * data.moments.n_comparisons ** (-1 / 3 if data.is_panel else -2 / 5)
-    # They are numbered past any that a bootstrap can ask for.
-    numbers: Any = np.iinfo(np.int32).max - np.arange(lanes, dtype=np.int32)
-    return ground_at(reach_of(ground_at(jnp.minimum(guess, _FURTHEST_REACH)), numbers))
+    rough = ground_at(jnp.minimum(guess, _FURTHEST_REACH))
+    return ground_at(reach_of(rough, pilot_numbers(lanes)))
+
+
+def pilot_numbers(lanes: int) -> Any:
+    """`(lanes,)` numbers of replicates, past any that a bootstrap can ask for."""
+    return np.iinfo(np.int32).max - np.arange(lanes, dtype=np.int32)
 
 
 @jax.jit

@@ -33,7 +33,7 @@ _CHEAP_SWEEP = 5 * 10**6
 _STEPS = 16
 # The more coefficients an exact maximum score has, the more of its distant peaks a pilot misses.
 # This power of their number, from simulations, makes up for that.
-_ROUGH_WIDENING = 0.4
+_ROUGH_WIDENING = 0.55
 
 
 class Refitted(NamedTuple):
