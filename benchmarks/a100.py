@@ -39,6 +39,7 @@ device_description_str: "A100 40GB"
 """
 JOBS = {
     "`mrc`, 2 regressors": (bj.mrc, 1, 2, "auto"),
+    "`mrc`, 2 regressors, global refits": (bj.mrc, 1, 2, "global"),
     "`mrc`, 5 regressors": (bj.mrc, 1, 5, "auto"),
     "`mrc`, 5 regressors, global refits": (bj.mrc, 1, 5, "global"),
     "`max_score`": (bj.max_score, 3, 2, "auto"),
@@ -139,7 +140,7 @@ found["syncs"] = a100.host_syncs({name!r}, {n}) if {counted} else None
 
 def rows():
     for name, (*_, refit) in JOBS.items():
-        for n in (1000, 10_000):
+        for n in (1000, 10_000) if refit == "auto" else (10_000,):
             # A CPU would take hours over a GPU's plan for these.
             counted = refit == "auto" and (n == 1000 or "lad" not in name)
             found = in_fresh_process(

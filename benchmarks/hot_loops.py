@@ -4,6 +4,7 @@ Both sides work in single precision, and their results are checked against each 
 """
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -122,9 +123,14 @@ def _bin_pairs(table, start, stop, polynomial, scale, shares):
     return bins.sum(0).reshape(2, N_BINS)
 
 
-def streamed_pass():
+@functools.cache
+def streamed_score():
     _, _, prepared = first_step(45_000, stepped=True)
-    score, line = prepared.score, whole_space(prepared.space)
+    return prepared.score, whole_space(prepared.space)
+
+
+def streamed_pass():
+    score, line = streamed_score()
 
     def ours():
         return total(sweep.mass_in_bins, score.pairs, score, line)
@@ -209,6 +215,26 @@ def rows():
         yield [name, *rates, f"{warm / compiled:.1f}", f"{max(cold - warm, 0):.1f}"]
 
 
+def _only_jumps(tile, score, line):
+    return sweep.jumps(tile, score, line)[0, 0]
+
+
+def _jumps_and_cells(tile, score, line):
+    cells = tile.computed(lambda: sweep.cells_of(tile, score, line))
+    return _only_jumps(tile, score, line) + cells[0, 0]
+
+
+def streamed_stages():
+    """The time of each stage, as a multiple of numba's whole loop."""
+    (score, line), (_, whole, theirs) = streamed_score(), streamed_pass()
+    parts = (_only_jumps, _jumps_and_cells)
+    jobs = [*(functools.partial(total, f, score.pairs, score, line) for f in parts), whole, theirs]
+    *ours, compiled = np.median([[seconds(job)[0] for job in jobs] for _ in range(7)], 0)
+    return [f"{stage:.2f}" for stage in np.diff(ours, prepend=0) / compiled]
+
+
 def hot_loops():
     header = ["Loop", "Ours (G/s)", "numba (G/s)", "Time ratio", "Our compile (s)"]
     print_table("Hot loops", header, rows())
+    header = ["Kernel weights", "Breakpoints", "Adding into bins"]
+    print_table("Stages of the streamed pass", header, [streamed_stages()])

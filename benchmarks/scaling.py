@@ -61,37 +61,30 @@ def first_run():
     print_table("The first run", ["From starting Python (s)", "Run again (s)"], [row])
 
 
-def hybrid_rows(samples=10):
-    for estimator, design, n in ((bj.mrc, 1, 500), (bj.max_score, 3, 5000)):
-        found = {}
-        for optimizer in ("evolution", "hybrid"):
-            draws = [
-                bj.simulate(jax.random.key(6000 + s), design, n, regressors=10)
-                for s in range(samples)
-            ]
-            # One round, so that both searches face the same criterion for beta.
-            options = {"optimizer": optimizer, "tuning": bj.Tuning()}
+def exact_search_rows(samples=8):
+    for estimator, design, n, size in (
+        (bj.mrc, 1, 1000, 5),
+        (bj.mrc, 1, 500, 10),
+        (bj.max_score, 3, 5000, 10),
+    ):
+        keys = (jax.random.key(6000 + seed) for seed in range(samples))
+        draws, found = [bj.simulate(key, design, n, regressors=size) for key in keys], {}
+        for optimizer in ("evolution", "auto", "hybrid"):
+            # One round, so that all the searches face the same criterion for beta.
+            options = {"optimizer": optimizer, "tuning": bj.Tuning(), "progress": False}
             runs = [seconds(lambda d=d, o=options, e=estimator: e(d, **o)) for d in draws]
-            found[optimizer] = np.array([(time, fit.criterion[0]) for time, fit in runs])
-        gain = found["hybrid"][:, 1] / found["evolution"][:, 1] - 1
-        times = (f"{np.median(runs[:, 0]):.2f}" for runs in found.values())
-        yield [
-            f"`{estimator.__name__}`, N = {n}",
-            *times,
-            f"{gain.mean():+.2%}",
-            f"{(gain >= 0).sum()} of {samples}",
-        ]
+            found[optimizer] = np.array([(time, fit.criterion[0]) for time, fit in runs]).T
+        times, scores = np.stack(list(found.values()), 1)
+        gains = (f"{np.mean(score / scores[0] - 1):+.3%}" for score in scores[1:])
+        medians = (f"{time:.2f}" for time in np.median(times, 1))
+        yield [f"`{estimator.__name__}`", n, size, *medians, *gains]
 
 
-def hybrid():
-    header = [
-        "Ten regressors",
-        "Evolution (s)",
-        "Hybrid (s)",
-        "Hybrid's score",
-        "Hybrid as good in",
-    ]
-    print_table("Smoothed-then-exact search", header, hybrid_rows())
+def exact_searches():
+    names = ('`"evolution"`', '`"auto"`', '`"hybrid"`')
+    header = ["Estimator", "N", "Regressors", *(f"{name} (s)" for name in names)]
+    header += [f"Score: {name}" for name in names[1:]]
+    print_table("The exact searches", header, exact_search_rows())
 
 
 def three_good_rows(samples=20):

@@ -28,7 +28,7 @@ SECTIONS = {
         versus_r.lad_search,
         hot_loops.hot_loops,
         versus_r.searches,
-        scaling.hybrid,
+        scaling.exact_searches,
         scaling.smoothing,
         scaling.three_goods,
         scaling.large,

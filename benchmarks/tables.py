@@ -29,8 +29,8 @@ with (Path(__file__).parent / "paper_tables.csv").open() as file:
 
 
 def point_cell(design, n, method, tuning):
-    rank_samples = 1000 if design in PAPERS else 500
-    return Cell(design, n, method, tuning, rank_samples if method == "rank" else 200)
+    samples = 1000 if method == "rank" else 100
+    return Cell(design, n, method, tuning, samples if design in PAPERS else samples // 2)
 
 
 def interval_cell(design, n, tuning):

@@ -60,7 +60,7 @@ def bootstraps():
         print_table(f"A fit and {REPLICATES} replicates", header, bootstrap_rows())
 
 
-def search_row(n, regressors, with_r, samples=40):
+def search_row(n, regressors, with_r, samples):
     def run_scipy(table, seed):
         return baselines.scipy_evolution(
             lambda b: -baselines.rank_value(table, b), regressors - 1, seed
@@ -98,9 +98,9 @@ def searches():
         "DEoptim (s)",
         "Ours as good in",
     ]
-    # In the last case R would take more than twenty minutes.
-    cases = ((300, 3, True), (300, 5, True), (1000, 3, True), (1000, 5, False))
-    rows = (search_row(n, size, with_r and has_r()) for n, size, with_r in cases)
+    # At N = 1000, R takes half a minute a sample with three regressors, and longer with five.
+    cases = ((300, 3, True, 40), (300, 5, True, 40), (1000, 3, True, 8), (1000, 5, False, 40))
+    rows = (search_row(n, size, with_r and has_r(), count) for n, size, with_r, count in cases)
     print_table("Several free coefficients", header, rows)
 
 

@@ -1,5 +1,7 @@
 """Linear and local refits against global ones and the literal formulas, and sampled pairs."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,13 +11,17 @@ from samples import N, arrays, dataset, rank_fit
 from test_bootstrap import KEY, counts_by_input_agent
 
 import bundlejax as bj
+from benchmarks import designs
+from benchmarks.coverage import Cell
 from bundlejax.criteria.lad import lad_gain
 from bundlejax.criteria.sizes import lad_plan, rank_plan
 from bundlejax.criteria.unit_scores import unit_gradients
 from bundlejax.data.container import size_free
+from bundlejax.estimators.lad_shortfall import spread_ratios, stretched
 from bundlejax.estimators.rank_steps import final_scores
 from bundlejax.inference.intervals import standard_errors
 from bundlejax.search.derivatives import slope_at, weight_slopes
+from bundlejax.search.space import make_space
 
 pytestmark = pytest.mark.slow
 KERNEL = (2, 1.5)
@@ -169,3 +175,35 @@ def test_a_bad_number_of_pairs_is_refused():
     for pairs in (0, 0.5, "many"):
         with pytest.raises(ValueError, match="pairs must be a whole number"):
             bj.mrc(dataset(), pairs=pairs)
+
+
+def test_linear_errors_hold_with_rare_purchases():
+    """Few agents carry the score, and ignoring their leverage gives a ratio of 1.2."""
+    cell = Cell("study panel", 3000, "smoothed", 5, 60, refit="linear", replicates=256)
+    found = [cell.sample(seed) for seed in range(cell.samples)]
+    ratios = np.array([np.divide(one["error"], one["std_error"]) for one in found])
+    assert 0.85 < np.sqrt((ratios**2).mean()) < 1.1
+
+
+def test_lad_stretches_the_goods_and_the_bundles_apart():
+    fit = bj.load(Path(__file__).parent / "fixtures" / "lad-v1.bjx").fit
+    space = make_space(np.array([[-9], [9], [1]]) * jnp.ones(6), ((1, -1), (), (1, -1), (), (), ()))
+    free, centre = ~space.is_sign, space.to_unit(fit.coef)
+    moves = 0.03 * np.random.default_rng(0).normal(size=(16, 6)) * free
+    shortfall = np.array([1, 1.5, 1, 3, 1.5, 1.5])
+    thorough, local = (space.from_unit(centre + moves / by) for by in (1, shortfall))
+    factors = spread_ratios(fit, space, thorough, local)
+    np.testing.assert_allclose(factors, shortfall, rtol=1e-3)
+    np.testing.assert_allclose(stretched(space, fit.coef, local, factors), thorough, atol=0.05)
+    assert abs(stretched(space, fit.coef, local, 1e6 * factors)).max() == 9
+
+
+@pytest.mark.extended
+def test_lad_local_errors_match_global_ones_for_gamma():
+    """Unstretched, gamma's are little more than half."""
+    samples = [designs.draw("1", 500, seed, regressors=3) for seed in range(3)]
+    ratios = [
+        np.divide(*(errors(bj.lad(data), data, 24, refit) for refit in ("local", "global")))
+        for data in samples
+    ]
+    assert 0.75 < np.exp(np.log(ratios)[:, 2:4].mean()) < 1.33

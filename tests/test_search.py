@@ -9,7 +9,15 @@ import pytest
 from samples import arrays, dataset, rank_fit
 
 import bundlejax as bj
+from bundlejax.criteria.sizes import rank_plan
+from bundlejax.criteria.steps import schedule
+from bundlejax.criteria.tuning import requests_of
+from bundlejax.data.container import size_free
+from bundlejax.estimators.rank_steps import prepare
+from bundlejax.estimators.settings import make_settings
+from bundlejax.search.maximise import _SmoothedSearch
 from bundlejax.search.newton import Slope, climb
+from bundlejax.search.objective import gains_over, weight_sums
 
 pytestmark = pytest.mark.slow
 
@@ -121,3 +129,27 @@ def test_newton_goes_on_from_a_start_whose_curvature_is_singular():
 
     top = climb(evaluate, jnp.zeros(2), jnp.ones(2), damping=1.0, tolerance=1e-6, max_steps=50)
     np.testing.assert_allclose(top.point, 3, atol=1e-2)
+
+
+@pytest.mark.slow
+def test_the_smoothed_peak_guides_the_exact_search_only_where_the_sign_is_clear():
+    def guide(first_effect):
+        rng = np.random.default_rng(0)
+        x = rng.normal(size=(500, 2, 3))
+        y = x @ [first_effect, 1, -1] + rng.logistic(size=(500, 2)) > 0
+        data = size_free(bj.from_arrays(y, x))
+        settings, step = make_settings(data, "mrc"), schedule(data.layout, False)[0]
+        requests, plan = requests_of(settings.tuning, data), rank_plan(data, None, None)
+        prepared = prepare(data, settings, requests, step, np.zeros(3, np.float32), plan)
+        return data, prepared, *jax.jit(seed_of)(prepared)
+
+    def seed_of(prepared):
+        score, _, space, smoothing = prepared
+        return _SmoothedSearch(None, score, space, smoothing, weight_sums(score)).guide()
+
+    assert not guide(0.0)[-1]
+    data, prepared, seed, guided = guide(-1.0)
+    fit, steps = bj.mrc(data), np.linspace(-0.5, 0.5, 40)
+    grid = np.stack(np.meshgrid(0, steps, steps), -1).reshape(-1, 8, 3) + seed[0]
+    gains = jax.lax.map(lambda points: gains_over(prepared.score, points, fit.coef), grid)
+    assert guided and fit.coef[0] == -1 and gains.max() <= 0

@@ -38,10 +38,13 @@ def stretch(
     fit: Fit, data: Data, at: Fitted, multipliers: Array, local: Array, plan: Plan
 ) -> Array:
     """`(n,)` factors, from a pilot's `multipliers` `(m, agents)` and `local` optima `(m, n)`."""
-    space = at.space
-    count = _FEWEST_SEARCHES if len(space.free) > _MANY_COEFFICIENTS else _MOST_SEARCHES
+    count = _FEWEST_SEARCHES if len(at.space.free) > _MANY_COEFFICIENTS else _MOST_SEARCHES
     thorough = _global_optima(fit, data, at, multipliers[:count], plan)
+    return spread_ratios(fit, at.space, thorough, local[:count])
 
+
+def spread_ratios(fit: Fit, space: Space, thorough: Array, local: Array) -> Array:
+    """`(n,)` how much further the optima `thorough` `(m, n)` lie from the estimate than `local`."""
     in_goods = np.asarray(fit.model.entries_by_coefficient.index_number)[:, 0] < fit.layout.n_goods
     pooled = ((in_goods[:, None] == in_goods[None]) & ~space.is_sign[None]).astype(local.dtype)
 
@@ -49,7 +52,7 @@ def stretch(
         # In unit coordinates, one replicate on a distant bound does not decide the ratio.
         return matmul(pooled, abs(space.to_unit(points) - space.to_unit(fit.coef)[None]).mean(0))
 
-    ratio = jnp.nan_to_num(typical_move(thorough) / typical_move(local[:count]), nan=1)
+    ratio = jnp.nan_to_num(typical_move(thorough) / typical_move(local), nan=1)
     return jnp.where(space.is_sign, 1, jnp.clip(ratio, _LEAST_STRETCH, _MOST_STRETCH))
 
 
