@@ -6,6 +6,7 @@ It prints the tables of docs/coverage.md. Stop it at any time: it goes on from t
 under benchmarks/out.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -88,11 +89,11 @@ def cells(design, method, sizes, samples):
 MANY = [
     cells(design, method, (3, 5, 10), samples)
     for method, some, samples in (
-        ("rank", CROSS, (80, 40, 12)),
+        ("rank", CROSS, (80, 40, 10)),
         ("rank", PANELS, (100, 60, 16)),
         ("smoothed", CROSS + PANELS, (100, 60, 30)),
         ("lad", CROSS + PANELS, (20, 10, 5)),
-        ("smoothed lad", CROSS + PANELS, (12, 6, 3)),
+        ("smoothed lad", ("1", "3"), (12, 6, 3)),
     )
     for design in some
 ]
@@ -108,7 +109,7 @@ STUDY = [
 ]
 MESSY = [
     [
-        cell(design, method, 2, samples)
+        cell(design, method, 2, samples, first_seed=20_000 if method == "lad" else 10_000)
         for method, samples in (("rank", 100), ("lad", 12), ("sieve", 50))
     ]
     for design in designs.MESSY
@@ -168,7 +169,8 @@ def report(folder):
         first = rows[0][0]
         return [first.label, "panels" if first.design in PANELS else "cross-sections", *shares]
 
-    groups = (MANY[at : at + len(CROSS)] for at in range(0, len(MANY), len(CROSS)))
+    kinds = itertools.groupby(MANY, lambda row: (row[0].label, row[0].design in PANELS))
+    groups = (list(rows) for _, rows in kinds)
     print_table(
         "By coefficient", ["Estimator", "Designs", "beta", "gamma", "rho"], map(by_block, groups)
     )

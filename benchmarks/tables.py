@@ -29,7 +29,7 @@ with (Path(__file__).parent / "paper_tables.csv").open() as file:
 
 
 def point_cell(design, n, method, tuning):
-    samples = 1000 if method == "rank" else 100
+    samples = 1000 if method == "rank" else 60 if DESIGNS[design].is_panel else 100
     return Cell(design, n, method, tuning, samples if design in PAPERS else samples // 2)
 
 

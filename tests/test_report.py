@@ -205,6 +205,21 @@ def test_a_version_1_checkpoint_goes_on_under_its_own_defaults(name, panel, opti
         assert np.isclose(resumed.draws.coef, expected["draws"], atol=0.05).all(1).sum() >= 7
 
 
+@pytest.mark.parametrize("step", [0, 1])
+def test_a_version_1_checkpoint_allows_for_another_machines_estimates(step, tmp_path):
+    header, saved = archive.read(FIXTURES / "checkpoint-v1.bjx", "checkpoint")
+    saved["tuning.spread"][step] *= 1.01
+    header = {name: value for name, value in header.items() if name != "version"}
+    archive.write(tmp_path / "progress", "checkpoint", header, saved)
+    data = bj.from_frame(wide_frame().round(3), **MODEL | {"x": "price + display"})
+    if step == 0:  # It matches on no estimate, so it must agree.
+        with pytest.raises(bj.DataError, match=r"tuning\.spread"):
+            bj.estimate(data, checkpoint=tmp_path / "progress", **RUN)
+    else:
+        resumed = bj.estimate(data, checkpoint=tmp_path / "progress", **RUN)
+        np.testing.assert_array_equal(resumed.draws.coef, saved["coef"])
+
+
 def test_version_2_files_open_and_resume(tmp_path, monkeypatch):
     expected, loaded = (
         json.loads((FIXTURES / "expected-v2.json").read_text()),

@@ -138,7 +138,7 @@ def test_the_smoothed_peak_guides_the_exact_search_only_where_the_sign_is_clear(
         x = rng.normal(size=(500, 2, 3))
         y = x @ [first_effect, 1, -1] + rng.logistic(size=(500, 2)) > 0
         data = size_free(bj.from_arrays(y, x))
-        settings, step = make_settings(data, "mrc"), schedule(data.layout, False)[0]
+        settings, step = make_settings(data, "mrc", sign="auto"), schedule(data.layout, False)[0]
         requests, plan = requests_of(settings.tuning, data), rank_plan(data, None, None)
         prepared = prepare(data, settings, requests, step, np.zeros(3, np.float32), plan)
         return data, prepared, *jax.jit(seed_of)(prepared)

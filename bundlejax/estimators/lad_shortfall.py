@@ -72,8 +72,9 @@ def _global_optima(fit: Fit, data: Data, at: Fitted, multipliers: Array, plan: P
     plan = dataclasses.replace(plan, spare=plan.spare // lanes)
 
     def search(replicate: tuple[Array, Array]) -> Array:
-        prediction = Prediction(replicate[0], fit.first_stage_score)
-        return second_stage(data, settings, prediction, replicate[1], plan).optimum.point
+        probabilities, multiplier = replicate
+        unscored = Prediction(probabilities, jnp.zeros((), probabilities.dtype))
+        return second_stage(data, settings, unscored, multiplier, plan).optimum.point
 
     return side_by_side(search, (chances, multipliers), lanes)
 

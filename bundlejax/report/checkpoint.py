@@ -72,10 +72,25 @@ class Checkpoint:
                 fit, decode_fit(self._saved[0]["settings"], jax.device_put(self._saved[1]))
             )
         else:
-            self._arrays = arrays
+            self._arrays = arrays | self._saved_later_steps(arrays)
             self._compare()
         self._arrays = asked | encode_settings(fit)[1] | encode_fit(fit)
         return fit
+
+    def _saved_later_steps(self, arrays: dict[str, Any]) -> dict[str, np.ndarray]:
+        """The tuning that the rule chose, with the file's values after the first step.
+
+        Those follow the estimates, which a search finds a little differently on another machine.
+        """
+        saved = {} if self._saved is None else self._saved[1]
+        chosen = [
+            f"tuning.{n}" for n in ("bandwidth", "spread") if getattr(self._tuning, n) is None
+        ]
+        return {
+            name: np.concatenate([np.asarray(arrays[name])[:1], saved[name][1:]])
+            for name in chosen
+            if name in arrays and name in saved and np.shape(arrays[name]) == saved[name].shape
+        }
 
     def resume(self, fit: Fit, refit: str) -> Replicates | None:
         """The replicates already done."""
