@@ -141,8 +141,8 @@ found["syncs"] = a100.host_syncs({name!r}, {n}) if {counted} else None
 def rows():
     for name, (*_, refit) in JOBS.items():
         for n in (1000, 10_000) if refit == "auto" else (10_000,):
-            # A CPU would take hours over a GPU's plan for these.
-            counted = refit == "auto" and (n == 1000 or "lad" not in name)
+            # A CPU takes very long over a GPU's plan for a large cross-section.
+            counted = n == 1000 or "max_score" in name
             found = in_fresh_process(
                 _SCRIPT.format(name=name, n=n, counted=counted), JAX_PLATFORMS="cpu"
             )

@@ -89,8 +89,8 @@ def cells(design, method, sizes, samples):
 MANY = [
     cells(design, method, (3, 5, 10), samples)
     for method, some, samples in (
-        ("rank", CROSS, (80, 40, 10)),
-        ("rank", PANELS, (100, 60, 16)),
+        ("rank", CROSS, (60, 30, 8)),
+        ("rank", PANELS, (80, 50, 12)),
         ("smoothed", CROSS + PANELS, (100, 60, 30)),
         ("lad", CROSS + PANELS, (20, 10, 5)),
         ("smoothed lad", ("1", "3"), (12, 6, 3)),
@@ -100,22 +100,22 @@ MANY = [
 STUDY = [
     cells(design, method, (5, 20, 40), samples)
     for method, samples in (
-        ("rank", (40, 4)),
-        ("smoothed", (80, 16, 6)),
-        ("lad", (12,)),
-        ("sieve", (60, 16, 6)),
+        ("rank", (30, 3)),
+        ("smoothed", (60, 12, 5)),
+        ("lad", (10,)),
+        ("sieve", (40, 12, 5)),
     )
     for design in designs.STUDY
 ]
 MESSY = [
     [
         cell(design, method, 2, samples, first_seed=20_000 if method == "lad" else 10_000)
-        for method, samples in (("rank", 100), ("lad", 12), ("sieve", 50))
+        for method, samples in (("rank", 100), ("lad", 10), ("sieve", 50))
     ]
     for design in designs.MESSY
 ]
 AGAINST_GLOBAL = [
-    [cell(design, method, 3, 5, refit=refit, replicates=32) for refit in ("auto", "global")]
+    [cell(design, method, 3, 4, refit=refit, replicates=32) for refit in ("auto", "global")]
     for design, method in (
         ("1", "rank"),
         ("3", "rank"),

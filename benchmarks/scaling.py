@@ -24,7 +24,7 @@ _REPLICATES = "bj.estimate(data, replicates=999, progress=False).fit"
 _LAD = "bj.lad(data, first_stage=bj.KernelRegression(), progress=False)"
 JOBS = [
     ("`mrc`", 1, 10_000, _MRC, False, True),
-    ("`mrc`", 1, 100_000, _MRC, False, True),
+    ("`mrc`", 1, 100_000, _MRC, False, False),
     ("`mrc`, float64", 1, 100_000, _MRC, True, False),
     ("`max_score`", 3, 100_000, _MAX_SCORE, False, True),
     ("`max_score`", 3, 1_000_000, _MAX_SCORE, False, True),
@@ -61,7 +61,7 @@ def first_run():
     print_table("The first run", ["From starting Python (s)", "Run again (s)"], [row])
 
 
-def exact_search_rows(samples=8):
+def exact_search_rows(samples=5):
     for estimator, design, n, size in (
         (bj.mrc, 1, 1000, 5),
         (bj.mrc, 1, 500, 10),
@@ -87,7 +87,7 @@ def exact_searches():
     print_table("The exact searches", header, exact_search_rows())
 
 
-def three_good_rows(samples=20):
+def three_good_rows(samples=10):
     for estimator, design, sizes in (
         (bj.mrc, 1, (500, 2000)),
         (bj.max_score, 3, (2500, 20_000)),

@@ -30,13 +30,18 @@ with (Path(__file__).parent / "paper_tables.csv").open() as file:
 
 def point_cell(design, n, method, tuning):
     samples = 1000 if method == "rank" else 60 if DESIGNS[design].is_panel else 100
-    return Cell(design, n, method, tuning, samples if design in PAPERS else samples // 2)
+    return Cell(
+        design,
+        n,
+        method,
+        tuning,
+        samples if design in PAPERS else samples // (4 if method == "rank" else 2),
+    )
 
 
 def interval_cell(design, n, tuning):
-    return Cell(
-        design, n, "rank", tuning, 300 if tuning == "auto" and design in PAPERS else 200, 299
-    )
+    samples = 100 if design in HARDER else 300 if tuning == "auto" else 200
+    return Cell(design, n, "rank", tuning, samples, 299)
 
 
 def lad_sizes(design):
@@ -46,7 +51,10 @@ def lad_sizes(design):
 def test_cells(design):
     n = DESIGNS[design].sizes[1]
     effects = EFFECTS if design in ("1", "3") else EFFECTS[:1]
-    return [Cell(design, n, "test", "auto", 200 if e else 500, 199, e) for e in effects]
+    return [
+        Cell(design, n, "test", "auto", 200 if e or design in HARDER else 500, 199, e)
+        for e in effects
+    ]
 
 
 def all_cells(methods):

@@ -99,7 +99,7 @@ def searches():
         "Ours as good in",
     ]
     # At N = 1000, R takes half a minute a sample with three regressors, and longer with five.
-    cases = ((300, 3, True, 40), (300, 5, True, 40), (1000, 3, True, 8), (1000, 5, False, 40))
+    cases = ((300, 3, True, 20), (300, 5, True, 20), (1000, 3, True, 5), (1000, 5, False, 20))
     rows = (search_row(n, size, with_r and has_r(), count) for n, size, with_r, count in cases)
     print_table("Several free coefficients", header, rows)
 

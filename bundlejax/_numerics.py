@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-_SCAN_WIDTH = 32
+_SCAN_WIDTH, _SHORT_TABLE = 32, 1024
 
 
 def matmul(left: Array, right: Array) -> Array:
@@ -105,6 +105,20 @@ def first_true(mask: Array) -> Array:
     """Position of the first true entry on the last axis, or the axis length if none is."""
     places = jax.lax.broadcasted_iota(jnp.float32, mask.shape, mask.ndim - 1)
     return jnp.where(mask, places, mask.shape[-1]).min(-1).astype(jnp.int32)
+
+
+def count_up_to(ascending: Array, limit: Array) -> Array:
+    """How many of the sorted integers `ascending` `(n,)` are at most `limit`.
+
+    It reads about root n of them, in two steps. A bisection would take a slow loop.
+    """
+    if len(ascending) <= _SHORT_TABLE:
+        return (ascending <= limit).sum(dtype=jnp.int32)
+    width = int(len(ascending) ** 0.5)
+    runs = (ascending[width - 1 :: width] <= limit).sum(dtype=jnp.int32)
+    start = jnp.minimum(runs * width, len(ascending) - width)
+    last_run = jax.lax.dynamic_slice(ascending, (start,), (width,), allow_negative_indices=False)
+    return start + (last_run <= limit).sum(dtype=jnp.int32)
 
 
 def scramble(bits: Any) -> Any:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import ceil_to, take, true_positions
+from .._numerics import ceil_to, count_up_to, take, true_positions
 from .._pytree import pytree, static
 from ..data.container import Data
 from ..execution.passes import Tile, Unpadded
@@ -49,7 +49,7 @@ class RangePairs:
 
     def tile(self, number: Array) -> Tile:
         side = self.plan.side
-        block = (self.tiles_before[1:-1] <= number).sum(dtype=jnp.int32)
+        block = count_up_to(self.tiles_before[1:-1], number)
         offsets = jnp.arange(side, dtype=jnp.int32)
         across = self.block_start[block] + (number - self.tiles_before[block]) * side
         corner = (block * side, jnp.clip(across, 0, self.n_rows))

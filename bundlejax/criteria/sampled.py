@@ -6,14 +6,17 @@ pair has the same chance, every row is in about as many pairs, and tiles stay co
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import scramble
+from .._numerics import power_of_two_below, scramble
 from .._pytree import pytree, static
 from ..execution.passes import Unpadded
 from ..execution.plan import Plan
 from .pairs import RangePairs, range_pairs
+
+_RUN_OVER_PAIRS, _LONGEST_RUN = 1.5, 256
 
 
 @pytree
@@ -39,14 +42,27 @@ def windows(
     partners = jnp.maximum(stop - start, 0).astype(dtype)
     share = jnp.minimum(float(sample.count) / jnp.maximum(partners.sum(), 1), 1)
     length = jnp.minimum(jnp.maximum(jnp.round(share * partners), 1), partners)
-    # Windows slide over the partners as the rows run through their cell.
-    first, end = jnp.searchsorted(key, jnp.stack([key, key + 1]))
-    along = (jnp.arange(len(key), dtype=jnp.int32) - first).astype(dtype) + 0.5
-    start = start + (along / (end - first).astype(dtype) * (partners - length)).astype(jnp.int32)
+    along = _along_cell(key, share)
+    start = start + (along * (partners - length)).astype(jnp.int32)
     pairs = _band(
         start, start + length.astype(jnp.int32), sample, every.max_pairs, every.unpadded, every.plan
     )
     return pairs, share * partners / jnp.maximum(length, 1), share
+
+
+def _along_cell(key: Array, share: Array) -> Array:
+    """`(rows,)` from 0 to 1: where in its range each row's window lies.
+
+    Windows slide over the partners as the rows run through their cell. Runs of rows share one, so
+    that tiles are full. A run is about as long as a partner's pairs are many, so few are skipped.
+    """
+    places = jnp.arange(len(key), dtype=jnp.int32)
+    first = jax.lax.cummax(jnp.where(key != jnp.roll(key, 1), places, 0))
+    end = jax.lax.cummin(jnp.where(key != jnp.roll(key, -1), places + 1, len(key)), reverse=True)
+    size = (end - first).astype(share.dtype)
+    run = power_of_two_below(jnp.clip(_RUN_OVER_PAIRS * share * size, 1, _LONGEST_RUN))
+    begin = places - places % run.astype(jnp.int32)
+    return jnp.clip(((begin - first).astype(share.dtype) + run / 2) / size, 0, 1)
 
 
 def later_neighbours(

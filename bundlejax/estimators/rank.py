@@ -170,6 +170,7 @@ def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
         so_far = solved.optimum
         tunings.append(prepared.tuning)
         solutions.append(solved)
+        del prepared  # Its tables need not stand beside the next step's.
     return _gather(data, settings, tunings, solutions, biased)
 
 

@@ -84,6 +84,7 @@ def influence(fit: Fit, data: Data, plan: Plan) -> Influence:
             prepared = prepare(data, settings, requests, step, known, plan)
             inputs = (data, prepared, step, known, estimate, fit.effective_pairs)
             so_far = _with_step(so_far, *inputs, settings.search, abridged)
+            del prepared, inputs  # Its tables need not stand beside the next step's.
     return so_far
 
 

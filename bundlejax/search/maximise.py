@@ -34,7 +34,9 @@ _GUIDING_PAIRS = 1000
 _CLEAR_SHARE = 0.15
 # With fewer pairs than this, Newton's method takes longer to compile than it saves.
 _GUIDED_FROM = 100_000
-# With this many effective pairs, there is one broad peak and nothing to explore.
+# Under less smoothing than this, it takes many more steps.
+_GUIDING_SMOOTHING = 0.1
+# With this many effective pairs, there is one broad peak, and nothing to explore or polish.
 _SMOOTH_FROM = 600_000
 
 
@@ -108,7 +110,7 @@ def maximise(
         closeness = jnp.where(is_smooth, error / 2, closeness)
     point = evolve(key, objective, space, options, tolerance, seeds, closeness)
     if sum_of_signs:
-        point = _polish(cast(SignSum, objective), space, point, tolerance)
+        point = _polish(cast(SignSum, objective), space, point, tolerance, skip=is_smooth)
     return _diagnose(objective, space, point, tolerance, exact=True)
 
 
@@ -142,8 +144,9 @@ class _SmoothedSearch(NamedTuple):
         enough = (objective.pairs.unpadded.max_pairs > _GUIDED_FROM) & (
             self.counted.effective_pairs > _GUIDING_PAIRS * len(space.free)
         )
+        wide = self._replace(smoothing=jnp.maximum(self.smoothing, _GUIDING_SMOOTHING))
         seed = objective.pairs.plan.choose(
-            enough, lambda: self.from_least_squares(Smoothed(stages=2)), lambda: space.centre
+            enough, lambda: wide.from_least_squares(Smoothed(stages=2)), lambda: space.centre
         )
         is_clear = objective.spread[0] > _CLEAR_SHARE * objective.lengths(seed)[0]
         # With very many pairs, even a small share has a clear sign.
@@ -154,7 +157,7 @@ class _SmoothedSearch(NamedTuple):
         return ascend(self.objective, self.space, start, self.smoothing, self.counted, **sizes)
 
 
-def _polish(objective: SignSum, space: Space, point: Array, tolerance: Array) -> Array:
+def _polish(objective: SignSum, space: Space, point: Array, tolerance: Array, skip: Array) -> Array:
     """Sweep along each free coordinate in turn, until none gains."""
     count = len(space.free)
     axes = jnp.diag(space.scale)[space.free]
@@ -169,7 +172,8 @@ def _polish(objective: SignSum, space: Space, point: Array, tolerance: Array) ->
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         return (state[2] < count) & (state[1] < _MAX_POLISH_CYCLES * count)
 
-    return objective.pairs.plan.loop(unfinished, sweep_axis, (point, jnp.int32(0), jnp.int32(0)))[0]
+    start = (point, jnp.int32(0), jnp.where(skip, count, jnp.int32(0)))
+    return objective.pairs.plan.loop(unfinished, sweep_axis, start)[0]
 
 
 def _diagnose(
