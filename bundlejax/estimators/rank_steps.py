@@ -15,6 +15,7 @@ from ..criteria.steps import Step, known_before, schedule
 from ..criteria.tuning import Requests, StepTuning, default_smoothing, requests_of, step_tuning
 from ..data.container import Data
 from ..data.model import Model
+from ..execution.heap import return_freed_memory
 from ..execution.plan import Plan, stage
 from ..search.maximise import Search, maximise
 from ..search.objective import WeightSums, value_at, weight_sums
@@ -40,6 +41,7 @@ def prepare(
     if len(coef) > data.layout.rho_start:
         coef, bounds = coef[: data.layout.rho_start], bounds[:, : data.layout.rho_start]
     requests = requests._replace(sample=requests.sample or settings.sample)
+    return_freed_memory(plan)
     prepared = _prepare(data, requests, step, coef, bounds, signs, plan.tiling())
     return prepared._replace(score=with_plan(prepared.score, plan))
 
