@@ -79,11 +79,11 @@ def compiled(name, n):
     from jax.experimental import topologies
 
     card = topologies.get_topology_desc("a100", "cuda", target_config=CARD, topology="1x1x1")
-    there, batches = jax.sharding.SingleDeviceSharding(card.devices[0]), []
+    there, batches = jax.NamedSharding(jax.sharding.Mesh(card.devices[:1], "card"), jax.P()), []
     job, inputs = job_of(name, n)
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), inputs)
     with accelerator_plan(batches), tempfile.TemporaryDirectory() as dump:
-        program = job.lower(*shapes).compile({"xla_dump_to": dump})
+        program = job.lower(*shapes).compile({"xla_dump_to": dump, "xla_dump_emitter_re": "llvm"})
         kernels = [
             k for path in Path(dump).glob("*.ptx") for k in path.read_text().split(".entry")[1:]
         ]

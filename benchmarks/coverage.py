@@ -100,7 +100,7 @@ MANY = [
 STUDY = [
     cells(design, method, (5, 20, 40), samples)
     for method, samples in (
-        ("rank", (30, 3)),
+        ("rank", (30,)),
         ("smoothed", (60, 12, 5)),
         ("lad", (10,)),
         ("sieve", (40, 12, 5)),
