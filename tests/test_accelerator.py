@@ -13,7 +13,7 @@ from samples import dataset, rank_fit
 import bundlejax as bj
 from benchmarks.size_limits import EVERY_PAIR, with_live_pairs
 from bundlejax import check
-from bundlejax._numerics import add_in_any_order, power_of_two_below
+from bundlejax._numerics import add_in_any_order, count_up_to, power_of_two_below
 from bundlejax.criteria.sizes import rank_plan
 from bundlejax.criteria.steps import schedule
 from bundlejax.criteria.tuning import requests_of
@@ -52,6 +52,14 @@ def test_integer_sums_are_accurate_and_ignore_the_order(seed, size):
     )
     np.testing.assert_array_equal(one, other)
     np.testing.assert_allclose(one, np.bincount(rows, values), 2e-7, 1e-9 * np.abs(values).sum())
+
+
+@pytest.mark.parametrize("size", [1, 1024, 1025, 4099])
+def test_a_table_of_tiles_is_searched_without_a_loop(size):
+    table = np.sort(np.random.default_rng(size).integers(size // 2 + 1, size=size)).astype(np.int32)
+    limits = np.arange(-1, table[-1] + 2, dtype=np.int32)
+    found = jax.jit(jax.vmap(count_up_to, (None, 0)))(table, limits)
+    np.testing.assert_array_equal(found, np.searchsorted(table, limits, "right"))
 
 
 def test_powers_of_two_need_no_bits_of_a_double():
