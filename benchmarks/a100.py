@@ -83,7 +83,7 @@ def compiled(name, n):
     job, inputs = job_of(name, n)
     shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=there), inputs)
     with accelerator_plan(batches), tempfile.TemporaryDirectory() as dump:
-        program = job.lower(*shapes).compile({"xla_dump_to": dump, "xla_dump_emitter_re": "llvm"})
+        program = job.lower(*shapes).compile({"xla_dump_to": dump, "xla_dump_emitter_re": "ptx"})
         kernels = [
             k for path in Path(dump).glob("*.ptx") for k in path.read_text().split(".entry")[1:]
         ]
