@@ -1,4 +1,4 @@
-"""The accelerator's plan beside the CPU's, both on the CPU, where a slab of pairs is just full."""
+"""The accelerator's plan beside the CPU's, both on the CPU, at the limits on counts of pairs."""
 
 import jax
 import numpy as np
@@ -24,31 +24,30 @@ def with_live_pairs(count):
     return bj.from_arrays(np.c_[bought, np.ones_like(bought)], x, s=cell if rest else None)
 
 
+def compared(label, data, refit, tuning="auto"):
+    def job():
+        running = {"memory": "14GB", "progress": False}
+        fit = bj.mrc(data, tuning=tuning, **running)
+        draws = bj.bootstrap(jax.random.key(0), fit, data, 8, refit=refit, **running)
+        return np.r_[fit.coef[1], draws.coef[:, 1]]
+
+    expected = job()
+    with accelerator_plan(batches := []):
+        found = job()
+    gap = np.abs(found - expected).max()
+    return [label, refit, batches[-1][1].plan.side, f"{expected.std():.3f}", f"{gap:.5f}"]
+
+
 def rows():
     for label, count in (
-        ("2^24 + 1", 2**24 + 1),
-        ("2^24", 2**24),
-        ("the CPU's largest slab, plus 1", _MAX_CAPACITY + 1),
+        ("2^24 + 1 live", 2**24 + 1),
+        ("2^24 live", 2**24),
+        ("live: the CPU's largest slab, plus 1", _MAX_CAPACITY + 1),
     ):
-        data = with_live_pairs(count)
-
-        def job(data=data):
-            running = {"memory": "14GB", "progress": False}
-            fit = bj.mrc(data, tuning=EVERY_PAIR, **running)
-            draws = bj.bootstrap(jax.random.key(0), fit, data, 8, refit="global", **running)
-            return np.r_[fit.coef[1], draws.coef[:, 1]]
-
-        expected = job()
-        with accelerator_plan(batches := []):
-            found = job()
-        yield [
-            label,
-            batches[-1][1].plan.side,
-            f"{expected.std():.3f}",
-            f"{np.abs(found - expected).max():.5f}",
-        ]
+        yield compared(label, with_live_pairs(count), "global", EVERY_PAIR)
+    yield compared("over 2^31 in all", bj.simulate(jax.random.key(0), 1, 66_000), "linear")
 
 
 def size_limits():
-    header = ["Live pairs", "Side of a tile", "Spread of 8 draws", "Largest gap between the plans"]
+    header = ["Pairs", "Refits", "Side of a tile", "Spread of 8 draws", "Largest gap between plans"]
     print_table("The plans at their size limits", header, rows())

@@ -40,7 +40,7 @@ def point_cell(design, n, method, tuning):
 
 
 def interval_cell(design, n, tuning):
-    samples = 100 if design in HARDER else 300 if tuning == "auto" else 200
+    samples = 300 if design in PAPERS and tuning == "auto" else 200
     return Cell(design, n, "rank", tuning, samples, 299)
 
 
