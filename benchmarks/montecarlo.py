@@ -89,6 +89,8 @@ def complete(cell, folder):
             print(
                 json.dumps(record | {"seconds": time.perf_counter() - start}), file=file, flush=True
             )
+    # Compiled programs hold memory maps, and a whole run has more than Linux allows a process.
+    jax.clear_caches()
     print("finished", cell, flush=True)
 
 
