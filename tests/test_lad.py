@@ -147,6 +147,7 @@ def test_a_replicate_refits_the_first_stage(monkeypatch):
         assert loss == pytest.approx(float(refit.criterion[0]), rel=0.1)
 
 
+@pytest.mark.extended
 def test_s_in_every_index_does_not_escape_unflagged():
     drawn, options = arrays(7), {"s_enters": "all", "bounds": (-1e3, 1e3)}
     data, truth = bj.from_arrays(**drawn), true_probabilities(drawn)

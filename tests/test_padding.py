@@ -35,6 +35,7 @@ def test_a_nearby_size_compiles_nothing(panel, sizes, compilations):
     assert not compilations
 
 
+@pytest.mark.extended
 def test_a_random_search_does_not_depend_on_the_padding(monkeypatch):
     """There are enough pairs here for the search to sample them."""
     drawn, fits = arrays(panel=True, k=3, n=7000), []

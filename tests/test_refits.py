@@ -64,7 +64,7 @@ def test_derivatives_and_their_parts_equal_the_literal_ones():
     np.testing.assert_allclose(by_unit, expected, atol=2e-3 * np.abs(expected).max())
 
 
-@pytest.mark.parametrize("panel", [False, True])
+@pytest.mark.parametrize("panel", [pytest.param(False, marks=pytest.mark.extended), True])
 def test_local_replicates_nearly_reach_their_own_optimum(panel):
     drawn = arrays(2, panel=panel, k=3)
     data = bj.from_arrays(**drawn)
@@ -177,6 +177,7 @@ def test_a_bad_number_of_pairs_is_refused():
             bj.mrc(dataset(), pairs=pairs)
 
 
+@pytest.mark.extended
 def test_linear_errors_hold_with_rare_purchases():
     """Few agents carry the score, and ignoring their leverage gives a ratio of 1.2."""
     cell = Cell("study panel", 3000, "smoothed", 5, 60, refit="linear", replicates=256)
