@@ -89,11 +89,11 @@ def cells(design, method, sizes, samples):
 MANY = [
     cells(design, method, (3, 5, 10), samples)
     for method, some, samples in (
-        ("rank", CROSS, (60, 30, 8)),
-        ("rank", PANELS, (80, 50, 12)),
-        ("smoothed", CROSS + PANELS, (100, 60, 30)),
-        ("lad", CROSS + PANELS, (20, 10, 5)),
-        ("smoothed lad", ("1", "3"), (12, 6, 3)),
+        ("rank", CROSS, (60, 60, 8)),
+        ("rank", PANELS, (80, 80, 12)),
+        ("smoothed", CROSS + PANELS, (200, 200, 60)),
+        ("lad", CROSS + PANELS, (30, 20, 5)),
+        ("smoothed lad", ("1", "3"), (40, 20, 10)),
     )
     for design in some
 ]
@@ -101,8 +101,8 @@ STUDY = [
     cells(design, method, (5, 20, 40), samples)
     for method, samples in (
         ("rank", (30,)),
-        ("smoothed", (60, 12, 5)),
-        ("lad", (10,)),
+        ("smoothed", (60, 30, 15)),
+        ("lad", (20,)),
         ("sieve", (40, 12, 5)),
     )
     for design in designs.STUDY
@@ -110,20 +110,14 @@ STUDY = [
 MESSY = [
     [
         cell(design, method, 2, samples, first_seed=20_000 if method == "lad" else 10_000)
-        for method, samples in (("rank", 100), ("lad", 10), ("sieve", 50))
+        for method, samples in (("rank", 100), ("lad", 30), ("sieve", 50))
     ]
     for design in designs.MESSY
 ]
 AGAINST_GLOBAL = [
-    [cell(design, method, 3, 4, refit=refit, replicates=32) for refit in ("auto", "global")]
-    for design, method in (
-        ("1", "rank"),
-        ("3", "rank"),
-        ("1", "smoothed"),
-        ("3", "smoothed"),
-        ("1", "lad"),
-        ("3", "lad"),
-    )
+    [cell(design, method, 3, samples, refit=refit, replicates=32) for refit in ("auto", "global")]
+    for method, samples in (("rank", 20), ("smoothed", 60), ("lad", 8))
+    for design in ("1", "3")
 ]
 
 
