@@ -3,27 +3,27 @@
 from . import criteria
 from ._errors import BundleWarning, DataError
 from ._version import __version__
-from .criteria.tuning import Tuning
 from .data.arrays import from_arrays
 from .data.container import Data
-from .data.frames import from_frame
-from .data.probabilities import Probabilities
-from .estimators.fit import Fit
-from .estimators.lad import lad
-from .estimators.rank import max_score, mrc
-from .estimators.sieve import predict, sieve
-from .estimators.status import Status
-from .first_stage.kernel import KernelRegression
-from .first_stage.mlp import MLP
+from .data.frames.entry import from_frame
+from .estimators.base.fit import Fit
+from .estimators.base.status import Status
+from .estimators.lad.first_stage.kernel import KernelRegression
+from .estimators.lad.first_stage.mlp import MLP
+from .estimators.lad.first_stage.probabilities import Probabilities
+from .estimators.lad.fitting import lad
+from .estimators.rank.bandwidths import Tuning
+from .estimators.rank.fitting import max_score, mrc
+from .estimators.rank.interaction import InteractionTest, interaction_test
+from .estimators.sieve.fitting import predict, sieve
 from .inference.bootstrap import Draws, bootstrap
-from .inference.interaction import InteractionTest, interaction_test
 from .inference.intervals import confint
 from .report.estimate import estimate
-from .report.plots import plot_coefficients
+from .report.plots.coefficients import plot_coefficients
 from .report.results import Results, load
-from .search.evolution import Evolution
-from .search.smoothed import Smoothed
-from .simulate import simulate
+from .search.evolution.rounds import Evolution
+from .search.smooth.gradient import Smoothed
+from .simulation.designs import simulate
 
 __all__ = [
     "MLP",

@@ -19,10 +19,10 @@ import numpy as np
 from ._errors import BundleWarning
 from ._version import __version__
 from .data.container import Data
-from .estimators.table import ESTIMATORS
+from .estimators.registry import ESTIMATORS
 from .inference.bootstrap import bootstrap
 from .inference.intervals import standard_errors
-from .simulate import simulate
+from .simulation.designs import simulate
 
 # The estimator, the design, and the regressors of an index.
 JOBS: dict[str, tuple[str, int | str, int]] = {

@@ -27,7 +27,7 @@ GRAPH = {name: set(imports_of(path)) & FILES.keys() for name, path in FILES.item
 
 def test_modules_have_no_cycle():
     order = list(graphlib.TopologicalSorter(GRAPH).static_order())
-    assert order.index("bundlejax.data.layout") < order.index("bundlejax.report.results")
+    assert order.index("bundlejax.model.layout") < order.index("bundlejax.report.results")
 
 
 def test_packages_have_no_cycle():

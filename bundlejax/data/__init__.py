@@ -1,1 +1,1 @@
-"""The data container, and the ways into it from arrays and from frames."""
+"""The data container, and the way into it from arrays."""

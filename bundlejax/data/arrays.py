@@ -9,11 +9,11 @@ from jax.typing import ArrayLike
 
 from .._errors import DataError
 from .._pytree import is_traced
+from ..model.layout import Bundle, Layout
 from .assemble import Discrete, Rows, assemble, count_panel_pairs
 from .checks import check_constant_within, check_goods, check_rows, check_weights, sorted_bundles
 from .codes import warn_of_codes
 from .container import Data
-from .layout import Bundle, Layout
 
 
 def from_arrays(

@@ -14,10 +14,10 @@ import numpy as np
 from .._errors import DataError
 from .._numerics import scramble
 from .._pytree import is_traced
+from ..model.coefficients import Model
+from ..model.layout import Columns, Layout
 from .checks import changes_within, suggestion
 from .container import Data
-from .layout import Columns, Layout
-from .model import Model
 from .moments import find_moments, sum_by
 from .padding import pad_rows, padded_size
 from .traced_checks import has_fault

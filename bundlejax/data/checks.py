@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._errors import DataError
-from .layout import MAX_GOODS, Bundle, Layout
+from ..model.layout import MAX_GOODS, Bundle, Layout
 
 # Share of a regressor's standard deviation that must be its own. Single precision leaves 1e-7.
 _OWN_VARIATION = 1e-5
@@ -87,13 +87,15 @@ def check_rows(rows: Any, layout: Layout, *, is_panel: bool) -> None:
     check_enough_rows(len(y))
     if rows.cluster is not None and len(np.unique(rows.cluster[used])) < 2:
         raise DataError("cluster has a single value. Resampling needs many clusters: leave it out.")
-    for row, good in np.argwhere((y != 0) & (y != 1))[:1]:
+    if len(offenders := np.argwhere((y != 0) & (y != 1))):
+        row, good = offenders[0]
         raise DataError(
             f"The outcome y of good {layout.goods[good]!r} holds {y[row, good]:g} in row "
             f"{rows.position[used][row]}. Code it 1 for bought and 0 for not bought."
         )
     largest = _largest_value()
-    for row, column in np.argwhere(~(np.abs(values) < largest))[:1]:
+    if len(offenders := np.argwhere(~(np.abs(values) < largest))):
+        row, column = offenders[0]
         raise DataError(
             f"The regressor {layout.column_label(column)!r} holds {values[row, column]} in row "
             f"{rows.position[used][row]}. Replace missing, infinite and enormous values, or "
@@ -126,7 +128,8 @@ def _check_variation(deviations: np.ndarray, layout: Layout, is_panel: bool) -> 
     if not layout.shared:
         names = list(map(layout.column_label, range(len(names))))
     sizes = np.abs(deviations).max(0)
-    for column in np.flatnonzero((sizes > 0) & (sizes < 1e3 / _largest_value()))[:1]:
+    if len(offenders := np.flatnonzero((sizes > 0) & (sizes < 1e3 / _largest_value()))):
+        column = offenders[0]
         raise DataError(
             f"The regressor {names[column]!r} varies by only {sizes[column]:.1e}. Rescale it."
         )

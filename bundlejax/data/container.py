@@ -9,7 +9,7 @@ from jax import Array
 
 from .._numerics import take
 from .._pytree import pytree, static
-from .layout import Bundle, Columns, Layout
+from ..model.layout import Bundle, Columns, Layout
 from .moments import Moments
 from .padding import padded_size
 

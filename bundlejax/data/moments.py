@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics import matmul, scramble
-from .layout import Layout
+from ..model.layout import Layout
 from .separation import find_contradictions
 from .tails import Tails, find_tails
 

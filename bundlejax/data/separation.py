@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .layout import Layout
+from ..model.layout import Layout
 
 
 def find_contradictions(

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError
+from ..model.layout import Layout
 from .checks import suggestion
 from .container import Data
-from .layout import Layout
 
 Variable = str | Mapping[Any, str]
 # What a table calls the changed good when the variable is not any one good's.

@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics import matmul
-from .layout import Layout
+from ..model.layout import Layout
 from .moments import Moments
 
 # Share of a regressor's variance that must be its own, as far as single precision can tell.

@@ -1,1 +1,1 @@
-"""The three estimators, and what they return."""
+"""A folder for each estimator. Other packages see them only through `base` and `registry`."""

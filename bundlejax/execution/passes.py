@@ -119,12 +119,12 @@ def accumulate(step: Callable, merge: Callable, empty: Any, pairs: Pairs, *args:
     return state
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit(static_argnames="merge")
 def _merged(merge: Callable, earlier: Any, later: Any) -> Any:
     return merge(earlier, later)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@jax.jit(static_argnames=("step", "merge"))
 def run_tiles(
     step: Callable, merge: Callable, empty: Any, pairs: Pairs, args: tuple, begin: Array, end: Array
 ) -> Any:
@@ -188,7 +188,7 @@ def _zeros_like_result(function: Callable, pairs: Pairs, args: tuple) -> Any:
     return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@jax.jit(static_argnames="function")
 def on_first_tile(function: Callable, pairs: Pairs, args: tuple) -> Any:
     return function(pairs.tile(jnp.int32(0)), *args)
 

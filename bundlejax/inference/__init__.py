@@ -1,1 +1,1 @@
-"""Resampling, confidence intervals, and the test for a bundle effect."""
+"""The bootstrap, and intervals from its draws."""

@@ -3,9 +3,9 @@
 import dataclasses
 from typing import NamedTuple
 
-from ..estimators.interface import Workload
+from ..estimators.base.interface import Workload
 from ..execution.plan import Plan
-from ..search.replicated import lanes_for
+from ..search.exact.replicated import lanes_for
 
 # Sweeps share one sort across a batch, so theirs are large. Heuristic searches share nothing.
 _SWEPT_BATCH, _SEARCHED_BATCH = 1024, 16

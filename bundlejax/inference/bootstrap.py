@@ -14,9 +14,9 @@ from .._keys import key_data
 from .._numerics import ceil_to
 from .._pytree import is_eager, pytree, static
 from ..data.container import Data
-from ..estimators.fit import Fit, as_fit, require_same_data
-from ..estimators.interface import Job, Replicates, count_clusters
-from ..estimators.table import estimator_of
+from ..estimators.base.fit import Fit, as_fit, require_same_data
+from ..estimators.base.interface import Job, Replicates, count_clusters
+from ..estimators.registry import estimator_of
 from ..execution.contexts import entry_point
 from ..execution.devices import on_every_device, on_this_host
 from ..execution.plan import Memory

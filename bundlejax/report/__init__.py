@@ -1,1 +1,1 @@
-"""The layer for applied work: one call to estimate, and tables, plots and files from it."""
+"""The layer for applied work: one call to estimate, and summaries from it."""

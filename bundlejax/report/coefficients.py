@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..estimators.fit import Fit
+from ..demand.groups import p_values
+from ..estimators.base.fit import Fit
 from ..inference.bootstrap import Draws
 from ..inference.intervals import confint, standard_errors
-from ..questions.answers import p_values
 
 
 def coefficient_columns(

@@ -9,17 +9,17 @@ from jax.sharding import Mesh
 from .._errors import warn
 from .._keys import as_key
 from ..data.container import Data, size_free
-from ..estimators.edition import LATEST, under_edition
-from ..estimators.interface import describe
-from ..estimators.table import ESTIMATORS
+from ..demand.averages import Predictor
+from ..demand.tables import overview
+from ..estimators.base.defaults import LATEST, under_edition
+from ..estimators.base.interface import describe
+from ..estimators.rank.interaction import interaction_test, plan_test
+from ..estimators.registry import ESTIMATORS
 from ..execution.contexts import entry_point
 from ..execution.plan import Memory
 from ..inference.bootstrap import check_refit, resume_bootstrap
-from ..inference.interaction import interaction_test, plan_test
 from ..inference.intervals import check_interval
-from ..questions.averages import Predictor
-from ..questions.demand import overview
-from .checkpoint import Checkpoint
+from ..storage.checkpoint import Checkpoint
 from .results import Results
 
 

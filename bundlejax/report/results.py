@@ -8,14 +8,18 @@ from typing import TYPE_CHECKING, Any
 from .._errors import DataError
 from ..data.container import Data
 from ..data.source import Variable, source_of
-from ..estimators.fit import require_same_data
-from ..estimators.sieve import fitted_sieve
-from ..questions import demand, wtp
-from ..questions.answers import Spread, groups_of
-from ..questions.averages import Predictor
-from . import demand_plots, plots, storage, tables
+from ..demand import tables as demand
+from ..demand import wtp
+from ..demand.averages import Predictor
+from ..demand.groups import Spread, groups_of
+from ..estimators.base.fit import require_same_data
+from ..estimators.sieve.fitting import fitted_sieve
+from ..storage import results as storage
+from ..storage.record import Record
+from . import tables
 from .coefficients import coefficient_columns
-from .record import Record
+from .plots import coefficients as plots
+from .plots import demand as demand_plots
 from .summary import facts, headline, notes, title
 
 if TYPE_CHECKING:

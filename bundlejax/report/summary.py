@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ..estimators.status import Status
-from ..estimators.table import estimator_of
+from ..demand.tables import verdict
+from ..estimators.base.status import Status
+from ..estimators.registry import estimator_of
+from ..estimators.sieve.tastes import good_pairs
 from ..inference.bootstrap import DOUBTFUL, MIN_CLUSTERS, Draws
-from ..likelihood.tastes import good_pairs
-from ..questions.demand import verdict
-from .record import Record
+from ..storage.record import Record
 
 # Above this share of odd replicates, a 95% interval is shaped by them.
 _TOO_MANY = 0.05

@@ -6,8 +6,8 @@ import textwrap
 
 import numpy as np
 
+from ..storage.record import Record
 from .coefficients import coefficient_columns
-from .record import Record
 
 Cells = list[list[str]]
 Facts = list[tuple[str, str]]

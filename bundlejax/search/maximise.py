@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .ascent import ascend, least_squares
-from .evolution import Evolution, evolve
-from .islands import explore
-from .line import through, whole_space
+from .evolution.islands import explore
+from .evolution.rounds import Evolution, evolve
+from .exact.line import through, whole_space
+from .exact.sweep import SignSum, sweep
 from .objective import Objective, WeightSums, gains_over
-from .smoothed import Smoothed, climb, finish
+from .smooth.ascent import ascend, least_squares
+from .smooth.gradient import Smoothed, climb, finish
 from .space import Optimum, Space
-from .sweep import SignSum, sweep
 
 Optimizer = str | Evolution | Smoothed
 

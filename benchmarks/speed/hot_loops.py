@@ -1,0 +1,240 @@
+"""The three hot loops, each beside a numba loop of the same algorithm on the same cores.
+
+Both sides work in single precision, and their results are checked against each other.
+"""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numba
+import numpy as np
+
+import bundlejax as bj
+from bundlejax.estimators.lad.loss import lad_gain
+from bundlejax.estimators.rank.bandwidths import requests_of
+from bundlejax.estimators.rank.reweighting import ReplicateWeights
+from bundlejax.estimators.rank.solving import prepare
+from bundlejax.estimators.rank.steps import schedule
+from bundlejax.execution.passes import Tile, total
+from bundlejax.execution.threads import in_order
+from bundlejax.model.coefficients import model_of
+from bundlejax.pairs.planning import lad_plan, rank_plan
+from bundlejax.search.evolution.breeding import population_values
+from bundlejax.search.exact import replicated, slabs, sweep
+from bundlejax.search.exact.line import N_BINS, whole_space
+
+from ..support.measure import seconds
+from ..support.printing import print_table
+
+SINGLE = np.float32
+fast = numba.njit(parallel=True, fastmath=True, error_model="numpy")
+
+
+def first_step(n, stepped=False):
+    data = bj.simulate(jax.random.key(0), 1, n)
+    fit, step = bj.mrc(data, tuning="paper", progress=False), schedule(data.layout, False)[0]
+    plan = dataclasses.replace(rank_plan(data, None, None), stepped=stepped)
+    requests = requests_of(fit.tuning, data)
+    return data, step, prepare(data, fit._settings, requests, step, fit.coef, plan)
+
+
+@fast
+def _block_sums(first, second, jump, counts):
+    sums = np.zeros((2, len(jump), counts.shape[1]), SINGLE)
+    for block in numba.prange(len(jump)):
+        net, mass = sums[0, block], sums[1, block]
+        for pair in range(jump.shape[1]):
+            one, other = counts[first[block, pair]], counts[second[block, pair]]
+            size = jump[block, pair]
+            for lane in range(counts.shape[1]):
+                step = size * one[lane] * other[lane]
+                net[lane] += step
+                mass[lane] += abs(step)
+    return sums
+
+
+def bootstrap_sweep():
+    data, step, prepared = first_step(2000)
+    line = whole_space(prepared.space)
+    slab = jax.jit(lambda score: slabs.fold_slabs(lambda _, slab: slab, None, score, line))(
+        prepared.score
+    )
+    counts = np.random.default_rng(0).poisson(size=(data.n_agents, 64)).astype(SINGLE)
+
+    @jax.jit
+    def ours(slab, counts, score):
+        weights = ReplicateWeights(data, step, prepared.tuning, score)
+        lanes = replicated.Lanes(slab, line, weights, (counts,), 0.0, score.pairs.plan)
+        return lanes.block_sums(replicated.pairs_per_step(score.pairs.plan, 64), (counts,))
+
+    used = -(-int(slab.n_pairs) // slab.jump.shape[1])
+    unit = np.asarray(data.unit[prepared.score.source % data.n_rows])
+    inputs = (unit[slab.first[:used]], unit[slab.second[:used]], np.array(slab.jump[:used]), counts)
+    np.testing.assert_allclose(
+        ours(slab, counts, prepared.score)[1].T[:used], _block_sums(*inputs)[1], 1e-3, 1e-6
+    )
+    # As in a bootstrap, each thread takes its own batches of replicates.
+    batches, threads = [counts] * 8, prepared.score.pairs.plan.threads(counts.nbytes)
+    return (
+        len(batches) * 64 * int(slab.n_pairs),
+        lambda: list(in_order(lambda batch: ours(slab, batch, prepared.score), batches, threads)),
+        lambda: [_block_sums(*inputs) for _ in batches],
+    )
+
+
+@numba.njit(fastmath=True, error_model="numpy", inline="always")
+def _exp(value):
+    """exp on [-85, 0] by a series and squaring, since numba's own does not vectorise."""
+    small = value * SINGLE(1 / 128)
+    result = SINGLE(1 / 120) + small * SINGLE(1 / 720)
+    for coefficient in (SINGLE(1 / 24), SINGLE(1 / 6), SINGLE(1 / 2), SINGLE(1), SINGLE(1)):
+        result = coefficient + small * result
+    for _ in range(7):
+        result *= result
+    return result
+
+
+@fast
+def _bin_pairs(table, start, stop, polynomial, scale, shares):
+    bins, (linear, square) = np.zeros((shares, 2 * N_BINS)), polynomial
+    for share in numba.prange(shares):
+        places, jumps = np.empty(table.shape[1], np.int32), np.empty(table.shape[1], SINGLE)
+        for i in range(share, len(start), shares):
+            own, count, begin = table[:, i].copy(), stop[i] - start[i], np.uint64(start[i])
+            for at in range(count):
+                m, distance, weight = begin + np.uint64(at), SINGLE(0), SINGLE(2)
+                for column in range(4, 9):
+                    gap = min((own[column] - table[column, m]) ** 2, SINGLE(170))
+                    distance += gap
+                    weight *= SINGLE(1) + gap * (linear + gap * square)
+                weight *= _exp(SINGLE(-0.5) * min(distance, SINGLE(170))) * own[10] * table[11, m]
+                offset = (own[0] - table[0, m]) + (own[2] - table[2, m])
+                slope = (own[1] - table[1, m]) + (own[3] - table[3, m])
+                unit = (offset if slope < 0 else -offset) / max(
+                    scale * abs(slope) + abs(offset), SINGLE(1e-30)
+                )
+                jump = SINGLE(0) if distance >= 170 else -weight if slope < 0 else weight
+                place = min(np.int32((unit + SINGLE(1)) * SINGLE(N_BINS // 2)), N_BINS - 1)
+                places[at], jumps[at] = place + (N_BINS if jump < 0 else 0), jump
+            for at in range(count):
+                bins[share, np.uint32(places[at])] += jumps[at]
+    return bins.sum(0).reshape(2, N_BINS)
+
+
+@functools.cache
+def streamed_score():
+    _, _, prepared = first_step(45_000, stepped=True)
+    return prepared.score, whole_space(prepared.space)
+
+
+def streamed_pass():
+    score, line = streamed_score()
+
+    def ours():
+        return total(sweep.mass_in_bins, score.pairs, score, line)
+
+    start, stop = np.array(score.pairs.start), np.maximum(score.pairs.stop, score.pairs.start)
+    inputs = (
+        np.array(jax.tree.leaves(score.rows)),
+        start,
+        stop,
+        np.array(score.polynomial),
+        SINGLE(line.scale),
+    )
+    inputs += (numba.get_num_threads(),)
+    np.testing.assert_allclose(ours().sum(1), _bin_pairs(*inputs).sum(1), rtol=1e-3)
+    return int((stop - start).sum(dtype=np.int64)), ours, lambda: _bin_pairs(*inputs)
+
+
+@fast
+def _population_gains(slopes, gains, points):
+    values, zero = np.zeros((len(slopes), len(points)), SINGLE), SINGLE(0)
+    for chunk in numba.prange(len(slopes)):
+        slope, gain = slopes[chunk], gains[chunk]
+        for member in range(len(points)):
+            b1, b2, g1, g2, rho1, rho2 = points[member]
+            value = zero
+            for p in range(slope.shape[1]):
+                one = b1 * slope[0, p] + b2 * slope[1, p] + rho1 * slope[6, p]
+                two = b1 * slope[2, p] + b2 * slope[3, p] + rho2 * slope[6, p]
+                both = g1 * slope[4, p] + g2 * slope[5, p]
+                a, b, c = gain[0, p], gain[1, p], gain[2, p]
+                d, e, f = gain[3, p], gain[4, p], gain[5, p]
+                a = a if (one <= 0) & (two <= 0) & (both <= 0) else zero
+                b = b if (one >= 0) & (two >= 0) & (both >= 0) else zero
+                c = c if (one >= 0) & (two <= 0) & (both <= 0) else zero
+                d = d if (one <= 0) & (two >= 0) & (both >= 0) else zero
+                e = e if (one <= 0) & (two >= 0) & (both <= 0) else zero
+                f = f if (one >= 0) & (two <= 0) & (both >= 0) else zero
+                value += a + b + c + d + e + f
+            values[chunk, member] = value
+    return values.sum(0)
+
+
+def _in_chunks(columns):
+    """`(chunks, columns, 256)`, so that a chunk stays in the first-level cache."""
+    return np.ascontiguousarray(np.reshape(columns, (len(columns), -1, 256)).swapaxes(0, 1))
+
+
+def lad_loss(size=2**20, members=48):
+    data, rng = bj.simulate(jax.random.key(0), 1, 1000), np.random.default_rng(0)
+    plan = lad_plan(data, None, None)
+    chances = rng.dirichlet(np.ones(4), data.n_rows).astype(SINGLE)
+    gain = jax.jit(lambda data: lad_gain(data, model_of(data.layout, "goods"), chances, plan))(data)
+    rows = jnp.asarray(rng.integers(1000, size=(2, size)))
+    terms = jax.jit(lambda gain: gain.terms(Tile(*rows, jnp.ones(size, bool))))(gain)
+    points = rng.normal(size=(members, 6)).astype(SINGLE)
+    compiled = jax.jit(population_values, static_argnums=4)
+    chunk = size if plan.accelerator else 2048
+    inputs = (_in_chunks(terms.slopes), _in_chunks(terms.gains), points)
+    np.testing.assert_allclose(
+        compiled(gain, terms, size, points, chunk), _population_gains(*inputs), 1e-3
+    )
+    return (
+        size * members,
+        lambda: compiled(gain, terms, size, points, chunk),
+        lambda: _population_gains(*inputs),
+    )
+
+
+def rows():
+    for name, build in (
+        ("Bootstrap sweep", bootstrap_sweep),
+        ("Streamed pass", streamed_pass),
+        ("LAD loss", lad_loss),
+    ):
+        count, ours, theirs = build()
+        jax.clear_caches()
+        cold = seconds(ours)[0]
+        # In turns, so that both meet the same load on a shared machine.
+        turns = [[seconds(job)[0] for job in (ours, theirs)] for _ in range(15)]
+        warm, compiled = np.median(turns, 0)
+        rates = (f"{count / time / 1e9:.2f}" for time in (warm, compiled))
+        yield [name, *rates, f"{warm / compiled:.1f}", f"{max(cold - warm, 0):.1f}"]
+
+
+def _only_jumps(tile, score, line):
+    return sweep.jumps(tile, score, line)[0, 0]
+
+
+def _jumps_and_cells(tile, score, line):
+    cells = tile.computed(lambda: sweep.cells_of(tile, score, line))
+    return _only_jumps(tile, score, line) + cells[0, 0]
+
+
+def streamed_stages():
+    """The time of each stage, as a multiple of numba's whole loop."""
+    (score, line), (_, whole, theirs) = streamed_score(), streamed_pass()
+    parts = (_only_jumps, _jumps_and_cells)
+    jobs = [*(functools.partial(total, f, score.pairs, score, line) for f in parts), whole, theirs]
+    *ours, compiled = np.median([[seconds(job)[0] for job in jobs] for _ in range(7)], 0)
+    return [f"{stage:.2f}" for stage in np.diff(ours, prepend=0) / compiled]
+
+
+def hot_loops():
+    header = ["Loop", "Ours (G/s)", "numba (G/s)", "Time ratio", "Our compile (s)"]
+    print_table("Hot loops", header, rows())
+    header = ["Kernel weights", "Breakpoints", "Adding into bins"]
+    print_table("Stages of the streamed pass", header, [streamed_stages()])

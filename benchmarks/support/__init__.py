@@ -1,0 +1,1 @@
+"""Simulated markets, timing and printing for the benchmarks."""

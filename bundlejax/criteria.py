@@ -1,0 +1,179 @@
+"""The estimators' criteria, exact and smoothed: pure functions for use with any optimizer.
+
+Each is the paper's sum over pairs. With `smoothing=h`, the sign of an index's difference z
+becomes `tanh(z / (h * size))`, where `size` is the root of the summed squares of each
+coefficient times the root mean square of its regressor's differences. The result is then
+differentiable, and tends to the exact criterion as h falls to 0.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ._errors import DataError
+from ._numerics import take
+from .data.container import Data, size_free
+from .estimators.lad.first_stage.probabilities import Probabilities
+from .estimators.lad.loss import LadGain, lad_gain, occasions
+from .estimators.rank.bandwidths import Tuning, as_tuning, requests_of, step_tuning
+from .estimators.rank.matching import rank_score
+from .estimators.rank.steps import known_before, schedule
+from .execution.contexts import entry_point
+from .execution.passes import Tile, differentiable_total
+from .execution.plan import Memory, Plan
+from .model.coefficients import Model, SEnters, model_of
+from .pairs.planning import lad_plan, rank_plan
+from .search.objective import value_on_tile
+
+__all__ = ["bundle_score", "goods_score", "lad_loss"]
+
+
+@entry_point
+def goods_score(
+    beta: ArrayLike,
+    data: Data,
+    *,
+    tuning: str | Tuning = "auto",
+    first_round: ArrayLike | None = None,
+    smoothing: ArrayLike | None = None,
+    memory: Memory = None,
+) -> Array:
+    """The first step's score: that of MRC in a cross-section, of maximum score in a panel.
+
+        sum over pairs and goods j of  K_h(other X, W, S) 2 (y_ij - y_mj) sgn((X_ij - X_mj)'beta)
+
+    Given `first_round`, a `Fit.first_round`, it is the second round's score, which matches the
+    other indices as estimated. Own coefficients stand end to end in `beta`.
+
+    >>> import bundlejax as bj
+    >>> data = bj.simulate(jax.random.key(0), n=120)
+    >>> bool(goods_score([1.0, 1.0], data) > goods_score([1.0, -3.0], data))
+    True
+    """
+    data = size_free(data)
+    coef = _vector(beta, len(data.layout.x_names), "beta", data)
+    coef = jnp.pad(coef, (0, sum(map(len, data.layout.w_names))))
+    plan = rank_plan(data, memory, None)
+    blocks = tuple(range(data.layout.n_good_blocks))
+    return _scores(coef, data, *_round(tuning, first_round, data), smoothing, blocks, plan)
+
+
+@entry_point
+def bundle_score(
+    gamma: ArrayLike,
+    data: Data,
+    *,
+    beta: ArrayLike | None = None,
+    tuning: str | Tuning = "auto",
+    first_round: ArrayLike | None = None,
+    smoothing: ArrayLike | None = None,
+    memory: Memory = None,
+) -> Array:
+    """The second step's score, where Y is 1 if the bundle is bought.
+
+        sum over pairs of  K_h(X_1'beta, X_2'beta, S) (Y_i - Y_m) sgn((W_i - W_m)'gamma)
+
+    A panel's first round matches X itself, and needs no `beta`; `first_round` is as for
+    `goods_score`. With three or more goods, `gamma` holds the bundles' vectors end to end, and
+    the result is the sum of their scores.
+    """
+    data = size_free(data)
+    layout = data.layout
+    if not layout.bundles:
+        raise DataError("The data have no w, and so no bundle score. Add w.")
+    if beta is None and not (data.is_panel and first_round is None):
+        raise ValueError("This score matches the goods' indices: pass beta=.")
+    size = len(layout.x_names)
+    beta = _vector(jnp.zeros(size) if beta is None else beta, size, "beta", data)
+    coef = jnp.concatenate([beta, _vector(gamma, sum(map(len, layout.w_names)), "gamma", data)])
+    plan = rank_plan(data, memory, None)
+    blocks = tuple(range(layout.n_good_blocks, len(layout.block_indices)))
+    return _scores(coef, data, *_round(tuning, first_round, data), smoothing, blocks, plan)
+
+
+@entry_point
+def lad_loss(
+    coef: ArrayLike,
+    data: Data,
+    probabilities: ArrayLike | Probabilities,
+    *,
+    s_enters: SEnters = "goods",
+    smoothing: ArrayLike | None = None,
+    memory: Memory = None,
+) -> Array:
+    """The debiased LAD loss, to be minimised, with `coef` ordered as `Fit.coef`.
+
+        sum over pairs and choices d of  (|I+ - dp_d| + |I- + dp_d| - 1) (I+ + I-)
+
+    I+ is 1 if every index inside d rises and every other falls, and I- is its mirror image.
+    `probabilities` is as for `Probabilities`.
+    """
+    model = model_of(data.layout, s_enters)
+    given = (
+        probabilities if isinstance(probabilities, Probabilities) else Probabilities(probabilities)
+    )
+    given, data = given.checked(data), size_free(data)
+    plan = lad_plan(data, memory, None)
+    coef = _vector(coef, len(model.names), "coef", data)
+    return _loss(coef, data, given, smoothing, model, plan)
+
+
+def _vector(values: Any, size: int, name: str, data: Data) -> Array:
+    vector = jnp.asarray(values, data.high.dtype)
+    if vector.shape != (size,):
+        raise ValueError(
+            f"{name} has shape {vector.shape}, and needs ({size},), normalised entries included."
+        )
+    return vector
+
+
+def _round(tuning: str | Tuning, first_round: Any, data: Data) -> tuple[Tuning, Array | None]:
+    checked = as_tuning(tuning, data.is_panel)
+    if first_round is None:
+        return checked, None
+    if checked.rounds == 1:
+        raise ValueError("first_round needs a tuning with rounds=2.")
+    return checked, _vector(first_round, data.layout.rho_start, "first_round", data)
+
+
+def _unless_faulty(value: Array, coef: Array, data: Data) -> Array:
+    """A sign hides a NaN, so put it back."""
+    return jnp.where(data.faulty | ~jnp.isfinite(coef).all(), jnp.nan, value)
+
+
+@jax.jit(static_argnames=("blocks", "plan"))
+def _scores(
+    coef: Array,
+    data: Data,
+    tuning: Tuning,
+    first_round: Array | None,
+    smoothing: Any,
+    blocks: tuple[int, ...],
+    plan: Plan,
+) -> Array:
+    steps, requests = schedule(data.layout, data.is_panel, tuning.rounds), requests_of(tuning, data)
+    value = jnp.zeros((), coef.dtype)
+    for block in blocks:
+        step = steps[block if first_round is None else len(steps) // 2 + block]
+        known = coef if first_round is None else known_before(step, first_round, coef)
+        score = rank_score(data, step, step_tuning(data, requests, step, known), known, plan)
+        point = coef[int(step.offset) :][: step.size]
+        total = differentiable_total(value_on_tile, score.pairs, score, point, smoothing)
+        value = value + score.unit * total
+    return _unless_faulty(value, coef, data)
+
+
+def _loss_on_tile(tile: Tile, gain: LadGain, coef: Array, smoothing: Any) -> Array:
+    return gain.loss_on(tile, coef, smoothing).sum()
+
+
+@jax.jit(static_argnames=("model", "plan"))
+def _loss(
+    coef: Array, data: Data, given: Probabilities, smoothing: Any, model: Model, plan: Plan
+) -> Array:
+    gain = lad_gain(data, model, take(given.by_row(data), occasions(data)[0]), plan)
+    value = gain.unit * differentiable_total(_loss_on_tile, gain.pairs, gain, coef, smoothing)
+    return _unless_faulty(value, coef, data)

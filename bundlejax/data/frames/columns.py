@@ -1,0 +1,285 @@
+"""Reading single columns of a frame, whatever library and type they come in."""
+
+import decimal
+import numbers
+import re
+import unicodedata
+from collections.abc import Mapping
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from ..._errors import DataError
+from ..checks import suggestion
+
+_TRUTHS = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
+_SIGN, _UNIT = r"[-+\N{MINUS SIGN}(]?", r"([$€£¥%)]|USD|EUR|GBP)?"
+_DIGITS = r"[.,]?\d[\d.,'\s]*(e[-+]?\d+)?"
+_NUMBER_AS_TEXT = re.compile(rf"{_SIGN}\s*{_UNIT}\s*{_SIGN}{_DIGITS}\s*{_UNIT}-?|\.", re.I)
+_NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
+
+
+class Frame:
+    """A pandas frame, or any that narwhals reads, as pandas columns indexed by position."""
+
+    def __init__(self, frame: Any, least_columns: int = 2) -> None:
+        if isinstance(frame, Mapping):
+            frame = pd.DataFrame(frame)
+        self.index = frame.index if isinstance(frame, pd.DataFrame) else None
+        if isinstance(frame, pd.DataFrame):
+            # An id or a period is often in the index.
+            levels = [name for name in frame.index.names if name is not None and name not in frame]
+            frame = frame.reset_index(level=levels) if levels else frame.copy(deep=False)
+        else:
+            try:
+                frame = nw.from_native(frame)
+            except TypeError as error:
+                raise DataError(
+                    f"from_frame takes a pandas or polars frame, not {type(frame).__name__}. "
+                    "Read a file first, or use from_arrays."
+                ) from error
+            frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame.clone()
+        self._frame, self._added = frame, dict[str, pd.Series]()
+        self.names = [normalised(name) for name in frame.columns]
+        self.n_rows = len(frame)
+        if 0 < len(self.names) < least_columns:
+            raise DataError(
+                f"The frame has a single column, {self.names[0]!r}. If it comes from a file, read "
+                "that with the right separator, such as sep=';', and skip any title rows."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_frame": nw.to_native(self._frame, pass_through=True)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        frame = state["_frame"]
+        vars(self).update(
+            state, _frame=frame if isinstance(frame, pd.DataFrame) else nw.from_native(frame)
+        )
+
+    def require(self, name: Any, role: str) -> str:
+        if not is_name(name):
+            is_listed = isinstance(name, list | tuple) and all(isinstance(n, str) for n in name)
+            remedy = (
+                f"Combine them first, as in df['key'] = df.groupby({list(name)}).ngroup()."
+                if is_listed
+                else "Put the values in the frame, and give their column's name."
+            )
+            raise DataError(
+                f"{role} must be the name of one column, and it is of type "
+                f"{type(name).__name__}. {remedy}"
+            )
+        name = normalised(name)
+        if name not in self.names:
+            hint = suggestion(name, self.names) or f" Its columns are {self.names[:20]}."
+            raise DataError(f"{role} names the column {name!r}, which the frame lacks.{hint}")
+        return name
+
+    def column(self, name: str) -> pd.Series:
+        """The column in a plain type. Nulls, NaNs and blank text are all missing."""
+        if self.names.count(name) > 1:
+            raise DataError(f"The frame has several columns named {name!r}. Rename or drop one.")
+        place = self.names.index(name)
+        if name in self._added:
+            series = self._added[name]
+        elif isinstance(self._frame, pd.DataFrame):
+            series = self._frame.iloc[:, place].reset_index(drop=True)
+        else:
+            series = _from_narwhals(self._frame[:, place])
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            tidied = list(map(_tidied, series.cat.categories))
+            levels = pd.Index(list(dict.fromkeys(level for level in tidied if level is not None)))
+            codes = np.append(levels.get_indexer(tidied), -1)[series.cat.codes]
+            return pd.Series(
+                pd.Categorical.from_codes(codes, levels, series.cat.ordered), name=name
+            )
+        if pd.api.types.is_numeric_dtype(series) or pd.api.types.is_datetime64_any_dtype(series):
+            return series.rename(name)
+        return pd.Series(list(map(_tidied, series)), dtype=object, name=name)
+
+    def add(self, name: str, values: Any) -> None:
+        """Take a caller's array as a further column."""
+        index = getattr(values, "index", None)
+        if np.ndim(values) != 1 or not (
+            index is None or self.index is None or index.equals(self.index)
+        ):
+            raise DataError(
+                f"A formula uses {name!r}, which is not a column of the frame and may not line up "
+                "with its rows. Put the values in the frame, and use that column's name."
+            )
+        self._added[name] = pd.Series(values).reset_index(drop=True)
+        self.names.append(name)
+
+
+def is_name(name: Any) -> bool:
+    return isinstance(name, str | numbers.Integral) and not isinstance(name, bool)
+
+
+def _tidied(value: Any) -> Any:
+    return (normalised(value) or None) if isinstance(value, str) else value
+
+
+def normalised(name: Any) -> str:
+    """Without stray spaces, and with one spelling for an accent, however it was typed."""
+    return unicodedata.normalize("NFC", str(name)).strip()
+
+
+def _from_narwhals(series: Any) -> pd.Series:
+    if series.dtype == nw.Enum:
+        return pd.Series(pd.Categorical(series.to_list(), categories=series.dtype.categories))
+    if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
+        return pd.Series(series.to_numpy())
+    return pd.Series(series.to_list(), dtype=object)
+
+
+def _offender(column: pd.Series, bad: Any) -> str:
+    place = int(np.argmax(bad))
+    value = column.iloc[place]
+    value = value.item() if isinstance(value, np.generic) else value
+    return f"The column {column.name!r} holds {value!r} in row {column.index[place]}"
+
+
+def _distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    codes, values = pd.factorize(column)
+    return codes, list(values)
+
+
+def _as_truth(value: Any) -> float:
+    if isinstance(value, str):
+        text = value.strip().lower()
+        return _TRUTHS.get(text, float(text) if re.fullmatch(r"[01](\.0*)?", text) else np.nan)
+    return float(value) if isinstance(value, _NUMBER_TYPES) and value in (0, 1) else np.nan  # type: ignore[arg-type]
+
+
+def outcomes(column: pd.Series) -> np.ndarray:
+    """Zeros and ones, from numbers, booleans, or yes and no in any case."""
+    codes, values = _distinct(column)
+    truths = np.array([_as_truth(value) for value in values], float)[codes]
+    if np.isnan(truths).any():
+        raise DataError(
+            f"{_offender(column, np.isnan(truths))}, and an outcome must be 0 or 1, true or false, "
+            "or yes or no. Recode it; for quantities, use quantity > 0."
+        )
+    return truths
+
+
+def regressor(column: pd.Series, *, as_category: bool) -> pd.Series:
+    """Floats, or a categorical. `as_category` says that the formula asks for one by `C()`."""
+    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
+    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
+        return _finite(column, as_category)
+    codes, values = _distinct(column)
+    is_text = np.array([isinstance(value, str) for value in values])
+    is_number = np.array([isinstance(value, _NUMBER_TYPES) for value in values])
+    if as_category and (is_categorical or is_text.all() or not (is_text | is_number).any()):
+        return levels_of(column)
+    if is_number.all():
+        if is_categorical and not set(values) <= {0, 1}:
+            raise DataError(
+                f"{_offender(column, codes >= 0)} as a category. Convert the column to float for "
+                f"a number, or write C({column.name}) for a dummy for each value."
+            )
+        return _finite(column.astype(object), as_category)
+    if not (is_text | is_number).all() and not is_categorical:
+        raise DataError(
+            f"{_offender(column, ~(is_text | is_number)[codes])}, which is neither a number nor "
+            f"text. Convert it to a number, or write C({column.name}) for a dummy for each value."
+        )
+    numeric = [isinstance(v, str) and bool(_NUMBER_AS_TEXT.fullmatch(v.strip())) for v in values]
+    if is_number.any() or any(numeric):
+        # Point at the value that kept the column from being read as numbers.
+        odd = (
+            is_text
+            & pd.to_numeric(pd.Series(values, dtype=object), errors="coerce").isna().to_numpy()
+        )
+        raise DataError(
+            f"{_offender(column, (odd if odd.any() else is_text)[codes])}, and seems to be numbers "
+            "stored as text. Convert it to numbers, for example by reading the file with decimal= "
+            f"or na_values=; or write C({column.name}) if these are categories."
+        )
+    if {str(value).strip().lower() for value in values} <= {"yes", "no", "true", "false"}:
+        return pd.Series(outcomes(column), index=column.index, name=column.name)
+    if len(values) > max(20, len(column) // 10):
+        raise DataError(
+            f"{_offender(column, codes >= 0)}, one of {len(values)} different texts. Convert it "
+            f"to numbers, or write C({column.name}) if these are categories."
+        )
+    return levels_of(column)
+
+
+def own_values(column: pd.Series) -> pd.Series:
+    """The column as it is, in NumPy's widest type of its kind."""
+    kinds = pd.api.types
+    column = (
+        column.infer_objects()
+        if column.dtype == object and not isinstance(column.iloc[0], str)
+        else column
+    )
+    for is_kind, kind in ((kinds.is_bool_dtype, bool), (kinds.is_integer_dtype, np.int64)):
+        if is_kind(column):
+            return column.astype(kind)
+    is_decimal = isinstance(column.iloc[0], decimal.Decimal)
+    return _finite(column, False) if kinds.is_float_dtype(column) or is_decimal else column
+
+
+def as_levels(column: pd.Series, levels: pd.Index) -> pd.Series:
+    """The column as a categorical with a fitted model's `levels`."""
+    known = pd.Index(levels.to_numpy(object), dtype=object)
+    values = column.astype(float) if pd.api.types.is_bool_dtype(column) else column
+    codes = known.get_indexer(pd.Index(values.to_numpy(object), dtype=object))
+    if (codes < 0).any():
+        raise DataError(
+            f"{_offender(column, codes < 0)}, a level that the fitted data lack. Use one of "
+            f"{list(levels)[:20]}. A category has no slope, so it cannot move by a little."
+        )
+    return pd.Series(pd.Categorical.from_codes(codes, levels), column.index, name=column.name)
+
+
+def _finite(column: pd.Series, keep_whole: bool) -> pd.Series:
+    floats = column.astype(float)
+    if np.isinf(floats).any():
+        raise DataError(f"{_offender(floats, np.isinf(floats))}. Replace it, or drop that row.")
+    # Levels are named after their values, and 3 reads better than 3.0.
+    whole = keep_whole and (floats % 1 == 0).all() and floats.abs().max() < 2**53
+    return floats.astype(np.int64) if whole else floats
+
+
+def levels_of(column: pd.Series) -> pd.Series:
+    """A categorical's own order stands, and text is sorted. The first level is the reference."""
+    levels = column.astype("category").cat.remove_unused_categories()
+    spelling: dict[str, Any] = {}
+    for level in levels.cat.categories:
+        other = spelling.setdefault(str(level).strip().casefold(), level)
+        if other != level:
+            raise DataError(
+                f"{_offender(column, column == level)}, and elsewhere {other!r}. Use one spelling."
+            )
+    return levels
+
+
+def labels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Codes from 0 for ids, periods or clusters, in the order of their values, and those values."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered:
+        column = column.astype(column.cat.categories.dtype)
+    codes, values = _distinct(column)
+    is_text = np.array([isinstance(value, str) for value in values])
+    if is_text.any() and not is_text.all():
+        raise DataError(
+            f"{_offender(column, is_text[codes])}, as text among values that are not. Give the "
+            "whole column one type."
+        )
+    if "." in values:
+        raise DataError(
+            f"{_offender(column, column == '.')}, which marks a missing value. Read the file "
+            "with na_values='.', or fill it in."
+        )
+    keys: Any = pd.Series(values, dtype=column.dtype)
+    if is_text.all() and not isinstance(column.dtype, pd.CategoricalDtype):
+        # Week 10 comes after week 9.
+        keys = keys.astype(object).map(
+            lambda text: re.sub(r"\d+", lambda run: run[0].zfill(20), text)
+        )
+    order = np.asarray(keys.argsort())
+    return np.argsort(order)[codes], [values[place] for place in order]

@@ -1,0 +1,75 @@
+"""Data from a frame and formulas."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..assemble import Discrete
+from ..container import Data
+
+Terms = str | Sequence[str]
+
+
+def from_frame(
+    df: Any,
+    goods: Sequence[Any] | None = None,
+    y: Terms = "y",
+    x: Terms | Mapping[Any, Terms] = "x",
+    w: Terms | Mapping[tuple[Any, ...], Terms] | None = None,
+    s: Terms | None = None,
+    id: str | None = None,
+    time: str | None = None,
+    cluster: str | None = None,
+    *,
+    good: str | None = None,
+    weights: str | None = None,
+    discrete: Discrete = None,
+    missing: str = "raise",
+) -> Data:
+    """Build a data set from a pandas or polars frame.
+
+    In a wide frame, a name such as `price` in `y` or `x` stands for `price1`, `price_1` or
+    `price.1`, one column for each of `goods`. The goods are stacked before `x` is applied, so
+    they share levels and transforms. Formulas get no intercept, since none is identified. The
+    first term of `x` and of `w` has its coefficient normalised, and must be continuous. A
+    formula may use the caller's own functions and constants.
+
+    Args:
+        df: The frame. Only the columns that the model uses are read.
+        goods: Their names. A long frame's default is all those in the column `good`.
+        y: The outcome's name, or a list with a column for each good.
+        x: Formula, or list of names, for the goods' own regressors, with one beta for all. A
+            dict from good to formula gives each its own regressors and coefficients. There
+            `speed` means the column `speed_net` for the good "net", or else plain `speed`.
+        w: The same for the bundle. With three or more goods, a dict from bundle to formula,
+            such as `{("1", "2"): "w12"}`.
+        s: The same for regressors common to several indices.
+        id: Column of agents. With `time` it makes a panel.
+        time: Column of periods: numbers, dates or text.
+        cluster: Column of the groups that the bootstrap resamples. In a panel they may cut
+            across agents, as weeks do, but only `sieve` accepts that.
+        good: For a long frame, with a row for each good and occasion: the column of goods.
+        weights: Column of the agents' weights.
+        discrete: As for `from_arrays`, with the names of the formulas' terms.
+        missing: "raise", or "drop" to leave out incomplete occasions and say how many.
+
+    Raises:
+        DataError: Naming the column, an offending value and the remedy.
+
+    >>> import numpy as np, pandas as pd
+    >>> rng = np.random.default_rng(0)
+    >>> df = pd.DataFrame(rng.uniform(1, 2, (50, 2)), columns=["price_tea", "price_milk"])
+    >>> df[["y_tea", "y_milk"]] = rng.integers(2, size=(50, 2))
+    >>> from_frame(df, goods=["tea", "milk"], y="y", x="log(price)")
+    Data(cross-section, 50 agents, goods=('tea', 'milk'), x=('log(price)',), w=(), s=())
+    """
+    # pandas and formulaic take a second to import, which users of arrays need not pay.
+    from .reader import read_frame
+    from .specification import Keys
+
+    if missing not in ("raise", "drop"):
+        raise ValueError(f'missing must be "raise" or "drop", not {missing!r}.')
+    keys = Keys(id=id, time=time, cluster=cluster, weights=weights, good=good)
+    outer = sys._getframe(1)
+    caller = {**outer.f_globals, **outer.f_locals}
+    return read_frame(df, goods, y, x, w, s, keys, discrete, missing == "drop", caller)

@@ -1,0 +1,155 @@
+"""Reading a formula's text: which names are columns, and how each use of one wants its values.
+
+Columns are replaced by plain aliases, so that any name will do.
+"""
+
+import ast
+import builtins
+import enum
+import inspect
+import keyword
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import Token
+from formulaic.transforms import TRANSFORMS
+
+from ..._errors import DataError
+
+ALIAS = re.compile(r"\b([vlcr])(\d+)_\b")
+_QUOTED = (
+    r"""Q\(\s*(?P<quote>["'])(?P<called>.+?)(?P=quote)\s*\)|`(?P<ticked>[^`]+)`|"[^"]*"|'[^']*'"""
+)
+_ROW_ORDER = re.compile(r"shift|diff|pct_change|rolling|expanding|ewm|cum(sum|prod|min|max)")
+_LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert, ast.Subscript)
+
+
+class Use(enum.StrEnum):
+    VALUE = "v"  # as numbers or categories, with yes and no as 1 and 0
+    LEVELS = "l"  # the argument of C()
+    WHOLE = "c"  # in an expression inside C(), where whole numbers stay whole
+    RAW = "r"  # as the frame holds it
+
+
+class FormulaText:
+    """Attributes:
+    aliased: The formula, for formulaic.
+    variables: The columns that it uses, in order of appearance.
+    context: What it uses of the caller's own functions and constants.
+    """
+
+    def __init__(self, text: str, known: Sequence[str], caller: Mapping[str, Any]) -> None:
+        self.variables: list[str] = []
+        self.context: dict[str, Any] = {}
+        self._known, self._caller, self._odd = set(known), caller, list[str]()
+        # Names with spaces, signs or accents in them are recognised whole, without backticks.
+        odd = [n for n in known if not _is_plain(n) and re.search(r"[^\W\d]", n)]
+        choices = "|".join(map(re.escape, sorted(odd, key=len, reverse=True)))
+        whole = rf"|(?<![\w.])(?P<known>{choices})(?!\w|\.\d)" if odd else ""
+        self.tokens = [
+            (token.kind, self._aliased(token))
+            for token in tokenize(re.sub(_QUOTED + whole, self._set_aside, text))
+        ]
+        self.aliased = " ".join(text for _, text in self.tokens)
+        del self._caller
+
+    def uses(self, aliased: str | None = None) -> dict[str, tuple[Use, str]]:
+        """The aliases in the formula, or in a part of it, each with its use and its column."""
+        found = ALIAS.finditer(self.aliased if aliased is None else aliased)
+        return {m[0]: (Use(m[1]), self.variables[int(m[2])]) for m in found}
+
+    def restored(self, text: str) -> str:
+        """Put the names back, but leave alone the levels between square brackets."""
+
+        def name(match: re.Match) -> str:
+            if match[2] is None:
+                return match[0]
+            return (self._odd if match[1] == "o" else self.variables)[int(match[2])]
+
+        return re.sub(r"\[T\..*?\]|\b([vlcro])(\d+)_\b", name, text)
+
+    def _set_aside(self, match: re.Match) -> str:
+        name = match["called"] or match["ticked"] or match.groupdict().get("known")
+        if name is None:
+            return match[0]
+        self._odd.append(name.strip())
+        return f"o{len(self._odd) - 1}_"
+
+    def _alias(self, name: str, use: Use) -> str:
+        if match := re.fullmatch(r"o(\d+)_", name):
+            name = self._odd[int(match[1])]
+        if name not in self.variables:
+            self.variables.append(name)
+        return f"{use}{self.variables.index(name)}_"
+
+    def _aliased(self, token: Token) -> str:
+        if token.kind is Token.Kind.NAME:
+            return self._alias(token.token, Use.VALUE)
+        if token.kind is not Token.Kind.PYTHON:
+            return token.token
+        tree = ast.parse(token.token.strip(), mode="eval")
+        nodes = sorted(ast.walk(tree), key=lambda node: getattr(node, "col_offset", 0))
+        called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+        bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
+        names = [node for node in nodes if isinstance(node, ast.Name)]
+        bound |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
+        columns = [n for n in names if n.id not in bound and self._is_column(n.id, id(n) in called)]
+        self._refuse_row_order(nodes, token.token)
+        use = Use.RAW if self._needs_own_values(nodes) else Use.VALUE
+        firsts = [
+            n.args[0]
+            for n in nodes
+            if isinstance(n, ast.Call) and n.args and ast.unparse(n.func) == "C"
+        ]
+        for node in columns:
+            starts = use is Use.VALUE and any(node.col_offset == one.col_offset for one in firsts)
+            node.id = self._alias(
+                node.id, Use.LEVELS if node in firsts else Use.WHOLE if starts else use
+            )
+        return "{" + ast.unparse(tree) + "}"
+
+    def _is_column(self, name: str, is_called: bool) -> bool:
+        """A column hides any other name, and the caller's own function hides a transform."""
+        if name in self._known and not is_called:
+            return True
+        own = self._caller.get(name)
+        if name in self._caller and (name not in TRANSFORMS or inspect.isfunction(own)):
+            self.context[name] = own
+        return not (
+            is_called or name in self.context or name in TRANSFORMS or hasattr(builtins, name)
+        )
+
+    def _needs_own_values(self, nodes: list[ast.AST]) -> bool:
+        """Whether this is more than arithmetic, for which floats serve and cannot overflow."""
+
+        def is_special(node: ast.AST) -> bool:
+            if isinstance(node, ast.Name):
+                return node.id in self.context and not isinstance(
+                    self.context[node.id], int | float
+                )
+            if isinstance(node, ast.Attribute):
+                return ast.unparse(node).split(".")[0] not in TRANSFORMS
+            return isinstance(node, _LOGIC) or isinstance(getattr(node, "value", None), str)
+
+        return any(map(is_special, nodes))
+
+    def _refuse_row_order(self, nodes: list[ast.AST], code: str) -> None:
+        for function in (node.func for node in nodes if isinstance(node, ast.Call)):
+            name = ast.unparse(function)
+            is_method = isinstance(function, ast.Attribute) and not name.startswith("np.")
+            if name == "lag" or (is_method and _ROW_ORDER.fullmatch(name.split(".")[-1])):
+                raise DataError(
+                    f"{self.restored(code)} follows the order of the rows, and knows nothing of "
+                    "agents, periods or goods. Make it a column first, for example with "
+                    'df.sort_values(time).groupby(id)[column].shift(), and pass missing="drop".'
+                )
+
+
+def _is_plain(name: str) -> bool:
+    return (
+        name.isidentifier()
+        and name.isascii()
+        and not (keyword.iskeyword(name) or re.fullmatch(r"o\d+_", name))
+    )

@@ -1,0 +1,1 @@
+"""Demand analysis for any `ChoiceModel`: effects, elasticities, complements and scenarios."""

@@ -1,0 +1,1 @@
+"""What all estimators share: their interface, settings, flags and `Fit`."""

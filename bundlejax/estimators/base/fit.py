@@ -1,0 +1,211 @@
+"""What an estimator returns."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._errors import DataError
+from ..._pytree import is_traced, pytree, static
+from ...data.container import Data, require_data
+from ...model.coefficients import Model
+from ...model.layout import Layout
+from ...search.objective import WeightSums
+from ...search.space import Optimum
+from ..rank.bandwidths import Tuning
+from ..sieve.estimate import Estimate
+from .settings import Settings, coefficient_box
+from .status import MIN_EFFECTIVE_PAIRS, MIN_SWITCHERS, Status, flags, message
+
+
+@pytree
+class Fit:
+    """An estimate, as a pytree.
+
+    Attributes:
+        coef: `(n,)` beta, gamma and rho, flat. Normalised coefficients stay in, as +1 or -1.
+        criterion: The paper's score at the estimate, for beta and then for each bundle;
+            for LAD, `(1,)` its loss; for the sieve, `(1,)` its log likelihood.
+        status: `Status` flags; 0 when sound. `messages` spells them out.
+        certified: Whether the global optimum within the bounds is proven.
+        on_bound: `(n,)` which coefficients raised `Status.ON_BOUND`.
+        flat: `(n,)` which raised `Status.FLAT`.
+        effective_pairs: Kish's effective number of weighted pairs in each of those criteria.
+        switchers: For beta and each bundle, the agents whose outcome changes; in a
+            cross-section, the rarer of buyers and non-buyers.
+        first_round: `(n,)` with two rounds, the first one's estimate; otherwise `coef`.
+        informative_share: For LAD, the share of pairs for which the estimate predicts anything.
+        first_stage_score: For LAD, the first stage's out-of-sample R squared.
+        separated: `(n,)` which coefficients raised `Status.SEPARATION`.
+        weak: For the sieve, `(n,)` which raised `Status.WEAK_SCALE`.
+    """
+
+    coef: Array
+    criterion: Array
+    status: Array
+    certified: Array
+    on_bound: Array
+    flat: Array
+    effective_pairs: Array
+    switchers: Array
+    first_round: Array
+    informative_share: Array | None
+    first_stage_score: Array | None
+    _tolerance: Array  # (steps,) below which the searches saw ties
+    _fingerprint: Array  # of the data
+    _settings: Settings
+    names: tuple[str, ...] = static()
+    separated: Array | None = None
+    weak: Array | None = None
+    _estimate: Estimate | None = None
+
+    @property
+    def method(self) -> str:
+        """One of "mrc", "max_score", "lad" and "sieve"."""
+        return self._settings.method
+
+    @property
+    def model(self) -> Model:
+        return self._settings.model
+
+    @property
+    def layout(self) -> Layout:
+        return self.model.layout
+
+    def view(self, data: Data) -> Data:
+        """The data as this fit computes with them."""
+        return self._settings.view(data)
+
+    @property
+    def normalised(self) -> tuple[bool, ...]:
+        """Which coefficients are only a sign."""
+        return tuple(map(bool, self._settings.coefficient_signs))
+
+    @property
+    def beta(self) -> Array:
+        """Coefficients of the goods' own regressors: one vector, or each good's end to end."""
+        return self.coef[..., : len(self.layout.x_names)]
+
+    @property
+    def gamma(self) -> Array:
+        """The bundles' coefficients end to end, small bundles first."""
+        layout = self.layout
+        return self.coef[..., len(layout.x_names) : layout.rho_start]
+
+    @property
+    def rho(self) -> Array:
+        """`(indices that S enters, k3)`. It has no rows for the rank estimators."""
+        layout = self.layout
+        shape = (*self.coef.shape[:-1], len(self.model.s_enters), len(layout.s_names))
+        return self.coef[..., layout.rho_start :].reshape(shape)
+
+    @property
+    def tuning(self) -> Tuning:
+        """The kernels and bandwidths used, which `tuning=` accepts."""
+        return self._settings.tuning
+
+    @property
+    def bounds(self) -> Array:
+        """`(2, n)` the bounds used, which `bounds=` accepts. Normalised entries ignore theirs."""
+        return self._settings.bounds
+
+    @property
+    def messages(self) -> tuple[str, ...]:
+        """The cause and the remedy of each flag in `status`."""
+        if np.ndim(self.status):
+            raise ValueError("This is a stack of fits. Take one with jax.tree.map.")
+        return tuple(message(self, flag) for flag in Status(int(self.status)))
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.status):
+            return f"Fit({self.method}, coef={self.coef!r})"
+        values = zip(self.names, np.asarray(self.coef), strict=True)
+        listed = ", ".join(f"{name}={value:.4g}" for name, value in values)
+        status = Status(int(self.status)).name or 0
+        return f"Fit({self.method}, {listed}, status={status}, certified={bool(self.certified)})"
+
+
+def as_fit(given: Any) -> Fit:
+    """A fit, or the one in `Results`."""
+    fit = getattr(given, "fit", given)
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            f"Expected a Fit or Results, and got {type(given).__name__}. Run an estimator first."
+        )
+    return fit
+
+
+def require_same_data(fit: Fit, data: Data) -> None:
+    require_data(data)
+    marks = (fit._fingerprint, data.moments.fingerprint)
+    if fit.layout != data.layout or not (is_traced(marks) or np.array_equal(*marks)):
+        raise DataError("The fit comes from other data. Pass the data that it was fitted to.")
+    if fit.coef.dtype != data.high.dtype:
+        raise DataError(
+            f"The fit is in {fit.coef.dtype} and the data are in {data.high.dtype}: jax_enable_x64 "
+            "changed in between. Set it once, before building the data, and fit again."
+        )
+
+
+def _separated(data: Data, model: Model) -> Array:
+    """`(n,)` the coefficients that the pairs push one way only, where another one is beside it."""
+    entries: Any = model.entries_by_coefficient
+    up, down = data.moments.contradictions[:, entries.column, entries.index_number].any(-1)
+    return (up != down) & np.array(
+        [len(model.indices[index]) > 1 for index in entries.index_number[:, 0]]
+    )
+
+
+def make_fit(
+    data: Data,
+    settings: Settings,
+    optimum: Optimum,
+    criterion: Array,
+    counted: WeightSums,
+    *,
+    first_round: Array,
+    certified: bool,
+    escaped: Array | bool = False,
+    biased: Array | bool = False,
+    informative_share: Array | None = None,
+    first_stage_score: Array | None = None,
+) -> Fit:
+    layout, switchers = data.layout, data.moments.switchers
+    (coef, on_bound, flat), effective_pairs = optimum, counted.effective_pairs[-len(switchers) :]
+    blocks = [layout.index_columns[indices[0]] for indices in layout.block_indices]
+    scaled = [columns[0] for columns in blocks if len(columns) > 1 or settings.model.s_enters]
+    no_pairs = ~((effective_pairs > 0) & (switchers > 0).all()).all()
+    failed = no_pairs | data.faulty
+    few = (effective_pairs < MIN_EFFECTIVE_PAIRS).any() | (switchers < MIN_SWITCHERS).any()
+    separated = _separated(data, settings.model)
+    cautions = {
+        Status.ON_BOUND: on_bound.any(),
+        Status.FLAT: flat.any(),
+        Status.FEW_PAIRS: few,
+        Status.ESCAPED: jnp.asarray(escaped),
+        Status.BIASED: jnp.asarray(biased),
+        Status.SEPARATION: separated.any(),
+        Status.DISCRETE_SCALE: data.discrete[np.array(scaled, int)].any(),
+    }
+    failure = flags({Status.BAD_DATA: data.faulty, Status.NO_PAIRS: no_pairs & ~data.faulty})
+    bounds = coefficient_box(data, settings.bounds, settings.model)[:2]
+    return Fit(
+        coef=jnp.where(failed, jnp.nan, coef),
+        criterion=criterion[-len(switchers) :],
+        first_round=first_round,
+        status=jnp.where(failed, failure, flags(cautions)),
+        certified=~failed & certified,
+        on_bound=on_bound,
+        flat=flat,
+        effective_pairs=effective_pairs,
+        switchers=switchers,
+        informative_share=informative_share,
+        first_stage_score=first_stage_score,
+        separated=separated,
+        _tolerance=counted.tolerance,
+        _fingerprint=data.moments.fingerprint,
+        _settings=dataclasses.replace(settings, bounds=bounds),
+        names=settings.names,
+    )

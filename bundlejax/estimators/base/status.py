@@ -1,0 +1,148 @@
+"""What can be wrong with a fit, and what to do about it."""
+
+import enum
+from typing import Any, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...model.layout import Layout
+
+MIN_EFFECTIVE_PAIRS = 30
+MIN_SWITCHERS = 10
+
+
+class Status(enum.IntFlag):
+    """The flags of `Fit.status`, which is 0 when the fit is sound."""
+
+    ON_BOUND = 1  # an estimate lies on a bound, or a value on or past one does as well
+    FLAT = 2  # the criterion does not depend on a coefficient
+    FEW_PAIRS = 4  # too few informative pairs to trust
+    NO_PAIRS = 8  # none at all: the coefficients are NaN
+    BAD_DATA = 16  # values that raise a DataError outside a trace: the coefficients are NaN
+    ESCAPED = 32  # LAD lowered its loss by predicting little
+    DISCRETE_SCALE = 64  # a normalised regressor is discrete, so only a set is identified
+    NOT_CONVERGED = 128  # a smooth search stopped short of its maximum
+    SEPARATION = 256  # a coefficient or a constant could be infinite
+    WEAK_SCALE = 512  # a normalised coefficient is too close to zero to divide by
+    CONFOUNDED = 1024  # correlated tastes cannot be told from an interaction
+    BIASED = 2048  # loose matching leaves a bias that is large beside the standard error
+
+
+class Flagged(Protocol):
+    """What a message needs of a fit."""
+
+    @property
+    def layout(self) -> Layout: ...
+    @property
+    def names(self) -> tuple[str, ...]: ...
+    @property
+    def on_bound(self) -> Array: ...
+    @property
+    def flat(self) -> Array: ...
+    @property
+    def separated(self) -> Array | None: ...
+    @property
+    def weak(self) -> Array | None: ...
+    @property
+    def switchers(self) -> Array: ...
+    @property
+    def effective_pairs(self) -> Array: ...
+
+
+def flags(conditions: dict[Status, Array]) -> Array:
+    raised = [jnp.where(held, int(flag), 0) for flag, held in conditions.items()]
+    return sum(raised[1:], raised[0]).astype(jnp.int32)
+
+
+def message(fit: Flagged, flag: Status) -> str:
+    def listed(mask: Any) -> str:
+        return ", ".join(repr(fit.names[place]) for place in np.flatnonzero(mask))
+
+    if flag is Status.ON_BOUND:
+        return (
+            f"The estimate for {listed(fit.on_bound)} is on a bound, or a value on or past one "
+            "does as well. Widen bounds. If it follows them, the normalised regressor has little "
+            "effect: put a stronger continuous one first, and check sign."
+        )
+    if flag is Status.FLAT:
+        return (
+            f"The criterion is flat in {listed(fit.flat)}, so the data do not determine it. "
+            "Widen the bandwidth or the bounds, add data, or remove the regressor."
+        )
+    if flag in (Status.FEW_PAIRS, Status.NO_PAIRS):
+        return _pairs_message(fit, flag is Status.NO_PAIRS)
+    if flag is Status.BAD_DATA:
+        return (
+            "The data hold missing or infinite values, outcomes other than 0 and 1, or a constant "
+            "or collinear regressor. Call from_arrays outside jit and vmap to learn which."
+        )
+    if flag is Status.NOT_CONVERGED:
+        return (
+            "The search did not converge, so the estimate may not be the maximum. Remove nearly "
+            'collinear regressors and extreme values, try link="normal", or turn on jax_enable_x64.'
+        )
+    if flag is Status.SEPARATION:
+        subject = listed(fit.separated) or "the constant of a good or a bundle"
+        return (
+            f"The data set no limit on {subject}: a choice is never or always made where it "
+            "applies (separation), or it is nearly collinear with other regressors. Do not "
+            "interpret it. Merge rare categories, or leave out the regressor or the rare good."
+        )
+    if flag is Status.WEAK_SCALE:
+        return (
+            f"The normalised coefficient of {listed(fit.weak)} is within three standard errors of "
+            "zero, or has the other sign than you fixed. The others are divided by it, so their "
+            "values and intervals are unreliable; effects and predictions are not affected. Put a "
+            "stronger regressor first, or check sign."
+        )
+    if flag is Status.CONFOUNDED:
+        return (
+            "The data cannot tell correlated tastes from an interaction, so the split between them "
+            "rests on the model's form. That takes regressors which shift one good strongly and "
+            "not the other: add such regressors, or more data."
+        )
+    if flag is Status.BIASED:
+        return (
+            "The regressors move with what is matched, and a narrower bandwidth moves the estimate "
+            "by more than noise. So it is biased, and its intervals may miss. Narrow the bandwidth "
+            'with tuning=, as plot("bandwidth") suggests, or use method="sieve".'
+        )
+    if flag is Status.ESCAPED:
+        return (
+            "LAD has escaped: it lowered its loss by predicting little, with large coefficients on "
+            "S, so the estimate is not sound. Leave one index out of s_enters."
+        )
+    layout = fit.layout
+    firsts = ", ".join(repr(fit.names[places[0]]) for places in layout.block_positions)
+    return (
+        f"A normalised regressor (among {firsts}) is discrete, so the other coefficients are "
+        "identified only up to a set. Put a continuous regressor first in each index."
+    )
+
+
+def _pairs_message(fit: Flagged, none: bool) -> str:
+    layout, switchers = fit.layout, np.asarray(fit.switchers)
+    effective = np.asarray(fit.effective_pairs).ravel()
+    weakest = int(switchers.argmin())
+    if switchers[weakest] < (1 if none else MIN_SWITCHERS):
+        bundle = weakest - layout.n_good_blocks
+        goods = layout.label(layout.bundles[bundle]) if bundle >= 0 else None
+        outcome = f"buying the bundle {goods}" if goods else "the outcome y"
+        remedy = "Leave out that bundle's w to estimate beta alone." if goods else "Check y."
+        if none:
+            return f"There are no informative pairs, because {outcome} never varies. {remedy}"
+        return (
+            f"Only {switchers[weakest]} agents differ in {outcome}, too few to trust "
+            f"{layout.block_labels[weakest]}. Add data."
+        )
+    step = int(effective.argmin())
+    by_block = len(effective) == len(layout.block_labels)
+    subject = layout.block_labels[step] if by_block else "the coefficients"
+    few = f"only {effective[step]:.0f} effective pairs, too few to trust"
+    return (
+        f"The criterion for {subject} has {'no informative pairs' if none else few}. Widen the "
+        "bandwidth, match fewer regressors or fewer of them exactly (discrete=), add data, or "
+        'use method="sieve", which matches nothing.'
+    )

@@ -1,0 +1,91 @@
+"""The networks' probabilities in a resample: one Gauss-Newton step from their fitted weights."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from ...._numerics import matmul, take
+from ....search.smooth.newton import solve_positive
+from .mlp import MLP, Lessons, lessons, network, penalty, train
+from .training import Training
+
+# Rows at a time, and the most that the curvature is measured on.
+_CHUNK, _CURVATURE_ROWS = 512, 4096
+# Adding a constant to every logit changes nothing, so the curvature needs a floor.
+_RIDGE = 0.05
+
+
+class Anchor(NamedTuple):
+    """Each field has a first axis for the networks."""
+
+    weights: Array  # (p,)
+    inverse: Array  # (p, p) of the curvature of the penalised log likelihood
+    taught: Lessons
+
+
+def _flat_network(options: MLP, training: Training) -> tuple[Any, Any]:
+    logits, weights = network(options, jax.random.key(0), training)
+    unravel = ravel_pytree(weights)[1]
+    return lambda flat, features: logits(unravel(flat), features), unravel
+
+
+def _in_chunks(*arrays: Array) -> list[Array]:
+    """`(chunks, _CHUNK, ...)`, padded with zeros."""
+    padded = (jnp.pad(a, [(0, -len(a) % _CHUNK)] + [(0, 0)] * (a.ndim - 1)) for a in arrays)
+    return [a.reshape(-1, _CHUNK, *a.shape[1:]) for a in padded]
+
+
+@jax.jit(static_argnames="options")
+def anchor(options: MLP, key: Array, training: Training) -> Anchor:
+    logits, unravel = _flat_network(options, training)
+
+    def of_network(fold: Array) -> Anchor:
+        flat = ravel_pytree(train(options, jax.random.fold_in(key, fold), training, fold))[0]
+        taught = lessons(options, training, fold)
+
+        def add_chunk(total: Array, chunk: list[Array]) -> tuple[Array, None]:
+            features, weight = take(training.features, chunk[0]), chunk[1]
+            chances = jax.nn.softmax(logits(flat, features))[..., None]
+            slopes = jax.vmap(jax.jacrev(logits), (None, 0))(flat, features)
+            centred = slopes - (chances * slopes).sum(1, keepdims=True)
+            factor = (jnp.sqrt(weight[:, None, None] * chances) * centred).reshape(-1, len(flat))
+            return total + matmul(factor.T, factor), None
+
+        rows, weight = (part[:_CURVATURE_ROWS] for part in taught)
+        chunks = _in_chunks(rows, weight * taught.weight.sum() / weight.sum())
+        decay = jax.grad(lambda at: penalty(options, unravel(at)))(jnp.ones_like(flat))
+        curvature = jax.lax.scan(add_chunk, jnp.diag(decay + _RIDGE), chunks)[0]
+        return Anchor(flat, solve_positive(curvature, jnp.eye(len(flat), dtype=flat.dtype)), taught)
+
+    return jax.lax.map(of_network, jnp.arange(options.networks, dtype=jnp.int32))
+
+
+def resampled(
+    options: MLP, fitted: Anchor, training: Training, multipliers: Array, features: Array
+) -> Array:
+    """`(lanes, rows, choices)` at `features` `(rows, d)`, under `multipliers` `(lanes, agents)`."""
+    logits, by_unit = _flat_network(options, training)[0], multipliers.T - 1
+
+    def log_likelihood(flat: Array, row: Array) -> Array:
+        chances = jax.nn.log_softmax(logits(flat, take(training.features, row)))
+        return (take(training.chosen, row) * chances).sum()
+
+    def add_network(total: Array, one: Anchor) -> tuple[Array, None]:
+        def add_chunk(pull: Array, chunk: list[Array]) -> tuple[Array, None]:
+            scores = jax.vmap(jax.grad(log_likelihood), (None, 0))(one.weights, chunk[0])
+            change = take(by_unit, take(training.group, chunk[0])) * chunk[1][:, None]
+            return pull + matmul(change.T, scores), None
+
+        none = jnp.zeros((len(multipliers), len(one.weights)), total.dtype)
+        pull = jax.lax.scan(add_chunk, none, _in_chunks(*one.taught))[0]
+        moved = one.weights[None] + matmul(pull, one.inverse)
+        chances = jax.lax.map(
+            lambda flat: jax.nn.softmax(logits(flat, features)), moved, batch_size=16
+        )
+        return total + chances / options.networks, None
+
+    shape = (len(multipliers), len(features), training.chosen.shape[1])
+    return jax.lax.scan(add_network, jnp.zeros(shape, features.dtype), fitted)[0]

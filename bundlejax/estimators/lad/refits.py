@@ -1,0 +1,153 @@
+"""Re-estimating a LAD fit on a batch of resamples: afresh, or near the estimate."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics import take
+from ..._pytree import pytree
+from ...data.container import Data
+from ...execution.devices import in_groups, over_devices, side_by_side
+from ...execution.passes import Tile
+from ...execution.plan import Plan
+from ...pairs.sources import minus, rows_of
+from ...search.local.walk import search_nearby
+from ...search.objective import Terms
+from ...search.space import Optimum, Space, make_space
+from ..base.fit import Fit
+from ..base.local import Nearby, survey, survey_key
+from ..base.settings import Settings, coefficient_box
+from ..rank.bandwidths import default_smoothing
+from . import patterns
+from .first_stage import warm
+from .first_stage.mlp import MLP
+from .first_stage.training import Training
+from .fitting import first_stage_key, predict_choices, solve, training_of
+from .loss import LadGain, lad_gain
+
+_STEPS = 20
+
+
+@jax.jit(static_argnames=("plan", "lanes"))
+def afresh(data: Data, settings: Settings, multipliers: Array, plan: Plan, lanes: int) -> Any:
+    """Both stages on each resample: the optima, and whether they escaped."""
+
+    def on_one_device(shared: tuple[Data, Settings], multipliers: Array) -> Any:
+        solve_one = functools.partial(solve, *shared, plan.local())
+        solutions = side_by_side(solve_one, multipliers, lanes)
+        return solutions.optimum, solutions.escaped
+
+    return over_devices(on_one_device, plan.mesh, (data, settings), multipliers)
+
+
+class Fitted(NamedTuple):
+    """Both stages at the estimate."""
+
+    gain: LadGain
+    space: Space
+    training: Training
+    networks: warm.Anchor | None
+    margin: Array  # () by which a resample moves a change in a probability
+
+
+@pytree
+class _Envelope:
+    """The loss with its kink rounded off, since a resample moves pairs across it."""
+
+    gain: LadGain
+    margin: Array
+
+    def terms(self, tile: Tile) -> Terms:
+        def loss(prediction: patterns.Prediction, change: Array) -> Array:
+            wrong = -change if prediction.rises else change
+            return 2 * self.margin * jax.nn.softplus(wrong / self.margin)
+
+        i, m = rows_of(self.gain.rows, tile)
+        dp, weight = minus(i.probabilities, m.probabilities), self.gain.weight(tile)
+        return self.gain.terms(tile)._replace(gains=self.gain.gains(dp, weight, loss))
+
+
+def fitted(fit: Fit, data: Data, plan: Plan) -> Fitted:
+    settings, training, networks = fit._settings, jax.jit(training_of)(data, None), None
+    if isinstance(settings.first_stage, MLP):
+        networks = warm.anchor(settings.first_stage, first_stage_key(settings.key_data), training)
+    return _fitted(data, settings, training, networks, plan.local())
+
+
+@jax.jit(static_argnames="plan")
+def _fitted(
+    data: Data, settings: Settings, training: Training, networks: warm.Anchor | None, plan: Plan
+) -> Fitted:
+    unchanged = jnp.ones((1, data.n_agents), data.high.dtype)
+    chances = resampled_probabilities(data, settings, training, networks, unchanged, None, plan)[0]
+    gain = lad_gain(data, settings.model, chances, plan, None, settings.sample)
+    box = coefficient_box(data, settings.bounds, settings.model)
+    margin = 0.15 * jnp.sqrt(len(data.layout.column_names) / data.moments.n_comparisons)
+    return Fitted(gain, make_space(box, settings.coefficient_signs), training, networks, margin)
+
+
+def resampled_probabilities(
+    data: Data,
+    settings: Settings,
+    training: Training,
+    networks: warm.Anchor | None,
+    multipliers: Array,
+    wanted: Array | None,
+    plan: Plan,
+) -> Array:
+    """`(lanes, wanted, choices)` each replicate's first stage, by default on every occasion."""
+    method = settings.first_stage
+    if networks is not None and wanted is not None and len(wanted) < len(training.weight):
+        return warm.resampled(
+            method, networks, training, multipliers, take(training.features, wanted)
+        )
+    if networks is not None:
+        every = warm.resampled(method, networks, training, multipliers, training.features)
+    else:
+        predict = functools.partial(predict_choices, data, method, settings.key_data, plan=plan)
+        every = jax.lax.map(lambda multiplier: predict(multiplier).probabilities, multipliers)
+    return every if wanted is None else every[:, wanted]
+
+
+@jax.jit
+def surveyed(fit: Fit, data: Data, at: Fitted, reach: Array) -> Nearby:
+    envelope, key = _Envelope(at.gain, at.margin), survey_key(fit._settings.key_data, 0)
+    return survey(at.gain, envelope, at.space, fit.coef, reach, data, key)
+
+
+@jax.jit(static_argnames=("plan", "lanes"))
+def near_estimate(
+    data: Data,
+    settings: Settings,
+    ground: tuple[Fitted, Nearby],
+    multipliers: Array,
+    plan: Plan,
+    lanes: int,
+) -> tuple[Optimum, Array]:
+    """The optima, and whether their searches were still travelling."""
+
+    def on_group(shared: tuple, multipliers: Array) -> tuple[Optimum, Array]:
+        data, settings, (at, (near, starts)) = shared
+        gain, search = at.gain, settings.search
+        occasions = jnp.concatenate([rows.occasion for rows in rows_of(gain.rows, near.pairs)])
+        chances = resampled_probabilities(
+            data, settings, at.training, at.networks, multipliers, occasions, plan.local()
+        )
+        dp = jnp.subtract(*jnp.split(jnp.clip(chances, 0, 1).T, 2, 1))
+        first, second = jnp.split(take(multipliers.T, take(at.training.group, occasions)), 2)
+        weight = (gain.weight(near.pairs) * near.boost)[:, None] * (
+            first if data.is_panel else first * second
+        )
+        terms = gain.terms(near.pairs)._replace(gains=gain.gains(list(dp), weight))
+        smoothing = None if search.is_exact else search.smoothing(default_smoothing(data))
+        return search_nearby(
+            gain, at.space, near, terms, starts, smoothing, _STEPS + len(starts[0])
+        )
+
+    def on_one_device(shared: tuple, multipliers: Array) -> tuple[Optimum, Array]:
+        return in_groups(functools.partial(on_group, shared), multipliers, lanes)
+
+    return over_devices(on_one_device, plan.mesh, (data, settings, ground), multipliers)

@@ -1,0 +1,85 @@
+"""How far LAD's local searches fall short of global ones, and the stretch that makes up for it.
+
+The loss is much flatter and rougher in a bundle's coefficients than in the goods', and a short
+search misses its distant minima. So a pilot's replicates are searched both ways. Every local
+deviation is then multiplied by the ratio of the two, which is taken for the goods' coefficients
+and for the bundles' apart.
+"""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._numerics import matmul
+from ...data.container import Data
+from ...execution.devices import side_by_side
+from ...execution.plan import Plan
+from ...search.evolution.rounds import Evolution
+from ...search.space import Space
+from ..base.fit import Fit
+from .first_stage.training import Prediction
+from .fitting import second_stage
+from .refits import Fitted, resampled_probabilities
+
+# With many coefficients a search costs more, and each replicate says more about the ratio.
+_MOST_SEARCHES, _FEWEST_SEARCHES, _MANY_COEFFICIENTS = 16, 8, 8
+# The global searches take a sample of this many pairs, or of this many a row if that is more.
+_FEWEST_PAIRS, _PAIRS_PER_ROW = 2**17, 128
+_LEAST_STRETCH, _MOST_STRETCH = 0.5, 4.0
+_SEARCHED_SIDE = 512
+
+
+@jax.jit(static_argnames="plan")
+def stretch(
+    fit: Fit, data: Data, at: Fitted, multipliers: Array, local: Array, plan: Plan
+) -> Array:
+    """`(n,)` factors, from a pilot's `multipliers` `(m, agents)` and `local` optima `(m, n)`."""
+    count = _FEWEST_SEARCHES if len(at.space.free) > _MANY_COEFFICIENTS else _MOST_SEARCHES
+    thorough = _global_optima(fit, data, at, multipliers[:count], plan)
+    return spread_ratios(fit, at.space, thorough, local[:count])
+
+
+def spread_ratios(fit: Fit, space: Space, thorough: Array, local: Array) -> Array:
+    """`(n,)` how much further the optima `thorough` `(m, n)` lie from the estimate than `local`."""
+    in_goods = np.asarray(fit.model.entries_by_coefficient.index_number)[:, 0] < fit.layout.n_goods
+    pooled = ((in_goods[:, None] == in_goods[None]) & ~space.is_sign[None]).astype(local.dtype)
+
+    def typical_move(points: Array) -> Array:
+        # In unit coordinates, one replicate on a distant bound does not decide the ratio.
+        return matmul(pooled, abs(space.to_unit(points) - space.to_unit(fit.coef)[None]).mean(0))
+
+    ratio = jnp.nan_to_num(typical_move(thorough) / typical_move(local), nan=1)
+    return jnp.where(space.is_sign, 1, jnp.clip(ratio, _LEAST_STRETCH, _MOST_STRETCH))
+
+
+def _global_optima(fit: Fit, data: Data, at: Fitted, multipliers: Array, plan: Plan) -> Array:
+    """`(m, n)` from the fit's own search, on the first stages that local replicates use."""
+    settings, lanes = fit._settings, len(multipliers) if plan.accelerator else 1
+    chances = resampled_probabilities(
+        data, settings, at.training, at.networks, multipliers, None, plan
+    )
+    enough = max(_FEWEST_PAIRS, _PAIRS_PER_ROW * data.n_rows)
+    if at.gain.pairs.max_pairs > 2 * enough:
+        settings = dataclasses.replace(settings, pairs=enough)
+    if settings.optimizer == "auto":
+        # A ratio of means does not need every replicate's very best minimum.
+        settings = dataclasses.replace(settings, optimizer=Evolution(runs=1))
+    plan = plan.narrowed(_SEARCHED_SIDE)
+    plan = dataclasses.replace(plan, spare=plan.spare // lanes)
+
+    def search(replicate: tuple[Array, Array]) -> Array:
+        probabilities, multiplier = replicate
+        unscored = Prediction(probabilities, jnp.zeros((), probabilities.dtype))
+        return second_stage(data, settings, unscored, multiplier, plan).optimum.point
+
+    return side_by_side(search, (chances, multipliers), lanes)
+
+
+@jax.jit
+def stretched(space: Space, estimate: Array, points: Array, factors: Array) -> Array:
+    """`points` `(m, n)` with their deviations from `estimate` multiplied by `factors` `(n,)`."""
+    moved = estimate[None] + factors[None] * (points - estimate[None])
+    return jnp.clip(moved, space.lower[None], space.upper[None])

@@ -1,0 +1,1 @@
+"""Maximum rank correlation and panel maximum score."""

@@ -1,0 +1,233 @@
+"""Kernel orders and bandwidths: the paper's, the defaults, or the user's."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._numerics import matmul, take
+from ..._pytree import is_traced, pytree, static
+from ...data.container import Data
+from ...data.moments import Scatter
+from ...model.coefficients import Model
+from ...pairs.kernels import ORDERS
+from ...pairs.sampled import PairSample
+from .adjustment import adjusted_share, adjustment
+from .steps import Step, n_variables, schedule
+
+# Constants of the "auto" rule, chosen by simulation; docs/replication.md has the method.
+_CROSS_SECTION_WIDTH, _PANEL_WIDTH = 3.3, 5.5
+_NARROWING = 2.0
+# The part of that narrowing which an adjustment within matches makes needless.
+_RELIEF = 0.4
+_EPSILON, _LEAST_N_EPSILON = 0.5, 1.5
+
+
+@pytree
+class Tuning:
+    """Kernels and bandwidths of `mrc` and `max_score`, as a value for `tuning=`.
+
+    What is left as None follows `rule`. `order` and `bandwidth` take one value for all steps,
+    a pair for beta and for gamma, or one for each step. `fit.tuning` has every field filled,
+    and so repeats the same bandwidths on other rows.
+
+    Attributes:
+        order: Order of the Gaussian kernel: 2, 4 or 6.
+        bandwidth: In standard deviations of each matched variable.
+        epsilon: Step size of the numerical bootstrap.
+        spread: `(steps, variables)` those standard deviations: of each column of regressors
+            (each good's X, each W, S), and then of each estimated index.
+        rounds: 2 repeats the steps, matching on the first round's estimated indices.
+            `tuning="auto"` does so for a panel.
+        rule: "auto" or "paper". The first keeps heavy tails out of the standard deviations.
+        adjust: Under the "auto" rule, allow for what the matched variables still differ by,
+            where they are strongly correlated with the regressors that are being estimated.
+    """
+
+    order: Any = None
+    bandwidth: Any = None
+    epsilon: Any = None
+    spread: Any = None
+    rounds: int = static(default=1)
+    rule: str = static(default="auto")
+    adjust: bool = static(default=True)
+
+
+class Requests(NamedTuple):
+    """A `Tuning` in one fixed form, with 0 for what the rule decides, so that it compiles once."""
+
+    order: Array  # (steps,)
+    bandwidth: Array  # (steps,)
+    spread: Array  # (steps, variables)
+    epsilon: Array  # ()
+    paper: Array  # ()
+    adjust: Array  # ()
+    sample: PairSample | None = None
+
+
+class StepTuning(NamedTuple):
+    order: Array  # ()
+    bandwidth: Array  # ()
+    spread: Array  # (variables,)
+    epsilon: Array  # () as if this were the first step
+    adjustment: Array  # (slots, columns)
+    sample: PairSample | None
+
+
+def as_tuning(tuning: str | Tuning, is_panel: bool) -> Tuning:
+    """The checked value that a user's `tuning=` stands for."""
+    if isinstance(tuning, str):
+        tuning = Tuning(rule=tuning, rounds=2 if is_panel and tuning == "auto" else 1)
+    if not isinstance(tuning, Tuning) or tuning.rule not in ("auto", "paper"):
+        raise ValueError(f'tuning must be "auto", "paper" or a Tuning, not {tuning!r}.')
+    if tuning.rounds not in (1, 2):
+        raise ValueError(f"Tuning.rounds must be 1 or 2, not {tuning.rounds!r}.")
+    if is_traced(tuning):
+        return tuning
+    if tuning.order is not None and not np.isin(tuning.order, ORDERS).all():
+        raise ValueError(f"The kernel's order must be one of {ORDERS}, not {tuning.order}.")
+    for name in ("bandwidth", "epsilon", "spread"):
+        value = getattr(tuning, name)
+        if value is not None and not (np.isfinite(value) & np.greater(value, 0)).all():
+            raise ValueError(f"Tuning.{name} must be positive and finite, not {value}.")
+    return tuning
+
+
+def requests_of(tuning: Tuning, data: Data) -> Requests:
+    steps, real = schedule(data.layout, data.is_panel, tuning.rounds), data.high.dtype
+    xp: Any = jnp if is_traced(tuning) else np
+
+    def for_steps(name: str, dtype: Any) -> Array:
+        given = getattr(tuning, name)
+        values = xp.asarray(0 if given is None else given, dtype)
+        if values.shape in ((), (len(steps),)):
+            return xp.broadcast_to(values, (len(steps),))
+        if values.shape == (2,):
+            return values[np.array([0 if step.is_beta else 1 for step in steps])]
+        raise ValueError(f"Tuning.{name} needs 1, 2 or {len(steps)} values, and has {values.size}.")
+
+    shape = (len(steps), n_variables(data.layout))
+    spread = xp.asarray(np.zeros(shape) if tuning.spread is None else tuning.spread, real)
+    if spread.shape != shape:
+        raise ValueError("Tuning.spread comes from a model with other regressors. Leave it out.")
+    epsilon = xp.asarray(0 if tuning.epsilon is None else tuning.epsilon, real)
+    paper = xp.asarray(tuning.rule == "paper")
+    return Requests(
+        for_steps("order", np.int32),
+        for_steps("bandwidth", real),
+        spread,
+        epsilon,
+        paper,
+        xp.asarray(tuning.adjust and tuning.rule == "auto"),
+    )
+
+
+def step_tuning(data: Data, requests: Requests, step: Step, coef: Array) -> StepTuning:
+    """One step's tuning, given the coefficients `coef` estimated so far."""
+    matched = take(is_continuous(data), step.matched[0]).sum(dtype=jnp.int32)
+    if data.is_panel:
+        order = jnp.int32(2)
+    else:
+        lowest_valid = jnp.minimum(matched // 2 * 2 + 2, ORDERS[-1])
+        order = jnp.where(requests.paper, jnp.where(step.n_estimated > 0, 4, 6), lowest_valid)
+    order = _unless_given(take(requests.order, step.number), order)
+    loadings = Model(data.layout).loadings(coef)
+    loadings = jnp.hstack([jnp.eye(len(loadings), dtype=coef.dtype), loadings])
+    covariance = _covariance(data, loadings[:, :-1], requests.paper)
+    paper = _paper_rule(data, step)
+    variables = (data, step, loadings, is_continuous(data))
+    share = jnp.where(requests.adjust & (step.size > 1), adjusted_share(*variables), 0)
+    dependence = _dependence(data, step, covariance) * (1 - _RELIEF * share)
+    auto = _auto_rule(data, matched, order, dependence)
+    bandwidth, epsilon = (jnp.where(requests.paper, *two) for two in zip(paper, auto, strict=True))
+    bandwidth = _unless_given(take(requests.bandwidth, step.number), bandwidth)
+    return StepTuning(
+        order,
+        bandwidth,
+        _unless_given(take(requests.spread, step.number), _spreads(data, covariance)),
+        _unless_given(requests.epsilon, epsilon),
+        jnp.where(share > 0, share * adjustment(*variables), 0),
+        requests.sample,
+    )
+
+
+def is_continuous(data: Data) -> Array:
+    """`(variables + 1,)`: estimated indices always are, and the padding variable is not."""
+    indices = np.arange(len(data.layout.index_goods) + 1) < len(data.layout.index_goods)
+    return jnp.concatenate([~data.discrete, indices])
+
+
+def default_smoothing(data: Data) -> Array:
+    """Smoothing whose bias vanishes faster than each estimator's noise."""
+    return data.moments.n_comparisons ** (-1 / 5 if data.is_panel else -1 / 3)
+
+
+def _unless_given(given: Array, default: Array) -> Array:
+    return jnp.where(given > 0, given, default.astype(given.dtype))
+
+
+def _paper_rule(data: Data, step: Step) -> tuple[Array, Array]:
+    """The bandwidth and epsilon of the paper's simulations."""
+    n = jnp.maximum(data.moments.n_agents, 2)
+    if data.is_panel:
+        bandwidth = 2 * n ** (-1 / 7) * jnp.log(n) ** (-1 / 14)
+    else:
+        on_indices = 2 * n ** (-1 / 4) * jnp.log(n) ** (1 / 4)
+        bandwidth = jnp.where(
+            step.n_estimated > 0, on_indices, n ** (-1 / 8) * jnp.log(n) ** (1 / 6)
+        )
+    return bandwidth, 2 * n ** (-5 / 7) * jnp.log(n) ** (-5 / 14)
+
+
+def _auto_rule(data: Data, matched: Array, order: Array, dependence: Array) -> tuple[Array, Array]:
+    n = jnp.maximum(data.moments.n_comparisons, 2)
+    q = matched.astype(n.dtype)
+    # Assumption P9 asks for a rate just above 1 / (q + 3), and P10 that N epsilon and
+    # h^q / epsilon both grow.
+    rate = (n * jnp.sqrt(jnp.log(n))) ** (-1 / (q + 3))
+    epsilon = jnp.maximum(_EPSILON * n * rate ** (q + 1), _LEAST_N_EPSILON) / data.moments.n_agents
+    if data.is_panel:
+        bandwidth = _PANEL_WIDTH * rate
+    else:
+        # Assumption C7 asks for a rate between 1 / (2 order) and 1 / (2 q).
+        bandwidth = _CROSS_SECTION_WIDTH * n ** (-1 / (q + order.astype(n.dtype)))
+    # Loose matching biases a step only as far as the matched variables move with its own.
+    return bandwidth / (1 + _NARROWING * dependence), epsilon
+
+
+def _covariance(data: Data, loadings: Array, paper: Array) -> Array:
+    """`(variables, variables)`: the paper's, or else without heavy tails and about zero, so that
+    a panel's does not depend on the order of periods.
+    """
+    choose = functools.partial(jnp.where, paper)
+    moments = jax.tree.map(choose, data.moments.literal, Scatter(*data.moments[:3]))
+    # A pure trend has equal changes, which would give it no bandwidth.
+    drift = jnp.where(paper & (moments.drift**2 < 1 - 1e-5), moments.drift, 0)
+    loadings = loadings * moments.size[:, None]
+    return matmul(loadings.T, matmul(moments.products - jnp.outer(drift, drift), loadings))
+
+
+def _dependence(data: Data, step: Step, covariance: Array) -> Array:
+    """The largest squared correlation of a step's regressors with what its kernel matches."""
+    padded = jnp.pad(covariance, (0, 1))
+    variance = jnp.where(jnp.diag(padded) > 0, jnp.diag(padded), 1)
+    squares = (
+        (padded / variance[:, None])
+        * (padded / variance[None])
+        * jnp.where(is_continuous(data), 1, 0)[None]
+    )
+    return squares[step.own[:, :, None], step.matched[:, None, :]].max(initial=0)
+
+
+def _spreads(data: Data, covariance: Array) -> Array:
+    layout, variance = data.layout, jnp.diag(covariance)
+    spread = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+
+    # An X that is constant for one good borrows its spread from the others.
+    model = Model(layout)
+    pooled = model.largest_by_coefficient(spread)[np.array([e.coefficient for e in model.table])]
+    pooled = jnp.pad(pooled, (0, len(spread) - len(pooled)))
+    return jnp.where(spread > 0, spread, jnp.where(pooled > 0, pooled, 1))

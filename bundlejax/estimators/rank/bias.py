@@ -1,0 +1,61 @@
+"""A check for the bias that loose matching leaves in a rank estimate.
+
+That bias falls with the bandwidth. So if it matters, the score under a narrower bandwidth still
+has a slope at the estimate, beyond what the two scores' noise explains.
+"""
+
+import dataclasses
+from statistics import NormalDist
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics import matmul
+from ...data.container import Data
+from ...execution.plan import Plan
+from ...search.smooth.derivatives import weight_slopes
+from ...search.smooth.newton import solve_positive
+from .bandwidths import StepTuning
+from .influence import abridgement
+from .matching import rank_score
+from .steps import Step
+from .unit_scores import unit_gradients
+
+_NARROWER, _SMOOTHING = 0.7, 0.35
+# The chance of a false alarm in one step; and the least shift, in standard errors, that matters.
+_FALSE_ALARMS, _MATERIAL = 0.01, 1.0
+
+
+@jax.jit(static_argnames="plan")
+def is_biased(
+    data: Data,
+    step: Step,
+    tuning: StepTuning,
+    known: Array,
+    coef: Array,
+    key_data: Array,
+    plan: Plan,
+) -> Array:
+    point = jax.lax.dynamic_slice_in_dim(coef, step.offset, step.size)
+    tuning = tuning._replace(sample=tuning.sample or abridgement(data, key_data))
+
+    def gradients(factor: Array) -> tuple[Array, Array]:
+        narrowed = tuning._replace(bandwidth=factor * tuning.bandwidth)
+        score = rank_score(data, step, narrowed, known, dataclasses.replace(plan, stepped=False))
+        parts = unit_gradients(score, data, point, jnp.asarray(_SMOOTHING, point.dtype))
+        slopes = weight_slopes(score, point)[:, 1:] / score.spread[None, 1:]
+        return matmul(parts.total, slopes), matmul(parts.by_unit, slopes)
+
+    totals, (usual, narrow) = jax.lax.map(gradients, jnp.array([1, _NARROWER], point.dtype))
+    shared = solve_positive(matmul(usual.T, usual), matmul(usual.T, narrow))
+    gap = totals[1] - matmul(totals[0], shared)
+
+    def squared_size(parts: Array) -> Array:
+        return matmul(gap, solve_positive(matmul(parts.T, parts), gap))
+
+    # Wilson and Hilferty's approximation to a quantile of the chi-squared distribution.
+    free, z = step.size - 1, NormalDist().inv_cdf(1 - _FALSE_ALARMS)
+    critical = free * (1 - 2 / (9 * free) + z * (2 / (9 * free)) ** 0.5) ** 3
+    is_real = squared_size(narrow - matmul(usual, shared)) > critical
+    return is_real & (squared_size(narrow) > _MATERIAL**2)

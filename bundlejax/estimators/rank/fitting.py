@@ -1,0 +1,214 @@
+"""Localized maximum rank correlation and panel maximum score: one method on two kinds of pair."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from ..._errors import DataError
+from ..._pytree import is_traced
+from ...data.container import Data, size_free
+from ...execution.contexts import entry_point
+from ...execution.plan import Memory, Plan
+from ...pairs.planning import rank_plan, stepped_if_long
+from ...search.maximise import is_swept
+from ...search.space import blank_optimum
+from ..base.fit import Fit, make_fit
+from ..base.run import run
+from ..base.settings import Bounds, Settings, Sign, make_settings
+from .bandwidths import StepTuning, Tuning, requests_of
+from .bias import is_biased
+from .cells import max_rank_pairs
+from .solving import Solved, prepare, solve
+from .steps import Step, schedule
+
+
+@entry_point
+def mrc(
+    data: Data,
+    *,
+    sign: Sign = "auto",
+    bounds: Bounds = None,
+    tuning: str | Tuning = "auto",
+    optimizer: Any = "auto",
+    key: Array | None = None,
+    pairs: int | None = None,
+    memory: Memory = None,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Estimate beta and gamma in a cross-section by localized maximum rank correlation.
+
+    Among agents alike in everything else, the one with the higher index for a good is likelier
+    to buy it. Beta maximises `criteria.goods_score`, which counts such agreements, and then
+    gamma maximises `criteria.bundle_score`. S is matched, so rho is not estimated.
+
+    Args:
+        data: A cross-section.
+        sign: Of the normalised coefficients: "auto" lets the data choose. Give one value, a
+            pair for beta and gamma, or one for each beta and each bundle.
+        bounds: `(lo, hi)` for the free coefficients, as numbers or arrays shaped like `coef`.
+            By default a regressor may move its index 25 times as much as the normalised one.
+        tuning: "auto", "paper" or a `Tuning`.
+        optimizer: "auto" sweeps exactly where one coefficient is free. Also "evolution",
+            "smoothed", "hybrid", an `Evolution`, a `Smoothed`, or an optax optimizer.
+        key: For the random searches. It is fixed by default, so that a call repeats.
+        pairs: Use a random sample of about this many informative pairs in each criterion, and
+            not all of them. The intervals include the noise that this adds.
+        memory: Budget for the working arrays, in bytes or as text such as "2GB".
+        mesh: Devices that share the pairs.
+        progress: Show a bar on long fits.
+
+    Raises:
+        DataError: If the data are a panel, have no informative pairs, or exceed `memory`.
+
+    >>> import bundlejax as bj
+    >>> fit = mrc(bj.simulate(jax.random.key(0), design=1, n=120))
+    >>> fit.names, float(fit.beta[0]), bool(fit.certified)
+    (('x1', 'x2', 'w1', 'w2'), 1.0, True)
+    """
+    data = size_free(data)
+    if data.is_panel:
+        raise DataError(
+            "mrc is for cross-sections, and these data are a panel. Use max_score or lad."
+        )
+    options = {"sign": sign, "bounds": bounds, "tuning": tuning, "optimizer": optimizer, "key": key}
+    settings = make_settings(data, "mrc", pairs=pairs, **options)
+    return _run(data, settings, memory, mesh, progress)
+
+
+@entry_point
+def max_score(
+    data: Data,
+    *,
+    sign: Sign = "auto",
+    bounds: Bounds = None,
+    tuning: str | Tuning = "auto",
+    optimizer: Any = "auto",
+    key: Array | None = None,
+    memory: Memory = None,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Estimate beta and gamma in a panel with fixed effects by localized maximum score.
+
+    The criteria are those of `mrc`, as are the arguments but `pairs`. A pair is two periods of one
+    agent, which removes the fixed effects.
+
+    >>> import bundlejax as bj
+    >>> fit = max_score(bj.simulate(jax.random.key(0), design=3, n=150, periods=3))
+    >>> fit.beta.shape, bool(fit.certified)
+    ((2,), True)
+    """
+    data = size_free(data)
+    if not data.is_panel:
+        raise DataError(
+            "max_score is for panels, and these data are a cross-section. Use mrc or lad, or "
+            "give from_frame both id and time."
+        )
+    options = {"sign": sign, "bounds": bounds, "tuning": tuning, "optimizer": optimizer, "key": key}
+    settings = make_settings(data, "max_score", **options)
+    try:
+        return _run(data, settings, memory, mesh, progress)
+    except DataError:
+        if not is_traced(data):
+            _check_periods_can_match(data)
+        raise
+
+
+def _check_periods_can_match(data: Data) -> None:
+    """Name the cause of a failure, if it is an S that differs between all of an agent's periods."""
+    columns = [c for c in data.layout.s_columns if np.asarray(data.discrete)[c]]
+    if not columns:
+        return
+    rows = np.flatnonzero(np.asarray(data.weight) != 0)
+    table = np.c_[np.asarray(data.history_start)[rows], np.asarray(data.high)[:, columns][rows]]
+    table = table[np.lexsort(table.T)]
+    if (table[1:] != table[:-1]).any(1).all():
+        names = dict.fromkeys(data.layout.column_names[c].split("[")[0] for c in columns)
+        raise DataError(
+            f"max_score matches {', '.join(names)} exactly, and no agent has two periods that "
+            "agree in that, as happens with period dummies or a trend. So there are no "
+            'informative pairs. Use method="sieve", which allows period effects, or remove '
+            "them from s."
+        ) from None
+
+
+def is_all_swept(settings: Settings) -> bool:
+    """Whether every step is one exact sweep."""
+    blocks = settings.layout.block_positions
+    return all(is_swept(settings.optimizer, len(places) - 1) for places in blocks)
+
+
+def _run(data: Data, settings: Settings, memory: Memory, mesh: Mesh | None, progress: bool) -> Fit:
+    plan = stepped_if_long(
+        rank_plan(data, memory, mesh, pairs=settings.pairs),
+        max_rank_pairs(data),
+        settings.pairs,
+        is_swept=is_all_swept(settings),
+        inputs=(data, settings),
+    )
+    return run(_estimate, data, settings, plan, progress)
+
+
+def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
+    requests = requests_of(settings.tuning, data)
+    so_far = blank_optimum((len(settings.names),), data.high.dtype)
+    tunings, solutions, biased = [], [], []
+    steps = schedule(data.layout, data.is_panel, settings.tuning.rounds)
+    for step in steps:
+        prepared = prepare(data, settings, requests, step, so_far.point, plan)
+        solved = solve(prepared, step, so_far, settings.key_data, search=settings.search)
+        if step.number >= len(steps) - len(data.layout.block_indices):
+            points = (so_far.point, solved.optimum.point)
+            biased.append(_is_biased(data, settings, step, prepared.tuning, points, plan))
+        so_far = solved.optimum
+        tunings.append(prepared.tuning)
+        solutions.append(solved)
+        del prepared  # Its tables need not stand beside the next step's.
+    return _gather(data, settings, tunings, solutions, biased)
+
+
+def _is_biased(
+    data: Data, settings: Settings, step: Step, tuning: StepTuning, points: tuple, plan: Plan
+) -> Any:
+    """Only a step that needed adjusting is checked, since that takes two more passes."""
+    check = functools.partial(is_biased, data, step, tuning, *points, settings.key_data, plan)
+    if step.size == 1 or not settings.tuning.adjust or settings.tuning.rule == "paper":
+        return np.False_
+    if is_traced(tuning):
+        return jax.lax.cond((tuning.adjustment != 0).any(), check, lambda: jnp.bool_(False))
+    return check() if np.asarray(tuning.adjustment).any() else np.False_
+
+
+@jax.jit
+def _gather(
+    data: Data,
+    settings: Settings,
+    tunings: list[StepTuning],
+    solutions: list[Solved],
+    biased: list[Array],
+) -> Fit:
+    used, steps = (jax.tree.map(lambda *a: jnp.stack(a), *both) for both in (tunings, solutions))
+    tuning = dataclasses.replace(
+        settings.tuning,
+        order=used.order,
+        bandwidth=used.bandwidth,
+        spread=used.spread,
+        epsilon=tunings[0].epsilon if data.is_panel else None,
+    )
+    return make_fit(
+        data,
+        dataclasses.replace(settings, tuning=tuning),
+        solutions[-1].optimum,
+        steps.value,
+        steps.counted,
+        first_round=solutions[len(data.layout.block_indices) - 1].optimum.point,
+        biased=jnp.stack(biased).any(),
+        certified=is_all_swept(settings) and settings.pairs is None,
+    )

@@ -1,0 +1,181 @@
+"""The linear representation of a rank estimator, from which its draws are one matrix product.
+
+With G the gradient of a step's smoothed score and H minus its Hessian, the step's error is
+
+    H^-1 (G + C (the errors of the coefficients that it matches on)),
+
+where C is the derivative of G in those. G splits into a part for each agent or cluster, so the
+error does too. The variance of G is V1 + V2, from single units and from pairs, and V2 is in
+inverse proportion to the smoothing. An exact score acts as if it were smoothed over the distance
+by which its estimate errs.
+
+The estimate leans toward each unit, which hides part of that unit's error. That matters when few
+units carry G, as with rare purchases. So each part is divided by 1 less the unit's leverage, as the
+jackknife does in a regression.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.linalg import solve_triangular
+
+from ..._numerics import matmul
+from ...data.container import Data
+from ...execution.plan import Plan
+from ...pairs.sampled import PairSample
+from ...search.maximise import Search
+from ...search.smooth.derivatives import slope_at, weight_slopes
+from ...search.smooth.newton import cholesky, solve_positive
+from ..base.fit import Fit
+from .bandwidths import requests_of
+from .cells import max_rank_pairs
+from .matching import rank_score
+from .solving import Prepared, around_step, prepare
+from .steps import Step, schedule
+from .unit_scores import unit_gradients
+
+# The smoothing under which H is measured, at 30,000 effective pairs. More pairs allow less.
+_CURVATURE_WIDTH, _USUAL_PAIRS = 0.37, 30_000
+# The share of that under which an exact score's G is measured.
+_SLOPE_SHARE = 2 / 3
+# The smoothing that adds as much noise as an exact score has, over the size of its error. In one
+# dimension, matching the variance of Chernoff's distribution gives 0.77.
+_ROUGHNESS = 0.77
+_MOST_LEVERAGE = 0.5
+# Sums over this many pairs, or this many a row, are as good as those over all.
+_ENOUGH_PAIRS, _ENOUGH_PER_ROW = 20_000_000, 200
+# The representation is in doubt if the error exceeds this many index lengths, or if a bound, a
+# zero for the normalised coefficient or a broader peak lies this many standard errors off.
+_LARGE_ERROR, _CLEAR = 0.4, 3.0
+# With fewer effective pairs than this, H is mostly noise.
+_PAIRS_PER_COEFFICIENT = 100
+
+
+class Influence(NamedTuple):
+    by_unit: Array  # (agents, n) parts of the error, whose outer products sum to its covariance
+    doubtful: Array  # ()
+
+    @property
+    def covariance(self) -> Array:
+        return matmul(self.by_unit.T, self.by_unit)
+
+
+def abridgement(data: Data, key_data: Array) -> PairSample | None:
+    """A sample of a large cross-section's pairs that serves for smooth sums."""
+    enough = max(_ENOUGH_PAIRS, _ENOUGH_PER_ROW * data.n_rows)
+    is_large = not data.is_panel and max_rank_pairs(data) > 4 * enough
+    return PairSample(key_data, enough) if is_large else None
+
+
+def influence(fit: Fit, data: Data, plan: Plan) -> Influence:
+    settings, requests = fit._settings, requests_of(fit.tuning, data)
+    sample = None if settings.pairs else abridgement(data, settings.key_data)
+    requests, abridged = requests._replace(sample=sample), sample is not None
+    size = len(fit.names)
+    blank = np.zeros((data.n_agents, size), fit.coef.dtype), np.False_
+    so_far = Influence(*jax.device_put(blank))
+    for step in schedule(data.layout, data.is_panel, fit.tuning.rounds):
+        if step.size > 1:
+            known, estimate = around_step(fit, step)
+            prepared = prepare(data, settings, requests, step, known, plan)
+            inputs = (data, prepared, step, known, estimate, fit.effective_pairs)
+            so_far = _with_step(so_far, *inputs, settings.search, abridged)
+            del prepared, inputs  # Its tables need not stand beside the next step's.
+    return so_far
+
+
+@jax.jit(static_argnames=("search", "abridged"))
+def _with_step(
+    so_far: Influence,
+    data: Data,
+    prepared: Prepared,
+    step: Step,
+    known: Array,
+    estimate: Array,
+    effective_pairs: Array,
+    search: Search,
+    abridged: bool,
+) -> Influence:
+    score, space = prepared.score, prepared.space
+    point = jax.lax.dynamic_slice_in_dim(estimate, step.offset, step.size)
+    own: Any = 0 if search.is_exact else search.smoothing(prepared.smoothing)
+    wide = _CURVATURE_WIDTH * (effective_pairs[step.block] / _USUAL_PAIRS) ** (-1 / 10)
+    wide = jnp.maximum(jnp.minimum(wide, 2 * _CURVATURE_WIDTH), own)
+    width = _SLOPE_SHARE * wide if search.is_exact else own
+
+    # Free coordinates in their natural sizes, so that the matrices are well conditioned.
+    sizes = space.scale[1:]
+    slope = slope_at(score, point, wide)
+    curvature = slope.curvature[1:, 1:] * jnp.outer(sizes, sizes)
+    by_weight = weight_slopes(score, point)[:, 1:] * sizes[None]
+    parts = unit_gradients(score, data, point, width)
+    gradients = matmul(parts.by_unit, by_weight)
+    of_pairs = matmul(by_weight.T, matmul(parts.outer, by_weight))
+
+    # Directions in which the units' outer products are 1 and the pairs' are `pair_share`.
+    lower = cholesky(matmul(gradients.T, gradients))
+    whitened = functools.partial(solve_triangular, lower, lower=True)
+    pair_share, turn = jnp.linalg.eigh(whitened(whitened(of_pairs).T))
+    basis = solve_positive(curvature, matmul(lower, turn))
+    # In a cross-section each pair is in two units' sums.
+    from_units = jnp.maximum(1 - (1 if data.is_panel else 2) * pair_share, 0)
+    from_pairs = pair_share * (score.sampled_share if abridged else 1)
+    lengths = (basis * matmul(of_pairs / parts.squares, basis)).sum(0)
+    error = width
+    for _ in range(8):
+        variance = from_units + from_pairs * width / jnp.hypot(own, _ROUGHNESS * error)
+        error = jnp.sqrt(matmul(lengths, variance))
+    standard = matmul(whitened(gradients.T).T, turn)
+    leverage = jnp.minimum((standard**2).sum(1, keepdims=True), _MOST_LEVERAGE)
+    errors = matmul(standard / (1 - leverage) * jnp.sqrt(variance)[None], basis.T)
+
+    passed_on = _passed_on(so_far, data, prepared, step, known, point, wide, slope.gradient)
+    errors = errors + solve_positive(curvature, passed_on[:, 1:].T * sizes[:, None]).T
+
+    spread = jnp.linalg.norm(errors, axis=0) * sizes
+    first_weight = jnp.linalg.norm(matmul(errors, by_weight[0]))
+    # The same score under wide smoothing should peak within the noise of the estimate.
+    pull = matmul(turn.T, whitened(slope.gradient[1:] * sizes))
+    is_sound = (
+        (error < _LARGE_ERROR)
+        & (effective_pairs[step.block] > _PAIRS_PER_COEFFICIENT * len(sizes))
+        & (_CLEAR * first_weight * score.lengths(point)[0] < 1)
+        & (jnp.minimum(point - space.lower, space.upper - point)[1:] > _CLEAR * spread).all()
+        & ((pull**2 / jnp.maximum(variance, 1)).mean() < _CLEAR**2)
+    )
+    by_unit = jax.lax.dynamic_update_slice_in_dim(
+        so_far.by_unit, errors * sizes[None], step.offset + 1, axis=1
+    )
+    return Influence(by_unit, so_far.doubtful | ~is_sound)
+
+
+def _passed_on(
+    so_far: Influence,
+    data: Data,
+    prepared: Prepared,
+    step: Step,
+    known: Array,
+    point: Array,
+    width: Array,
+    gradient: Array,
+) -> Array:
+    """`(agents, k)` C times the errors so far, with C from differences of a standard error."""
+    spread = jnp.linalg.norm(so_far.by_unit, axis=0)
+
+    def difference(place: Array) -> Array:
+        moved = known.at[place].set(known[place] + spread[place])
+        score = rank_score(data, step, prepared.tuning, moved, prepared.score.pairs.plan)
+        return (slope_at(score, point, width).gradient - gradient) / spread[place]
+
+    def derivative(place: Array) -> Array:
+        is_own = (place >= step.offset) & (place < step.offset + step.size)
+        # A shared beta is matched on for the other goods.
+        is_matched = ~is_own | (step.is_beta & data.layout.shared)
+        matters = (step.n_estimated > 0) & (spread[place] > 0) & is_matched
+        return jax.lax.cond(matters, difference, lambda _: 0 * gradient, place)
+
+    return matmul(so_far.by_unit, jax.lax.map(derivative, jnp.arange(len(known), dtype=jnp.int32)))

@@ -1,0 +1,1 @@
+"""Sieve maximum likelihood."""

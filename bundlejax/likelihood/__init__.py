@@ -1,1 +1,0 @@
-"""The sieve likelihood: choice probabilities, their parameters, and sums over rows."""

@@ -1,0 +1,1 @@
+"""Which coefficient multiplies what, and which choices are possible."""

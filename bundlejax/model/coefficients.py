@@ -1,0 +1,160 @@
+"""Which coefficient multiplies which column in which index."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._errors import DataError
+from ..data.checks import suggestion
+from .layout import Bundle, Layout
+
+SEnters = str | Sequence[Any]
+
+
+class Entry(NamedTuple):
+    """A row of a model's table: `index` includes `coef[coefficient] * regressors[column]`."""
+
+    coefficient: int
+    column: int
+    index_number: int
+
+
+@dataclass(frozen=True)
+class Model:
+    """The indices of a layout, with S added to some.
+
+    Attributes:
+        s_enters: The indices that S enters, in the order of rho's rows.
+        bare_bundles: Bundles that have no W and get an index from S alone. They come last.
+    """
+
+    layout: Layout
+    s_enters: tuple[int, ...] = ()
+    bare_bundles: tuple[Bundle, ...] = ()
+
+    @property
+    def index_goods(self) -> tuple[Bundle, ...]:
+        return self.layout.index_goods + self.bare_bundles
+
+    @functools.cached_property
+    def table(self) -> tuple[Entry, ...]:
+        """Beta, gamma and then rho. A shared coefficient has a row for each good."""
+        layout = self.layout
+        entries = [
+            Entry(place, column, index)
+            for index, columns in enumerate(layout.index_columns)
+            for place, column in zip(
+                layout.block_positions[layout.block_of(index)], columns, strict=True
+            )
+        ]
+        common = [(column, index) for index in self.s_enters for column in layout.s_columns]
+        entries += [Entry(place, *where) for place, where in enumerate(common, layout.rho_start)]
+        return tuple(entries)
+
+    @functools.cached_property
+    def indices(self) -> tuple[tuple[Entry, ...], ...]:
+        """The table's rows by index. The first of each is the one that sets its scale."""
+        numbers = range(len(self.index_goods))
+        return tuple(tuple(e for e in self.table if e.index_number == at) for at in numbers)
+
+    @functools.cached_property
+    def coefficients(self) -> tuple[tuple[Entry, ...], ...]:
+        """The table's rows by coefficient."""
+        places = range(max(entry.coefficient for entry in self.table) + 1)
+        return tuple(tuple(e for e in self.table if e.coefficient == at) for at in places)
+
+    @functools.cached_property
+    def normalisers(self) -> tuple[int, ...]:
+        """For each coefficient, the one that it is relative to.
+
+        That is the first of its index, or for a bare bundle that of its first good.
+        """
+        owners = [*range(len(self.layout.index_goods)), *(b[0] for b in self.bare_bundles)]
+        firsts = [self.indices[owner][0].coefficient for owner in owners]
+        return tuple(firsts[entries[0].index_number] for entries in self.coefficients)
+
+    @functools.cached_property
+    def names(self) -> tuple[str, ...]:
+        layout, size = self.layout, len(self.layout.x_names)
+        gamma = [layout.column_label(e.column) for e, *_ in self.coefficients[size:]]
+        rho = [
+            f"{layout.column_names[e.column]}[{layout.label(self.index_goods[e.index_number])}]"
+            for e, *_ in self.coefficients[layout.rho_start :]
+        ]
+        return (*layout.x_names, *gamma[: layout.rho_start - size], *rho)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The vector that each coefficient belongs to."""
+        layout = self.layout
+        bundles = zip(layout.block_labels, layout.block_positions, strict=True)
+        gamma = [label for label, places in list(bundles)[layout.n_good_blocks :] for _ in places]
+        rho = ["rho"] * (len(self.coefficients) - layout.rho_start)
+        return (*["beta"] * len(layout.x_names), *gamma, *rho)
+
+    def loadings(self, coef: Array) -> Array:
+        """`(columns, indices + 1, ...)` from `coef` `(n, ...)`.
+
+        The regressors times this are the indices. The last is zero, to pad lists of indices.
+        """
+        places = np.full((len(self.layout.column_names), len(self.index_goods) + 1), len(coef))
+        for entry in self.table:
+            places[entry.column, entry.index_number] = entry.coefficient
+        return jnp.concatenate([coef, jnp.zeros_like(coef[:1])])[places]
+
+    @property
+    def entries_by_coefficient(self) -> Entry:
+        """Each field as an `(n, width)` array. A coefficient with fewer entries repeats them."""
+        width = max(map(len, self.coefficients))
+        entries = [[rows[at % len(rows)] for at in range(width)] for rows in self.coefficients]
+        return Entry(*np.moveaxis(np.array(entries), -1, 0))
+
+    def largest_by_coefficient(self, by_column: Any) -> Any:
+        """`(n,)` the largest of `by_column` `(columns,)` over each coefficient's columns."""
+        return by_column[self.entries_by_coefficient.column].max(1)
+
+
+def model_of(layout: Layout, s_enters: SEnters, *, allow_bare: bool = False) -> Model:
+    """Read a user's `s_enters=`. `allow_bare` lets S enter bundles that have no W."""
+    goods = [(good,) for good in range(layout.n_goods)]
+    if isinstance(s_enters, str) and s_enters in ("goods", "all"):
+        wanted: list[Bundle] = list(goods)
+        if s_enters == "all":
+            pairs = [(one, other) for (other,) in goods for one in range(other)]
+            every = {*layout.bundles, *(pairs if allow_bare or not layout.bundles else ())}
+            wanted += sorted(every, key=lambda bundle: (len(bundle), bundle))
+        if not layout.s_names:
+            return Model(layout)
+    else:
+        entries = [s_enters] if isinstance(s_enters, str) else list(s_enters)
+        wanted = [_goods_of(layout, entry) for entry in entries]
+    if len(set(wanted)) < len(wanted):
+        raise DataError(f"s_enters={s_enters!r} lists an index twice. Keep one entry.")
+    bare = tuple(bundle for bundle in wanted if bundle not in layout.index_goods)
+    if bare and not allow_bare:
+        raise DataError(
+            f"s_enters={s_enters!r} includes the bundle {layout.label(bare[0])}, which has no w to "
+            "set its index's scale. Give it regressors in w, leave it out of s_enters, or use "
+            "sieve, which needs no w."
+        )
+    if wanted and not layout.s_names:
+        raise DataError("s_enters is set, but the data have no s. Add s, or leave s_enters out.")
+    return Model(layout, tuple(map((layout.index_goods + bare).index, wanted)), bare)
+
+
+def _goods_of(layout: Layout, entry: Any) -> Bundle:
+    goods = set()
+    for member in entry if isinstance(entry, tuple | list) else [entry]:
+        good = layout.goods.index(member) if member in layout.goods else member
+        if good not in range(layout.n_goods):
+            raise DataError(
+                f"s_enters names the good {member!r}.{suggestion(member, layout.goods)} Use the "
+                f"names {list(layout.goods)}, or positions from 0."
+            )
+        goods.add(int(good))
+    return tuple(sorted(goods))

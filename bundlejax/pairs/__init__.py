@@ -1,0 +1,1 @@
+"""Finding, tiling and weighting pairs of rows."""

@@ -1,1 +1,0 @@
-"""What users ask of a fit: effects, elasticities, complements and scenarios."""

@@ -1,0 +1,173 @@
+"""Pictures of the coefficients."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..._errors import BundleWarning, DataError
+from ...data.container import Data
+from ...estimators.base.fit import require_same_data
+from ...estimators.registry import estimator_of
+from ...inference.intervals import deviations
+from ...storage.record import Record
+from ..coefficients import coefficient_columns
+from .demand import PLOTS
+from .figures import ESTIMATE, LINE, PANELS_ACROSS, panels, plain
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+KINDS = ("profile", "bootstrap", "bandwidth", "coefficients")
+
+_BANDWIDTH_FACTORS = (0.5, 0.7, 1.0, 1.4, 2.0)
+_GRID_POINTS = 240
+
+
+def plot_results(results: Record, kind: str | None, data: Data | None) -> "Figure":
+    if kind is not None and kind not in KINDS:
+        raise ValueError(f"kind must be one of {(*KINDS, *PLOTS)}, not {kind!r}.")
+    table = coefficient_columns(results.fit, results.draws, results.level, results.interval)
+    free = np.flatnonzero(~table["normalised"]).tolist()
+    possible = ["profile"] * (data is not None) + ["bootstrap"] * (results.draws is not None)
+    kinds = [kind] if kind else possible
+    if kind == "coefficients" or not kinds or not free:
+        return plot_coefficients({results.fit.method: results})
+    if kind in ("profile", "bandwidth") and data is None:
+        raise DataError(f"A {kind} plot needs the data, which files do not hold. Pass data=.")
+    if kind == "bootstrap" and results.draws is None:
+        raise DataError("These results have no draws. Estimate with replicates above 0.")
+    if data is not None:
+        require_same_data(results.fit, data)
+
+    figure, grid = panels(len(free), len(kinds))
+    for row, one in zip(grid, kinds, strict=True):
+        _DRAWERS[one](results, data, table, dict(zip(free, row, strict=True)))
+        for at, axes in zip(free, row, strict=True):
+            vertical = one != "bandwidth"
+            (axes.set_xlabel if vertical else axes.set_ylabel)(plain(table["term"][at]))
+            line, band = (axes.axvline, axes.axvspan) if vertical else (axes.axhline, axes.axhspan)
+            line(table["estimate"][at], color=ESTIMATE, linewidth=1.2, label="estimate")
+            if results.draws is not None:
+                ends = (table["conf_low"][at], table["conf_high"][at])
+                label = f"{100 * results.level:g}% interval"
+                band(*ends, color=ESTIMATE, alpha=0.12, linewidth=0, zorder=0, label=label)
+    figure.legend(
+        *grid[0][0].get_legend_handles_labels(),
+        loc="outside upper center",
+        ncols=3,
+        frameon=False,
+    )
+    return figure
+
+
+def plot_coefficients(results: Mapping[str, Record] | Sequence[Record]) -> "Figure":
+    """Compare estimates and intervals across fits, with a panel for each free coefficient.
+
+    Args:
+        results: By label, or in a list. Needs the `plot` extra.
+    """
+    if not isinstance(results, Mapping):
+        results = {f"({place + 1}) {one.fit.method}": one for place, one in enumerate(results)}
+    if not results:
+        raise ValueError("There are no results to plot.")
+    tables = [coefficient_columns(r.fit, r.draws, r.level, r.interval) for r in results.values()]
+    free = (
+        term
+        for t in tables
+        for term, fixed in zip(t["term"], t["normalised"], strict=True)
+        if not fixed
+    )
+    terms = list(dict.fromkeys(free)) or tables[0]["term"]
+    figure, (row,) = panels(len(terms), 1, height=1.1 + 0.35 * len(tables))
+    for place, (term, axes) in enumerate(zip(terms, row, strict=True)):
+        for height, table in enumerate(tables):
+            if term in table["term"]:
+                at, colour = table["term"].index(term), f"C{height % 10}"
+                axes.hlines(height, table["conf_low"][at], table["conf_high"][at], color=colour)
+                axes.plot(table["estimate"][at], height, "o", color=colour)
+        labels = [plain(label) if place % PANELS_ACROSS == 0 else "" for label in results]
+        axes.set_yticks(range(len(tables)), labels)
+        axes.axvline(0, color="0.7", linewidth=0.8, zorder=0)
+        axes.set(xlabel=plain(term), ylim=(len(tables) - 0.5, -0.5))
+    return figure
+
+
+def _window(results: Record, table: dict[str, Any], at: int) -> tuple[float, float]:
+    """Twice the interval, or without one a share of the bounds, and never beyond them."""
+    lower, upper = np.asarray(results.fit.bounds)[:, at]
+    if np.isnan(lower):  # The sieve has no bounds.
+        lower, upper = -np.inf, np.inf
+    reach = table["conf_high"][at] - table["conf_low"][at]
+    reach = (
+        reach
+        if reach > 0
+        else max(abs(table["estimate"][at]), np.nan_to_num((upper - lower) / 25, posinf=0))
+    )
+    return max(table["estimate"][at] - reach, lower), min(table["estimate"][at] + reach, upper)
+
+
+def _draw_profiles(
+    results: Record, data: Data, table: dict[str, Any], panels: dict[int, Any]
+) -> None:
+    grids: dict[int, Any] = {
+        at: np.sort(
+            np.append(
+                np.linspace(*_window(results, table, at), _GRID_POINTS - 1), table["estimate"][at]
+            )
+        )
+        for at in panels
+    }
+    estimator = estimator_of(results.fit)
+    profiles = estimator.profiles(results.fit, results.fit.view(data), grids, results._memory)
+    for at, values in profiles.items():
+        panels[at].plot(grids[at], np.asarray(values), color=LINE, linewidth=1.2)
+        panels[at].set_ylabel(estimator.criterion_name)
+
+
+def _draw_bootstrap(
+    results: Record, data: Data, table: dict[str, Any], panels: dict[int, Any]
+) -> None:
+    assert results.draws is not None
+    moves = np.asarray(deviations(results.draws, calibrated=results.interval == "calibrated"))
+    for at, axes in panels.items():
+        draws, (lower, upper) = table["estimate"][at] + moves[:, at], _window(results, table, at)
+        axes.hist(draws, bins=np.linspace(lower, upper, 32), color=LINE, alpha=0.75)
+        outside = int(((draws < lower) | (draws > upper)).sum())
+        axes.set_ylabel("rescaled replicates" + f"\n({outside} out of view)" * bool(outside))
+
+
+def _draw_bandwidths(
+    results: Record, data: Data, table: dict[str, Any], panels: dict[int, Any]
+) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BundleWarning)
+        refits = [_refit(results, data, factor) for factor in _BANDWIDTH_FACTORS]
+    factors, coefs = np.array(_BANDWIDTH_FACTORS), np.array([coef for coef, _ in refits])
+    flagged = np.array([flag for _, flag in refits])
+    for at, axes in panels.items():
+        axes.plot(factors, coefs[:, at], "o-", color=LINE)
+        if flagged.any():
+            axes.plot(
+                factors[flagged], coefs[flagged, at], "kx", markersize=10, label="flagged fit"
+            )
+        axes.set(xscale="log", xlabel="multiple of the bandwidth")
+        axes.set_xticks(factors, [f"{factor:g}" for factor in factors])
+        axes.minorticks_off()
+
+
+def _refit(results: Record, data: Data, factor: float) -> tuple[np.ndarray, bool]:
+    fit = results.fit
+    try:
+        refit = estimator_of(fit).at_bandwidth(fit, data, factor, results._memory)
+    except DataError:  # No pair is left at so narrow a bandwidth.
+        return np.full(len(fit.names), np.nan), True
+    return np.asarray(refit.coef), bool(refit.status)
+
+
+_DRAWERS: dict[str, Callable] = {
+    "profile": _draw_profiles,
+    "bootstrap": _draw_bootstrap,
+    "bandwidth": _draw_bandwidths,
+}

@@ -1,0 +1,82 @@
+"""Pictures of a sieve's demand: curves, elasticities, and its fit to the observed shares."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...data.source import Variable
+from ...demand import tables as demand
+from ...demand.averages import goods_bought
+from ...demand.regression import observed
+from ...demand.tables import Question
+from .figures import ESTIMATE, LINE, panels, plain
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CURVE_POINTS, _BINS = 15, 10
+
+
+def plot_demand(question: Question, variable: Variable) -> "Figure":
+    """Each good's share when everyone faces the same value, over the middle 90% of the values."""
+    source, keys = question.source, question.source.locate(variable)
+    figure, (row,) = panels(len(keys), 1)
+    for axes, (changed, key) in zip(row, keys.items(), strict=True):
+        values = source.numbers(key)
+        grid = np.unique(
+            np.quantile(values, np.linspace(0.05, 0.95, _CURVE_POINTS), method="nearest")
+        )
+        grid = grid if len(grid) > 1 else np.array([values.min(), values.max()])
+        shares = [question.totals(source.regressors(key, np.full(len(values), v))) for v in grid]
+        for at, good in enumerate(question.goods):
+            curve = question.spread.columns(np.stack(shares, 1)[:, :, 0, at])
+            axes.plot(grid, curve["estimate"], color=f"C{at}", label=plain(f"buys {good}"))
+            ends = curve["conf_low"], curve["conf_high"]
+            axes.fill_between(grid, *ends, color=f"C{at}", alpha=0.18, linewidth=0)
+        name = variable if isinstance(variable, str) else variable.get(changed, "")
+        axes.set(xlabel=plain(f"{name} of {changed}"), ylabel="share", ylim=(0, None))
+    handles = row[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside upper center", ncols=len(question.goods), frameon=False)
+    return figure
+
+
+def plot_elasticities(question: Question, variable: Variable) -> "Figure":
+    found, goods = demand.elasticities(question, variable), question.goods
+    changed = list(dict.fromkeys(found["changed"]))
+    matrix, errors = (
+        found[c].to_numpy().reshape(len(goods), -1) for c in ("estimate", "std_error")
+    )
+    figure, ((axes,),) = panels(1, 1, height=1.6 + 0.6 * len(goods))
+    # A wider range than the values' keeps the colours pale enough for black text.
+    reach = 1.6 * np.abs(matrix).max()
+    axes.imshow(matrix, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
+    for (down, across), value in np.ndenumerate(matrix):
+        error = "" if np.isnan(errors[down, across]) else f"\n({errors[down, across]:.2f})"
+        axes.text(across, down, f"{value:.2f}{error}", ha="center", va="center")
+    axes.set_xticks(range(len(changed)), map(plain, changed))
+    axes.set_yticks(range(len(goods)), map(plain, goods))
+    name = variable if isinstance(variable, str) else "variable"
+    axes.set(xlabel=plain(f"1% rise in the {name} of"), ylabel="% change in demand for")
+    return figure
+
+
+def plot_shares(question: Question, variable: Variable | None = None) -> "Figure":
+    """Observed against predicted shares of each choice, in tenths of the predictions."""
+    source, n_goods = question.source, len(question.goods)
+    chances, bought = question.predictor.probabilities(source), observed(question.data, source)[0]
+    chosen = (bought[:, :, None] == goods_bought(n_goods)[None]).all(1)
+    figure, (row,) = panels(2**n_goods, 1)
+    for choice, (axes, label) in enumerate(zip(row, source.layout.choice_labels, strict=True)):
+        used = question.groups.rows[0]
+        order = used[np.argsort(chances[used, choice])]
+        both = np.c_[chances[:, choice], chosen[:, choice]]
+        bins = np.array_split(order, min(_BINS, len(order)))
+        predicted, seen = np.array([np.average(both[b], 0, source.weight[b]) for b in bins]).T
+        noise = 1.96 * np.sqrt(predicted * (1 - predicted) / list(map(len, bins)))
+        axes.errorbar(predicted, seen, noise, fmt="o", color=LINE, markersize=4)
+        axes.axline((0, 0), slope=1, color=ESTIMATE, linewidth=1)
+        axes.set(title=plain(label), xlabel="predicted share", ylabel="observed share")
+    return figure
+
+
+PLOTS = {"demand": plot_demand, "elasticities": plot_elasticities, "shares": plot_shares}

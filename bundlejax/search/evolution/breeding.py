@@ -1,0 +1,124 @@
+"""Generations of differential evolution on stored terms."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._numerics import matmul, scramble, take
+from ...execution.passes import largest_in_batch
+from ..objective import Objective, Terms
+from ..space import Space
+
+_CROSSOVER = 0.9
+# Each trial heads for one of this top share of the population.
+_LEADERS = 0.25
+# On an accelerator, where each test of a loop waits for the host.
+_GENERATIONS_PER_TEST = 17
+
+
+class Populations(NamedTuple):
+    """Populations that breed apart from each other."""
+
+    population: Array  # (islands, m, n) unit points, best first
+    values: Array  # (islands, m)
+    varied: Array  # two values have differed
+    generation: Array
+
+    @property
+    def settled(self) -> Array:
+        """Whether most of each population is as good as its best."""
+        return (self.values[:, self.values.shape[1] * 3 // 4] == self.values[:, 0]).all()
+
+
+def population_values(
+    objective: Objective, terms: Terms, count: Array, points: Array, chunk: int
+) -> Array:
+    """Values `(m,)` of `points` `(m, n)` on the first `count` terms. The hot loop."""
+    coordinates = list(points.T[:, None])
+
+    def add_chunk(step: Array, values: Array) -> Array:
+        def part(column: Array) -> Array:
+            start = (step * chunk,)
+            run = jax.lax.dynamic_slice(column, start, (chunk,), allow_negative_indices=False)
+            return run[:, None]
+
+        # With the points on the last axis, a pair's terms are read once for many of them.
+        earned = objective.value(jax.tree.map(part, terms), coordinates)
+        return values + matmul(jnp.ones(chunk, earned.dtype), earned)
+
+    steps = largest_in_batch(-(-count // chunk))
+    most, none = len(terms.gains[0]) // chunk, jnp.zeros_like(points[:, 0])
+    return objective.pairs.plan.repeat(steps, most, chunk * len(points), add_chunk, none)
+
+
+@jax.jit(static_argnames="chunk")
+def breed(
+    key: Array,
+    objective: Objective,
+    terms: Terms,
+    count: Array,
+    space: Space,
+    box: tuple[Array, Array],
+    population: Array,
+    generations: Array,
+    chunk: int,
+) -> Populations:
+    """Evolve `population` `(islands, m, n)` in a unit `box`, for `generations` or until settled."""
+    islands, size, dimension = population.shape
+    # One hash of a counter is as good as a full generator here, and far quicker to compile.
+    counters = jnp.arange(islands * size * (2 * dimension + 5), dtype=jnp.uint32)
+    streams = scramble(counters + jax.random.key_data(key)[0]).reshape(islands, size, -1)
+
+    def generation(bred: Populations) -> Populations:
+        bits = scramble(streams + scramble(bred.generation.astype(jnp.uint32)))
+        uniform = (bits >> 8).astype(population.dtype) / 2**24
+        # The first step only scores the parents, since the terms are new to them.
+        trials = jax.vmap(functools.partial(_trials, space, box))(bred.population, uniform)
+        trials = jnp.where(bred.generation == 0, bred.population, trials)
+        points = space.from_unit(trials).reshape(-1, dimension)
+        scores = population_values(objective, terms, count, points, chunk).reshape(islands, size)
+        # Ties go to the trial, so that a population can drift across a plateau.
+        survivors = jnp.where((scores >= bred.values)[..., None], trials, bred.population)
+        values = jnp.maximum(scores, bred.values)
+        order = jnp.argsort(-values)
+        survivors, values = (jax.vmap(take)(array, order) for array in (survivors, values))
+        varied = bred.varied | (values.max() > scores.min())
+        return Populations(survivors, values, varied, bred.generation + 1)
+
+    def unfinished(bred: Populations) -> Array:
+        return (bred.generation <= generations) & ~(bred.varied & bred.settled)
+
+    def several(bred: Populations) -> Populations:
+        def one(_: int, bred: Populations) -> Populations:
+            return jax.tree.map(
+                functools.partial(jnp.where, unfinished(bred)), generation(bred), bred
+            )
+
+        return jax.lax.fori_loop(0, _GENERATIONS_PER_TEST, one, bred)
+
+    unscored = jnp.full_like(population[..., 0], -jnp.inf)
+    start = Populations(population, unscored, jnp.bool_(False), jnp.int32(0))
+    return jax.lax.while_loop(
+        unfinished, several if objective.pairs.plan.accelerator else generation, start
+    )
+
+
+def _trials(space: Space, box: tuple[Array, Array], parents: Array, uniform: Array) -> Array:
+    """Move each parent toward one of the best few, and along a difference of two others."""
+    size, dimension = parents.shape
+    crossing, redraw = uniform[:, :dimension], uniform[:, dimension : 2 * dimension]
+    leader, one, other, stride, forced = uniform[:, 2 * dimension :].T
+
+    def pick(share: Array) -> Array:
+        return take(parents, jnp.minimum((share * size).astype(jnp.int32), size - 1))
+
+    step = pick(_LEADERS * leader) - parents + pick(one) - pick(other)
+    mutants = space.snap(parents + (0.4 + 0.5 * stride[:, None]) * step)
+    always = jnp.arange(dimension)[None] == (forced[:, None] * dimension).astype(jnp.int32)
+    trials = jnp.where((crossing < _CROSSOVER) | always, mutants, parents)
+    # Clipping would pile the population on a bound, where it could never leave.
+    outside = (trials < box[0][None]) | (trials > box[1][None])
+    return jnp.where(outside, space.scatter(redraw, *box), trials)

@@ -1,0 +1,99 @@
+"""Many small populations side by side, to find which of a rough criterion's peaks to climb.
+
+They share one small stand-in (`sampling`), so that a generation of them all is one short loop.
+Each stage starts them anew, closer around fewer of the best points so far. Those points stay out
+of the populations, which they would take over.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._numerics import ceil_to, take
+from ..objective import Objective, gains_over
+from ..space import Space
+from ..surrogate import sample_capacity, sample_terms, undecided_in
+from .breeding import breed
+from .rounds import Evolution
+
+_ISLANDS_PER_COORDINATE, _MOST_ISLANDS = 8, 32
+_MEMBERS_PER_COORDINATE, _MOST_MEMBERS = 6, 32
+_GENERATIONS_PER_COORDINATE = 15
+# Exploring takes half the sample of a run, within these limits.
+_LEAST_SAMPLE, _MOST_SAMPLE, _CPU_CHUNK = 4096, 16384, 1024
+
+
+class _Stages(NamedTuple):
+    """For each stage, in order."""
+
+    leaders: Any  # how many of the best points it starts from
+    reach: Any  # in unit coordinates
+    guided: Any  # the share of its generations that it takes when the seed is near the peak
+
+
+_STAGES = _Stages(leaders=(1, 8, 4, 2), reach=(2.0, 0.3, 0.1, 0.03), guided=(0.2, 0.2, 0.6, 0.6))
+# The best points so far that a stage's winners must beat on all the pairs.
+_INCUMBENTS = 2
+
+
+def explore(
+    key: Array,
+    objective: Objective,
+    space: Space,
+    options: Evolution,
+    seeds: Array | None,
+    guided: Array,
+    skip: Array,
+) -> Array:
+    """The best point `(1, n)` among the islands' own and the first of `seeds` `(m, n)`.
+
+    `guided` says that the seed is near the peak, so that a brief search will do. With `skip`, the
+    result is that seed.
+    """
+    plan, n_free = objective.pairs.plan, max(len(space.free), 2)
+    # Each sign that the data may choose is another box to cover.
+    boxes = math.prod(len(allowed) or 1 for allowed in space.signs)
+    islands = boxes * min(_ISLANDS_PER_COORDINATE * n_free, _MOST_ISLANDS) * (options.runs or 1)
+    members = min(ceil_to(_MEMBERS_PER_COORDINATE * n_free, 8), _MOST_MEMBERS)
+    generations = min(_GENERATIONS_PER_COORDINATE * n_free, options.generations)
+    capacity = sample_capacity(
+        objective,
+        lambda xp, wanted: xp.clip(ceil_to(wanted // 2, _CPU_CHUNK), _LEAST_SAMPLE, _MOST_SAMPLE),
+    )
+    chunk = capacity.room if plan.accelerator else _CPU_CHUNK
+    lower, upper = space.unit_box
+    counts, reaches = jnp.array(_STAGES.leaders, jnp.int32), jnp.array(_STAGES.reach, lower.dtype)
+    brief = np.ceil(np.multiply(_STAGES.guided, generations)).astype(np.int32)
+    lengths = jnp.where(guided, brief, generations)
+
+    def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        stage, leaders = state
+        stage_key, reach = jax.random.fold_in(key, stage), reaches[stage]
+        uniforms = jax.random.uniform(stage_key, (islands, members, len(lower)), lower.dtype)
+        centres = take(space.to_unit(leaders), jnp.arange(islands) % counts[stage])
+        least = jnp.maximum(centres - reach, lower[None])
+        most = jnp.minimum(centres + reach, upper[None])
+        population = jax.vmap(space.scatter)(uniforms, least, most)
+
+        box = jnp.maximum(least.min(0) - reach, lower), jnp.minimum(most.max(0) + reach, upper)
+        bottom, top = (space.from_unit(corner) for corner in box)
+        undecided = undecided_in(objective, bottom, top)
+        terms, count = sample_terms(objective, bottom, top, undecided, capacity, uniforms[0, 0, 0])
+        bred = breed(
+            stage_key, objective, terms, count, space, box, population, lengths[stage], chunk
+        )
+        rivals = jnp.vstack([leaders[:_INCUMBENTS], space.from_unit(bred.population[:, 0])])
+        order = jnp.argsort(-gains_over(objective, rivals, rivals[0]))
+        return stage + 1, take(rivals, order[:islands])
+
+    if seeds is None:
+        seeds = space.centre[None]
+    start = (
+        jnp.where(skip, len(counts), 0).astype(jnp.int32),
+        seeds[np.arange(islands) % len(seeds)],
+    )
+    return plan.loop(lambda state: state[0] < len(counts), advance, start)[1][:1]

@@ -1,0 +1,1 @@
+"""The exact maximum along a line."""

@@ -1,0 +1,1 @@
+"""Short searches near an estimate, for many resamples at once."""

@@ -1,0 +1,1 @@
+"""Simulated data: the paper's designs, and a market."""

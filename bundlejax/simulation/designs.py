@@ -1,0 +1,141 @@
+"""The simulation designs of Ouyang and Yang, and their extensions."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import erfc
+
+from ..data.arrays import from_arrays
+from ..data.checks import check_goods
+from ..data.container import Data
+from .market import market
+
+_CORRELATION: dict[Any, float] = {1: 0.0, 2: 0.5, 3: 0.0, 4: 0.25}
+_MARKETS = ("market", "market_panel")
+_UPPER_THIRD = 0.4307272992954576  # of the standard normal
+
+
+def simulate(
+    key: Array,
+    design: int | str = 1,
+    n: int = 1000,
+    *,
+    goods: int = 2,
+    regressors: int = 2,
+    periods: int = 2,
+    effect: float | Array = 1.0,
+) -> Data:
+    """Draw `n` agents from a design of the paper, or a market. Traceable in `key` and `effect`.
+
+    The utility of a choice d is
+
+        sum_j (X_j'beta + S rho_j + e_j) d_j + effect * eta * (W'gamma) d_1 d_2,
+
+    and every coefficient is 1. Designs 1 and 2 are cross-sections. Designs 3 and 4 are panels
+    whose fixed effects are half the agent's mean of each index's first regressor. In Design 2,
+    X and e have correlation 0.5 across goods. In Design 4 they have correlation 0.25 across goods
+    and periods, as S, W and eta have across periods.
+
+    A market has own coefficients and no W. Good j, from 0, has a lognormal `price` and two
+    promotions that go with low prices, with beta (-1, 0.2 + 0.1 j, 0.3 - 0.1 j). S holds eight
+    skewed or binary, correlated traits. Tastes are lognormal with a correlation near 0.6, and
+    each pair of goods has an interaction in proportion to `effect`.
+
+    Args:
+        key: A JAX random key.
+        design: 1 to 4, "market" or "market_panel".
+        n: Number of agents.
+        goods: With more than two, every bundle gets its own W and eta.
+        regressors: Length of beta and of each gamma in Designs 1 to 4. Those after the second
+            are normal.
+        periods: Length of a panel.
+        effect: Scales the bundle effect; 0 removes it.
+
+    >>> simulate(jax.random.key(0), design=3, n=100).x.shape
+    (100, 2, 2, 2)
+    """
+    if design not in (*_CORRELATION, *_MARKETS):
+        raise ValueError(f"design must be 1, 2, 3, 4 or one of {_MARKETS}, not {design!r}.")
+    if min(n, periods) < 2 or regressors < 1:
+        raise ValueError("simulate needs n and periods of 2 or more, and 1 regressor or more.")
+    check_goods(goods)
+    if design in _MARKETS:
+        return market(key, n, goods, periods if design == "market_panel" else 1, effect)
+    shape = (n, periods if design in (3, 4) else 1, goods, regressors)
+    y, x, w, s = _draw(key, effect, _CORRELATION[design], shape)
+    return from_arrays(y, x, w, s, discrete=["x2"] if regressors > 1 else [])
+
+
+def _logistic(z: Any, xp: Any = jnp, tail: Callable = erfc) -> Any:
+    return xp.log(tail(-z / 2**0.5) / tail(z / 2**0.5))
+
+
+def _bernoulli(z: Any, xp: Any = jnp, tail: Callable = erfc) -> Any:
+    return (z > _UPPER_THIRD).astype(z.dtype)
+
+
+def _beta(z: Any, xp: Any = jnp, tail: Callable = erfc) -> Any:
+    return 0.5 + xp.sin(xp.arcsin(1 - tail(z / 2**0.5)) / 3)
+
+
+def _normal(z: Any, xp: Any = jnp, tail: Callable = erfc) -> Any:
+    return z
+
+
+@functools.cache
+def _latent_correlation(marginal: Callable, target: float) -> float:
+    """The correlation of two normals whose images under `marginal` have correlation `target`.
+
+    By Mehler's formula the latter is a power series in the former.
+    """
+    if target == 0:
+        return 0.0
+    z = np.linspace(-8, 8, 20001)
+    density = np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
+    values = marginal(z, np, np.vectorize(math.erfc))
+    values = values - density @ values
+    factorials = np.array([math.factorial(degree) for degree in range(16)], float)
+    series = ((density * values) @ np.polynomial.hermite_e.hermevander(z, 15)) ** 2 / factorials
+    latent = np.linspace(0, 0.9, 901)
+    implied = np.polynomial.polynomial.polyval(latent, series) / (density @ values**2)
+    return float(np.interp(target, implied, latent))
+
+
+@jax.jit(static_argnames=("correlation", "shape"))
+def _draw(key: Array, effect: Array, correlation: float, shape: tuple[int, ...]) -> tuple:
+    n, periods, goods, size = shape
+    bundles = [b for k in range(2, goods + 1) for b in itertools.combinations(range(goods), k)]
+    x_kinds = ([_logistic, _bernoulli] + [_normal] * size)[:size]
+    w_kinds = ([_logistic] + [_normal] * size)[:size]
+
+    # Every variable has a normal for each period and good, and one that they share.
+    n_variables = size + 2 + len(bundles) * (size + 1)
+    normals = iter(jax.random.normal(key, (n_variables, n, periods * goods + 1)))
+
+    def variable(marginal: Callable, width: int) -> Array:
+        normal, share = next(normals), _latent_correlation(marginal, correlation)
+        mixed = share**0.5 * normal[:, :1] + (1 - share) ** 0.5 * normal[:, 1 : 1 + periods * width]
+        return marginal(mixed).reshape(n, periods, width)
+
+    def index(regressors: Array) -> Array:
+        fixed_effect = regressors[..., 0].mean(1, keepdims=True) / 2 if periods > 1 else 0
+        return regressors.sum(-1) + fixed_effect
+
+    x = jnp.stack([variable(kind, goods) for kind in x_kinds], -1)
+    s = variable(_normal, 1)
+    w = {bundle: jnp.concatenate([variable(kind, 1) for kind in w_kinds], -1) for bundle in bundles}
+    choices = np.array(list(itertools.product((0, 1), repeat=goods)))
+    alone = index(x) + s + variable(_normal, goods)
+    utility = (alone[..., None, :] * choices[None, None].astype(x.dtype)).sum(-1)
+    for bundle in bundles:
+        together = effect * variable(_beta, 1) * index(w[bundle])[..., None]
+        utility = utility + jnp.where(choices[None, None, :, list(bundle)].all(-1), together, 0)
+    drawn = (jnp.asarray(choices)[utility.argmax(-1)], x, w, s)
+    return drawn if periods > 1 else jax.tree.map(lambda array: array[:, 0], drawn)

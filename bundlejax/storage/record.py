@@ -1,0 +1,27 @@
+"""The contents of results, which tables, plots and files read."""
+
+import dataclasses
+from typing import Any
+
+from ..data.container import Data
+from ..estimators.base.fit import Fit
+from ..estimators.base.interface import Sample
+from ..estimators.rank.interaction import InteractionTest
+from ..execution.plan import Memory
+from ..inference.bootstrap import Draws
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Record:
+    """The fields of `Results`, which documents them."""
+
+    fit: Fit
+    draws: Draws | None
+    test: InteractionTest | None
+    seed: int
+    level: float
+    interval: str
+    _sample: Sample
+    _data: Data | None = None
+    _memory: Memory = None
+    _overview: Any = None  # see `questions.demand.overview`

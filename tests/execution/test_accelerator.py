@@ -1,0 +1,209 @@
+"""The accelerator's plan, run on the CPU at its real sizes and lowered for real devices."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from samples import dataset, rank_fit
+
+import bundlejax as bj
+from benchmarks.speed.size_limits import EVERY_PAIR, with_live_pairs
+from bundlejax import check
+from bundlejax._numerics import add_in_any_order, count_up_to, power_of_two_below
+from bundlejax.data.container import size_free
+from bundlejax.estimators.base.interface import Workload
+from bundlejax.estimators.base.settings import make_settings
+from bundlejax.estimators.rank.bandwidths import requests_of
+from bundlejax.estimators.rank.solving import prepare
+from bundlejax.estimators.rank.steps import schedule
+from bundlejax.execution import plan as plans
+from bundlejax.execution import threads
+from bundlejax.inference.batches import plan_batches
+from bundlejax.pairs.planning import rank_plan
+from bundlejax.search.exact import slabs
+from bundlejax.search.exact.line import whole_space
+
+KEY = jax.random.key(7)
+
+
+@pytest.fixture
+def on_both(monkeypatch):
+    """A job's result under the CPU's plan, and under an accelerator's."""
+
+    def run(job):
+        expected = job()
+        monkeypatch.setattr(plans, "is_accelerator", lambda device: True)
+        return expected, job()
+
+    return run
+
+
+@given(st.integers(0, 999), st.sampled_from([1e-12, 1.0, 1e12]))
+def test_integer_sums_are_accurate_and_ignore_the_order(seed, size):
+    rng = np.random.default_rng(seed)
+    rows, order = rng.integers(5, size=4000), rng.permutation(4000)
+    values = (size * rng.normal(size=4000) * rng.lognormal(0, 3, 4000)).astype(np.float32)
+    one, other = (
+        add_in_any_order(jnp.zeros(5), rows[at], values[at]) for at in (slice(None), order)
+    )
+    np.testing.assert_array_equal(one, other)
+    np.testing.assert_allclose(one, np.bincount(rows, values), 2e-7, 1e-9 * np.abs(values).sum())
+
+
+@pytest.mark.parametrize("size", [1, 1024, 1025, 4099])
+def test_a_table_of_tiles_is_searched_without_a_loop(size):
+    table = np.sort(np.random.default_rng(size).integers(size // 2 + 1, size=size)).astype(np.int32)
+    limits = np.arange(-1, table[-1] + 2, dtype=np.int32)
+    found = jax.jit(jax.vmap(count_up_to, (None, 0)))(table, limits)
+    np.testing.assert_array_equal(found, np.searchsorted(table, limits, "right"))
+
+
+def test_powers_of_two_need_no_bits_of_a_double():
+    values = np.r_[0, 1, 0.5, 3, 1e300, 1e-300, np.nextafter(4, 0)]
+    with jax.enable_x64():
+        assert "bitcast" not in jax.jit(power_of_two_below).lower(values).as_text()
+        expected = np.ldexp(0.5, np.frexp(values)[1]) * (values > 0)
+        np.testing.assert_array_equal(power_of_two_below(jnp.asarray(values)), expected)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("panel", [False, True])
+def test_sweeps_and_their_draws_agree(panel, on_both):
+    data = dataset(4, panel=panel)
+
+    def job():
+        fit = rank_fit(data)
+        return np.vstack([fit.coef, bj.bootstrap(KEY, fit, data, 16).coef])
+
+    np.testing.assert_allclose(*on_both(job), atol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_slab_of_full_tiles_counts_past_single_precision(monkeypatch):
+    monkeypatch.setattr(plans, "is_accelerator", lambda device: True)
+    data, point = size_free(with_live_pairs(2**24 + 1)), np.zeros(2, np.float32)
+    settings, plan = (
+        make_settings(data, "mrc", sign=1, tuning=EVERY_PAIR),
+        rank_plan(data, "20GB", None),
+    )
+    step = schedule(data.layout, False)[0]
+    prepared = prepare(data, settings, requests_of(settings.tuning, data), step, point, plan)
+    line = whole_space(prepared.space)
+    end = jax.jit(slabs._slab_end, static_argnums=3)(prepared.score, line, np.int32(0), 2**24)
+    assert plan.side == 4096 and line.n_cells / 2 < end < line.n_cells
+
+
+@pytest.mark.slow
+def test_searches_side_by_side_agree_and_ignore_the_batches(on_both, monkeypatch):
+    monkeypatch.setattr("bundlejax.inference.batches._MOST_LANES", 4)
+    data, chances = dataset(2, panel=True), np.random.default_rng(0).dirichlet(np.ones(4), (150, 3))
+    fit = bj.lad(data, first_stage=chances, optimizer=bj.Evolution(16, 48, 1))
+
+    def job(**options):
+        return bj.bootstrap(KEY, fit, data, 8, refit="global", **options).coef
+
+    expected, found = on_both(job)
+    assert np.isclose(found, expected, atol=1e-3).all(1).sum() >= 6
+    np.testing.assert_array_equal(job(batch_size=4), found)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "design", "options"),
+    [
+        ("mrc", 1, {}),
+        ("max_score", 3, {"optimizer": "hybrid"}),
+        ("lad", 1, {"first_stage": bj.KernelRegression(2, 0.8), "optimizer": "smoothed"}),
+        ("lad", 3, {}),
+        ("sieve", 3, {}),
+    ],
+)
+def test_everything_lowers_under_strict_promotion_and_without_float_atomics(
+    method, design, options, monkeypatch
+):
+    monkeypatch.setattr(plans, "is_accelerator", lambda device: True)
+    leaves, structure = jax.tree.flatten(dataset(panel=design == 3))
+
+    def analyse(key, leaves):
+        data = jax.tree.unflatten(structure, leaves)
+        fit = getattr(bj, method)(data, **options)
+        interval = bj.confint(bj.bootstrap(key, fit, data, 4))
+        return fit.coef, interval, bj.interaction_test(key, fit, data, 99).pvalue
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        exported = jax.export.export(jax.jit(analyse), platforms=("cuda", "tpu"))(KEY, leaves)
+    text = exported.mlir_module()
+    assert "callback" not in text.split("#loc")[0] + "".join(re.findall(r"custom_call @\w+", text))
+    assert "f64" not in "".join(re.findall(r"tensor<[^>]*>", text))
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("HIGHEST" in product for product in products)
+    scatters = re.findall(r'"stablehlo\.scatter".*\n.*\n.*', text)
+    assert scatters and not [
+        s for s in scatters if re.search(r"add.*<f32>", s) and "unique_indices = true" not in s
+    ]
+
+
+@pytest.mark.slow
+@pytest.mark.extended
+def test_an_ambient_mesh_is_used(monkeypatch):
+    expected, meshes = rank_fit(dataset(3)).coef, []
+    make_plan = plans.make_plan
+    monkeypatch.setattr(
+        "bundlejax.pairs.planning.make_plan", lambda **o: meshes.append(o["mesh"]) or make_plan(**o)
+    )
+    with jax.set_mesh(
+        jax.make_mesh((2, 2), ("rows", "columns"), (jax.sharding.AxisType.Explicit,) * 2)
+    ):
+        results = bj.estimate(dataset(3), replicates=16, test=False, tuning="paper", bounds=(-5, 5))
+        assert "certified" in results.summary() and np.isfinite(bj.confint(results)).all()
+    np.testing.assert_allclose(results.fit.coef, expected, atol=1e-5)
+    assert {mesh.size for mesh in meshes} == {4}
+
+
+def test_the_plan_follows_the_default_device(monkeypatch):
+    second = jax.devices()[1]
+    monkeypatch.setattr(plans, "is_accelerator", lambda device: device == second)
+    assert not rank_plan(dataset(), None, None).accelerator
+    with jax.default_device(second):
+        assert rank_plan(dataset(), None, None).accelerator
+
+
+def test_hosts_with_other_cores_plan_the_same_batches(monkeypatch):
+    plan, found = rank_plan(dataset(), None, jax.make_mesh((4,), ("all",))), set()
+    for cores in (1, 64):
+        monkeypatch.setattr(plans, "usable_cores", lambda cores=cores: cores)
+        found.add(
+            plan_batches(
+                Workload(plan, 10**6, 10**6), 999, batch_size=None, saving=False, eager=True
+            )
+        )
+    assert len(found) == 1
+
+
+@pytest.mark.parametrize(
+    ("files", "cores"),
+    [
+        ({"cpu.max": "150000 100000"}, 2),
+        ({"cpu.max": "max 100000"}, None),
+        ({"cpu/cpu.cfs_quota_us": "100000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 1),
+        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, None),
+    ],
+)
+def test_a_containers_quota_is_read(files, cores, tmp_path):
+    (tmp_path / "cpu").mkdir()
+    for name, text in files.items():
+        (tmp_path / name).write_text(text)
+    assert threads._quota(tmp_path) == cores
+
+
+@pytest.mark.slow
+def test_the_device_check_reports_agreement_and_its_lack(capsys):
+    assert check.main(["--jobs", "mrc", "--n", "120", "--replicates", "16"]) == 0
+    assert re.search(r"no GPU or TPU.*\| mrc \| ok \|", capsys.readouterr().out, re.S)
+    run = check.Run(np.array([1, 0.5]), np.array([0, 0.1]), True, 1, 1)
+    assert not check.compared(run, run._replace(coef=np.array([1, 0.52])))[0]
+    assert not check.compared(run, run._replace(errors=np.array([0, np.nan])))[0]
