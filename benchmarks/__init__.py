@@ -1,1 +1,1 @@
-"""Benchmarks and simulations. Run each as `python -m benchmarks.<name>` in the checkout."""
+"""Run each benchmark as `python -m benchmarks.<folder>.<name>` in the checkout."""

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from ._errors import DataError
 from ._numerics import take
-from .data.container import Data, size_free
+from .data.container import Data, with_padded_sizes
 from .estimators.lad.first_stage.probabilities import Probabilities
 from .estimators.lad.loss import LadGain, lad_gain, occasions
 from .estimators.rank.bandwidths import Tuning, as_tuning, requests_of, step_tuning
@@ -53,7 +53,7 @@ def goods_score(
     >>> bool(goods_score([1.0, 1.0], data) > goods_score([1.0, -3.0], data))
     True
     """
-    data = size_free(data)
+    data = with_padded_sizes(data)
     coef = _vector(beta, len(data.layout.x_names), "beta", data)
     coef = jnp.pad(coef, (0, sum(map(len, data.layout.w_names))))
     plan = rank_plan(data, memory, None)
@@ -80,7 +80,7 @@ def bundle_score(
     `goods_score`. With three or more goods, `gamma` holds the bundles' vectors end to end, and
     the result is the sum of their scores.
     """
-    data = size_free(data)
+    data = with_padded_sizes(data)
     layout = data.layout
     if not layout.bundles:
         raise DataError("The data have no w, and so no bundle score. Add w.")
@@ -115,7 +115,7 @@ def lad_loss(
     given = (
         probabilities if isinstance(probabilities, Probabilities) else Probabilities(probabilities)
     )
-    given, data = given.checked(data), size_free(data)
+    given, data = given.checked(data), with_padded_sizes(data)
     plan = lad_plan(data, memory, None)
     coef = _vector(coef, len(model.names), "coef", data)
     return _loss(coef, data, given, smoothing, model, plan)
@@ -162,7 +162,7 @@ def _scores(
         score = rank_score(data, step, step_tuning(data, requests, step, known), known, plan)
         point = coef[int(step.offset) :][: step.size]
         total = differentiable_total(value_on_tile, score.pairs, score, point, smoothing)
-        value = value + score.unit * total
+        value = value + score.paper_scale * total
     return _unless_faulty(value, coef, data)
 
 
@@ -175,5 +175,7 @@ def _loss(
     coef: Array, data: Data, given: Probabilities, smoothing: Any, model: Model, plan: Plan
 ) -> Array:
     gain = lad_gain(data, model, take(given.by_row(data), occasions(data)[0]), plan)
-    value = gain.unit * differentiable_total(_loss_on_tile, gain.pairs, gain, coef, smoothing)
+    value = gain.paper_scale * differentiable_total(
+        _loss_on_tile, gain.pairs, gain, coef, smoothing
+    )
     return _unless_faulty(value, coef, data)

@@ -16,7 +16,7 @@ from ..support import designs, markets
 from ..support.markets import COEFFICIENTS, FREE, MARKETS
 from ..support.printing import print_table
 from . import runner as montecarlo
-from .paper import PAPERS
+from .paper import PAPERS, PRINTED
 from .runner import field
 
 COVERED = ("skewed", "two-humped, nonlinear", "rare", "panel")

@@ -32,10 +32,10 @@ SINGLE = np.float32
 fast = numba.njit(parallel=True, fastmath=True, error_model="numpy")
 
 
-def first_step(n, stepped=False):
+def first_step(n, eager=False):
     data = bj.simulate(jax.random.key(0), 1, n)
     fit, step = bj.mrc(data, tuning="paper", progress=False), schedule(data.layout, False)[0]
-    plan = dataclasses.replace(rank_plan(data, None, None), stepped=stepped)
+    plan = dataclasses.replace(rank_plan(data, None, None), eager=eager)
     requests = requests_of(fit.tuning, data)
     return data, step, prepare(data, fit._settings, requests, step, fit.coef, plan)
 
@@ -48,10 +48,10 @@ def _block_sums(first, second, jump, counts):
         for pair in range(jump.shape[1]):
             one, other = counts[first[block, pair]], counts[second[block, pair]]
             size = jump[block, pair]
-            for lane in range(counts.shape[1]):
-                step = size * one[lane] * other[lane]
-                net[lane] += step
-                mass[lane] += abs(step)
+            for member in range(counts.shape[1]):
+                step = size * one[member] * other[member]
+                net[member] += step
+                mass[member] += abs(step)
     return sums
 
 
@@ -66,8 +66,8 @@ def bootstrap_sweep():
     @jax.jit
     def ours(slab, counts, score):
         weights = ReplicateWeights(data, step, prepared.tuning, score)
-        lanes = replicated.Lanes(slab, line, weights, (counts,), 0.0, score.pairs.plan)
-        return lanes.block_sums(replicated.pairs_per_step(score.pairs.plan, 64), (counts,))
+        group_size = replicated.GroupSweep(slab, line, weights, (counts,), 0.0, score.pairs.plan)
+        return group_size.block_sums(replicated.pairs_per_step(score.pairs.plan, 64), (counts,))
 
     used = -(-int(slab.n_pairs) // slab.jump.shape[1])
     unit = np.asarray(data.unit[prepared.score.source % data.n_rows])
@@ -125,7 +125,7 @@ def _bin_pairs(table, start, stop, polynomial, scale, shares):
 
 @functools.cache
 def streamed_score():
-    _, _, prepared = first_step(45_000, stepped=True)
+    _, _, prepared = first_step(45_000, eager=True)
     return prepared.score, whole_space(prepared.space)
 
 
@@ -188,7 +188,7 @@ def lad_loss(size=2**20, members=48):
     points = rng.normal(size=(members, 6)).astype(SINGLE)
     compiled = jax.jit(population_values, static_argnums=4)
     chunk = size if plan.accelerator else 2048
-    inputs = (_in_chunks(terms.slopes), _in_chunks(terms.gains), points)
+    inputs = (_in_chunks(terms.differences), _in_chunks(terms.gains), points)
     np.testing.assert_allclose(
         compiled(gain, terms, size, points, chunk), _population_gains(*inputs), 1e-3
     )

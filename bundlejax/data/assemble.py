@@ -80,7 +80,7 @@ def assemble(
         order = xp.lexsort((rows.period, unit, ~used))
         agent = xp.where(used, unit, n_agents)[order]
         history_start = xp.where(used[order], xp.searchsorted(agent, agent), xp.arange(len(order)))
-    crossing, max_crossing = None, 0
+    two_way, max_two_way = None, 0
     if rows.cluster is not None:
         n_clusters = n_agents if xp is jnp else max(n_agents, int(rows.cluster.max()) + 1)
         clusters = _relabel(xp, rows.cluster, fingerprint, used, n_clusters)
@@ -88,8 +88,8 @@ def assemble(
             clusters = np.where(used, clusters, 0)
             both = np.where(used, clusters * n_agents + unit, -1)
             both = np.maximum(np.unique(both, return_inverse=True)[1] - (~used).any(), 0)
-            crossing = pad_rows(np, np.stack([clusters, both], 1)[order].astype(np.int32))
-            max_crossing = padded_size(int(clusters.max()) + 1)
+            two_way = pad_rows(np, np.stack([clusters, both], 1)[order].astype(np.int32))
+            max_two_way = padded_size(int(clusters.max()) + 1)
         else:
             unit = clusters
 
@@ -112,7 +112,7 @@ def assemble(
         discrete=discrete_columns,
         weight=pad_rows(xp, weight / moments.mean_weight),
         unit=pad_rows(xp, unit.astype(np.int32)),
-        crossing=crossing,
+        two_way=two_way,
         cells=pad_rows(xp, cells),
         history_start=xp.concatenate([history_start, spare_rows]),
         origin=pad_rows(xp, origin, _NO_AGENT),
@@ -127,7 +127,7 @@ def assemble(
         n_periods=n_periods,
         max_panel_pairs=max_panel_pairs,
         clustered=rows.cluster is not None,
-        max_crossing=max_crossing,
+        max_two_way=max_two_way,
         dummy_groups=groups,
     )
     return jax.device_put(data) if xp is np else jax.tree.map(jnp.asarray, data)

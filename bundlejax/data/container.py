@@ -22,7 +22,7 @@ class Data:
     `dropped`. The rest is storage: one row for each choice occasion, so that a few long
     histories cost no more than their rows. Rows stand in an order set by their values, which
     makes resamples independent of the input's order, with unused rows last. Unused rows also
-    pad the arrays to one of a few sizes; see `size_free`.
+    pad the arrays to one of a few sizes; see `with_padded_sizes`.
     """
 
     choice: Array  # (rows,) sum of y_j 2^j, or -1 where y is not zeros and ones
@@ -32,7 +32,7 @@ class Data:
     weight: Array  # (rows,) zero in unused rows, with a mean of 1 in the others
     unit: Array  # (rows,) the agent or cluster that a resample draws, from 0
     # (rows, 2) where clusters cut across a panel's agents: they, and their parts by agent, from 0
-    crossing: Array | None
+    two_way: Array | None
     cells: Array  # (rows, groups) numbers the distinct rows of each of `dummy_groups`
     history_start: Array  # (rows,) the agent's first row
     origin: Array  # (rows, 3) the input's row, agent and period
@@ -47,7 +47,7 @@ class Data:
     n_periods: int | None = static()
     max_panel_pairs: int = static()
     clustered: bool = static()
-    max_crossing: int = static()  # above the number of those clusters
+    max_two_way: int = static()  # above the number of those clusters
     dummy_groups: tuple[Columns, ...] = static()  # many dummies, matched as one variable
     # The frame and formulas, which `from_frame` sets. They are no part of the pytree, where a
     # compiled function's cache could hand them to other data.
@@ -130,7 +130,7 @@ def require_data(data: object) -> None:
         raise ValueError("The data hold a stack of data sets. Map over them with jax.vmap.")
 
 
-def size_free(data: Data) -> Data:
+def with_padded_sizes(data: Data) -> Data:
     """The same rows with padded static sizes, so that nearby samples share compiled code.
 
     It is for computing only: its public attributes have the wrong shapes.

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 
 from .._numerics import matmul
-from ..data.container import Data, size_free
+from ..data.container import Data, with_padded_sizes
 from ..data.source import Source
 from ..estimators.base.fit import Fit
 from ..estimators.sieve.features import Scaling, agent_means
 from ..estimators.sieve.fitting import fitted_sieve
 from ..estimators.sieve.parameters import Sieve
 from ..inference.bootstrap import Draws
-from .groups import Groups, Spread
+from .groups import Groups, Uncertainty
 
 # Rows go through in chunks of one size, so that any frame and any group share compiled code.
 _CHUNK = 1024
@@ -40,15 +40,15 @@ class Predictor:
             np.asarray(draws._parameters) if draws else np.zeros((0, self.sieve.size))
         )
         self._is_linear = draws is None or draws.refit == "linear"
-        roots = [estimate.root, estimate.overlap_root] if data.crossing is not None else []
+        roots = [estimate.root, estimate.overlap_root] if data.two_way is not None else []
         self._probes = _PROBE * np.hstack([np.zeros((self.sieve.size, 0)), *roots]).T
-        means = np.asarray(_agent_means(size_free(data), estimate.scaling))
+        means = np.asarray(_agent_means(with_padded_sizes(data), estimate.scaling))
         agents = np.unique(np.asarray(data.origin)[np.asarray(data.weight) != 0, 1])
         # A new agent, numbered -1, gets the average of the fitted agents' means.
         self._means = np.vstack([means, means[agents].mean(0)]) if data.is_panel else None
 
-    def spread(self, level: float, interval: str) -> Spread:
-        return Spread(len(self._parameters), len(self._probes) // 2, level, interval)
+    def spread(self, level: float, interval: str) -> Uncertainty:
+        return Uncertainty(len(self._parameters), len(self._probes) // 2, level, interval)
 
     def probabilities(self, source: Source) -> np.ndarray:
         """`(occasions, choices)`."""
@@ -65,7 +65,7 @@ class Predictor:
         regressors: np.ndarray,
         direction: np.ndarray | None = None,
     ) -> np.ndarray:
-        """`(versions, groups, m)` mean probabilities of `outcomes` `(m, choices)`; see `Spread`.
+        """`(versions, groups, m)` mean probabilities of `outcomes` `(m, choices)`; see `Uncertainty`.
 
         With a `direction` in which the `regressors` move, it is their derivative instead. Linear
         draws go through the linearised function, since they leave a curved likelihood's ridge.

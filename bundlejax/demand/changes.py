@@ -26,7 +26,7 @@ def is_dummy(values: np.ndarray) -> bool:
     return bool(np.isin(values, (0, 1)).all())
 
 
-def unit_change(source: Source, key: Hashable) -> Change:
+def marginal_change(source: Source, key: Hashable) -> Change:
     """A dummy goes from 0 to 1. Any other variable has a slope."""
     values = source.numbers(key)
     if not is_dummy(values):

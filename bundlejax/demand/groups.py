@@ -47,7 +47,7 @@ def groups_of(source: Source, by: str | None, labels: list[Any] | None = None) -
     return Groups(by, labels, [rows[place] for place in places])
 
 
-class Spread(NamedTuple):
+class Uncertainty(NamedTuple):
     """How to read an array whose first axis holds versions of a quantity.
 
     The versions are the estimate, then the replicates, and then with two-way clusters `probes`

@@ -33,7 +33,7 @@ def observed(data: Data, source: Source) -> _Observed:
     stored = np.asarray(data.origin)[: int(data.unpadded_rows), 0]
     order = np.argsort(stored)
     rows = order[np.searchsorted(stored, source.position, sorter=order)]
-    clusters = np.column_stack([data.unit, *([] if data.crossing is None else [data.crossing])])
+    clusters = np.column_stack([data.unit, *([] if data.two_way is None else [data.two_way])])
     bought = goods_bought(data.layout.n_goods).T[np.asarray(data.choice)[rows]]
     return _Observed(bought.astype(float), clusters[rows])
 

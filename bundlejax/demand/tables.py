@@ -11,8 +11,8 @@ from ..data.container import Data
 from ..data.source import ArraySource, Source, Variable
 from ..estimators.sieve.tastes import good_pairs, pair_summaries
 from .averages import Predictor, goods_bought
-from .changes import Change, percent_change, unit_change
-from .groups import Groups, Spread, groups_of, table
+from .changes import Change, marginal_change, percent_change
+from .groups import Groups, Uncertainty, groups_of, table
 from .regression import Regressed, regressed
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ class Question(NamedTuple):
     data: Data
     source: Source
     groups: Groups
-    spread: Spread
+    spread: Uncertainty
 
     @property
     def goods(self) -> list[str]:
@@ -94,7 +94,7 @@ def _by_demand(question: Question, found: Responses, figures: dict) -> "pd.DataF
 
 
 def effects(question: Question, variable: Variable) -> "pd.DataFrame":
-    found = _responses(question, question.source.locate(variable), unit_change)
+    found = _responses(question, question.source.locate(variable), marginal_change)
     free = _checked(question, found, variable)
     extra = {"model_free": free.estimate.ravel(), "model_free_std_error": free.error.ravel()}
     return _by_demand(question, found, question.spread.columns(found.versions) | extra)
@@ -116,7 +116,7 @@ def _of_own_variable(question: Question, variable: Variable) -> tuple[Responses,
             f"{variable!r} is not any one good's own, so it cannot make one good more attractive "
             "than before and leave the others. Use a variable of x, such as the price."
         )
-    found = _responses(question, keys, unit_change)
+    found = _responses(question, keys, marginal_change)
     _checked(question, found, variable)
     return found, list(map(question.goods.index, keys))
 

@@ -10,7 +10,7 @@ from ..estimators.base.fit import Fit
 from ..inference.bootstrap import Draws
 from ..inference.intervals import deviations
 from .changes import is_dummy, slopes
-from .groups import Groups, Spread, table
+from .groups import Groups, Uncertainty, table
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +19,12 @@ _ROWS_AT_ONCE = 4096
 
 
 def wtp(
-    fit: Fit, draws: Draws | None, source: Source, groups: Groups, spread: Spread, price: Variable
+    fit: Fit,
+    draws: Draws | None,
+    source: Source,
+    groups: Groups,
+    spread: Uncertainty,
+    price: Variable,
 ) -> "pd.DataFrame":
     """The mean over occasions of minus a term's coefficient over the index's slope in the price.
 

@@ -47,20 +47,22 @@ def over_devices(function: Callable, mesh: Mesh | None, shared: Any, split: Any)
     )(shared, split)
 
 
-def side_by_side(function: Callable, inputs: Any, lanes: int) -> Any:
-    """Map `function` over the first axis of `inputs`, `lanes` at a time."""
-    if lanes == 1:
+def side_by_side(function: Callable, inputs: Any, group_size: int) -> Any:
+    """Map `function` over the first axis of `inputs`, `group_size` at a time."""
+    if group_size == 1:
         return jax.lax.map(function, inputs)
-    return in_groups(jax.vmap(function), inputs, lanes)
+    return in_groups(jax.vmap(function), inputs, group_size)
 
 
-def in_groups(function: Callable, replicates: Any, lanes: int) -> Any:
-    """`function` of exactly `lanes` of the `replicates` at a time, along their first axis."""
+def in_groups(function: Callable, replicates: Any, group_size: int) -> Any:
+    """`function` of exactly `group_size` of the `replicates` at a time, along their first axis."""
     count = len(jax.tree.leaves(replicates)[0])
 
     def grouped(array: Array) -> Array:
-        padded = jnp.pad(array, [(0, -count % lanes)] + [(0, 0)] * (array.ndim - 1), mode="edge")
-        return padded.reshape(-1, lanes, *array.shape[1:])
+        padded = jnp.pad(
+            array, [(0, -count % group_size)] + [(0, 0)] * (array.ndim - 1), mode="edge"
+        )
+        return padded.reshape(-1, group_size, *array.shape[1:])
 
     results = jax.lax.map(function, jax.tree.map(grouped, replicates))
     return jax.tree.map(lambda array: jax.lax.collapse(array, 0, 2)[:count], results)

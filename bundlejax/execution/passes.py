@@ -1,7 +1,7 @@
 """One pass over tiles of pairs: the loop behind every pairwise computation.
 
 Shapes are static and trip counts are not, so dead tiles cost nothing and new data do not
-recompile. A pass is split over the plan's devices and, in a stepped plan, into short calls.
+recompile. A pass is split over the plan's devices and, in an eager plan, into short calls.
 """
 
 import dataclasses
@@ -20,7 +20,7 @@ from .plan import AXIS, Plan
 from .progress import report_pairs
 from .threads import in_order
 
-# A stepped pass has calls of a fraction of a second, and enough of them to share among cores.
+# A eager pass has calls of a fraction of a second, and enough of them to share among cores.
 _PAIRS_PER_CALL, _ACCELERATOR_FACTOR = 2**25, 32
 _FEWEST_CALLS, _FEWEST_TILES = 16, 32
 
@@ -99,7 +99,7 @@ def accumulate(step: Callable, merge: Callable, empty: Any, pairs: Pairs, *args:
     `merge(earlier, later)` joins the states of two runs of tiles. Both functions must be
     hashable and close over no arrays, so that their compiled code is reused.
     """
-    if not (pairs.plan.stepped and is_eager(args)):
+    if not (pairs.plan.eager and is_eager(args)):
         return run_tiles(step, merge, empty, pairs, args, jnp.int32(0), pairs.n_tiles)
     plan, count = pairs.plan, int(pairs.n_tiles)
     speed = (_ACCELERATOR_FACTOR if plan.accelerator else 1) * plan.n_devices

@@ -37,7 +37,7 @@ class Plan:
         side: A tile of pairs has `side` squared entries.
         accelerator: Prefer few large steps to many that fit a cache.
         mesh: Devices that share the tiles, on the one axis `AXIS`.
-        stepped: Drive long loops from Python, so that they report progress and can be stopped.
+        eager: Drive long loops from Python, so that they report progress and can be stopped.
         pair_bytes: The part of `footprint` for each pair of a tile.
     """
 
@@ -46,7 +46,7 @@ class Plan:
     side: int
     accelerator: bool
     mesh: Mesh | None = None
-    stepped: bool = False
+    eager: bool = False
     pair_bytes: int = 0
 
     @property
@@ -68,7 +68,7 @@ class Plan:
 
     def local(self) -> "Plan":
         """The plan for work that one device does inside one compiled call."""
-        return dataclasses.replace(self, mesh=None, stepped=False)
+        return dataclasses.replace(self, mesh=None, eager=False)
 
     def narrowed(self, side: int) -> "Plan":
         """The plan with tiles of at most this side."""
@@ -86,7 +86,7 @@ class Plan:
         self, unfinished: Callable[[State], Any], advance: Callable[[State], State], state: State
     ) -> State:
         """`lax.while_loop`, for a body that passes over the pairs."""
-        return (python_loop if self.stepped else jax.lax.while_loop)(unfinished, advance, state)
+        return (python_loop if self.eager else jax.lax.while_loop)(unfinished, advance, state)
 
     def add_at(self, table: Array, rows: Array, values: Array) -> Array:
         """`table.at[rows].add(values)`, with the same result in every run."""
@@ -108,7 +108,7 @@ class Plan:
         self, test: Any, if_true: Callable[[], State], if_false: Callable[[], State]
     ) -> State:
         """`lax.cond`, for branches that pass over the pairs."""
-        if self.stepped:
+        if self.eager:
             return if_true() if test else if_false()
         return jax.lax.cond(test, if_true, if_false)
 
@@ -121,8 +121,8 @@ def python_loop(
     return state
 
 
-def stage(*static_names: str) -> Callable[[Function], Function]:
-    """`jax.jit`, except for a call whose arguments hold a stepped plan."""
+def jit_unless_eager(*static_names: str) -> Callable[[Function], Function]:
+    """`jax.jit`, except for a call whose arguments hold an eager plan."""
 
     def decorate(function: Function) -> Function:
         compiled = jax.jit(function, static_argnames=static_names)
@@ -130,8 +130,8 @@ def stage(*static_names: str) -> Callable[[Function], Function]:
         @functools.wraps(function)
         def call(*args: Any, **options: Any) -> Any:
             parts = jax.tree.leaves((args, options), lambda part: hasattr(part, "plan"))
-            stepped = any(getattr(getattr(part, "plan", part), "stepped", False) for part in parts)
-            return (function if stepped else compiled)(*args, **options)
+            eager = any(getattr(getattr(part, "plan", part), "eager", False) for part in parts)
+            return (function if eager else compiled)(*args, **options)
 
         return cast(Function, call)
 

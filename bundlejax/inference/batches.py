@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ..estimators.base.interface import Workload
 from ..execution.plan import Plan
-from ..search.exact.replicated import lanes_for
+from ..search.exact.replicated import group_size_for
 
 # Sweeps share one sort across a batch, so theirs are large. Heuristic searches share nothing.
 _SWEPT_BATCH, _SEARCHED_BATCH = 1024, 16
@@ -13,13 +13,13 @@ _SWEPT_BATCH, _SEARCHED_BATCH = 1024, 16
 _WATCHED_BATCH = 256
 # With less than this, a thread would spend its time on extra passes over the pairs.
 _BYTES_PER_THREAD = 250 * 10**6
-_SEARCHED_SIDE, _MOST_LANES = 512, 256
+_SEARCHED_SIDE, _LARGEST_GROUP = 512, 256
 
 
 class Batches(NamedTuple):
     plan: Plan  # for one search
     size: int  # replicates in a batch
-    lanes: int  # heuristic searches that run side by side in it
+    group_size: int  # heuristic searches that run side by side in it
     threads: int  # batches under way at once
 
 
@@ -35,27 +35,27 @@ def plan_batches(
         plan = plan.narrowed(_SEARCHED_SIDE)
     # A share does not depend on whether threads are used, so neither do the draws. Half of it
     # goes to the replicates' rows, and half to sorted pairs or samples.
-    shares = plan.threads(max(_BYTES_PER_THREAD, (work.lanes or 0) * running) + plan.footprint)
+    shares = plan.threads(max(_BYTES_PER_THREAD, (work.group_size or 0) * running) + plan.footprint)
     share = (plan.spare + plan.footprint) // shares - plan.footprint
     plan = dataclasses.replace(plan, spare=share // 2)
     affordable = max(
         plan.spare // (waiting + running),
-        (plan.spare - running * lanes_for(plan)) // waiting,
+        (plan.spare - running * group_size_for(plan)) // waiting,
     )
     affordable = 8 + affordable // 8 * 8
-    lanes = 1
-    if work.lanes:
+    group_size = 1
+    if work.group_size:
         # Whole groups of local searches, so that a pilot and the batches compile once.
-        size = min(work.lanes, -(-(batch_size or 2**31) // plan.n_devices))
-        return Batches(plan, size * plan.n_devices, work.lanes, shares if eager else 1)
+        size = min(work.group_size, -(-(batch_size or 2**31) // plan.n_devices))
+        return Batches(plan, size * plan.n_devices, work.group_size, shares if eager else 1)
     if work.is_shared:
         usual = _SWEPT_BATCH
         if saving or (work.is_long and not plan.accelerator):
             usual = _WATCHED_BATCH
     elif plan.accelerator:
         # The number does not depend on the batch, and so neither does a replicate's rounding.
-        lanes = usual = 2 ** (
-            min(max(plan.spare // plan.footprint, 1), _MOST_LANES).bit_length() - 1
+        group_size = usual = 2 ** (
+            min(max(plan.spare // plan.footprint, 1), _LARGEST_GROUP).bit_length() - 1
         )
     else:
         usual = _SEARCHED_BATCH
@@ -65,5 +65,5 @@ def plan_batches(
     runners = threads * plan.n_devices
     rounds = -(-replicates // (runners * min(wanted, affordable)))
     each = -(-replicates // (runners * rounds))
-    plan = dataclasses.replace(plan, spare=plan.spare // lanes)
-    return Batches(plan, each * plan.n_devices, lanes, threads)
+    plan = dataclasses.replace(plan, spare=plan.spare // group_size)
+    return Batches(plan, each * plan.n_devices, group_size, threads)

@@ -152,7 +152,7 @@ def resume_bootstrap(
         )
         plan = batches.plan
         words, fit, data = on_every_device(on_this_host((words, fit, data), plan), plan)
-        job = Job(words, kind, plan, batches.lanes, progress)
+        job = Job(words, kind, plan, batches.group_size, progress)
         job = job._replace(ground=estimator.groundwork(fit, data, job))
         # Under a trace the doubts are not known yet, and only flag the draws.
         if not (eager and estimator.doubts(fit, job)):

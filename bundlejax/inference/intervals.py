@@ -60,8 +60,8 @@ def _as_draws(given: Any) -> Draws:
 def offsets(xp: Any, moves: Any, error: Any, level: float, interval: str) -> Any:
     """`(2, n)` an interval's ends less the estimate, from deviations `(replicates, n)`."""
     if interval == "calibrated":
-        reach = NormalDist().inv_cdf((1 + level) / 2) * error
-        return xp.stack([-reach, reach])
+        half_width = NormalDist().inv_cdf((1 + level) / 2) * error
+        return xp.stack([-half_width, half_width])
     tails = np.array([1 - level, 1 + level], moves.dtype) / 2
     return xp.quantile(moves if interval == "percentile" else -moves, tails, axis=-2)
 

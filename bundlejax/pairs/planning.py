@@ -13,7 +13,7 @@ from ..estimators.rank.cells import max_rank_pairs
 from ..execution.plan import Memory, Plan, make_plan
 
 # From this much work on, a fit lasts long enough to be driven from Python.
-_STEPPED_FROM = 10**9
+_EAGER_FROM = 10**9
 # A heuristic search passes over the pairs about this many times more often than a sweep.
 _SEARCH_PASSES = 20
 # A cautious guess, since a bar that comes too soon costs less than a run that looks hung.
@@ -60,7 +60,7 @@ def _plan(
     mesh: Mesh | None,
     sampled: int | None,
 ) -> Plan:
-    if data.crossing is not None:
+    if data.two_way is not None:
         raise DataError(
             "cluster changes within an agent. This estimator compares an agent's own periods, so "
             "give each agent one value; or use sieve, which clusters two ways."
@@ -78,7 +78,7 @@ def _plan(
     )
 
 
-def stepped_if_long(
+def eager_if_long(
     plan: Plan, pairs: int, sampled: int | None = None, *, is_swept: bool, inputs: Any
 ) -> Plan:
     """Step through a long job from Python, unless it is being traced."""
@@ -89,4 +89,4 @@ def stepped_if_long(
         * (1 if is_swept else _SEARCH_PASSES)
         // (_ACCELERATOR_SPEED if plan.accelerator else 1)
     )
-    return dataclasses.replace(plan, stepped=work >= _STEPPED_FROM and is_eager(inputs))
+    return dataclasses.replace(plan, eager=work >= _EAGER_FROM and is_eager(inputs))

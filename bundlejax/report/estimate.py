@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from .._errors import warn
 from .._keys import as_key
-from ..data.container import Data, size_free
+from ..data.container import Data, with_padded_sizes
 from ..demand.averages import Predictor
 from ..demand.tables import overview
 from ..estimators.base.defaults import LATEST, under_edition
@@ -63,7 +63,7 @@ def estimate(
     >>> results.tidy()["term"].tolist()
     ['x1', 'x2', 'w1', 'w2']
     """
-    padded = size_free(data)
+    padded = with_padded_sizes(data)
     method = method or ("max_score" if data.is_panel else "mrc")
     if method not in ESTIMATORS:
         raise ValueError(f"method must be one of {list(ESTIMATORS)}, not {method!r}.")

@@ -11,7 +11,7 @@ from ..data.source import Variable, source_of
 from ..demand import tables as demand
 from ..demand import wtp
 from ..demand.averages import Predictor
-from ..demand.groups import Spread, groups_of
+from ..demand.groups import Uncertainty, groups_of
 from ..estimators.base.fit import require_same_data
 from ..estimators.sieve.fitting import fitted_sieve
 from ..storage import results as storage
@@ -155,7 +155,7 @@ class Results(Record):
         """
         source = source_of(self._fitted_data("wtp", data))
         count = 0 if self.draws is None else len(self.draws.coef)
-        spread = Spread(count, 0, self.level if level is None else level, self.interval)
+        spread = Uncertainty(count, 0, self.level if level is None else level, self.interval)
         return wtp.wtp(self.fit, self.draws, source, groups_of(source, by), spread, variable)
 
     def predict(self, new: Any = None, *, data: Data | None = None) -> "pd.DataFrame":

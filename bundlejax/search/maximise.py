@@ -14,7 +14,7 @@ from .exact.line import through, whole_space
 from .exact.sweep import SignSum, sweep
 from .objective import Objective, WeightSums, gains_over
 from .smooth.ascent import ascend, least_squares
-from .smooth.gradient import Smoothed, climb, finish
+from .smooth.gradient import Smoothed, finish, gradient_search
 from .space import Optimum, Space
 
 Optimizer = str | Evolution | Smoothed
@@ -129,7 +129,7 @@ class _SmoothedSearch(NamedTuple):
 
     def rough_peaks(self, options: Smoothed) -> Array:
         """`(starts, n)` on a sample of the pairs, best first."""
-        return climb(self.key, self.objective, self.space, options, self.smoothing)
+        return gradient_search(self.key, self.objective, self.space, options, self.smoothing)
 
     def from_rough_peak(self, options: Smoothed, by_newton: bool) -> Array:
         """`(n,)` on all the pairs."""
@@ -148,7 +148,7 @@ class _SmoothedSearch(NamedTuple):
         seed = objective.pairs.plan.choose(
             enough, lambda: wide.from_least_squares(Smoothed(stages=2)), lambda: space.centre
         )
-        is_clear = objective.spread[0] > _CLEAR_SHARE * objective.lengths(seed)[0]
+        is_clear = objective.sizes[0] > _CLEAR_SHARE * objective.lengths(seed)[0]
         # With very many pairs, even a small share has a clear sign.
         return seed[None], enough & (is_clear | (self.counted.effective_pairs > _SMOOTH_FROM))
 
@@ -184,7 +184,9 @@ def _diagnose(
     corners = jnp.stack([space.lower, space.upper])
     outward = jnp.stack([-(space.scale + abs(space.lower)), space.scale + abs(space.upper)])
     # A step function can peak just inside a bound that binds. A smooth one ends on it.
-    probes = jnp.vstack([corners + reach * outward for reach in (_PROBES if exact else (0.0,))])
+    probes = jnp.vstack(
+        [corners + distance * outward for distance in (_PROBES if exact else (0.0,))]
+    )
     moved = jnp.where(np.eye(size, dtype=bool)[None], probes[:, None], point[None, None])
     gains = gains_over(objective, moved.reshape(-1, size), point).reshape(-1, size)
     level = jnp.abs(gains[:2]) <= tolerance

@@ -14,11 +14,11 @@ from ..execution.passes import Pairs, Tile, total
 class Terms(NamedTuple):
     """What each pair contributes, as arrays of one shape.
 
-    The signs of linear forms in `slopes` decide which of the `gains` a pair earns.
+    The signs of linear forms in `differences` decide which of the `gains` a pair earns.
     """
 
     gains: tuple[Array, ...]
-    slopes: tuple[Array, ...]
+    differences: tuple[Array, ...]
 
     @property
     def weight(self) -> Array:
@@ -27,7 +27,7 @@ class Terms(NamedTuple):
 
 
 class Form(NamedTuple):
-    """An index's change over a pair: these slopes times these coordinates of the point."""
+    """An index's change over a pair: these differences times these coordinates of the point."""
 
     columns: tuple[int, ...]
     coordinates: tuple[int, ...]
@@ -36,26 +36,26 @@ class Form(NamedTuple):
 class SumOverForms:
     """A criterion that depends on the point only through the signs of linear forms."""
 
-    spread: Array  # the typical size of each of the slopes
+    sizes: Array  # the typical size of each of the differences
 
     @property
     def forms(self) -> tuple[Form, ...]:
         raise NotImplementedError
 
-    def earned(self, terms: Terms, indices: Sequence[Array], width: Any = None) -> Array:
+    def contribution(self, terms: Terms, indices: Sequence[Array], width: Any = None) -> Array:
         """Each pair's contribution, with each sign smoothed to `tanh(index / width)` or exact."""
         raise NotImplementedError
 
     def indices(self, terms: Terms, point: Sequence[Array]) -> list[Array]:
         return [
-            linear_form([terms.slopes[c] for c in columns], [point[c] for c in coordinates])
+            linear_form([terms.differences[c] for c in columns], [point[c] for c in coordinates])
             for columns, coordinates in self.forms
         ]
 
     def lengths(self, point: Sequence[Array] | Array) -> list[Array]:
         """Each index's typical size. Smoothing relative to it favours no large coefficients."""
         totals = [
-            sum((point[at] * self.spread[column]) ** 2 for column, at in zip(*form, strict=True))
+            sum((point[at] * self.sizes[column]) ** 2 for column, at in zip(*form, strict=True))
             for form in self.forms
         ]
         return [jnp.sqrt(jnp.where(total > 0, total, 1)) for total in totals]
@@ -63,9 +63,9 @@ class SumOverForms:
     def value(self, terms: Terms, point: Sequence[Array], smoothing: Any = None) -> Array:
         indices = self.indices(terms, point)
         if smoothing is None:
-            return self.earned(terms, indices)
+            return self.contribution(terms, indices)
         both = zip(indices, self.lengths(point), strict=True)
-        return self.earned(terms, [index / (smoothing * length) for index, length in both], 1)
+        return self.contribution(terms, [index / (smoothing * length) for index, length in both], 1)
 
 
 class Objective(Protocol):
@@ -75,14 +75,14 @@ class Objective(Protocol):
     def pairs(self) -> Pairs: ...
 
     @property
-    def spread(self) -> Array: ...
+    def sizes(self) -> Array: ...
 
     @property
     def forms(self) -> tuple[Form, ...]: ...
 
     def lengths(self, point: Sequence[Array] | Array) -> list[Array]: ...
 
-    def earned(self, terms: Terms, indices: Sequence[Array], width: Any = None) -> Array: ...
+    def contribution(self, terms: Terms, indices: Sequence[Array], width: Any = None) -> Array: ...
 
     def terms(self, tile: Tile) -> Terms:
         """The tile's terms, with zero gains where it is not valid."""
@@ -160,13 +160,13 @@ def gains_along(objective: Objective, base: Array, place: int, grid: Array) -> A
     return jax.lax.map(lambda batch: gains_over(objective, batch, base), batches).ravel()
 
 
-def linear_form(slopes: Sequence[Array], point: Sequence[Array] | Array) -> Array:
-    products = [slope * coordinate for slope, coordinate in zip(slopes, point, strict=True)]
+def linear_form(differences: Sequence[Array], point: Sequence[Array] | Array) -> Array:
+    products = [slope * coordinate for slope, coordinate in zip(differences, point, strict=True)]
     return sum(products[1:], products[0])
 
 
-def linear_range(slopes: Sequence[Array], lower: Array, upper: Array) -> tuple[Array, Array]:
+def linear_range(differences: Sequence[Array], lower: Array, upper: Array) -> tuple[Array, Array]:
     """The least and the greatest value of a linear form over a box."""
-    centre = linear_form(slopes, (lower + upper) / 2)
-    reach = linear_form([jnp.abs(slope) for slope in slopes], (upper - lower) / 2)
-    return centre - reach, centre + reach
+    centre = linear_form(differences, (lower + upper) / 2)
+    half_width = linear_form([jnp.abs(slope) for slope in differences], (upper - lower) / 2)
+    return centre - half_width, centre + half_width

@@ -9,7 +9,7 @@ from jax import Array
 
 from .._pytree import pytree, static
 
-# A share of a coordinate's range, in unit coordinates.
+# A share of a coordinate's range, in cube coordinates.
 _NEAR_BOUND = 0.005
 
 
@@ -17,7 +17,7 @@ _NEAR_BOUND = 0.005
 class Space:
     """Bounds on `n` coordinates, some of which are only a sign.
 
-    Heuristic searches work in unit coordinates `t / (scale + |t|)`, which spread their effort
+    Heuristic searches work in cube coordinates `t / (scale + |t|)`, which spread their effort
     evenly over directions, so that wide bounds cost little.
     """
 
@@ -35,19 +35,19 @@ class Space:
         return np.flatnonzero(~self.is_sign)
 
     @property
-    def unit_box(self) -> tuple[Array, Array]:
-        return self.to_unit(self.lower), self.to_unit(self.upper)
+    def cube_box(self) -> tuple[Array, Array]:
+        return self.to_cube(self.lower), self.to_cube(self.upper)
 
     @property
     def centre(self) -> Array:
-        return self.from_unit(self.snap(jnp.add(*self.unit_box) / 2))
+        return self.from_cube(self.snap(jnp.add(*self.cube_box) / 2))
 
-    def to_unit(self, points: Array) -> Array:
+    def to_cube(self, points: Array) -> Array:
         scale = jnp.broadcast_to(self.scale, points.shape)
         is_sign = np.broadcast_to(self.is_sign, points.shape)
         return jnp.where(is_sign, points, points / (scale + jnp.abs(points)))
 
-    def from_unit(self, units: Array) -> Array:
+    def from_cube(self, units: Array) -> Array:
         scale, lower, upper = (
             jnp.broadcast_to(array, units.shape) for array in (self.scale, self.lower, self.upper)
         )
@@ -59,8 +59,8 @@ class Space:
 
     def near_bound(self, points: Array) -> Array:
         """`(..., n)` the free coordinates that a heuristic search has taken to a bound."""
-        units = self.to_unit(points)
-        lower, upper = (jnp.broadcast_to(corner, units.shape) for corner in self.unit_box)
+        units = self.to_cube(points)
+        lower, upper = (jnp.broadcast_to(corner, units.shape) for corner in self.cube_box)
         near = jnp.minimum(units - lower, upper - units) <= _NEAR_BOUND * (upper - lower)
         return near & np.broadcast_to(~self.is_sign, units.shape)
 
@@ -70,7 +70,7 @@ class Space:
         return jnp.where(is_sign, jnp.where(units < 0, -1, 1), units)
 
     def scatter(self, uniforms: Array, lower: Array, upper: Array) -> Array:
-        """Unit points spread over a unit box, from `uniforms` `(m, n)`."""
+        """Points spread over a box in the cube, from `uniforms` `(m, n)`."""
         return self.snap(lower[None] + uniforms * (upper - lower)[None])
 
 

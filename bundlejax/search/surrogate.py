@@ -1,4 +1,4 @@
-"""A small stand-in for an objective over a box, to steer the heuristic searches.
+"""A small surrogate for an objective over a box, to steer the heuristic searches.
 
 Pairs that cannot change sign in the box fold into a constant. If too many remain, they are
 sampled in proportion to their weights and reweighted, which keeps differences unbiased.
@@ -41,14 +41,14 @@ def undecided_in(objective: Objective, lower: Array, upper: Array) -> Undecided:
 
 
 class Capacity(NamedTuple):
-    """The pairs that a stand-in may hold."""
+    """The pairs that a surrogate may hold."""
 
     room: int  # in its arrays
     used: Array  # of those: what the room would be if the data were not padded
 
 
 def sample_capacity(objective: Objective, rounded: Callable[[Any, Any], Any]) -> Capacity:
-    """The size of a stand-in, after `rounded(xp, size)`, which runs in NumPy and in JAX.
+    """The size of a surrogate, after `rounded(xp, size)`, which runs in NumPy and in JAX.
 
     In a box of width d, the signal falls as d^2 and the undecided pairs as d. A sample of
     about P^(2/3) keeps the signal above its noise until all the undecided pairs fit.

@@ -139,7 +139,7 @@ def _digest(data: Data) -> str:
     rows = slice(int(data.unpadded_rows))
     parts = [np.asarray(part)[rows] for part in (data.choice, data.high, data.low)]
     parts.append(np.asarray(data.discrete))
-    by_row = (data.weight, data.unit, data.history_start, data.crossing)
+    by_row = (data.weight, data.unit, data.history_start, data.two_way)
     parts += [np.asarray(part)[rows] for part in by_row if part is not None]
     for part in parts:
         digest.update(part.tobytes())

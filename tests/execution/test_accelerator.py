@@ -14,7 +14,7 @@ import bundlejax as bj
 from benchmarks.speed.size_limits import EVERY_PAIR, with_live_pairs
 from bundlejax import check
 from bundlejax._numerics import add_in_any_order, count_up_to, power_of_two_below
-from bundlejax.data.container import size_free
+from bundlejax.data.container import with_padded_sizes
 from bundlejax.estimators.base.interface import Workload
 from bundlejax.estimators.base.settings import make_settings
 from bundlejax.estimators.rank.bandwidths import requests_of
@@ -85,7 +85,7 @@ def test_sweeps_and_their_draws_agree(panel, on_both):
 @pytest.mark.slow
 def test_a_slab_of_full_tiles_counts_past_single_precision(monkeypatch):
     monkeypatch.setattr(plans, "is_accelerator", lambda device: True)
-    data, point = size_free(with_live_pairs(2**24 + 1)), np.zeros(2, np.float32)
+    data, point = with_padded_sizes(with_live_pairs(2**24 + 1)), np.zeros(2, np.float32)
     settings, plan = (
         make_settings(data, "mrc", sign=1, tuning=EVERY_PAIR),
         rank_plan(data, "20GB", None),
@@ -99,7 +99,7 @@ def test_a_slab_of_full_tiles_counts_past_single_precision(monkeypatch):
 
 @pytest.mark.slow
 def test_searches_side_by_side_agree_and_ignore_the_batches(on_both, monkeypatch):
-    monkeypatch.setattr("bundlejax.inference.batches._MOST_LANES", 4)
+    monkeypatch.setattr("bundlejax.inference.batches._LARGEST_GROUP", 4)
     data, chances = dataset(2, panel=True), np.random.default_rng(0).dirichlet(np.ones(4), (150, 3))
     fit = bj.lad(data, first_stage=chances, optimizer=bj.Evolution(16, 48, 1))
 

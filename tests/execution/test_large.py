@@ -55,7 +55,7 @@ def test_the_path_of_huge_samples_gives_the_same_optimum(monkeypatch, capsys):
     samples = [dataset(seed, kind=kind) for seed, kind in enumerate(("smooth", "ties", "repeated"))]
     expected = [rank_fit(data).coef for data in samples]
     whole = bj.estimate(samples[0], replicates=16, tuning="paper")
-    monkeypatch.setattr(sizes, "_STEPPED_FROM", 0)
+    monkeypatch.setattr(sizes, "_EAGER_FROM", 0)
     monkeypatch.setattr(sweep, "_NARROW_FROM", 0)
     monkeypatch.setattr(progress, "_DELAY", 0)
     np.testing.assert_allclose([rank_fit(data).coef for data in samples], expected, atol=1e-5)

@@ -13,14 +13,15 @@ from test_bootstrap import KEY, counts_by_input_agent
 import bundlejax as bj
 from benchmarks.monte_carlo.coverage import Cell
 from benchmarks.support import designs
-from bundlejax.data.container import size_free
+from bundlejax.data.container import with_padded_sizes
 from bundlejax.estimators.lad.loss import lad_gain
 from bundlejax.estimators.lad.shortfall import spread_ratios, stretched
 from bundlejax.estimators.rank.solving import final_scores
 from bundlejax.estimators.rank.unit_scores import unit_gradients
 from bundlejax.inference.intervals import standard_errors
+from bundlejax.model.coefficients import model_of
 from bundlejax.pairs.planning import lad_plan, rank_plan
-from bundlejax.search.smooth.derivatives import slope_at, weight_slopes
+from bundlejax.search.smooth.derivatives import quadratic_at, weight_jacobian
 from bundlejax.search.space import make_space
 
 pytestmark = pytest.mark.slow
@@ -29,7 +30,7 @@ WIDE = {"tuning": bj.Tuning(*KERNEL, rule="paper")}
 
 
 def first_score(fit, data):
-    data = size_free(data)
+    data = with_padded_sizes(data)
     return next(final_scores(fit, data, rank_plan(data, None, None)))[1]
 
 
@@ -47,19 +48,19 @@ def test_derivatives_and_their_parts_equal_the_literal_ones():
 
     def each(b):
         length = np.linalg.norm(b * np.asarray(score.spread, float))
-        return weight * np.tanh(change @ b / (0.3 * length)) / float(score.unit)
+        return weight * np.tanh(change @ b / (0.3 * length)) / float(score.paper_scale)
 
     step = np.array([0, 1e-4])
     slopes = (each(point + step) - each(point - step)) / 2e-4
     bending = (2 * each(point) - each(point + step) - each(point - step)).sum() / 1e-8
-    found = slope_at(score, jnp.asarray(point), jnp.float32(0.3))
+    found = quadratic_at(score, jnp.asarray(point), jnp.float32(0.3))
     actual = [found.value, found.gradient[1], found.curvature[1, 1]]
     np.testing.assert_allclose(actual, [each(point).sum(), slopes.sum(), bending], rtol=2e-3)
 
     both = (np.resize(side, len(slopes)) for side in (sample.first, sample.second))
     expected = sum(np.bincount(side, slopes, N) for side in both)
-    parts = unit_gradients(score, size_free(data), jnp.asarray(point), jnp.float32(0.3))
-    by_unit = (parts.by_unit @ weight_slopes(score, jnp.asarray(point)))[:N, 1]
+    parts = unit_gradients(score, with_padded_sizes(data), jnp.asarray(point), jnp.float32(0.3))
+    by_unit = (parts.by_unit @ weight_jacobian(score, jnp.asarray(point)))[:N, 1]
     expected = (expected - expected.mean())[np.asarray(data.origin)[:N, 1]]
     np.testing.assert_allclose(by_unit, expected, atol=2e-3 * np.abs(expected).max())
 
@@ -143,7 +144,7 @@ def test_sampled_pairs_are_as_many_as_asked_and_unbiased():
     assert not any(fit.certified for fit in fits) and len({float(f.beta[1]) for f in fits}) > 12
     scores = [first_score(fit, data) for fit in (whole, *fits)]
     assert covered(scores[1].pairs)[1] == pytest.approx(10_000, rel=0.03)
-    values = [s.unit * slope_at(s, point, jnp.float32(0.3)).value for s in scores]
+    values = [s.unit * quadratic_at(s, point, jnp.float32(0.3)).value for s in scores]
     assert abs(np.mean(values[1:]) - values[0]) < 3 * np.std(values[1:]) / 24**0.5
     np.testing.assert_allclose(bj.mrc(data, pairs=10**7).coef, whole.coef, atol=1e-4)
 
@@ -155,8 +156,8 @@ def test_sampled_pairs_are_as_many_as_asked_and_unbiased():
 
 @pytest.mark.parametrize("panel", [False, True])
 def test_the_sampled_lad_loss_is_unbiased(panel):
-    data = size_free(dataset(5, panel=panel, n=800 if panel else None))
-    model, plan = bj.data.model.model_of(data.layout, "goods"), lad_plan(data, None, None)
+    data = with_padded_sizes(dataset(5, panel=panel, n=800 if panel else None))
+    model, plan = model_of(data.layout, "goods"), lad_plan(data, None, None)
     count = len(bj.criteria.lad.occasions(data)[0])
     chances = jnp.asarray(np.random.default_rng(0).dirichlet(np.ones(4), count))
 
@@ -189,10 +190,10 @@ def test_linear_errors_hold_with_rare_purchases():
 def test_lad_stretches_the_goods_and_the_bundles_apart():
     fit = bj.load(Path(__file__).parents[1] / "fixtures" / "lad-v1.bjx").fit
     space = make_space(np.array([[-9], [9], [1]]) * jnp.ones(6), ((1, -1), (), (1, -1), (), (), ()))
-    free, centre = ~space.is_sign, space.to_unit(fit.coef)
+    free, centre = ~space.is_sign, space.to_cube(fit.coef)
     moves = 0.03 * np.random.default_rng(0).normal(size=(16, 6)) * free
     shortfall = np.array([1, 1.5, 1, 3, 1.5, 1.5])
-    thorough, local = (space.from_unit(centre + moves / by) for by in (1, shortfall))
+    thorough, local = (space.from_cube(centre + moves / by) for by in (1, shortfall))
     factors = spread_ratios(fit, space, thorough, local)
     np.testing.assert_allclose(factors, shortfall, rtol=1e-3)
     np.testing.assert_allclose(stretched(space, fit.coef, local, factors), thorough, atol=0.05)

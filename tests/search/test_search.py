@@ -9,7 +9,7 @@ import pytest
 from samples import arrays, dataset, rank_fit
 
 import bundlejax as bj
-from bundlejax.data.container import size_free
+from bundlejax.data.container import with_padded_sizes
 from bundlejax.estimators.base.settings import make_settings
 from bundlejax.estimators.rank.bandwidths import requests_of
 from bundlejax.estimators.rank.solving import prepare
@@ -17,7 +17,8 @@ from bundlejax.estimators.rank.steps import schedule
 from bundlejax.pairs.planning import rank_plan
 from bundlejax.search.maximise import _SmoothedSearch
 from bundlejax.search.objective import gains_over, weight_sums
-from bundlejax.search.smooth.newton import Slope, climb
+from bundlejax.search.smooth.gradient import gradient_search
+from bundlejax.search.smooth.newton import Quadratic
 
 pytestmark = pytest.mark.slow
 
@@ -125,9 +126,11 @@ def test_bad_optimizer_settings_are_refused(make):
 def test_newton_goes_on_from_a_start_whose_curvature_is_singular():
     def evaluate(point):
         curvature = jnp.where((point == 0).all(), jnp.diag(jnp.array([1.0, -1e-3])), jnp.eye(2))
-        return Slope(-((point - 3) ** 2).sum() / 2, 3 - point, curvature)
+        return Quadratic(-((point - 3) ** 2).sum() / 2, 3 - point, curvature)
 
-    top = climb(evaluate, jnp.zeros(2), jnp.ones(2), damping=1.0, tolerance=1e-6, max_steps=50)
+    top = gradient_search(
+        evaluate, jnp.zeros(2), jnp.ones(2), damping=1.0, tolerance=1e-6, max_steps=50
+    )
     np.testing.assert_allclose(top.point, 3, atol=1e-2)
 
 
@@ -137,7 +140,7 @@ def test_the_smoothed_peak_guides_the_exact_search_only_where_the_sign_is_clear(
         rng = np.random.default_rng(0)
         x = rng.normal(size=(500, 2, 3))
         y = x @ [first_effect, 1, -1] + rng.logistic(size=(500, 2)) > 0
-        data = size_free(bj.from_arrays(y, x))
+        data = with_padded_sizes(bj.from_arrays(y, x))
         settings, step = make_settings(data, "mrc", sign="auto"), schedule(data.layout, False)[0]
         requests, plan = requests_of(settings.tuning, data), rank_plan(data, None, None)
         prepared = prepare(data, settings, requests, step, np.zeros(3, np.float32), plan)

@@ -14,7 +14,7 @@ from ...data.container import Data
 from ...execution.plan import Memory, Plan, require
 from ...search.space import Optimum
 from .fit import Fit
-from .local import most_lanes, pair_room
+from .local import largest_group, pair_room
 from .status import Status, flags
 
 Facts = Iterator[tuple[str, str]]
@@ -37,8 +37,8 @@ class Sample(NamedTuple):
 
 
 def count_clusters(data: Data) -> int | None:
-    if data.crossing is not None:
-        return int(np.asarray(data.crossing)[:, 0].max()) + 1
+    if data.two_way is not None:
+        return int(np.asarray(data.two_way)[:, 0].max()) + 1
     return int(data.moments.n_units) if data.clustered else None
 
 
@@ -51,7 +51,7 @@ def describe(data: Data) -> Sample:
         dropped=int(data.dropped),
         is_panel=data.is_panel,
         choice_counts=tuple(np.bincount(choices, minlength=2**data.layout.n_goods).tolist()),
-        two_way=data.crossing is not None,
+        two_way=data.two_way is not None,
         discrete=tuple(np.asarray(data.discrete).tolist()),
     )
 
@@ -64,7 +64,7 @@ class Workload(NamedTuple):
     running_bytes: int  # more, while it is computed
     is_shared: bool = False  # the replicates of a batch share most of their work
     is_long: bool = False  # even so, a batch takes long
-    lanes: int | None = None  # replicates side by side, if that must not depend on the batch
+    group_size: int | None = None  # replicates side by side, if that must not depend on the batch
 
 
 class Replicates(NamedTuple):
@@ -81,7 +81,7 @@ class Job(NamedTuple):
     key_data: Array
     refit: str
     plan: Plan
-    lanes: int  # searches side by side
+    group_size: int  # searches side by side
     progress: bool
     ground: Any = None  # see `Estimator.groundwork`
 
@@ -163,13 +163,13 @@ class Estimator(abc.ABC):
 def local_workload(work: Workload, data: Data, pairs: int, per_pair: int) -> Workload:
     """`work` for local searches among `pairs` pairs, which hold `per_pair` numbers for each."""
     running = work.running_bytes + pair_room(data, pairs) * per_pair * data.high.dtype.itemsize
-    lanes = most_lanes(work.plan, running)
+    group_size = largest_group(work.plan, running)
     require(
-        work.plan.footprint + lanes * running,
+        work.plan.footprint + group_size * running,
         work.plan.footprint + work.plan.spare,
         "A local bootstrap",
     )
-    return work._replace(running_bytes=running, is_shared=True, is_long=True, lanes=lanes)
+    return work._replace(running_bytes=running, is_shared=True, is_long=True, group_size=group_size)
 
 
 def resampling_workload(

@@ -1,4 +1,4 @@
-"""Running an estimator: compiled whole or stepped, and then reporting its status."""
+"""Running an estimator: compiled whole or eager, and then reporting its status."""
 
 from collections.abc import Callable
 
@@ -21,7 +21,7 @@ def run(
     progress: bool,
 ) -> Fit:
     data, settings = on_every_device((settings.view(data), settings), plan)
-    with reporting_passes(settings.method, progress and plan.stepped):
+    with reporting_passes(settings.method, progress and plan.eager):
         fit = solve(data, settings, plan)
     if is_traced(fit):
         return fit

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..._keys import as_key, key_data
 from ..._pytree import is_traced, pytree, static
-from ...data.container import Data, size_free, with_tails
+from ...data.container import Data, with_padded_sizes, with_tails
 from ...model.coefficients import Model
 from ...model.layout import Layout
 from ...pairs.sampled import PairSample
@@ -24,7 +24,7 @@ Sign = str | int | Sequence[str | int]
 Bounds = tuple[Any, Any] | None
 
 # By default a free regressor may matter this many times more than the normalised one.
-_DEFAULT_REACH = 25
+_DEFAULT_RATIO = 25
 _FEWEST_PAIRS = 1000
 
 
@@ -50,7 +50,7 @@ class Settings:
 
     def view(self, data: Data) -> Data:
         """The data as these settings compute with them."""
-        data = size_free(data)
+        data = with_padded_sizes(data)
         is_literal = self.edition == 1 or (
             self.first_stage is not None and self.tuning.rule == "paper"
         )
@@ -134,7 +134,7 @@ def coefficient_box(data: Data, bounds: Array, model: Model) -> Array:
     """
     size = model.largest_by_coefficient(data.moments.size)
     scale = size[np.array(model.normalisers)] / size
-    default = _DEFAULT_REACH * jnp.stack([-scale, scale])
+    default = _DEFAULT_RATIO * jnp.stack([-scale, scale])
     return jnp.vstack([jnp.where(jnp.isnan(bounds), default, bounds), scale])
 
 

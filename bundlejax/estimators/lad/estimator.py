@@ -29,7 +29,7 @@ from ..base.interface import (
     resampling_workload,
     search_facts,
 )
-from ..base.local import Nearby, after_pilot, pilot_numbers, typical_reach
+from ..base.local import Nearby, after_pilot, pilot_numbers, typical_radius
 from ..base.settings import search_options
 from . import refits as lad_refit
 from .first_stage.kernel import KernelRegression
@@ -88,19 +88,26 @@ class Lad(Estimator):
 
         def pilot(nearby: Nearby, numbers: Array) -> tuple[Array, Array]:
             multipliers = _multipliers(fit, data, numbers, job)
-            inputs = (data, fit._settings, (at, nearby), multipliers, job.plan.local(), job.lanes)
+            inputs = (
+                data,
+                fit._settings,
+                (at, nearby),
+                multipliers,
+                job.plan.local(),
+                job.group_size,
+            )
             return multipliers, lad_refit.near_estimate(*inputs)[0].point
 
-        def reach(nearby: Nearby, numbers: Array) -> Array:
-            return typical_reach(at.space, nearby, pilot(nearby, numbers)[1])
+        def radius(nearby: Nearby, numbers: Array) -> Array:
+            return typical_radius(at.space, nearby, pilot(nearby, numbers)[1])
 
-        survey = functools.partial(lad_refit.surveyed, fit, data, at)
-        nearby = after_pilot(data, job.lanes, survey, reach)
-        searched = pilot(nearby, pilot_numbers(job.lanes))
+        gather_nearby = functools.partial(lad_refit.with_nearby, fit, data, at)
+        nearby = after_pilot(data, job.group_size, gather_nearby, radius)
+        searched = pilot(nearby, pilot_numbers(job.group_size))
         return _Ground(at, nearby, stretch(fit, data, at, *searched, job.plan.local()))
 
     def replicates(self, fit: Fit, data: Data, numbers: Array, job: Job) -> Replicates:
-        inputs = (_multipliers(fit, data, numbers, job), job.plan, job.lanes)
+        inputs = (_multipliers(fit, data, numbers, job), job.plan, job.group_size)
         if job.refit == "global":
             return as_replicates(fit.coef, *lad_refit.afresh(data, fit._settings, *inputs))
         at, nearby, factors = job.ground
@@ -143,9 +150,11 @@ class Lad(Estimator):
     ) -> dict[int, Array]:
         settings, plan = fit._settings, lad_plan(data, memory, None)
         first = predict_choices(data, settings.first_stage, settings.key_data, None, plan=plan)
-        gain = jax.jit(lad_gain, static_argnums=(1, 3))(data, fit.model, first.probabilities, plan)
+        gain = jax.jit(lad_gain, static_argnames=("model", "plan"))(
+            data, fit.model, first.probabilities, plan
+        )
         along = {at: gains_along(gain, fit.coef, at, grid) for at, grid in grids.items()}
-        return {at: fit.criterion[0] - gain.unit * gains for at, gains in along.items()}
+        return {at: fit.criterion[0] - gain.paper_scale * gains for at, gains in along.items()}
 
     def at_bandwidth(self, fit: Fit, data: Data, factor: float, memory: Memory) -> Fit:
         stage = fit._settings.first_stage

@@ -12,11 +12,11 @@ from jax.sharding import Mesh
 
 from ..._keys import as_key
 from ..._numerics import matmul, scramble, take
-from ...data.container import Data, deviations, require_data, resampled_weight, size_free
+from ...data.container import Data, deviations, require_data, resampled_weight, with_padded_sizes
 from ...execution.contexts import entry_point
-from ...execution.plan import Memory, Plan, stage
+from ...execution.plan import Memory, Plan, jit_unless_eager
 from ...model.coefficients import SEnters, model_of
-from ...pairs.planning import lad_plan, stepped_if_long
+from ...pairs.planning import eager_if_long, lad_plan
 from ...search.maximise import maximise
 from ...search.objective import WeightSums, weight_sums
 from ...search.space import Optimum, Space, make_space
@@ -34,8 +34,8 @@ from .patterns import can_escape
 
 _RATIO_ROUNDS = 4
 # In limits of a heavy tail: how far a first stage's input is the regressor itself.
-_LINEAR_REACH = 3
-_FEWEST_LESSONS, _LESSONS_PER_ROW = 2**14, 2
+_LINEAR_RANGE = 3
+_FEWEST_ROWS, _DRAWS_PER_ROW = 2**14, 2
 # An estimate has escaped if it predicts for less than this share of the pairs that it would
 # predict for without S.
 _LEAST_INFORMATIVE = 0.5
@@ -95,8 +95,8 @@ def lad(
         pairs=pairs,
         **options,
     )
-    data = size_free(data)
-    plan = stepped_if_long(
+    data = with_padded_sizes(data)
+    plan = eager_if_long(
         lad_plan(data, memory, mesh, pairs=settings.pairs),
         max_lad_pairs(data),
         settings.pairs,
@@ -147,7 +147,7 @@ def second_stage(
     return _second_stage(data, searching, prediction, multiplier, plan=plan)
 
 
-@stage("plan")
+@jit_unless_eager("plan")
 def _second_stage(
     data: Data, settings: Settings, prediction: Prediction, multiplier: Array | None, *, plan: Plan
 ) -> Solution:
@@ -185,12 +185,12 @@ def _least_ratio(search: Callable[[LadGain], Optimum], gain: LadGain, space: Spa
         best, ratio = jax.tree.map(keep, (found, new_ratio), (best, ratio))
         return jnp.where(better, rounds + 1, _RATIO_ROUNDS), best, ratio
 
-    origin, unflagged = space.from_unit(jnp.zeros_like(space.lower)), jnp.zeros_like(space.is_sign)
+    origin, unflagged = space.from_cube(jnp.zeros_like(space.lower)), jnp.zeros_like(space.is_sign)
     start = (jnp.int32(0), Optimum(origin, unflagged, unflagged), assess(gain, origin)[1])
     return gain.pairs.plan.loop(lambda state: state[0] < _RATIO_ROUNDS, improve, start)[1]
 
 
-@stage("plan")
+@jit_unless_eager("plan")
 def predict_choices(
     data: Data, method: Any, key_data: Array, multiplier: Array | None, *, plan: Plan
 ) -> Prediction:
@@ -214,8 +214,8 @@ def training_of(data: Data, multiplier: Array | None) -> Training:
     number = unpadded_occasions(data).number(jnp.arange(len(rows), dtype=jnp.int32))
     # A long panel repeats each choice in many pairs, and a few of those tell nearly as much.
     order = jnp.argsort(jnp.where(real, scramble(number.astype(jnp.uint32) + 1) >> 1, 2**31 - 1))
-    sample = order[: max(_FEWEST_LESSONS, _LESSONS_PER_ROW * data.n_rows)]
-    most = jnp.maximum(_FEWEST_LESSONS, _LESSONS_PER_ROW * data.unpadded_rows)
+    sample = order[: max(_FEWEST_ROWS, _DRAWS_PER_ROW * data.n_rows)]
+    most = jnp.maximum(_FEWEST_ROWS, _DRAWS_PER_ROW * data.unpadded_rows)
     return Training(
         features=features,
         discrete=discrete,
@@ -242,9 +242,9 @@ def _standardised(data: Data) -> Array:
     body = jnp.clip(values, -tails.limit[None], tails.limit[None])
     centre = matmul(share, body)[None]
     variance = matmul(share, (body - centre) ** 2)
-    reach = _LINEAR_REACH * tails.limit[None]
+    limit = _LINEAR_RANGE * tails.limit[None]
     values = jnp.where(
-        abs(values) > reach, jnp.sign(values) * reach * (1 + jnp.log(abs(values) / reach)), values
+        abs(values) > limit, jnp.sign(values) * limit * (1 + jnp.log(abs(values) / limit)), values
     )
     return (values - centre) / jnp.sqrt(jnp.where(variance > 0, variance, 1))[None]
 

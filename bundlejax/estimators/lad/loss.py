@@ -68,9 +68,9 @@ class LadGain(SumOverForms):
 
     pairs: RangePairs | ListedPairs
     rows: LadRows
-    spread: Array  # (columns,) of the regressors' differences
+    sizes: Array  # (columns,) of the regressors' differences
     reward: Array  # ()
-    unit: Array  # () turns a value into the paper's sum
+    paper_scale: Array  # () turns a value into the paper's sum
     model: Model = static()
 
     @property
@@ -94,26 +94,28 @@ class LadGain(SumOverForms):
             for predicted in patterns.predictions(self.model).values()
         )
 
-    def earned(self, terms: Terms, indices: Sequence[Array], width: Any = None) -> Array:
+    def contribution(self, terms: Terms, indices: Sequence[Array], width: Any = None) -> Array:
         """The gain of the pattern that holds."""
         if width is None:
             signs = [patterns.Sign(falls=change <= 0, rises=change >= 0) for change in indices]
-            return patterns.earned(
+            return patterns.contribution(
                 self.model, terms.gains, signs, lambda holds, gain: jnp.where(holds, gain, 0)
             )
         signs = []
         for change, form in zip(indices, self.forms, strict=True):
             # An index that cannot change counts as both, as in the exact loss.
-            still = functools.reduce(operator.and_, [terms.slopes[c] == 0 for c in form.columns])
+            still = functools.reduce(
+                operator.and_, [terms.differences[c] == 0 for c in form.columns]
+            )
             sign = jnp.tanh(change / width)
             signs.append(patterns.Sign(*(jnp.where(still, 1, (1 + s) / 2) for s in (-sign, sign))))
-        return patterns.earned(self.model, terms.gains, signs, operator.mul)
+        return patterns.contribution(self.model, terms.gains, signs, operator.mul)
 
     def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
         may, must = [], []
         for index in self.model.indices:
             corners = (jnp.stack([end[e.coefficient] for e in index]) for end in (lower, upper))
-            least, most = linear_range([terms.slopes[e.column] for e in index], *corners)
+            least, most = linear_range([terms.differences[e.column] for e in index], *corners)
             may.append(patterns.Sign(falls=least <= 0, rises=most >= 0))
             must.append(patterns.Sign(falls=most <= 0, rises=least >= 0))
         holds = (patterns.holding(self.model, signs) for signs in (may, must))
@@ -130,7 +132,7 @@ class LadGain(SumOverForms):
         if smoothing is None:
             changes = self.indices(terms, list(point))
         else:
-            changes = [terms.slopes[entry.column] for entry in self.model.table]
+            changes = [terms.differences[entry.column] for entry in self.model.table]
         tied = functools.reduce(operator.and_, [change == 0 for change in changes])
         tie = _LOSS_OF_A_TIE * len(self.rows.probabilities) * self.weight(tile)
         return jnp.where(tied, tie, -self.value(terms, list(point), smoothing))
@@ -153,7 +155,11 @@ def _tallies(tile: Tile, gain: LadGain, point: Array) -> Array:
 def assess(gain: LadGain, point: Array) -> tuple[Array, Array, Array]:
     """The paper's loss, the loss per prediction, and the share of pairs that predict anything."""
     loss, lost, predictions, informative, pairs = total(_tallies, gain.pairs, gain, point)
-    return gain.unit * loss, lost / jnp.where(predictions > 0, predictions, 1), informative / pairs
+    return (
+        gain.paper_scale * loss,
+        lost / jnp.where(predictions > 0, predictions, 1),
+        informative / pairs,
+    )
 
 
 def max_lad_pairs(data: Data) -> int:
@@ -192,17 +198,17 @@ def lad_gain(
     rows, _, real = occasions(data)
     mean_weight = data.moments.mean_weight
     weight = jnp.where(real, take(resampled_weight(data, multiplier), rows), 0)
-    chances = jnp.where(real[:, None], jnp.clip(probabilities, 0, 1), 0)
+    fitted = jnp.where(real[:, None], jnp.clip(probabilities, 0, 1), 0)
     table = LadRows(
         regressors=Regressors(tuple(take(data.high, rows).T), tuple(take(data.low, rows).T)),
-        probabilities=tuple(chances.T),
+        probabilities=tuple(fitted.T),
         weight_as_first=weight,
         weight_as_second=jnp.ones_like(weight) if data.is_panel else weight,
         occasion=jnp.arange(len(rows), dtype=jnp.int32),
     )
     places, unpadded = table.occasion, unpadded_occasions(data)
     pairs: RangePairs | ListedPairs
-    unit = mean_weight if data.is_panel else mean_weight**2
+    paper_scale = mean_weight if data.is_panel else mean_weight**2
     if data.is_panel:
         later, earlier = places.reshape(2, -1)
         kept, share = thinned(real[later], sample)
@@ -217,7 +223,12 @@ def lad_gain(
         table = jax.tree.map(lambda column: take(column, order), table)
         stop = jnp.full_like(places, (weight != 0).sum(dtype=jnp.int32))
         pairs, share = range_pairs(places + 1, stop, max_lad_pairs(data), unpadded, plan), 1
-    unit = unit / share
+    paper_scale = paper_scale / share
     return LadGain(
-        pairs, with_room(table, plan), difference_sizes(data), jnp.zeros_like(unit), unit, model
+        pairs,
+        with_room(table, plan),
+        difference_sizes(data),
+        jnp.zeros_like(paper_scale),
+        paper_scale,
+        model,
     )

@@ -53,7 +53,9 @@ def holding(model: Model, signs: Sequence[Sign]) -> list[Array]:
     ]
 
 
-def earned(model: Model, gains: Sequence[Array], signs: Sequence[Sign], gate: Callable) -> Array:
+def contribution(
+    model: Model, gains: Sequence[Array], signs: Sequence[Sign], gate: Callable
+) -> Array:
     """The sum of the gains whose patterns hold. Patterns that begin alike share their gates."""
 
     def below(branch: dict[Pattern, Array], depth: int) -> Array:

@@ -18,7 +18,7 @@ from ...search.local.walk import search_nearby
 from ...search.objective import Terms
 from ...search.space import Optimum, Space, make_space
 from ..base.fit import Fit
-from ..base.local import Nearby, survey, survey_key
+from ..base.local import Nearby, gather_nearby, nearby_key
 from ..base.settings import Settings, coefficient_box
 from ..rank.bandwidths import default_smoothing
 from . import patterns
@@ -31,13 +31,13 @@ from .loss import LadGain, lad_gain
 _STEPS = 20
 
 
-@jax.jit(static_argnames=("plan", "lanes"))
-def afresh(data: Data, settings: Settings, multipliers: Array, plan: Plan, lanes: int) -> Any:
+@jax.jit(static_argnames=("plan", "group_size"))
+def afresh(data: Data, settings: Settings, multipliers: Array, plan: Plan, group_size: int) -> Any:
     """Both stages on each resample: the optima, and whether they escaped."""
 
     def on_one_device(shared: tuple[Data, Settings], multipliers: Array) -> Any:
         solve_one = functools.partial(solve, *shared, plan.local())
-        solutions = side_by_side(solve_one, multipliers, lanes)
+        solutions = side_by_side(solve_one, multipliers, group_size)
         return solutions.optimum, solutions.escaped
 
     return over_devices(on_one_device, plan.mesh, (data, settings), multipliers)
@@ -82,8 +82,10 @@ def _fitted(
     data: Data, settings: Settings, training: Training, networks: warm.Anchor | None, plan: Plan
 ) -> Fitted:
     unchanged = jnp.ones((1, data.n_agents), data.high.dtype)
-    chances = resampled_probabilities(data, settings, training, networks, unchanged, None, plan)[0]
-    gain = lad_gain(data, settings.model, chances, plan, None, settings.sample)
+    predicted = resampled_probabilities(data, settings, training, networks, unchanged, None, plan)[
+        0
+    ]
+    gain = lad_gain(data, settings.model, predicted, plan, None, settings.sample)
     box = coefficient_box(data, settings.bounds, settings.model)
     margin = 0.15 * jnp.sqrt(len(data.layout.column_names) / data.moments.n_comparisons)
     return Fitted(gain, make_space(box, settings.coefficient_signs), training, networks, margin)
@@ -98,7 +100,7 @@ def resampled_probabilities(
     wanted: Array | None,
     plan: Plan,
 ) -> Array:
-    """`(lanes, wanted, choices)` each replicate's first stage, by default on every occasion."""
+    """`(group, wanted, choices)` each replicate's first stage, by default on every occasion."""
     method = settings.first_stage
     if networks is not None and wanted is not None and len(wanted) < len(training.weight):
         return warm.resampled(
@@ -113,19 +115,19 @@ def resampled_probabilities(
 
 
 @jax.jit
-def surveyed(fit: Fit, data: Data, at: Fitted, reach: Array) -> Nearby:
-    envelope, key = _Envelope(at.gain, at.margin), survey_key(fit._settings.key_data, 0)
-    return survey(at.gain, envelope, at.space, fit.coef, reach, data, key)
+def with_nearby(fit: Fit, data: Data, at: Fitted, radius: Array) -> Nearby:
+    envelope, key = _Envelope(at.gain, at.margin), nearby_key(fit._settings.key_data, 0)
+    return gather_nearby(at.gain, envelope, at.space, fit.coef, radius, data, key)
 
 
-@jax.jit(static_argnames=("plan", "lanes"))
+@jax.jit(static_argnames=("plan", "group_size"))
 def near_estimate(
     data: Data,
     settings: Settings,
     ground: tuple[Fitted, Nearby],
     multipliers: Array,
     plan: Plan,
-    lanes: int,
+    group_size: int,
 ) -> tuple[Optimum, Array]:
     """The optima, and whether their searches were still travelling."""
 
@@ -133,10 +135,10 @@ def near_estimate(
         data, settings, (at, (near, starts)) = shared
         gain, search = at.gain, settings.search
         occasions = jnp.concatenate([rows.occasion for rows in rows_of(gain.rows, near.pairs)])
-        chances = resampled_probabilities(
+        predicted = resampled_probabilities(
             data, settings, at.training, at.networks, multipliers, occasions, plan.local()
         )
-        dp = jnp.subtract(*jnp.split(jnp.clip(chances, 0, 1).T, 2, 1))
+        dp = jnp.subtract(*jnp.split(jnp.clip(predicted, 0, 1).T, 2, 1))
         first, second = jnp.split(take(multipliers.T, take(at.training.group, occasions)), 2)
         weight = (gain.weight(near.pairs) * near.boost)[:, None] * (
             first if data.is_panel else first * second
@@ -148,6 +150,6 @@ def near_estimate(
         )
 
     def on_one_device(shared: tuple, multipliers: Array) -> tuple[Optimum, Array]:
-        return in_groups(functools.partial(on_group, shared), multipliers, lanes)
+        return in_groups(functools.partial(on_group, shared), multipliers, group_size)
 
     return over_devices(on_one_device, plan.mesh, (data, settings, ground), multipliers)

@@ -49,7 +49,7 @@ def spread_ratios(fit: Fit, space: Space, thorough: Array, local: Array) -> Arra
 
     def typical_move(points: Array) -> Array:
         # In unit coordinates, one replicate on a distant bound does not decide the ratio.
-        return matmul(pooled, abs(space.to_unit(points) - space.to_unit(fit.coef)[None]).mean(0))
+        return matmul(pooled, abs(space.to_cube(points) - space.to_cube(fit.coef)[None]).mean(0))
 
     ratio = jnp.nan_to_num(typical_move(thorough) / typical_move(local), nan=1)
     return jnp.where(space.is_sign, 1, jnp.clip(ratio, _LEAST_STRETCH, _MOST_STRETCH))
@@ -57,8 +57,8 @@ def spread_ratios(fit: Fit, space: Space, thorough: Array, local: Array) -> Arra
 
 def _global_optima(fit: Fit, data: Data, at: Fitted, multipliers: Array, plan: Plan) -> Array:
     """`(m, n)` from the fit's own search, on the first stages that local replicates use."""
-    settings, lanes = fit._settings, len(multipliers) if plan.accelerator else 1
-    chances = resampled_probabilities(
+    settings, group_size = fit._settings, len(multipliers) if plan.accelerator else 1
+    predicted = resampled_probabilities(
         data, settings, at.training, at.networks, multipliers, None, plan
     )
     enough = max(_FEWEST_PAIRS, _PAIRS_PER_ROW * data.n_rows)
@@ -68,14 +68,14 @@ def _global_optima(fit: Fit, data: Data, at: Fitted, multipliers: Array, plan: P
         # A ratio of means does not need every replicate's very best minimum.
         settings = dataclasses.replace(settings, optimizer=Evolution(runs=1))
     plan = plan.narrowed(_SEARCHED_SIDE)
-    plan = dataclasses.replace(plan, spare=plan.spare // lanes)
+    plan = dataclasses.replace(plan, spare=plan.spare // group_size)
 
     def search(replicate: tuple[Array, Array]) -> Array:
         probabilities, multiplier = replicate
         unscored = Prediction(probabilities, jnp.zeros((), probabilities.dtype))
         return second_stage(data, settings, unscored, multiplier, plan).optimum.point
 
-    return side_by_side(search, (chances, multipliers), lanes)
+    return side_by_side(search, (predicted, multipliers), group_size)
 
 
 @jax.jit

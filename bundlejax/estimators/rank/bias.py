@@ -14,10 +14,10 @@ from jax import Array
 from ..._numerics import matmul
 from ...data.container import Data
 from ...execution.plan import Plan
-from ...search.smooth.derivatives import weight_slopes
+from ...search.smooth.derivatives import weight_jacobian
 from ...search.smooth.newton import solve_positive
 from .bandwidths import StepTuning
-from .influence import abridgement
+from .influence import large_sample_pairs
 from .matching import rank_score
 from .steps import Step
 from .unit_scores import unit_gradients
@@ -38,13 +38,13 @@ def is_biased(
     plan: Plan,
 ) -> Array:
     point = jax.lax.dynamic_slice_in_dim(coef, step.offset, step.size)
-    tuning = tuning._replace(sample=tuning.sample or abridgement(data, key_data))
+    tuning = tuning._replace(sample=tuning.sample or large_sample_pairs(data, key_data))
 
     def gradients(factor: Array) -> tuple[Array, Array]:
         narrowed = tuning._replace(bandwidth=factor * tuning.bandwidth)
-        score = rank_score(data, step, narrowed, known, dataclasses.replace(plan, stepped=False))
+        score = rank_score(data, step, narrowed, known, dataclasses.replace(plan, eager=False))
         parts = unit_gradients(score, data, point, jnp.asarray(_SMOOTHING, point.dtype))
-        slopes = weight_slopes(score, point)[:, 1:] / score.spread[None, 1:]
+        slopes = weight_jacobian(score, point)[:, 1:] / score.sizes[None, 1:]
         return matmul(parts.total, slopes), matmul(parts.by_unit, slopes)
 
     totals, (usual, narrow) = jax.lax.map(gradients, jnp.array([1, _NARROWER], point.dtype))

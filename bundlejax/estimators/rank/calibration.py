@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from ...data.container import Data
-from ...execution.plan import Plan, stage
+from ...execution.plan import Plan, jit_unless_eager
 from ...execution.progress import reporting_passes
-from ...pairs.planning import stepped_if_long
+from ...pairs.planning import eager_if_long
 from ..base.fit import Fit
 from .cells import max_rank_pairs
 from .score import RankScore
@@ -25,21 +25,21 @@ from .unit_scores import unit_scores
 def variance_share(fit: Fit, data: Data, coefs: Array, plan: Plan, progress: bool) -> Array:
     """`(n,)` that share, for the score's change over the spread of `coefs` `(replicates, n)`."""
     shares = jax.device_put(np.ones(len(fit.names), fit.coef.dtype))
-    plan = stepped_if_long(plan, max_rank_pairs(data), is_swept=True, inputs=(fit, data, coefs))
-    with reporting_passes("calibration", progress and plan.stepped):
+    plan = eager_if_long(plan, max_rank_pairs(data), is_swept=True, inputs=(fit, data, coefs))
+    with reporting_passes("calibration", progress and plan.eager):
         for step, score in final_scores(fit, data, plan):
             if step.size > 1:
                 shares = _with_step(shares, score, step, data, fit.coef, coefs)
     return shares
 
 
-@stage()
+@jit_unless_eager()
 def _with_step(
     shares: Array, score: RankScore, step: Step, data: Data, coef: Array, coefs: Array
 ) -> Array:
     both = jnp.stack([coef, jnp.abs(coefs - coef[None]).mean(0)])
-    point, reach = jax.lax.dynamic_slice_in_dim(both, step.offset, step.size, 1)
-    moves = jnp.diag(reach)[1:]
+    point, half_width = jax.lax.dynamic_slice_in_dim(both, step.offset, step.size, 1)
+    moves = jnp.diag(half_width)[1:]
     ends = point[None, None] + jnp.stack([moves, -moves], 1)
     sums, pairs = unit_scores(score, data, ends, by_cluster=data.clustered)
     units = (sums**2).sum(1) - sums.sum(1) ** 2 / data.moments.n_units.astype(sums.dtype)

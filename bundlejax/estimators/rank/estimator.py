@@ -94,16 +94,19 @@ class _Rank(Estimator):
         )
 
     def groundwork(self, fit: Fit, data: Data, job: Job) -> Any:
-        def reaches(stages: list, numbers: Array) -> list:
+        def radii(stages: list, numbers: Array) -> list:
             multipliers = unit_multipliers(
                 job.key_data, numbers, data, self.perturbation(fit, data)
             )
-            return rank_refit.reaches(fit, data, multipliers, job.plan, job.lanes, stages)
+            return rank_refit.radii(fit, data, multipliers, job.plan, job.group_size, stages)
 
         if job.refit == "local":
             bare = list(rank_refit.stages(fit, data, job.plan))
             return after_pilot(
-                data, job.lanes, functools.partial(rank_refit.surveyed, fit, data, bare), reaches
+                data,
+                job.group_size,
+                functools.partial(rank_refit.with_nearby, fit, data, bare),
+                radii,
             )
         if job.refit == "linear":
             return _linear_ground(fit, rank_influence.influence(fit, data, job.plan))
@@ -117,7 +120,7 @@ class _Rank(Estimator):
             return _linear(fit.coef, *job.ground, job.key_data, numbers)
         multipliers = unit_multipliers(job.key_data, numbers, data, self.perturbation(fit, data))
         stages = job.ground or rank_refit.stages(fit, data, job.plan)
-        *_, found = rank_refit.refits(fit, data, multipliers, job.plan, job.lanes, stages)
+        *_, found = rank_refit.refits(fit, data, multipliers, job.plan, job.group_size, stages)
         return as_replicates(fit.coef, found.optimum, unsettled=found.unsettled)
 
     def facts(self, fit: Fit, sample: Sample) -> Facts:
@@ -142,7 +145,7 @@ class _Rank(Estimator):
             point = fit.coef[places[0] : places[-1] + 1]
             for at in grids.keys() & places:
                 gains = gains_along(score, point, at - places[0], grids[at])
-                values[at] = fit.criterion[step.block] + score.unit * gains
+                values[at] = fit.criterion[step.block] + score.paper_scale * gains
         return values
 
     def at_bandwidth(self, fit: Fit, data: Data, factor: float, memory: Memory) -> Fit:

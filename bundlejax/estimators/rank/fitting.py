@@ -12,10 +12,10 @@ from jax.sharding import Mesh
 
 from ..._errors import DataError
 from ..._pytree import is_traced
-from ...data.container import Data, size_free
+from ...data.container import Data, with_padded_sizes
 from ...execution.contexts import entry_point
 from ...execution.plan import Memory, Plan
-from ...pairs.planning import rank_plan, stepped_if_long
+from ...pairs.planning import eager_if_long, rank_plan
 from ...search.maximise import is_swept
 from ...search.space import blank_optimum
 from ..base.fit import Fit, make_fit
@@ -72,7 +72,7 @@ def mrc(
     >>> fit.names, float(fit.beta[0]), bool(fit.certified)
     (('x1', 'x2', 'w1', 'w2'), 1.0, True)
     """
-    data = size_free(data)
+    data = with_padded_sizes(data)
     if data.is_panel:
         raise DataError(
             "mrc is for cross-sections, and these data are a panel. Use max_score or lad."
@@ -105,7 +105,7 @@ def max_score(
     >>> fit.beta.shape, bool(fit.certified)
     ((2,), True)
     """
-    data = size_free(data)
+    data = with_padded_sizes(data)
     if not data.is_panel:
         raise DataError(
             "max_score is for panels, and these data are a cross-section. Use mrc or lad, or "
@@ -146,7 +146,7 @@ def is_all_swept(settings: Settings) -> bool:
 
 
 def _run(data: Data, settings: Settings, memory: Memory, mesh: Mesh | None, progress: bool) -> Fit:
-    plan = stepped_if_long(
+    plan = eager_if_long(
         rank_plan(data, memory, mesh, pairs=settings.pairs),
         max_rank_pairs(data),
         settings.pairs,

@@ -28,7 +28,7 @@ from ...data.container import Data
 from ...execution.plan import Plan
 from ...pairs.sampled import PairSample
 from ...search.maximise import Search
-from ...search.smooth.derivatives import slope_at, weight_slopes
+from ...search.smooth.derivatives import quadratic_at, weight_jacobian
 from ...search.smooth.newton import cholesky, solve_positive
 from ..base.fit import Fit
 from .bandwidths import requests_of
@@ -64,7 +64,7 @@ class Influence(NamedTuple):
         return matmul(self.by_unit.T, self.by_unit)
 
 
-def abridgement(data: Data, key_data: Array) -> PairSample | None:
+def large_sample_pairs(data: Data, key_data: Array) -> PairSample | None:
     """A sample of a large cross-section's pairs that serves for smooth sums."""
     enough = max(_ENOUGH_PAIRS, _ENOUGH_PER_ROW * data.n_rows)
     is_large = not data.is_panel and max_rank_pairs(data) > 4 * enough
@@ -73,8 +73,8 @@ def abridgement(data: Data, key_data: Array) -> PairSample | None:
 
 def influence(fit: Fit, data: Data, plan: Plan) -> Influence:
     settings, requests = fit._settings, requests_of(fit.tuning, data)
-    sample = None if settings.pairs else abridgement(data, settings.key_data)
-    requests, abridged = requests._replace(sample=sample), sample is not None
+    sample = None if settings.pairs else large_sample_pairs(data, settings.key_data)
+    requests, subsampled = requests._replace(sample=sample), sample is not None
     size = len(fit.names)
     blank = np.zeros((data.n_agents, size), fit.coef.dtype), np.False_
     so_far = Influence(*jax.device_put(blank))
@@ -83,12 +83,12 @@ def influence(fit: Fit, data: Data, plan: Plan) -> Influence:
             known, estimate = around_step(fit, step)
             prepared = prepare(data, settings, requests, step, known, plan)
             inputs = (data, prepared, step, known, estimate, fit.effective_pairs)
-            so_far = _with_step(so_far, *inputs, settings.search, abridged)
+            so_far = _with_step(so_far, *inputs, settings.search, subsampled)
             del prepared, inputs  # Its tables need not stand beside the next step's.
     return so_far
 
 
-@jax.jit(static_argnames=("search", "abridged"))
+@jax.jit(static_argnames=("search", "subsampled"))
 def _with_step(
     so_far: Influence,
     data: Data,
@@ -98,7 +98,7 @@ def _with_step(
     estimate: Array,
     effective_pairs: Array,
     search: Search,
-    abridged: bool,
+    subsampled: bool,
 ) -> Influence:
     score, space = prepared.score, prepared.space
     point = jax.lax.dynamic_slice_in_dim(estimate, step.offset, step.size)
@@ -109,9 +109,9 @@ def _with_step(
 
     # Free coordinates in their natural sizes, so that the matrices are well conditioned.
     sizes = space.scale[1:]
-    slope = slope_at(score, point, wide)
+    slope = quadratic_at(score, point, wide)
     curvature = slope.curvature[1:, 1:] * jnp.outer(sizes, sizes)
-    by_weight = weight_slopes(score, point)[:, 1:] * sizes[None]
+    by_weight = weight_jacobian(score, point)[:, 1:] * sizes[None]
     parts = unit_gradients(score, data, point, width)
     gradients = matmul(parts.by_unit, by_weight)
     of_pairs = matmul(by_weight.T, matmul(parts.outer, by_weight))
@@ -123,7 +123,7 @@ def _with_step(
     basis = solve_positive(curvature, matmul(lower, turn))
     # In a cross-section each pair is in two units' sums.
     from_units = jnp.maximum(1 - (1 if data.is_panel else 2) * pair_share, 0)
-    from_pairs = pair_share * (score.sampled_share if abridged else 1)
+    from_pairs = pair_share * (score.sampled_share if subsampled else 1)
     lengths = (basis * matmul(of_pairs / parts.squares, basis)).sum(0)
     error = width
     for _ in range(8):
@@ -169,7 +169,7 @@ def _passed_on(
     def difference(place: Array) -> Array:
         moved = known.at[place].set(known[place] + spread[place])
         score = rank_score(data, step, prepared.tuning, moved, prepared.score.pairs.plan)
-        return (slope_at(score, point, width).gradient - gradient) / spread[place]
+        return (quadratic_at(score, point, width).gradient - gradient) / spread[place]
 
     def derivative(place: Array) -> Array:
         is_own = (place >= step.offset) & (place < step.offset + step.size)

@@ -18,10 +18,10 @@ from ...data.resampling import unit_counts
 from ...execution.contexts import entry_point
 from ...execution.devices import on_every_device, on_this_host
 from ...execution.passes import Tile, total
-from ...execution.plan import Memory, Plan, stage
+from ...execution.plan import Memory, Plan, jit_unless_eager
 from ...execution.progress import reporting_passes
 from ...inference.bootstrap import check_inputs
-from ...pairs.planning import rank_plan, stepped_if_long
+from ...pairs.planning import eager_if_long, rank_plan
 from ..base.fit import Fit, as_fit
 from .cells import max_rank_pairs
 from .score import RankScore
@@ -85,12 +85,12 @@ def interaction_test(
         raise ValueError(f"rule must be one of {RULES}, not {rule!r}.")
     data = fit.view(data)
     plan = plan_test(data, memory, mesh)
-    plan = stepped_if_long(plan, max_rank_pairs(data), is_swept=False, inputs=(key, fit, data))
+    plan = eager_if_long(plan, max_rank_pairs(data), is_swept=False, inputs=(key, fit, data))
     words, fit, data = on_every_device((key_data(key), fit, data), plan)
     columns = data.layout.index_columns[data.layout.n_goods :]
     tested = [data if rule == "paper" else _partialled(data, np.array(own)) for own in columns]
     scores = bundle_scores(fit, tested, plan)
-    with reporting_passes("test", progress and plan.stepped):
+    with reporting_passes("test", progress and plan.eager):
         return on_this_host(_test(words, scores, fit.coef, data, int(replicates), rule), plan)
 
 
@@ -136,7 +136,7 @@ def _directions(size: int) -> np.ndarray:
     return np.vstack([np.eye(size), np.random.RandomState(0).standard_normal((128, size))])
 
 
-@stage("replicates", "rule")
+@jit_unless_eager("replicates", "rule")
 def _test(
     words: Array, scores: list[RankScore], coef: Array, data: Data, replicates: int, rule: str
 ) -> InteractionTest:
@@ -171,7 +171,7 @@ def _supremum_rule(
     real = (jnp.arange(data.n_agents) < count)[None]
     observed, influences = [], []
     for score in scores:
-        points = jnp.asarray(_directions(len(score.spread)), dtype) / score.spread[None]
+        points = jnp.asarray(_directions(len(score.sizes)), dtype) / score.sizes[None]
         ends = jnp.stack([points, jnp.zeros_like(points)], 1)
         sums = unit_scores(score, data, ends, by_cluster=False).by_unit
         centred = jnp.where(real, sums - sums.sum(1, keepdims=True) / count.astype(dtype), 0)
@@ -210,7 +210,8 @@ def _paper_rule(
         for score, point in zip(scores, points, strict=True):
             rows = take(counts.T, take(data.unit, score.source % data.n_rows))
             values.append(
-                score.unit * total(_Reweighted(data.is_panel), score.pairs, score, point, rows)
+                score.paper_scale
+                * total(_Reweighted(data.is_panel), score.pairs, score, point, rows)
             )
         return jnp.stack(values, 1)
 

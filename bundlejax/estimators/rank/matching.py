@@ -45,7 +45,7 @@ def rank_score(
     weight = resampled_weight(data, multiplier)[None]
     as_first = weight * jnp.exp(heights - heights.max())[:, None]
     as_second = jnp.broadcast_to(jnp.ones_like(weight) if data.is_panel else weight, as_first.shape)
-    unit = jnp.exp(heights.max()) * data.moments.mean_weight ** (1 if data.is_panel else 2)
+    paper_scale = jnp.exp(heights.max()) * data.moments.mean_weight ** (1 if data.is_panel else 2)
 
     bought = data.choice[None] & step.masks[:, None] == step.masks[:, None]
     adjusted = jnp.exp(jnp.where(bought, -log_odds, log_odds) / 2)
@@ -71,7 +71,7 @@ def rank_score(
         if tuning.sample is not None:
             pairs, boost, share = windows(pairs, key, tuning.sample, dtype)
             rows = rows._replace(weight_as_first=rows.weight_as_first * boost)
-            unit = unit / share
+            paper_scale = paper_scale / share
     sizes = jnp.where(step.masks[:, None] > 0, take(difference_sizes(data), step.own), 0)
     return RankScore(
         pairs=pairs,
@@ -79,9 +79,9 @@ def rank_score(
         source=source,
         sort_key=key,
         polynomial=kernels.polynomial(tuning.order, dtype),
-        spread=sizes.max(0),
+        sizes=sizes.max(0),
         # For a single good, the paper's sum over choices counts each pair twice.
-        unit=jnp.where(step.is_beta, 2 * unit, unit),
+        paper_scale=jnp.where(step.is_beta, 2 * paper_scale, paper_scale),
         sampled_share=share,
     )
 

@@ -19,7 +19,7 @@ from ...search.local.walk import search_nearby
 from ...search.maximise import Search, is_swept
 from ...search.space import Optimum, blank_optimum
 from ..base.fit import Fit
-from ..base.local import Nearby, survey, survey_key, typical_reach
+from ..base.local import Nearby, gather_nearby, nearby_key, typical_radius
 from .bandwidths import requests_of
 from .cells import max_rank_pairs
 from .matching import rank_score
@@ -44,7 +44,7 @@ def is_sweep_cheap(data: Data) -> bool:
     return data.is_panel or max_rank_pairs(data) <= _CHEAP_SWEEP
 
 
-class Stage(NamedTuple):
+class RefitStep(NamedTuple):
     """A step, with the part of its score that is the same in every resample."""
 
     step: Step
@@ -52,64 +52,71 @@ class Stage(NamedTuple):
     nearby: Nearby | None = None  # for a local search
 
 
-def stages(fit: Fit, data: Data, plan: Plan) -> Iterator[Stage]:
+def stages(fit: Fit, data: Data, plan: Plan) -> Iterator[RefitStep]:
     requests = requests_of(fit.tuning, data)
     for step in schedule(data.layout, data.is_panel, fit.tuning.rounds):
         fixed_part, known = step.without_estimated(data.layout), around_step(fit, step)[0]
-        yield Stage(step, prepare(data, fit._settings, requests, fixed_part, known, plan.local()))
+        yield RefitStep(
+            step, prepare(data, fit._settings, requests, fixed_part, known, plan.local())
+        )
 
 
-def surveyed(fit: Fit, data: Data, bare: list[Stage], reaches: Any) -> list[Stage]:
+def with_nearby(fit: Fit, data: Data, bare: list[RefitStep], radii: Any) -> list[RefitStep]:
     """With what a local search needs, except where the exact sweep serves instead."""
     found = []
     for number, (step, prepared, nearby) in enumerate(bare):
         swept = is_swept(fit._settings.optimizer, step.size - 1) and is_sweep_cheap(data)
         if step.size > 1 and not swept:
-            reach = reaches[number] if isinstance(reaches, list) else reaches
-            nearby = _survey(
-                data, prepared, step, *around_step(fit, step), reach, fit._settings.key_data
+            radius = radii[number] if isinstance(radii, list) else radii
+            nearby = _gather_nearby(
+                data, prepared, step, *around_step(fit, step), radius, fit._settings.key_data
             )
-        found.append(Stage(step, prepared, nearby))
+        found.append(RefitStep(step, prepared, nearby))
     return found
 
 
 @jax.jit
-def _survey(
+def _gather_nearby(
     data: Data,
     prepared: Prepared,
     step: Step,
     known: Array,
     estimate: Array,
-    reach: Array,
+    radius: Array,
     key_data: Array,
 ) -> Nearby:
     weights = ReplicateWeights(data, step, prepared.tuning, prepared.score)
     envelope = weights.envelope(known)
     point = jax.lax.dynamic_slice_in_dim(estimate, step.offset, step.size)
-    key = survey_key(key_data, step.number)
-    return survey(prepared.score, envelope, prepared.space, point, reach, data, key)
+    key = nearby_key(key_data, step.number)
+    return gather_nearby(prepared.score, envelope, prepared.space, point, radius, data, key)
 
 
-def reaches(
-    fit: Fit, data: Data, multipliers: Array, plan: Plan, lanes: int, every: list[Stage]
+def radii(
+    fit: Fit, data: Data, multipliers: Array, plan: Plan, group_size: int, every: list[RefitStep]
 ) -> list[Array | None]:
     """How far these replicates move in each step."""
     found = []
-    refitted = refits(fit, data, multipliers, plan.local(), lanes, every)
+    refitted = refits(fit, data, multipliers, plan.local(), group_size, every)
     for (step, prepared, nearby), after in zip(every, refitted, strict=True):
         points = jax.lax.dynamic_slice_in_dim(after.optimum.point, step.offset, step.size, 1)
         is_rough = data.is_panel and fit._settings.search.is_exact
         wider = max((step.size - 1) / 2, 1) ** _ROUGH_WIDENING if is_rough else 1
-        found.append(nearby and wider * typical_reach(prepared.space, nearby, points))
+        found.append(nearby and wider * typical_radius(prepared.space, nearby, points))
     return found
 
 
 def refits(
-    fit: Fit, data: Data, multipliers: Array, plan: Plan, lanes: int, every: Iterable[Stage]
+    fit: Fit,
+    data: Data,
+    multipliers: Array,
+    plan: Plan,
+    group_size: int,
+    every: Iterable[RefitStep],
 ) -> Iterator[Refitted]:
     """The estimates after each stage, under each row of `multipliers` `(batch, agents)`, by unit.
 
-    The batch is split over the plan's devices, and each runs `lanes` heuristic searches at a
+    The batch is split over the plan's devices, and each runs `group_size` heuristic searches at a
     time. They are global ones, except in the stages that have `nearby`.
     """
     settings, batch = fit._settings, len(multipliers)
@@ -117,17 +124,17 @@ def refits(
     so_far = Refitted(blank, jax.device_put(np.zeros(batch, bool)))
     for step, prepared, nearby in every:
         shared = (data, prepared, step, fit._tolerance, settings.key_data, nearby)
-        so_far = _refit_step(shared, (so_far, multipliers), settings.search, plan.mesh, lanes)
+        so_far = _refit_step(shared, (so_far, multipliers), settings.search, plan.mesh, group_size)
         yield so_far
 
 
-@jax.jit(static_argnames=("search", "mesh", "lanes"))
+@jax.jit(static_argnames=("search", "mesh", "group_size"))
 def _refit_step(
     shared: tuple[Data, Prepared, Step, Array, Array, Nearby | None],
     split: tuple[Refitted, Array],
     search: Search,
     mesh: Mesh | None,
-    lanes: int,
+    group_size: int,
 ) -> Refitted:
     def on_one_device(shared: tuple, split: tuple[Refitted, Array]) -> Refitted:
         (data, prepared, step, tolerances, key_data, nearby), (so_far, multipliers) = shared, split
@@ -156,14 +163,14 @@ def _refit_step(
             )
 
         if nearby is not None:
-            best, travelling = in_groups(search_near, replicates, lanes)
+            best, travelling = in_groups(search_near, replicates, group_size)
             unsettled = unsettled | travelling
         elif is_swept(search.optimizer, step.size - 1):
             best = sweep_replicates(
                 score, whole_space(space), weights, replicates, tolerances[step.number]
             )
         else:
-            best = side_by_side(search_all, replicates, lanes)
+            best = side_by_side(search_all, replicates, group_size)
         return Refitted(place(so_far.optimum, best, step), jnp.asarray(unsettled))
 
     return over_devices(on_one_device, mesh, shared, split)

@@ -44,8 +44,8 @@ class RankScore(SumOverForms):
     source: Array  # (rows,) slot * data rows + data row
     sort_key: Array  # (rows,)
     polynomial: Array  # (2,) of the kernel
-    spread: Array  # (k,) of the regressors' differences
-    unit: Array  # () turns a value into the paper's sum
+    sizes: Array  # (k,) of the regressors' differences
+    paper_scale: Array  # () turns a value into the paper's sum
     sampled_share: Array | None = None  # () of the pairs, if they are a random sample
 
     def terms(self, tile: Tile) -> Terms:
@@ -60,29 +60,31 @@ class RankScore(SumOverForms):
         places = tuple(range(len(self.rows.regressors.high)))
         return (Form(places, places),)
 
-    def earned(self, terms: Terms, indices: Sequence[Array], width: Any = None) -> Array:
-        """The gain times sgn((Z_i - Z_m)'b), or times its smooth stand-in."""
+    def contribution(self, terms: Terms, indices: Sequence[Array], width: Any = None) -> Array:
+        """The gain times sgn((Z_i - Z_m)'b), or times its smooth surrogate."""
         (gain,), (index,) = terms.gains, indices
         if width is None:
             return jnp.where(index > 0, gain, jnp.where(index < 0, -gain, 0))
         return gain * jnp.tanh(index / width)
 
     def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
-        least, most = linear_range(terms.slopes, lower, upper)
+        least, most = linear_range(terms.differences, lower, upper)
         changes = (least <= 0) & (most >= 0) & (least < most)
         return terms._replace(gains=(jnp.where(changes, terms.gains[0], 0),))
 
     @jax.jit
-    def narrowed(self, centre: Array, reach: Array) -> "RankScore":
+    def narrowed(self, centre: Array, half_width: Array) -> "RankScore":
         """Sort by the index at `centre`: a pair can change sign only if its rows are close."""
         if isinstance(self.pairs, ListedPairs) or self.sampled_share is not None:
             return self
         high, low = (jnp.stack(part, 1)[: len(self.source)] for part in self.rows.regressors)
         used = cells.is_used(self.sort_key)
         own = jnp.where(used[:, None], (high - high[:1]) + low, 0)
-        index, drift = matmul(own, centre), matmul(own, reach)
+        index, drift = matmul(own, centre), matmul(own, half_width)
         drift = jnp.where(used, jnp.abs(drift - drift.sum() / used.sum().astype(own.dtype)), 0)
-        rounding = 16 * jnp.finfo(own.dtype).eps * matmul(abs(own), abs(centre) + abs(reach)).max()
+        rounding = (
+            16 * jnp.finfo(own.dtype).eps * matmul(abs(own), abs(centre) + abs(half_width)).max()
+        )
         order = jnp.lexsort((index, self.sort_key))
         pairs = cells.close_pairs(self.pairs, index[order], (drift + drift.max() + rounding)[order])
         rows = with_room(jax.tree.map(lambda column: column[order], self.rows), pairs.plan)

@@ -11,7 +11,7 @@ from jax import Array
 from ..._keys import as_key
 from ...data.container import Data
 from ...execution.heap import return_freed_memory
-from ...execution.plan import Plan, stage
+from ...execution.plan import Plan, jit_unless_eager
 from ...model.coefficients import Model
 from ...search.maximise import Search, maximise
 from ...search.objective import WeightSums, value_at, weight_sums
@@ -119,10 +119,10 @@ def search_step(
     return maximise(key, score, prepared.space, search, counted, prepared.smoothing), counted
 
 
-@stage("search")
+@jit_unless_eager("search")
 def solve(
     prepared: Prepared, step: Step, so_far: Optimum, key_data: Array, *, search: Search
 ) -> Solved:
     best, counted = search_step(prepared, step, key_data, search)
-    value = prepared.score.unit * value_at(prepared.score, best.point)
+    value = prepared.score.paper_scale * value_at(prepared.score, best.point)
     return Solved(place(so_far, best, step), value, counted)

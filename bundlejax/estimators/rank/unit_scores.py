@@ -11,7 +11,12 @@ from ..._numerics import matmul, row_sums, scramble, take
 from ...data.container import Data
 from ...execution.passes import Tile, accumulate, add
 from ...execution.plan import Plan
-from ...search.smooth.derivatives import index_slopes, stacked_slopes, unit_indices, unit_weights
+from ...search.smooth.derivatives import (
+    index_derivatives,
+    normalised_indices,
+    normalised_weights,
+    stacked_differences,
+)
 from .score import RankScore
 
 # Up to this many clusters, sums over pairs of clusters are exact. Beyond, clusters share a slot
@@ -74,7 +79,7 @@ def unit_scores(score: RankScore, data: Data, ends: Array, *, by_cluster: bool) 
 
 
 class UnitGradients(NamedTuple):
-    """The smoothed score's gradient in `unit_weights`, which is a sum over pairs of d z."""
+    """The smoothed score's gradient in `normalised_weights`, which is a sum over pairs of d z."""
 
     by_unit: Array  # (agents, k) over the pairs that a unit is in, less the mean of those
     outer: Array  # (k, k) the sum of d^2 z z'
@@ -87,9 +92,9 @@ def _add_gradients(
 ) -> UnitGradients:
     terms = tile.computed(lambda: score.terms(tile))
     (d,) = tile.computed(
-        lambda: index_slopes(score, terms, unit_indices(score, terms, weights), width)
+        lambda: index_derivatives(score, terms, normalised_indices(score, terms, weights), width)
     )
-    each = stacked_slopes(score, terms)[0] * d.reshape(1, -1)
+    each = stacked_differences(score, terms)[0] * d.reshape(1, -1)
     if tile.corner is None:
         by_unit = score.pairs.plan.add_at(sums.by_unit, take(unit, tile.first), each.T)
     else:
@@ -113,7 +118,7 @@ def unit_gradients(score: RankScore, data: Data, point: Array, width: Array) -> 
     empty = UnitGradients(
         *(jnp.zeros(s, point.dtype) for s in ((data.n_agents, size), (size, size), (), size))
     )
-    weights = unit_weights(score, point)
+    weights = normalised_weights(score, point)
     sums = accumulate(_add_gradients, add, empty, score.pairs, score, unit, weights, width)
     mean = sums.by_unit.sum(0, keepdims=True) / count.astype(point.dtype)
     real = (jnp.arange(data.n_agents, dtype=jnp.int32) < count)[:, None]

@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from ..._numerics import matmul, square_root
 from ..._pytree import is_eager
 from ...execution.plan import python_loop
-from ...search.smooth.newton import Climb, Slope, cholesky, climb, solve_positive
+from ...search.smooth.newton import NewtonState, Quadratic, cholesky, newton, solve_positive
 from . import sums
 from .features import Scaling
 from .sums import Likelihood
@@ -46,24 +46,28 @@ def _penalty(likelihood: Likelihood) -> tuple[Array, Array]:
 
 
 @jax.jit
-def _penalised(slope: Slope, point: Array, centre: Array, precision: Array, tilt: Array) -> Slope:
+def _penalised(
+    slope: Quadratic, point: Array, centre: Array, precision: Array, tilt: Array
+) -> Quadratic:
     """Add `tilt'point - sum(precision (point - centre)^2) / 2`."""
     pull = precision * (point - centre)
-    return Slope(
+    return Quadratic(
         slope.value + matmul(tilt, point) - matmul(pull, point - centre) / 2,
         slope.gradient + tilt - pull,
         slope.curvature + jnp.diag(precision),
     )
 
 
-def maximise(likelihood: Likelihood, tilt: Any) -> Climb:
-    """Climb from the penalty's centre, where no regressor matters."""
+def maximise(likelihood: Likelihood, tilt: Any) -> NewtonState:
+    """NewtonState from the penalty's centre, where no regressor matters."""
     centre, precision = _penalty(likelihood)
 
-    def evaluate(point: Array) -> Slope:
-        return _penalised(Slope(*sums.evaluate(likelihood, point)), point, centre, precision, tilt)
+    def evaluate(point: Array) -> Quadratic:
+        return _penalised(
+            Quadratic(*sums.evaluate(likelihood, point)), point, centre, precision, tilt
+        )
 
-    return climb(
+    return newton(
         evaluate,
         centre,
         jnp.maximum(precision, _LEAST_METRIC),
@@ -76,16 +80,16 @@ def maximise(likelihood: Likelihood, tilt: Any) -> Climb:
     )
 
 
-def maximise_nearby(likelihood: Likelihood, tilt: Array, estimate: Estimate) -> Climb:
-    """Climb from `estimate`, with its curvature, so that a step needs only the gradient."""
+def maximise_nearby(likelihood: Likelihood, tilt: Array, estimate: Estimate) -> NewtonState:
+    """NewtonState from `estimate`, with its curvature, so that a step needs only the gradient."""
     centre, precision = _penalty(likelihood)
     curvature = estimate.curvature - jnp.diag(precision)
 
-    def evaluate(point: Array) -> Slope:
-        slope = Slope(*sums.value_and_gradient(likelihood, point), curvature)
+    def evaluate(point: Array) -> Quadratic:
+        slope = Quadratic(*sums.value_and_gradient(likelihood, point), curvature)
         return _penalised(slope, point, centre, precision, tilt)
 
-    return climb(
+    return newton(
         evaluate,
         estimate.parameters,
         jnp.maximum(precision, _LEAST_METRIC),
@@ -96,12 +100,12 @@ def maximise_nearby(likelihood: Likelihood, tilt: Array, estimate: Estimate) -> 
     )
 
 
-def with_variance(likelihood: Likelihood, top: Climb) -> Estimate:
+def with_variance(likelihood: Likelihood, top: NewtonState) -> Estimate:
     """The sandwich H^-1 (S + penalty) H^-1, where S is the variance of the gradient."""
     data = likelihood.data
     groups = [(data.unit if data.is_panel or data.clustered else None, data.n_agents)]
-    if data.crossing is not None:
-        groups += zip(data.crossing.T, (data.max_crossing, data.n_rows), strict=True)
+    if data.two_way is not None:
+        groups += zip(data.two_way.T, (data.max_two_way, data.n_rows), strict=True)
     variances = [sums.score_variance(likelihood, top.point, *group) for group in groups]
     precision = _penalty(likelihood)[1]
     information = sums.information(likelihood, top.point)
@@ -137,7 +141,7 @@ def _observed(lower: Array, precision: Array, points: Array, gradients: Array) -
 
 @jax.jit
 def _sandwich(
-    top: Climb,
+    top: NewtonState,
     weight: Array,
     scaling: Scaling,
     precision: Array,

@@ -69,13 +69,13 @@ class SieveLikelihood(Estimator):
     def replicates(self, fit: Fit, data: Data, numbers: Array, job: Job) -> Replicates:
         if job.refit == "linear":
             return _linear(fit, job.key_data, numbers)
-        return _refitted(fit, data, job.key_data, numbers, job.refit, job.plan, job.lanes)
+        return _refitted(fit, data, job.key_data, numbers, job.refit, job.plan, job.group_size)
 
     def n_parameters(self, fit: Fit) -> int:
         return fitted_sieve(fit)[0].size
 
     def variance_share(self, fit: Fit, data: Data, coefs: Array, job: Job) -> Array:
-        if data.crossing is None:
+        if data.two_way is None:
             return super().variance_share(fit, data, coefs, job)
         # Intervals shrink by the fourth root of this, and a normal error by the square root.
         return _two_way_share(fit) ** 2
@@ -138,9 +138,9 @@ def _linear(fit: Fit, key_data: Array, numbers: Array) -> Replicates:
     return Replicates(coef, jnp.zeros(len(numbers), jnp.int32), parameters)
 
 
-@jax.jit(static_argnames=("refit", "plan", "lanes"))
+@jax.jit(static_argnames=("refit", "plan", "group_size"))
 def _refitted(
-    fit: Fit, data: Data, key_data: Array, numbers: Array, refit: str, plan: Plan, lanes: int
+    fit: Fit, data: Data, key_data: Array, numbers: Array, refit: str, plan: Plan, group_size: int
 ) -> Replicates:
     """Resample the units. A random linear term adds the variance of the penalty's centre, and
     that of clusters which cut across the units.
@@ -164,7 +164,7 @@ def _refitted(
             return Replicates(coef, flags({Status.NOT_CONVERGED: failed}), top.point)
 
         tilts = normal_moves(key_data, numbers, estimate.tilt_root)
-        return side_by_side(one, (unit_counts(key_data, numbers, data), tilts), lanes)
+        return side_by_side(one, (unit_counts(key_data, numbers, data), tilts), group_size)
 
     return over_devices(on_one_device, plan.mesh, (fit, data, key_data), numbers)
 

@@ -12,11 +12,11 @@ from jax.sharding import Mesh
 from ..._errors import DataError
 from ..._numerics import matmul
 from ..._pytree import is_eager
-from ...data.container import Data, require_data, size_free
+from ...data.container import Data, require_data, with_padded_sizes
 from ...execution.contexts import entry_point
 from ...execution.plan import Memory, Plan, make_plan
 from ...model.coefficients import SEnters, model_of
-from ...search.smooth.newton import Climb, solve_positive
+from ...search.smooth.newton import NewtonState, solve_positive
 from ..base.fit import Fit, as_fit
 from ..base.run import run
 from ..base.settings import Settings, Sign, make_settings
@@ -35,7 +35,7 @@ _UNDETERMINED = 7.0
 _STRONG = 3.0
 # A correlation with a larger standard error than this could be nearly anything.
 _VAGUE_CORRELATION = 0.3
-_STEPPED_FROM, _CPU_SIDE, _ROWS_PER_PREDICTION = 2**15, 32, 1024
+_EAGER_FROM, _CPU_SIDE, _ROWS_PER_PREDICTION = 2**15, 32, 1024
 
 
 @entry_point
@@ -71,13 +71,13 @@ def sieve(
     >>> fit.names[:2], float(fit.beta[0]), fit.rho.shape
     (('price[1]', 'display[1]'), -1.0, (2, 8))
     """
-    data = size_free(data)
+    data = with_padded_sizes(data)
     model = model_of(data.layout, s_enters, allow_bare=True)
     family = Sieve(Link.for_rows(model, link, data.n_rows), data.is_panel)
     settings = make_settings(data, "sieve", sign=sign, model=model, sieve=family)
     plan = sieve_plan(data, family, memory, mesh)
-    long = data.n_rows > _STEPPED_FROM * (16 if plan.accelerator else 1) and is_eager(data)
-    return run(_estimate, data, settings, dataclasses.replace(plan, stepped=long), progress)
+    long = data.n_rows > _EAGER_FROM * (16 if plan.accelerator else 1) and is_eager(data)
+    return run(_estimate, data, settings, dataclasses.replace(plan, eager=long), progress)
 
 
 @entry_point
@@ -97,7 +97,7 @@ def predict(fit: Fit, data: Data) -> Array:
     fit = as_fit(fit)
     family, estimate = fitted_sieve(fit, "predict")
     require_same_regressors(fit, data)
-    return data.as_given(_predictions(family, estimate, size_free(data)), jnp.nan)
+    return data.as_given(_predictions(family, estimate, with_padded_sizes(data)), jnp.nan)
 
 
 def fitted_sieve(fit: Fit, purpose: str = "This") -> tuple[Sieve, Estimate]:
@@ -127,8 +127,8 @@ def _predictions(family: Sieve, estimate: Estimate, data: Data) -> Array:
 
     rows = jnp.arange(data.n_rows, dtype=jnp.int32)
     chunks = rows.reshape(-1, math.gcd(data.n_rows, _ROWS_PER_PREDICTION))
-    chances = jax.lax.map(of_rows, chunks).reshape(data.n_rows, -1)
-    return jnp.where(data.weight[:, None] != 0, chances, jnp.nan)
+    predicted = jax.lax.map(of_rows, chunks).reshape(data.n_rows, -1)
+    return jnp.where(data.weight[:, None] != 0, predicted, jnp.nan)
 
 
 def sieve_plan(
@@ -137,7 +137,7 @@ def sieve_plan(
     """A plan whose tiles are chunks of rows, with room for `numbers_per_row` more."""
     link, columns = family.link, len(data.layout.column_names)
     local = sum(map(len, family.features)) + link.size + link.n_curved
-    groups = data.n_rows if data.crossing is not None else data.n_agents
+    groups = data.n_rows if data.two_way is not None else data.n_agents
     grouped = groups * (local + columns) if data.is_panel or data.clustered else 0
     numbers = data.n_rows * (2 * columns + 8 + numbers_per_row) + grouped + 16 * local**2
     per_row = 4 * local + link.points * (3 * len(link.sets) + 8)
@@ -176,7 +176,7 @@ def normalised_coefficients(settings: Settings, ratios: Array) -> Array:
 
 
 @jax.jit
-def _gather(data: Data, settings: Settings, top: Climb, estimate: Estimate) -> Fit:
+def _gather(data: Data, settings: Settings, top: NewtonState, estimate: Estimate) -> Fit:
     family, parameters = settings.sieve, estimate.parameters
     assert family is not None
     count, identity = family.n_coefficients, jnp.eye(family.size, dtype=parameters.dtype)

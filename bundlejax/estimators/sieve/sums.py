@@ -16,7 +16,7 @@ from ..._numerics import matmul, take
 from ..._pytree import is_eager, pytree, static
 from ...data.container import Data
 from ...execution.passes import Tile, accumulate, add, total
-from ...execution.plan import Plan, stage
+from ...execution.plan import Plan, jit_unless_eager
 from .features import Scaling, features_at
 from .parameters import Local, Sieve
 
@@ -132,7 +132,7 @@ def value_and_gradient(likelihood: Likelihood, parameters: Array) -> tuple[Array
     return value, back(gradient)[0]
 
 
-@stage()
+@jit_unless_eager()
 def _evaluate(likelihood: Likelihood, parameters: Array, mode: Any) -> Evaluation:
     """One compiled pass serves the search, the information and the variance."""
     local, jacobian = _localised(parameters, likelihood)

@@ -99,13 +99,15 @@ def _window(results: Record, table: dict[str, Any], at: int) -> tuple[float, flo
     lower, upper = np.asarray(results.fit.bounds)[:, at]
     if np.isnan(lower):  # The sieve has no bounds.
         lower, upper = -np.inf, np.inf
-    reach = table["conf_high"][at] - table["conf_low"][at]
-    reach = (
-        reach
-        if reach > 0
+    half_width = table["conf_high"][at] - table["conf_low"][at]
+    half_width = (
+        half_width
+        if half_width > 0
         else max(abs(table["estimate"][at]), np.nan_to_num((upper - lower) / 25, posinf=0))
     )
-    return max(table["estimate"][at] - reach, lower), min(table["estimate"][at] + reach, upper)
+    return max(table["estimate"][at] - half_width, lower), min(
+        table["estimate"][at] + half_width, upper
+    )
 
 
 def _draw_profiles(

@@ -48,8 +48,8 @@ def plot_elasticities(question: Question, variable: Variable) -> "Figure":
     )
     figure, ((axes,),) = panels(1, 1, height=1.6 + 0.6 * len(goods))
     # A wider range than the values' keeps the colours pale enough for black text.
-    reach = 1.6 * np.abs(matrix).max()
-    axes.imshow(matrix, cmap="RdBu_r", vmin=-reach, vmax=reach, aspect="auto")
+    half_width = 1.6 * np.abs(matrix).max()
+    axes.imshow(matrix, cmap="RdBu_r", vmin=-half_width, vmax=half_width, aspect="auto")
     for (down, across), value in np.ndenumerate(matrix):
         error = "" if np.isnan(errors[down, across]) else f"\n({errors[down, across]:.2f})"
         axes.text(across, down, f"{value:.2f}{error}", ha="center", va="center")
@@ -63,13 +63,13 @@ def plot_elasticities(question: Question, variable: Variable) -> "Figure":
 def plot_shares(question: Question, variable: Variable | None = None) -> "Figure":
     """Observed against predicted shares of each choice, in tenths of the predictions."""
     source, n_goods = question.source, len(question.goods)
-    chances, bought = question.predictor.probabilities(source), observed(question.data, source)[0]
+    fitted, bought = question.predictor.probabilities(source), observed(question.data, source)[0]
     chosen = (bought[:, :, None] == goods_bought(n_goods)[None]).all(1)
     figure, (row,) = panels(2**n_goods, 1)
     for choice, (axes, label) in enumerate(zip(row, source.layout.choice_labels, strict=True)):
         used = question.groups.rows[0]
-        order = used[np.argsort(chances[used, choice])]
-        both = np.c_[chances[:, choice], chosen[:, choice]]
+        order = used[np.argsort(fitted[used, choice])]
+        both = np.c_[fitted[:, choice], chosen[:, choice]]
         bins = np.array_split(order, min(_BINS, len(order)))
         predicted, seen = np.array([np.average(both[b], 0, source.weight[b]) for b in bins]).T
         noise = 1.96 * np.sqrt(predicted * (1 - predicted) / list(map(len, bins)))

@@ -22,7 +22,7 @@ _GENERATIONS_PER_TEST = 17
 class Populations(NamedTuple):
     """Populations that breed apart from each other."""
 
-    population: Array  # (islands, m, n) unit points, best first
+    population: Array  # (islands, m, n) cube points, best first
     values: Array  # (islands, m)
     varied: Array  # two values have differed
     generation: Array
@@ -46,8 +46,8 @@ def population_values(
             return run[:, None]
 
         # With the points on the last axis, a pair's terms are read once for many of them.
-        earned = objective.value(jax.tree.map(part, terms), coordinates)
-        return values + matmul(jnp.ones(chunk, earned.dtype), earned)
+        contribution = objective.value(jax.tree.map(part, terms), coordinates)
+        return values + matmul(jnp.ones(chunk, contribution.dtype), contribution)
 
     steps = largest_in_batch(-(-count // chunk))
     most, none = len(terms.gains[0]) // chunk, jnp.zeros_like(points[:, 0])
@@ -66,7 +66,7 @@ def breed(
     generations: Array,
     chunk: int,
 ) -> Populations:
-    """Evolve `population` `(islands, m, n)` in a unit `box`, for `generations` or until settled."""
+    """Evolve `population` `(islands, m, n)` in a `box` of the cube, for `generations` or until settled."""
     islands, size, dimension = population.shape
     # One hash of a counter is as good as a full generator here, and far quicker to compile.
     counters = jnp.arange(islands * size * (2 * dimension + 5), dtype=jnp.uint32)
@@ -78,7 +78,7 @@ def breed(
         # The first step only scores the parents, since the terms are new to them.
         trials = jax.vmap(functools.partial(_trials, space, box))(bred.population, uniform)
         trials = jnp.where(bred.generation == 0, bred.population, trials)
-        points = space.from_unit(trials).reshape(-1, dimension)
+        points = space.from_cube(trials).reshape(-1, dimension)
         scores = population_values(objective, terms, count, points, chunk).reshape(islands, size)
         # Ties go to the trial, so that a population can drift across a plateau.
         survivors = jnp.where((scores >= bred.values)[..., None], trials, bred.population)
@@ -109,7 +109,7 @@ def breed(
 def _trials(space: Space, box: tuple[Array, Array], parents: Array, uniform: Array) -> Array:
     """Move each parent toward one of the best few, and along a difference of two others."""
     size, dimension = parents.shape
-    crossing, redraw = uniform[:, :dimension], uniform[:, dimension : 2 * dimension]
+    crossover, redraw = uniform[:, :dimension], uniform[:, dimension : 2 * dimension]
     leader, one, other, stride, forced = uniform[:, 2 * dimension :].T
 
     def pick(share: Array) -> Array:
@@ -118,7 +118,7 @@ def _trials(space: Space, box: tuple[Array, Array], parents: Array, uniform: Arr
     step = pick(_LEADERS * leader) - parents + pick(one) - pick(other)
     mutants = space.snap(parents + (0.4 + 0.5 * stride[:, None]) * step)
     always = jnp.arange(dimension)[None] == (forced[:, None] * dimension).astype(jnp.int32)
-    trials = jnp.where((crossing < _CROSSOVER) | always, mutants, parents)
+    trials = jnp.where((crossover < _CROSSOVER) | always, mutants, parents)
     # Clipping would pile the population on a bound, where it could never leave.
     outside = (trials < box[0][None]) | (trials > box[1][None])
     return jnp.where(outside, space.scatter(redraw, *box), trials)

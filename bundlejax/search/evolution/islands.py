@@ -1,7 +1,7 @@
 """Many small populations side by side, to find which of a rough criterion's peaks to climb.
 
-They share one small stand-in (`sampling`), so that a generation of them all is one short loop.
-Each stage starts them anew, closer around fewer of the best points so far. Those points stay out
+They share one small surrogate (`sampling`), so that a generation of them all is one short loop.
+Each phase starts them anew, closer around fewer of the best points so far. Those points stay out
 of the populations, which they would take over.
 """
 
@@ -27,16 +27,16 @@ _GENERATIONS_PER_COORDINATE = 15
 _LEAST_SAMPLE, _MOST_SAMPLE, _CPU_CHUNK = 4096, 16384, 1024
 
 
-class _Stages(NamedTuple):
-    """For each stage, in order."""
+class _Phases(NamedTuple):
+    """For each phase, in order."""
 
     leaders: Any  # how many of the best points it starts from
-    reach: Any  # in unit coordinates
+    radius: Any  # in cube coordinates
     guided: Any  # the share of its generations that it takes when the seed is near the peak
 
 
-_STAGES = _Stages(leaders=(1, 8, 4, 2), reach=(2.0, 0.3, 0.1, 0.03), guided=(0.2, 0.2, 0.6, 0.6))
-# The best points so far that a stage's winners must beat on all the pairs.
+_PHASES = _Phases(leaders=(1, 8, 4, 2), radius=(2.0, 0.3, 0.1, 0.03), guided=(0.2, 0.2, 0.6, 0.6))
+# The best points so far that a phase's winners must beat on all the pairs.
 _INCUMBENTS = 2
 
 
@@ -65,30 +65,30 @@ def explore(
         lambda xp, wanted: xp.clip(ceil_to(wanted // 2, _CPU_CHUNK), _LEAST_SAMPLE, _MOST_SAMPLE),
     )
     chunk = capacity.room if plan.accelerator else _CPU_CHUNK
-    lower, upper = space.unit_box
-    counts, reaches = jnp.array(_STAGES.leaders, jnp.int32), jnp.array(_STAGES.reach, lower.dtype)
-    brief = np.ceil(np.multiply(_STAGES.guided, generations)).astype(np.int32)
+    lower, upper = space.cube_box
+    counts, radii = jnp.array(_PHASES.leaders, jnp.int32), jnp.array(_PHASES.radius, lower.dtype)
+    brief = np.ceil(np.multiply(_PHASES.guided, generations)).astype(np.int32)
     lengths = jnp.where(guided, brief, generations)
 
     def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        stage, leaders = state
-        stage_key, reach = jax.random.fold_in(key, stage), reaches[stage]
-        uniforms = jax.random.uniform(stage_key, (islands, members, len(lower)), lower.dtype)
-        centres = take(space.to_unit(leaders), jnp.arange(islands) % counts[stage])
-        least = jnp.maximum(centres - reach, lower[None])
-        most = jnp.minimum(centres + reach, upper[None])
+        phase, leaders = state
+        phase_key, radius = jax.random.fold_in(key, phase), radii[phase]
+        uniforms = jax.random.uniform(phase_key, (islands, members, len(lower)), lower.dtype)
+        centres = take(space.to_cube(leaders), jnp.arange(islands) % counts[phase])
+        least = jnp.maximum(centres - radius, lower[None])
+        most = jnp.minimum(centres + radius, upper[None])
         population = jax.vmap(space.scatter)(uniforms, least, most)
 
-        box = jnp.maximum(least.min(0) - reach, lower), jnp.minimum(most.max(0) + reach, upper)
-        bottom, top = (space.from_unit(corner) for corner in box)
+        box = jnp.maximum(least.min(0) - radius, lower), jnp.minimum(most.max(0) + radius, upper)
+        bottom, top = (space.from_cube(corner) for corner in box)
         undecided = undecided_in(objective, bottom, top)
         terms, count = sample_terms(objective, bottom, top, undecided, capacity, uniforms[0, 0, 0])
         bred = breed(
-            stage_key, objective, terms, count, space, box, population, lengths[stage], chunk
+            phase_key, objective, terms, count, space, box, population, lengths[phase], chunk
         )
-        rivals = jnp.vstack([leaders[:_INCUMBENTS], space.from_unit(bred.population[:, 0])])
+        rivals = jnp.vstack([leaders[:_INCUMBENTS], space.from_cube(bred.population[:, 0])])
         order = jnp.argsort(-gains_over(objective, rivals, rivals[0]))
-        return stage + 1, take(rivals, order[:islands])
+        return phase + 1, take(rivals, order[:islands])
 
     if seeds is None:
         seeds = space.centre[None]

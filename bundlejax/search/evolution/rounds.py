@@ -1,7 +1,7 @@
 """Differential evolution on the exact criterion, with the population vectorised.
 
-The search runs in rounds. Each boxes the population, builds a stand-in for the objective on
-that box (`sampling`), and breeds on it. The stand-in is exact once the box is small. The best
+The search runs in rounds. Each boxes the population, builds a surrogate for the objective on
+that box (`sampling`), and breeds on it. The surrogate is exact once the box is small. The best
 point so far is only ever replaced after a comparison on all the pairs.
 """
 
@@ -52,7 +52,7 @@ class Evolution:
 
 
 class _State(NamedTuple):
-    population: Array  # (m, n) unit points, best first
+    population: Array  # (m, n) cube points, best first
     best: Array  # (n,) a point
     rounds: Array  # in all
     age: Array  # generations of this run
@@ -87,16 +87,16 @@ def evolve(
         round_key = jax.random.fold_in(key, state.rounds)
         uniforms = jax.random.uniform(round_key, (size + 1, dimension), tolerance.dtype)
         local = (state.runs == 0) & (seeds is not None)
-        fresh = space.scatter(uniforms[1:], *space.unit_box)
+        fresh = space.scatter(uniforms[1:], *space.cube_box)
         if seeds is not None:
             fresh = jnp.where(local, _around(space, uniforms[1:], seeds, closeness), fresh)
         population = jnp.where(state.age == 0, fresh, state.population)
         box = _box(space, population, whole=~state.varied & ~local)
-        lower, upper = (space.from_unit(corner) for corner in box)
+        lower, upper = (space.from_cube(corner) for corner in box)
 
-        elite = space.from_unit(state.population[:_ELITE])
+        elite = space.from_cube(state.population[:_ELITE])
         gains, undecided = total(
-            _survey, objective.pairs, objective, elite, state.best, lower, upper
+            _score_elite, objective.pairs, objective, elite, state.best, lower, upper
         )
         best = jnp.where(
             gains.max() > tolerance, elite[first_true(gains >= gains.max())], state.best
@@ -118,11 +118,11 @@ def evolve(
         age, runs = jnp.where(ended, 0, age), state.runs + ended
         return _State(bred.population[0], best, state.rounds + 1, age, runs, varied & ~ended)
 
-    centre = space.snap(jnp.add(*space.unit_box) / 2) if seeds is None else space.to_unit(seeds[0])
+    centre = space.snap(jnp.add(*space.cube_box) / 2) if seeds is None else space.to_cube(seeds[0])
     zero, population = jnp.int32(0), jnp.tile(centre[None], (size, 1))
-    state = _State(population, space.from_unit(centre), zero, zero, zero, jnp.bool_(False))
+    state = _State(population, space.from_cube(centre), zero, zero, zero, jnp.bool_(False))
     state = plan.loop(lambda state: state.runs < n_runs, advance, state)
-    last = space.from_unit(state.population[0])
+    last = space.from_cube(state.population[0])
     return jnp.where(
         gains_over(objective, last[None], state.best)[0] >= -tolerance, last, state.best
     )
@@ -130,22 +130,22 @@ def evolve(
 
 def _around(space: Space, uniforms: Array, points: Array, closeness: Array | float) -> Array:
     """A population of `points` `(m, n)` and of their neighbours."""
-    (lower, upper), members = space.unit_box, jnp.arange(len(uniforms))
+    (lower, upper), members = space.cube_box, jnp.arange(len(uniforms))
     jitter = jnp.where(
         members[:, None] < len(points), 0, closeness * _NEIGHBOURHOOD * (uniforms - 0.5)
     )
-    units = space.to_unit(points)[members % len(points)] + jitter
+    units = space.to_cube(points)[members % len(points)] + jitter
     return space.snap(jnp.clip(units, lower[None], upper[None]))
 
 
 def _box(space: Space, population: Array, whole: Array) -> tuple[Array, Array]:
-    lower, upper = space.unit_box
+    lower, upper = space.cube_box
     least, most = population.min(0), population.max(0)
     margin = jnp.where(whole, 2, _BOX_MARGIN * (most - least))
     return jnp.maximum(least - margin, lower), jnp.minimum(most + margin, upper)
 
 
-def _survey(
+def _score_elite(
     tile: Tile, objective: Objective, points: Array, base: Array, lower: Array, upper: Array
 ) -> tuple[Array, Undecided]:
     terms = objective.terms(tile)

@@ -1,7 +1,7 @@
 """A sum of signs along a line is a step function. This file locates its steps.
 
-The line is cut into cells of equal width in `t / (scale + |t|)`. Cells are a few roundings
-wide, so breakpoints that are equal on paper fall in one cell or in two that touch.
+The line is cut into ticks of equal width in `t / (scale + |t|)`. Cells are a few roundings
+wide, so breakpoints that are equal on paper fall in one tick or in two that touch.
 """
 
 from typing import NamedTuple
@@ -30,52 +30,52 @@ class Line:
     signs: tuple[int, ...] = static()
 
     @property
-    def n_cells(self) -> int:
+    def n_ticks(self) -> int:
         return 2**29 if self.origin.dtype == jnp.float64 else 2**23
 
     @property
-    def cells_per_bin(self) -> int:
-        return self.n_cells // N_BINS
+    def ticks_per_bin(self) -> int:
+        return self.n_ticks // N_BINS
 
     @property
     def sign_column(self) -> Array:
         return jnp.asarray(np.array(self.signs)[:, None], self.origin.dtype)
 
     @property
-    def cell_range(self) -> tuple[Array, Array]:
-        """Each sign's first and last cell, clear of a breakpoint that lies on a bound."""
-        first, last = (self._cell(t / (self.scale + jnp.abs(t))) for t in (self.lower, self.upper))
+    def tick_range(self) -> tuple[Array, Array]:
+        """Each sign's first and last tick, clear of a breakpoint that lies on a bound."""
+        first, last = (self._tick(t / (self.scale + jnp.abs(t))) for t in (self.lower, self.upper))
         return first + 2, jnp.maximum(last - 2, first + 2)
 
     def steps(self, terms: Terms) -> tuple[Array, Array]:
-        """Each pair's cell, and the jump of the sum there as `t` rises.
+        """Each pair's tick, and the jump of the sum there as `t` rises.
 
         A pair whose sign never changes jumps at an end of the line, beyond any range.
         """
-        offset = linear_form(terms.slopes, self.origin)
-        slope = linear_form(terms.slopes, self.direction)
+        offset = linear_form(terms.differences, self.origin)
+        slope = linear_form(terms.differences, self.direction)
         size = self.scale * jnp.abs(slope) + jnp.abs(offset)
         unit = jnp.where(slope < 0, offset, -offset) / jnp.where(size > 0, size, 1)
         jump = jnp.where(slope < 0, -2, 2) * terms.gains[0]
-        return self._cell(unit), jnp.where(size > 0, jump, 0)
+        return self._tick(unit), jnp.where(size > 0, jump, 0)
 
-    def edge(self, cell: Array) -> Array:
-        """The value of `t` at which a cell begins."""
-        half = self.n_cells // 2
-        unit = jnp.clip(cell - half, 1 - half, half - 1).astype(self.origin.dtype) / half
+    def edge(self, tick: Array) -> Array:
+        """The value of `t` at which a tick begins."""
+        half = self.n_ticks // 2
+        unit = jnp.clip(tick - half, 1 - half, half - 1).astype(self.origin.dtype) / half
         return self.scale * unit / (1 - jnp.abs(unit))
 
-    def _cell(self, unit: Array) -> Array:
-        half = self.n_cells // 2
-        return jnp.clip(jnp.floor(unit * half).astype(jnp.int32) + half, 0, self.n_cells - 1)
+    def _tick(self, unit: Array) -> Array:
+        half = self.n_ticks // 2
+        return jnp.clip(jnp.floor(unit * half).astype(jnp.int32) + half, 0, self.n_ticks - 1)
 
 
 class Plateau(NamedTuple):
     """The best stretch of a line: arrays of one shape, `()` or `(replicates,)`."""
 
     branch: Array  # which of the line's signs
-    left: Array  # cell of the last breakpoint before it, or -1
-    right: Array  # cell of the first breakpoint after it, or `n_cells`
+    left: Array  # tick of the last breakpoint before it, or -1
+    right: Array  # tick of the first breakpoint after it, or `n_ticks`
     tied: Array  # the other sign does as well
     confined: Array  # a point beyond the line's range does better
 
@@ -89,7 +89,7 @@ def best_branch(values: Array, tolerance: Array) -> tuple[Array, Array]:
 @jax.jit
 def middle(line: Line, plateau: Plateau) -> Optimum:
     """The midpoint of a plateau, with flags on the coordinates that move along the line."""
-    first, last = (cells[plateau.branch] for cells in line.cell_range)
+    first, last = (ticks[plateau.branch] for ticks in line.tick_range)
     open_left, open_right = plateau.left < first, plateau.right > last
     left = jnp.where(open_left, line.lower[plateau.branch], line.edge(plateau.left + 1))
     right = jnp.where(open_right, line.upper[plateau.branch], line.edge(plateau.right))

@@ -3,7 +3,7 @@
 Reweighting moves no breakpoint, so they are sorted once. With replicates on the last axis,
 sums over blocks of sorted pairs give every replicate's value at the blocks' edges and a bound
 inside. Each replicate then opens only the blocks that can hold its maximum.
-As in SIMD, a lane is one of the replicates that are computed side by side.
+As in SIMD, a member is one of the replicates that are computed side by side.
 """
 
 import functools
@@ -23,9 +23,9 @@ from .line import Line, Plateau, best_branch, middle
 from .slabs import Slab, fold_slabs
 
 # Replicates side by side, and the pairs of one step, sized for the cache of a CPU.
-_CPU_LANES, _CPU_PAIRS = 64, 4096
+_CPU_GROUP, _CPU_PAIRS = 64, 4096
 _BLOCKS_OPENED = 4
-_ACCELERATOR_LANES, _BYTES_PER_JUMP = 1024, 32
+_ACCELERATOR_GROUP, _BYTES_PER_JUMP = 1024, 32
 # An accelerator opens more blocks and looks further in each turn, since a turn waits for the host.
 _ACCELERATOR_STRIDE = 8
 
@@ -38,7 +38,7 @@ class Reweighting(Protocol):
         """For each table, the entry `(rows,)` that belongs to each of the objective's rows."""
 
     def tables(self, replicates: Any) -> tuple[Array, ...]:
-        """Arrays of `(entries, lanes)`, for a pytree of some replicates along its first axis."""
+        """Arrays of `(entries, group)`, for a pytree of some replicates along its first axis."""
 
     @property
     def first_suffices(self) -> Array:
@@ -52,24 +52,24 @@ class Reweighting(Protocol):
 
 
 class _Leader(NamedTuple):
-    """The best gap so far for each sign, `(signs, lanes)`, and the sweep's state, `(lanes,)`."""
+    """The best gap so far for each sign, `(signs, group)`, and the sweep's state, `(group,)`."""
 
     value: Array
     left: Array
     right: Array  # -1 until a breakpoint to the right is seen
     unbounded: Array  # the best value at a block's edge, in range or not
     level: Array  # sum of the jumps so far
-    last_cell: Array  # of the latest breakpoint that counts
+    last_tick: Array  # of the latest breakpoint that counts
 
 
-def lanes_for(plan: Plan) -> int:
+def group_size_for(plan: Plan) -> int:
     """How many replicates run side by side."""
-    return _ACCELERATOR_LANES if plan.accelerator else _CPU_LANES
+    return _ACCELERATOR_GROUP if plan.accelerator else _CPU_GROUP
 
 
-def pairs_per_step(plan: Plan, lanes: int) -> int:
+def pairs_per_step(plan: Plan, group_size: int) -> int:
     if plan.accelerator:
-        return max(min(plan.spare // _BYTES_PER_JUMP, 2**28) // lanes, 1)
+        return max(min(plan.spare // _BYTES_PER_JUMP, 2**28) // group_size, 1)
     return min(_CPU_PAIRS, plan.tile_size)
 
 
@@ -78,25 +78,27 @@ def sweep_replicates(
 ) -> Optimum:
     """Each replicate's optimum, as `(replicates, n)` arrays, by the rules of `sweep`."""
     plan, count = objective.pairs.plan, len(jax.tree.leaves(replicates)[0])
-    lanes = min(lanes_for(plan), ceil_to(count, 8))
-    groups = -(-count // lanes)
+    group_size = min(group_size_for(plan), ceil_to(count, 8))
+    groups = -(-count // group_size)
 
     def in_groups(array: Array) -> Array:
-        padded = jnp.pad(array, ((0, groups * lanes - count), (0, 0)), mode="edge")
-        return padded.reshape(groups, lanes, -1)
+        padded = jnp.pad(array, ((0, groups * group_size - count), (0, 0)), mode="edge")
+        return padded.reshape(groups, group_size, -1)
 
     grouped = jax.tree.map(in_groups, replicates)
-    step = pairs_per_step(plan, lanes)
+    step = pairs_per_step(plan, group_size)
 
     def visit(leaders: _Leader, slab: Slab) -> _Leader:
         def advance(group: tuple[_Leader, Any]) -> _Leader:
             tables = reweighting.tables(group[1])
-            return Lanes(slab, line, reweighting, tables, tolerance, plan).advance(group[0], step)
+            return GroupSweep(slab, line, reweighting, tables, tolerance, plan).advance(
+                group[0], step
+            )
 
         return jax.lax.map(advance, (leaders, grouped))
 
-    none = jnp.full((groups, len(line.signs), lanes), -1, jnp.int32)
-    level = jnp.zeros((groups, lanes), tolerance.dtype)
+    none = jnp.full((groups, len(line.signs), group_size), -1, jnp.int32)
+    level = jnp.zeros((groups, group_size), tolerance.dtype)
     lowest = jnp.full(none.shape, -jnp.inf, level.dtype)
     start = _Leader(lowest, none, none, lowest, level, none[:, 0])
     leaders = fold_slabs(visit, start, objective, line)
@@ -107,12 +109,12 @@ def sweep_replicates(
     at_start = line.sign_column * -leaders.level.reshape(1, -1)[:, :count] / 2
     branch, tied = best_branch(value + at_start, tolerance)
     confined = (unbounded + at_start).max(0) > (value + at_start).max(0) + 4 * tolerance
-    right = jnp.where(right < 0, line.n_cells, right)
-    left, right = (jnp.where(branch == 0, cells[0], cells[-1]) for cells in (left, right))
+    right = jnp.where(right < 0, line.n_ticks, right)
+    left, right = (jnp.where(branch == 0, ticks[0], ticks[-1]) for ticks in (left, right))
     return middle(line, Plateau(branch, left, right, tied, confined))
 
 
-class Lanes:
+class GroupSweep:
     """One slab, seen by one group of replicates."""
 
     def __init__(
@@ -127,8 +129,8 @@ class Lanes:
         self.slab, self.line, self.tables, self.tolerance = slab, line, tables, tolerance
         self.reweighting, self.plan = reweighting, plan
         self.stride = _ACCELERATOR_STRIDE if plan.accelerator else 1
-        self.n_blocks, self.block = slab.cell.shape
-        self.lanes = tables[0].shape[1]
+        self.n_blocks, self.block = slab.tick.shape
+        self.group_size = tables[0].shape[1]
 
     def advance(self, leader: _Leader, step_size: int) -> _Leader:
         sums = functools.partial(self.block_sums, step_size)
@@ -144,12 +146,12 @@ class Lanes:
         ends = jnp.zeros_like(place[:1])
         lefts = jnp.concatenate([place, ends + self.slab.n_pairs])
         lefts, rights = self._nearest(lefts, jnp.concatenate([place, ends]))
-        lefts = jnp.maximum(lefts, leader.last_cell[None])
+        lefts = jnp.maximum(lefts, leader.last_tick[None])
         improved = value > leader.value
         waiting = jnp.where(leader.right < 0, rights[-1:], leader.right)
         # The gaps at the line's two ends lie beyond pairs whose sign never changes.
-        cell = self.slab.cell[:, 0]
-        real = self.slab.can_stop[:, 0] & (cell > 0) & (cell < self.line.n_cells - 1)
+        tick = self.slab.tick[:, 0]
+        real = self.slab.can_stop[:, 0] & (tick > 0) & (tick < self.line.n_ticks - 1)
         at_edges = jnp.where(
             real[None, None], self.line.sign_column[..., None] * entry[None], -jnp.inf
         )
@@ -163,7 +165,7 @@ class Lanes:
         )
 
     def block_sums(self, step_size: int, tables: tuple[Array, ...]) -> tuple[Array, Array]:
-        """Sums of the jumps and of their sizes, each `(lanes, blocks)`. The hot loop."""
+        """Sums of the jumps and of their sizes, each `(group, blocks)`. The hot loop."""
         stride = min(max(step_size // self.block, 1), self.n_blocks)
 
         def add_blocks(step: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -184,19 +186,19 @@ class Lanes:
             )
             return update(sums[0], net), update(sums[1], mass)
 
-        zeros = jnp.zeros((self.n_blocks, self.lanes), self.slab.jump.dtype)
+        zeros = jnp.zeros((self.n_blocks, self.group_size), self.slab.jump.dtype)
         steps = largest_in_batch(-(-self.slab.n_pairs // (stride * self.block)))
-        most, size = -(-self.n_blocks // stride), stride * self.block * self.lanes
+        most, size = -(-self.n_blocks // stride), stride * self.block * self.group_size
         net, mass = self.plan.repeat(steps, most, size, add_blocks, (zeros, zeros))
         return net.T, mass.T
 
     def _jumps(self, places: Array) -> Array:
-        """Each lane's own jumps at `places` `(..., lanes, n)` of the flattened slab."""
-        lane = jax.lax.broadcasted_iota(jnp.int32, places.shape, places.ndim - 2)
+        """Each member's own jumps at `places` `(..., group, n)` of the flattened slab."""
+        member = jax.lax.broadcasted_iota(jnp.int32, places.shape, places.ndim - 2)
         sides = (take(side.ravel(), places) for side in (self.slab.first, self.slab.second))
         rows = (
             [
-                take(table.ravel(), take(at, side) * self.lanes + lane)
+                take(table.ravel(), take(at, side) * self.group_size + member)
                 for table, at in zip(self.tables, self.reweighting.entries, strict=True)
             ]
             for side in sides
@@ -205,13 +207,13 @@ class Lanes:
 
     def _allowed(self) -> Array:
         """`(signs, blocks, block)`: gaps that have room and reach into the sign's range."""
-        cell = self.slab.cell
-        before = jnp.append(self.slab.previous, cell.ravel()[:-1]).reshape(cell.shape)
-        first, last = (cells[:, None, None] for cells in self.line.cell_range)
-        return self.slab.can_stop[None] & (cell[None] >= first) & (before[None] <= last)
+        tick = self.slab.tick
+        before = jnp.append(self.slab.previous, tick.ravel()[:-1]).reshape(tick.shape)
+        first, last = (ticks[:, None, None] for ticks in self.line.tick_range)
+        return self.slab.can_stop[None] & (tick[None] >= first) & (before[None] <= last)
 
     def _best_gap(self, entry: Array, net: Array, mass: Array, value: Array) -> tuple[Array, Array]:
-        """The best value `(signs, lanes)`, if it beats `value`, and the place of its gap."""
+        """The best value `(signs, group)`, if it beats `value`, and the place of its gap."""
         allowed, sign = self._allowed(), self.line.sign_column[..., None]
         entry = sign * entry[None]
         known = jnp.where(allowed[:, None, :, 0], entry, -jnp.inf).max(-1)
@@ -229,8 +231,8 @@ class Lanes:
             blocks = jnp.minimum(found, self.n_blocks - 1).astype(jnp.int32)
             places = blocks[..., None] * self.block + inside[None, None, None]
             flat = places.reshape(*blocks.shape[:2], -1)
-            climb = sums_before((sign * self._jumps(flat)).reshape(places.shape))
-            values = jnp.take_along_axis(entry, blocks, -1)[..., None] + climb
+            rise = sums_before((sign * self._jumps(flat)).reshape(places.shape))
+            values = jnp.take_along_axis(entry, blocks, -1)[..., None] + rise
             values = jnp.where(allowed[branch, blocks], values, -jnp.inf).reshape(flat.shape)
             top = values.max(-1)
             leftmost = first_true(values >= top[..., None] - self.tolerance)
@@ -245,7 +247,7 @@ class Lanes:
     def _nearest(self, lefts: Array, rights: Array) -> tuple[Array, Array]:
         """Cells of the nearest breakpoints that count, before `lefts` and from `rights` on.
 
-        All arrays are `(m, lanes)`, and a cell is -1 where the slab holds none.
+        All arrays are `(m, group)`, and a tick is -1 where the slab holds none.
         """
         count, window = (
             self.slab.n_pairs,
@@ -254,20 +256,20 @@ class Lanes:
         heading = jnp.array([-1, 1], jnp.int32)[:, None, None]
 
         def searching(state: tuple[Array, Array]) -> Array:
-            place, cell = state
-            return (cell < 0) & (place >= 0) & (place < count)
+            place, tick = state
+            return (tick < 0) & (place >= 0) & (place < count)
 
         def scan(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            place, cell = state
+            place, tick = state
             places = place[..., None] + heading[..., None] * window
-            within = jnp.clip(places, 0, self.slab.cell.size - 1)
+            within = jnp.clip(places, 0, self.slab.tick.size - 1)
             counts = (places == within) & (jnp.abs(self._jumps(within)) > self.tolerance)
             distance = first_true(counts)
             place = place + heading * distance
-            hit = self.slab.cell.ravel()[place]
-            return place, jnp.where((cell < 0) & (distance < window.size), hit, cell)
+            hit = self.slab.tick.ravel()[place]
+            return place, jnp.where((tick < 0) & (distance < window.size), hit, tick)
 
         start = jnp.stack([lefts - 1, rights])
         state = (start, jnp.full_like(start, -1))
-        _, cells = jax.lax.while_loop(lambda state: largest(searching(state)), scan, state)
-        return cells[0], cells[1]
+        _, ticks = jax.lax.while_loop(lambda state: largest(searching(state)), scan, state)
+        return ticks[0], ticks[1]

@@ -27,13 +27,13 @@ class Slab(NamedTuple):
     `can_stop` marks those with room for an optimum just before them.
     """
 
-    cell: Array
+    tick: Array
     jump: Array
     first: Array
     second: Array
     can_stop: Array
     n_pairs: Array
-    previous: Array  # cell of the last breakpoint in earlier slabs, or -1
+    previous: Array  # tick of the last breakpoint in earlier slabs, or -1
 
 
 def block_size(capacity: int) -> int:
@@ -48,7 +48,7 @@ def fold_slabs(
     pairs = objective.pairs
     affordable = min(pairs.plan.spare // _BYTES_PER_STEP, _MAX_CAPACITY)
     capacity = min(pairs.max_pairs, max(affordable, pairs.plan.tile_size))
-    start, end = jnp.int32(0), jnp.int32(line.n_cells)
+    start, end = jnp.int32(0), jnp.int32(line.n_ticks)
     if capacity == pairs.max_pairs:
         found = collect(_steps_between, capacity, pairs, objective, line, start, end)
         return visit(state, _sorted(found, line, jnp.int32(-1), True))
@@ -59,7 +59,7 @@ def fold_slabs(
         found = collect(
             _steps_between, capacity, pairs, objective, line, begin, stop, from_tile=from_tile
         )
-        # Only a single cell can overflow a slab. Its breakpoints are equal, so any order will do.
+        # Only a single tick can overflow a slab. Its breakpoints are equal, so any order will do.
         begin = jnp.where(found.full, begin, stop)
         slab = _sorted(found, line, previous, begin == end)
         previous = jnp.maximum(previous, jnp.where(found.tile.valid, found.extras[0], -1).max())
@@ -72,8 +72,8 @@ def fold_slabs(
 def _steps_between(
     tile: Tile, objective: Objective, line: Line, begin: Array, end: Array
 ) -> tuple[Array, tuple[Array, Array]]:
-    cell, jump = tile.computed(lambda: line.steps(objective.terms(tile)))
-    return (jump != 0) & (cell >= begin) & (cell < end), (cell, jump)
+    tick, jump = tile.computed(lambda: line.steps(objective.terms(tile)))
+    return (jump != 0) & (tick >= begin) & (tick < end), (tick, jump)
 
 
 def _add_counts(earlier: Array, later: Array) -> Array:
@@ -84,13 +84,13 @@ def _add_counts(earlier: Array, later: Array) -> Array:
 def _count_steps(
     counts: Array, tile: Tile, objective: Objective, line: Line, begin: Array, width: Array
 ) -> Array:
-    cell, jump = tile.computed(lambda: line.steps(objective.terms(tile)))
-    place = jnp.where((cell < begin) | (jump == 0), N_BINS, (cell - begin) // width)
+    tick, jump = tile.computed(lambda: line.steps(objective.terms(tile)))
+    place = jnp.where((tick < begin) | (jump == 0), N_BINS, (tick - begin) // width)
     return _add_counts(counts, jnp.zeros_like(counts).at[place.ravel()].add(1, mode="drop"))
 
 
 def _slab_end(objective: Objective, line: Line, begin: Array, capacity: int) -> Array:
-    """The furthest cell up to which the breakpoints fit, and at least the next one."""
+    """The furthest tick up to which the breakpoints fit, and at least the next one."""
 
     def zoom(state: tuple[Array, Array]) -> tuple[Array, Array]:
         width, none = state[0], jnp.zeros(N_BINS, jnp.int32)
@@ -101,48 +101,48 @@ def _slab_end(objective: Objective, line: Line, begin: Array, capacity: int) -> 
         fitting = first_true(jnp.cumsum(counts, dtype=jnp.int32) > capacity)
         return jnp.where(width > 1, jnp.maximum(width // N_BINS, 1), 0), fitting * width
 
-    start = (jnp.int32(line.cells_per_bin), jnp.int32(0))
+    start = (jnp.int32(line.ticks_per_bin), jnp.int32(0))
     _, span = jax.lax.while_loop(lambda state: (state[0] > 0) & (state[1] == 0), zoom, start)
-    return jnp.minimum(begin + jnp.maximum(span, 1), line.n_cells)
+    return jnp.minimum(begin + jnp.maximum(span, 1), line.n_ticks)
 
 
-def _sort_front(size: int, cell: Array, order: Array) -> tuple[Array, Array]:
-    head = jax.lax.sort((cell[:size], order[:size]), num_keys=1, is_stable=False)
-    return jnp.concatenate([head[0], cell[size:]]), jnp.concatenate([head[1], order[size:]])
+def _sort_front(size: int, tick: Array, order: Array) -> tuple[Array, Array]:
+    head = jax.lax.sort((tick[:size], order[:size]), num_keys=1, is_stable=False)
+    return jnp.concatenate([head[0], tick[size:]]), jnp.concatenate([head[1], order[size:]])
 
 
 def _sorted(found: Collected, line: Line, previous: Array, is_last: Array | bool) -> Slab:
-    tile, (cell, jump), count = found.tile, found.extras, found.n_pairs
-    capacity = len(cell)
+    tile, (tick, jump), count = found.tile, found.extras, found.n_pairs
+    capacity = len(tick)
     block = block_size(capacity)
     size = ceil_to(capacity + 1, block)
-    cell = jnp.where(tile.valid, cell, line.n_cells)
-    cell = jnp.pad(cell, (0, size - capacity), constant_values=line.n_cells)
+    tick = jnp.where(tile.valid, tick, line.n_ticks)
+    tick = jnp.pad(tick, (0, size - capacity), constant_values=line.n_ticks)
     places = jnp.arange(size, dtype=jnp.int32)
 
     # The capacity is a worst case, and a sort pays for its padding.
     sizes = [size // 8, size // 4, size // 2, size] if size > 2**14 else [size]
     tier = (largest_in_batch(count) > jnp.array(sizes, jnp.int32)).sum()
     sorts = [functools.partial(_sort_front, front) for front in sizes]
-    cell, order = jax.lax.switch(tier, sorts, cell, jnp.minimum(places, capacity - 1))
+    tick, order = jax.lax.switch(tier, sorts, tick, jnp.minimum(places, capacity - 1))
 
-    before = jnp.concatenate([previous[None], cell[:-1]])
+    before = jnp.concatenate([previous[None], tick[:-1]])
     first, second, jump = (take(column, order) for column in (tile.first, tile.second, jump))
-    can_stop = _has_room(cell, before) & (places < count + jnp.int32(is_last))
-    columns = (cell, jnp.where(places < count, jump, 0), first, second, can_stop)
+    can_stop = _has_room(tick, before) & (places < count + jnp.int32(is_last))
+    columns = (tick, jnp.where(places < count, jump, 0), first, second, can_stop)
     return Slab._make([*(column.reshape(-1, block) for column in columns), count, previous])
 
 
-def _has_room(cell: Array, before: Array) -> Array:
+def _has_room(tick: Array, before: Array) -> Array:
     """Whether the gap before each breakpoint is real.
 
-    Two touching cells may hold one breakpoint, split by rounding. In a longer run of occupied
-    cells the breakpoints are simply dense.
+    Two touching ticks may hold one breakpoint, split by rounding. In a longer run of occupied
+    ticks the breakpoints are simply dense.
     """
-    gap = cell - before
+    gap = tick - before
     starts, count = true_positions(gap > 0)
-    touching = (take(gap, starts) == 1) & (jnp.arange(len(cell)) < count)
+    touching = (take(gap, starts) == 1) & (jnp.arange(len(tick)) < count)
     dense = touching & jnp.pad(touching[1:], (0, 1)) & jnp.pad(touching[:-1], (1, 0))
-    target = jnp.where(dense, starts, len(cell))
-    in_run = jnp.zeros_like(cell).at[target].set(1, mode="drop")
+    target = jnp.where(dense, starts, len(tick))
+    in_run = jnp.zeros_like(tick).at[target].set(1, mode="drop")
     return (gap > 1) | (in_run > 0)

@@ -1,8 +1,8 @@
 """The exact maximum along a line, by branch and bound, without storing the pairs.
 
 One pass adds the rises and the falls of the step function into bins. They give its value at
-each bin's edge and bound it inside. Bins that can still win are then resolved cell by cell.
-A cell is worth its value after all its falls and before any rise, so the sliver between two
+each bin's edge and bound it inside. Bins that can still win are then resolved tick by tick.
+A tick is worth its value after all its falls and before any rise, so the sliver between two
 breakpoints that differ by rounding never wins.
 """
 
@@ -22,29 +22,29 @@ from .line import N_BINS, Line, Plateau, best_branch, middle
 
 # Below this many pairs, sorting the rows to skip tiles costs more than it saves.
 _NARROW_FROM = 2**22
-# Bins resolved in one pass. Few can still win, and each costs a table of its cells.
+# Bins resolved in one pass. Few can still win, and each costs a table of its ticks.
 _MOST_SLOTS = 128
 
 
 class SignSum(Objective, Protocol):
     """An objective with one gain, earned or lost by the sign of one linear form."""
 
-    def narrowed(self, centre: Array, reach: Array) -> "SignSum":
-        """The same terms on fewer pairs, among them all that change sign in `centre ± reach`."""
+    def narrowed(self, centre: Array, half_width: Array) -> "SignSum":
+        """The same terms on fewer pairs, among them all that change sign in `centre ± half_width`."""
 
 
 class _Bins(NamedTuple):
-    value: Array  # (signs, bins) attained by `cell`, and the bin's best once it is resolved
-    cell: Array  # (signs, bins)
+    value: Array  # (signs, bins) attained by `tick`, and the bin's best once it is resolved
+    tick: Array  # (signs, bins)
     resolved: Array  # (bins,)
 
 
 def sweep(objective: SignSum, line: Line, tolerance: Array) -> Optimum:
     """The middle of the best plateau; of the leftmost, among ties."""
-    width = line.cells_per_bin
+    width = line.ticks_per_bin
     rise, fall = _by_sign(total(mass_in_bins, objective.pairs, objective, line), line)
     starts = jnp.arange(N_BINS, dtype=jnp.int32)[None] * width
-    first, last = (cells[:, None] for cells in line.cell_range)
+    first, last = (ticks[:, None] for ticks in line.tick_range)
     inside = (starts + width > first) & (starts <= last)
     entry = _values_at_edges(rise + fall, jnp.where(inside, fall, -jnp.inf))
     n_slots = min(
@@ -62,16 +62,16 @@ def sweep(objective: SignSum, line: Line, tolerance: Array) -> Optimum:
         slot_of_bin = jnp.full(N_BINS, n_slots, jnp.int32).at[chosen].set(slots, mode="drop")
         end = (jnp.where(chosen < N_BINS, chosen, 0).max() + 1) * width
         near = _near(objective, line, chosen[0] * width, end)
-        mass = total(_mass_in_cells, near.pairs, near, line, slot_of_bin, slots)
+        mass = total(_mass_in_ticks, near.pairs, near, line, slot_of_bin, slots)
         up, down = _by_sign(mass[:, :n_slots], line)
-        cells = (chosen[:, None] * width + jnp.arange(width, dtype=jnp.int32)[None])[None]
-        allowed = (cells >= first[..., None]) & (cells <= last[..., None])
+        ticks = (chosen[:, None] * width + jnp.arange(width, dtype=jnp.int32)[None])[None]
+        allowed = (ticks >= first[..., None]) & (ticks <= last[..., None])
         worth = jnp.where(allowed, sums_before(up + down) + down, -jnp.inf)
         top = worth.max(-1)
         best = chosen[None] * width + first_true(worth >= top[..., None] - tolerance)
         return _Bins(
             bins.value.at[:, chosen].set(entry[:, chosen] + top, mode="drop"),
-            bins.cell.at[:, chosen].set(best, mode="drop"),
+            bins.tick.at[:, chosen].set(best, mode="drop"),
             bins.resolved | (slot_of_bin < n_slots),
         )
 
@@ -80,9 +80,9 @@ def sweep(objective: SignSum, line: Line, tolerance: Array) -> Optimum:
     bins = objective.pairs.plan.loop(lambda bins: largest(can_win(bins)), resolve, bins)
     branch, tied = best_branch(bins.value.max(1), tolerance)
     values = bins.value[branch]
-    cell = bins.cell[branch, first_true(values >= values.max() - tolerance)]
+    tick = bins.tick[branch, first_true(values >= values.max() - tolerance)]
     confined = jnp.where(inside, -jnp.inf, entry + fall).max() > values.max() + 4 * tolerance
-    left, right = _neighbours(objective, line, cell, tolerance)
+    left, right = _neighbours(objective, line, tick, tolerance)
     return middle(line, Plateau(branch, left, right, tied, confined))
 
 
@@ -119,14 +119,14 @@ def jumps(tile: Tile, objective: Objective, line: Line) -> Array:
     return tile.computed(lambda: line.steps(objective.terms(tile))[1])
 
 
-def cells_of(tile: Tile, objective: Objective, line: Line) -> Array:
-    """A cell needs no kernel, so a CPU finds it in a short loop of its own."""
+def ticks_of(tile: Tile, objective: Objective, line: Line) -> Array:
+    """A tick needs no kernel, so a CPU finds it in a short loop of its own."""
     return line.steps(objective.terms(tile))[0]
 
 
 def mass_in_bins(tile: Tile, objective: Objective, line: Line) -> Array:
     def bins() -> Array:
-        return cells_of(tile, objective, line) >> _shift(line)
+        return ticks_of(tile, objective, line) >> _shift(line)
 
     jump, plan = jumps(tile, objective, line), objective.pairs.plan
     if not plan.accelerator:
@@ -143,14 +143,14 @@ def mass_in_bins(tile: Tile, objective: Objective, line: Line) -> Array:
     return jnp.hstack([left[:, None], inner[:, 1:-1], right[:, None]])
 
 
-def _mass_in_cells(
+def _mass_in_ticks(
     tile: Tile, objective: Objective, line: Line, slot_of_bin: Array, slots: Array
 ) -> Array:
-    cell, jump = tile.computed(lambda: line.steps(objective.terms(tile)))
-    width, plan = line.cells_per_bin, objective.pairs.plan
+    tick, jump = tile.computed(lambda: line.steps(objective.terms(tile)))
+    width, plan = line.ticks_per_bin, objective.pairs.plan
 
     def place() -> Array:
-        return take(slot_of_bin, cell >> _shift(line)) * width + (cell & (width - 1))
+        return take(slot_of_bin, tick >> _shift(line)) * width + (tick & (width - 1))
 
     if plan.accelerator:
         jump = jnp.where(place() < len(slots) * width, jump, 0)
@@ -158,7 +158,7 @@ def _mass_in_cells(
 
 
 def _shift(line: Line) -> int:
-    return line.cells_per_bin.bit_length() - 1
+    return line.ticks_per_bin.bit_length() - 1
 
 
 def _near(objective: SignSum, line: Line, begin: Array, end: Array) -> SignSum:
@@ -170,36 +170,36 @@ def _near(objective: SignSum, line: Line, begin: Array, end: Array) -> SignSum:
 
 
 def _closest(
-    found: Array, tile: Tile, objective: Objective, line: Line, cell: Array, tolerance: Array
+    found: Array, tile: Tile, objective: Objective, line: Line, tick: Array, tolerance: Array
 ) -> Array:
-    cells, jump = line.steps(objective.terms(tile))
+    ticks, jump = line.steps(objective.terms(tile))
     counts = jnp.abs(jump) > tolerance
-    left = largest(jnp.where(counts & (cells <= cell), cells, -1))
-    minus_right = largest(jnp.where(counts & (cells > cell), -cells, -line.n_cells))
+    left = largest(jnp.where(counts & (ticks <= tick), ticks, -1))
+    minus_right = largest(jnp.where(counts & (ticks > tick), -ticks, -line.n_ticks))
     return jnp.maximum(found, jnp.stack([left, minus_right]))
 
 
 def _neighbours(
-    objective: SignSum, line: Line, cell: Array, tolerance: Array
+    objective: SignSum, line: Line, tick: Array, tolerance: Array
 ) -> tuple[Array, Array]:
-    """Cells of the nearest breakpoints at or before `cell`, and after it."""
-    none = jnp.array([-1, -line.n_cells], jnp.int32)
+    """Cells of the nearest breakpoints at or before `tick`, and after it."""
+    none = jnp.array([-1, -line.n_ticks], jnp.int32)
 
     def look(radius: Array) -> Array:
-        near = _near(objective, line, cell - radius, cell + radius)
-        return accumulate(_closest, jnp.maximum, none, near.pairs, near, line, cell, tolerance)
+        near = _near(objective, line, tick - radius, tick + radius)
+        return accumulate(_closest, jnp.maximum, none, near.pairs, near, line, tick, tolerance)
 
     def unsure(state: tuple[Array, Array]) -> Array:
         radius, found = state
-        beyond = jnp.maximum(cell - found[0], -found[1] - cell) > radius
-        return beyond & (radius < line.n_cells)
+        beyond = jnp.maximum(tick - found[0], -found[1] - tick) > radius
+        return beyond & (radius < line.n_ticks)
 
     def widen(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        radius = jnp.where(state[0] == 0, line.cells_per_bin, line.n_cells).astype(jnp.int32)
+        radius = jnp.where(state[0] == 0, line.ticks_per_bin, line.n_ticks).astype(jnp.int32)
         return radius, look(radius)
 
     if objective.pairs.max_pairs < _NARROW_FROM:
-        found = look(jnp.int32(line.n_cells))
+        found = look(jnp.int32(line.n_ticks))
     else:
         _, found = objective.pairs.plan.loop(unsure, widen, (jnp.int32(0), none))
     return found[0], -found[1]

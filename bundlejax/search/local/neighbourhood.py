@@ -15,13 +15,18 @@ from ..._numerics import first_true, matmul, row_sums
 from ...execution.collect import collect
 from ...execution.passes import Tile, total
 from ..objective import Objective, Terms
-from ..smooth.derivatives import stacked_slopes, unit_indices, unit_weights, weight_slopes
+from ..smooth.derivatives import (
+    normalised_indices,
+    normalised_weights,
+    stacked_differences,
+    weight_jacobian,
+)
 from ..space import Space
 from ..surrogate import Capacity, pair_uniforms
 
-# A pair's importance is what smoothing changes of its term: at these multiples of the reach, and
+# A pair's importance is what smoothing changes of its term: at these multiples of the radius, and
 # with a small weight over a whole index length.
-_REACHES, _DISTANT = (1.0, 3.0), 0.02
+_RADII, _DISTANT = (1.0, 3.0), 0.02
 _THRESHOLDS = 2.0 ** np.arange(-24, 8)
 # Thinning pairs below this share of the typical importance adds about that share to the variance.
 _NEGLIGIBLE = 0.03
@@ -36,19 +41,19 @@ class Neighbourhood(NamedTuple):
     pairs: Tile  # (room,) with the valid ones first
     boost: Array  # (room,) one over the chance of being kept; zero where not valid
     n_pairs: Array
-    reach: Array  # () a replicate's typical distance from the estimate, in index lengths
+    radius: Array  # () a replicate's typical distance from the estimate, in index lengths
     # (n, n) turns a unit vector into a move of one index length, in the free coordinates
     root: Array
 
 
 def _importance(
-    tile: Tile, objective: Objective, envelope: Envelope, point: Array, reach: Array
+    tile: Tile, objective: Objective, envelope: Envelope, point: Array, radius: Array
 ) -> Array:
     terms = envelope.terms(tile)
-    indices = unit_indices(objective, terms, unit_weights(objective, point))
-    exact = objective.earned(terms, indices)
-    near = sum(abs(objective.earned(terms, indices, m * reach) - exact) for m in _REACHES)
-    return near + _DISTANT * abs(objective.earned(terms, indices, 1.0) - exact)
+    indices = normalised_indices(objective, terms, normalised_weights(objective, point))
+    exact = objective.contribution(terms, indices)
+    near = sum(abs(objective.contribution(terms, indices, m * radius) - exact) for m in _RADII)
+    return near + _DISTANT * abs(objective.contribution(terms, indices, 1.0) - exact)
 
 
 def _sums_on_tile(tile: Tile, *args: Array) -> tuple[Array, Array, Array]:
@@ -71,16 +76,16 @@ def gather(
     envelope: Envelope,
     space: Space,
     point: Array,
-    reach: Array,
+    radius: Array,
     capacity: Capacity,
     salt: Array,
 ) -> Neighbourhood:
-    args = (objective, envelope, point, reach)
+    args = (objective, envelope, point, radius)
     threshold = _threshold(*total(_sums_on_tile, objective.pairs, *args), capacity.used)
     found = collect(_kept, capacity.room, objective.pairs, threshold, salt, *args)
     boost = jnp.where(found.tile.valid, jnp.maximum(threshold / found.extras, 1), 0)
     root = _root(objective, space, point, found.tile, boost * found.extras)
-    return Neighbourhood(found.tile, boost, found.n_pairs, reach, root)
+    return Neighbourhood(found.tile, boost, found.n_pairs, radius, root)
 
 
 @jax.jit
@@ -96,12 +101,12 @@ def _root(objective: Objective, space: Space, point: Array, pairs: Tile, weight:
     weight = jnp.where(pairs.valid, weight, 0)
     weight = weight / jnp.maximum(weight.sum(), jnp.finfo(weight.dtype).tiny)
     blocks = []
-    slopes = stacked_slopes(objective, objective.terms(pairs))
-    for form, z in zip(objective.forms, slopes, strict=True):
+    differences = stacked_differences(objective, objective.terms(pairs))
+    for form, z in zip(objective.forms, differences, strict=True):
         # A pair with an outlier would otherwise set the metric alone.
-        length = ((z / objective.spread[np.array(form.columns), None]) ** 2).mean(0)
+        length = ((z / objective.sizes[np.array(form.columns), None]) ** 2).mean(0)
         blocks.append(matmul(z * (weight / jnp.maximum(length / 4, 1))[None], z.T))
-    by_weight = weight_slopes(objective, point)[:, space.free] * space.scale[space.free][None]
+    by_weight = weight_jacobian(objective, point)[:, space.free] * space.scale[space.free][None]
     gram = matmul(by_weight.T, matmul(jax.scipy.linalg.block_diag(*blocks), by_weight))
     values, vectors = jnp.linalg.eigh(gram)
     values = jnp.maximum(values, 1e-4 * values.max() + jnp.finfo(gram.dtype).tiny ** 0.5)

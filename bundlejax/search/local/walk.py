@@ -17,7 +17,7 @@ from jax import Array
 from ..._numerics import first_true, matmul
 from ...execution.passes import largest_in_batch
 from ..objective import Objective, Terms
-from ..smooth.derivatives import index_slopes, stacked_slopes, unit_weights
+from ..smooth.derivatives import index_derivatives, normalised_weights, stacked_differences
 from ..space import Optimum, Space
 from .neighbourhood import Neighbourhood
 
@@ -37,9 +37,9 @@ def candidates(key: Array, space: Space, point: Array, near: Neighbourhood, coun
     # In no order of distance, since the first wins a tie.
     spots = np.arange(1, count + 1) * (5**0.5 - 1) / 2 % 1
     radii = np.r_[0, _NEAREST * (_FURTHEST / _NEAREST) ** spots].astype(point.dtype)
-    nearby = point[None] + matmul(near.reach * radii[:, None] * normals, near.root.T)
+    nearby = point[None] + matmul(near.radius * radii[:, None] * normals, near.root.T)
     nearby = jnp.clip(nearby, space.lower[None], space.upper[None])
-    anywhere = space.from_unit(space.scatter(uniforms, *space.unit_box))
+    anywhere = space.from_cube(space.scatter(uniforms, *space.cube_box))
     # Half of the distant ones differ from a nearby one only in their signs.
     place, period = np.arange(1 + count)[:, None], round(1 / _ANYWHERE)
     is_far = (place % period == 1) & (space.is_sign[None] | (place // period % 2 == 0))
@@ -55,10 +55,10 @@ def search_nearby(
     smoothing: Array | None,
     steps: int,
 ) -> tuple[Optimum, Array]:
-    """Each replicate's best point, as `(lanes, n)` arrays; and whether it was still travelling.
+    """Each replicate's best point, as `(group, n)` arrays; and whether it was still travelling.
 
     Args:
-        terms: Of `near.pairs`, with slopes `(room,)` and each replicate's gains `(room, lanes)`.
+        terms: Of `near.pairs`, with differences `(room,)` and each replicate's gains `(room, group)`.
         starts: From `candidates`.
         smoothing: Of the criterion; None for the exact one.
     """
@@ -69,7 +69,7 @@ def search_nearby(
     point = starts[1:][first_true(scores >= scores.max(1, keepdims=True))].T
     # A replicate that starts far away is less sure of its peak, and so searches more widely.
     distance = distances(space, near, point.T, starts[0])
-    stride = jnp.minimum(jnp.maximum(distance / 3, near.reach / 2), _LONGEST)
+    stride = jnp.minimum(jnp.maximum(distance / 3, near.radius / 2), _LONGEST)
 
     def step(_: Array, state: _Walk) -> _Walk:
         width = jnp.maximum(_SMOOTHING * state.length, 0 if smoothing is None else smoothing)
@@ -100,11 +100,11 @@ def search_nearby(
 
 
 class _Walk(NamedTuple):
-    point: Array  # (n, lanes)
-    heading: Array  # (n, lanes) of the last step
-    length: Array  # (lanes,) of the next, in index lengths
-    best: Array  # (n, lanes)
-    top: Array  # (lanes,) the value there
+    point: Array  # (n, group)
+    heading: Array  # (n, group) of the last step
+    length: Array  # (group,) of the next, in index lengths
+    best: Array  # (n, group)
+    top: Array  # (group,) the value there
 
 
 def distances(space: Space, near: Neighbourhood, points: Array, centre: Array) -> Array:
@@ -120,17 +120,17 @@ class _Sums:
 
     def __init__(self, objective: Objective, terms: Terms, count: Array, smoothing: Any) -> None:
         self.objective, self.terms, self.count, self.smoothing = objective, terms, count, smoothing
-        self.slopes = [z.T for z in stacked_slopes(objective, terms)]
+        self.differences = [z.T for z in stacked_differences(objective, terms)]
 
     def shared(self, points: Array) -> Array:
-        """`(lanes, m)` every replicate's value at each of `points` `(m, n)`."""
-        weights, count = unit_weights(self.objective, points.T), len(self.terms.gains)
+        """`(group, m)` every replicate's value at each of `points` `(m, n)`."""
+        weights, count = normalised_weights(self.objective, points.T), len(self.terms.gains)
 
-        def on_chunk(terms: Terms, slopes: list[Array]) -> Array:
+        def on_chunk(terms: Terms, differences: list[Array]) -> Array:
             # A term is linear in its gains, so each gain's factor is the same for all replicates.
-            indices = list(map(matmul, slopes, weights))
+            indices = list(map(matmul, differences, weights))
             earn = jax.vjp(
-                lambda gains: self.objective.earned(
+                lambda gains: self.objective.contribution(
                     terms._replace(gains=gains), indices, self.smoothing
                 ),
                 (jnp.zeros_like(indices[0]),) * count,
@@ -143,22 +143,22 @@ class _Sums:
         return self._total(on_chunk)
 
     def own(self, points: Array, widths: Array) -> tuple[Array, Array]:
-        """Each replicate's value at its own of `points` `(n, lanes)`, and its smoothed gradient."""
-        weights, back = jax.vjp(lambda at: unit_weights(self.objective, at), points)
+        """Each replicate's value at its own of `points` `(n, group)`, and its smoothed gradient."""
+        weights, back = jax.vjp(lambda at: normalised_weights(self.objective, at), points)
 
-        def on_chunk(terms: Terms, slopes: list[Array]) -> tuple[Array, list[Array]]:
-            indices = list(map(matmul, slopes, weights))
-            earned = self.objective.earned(terms, indices, self.smoothing)
-            by_index = index_slopes(self.objective, terms, indices, widths[None])
-            by_weight = [matmul(z.T, d) for z, d in zip(slopes, by_index, strict=True)]
-            return matmul(jnp.ones(len(earned), earned.dtype), earned), by_weight
+        def on_chunk(terms: Terms, differences: list[Array]) -> tuple[Array, list[Array]]:
+            indices = list(map(matmul, differences, weights))
+            contribution = self.objective.contribution(terms, indices, self.smoothing)
+            by_index = index_derivatives(self.objective, terms, indices, widths[None])
+            by_weight = [matmul(z.T, d) for z, d in zip(differences, by_index, strict=True)]
+            return matmul(jnp.ones(len(contribution), contribution.dtype), contribution), by_weight
 
         value, by_weight = self._total(on_chunk)
         return value, back(by_weight)[0]
 
     def _total(self, on_chunk: Callable) -> Any:
-        columns = self.terms._replace(slopes=tuple(z[:, None] for z in self.terms.slopes))
-        stored = (columns, self.slopes)
+        columns = self.terms._replace(differences=tuple(z[:, None] for z in self.terms.differences))
+        stored = (columns, self.differences)
         if self.objective.pairs.plan.accelerator:
             return on_chunk(*stored)
 

@@ -52,22 +52,22 @@ class Smoothed:
             raise ValueError("Smoothed needs a positive smoothing.")
 
 
-def climb(
+def gradient_search(
     key: Array, objective: Objective, space: Space, options: Smoothed, smoothing: Array
 ) -> Array:
     """Local maxima `(starts, n)`, best first, found on a sample of the pairs."""
     # Smoothing lets every pair matter, and none is decided in a box around the origin.
-    reach = jnp.ones_like(space.lower)
-    undecided = undecided_in(objective, -reach, reach)
-    shape = (options.starts * _CANDIDATES_PER_START, len(reach))
-    uniforms = jax.random.uniform(key, shape, reach.dtype)
+    half_width = jnp.ones_like(space.lower)
+    undecided = undecided_in(objective, -half_width, half_width)
+    shape = (options.starts * _CANDIDATES_PER_START, len(half_width))
+    uniforms = jax.random.uniform(key, shape, half_width.dtype)
     room = max(min(_SAMPLE, objective.pairs.max_pairs), 256)
-    capacity = Capacity(room, jnp.asarray(room, reach.dtype))
-    terms, _ = sample_terms(objective, -reach, reach, undecided, capacity, uniforms[0, 0])
-    mass = jnp.maximum(undecided.mass, jnp.finfo(reach.dtype).tiny)
+    capacity = Capacity(room, jnp.asarray(room, half_width.dtype))
+    terms, _ = sample_terms(objective, -half_width, half_width, undecided, capacity, uniforms[0, 0])
+    mass = jnp.maximum(undecided.mass, jnp.finfo(half_width.dtype).tiny)
 
     def loss(units: Array, width: Array) -> Array:
-        return -objective.value(terms, list(space.from_unit(units)), width).sum() / mass
+        return -objective.value(terms, list(space.from_cube(units)), width).sum() / mass
 
     def stage(starts: Array, width: Array) -> tuple[Array, Array]:
         def descend(units: Array) -> tuple[Array, Array]:
@@ -77,12 +77,12 @@ def climb(
         return jax.vmap(descend)(starts)
 
     widest = jnp.maximum(FIRST_SMOOTHING, smoothing)
-    shares = np.linspace(0, 1, options.stages)[::-1].astype(reach.dtype)
-    candidates = space.scatter(uniforms, *space.unit_box)
+    shares = np.linspace(0, 1, options.stages)[::-1].astype(half_width.dtype)
+    candidates = space.scatter(uniforms, *space.cube_box)
     losses = jax.lax.map(lambda units: loss(units, widest), candidates, batch_size=options.starts)
     starts = candidates[jnp.argsort(losses)[: options.starts]]
     starts, losses = jax.lax.scan(stage, starts, smoothing * (widest / smoothing) ** shares)
-    return space.from_unit(starts[jnp.argsort(losses[-1])])
+    return space.from_cube(starts[jnp.argsort(losses[-1])])
 
 
 def finish(
@@ -97,11 +97,11 @@ def finish(
     mass = jnp.maximum(mass, jnp.finfo(mass.dtype).tiny)
 
     def loss(units: Array) -> Array:
-        point = space.from_unit(units)
+        point = space.from_cube(units)
         return -_smoothed_total(objective, point, smoothing) / mass
 
     loop = objective.pairs.plan.loop
-    return space.from_unit(_descend(loss, space, options, space.to_unit(start), 0.3, loop)[0])
+    return space.from_cube(_descend(loss, space, options, space.to_cube(start), 0.3, loop)[0])
 
 
 def _value_and_slope(
@@ -141,7 +141,7 @@ def _descend(
     import optax  # Importing takes a moment that the exact searches need not pay.
 
     optimizer = optax.with_extra_args_support(options.optimizer or optax.adam(0.08, b1=0.7))
-    lower, upper = space.unit_box
+    lower, upper = space.cube_box
 
     def step(state: tuple) -> tuple:
         count, units, inner, best, least = state

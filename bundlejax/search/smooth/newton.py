@@ -1,6 +1,6 @@
 """A damped Newton-type search for the maximum of a smooth function.
 
-The caller supplies a positive semi-definite stand-in for the negative Hessian, such as the outer
+The caller supplies a positive semi-definite surrogate for the negative Hessian, such as the outer
 product of a likelihood's scores. A secant correction learns what that misses, as in the method of
 Dennis, Gay and Welsch, so the search ends quickly even along flat, curved ridges.
 """
@@ -20,7 +20,7 @@ from ..._numerics import matmul
 _JITTER = 8
 
 
-class Slope(NamedTuple):
+class Quadratic(NamedTuple):
     """A function at a point."""
 
     value: Array
@@ -28,17 +28,17 @@ class Slope(NamedTuple):
     curvature: Array  # (n, n)
 
 
-class Climb(NamedTuple):
+class NewtonState(NamedTuple):
     point: Array  # (n,)
-    slope: Slope
+    slope: Quadratic
     correction: Array  # (n, n) added to the curvature
     damping: Array
     steps: Array
     remaining: Array  # the squared distance to the maximum, in the metric of the curvature
 
 
-def climb(
-    evaluate: Callable[[Array], Slope],
+def newton(
+    evaluate: Callable[[Array], Quadratic],
     start: Array,
     metric: Array,
     *,
@@ -47,29 +47,29 @@ def climb(
     max_steps: int,
     longest: float = math.inf,
     loop: Callable = jax.lax.while_loop,
-) -> Climb:
-    """Climb from `start` until `remaining` is below `tolerance`.
+) -> NewtonState:
+    """NewtonState from `start` until `remaining` is below `tolerance`.
 
     Steps solve `(curvature + correction + damping * diag(metric)) step = gradient`, and are
     shortened until no coordinate moves by more than `longest`.
     """
 
-    def advance(state: Climb) -> Climb:
+    def advance(state: NewtonState) -> NewtonState:
         state, trial = _proposal(state, metric, longest)
         return _judged(state, trial, evaluate(trial))
 
-    def unfinished(state: Climb) -> Array:
+    def unfinished(state: NewtonState) -> Array:
         return _unfinished(state.remaining, state.steps, tolerance, max_steps)
 
     return loop(unfinished, advance, _first(start, damping))
 
 
 @jax.jit
-def _first(start: Array, damping: float) -> Climb:
+def _first(start: Array, damping: float) -> NewtonState:
     """A state whose step has no length, and so only evaluates the start."""
     square, low = jnp.eye(len(start), dtype=start.dtype), jnp.full((), -jnp.inf, start.dtype)
-    nothing = Slope(low, jnp.zeros_like(start), square)
-    return Climb(start, nothing, 0 * square, jnp.full_like(low, damping), jnp.int32(0), -low)
+    nothing = Quadratic(low, jnp.zeros_like(start), square)
+    return NewtonState(start, nothing, 0 * square, jnp.full_like(low, damping), jnp.int32(0), -low)
 
 
 @jax.jit
@@ -89,7 +89,7 @@ def solve_positive(matrix: Array, right: Array) -> Array:
 
 
 @jax.jit
-def _proposal(state: Climb, metric: Array, longest: float) -> tuple[Climb, Array]:
+def _proposal(state: NewtonState, metric: Array, longest: float) -> tuple[NewtonState, Array]:
     """The next point to try. A correction that makes the model a saddle is dropped."""
     plain = state.slope.curvature + jnp.diag(state.damping * metric)
     step = solve_positive(plain + state.correction, state.slope.gradient)
@@ -100,7 +100,7 @@ def _proposal(state: Climb, metric: Array, longest: float) -> tuple[Climb, Array
 
 
 @jax.jit
-def _judged(state: Climb, trial: Array, new: Slope) -> Climb:
+def _judged(state: NewtonState, trial: Array, new: Quadratic) -> NewtonState:
     old, step, is_first = state.slope, trial - state.point, state.steps == 0
     model = old.curvature + state.correction
     expected = matmul(step, old.gradient - matmul(model, step) / 2)
@@ -123,7 +123,7 @@ def _judged(state: Climb, trial: Array, new: Slope) -> Climb:
         (state.point, old, state.correction),
     )
     remaining = matmul(slope.gradient, solve_positive(slope.curvature, slope.gradient))
-    return Climb(point, slope, correction, damping, state.steps + 1, remaining)
+    return NewtonState(point, slope, correction, damping, state.steps + 1, remaining)
 
 
 def _secant(correction: Array, curvature: Array, step: Array, change: Array) -> Array:

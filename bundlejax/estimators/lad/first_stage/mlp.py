@@ -136,17 +136,17 @@ def _held_out(options: MLP, training: Training, fold: Array) -> Array:
     return ((training.group + fold) % stride == 1) & (training.weight != 0)
 
 
-class Lessons(NamedTuple):
+class TrainingRows(NamedTuple):
     """The rows that a network is polished on, in a fixed random order."""
 
     rows: Array
     weight: Array  # which sum to `Training.size`
 
 
-def lessons(options: MLP, training: Training, fold: Array) -> Lessons:
+def training_rows(options: MLP, training: Training, fold: Array) -> TrainingRows:
     taught = take(~_held_out(options, training, fold), training.sample) & training.in_sample
     weight = jnp.where(taught, take(training.weight, training.sample), 0)
-    return Lessons(
+    return TrainingRows(
         training.sample, weight * training.size / jnp.where(weight.sum() > 0, weight.sum(), 1)
     )
 
@@ -179,14 +179,14 @@ def train(options: MLP, key: Array, training: Training, fold: Array) -> Any:
     check_weight = jnp.where(held, weight, 0)[check_rows]
     taught_rows, n_taught = true_positions(taught)
 
-    def surprise(weights: Any, rows: Array, weight: Array) -> Array:
+    def cross_entropy(weights: Any, rows: Array, weight: Array) -> Array:
         losses = optax.softmax_cross_entropy(
             logits(weights, take(features, rows)), take(chosen, rows)
         )
         return (weight * losses).sum() / jnp.where(weight.sum() > 0, weight.sum(), 1)
 
     def objective(weights: Any, rows: Array, weight: Array) -> Array:
-        return surprise(weights, rows, weight) + penalty(options, weights) / training.size
+        return cross_entropy(weights, rows, weight) + penalty(options, weights) / training.size
 
     def step(state: tuple[Any, Any], rows: Array) -> tuple[tuple[Any, Any], None]:
         weights, inner = state
@@ -204,7 +204,10 @@ def train(options: MLP, key: Array, training: Training, fold: Array) -> Any:
             )
             batches = take(taught_rows, draws)
         (weights, inner), _ = jax.lax.scan(step, (state.weights, state.inner), batches)
-        loss, steps = surprise(weights, check_rows, check_weight), state.steps + _STEPS_PER_CHECK
+        loss, steps = (
+            cross_entropy(weights, check_rows, check_weight),
+            state.steps + _STEPS_PER_CHECK,
+        )
         better = loss <= state.least
         best = jax.tree.map(lambda new, old: jnp.where(better, new, old), weights, state.best)
         at_best = jnp.where(better, steps, state.steps_at_best)
@@ -220,9 +223,9 @@ def train(options: MLP, key: Array, training: Training, fold: Array) -> Any:
     stopped = jax.lax.while_loop(improving, advance, start)
     if not options.polish:
         return stopped.best
-    every = lessons(options, training, fold)
+    every = training_rows(options, training, fold)
     polished = _polished(lambda weights: objective(weights, *every), stopped.best, options.polish)
-    overfits = ~(surprise(polished, check_rows, check_weight) <= _OVERFITTED * stopped.least)
+    overfits = ~(cross_entropy(polished, check_rows, check_weight) <= _OVERFITTED * stopped.least)
     return jax.tree.map(functools.partial(jnp.where, overfits), stopped.best, polished)
 
 

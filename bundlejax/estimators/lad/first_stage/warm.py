@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from ...._numerics import matmul, take
 from ....search.smooth.newton import solve_positive
-from .mlp import MLP, Lessons, lessons, network, penalty, train
+from .mlp import MLP, TrainingRows, network, penalty, train, training_rows
 from .training import Training
 
 # Rows at a time, and the most that the curvature is measured on.
@@ -23,7 +23,7 @@ class Anchor(NamedTuple):
 
     weights: Array  # (p,)
     inverse: Array  # (p, p) of the curvature of the penalised log likelihood
-    taught: Lessons
+    taught: TrainingRows
 
 
 def _flat_network(options: MLP, training: Training) -> tuple[Any, Any]:
@@ -44,14 +44,14 @@ def anchor(options: MLP, key: Array, training: Training) -> Anchor:
 
     def of_network(fold: Array) -> Anchor:
         flat = ravel_pytree(train(options, jax.random.fold_in(key, fold), training, fold))[0]
-        taught = lessons(options, training, fold)
+        taught = training_rows(options, training, fold)
 
         def add_chunk(total: Array, chunk: list[Array]) -> tuple[Array, None]:
             features, weight = take(training.features, chunk[0]), chunk[1]
-            chances = jax.nn.softmax(logits(flat, features))[..., None]
+            predicted = jax.nn.softmax(logits(flat, features))[..., None]
             slopes = jax.vmap(jax.jacrev(logits), (None, 0))(flat, features)
-            centred = slopes - (chances * slopes).sum(1, keepdims=True)
-            factor = (jnp.sqrt(weight[:, None, None] * chances) * centred).reshape(-1, len(flat))
+            centred = slopes - (predicted * slopes).sum(1, keepdims=True)
+            factor = (jnp.sqrt(weight[:, None, None] * predicted) * centred).reshape(-1, len(flat))
             return total + matmul(factor.T, factor), None
 
         rows, weight = (part[:_CURVATURE_ROWS] for part in taught)
@@ -66,12 +66,12 @@ def anchor(options: MLP, key: Array, training: Training) -> Anchor:
 def resampled(
     options: MLP, fitted: Anchor, training: Training, multipliers: Array, features: Array
 ) -> Array:
-    """`(lanes, rows, choices)` at `features` `(rows, d)`, under `multipliers` `(lanes, agents)`."""
+    """`(group, rows, choices)` at `features` `(rows, d)`, under `multipliers` `(group, agents)`."""
     logits, by_unit = _flat_network(options, training)[0], multipliers.T - 1
 
     def log_likelihood(flat: Array, row: Array) -> Array:
-        chances = jax.nn.log_softmax(logits(flat, take(training.features, row)))
-        return (take(training.chosen, row) * chances).sum()
+        predicted = jax.nn.log_softmax(logits(flat, take(training.features, row)))
+        return (take(training.chosen, row) * predicted).sum()
 
     def add_network(total: Array, one: Anchor) -> tuple[Array, None]:
         def add_chunk(pull: Array, chunk: list[Array]) -> tuple[Array, None]:
@@ -82,10 +82,10 @@ def resampled(
         none = jnp.zeros((len(multipliers), len(one.weights)), total.dtype)
         pull = jax.lax.scan(add_chunk, none, _in_chunks(*one.taught))[0]
         moved = one.weights[None] + matmul(pull, one.inverse)
-        chances = jax.lax.map(
+        predicted = jax.lax.map(
             lambda flat: jax.nn.softmax(logits(flat, features)), moved, batch_size=16
         )
-        return total + chances / options.networks, None
+        return total + predicted / options.networks, None
 
     shape = (len(multipliers), len(features), training.chosen.shape[1])
     return jax.lax.scan(add_network, jnp.zeros(shape, features.dtype), fitted)[0]
