@@ -7,14 +7,15 @@ from .data.arrays import from_arrays
 from .data.container import Data
 from .data.frames.entry import from_frame
 from .estimators.base.fit import Fit
+from .estimators.base.interaction import InteractionTest
 from .estimators.base.status import Status
+from .estimators.base.tuning import Tuning
 from .estimators.lad.first_stage.kernel import KernelRegression
 from .estimators.lad.first_stage.mlp import MLP
 from .estimators.lad.first_stage.probabilities import Probabilities
 from .estimators.lad.fitting import lad
-from .estimators.rank.bandwidths import Tuning
 from .estimators.rank.fitting import max_score, mrc
-from .estimators.rank.interaction import InteractionTest, interaction_test
+from .estimators.rank.interaction import interaction_test
 from .estimators.sieve.fitting import predict, sieve
 from .inference.bootstrap import Draws, bootstrap
 from .inference.intervals import confint

@@ -7,6 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+# On a device or on the host.
+AnyArray = Array | np.ndarray
+
 _SCAN_WIDTH, _SHORT_TABLE = 32, 1024
 
 

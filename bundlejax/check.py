@@ -19,7 +19,9 @@ import numpy as np
 from ._errors import BundleWarning
 from ._version import __version__
 from .data.container import Data
+from .estimators.base.defaults import LATEST
 from .estimators.registry import ESTIMATORS
+from .execution.plan import Resources
 from .inference.bootstrap import bootstrap
 from .inference.intervals import standard_errors
 from .simulation.designs import simulate
@@ -51,7 +53,8 @@ def _run(method: str, data: Data, replicates: int, device: Any) -> Run:
         data = jax.device_put(jax.tree.map(np.asarray, data))
         for _ in range(2):
             start = time.perf_counter()
-            fit = ESTIMATORS[method].fit(data, progress=False)
+            estimator = ESTIMATORS[method]
+            fit = estimator.fit(data, estimator.settings(data, LATEST), Resources(progress=False))
             draws = bootstrap(jax.random.key(1), fit, data, replicates, progress=False)
             errors = np.asarray(standard_errors(draws))
             seconds.append(time.perf_counter() - start)

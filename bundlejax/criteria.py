@@ -16,16 +16,17 @@ from jax.typing import ArrayLike
 from ._errors import DataError
 from ._numerics import take
 from .data.container import Data, with_padded_sizes
+from .estimators.base.tuning import Tuning, as_tuning
 from .estimators.lad.first_stage.probabilities import Probabilities
-from .estimators.lad.loss import LadGain, lad_gain, occasions
-from .estimators.rank.bandwidths import Tuning, as_tuning, requests_of, step_tuning
+from .estimators.lad.loss import LadGain, lad_gain, lad_plan, occasions
+from .estimators.rank.bandwidths import requests_of, step_tuning
 from .estimators.rank.matching import rank_score
+from .estimators.rank.planning import rank_plan
 from .estimators.rank.steps import known_before, schedule
 from .execution.contexts import entry_point
 from .execution.passes import Tile, differentiable_total
 from .execution.plan import Memory, Plan
 from .model.coefficients import Model, SEnters, model_of
-from .pairs.planning import lad_plan, rank_plan
 from .search.objective import value_on_tile
 
 __all__ = ["bundle_score", "goods_score", "lad_loss"]

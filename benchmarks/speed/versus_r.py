@@ -7,7 +7,7 @@ import numpy as np
 
 import bundlejax as bj
 from bundlejax.estimators.lad.fitting import predict_choices
-from bundlejax.pairs.planning import lad_plan
+from bundlejax.estimators.lad.loss import lad_plan
 
 from ..support.measure import cold_and_warm, in_fresh_process, seconds
 from ..support.printing import print_table

@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 
 from .._errors import DataError
 from .._pytree import is_traced
-from ..model.layout import Bundle, Layout
+from ..model.choices import Bundle
+from ..model.layout import Layout
 from .assemble import Discrete, Rows, assemble, count_panel_pairs
 from .checks import check_constant_within, check_goods, check_rows, check_weights, sorted_bundles
 from .codes import warn_of_codes

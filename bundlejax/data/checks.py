@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from .._errors import DataError
-from ..model.layout import MAX_GOODS, Bundle, Layout
+from ..model.choices import Bundle
+from ..model.layout import MAX_GOODS, Layout
 
 # Share of a regressor's standard deviation that must be its own. Single precision leaves 1e-7.
 _OWN_VARIATION = 1e-5

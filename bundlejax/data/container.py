@@ -9,7 +9,8 @@ from jax import Array
 
 from .._numerics import take
 from .._pytree import pytree, static
-from ..model.layout import Bundle, Columns, Layout
+from ..model.choices import Bundle
+from ..model.layout import Columns, Layout
 from .moments import Moments
 from .padding import padded_size
 
@@ -121,13 +122,14 @@ class Data:
         )
 
 
-def require_data(data: object) -> None:
+def require_data(data: object) -> Data:
     if not isinstance(data, Data):
         raise TypeError(
             f"Expected Data, and got {type(data).__name__}. Use from_frame or from_arrays."
         )
     if data.choice.ndim != 1:
         raise ValueError("The data hold a stack of data sets. Map over them with jax.vmap.")
+    return data
 
 
 def with_padded_sizes(data: Data) -> Data:

@@ -65,7 +65,7 @@ class Predictor:
         regressors: np.ndarray,
         direction: np.ndarray | None = None,
     ) -> np.ndarray:
-        """`(versions, groups, m)` mean probabilities of `outcomes` `(m, choices)`; see `Uncertainty`.
+        """`(versions, groups, m)` mean probabilities of `outcomes` `(m, choices)`.
 
         With a `direction` in which the `regressors` move, it is their derivative instead. Linear
         draws go through the linearised function, since they leave a curved likelihood's ridge.
@@ -148,8 +148,3 @@ def _at_draws(sieve: Sieve, draws: Array, *inputs: Any) -> Array:
 @jax.jit(static_argnames=("function", "sieve"))
 def _with_slopes(function: Any, sieve: Sieve, parameters: Array) -> tuple[Array, Array]:
     return function(sieve, parameters), jax.jacrev(function, 1)(sieve, parameters)
-
-
-def goods_bought(n_goods: int) -> np.ndarray:
-    """`(goods, choices)` which choices include each good."""
-    return np.arange(2**n_goods) >> np.arange(n_goods)[:, None] & 1

@@ -12,7 +12,7 @@ import numpy as np
 from ..data.container import Data
 from ..data.moments import sum_by
 from ..data.source import Source
-from .averages import goods_bought
+from ..model.choices import goods_bought
 from .groups import Groups
 
 _LEAST_ROWS_PER_TERM = 3

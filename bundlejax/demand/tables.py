@@ -9,8 +9,9 @@ import numpy as np
 from .._errors import DataError, warn
 from ..data.container import Data
 from ..data.source import ArraySource, Source, Variable
-from ..estimators.sieve.tastes import good_pairs, pair_summaries
-from .averages import Predictor, goods_bought
+from ..estimators.sieve.tastes import pair_summaries
+from ..model.choices import good_pairs, goods_bought, n_choices
+from .averages import Predictor
 from .changes import Change, marginal_change, percent_change
 from .groups import Groups, Uncertainty, groups_of, table
 from .regression import Regressed, regressed
@@ -191,7 +192,7 @@ def what_if(question: Question, new: Any) -> "pd.DataFrame":
             "the change includes a change in who is counted. To isolate a price's effect, keep "
             "every row, and use by= for a subgroup."
         )
-    choices = np.eye(2 ** len(question.goods))
+    choices = np.eye(n_choices(len(question.goods)))
     before, after = (
         question.predictor.shares(source, its_groups, choices, source.regressors())
         @ np.vstack([choices, goods_bought(len(question.goods))]).T

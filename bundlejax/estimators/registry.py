@@ -1,4 +1,4 @@
-"""The estimators, by name."""
+"""The estimators by name, and the paper's test. Shared code reaches them only through here."""
 
 from .base.fit import Fit
 from .base.interface import Estimator
@@ -6,9 +6,10 @@ from .lad.estimator import Lad
 from .rank.estimator import MaxScore, Mrc
 from .sieve.estimator import SieveLikelihood
 
-ESTIMATORS: dict[str, Estimator] = {
-    one.name: one for one in (Mrc(), MaxScore(), Lad(), SieveLikelihood())
-}
+__all__ = ["ESTIMATORS", "estimator_of", "interaction_test", "plan_test"]
+
+_LISTED: tuple[Estimator, ...] = (Mrc(), MaxScore(), Lad(), SieveLikelihood())
+ESTIMATORS = {estimator.name: estimator for estimator in _LISTED}
 
 
 def estimator_of(fit: Fit) -> Estimator:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import re
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, NamedTuple, Protocol, TypeVar, cast, runtime_checkable
 
 import jax
 import numpy as np
@@ -25,6 +25,14 @@ _CPU_BUDGET = 2 * 10**9
 _SMALLEST_SIDE = 16
 _IDLE_NUMBERS = 2**24
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "t": 10**12}
+
+
+class Resources(NamedTuple):
+    """What a call may use."""
+
+    memory: Memory = None
+    mesh: Mesh | None = None
+    progress: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,6 +129,17 @@ def python_loop(
     return state
 
 
+@runtime_checkable
+class Planned(Protocol):
+    @property
+    def plan(self) -> Plan: ...
+
+
+def _is_eager(part: object) -> bool:
+    plan = part.plan if isinstance(part, Planned) else part
+    return isinstance(plan, Plan) and plan.eager
+
+
 def jit_unless_eager(*static_names: str) -> Callable[[Function], Function]:
     """`jax.jit`, except for a call whose arguments hold an eager plan."""
 
@@ -129,8 +148,8 @@ def jit_unless_eager(*static_names: str) -> Callable[[Function], Function]:
 
         @functools.wraps(function)
         def call(*args: Any, **options: Any) -> Any:
-            parts = jax.tree.leaves((args, options), lambda part: hasattr(part, "plan"))
-            eager = any(getattr(getattr(part, "plan", part), "eager", False) for part in parts)
+            parts = jax.tree.leaves((args, options), lambda part: isinstance(part, Planned))
+            eager = any(_is_eager(part) for part in parts)
             return (function if eager else compiled)(*args, **options)
 
         return cast(Function, call)

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
-from ..estimators.base.interface import Workload
+from ..estimators.base.refits import Workload
 from ..execution.plan import Plan
 from ..search.exact.replicated import group_size_for
 

@@ -1,7 +1,7 @@
 """The bootstrap, in batches that fit the memory budget."""
 
-from collections.abc import Callable
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,14 @@ from .._keys import key_data
 from .._numerics import ceil_to
 from .._pytree import is_eager, pytree, static
 from ..data.container import Data
-from ..estimators.base.fit import Fit, as_fit, require_same_data
-from ..estimators.base.interface import Job, Replicates, count_clusters
-from ..estimators.registry import estimator_of
+from ..data.sample import count_clusters
+from ..estimators.base.fit import Fit, as_fit
+from ..estimators.base.refits import Job, Replicates, Resampling, Workload, check_inputs
+from ..estimators.base.settings import Settings
+from ..estimators.registry import ESTIMATORS
 from ..execution.contexts import entry_point
 from ..execution.devices import on_every_device, on_this_host
-from ..execution.plan import Memory
+from ..execution.plan import Memory, Resources
 from ..execution.progress import progress_bar
 from ..execution.threads import in_order
 from .batches import Batches, plan_batches
@@ -68,7 +70,7 @@ class Draws:
     normalised: tuple[bool, ...] = static()
     method: str = static()
     refit: str = static(default="global")
-    _parameters: Any = None  # (replicates, m) see `Replicates`
+    _parameters: Array | None = None  # (replicates, m) see `Replicates`
 
 
 @entry_point
@@ -114,11 +116,9 @@ def bootstrap(
         data,
         replicates,
         None,
-        refit=refit,
-        batch_size=batch_size,
-        memory=memory,
-        mesh=mesh,
-        progress=progress,
+        refit,
+        batch_size,
+        Resources(memory, mesh, progress),
     )
 
 
@@ -128,62 +128,51 @@ def resume_bootstrap(
     data: Data,
     replicates: int,
     saved: Saved | None,
-    *,
     refit: str,
     batch_size: int | None,
-    memory: Memory,
-    mesh: Mesh | None,
-    progress: bool,
+    resources: Resources,
 ) -> Draws:
     """`bootstrap`, going on from the replicates in `saved` and adding each batch to it."""
     check_inputs(fit, data, replicates)
-    data, estimator = fit.view(data), estimator_of(fit)
+    data = fit.view(data)
     eager, words = is_eager((key, fit, data)), key_data(key)
-    kinds = _refits_to_try(fit, data, saved.refit(refit) if saved else refit)
-    for kind in kinds:
-        try:
-            work = estimator.workload(fit, data, kind, memory, mesh)
-        except DataError:  # It is over the budget, and a slower kind may not be.
-            if kind == kinds[-1]:
-                raise
-            continue
+    for kind, start, work in affordable_refits(
+        data, fit._settings, saved.refit(refit) if saved else refit, resources
+    ):
         batches = plan_batches(
             work, replicates, batch_size=batch_size, saving=saved is not None, eager=eager
         )
         plan = batches.plan
         words, fit, data = on_every_device(on_this_host((words, fit, data), plan), plan)
-        job = Job(words, kind, plan, batches.group_size, progress)
-        job = job._replace(ground=estimator.groundwork(fit, data, job))
-        # Under a trace the doubts are not known yet, and only flag the draws.
-        if not (eager and estimator.doubts(fit, job)):
+        resampling = start(fit, data, Job(words, plan, batches.group_size, resources.progress))
+        # Under a trace this is not known yet, and only flags the draws.
+        if not (eager and resampling.unreliable):
             break
     else:
         warn(DOUBTFUL)
 
     def run_batch(numbers: Array) -> Replicates:
-        return _batch(on_every_device(numbers, plan), fit, data, job)
+        return _batch(on_every_device(numbers, plan), resampling)
 
     if eager:
         _warn_of_few_clusters(data)
-        real, widths = fit.coef.dtype, (len(fit.names), estimator.n_parameters(fit))
-        coef, parameters = (np.zeros((0, width), real) for width in widths)
-        finished, on_batch = (saved.resume(fit, job.refit), saved.write) if saved else (None, None)
-        start = finished or Replicates(coef, np.zeros(0, np.int32), parameters)
-        finished = _from_python(run_batch, start, replicates, batches, on_batch, progress)
+        begun, on_batch = (saved.resume(fit, kind), saved.write) if saved else (None, None)
+        finished = _from_python(run_batch, begun, replicates, batches, on_batch, resources.progress)
         done = on_every_device(jax.device_put([array[:replicates] for array in finished]), plan)
     else:
         numbers = jnp.arange(ceil_to(replicates, batches.size), dtype=jnp.int32)
         results = jax.lax.map(run_batch, numbers.reshape(-1, batches.size))
         done = [jax.lax.collapse(array, 0, 2)[:replicates] for array in results]
     coef, status, parameters = done
+    one, ones = jax.device_put([np.ones(shape, coef.dtype) for shape in ((), len(fit.names))])
     draws = Draws(
         coef=coef,
         status=status,
         estimate=fit.coef,
-        scale=estimator.deviation_scale(fit, data),
-        variance_share=estimator.variance_share(fit, data, coef, job),
+        scale=one if resampling.scale is None else resampling.scale,
+        variance_share=resampling.variance_share(coef) if resampling.variance_share else ones,
         _parameters=parameters,
-        refit=job.refit,
+        refit=kind,
         names=fit.names,
         normalised=fit.normalised,
         method=fit.method,
@@ -193,26 +182,28 @@ def resume_bootstrap(
 
 def _from_python(
     run_batch: Callable,
-    finished: Replicates,
+    finished: Replicates | None,
     replicates: int,
     batches: Batches,
     on_batch: Callable[[Replicates], None] | None,
     progress: bool,
 ) -> Replicates:
-    done, size = len(finished.status), batches.size
+    done, size = len(finished.status) if finished else 0, batches.size
     starts = range(done, replicates, size)
     numbers = (np.arange(start, start + size, dtype=np.int32) for start in starts)
     with progress_bar("bootstrap", " replicates", progress, total=replicates, initial=done) as bar:
         for start, new in zip(starts, in_order(run_batch, numbers, batches.threads), strict=True):
-            finished = Replicates._make(map(np.concatenate, zip(finished, new, strict=True)))
+            parts = [finished, new] if finished else [new]
+            finished = Replicates._make(map(np.concatenate, zip(*parts, strict=True)))
             if on_batch is not None:
                 on_batch(finished)
             bar.update(min(size, replicates - start))
+    assert finished is not None
     return finished
 
 
-def _batch(numbers: Array, fit: Fit, data: Data, job: Job) -> Replicates:
-    return estimator_of(fit).replicates(fit, data, numbers, job)
+def _batch(numbers: Array, resampling: Resampling) -> Replicates:
+    return resampling.replicates(numbers)
 
 
 def check_refit(refit: str) -> None:
@@ -220,20 +211,25 @@ def check_refit(refit: str) -> None:
         raise ValueError(f"refit must be one of {REFITS}, not {refit!r}.")
 
 
-def _refits_to_try(fit: Fit, data: Data, refit: str) -> tuple[str, ...]:
+def affordable_refits(
+    data: Data, settings: Settings, refit: str, resources: Resources
+) -> Iterator[tuple[str, Callable[[Fit, Data, Job], Resampling], Workload]]:
+    """The refits that `refit` allows and the budget too, best first. There is one, or an error."""
     check_refit(refit)
-    valid = estimator_of(fit).refits(fit, data)
+    valid = ESTIMATORS[settings.method].refits(data, settings)
     if refit not in ("auto", *valid):
         raise ValueError(
-            f"refit={refit!r} is not valid for this {fit.method} fit. Use one of {valid}."
+            f"refit={refit!r} is not valid for this {settings.method} fit. Use one of {tuple(valid)}."
         )
-    return valid if refit == "auto" else (refit,)
-
-
-def check_inputs(fit: Fit, data: Data, replicates: Any) -> None:
-    if not isinstance(replicates, int | np.integer) or replicates < 1:
-        raise ValueError(f"replicates must be a positive whole number, not {replicates!r}.")
-    require_same_data(fit, data)
+    kinds = list(valid) if refit == "auto" else [refit]
+    for kind in kinds:
+        try:
+            work = valid[kind].workload(data, settings, resources)
+        except DataError:  # It is over the budget, and a slower kind may not be.
+            if kind == kinds[-1]:
+                raise
+        else:
+            yield kind, valid[kind].start, work
 
 
 def _warn_of_few_clusters(data: Data) -> None:

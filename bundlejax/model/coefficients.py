@@ -11,7 +11,8 @@ from jax import Array
 
 from .._errors import DataError
 from ..data.checks import suggestion
-from .layout import Bundle, Layout
+from .choices import Bundle
+from .layout import Layout
 
 SEnters = str | Sequence[Any]
 

@@ -5,9 +5,10 @@ import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from .choices import Bundle, goods_in, n_choices
+
 MAX_GOODS = 5
 
-Bundle = tuple[int, ...]
 Columns = tuple[int, ...]
 
 
@@ -95,12 +96,14 @@ class Layout:
         return "+".join(self.goods[good] for good in goods)
 
     @property
+    def n_choices(self) -> int:
+        return n_choices(self.n_goods)
+
+    @property
     def choice_labels(self) -> tuple[str, ...]:
-        """Choice `sum_j y_j 2^j` is named after its goods."""
-        return tuple(
-            self.label(tuple(good for good in range(self.n_goods) if choice >> good & 1)) or "none"
-            for choice in range(2**self.n_goods)
-        )
+        """Each choice is named after its goods."""
+        choices = range(self.n_choices)
+        return tuple(self.label(goods_in(choice, self.n_goods)) or "none" for choice in choices)
 
     def column_label(self, column: int) -> str:
         """A column's name, with its good or bundle where the name alone is ambiguous."""

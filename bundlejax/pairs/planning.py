@@ -1,4 +1,4 @@
-"""What each criterion asks of the memory budget."""
+"""What a sum over pairs asks of the memory budget."""
 
 import dataclasses
 from typing import Any
@@ -8,8 +8,6 @@ from jax.sharding import Mesh
 from .._errors import DataError
 from .._pytree import is_eager
 from ..data.container import Data
-from ..estimators.lad.loss import max_lad_pairs
-from ..estimators.rank.cells import max_rank_pairs
 from ..execution.plan import Memory, Plan, make_plan
 
 # From this much work on, a fit lasts long enough to be driven from Python.
@@ -20,38 +18,7 @@ _SEARCH_PASSES = 20
 _ACCELERATOR_SPEED = 4
 
 
-def rank_plan(
-    data: Data,
-    memory: Memory,
-    mesh: Mesh | None,
-    numbers_per_row: int = 0,
-    pairs: int | None = None,
-) -> Plan:
-    """A plan for a rank score, with room for `numbers_per_row` more, or for a sample of
-    `pairs` of its pairs.
-    """
-    n_goods = data.layout.n_goods
-    columns = len(data.layout.column_names) - sum(len(group) - 1 for group in data.dummy_groups)
-    numbers = data.n_rows * (numbers_per_row + n_goods * (3 * columns + 8))
-    numbers += data.max_panel_pairs * (8 * n_goods + 4)
-    return _plan(data, max_rank_pairs(data), numbers, 2 * columns + 12, memory, mesh, pairs)
-
-
-def lad_plan(
-    data: Data,
-    memory: Memory,
-    mesh: Mesh | None,
-    numbers_per_row: int = 0,
-    pairs: int | None = None,
-) -> Plan:
-    """The same for the LAD loss."""
-    columns, choices = len(data.layout.column_names), 2**data.layout.n_goods
-    occasions = 2 * data.max_panel_pairs if data.is_panel else data.n_rows
-    numbers = data.n_rows * numbers_per_row + occasions * (5 * columns + 4 * choices + 8)
-    return _plan(data, max_lad_pairs(data), numbers, 2 * columns + 6 * choices, memory, mesh, pairs)
-
-
-def _plan(
+def pair_plan(
     data: Data,
     pairs: int,
     numbers: int,

@@ -9,15 +9,16 @@ from jax.sharding import Mesh
 from .._errors import warn
 from .._keys import as_key
 from ..data.container import Data, with_padded_sizes
+from ..data.sample import sample_of
 from ..demand.averages import Predictor
 from ..demand.tables import overview
-from ..estimators.base.defaults import LATEST, under_edition
-from ..estimators.base.interface import describe
+from ..estimators.base.defaults import LATEST
+from ..estimators.base.interface import HasProbabilities
 from ..estimators.rank.interaction import interaction_test, plan_test
 from ..estimators.registry import ESTIMATORS
 from ..execution.contexts import entry_point
-from ..execution.plan import Memory
-from ..inference.bootstrap import check_refit, resume_bootstrap
+from ..execution.plan import Memory, Resources
+from ..inference.bootstrap import affordable_refits, check_refit, resume_bootstrap
 from ..inference.intervals import check_interval
 from ..storage.checkpoint import Checkpoint
 from .results import Results
@@ -72,49 +73,33 @@ def estimate(
             raise ValueError(f"{name} must be a whole number, 0 or more, not {value!r}.")
     check_interval(level, interval)
     check_refit(refit)
-    test = test and not ESTIMATORS[method].predicts and replicates > 0 and bool(data.layout.bundles)
-
-    # Whatever can refuse the job does so before the work starts.
-    if replicates:
-        ESTIMATORS[method].check_budget(padded, memory, mesh, **options)
-    if test:
-        plan_test(padded, memory, mesh)
+    estimator, resources = ESTIMATORS[method], Resources(memory, mesh, progress)
+    predicts = isinstance(estimator, HasProbabilities)
+    test = test and not predicts and replicates > 0 and bool(data.layout.bundles)
     saved = None
     if checkpoint and replicates:
         saved = Checkpoint(checkpoint, data, method, int(seed), options.get("tuning", "auto"))
+    settings = estimator.settings(data, saved.defaults if saved else LATEST, **options)
+    # Whatever can refuse the job does so before the work starts.
+    if replicates:
+        next(affordable_refits(padded, settings, refit, resources))
+    if test:
+        plan_test(padded, memory, mesh)
 
-    running: dict[str, Any] = {"memory": memory, "mesh": mesh, "progress": progress}
-    with under_edition(saved.edition if saved else LATEST):
-        fit = ESTIMATORS[method].fit(data, **running, **options)
+    fit, sample = estimator.fit(data, settings, resources), sample_of(data)
     fit = saved.adopt(fit) if saved else fit
     key, draws = as_key(np.array(divmod(int(seed), 2**32), np.uint32)), None  # type: ignore[arg-type]
-    # With only signs to estimate, or too few pairs, resampling would tell nothing.
-    if not (saved and saved.has_begun) and (reason := ESTIMATORS[method].futile(fit)):
+    reason = estimator.describe(fit, sample).skip_bootstrap
+    if reason and not (saved and saved.has_begun):
         warn(reason)
     elif replicates:
         draws = resume_bootstrap(
-            key,
-            fit,
-            data,
-            int(replicates),
-            saved,
-            refit=refit,
-            batch_size=batch_size,
-            **running,
+            key, fit, data, int(replicates), saved, refit, batch_size, resources
         )
-    tested = interaction_test(key, fit, data, replicates, **running) if test else None
+    tested = interaction_test(key, fit, data, replicates, **resources._asdict()) if test else None
     verdicts = None
-    if ESTIMATORS[method].predicts and draws is not None:
+    if predicts and draws is not None:
         verdicts = overview(Predictor(fit, draws, data), data, level, interval)
     return Results(
-        fit,
-        draws,
-        tested,
-        int(seed),
-        float(level),
-        interval,
-        describe(data),
-        data,
-        memory,
-        verdicts,
+        fit, draws, tested, int(seed), float(level), interval, sample, data, memory, verdicts
     )

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..demand.tables import verdict
+from ..estimators.base.interface import Description
 from ..estimators.base.status import Status
 from ..estimators.registry import estimator_of
-from ..estimators.sieve.tastes import good_pairs
 from ..inference.bootstrap import DOUBTFUL, MIN_CLUSTERS, Draws
+from ..model.choices import good_pairs
 from ..storage.record import Record
 
 # Above this share of odd replicates, a 95% interval is shaped by them.
@@ -59,9 +60,13 @@ def _pairs(results: Record) -> Iterator[tuple[str, str]]:
         yield label, f"{', '.join(listed)}; {meaning}"
 
 
+def _description(results: Record) -> Description:
+    return estimator_of(results.fit).describe(results.fit, results._sample)
+
+
 def facts(results: Record) -> list[tuple[str, str]]:
     """Labelled lines on the test, the data, the fit and the bootstrap."""
-    own = estimator_of(results.fit).facts(results.fit, results._sample)
+    own = _description(results).facts
     return [*_pairs(results), *_test(results), *_data(results), *own, *_bootstrap(results)]
 
 
@@ -81,7 +86,8 @@ def _data(results: Record) -> Iterator[tuple[str, str]]:
     parts = [f"{sample.n_agents:,} agents"]
     parts += [f"{sample.n_occasions:,} observations"] * sample.is_panel
     parts += [f"{sample.n_clusters:,} clusters"] if sample.n_clusters else []
-    parts += [f"{sample.dropped:,} rows dropped for missing values"] * bool(sample.dropped)
+    if sample.dropped:
+        parts.append(f"{sample.dropped:,} rows dropped for missing values")
     yield "Data", ", ".join(parts)
     shares = zip(layout.choice_labels, sample.choice_counts, strict=True)
     listed = (f"{label}: {count / sample.n_occasions:.1%}" for label, count in shares)
@@ -99,7 +105,7 @@ def _odd_shares(draws: Draws) -> tuple[float, float, float]:
 def _bootstrap(results: Record) -> Iterator[tuple[str, str]]:
     if results.draws is None:
         return
-    scheme = estimator_of(results.fit).scheme(results.fit)
+    scheme = _description(results).scheme
     unit = "clusters" if results._sample.n_clusters else "agents"
     unit = "agents and clusters (two-way)" if results._sample.two_way else unit
     count, (on_bound, flipped, _) = len(results.draws.coef), _odd_shares(results.draws)
@@ -110,17 +116,18 @@ def _bootstrap(results: Record) -> Iterator[tuple[str, str]]:
 
 def notes(results: Record) -> list[str]:
     """The fit's own messages, and advice where identification is weak."""
-    fit, sample = results.fit, results._sample
-    advice = list(fit.messages)
+    advice = list(results.fit.messages)
     if results.test is not None and float(results.test.pvalue) > 1 - results.level:
         advice.append(
             "The test finds no effect of W on the bundle. Without one gamma is not identified, so "
             "do not interpret it. The goods may still be complements or substitutes, which "
             'method="sieve" judges.'
         )
-    advice += estimator_of(fit).advice(fit, sample, results.draws is not None)
+    own = _description(results)
+    advice += own.advice
     if results.draws is None:
-        return advice
+        return [*advice, own.skip_bootstrap] if own.skip_bootstrap else advice
+    advice += own.bootstrap_advice
     on_bound, flipped, failed = _odd_shares(results.draws)
     if (np.asarray(results.draws.status) & int(Status.WEAK_SCALE)).any():
         advice.append(DOUBTFUL)

@@ -42,7 +42,7 @@ _SMOOTH_FROM = 600_000
 
 class Search(NamedTuple):
     optimizer: Optimizer
-    newton: bool = True  # False keeps to the searches of the first edition; see `edition`
+    newton: bool = True  # False keeps to the searches that need no derivatives
 
     @property
     def is_exact(self) -> bool:

@@ -15,7 +15,7 @@ from .._errors import DataError
 from .._version import __version__
 from .migrations import migrated
 
-VERSIONS = {"results": 2, "checkpoint": 2}
+VERSIONS = {"results": 3, "checkpoint": 3}
 
 _HEADER = "header.json"
 

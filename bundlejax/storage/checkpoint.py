@@ -11,10 +11,10 @@ import numpy as np
 
 from .._errors import DataError
 from ..data.container import Data
-from ..estimators.base.defaults import LATEST
+from ..estimators.base.defaults import EDITIONS, LATEST, Defaults
 from ..estimators.base.fit import Fit
-from ..estimators.base.interface import Replicates
-from ..estimators.rank.bandwidths import as_tuning
+from ..estimators.base.refits import Replicates
+from ..estimators.base.tuning import as_tuning
 from . import archive
 from .fits import TUNING_ARRAYS, decode_fit, encode_fit, encode_settings, with_options_of
 
@@ -41,9 +41,10 @@ class Checkpoint:
         return self._saved is not None
 
     @property
-    def edition(self) -> int:
-        """Of the defaults that the run began with."""
-        return self._saved[0].get("settings", {}).get("edition", 0) if self._saved else LATEST
+    def defaults(self) -> Defaults:
+        """Those that the run began with."""
+        edition = self._saved[0].get("settings", {}).get("edition") if self._saved else None
+        return EDITIONS.get(edition or 0, LATEST)
 
     def refit(self, requested: str) -> str:
         """With "auto", a run goes on as it began, whatever the default has become."""

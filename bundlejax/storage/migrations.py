@@ -26,7 +26,22 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Co
     return header, arrays
 
 
-_STEPS = [_from_version_1]
+def _from_version_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
+    """Version 2 gave every fit a first stage, and had its own names for each estimator's arrays."""
+    settings = header["settings"]
+    settings["paper_scales"] = settings["method"] == "lad" and settings["rule"] == "paper"
+    if settings["first_stage"] is None:
+        del settings["first_stage"]
+    if settings["method"] == "sieve":
+        arrays.pop("fit._tolerance")
+    renamed = {"fit._tolerance": "found.tolerance", "fit._fingerprint": "fingerprint"}
+    return header, {
+        renamed.get(name, name.replace("sieve.", "found.")): values
+        for name, values in arrays.items()
+    }
+
+
+_STEPS = [_from_version_1, _from_version_2]
 
 
 def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:

@@ -4,9 +4,9 @@ import dataclasses
 from typing import Any
 
 from ..data.container import Data
+from ..data.sample import Sample
 from ..estimators.base.fit import Fit
-from ..estimators.base.interface import Sample
-from ..estimators.rank.interaction import InteractionTest
+from ..estimators.base.interaction import InteractionTest
 from ..execution.plan import Memory
 from ..inference.bootstrap import Draws
 

@@ -5,11 +5,12 @@ from typing import Any
 
 import jax
 
-from ..estimators.base.interface import Sample
-from ..estimators.rank.interaction import InteractionTest
+from ..data.sample import Sample
+from ..estimators.base.interaction import InteractionTest
+from ..estimators.base.options import as_tuples
 from ..inference.bootstrap import Draws
 from . import archive
-from .fits import as_tuples, decode_fit, encode_fit, encode_settings
+from .fits import decode_fit, encode_fit, encode_settings
 from .record import Record
 
 # These names are the file format. A renamed field needs a new version and a migration.

@@ -10,8 +10,7 @@ from test_bootstrap import KEY, counts_by_input_agent
 
 import bundlejax as bj
 from bundlejax.estimators.lad.fitting import predict_choices
-from bundlejax.estimators.lad.loss import occasions
-from bundlejax.pairs.planning import lad_plan
+from bundlejax.estimators.lad.loss import lad_plan, occasions
 
 pytestmark = pytest.mark.slow
 

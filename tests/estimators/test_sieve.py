@@ -15,6 +15,7 @@ from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import bundlejax as bj
 from bundlejax.estimators.sieve import estimate as estimates
+from bundlejax.estimators.sieve.fitting import fitted_sieve
 from bundlejax.estimators.sieve.quadrature import grid, hermite_terms
 
 pytestmark = pytest.mark.slow
@@ -28,7 +29,7 @@ def sample(seed=0, **options):
 
 def literal(fit, drawn):
     """The probabilities that the fit's raw parameters stand for, for two goods with a W."""
-    family, estimate = fit._settings.sieve, jax.tree.map(np.float64, fit._estimate)
+    family, estimate = fit._settings.options, jax.tree.map(np.float64, fitted_sieve(fit)[1])
     link, shape, theta = family.link, family.shape(estimate.parameters), estimate.parameters
     lead = drawn["y"].shape[:-1]
     values = np.concatenate([drawn["x"].reshape(*lead, 4), drawn["w"], drawn["s"]], -1)
@@ -101,11 +102,11 @@ def test_logit_equals_an_independent_multinomial_logit():
 def test_any_parameters_give_monotone_demand_and_no_false_cross_effect(seed):
     drawn, rng = sample(), np.random.default_rng(seed)
     fit = bj.sieve(bj.from_arrays(**drawn))
-    family = fit._settings.sieve
+    family = fit._settings.options
     parameters = rng.normal(size=family.size).astype(np.float32)
     # With no bundle effect: gamma and the bundle's constant are zero.
     parameters[[2, 3, family.shape_start + 2]] = 0
-    fit = dataclasses.replace(fit, _estimate=fit._estimate._replace(parameters=parameters))
+    fit = dataclasses.replace(fit, _estimate=fitted_sieve(fit)[1]._replace(parameters=parameters))
     raised = drawn["x"] + np.sign(parameters[0]) * np.array([[0.3, 0], [0, 0]])
     before, after = (
         bj.predict(fit, bj.from_arrays(**drawn | {"x": x})) for x in (drawn["x"], raised)

@@ -15,15 +15,15 @@ from benchmarks.speed.size_limits import EVERY_PAIR, with_live_pairs
 from bundlejax import check
 from bundlejax._numerics import add_in_any_order, count_up_to, power_of_two_below
 from bundlejax.data.container import with_padded_sizes
-from bundlejax.estimators.base.interface import Workload
+from bundlejax.estimators.base.refits import Workload
 from bundlejax.estimators.base.settings import make_settings
 from bundlejax.estimators.rank.bandwidths import requests_of
+from bundlejax.estimators.rank.planning import rank_plan
 from bundlejax.estimators.rank.solving import prepare
 from bundlejax.estimators.rank.steps import schedule
 from bundlejax.execution import plan as plans
 from bundlejax.execution import threads
 from bundlejax.inference.batches import plan_batches
-from bundlejax.pairs.planning import rank_plan
 from bundlejax.search.exact import slabs
 from bundlejax.search.exact.line import whole_space
 

@@ -14,13 +14,13 @@ import bundlejax as bj
 from benchmarks.monte_carlo.coverage import Cell
 from benchmarks.support import designs
 from bundlejax.data.container import with_padded_sizes
-from bundlejax.estimators.lad.loss import lad_gain
+from bundlejax.estimators.lad.loss import lad_gain, lad_plan
 from bundlejax.estimators.lad.shortfall import spread_ratios, stretched
+from bundlejax.estimators.rank.planning import rank_plan
 from bundlejax.estimators.rank.solving import final_scores
 from bundlejax.estimators.rank.unit_scores import unit_gradients
 from bundlejax.inference.intervals import standard_errors
 from bundlejax.model.coefficients import model_of
-from bundlejax.pairs.planning import lad_plan, rank_plan
 from bundlejax.search.smooth.derivatives import quadratic_at, weight_jacobian
 from bundlejax.search.space import make_space
 

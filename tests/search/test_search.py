@@ -12,13 +12,12 @@ import bundlejax as bj
 from bundlejax.data.container import with_padded_sizes
 from bundlejax.estimators.base.settings import make_settings
 from bundlejax.estimators.rank.bandwidths import requests_of
+from bundlejax.estimators.rank.planning import rank_plan
 from bundlejax.estimators.rank.solving import prepare
 from bundlejax.estimators.rank.steps import schedule
-from bundlejax.pairs.planning import rank_plan
 from bundlejax.search.maximise import _SmoothedSearch
 from bundlejax.search.objective import gains_over, weight_sums
-from bundlejax.search.smooth.gradient import gradient_search
-from bundlejax.search.smooth.newton import Quadratic
+from bundlejax.search.smooth.newton import Quadratic, newton
 
 pytestmark = pytest.mark.slow
 
@@ -128,9 +127,7 @@ def test_newton_goes_on_from_a_start_whose_curvature_is_singular():
         curvature = jnp.where((point == 0).all(), jnp.diag(jnp.array([1.0, -1e-3])), jnp.eye(2))
         return Quadratic(-((point - 3) ** 2).sum() / 2, 3 - point, curvature)
 
-    top = gradient_search(
-        evaluate, jnp.zeros(2), jnp.ones(2), damping=1.0, tolerance=1e-6, max_steps=50
-    )
+    top = newton(evaluate, jnp.zeros(2), jnp.ones(2), damping=1.0, tolerance=1e-6, max_steps=50)
     np.testing.assert_allclose(top.point, 3, atol=1e-2)
 
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import DataError
-from ...model.layout import Bundle, Layout
+from ...model.choices import Bundle
+from ...model.layout import Layout
 from ..checks import check_goods, sorted_bundles, suggestion
 from .columns import Frame, labels, normalised
 from .formulas import Formula

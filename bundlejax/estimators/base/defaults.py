@@ -1,27 +1,30 @@
-"""Editions of the defaults, so that a checkpoint resumes under the ones that wrote it.
+"""Editions of the defaults, so that a checkpoint resumes under the ones that wrote it."""
 
-The first edition is that of version 1 files. It has standard deviations for scales, no adjustment
-within matches, no Newton searches, early stopping alone for LAD's networks, no calibration of
-LAD's intervals, and the numerical bootstrap for the smoothed maximum score.
-"""
-
-import contextlib
-from collections.abc import Iterator
-from contextvars import ContextVar
-
-LATEST = 2
-_edition = ContextVar("edition", default=LATEST)
+from typing import NamedTuple
 
 
-def current_edition() -> int:
-    return _edition.get()
+class Defaults(NamedTuple):
+    """The choices that a release made for its users."""
+
+    edition: int
+    robust_scales: bool = True  # else standard deviations, heavy tails and all
+    adjust: bool = True  # see `Tuning.adjust`
+    newton: bool = True  # see `Search.newton`
+    polish: bool = True  # else LAD's networks only stop early
+    calibrate_lad: bool = True
+    plain_bootstrap_if_smoothed: bool = True  # else maximum score always gets the numerical one
 
 
-@contextlib.contextmanager
-def under_edition(edition: int) -> Iterator[None]:
-    """Fits that start inside get this edition, and keep it in their settings."""
-    token = _edition.set(edition)
-    try:
-        yield
-    finally:
-        _edition.reset(token)
+EDITIONS = {
+    1: Defaults(
+        1,
+        robust_scales=False,
+        adjust=False,
+        newton=False,
+        polish=False,
+        calibrate_lad=False,
+        plain_bootstrap_if_smoothed=False,
+    ),
+    2: Defaults(2),
+}
+LATEST = EDITIONS[max(EDITIONS)]

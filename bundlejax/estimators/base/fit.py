@@ -1,7 +1,6 @@
 """What an estimator returns."""
 
-import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,12 +11,17 @@ from ..._pytree import is_traced, pytree, static
 from ...data.container import Data, require_data
 from ...model.coefficients import Model
 from ...model.layout import Layout
-from ...search.objective import WeightSums
-from ...search.space import Optimum
-from ..rank.bandwidths import Tuning
-from ..sieve.estimate import Estimate
-from .settings import Settings, coefficient_box
-from .status import MIN_EFFECTIVE_PAIRS, MIN_SWITCHERS, Status, flags, message
+from .settings import Settings
+from .status import Status, message
+from .tuning import Tuning
+
+
+class State(NamedTuple):
+    """What a fit keeps for its estimator."""
+
+    settings: Settings
+    fingerprint: Array  # of the data
+    found: dict[str, Array]  # only the estimator reads these; files hold them by name
 
 
 @pytree
@@ -53,13 +57,14 @@ class Fit:
     first_round: Array
     informative_share: Array | None
     first_stage_score: Array | None
-    _tolerance: Array  # (steps,) below which the searches saw ties
-    _fingerprint: Array  # of the data
-    _settings: Settings
+    _state: State
     names: tuple[str, ...] = static()
     separated: Array | None = None
     weak: Array | None = None
-    _estimate: Estimate | None = None
+
+    @property
+    def _settings(self) -> Settings:
+        return self._state.settings
 
     @property
     def method(self) -> str:
@@ -81,7 +86,7 @@ class Fit:
     @property
     def normalised(self) -> tuple[bool, ...]:
         """Which coefficients are only a sign."""
-        return tuple(map(bool, self._settings.coefficient_signs))
+        return self._settings.normalised
 
     @property
     def beta(self) -> Array:
@@ -139,7 +144,7 @@ def as_fit(given: Any) -> Fit:
 
 def require_same_data(fit: Fit, data: Data) -> None:
     require_data(data)
-    marks = (fit._fingerprint, data.moments.fingerprint)
+    marks = (fit._state.fingerprint, data.moments.fingerprint)
     if fit.layout != data.layout or not (is_traced(marks) or np.array_equal(*marks)):
         raise DataError("The fit comes from other data. Pass the data that it was fitted to.")
     if fit.coef.dtype != data.high.dtype:
@@ -149,63 +154,32 @@ def require_same_data(fit: Fit, data: Data) -> None:
         )
 
 
-def _separated(data: Data, model: Model) -> Array:
-    """`(n,)` the coefficients that the pairs push one way only, where another one is beside it."""
-    entries: Any = model.entries_by_coefficient
-    up, down = data.moments.contradictions[:, entries.column, entries.index_number].any(-1)
-    return (up != down) & np.array(
-        [len(model.indices[index]) > 1 for index in entries.index_number[:, 0]]
-    )
-
-
 def make_fit(
     data: Data,
     settings: Settings,
-    optimum: Optimum,
+    coef: Array,
     criterion: Array,
-    counted: WeightSums,
-    *,
-    first_round: Array,
-    certified: bool,
-    escaped: Array | bool = False,
-    biased: Array | bool = False,
-    informative_share: Array | None = None,
-    first_stage_score: Array | None = None,
+    status: Array,
+    found: dict[str, Array] | None = None,
+    **attributes: Array,
 ) -> Fit:
-    layout, switchers = data.layout, data.moments.switchers
-    (coef, on_bound, flat), effective_pairs = optimum, counted.effective_pairs[-len(switchers) :]
-    blocks = [layout.index_columns[indices[0]] for indices in layout.block_indices]
-    scaled = [columns[0] for columns in blocks if len(columns) > 1 or settings.model.s_enters]
-    no_pairs = ~((effective_pairs > 0) & (switchers > 0).all()).all()
-    failed = no_pairs | data.faulty
-    few = (effective_pairs < MIN_EFFECTIVE_PAIRS).any() | (switchers < MIN_SWITCHERS).any()
-    separated = _separated(data, settings.model)
-    cautions = {
-        Status.ON_BOUND: on_bound.any(),
-        Status.FLAT: flat.any(),
-        Status.FEW_PAIRS: few,
-        Status.ESCAPED: jnp.asarray(escaped),
-        Status.BIASED: jnp.asarray(biased),
-        Status.SEPARATION: separated.any(),
-        Status.DISCRETE_SCALE: data.discrete[np.array(scaled, int)].any(),
+    """A fit whose other `attributes` are blank unless given."""
+    xp = jnp if is_traced(coef) else np
+    blank: dict[str, Any] = {
+        "certified": xp.zeros((), bool),
+        "on_bound": xp.zeros(len(coef), bool),
+        "flat": xp.zeros(len(coef), bool),
+        "effective_pairs": xp.zeros(0, coef.dtype),
+        "switchers": data.moments.switchers,
+        "first_round": coef,
+        "informative_share": None,
+        "first_stage_score": None,
     }
-    failure = flags({Status.BAD_DATA: data.faulty, Status.NO_PAIRS: no_pairs & ~data.faulty})
-    bounds = coefficient_box(data, settings.bounds, settings.model)[:2]
     return Fit(
-        coef=jnp.where(failed, jnp.nan, coef),
-        criterion=criterion[-len(switchers) :],
-        first_round=first_round,
-        status=jnp.where(failed, failure, flags(cautions)),
-        certified=~failed & certified,
-        on_bound=on_bound,
-        flat=flat,
-        effective_pairs=effective_pairs,
-        switchers=switchers,
-        informative_share=informative_share,
-        first_stage_score=first_stage_score,
-        separated=separated,
-        _tolerance=counted.tolerance,
-        _fingerprint=data.moments.fingerprint,
-        _settings=dataclasses.replace(settings, bounds=bounds),
+        coef=coef,
+        criterion=criterion,
+        status=status,
+        _state=State(settings, data.moments.fingerprint, found or {}),
         names=settings.names,
+        **blank | attributes,
     )

@@ -9,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._keys import as_key, key_data
+from ..._keys import key_data
 from ..._pytree import is_traced, pytree, static
 from ...data.container import Data, with_padded_sizes, with_tails
 from ...model.coefficients import Model
 from ...model.layout import Layout
 from ...pairs.sampled import PairSample
 from ...search.maximise import Optimizer, Search, as_optimizer
-from ..rank.bandwidths import Tuning, as_tuning
-from ..sieve.parameters import Sieve
-from .defaults import LATEST, current_edition
+from .defaults import LATEST, Defaults
+from .tuning import Tuning, as_tuning
 
 Sign = str | int | Sequence[str | int]
 Bounds = tuple[Any, Any] | None
@@ -35,26 +34,25 @@ class Settings:
     bounds: Array  # (2, n), NaN for the default
     key_data: Array
     tuning: Tuning
-    first_stage: Any
+    options: Any  # the estimator's own, as a pytree
     method: str = static()
     model: Model = static()
     signs: tuple[tuple[int, ...], ...] = static()  # allowed for each block's first coefficient
     optimizer: Optimizer = static()
-    sieve: Sieve | None = static(default=None)
     pairs: int | None = static(default=None)
-    edition: int = static(default=LATEST)
+    defaults: Defaults = static(default=LATEST)
+    paper_scales: bool = static(default=False)  # heavy tails are left as they are
 
     @property
     def search(self) -> Search:
-        return Search(self.optimizer, newton=self.edition > 1)
+        return Search(self.optimizer, newton=self.defaults.newton)
 
     def view(self, data: Data) -> Data:
         """The data as these settings compute with them."""
         data = with_padded_sizes(data)
-        is_literal = self.edition == 1 or (
-            self.first_stage is not None and self.tuning.rule == "paper"
-        )
-        return with_tails(data, in_scales=self.edition == 1) if is_literal else data
+        if self.defaults.robust_scales and not self.paper_scales:
+            return data
+        return with_tails(data, in_scales=not self.defaults.robust_scales)
 
     @property
     def sample(self) -> PairSample | None:
@@ -69,6 +67,10 @@ class Settings:
         return self.model.names
 
     @property
+    def normalised(self) -> tuple[bool, ...]:
+        return tuple(map(bool, self.coefficient_signs))
+
+    @property
     def coefficient_signs(self) -> tuple[tuple[int, ...], ...]:
         """The signs allowed for each coefficient; none for a free one."""
         firsts = [places[0] for places in self.layout.block_positions]
@@ -76,43 +78,33 @@ class Settings:
         return tuple(allowed.get(place, ()) for place in range(len(self.names)))
 
 
-def search_options(settings: Settings) -> dict[str, Any]:
-    """The keywords that repeat a fit's search."""
-    return {
-        "sign": ["auto" if len(allowed) == 2 else allowed[0] for allowed in settings.signs],
-        "bounds": tuple(np.asarray(settings.bounds)),
-        "optimizer": settings.optimizer,
-        "key": as_key(settings.key_data),
-    } | ({} if settings.pairs is None else {"pairs": settings.pairs})
-
-
 def make_settings(
     data: Data,
     method: str,
+    defaults: Defaults = LATEST,
+    model: Model | None = None,
+    options: Any = None,
+    /,
     *,
-    sign: Sign,
+    sign: Sign = "auto",
     bounds: Bounds = None,
     tuning: str | Tuning = "auto",
     optimizer: Any = "auto",
     key: Array | None = None,
-    sieve: Sieve | None = None,
-    model: Model | None = None,
-    first_stage: Any = None,
     pairs: int | None = None,
 ) -> Settings:
     model, tuning = model or Model(data.layout), as_tuning(tuning, data.is_panel)
     return Settings(
         bounds=_checked_bounds(bounds, len(model.names), data.high.dtype),
         key_data=np.zeros(2, np.uint32) if key is None else key_data(key),  # type: ignore[arg-type]
-        tuning=tuning if current_edition() > 1 else dataclasses.replace(tuning, adjust=False),
-        first_stage=first_stage,
+        tuning=dataclasses.replace(tuning, adjust=tuning.adjust and defaults.adjust),
+        options=options,
         method=method,
         model=model,
         signs=_checked_signs(sign, data.layout),
         optimizer=as_optimizer(optimizer),
-        sieve=sieve,
         pairs=_checked_pairs(pairs),
-        edition=current_edition(),
+        defaults=defaults,
     )
 
 

@@ -14,23 +14,26 @@ from ..._keys import as_key
 from ..._numerics import matmul, scramble, take
 from ...data.container import Data, deviations, require_data, resampled_weight, with_padded_sizes
 from ...execution.contexts import entry_point
-from ...execution.plan import Memory, Plan, jit_unless_eager
+from ...execution.plan import Memory, Plan, Resources, jit_unless_eager
 from ...model.coefficients import SEnters, model_of
-from ...pairs.planning import eager_if_long, lad_plan
+from ...pairs.planning import eager_if_long
 from ...search.maximise import maximise
 from ...search.objective import WeightSums, weight_sums
 from ...search.space import Optimum, Space, make_space
-from ..base.defaults import current_edition
-from ..base.fit import Fit, make_fit
+from ..base.defaults import LATEST, Defaults
+from ..base.fit import Fit
+from ..base.pairwise import pairwise_fit
 from ..base.run import run
 from ..base.settings import Bounds, Settings, Sign, coefficient_box, make_settings
-from ..rank.bandwidths import Tuning, as_tuning, default_smoothing
+from ..base.tuning import Tuning, as_tuning, default_smoothing
 from .first_stage.kernel import KernelRegression
 from .first_stage.mlp import MLP
 from .first_stage.probabilities import Probabilities
 from .first_stage.training import Prediction, Training, skill
-from .loss import LadGain, assess, lad_gain, max_lad_pairs, occasions, unpadded_occasions
+from .loss import LadGain, assess, lad_gain, lad_plan, max_lad_pairs, occasions, unpadded_occasions
 from .patterns import can_escape
+
+FirstStage = KernelRegression | MLP | Probabilities
 
 _RATIO_ROUNDS = 4
 # In limits of a heavy tail: how far a first stage's input is the regressor itself.
@@ -78,40 +81,58 @@ def lad(
     >>> lad(bj.simulate(jax.random.key(0), design=1, n=120)).rho.shape
     (2, 1)
     """
-    require_data(data)
+    options = {"sign": sign, "bounds": bounds, "optimizer": optimizer, "key": key, "pairs": pairs}
+    settings = lad_settings(
+        require_data(data),
+        LATEST,
+        first_stage=first_stage,
+        s_enters=s_enters,
+        tuning=tuning,
+        **options,
+    )
+    return fit_lad(data, settings, Resources(memory, mesh, progress))
+
+
+def lad_settings(
+    data: Data,
+    defaults: Defaults,
+    /,
+    *,
+    first_stage: Any = None,
+    s_enters: SEnters = "goods",
+    tuning: str | Tuning = "auto",
+    **options: Any,
+) -> Settings:
     if isinstance(tuning, Tuning) and (tuning.order is not None or tuning.bandwidth is not None):
         raise ValueError(
             "lad matches nothing, so its only kernel is its first stage's. Pass "
             "first_stage=KernelRegression(order=..., bandwidth=...)."
         )
-    rule = tuning.rule if isinstance(tuning, Tuning) else tuning
-    options = {"sign": sign, "bounds": bounds, "optimizer": optimizer, "key": key}
-    settings = make_settings(
-        data,
-        "lad",
-        model=model_of(data.layout, s_enters),
-        tuning=as_tuning(tuning, is_panel=False),  # LAD has no second round.
-        first_stage=_checked_first_stage(first_stage, data, rule),
-        pairs=pairs,
-        **options,
-    )
+    tuning = as_tuning(tuning, is_panel=False)  # LAD has no second round.
+    first_stage = _checked_first_stage(first_stage, data, tuning.rule, defaults)
+    model = model_of(data.layout, s_enters)
+    settings = make_settings(data, "lad", defaults, model, first_stage, tuning=tuning, **options)
+    return dataclasses.replace(settings, paper_scales=tuning.rule == "paper")
+
+
+def fit_lad(data: Data, settings: Settings, resources: Resources, /) -> Fit:
     data = with_padded_sizes(data)
     plan = eager_if_long(
-        lad_plan(data, memory, mesh, pairs=settings.pairs),
+        lad_plan(data, resources.memory, resources.mesh, pairs=settings.pairs),
         max_lad_pairs(data),
         settings.pairs,
         is_swept=False,
         inputs=(data, settings),
     )
-    return run(_estimate, data, settings, plan, progress)
+    return run(_estimate, data, settings, plan, resources.progress)
 
 
-def _checked_first_stage(given: Any, data: Data, rule: str) -> Any:
+def _checked_first_stage(given: Any, data: Data, rule: str, defaults: Defaults) -> FirstStage:
     if given is None and rule == "paper":
         network = MLP(hidden=(3, 3, 3), linear=False, networks=1, weight_decay=1.0, polish=0)
         return network if data.is_panel else KernelRegression()
     given = MLP() if given is None else given
-    if isinstance(given, MLP) and current_edition() == 1:
+    if isinstance(given, MLP) and not defaults.polish:
         return dataclasses.replace(given, polish=0)
     if isinstance(given, KernelRegression | MLP):
         return given
@@ -133,9 +154,7 @@ class Solution(NamedTuple):
 
 def solve(data: Data, settings: Settings, plan: Plan, multiplier: Array | None = None) -> Solution:
     """Both stages, on the sample or on the resample with this `multiplier` for each unit."""
-    prediction = predict_choices(
-        data, settings.first_stage, settings.key_data, multiplier, plan=plan
-    )
+    prediction = predict_choices(data, settings.options, settings.key_data, multiplier, plan=plan)
     return second_stage(data, settings, prediction, multiplier, plan)
 
 
@@ -143,7 +162,7 @@ def second_stage(
     data: Data, settings: Settings, prediction: Prediction, multiplier: Array | None, plan: Plan
 ) -> Solution:
     # The search does not depend on how the probabilities came about, nor need its compiled code.
-    searching = dataclasses.replace(settings, first_stage=None, tuning=Tuning())
+    searching = dataclasses.replace(settings, options=None, tuning=Tuning(), paper_scales=False)
     return _second_stage(data, searching, prediction, multiplier, plan=plan)
 
 
@@ -192,7 +211,7 @@ def _least_ratio(search: Callable[[LadGain], Optimum], gain: LadGain, space: Spa
 
 @jit_unless_eager("plan")
 def predict_choices(
-    data: Data, method: Any, key_data: Array, multiplier: Array | None, *, plan: Plan
+    data: Data, method: FirstStage, key_data: Array, multiplier: Array | None, *, plan: Plan
 ) -> Prediction:
     training = training_of(data, multiplier)
     if not isinstance(method, Probabilities):
@@ -219,7 +238,7 @@ def training_of(data: Data, multiplier: Array | None) -> Training:
     return Training(
         features=features,
         discrete=discrete,
-        chosen=jax.nn.one_hot(take(data.choice, rows), 2**data.layout.n_goods, dtype=weight.dtype),
+        chosen=jax.nn.one_hot(take(data.choice, rows), data.layout.n_choices, dtype=weight.dtype),
         weight=jnp.where(real, take(weight, rows), 0),
         group=take(data.unit, rows),
         number=number,
@@ -255,7 +274,7 @@ def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
 
 @jax.jit
 def _gather(data: Data, settings: Settings, solution: Solution) -> Fit:
-    return make_fit(
+    return pairwise_fit(
         dataclasses.replace(data, faulty=data.faulty | jnp.isnan(solution.counted.mass)),
         settings,
         solution.optimum,

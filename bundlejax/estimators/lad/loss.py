@@ -18,13 +18,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.sharding import Mesh
 
 from ..._numerics import take
 from ..._pytree import pytree, static
 from ...data.container import Data, difference_sizes, resampled_weight
 from ...execution.passes import Tile, Unpadded, total
-from ...execution.plan import Plan
+from ...execution.plan import Memory, Plan
 from ...model.coefficients import Model
+from ...pairs.planning import pair_plan
 from ...pairs.sampled import PairSample, later_neighbours, shuffling, thinned
 from ...pairs.sources import (
     ListedPairs,
@@ -231,4 +233,20 @@ def lad_gain(
         jnp.zeros_like(paper_scale),
         paper_scale,
         model,
+    )
+
+
+def lad_plan(
+    data: Data,
+    memory: Memory,
+    mesh: Mesh | None,
+    numbers_per_row: int = 0,
+    pairs: int | None = None,
+) -> Plan:
+    """A plan with room for `numbers_per_row` more, or for a sample of `pairs` pairs."""
+    columns, choices = len(data.layout.column_names), data.layout.n_choices
+    occasions = 2 * data.max_panel_pairs if data.is_panel else data.n_rows
+    numbers = data.n_rows * numbers_per_row + occasions * (5 * columns + 4 * choices + 8)
+    return pair_plan(
+        data, max_lad_pairs(data), numbers, 2 * columns + 6 * choices, memory, mesh, pairs
     )

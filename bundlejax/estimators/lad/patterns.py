@@ -28,7 +28,7 @@ class Sign(NamedTuple):
 def predictions(model: Model) -> dict[Pattern, list[Prediction]]:
     """The patterns that tell anything."""
     found: dict[Pattern, list[Prediction]] = {}
-    for choice in range(2**model.layout.n_goods):
+    for choice in range(model.layout.n_choices):
         inside = tuple(all(choice >> good & 1 for good in goods) for goods in model.index_goods)
         found.setdefault(inside, []).append(Prediction(choice, rises=True))
         mirror = tuple(not rises for rises in inside)

@@ -20,7 +20,7 @@ from ...search.space import Optimum, Space, make_space
 from ..base.fit import Fit
 from ..base.local import Nearby, gather_nearby, nearby_key
 from ..base.settings import Settings, coefficient_box
-from ..rank.bandwidths import default_smoothing
+from ..base.tuning import default_smoothing
 from . import patterns
 from .first_stage import warm
 from .first_stage.mlp import MLP
@@ -72,8 +72,8 @@ class _Envelope:
 
 def fitted(fit: Fit, data: Data, plan: Plan) -> Fitted:
     settings, training, networks = fit._settings, jax.jit(training_of)(data, None), None
-    if isinstance(settings.first_stage, MLP):
-        networks = warm.anchor(settings.first_stage, first_stage_key(settings.key_data), training)
+    if isinstance(settings.options, MLP):
+        networks = warm.anchor(settings.options, first_stage_key(settings.key_data), training)
     return _fitted(data, settings, training, networks, plan.local())
 
 
@@ -101,7 +101,7 @@ def resampled_probabilities(
     plan: Plan,
 ) -> Array:
     """`(group, wanted, choices)` each replicate's first stage, by default on every occasion."""
-    method = settings.first_stage
+    method = settings.options
     if networks is not None and wanted is not None and len(wanted) < len(training.weight):
         return warm.resampled(
             method, networks, training, multipliers, take(training.features, wanted)

@@ -12,18 +12,22 @@ from jax.sharding import Mesh
 
 from ..._errors import DataError
 from ..._pytree import is_traced
-from ...data.container import Data, with_padded_sizes
+from ...data.container import Data, require_data, with_padded_sizes
 from ...execution.contexts import entry_point
-from ...execution.plan import Memory, Plan
-from ...pairs.planning import eager_if_long, rank_plan
+from ...execution.plan import Memory, Plan, Resources
+from ...pairs.planning import eager_if_long
 from ...search.maximise import is_swept
 from ...search.space import blank_optimum
-from ..base.fit import Fit, make_fit
+from ..base.defaults import LATEST, Defaults
+from ..base.fit import Fit
+from ..base.pairwise import pairwise_fit
 from ..base.run import run
 from ..base.settings import Bounds, Settings, Sign, make_settings
-from .bandwidths import StepTuning, Tuning, requests_of
+from ..base.tuning import Tuning
+from .bandwidths import StepTuning, requests_of
 from .bias import is_biased
 from .cells import max_rank_pairs
+from .planning import rank_plan
 from .solving import Solved, prepare, solve
 from .steps import Step, schedule
 
@@ -72,14 +76,9 @@ def mrc(
     >>> fit.names, float(fit.beta[0]), bool(fit.certified)
     (('x1', 'x2', 'w1', 'w2'), 1.0, True)
     """
-    data = with_padded_sizes(data)
-    if data.is_panel:
-        raise DataError(
-            "mrc is for cross-sections, and these data are a panel. Use max_score or lad."
-        )
     options = {"sign": sign, "bounds": bounds, "tuning": tuning, "optimizer": optimizer, "key": key}
-    settings = make_settings(data, "mrc", pairs=pairs, **options)
-    return _run(data, settings, memory, mesh, progress)
+    settings = mrc_settings(require_data(data), LATEST, pairs=pairs, **options)
+    return fit_ranks(data, settings, Resources(memory, mesh, progress))
 
 
 @entry_point
@@ -105,20 +104,28 @@ def max_score(
     >>> fit.beta.shape, bool(fit.certified)
     ((2,), True)
     """
-    data = with_padded_sizes(data)
+    options = {"sign": sign, "bounds": bounds, "tuning": tuning, "optimizer": optimizer, "key": key}
+    settings = max_score_settings(require_data(data), LATEST, **options)
+    return fit_ranks(data, settings, Resources(memory, mesh, progress))
+
+
+def mrc_settings(data: Data, defaults: Defaults, /, **options: Any) -> Settings:
+    if data.is_panel:
+        raise DataError(
+            "mrc is for cross-sections, and these data are a panel. Use max_score or lad."
+        )
+    return make_settings(data, "mrc", defaults, **options)
+
+
+def max_score_settings(data: Data, defaults: Defaults, /, **options: Any) -> Settings:
     if not data.is_panel:
         raise DataError(
             "max_score is for panels, and these data are a cross-section. Use mrc or lad, or "
             "give from_frame both id and time."
         )
-    options = {"sign": sign, "bounds": bounds, "tuning": tuning, "optimizer": optimizer, "key": key}
-    settings = make_settings(data, "max_score", **options)
-    try:
-        return _run(data, settings, memory, mesh, progress)
-    except DataError:
-        if not is_traced(data):
-            _check_periods_can_match(data)
-        raise
+    if "pairs" in options:
+        raise TypeError("max_score uses all of an agent's pairs of periods. Leave out pairs.")
+    return make_settings(data, "max_score", defaults, **options)
 
 
 def _check_periods_can_match(data: Data) -> None:
@@ -145,15 +152,21 @@ def is_all_swept(settings: Settings) -> bool:
     return all(is_swept(settings.optimizer, len(places) - 1) for places in blocks)
 
 
-def _run(data: Data, settings: Settings, memory: Memory, mesh: Mesh | None, progress: bool) -> Fit:
+def fit_ranks(data: Data, settings: Settings, resources: Resources, /) -> Fit:
+    data = with_padded_sizes(data)
     plan = eager_if_long(
-        rank_plan(data, memory, mesh, pairs=settings.pairs),
+        rank_plan(data, resources.memory, resources.mesh, pairs=settings.pairs),
         max_rank_pairs(data),
         settings.pairs,
         is_swept=is_all_swept(settings),
         inputs=(data, settings),
     )
-    return run(_estimate, data, settings, plan, progress)
+    try:
+        return run(_estimate, data, settings, plan, resources.progress)
+    except DataError:
+        if data.is_panel and not is_traced(data):
+            _check_periods_can_match(data)
+        raise
 
 
 def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
@@ -202,7 +215,7 @@ def _gather(
         spread=used.spread,
         epsilon=tunings[0].epsilon if data.is_panel else None,
     )
-    return make_fit(
+    return pairwise_fit(
         data,
         dataclasses.replace(settings, tuning=tuning),
         solutions[-1].optimum,

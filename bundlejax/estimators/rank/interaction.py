@@ -12,7 +12,6 @@ from jax.sharding import Mesh
 from ..._errors import DataError
 from ..._keys import key_data
 from ..._numerics import matmul, take
-from ..._pytree import pytree, static
 from ...data.container import Data, deviations
 from ...data.resampling import unit_counts
 from ...execution.contexts import entry_point
@@ -20,33 +19,17 @@ from ...execution.devices import on_every_device, on_this_host
 from ...execution.passes import Tile, total
 from ...execution.plan import Memory, Plan, jit_unless_eager
 from ...execution.progress import reporting_passes
-from ...inference.bootstrap import check_inputs
-from ...pairs.planning import eager_if_long, rank_plan
+from ...pairs.planning import eager_if_long
 from ..base.fit import Fit, as_fit
+from ..base.interaction import InteractionTest
+from ..base.refits import check_inputs
 from .cells import max_rank_pairs
+from .planning import rank_plan
 from .score import RankScore
 from .solving import bundle_scores
 from .unit_scores import unit_scores
 
 RULES = ("supremum", "paper")
-
-
-@pytree
-class InteractionTest:
-    """The result of `interaction_test`, as a pytree.
-
-    Attributes:
-        pvalue: For the null that no bundle's effect varies with its W. Small means that one does.
-        statistic: The largest score over directions and bundles, in null standard deviations;
-            under the paper's rule, the largest score at the estimate.
-        bundle_pvalues: `(bundles,)` for each bundle on its own, unadjusted.
-        rule: "supremum" or "paper".
-    """
-
-    pvalue: Array
-    statistic: Array
-    bundle_pvalues: Array
-    rule: str = static()
 
 
 @entry_point

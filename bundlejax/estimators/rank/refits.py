@@ -52,7 +52,7 @@ class RefitStep(NamedTuple):
     nearby: Nearby | None = None  # for a local search
 
 
-def stages(fit: Fit, data: Data, plan: Plan) -> Iterator[RefitStep]:
+def refit_steps(fit: Fit, data: Data, plan: Plan) -> Iterator[RefitStep]:
     requests = requests_of(fit.tuning, data)
     for step in schedule(data.layout, data.is_panel, fit.tuning.rounds):
         fixed_part, known = step.without_estimated(data.layout), around_step(fit, step)[0]
@@ -114,16 +114,16 @@ def refits(
     group_size: int,
     every: Iterable[RefitStep],
 ) -> Iterator[Refitted]:
-    """The estimates after each stage, under each row of `multipliers` `(batch, agents)`, by unit.
+    """The estimates after each refit_step, under each row of `multipliers` `(batch, agents)`, by unit.
 
     The batch is split over the plan's devices, and each runs `group_size` heuristic searches at a
-    time. They are global ones, except in the stages that have `nearby`.
+    time. They are global ones, except in the refit_steps that have `nearby`.
     """
     settings, batch = fit._settings, len(multipliers)
     blank = blank_optimum((batch, len(fit.names)), fit.coef.dtype)
     so_far = Refitted(blank, jax.device_put(np.zeros(batch, bool)))
     for step, prepared, nearby in every:
-        shared = (data, prepared, step, fit._tolerance, settings.key_data, nearby)
+        shared = (data, prepared, step, fit._state.found["tolerance"], settings.key_data, nearby)
         so_far = _refit_step(shared, (so_far, multipliers), settings.search, plan.mesh, group_size)
         yield so_far
 

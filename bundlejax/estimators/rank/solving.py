@@ -18,7 +18,8 @@ from ...search.objective import WeightSums, value_at, weight_sums
 from ...search.space import Optimum, Space, make_space
 from ..base.fit import Fit
 from ..base.settings import Settings, coefficient_box
-from .bandwidths import Requests, StepTuning, default_smoothing, requests_of, step_tuning
+from ..base.tuning import default_smoothing
+from .bandwidths import Requests, StepTuning, requests_of, step_tuning
 from .matching import rank_score
 from .score import RankScore
 from .steps import Step, known_before, schedule

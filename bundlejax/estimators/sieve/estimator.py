@@ -2,35 +2,36 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.sharding import Mesh
 
-from ..._numerics import matmul
+from ..._numerics import AnyArray, matmul
 from ...data.container import Data
 from ...data.resampling import unit_counts
+from ...data.sample import Sample
 from ...execution.devices import over_devices, side_by_side
-from ...execution.plan import Memory, Plan
-from ...model.coefficients import model_of
+from ...execution.plan import Memory, Plan, Resources
+from ...model.coefficients import Model
+from ...model.probabilities import ChoiceModel
 from ..base.fit import Fit
-from ..base.interface import (
-    Estimator,
-    Facts,
-    Job,
-    Replicates,
-    Sample,
-    Workload,
-    resampling_workload,
-)
+from ..base.interface import Description
 from ..base.linear import normal_moves
+from ..base.refits import Job, Refit, Replicates, Resampling, Workload, resampling_workload
+from ..base.settings import Settings
 from ..base.status import Status, flags
 from . import estimate as estimates
 from .features import agent_means
-from .fitting import fitted_sieve, normalised_coefficients, sieve, sieve_plan
+from .fitting import (
+    fit_sieve,
+    fitted_sieve,
+    normalised_coefficients,
+    sieve_plan,
+    sieve_settings,
+)
 from .link import Link
 from .parameters import Sieve
 from .sums import Likelihood, value_at
@@ -43,62 +44,49 @@ _LINKS = {
 }
 
 
-class SieveLikelihood(Estimator):
-    name, title, fit = "sieve", "Sieve maximum likelihood", staticmethod(sieve)
-    criterion_name = "log likelihood"
-    predicts = True
+class SieveLikelihood:
+    name, title, criterion_name = "sieve", "Sieve maximum likelihood", "log likelihood"
+    settings = staticmethod(sieve_settings)
+    fit = staticmethod(fit_sieve)
 
-    def refits(self, fit: Fit, data: Data) -> tuple[str, ...]:
-        return ("linear", "local", "global")
+    def refits(self, data: Data, settings: Settings, /) -> dict[str, Refit]:
+        return {
+            kind: Refit(functools.partial(_workload, kind), functools.partial(_start, kind))
+            for kind in ("linear", "local", "global")
+        }
 
-    def check_budget(self, data: Data, memory: Memory, mesh: Mesh | None, **options: Any) -> None:
-        model = model_of(data.layout, options.get("s_enters", "goods"), allow_bare=True)
-        link = Link.for_rows(model, options.get("link", "flexible"), data.n_rows)
-        sieve_plan(data, Sieve(link, data.is_panel), memory, mesh)
-
-    def workload(
-        self, fit: Fit, data: Data, refit: str, memory: Memory, mesh: Mesh | None
-    ) -> Workload:
-        family = fitted_sieve(fit)[0]
-        if refit == "linear":
-            each = 4 * family.size * fit.coef.dtype.itemsize
-            return Workload(sieve_plan(data, family, memory, mesh), each, each, is_shared=True)
-        plan = functools.partial(_plan, family)
-        return resampling_workload(plan, data, memory, mesh, 0)
-
-    def replicates(self, fit: Fit, data: Data, numbers: Array, job: Job) -> Replicates:
-        if job.refit == "linear":
-            return _linear(fit, job.key_data, numbers)
-        return _refitted(fit, data, job.key_data, numbers, job.refit, job.plan, job.group_size)
-
-    def n_parameters(self, fit: Fit) -> int:
-        return fitted_sieve(fit)[0].size
-
-    def variance_share(self, fit: Fit, data: Data, coefs: Array, job: Job) -> Array:
-        if data.two_way is None:
-            return super().variance_share(fit, data, coefs, job)
-        # Intervals shrink by the fourth root of this, and a normal error by the square root.
-        return _two_way_share(fit) ** 2
-
-    def facts(self, fit: Fit, sample: Sample) -> Facts:
+    def describe(self, fit: Fit, sample: Sample, /) -> Description:
         family, estimate = fitted_sieve(fit)
-        link = family.link
+        link, advice = family.link, []
         size = f", with {link.knots} knots, Hermite degree {link.degree} and {link.points} nodes"
-        yield "Link", _LINKS[link.kind] + size * bool(link.knots)
         steps = f"{family.size} parameters, {int(estimate.steps)} steps"
-        yield "Log likelihood", f"{float(fit.criterion[0]):,.1f}; {steps}"
-
-    def advice(self, fit: Fit, sample: Sample, has_draws: bool) -> Iterator[str]:
+        facts = [
+            ("Link", _LINKS[link.kind] + (size if link.knots else "")),
+            ("Log likelihood", f"{float(fit.criterion[0]):,.1f}; {steps}"),
+        ]
         if sample.is_panel:
-            yield (
+            advice.append(
                 "The sieve assumes that the fixed effects depend on the regressors only through "
                 "each agent's means. max_score does not need that assumption."
             )
-        if fitted_sieve(fit)[0].link.kind == "logit":
-            yield (
+        if link.kind == "logit":
+            advice.append(
                 "The logit link has no correlation of tastes, and reads any as an interaction. Use "
                 "the flexible link to judge whether goods are complements."
             )
+        return Description(facts, advice)
+
+    def choice_model(self, fit: Fit, data: Data) -> ChoiceModel:
+        raise NotImplementedError
+
+    def encode_options(self, options: Sieve) -> tuple[dict[str, Any], dict[str, AnyArray]]:
+        link = {name: getattr(options.link, name) for name in ("kind", "points", "degree", "knots")}
+        return {"link": link, "is_panel": options.is_panel}, {}
+
+    def decode_options(
+        self, header: dict[str, Any], arrays: Mapping[str, Array], model: Model
+    ) -> Sieve:
+        return Sieve(Link(model, **header["link"]), header["is_panel"])
 
     def profiles(
         self, fit: Fit, data: Data, grids: dict[int, Array], memory: Memory
@@ -107,8 +95,24 @@ class SieveLikelihood(Estimator):
         return {at: _profile(fit, data, at, values, plan) for at, values in grids.items()}
 
 
-def _plan(family: Sieve, data: Data, *others: Any) -> Plan:
-    return sieve_plan(data, family, *others)
+def _workload(kind: str, data: Data, settings: Settings, resources: Resources) -> Workload:
+    plan = functools.partial(sieve_plan, data, settings.options, resources.memory, resources.mesh)
+    if kind == "linear":
+        each = 4 * settings.options.size * data.high.dtype.itemsize
+        return Workload(plan(), each, each, is_shared=True)
+    return resampling_workload(plan, data, 0)
+
+
+def _start(kind: str, fit: Fit, data: Data, job: Job) -> Resampling:
+    def replicates(numbers: Array) -> Replicates:
+        if kind == "linear":
+            return _linear(fit, job.key_data, numbers)
+        return _refitted(fit, data, job.key_data, numbers, kind, job.plan, job.group_size)
+
+    return Resampling(
+        replicates,
+        variance_share=None if data.two_way is None else lambda _: _two_way_share(fit) ** 2,
+    )
 
 
 def _likelihood(fit: Fit, data: Data, plan: Plan) -> Likelihood:

@@ -14,10 +14,11 @@ from ..._numerics import matmul
 from ..._pytree import is_eager
 from ...data.container import Data, require_data, with_padded_sizes
 from ...execution.contexts import entry_point
-from ...execution.plan import Memory, Plan, make_plan
+from ...execution.plan import Memory, Plan, Resources, make_plan
 from ...model.coefficients import SEnters, model_of
 from ...search.smooth.newton import NewtonState, solve_positive
-from ..base.fit import Fit, as_fit
+from ..base.defaults import LATEST, Defaults
+from ..base.fit import Fit, as_fit, make_fit
 from ..base.run import run
 from ..base.settings import Settings, Sign, make_settings
 from ..base.status import Status, flags
@@ -71,13 +72,29 @@ def sieve(
     >>> fit.names[:2], float(fit.beta[0]), fit.rho.shape
     (('price[1]', 'display[1]'), -1.0, (2, 8))
     """
-    data = with_padded_sizes(data)
+    settings = sieve_settings(require_data(data), LATEST, link=link, s_enters=s_enters, sign=sign)
+    return fit_sieve(data, settings, Resources(memory, mesh, progress))
+
+
+def sieve_settings(
+    data: Data,
+    defaults: Defaults,
+    /,
+    *,
+    link: str = "flexible",
+    s_enters: SEnters = "goods",
+    sign: Sign = "auto",
+) -> Settings:
     model = model_of(data.layout, s_enters, allow_bare=True)
     family = Sieve(Link.for_rows(model, link, data.n_rows), data.is_panel)
-    settings = make_settings(data, "sieve", sign=sign, model=model, sieve=family)
-    plan = sieve_plan(data, family, memory, mesh)
+    return make_settings(data, "sieve", defaults, model, family, sign=sign)
+
+
+def fit_sieve(data: Data, settings: Settings, resources: Resources, /) -> Fit:
+    data = with_padded_sizes(data)
+    plan = sieve_plan(data, settings.options, resources.memory, resources.mesh)
     long = data.n_rows > _EAGER_FROM * (16 if plan.accelerator else 1) and is_eager(data)
-    return run(_estimate, data, settings, dataclasses.replace(plan, eager=long), progress)
+    return run(_estimate, data, settings, dataclasses.replace(plan, eager=long), resources.progress)
 
 
 @entry_point
@@ -101,12 +118,14 @@ def predict(fit: Fit, data: Data) -> Array:
 
 
 def fitted_sieve(fit: Fit, purpose: str = "This") -> tuple[Sieve, Estimate]:
-    if fit._settings.sieve is None or fit._estimate is None:
+    if not isinstance(fit._settings.options, Sieve):
         raise DataError(
             f"{purpose} needs choice probabilities, and {fit.method} estimates only ratios of "
             'coefficients. Run estimate(data, method="sieve"), or sieve(data), and use that.'
         )
-    return fit._settings.sieve, fit._estimate
+    found = dict(fit._state.found)
+    scaling = Scaling(*map(found.pop, Scaling._fields))
+    return fit._settings.options, Estimate(scaling=scaling, **found)
 
 
 def require_same_regressors(fit: Fit, data: Data) -> None:
@@ -159,7 +178,7 @@ def _scaling_and_means(data: Data, family: Sieve) -> tuple[Scaling, Array]:
 
 
 def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
-    family = settings.sieve
+    family = settings.options
     assert family is not None
     scaling, means = _scaling_and_means(data, family)
     likelihood = Likelihood(data, scaling, means, None, family, plan)
@@ -177,7 +196,7 @@ def normalised_coefficients(settings: Settings, ratios: Array) -> Array:
 
 @jax.jit
 def _gather(data: Data, settings: Settings, top: NewtonState, estimate: Estimate) -> Fit:
-    family, parameters = settings.sieve, estimate.parameters
+    family, parameters = settings.options, estimate.parameters
     assert family is not None
     count, identity = family.n_coefficients, jnp.eye(family.size, dtype=parameters.dtype)
     coef = normalised_coefficients(settings, family.coefficients(parameters, estimate.scaling))
@@ -204,25 +223,17 @@ def _gather(data: Data, settings: Settings, top: NewtonState, estimate: Estimate
         Status.CONFOUNDED: vague.any(),
     }
     centre, precision = (part.astype(parameters.dtype) for part in family.penalty)
-    log_likelihood = top.slope.value + (precision * (parameters - centre) ** 2).sum() / 2
+    log_likelihood = top.quadratic.value + (precision * (parameters - centre) ** 2).sum() / 2
     coef, parameters = (jnp.where(data.faulty, jnp.nan, part) for part in (coef, parameters))
-    return Fit(
+    found = estimate._replace(parameters=parameters)._asdict()
+    found |= found.pop("scaling")._asdict()
+    return make_fit(
+        data,
+        settings,
+        found=found,
         coef=coef,
         criterion=data.moments.mean_weight * log_likelihood[None],
         status=jnp.where(data.faulty, flags({Status.BAD_DATA: data.faulty}), flags(cautions)),
-        certified=jnp.bool_(False),
-        on_bound=jnp.zeros(count, bool),
-        flat=jnp.zeros(count, bool),
-        effective_pairs=jnp.zeros(0, coef.dtype),
-        switchers=data.moments.switchers,
-        first_round=coef,
-        informative_share=None,
-        first_stage_score=None,
         separated=undetermined[:count],
         weak=weak,
-        _tolerance=jnp.zeros(0, coef.dtype),
-        _fingerprint=data.moments.fingerprint,
-        _settings=settings,
-        _estimate=estimate._replace(parameters=parameters),
-        names=settings.names,
     )

@@ -24,8 +24,8 @@ import numpy as np
 from jax import Array
 
 from ..._numerics import matmul
+from ...model.choices import Bundle
 from ...model.coefficients import Model
-from ...model.layout import Bundle
 from .quadrature import grid, hermite_terms
 
 LINKS = ("flexible", "normal", "logit")

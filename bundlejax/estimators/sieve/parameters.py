@@ -33,6 +33,7 @@ class Local(NamedTuple):
     spreads: tuple[Array, ...]  # standard deviations of the curved indices
 
 
+@jax.tree_util.register_static
 @dataclass(frozen=True)
 class Sieve:
     link: Link

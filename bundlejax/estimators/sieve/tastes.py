@@ -1,19 +1,14 @@
 """What sets two goods' demands apart from independence: their tastes, and their interaction."""
 
-import itertools
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._numerics import matmul
+from ...model.choices import good_pairs
 from .link import LOGISTIC_VARIANCE, utilities
 from .parameters import Sieve
 from .quadrature import grid
-
-
-def good_pairs(n_goods: int) -> list[tuple[int, int]]:
-    return list(itertools.combinations(range(n_goods), 2))
 
 
 def _at_average(sieve: Sieve, parameters: Array) -> tuple[Array, Array]:

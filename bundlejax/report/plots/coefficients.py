@@ -9,7 +9,9 @@ import numpy as np
 from ..._errors import BundleWarning, DataError
 from ...data.container import Data
 from ...estimators.base.fit import require_same_data
+from ...estimators.base.interface import HasBandwidth, HasProfiles
 from ...estimators.registry import estimator_of
+from ...execution.plan import Resources
 from ...inference.intervals import deviations
 from ...storage.record import Record
 from ..coefficients import coefficient_columns
@@ -30,7 +32,9 @@ def plot_results(results: Record, kind: str | None, data: Data | None) -> "Figur
         raise ValueError(f"kind must be one of {(*KINDS, *PLOTS)}, not {kind!r}.")
     table = coefficient_columns(results.fit, results.draws, results.level, results.interval)
     free = np.flatnonzero(~table["normalised"]).tolist()
-    possible = ["profile"] * (data is not None) + ["bootstrap"] * (results.draws is not None)
+    has_profiles = data is not None and isinstance(estimator_of(results.fit), HasProfiles)
+    available = {"profile": has_profiles, "bootstrap": results.draws is not None}
+    possible = [name for name, is_available in available.items() if is_available]
     kinds = [kind] if kind else possible
     if kind == "coefficients" or not kinds or not free:
         return plot_coefficients({results.fit.method: results})
@@ -122,6 +126,8 @@ def _draw_profiles(
         for at in panels
     }
     estimator = estimator_of(results.fit)
+    if not isinstance(estimator, HasProfiles):
+        raise ValueError(f"A {estimator.name} fit has no criterion to profile.")
     profiles = estimator.profiles(results.fit, results.fit.view(data), grids, results._memory)
     for at, values in profiles.items():
         panels[at].plot(grids[at], np.asarray(values), color=LINE, linewidth=1.2)
@@ -160,9 +166,12 @@ def _draw_bandwidths(
 
 
 def _refit(results: Record, data: Data, factor: float) -> tuple[np.ndarray, bool]:
-    fit = results.fit
+    fit, estimator = results.fit, estimator_of(results.fit)
+    if not isinstance(estimator, HasBandwidth):
+        raise ValueError(f"A {fit.method} fit has no bandwidth to vary.")
+    settings = estimator.with_bandwidth(fit._settings, factor)
     try:
-        refit = estimator_of(fit).at_bandwidth(fit, data, factor, results._memory)
+        refit = estimator.fit(data, settings, Resources(results._memory))
     except DataError:  # No pair is left at so narrow a bandwidth.
         return np.full(len(fit.names), np.nan), True
     return np.asarray(refit.coef), bool(refit.status)

@@ -6,9 +6,9 @@ import numpy as np
 
 from ...data.source import Variable
 from ...demand import tables as demand
-from ...demand.averages import goods_bought
 from ...demand.regression import observed
 from ...demand.tables import Question
+from ...model.choices import goods_bought, n_choices
 from .figures import ESTIMATE, LINE, panels, plain
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ def plot_shares(question: Question, variable: Variable | None = None) -> "Figure
     source, n_goods = question.source, len(question.goods)
     fitted, bought = question.predictor.probabilities(source), observed(question.data, source)[0]
     chosen = (bought[:, :, None] == goods_bought(n_goods)[None]).all(1)
-    figure, (row,) = panels(2**n_goods, 1)
+    figure, (row,) = panels(n_choices(n_goods), 1)
     for choice, (axes, label) in enumerate(zip(row, source.layout.choice_labels, strict=True)):
         used = question.groups.rows[0]
         order = used[np.argsort(fitted[used, choice])]

@@ -66,7 +66,7 @@ def breed(
     generations: Array,
     chunk: int,
 ) -> Populations:
-    """Evolve `population` `(islands, m, n)` in a `box` of the cube, for `generations` or until settled."""
+    """Evolve `population` `(islands, m, n)` in `box`, for `generations` or until settled."""
     islands, size, dimension = population.shape
     # One hash of a counter is as good as a full generator here, and far quicker to compile.
     counters = jnp.arange(islands * size * (2 * dimension + 5), dtype=jnp.uint32)

@@ -30,7 +30,7 @@ class SignSum(Objective, Protocol):
     """An objective with one gain, earned or lost by the sign of one linear form."""
 
     def narrowed(self, centre: Array, half_width: Array) -> "SignSum":
-        """The same terms on fewer pairs, among them all that change sign in `centre ± half_width`."""
+        """The same terms on at least the pairs that change sign in `centre ± half_width`."""
 
 
 class _Bins(NamedTuple):

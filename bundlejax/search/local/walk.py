@@ -58,7 +58,7 @@ def search_nearby(
     """Each replicate's best point, as `(group, n)` arrays; and whether it was still travelling.
 
     Args:
-        terms: Of `near.pairs`, with differences `(room,)` and each replicate's gains `(room, group)`.
+        terms: Of `near.pairs`, with differences `(room,)` and gains `(room, group)`.
         starts: From `candidates`.
         smoothing: Of the criterion; None for the exact one.
     """

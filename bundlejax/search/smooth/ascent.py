@@ -29,7 +29,7 @@ def _moments_on_tile(tile: Tile, objective: Objective) -> tuple[Array, Array]:
 
 
 def least_squares(objective: Objective, space: Space) -> Array:
-    """`(n,)` for a sum of signs: the point of `space` that regresses the signs on the differences."""
+    """`(n,)` for a sum of signs: their regression on the differences, within `space`."""
     return _nearest(space, objective.sizes, *total(_moments_on_tile, objective.pairs, objective))
 
 

@@ -1,7 +1,7 @@
 """Derivatives of a smoothed criterion, summed over pairs.
 
 A pair's term depends on the point only through its few indices. So JAX differentiates it in
-those, matrix products carry that to the weights on the differences, and the chain rule does the rest.
+those, matrix products carry that to the weights, and the chain rule does the rest.
 """
 
 from collections.abc import Sequence

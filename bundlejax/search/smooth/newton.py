@@ -30,7 +30,7 @@ class Quadratic(NamedTuple):
 
 class NewtonState(NamedTuple):
     point: Array  # (n,)
-    slope: Quadratic
+    quadratic: Quadratic
     correction: Array  # (n, n) added to the curvature
     damping: Array
     steps: Array
@@ -48,7 +48,7 @@ def newton(
     longest: float = math.inf,
     loop: Callable = jax.lax.while_loop,
 ) -> NewtonState:
-    """NewtonState from `start` until `remaining` is below `tolerance`.
+    """Climb from `start` until `remaining` is below `tolerance`.
 
     Steps solve `(curvature + correction + damping * diag(metric)) step = gradient`, and are
     shortened until no coordinate moves by more than `longest`.
@@ -91,17 +91,17 @@ def solve_positive(matrix: Array, right: Array) -> Array:
 @jax.jit
 def _proposal(state: NewtonState, metric: Array, longest: float) -> tuple[NewtonState, Array]:
     """The next point to try. A correction that makes the model a saddle is dropped."""
-    plain = state.slope.curvature + jnp.diag(state.damping * metric)
-    step = solve_positive(plain + state.correction, state.slope.gradient)
+    plain = state.quadratic.curvature + jnp.diag(state.damping * metric)
+    step = solve_positive(plain + state.correction, state.quadratic.gradient)
     usable = jnp.isfinite(step).all()
-    step = jnp.where(usable, step, solve_positive(plain, state.slope.gradient))
+    step = jnp.where(usable, step, solve_positive(plain, state.quadratic.gradient))
     step = step / jnp.maximum(jnp.abs(step).max() / longest, 1)
     return state._replace(correction=jnp.where(usable, state.correction, 0)), state.point + step
 
 
 @jax.jit
 def _judged(state: NewtonState, trial: Array, new: Quadratic) -> NewtonState:
-    old, step, is_first = state.slope, trial - state.point, state.steps == 0
+    old, step, is_first = state.quadratic, trial - state.point, state.steps == 0
     model = old.curvature + state.correction
     expected = matmul(step, old.gradient - matmul(model, step) / 2)
     # Near the top a gain is below the rounding of the values, and the gradients measure it.
@@ -117,13 +117,13 @@ def _judged(state: NewtonState, trial: Array, new: Quadratic) -> NewtonState:
 
     change = old.gradient - new.gradient
     correction = _secant(state.correction, new.curvature, step, change)
-    point, slope, correction = jax.tree.map(
+    point, quadratic, correction = jax.tree.map(
         lambda moved, stayed: jnp.where(accepted, moved, stayed),
         (trial, new, correction),
         (state.point, old, state.correction),
     )
-    remaining = matmul(slope.gradient, solve_positive(slope.curvature, slope.gradient))
-    return NewtonState(point, slope, correction, damping, state.steps + 1, remaining)
+    remaining = matmul(quadratic.gradient, solve_positive(quadratic.curvature, quadratic.gradient))
+    return NewtonState(point, quadratic, correction, damping, state.steps + 1, remaining)
 
 
 def _secant(correction: Array, curvature: Array, step: Array, change: Array) -> Array:

@@ -29,7 +29,7 @@ class Probabilities:
 
     def checked(self, data: Data) -> "Probabilities":
         """The same values as a padded `(input rows, choices)` array, or a `DataError`."""
-        choices, concrete = 2**data.layout.n_goods, not is_traced(self, data)
+        choices, concrete = data.layout.n_choices, not is_traced(self, data)
         values = self.values if is_traced(self) else np.asarray(self.values, float)
         if values.shape[-1:] != (choices,) or values.size != data.n_given * choices:
             raise DataError(

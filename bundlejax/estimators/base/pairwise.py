@@ -1,0 +1,87 @@
+"""The flags and the facts of the estimators that search a sum over pairs."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ...data.container import Data
+from ...data.sample import Sample
+from ...model.coefficients import Model
+from ...search.objective import WeightSums
+from ...search.space import Optimum
+from .fit import Fit, make_fit
+from .settings import Settings, coefficient_box
+from .status import MIN_EFFECTIVE_PAIRS, MIN_SWITCHERS, Status, flags
+
+
+def _separated(data: Data, model: Model) -> Array:
+    """`(n,)` the coefficients that the pairs push one way only, where another one is beside it."""
+    entries: Any = model.entries_by_coefficient
+    up, down = data.moments.contradictions[:, entries.column, entries.index_number].any(-1)
+    return (up != down) & np.array(
+        [len(model.indices[index]) > 1 for index in entries.index_number[:, 0]]
+    )
+
+
+def pairwise_fit(
+    data: Data,
+    settings: Settings,
+    optimum: Optimum,
+    criterion: Array,
+    counted: WeightSums,
+    *,
+    certified: bool,
+    escaped: Array | bool = False,
+    biased: Array | bool = False,
+    **attributes: Array,
+) -> Fit:
+    layout, switchers = data.layout, data.moments.switchers
+    (coef, on_bound, flat), effective_pairs = optimum, counted.effective_pairs[-len(switchers) :]
+    blocks = [layout.index_columns[indices[0]] for indices in layout.block_indices]
+    scaled = [columns[0] for columns in blocks if len(columns) > 1 or settings.model.s_enters]
+    no_pairs = ~((effective_pairs > 0) & (switchers > 0).all()).all()
+    failed = no_pairs | data.faulty
+    few = (effective_pairs < MIN_EFFECTIVE_PAIRS).any() | (switchers < MIN_SWITCHERS).any()
+    separated = _separated(data, settings.model)
+    cautions = {
+        Status.ON_BOUND: on_bound.any(),
+        Status.FLAT: flat.any(),
+        Status.FEW_PAIRS: few,
+        Status.ESCAPED: jnp.asarray(escaped),
+        Status.BIASED: jnp.asarray(biased),
+        Status.SEPARATION: separated.any(),
+        Status.DISCRETE_SCALE: data.discrete[np.array(scaled, int)].any(),
+    }
+    failure = flags({Status.BAD_DATA: data.faulty, Status.NO_PAIRS: no_pairs & ~data.faulty})
+    bounds = coefficient_box(data, settings.bounds, settings.model)[:2]
+    return make_fit(
+        data,
+        dataclasses.replace(settings, bounds=bounds),
+        coef=jnp.where(failed, jnp.nan, coef),
+        criterion=criterion[-len(switchers) :],
+        status=jnp.where(failed, failure, flags(cautions)),
+        found={"tolerance": counted.tolerance},  # (steps,) below which the searches saw ties
+        certified=~failed & certified,
+        on_bound=on_bound,
+        flat=flat,
+        effective_pairs=effective_pairs,
+        separated=separated,
+        **attributes,
+    )
+
+
+def search_facts(fit: Fit, sample: Sample) -> Iterator[tuple[str, str]]:
+    """What the estimators that search a sum over pairs all report."""
+    if sample.is_panel:
+        counts = zip(fit.layout.block_labels, np.asarray(fit.switchers), strict=True)
+        yield "Switchers", ", ".join(f"{label}: {count:,}" for label, count in counts)
+    if fit._settings.pairs is not None:
+        yield "Pairs", f"a random sample of at most about {fit._settings.pairs:,}"
+    if bool(fit.certified):
+        yield "Optimum", "certified global within the bounds"
+    else:
+        yield "Optimum", "not certified: the best that the search found"
