@@ -4,6 +4,7 @@ from .base.fit import Fit
 from .base.interface import Estimator
 from .lad.estimator import Lad
 from .rank.estimator import MaxScore, Mrc
+from .rank.interaction import interaction_test, plan_test
 from .sieve.estimator import SieveLikelihood
 
 __all__ = ["ESTIMATORS", "estimator_of", "interaction_test", "plan_test"]

@@ -136,9 +136,8 @@ def resume_bootstrap(
     check_inputs(fit, data, replicates)
     data = fit.view(data)
     eager, words = is_eager((key, fit, data)), key_data(key)
-    for kind, start, work in affordable_refits(
-        data, fit._settings, saved.refit(refit) if saved else refit, resources
-    ):
+    requested = saved.refit(refit) if saved else refit
+    for kind, start, work in affordable_refits(data, fit._settings, requested, resources):  # noqa: B007
         batches = plan_batches(
             work, replicates, batch_size=batch_size, saving=saved is not None, eager=eager
         )
@@ -219,7 +218,8 @@ def affordable_refits(
     valid = ESTIMATORS[settings.method].refits(data, settings)
     if refit not in ("auto", *valid):
         raise ValueError(
-            f"refit={refit!r} is not valid for this {settings.method} fit. Use one of {tuple(valid)}."
+            f"refit={refit!r} is not valid for this {settings.method} fit. "
+            f"Use one of {tuple(valid)}."
         )
     kinds = list(valid) if refit == "auto" else [refit]
     for kind in kinds:

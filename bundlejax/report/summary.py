@@ -116,7 +116,7 @@ def _bootstrap(results: Record) -> Iterator[tuple[str, str]]:
 
 def notes(results: Record) -> list[str]:
     """The fit's own messages, and advice where identification is weak."""
-    advice = list(results.fit.messages)
+    advice, sample = list(results.fit.messages), results._sample
     if results.test is not None and float(results.test.pvalue) > 1 - results.level:
         advice.append(
             "The test finds no effect of W on the bundle. Without one gamma is not identified, so "

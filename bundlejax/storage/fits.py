@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from ..estimators.base.defaults import EDITIONS
-from ..estimators.base.fit import Fit
+from ..estimators.base.fit import Fit, State
 from ..estimators.base.interface import HasOptions
 from ..estimators.base.options import as_tuples, decode_option, encode_option
 from ..estimators.base.settings import Settings
@@ -13,7 +13,6 @@ from ..estimators.registry import ESTIMATORS, estimator_of
 from ..model.coefficients import Model
 from ..model.layout import Layout
 from ..search.evolution.rounds import Evolution
-from ..search.exact.slabs import State
 from ..search.smooth.gradient import Smoothed
 
 TUNING_ARRAYS = ("order", "bandwidth", "epsilon", "spread")

@@ -1,6 +1,6 @@
 """What an estimator must do, and what it may. `registry.ESTIMATORS` lists them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from jax import Array
@@ -11,7 +11,6 @@ from ...data.sample import Sample
 from ...execution.plan import Memory, Resources
 from ...model.coefficients import Model
 from ...model.probabilities import ChoiceModel
-from .defaults import Defaults
 from .fit import Fit
 from .refits import Refit
 from .settings import Settings
@@ -33,8 +32,9 @@ class Estimator(Protocol):
     name: str
     title: str
 
-    def settings(self, data: Data, defaults: Defaults, /, **options: Any) -> Settings:
-        """Check a user's keywords."""
+    @property
+    def settings(self) -> Callable[..., Settings]:
+        """`settings(data, defaults, **options)` checks a user's keywords."""
 
     def fit(self, data: Data, settings: Settings, resources: Resources, /) -> Fit: ...
 

@@ -88,7 +88,7 @@ def _start_global(fit: Fit, data: Data, job: Job) -> Resampling:
 
 
 def _start_local(fit: Fit, data: Data, job: Job) -> Resampling:
-    def radii(steps: list[searches.RefitStep], numbers: Array) -> list[Array]:
+    def radii(steps: list[searches.RefitStep], numbers: Array) -> list[Array | None]:
         multipliers = unit_multipliers(job.key_data, numbers, data, _perturbation(fit, data))
         return searches.radii(fit, data, multipliers, job.plan, job.group_size, steps)
 

@@ -114,7 +114,7 @@ def refits(
     group_size: int,
     every: Iterable[RefitStep],
 ) -> Iterator[Refitted]:
-    """The estimates after each refit_step, under each row of `multipliers` `(batch, agents)`, by unit.
+    """The estimates after each step, under each row of `multipliers` `(batch, agents)`, by unit.
 
     The batch is split over the plan's devices, and each runs `group_size` heuristic searches at a
     time. They are global ones, except in the refit_steps that have `nearby`.
