@@ -16,7 +16,8 @@ from .estimators.lad.first_stage.probabilities import Probabilities
 from .estimators.lad.fitting import lad
 from .estimators.rank.fitting import max_score, mrc
 from .estimators.rank.interaction import interaction_test
-from .estimators.sieve.fitting import predict, sieve
+from .estimators.sieve.fitting import sieve
+from .estimators.sieve.prediction import predict
 from .inference.bootstrap import Draws, bootstrap
 from .inference.intervals import confint
 from .report.estimate import estimate

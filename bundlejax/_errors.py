@@ -1,8 +1,10 @@
 """The library's one error and one warning."""
 
+import difflib
 import inspect
 import os
 import warnings
+from collections.abc import Iterable
 
 
 class DataError(ValueError):
@@ -20,3 +22,10 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, BundleWarning, stacklevel=level)
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence offering the known name nearest to `name`, or nothing."""
+    by_fold = {str(option).casefold().strip(): option for option in known}
+    close = difflib.get_close_matches(str(name).casefold(), by_fold, n=1)
+    return f" Did you mean {by_fold[close[0]]!r}?" if close else ""

@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-# On a device or on the host.
-AnyArray = Array | np.ndarray
+from ._namespace import AnyArray, namespace
 
 _SCAN_WIDTH, _SHORT_TABLE = 32, 1024
 
 
-def matmul(left: Array, right: Array) -> Array:
+def matmul(left: AnyArray, right: AnyArray) -> AnyArray:
     """A matrix product at full precision; GPUs default to ten bits of mantissa."""
+    if namespace(left, right) is np:
+        return left @ right
     return jnp.matmul(left, right, precision="highest")
 
 
@@ -23,8 +24,10 @@ def row_sums(values: Array) -> Array:
     return matmul(values, jnp.ones(values.shape[-1], values.dtype))
 
 
-def take(table: Array, rows: Array) -> Array:
+def take(table: AnyArray, rows: AnyArray) -> AnyArray:
     """`table[rows]` for rows known to be in range, which spares the bounds checks."""
+    if namespace(table, rows) is np:
+        return table.take(rows, 0)
     return jnp.asarray(table).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -56,11 +59,6 @@ def add_in_any_order(table: Array, rows: Array, values: Array) -> Array:
             unit / finer,
         )
     return table + jnp.where(jnp.isfinite(mass), sums, jnp.nan)
-
-
-def pick(values: Array, places: Any) -> Array:
-    """`values[places]` for distinct, known places, whose derivative then needs no atomic sums."""
-    return values.at[np.asarray(places)].get(unique_indices=True)
 
 
 @jax.jit
@@ -146,13 +144,11 @@ def power_of_two_below(value: Array) -> Array:
     return jnp.where(value > 0, jax.lax.stop_gradient(power), value)
 
 
-def square_root(variance: Array) -> Array:
-    """A square root of a positive semi-definite matrix. It is continuous, so draws are too."""
-    size = jnp.sqrt(jnp.maximum(jnp.diag(variance), np.finfo(variance.dtype).tiny ** 0.25))
-    values, vectors = jnp.linalg.eigh(variance / jnp.outer(size, size))
-    return size[:, None] * matmul(vectors * jnp.sqrt(jnp.maximum(values, 0))[None], vectors.T)
-
-
 def ceil_to(count: int, multiple: int) -> int:
     """The least multiple of `multiple` that is at least `count`."""
     return -(-count // multiple) * multiple
+
+
+def pick(values: Array, places: Any) -> Array:
+    """`values[places]` for distinct, known places, whose derivative then needs no atomic sums."""
+    return values.at[np.asarray(places)].get(unique_indices=True)

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import DataError
+from .._errors import DataError, suggestion
 from .._numerics import scramble
 from .._pytree import is_traced
 from ..model.coefficients import Model
 from ..model.layout import Columns, Layout
-from .checks import changes_within, suggestion
+from .checks import changes_within
 from .container import Data
 from .moments import find_moments, sum_by
 from .padding import pad_rows, padded_size

@@ -1,6 +1,5 @@
 """Checks on concrete values. Each failure names the column and the remedy."""
 
-import difflib
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -13,13 +12,6 @@ from ..model.layout import MAX_GOODS, Layout
 
 # Share of a regressor's standard deviation that must be its own. Single precision leaves 1e-7.
 _OWN_VARIATION = 1e-5
-
-
-def suggestion(name: object, known: Iterable[str]) -> str:
-    """A sentence offering the known name nearest to `name`, or nothing."""
-    by_fold = {str(option).casefold().strip(): option for option in known}
-    close = difflib.get_close_matches(str(name).casefold(), by_fold, n=1)
-    return f" Did you mean {by_fold[close[0]]!r}?" if close else ""
 
 
 def check_goods(count: int) -> None:

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._keys import as_key
+from .._namespace import AnyArray, namespace
 from .._numerics import add_at
 from .container import Data
 
@@ -30,3 +31,14 @@ def unit_counts(key_data: Array, numbers: Array, data: Data) -> Array:
 def unit_multipliers(key_data: Array, numbers: Array, data: Data, size: Array) -> Array:
     """`(replicates, agents)` factors `1 + sqrt(size) (count - 1)`."""
     return 1 + jnp.sqrt(size) * (unit_counts(key_data, numbers, data) - 1)
+
+
+def single_counted(moves: AnyArray, overlap: AnyArray) -> AnyArray:
+    """The share of its draws' variance that a quantity really has, under two-way clusters.
+
+    Draws add the variances by agent and by cluster, and each of those includes that of the rows
+    which share both. Along their first axis the arguments hold the quantity's `moves` along a
+    root of the draws' covariance, and along a root of that `overlap`.
+    """
+    xp, both = namespace(moves), (moves**2).sum(0)
+    return xp.clip(1 - (overlap**2).sum(0) / xp.where(both > 0, both, 1), 0.5, 1)

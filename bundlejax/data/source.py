@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import DataError
+from .._errors import DataError, suggestion
 from ..model.layout import Layout
-from .checks import suggestion
+from ..model.probabilities import Situations
 from .container import Data
 
 Variable = str | Mapping[Any, str]
@@ -54,14 +54,18 @@ class Source(abc.ABC):
     def by_input_row(self, values: np.ndarray) -> tuple[np.ndarray, Any]:
         """`(occasions, k)` values by row of the input, NaN where it has none; and its index."""
 
+    def situations(self, regressors: np.ndarray | None = None) -> Situations:
+        """The occasions as a model takes them, with these regressors or their own."""
+        return Situations(self.regressors() if regressors is None else regressors, self.agent)
+
     def locate(self, variable: Variable) -> dict[str, Hashable]:
         """The key of `variable` for each good that has it."""
         known = self.variables()
         if isinstance(variable, Mapping):
             named = {str(good): self.locate(name) for good, name in variable.items()}
-            for good in (good for good, keys in named.items() if good not in keys):
+            if strays := [good for good, keys in named.items() if good not in keys]:
                 raise DataError(
-                    f"{variable!r} gives {good!r} a variable that is not that good's own. Use "
+                    f"{variable!r} gives {strays[0]!r} a variable that is not its own. Use "
                     f"the goods {list(self.layout.goods)}, each with a variable of its formula."
                 )
             return {good: named[good][good] for good in self.layout.goods if good in named}

@@ -1,61 +1,38 @@
 """Average predictions, at the estimate and at each draw. Every table is a function of these."""
 
-import functools
-from collections.abc import Iterator
-from typing import Any, NamedTuple
-
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from .._numerics import matmul
-from ..data.container import Data, with_padded_sizes
+from ..data.container import Data
 from ..data.source import Source
-from ..estimators.base.fit import Fit
-from ..estimators.sieve.features import Scaling, agent_means
-from ..estimators.sieve.fitting import fitted_sieve
-from ..estimators.sieve.parameters import Sieve
 from ..inference.bootstrap import Draws
+from ..model.probabilities import ChoiceModel, HasTwoWayErrors, Situations
 from .groups import Groups, Uncertainty
 
-# Rows go through in chunks of one size, so that any frame and any group share compiled code.
-_CHUNK = 1024
+# Of a move along a root of the covariance; see `Uncertainty`.
 _PROBE = 1e-4
-
-
-class Chunk(NamedTuple):
-    features: Any  # (rows, features)
-    direction: Any  # (rows, features) or None
-    weight: Any  # (rows,) shares of the group
+# Of a central difference, in standard deviations of the regressors.
+_STEP = 0.004
 
 
 class Predictor:
-    """A sieve fit with its draws. A panel's means stay at their values in the fitted data."""
+    """A choice model with its draws."""
 
-    def __init__(self, fit: Fit, draws: Draws | None, data: Data) -> None:
-        self.sieve, estimate = fitted_sieve(fit)
-        self._estimate = jax.tree.map(np.asarray, estimate)
-        self._parameters = (
-            np.asarray(draws._parameters) if draws else np.zeros((0, self.sieve.size))
-        )
+    def __init__(self, model: ChoiceModel, draws: Draws | None, data: Data) -> None:
+        self.model, none = model, np.zeros((0, len(model.parameters)))
+        self._draws = none if draws is None else np.asarray(draws._parameters, float)
         self._is_linear = draws is None or draws.refit == "linear"
-        roots = [estimate.root, estimate.overlap_root] if data.two_way is not None else []
-        self._probes = _PROBE * np.hstack([np.zeros((self.sieve.size, 0)), *roots]).T
-        means = np.asarray(_agent_means(with_padded_sizes(data), estimate.scaling))
-        agents = np.unique(np.asarray(data.origin)[np.asarray(data.weight) != 0, 1])
-        # A new agent, numbered -1, gets the average of the fitted agents' means.
-        self._means = np.vstack([means, means[agents].mean(0)]) if data.is_panel else None
+        self._probes = none
+        if data.two_way is not None and isinstance(model, HasTwoWayErrors):
+            self._probes = _PROBE * np.hstack(model.roots()).T
+        sizes = np.asarray(data.moments.size, float)
+        self._sizes = np.where(sizes > 0, sizes, np.inf)
 
-    def spread(self, level: float, interval: str) -> Uncertainty:
-        return Uncertainty(len(self._parameters), len(self._probes) // 2, level, interval)
+    def uncertainty(self, level: float, interval: str) -> Uncertainty:
+        return Uncertainty(len(self._draws), len(self._probes) // 2, level, interval)
 
     def probabilities(self, source: Source) -> np.ndarray:
         """`(occasions, choices)`."""
-        rows, at = np.arange(len(source.weight)), self._estimate
-        chunks = self._chunks(source, source.regressors(), None, rows)
-        parts = [_probabilities(self.sieve, at.parameters, at.scaling, c.features) for c in chunks]
-        return np.vstack(parts)[: len(rows)].astype(float)
+        return self.model.probabilities(source.situations(), self.model.parameters)
 
     def shares(
         self,
@@ -65,86 +42,39 @@ class Predictor:
         regressors: np.ndarray,
         direction: np.ndarray | None = None,
     ) -> np.ndarray:
-        """`(versions, groups, m)` mean probabilities of `outcomes` `(m, choices)`.
+        """`(versions, groups, m)` means of `outcomes`, which have `(m, choices)` values.
 
-        With a `direction` in which the `regressors` move, it is their derivative instead. Linear
-        draws go through the linearised function, since they leave a curved likelihood's ridge.
+        With a `direction` in which the `regressors` move, it is their derivative instead.
         """
-        at, found = self._estimate, []
-        inputs = (at.scaling, outcomes.astype(at.parameters.dtype))
-        for rows in groups.rows:
-            value, slopes, refitted = np.zeros(len(outcomes)), 0.0, 0.0
-            for chunk in self._chunks(source, regressors, direction, rows):
-                part, its_slopes = _linearised(self.sieve, at.parameters, *inputs, chunk)
-                value, slopes = value + np.asarray(part), slopes + np.asarray(its_slopes, float)
-                if not self._is_linear:
-                    refitted += np.asarray(
-                        _at_draws(self.sieve, self._parameters, *inputs, chunk), float
-                    )
-            moves = np.vstack([self._parameters - at.parameters, self._probes])
-            versions = np.vstack([value, value + moves @ np.transpose(slopes)])
-            if not self._is_linear:
-                versions[1 : 1 + len(self._parameters)] = refitted
-            found.append(versions)
-        return np.stack(found, 1)
 
-    def of_parameters(self, function: Any) -> np.ndarray:
-        """`(versions, ...)` of `function(sieve, parameters)`, linearised."""
-        value, slopes = _with_slopes(function, self.sieve, self._estimate.parameters)
-        moves = np.vstack([self._parameters - self._estimate.parameters, self._probes])
-        moved = np.moveaxis(np.asarray(slopes, float) @ moves.T, -1, 0)
-        return np.asarray(value, float) + np.concatenate([np.zeros((1, *value.shape)), moved])
+        def means(regressors: np.ndarray, factor: np.ndarray | float) -> np.ndarray:
+            situations, weight = source.situations(regressors), factor * source.weight
+            found = [
+                self._sums(
+                    situations.take(rows), weight[rows] / source.weight[rows].sum(), outcomes
+                )
+                for rows in groups.rows
+            ]
+            return np.stack(found, 1)
 
-    def _chunks(
-        self, source: Source, regressors: np.ndarray, direction: np.ndarray | None, rows: np.ndarray
-    ) -> Iterator[Chunk]:
-        centre, scale, covariance = self._estimate.scaling
-        total = source.weight[rows].sum()
+        if direction is None:
+            return means(regressors, 1.0)
+        speed = (np.abs(direction) / self._sizes).max(1)
+        step = _STEP * direction / np.where(speed > 0, speed, 1)[:, None]
+        factor = speed / (2 * _STEP)
+        return means(regressors + step, factor) - means(regressors - step, factor)
 
-        def padded(values: np.ndarray) -> np.ndarray:
-            whole = np.zeros((_CHUNK, len(covariance))[: values.ndim], scale.dtype)
-            whole[tuple(map(slice, values.shape))] = values
-            return whole
+    def versions(self, value: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """`(versions, ...)` of a quantity whose derivatives are `slopes` `(..., size)`."""
+        moves = np.vstack(
+            [0 * self.model.parameters, self._draws - self.model.parameters, self._probes]
+        )
+        return value + np.moveaxis(slopes @ moves.T, -1, 0)
 
-        for start in range(0, len(rows), _CHUNK):
-            part = rows[start : start + _CHUNK]
-            features = (regressors[part] - centre) / scale
-            if self._means is not None:
-                features = np.hstack([features, self._means[source.agent[part]]])
-            moving = None if direction is None else padded(direction[part] / scale)
-            yield Chunk(padded(features), moving, padded(source.weight[part] / total))
-
-
-_agent_means = jax.jit(agent_means)
-
-
-@jax.jit(static_argnames="sieve")
-def _probabilities(sieve: Sieve, parameters: Array, scaling: Scaling, features: Array) -> Array:
-    return sieve.probabilities(sieve.local(parameters, scaling), features)
-
-
-def _mean(
-    sieve: Sieve, scaling: Scaling, outcomes: Array, chunk: Chunk, parameters: Array
-) -> Array:
-    predict = functools.partial(sieve.probabilities, sieve.local(parameters, scaling))
-    if chunk.direction is None:
-        values = predict(chunk.features)
-    else:
-        values = jax.jvp(predict, (chunk.features,), (chunk.direction,))[1]
-    return matmul(outcomes, matmul(chunk.weight, values))
-
-
-@jax.jit(static_argnames="sieve")
-def _linearised(sieve: Sieve, parameters: Array, *inputs: Any) -> tuple[Array, Array]:
-    value, back = jax.vjp(functools.partial(_mean, sieve, *inputs), parameters)
-    return value, jax.lax.map(back, jnp.eye(len(value), dtype=value.dtype))[0]
-
-
-@jax.jit(static_argnames="sieve")
-def _at_draws(sieve: Sieve, draws: Array, *inputs: Any) -> Array:
-    return jax.lax.map(functools.partial(_mean, sieve, *inputs), draws)
-
-
-@jax.jit(static_argnames=("function", "sieve"))
-def _with_slopes(function: Any, sieve: Sieve, parameters: Array) -> tuple[Array, Array]:
-    return function(sieve, parameters), jax.jacrev(function, 1)(sieve, parameters)
+    def _sums(self, situations: Situations, weight: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+        # Linear draws go through the linearised function, since they leave a curved ridge.
+        versions = self.versions(*self.model.linearised(situations, weight, outcomes))
+        if not self._is_linear:
+            for at, draw in enumerate(self._draws, 1):
+                versions[at] = outcomes @ (weight @ self.model.probabilities(situations, draw))
+        return versions

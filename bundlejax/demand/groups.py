@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from .._errors import DataError
+from ..data.resampling import single_counted
 from ..data.source import Source
 from ..inference.intervals import check_interval, mean_deviation_error, offsets
 
@@ -69,8 +70,7 @@ class Uncertainty(NamedTuple):
         moves, probes = np.split(versions[1:] - versions[0], [self.replicates])
         if not self.probes:
             return moves
-        both, overlap = ((part**2).sum(0) for part in np.split(probes, 2))
-        return moves * np.sqrt(np.clip(1 - overlap / np.where(both > 0, both, 1), 0.5, 1))
+        return moves * np.sqrt(single_counted(*np.split(probes, 2)))
 
     def columns(self, versions: np.ndarray) -> dict[str, np.ndarray]:
         """The tidy columns, flat."""

@@ -1,4 +1,4 @@
-"""The tables on demand: effects, elasticities, diversion, complements and scenarios."""
+"""The demand tables: effects, elasticities, diversion, complements and scenarios."""
 
 from collections.abc import Callable, Hashable
 from statistics import NormalDist
@@ -9,8 +9,8 @@ import numpy as np
 from .._errors import DataError, warn
 from ..data.container import Data
 from ..data.source import ArraySource, Source, Variable
-from ..estimators.sieve.tastes import pair_summaries
 from ..model.choices import good_pairs, goods_bought, n_choices
+from ..model.probabilities import HasTastes
 from .averages import Predictor
 from .changes import Change, marginal_change, percent_change
 from .groups import Groups, Uncertainty, groups_of, table
@@ -30,7 +30,7 @@ class Question(NamedTuple):
     data: Data
     source: Source
     groups: Groups
-    spread: Uncertainty
+    uncertainty: Uncertainty
 
     @property
     def goods(self) -> list[str]:
@@ -66,7 +66,7 @@ def _responses(
 def _checked(question: Question, found: Responses, variable: Variable) -> Regressed:
     """The same responses from a regression, with a warning if the two disagree."""
     free = regressed(question.data, question.source, question.groups, found.moves)
-    model, error = found.versions[0], np.nan_to_num(question.spread.errors(found.versions))
+    model, error = found.versions[0], np.nan_to_num(question.uncertainty.errors(found.versions))
     critical = NormalDist().inv_cdf(1 - _FALSE_ALARMS / 2 / model.size)
     # Both come from the same data, so their gap varies less than the noisier of them.
     allowed = np.maximum(
@@ -98,14 +98,14 @@ def effects(question: Question, variable: Variable) -> "pd.DataFrame":
     found = _responses(question, question.source.locate(variable), marginal_change)
     free = _checked(question, found, variable)
     extra = {"model_free": free.estimate.ravel(), "model_free_std_error": free.error.ravel()}
-    return _by_demand(question, found, question.spread.columns(found.versions) | extra)
+    return _by_demand(question, found, question.uncertainty.columns(found.versions) | extra)
 
 
 def elasticities(question: Question, variable: Variable) -> "pd.DataFrame":
     found = _responses(question, question.source.locate(variable), percent_change)
     _checked(question, found, variable)
     percent = 100 * found.versions / question.totals(question.source.regressors())[..., None]
-    return _by_demand(question, found, question.spread.columns(percent))
+    return _by_demand(question, found, question.uncertainty.columns(percent))
 
 
 def _of_own_variable(question: Question, variable: Variable) -> tuple[Responses, list[int]]:
@@ -128,7 +128,7 @@ def diversion(question: Question, variable: Variable) -> "pd.DataFrame":
     rows = [(at, j, k) for at, j in enumerate(changed) for k in range(len(goods)) if k != j]
     ratios = np.stack([-versions[..., k, at] / versions[..., j, at] for at, j, k in rows], -1)
     labels = {"changed": [goods[j] for _, j, _ in rows], "to": [goods[k] for *_, k in rows]}
-    return table(question.groups, labels, question.spread.columns(ratios))
+    return table(question.groups, labels, question.uncertainty.columns(ratios))
 
 
 def _cross_effects(versions: np.ndarray, changed: list[int]) -> dict[tuple[int, int], np.ndarray]:
@@ -153,8 +153,8 @@ def verdict(low: float, high: float) -> str:
 def complementarity(question: Question, variable: Variable) -> "pd.DataFrame":
     found, changed = _of_own_variable(question, variable)
     pairs = _cross_effects(found.versions, changed)
-    columns = question.spread.columns(np.stack(list(pairs.values()), -1))
-    if not question.spread.replicates:
+    columns = question.uncertainty.columns(np.stack(list(pairs.values()), -1))
+    if not question.uncertainty.replicates:
         warn('Without replicates there are no intervals, so every verdict is "undecided".')
     verdicts = list(map(verdict, columns["conf_low"], columns["conf_high"]))
     labels = {"goods": list(map(question.source.layout.label, pairs))}
@@ -165,8 +165,8 @@ def overview(predictor: Predictor, data: Data, level: float, interval: str) -> n
     """`(3, 3, pairs)` for a summary: the estimate and its interval's ends, each for the cross
     effect of the goods' first regressors, the correlation of tastes and the interaction.
     """
-    source, spread = ArraySource.of(data), predictor.spread(level, interval)
-    question = Question(predictor, data, source, groups_of(source, None), spread)
+    source, uncertainty = ArraySource.of(data), predictor.uncertainty(level, interval)
+    question = Question(predictor, data, source, groups_of(source, None), uncertainty)
     firsts = [columns[0] for columns in data.layout.index_columns[: data.layout.n_goods]]
     sizes = np.asarray(data.moments.size, float)[firsts]
     directions = np.eye(source.values.shape[1])[firsts] * sizes[:, None]
@@ -175,8 +175,11 @@ def overview(predictor: Predictor, data: Data, level: float, interval: str) -> n
         for direction in directions
     ]
     crosses = _cross_effects(np.stack(slopes, -1), list(range(len(firsts))))
-    parts = [np.stack(list(crosses.values()), -1), predictor.of_parameters(pair_summaries)]
-    columns = spread.columns(np.concatenate(parts, 1))
+    cross = np.stack(list(crosses.values()), -1)
+    tastes = np.full((len(cross), 2, len(crosses)), np.nan)
+    if isinstance(predictor.model, HasTastes):
+        tastes = predictor.versions(*predictor.model.pair_summaries())
+    columns = uncertainty.columns(np.concatenate([cross, tastes], 1))
     return np.stack(
         [columns[name].reshape(3, -1) for name in ("estimate", "conf_low", "conf_high")]
     )
@@ -200,7 +203,7 @@ def what_if(question: Question, new: Any) -> "pd.DataFrame":
     )
     labels = {"outcome": [*old.layout.choice_labels, *(f"any {good}" for good in question.goods)]}
     levels = {"before": before[0].ravel(), "after": after[0].ravel()}
-    return table(groups, labels, levels | question.spread.columns(after - before))
+    return table(groups, labels, levels | question.uncertainty.columns(after - before))
 
 
 def predictions(question: Question, new: Any) -> "pd.DataFrame":

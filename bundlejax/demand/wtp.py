@@ -23,7 +23,7 @@ def wtp(
     draws: Draws | None,
     source: Source,
     groups: Groups,
-    spread: Uncertainty,
+    uncertainty: Uncertainty,
     price: Variable,
 ) -> "pd.DataFrame":
     """The mean over occasions of minus a term's coefficient over the index's slope in the price.
@@ -63,7 +63,9 @@ def wtp(
         )
     places = sorted(by_term)
     versions = np.stack([np.mean(by_term[place], 0) for place in places], -1)
-    return table(groups, {"term": [fit.names[place] for place in places]}, spread.columns(versions))
+    return table(
+        groups, {"term": [fit.names[place] for place in places]}, uncertainty.columns(versions)
+    )
 
 
 def _mean_inverse(moving: np.ndarray, coef: np.ndarray, weight: np.ndarray) -> np.ndarray:

@@ -1,13 +1,13 @@
 """The estimators by name, and the paper's test. Shared code reaches them only through here."""
 
 from .base.fit import Fit
-from .base.interface import Estimator
+from .base.interface import Estimator, HasProbabilities, no_probabilities
 from .lad.estimator import Lad
 from .rank.estimator import MaxScore, Mrc
 from .rank.interaction import interaction_test, plan_test
 from .sieve.estimator import SieveLikelihood
 
-__all__ = ["ESTIMATORS", "estimator_of", "interaction_test", "plan_test"]
+__all__ = ["ESTIMATORS", "estimator_of", "interaction_test", "plan_test", "predicting_estimator"]
 
 _LISTED: tuple[Estimator, ...] = (Mrc(), MaxScore(), Lad(), SieveLikelihood())
 ESTIMATORS = {estimator.name: estimator for estimator in _LISTED}
@@ -15,3 +15,10 @@ ESTIMATORS = {estimator.name: estimator for estimator in _LISTED}
 
 def estimator_of(fit: Fit) -> Estimator:
     return ESTIMATORS[fit.method]
+
+
+def predicting_estimator(fit: Fit, purpose: str) -> HasProbabilities:
+    estimator = estimator_of(fit)
+    if not isinstance(estimator, HasProbabilities):
+        raise no_probabilities(fit, purpose)
+    return estimator

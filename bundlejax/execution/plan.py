@@ -12,6 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._errors import DataError
+from .._namespace import python_loop
 from .._numerics import add_at, add_in_any_order
 from .contexts import Function
 from .threads import usable_cores
@@ -121,14 +122,6 @@ class Plan:
         return jax.lax.cond(test, if_true, if_false)
 
 
-def python_loop(
-    unfinished: Callable[[State], Any], advance: Callable[[State], State], state: State
-) -> State:
-    while unfinished(state):
-        state = advance(state)
-    return state
-
-
 @runtime_checkable
 class Planned(Protocol):
     @property
@@ -170,7 +163,7 @@ def make_plan(
 
     `cpu_sides` are the least side that is worth a step on a CPU, and the most that fits its cache.
     """
-    device = _default_device() if mesh is None else mesh.local_devices[0]
+    device = default_device() if mesh is None else mesh.local_devices[0]
     accelerator = is_accelerator(device)
     budget = _default_budget(device) if memory is None else _parse_bytes(memory)
     require(table_bytes + 4 * _SMALLEST_SIDE**2 * bytes_per_pair, budget, "This job")
@@ -189,7 +182,7 @@ def make_plan(
     return Plan(footprint, budget - footprint, side, accelerator, flat, pair_bytes=bytes_per_pair)
 
 
-def _default_device() -> Any:
+def default_device() -> Any:
     chosen = jax.default_device.value
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 

@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import DataError
-from ..data.checks import suggestion
+from .._errors import DataError, suggestion
 from .choices import Bundle
 from .layout import Layout
 
@@ -18,11 +17,14 @@ SEnters = str | Sequence[Any]
 
 
 class Entry(NamedTuple):
-    """A row of a model's table: `index` includes `coef[coefficient] * regressors[column]`."""
+    """A row of a model's table: `index` includes `coef[coefficient] * regressors[column]`.
 
-    coefficient: int
-    column: int
-    index_number: int
+    The fields are numbers, or arrays for several rows.
+    """
+
+    coefficient: Any
+    column: Any
+    index_number: Any
 
 
 @dataclass(frozen=True)

@@ -98,8 +98,9 @@ def estimate(
         )
     tested = interaction_test(key, fit, data, replicates, **resources._asdict()) if test else None
     verdicts = None
-    if predicts and draws is not None:
-        verdicts = overview(Predictor(fit, draws, data), data, level, interval)
+    if isinstance(estimator, HasProbabilities) and draws is not None:
+        predictor = Predictor(estimator.choice_model(fit, data), draws, data)
+        verdicts = overview(predictor, data, level, interval)
     return Results(
         fit, draws, tested, int(seed), float(level), interval, sample, data, memory, verdicts
     )

@@ -13,7 +13,7 @@ from ..demand import wtp
 from ..demand.averages import Predictor
 from ..demand.groups import Uncertainty, groups_of
 from ..estimators.base.fit import require_same_data
-from ..estimators.sieve.fitting import fitted_sieve
+from ..estimators.registry import predicting_estimator
 from ..storage import results as storage
 from ..storage.record import Record
 from . import tables
@@ -155,8 +155,8 @@ class Results(Record):
         """
         source = source_of(self._fitted_data("wtp", data))
         count = 0 if self.draws is None else len(self.draws.coef)
-        spread = Uncertainty(count, 0, self.level if level is None else level, self.interval)
-        return wtp.wtp(self.fit, self.draws, source, groups_of(source, by), spread, variable)
+        uncertainty = Uncertainty(count, 0, self.level if level is None else level, self.interval)
+        return wtp.wtp(self.fit, self.draws, source, groups_of(source, by), uncertainty, variable)
 
     def predict(self, new: Any = None, *, data: Data | None = None) -> "pd.DataFrame":
         """Probabilities, with a row for each row of `new` and a column for each choice.
@@ -179,11 +179,14 @@ class Results(Record):
     def _question(
         self, purpose: str, by: str | None, level: float | None, data: Data | None
     ) -> demand.Question:
-        fitted_sieve(self.fit, purpose)
+        estimator = predicting_estimator(self.fit, purpose)
         data = self._fitted_data(purpose, data)
-        predictor, source = Predictor(self.fit, self.draws, data), source_of(data)
-        spread = predictor.spread(self.level if level is None else level, self.interval)
-        return demand.Question(predictor, data, source, groups_of(source, by), spread)
+        predictor, source = (
+            Predictor(estimator.choice_model(self.fit, data), self.draws, data),
+            source_of(data),
+        )
+        uncertainty = predictor.uncertainty(self.level if level is None else level, self.interval)
+        return demand.Question(predictor, data, source, groups_of(source, by), uncertainty)
 
     def to_markdown(self, digits: int = 3) -> str:
         """The coefficients as a Markdown table, with any cautions below."""

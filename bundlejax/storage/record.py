@@ -24,4 +24,4 @@ class Record:
     _sample: Sample
     _data: Data | None = None
     _memory: Memory = None
-    _overview: Any = None  # see `questions.demand.overview`
+    _overview: Any = None  # see `demand.tables.overview`

@@ -164,7 +164,7 @@ def test_an_ambient_mesh_is_used(monkeypatch):
     assert {mesh.size for mesh in meshes} == {4}
 
 
-def test_the_plan_follows_the_default_device(monkeypatch):
+def test_the_plan_follows_thedefault_device(monkeypatch):
     second = jax.devices()[1]
     monkeypatch.setattr(plans, "is_accelerator", lambda device: device == second)
     assert not rank_plan(dataset(), None, None).accelerator

@@ -11,8 +11,7 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from ..._errors import DataError
-from ..checks import suggestion
+from ..._errors import DataError, suggestion
 
 _TRUTHS = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
 _SIGN, _UNIT = r"[-+\N{MINUS SIGN}(]?", r"([$€£¥%)]|USD|EUR|GBP)?"

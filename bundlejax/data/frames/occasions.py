@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._errors import DataError
-from ..checks import suggestion
+from ..._errors import DataError, suggestion
 from .columns import Frame, labels, normalised
 
 _SEPARATORS = ("", "_", ".")

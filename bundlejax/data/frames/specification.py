@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._errors import DataError
+from ..._errors import DataError, suggestion
 from ...model.choices import Bundle
 from ...model.layout import Layout
-from ..checks import check_goods, sorted_bundles, suggestion
+from ..checks import check_goods, sorted_bundles
 from .columns import Frame, labels, normalised
 from .formulas import Formula
 from .occasions import common_value, good_label, incomplete_rows, long_rows, stems, wide_columns

@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._errors import DataError
+from ..._namespace import namespace
 from ..._pytree import is_traced, pytree, static
 from ...data.container import Data, require_data
 from ...model.coefficients import Model
@@ -164,7 +164,7 @@ def make_fit(
     **attributes: Array,
 ) -> Fit:
     """A fit whose other `attributes` are blank unless given."""
-    xp = jnp if is_traced(coef) else np
+    xp = namespace(coef)
     blank: dict[str, Any] = {
         "certified": xp.zeros((), bool),
         "on_bound": xp.zeros(len(coef), bool),

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from jax import Array
 
-from ..._numerics import AnyArray
+from ..._errors import DataError
+from ..._namespace import AnyArray
 from ...data.container import Data
 from ...data.sample import Sample
 from ...execution.plan import Memory, Resources
@@ -75,3 +76,10 @@ class HasOptions(Protocol):
     def decode_options(
         self, header: dict[str, Any], arrays: Mapping[str, Array], model: Model
     ) -> Any: ...
+
+
+def no_probabilities(fit: Fit, purpose: str) -> DataError:
+    return DataError(
+        f"{purpose} needs choice probabilities, and {fit.method} estimates only ratios of "
+        'coefficients. Run estimate(data, method="sieve"), or sieve(data), and use that.'
+    )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics import AnyArray
+from ..._namespace import AnyArray
 from ...data.container import Data
 from ...execution.plan import Plan, Resources, require
 from ...search.space import Optimum

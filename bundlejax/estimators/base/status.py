@@ -3,10 +3,10 @@
 import enum
 from typing import Any, Protocol
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._namespace import AnyArray, namespace
 from ...model.layout import Layout
 
 MIN_EFFECTIVE_PAIRS = 30
@@ -51,9 +51,10 @@ class Flagged(Protocol):
     def effective_pairs(self) -> Array: ...
 
 
-def flags(conditions: dict[Status, Array]) -> Array:
-    raised = [jnp.where(held, int(flag), 0) for flag, held in conditions.items()]
-    return sum(raised[1:], raised[0]).astype(jnp.int32)
+def flags(conditions: dict[Status, AnyArray]) -> AnyArray:
+    xp = namespace(*conditions.values())
+    raised = [xp.where(held, int(flag), 0) for flag, held in conditions.items()]
+    return sum(raised[1:], raised[0]).astype(np.int32)
 
 
 def message(fit: Flagged, flag: Status) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from ..._numerics import AnyArray
+from ..._namespace import AnyArray
 from ...data.container import Data
 from ...data.sample import Sample
 from ...execution.plan import Memory

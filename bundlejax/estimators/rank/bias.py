@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..._linalg import solve_positive
 from ..._numerics import matmul
 from ...data.container import Data
 from ...execution.plan import Plan
 from ...search.smooth.derivatives import weight_jacobian
-from ...search.smooth.newton import solve_positive
 from .bandwidths import StepTuning
 from .influence import large_sample_pairs
 from .matching import rank_score

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._numerics import square_root
+from ..._linalg import square_root
 from ...data.container import Data
 from ...data.resampling import unit_multipliers
 from ...execution.plan import Resources

@@ -23,13 +23,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from ..._linalg import cholesky, solve_positive
 from ..._numerics import matmul
 from ...data.container import Data
 from ...execution.plan import Plan
 from ...pairs.sampled import PairSample
 from ...search.maximise import Search
 from ...search.smooth.derivatives import quadratic_at, weight_jacobian
-from ...search.smooth.newton import cholesky, solve_positive
 from ..base.fit import Fit
 from .bandwidths import requests_of
 from .cells import max_rank_pairs

@@ -2,12 +2,12 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from ..._namespace import AnyArray, namespace
 from ..._numerics import add_in_any_order, matmul, take
 from ...data.container import Data
+from ...data.moments import sum_by
 from ...model.coefficients import Model
 
 # Scales only condition the search and place the knots, so a few rows are enough to set them.
@@ -18,57 +18,60 @@ _GOLDEN = (5**0.5 - 1) / 2
 class Scaling(NamedTuple):
     """Columns that share a coefficient share their scale."""
 
-    centre: Array  # (columns,)
-    scale: Array  # (columns,) a standard deviation without the tails; a dummy's is its step
-    covariance: Array  # (features, features), also without the tails
+    centre: AnyArray  # (columns,)
+    scale: AnyArray  # (columns,) a standard deviation without the tails; a dummy's is its step
+    covariance: AnyArray  # (features, features), also without the tails
 
 
 def find_scaling(data: Data, model: Model) -> Scaling:
-    used = data.weight != 0
+    xp, used = namespace(data.high), data.weight != 0
     spots = (np.arange(_SAMPLE) * _GOLDEN % 1).astype(data.high.dtype)
-    rows = (spots * used.sum().astype(spots.dtype)).astype(jnp.int32)
-    sample = data.moments.tails.clipped(jnp, take(data.high, rows))
-    ordered = jnp.sort(sample, 0)
-    least = jnp.where(used[:, None], data.high, jnp.inf).min(0)
-    most = jnp.where(used[:, None], data.high, -jnp.inf).max(0)
-    sample = jnp.clip(sample, ordered[_TAIL][None], ordered[-1 - _TAIL][None])
+    rows = (spots * used.sum().astype(spots.dtype)).astype(xp.int32)
+    sample = data.moments.tails.clipped(xp, take(data.high, rows))
+    ordered = xp.sort(sample, 0)
+    values = data.high[used] if xp is np else xp.where(used[:, None], data.high, data.high[:1])
+    least, most = values.min(0), values.max(0)
+    sample = xp.clip(sample, ordered[_TAIL][None], ordered[-1 - _TAIL][None])
     centre, spread = sample.mean(0), (sample - sample[:1]).std(0)
-    at_an_end = (data.high == least[None]) | (data.high == most[None])
-    is_dummy = (at_an_end | ~used[:, None]).all(0)
-    spread = jnp.where(is_dummy | (spread == 0), most - least, spread)
-    columns = np.array([entry.column for entry in model.table])
-    shared = model.largest_by_coefficient(spread)[np.array([e.coefficient for e in model.table])]
-    scale = spread.at[columns].set(shared)
-    scaling = Scaling(centre, jnp.where(scale > 0, scale, 1), jnp.zeros(()))
+    is_dummy = ((values == least[None]) | (values == most[None])).all(0)
+    spread = xp.where(is_dummy | (spread == 0), most - least, spread)
+    owners = {entry.column: entry.coefficient for entry in model.table}
+    places = np.array([owners.get(column, -1) for column in range(len(spread))])
+    scale = xp.where(places >= 0, model.largest_by_coefficient(spread)[places], spread)
+    scaling = Scaling(centre, xp.where(scale > 0, scale, 1), xp.zeros(()))
     features = standardised(scaling, sample)
     if data.is_panel:
         means = agent_means(data, scaling)[take(data.origin[:, 1], rows)]
-        features = jnp.hstack([features, jnp.clip(means, -4, 4)])
+        features = xp.hstack([features, xp.clip(means, -4, 4)])
     return scaling._replace(covariance=matmul(features.T, features) / _SAMPLE)
 
 
-def standardised(scaling: Scaling, high: Array, low: Array | float = 0) -> Array:
+def standardised(scaling: Scaling, high: AnyArray, low: AnyArray | float = 0) -> AnyArray:
     return ((high - scaling.centre[None]) + low) / scaling.scale[None]
 
 
-def agent_means(data: Data, scaling: Scaling) -> Array:
+def agent_means(data: Data, scaling: Scaling) -> AnyArray:
     """`(agents, columns)` means of the standardised regressors; no columns in a cross-section."""
+    xp = namespace(data.high)
     if not data.is_panel:
-        return jnp.zeros((1, 0), data.high.dtype)
+        return xp.zeros((1, 0), data.high.dtype)
     used = (data.weight != 0)[:, None]
-    agent = jnp.where(used[:, 0], data.origin[:, 1], 0)
-    values = jnp.where(used, standardised(scaling, data.high, data.low), 0)
+    agent = xp.where(used[:, 0], data.origin[:, 1], 0)
+    values = xp.where(used, standardised(scaling, data.high, data.low), 0)
     sums, counts = (
-        add_in_any_order(jnp.zeros((data.n_agents, part.shape[1]), values.dtype), agent, part)
+        sum_by(np, agent, part, data.n_agents)
+        if xp is np
+        else add_in_any_order(xp.zeros((data.n_agents, part.shape[1]), values.dtype), agent, part)
         for part in (values, used.astype(values.dtype))
     )
-    return sums / jnp.maximum(counts, 1)
+    return sums / xp.maximum(counts, 1)
 
 
-def features_at(data: Data, scaling: Scaling, means: Array, rows: Array) -> Array:
-    """`(rows, features)`, with zeros in unused rows."""
+def features_at(data: Data, scaling: Scaling, means: AnyArray, rows: AnyArray) -> AnyArray:
+    """`(features, rows)`, with zeros in unused rows."""
+    xp = namespace(data.high, rows)
     features = standardised(scaling, take(data.high, rows), take(data.low, rows))
     if data.is_panel:
-        agent = jnp.minimum(take(data.origin, rows)[:, 1], len(means) - 1)
-        features = jnp.hstack([features, take(means, agent)])
-    return jnp.where(take(data.weight, rows)[:, None] != 0, features, 0)
+        agent = xp.minimum(take(data.origin, rows)[:, 1], len(means) - 1)
+        features = xp.hstack([features, take(means, agent)])
+    return xp.where(take(data.weight, rows)[:, None] != 0, features, 0).T

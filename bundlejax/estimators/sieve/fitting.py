@@ -1,42 +1,33 @@
-"""Sieve maximum likelihood, for cross-sections and panels, and its predictions."""
+"""Sieve maximum likelihood, for cross-sections and panels."""
 
 import dataclasses
-import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.sharding import Mesh
 
-from ..._errors import DataError
-from ..._numerics import matmul
+from ..._namespace import AnyArray, in_precision, namespace, on_host
 from ..._pytree import is_eager
 from ...data.container import Data, require_data, with_padded_sizes
 from ...execution.contexts import entry_point
+from ...execution.devices import on_every_device
 from ...execution.plan import Memory, Plan, Resources, make_plan
 from ...model.coefficients import SEnters, model_of
-from ...search.smooth.newton import NewtonState, solve_positive
 from ..base.defaults import LATEST, Defaults
-from ..base.fit import Fit, as_fit, make_fit
+from ..base.fit import Fit, make_fit
+from ..base.interface import no_probabilities
 from ..base.run import run
 from ..base.settings import Settings, Sign, make_settings
 from ..base.status import Status, flags
-from . import estimate as estimates
-from .estimate import Estimate
-from .features import Scaling, agent_means, features_at, find_scaling
+from .diagnostics import diagnose
+from .estimate import Estimate, maximise, with_variance
+from .features import Scaling, agent_means, find_scaling
+from .likelihood import Likelihood
 from .link import Link
 from .parameters import Sieve
-from .sums import Likelihood
-from .tastes import noise, pair_summaries
 
-# A coefficient is undetermined if a standard error of it moves utility by this many logits.
-_UNDETERMINED = 7.0
-# Standard errors from zero that a normalised coefficient needs, for its ratios to be near normal.
-_STRONG = 3.0
-# A correlation with a larger standard error than this could be nearly anything.
-_VAGUE_CORRELATION = 0.3
-_EAGER_FROM, _CPU_SIDE, _ROWS_PER_PREDICTION = 2**15, 32, 1024
+_EAGER_FROM, _CPU_SIDE = 2**19, 32
 
 
 @entry_point
@@ -93,61 +84,16 @@ def sieve_settings(
 def fit_sieve(data: Data, settings: Settings, resources: Resources, /) -> Fit:
     data = with_padded_sizes(data)
     plan = sieve_plan(data, settings.options, resources.memory, resources.mesh)
-    long = data.n_rows > _EAGER_FROM * (16 if plan.accelerator else 1) and is_eager(data)
+    long = data.n_rows > _EAGER_FROM and is_eager(data)
     return run(_estimate, data, settings, dataclasses.replace(plan, eager=long), resources.progress)
-
-
-@entry_point
-def predict(fit: Fit, data: Data) -> Array:
-    """Choice probabilities from a `sieve` fit: `(N, 2^J)`, or `(N, T, 2^J)` for a panel.
-
-    Column `sum_j y_j 2^j` is that choice, and an occasion that is not observed gets NaN. `data`
-    may be new, with the same regressors; a panel's means are then its own. The function is pure.
-    For a new frame use `Results.predict`, which applies the fitted formulas and means.
-
-    >>> import bundlejax as bj
-    >>> data = bj.simulate(jax.random.key(0), "market", n=1000)
-    >>> predict(sieve(data, link="logit"), data).shape
-    (1000, 4)
-    """
-    require_data(data)
-    fit = as_fit(fit)
-    family, estimate = fitted_sieve(fit, "predict")
-    require_same_regressors(fit, data)
-    return data.as_given(_predictions(family, estimate, with_padded_sizes(data)), jnp.nan)
 
 
 def fitted_sieve(fit: Fit, purpose: str = "This") -> tuple[Sieve, Estimate]:
     if not isinstance(fit._settings.options, Sieve):
-        raise DataError(
-            f"{purpose} needs choice probabilities, and {fit.method} estimates only ratios of "
-            'coefficients. Run estimate(data, method="sieve"), or sieve(data), and use that.'
-        )
+        raise no_probabilities(fit, purpose)
     found = dict(fit._state.found)
     scaling = Scaling(*map(found.pop, Scaling._fields))
     return fit._settings.options, Estimate(scaling=scaling, **found)
-
-
-def require_same_regressors(fit: Fit, data: Data) -> None:
-    if data.layout != fit.layout or data.is_panel != fitted_sieve(fit)[0].is_panel:
-        raise DataError(
-            f"The fit is for the goods {fit.layout.goods} and the regressors "
-            f"{fit.layout.column_names}, and these are {data!r}. Build them like the fitted data."
-        )
-
-
-@jax.jit(static_argnames="family")
-def _predictions(family: Sieve, estimate: Estimate, data: Data) -> Array:
-    local = family.local(estimate.parameters, estimate.scaling)
-    means = agent_means(data, estimate.scaling)
-
-    def of_rows(rows: Array) -> Array:
-        return family.probabilities(local, features_at(data, estimate.scaling, means, rows))
-
-    rows = jnp.arange(data.n_rows, dtype=jnp.int32)
-    chunks = rows.reshape(-1, math.gcd(data.n_rows, _ROWS_PER_PREDICTION))
-    predicted = jax.lax.map(of_rows, chunks).reshape(data.n_rows, -1)
-    return jnp.where(data.weight[:, None] != 0, predicted, jnp.nan)
 
 
 def sieve_plan(
@@ -155,11 +101,11 @@ def sieve_plan(
 ) -> Plan:
     """A plan whose tiles are chunks of rows, with room for `numbers_per_row` more."""
     link, columns = family.link, len(data.layout.column_names)
-    local = sum(map(len, family.features)) + link.size + link.n_curved
+    local = len(family.entries.column) + link.size
     groups = data.n_rows if data.two_way is not None else data.n_agents
     grouped = groups * (local + columns) if data.is_panel or data.clustered else 0
     numbers = data.n_rows * (2 * columns + 8 + numbers_per_row) + grouped + 16 * local**2
-    per_row = 4 * local + link.points * (3 * len(link.sets) + 8)
+    per_row = 4 * local + link.points * (len(link.sets) + 3 * data.layout.n_choices)
     size = data.high.dtype.itemsize
     return make_plan(
         pairs=data.n_rows,
@@ -171,69 +117,59 @@ def sieve_plan(
     )
 
 
-@jax.jit(static_argnames="family")
-def _scaling_and_means(data: Data, family: Sieve) -> tuple[Scaling, Array]:
-    scaling = find_scaling(data, family.link.model)
-    return scaling, agent_means(data, scaling)
+def likelihood_of(
+    data: Data, family: Sieve, plan: Plan, scaling: Scaling | None = None
+) -> Likelihood:
+    """On one CPU it is in NumPy, unless this is a trace."""
+    seen = on_host(data)
+    scaling = find_scaling(seen, family.link.model) if scaling is None else on_host(scaling)
+    means = agent_means(seen, scaling)
+    if not plan.accelerator and plan.mesh is None:
+        return Likelihood(seen, scaling, means, None, family, plan)
+    return Likelihood(
+        data, scaling, on_every_device(jax.device_put(means), plan), None, family, plan
+    )
 
 
 def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
-    family = settings.options
-    assert family is not None
-    scaling, means = _scaling_and_means(data, family)
-    likelihood = Likelihood(data, scaling, means, None, family, plan)
-    top = estimates.maximise(likelihood, np.zeros(family.size, data.high.dtype))
-    return _gather(data, settings, top, estimates.with_variance(likelihood, top))
+    if not is_eager(data):
+        return _fit_traced(data, settings, plan)
+    with np.errstate(all="ignore"):
+        fit = _fit(data, settings, plan, np.zeros(settings.options.size))
+    return jax.device_put(in_precision(fit, data.high.dtype))
 
 
-def normalised_coefficients(settings: Settings, ratios: Array) -> Array:
-    """`ratios` `(..., n)` with the signs that the user fixed."""
-    fixed = np.array([s[0] if len(s) == 1 else 0 for s in settings.coefficient_signs], ratios.dtype)
-    fixed = np.broadcast_to(fixed, ratios.shape)
-    is_sign = np.broadcast_to(list(map(bool, settings.coefficient_signs)), ratios.shape)
-    return jnp.where(fixed != 0, fixed, jnp.where(is_sign, jnp.where(ratios < 0, -1, 1), ratios))
+@jax.jit(static_argnames="plan")
+def _fit_traced(data: Data, settings: Settings, plan: Plan) -> Fit:
+    return _fit(data, settings, plan, jnp.zeros(settings.options.size, data.high.dtype))
 
 
-@jax.jit
-def _gather(data: Data, settings: Settings, top: NewtonState, estimate: Estimate) -> Fit:
-    family, parameters = settings.options, estimate.parameters
-    assert family is not None
-    count, identity = family.n_coefficients, jnp.eye(family.size, dtype=parameters.dtype)
-    coef = normalised_coefficients(settings, family.coefficients(parameters, estimate.scaling))
-
-    undetermined = ~(jnp.diag(solve_positive(estimate.curvature, identity)) < _UNDETERMINED**2)
-
-    def checked(parameters: Array) -> Array:
-        """The coefficients free of the overall scale, which is ill determined; the correlations."""
-        relative = parameters[:count] / noise(family, parameters)
-        return jnp.concatenate([relative, pair_summaries(family, parameters)[0]])
-
-    errors = jnp.linalg.norm(matmul(jax.jacfwd(checked)(parameters), estimate.root), axis=1)
-    # Both ratios test for zero. Which is the sharper depends on what else is ill determined.
-    plain = parameters / jnp.linalg.norm(estimate.root, axis=1)
-    supported = (
-        jnp.maximum((checked(parameters) / errors)[:count] * coef, plain[:count] * coef) > _STRONG
-    )
-    weak = np.array(list(map(bool, settings.coefficient_signs))) & ~supported
-    vague = errors[count:] > _VAGUE_CORRELATION
-    cautions = {
-        Status.NOT_CONVERGED: ~(top.remaining <= estimates.TOLERANCE),
-        Status.SEPARATION: undetermined[:count].any() | family.shape(undetermined).constants.any(),
-        Status.WEAK_SCALE: weak.any(),
-        Status.CONFOUNDED: vague.any(),
-    }
-    centre, precision = (part.astype(parameters.dtype) for part in family.penalty)
-    log_likelihood = top.quadratic.value + (precision * (parameters - centre) ** 2).sum() / 2
-    coef, parameters = (jnp.where(data.faulty, jnp.nan, part) for part in (coef, parameters))
-    found = estimate._replace(parameters=parameters)._asdict()
+def _fit(data: Data, settings: Settings, plan: Plan, no_tilt: AnyArray) -> Fit:
+    family, xp = settings.options, namespace(no_tilt)
+    likelihood = likelihood_of(data, family, plan)
+    top = maximise(likelihood, no_tilt)
+    estimate, data = with_variance(likelihood, top), on_host(data)
+    coef = normalised_coefficients(settings, family.coefficients(top.point, estimate.scaling))
+    status, by_coefficient = diagnose(settings, top, estimate, coef)
+    centre, precision = (part.astype(top.point.dtype) for part in family.penalty)
+    log_likelihood = top.quadratic.value + (precision * (top.point - centre) ** 2).sum() / 2
+    found = estimate._replace(parameters=xp.where(data.faulty, np.nan, top.point))._asdict()
     found |= found.pop("scaling")._asdict()
     return make_fit(
         data,
         settings,
-        found=found,
-        coef=coef,
+        coef=xp.where(data.faulty, np.nan, coef),
         criterion=data.moments.mean_weight * log_likelihood[None],
-        status=jnp.where(data.faulty, flags({Status.BAD_DATA: data.faulty}), flags(cautions)),
-        separated=undetermined[:count],
-        weak=weak,
+        status=xp.where(data.faulty, flags({Status.BAD_DATA: data.faulty}), status),
+        found=found,
+        **by_coefficient,
     )
+
+
+def normalised_coefficients(settings: Settings, ratios: AnyArray) -> AnyArray:
+    """`ratios` `(..., n)` with the signs that the user fixed."""
+    xp = namespace(ratios)
+    fixed = np.array([s[0] if len(s) == 1 else 0 for s in settings.coefficient_signs], ratios.dtype)
+    fixed = np.broadcast_to(fixed, ratios.shape)
+    is_sign = np.broadcast_to(list(map(bool, settings.coefficient_signs)), ratios.shape)
+    return xp.where(fixed != 0, fixed, xp.where(is_sign, xp.where(ratios < 0, -1, 1), ratios))

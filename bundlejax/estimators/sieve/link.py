@@ -15,18 +15,15 @@ does not depend on the other goods' indices.
 import functools
 import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..._numerics import matmul
-from ...model.choices import Bundle
+from ..._namespace import AnyArray
+from ...model.choices import Bundle, includes
 from ...model.coefficients import Model
-from .quadrature import grid, hermite_terms
+from .quadrature import Grid, grid, hermite_terms
 
 LINKS = ("flexible", "normal", "logit")
 LOGISTIC_VARIANCE = math.pi**2 / 3
@@ -43,11 +40,11 @@ _FIRST_LEVEL = 2**12
 class Shape(NamedTuple):
     """The link's parameters."""
 
-    constants: Any  # (sets of goods,) c, in the order of `Link.sets`
-    root: Any  # (J (J + 1) / 2,) the upper triangle of L, which is symmetric
-    hermite: Any  # (J, terms) h
-    scale: Any  # (indices, J) t
-    bends: Any  # (curved indices, knots) changes in the logarithm of f's slope
+    constants: AnyArray  # (sets of goods,) c, in the order of `Link.sets`
+    root: AnyArray  # (J (J + 1) / 2,) the upper triangle of L, which is symmetric
+    hermite: AnyArray  # (J, terms) h
+    scale: AnyArray  # (indices, J) t
+    bends: AnyArray  # (curved indices, knots) changes in the logarithm of f's slope
 
 
 @dataclass(frozen=True)
@@ -104,59 +101,35 @@ class Link:
         centre = Shape(*map(np.zeros_like, spread))._replace(root=_USUAL_ROOT * own)
         return centre, spread
 
+    @functools.cached_property
+    def includes(self) -> np.ndarray:
+        """`(sets, choices)` 1 where a choice includes the good or the bundle."""
+        return includes(self.n_goods, self.sets).astype(float)
+
+    @property
+    def grid(self) -> Grid:
+        return grid(self.n_goods, self.points)
+
+    @functools.cached_property
+    def taste_basis(self) -> np.ndarray:
+        """`(m, J, nodes)` such that L z + h'H(z) is these times the m entries of L and h."""
+        goods, nodes = np.eye(self.n_goods), self.grid.nodes.T
+        upper = zip(*np.triu_indices(self.n_goods), strict=True) if self.points > 1 else ()
+        roots = [
+            np.maximum(np.outer(goods[j], goods[k]), np.outer(goods[k], goods[j])) for j, k in upper
+        ]
+        terms = hermite_terms(self.n_goods, self.points, self.degree)
+        hermite = [
+            np.outer(good, term) for good, own in zip(goods, terms, strict=True) for term in own
+        ]
+        return np.reshape([root @ nodes for root in roots] + hermite, (-1, *nodes.shape))
+
     @property
     def size(self) -> int:
         return sum(part.size for part in self.penalty[0])
 
-    def unflatten(self, flat: Any) -> Shape:
+    def unflatten(self, flat: AnyArray) -> Shape:
         """The shape whose fields stand end to end in `flat`."""
         shapes = [part.shape for part in self.penalty[0]]
         edges = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
         return Shape(*(flat[a:b].reshape(s) for (a, b), s in zip(edges, shapes, strict=True)))
-
-
-def curve(x: Array, bends: Array) -> Array:
-    """An increasing function through 0, of an index `x` `()` in standard deviations.
-
-    Its slope moves smoothly between positive levels, which change at evenly spaced knots.
-    """
-    count = len(bends)
-    knots = np.linspace(-1, 1, count, dtype=x.dtype) * (1 + count / 8)
-    width = knots[1] - knots[0]
-    sums = np.tri(count + 1, count, -1, x.dtype)
-    slopes = jnp.exp(matmul(sums - sums.mean(0), bends))  # type: ignore[arg-type]
-    steps, level = jnp.diff(slopes) / 2, slopes[0] * x
-    for at, knot in enumerate(knots):
-        ramp = x + jnp.sqrt((x - knot) ** 2 + width**2) - np.hypot(knot, width)
-        level = level + steps[at] * ramp
-    return level
-
-
-def tastes(link: Link, shape: Shape) -> Array:
-    """`(J, nodes)` L z + h'H(z)."""
-    real = shape.constants.dtype
-    if link.points == 1:
-        return jnp.zeros((link.n_goods, 1), real)
-    places = np.zeros((link.n_goods,) * 2, int)
-    places[np.triu_indices(link.n_goods)] = range(len(shape.root))
-    root = matmul(np.eye(len(shape.root), dtype=real)[np.maximum(places, places.T)], shape.root)  # type: ignore[arg-type]
-    nodes = jnp.asarray(grid(link.n_goods, link.points).nodes.T, real)
-    terms = jnp.asarray(hermite_terms(link.n_goods, link.points, link.degree), real)
-    return matmul(root, nodes) + (shape.hermite[..., None] * terms).sum(1)
-
-
-def utilities(link: Link, shape: Shape, spread: Sequence[Any], indices: Array) -> list[Array]:
-    """u and g for each of `link.sets`, as `(nodes,)` or `()`.
-
-    `spread` holds the standard deviations of the curved ones among `indices`.
-    """
-    nodes = jnp.asarray(grid(link.n_goods, link.points).nodes.T, indices.dtype)
-    random_part, values = tastes(link, shape), []
-    for at in range(len(link.sets)):
-        if at < link.n_curved:
-            level = spread[at] * curve(indices[at] / spread[at], shape.bends[at])
-            value = jnp.exp(matmul(shape.scale[at], nodes)) * (level + shape.constants[at])
-        else:
-            value = shape.constants[at] + (indices[at] if at < len(indices) else 0)
-        values.append(value + random_part[at] if at < link.n_goods else value)
-    return values

@@ -1,36 +1,24 @@
-"""The sieve's one vector of parameters, and what it means for a row.
+"""The sieve's one vector of parameters.
 
 It holds the model's coefficients on the standardised regressors, with none normalised; then, in
 a panel, each index's coefficients on the agents' means; and then the link's `Shape`.
 """
 
 import functools
+import itertools
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from ..._numerics import matmul, pick
+from ..._namespace import AnyArray, namespace
+from ...model.coefficients import Entry
 from . import link as links
-from . import mixture
 from .features import Scaling
 from .link import Link, Shape
 
 # Standard deviation of the penalty on a mean's coefficient.
 _MEANS = 3.0
-# Added to an index's variance, so that f is close to linear over a nearly constant index.
-_LEAST_VARIANCE = 0.25
-
-
-class Local(NamedTuple):
-    """What a row's probabilities depend on, besides its features."""
-
-    slopes: tuple[Array, ...]  # for each index, on its `Sieve.features`
-    shape: Shape
-    spreads: tuple[Array, ...]  # standard deviations of the curved indices
 
 
 @jax.tree_util.register_static
@@ -44,22 +32,31 @@ class Sieve:
         return len(self.link.model.names)
 
     @property
-    def _n_means(self) -> int:
-        return len(self.link.model.layout.column_names) * self.is_panel
+    def n_means(self) -> int:
+        return len(self.link.model.layout.column_names) if self.is_panel else 0
+
+    @property
+    def n_features(self) -> int:
+        return len(self.link.model.layout.column_names) + self.n_means
 
     @property
     def shape_start(self) -> int:
-        return self.n_coefficients + self._n_means * len(self.link.model.indices)
+        return self.n_coefficients + self.n_means * len(self.link.model.indices)
 
     @property
     def size(self) -> int:
         return self.shape_start + self.link.size
 
     @functools.cached_property
-    def features(self) -> tuple[np.ndarray, ...]:
-        """For each index, its columns. Any mean may say something of any fixed effect."""
-        means = self._n_means + np.arange(self._n_means)
-        return tuple(np.r_[[e.column for e in index], means] for index in self.link.model.indices)
+    def entries(self) -> Entry:
+        """The model's table as arrays, and then the means'. Any may tell of any fixed effect."""
+        model = self.link.model
+        means = itertools.product(range(len(model.indices)), range(self.n_means))
+        extra = [
+            Entry(place, self.n_means + column, index)
+            for place, (index, column) in enumerate(means, self.n_coefficients)
+        ]
+        return Entry(*np.transpose([*model.table, *extra]))
 
     @functools.cached_property
     def penalty(self) -> tuple[np.ndarray, np.ndarray]:
@@ -68,40 +65,18 @@ class Sieve:
         linear = np.where(np.arange(self.shape_start) < self.n_coefficients, links.VAGUE, _MEANS)
         return np.r_[0 * linear, centre], np.r_[linear, spread] ** -2.0
 
-    def shape(self, parameters: Array) -> Shape:
+    def shape(self, parameters: AnyArray) -> Shape:
         return self.link.unflatten(parameters[self.shape_start :])
 
-    def local(self, parameters: Array, scaling: Scaling) -> Local:
-        slopes, spreads = [], []
-        for number, index in enumerate(self.link.model.indices):
-            means = self.n_coefficients + number * self._n_means + np.arange(self._n_means)
-            slopes.append(pick(parameters, np.r_[[e.coefficient for e in index], means]))
-        for slope, columns in zip(slopes[: self.link.n_curved], self.features, strict=False):
-            variance = matmul(slope, matmul(scaling.covariance[np.ix_(columns, columns)], slope))
-            spreads.append(jnp.sqrt(variance + _LEAST_VARIANCE))
-        return Local(tuple(slopes), self.shape(parameters), tuple(spreads))
+    def loadings(self, parameters: AnyArray) -> AnyArray:
+        """`(indices, features)`, which turn the features into the indices."""
+        xp, entries = namespace(parameters), self.entries
+        places = np.full((len(self.link.model.indices), self.n_features), -1)
+        places[entries.index_number, entries.column] = entries.coefficient
+        return xp.where(places >= 0, parameters[places], 0)
 
-    def indices(self, local: Local, features: Array) -> Array:
-        """`(rows, indices)` from `features` `(rows, features)`."""
-        parts = zip(self.features, local.slopes, strict=True)
-        return jnp.stack([matmul(features[:, columns], slope) for columns, slope in parts], 1)
-
-    def log_probability(self, indices: Array, shape: Shape, spreads: tuple, choice: Array) -> Array:
-        """Of one row's choice."""
-        utilities = links.utilities(self.link, shape, spreads, indices)
-        return mixture.log_probability(self.link, utilities, choice)
-
-    def probabilities(self, local: Local, features: Array) -> Array:
-        """`(rows, choices)`."""
-
-        def of_row(indices: Array) -> Array:
-            utilities = links.utilities(self.link, local.shape, local.spreads, indices)
-            return mixture.probabilities(self.link, utilities)
-
-        return jax.vmap(of_row)(self.indices(local, features))
-
-    def coefficients(self, parameters: Array, scaling: Scaling) -> Array:
+    def coefficients(self, parameters: AnyArray, scaling: Scaling) -> AnyArray:
         """`(n,)` in the regressors' own units, each relative to the size of its normaliser."""
         model = self.link.model
         raw = parameters[: self.n_coefficients] / model.largest_by_coefficient(scaling.scale)
-        return raw / jnp.abs(raw[np.array(model.normalisers)])
+        return raw / abs(raw[np.array(model.normalisers)])

@@ -1,44 +1,57 @@
-"""What sets two goods' demands apart from independence: their tastes, and their interaction."""
+"""What sets two goods' demands apart from independence: their tastes, and their interaction.
 
-import jax.numpy as jnp
+These are functions of the link's parameters alone, `flat` as in `Link.unflatten`.
+"""
+
+import functools
+from collections.abc import Callable
+
 import numpy as np
-from jax import Array
 
+from ..._namespace import AnyArray, jacobian, namespace
 from ..._numerics import matmul
 from ...model.choices import good_pairs
-from .link import LOGISTIC_VARIANCE, utilities
+from .link import LOGISTIC_VARIANCE, Link
+from .mixture import multipliers_at, tastes
 from .parameters import Sieve
-from .quadrature import grid
 
 
-def _at_average(sieve: Sieve, parameters: Array) -> tuple[Array, Array]:
+def _at_average(link: Link, flat: AnyArray) -> tuple[AnyArray, AnyArray]:
     """For an agent with average regressors: `(J, J)` the covariance of the goods' utilities, and
     `(sets,)` the mean utility of each good and bundle.
     """
-    link, real = sieve.link, parameters.dtype
-    indices = jnp.zeros(len(link.model.indices), real)
-    weights = jnp.asarray(grid(link.n_goods, link.points).weights, real)
-    values = utilities(link, sieve.shape(parameters), [1] * link.n_curved, indices)
-    means = jnp.stack([(weights * value).sum() for value in values])
-    goods = jnp.stack(values[: link.n_goods]) - means[: link.n_goods, None]
-    logistic = LOGISTIC_VARIANCE * jnp.eye(link.n_goods, dtype=real)
-    return matmul(goods * weights[None], goods.T) + logistic, means
+    xp, shape = namespace(flat), link.unflatten(flat)
+    weights, multipliers = link.grid.weights.astype(flat.dtype), multipliers_at(link, shape)
+    fixed = multipliers * shape.constants[: len(multipliers), None]
+    goods = fixed[: link.n_goods] + tastes(link, shape)
+    means = matmul(xp.concatenate([goods, fixed[link.n_goods :]]), weights)
+    around = goods - means[: link.n_goods, None]
+    logistic = LOGISTIC_VARIANCE * np.eye(link.n_goods, dtype=flat.dtype)
+    covariance = matmul(around * weights[None], around.T) + logistic
+    return covariance, xp.concatenate([means, shape.constants[len(means) :]])
 
 
-def noise(sieve: Sieve, parameters: Array) -> Array:
+def noise(link: Link, flat: AnyArray) -> AnyArray:
     """`()` the typical standard deviation of a good's utility, which is the parameters' scale."""
-    return jnp.sqrt(jnp.trace(_at_average(sieve, parameters)[0]) / sieve.link.n_goods)
+    return (_at_average(link, flat)[0].trace() / link.n_goods) ** 0.5
 
 
-def pair_summaries(sieve: Sieve, parameters: Array) -> Array:
+def pair_summaries(link: Link, flat: AnyArray) -> AnyArray:
     """`(2, pairs)` the correlation of two goods' utilities, and their bundle's mean effect in
     standard deviations of those utilities.
     """
-    covariance, means = _at_average(sieve, parameters)
-    pairs, size = good_pairs(sieve.link.n_goods), jnp.sqrt(jnp.diag(covariance))
+    xp, (covariance, means) = namespace(flat), _at_average(link, flat)
+    pairs, size = good_pairs(link.n_goods), xp.sqrt(xp.diag(covariance))
     one, other = np.transpose(pairs)
-    effects, product = (
-        means[np.array(list(map(sieve.link.sets.index, pairs)))],
-        size[one] * size[other],
-    )
-    return jnp.stack([covariance[one, other] / product, effects / jnp.sqrt(product)])
+    effects, product = means[np.array(list(map(link.sets.index, pairs)))], size[one] * size[other]
+    return xp.stack([covariance[one, other] / product, effects / xp.sqrt(product)])
+
+
+def linearised(
+    summary: Callable[[Link, AnyArray], AnyArray], sieve: Sieve, parameters: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """One of those, and its `(..., size)` derivatives in all the parameters."""
+    function, flat = functools.partial(summary, sieve.link), parameters[sieve.shape_start :]
+    slopes = jacobian(function, flat)
+    widths = [(0, 0)] * (slopes.ndim - 1) + [(sieve.shape_start, 0)]
+    return function(flat), namespace(slopes).pad(slopes, widths)

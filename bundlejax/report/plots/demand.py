@@ -29,7 +29,7 @@ def plot_demand(question: Question, variable: Variable) -> "Figure":
         grid = grid if len(grid) > 1 else np.array([values.min(), values.max()])
         shares = [question.totals(source.regressors(key, np.full(len(values), v))) for v in grid]
         for at, good in enumerate(question.goods):
-            curve = question.spread.columns(np.stack(shares, 1)[:, :, 0, at])
+            curve = question.uncertainty.columns(np.stack(shares, 1)[:, :, 0, at])
             axes.plot(grid, curve["estimate"], color=f"C{at}", label=plain(f"buys {good}"))
             ends = curve["conf_low"], curve["conf_high"]
             axes.fill_between(grid, *ends, color=f"C{at}", alpha=0.18, linewidth=0)

@@ -5,12 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._linalg import solve_positive
 from ..._numerics import matmul
 from ...execution.passes import Tile, total
 from ..objective import Objective, WeightSums
 from ..space import Space
 from .derivatives import quadratic_at, stacked_differences
-from .newton import Quadratic, newton, solve_positive
+from .newton import Quadratic, newton
 
 FIRST_SMOOTHING = 0.5
 # The squared distance at which a search stops, for a criterion whose noise is of size 1.

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from ...._linalg import solve_positive
 from ...._numerics import matmul, take
-from ....search.smooth.newton import solve_positive
 from .mlp import MLP, TrainingRows, network, penalty, train, training_rows
 from .training import Training
 

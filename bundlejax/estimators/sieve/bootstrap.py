@@ -1,0 +1,140 @@
+"""The sieve's refits."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..._namespace import AnyArray, in_precision, namespace, on_host
+from ..._numerics import matmul
+from ..._pytree import is_eager
+from ...data.container import Data
+from ...data.resampling import single_counted, unit_counts
+from ...execution.devices import over_devices, side_by_side
+from ...execution.plan import Plan, Resources
+from ..base.fit import Fit
+from ..base.linear import normal_moves
+from ..base.refits import Job, Refit, Replicates, Resampling, Workload, resampling_workload
+from ..base.settings import Settings
+from ..base.status import Status, flags
+from .estimate import REPLICATE_TOLERANCE, Estimate, maximise, maximise_nearby
+from .fitting import fitted_sieve, likelihood_of, normalised_coefficients, sieve_plan
+from .likelihood import Likelihood
+from .parameters import Sieve
+from .tastes import linearised, noise
+
+
+def sieve_refits(data: Data, settings: Settings, /) -> dict[str, Refit]:
+    return {
+        "linear": Refit(_linear_workload, _start_linear),
+        "local": Refit(_search_workload, functools.partial(_start_search, is_local=True)),
+        "global": Refit(_search_workload, functools.partial(_start_search, is_local=False)),
+    }
+
+
+def _linear_workload(data: Data, settings: Settings, resources: Resources) -> Workload:
+    plan = sieve_plan(data, settings.options, resources.memory, resources.mesh)
+    each = 4 * settings.options.size * data.high.dtype.itemsize
+    return Workload(plan, each, each, is_shared=True)
+
+
+def _search_workload(data: Data, settings: Settings, resources: Resources) -> Workload:
+    plan = functools.partial(sieve_plan, data, settings.options, resources.memory, resources.mesh)
+    return resampling_workload(plan, data, 0)
+
+
+def ratio_jacobian(family: Sieve, estimate: Estimate) -> AnyArray:
+    """`(n, size)` derivatives of the coefficients in the parameters."""
+    xp, parameters, model = namespace(estimate.parameters), estimate.parameters, family.link.model
+    identity, below = np.eye(family.size, dtype=parameters.dtype), np.array(model.normalisers)
+    scale, ratios = (
+        model.largest_by_coefficient(estimate.scaling.scale),
+        family.coefficients(parameters, estimate.scaling),
+    )
+    own = (scale[below] / scale / abs(parameters[below]))[:, None] * identity[: len(below)]
+    slopes = own - (ratios / parameters[below])[:, None] * identity[below]
+    return xp.where((below == np.arange(len(below)))[:, None], 0, slopes)
+
+
+def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
+    fit = on_host(fit)
+    family, estimate = fitted_sieve(fit)
+    at, slopes = estimate.parameters, ratio_jacobian(family, estimate)
+    scale, by_parameter = linearised(noise, family, at)
+
+    def replicates(numbers: Array) -> Replicates:
+        moves = normal_moves(job.key_data, numbers, estimate.root)
+        xp, parameters = namespace(moves), at[None] + moves
+        ratios = fit.coef[None] + matmul(moves, slopes.T)
+        # A normalised coefficient's sign flips only with its size against the noise.
+        signed = parameters - matmul(moves, by_parameter / scale)[:, None] * at[None]
+        ratios = xp.where(xp.asarray(fit.weak)[None], signed[:, : family.n_coefficients], ratios)
+        coef = xp.where(xp.isnan(ratios), np.nan, normalised_coefficients(fit._settings, ratios))
+        return Replicates(coef.astype(at.dtype), xp.zeros(len(coef), np.int32), parameters)
+
+    return _resampling(replicates, fit, data)
+
+
+def _start_search(fit: Fit, data: Data, job: Job, *, is_local: bool) -> Resampling:
+    def replicates(numbers: Array) -> Replicates:
+        if job.plan.accelerator or job.plan.mesh is not None or not is_eager((fit, data, numbers)):
+            return _on_devices(fit, data, job.key_data, numbers, is_local, job.plan, job.group_size)
+        counts = np.asarray(jax.jit(unit_counts)(job.key_data, numbers, data))
+        seen, estimate = on_host((fit, fitted_sieve(fit)[1]))
+        tilts = normal_moves(job.key_data, numbers, estimate.tilt_root).astype(float)
+        whole = likelihood_of(data, fit._settings.options, job.plan, estimate.scaling)
+        found = [_refit(seen, whole, is_local, both) for both in zip(counts, tilts, strict=True)]
+        return in_precision(Replicates(*map(np.stack, zip(*found, strict=True))), fit.coef.dtype)
+
+    return _resampling(replicates, fit, data)
+
+
+@jax.jit(static_argnames=("is_local", "plan", "group_size"))
+def _on_devices(
+    fit: Fit,
+    data: Data,
+    key_data: Array,
+    numbers: Array,
+    is_local: bool,
+    plan: Plan,
+    group_size: int,
+) -> Replicates:
+    def on_one_device(shared: tuple[Fit, Data, Array], numbers: Array) -> Replicates:
+        fit, data, key_data = shared
+        family, estimate = fitted_sieve(fit)
+        whole = likelihood_of(data, family, plan.local(), estimate.scaling)
+        tilts = normal_moves(key_data, numbers, estimate.tilt_root)
+        refit = functools.partial(_refit, fit, whole, is_local)
+        return side_by_side(refit, (unit_counts(key_data, numbers, data), tilts), group_size)
+
+    return over_devices(on_one_device, plan.mesh, (fit, data, key_data), numbers)
+
+
+def _refit(
+    fit: Fit, whole: Likelihood, is_local: bool, resample: tuple[AnyArray, AnyArray]
+) -> Replicates:
+    """One replicate, from its units' counts and a random linear term. That term adds the variance
+    of the penalty's centre, and that of clusters which cut across the units.
+    """
+    (counts, tilt), (family, estimate) = resample, fitted_sieve(fit)
+    xp, likelihood = namespace(tilt), dataclasses.replace(whole, multiplier=counts)
+    top = maximise_nearby(likelihood, tilt, estimate) if is_local else maximise(likelihood, tilt)
+    coef = normalised_coefficients(fit._settings, family.coefficients(top.point, estimate.scaling))
+    status = flags({Status.NOT_CONVERGED: ~(top.remaining <= REPLICATE_TOLERANCE)})
+    return Replicates(xp.where(xp.isnan(fit.coef), np.nan, coef), status, top.point)
+
+
+def _resampling(replicates: Callable[[Array], Replicates], fit: Fit, data: Data) -> Resampling:
+    def variance_share(_: Array) -> Array:
+        family, estimate = on_host(fitted_sieve(fit))
+        slopes = ratio_jacobian(family, estimate)
+        share = single_counted(
+            matmul(slopes, estimate.root).T, matmul(slopes, estimate.overlap_root).T
+        )
+        # Intervals shrink by the fourth root of this, and a normal error by the square root.
+        return jax.device_put(share**2)
+
+    return Resampling(replicates, variance_share=None if data.two_way is None else variance_share)

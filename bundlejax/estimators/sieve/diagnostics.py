@@ -1,0 +1,46 @@
+"""What can be wrong with a sieve's fit."""
+
+import numpy as np
+
+from ..._linalg import solve_positive
+from ..._namespace import AnyArray, namespace
+from ..._numerics import matmul
+from ...search.smooth.newton import NewtonState
+from ..base.settings import Settings
+from ..base.status import Status, flags
+from .estimate import TOLERANCE, Estimate
+from .tastes import linearised, noise, pair_summaries
+
+# A coefficient is undetermined if a standard error of it moves utility by this many logits.
+_UNDETERMINED = 7.0
+# Standard errors from zero that a normalised coefficient needs, for its ratios to be near normal.
+_STRONG = 3.0
+# A correlation with a larger standard error than this could be nearly anything.
+_VAGUE_CORRELATION = 0.3
+
+
+def diagnose(
+    settings: Settings, top: NewtonState, estimate: Estimate, coef: AnyArray
+) -> tuple[AnyArray, dict[str, AnyArray]]:
+    """The fit's status, and its attributes that say which coefficients raised a flag."""
+    family, parameters, xp = settings.options, top.point, namespace(top.point)
+    count, identity = family.n_coefficients, xp.eye(family.size, dtype=parameters.dtype)
+
+    def errors(slopes: AnyArray) -> AnyArray:
+        return xp.linalg.norm(matmul(slopes, estimate.root), axis=-1)
+
+    undetermined = ~(xp.diag(solve_positive(estimate.curvature, identity)) < _UNDETERMINED**2)
+    # A coefficient is tested for zero as it is, and relative to the overall scale. Which is the
+    # sharper depends on what else is ill determined.
+    scale, by_parameter = linearised(noise, family, parameters)
+    relative = identity[:count] - xp.outer(parameters[:count], by_parameter) / scale
+    error = xp.minimum(errors(identity[:count]), errors(relative))
+    weak = np.array(settings.normalised) & ~(parameters[:count] * coef > _STRONG * error)
+    correlation_error = errors(linearised(pair_summaries, family, parameters)[1][0])
+    cautions = {
+        Status.NOT_CONVERGED: ~(top.remaining <= TOLERANCE),
+        Status.SEPARATION: undetermined[:count].any() | family.shape(undetermined).constants.any(),
+        Status.WEAK_SCALE: weak.any(),
+        Status.CONFOUNDED: (correlation_error > _VAGUE_CORRELATION).any(),
+    }
+    return flags(cautions), {"separated": undetermined[:count], "weak": weak}
