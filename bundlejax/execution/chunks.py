@@ -17,8 +17,8 @@ from .plan import Plan, jit_unless_eager
 from .progress import report_pairs
 from .threads import in_order
 
-# A thread takes this many chunks at a time, whatever the cores, so that sums round alike.
-_RUN = 16
+# A thread takes at most this many chunks at a time.
+_LONGEST_RUN = 16
 
 
 @pytree
@@ -37,12 +37,8 @@ class Chunks:
     def max_tiles(self) -> int:
         return -(-self.most // self.plan.tile_size)
 
-    def tile(self, number: AnyArray) -> Tile:
-        size = self.plan.tile_size
-        if namespace(self.count) is np:
-            rows: AnyArray = np.arange(number * size, min((number + 1) * size, self.count))
-            return Tile(rows, rows, rows < self.count)
-        rows = number * size + jnp.arange(size, dtype=jnp.int32)
+    def tile(self, number: Array) -> Tile:
+        rows = number * self.plan.tile_size + jnp.arange(self.plan.tile_size, dtype=jnp.int32)
         within = jnp.minimum(rows, jnp.maximum(self.count - 1, 0))
         return Tile(within, within, rows < self.count)
 
@@ -89,19 +85,30 @@ def _add_in_double(earlier: Any, later: Any) -> Any:
 
 
 def _on_host(function: Callable, chunks: Chunks, args: tuple) -> Iterator[Any]:
-    """`function(tile, *args)` for each tile, in order."""
+    def of_rows(span: slice) -> Any:
+        rows: AnyArray = np.arange(span.start, span.stop)
+        return function(Tile(rows, rows, rows >= 0), *args)
 
-    def run(numbers: range) -> list[Any]:
+    plan = chunks.plan
+    threads = plan.threads(plan.tile_size * plan.pair_bytes)
+    return map_spans(of_rows, int(chunks.count), plan.tile_size, threads)
+
+
+def map_spans(
+    function: Callable[[slice], Any], count: int, size: int, threads: int
+) -> Iterator[Any]:
+    """`function` of spans of `size` of `count` rows, in order.
+
+    The spans do not depend on the threads, so neither does a sum's rounding.
+    """
+
+    def run(spans: list[slice]) -> list[Any]:
         with np.errstate(all="ignore"):
-            return [function(chunks.tile(number), *args) for number in numbers]
+            return list(map(function, spans))
 
-    count, plan = int(chunks.n_tiles), chunks.plan
-    if count <= _RUN:
-        yield from run(range(count))
-        return
-    runs = [range(start, min(start + _RUN, count)) for start in range(0, count, _RUN)]
-    for numbers, results in zip(
-        runs, in_order(run, runs, plan.threads(plan.tile_size * plan.pair_bytes)), strict=True
-    ):
+    spans = [slice(start, min(start + size, count)) for start in range(0, count, size)]
+    length = min(-(-len(spans) // threads), _LONGEST_RUN)
+    runs = [spans[start : start + length] for start in range(0, len(spans), length)]
+    for done, results in zip(runs, in_order(run, runs, min(threads, len(runs))), strict=True):
         yield from results
-        report_pairs(len(numbers) * plan.tile_size, numbers.stop, count)
+        report_pairs(done[-1].stop - done[0].start, done[-1].stop, max(count, 1))

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
@@ -10,11 +11,14 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from .contexts import standard_promotion
 
 Item = TypeVar("Item")
 _CGROUP = Path("/sys/fs/cgroup")
+_KEPT_BYTES = 30 * 10**6
 
 
 def usable_cores() -> int:
@@ -52,3 +56,25 @@ def in_order(function: Callable[[Item], Any], items: Iterable[Item], threads: in
             waiting.extend(itertools.islice(calls, 1))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextlib.contextmanager
+def on_host_cores() -> Iterator[None]:
+    """For NumPy work on many small arrays, where BLAS's own threads only get in the way."""
+    _keep_freed_memory()
+    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+        yield
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Spare NumPy's temporaries a page fault at each use, which would double a pass's time.
+
+    glibc keeps freed blocks for reuse only up to the size of the largest that it has unmapped.
+    """
+    np.empty(_KEPT_BYTES, np.uint8)

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 Bundle = tuple[int, ...]
+# For each choice, the numbers of the goods and bundles that it includes.
+Members = tuple[tuple[int, ...], ...]
 
 
 def n_choices(n_goods: int) -> int:

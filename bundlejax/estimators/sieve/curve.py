@@ -12,27 +12,29 @@ from ..._numerics import matmul
 class Curve(NamedTuple):
     """f at some points, with its derivatives."""
 
-    value: AnyArray  # (points,)
-    slope: AnyArray  # (points,)
-    by_bend: AnyArray  # (knots, points)
+    value: AnyArray  # (indices, points)
+    slope: AnyArray  # (indices, points)
+    by_bend: AnyArray  # (indices, knots, points)
 
 
 def curve(x: AnyArray, bends: AnyArray) -> Curve:
-    """An increasing function through 0, of an index `x` `(points,)` in standard deviations.
+    """Increasing functions through 0, of indices `x` `(indices, points)` in standard deviations.
 
-    Its slope moves smoothly between positive levels, which change at evenly spaced knots.
+    Each one's slope moves smoothly between positive levels, which change at evenly spaced knots
+    by its `bends` `(indices, knots)`.
     """
+    if not bends.size:
+        return Curve(x, x, x[:, None])
     xp = namespace(x, bends)
-    knots, width, to_logs, to_steps = _constants(len(bends), x.dtype)
-    levels = xp.exp(matmul(to_logs, bends))
-    past = x[None] - knots
-    distance = xp.sqrt(past**2 + width**2)
-    ramps = xp.concatenate([x[None], x[None] + distance - np.hypot(knots, width)])
-    steps = matmul(to_steps, levels)
+    knots, width, to_logs, to_steps = _constants(bends.shape[1], x.dtype)
+    levels = xp.exp(matmul(bends, to_logs.T))
+    steps, past = matmul(levels, to_steps.T)[:, None], x[:, None] - knots
+    distance = xp.sqrt(past * past + width**2)
+    ramps = xp.concatenate([x[:, None], x[:, None] + distance - np.hypot(knots, width)], 1)
     return Curve(
-        value=matmul(steps, ramps),
-        slope=steps[0] + matmul(steps[1:], 1 + past / distance),
-        by_bend=matmul(matmul(to_steps, levels[:, None] * to_logs).T, ramps),
+        value=matmul(steps, ramps)[:, 0],
+        slope=steps.sum(2) + matmul(steps[..., 1:], past / distance)[:, 0],
+        by_bend=matmul(matmul(levels[:, None] * to_logs.T[None], to_steps.T), ramps),
     )
 
 
@@ -42,5 +44,5 @@ def _constants(count: int, real: np.dtype) -> tuple[np.ndarray, ...]:
     knots = np.linspace(-1, 1, count) * (1 + count / 8)
     sums, identity = np.tri(count + 1, count, -1), np.eye(count + 1)
     to_steps = np.vstack([identity[0], np.diff(identity, axis=0) / 2])
-    parts = (knots[:, None], knots[1] - knots[0], sums - sums.mean(0), to_steps)
+    parts = (knots[None, :, None], knots[1] - knots[0], sums - sums.mean(0), to_steps)
     return tuple(np.asarray(part, real) for part in parts)

@@ -1,5 +1,6 @@
 """The penalised maximum of the likelihood, and its variance."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,7 +14,9 @@ from .likelihood import Likelihood, information, quadratic, score_variance, valu
 
 # Squared standard errors from the maximum at which a fit stops, and a replicate.
 TOLERANCE, REPLICATE_TOLERANCE = 1e-3, 0.6
-_MAX_STEPS, _FIRST_DAMPING = 300, 30.0
+_MAX_STEPS, _FIRST_DAMPING, _RESTART_DAMPING = 300, 30.0, 3.0
+# A subsample has one row in so many, which is a prime and so keeps to no period of a panel.
+_THINNING, _FEWEST_ROWS = 11, 8000
 # In logits. With rare purchases a full step overshoots to where the likelihood is flat.
 _LONGEST_STEP = 2.0
 # A damped step moves a vaguely penalised parameter as if its penalty were this strong.
@@ -21,6 +24,8 @@ _LEAST_METRIC = 0.05
 # The length of a difference, in standard errors; the least share of its expected value that a
 # curvature is allowed, since by chance it can be near zero.
 _STEP, _LEAST_CURVATURE = 0.05, 0.25
+# Past this many rows, a subsample shows how the true curvature differs from the expected one.
+_PROBED_ROWS = 2**18
 
 
 class Estimate(NamedTuple):
@@ -72,9 +77,21 @@ def _search(
 
 
 def maximise(likelihood: Likelihood, tilt: AnyArray) -> NewtonState:
-    """From the penalty's centre, where no regressor matters. It runs where `tilt` is."""
-    evaluate = functools.partial(quadratic, likelihood)
-    return _search(likelihood, evaluate, tilt, None, damping=_FIRST_DAMPING, tolerance=TOLERANCE)
+    """It runs where `tilt` is. A large sample starts from the fit to a few of its rows."""
+    evaluate, few = functools.partial(quadratic, likelihood), _subsample(likelihood)
+    if few is None:
+        # At the penalty's centre no regressor matters.
+        return _search(
+            likelihood, evaluate, tilt, None, damping=_FIRST_DAMPING, tolerance=TOLERANCE
+        )
+    start = maximise(few, tilt / _THINNING).point
+    return _search(likelihood, evaluate, tilt, start, damping=_RESTART_DAMPING, tolerance=TOLERANCE)
+
+
+def _subsample(likelihood: Likelihood) -> Likelihood | None:
+    if likelihood.chunks.most < _THINNING * _FEWEST_ROWS:
+        return None
+    return dataclasses.replace(likelihood, stride=likelihood.stride * _THINNING)
 
 
 def maximise_nearby(likelihood: Likelihood, tilt: AnyArray, estimate: Estimate) -> NewtonState:
@@ -120,12 +137,16 @@ def _curvature(likelihood: Likelihood, point: AnyArray, precision: AnyArray) -> 
     """
     xp, start = namespace(point), likelihood.sieve.shape_start
     identity = xp.eye(len(point), dtype=point.dtype)
-    lower = cholesky(information(likelihood, point) + xp.diag(precision))
+    expected = information(likelihood, point)
+    lower = cholesky(expected + xp.diag(precision))
     steps = _STEP * xp.pad(solve_lower(lower, identity)[start:], ((1, 0), (0, 0)))
-    gradients = map_rows(lambda step: value_and_gradient(likelihood, point + step)[1], steps)
-    changes = precision[None] * steps[1:] - (gradients[1:] - gradients[:1])
-    measured = solve_lower(lower, changes.T) / _STEP
+    few = _subsample(likelihood) if likelihood.chunks.most > _PROBED_ROWS else None
+    probed, factor = (likelihood, 1) if few is None else (few, _THINNING)
+    expected = expected if few is None else information(few, point)
+    gradients = map_rows(lambda step: value_and_gradient(probed, point + step)[1], steps)
+    excess = factor * (gradients[:1] - gradients[1:] - matmul(steps[1:], expected))
+    measured = identity[:, start:] + solve_lower(lower, excess.T) / _STEP
     known = xp.vstack([identity[:start, :start], measured[:start].T])
     values, vectors = eigh(xp.hstack([known, measured]))
-    factor = matmul(lower, vectors)
-    return matmul(factor * xp.maximum(values, _LEAST_CURVATURE)[None], factor.T)
+    root = matmul(lower, vectors)
+    return matmul(root * xp.maximum(values, _LEAST_CURVATURE)[None], root.T)

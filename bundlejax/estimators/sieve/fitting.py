@@ -13,6 +13,7 @@ from ...data.container import Data, require_data, with_padded_sizes
 from ...execution.contexts import entry_point
 from ...execution.devices import on_every_device
 from ...execution.plan import Memory, Plan, Resources, make_plan
+from ...execution.threads import on_host_cores
 from ...model.coefficients import SEnters, model_of
 from ..base.defaults import LATEST, Defaults
 from ..base.fit import Fit, make_fit
@@ -27,7 +28,7 @@ from .likelihood import Likelihood
 from .link import Link
 from .parameters import Sieve
 
-_EAGER_FROM, _CPU_SIDE = 2**19, 32
+_EAGER_FROM, _CPU_SIDE = 2**19, 64
 
 
 @entry_point
@@ -134,7 +135,7 @@ def likelihood_of(
 def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
     if not is_eager(data):
         return _fit_traced(data, settings, plan)
-    with np.errstate(all="ignore"):
+    with on_host_cores():
         fit = _fit(data, settings, plan, np.zeros(settings.options.size))
     return jax.device_put(in_precision(fit, data.high.dtype))
 

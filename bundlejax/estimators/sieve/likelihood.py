@@ -16,15 +16,7 @@ from ...execution.passes import Tile
 from ...execution.plan import Plan
 from ...search.smooth.newton import Quadratic
 from .features import Scaling, features_at
-from .mixture import (
-    Conditional,
-    Mixture,
-    chain_rule,
-    conditional,
-    expected_outcome,
-    integrated,
-    mixture_at,
-)
+from .mixture import Levels, Mixture, expected_outcome, levels_at, mixture_at
 from .parameters import Sieve
 
 
@@ -72,14 +64,13 @@ class Likelihood:
 
 
 def _scores(
-    sieve: Sieve, mixture: Mixture, given: Conditional, features: AnyArray, choice: AnyArray
+    sieve: Sieve, mixture: Mixture, levels: Levels, choice: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
     """Each row's probability of `choice`, and `(size, rows)` the derivatives of its logarithm."""
-    numbers = np.arange(len(given.probabilities), dtype=np.int32)
-    is_chosen = (choice[None] == numbers[:, None]).astype(features.dtype)
-    at_nodes, by_utility = expected_outcome(sieve.link, given, is_chosen)
-    probability = integrated(sieve.link, at_nodes) + np.finfo(features.dtype).tiny ** 0.75
-    scores = chain_rule(sieve, mixture, given, features, by_utility)
+    real, numbers = levels.values.dtype, np.arange(len(sieve.link.members), dtype=np.int32)
+    is_chosen = (choice[None] == numbers[:, None]).astype(real)
+    probability, scores = expected_outcome(sieve, mixture, levels, is_chosen)
+    probability += np.finfo(real).tiny ** 0.75
     scores *= 1 / probability[None]
     return probability, scores
 
@@ -88,8 +79,8 @@ def _observed_scores(
     rows: Rows, likelihood: Likelihood, mixture: Mixture
 ) -> tuple[AnyArray, AnyArray]:
     """The rows' log likelihood, and their scores."""
-    given = conditional(likelihood.sieve.link, mixture, rows.features)
-    probability, scores = _scores(likelihood.sieve, mixture, given, rows.features, rows.choice)
+    levels = levels_at(likelihood.sieve.link, mixture, rows.features)
+    probability, scores = _scores(likelihood.sieve, mixture, levels, rows.choice)
     return (rows.weight * namespace(probability).log(probability)).sum(), scores
 
 
@@ -113,15 +104,13 @@ def _quadratic(tile: Tile, likelihood: Likelihood, mixture: Mixture, power: AnyA
 
 def _information(tile: Tile, likelihood: Likelihood, mixture: Mixture) -> AnyArray:
     rows, sieve = likelihood.rows(tile), likelihood.sieve
-    xp, given = namespace(rows.features), conditional(sieve.link, mixture, rows.features)
+    xp, levels = namespace(rows.features), levels_at(sieve.link, mixture, rows.features)
 
     def of_choice(choice: AnyArray) -> AnyArray:
-        probability, scores = _scores(
-            sieve, mixture, given, rows.features, xp.full_like(rows.choice, choice)
-        )
+        probability, scores = _scores(sieve, mixture, levels, xp.full_like(rows.choice, choice))
         return _outer(scores, rows.weight * probability)
 
-    return map_rows(of_choice, xp.arange(len(given.probabilities), dtype=np.int32)).sum(0)
+    return map_rows(of_choice, xp.arange(len(sieve.link.members), dtype=np.int32)).sum(0)
 
 
 def value_and_gradient(likelihood: Likelihood, parameters: AnyArray) -> tuple[AnyArray, AnyArray]:

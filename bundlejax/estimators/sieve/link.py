@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._namespace import AnyArray
-from ...model.choices import Bundle, includes
+from ...model.choices import Bundle, Members, includes
 from ...model.coefficients import Model
 from .quadrature import Grid, grid, hermite_terms
 
@@ -102,9 +102,10 @@ class Link:
         return centre, spread
 
     @functools.cached_property
-    def includes(self) -> np.ndarray:
-        """`(sets, choices)` 1 where a choice includes the good or the bundle."""
-        return includes(self.n_goods, self.sets).astype(float)
+    def members(self) -> Members:
+        return tuple(
+            tuple(np.flatnonzero(sets).tolist()) for sets in includes(self.n_goods, self.sets).T
+        )
 
     @property
     def grid(self) -> Grid:
@@ -112,17 +113,26 @@ class Link:
 
     @functools.cached_property
     def taste_basis(self) -> np.ndarray:
-        """`(m, J, nodes)` such that L z + h'H(z) is these times the m entries of L and h."""
-        goods, nodes = np.eye(self.n_goods), self.grid.nodes.T
-        upper = zip(*np.triu_indices(self.n_goods), strict=True) if self.points > 1 else ()
-        roots = [
-            np.maximum(np.outer(goods[j], goods[k]), np.outer(goods[k], goods[j])) for j, k in upper
+        """`(J, m, nodes)` z and H(z) for each good."""
+        nodes = np.tile(self.grid.nodes.T, (self.n_goods, 1, 1))[
+            :, : None if self.points > 1 else 0
         ]
-        terms = hermite_terms(self.n_goods, self.points, self.degree)
-        hermite = [
-            np.outer(good, term) for good, own in zip(goods, terms, strict=True) for term in own
-        ]
-        return np.reshape([root @ nodes for root in roots] + hermite, (-1, *nodes.shape))
+        return np.concatenate([nodes, hermite_terms(self.n_goods, self.points, self.degree)], 1)
+
+    @functools.cached_property
+    def taste_places(self) -> np.ndarray:
+        """`(J, m)` which entry of L and h, end to end, multiplies each of `taste_basis`."""
+        shape, upper = self.penalty[0], np.zeros((self.n_goods,) * 2, int)
+        if self.points == 1:
+            return upper[:, :0]
+        upper[np.triu_indices(self.n_goods)] = range(shape.root.size)
+        hermite = shape.root.size + np.arange(shape.hermite.size).reshape(shape.hermite.shape)
+        return np.hstack([np.maximum(upper, upper.T), hermite])
+
+    @property
+    def n_varying(self) -> int:
+        """The sets whose utility depends on z."""
+        return max(self.n_goods, self.n_curved)
 
     @property
     def size(self) -> int:

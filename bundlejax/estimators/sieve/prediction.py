@@ -13,19 +13,21 @@ from ..._namespace import AnyArray, map_rows, namespace, numpy_or_jit, on_host
 from ..._numerics import matmul
 from ..._pytree import is_eager
 from ...data.container import Data, require_data, with_padded_sizes
+from ...execution.chunks import map_spans
 from ...execution.contexts import entry_point
 from ...execution.plan import default_device, is_accelerator
-from ...execution.threads import in_order, usable_cores
+from ...execution.threads import on_host_cores, usable_cores
 from ...model.probabilities import Situations
 from ..base.fit import Fit, as_fit
 from .estimate import Estimate
 from .features import agent_means, features_at, standardised
 from .fitting import fitted_sieve
-from .mixture import Mixture, chain_rule, conditional, expected_outcome, integrated, mixture_at
+from .logits import probabilities
+from .mixture import Mixture, expected_outcome, levels_at, mixture_at
 from .parameters import Sieve
 from .tastes import linearised, pair_summaries
 
-_ROWS_AT_ONCE = 1024
+_ROWS_AT_ONCE = 4096
 
 
 @entry_point
@@ -78,7 +80,8 @@ def _predictions(family: Sieve, estimate: Estimate, data: Data) -> AnyArray:
 @numpy_or_jit
 def _probabilities(family: Sieve, mixture: Mixture, features: AnyArray) -> AnyArray:
     """`(rows, choices)`."""
-    return integrated(family.link, conditional(family.link, mixture, features).probabilities).T
+    levels = levels_at(family.link, mixture, features).values
+    return probabilities(family.link.members, mixture.nodes, levels).T
 
 
 @numpy_or_jit
@@ -86,13 +89,11 @@ def _linearised(
     family: Sieve, mixture: Mixture, features: AnyArray, weight: AnyArray, outcomes: AnyArray
 ) -> AnyArray:
     """`(m, 1 + size)` the weighted sum of each outcome's mean, and then its derivatives."""
-    xp, given = namespace(features), conditional(family.link, mixture, features)
+    xp, levels = namespace(features), levels_at(family.link, mixture, features)
 
     def of_outcome(outcome: AnyArray) -> AnyArray:
         by_row = xp.broadcast_to(outcome[:, None], (len(outcome), len(weight)))
-        at_nodes, by_utility = expected_outcome(family.link, given, by_row)
-        slopes = chain_rule(family, mixture, given, features, by_utility)
-        return matmul(xp.vstack([integrated(family.link, at_nodes), slopes]), weight)
+        return matmul(xp.vstack(expected_outcome(family, mixture, levels, by_row)), weight)
 
     return map_rows(of_outcome, xp.asarray(outcomes))
 
@@ -113,19 +114,19 @@ class SieveModel:
         self._means = means
 
     def probabilities(self, situations: Situations, parameters: np.ndarray, /) -> np.ndarray:
-        mixture, count = self._mixture(parameters), len(situations.agent)
+        mixture, weight = self._mixture(parameters), np.zeros(len(situations.agent))
 
-        def of_chunk(features: AnyArray, _: AnyArray) -> AnyArray:
-            return _probabilities(self._family, mixture, features)
+        def of_chunk(features: AnyArray, _: AnyArray, count: int) -> AnyArray:
+            return np.asarray(_probabilities(self._family, mixture, features))[:count]
 
-        return np.vstack(self._by_chunk(of_chunk, situations, np.zeros(count)), dtype=float)[:count]
+        return np.vstack(self._by_chunk(of_chunk, situations, weight), dtype=float)
 
     def linearised(
         self, situations: Situations, weight: np.ndarray, outcomes: np.ndarray, /
     ) -> tuple[np.ndarray, np.ndarray]:
         mixture, values = self._mixture(self.parameters), outcomes.astype(self._real)
 
-        def of_chunk(features: AnyArray, weight: AnyArray) -> AnyArray:
+        def of_chunk(features: AnyArray, weight: AnyArray, _: int) -> AnyArray:
             return _linearised(self._family, mixture, features, weight, values)
 
         sums = np.sum(self._by_chunk(of_chunk, situations, weight), 0, dtype=float)
@@ -143,12 +144,11 @@ class SieveModel:
         )
 
     def _by_chunk(self, function: Callable, situations: Situations, weight: np.ndarray) -> list:
-        """`function(features, weight)` for each chunk of rows."""
+        """`function(features, weight, count)` for each chunk of `count` rows, padding aside."""
         on_device = is_accelerator(default_device())
-        size = _ROWS_AT_ONCE * (16 if on_device else 1)
+        size = _ROWS_AT_ONCE * (4 if on_device else 1)
 
-        def of_rows(start: int) -> AnyArray:
-            rows = slice(start, start + size)
+        def of_rows(rows: slice) -> AnyArray:
             part = situations.take(rows)
             features = standardised(self._estimate.scaling, part.regressors)
             if self._family.is_panel:
@@ -156,7 +156,7 @@ class SieveModel:
             table = np.vstack([features.T, weight[rows]], dtype=self._real)
             if on_device:  # Chunks of one size share compiled code.
                 table = jax.device_put(np.pad(table, ((0, 0), (0, size - table.shape[1]))))
-            return function(table[:-1], table[-1])
+            return function(table[:-1], table[-1], rows.stop - rows.start)
 
-        starts = range(0, len(weight), size)
-        return list(in_order(of_rows, starts, usable_cores() if len(starts) > 16 else 1))
+        with on_host_cores():
+            return list(map_spans(of_rows, len(weight), size, 1 if on_device else usable_cores()))

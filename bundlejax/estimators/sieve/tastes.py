@@ -12,7 +12,7 @@ from ..._namespace import AnyArray, jacobian, namespace
 from ..._numerics import matmul
 from ...model.choices import good_pairs
 from .link import LOGISTIC_VARIANCE, Link
-from .mixture import multipliers_at, tastes
+from .mixture import nodes_at
 from .parameters import Sieve
 
 
@@ -21,11 +21,10 @@ def _at_average(link: Link, flat: AnyArray) -> tuple[AnyArray, AnyArray]:
     `(sets,)` the mean utility of each good and bundle.
     """
     xp, shape = namespace(flat), link.unflatten(flat)
-    weights, multipliers = link.grid.weights.astype(flat.dtype), multipliers_at(link, shape)
-    fixed = multipliers * shape.constants[: len(multipliers), None]
-    goods = fixed[: link.n_goods] + tastes(link, shape)
-    means = matmul(xp.concatenate([goods, fixed[link.n_goods :]]), weights)
-    around = goods - means[: link.n_goods, None]
+    weights, multipliers, tastes, _ = nodes_at(link, shape)
+    utilities = multipliers * shape.constants[: link.n_varying, None] + tastes
+    means = matmul(utilities, weights)
+    around = (utilities - means[:, None])[: link.n_goods]
     logistic = LOGISTIC_VARIANCE * np.eye(link.n_goods, dtype=flat.dtype)
     covariance = matmul(around * weights[None], around.T) + logistic
     return covariance, xp.concatenate([means, shape.constants[len(means) :]])
