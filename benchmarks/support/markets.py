@@ -23,12 +23,15 @@ FREE = np.flatnonzero(COEFFICIENTS != -1)
 
 class Market(NamedTuple):
     n: int
-    tastes: str = "skewed"  # or "two-humped" or "normal"
+    tastes: str = "skewed"  # or "strongly skewed", "two-humped" or "normal"
     correlation: float = 0.65  # of the normals behind the tastes
     interaction: float = 0.5
     level: float = -0.9  # sets the purchase rates
     curved: bool = False  # utility is cubic in one good's index, and concave in the other's
     periods: int = 1
+    income_spread: float = 0.0  # the tastes' log standard deviation rises by this much with income
+    price_spread: float = 0.0  # the log standard deviation of people's sensitivity to prices
+    weeks: int = 0  # if any, prices and a shock to demand vary only by week, which is the cluster
 
 
 MARKETS = {
@@ -39,6 +42,12 @@ MARKETS = {
     "correlated tastes": Market(3000, correlation=0.8, interaction=0),
     "correlated tastes, panel": Market(1000, correlation=0.8, interaction=0, periods=4),
     "opposed tastes": Market(3000, "normal", -0.6),
+    "opposed tastes, no interaction": Market(3000, "normal", -0.6, interaction=0),
+    "strongly skewed": Market(3000, "strongly skewed"),
+    "strongly skewed, large": Market(30_000, "strongly skewed"),
+    "spread by income": Market(3000, income_spread=0.5),
+    "varied price sensitivity": Market(3000, price_spread=0.5),
+    "15 weeks": Market(3000, weeks=15),
 }
 
 
@@ -46,13 +55,14 @@ class Population(NamedTuple):
     market: Market
     frame: pd.DataFrame
     tastes: np.ndarray  # (rows, 2), with any fixed effects
+    sensitivity: np.ndarray  # (rows,) to prices, with a mean of 1
 
     def choices(self, factors=(1, 1)):
         """`(rows, 2)` purchases, with the prices multiplied by `factors`."""
         utilities = []
         for good, beta, rho, factor in zip(GOODS, BETA, RHO, factors, strict=True):
             own = self.frame[[f"price_{good}", f"display_{good}", f"feature_{good}"]].to_numpy()
-            own = np.c_[np.log(factor * own[:, 0]), own[:, 1:]]
+            own = np.c_[self.sensitivity * np.log(factor * own[:, 0]), own[:, 1:]]
             utilities.append(2.5 * (own @ beta + self.frame[TRAITS].to_numpy() @ rho))
         a, b = utilities
         if self.market.curved:
@@ -74,7 +84,11 @@ def population(market, rng):
     # An unseen type of store sets the level of prices, and tastes through another function.
     store = np.repeat(rng.normal(size=(n, 1)), periods, 0) * (periods > 1)
     cost, traits = normals(2, 0.3) + 0.7 * store, normals(8, 0.25, 0.4)
-    columns = {"id": np.repeat(np.arange(n), periods), "week": np.tile(np.arange(periods), n)}
+    week = np.tile(np.arange(periods), n)
+    if market.weeks:
+        week = np.arange(n) % market.weeks
+        cost = cost[week]
+    columns = {"id": np.repeat(np.arange(n), periods), "week": week}
     promotions = [normals(2, 0.2) - 0.6 * cost > bar for bar in (0.9, 1.4)]
     own = {"price": np.exp(0.3 * cost), "display": promotions[0], "feature": promotions[1]}
     for name, values in own.items():
@@ -84,10 +98,16 @@ def population(market, rng):
     tastes = normals(2, market.correlation, 0.3)
     if market.tastes == "skewed":
         tastes = 1.4 * (np.exp(0.6 * tastes) - 1.2)
+    elif market.tastes == "strongly skewed":
+        tastes = 0.7 * (np.exp(tastes) - 1.65)
     elif market.tastes == "two-humped":
         tastes = 0.65 * tastes + 1.8 * ((rng.random((n * periods, 1)) < 0.35) - 0.35)
     fixed = np.c_[0.6 * np.tanh(1.5 * store) + 0.15 * store**2, 0.5 * np.abs(store) + 0.3 * store]
-    return Population(market, pd.DataFrame(columns), tastes + fixed)
+    tastes *= np.exp(market.income_spread * np.log(traits[:, :1] + 1.13) / 0.5)
+    sensitivity = np.exp(market.price_spread * normals(1, 0)[:, 0] - market.price_spread**2 / 2)
+    if market.weeks:
+        tastes += 0.15 * normals(2, 0.3)[week]
+    return Population(market, pd.DataFrame(columns), tastes + fixed, sensitivity)
 
 
 def draw(market, seed):
@@ -96,6 +116,7 @@ def draw(market, seed):
     frame = people.frame
     frame[["y_a", "y_b"]] = people.choices()
     keys = {"id": "id", "time": "week"} if market.periods > 1 else {}
+    keys |= {"cluster": "week"} if market.weeks else {}
     x = dict.fromkeys(GOODS, "log(price) + display + feature")
     return frame, bj.from_frame(frame, GOODS, "y", x, s=TRAITS, **keys)
 
@@ -108,7 +129,7 @@ def truth(market):
     scenarios = [(1, 1), (1.2, 1), (1.055, 1), (0.957, 1), (1, 1.055), (1, 0.957)]
     shares = np.zeros((len(scenarios), 2))
     for seed in range(8):
-        large = market._replace(n=500_000 // market.periods)
+        large = market._replace(n=500_000 // market.periods, weeks=500_000 if market.weeks else 0)
         people = population(large, np.random.default_rng(seed))
         shares += np.array([people.choices(factors).mean(0) for factors in scenarios]) / 8
     # A wider step than 1%, with the same middle, has less simulation noise.
