@@ -1,16 +1,15 @@
 """Random keys, kept as two plain words so that they can be saved and sent to every device."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import ndtri
 
 from ._namespace import AnyArray, namespace
 
 
-def key_data(key: Any) -> Array:
+def key_data(key: Array) -> Array:
     """Two words of a new-style or an old-style key."""
     if np.ndim(key) == 0 and not jax.dtypes.issubdtype(jnp.result_type(key), jax.dtypes.prng_key):
         raise TypeError(f"key must be a JAX random key, such as jax.random.key({key}).")
@@ -32,8 +31,6 @@ def normal_draws(
             numbers
         )
     # The same draws in NumPy. Compiling JAX's generator would take as long as a whole sieve fit.
-    from scipy.special import ndtri
-
     keys = _threefry(words[:, None], np.array([stream]))
     high, low = _threefry(_threefry(keys, numbers)[..., None], np.arange(size)[None])
     if real == np.float32:

@@ -122,7 +122,7 @@ def count_up_to(ascending: Array, limit: Array) -> Array:
     return start + (last_run <= limit).sum(dtype=jnp.int32)
 
 
-def scramble(bits: Any) -> Any:
+def scramble(bits: AnyArray) -> AnyArray:
     """Hash unsigned 32-bit integers, in NumPy or JAX, by alternate shifts and odd multiples."""
     bits = (bits ^ (bits >> 16)) * np.uint32(0x85EBCA6B)
     bits = (bits ^ (bits >> 13)) * np.uint32(0xC2B2AE35)

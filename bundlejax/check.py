@@ -11,7 +11,7 @@ import platform
 import time
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -47,7 +47,7 @@ class Run(NamedTuple):
     warm_seconds: float
 
 
-def _run(method: str, data: Data, replicates: int, device: Any) -> Run:
+def _run(method: str, data: Data, replicates: int, device: jax.Device) -> Run:
     seconds = []
     with jax.default_device(device):
         data = jax.device_put(jax.tree.map(np.asarray, data))
@@ -75,7 +75,7 @@ def compared(cpu: Run, device: Run) -> tuple[bool, str]:
     )
 
 
-def _heading(device: Any, n: int, replicates: int) -> Iterator[str]:
+def _heading(device: jax.Device, n: int, replicates: int) -> Iterator[str]:
     versions = (f"{name} {importlib.metadata.version(name)}" for name in ("jax", "jaxlib", "flax"))
     yield f"bundlejax {__version__}, {', '.join(versions)}, Python {platform.python_version()}"
     yield f"{platform.platform()}; {device.device_kind} ({device.client.platform_version})"

@@ -27,7 +27,7 @@ from .execution.contexts import entry_point
 from .execution.passes import Tile, differentiable_total
 from .execution.plan import Memory, Plan
 from .model.coefficients import Model, SEnters, model_of
-from .search.objective import value_on_tile
+from .search.objective import Smoothing, value_on_tile
 
 __all__ = ["bundle_score", "goods_score", "lad_loss"]
 
@@ -151,7 +151,7 @@ def _scores(
     data: Data,
     tuning: Tuning,
     first_round: Array | None,
-    smoothing: Any,
+    smoothing: Smoothing,
     blocks: tuple[int, ...],
     plan: Plan,
 ) -> Array:
@@ -167,13 +167,13 @@ def _scores(
     return _unless_faulty(value, coef, data)
 
 
-def _loss_on_tile(tile: Tile, gain: LadGain, coef: Array, smoothing: Any) -> Array:
+def _loss_on_tile(tile: Tile, gain: LadGain, coef: Array, smoothing: Smoothing) -> Array:
     return gain.loss_on(tile, coef, smoothing).sum()
 
 
 @jax.jit(static_argnames=("model", "plan"))
 def _loss(
-    coef: Array, data: Data, given: Probabilities, smoothing: Any, model: Model, plan: Plan
+    coef: Array, data: Data, given: Probabilities, smoothing: Smoothing, model: Model, plan: Plan
 ) -> Array:
     gain = lad_gain(data, model, take(given.by_row(data), occasions(data)[0]), plan)
     value = gain.paper_scale * differentiable_total(

@@ -1,10 +1,13 @@
 """Small data sets. Their shapes repeat, so that the tests share compiled code."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from oracle import choices
 
 import bundlejax as bj
+from bundlejax.data.resampling import unit_counts
 
 N, AGENTS, PERIODS = 120, 150, 3
 PAPER = {"tuning": "paper", "bounds": (-5, 5)}
@@ -104,3 +107,14 @@ def awkward(panel):
     drawn["w"][..., 0] += 2 * drawn["s"][..., 0]
     drawn["w"][5, ..., 1] *= 60
     return bj.from_arrays(**{name: np.round(values, 3) for name, values in drawn.items()})
+
+
+KEY = jax.random.key(7)
+
+
+def counts_by_input_agent(data, replicates=16):
+    counts = np.asarray(unit_counts(jax.random.key_data(KEY), jnp.arange(replicates), data))
+    by_agent = np.zeros((replicates, data.n_agents), int)
+    used = np.asarray(data.weight) != 0
+    by_agent[:, np.asarray(data.origin)[used, 1]] = counts[:, np.asarray(data.unit)[used]]
+    return by_agent

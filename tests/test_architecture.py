@@ -39,6 +39,31 @@ def test_packages_have_no_cycle():
     assert order.index("data") < order.index("estimators") < order.index("report")
 
 
-def test_only_estimators_read_a_fits_settings():
-    readers = {path.parent.name for path in FILES.values() if "._settings" in path.read_text()}
-    assert readers == {"estimators"}
+def owner(module):
+    """The estimator whose folder holds a module, if any does."""
+    parts = module.split(".")
+    is_inside = parts[1:2] == ["estimators"] and len(parts) > 2
+    return parts[2] if is_inside and parts[2] not in ("base", "registry") else None
+
+
+def test_an_estimator_is_imported_only_by_itself_the_registry_and_the_public_names():
+    assert {owner(name) for name in GRAPH} == {None, "rank", "lad", "sieve"}
+    doors = {"bundlejax", "bundlejax.criteria", "bundlejax.estimators.registry"}
+    crossings = [
+        (name, imported)
+        for name in GRAPH.keys() - doors
+        for imported in GRAPH[name]
+        if owner(imported) not in (None, owner(name))
+    ]
+    assert crossings == []
+
+
+def test_the_demand_tables_do_not_reach_the_registry():
+    imported = {one for name in GRAPH if name.startswith("bundlejax.demand") for one in GRAPH[name]}
+    assert "bundlejax.model.probabilities" in imported
+    assert "bundlejax.estimators.registry" not in imported
+
+
+def test_only_an_estimator_and_storage_read_what_it_found():
+    readers = {name for name, path in FILES.items() if "_state.found" in path.read_text()}
+    assert {name for name in readers if not owner(name)} == {"bundlejax.storage.fits"}

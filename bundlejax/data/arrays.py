@@ -1,6 +1,7 @@
 """Data from arrays."""
 
 from collections.abc import Mapping
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,13 +9,15 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._errors import DataError
+from .._namespace import AnyArray
 from .._pytree import is_traced
 from ..model.choices import Bundle
 from ..model.layout import Layout
-from .assemble import Discrete, Rows, assemble, count_panel_pairs
+from .assemble import Rows, assemble, count_panel_pairs
 from .checks import check_constant_within, check_goods, check_rows, check_weights, sorted_bundles
 from .codes import warn_of_codes
 from .container import Data
+from .discrete import Discrete
 
 
 def from_arrays(
@@ -57,7 +60,7 @@ def from_arrays(
     """
     given = [list(part.values()) if isinstance(part, Mapping) else part for part in (x, w)]
     traced = is_traced(y, given, s, observed, cluster, weights)
-    xp: Any = jnp if traced else np
+    xp: ModuleType = jnp if traced else np
     outcomes = _numbers(xp, y, "y")
     if outcomes.ndim not in (2, 3) or 0 in outcomes.shape:
         raise DataError(
@@ -130,7 +133,7 @@ def from_arrays(
     )
 
 
-def _numbers(xp: Any, array: Any, name: str) -> Any:
+def _numbers(xp: ModuleType, array: Any, name: str) -> AnyArray:
     if xp is jnp:
         return jnp.asarray(array, float)
     try:
@@ -145,7 +148,7 @@ def _numbers(xp: Any, array: Any, name: str) -> Any:
         ) from error
 
 
-def _regressors(xp: Any, array: Any, name: str, lead: tuple[int, ...]) -> Any:
+def _regressors(xp: ModuleType, array: Any, name: str, lead: tuple[int, ...]) -> AnyArray:
     values = _numbers(xp, array, name)
     if values.shape == lead:
         return values[..., None]
@@ -157,7 +160,7 @@ def _regressors(xp: Any, array: Any, name: str, lead: tuple[int, ...]) -> Any:
     return values
 
 
-def _by_good(xp: Any, x: Any, lead: tuple[int, ...], n_goods: int) -> list[Any]:
+def _by_good(xp: ModuleType, x: Any, lead: tuple[int, ...], n_goods: int) -> list[Any]:
     if x is None:
         raise DataError(
             "x is None. Give each good at least one regressor of its own, such as its price."
@@ -176,7 +179,9 @@ def _names(prefix: str, block: Any) -> tuple[str, ...]:
     return tuple(f"{prefix}{place + 1}" for place in range(block.shape[-1]))
 
 
-def _row_weights(xp: Any, weights: Any, observed: Any, lead: tuple[int, ...]) -> Any:
+def _row_weights(
+    xp: ModuleType, weights: Any, observed: AnyArray, lead: tuple[int, ...]
+) -> AnyArray:
     weight = xp.ones(lead)
     if weights is not None:
         given = _numbers(xp, weights, "weights")
@@ -193,7 +198,9 @@ def _row_weights(xp: Any, weights: Any, observed: Any, lead: tuple[int, ...]) ->
     return weight.ravel()
 
 
-def _cluster_codes(xp: Any, cluster: Any, lead: tuple[int, ...], agent: np.ndarray) -> Any:
+def _cluster_codes(
+    xp: ModuleType, cluster: Any, lead: tuple[int, ...], agent: np.ndarray
+) -> AnyArray:
     """A code for each row."""
     shape = np.shape(cluster)
     if shape != lead[:1] and (shape != lead or xp is jnp):

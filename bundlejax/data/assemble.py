@@ -4,42 +4,38 @@ It runs in NumPy on concrete values, at full precision and without compiling, an
 under a trace.
 """
 
-from collections.abc import Collection, Mapping
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import DataError, suggestion
+from .._errors import DataError
+from .._namespace import AnyArray
 from .._numerics import scramble
 from .._pytree import is_traced
-from ..model.coefficients import Model
-from ..model.layout import Columns, Layout
+from ..model.layout import Layout
 from .checks import changes_within
 from .container import Data
+from .discrete import Discrete, find_discrete, find_dummy_groups
 from .moments import find_moments, sum_by
 from .padding import pad_rows, padded_size
 from .traced_checks import has_fault
 
-MAX_LEVELS = 10
-# From this many dummies in one index or in S, comparing one number for them all is quicker.
-_MANY_DUMMIES = 8
 _NO_AGENT = 2**30
-
-Discrete = Collection[str] | Mapping[str, bool] | None
 
 
 class Rows(NamedTuple):
     """Occasions in the input's order, as NumPy or JAX arrays."""
 
-    y: Any  # (rows, J)
-    values: Any  # (rows, columns)
-    weight: Any  # (rows,)
-    agent: Any  # (rows,) codes from 0
-    period: Any  # (rows,) codes from 0
-    cluster: Any  # (rows,) codes from 0, or None
-    position: Any  # (rows,) place in the input
+    y: AnyArray  # (rows, J)
+    values: AnyArray  # (rows, columns)
+    weight: AnyArray  # (rows,)
+    agent: AnyArray  # (rows,) codes from 0
+    period: AnyArray  # (rows,) codes from 0
+    cluster: AnyArray  # (rows,) codes from 0, or None
+    position: AnyArray  # (rows,) place in the input
 
 
 def assemble(
@@ -59,42 +55,22 @@ def assemble(
             f"The panel has {max_panel_pairs:,} pairs of periods, and the limit is 2^30. "
             "Split the longest histories into several agents, and cluster by the original id."
         )
-    xp: Any = jnp if is_traced(rows) else np
+    xp: ModuleType = jnp if is_traced(rows) else np
     used = rows.weight != 0
     values = xp.where(used[:, None], rows.values, 0)
     y = xp.where(used[:, None], rows.y, 0)
     choice = sum((y[:, good] == 1).astype(np.int32) << good for good in range(layout.n_goods))
     choice = xp.where(((y == 0) | (y == 1)).all(1), choice, -1).astype(np.int32)
 
-    table = xp.concatenate([values, xp.stack([choice, rows.weight], 1).astype(values.dtype)], 1)
-    order = xp.lexsort((*table.T[::-1], ~used))
-    place = xp.argsort(order)
-    changes = (table[order][1:] != table[order][:-1]).any(1)
-    rank = xp.cumsum(xp.concatenate([xp.ones(1, bool), changes]))[place].astype(np.uint32)
-    fingerprint = xp.where(used, scramble(scramble(rank) + rows.period.astype(np.uint32)), 0)
-
-    if n_periods is None:
-        unit, history_start = place, xp.arange(len(order))
-    else:
-        unit = _relabel(xp, rows.agent, fingerprint, used, n_agents)
-        order = xp.lexsort((rows.period, unit, ~used))
-        agent = xp.where(used, unit, n_agents)[order]
-        history_start = xp.where(used[order], xp.searchsorted(agent, agent), xp.arange(len(order)))
-    two_way, max_two_way = None, 0
+    order, unit, history_start, fingerprint = _ordered(
+        xp, rows, values, choice, n_agents if n_periods is not None else None
+    )
+    two_way = None
     if rows.cluster is not None:
-        n_clusters = n_agents if xp is jnp else max(n_agents, int(rows.cluster.max()) + 1)
-        clusters = _relabel(xp, rows.cluster, fingerprint, used, n_clusters)
-        if xp is np and changes_within(clusters[used], rows.agent[used]):
-            clusters = np.where(used, clusters, 0)
-            both = np.where(used, clusters * n_agents + unit, -1)
-            both = np.maximum(np.unique(both, return_inverse=True)[1] - (~used).any(), 0)
-            two_way = pad_rows(np, np.stack([clusters, both], 1)[order].astype(np.int32))
-            max_two_way = padded_size(int(clusters.max()) + 1)
-        else:
-            unit = clusters
+        unit, two_way = _clustered(xp, rows, unit, fingerprint, n_agents)
 
     real = jax.dtypes.canonicalize_dtype(float)
-    discrete_columns = _discrete_columns(xp, values, used, layout, discrete)
+    discrete_columns = find_discrete(xp, values, used, layout, discrete)
     unit, history_start = xp.where(used, unit, 0)[order], history_start.astype(np.int32)
     values, choice, weight = values[order], choice[order], rows.weight[order]
     starts = None if n_periods is None else history_start
@@ -102,7 +78,7 @@ def assemble(
     high = values.astype(real)
     groups, cells = (), xp.zeros((len(order), 0), np.int32)
     if xp is np:
-        groups, cells = _dummy_groups(values, discrete_columns, layout)
+        groups, cells = find_dummy_groups(values, discrete_columns, layout)
     origin = xp.stack([rows.position, rows.agent, rows.period], 1)[order].astype(np.int32)
     spare_rows = xp.arange(len(order), padded_size(len(order)), dtype=np.int32)
     data = Data(
@@ -112,7 +88,7 @@ def assemble(
         discrete=discrete_columns,
         weight=pad_rows(xp, weight / moments.mean_weight),
         unit=pad_rows(xp, unit.astype(np.int32)),
-        two_way=two_way,
+        two_way=None if two_way is None else pad_rows(np, two_way[order]),
         cells=pad_rows(xp, cells),
         history_start=xp.concatenate([history_start, spare_rows]),
         origin=pad_rows(xp, origin, _NO_AGENT),
@@ -127,25 +103,10 @@ def assemble(
         n_periods=n_periods,
         max_panel_pairs=max_panel_pairs,
         clustered=rows.cluster is not None,
-        max_two_way=max_two_way,
+        max_two_way=0 if two_way is None else padded_size(int(two_way[:, 0].max()) + 1),
         dummy_groups=groups,
     )
     return jax.device_put(data) if xp is np else jax.tree.map(jnp.asarray, data)
-
-
-def _dummy_groups(values: np.ndarray, discrete: np.ndarray, layout: Layout) -> tuple[Any, Any]:
-    """Large groups of dummies that are matched together, and `(rows, groups)` their cells."""
-    is_dummy = discrete & ((values == 0) | (values == 1)).all(0)
-    groups: list[Columns] = []
-    cells = [np.zeros((len(values), 0), np.int32)]
-    for columns in (*layout.index_columns, layout.s_columns):
-        dummies = [column for column in columns if is_dummy[column]]
-        if len(dummies) >= _MANY_DUMMIES:
-            bits = np.ascontiguousarray(np.packbits(values[:, dummies] == 1, axis=1))
-            cell = np.unique(bits.view(f"V{bits.shape[1]}")[:, 0], return_inverse=True)[1]
-            groups.append(tuple(dummies))
-            cells.append(cell[:, None].astype(np.int32))
-    return tuple(groups), np.hstack(cells)
 
 
 def count_panel_pairs(agent: np.ndarray) -> int:
@@ -154,46 +115,52 @@ def count_panel_pairs(agent: np.ndarray) -> int:
     return int((lengths * (lengths - 1) // 2).sum())
 
 
-def _relabel(xp: Any, group: Any, fingerprint: Any, used: Any, size: int) -> Any:
+def _relabel(
+    xp: ModuleType, group: AnyArray, fingerprint: AnyArray, used: AnyArray, size: int
+) -> AnyArray:
     """Number the groups by their contents, whatever their labels; empty ones come last."""
     marks = xp.stack([fingerprint, used], 1).astype(np.uint32)
     sums = sum_by(xp, group, marks, size)
     return xp.argsort(xp.lexsort((sums[:, 0], sums[:, 1] == 0)))[group]
 
 
-def _discrete_columns(xp: Any, values: Any, used: Any, layout: Layout, discrete: Discrete) -> Any:
-    # With own coefficients, "promo" names every good's column and "promo[net]" one of them.
-    names = [
-        (name,) if layout.shared else (layout.column_label(column), name)
-        for column, name in enumerate(layout.column_names)
-    ]
-    known = {name for aliases in names for name in aliases}
-    if isinstance(discrete, str):
-        discrete = [discrete]
-    for name in () if discrete is None else discrete:
-        if name not in known:
-            raise DataError(
-                f"discrete= names {name!r}, which is not a regressor.{suggestion(name, known)} "
-                f"Choose among {sorted(known)}."
-            )
-    if discrete is not None and not isinstance(discrete, Mapping):
-        return xp.asarray([bool(set(aliases) & set(discrete)) for aliases in names])
+class _Order(NamedTuple):
+    order: AnyArray  # the input's rows, as they will stand
+    unit: AnyArray  # of each input row: its agent, numbered by its contents
+    history_start: AnyArray  # of each ordered row
+    fingerprint: AnyArray  # of each input row
 
-    # Peel off the smallest value of each column until it has too many to be discrete.
-    remaining = xp.where(used[:, None], values, np.inf)
-    levels = xp.zeros(len(names), np.int32)
-    for _ in range(MAX_LEVELS + 1):
-        smallest = remaining.min(0, keepdims=True)
-        levels = levels + (smallest[0] < np.inf)
-        remaining = xp.where(remaining > smallest, remaining, np.inf)
-    few = levels <= xp.clip(used.sum() // 3, 2, MAX_LEVELS)
-    # Columns that share a coefficient are discrete only if they all are.
-    model = Model(layout, (0,) if layout.s_names else ())
-    places = {entry.column: entry.coefficient for entry in model.table}
-    found = ~model.largest_by_coefficient(~few)
-    stated = discrete or {}
-    flags = [
-        next((stated[name] for name in aliases if name in stated), found[places[column]])
-        for column, aliases in enumerate(names)
-    ]
-    return xp.stack([xp.asarray(flag, bool) for flag in flags])
+
+def _ordered(
+    xp: ModuleType, rows: Rows, values: AnyArray, choice: AnyArray, n_agents: int | None
+) -> _Order:
+    """An order that depends only on the rows' contents. `n_agents` is None in a cross-section."""
+    used = rows.weight != 0
+    table = xp.concatenate([values, xp.stack([choice, rows.weight], 1).astype(values.dtype)], 1)
+    order = xp.lexsort((*table.T[::-1], ~used))
+    place, table = xp.argsort(order), table[order]
+    is_new = xp.concatenate([xp.ones(1, bool), (table[1:] != table[:-1]).any(1)])
+    rank = xp.cumsum(is_new)[place].astype(np.uint32)
+    fingerprint = xp.where(used, scramble(scramble(rank) + rows.period.astype(np.uint32)), 0)
+    if n_agents is None:
+        return _Order(order, place, xp.arange(len(order)), fingerprint)
+    unit = _relabel(xp, rows.agent, fingerprint, used, n_agents)
+    order = xp.lexsort((rows.period, unit, ~used))
+    agent = xp.where(used, unit, n_agents)[order]
+    history_start = xp.where(used[order], xp.searchsorted(agent, agent), xp.arange(len(order)))
+    return _Order(order, unit, history_start, fingerprint)
+
+
+def _clustered(
+    xp: ModuleType, rows: Rows, agent: AnyArray, fingerprint: AnyArray, n_agents: int
+) -> tuple[AnyArray, np.ndarray | None]:
+    """`Data.unit` and `Data.two_way`, in the input's order."""
+    used = rows.weight != 0
+    n_clusters = n_agents if xp is jnp else max(n_agents, int(rows.cluster.max()) + 1)
+    clusters = _relabel(xp, rows.cluster, fingerprint, used, n_clusters)
+    if xp is jnp or not changes_within(clusters[used], rows.agent[used]):
+        return clusters, None
+    clusters = np.where(used, clusters, 0)
+    both = np.where(used, clusters * n_agents + agent, -1)
+    both = np.maximum(np.unique(both, return_inverse=True)[1] - (~used).any(), 0)
+    return agent, np.stack([clusters, both], 1).astype(np.int32)

@@ -1,10 +1,12 @@
 """Facts about a whole data set, worked out once when it is built."""
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
+from .._namespace import AnyArray
 from .._numerics import matmul, scramble
 from ..model.layout import Layout
 from .separation import find_contradictions
@@ -38,7 +40,7 @@ class Moments(NamedTuple):
     fingerprint: Array  # () a hash of the rows, whatever their order and clusters
 
 
-def sum_by(xp: Any, group: Any, values: Any, size: int) -> Any:
+def sum_by(xp: ModuleType, group: AnyArray, values: AnyArray, size: int) -> AnyArray:
     """`(size, n)` sums of the rows of `values` in each group."""
     if xp is not np:
         return xp.zeros((size, values.shape[1]), values.dtype).at[group].add(values)
@@ -49,13 +51,13 @@ def sum_by(xp: Any, group: Any, values: Any, size: int) -> Any:
 
 
 def find_moments(
-    xp: Any,
+    xp: ModuleType,
     layout: Layout,
-    values: Any,
-    choice: Any,
-    weight: Any,
-    unit: Any,
-    history_start: Any | None,
+    values: AnyArray,
+    choice: AnyArray,
+    weight: AnyArray,
+    unit: AnyArray,
+    history_start: AnyArray | None,
 ) -> Moments:
     """Summarise ordered rows. `history_start` is None for a cross-section."""
     used, real, rows = weight != 0, values.dtype, len(weight)
@@ -78,7 +80,7 @@ def find_moments(
         n_comparisons = (earlier > 0).sum().astype(real)
         n_agents = n_rows - n_comparisons
 
-    def centred(values: Any) -> tuple[Any, Any]:
+    def centred(values: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Less their mean, or their agent's, over their extent; since squares could overflow."""
         moved = xp.where(used[:, None], values - values[anchor], 0)
         extent = xp.abs(moved).max(0)
@@ -87,10 +89,10 @@ def find_moments(
             return moved - (share * moved).sum(0, keepdims=True) / share.sum(), extent
         return moved - sum_by(xp, anchor, moved, rows)[anchor] / length, extent
 
-    def mean_products(one: Any, other: Any) -> Any:
+    def mean_products(one: AnyArray, other: AnyArray) -> AnyArray:
         return (np.matmul if xp is np else matmul)((share * one).T, other) / mass
 
-    def scatter(around: Any, extent: Any) -> Scatter:
+    def scatter(around: AnyArray, extent: AnyArray) -> Scatter:
         products = mean_products(around, around)
         root = xp.sqrt(xp.diag(products))
         safe = xp.where(root > 0, root, 1)
@@ -132,7 +134,9 @@ def find_moments(
     )
 
 
-def _switchers(xp: Any, layout: Layout, bought: Any, used: Any, history_start: Any | None) -> Any:
+def _switchers(
+    xp: ModuleType, layout: Layout, bought: AnyArray, used: AnyArray, history_start: AnyArray | None
+) -> AnyArray:
     blocks = layout.block_indices
     if history_start is None:
         rarer = xp.minimum((used & bought).sum(0), (used & ~bought).sum(0))

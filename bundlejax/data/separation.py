@@ -1,15 +1,21 @@
 """Regressors that alone order the buyers and the others, so that no coefficient is too large."""
 
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
+from .._namespace import AnyArray
 from ..model.layout import Layout
 
 
 def find_contradictions(
-    xp: Any, layout: Layout, values: Any, bought: Any, used: Any, history_start: Any | None
-) -> Any:
+    xp: ModuleType,
+    layout: Layout,
+    values: AnyArray,
+    bought: AnyArray,
+    used: AnyArray,
+    history_start: AnyArray | None,
+) -> AnyArray:
     """`(2, columns, indices)` whether any pair contradicts a positive effect, and a negative one.
 
     A pair is a buyer and a non-buyer, of one agent in a panel. `bought` is `(rows, indices)`.
@@ -32,7 +38,7 @@ def find_contradictions(
     return xp.stack(found, -1)
 
 
-def _least(xp: Any, values: Any, history_start: Any | None) -> Any:
+def _least(xp: ModuleType, values: AnyArray, history_start: AnyArray | None) -> AnyArray:
     """`(groups, columns)` minima over each agent's rows, or over all the rows."""
     if history_start is None:
         return values.min(0, keepdims=True)

@@ -1,9 +1,12 @@
 """Limits past which a regressor's values are kept from setting its scale."""
 
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
+
+from .._namespace import AnyArray
 
 # The limit is this multiple of the 90th percentile of the distances from the median: three
 # standard deviations of a normal. Distances of zero are left out, so a dummy has no tails.
@@ -17,12 +20,12 @@ class Tails(NamedTuple):
     centre: Array  # (columns,)
     limit: Array  # (columns,) from the centre; infinite for a well-behaved column
 
-    def clipped(self, xp: Any, values: Any) -> Any:
+    def clipped(self, xp: ModuleType, values: AnyArray) -> AnyArray:
         """`values` `(rows, columns)` within the limits."""
         return xp.clip(values, (self.centre - self.limit)[None], (self.centre + self.limit)[None])
 
 
-def find_tails(xp: Any, values: Any, used: Any, *, centred: bool = False) -> Tails:
+def find_tails(xp: ModuleType, values: AnyArray, used: AnyArray, *, centred: bool = False) -> Tails:
     """Of the `used` `(rows,)` among `values`, about their median or, if `centred`, about zero."""
     # The used rows come first. An odd stride does not keep to one period of a short panel.
     stride = len(values) // _ENOUGH_ROWS // 6 * 6 + 1
@@ -33,14 +36,14 @@ def find_tails(xp: Any, values: Any, used: Any, *, centred: bool = False) -> Tai
     unit, count = xp.where(limit > 0, limit, 1), used.sum().astype(values.dtype)
     scaled = xp.where(used[:, None], xp.clip((values - centre[None]) / unit[None], -1e9, 1e9), 0)
 
-    def variance(part: Any) -> Any:
+    def variance(part: AnyArray) -> AnyArray:
         return (part**2).sum(0) / count - (0 if centred else (part.sum(0) / count) ** 2)
 
     is_heavy = (variance(scaled) > _HEAVY**2 * variance(xp.clip(scaled, -1, 1))) & (limit > 0)
     return Tails(centre, xp.where(is_heavy, limit, np.inf))
 
 
-def _quantile(xp: Any, values: Any, counted: Any, share: float) -> Any:
+def _quantile(xp: ModuleType, values: AnyArray, counted: AnyArray, share: float) -> AnyArray:
     """`(columns,)` of the `counted` entries, or zero if there are none."""
     counted = xp.broadcast_to(counted, values.shape)
     ordered, count = xp.sort(xp.where(counted, values, np.inf), axis=0), counted.sum(0)

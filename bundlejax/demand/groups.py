@@ -1,9 +1,9 @@
 """Every answer is an estimate with its replicates, and becomes the same tidy table."""
 
-import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from .._errors import DataError
 from ..data.resampling import single_counted
@@ -94,7 +94,7 @@ class Uncertainty(NamedTuple):
 def p_values(estimate: np.ndarray, error: np.ndarray) -> np.ndarray:
     """Two-sided, for a true value of zero."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.array([math.erfc(z / 2**0.5) for z in np.abs(estimate) / error])
+        return 2 * ndtr(-np.abs(estimate) / error)
 
 
 def table(groups: Groups, labels: dict[str, list], figures: dict[str, Any]) -> "pd.DataFrame":

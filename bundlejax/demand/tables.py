@@ -1,10 +1,10 @@
 """The demand tables: effects, elasticities, diversion, complements and scenarios."""
 
 from collections.abc import Callable, Hashable
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._errors import DataError, warn
 from ..data.container import Data
@@ -67,7 +67,7 @@ def _checked(question: Question, found: Responses, variable: Variable) -> Regres
     """The same responses from a regression, with a warning if the two disagree."""
     free = regressed(question.data, question.source, question.groups, found.moves)
     model, error = found.versions[0], np.nan_to_num(question.uncertainty.errors(found.versions))
-    critical = NormalDist().inv_cdf(1 - _FALSE_ALARMS / 2 / model.size)
+    critical = ndtri(1 - _FALSE_ALARMS / 2 / model.size)
     # Both come from the same data, so their gap varies less than the noisier of them.
     allowed = np.maximum(
         critical * np.maximum(error, free.error),

@@ -1,4 +1,4 @@
-"""Sums over chunks of rows: in NumPy for rows on the host, and otherwise as a compiled pass."""
+"""Sums over chunks of rows, which keep the work in a CPU's cache."""
 
 import dataclasses
 import functools
@@ -12,7 +12,7 @@ from jax import Array
 
 from .._namespace import AnyArray, namespace
 from .._pytree import pytree, static
-from .passes import Tile, accumulate, add, total
+from .passes import Tile, accumulate, add, largest_in_batch, total
 from .plan import Plan, jit_unless_eager
 from .progress import report_pairs
 from .threads import in_order
@@ -44,7 +44,7 @@ class Chunks:
 
 
 def sum_over_chunks(function: Callable, chunks: Chunks, *args: Any) -> Any:
-    """The sum of the pytrees `function(tile, *args)`."""
+    """The sum of the pytrees `function(tile, *args)`: in NumPy for rows on the host."""
     if namespace(chunks.count) is jnp:
         return _compiled_total(function, chunks, args)
     return functools.reduce(_add_in_double, _on_host(function, chunks, args))
@@ -112,3 +112,33 @@ def map_spans(
     for done, results in zip(runs, in_order(run, runs, min(threads, len(runs))), strict=True):
         yield from results
         report_pairs(done[-1].stop - done[0].start, done[-1].stop, max(count, 1))
+
+
+def sum_over_stored(
+    function: Callable, stored: Any, size: int, count: Array | None = None, plan: Plan | None = None
+) -> Any:
+    """The sum of `function` over chunks of `size` rows of the arrays `stored`, inside a trace.
+
+    Rows past `count` may be skipped, and must add nothing. With a `plan` the loop is its `repeat`.
+    """
+    stored = jax.tree.map(
+        lambda part: jnp.pad(part, [(0, -len(part) % size)] + [(0, 0)] * (part.ndim - 1)), stored
+    )
+    most = len(jax.tree.leaves(stored)[0]) // size
+
+    def on_chunk(number: Array) -> Any:
+        def part(whole: Array) -> Array:
+            return jax.lax.dynamic_slice_in_dim(
+                whole, number * size, size, allow_negative_indices=False
+            )
+
+        return function(jax.tree.map(part, stored))
+
+    def step(number: Array, sums: Any) -> Any:
+        return add(sums, on_chunk(number))
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(on_chunk, jnp.int32(0)))
+    trips = jnp.int32(most) if count is None else largest_in_batch(-(-count // size))
+    if plan is None:
+        return jax.lax.fori_loop(np.int32(0), trips, step, zeros)
+    return plan.repeat(trips, most, size * jax.tree.leaves(zeros)[0].size, step, zeros)

@@ -187,7 +187,7 @@ def default_device() -> Any:
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
-def is_accelerator(device: Any) -> bool:
+def is_accelerator(device: jax.Device) -> bool:
     return bool(device.platform != "cpu")
 
 
@@ -200,7 +200,7 @@ def require(needed: int, budget: int, what: str) -> None:
         )
 
 
-def _default_budget(device: Any) -> int:
+def _default_budget(device: jax.Device) -> int:
     limit = (device.memory_stats() or {}).get("bytes_limit") if is_accelerator(device) else None
     if not limit:
         return _CPU_BUDGET

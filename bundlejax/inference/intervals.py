@@ -1,14 +1,16 @@
 """Confidence intervals from bootstrap draws."""
 
-from statistics import NormalDist
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy.special import ndtri
 
 from .._errors import DataError
+from .._namespace import AnyArray
 from .._pytree import is_traced
 from .bootstrap import Draws
 
@@ -57,16 +59,18 @@ def _as_draws(given: Any) -> Draws:
     return draws
 
 
-def offsets(xp: Any, moves: Any, error: Any, level: float, interval: str) -> Any:
+def offsets(
+    xp: ModuleType, moves: AnyArray, error: AnyArray, level: float, interval: str
+) -> AnyArray:
     """`(2, n)` an interval's ends less the estimate, from deviations `(replicates, n)`."""
     if interval == "calibrated":
-        half_width = NormalDist().inv_cdf((1 + level) / 2) * error
+        half_width = float(ndtri((1 + level) / 2)) * error
         return xp.stack([-half_width, half_width])
     tails = np.array([1 - level, 1 + level], moves.dtype) / 2
     return xp.quantile(moves if interval == "percentile" else -moves, tails, axis=-2)
 
 
-def mean_deviation_error(moves: Any, axis: int) -> Any:
+def mean_deviation_error(moves: AnyArray, axis: int) -> AnyArray:
     """The standard deviation of a normal error with the mean absolute size of `moves`."""
     return (np.pi / 2) ** 0.5 * abs(moves).mean(axis)
 
@@ -91,6 +95,6 @@ def deviations(draws: Draws, *, calibrated: bool) -> Array:
     return factor[..., None, :] * (draws.coef - draws.estimate[..., None, :])
 
 
-def _on_host_if_concrete(draws: Draws) -> tuple[Any, Draws]:
+def _on_host_if_concrete(draws: Draws) -> tuple[AnyArray, Draws]:
     """These arrays are small, and NumPy has nothing to compile."""
     return (jnp, draws) if is_traced(draws) else (np, jax.tree.map(np.asarray, draws))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import DataError, suggestion
+from .._namespace import AnyArray
 from .choices import Bundle
 from .layout import Layout
 
@@ -22,9 +23,9 @@ class Entry(NamedTuple):
     The fields are numbers, or arrays for several rows.
     """
 
-    coefficient: Any
-    column: Any
-    index_number: Any
+    coefficient: AnyArray
+    column: AnyArray
+    index_number: AnyArray
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,7 @@ class Model:
         entries = [[rows[at % len(rows)] for at in range(width)] for rows in self.coefficients]
         return Entry(*np.moveaxis(np.array(entries), -1, 0))
 
-    def largest_by_coefficient(self, by_column: Any) -> Any:
+    def largest_by_coefficient(self, by_column: AnyArray) -> AnyArray:
         """`(n,)` the largest of `by_column` `(columns,)` over each coefficient's columns."""
         return by_column[self.entries_by_coefficient.column].max(1)
 

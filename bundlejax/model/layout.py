@@ -86,8 +86,8 @@ class Layout:
     @property
     def block_labels(self) -> tuple[str, ...]:
         betas = ["beta"] if self.shared else [f"beta[{good}]" for good in self.goods]
-        several = self.n_goods > 2
-        return (*betas, *("gamma" + f"[{self.label(b)}]" * several for b in self.bundles))
+        gammas = [f"gamma[{self.label(b)}]" if self.n_goods > 2 else "gamma" for b in self.bundles]
+        return (*betas, *gammas)
 
     def block_of(self, index: int) -> int:
         return max(0, index - self.n_goods + 1) if self.shared else index

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._numerics import power_of_two_below, scramble
@@ -32,7 +33,7 @@ def shuffling(numbers: Array, sample: PairSample) -> Array:
 
 
 def windows(
-    every: RangePairs, key: Array, sample: PairSample, dtype: Any
+    every: RangePairs, key: Array, sample: PairSample, dtype: np.dtype
 ) -> tuple[RangePairs, Array, Array]:
     """A window of each row's range, for rows in a random order within runs of equal `key`.
 

@@ -66,22 +66,10 @@ def text(title: str, lead: list[str], rows: Cells, facts: Facts, notes: list[str
         return textwrap.fill(body, _WIDTH, initial_indent=head, subsequent_indent=" " * len(head))
 
     described = [wrapped(label.ljust(indent), value) for label, value in facts]
-    opening = [wrapped("", sentence) for sentence in lead] + [""] * bool(lead)
+    opening = [wrapped("", sentence) for sentence in lead]
     advice = [wrapped("Note: ", note) for note in notes]
-    return "\n".join(
-        [
-            *opening,
-            title,
-            rule,
-            lines[0],
-            rule,
-            *lines[1:],
-            rule,
-            *described,
-            *[""] * bool(advice),
-            *advice,
-        ]
-    )
+    body = [title, rule, lines[0], rule, *lines[1:], rule, *described]
+    return "\n\n".join("\n".join(block) for block in (opening, body, advice) if block)
 
 
 def html(title: str, lead: list[str], rows: Cells, facts: Facts, notes: list[str]) -> str:

@@ -1,7 +1,8 @@
 """Choose a search, run it, and say what is wrong with its answer."""
 
 import dataclasses
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -54,13 +55,19 @@ class Search(NamedTuple):
         return jnp.asarray(given or default, default.dtype)
 
 
+@runtime_checkable
+class _OptaxOptimizer(Protocol):
+    init: Callable
+    update: Callable
+
+
 def as_optimizer(optimizer: Any) -> Optimizer:
     """The value that a user's `optimizer=` stands for."""
     if isinstance(optimizer, Evolution | Smoothed):
         return optimizer
     if isinstance(optimizer, str) and optimizer in _NAMED:
         return _NAMED[optimizer]
-    if hasattr(optimizer, "init") and hasattr(optimizer, "update"):
+    if isinstance(optimizer, _OptaxOptimizer):
         return Smoothed(optimizer)
     raise ValueError(
         f"optimizer={optimizer!r} is unknown. Use one of {list(_NAMED)}, an Evolution, a "
@@ -82,36 +89,43 @@ def maximise(
     default_smoothing: Array,
 ) -> Optimum:
     """The best point of `space`."""
-    tolerance, sum_of_signs = counted.tolerance, hasattr(objective, "narrowed")
-    optimizer, smoothing = search.optimizer, search.smoothing(default_smoothing)
-    if sum_of_signs and is_swept(optimizer, len(space.free)):
-        return sweep(cast(SignSum, objective), whole_space(space), tolerance)
+    tolerance, optimizer = counted.tolerance, search.optimizer
+    if isinstance(objective, SignSum) and is_swept(optimizer, len(space.free)):
+        return sweep(objective, whole_space(space), tolerance)
+    smoothing = search.smoothing(default_smoothing)
     smoothed = _SmoothedSearch(jax.random.fold_in(key, 2**20), objective, space, smoothing, counted)
-    seeds, closeness = None, jnp.ones_like(tolerance)
-    if isinstance(optimizer, Smoothed):
-        by_newton = search.newton and optimizer.optimizer is None and len(space.free) > 0
-        if by_newton and sum_of_signs:
-            seeds = smoothed.from_least_squares(optimizer)[None]
-        elif optimizer.exact:
-            seeds = smoothed.rough_peaks(optimizer)
-        else:
-            seeds = smoothed.from_rough_peak(optimizer, by_newton)[None]
-        if not optimizer.exact:
-            return _diagnose(objective, space, seeds[0], tolerance, exact=False)
+    seeds = smoothed.peaks(optimizer, search.newton) if isinstance(optimizer, Smoothed) else None
+    if seeds is not None and not search.is_exact:
+        return _diagnose(objective, space, seeds[0], tolerance, exact=False)
     options = optimizer if isinstance(optimizer, Evolution) else Evolution()
-    if sum_of_signs:
-        guided = is_smooth = jnp.bool_(False)
-        if search.newton and optimizer == "auto" and objective.pairs.max_pairs > _GUIDED_FROM:
-            seeds, guided = smoothed.guide()
-            is_smooth = guided & (counted.effective_pairs > _SMOOTH_FROM)
-        islands_key = jax.random.fold_in(key, 2**19)
-        seeds = explore(islands_key, objective, space, options, seeds, guided, is_smooth)
-        error = (_SMOOTH_FROM / counted.effective_pairs) ** (1 / 3)
-        closeness = jnp.where(is_smooth, error / 2, closeness)
-    point = evolve(key, objective, space, options, tolerance, seeds, closeness)
-    if sum_of_signs:
-        point = _polish(cast(SignSum, objective), space, point, tolerance, skip=is_smooth)
+    if isinstance(objective, SignSum):
+        may_guide = search.newton and optimizer == "auto"
+        point = _evolve_signs(key, objective, smoothed, options, seeds, may_guide)
+    else:
+        point = evolve(key, objective, space, options, tolerance, seeds, jnp.ones_like(tolerance))
     return _diagnose(objective, space, point, tolerance, exact=True)
+
+
+def _evolve_signs(
+    key: Array,
+    objective: SignSum,
+    smoothed: "_SmoothedSearch",
+    options: Evolution,
+    seeds: Array | None,
+    may_guide: bool,
+) -> Array:
+    """Find the best of a rough score's peaks, evolve there, and finish with exact sweeps."""
+    space, counted = smoothed.space, smoothed.counted
+    is_guided = jnp.bool_(False)
+    if may_guide and objective.pairs.max_pairs > _GUIDED_FROM:
+        seeds, is_guided = smoothed.guide()
+    is_smooth = is_guided & (counted.effective_pairs > _SMOOTH_FROM)
+    seeds = explore(
+        jax.random.fold_in(key, 2**19), objective, space, options, seeds, is_guided, is_smooth
+    )
+    closeness = jnp.where(is_smooth, (_SMOOTH_FROM / counted.effective_pairs) ** (1 / 3) / 2, 1)
+    point = evolve(key, objective, space, options, counted.tolerance, seeds, closeness)
+    return _polish(objective, space, point, counted.tolerance, skip=is_smooth)
 
 
 class _SmoothedSearch(NamedTuple):
@@ -127,16 +141,18 @@ class _SmoothedSearch(NamedTuple):
         """`(n,)` for a sum of signs."""
         return self._newton(least_squares(self.objective, self.space), options)
 
-    def rough_peaks(self, options: Smoothed) -> Array:
-        """`(starts, n)` on a sample of the pairs, best first."""
-        return gradient_search(self.key, self.objective, self.space, options, self.smoothing)
-
-    def from_rough_peak(self, options: Smoothed, by_newton: bool) -> Array:
-        """`(n,)` on all the pairs."""
-        start = self.rough_peaks(options)[0]
+    def peaks(self, options: Smoothed, may_use_newton: bool) -> Array:
+        """`(m, n)` best first. Unless they only seed an exact search, one, on all the pairs."""
+        by_newton = may_use_newton and options.optimizer is None and len(self.space.free) > 0
+        if by_newton and isinstance(self.objective, SignSum):
+            return self.from_least_squares(options)[None]
+        rough = gradient_search(self.key, self.objective, self.space, options, self.smoothing)
+        if options.exact:
+            return rough
         if by_newton:
-            return self._newton(start, dataclasses.replace(options, stages=1))
-        return finish(self.objective, self.space, options, self.smoothing, self.counted.mass, start)
+            return self._newton(rough[0], dataclasses.replace(options, stages=1))[None]
+        mass = self.counted.mass
+        return finish(self.objective, self.space, options, self.smoothing, mass, rough[0])[None]
 
     def guide(self) -> tuple[Array, Array]:
         """A seed `(1, n)` for a sum of signs, and whether it is near the exact peak."""
@@ -153,7 +169,7 @@ class _SmoothedSearch(NamedTuple):
         return seed[None], enough & (is_clear | (self.counted.effective_pairs > _SMOOTH_FROM))
 
     def _newton(self, start: Array, options: Smoothed) -> Array:
-        sizes = {"stages": options.stages, "steps": options.steps}
+        sizes = {"levels": options.stages, "steps": options.steps}
         return ascend(self.objective, self.space, start, self.smoothing, self.counted, **sizes)
 
 
@@ -170,7 +186,8 @@ def _polish(objective: SignSum, space: Space, point: Array, tolerance: Array, sk
         return jnp.where(gain >= -tolerance, moved, point), turn + 1, idle
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        return (state[2] < count) & (state[1] < _MAX_POLISH_CYCLES * count)
+        _, turn, idle = state
+        return (idle < count) & (turn < _MAX_POLISH_CYCLES * count)
 
     start = (point, jnp.int32(0), jnp.where(skip, count, jnp.int32(0)))
     return objective.pairs.plan.loop(unfinished, sweep_axis, start)[0]

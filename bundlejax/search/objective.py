@@ -1,7 +1,7 @@
 """What the searches ask of a criterion, and the passes that any criterion supports."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,9 @@ from jax import Array
 
 from .._numerics import power_of_two_below, row_sums
 from ..execution.passes import Pairs, Tile, total
+
+# The width over which a sign is smoothed; None leaves it exact.
+Smoothing = Array | float | None
 
 
 class Terms(NamedTuple):
@@ -42,7 +45,9 @@ class SumOverForms:
     def forms(self) -> tuple[Form, ...]:
         raise NotImplementedError
 
-    def contribution(self, terms: Terms, indices: Sequence[Array], width: Any = None) -> Array:
+    def contribution(
+        self, terms: Terms, indices: Sequence[Array], width: Smoothing = None
+    ) -> Array:
         """Each pair's contribution, with each sign smoothed to `tanh(index / width)` or exact."""
         raise NotImplementedError
 
@@ -60,7 +65,7 @@ class SumOverForms:
         ]
         return [jnp.sqrt(jnp.where(total > 0, total, 1)) for total in totals]
 
-    def value(self, terms: Terms, point: Sequence[Array], smoothing: Any = None) -> Array:
+    def value(self, terms: Terms, point: Sequence[Array], smoothing: Smoothing = None) -> Array:
         indices = self.indices(terms, point)
         if smoothing is None:
             return self.contribution(terms, indices)
@@ -82,12 +87,14 @@ class Objective(Protocol):
 
     def lengths(self, point: Sequence[Array] | Array) -> list[Array]: ...
 
-    def contribution(self, terms: Terms, indices: Sequence[Array], width: Any = None) -> Array: ...
+    def contribution(
+        self, terms: Terms, indices: Sequence[Array], width: Smoothing = None
+    ) -> Array: ...
 
     def terms(self, tile: Tile) -> Terms:
         """The tile's terms, with zero gains where it is not valid."""
 
-    def value(self, terms: Terms, point: Sequence[Array], smoothing: Any = None) -> Array:
+    def value(self, terms: Terms, point: Sequence[Array], smoothing: Smoothing = None) -> Array:
         """Each pair's contribution at `point`."""
 
     def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
@@ -122,11 +129,13 @@ def weight_sums(objective: Objective) -> WeightSums:
     return total(_weight_sums_on_tile, objective.pairs, objective)
 
 
-def value_on_tile(tile: Tile, objective: Objective, point: Array, smoothing: Any = None) -> Array:
+def value_on_tile(
+    tile: Tile, objective: Objective, point: Array, smoothing: Smoothing = None
+) -> Array:
     return objective.value(objective.terms(tile), list(point), smoothing).sum()
 
 
-def value_at(objective: Objective, point: Array, smoothing: Any = None) -> Array:
+def value_at(objective: Objective, point: Array, smoothing: Smoothing = None) -> Array:
     """The criterion at `point` `(n,)`."""
     return total(value_on_tile, objective.pairs, objective, point, smoothing)
 

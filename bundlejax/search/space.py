@@ -1,6 +1,6 @@
 """The box that is searched."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -93,5 +93,5 @@ class Optimum(NamedTuple):
     flat: Array
 
 
-def blank_optimum(shape: tuple[int, ...], dtype: Any) -> Optimum:
+def blank_optimum(shape: tuple[int, ...], dtype: np.dtype) -> Optimum:
     return Optimum(*jax.device_put([np.zeros(shape, kind) for kind in (dtype, bool, bool)]))

@@ -5,6 +5,7 @@ sampled in proportion to their weights and reweighted, which keeps differences u
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -57,7 +58,7 @@ def sample_capacity(objective: Objective, rounded: Callable[[Any, Any], Any]) ->
     shapes = jax.eval_shape(lambda objective: objective.terms(objective.pairs.tile(0)), objective)
     affordable = pairs.plan.spare // (_BYTES_PER_NUMBER * len(jax.tree.leaves(shapes)))
 
-    def size(xp: Any, count: Any) -> Any:
+    def size(xp: ModuleType, count: Any) -> Any:
         wanted = xp.minimum(xp.maximum(xp.floor((10 * count) ** (2 / 3)), 8192), count)
         return rounded(xp, xp.maximum(xp.minimum(wanted, float(affordable)), 256))
 

@@ -4,11 +4,13 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array
 from jax.scipy.special import erfc
 
@@ -73,19 +75,19 @@ def simulate(
     return from_arrays(y, x, w, s, discrete=["x2"] if regressors > 1 else [])
 
 
-def _logistic(z: Any, xp: Any = jnp, tail: Callable = erfc) -> Any:
+def _logistic(z: Any, xp: ModuleType = jnp, tail: Callable = erfc) -> Any:
     return xp.log(tail(-z / 2**0.5) / tail(z / 2**0.5))
 
 
-def _bernoulli(z: Any, xp: Any = jnp, tail: Callable = erfc) -> Any:
+def _bernoulli(z: Any, xp: ModuleType = jnp, tail: Callable = erfc) -> Any:
     return (z > _UPPER_THIRD).astype(z.dtype)
 
 
-def _beta(z: Any, xp: Any = jnp, tail: Callable = erfc) -> Any:
+def _beta(z: Any, xp: ModuleType = jnp, tail: Callable = erfc) -> Any:
     return 0.5 + xp.sin(xp.arcsin(1 - tail(z / 2**0.5)) / 3)
 
 
-def _normal(z: Any, xp: Any = jnp, tail: Callable = erfc) -> Any:
+def _normal(z: Any, xp: ModuleType = jnp, tail: Callable = erfc) -> Any:
     return z
 
 
@@ -99,7 +101,7 @@ def _latent_correlation(marginal: Callable, target: float) -> float:
         return 0.0
     z = np.linspace(-8, 8, 20001)
     density = np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
-    values = marginal(z, np, np.vectorize(math.erfc))
+    values = marginal(z, np, scipy.special.erfc)
     values = values - density @ values
     factorials = np.array([math.factorial(degree) for degree in range(16)], float)
     series = ((density * values) @ np.polynomial.hermite_e.hermevander(z, 15)) ** 2 / factorials

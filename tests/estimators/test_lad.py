@@ -5,8 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from samples import AGENTS, N, arrays, dataset, logit_probabilities, take
-from test_bootstrap import KEY, counts_by_input_agent
+from samples import (
+    AGENTS,
+    KEY,
+    N,
+    arrays,
+    counts_by_input_agent,
+    dataset,
+    logit_probabilities,
+    take,
+)
 
 import bundlejax as bj
 from bundlejax.estimators.lad.fitting import predict_choices

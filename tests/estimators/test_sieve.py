@@ -106,7 +106,8 @@ def test_any_parameters_give_monotone_demand_and_no_false_cross_effect(seed):
     parameters = rng.normal(size=family.size).astype(np.float32)
     # With no bundle effect: gamma and the bundle's constant are zero.
     parameters[[2, 3, family.shape_start + 2]] = 0
-    fit = dataclasses.replace(fit, _estimate=fitted_sieve(fit)[1]._replace(parameters=parameters))
+    found = fit._state.found | {"parameters": parameters}
+    fit = dataclasses.replace(fit, _state=fit._state._replace(found=found))
     raised = drawn["x"] + np.sign(parameters[0]) * np.array([[0.3, 0], [0, 0]])
     before, after = (
         bj.predict(fit, bj.from_arrays(**drawn | {"x": x})) for x in (drawn["x"], raised)

@@ -5,22 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from samples import KINDS, PAPER, N, arrays, dataset, rank_fit, take
+from samples import KEY, KINDS, PAPER, N, arrays, counts_by_input_agent, dataset, rank_fit, take
 
 import bundlejax as bj
-from bundlejax.data.resampling import unit_counts
 
 pytestmark = pytest.mark.slow
 
-KEY, REPLICATES = jax.random.key(7), 16
-
-
-def counts_by_input_agent(data, replicates=REPLICATES):
-    counts = np.asarray(unit_counts(jax.random.key_data(KEY), jnp.arange(replicates), data))
-    by_agent = np.zeros((replicates, data.n_agents), int)
-    used = np.asarray(data.weight) != 0
-    by_agent[:, np.asarray(data.origin)[used, 1]] = counts[:, np.asarray(data.unit)[used]]
-    return by_agent
+REPLICATES = 16
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -7,8 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from samples import N, arrays, dataset, rank_fit
-from test_bootstrap import KEY, counts_by_input_agent
+from samples import KEY, N, arrays, counts_by_input_agent, dataset, rank_fit
 
 import bundlejax as bj
 from benchmarks.monte_carlo.coverage import Cell

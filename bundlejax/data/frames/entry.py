@@ -4,8 +4,8 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..assemble import Discrete
 from ..container import Data
+from ..discrete import Discrete
 
 Terms = str | Sequence[str]
 

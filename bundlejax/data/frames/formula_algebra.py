@@ -2,19 +2,11 @@
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
-import formulaic
-from formulaic.parser.types import Token
-
+from .formula_parser import Token, terms_of
 from .formula_text import FormulaText
 
 _FACTORS = (Token.Kind.NAME, Token.Kind.PYTHON)
-
-
-def terms_of(aliased: str) -> list[Any]:
-    """In the order written, without the intercept."""
-    return [term for term in formulaic.Formula(aliased, _ordering="none") if term.degree]  # type: ignore[union-attr]
 
 
 def lost_terms(formula: FormulaText) -> Iterator[str]:

@@ -12,11 +12,8 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from formulaic.parser.algos.tokenize import tokenize
-from formulaic.parser.types import Token
-from formulaic.transforms import TRANSFORMS
-
 from ..._errors import DataError
+from .formula_parser import TRANSFORMS, Token, tokenize
 
 ALIAS = re.compile(r"\b([vlcr])(\d+)_\b")
 _QUOTED = (

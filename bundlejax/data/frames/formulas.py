@@ -12,7 +12,8 @@ import pandas as pd
 
 from ..._errors import DataError, warn
 from .columns import as_levels, is_name, levels_of, normalised, own_values, regressor
-from .formula_algebra import lost_terms, terms_of
+from .formula_algebra import lost_terms
+from .formula_parser import as_written, terms_of
 from .formula_text import FormulaText, Use
 
 _EXAMPLES = 4
@@ -95,7 +96,7 @@ class Formula:
                 if self._state is None:
                     # With an intercept, formulaic leaves out a reference level. It goes below.
                     terms = ["1", *terms_of(self._parsed.aliased)]
-                    built = formulaic.Formula(terms, _ordering="none").get_model_matrix(
+                    built = as_written(terms).get_model_matrix(
                         table, na_action="ignore", context=self._parsed.context
                     )
                     self._state = built.model_spec
@@ -143,7 +144,7 @@ class Formula:
             part, place = divmod(row, len(columns[name][0]))
             column = columns[name][part]
             sources.append(f"{column.name!r} is {column.iloc[place]} in row {column.index[place]}")
-        example = ", such as np.log1p" * ("log" in self.names[term])
+        example = ", such as np.log1p" if "log" in self.names[term] else ""
         return (
             f"{self.names[term]} is {value} where {' and '.join(sources)}. Correct or drop such "
             f"rows, or use a transform that is defined there{example}."

@@ -94,7 +94,8 @@ def long_rows(
         )
     grid = np.full((occasion.max(initial=-1) + 1, len(goods)), -1)
     grid[occasion, slot] = rows
-    for place, absent in np.argwhere(grid < 0)[: 0 if drop else 1]:
+    if not drop and (grid < 0).any():
+        place, absent = np.argwhere(grid < 0)[0]
         raise DataError(
             f"The column {good.name!r} has no row for the good {goods[absent]!r} at "
             f'{where(grid[place].max())}. Add a row, bought or not, or pass missing="drop".'

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import DataError, warn
-from ..assemble import Discrete, Rows, assemble, count_panel_pairs
+from ..assemble import Rows, assemble, count_panel_pairs
 from ..checks import check_constant_within, check_enough_rows, check_rows, check_weights
 from ..codes import warn_of_codes
 from ..container import Data
+from ..discrete import Discrete
 from .columns import Frame, labels, outcomes, regressor
 from .periods import period_codes
 from .source import FrameSource

@@ -248,7 +248,8 @@ def _goods(frame: Frame, goods: Any, keys: Keys) -> tuple[str, ...]:
 def _by_good(x: Mapping, goods: tuple[str, ...]) -> dict[str, Any]:
     """Each good's formula, in the order of `goods`."""
     given = {good_label(good): text for good, text in x.items()}
-    for name in given.keys() - set(goods):
+    if strays := [name for name in given if name not in goods]:
+        name = strays[0]
         raise DataError(
             f"x has the key {name!r}, which is not a good.{suggestion(name, goods)} "
             f"Use each of {list(goods)} once."

@@ -3,6 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Sequence
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -145,10 +146,10 @@ def _checked_signs(sign: Sign, layout: Layout) -> tuple[tuple[int, ...], ...]:
     return tuple((1, -1) if one == "auto" else (int(one),) for one in given)  # type: ignore[arg-type]
 
 
-def _checked_bounds(bounds: Any, size: int, dtype: Any) -> Array:
+def _checked_bounds(bounds: Any, size: int, dtype: np.dtype) -> Array:
     if bounds is None:
         return np.full((2, size), np.nan, dtype)  # type: ignore[return-value]
-    xp: Any = jnp if is_traced(bounds) else np
+    xp: ModuleType = jnp if is_traced(bounds) else np
     try:
         lower, upper = (xp.broadcast_to(xp.asarray(end, dtype), (size,)) for end in bounds)
     except (TypeError, ValueError) as error:

@@ -1,7 +1,7 @@
 """What can be wrong with a fit, and what to do about it."""
 
 import enum
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 from jax import Array
@@ -57,69 +57,68 @@ def flags(conditions: dict[Status, AnyArray]) -> AnyArray:
     return sum(raised[1:], raised[0]).astype(np.int32)
 
 
+_MESSAGES = {
+    Status.ON_BOUND: (
+        "The estimate for {on_bound} is on a bound, or a value on or past one does as well. Widen "
+        "bounds. If it follows them, the normalised regressor has little effect: put a stronger "
+        "continuous one first, and check sign."
+    ),
+    Status.FLAT: (
+        "The criterion is flat in {flat}, so the data do not determine it. Widen the bandwidth or "
+        "the bounds, add data, or remove the regressor."
+    ),
+    Status.BAD_DATA: (
+        "The data hold missing or infinite values, outcomes other than 0 and 1, or a constant or "
+        "collinear regressor. Call from_arrays outside jit and vmap to learn which."
+    ),
+    Status.ESCAPED: (
+        "LAD has escaped: it lowered its loss by predicting little, with large coefficients on S, "
+        "so the estimate is not sound. Leave one index out of s_enters."
+    ),
+    Status.DISCRETE_SCALE: (
+        "A normalised regressor (among {firsts}) is discrete, so the other coefficients are "
+        "identified only up to a set. Put a continuous regressor first in each index."
+    ),
+    Status.NOT_CONVERGED: (
+        "The search did not converge, so the estimate may not be the maximum. Remove nearly "
+        'collinear regressors and extreme values, try link="normal", or turn on jax_enable_x64.'
+    ),
+    Status.SEPARATION: (
+        "The data set no limit on {separated}: a choice is never or always made where it applies "
+        "(separation), or it is nearly collinear with other regressors. Do not interpret it. "
+        "Merge rare categories, or leave out the regressor or the rare good."
+    ),
+    Status.WEAK_SCALE: (
+        "The normalised coefficient of {weak} is within three standard errors of zero, or has the "
+        "other sign than you fixed. The others are divided by it, so their values and intervals "
+        "are unreliable; effects, elasticities and predictions are not affected. Put a stronger "
+        "regressor first, or check sign."
+    ),
+    Status.CONFOUNDED: (
+        "The data cannot tell correlated tastes from an interaction, so the split between them "
+        "rests on the model's form. That takes regressors which shift one good strongly and not "
+        "the other: add such regressors, or more data."
+    ),
+    Status.BIASED: (
+        "The regressors move with what is matched, and a narrower bandwidth moves the estimate by "
+        "more than noise. So it is biased, and its intervals may miss. Narrow the bandwidth with "
+        'tuning=, as plot("bandwidth") suggests, or use method="sieve".'
+    ),
+}
+
+
 def message(fit: Flagged, flag: Status) -> str:
-    def listed(mask: Any) -> str:
+    def listed(mask: AnyArray) -> str:
         return ", ".join(repr(fit.names[place]) for place in np.flatnonzero(mask))
 
-    if flag is Status.ON_BOUND:
-        return (
-            f"The estimate for {listed(fit.on_bound)} is on a bound, or a value on or past one "
-            "does as well. Widen bounds. If it follows them, the normalised regressor has little "
-            "effect: put a stronger continuous one first, and check sign."
-        )
-    if flag is Status.FLAT:
-        return (
-            f"The criterion is flat in {listed(fit.flat)}, so the data do not determine it. "
-            "Widen the bandwidth or the bounds, add data, or remove the regressor."
-        )
     if flag in (Status.FEW_PAIRS, Status.NO_PAIRS):
         return _pairs_message(fit, flag is Status.NO_PAIRS)
-    if flag is Status.BAD_DATA:
-        return (
-            "The data hold missing or infinite values, outcomes other than 0 and 1, or a constant "
-            "or collinear regressor. Call from_arrays outside jit and vmap to learn which."
-        )
-    if flag is Status.NOT_CONVERGED:
-        return (
-            "The search did not converge, so the estimate may not be the maximum. Remove nearly "
-            'collinear regressors and extreme values, try link="normal", or turn on jax_enable_x64.'
-        )
-    if flag is Status.SEPARATION:
-        subject = listed(fit.separated) or "the constant of a good or a bundle"
-        return (
-            f"The data set no limit on {subject}: a choice is never or always made where it "
-            "applies (separation), or it is nearly collinear with other regressors. Do not "
-            "interpret it. Merge rare categories, or leave out the regressor or the rare good."
-        )
-    if flag is Status.WEAK_SCALE:
-        return (
-            f"The normalised coefficient of {listed(fit.weak)} is within three standard errors of "
-            "zero, or has the other sign than you fixed. The others are divided by it, so their "
-            "values and intervals are unreliable; effects and predictions are not affected. Put a "
-            "stronger regressor first, or check sign."
-        )
-    if flag is Status.CONFOUNDED:
-        return (
-            "The data cannot tell correlated tastes from an interaction, so the split between them "
-            "rests on the model's form. That takes regressors which shift one good strongly and "
-            "not the other: add such regressors, or more data."
-        )
-    if flag is Status.BIASED:
-        return (
-            "The regressors move with what is matched, and a narrower bandwidth moves the estimate "
-            "by more than noise. So it is biased, and its intervals may miss. Narrow the bandwidth "
-            'with tuning=, as plot("bandwidth") suggests, or use method="sieve".'
-        )
-    if flag is Status.ESCAPED:
-        return (
-            "LAD has escaped: it lowered its loss by predicting little, with large coefficients on "
-            "S, so the estimate is not sound. Leave one index out of s_enters."
-        )
-    layout = fit.layout
-    firsts = ", ".join(repr(fit.names[places[0]]) for places in layout.block_positions)
-    return (
-        f"A normalised regressor (among {firsts}) is discrete, so the other coefficients are "
-        "identified only up to a set. Put a continuous regressor first in each index."
+    return _MESSAGES[flag].format(
+        on_bound=listed(fit.on_bound),
+        flat=listed(fit.flat),
+        weak=listed(fit.weak),
+        separated=listed(fit.separated) or "the constant of a good or a bundle",
+        firsts=", ".join(repr(fit.names[places[0]]) for places in fit.layout.block_positions),
     )
 
 

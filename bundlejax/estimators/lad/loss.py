@@ -13,7 +13,7 @@ works out once what each pattern would lose, and `patterns` then picks among tho
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -39,7 +39,7 @@ from ...pairs.sources import (
     with_room,
     within_agent_pairs,
 )
-from ...search.objective import Form, SumOverForms, Terms, linear_range
+from ...search.objective import Form, Smoothing, SumOverForms, Terms, linear_range
 from . import patterns
 
 # The loss of a choice when I+ = I- = 1, which takes a pair on which no index moves.
@@ -96,7 +96,9 @@ class LadGain(SumOverForms):
             for predicted in patterns.predictions(self.model).values()
         )
 
-    def contribution(self, terms: Terms, indices: Sequence[Array], width: Any = None) -> Array:
+    def contribution(
+        self, terms: Terms, indices: Sequence[Array], width: Smoothing = None
+    ) -> Array:
         """The gain of the pattern that holds."""
         if width is None:
             signs = [patterns.Sign(falls=change <= 0, rises=change >= 0) for change in indices]
@@ -128,7 +130,7 @@ class LadGain(SumOverForms):
         i, m = rows_of(self.rows, tile)
         return jnp.where(tile.valid, i.weight_as_first * m.weight_as_second, 0)
 
-    def loss_on(self, tile: Tile, point: Array, smoothing: Any = None) -> Array:
+    def loss_on(self, tile: Tile, point: Array, smoothing: Smoothing = None) -> Array:
         """The paper's loss for each pair of a tile, when `reward` is zero."""
         terms = self.terms(tile)
         if smoothing is None:

@@ -1,12 +1,14 @@
 """Kernel orders and bandwidths: the paper's, the defaults, or the user's."""
 
 import functools
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from ..._numerics import matmul, take
 from ..._pytree import is_traced
@@ -50,9 +52,9 @@ class StepTuning(NamedTuple):
 
 def requests_of(tuning: Tuning, data: Data) -> Requests:
     steps, real = schedule(data.layout, data.is_panel, tuning.rounds), data.high.dtype
-    xp: Any = jnp if is_traced(tuning) else np
+    xp: ModuleType = jnp if is_traced(tuning) else np
 
-    def for_steps(name: str, dtype: Any) -> Array:
+    def for_steps(name: str, dtype: DTypeLike) -> Array:
         given = getattr(tuning, name)
         values = xp.asarray(0 if given is None else given, dtype)
         if values.shape in ((), (len(steps),)):

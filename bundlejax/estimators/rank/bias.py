@@ -5,11 +5,11 @@ has a slope at the estimate, beyond what the two scores' noise explains.
 """
 
 import dataclasses
-from statistics import NormalDist
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from scipy.special import chdtri
 
 from ..._linalg import solve_positive
 from ..._numerics import matmul
@@ -54,8 +54,6 @@ def is_biased(
     def squared_size(parts: Array) -> Array:
         return matmul(gap, solve_positive(matmul(parts.T, parts), gap))
 
-    # Wilson and Hilferty's approximation to a quantile of the chi-squared distribution.
-    free, z = step.size - 1, NormalDist().inv_cdf(1 - _FALSE_ALARMS)
-    critical = free * (1 - 2 / (9 * free) + z * (2 / (9 * free)) ** 0.5) ** 3
+    critical = chdtri(step.size - 1, _FALSE_ALARMS)
     is_real = squared_size(narrow - matmul(usual, shared)) > critical
     return is_real & (squared_size(narrow) > _MATERIAL**2)

@@ -14,16 +14,14 @@ units carry G, as with rare purchases. So each part is divided by 1 less the uni
 jackknife does in a regression.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import solve_triangular
 
-from ..._linalg import cholesky, solve_positive
+from ..._linalg import cholesky, eigh, solve_lower, solve_positive
 from ..._numerics import matmul
 from ...data.container import Data
 from ...execution.plan import Plan
@@ -109,48 +107,74 @@ def _with_step(
 
     # Free coordinates in their natural sizes, so that the matrices are well conditioned.
     sizes = space.scale[1:]
-    slope = quadratic_at(score, point, wide)
-    curvature = slope.curvature[1:, 1:] * jnp.outer(sizes, sizes)
+    quadratic = quadratic_at(score, point, wide)
+    curvature = quadratic.curvature[1:, 1:] * jnp.outer(sizes, sizes)
     by_weight = weight_jacobian(score, point)[:, 1:] * sizes[None]
     parts = unit_gradients(score, data, point, width)
     gradients = matmul(parts.by_unit, by_weight)
     of_pairs = matmul(by_weight.T, matmul(parts.outer, by_weight))
 
-    # Directions in which the units' outer products are 1 and the pairs' are `pair_share`.
-    lower = cholesky(matmul(gradients.T, gradients))
-    whitened = functools.partial(solve_triangular, lower, lower=True)
-    pair_share, turn = jnp.linalg.eigh(whitened(whitened(of_pairs).T))
-    basis = solve_positive(curvature, matmul(lower, turn))
-    # In a cross-section each pair is in two units' sums.
-    from_units = jnp.maximum(1 - (1 if data.is_panel else 2) * pair_share, 0)
-    from_pairs = pair_share * (score.sampled_share if subsampled else 1)
-    lengths = (basis * matmul(of_pairs / parts.squares, basis)).sum(0)
-    error = width
-    for _ in range(8):
-        variance = from_units + from_pairs * width / jnp.hypot(own, _ROUGHNESS * error)
-        error = jnp.sqrt(matmul(lengths, variance))
-    standard = matmul(whitened(gradients.T).T, turn)
+    kept = score.sampled_share if subsampled and score.sampled_share is not None else 1
+    parted = _Parted.of(gradients, of_pairs, curvature)
+    variance, error = parted.variance(
+        of_pairs / parts.squares, width, own, kept, units_per_pair=1 if data.is_panel else 2
+    )
+    standard = parted.standardised(gradients)
     leverage = jnp.minimum((standard**2).sum(1, keepdims=True), _MOST_LEVERAGE)
-    errors = matmul(standard / (1 - leverage) * jnp.sqrt(variance)[None], basis.T)
-
-    passed_on = _passed_on(so_far, data, prepared, step, known, point, wide, slope.gradient)
+    errors = matmul(standard / (1 - leverage) * jnp.sqrt(variance)[None], parted.basis.T)
+    passed_on = _passed_on(so_far, data, prepared, step, known, point, wide, quadratic.gradient)
     errors = errors + solve_positive(curvature, passed_on[:, 1:].T * sizes[:, None]).T
 
-    spread = jnp.linalg.norm(errors, axis=0) * sizes
+    std_error = jnp.linalg.norm(errors, axis=0) * sizes
     first_weight = jnp.linalg.norm(matmul(errors, by_weight[0]))
     # The same score under wide smoothing should peak within the noise of the estimate.
-    pull = matmul(turn.T, whitened(slope.gradient[1:] * sizes))
+    pull = parted.standardised((quadratic.gradient[1:] * sizes)[None])[0]
     is_sound = (
         (error < _LARGE_ERROR)
         & (effective_pairs[step.block] > _PAIRS_PER_COEFFICIENT * len(sizes))
         & (_CLEAR * first_weight * score.lengths(point)[0] < 1)
-        & (jnp.minimum(point - space.lower, space.upper - point)[1:] > _CLEAR * spread).all()
+        & (jnp.minimum(point - space.lower, space.upper - point)[1:] > _CLEAR * std_error).all()
         & ((pull**2 / jnp.maximum(variance, 1)).mean() < _CLEAR**2)
     )
     by_unit = jax.lax.dynamic_update_slice_in_dim(
         so_far.by_unit, errors * sizes[None], step.offset + 1, axis=1
     )
     return Influence(by_unit, so_far.doubtful | ~is_sound)
+
+
+class _Parted(NamedTuple):
+    """Directions in which the units' outer products of G are 1, and the pairs' are diagonal."""
+
+    lower: Array  # the Cholesky factor of the units' outer products
+    turn: Array  # to those directions, after whitening by `lower`
+    pair_share: Array  # that diagonal
+    basis: Array  # H^-1 times each direction
+
+    @staticmethod
+    def of(by_unit: Array, of_pairs: Array, curvature: Array) -> "_Parted":
+        lower = cholesky(matmul(by_unit.T, by_unit))
+        pair_share, turn = eigh(solve_lower(lower, solve_lower(lower, of_pairs).T))
+        return _Parted(lower, turn, pair_share, solve_positive(curvature, matmul(lower, turn)))
+
+    def standardised(self, gradients: Array) -> Array:
+        """Rows of `gradients` in these directions."""
+        return matmul(solve_lower(self.lower, gradients.T).T, self.turn)
+
+    def variance(
+        self, metric: Array, width: Array, smoothing: Array, kept: Array | int, units_per_pair: int
+    ) -> tuple[Array, Array]:
+        """V1 + V2 in each direction, and the estimate's error in `metric`. Each sets the other.
+
+        G was measured under the smoothing `width`, on the share `kept` of the pairs, and the
+        estimate has its own `smoothing`.
+        """
+        from_units = jnp.maximum(1 - units_per_pair * self.pair_share, 0)
+        lengths, error = (self.basis * matmul(metric, self.basis)).sum(0), width
+        for _ in range(8):
+            effective = jnp.hypot(smoothing, _ROUGHNESS * error)
+            variance = from_units + self.pair_share * kept * width / effective
+            error = jnp.sqrt(matmul(lengths, variance))
+        return variance, error
 
 
 def _passed_on(
@@ -164,18 +188,18 @@ def _passed_on(
     gradient: Array,
 ) -> Array:
     """`(agents, k)` C times the errors so far, with C from differences of a standard error."""
-    spread = jnp.linalg.norm(so_far.by_unit, axis=0)
+    std_error = jnp.linalg.norm(so_far.by_unit, axis=0)
 
     def difference(place: Array) -> Array:
-        moved = known.at[place].set(known[place] + spread[place])
+        moved = known.at[place].set(known[place] + std_error[place])
         score = rank_score(data, step, prepared.tuning, moved, prepared.score.pairs.plan)
-        return (quadratic_at(score, point, width).gradient - gradient) / spread[place]
+        return (quadratic_at(score, point, width).gradient - gradient) / std_error[place]
 
     def derivative(place: Array) -> Array:
         is_own = (place >= step.offset) & (place < step.offset + step.size)
         # A shared beta is matched on for the other goods.
         is_matched = ~is_own | (step.is_beta & data.layout.shared)
-        matters = (step.n_estimated > 0) & (spread[place] > 0) & is_matched
+        matters = (step.n_estimated > 0) & (std_error[place] > 0) & is_matched
         return jax.lax.cond(matters, difference, lambda _: 0 * gradient, place)
 
     return matmul(so_far.by_unit, jax.lax.map(derivative, jnp.arange(len(known), dtype=jnp.int32)))

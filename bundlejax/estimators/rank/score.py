@@ -10,7 +10,7 @@ share beta, their rows are stacked into one sum. `matching` builds the score fro
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from ..._pytree import pytree
 from ...execution.passes import Tile
 from ...pairs import kernels
 from ...pairs.sources import ListedPairs, RangePairs, Regressors, minus, rows_of, with_room
-from ...search.objective import Form, SumOverForms, Terms, linear_range
+from ...search.objective import Form, Smoothing, SumOverForms, Terms, linear_range
 from . import cells
 
 
@@ -60,7 +60,9 @@ class RankScore(SumOverForms):
         places = tuple(range(len(self.rows.regressors.high)))
         return (Form(places, places),)
 
-    def contribution(self, terms: Terms, indices: Sequence[Array], width: Any = None) -> Array:
+    def contribution(
+        self, terms: Terms, indices: Sequence[Array], width: Smoothing = None
+    ) -> Array:
         """The gain times sgn((Z_i - Z_m)'b), or times its smooth surrogate."""
         (gain,), (index,) = terms.gains, indices
         if width is None:

@@ -3,11 +3,11 @@
 import functools
 import itertools
 import math
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import hermite_e
+from scipy.special import ndtri
 
 # Nodes are spread this much wider than the normal and weighted down, to reach its tails.
 _WIDER = 1.4
@@ -30,15 +30,18 @@ def grid(n_goods: int, points: int) -> Grid:
     """
     if points == 1:
         return Grid(np.zeros((1, n_goods)), np.ones(1))
-    quantile = np.vectorize(NormalDist(0, _WIDER).inv_cdf)
     if n_goods == 2:
         # A lattice in one quadrant of the diagonals, so that the goods' order does not matter.
         place = np.arange(points // 4) + 0.5
-        along, across = quantile((1 + np.array([place / len(place), place * _GOLDEN % 1])) / 2)
+        along, across = _WIDER * ndtri(
+            (1 + np.array([place / len(place), place * _GOLDEN % 1])) / 2
+        )
         half = np.c_[along + across, along - across] / 2**0.5
         half = np.vstack([half, half[:, ::-1]])
     else:
-        half = quantile(np.outer(np.arange(1, points // 2 + 1), np.sqrt(_PRIMES[:n_goods])) % 1)
+        half = _WIDER * ndtri(
+            np.outer(np.arange(1, points // 2 + 1), np.sqrt(_PRIMES[:n_goods])) % 1
+        )
     nodes = np.vstack([half, -half])
     weights = np.exp(-(nodes**2).sum(1) * (1 - _WIDER**-2) / 2)
     weights = weights / weights.sum()

@@ -143,7 +143,7 @@ def _draw_bootstrap(
         draws, (lower, upper) = table["estimate"][at] + moves[:, at], _window(results, table, at)
         axes.hist(draws, bins=np.linspace(lower, upper, 32), color=LINE, alpha=0.75)
         outside = int(((draws < lower) | (draws > upper)).sum())
-        axes.set_ylabel("rescaled replicates" + f"\n({outside} out of view)" * bool(outside))
+        axes.set_ylabel("rescaled replicates" + (f"\n({outside} out of view)" if outside else ""))
 
 
 def _draw_bandwidths(

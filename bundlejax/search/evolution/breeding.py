@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics import matmul, scramble, take
-from ...execution.passes import largest_in_batch
+from ...execution.chunks import sum_over_stored
 from ..objective import Objective, Terms
 from ..space import Space
 
@@ -39,19 +39,12 @@ def population_values(
     """Values `(m,)` of `points` `(m, n)` on the first `count` terms. The hot loop."""
     coordinates = list(points.T[:, None])
 
-    def add_chunk(step: Array, values: Array) -> Array:
-        def part(column: Array) -> Array:
-            start = (step * chunk,)
-            run = jax.lax.dynamic_slice(column, start, (chunk,), allow_negative_indices=False)
-            return run[:, None]
-
+    def on_chunk(part: Terms) -> Array:
         # With the points on the last axis, a pair's terms are read once for many of them.
-        contribution = objective.value(jax.tree.map(part, terms), coordinates)
-        return values + matmul(jnp.ones(chunk, contribution.dtype), contribution)
+        values = objective.value(jax.tree.map(lambda column: column[:, None], part), coordinates)
+        return matmul(jnp.ones(chunk, values.dtype), values)
 
-    steps = largest_in_batch(-(-count // chunk))
-    most, none = len(terms.gains[0]) // chunk, jnp.zeros_like(points[:, 0])
-    return objective.pairs.plan.repeat(steps, most, chunk * len(points), add_chunk, none)
+    return sum_over_stored(on_chunk, terms, chunk, count, objective.pairs.plan)
 
 
 @jax.jit(static_argnames="chunk")

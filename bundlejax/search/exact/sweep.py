@@ -7,7 +7,7 @@ breakpoints that differ by rounding never wins.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ _NARROW_FROM = 2**22
 _MOST_SLOTS = 128
 
 
+@runtime_checkable
 class SignSum(Objective, Protocol):
     """An objective with one gain, earned or lost by the sign of one linear form."""
 

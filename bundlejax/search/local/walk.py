@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 from ..._numerics import first_true, matmul
-from ...execution.passes import largest_in_batch
-from ..objective import Objective, Terms
+from ...execution.chunks import sum_over_stored
+from ..objective import Objective, Smoothing, Terms
 from ..smooth.derivatives import index_derivatives, normalised_weights, stacked_differences
 from ..space import Optimum, Space
 from .neighbourhood import Neighbourhood
@@ -118,7 +118,9 @@ def distances(space: Space, near: Neighbourhood, points: Array, centre: Array) -
 class _Sums:
     """Sums over the stored pairs: on a CPU in chunks that fit its cache, and otherwise at once."""
 
-    def __init__(self, objective: Objective, terms: Terms, count: Array, smoothing: Any) -> None:
+    def __init__(
+        self, objective: Objective, terms: Terms, count: Array, smoothing: Smoothing
+    ) -> None:
         self.objective, self.terms, self.count, self.smoothing = objective, terms, count, smoothing
         self.differences = [z.T for z in stacked_differences(objective, terms)]
 
@@ -162,18 +164,4 @@ class _Sums:
         if self.objective.pairs.plan.accelerator:
             return on_chunk(*stored)
 
-        def chunk(number: Array) -> Any:
-            return on_chunk(
-                *jax.tree.map(
-                    lambda part: jax.lax.dynamic_slice_in_dim(
-                        part, number * CPU_CHUNK, CPU_CHUNK, allow_negative_indices=False
-                    ),
-                    stored,
-                )
-            )
-
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(chunk, jnp.int32(0)))
-        chunks = largest_in_batch(-(-self.count // CPU_CHUNK))
-        return jax.lax.fori_loop(
-            jnp.int32(0), chunks, lambda at, sums: jax.tree.map(jnp.add, sums, chunk(at)), zeros
-        )
+        return sum_over_stored(lambda part: on_chunk(*part), stored, CPU_CHUNK, self.count)

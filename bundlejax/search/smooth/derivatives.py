@@ -5,7 +5,6 @@ those, matrix products carry that to the weights, and the chain rule does the re
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +12,7 @@ from jax import Array
 
 from ..._numerics import matmul, pick
 from ...execution.passes import Tile, total
-from ..objective import Objective, Terms, linear_form
+from ..objective import Objective, Smoothing, Terms, linear_form
 from .newton import Quadratic
 
 
@@ -36,7 +35,9 @@ def normalised_indices(objective: Objective, terms: Terms, weights: Sequence[Arr
     ]
 
 
-def index_derivatives(objective: Objective, terms: Terms, indices: list[Array], width: Any) -> list:
+def index_derivatives(
+    objective: Objective, terms: Terms, indices: list[Array], width: Smoothing
+) -> list:
     """The derivative of each pair's smoothed term in each of its `indices`."""
     return jax.grad(lambda at: objective.contribution(terms, at, width).sum())(indices)
 

@@ -24,6 +24,9 @@ _ROWS_PER_PREDICTION = 2**14
 _OVERFITTED = 1.05
 
 
+Weights = Any  # a pytree: each path's Flax state
+
+
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class MLP:
@@ -74,15 +77,15 @@ class MLP:
 
 
 class _Progress(NamedTuple):
-    weights: Any
+    weights: Weights
     inner: Any
-    best: Any
+    best: Weights
     least: Array
     steps: Array
     steps_at_best: Array
 
 
-def network(options: MLP, key: Array, training: Training) -> tuple[Any, Any]:
+def network(options: MLP, key: Array, training: Training) -> tuple[Callable, Weights]:
     """The function from `(weights, features)` to logits, and its first weights."""
     from flax import nnx  # Importing takes a second that the rank estimators need not pay.
 
@@ -103,7 +106,7 @@ def network(options: MLP, key: Array, training: Training) -> tuple[Any, Any]:
         )
     graphs = {name: nnx.graphdef(path) for name, path in paths.items()}
 
-    def logits(weights: dict[str, Any], features: Array) -> Any:
+    def logits(weights: Weights, features: Array) -> Any:
         return sum(nnx.merge(graphs[name], weights[name])(features) for name in graphs)
 
     return logits, {name: nnx.state(path) for name, path in paths.items()}
@@ -151,7 +154,7 @@ def training_rows(options: MLP, training: Training, fold: Array) -> TrainingRows
     )
 
 
-def penalty(options: MLP, weights: Any) -> Array:
+def penalty(options: MLP, weights: Weights) -> Array:
     """Against the summed log likelihood."""
 
     def squares(path: str) -> Any:
@@ -160,7 +163,7 @@ def penalty(options: MLP, weights: Any) -> Array:
     return (options.weight_decay * squares("deep") + _LINEAR_DECAY * squares("linear")) / 2
 
 
-def train(options: MLP, key: Array, training: Training, fold: Array) -> Any:
+def train(options: MLP, key: Array, training: Training, fold: Array) -> Weights:
     """One network's weights."""
     import optax
 
@@ -179,13 +182,13 @@ def train(options: MLP, key: Array, training: Training, fold: Array) -> Any:
     check_weight = jnp.where(held, weight, 0)[check_rows]
     taught_rows, n_taught = true_positions(taught)
 
-    def cross_entropy(weights: Any, rows: Array, weight: Array) -> Array:
+    def cross_entropy(weights: Weights, rows: Array, weight: Array) -> Array:
         losses = optax.softmax_cross_entropy(
             logits(weights, take(features, rows)), take(chosen, rows)
         )
         return (weight * losses).sum() / jnp.where(weight.sum() > 0, weight.sum(), 1)
 
-    def objective(weights: Any, rows: Array, weight: Array) -> Array:
+    def objective(weights: Weights, rows: Array, weight: Array) -> Array:
         return cross_entropy(weights, rows, weight) + penalty(options, weights) / training.size
 
     def step(state: tuple[Any, Any], rows: Array) -> tuple[tuple[Any, Any], None]:
@@ -229,17 +232,16 @@ def train(options: MLP, key: Array, training: Training, fold: Array) -> Any:
     return jax.tree.map(functools.partial(jnp.where, overfits), stopped.best, polished)
 
 
-def _polished(objective: Callable[[Any], Array], weights: Any, steps: int) -> Any:
+def _polished(objective: Callable[[Weights], Array], weights: Weights, steps: int) -> Weights:
     import optax
 
-    direction = optax.scale_by_adam(b1=0.92, b2=0.99)
-    paces = 0.04 * np.sqrt(
-        np.sin(np.pi * (np.arange(steps) + 0.5) / steps) * np.linspace(1, 0, steps)
-    )
+    shares = np.sin(np.pi * (np.arange(steps) + 0.5) / steps) * np.linspace(1, 0, steps)
+    rates = jnp.asarray(0.04 * np.sqrt(shares), jax.tree.leaves(weights)[0].dtype)
+    adam = optax.adam(lambda step: rates[step], b1=0.92, b2=0.99)
 
-    def step(state: tuple[Any, Any], pace: Array) -> tuple[tuple[Any, Any], None]:
-        change, inner = direction.update(jax.grad(objective)(state[0]), state[1])
-        return (jax.tree.map(lambda old, move: old - pace * move, state[0], change), inner), None
+    def step(state: tuple[Weights, Any], _: None) -> tuple[tuple[Weights, Any], None]:
+        weights, inner = state
+        change, inner = adam.update(jax.grad(objective)(weights), inner)
+        return (optax.apply_updates(weights, change), inner), None
 
-    real = jax.tree.leaves(weights)[0].dtype
-    return jax.lax.scan(step, (weights, direction.init(weights)), jnp.asarray(paces, real))[0][0]
+    return jax.lax.scan(step, (weights, adam.init(weights)), length=steps)[0][0]

@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from ...._linalg import solve_positive
 from ...._numerics import matmul, take
+from ....execution.chunks import sum_over_stored
 from .mlp import MLP, TrainingRows, network, penalty, train, training_rows
 from .training import Training
 
@@ -32,12 +33,6 @@ def _flat_network(options: MLP, training: Training) -> tuple[Any, Any]:
     return lambda flat, features: logits(unravel(flat), features), unravel
 
 
-def _in_chunks(*arrays: Array) -> list[Array]:
-    """`(chunks, _CHUNK, ...)`, padded with zeros."""
-    padded = (jnp.pad(a, [(0, -len(a) % _CHUNK)] + [(0, 0)] * (a.ndim - 1)) for a in arrays)
-    return [a.reshape(-1, _CHUNK, *a.shape[1:]) for a in padded]
-
-
 @jax.jit(static_argnames="options")
 def anchor(options: MLP, key: Array, training: Training) -> Anchor:
     logits, unravel = _flat_network(options, training)
@@ -46,18 +41,18 @@ def anchor(options: MLP, key: Array, training: Training) -> Anchor:
         flat = ravel_pytree(train(options, jax.random.fold_in(key, fold), training, fold))[0]
         taught = training_rows(options, training, fold)
 
-        def add_chunk(total: Array, chunk: list[Array]) -> tuple[Array, None]:
-            features, weight = take(training.features, chunk[0]), chunk[1]
+        def on_chunk(chunk: TrainingRows) -> Array:
+            features, weight = take(training.features, chunk.rows), chunk.weight
             predicted = jax.nn.softmax(logits(flat, features))[..., None]
             slopes = jax.vmap(jax.jacrev(logits), (None, 0))(flat, features)
             centred = slopes - (predicted * slopes).sum(1, keepdims=True)
             factor = (jnp.sqrt(weight[:, None, None] * predicted) * centred).reshape(-1, len(flat))
-            return total + matmul(factor.T, factor), None
+            return matmul(factor.T, factor)
 
         rows, weight = (part[:_CURVATURE_ROWS] for part in taught)
-        chunks = _in_chunks(rows, weight * taught.weight.sum() / weight.sum())
+        few = TrainingRows(rows, weight * taught.weight.sum() / weight.sum())
         decay = jax.grad(lambda at: penalty(options, unravel(at)))(jnp.ones_like(flat))
-        curvature = jax.lax.scan(add_chunk, jnp.diag(decay + _RIDGE), chunks)[0]
+        curvature = jnp.diag(decay + _RIDGE) + sum_over_stored(on_chunk, few, _CHUNK)
         return Anchor(flat, solve_positive(curvature, jnp.eye(len(flat), dtype=flat.dtype)), taught)
 
     return jax.lax.map(of_network, jnp.arange(options.networks, dtype=jnp.int32))
@@ -74,13 +69,12 @@ def resampled(
         return (take(training.chosen, row) * predicted).sum()
 
     def add_network(total: Array, one: Anchor) -> tuple[Array, None]:
-        def add_chunk(pull: Array, chunk: list[Array]) -> tuple[Array, None]:
-            scores = jax.vmap(jax.grad(log_likelihood), (None, 0))(one.weights, chunk[0])
-            change = take(by_unit, take(training.group, chunk[0])) * chunk[1][:, None]
-            return pull + matmul(change.T, scores), None
+        def on_chunk(chunk: TrainingRows) -> Array:
+            scores = jax.vmap(jax.grad(log_likelihood), (None, 0))(one.weights, chunk.rows)
+            change = take(by_unit, take(training.group, chunk.rows)) * chunk.weight[:, None]
+            return matmul(change.T, scores)
 
-        none = jnp.zeros((len(multipliers), len(one.weights)), total.dtype)
-        pull = jax.lax.scan(add_chunk, none, _in_chunks(*one.taught))[0]
+        pull = sum_over_stored(on_chunk, one.taught, _CHUNK)
         moved = one.weights[None] + matmul(pull, one.inverse)
         predicted = jax.lax.map(
             lambda flat: jax.nn.softmax(logits(flat, features)), moved, batch_size=16
