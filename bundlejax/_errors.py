@@ -5,6 +5,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 
 class DataError(ValueError):
@@ -29,3 +30,9 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     by_fold = {str(option).casefold().strip(): option for option in known}
     close = difflib.get_close_matches(str(name).casefold(), by_fold, n=1)
     return f" Did you mean {by_fold[close[0]]!r}?" if close else ""
+
+
+def require_shape(name: str, values: Any, shape: tuple[int, ...]) -> None:
+    """For an array from a file."""
+    if values.shape != shape:
+        raise ValueError(f"{name} has the shape {values.shape}, not {shape}")

@@ -73,8 +73,9 @@ def assemble(
     discrete_columns = find_discrete(xp, values, used, layout, discrete)
     unit, history_start = xp.where(used, unit, 0)[order], history_start.astype(np.int32)
     values, choice, weight = values[order], choice[order], rows.weight[order]
+    two_way = None if two_way is None else two_way[order]
     starts = None if n_periods is None else history_start
-    moments = find_moments(xp, layout, values, choice, weight, unit, starts)
+    moments = find_moments(xp, layout, values, choice, weight, unit, starts, two_way)
     high = values.astype(real)
     groups, cells = (), xp.zeros((len(order), 0), np.int32)
     if xp is np:
@@ -88,7 +89,7 @@ def assemble(
         discrete=discrete_columns,
         weight=pad_rows(xp, weight / moments.mean_weight),
         unit=pad_rows(xp, unit.astype(np.int32)),
-        two_way=None if two_way is None else pad_rows(np, two_way[order]),
+        two_way=None if two_way is None else pad_rows(np, two_way),
         cells=pad_rows(xp, cells),
         history_start=xp.concatenate([history_start, spare_rows]),
         origin=pad_rows(xp, origin, _NO_AGENT),

@@ -38,6 +38,7 @@ class Moments(NamedTuple):
     n_units: Array  # () agents or clusters that a resample draws
     switchers: Array  # (blocks,) see `Fit`
     fingerprint: Array  # () a hash of the rows, whatever their order and clusters
+    grouping: Array  # (2,) hashes of how the rows form agents, and clusters
 
 
 def sum_by(xp: ModuleType, group: AnyArray, values: AnyArray, size: int) -> AnyArray:
@@ -58,6 +59,7 @@ def find_moments(
     weight: AnyArray,
     unit: AnyArray,
     history_start: AnyArray | None,
+    two_way: AnyArray | None,
 ) -> Moments:
     """Summarise ordered rows. `history_start` is None for a cross-section."""
     used, real, rows = weight != 0, values.dtype, len(weight)
@@ -118,6 +120,8 @@ def find_moments(
     table = xp.hstack([values, xp.stack([weight, choice.astype(real)], 1)]).astype(np.float32)
     odd = 2 * np.arange(table.shape[1], dtype=np.uint32)[None] + 1
     marks = (scramble(table.view(np.uint32)) * odd).sum(1, dtype=np.uint32)
+    agent = xp.arange(rows) if history_start is None else history_start
+    cluster = unit if two_way is None else two_way[:, 0]
     return Moments(
         *tamed,
         literal=literal,
@@ -131,7 +135,13 @@ def find_moments(
         n_units=(unit.max() + 1).astype(np.int32),
         switchers=_switchers(xp, layout, bought, used[:, None], history_start).astype(np.int32),
         fingerprint=scramble(marks).sum(dtype=np.uint32),
+        grouping=xp.stack([_grouping(xp, marks, used, group) for group in (agent, cluster)]),
     )
+
+
+def _grouping(xp: ModuleType, marks: AnyArray, used: AnyArray, group: AnyArray) -> AnyArray:
+    sums = sum_by(xp, group, xp.where(used, scramble(marks), 0)[:, None], len(group))
+    return scramble(sums).sum(dtype=np.uint32)
 
 
 def _switchers(

@@ -31,6 +31,18 @@ class Source(abc.ABC):
         """`(occasions, columns)`, with the variable `key` set to `values` if it is given."""
 
     @abc.abstractmethod
+    def changed(self, key: Hashable, values: np.ndarray) -> "Source":
+        """The same occasions with a variable set to `values`."""
+
+    @abc.abstractmethod
+    def is_regular(self, key: Hashable) -> bool:
+        """Whether the regressors are sure to have finite slopes in a variable."""
+
+    @abc.abstractmethod
+    def keys_of(self, column: int) -> list[Hashable]:
+        """The variables that a regressor is made of."""
+
+    @abc.abstractmethod
     def numbers(self, key: Hashable) -> np.ndarray:
         """`(occasions,)` a variable's values."""
 
@@ -101,6 +113,15 @@ class ArraySource(Source):
         changed = self.values.copy()
         changed[:, key] = values
         return changed
+
+    def changed(self, key: Any, values: np.ndarray) -> Source:
+        return dataclasses.replace(self, values=self.regressors(key, values))
+
+    def is_regular(self, key: Hashable) -> bool:
+        return True
+
+    def keys_of(self, column: int) -> list[Hashable]:
+        return [column]
 
     def numbers(self, key: Any) -> np.ndarray:
         return self.values[:, key]

@@ -10,8 +10,8 @@ from ..data.source import Source
 
 # Of the differences through the formulas, which run in double precision.
 _STEP = 1e-6
-# A regressor that moves this many times its range over the variable's own range has a jump.
-_JUMP = 1e4
+# An interval that holds a jump is halved this often, and keeps its change over the last third.
+_HALVINGS = 24
 
 
 class Change(NamedTuple):
@@ -30,7 +30,7 @@ def marginal_change(source: Source, key: Hashable) -> Change:
     """A dummy goes from 0 to 1. Any other variable has a slope."""
     values = source.numbers(key)
     if not is_dummy(values):
-        return Change(source.regressors(), None, slopes(source, key))
+        return Change(source.regressors(), None, finite_slopes(source, key))
     before, after = (source.regressors(key, np.full(len(values), end)) for end in (0.0, 1.0))
     return Change(before, after, after - before)
 
@@ -39,6 +39,7 @@ def percent_change(source: Source, key: Hashable) -> Change:
     values = source.numbers(key)
     if is_dummy(values):
         raise DataError("A dummy cannot rise by 1%, so it has no elasticity. Use effects.")
+    _refuse_jumps(source, key)
     # A spline is not defined past the data, so the last bit of the way follows its tangent.
     raised = 1.01 * values
     within = np.clip(raised, values.min(), values.max())
@@ -49,22 +50,61 @@ def percent_change(source: Source, key: Hashable) -> Change:
     return Change(before, after, after - before)
 
 
-def slopes(source: Source, key: Hashable, at: np.ndarray | None = None) -> np.ndarray:
+def slopes(
+    source: Source, key: Hashable, at: np.ndarray | None = None, share: float = _STEP
+) -> np.ndarray:
     """`(occasions, columns)` the regressors' derivatives in a variable, by default where it is."""
     values = source.numbers(key)
     at, least, most = values if at is None else at, values.min(), values.max()
     # A relative step suits a logarithm, and the range's share suits values near zero.
     size = np.clip(np.abs(at), 0 if least > 0 else (most - least) / 100, most - least or None)
-    step = _STEP * np.where(size > 0, size, 1)
+    step = share * np.where(size > 0, size, 1)
     ends = [at - step, at + step] if least == most else np.clip([at - step, at + step], least, most)
     lower, upper = (source.regressors(key, end) for end in ends)
-    found = (upper - lower) / (ends[1] - ends[0])[:, None]
-    extent = np.maximum(upper.max(0), lower.max(0)) - np.minimum(upper.min(0), lower.min(0))
-    jumps = (np.abs(upper - lower) > _JUMP * _STEP * extent).any(0) & (least < most)
-    if len(offenders := np.flatnonzero(jumps)):
-        column = offenders[0]
+    return (upper - lower) / (ends[1] - ends[0])[:, None]
+
+
+def finite_slopes(source: Source, key: Hashable) -> np.ndarray:
+    """`slopes`, where they tell the whole of a variable's effect."""
+    found = slopes(source, key)
+    if source.is_regular(key):
+        return found
+    _refuse_jumps(source, key)
+    # A slope that is infinite grows whenever the step shrinks. Beside a kink it grows once.
+    finer, finest = (np.abs(slopes(source, key, share=_STEP / 10**n)) for n in (1, 2))
+    noise = 1e-3 * np.abs(found).mean(0)
+    grows = (finer > 1.02 * np.abs(found) + noise) & (finest > 1.02 * finer + noise)
+    if len(offenders := np.argwhere(grows)):
+        row, column = offenders[0]
         raise DataError(
-            f"The regressor {source.layout.column_label(column)!r} jumps as this variable moves, "
-            "so there is no slope. Use what_if with a frame in which it is changed."
+            f"The regressor {source.layout.column_label(column)!r} has no finite slope where this "
+            f"variable is {source.numbers(key)[row]:g}. Use elasticities, or what_if with a frame "
+            "in which it is changed, or a transform such as np.log1p."
         )
     return found
+
+
+def _refuse_jumps(source: Source, key: Hashable) -> None:
+    """Bisect between each occasion's value and another's, toward the larger change."""
+    if source.is_regular(key):
+        return
+    low = source.numbers(key)
+    high = np.random.default_rng(0).permutation(low)
+    at_low, at_high = source.regressors(), source.regressors(key, high)
+    extent = np.abs(at_high - at_low).max(0)
+    extent = np.where(extent > 0, extent, np.inf)
+    changes = []
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        between = source.regressors(key, middle)
+        below, above = ((np.abs(end - between) / extent).max(1) for end in (at_low, at_high))
+        is_below = below >= above
+        low, high = np.where(is_below, [low, middle], [middle, high])
+        at_low, at_high = np.where(is_below[:, None], [at_low, between], [between, at_high])
+        changes.append((np.abs(at_high - at_low) / extent).max(0))
+    jumps = changes[-1] > np.maximum(0.9 * changes[2 * _HALVINGS // 3], 1e-6)
+    if jumps.any():
+        raise DataError(
+            f"The regressor {source.layout.column_label(jumps.argmax())!r} jumps as this variable "
+            "moves, so there is no slope. Use what_if with a frame in which it is changed."
+        )

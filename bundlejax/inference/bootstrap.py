@@ -71,6 +71,7 @@ class Draws:
     method: str = static()
     refit: str = static(default="global")
     _parameters: Array | None = None  # (replicates, m) see `Replicates`
+    _is_two_way: bool = static(default=False)  # then `variance_share` corrects every interval
 
 
 @entry_point
@@ -171,6 +172,7 @@ def resume_bootstrap(
         scale=one if resampling.scale is None else resampling.scale,
         variance_share=resampling.variance_share(coef) if resampling.variance_share else ones,
         _parameters=parameters,
+        _is_two_way=data.two_way is not None,
         refit=kind,
         names=fit.names,
         normalised=fit.normalised,

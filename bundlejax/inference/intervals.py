@@ -90,7 +90,9 @@ def standard_errors(draws: Draws) -> Array:
 def deviations(draws: Draws, *, calibrated: bool) -> Array:
     """`(..., replicates, n)` deviations that mimic the estimate's own error."""
     xp, draws = _on_host_if_concrete(draws)
-    share = draws.variance_share if calibrated else xp.ones_like(draws.estimate)
+    share = (
+        draws.variance_share if calibrated or draws._is_two_way else xp.ones_like(draws.estimate)
+    )
     factor = draws.scale[..., None] * share**_SHARE_POWER
     return factor[..., None, :] * (draws.coef - draws.estimate[..., None, :])
 

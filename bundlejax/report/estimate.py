@@ -14,8 +14,7 @@ from ..demand.averages import Predictor
 from ..demand.tables import overview
 from ..estimators.base.defaults import LATEST
 from ..estimators.base.interface import HasProbabilities
-from ..estimators.rank.interaction import interaction_test, plan_test
-from ..estimators.registry import ESTIMATORS
+from ..estimators.registry import ESTIMATORS, interaction_test, plan_test
 from ..execution.contexts import entry_point
 from ..execution.plan import Memory, Resources
 from ..inference.bootstrap import affordable_refits, check_refit, resume_bootstrap

@@ -7,14 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 from .._errors import DataError
 from ..data.container import Data
+from ..data.sample import sample_of
 from ..data.source import Variable, source_of
 from ..demand import tables as demand
 from ..demand import wtp
 from ..demand.averages import Predictor
-from ..demand.groups import Uncertainty, groups_of
-from ..estimators.base.fit import require_same_data
+from ..demand.groups import groups_of
+from ..estimators.base.fit import has_other_groups, require_same_data
 from ..estimators.registry import predicting_estimator
 from ..storage import results as storage
+from ..storage.archive import reading
 from ..storage.record import Record
 from . import tables
 from .coefficients import coefficient_columns
@@ -154,9 +156,10 @@ class Results(Record):
         `variable` is the price, and the result is in its units. It works for every estimator.
         """
         source = source_of(self._fitted_data("wtp", data))
-        count = 0 if self.draws is None else len(self.draws.coef)
-        uncertainty = Uncertainty(count, 0, self.level if level is None else level, self.interval)
-        return wtp.wtp(self.fit, self.draws, source, groups_of(source, by), uncertainty, variable)
+        level = self.level if level is None else level
+        return wtp.wtp(
+            self.fit, self.draws, source, groups_of(source, by), level, self.interval, variable
+        )
 
     def predict(self, new: Any = None, *, data: Data | None = None) -> "pd.DataFrame":
         """Probabilities, with a row for each row of `new` and a column for each choice.
@@ -174,6 +177,20 @@ class Results(Record):
                 f"{purpose} needs the fitted data, which files do not hold. Pass data=."
             )
         require_same_data(self.fit, data)
+        if data is self._data:
+            return data
+        given, fitted = sample_of(data), self._sample
+        if (given.is_panel, given.n_agents) != (fitted.is_panel, fitted.n_agents):
+            raise DataError(
+                "These rows form other agents than the fitted ones. Build the data with the "
+                "fit's id and time, for a panel or a cross-section as it was."
+            )
+        is_counted_alike = (given.n_clusters, given.two_way) == (fitted.n_clusters, fitted.two_way)
+        if purpose != "predict" and (not is_counted_alike or has_other_groups(self.fit, data)[1]):
+            raise DataError(
+                "These data have another cluster than the fitted ones, and the saved draws follow "
+                "those. Build the data with the fit's cluster, or estimate again."
+            )
         return data
 
     def _question(
@@ -211,7 +228,8 @@ class Results(Record):
         """
         if kind in demand_plots.PLOTS:
             return demand_plots.PLOTS[kind](self._question("This plot", None, None, data), variable)
-        return plots.plot_results(self, kind, self._data if data is None else data)
+        data = self._data if data is None else self._fitted_data("This plot", data)
+        return plots.plot_results(self, kind, data)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write everything but the data to `path`, atomically. `load` reads it back."""
@@ -230,10 +248,7 @@ class Results(Record):
     @property
     def __maketables_coef_table__(self) -> "pd.DataFrame":
         table = self.tidy(level=0.95).set_index("term").rename_axis("Coefficient")
-        # It has no labels for what stands in square brackets, so that is escaped here.
-        table = table.rename(
-            lambda term: re.sub(r"(?<=\[)[^]]+", lambda m: tables.escape_latex(m[0]), term)
-        )
+        table = table.rename(tables.for_maketables)
         names = {
             "estimate": "b",
             "std_error": "se",
@@ -297,4 +312,7 @@ def load(path: str | os.PathLike) -> Results:
     Raises:
         DataError: If the file is damaged, or comes from a newer release.
     """
-    return Results(**vars(storage.read(path)))
+    with reading(path, "results"):
+        results = Results(**vars(storage.read(path)))
+        results.summary()  # It reads every field.
+    return results

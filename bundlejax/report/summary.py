@@ -84,7 +84,7 @@ def _test(results: Record) -> Iterator[tuple[str, str]]:
 def _data(results: Record) -> Iterator[tuple[str, str]]:
     sample, layout = results._sample, results.fit.layout
     parts = [f"{sample.n_agents:,} agents"]
-    parts += [f"{sample.n_occasions:,} observations"] * sample.is_panel
+    parts += [f"{sample.n_occasions:,} observations"] if sample.is_panel else []
     parts += [f"{sample.n_clusters:,} clusters"] if sample.n_clusters else []
     if sample.dropped:
         parts.append(f"{sample.dropped:,} rows dropped for missing values")

@@ -51,6 +51,7 @@ def cells(results: Record, digits: int = 3) -> Cells:
 
 
 def text(title: str, lead: list[str], rows: Cells, facts: Facts, notes: list[str]) -> str:
+    rows = [list(map(_printable, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
         "  ".join(
@@ -63,13 +64,20 @@ def text(title: str, lead: list[str], rows: Cells, facts: Facts, notes: list[str
     indent = max(len(label) for label, _ in facts) + 2
 
     def wrapped(head: str, body: str) -> str:
-        return textwrap.fill(body, _WIDTH, initial_indent=head, subsequent_indent=" " * len(head))
+        return textwrap.fill(
+            _printable(body), _WIDTH, initial_indent=head, subsequent_indent=" " * len(head)
+        )
 
     described = [wrapped(label.ljust(indent), value) for label, value in facts]
     opening = [wrapped("", sentence) for sentence in lead]
     advice = [wrapped("Note: ", note) for note in notes]
     body = [title, rule, lines[0], rule, *lines[1:], rule, *described]
     return "\n\n".join("\n".join(block) for block in (opening, body, advice) if block)
+
+
+def _printable(text: str) -> str:
+    """Control characters could rewrite a terminal."""
+    return "".join(sign if sign.isprintable() else repr(sign)[1:-1] for sign in text)
 
 
 def html(title: str, lead: list[str], rows: Cells, facts: Facts, notes: list[str]) -> str:
@@ -100,7 +108,7 @@ def html(title: str, lead: list[str], rows: Cells, facts: Facts, notes: list[str
 
 def markdown(rows: Cells, notes: list[str]) -> str:
     def escape(cell: str) -> str:
-        return re.sub(r"([\\`*_|<>$&]|\](?=\())", r"\\\1", " ".join(cell.split()))
+        return re.sub(r"([\\`*_|<>$&]|~|\](?=[(:]))", r"\\\1", " ".join(cell.split()))
 
     lines = ["| " + " | ".join(map(escape, row)) + " |" for row in rows]
     rule = "|" + " :-- |" * _TEXT_COLUMNS + " --: |" * (len(rows[0]) - _TEXT_COLUMNS)
@@ -127,3 +135,19 @@ def latex(rows: Cells, notes: list[str]) -> str:
     opening = rf"\begin{{tabular}}{{{'l' * _TEXT_COLUMNS}{'r' * (count - _TEXT_COLUMNS)}}}"
     body = [r"\toprule", line(rows[0]), r"\midrule", *map(line, rows[1:]), r"\bottomrule"]
     return "\n".join([opening, *body, *cautions, r"\end{tabular}"])
+
+
+def for_maketables(term: str) -> str:
+    """A term's name for that package, which reads `variable[value]` and escapes nothing.
+
+    Variables with ordinary names are left alone, so that a user's labels find them.
+    """
+
+    def factor(text: str) -> str:
+        variable, bracket, rest = text.partition("[")
+        if not re.fullmatch(r"[\w .,:()=*/+-]*", variable):
+            variable = escape_latex(variable)
+        value = rest.removesuffix("]").replace("][", ", ").replace("[", "(").replace("]", ")")
+        return variable + (f"[{escape_latex(value)}]" if bracket else "")
+
+    return ":".join(map(factor, re.split(r"(?<=\]):", term)))

@@ -1,11 +1,13 @@
 """The container of saved results and checkpoints: a zip of `.npy` arrays and one JSON header."""
 
 import contextlib
+import functools
 import io
 import json
 import os
 import uuid
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,9 @@ from .migrations import migrated
 VERSIONS = {"results": 3, "checkpoint": 3}
 
 _HEADER = "header.json"
+# A file may unpack to this many bytes, plus this multiple of its own size.
+_FREE_BYTES, _MOST_RATIO = 256 * 10**6, 20
+_MOST_HEADER_BYTES = 16 * 10**6
 
 
 def require_folder(path: str | os.PathLike) -> None:
@@ -35,7 +40,7 @@ def write(
     stamp = {"format": f"bundlejax-{kind}", "version": VERSIONS[kind], "written_by": __version__}
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
-        with open(partial, "xb") as file:
+        with open(partial, "xb", opener=functools.partial(_open_like, path)) as file:
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
                 archive.writestr(
                     _HEADER, json.dumps({**stamp, **header, "arrays": list(arrays)}, indent=1)
@@ -52,6 +57,22 @@ def write(
         partial.unlink(missing_ok=True)
 
 
+def _open_like(old: Path, name: str, flags: int) -> int:
+    """Create a file that nobody can read who cannot read `old`, if that exists."""
+    if not old.exists():
+        return os.open(name, flags, 0o666)
+    handle, status = os.open(name, flags, 0o600), old.stat()
+    mode = status.st_mode & 0o777
+    try:
+        if os.stat(name).st_gid != status.st_gid:
+            os.chown(name, -1, status.st_gid)
+    except PermissionError:
+        mode &= ~0o070
+    with contextlib.suppress(OSError):  # Some file systems have no permissions.
+        os.chmod(name, mode)
+    return handle
+
+
 def _sync_folder(folder: Path) -> None:
     """A rename outlasts a power cut only once its folder is written. Not every system can."""
     with contextlib.suppress(OSError):
@@ -65,24 +86,50 @@ def _sync_folder(folder: Path) -> None:
 def read(path: str | os.PathLike, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays, in the current version. Each member's checksum is verified."""
     content = Path(path).read_bytes()
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            header = json.loads(archive.read(_HEADER))
-            if header["format"] != f"bundlejax-{kind}":
-                raise DataError(
-                    f"{path} is a {header['format']} file, not a {kind} file. Check the path."
-                )
-            if header["version"] > VERSIONS[kind]:
-                raise DataError(
-                    f"{path} has format version {header['version']}, from a newer bundlejax; this "
-                    f"one reads up to version {VERSIONS[kind]}. Upgrade bundlejax."
-                )
-            members = {name: io.BytesIO(archive.read(f"{name}.npy")) for name in header["arrays"]}
-        arrays = {name: np.load(member, allow_pickle=False) for name, member in members.items()}
+    with reading(path, kind), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        unpacked, limit = (
+            sum(m.file_size for m in archive.infolist()),
+            _FREE_BYTES + _MOST_RATIO * len(content),
+        )
+        if unpacked > limit or archive.getinfo(_HEADER).file_size > _MOST_HEADER_BYTES:
+            raise ValueError(
+                f"it unpacks to {unpacked:,} bytes, which no saved file of its size does"
+            )
+        header = json.loads(_member(archive, _HEADER))
+        if header["format"] != f"bundlejax-{kind}":
+            raise DataError(
+                f"{path} is a {header['format']!r} file, not a {kind} file. Check the path."
+            )
+        if header["version"] > VERSIONS[kind]:
+            raise DataError(
+                f"{path} has format version {header['version']}, from a newer bundlejax; this "
+                f"one reads up to version {VERSIONS[kind]}. Upgrade bundlejax."
+            )
+        arrays = {
+            name: np.load(io.BytesIO(_member(archive, f"{name}.npy")), allow_pickle=False)
+            for name in dict.fromkeys(header["arrays"])
+        }
+        if any(values.dtype.kind not in "biuf" for values in arrays.values()):
+            raise ValueError("an array does not hold numbers")
         return migrated(header, arrays)
-    except DataError:
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """No more than the size that it claims is ever unpacked."""
+    about = archive.getinfo(name)
+    if about.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        raise ValueError(f"{name} is packed in an unknown way")
+    with archive.open(about) as member:
+        return member.read(about.file_size + 1)
+
+
+@contextlib.contextmanager
+def reading(path: str | os.PathLike, kind: str) -> Iterator[None]:
+    """Damage can surface as nearly any error of zip, zlib, JSON, NumPy or the decoding."""
+    try:
+        yield
+    except (DataError, FileNotFoundError, IsADirectoryError, PermissionError):
         raise
-    # Damage can surface as nearly any error of zip, zlib, JSON or NumPy.
     except Exception as error:
         raise damaged(path, kind, error) from error
 

@@ -63,9 +63,10 @@ class Checkpoint:
         if self._saved is not None and holds_fit:
             self._arrays = asked | {n: v for n, v in arrays.items() if not n.startswith("tuning.")}
             self._compare()
-            fit = with_options_of(
-                fit, decode_fit(self._saved[0]["settings"], jax.device_put(self._saved[1]))
-            )
+            with archive.reading(self._path, "checkpoint"):
+                fit = with_options_of(
+                    fit, decode_fit(self._saved[0]["settings"], jax.device_put(self._saved[1]))
+                )
         else:
             self._arrays = arrays | self._saved_later_steps(arrays)
             self._compare()

@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+from .._errors import require_shape
+from ..data.checks import check_goods
 from ..estimators.base.defaults import EDITIONS
 from ..estimators.base.fit import Fit, State
 from ..estimators.base.interface import HasOptions
@@ -34,7 +36,7 @@ _OPTIONAL = ("informative_share", "first_stage_score", "separated", "weak")
 def encode_fit(fit: Fit) -> dict[str, Any]:
     """The arrays of a fit that are not among its settings."""
     found = {f"fit.{name}": getattr(fit, name) for name in _FIT + _OPTIONAL}
-    found["fingerprint"] = fit._state.fingerprint
+    found |= {"fingerprint": fit._state.fingerprint, "grouping": fit._state.grouping}
     found |= {f"found.{name}": values for name, values in fit._state.found.items()}
     return {name: values for name, values in found.items() if values is not None}
 
@@ -45,14 +47,30 @@ def decode_fit(header: dict[str, Any], arrays: dict[str, Any]) -> Fit:
     fields: dict[str, Any] = {name: arrays[f"fit.{name}"] for name in _FIT}
     fields |= {name: arrays.get(f"fit.{name}") for name in _OPTIONAL}
     found = {n.removeprefix("found."): v for n, v in arrays.items() if n.startswith("found.")}
-    return Fit(**fields, _state=State(settings, arrays["fingerprint"], found), names=settings.names)
+    _check_shapes(settings, fields)
+    return Fit(
+        **fields,
+        _state=State(settings, arrays["fingerprint"], arrays.get("grouping"), found),
+        names=settings.names,
+    )
+
+
+def _check_shapes(settings: Settings, fields: dict[str, Any]) -> None:
+    size, blocks = len(settings.names), len(settings.layout.block_labels)
+    for name in ("coef", "first_round", "on_bound", "flat", "separated", "weak"):
+        if fields[name] is not None:
+            require_shape(name, fields[name], (size,))
+    require_shape("switchers", fields["switchers"], (blocks,))
+    require_shape("bounds", settings.bounds, (2, size))
 
 
 def with_options_of(live: Fit, decoded: Fit) -> Fit:
     """`decoded` with the optimizers of a like fit, since a file cannot hold a user's own."""
     options = {name: getattr(live._settings, name) for name in ("optimizer", "options")}
     settings = dataclasses.replace(decoded._settings, **options)
-    return dataclasses.replace(decoded, _state=decoded._state._replace(settings=settings))
+    return dataclasses.replace(
+        decoded, _state=decoded._state._replace(settings=settings, grouping=live._state.grouping)
+    )
 
 
 def encode_settings(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -84,6 +102,7 @@ def _decode_settings(header: dict[str, Any], arrays: dict[str, Any]) -> Settings
     tuning: dict[str, Any] = {name: arrays.get(f"tuning.{name}") for name in TUNING_ARRAYS}
     estimator = ESTIMATORS[header["method"]]
     layout = Layout(**{name: as_tuples(value) for name, value in header["layout"].items()})
+    check_goods(layout.n_goods)
     model = Model(layout, as_tuples(header["s_enters"]), as_tuples(header["bare_bundles"]))
     return Settings(
         bounds=arrays["bounds"],

@@ -5,10 +5,12 @@ from typing import Any
 
 import jax
 
+from .._errors import require_shape
 from ..data.sample import Sample
 from ..estimators.base.interaction import InteractionTest
 from ..estimators.base.options import as_tuples
-from ..inference.bootstrap import Draws
+from ..inference.bootstrap import Draws, check_refit
+from ..inference.intervals import check_interval
 from . import archive
 from .fits import decode_fit, encode_fit, encode_settings
 from .record import Record
@@ -42,10 +44,7 @@ def save(results: Record, path: str | os.PathLike) -> None:
 
 def read(path: str | os.PathLike) -> Record:
     header, arrays = archive.read(path, "results")
-    try:
-        return _decode(header, {name: _on_device(values) for name, values in arrays.items()})
-    except (KeyError, TypeError, ValueError) as error:
-        raise archive.damaged(path, "results", error) from error
+    return _decode(header, {name: _on_device(values) for name, values in arrays.items()})
 
 
 def _on_device(values: Any) -> Any:
@@ -68,9 +67,18 @@ def _decode(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
             normalised=fit.normalised,
             method=fit.method,
             refit=header["refit"],
+            _is_two_way=bool(header["sample"].get("two_way")),
         )
+        count = len(draws.coef)
+        require_shape("draws", draws.coef, (count, len(fit.names)))
+        require_shape("their status", draws.status, (count,))
+        if draws._parameters is not None:
+            width = len(fit._state.found.get("parameters", draws._parameters[0]))
+            require_shape("their parameters", draws._parameters, (count, width))
+        check_refit(draws.refit)
     if header["test_rule"] is not None:
         test = InteractionTest(**fields("test", _TEST), rule=header["test_rule"])
+    check_interval(header["level"], header["interval"])
     sample = Sample(**{name: as_tuples(value) for name, value in header["sample"].items()})
     return Record(
         fit,

@@ -1,136 +1,21 @@
-"""Reading single columns of a frame, whatever library and type they come in."""
+"""Reading single columns of a frame, whatever their type."""
 
 import decimal
 import numbers
 import re
-import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable
 from typing import Any
 
-import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from ..._errors import DataError, suggestion
+from ..._errors import DataError
 
 _TRUTHS = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
 _SIGN, _UNIT = r"[-+\N{MINUS SIGN}(]?", r"([$€£¥%)]|USD|EUR|GBP)?"
 _DIGITS = r"[.,]?\d[\d.,'\s]*(e[-+]?\d+)?"
 _NUMBER_AS_TEXT = re.compile(rf"{_SIGN}\s*{_UNIT}\s*{_SIGN}{_DIGITS}\s*{_UNIT}-?|\.", re.I)
 _NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
-
-
-class Frame:
-    """A pandas frame, or any that narwhals reads, as pandas columns indexed by position."""
-
-    def __init__(self, frame: Any, least_columns: int = 2) -> None:
-        if isinstance(frame, Mapping):
-            frame = pd.DataFrame(frame)
-        self.index = frame.index if isinstance(frame, pd.DataFrame) else None
-        if isinstance(frame, pd.DataFrame):
-            # An id or a period is often in the index.
-            levels = [name for name in frame.index.names if name is not None and name not in frame]
-            frame = frame.reset_index(level=levels) if levels else frame.copy(deep=False)
-        else:
-            try:
-                frame = nw.from_native(frame)
-            except TypeError as error:
-                raise DataError(
-                    f"from_frame takes a pandas or polars frame, not {type(frame).__name__}. "
-                    "Read a file first, or use from_arrays."
-                ) from error
-            frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame.clone()
-        self._frame, self._added = frame, dict[str, pd.Series]()
-        self.names = [normalised(name) for name in frame.columns]
-        self.n_rows = len(frame)
-        if 0 < len(self.names) < least_columns:
-            raise DataError(
-                f"The frame has a single column, {self.names[0]!r}. If it comes from a file, read "
-                "that with the right separator, such as sep=';', and skip any title rows."
-            )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_frame": nw.to_native(self._frame, pass_through=True)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        frame = state["_frame"]
-        vars(self).update(
-            state, _frame=frame if isinstance(frame, pd.DataFrame) else nw.from_native(frame)
-        )
-
-    def require(self, name: Any, role: str) -> str:
-        if not is_name(name):
-            is_listed = isinstance(name, list | tuple) and all(isinstance(n, str) for n in name)
-            remedy = (
-                f"Combine them first, as in df['key'] = df.groupby({list(name)}).ngroup()."
-                if is_listed
-                else "Put the values in the frame, and give their column's name."
-            )
-            raise DataError(
-                f"{role} must be the name of one column, and it is of type "
-                f"{type(name).__name__}. {remedy}"
-            )
-        name = normalised(name)
-        if name not in self.names:
-            hint = suggestion(name, self.names) or f" Its columns are {self.names[:20]}."
-            raise DataError(f"{role} names the column {name!r}, which the frame lacks.{hint}")
-        return name
-
-    def column(self, name: str) -> pd.Series:
-        """The column in a plain type. Nulls, NaNs and blank text are all missing."""
-        if self.names.count(name) > 1:
-            raise DataError(f"The frame has several columns named {name!r}. Rename or drop one.")
-        place = self.names.index(name)
-        if name in self._added:
-            series = self._added[name]
-        elif isinstance(self._frame, pd.DataFrame):
-            series = self._frame.iloc[:, place].reset_index(drop=True)
-        else:
-            series = _from_narwhals(self._frame[:, place])
-        if isinstance(series.dtype, pd.CategoricalDtype):
-            tidied = list(map(_tidied, series.cat.categories))
-            levels = pd.Index(list(dict.fromkeys(level for level in tidied if level is not None)))
-            codes = np.append(levels.get_indexer(tidied), -1)[series.cat.codes]
-            return pd.Series(
-                pd.Categorical.from_codes(codes, levels, series.cat.ordered), name=name
-            )
-        if pd.api.types.is_numeric_dtype(series) or pd.api.types.is_datetime64_any_dtype(series):
-            return series.rename(name)
-        return pd.Series(list(map(_tidied, series)), dtype=object, name=name)
-
-    def add(self, name: str, values: Any) -> None:
-        """Take a caller's array as a further column."""
-        index = getattr(values, "index", None)
-        if np.ndim(values) != 1 or not (
-            index is None or self.index is None or index.equals(self.index)
-        ):
-            raise DataError(
-                f"A formula uses {name!r}, which is not a column of the frame and may not line up "
-                "with its rows. Put the values in the frame, and use that column's name."
-            )
-        self._added[name] = pd.Series(values).reset_index(drop=True)
-        self.names.append(name)
-
-
-def is_name(name: Any) -> bool:
-    return isinstance(name, str | numbers.Integral) and not isinstance(name, bool)
-
-
-def _tidied(value: Any) -> Any:
-    return (normalised(value) or None) if isinstance(value, str) else value
-
-
-def normalised(name: Any) -> str:
-    """Without stray spaces, and with one spelling for an accent, however it was typed."""
-    return unicodedata.normalize("NFC", str(name)).strip()
-
-
-def _from_narwhals(series: Any) -> pd.Series:
-    if series.dtype == nw.Enum:
-        return pd.Series(pd.Categorical(series.to_list(), categories=series.dtype.categories))
-    if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
-        return pd.Series(series.to_numpy())
-    return pd.Series(series.to_list(), dtype=object)
 
 
 def _offender(column: pd.Series, bad: Any) -> str:
@@ -198,7 +83,7 @@ def regressor(column: pd.Series, *, as_category: bool) -> pd.Series:
             "stored as text. Convert it to numbers, for example by reading the file with decimal= "
             f"or na_values=; or write C({column.name}) if these are categories."
         )
-    if {str(value).strip().lower() for value in values} <= {"yes", "no", "true", "false"}:
+    if is_yes_or_no(values):
         return pd.Series(outcomes(column), index=column.index, name=column.name)
     if len(values) > max(20, len(column) // 10):
         raise DataError(
@@ -206,6 +91,11 @@ def regressor(column: pd.Series, *, as_category: bool) -> pd.Series:
             f"to numbers, or write C({column.name}) if these are categories."
         )
     return levels_of(column)
+
+
+def is_yes_or_no(values: Iterable[Any]) -> bool:
+    words = {value.lower() if isinstance(value, str) else None for value in values}
+    return words <= {"yes", "no", "true", "false"}
 
 
 def own_values(column: pd.Series) -> pd.Series:

@@ -14,6 +14,7 @@ from typing import Any
 
 from ..._errors import DataError
 from .formula_parser import TRANSFORMS, Token, tokenize
+from .formula_terms import is_regular, summarises_rows
 
 ALIAS = re.compile(r"\b([vlcr])(\d+)_\b")
 _QUOTED = (
@@ -35,9 +36,16 @@ class FormulaText:
     aliased: The formula, for formulaic.
     variables: The columns that it uses, in order of appearance.
     context: What it uses of the caller's own functions and constants.
+        irregular: The variables of the terms that may jump, or depend on other rows.
+        summaries: The terms that surely depend on other rows.
     """
 
-    def __init__(self, text: str, known: Sequence[str], caller: Mapping[str, Any]) -> None:
+    def __init__(
+        self, parts: Sequence[str], known: Sequence[str], caller: Mapping[str, Any]
+    ) -> None:
+        """Of the sum of `parts`. One that is a column's name is never read as code."""
+        self.irregular: set[str] = set()
+        self.summaries: list[str] = []
         self.variables: list[str] = []
         self.context: dict[str, Any] = {}
         self._known, self._caller, self._odd = set(known), caller, list[str]()
@@ -45,33 +53,40 @@ class FormulaText:
         odd = [n for n in known if not _is_plain(n) and re.search(r"[^\W\d]", n)]
         choices = "|".join(map(re.escape, sorted(odd, key=len, reverse=True)))
         whole = rf"|(?<![\w.])(?P<known>{choices})(?!\w|\.\d)" if odd else ""
-        self.tokens = [
-            (token.kind, self._aliased(token))
-            for token in tokenize(re.sub(_QUOTED + whole, self._set_aside, text))
-        ]
+        text = " + ".join(
+            self._placeholder(part)
+            if part in self._known
+            else re.sub(_QUOTED + whole, self._set_aside, part)
+            for part in parts
+        )
+        self.tokens = [(token.kind, self._aliased(token)) for token in tokenize(text)]
         self.aliased = " ".join(text for _, text in self.tokens)
         del self._caller
 
     def uses(self, aliased: str | None = None) -> dict[str, tuple[Use, str]]:
         """The aliases in the formula, or in a part of it, each with its use and its column."""
         found = ALIAS.finditer(self.aliased if aliased is None else aliased)
-        return {m[0]: (Use(m[1]), self.variables[int(m[2])]) for m in found}
+        return {
+            m[0]: (Use(m[1]), self.variables[int(m[2])])
+            for m in found
+            if int(m[2]) < len(self.variables)
+        }
 
     def restored(self, text: str) -> str:
         """Put the names back, but leave alone the levels between square brackets."""
 
         def name(match: re.Match) -> str:
-            if match[2] is None:
-                return match[0]
-            return (self._odd if match[1] == "o" else self.variables)[int(match[2])]
+            names = self._odd if match[1] == "o" else self.variables
+            return names[int(match[2])] if match[2] and int(match[2]) < len(names) else match[0]
 
         return re.sub(r"\[T\..*?\]|\b([vlcro])(\d+)_\b", name, text)
 
     def _set_aside(self, match: re.Match) -> str:
         name = match["called"] or match["ticked"] or match.groupdict().get("known")
-        if name is None:
-            return match[0]
-        self._odd.append(name.strip())
+        return match[0] if name is None else self._placeholder(name.strip())
+
+    def _placeholder(self, name: str) -> str:
+        self._odd.append(name)
         return f"o{len(self._odd) - 1}_"
 
     def _alias(self, name: str, use: Use) -> str:
@@ -105,14 +120,20 @@ class FormulaText:
             node.id = self._alias(
                 node.id, Use.LEVELS if node in firsts else Use.WHOLE if starts else use
             )
-        return "{" + ast.unparse(tree) + "}"
+        code = ast.unparse(tree)
+        if not is_regular(tree.body, self.context):
+            self.irregular |= {name for _, name in self.uses(code).values()}
+        if summarises_rows(tree, columns):
+            self.summaries.append(self.restored(code))
+        return "{" + code + "}"
 
     def _is_column(self, name: str, is_called: bool) -> bool:
         """A column hides any other name, and the caller's own function hides a transform."""
         if name in self._known and not is_called:
             return True
         own = self._caller.get(name)
-        if name in self._caller and (name not in TRANSFORMS or inspect.isfunction(own)):
+        is_usable = name in self._caller and (callable(own) or not is_called)
+        if is_usable and (name not in TRANSFORMS or inspect.isfunction(own)):
             self.context[name] = own
         return not (
             is_called or name in self.context or name in TRANSFORMS or hasattr(builtins, name)

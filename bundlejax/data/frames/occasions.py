@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import DataError, suggestion
-from .columns import Frame, labels, normalised
+from .columns import labels
+from .frame import Frame, normalised
 
 _SEPARATORS = ("", "_", ".")
 
@@ -26,11 +27,13 @@ def stems(frame: Frame, goods: Sequence[str]) -> list[str]:
     return list(dict.fromkeys(match[1] for match in found if match))
 
 
+def own_columns(frame: Frame, name: str, good: str) -> list[str]:
+    return [c for c in (name + s + good for s in _SEPARATORS) if c in frame.names]
+
+
 def wide_columns(frame: Frame, name: str, goods: Sequence[str], role: str) -> list[str]:
     """Each good's column for `name`. A name without any is one column that they share."""
-    found = [
-        [c for c in (name + s + good for s in _SEPARATORS) if c in frame.names] for good in goods
-    ]
+    found = [own_columns(frame, name, good) for good in goods]
     for matches in found:
         if len(matches) > 1:
             raise DataError(
@@ -45,6 +48,10 @@ def wide_columns(frame: Frame, name: str, goods: Sequence[str], role: str) -> li
         frame.names if any(found) else [s for s in stems(frame, goods) + frame.names if s != name]
     )
     hint = suggestion(name + good if any(found) else name, [o for o in options if [o] not in found])
+    if cause := frame.misread([name + separator + good for separator in _SEPARATORS] + [name]):
+        raise DataError(
+            f"{role} uses {name!r}, and the frame has no such column for the good {good!r}.{cause}"
+        )
     raise DataError(
         f"{role} uses {name!r}, and the frame has no column {name + good!r}, "
         f"{name + '_' + good!r} or {name + '.' + good!r} for the good {good!r}.{hint} "

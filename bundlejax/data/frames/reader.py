@@ -12,7 +12,8 @@ from ..checks import check_constant_within, check_enough_rows, check_rows, check
 from ..codes import warn_of_codes
 from ..container import Data
 from ..discrete import Discrete
-from .columns import Frame, labels, outcomes, regressor
+from .columns import labels, outcomes, regressor
+from .frame import Frame
 from .periods import period_codes
 from .source import FrameSource
 from .specification import Keys, specify

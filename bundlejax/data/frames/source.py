@@ -1,7 +1,11 @@
-"""A frame as the source of a data set, and new frames read through its fitted formulas."""
+"""A frame as the source of a data set, and new frames read through its fitted formulas.
+
+A key is a tuple of the fields that change together.
+"""
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Hashable
 from typing import Any
 
@@ -12,8 +16,9 @@ from ..._errors import DataError
 from ..checks import check_weights
 from ..container import Data
 from ..source import EVERY_GOOD, Source
-from .columns import Frame, regressor
-from .occasions import common_value
+from .columns import regressor
+from .frame import Frame
+from .occasions import common_value, own_columns, stems
 from .specification import Field, Occasions, Specification
 
 
@@ -28,39 +33,88 @@ class FrameSource(Source):
         return [part.apply(self.occasions.values) for part in self.specification.parts]
 
     def regressors(self, key: Any = None, values: np.ndarray | None = None) -> np.ndarray:
-        blocks, old = list(self._blocks), self.occasions.values
-        for at, part in enumerate(self.specification.parts):
-            if key in part.all_fields:
-                blocks[at] = part.apply(
-                    old | {key: pd.Series(values, old[key].index, name=key.name)}
-                )
-        return np.hstack(blocks)
+        if key is None or values is None:
+            return np.hstack(self._blocks)
+        changed = self.changed(key, values).occasions.values
+        parts = zip(self.specification.parts, self._blocks, strict=True)
+        return np.hstack(
+            [part.apply(changed) if set(key) & set(part.all_fields) else old for part, old in parts]
+        )
+
+    def changed(self, key: Any, values: np.ndarray) -> "FrameSource":
+        old = self.occasions.values
+        new = {field: pd.Series(values, old[field].index, name=field.name) for field in key}
+        return dataclasses.replace(self, occasions=self.occasions._replace(values=old | new))
+
+    def is_regular(self, key: Any) -> bool:
+        return not any(
+            set(key) & set(part.fields[name])
+            for part in self.specification.parts
+            for name in part.formula.irregular
+        )
+
+    def keys_of(self, column: int) -> list[Hashable]:
+        terms = [
+            [part.fields[name][copy] for name in part.formula.term_variables(term)]
+            for part in self.specification.parts
+            for copy in range(len(next(iter(part.fields.values()))))
+            for term in range(len(part.formula.names))
+        ]
+        return list(dict.fromkeys(self._keys[field] for field in terms[column]))
+
+    @functools.cached_property
+    def _keys(self) -> dict[Field, tuple[Field, ...]]:
+        """In a long frame, a column that never differs within an occasion is one variable."""
+        fields = list(dict.fromkeys(self.specification.regressor_fields))
+        keys: dict[Field, tuple[Field, ...]] = {field: (field,) for field in fields}
+        if self.specification.keys.good is None:
+            return keys
+        grid = self.occasions.grid[self.occasions.complete]
+        for name in {field.name for field in fields}:
+            codes = pd.factorize(self.frame.column(name))[0][grid]
+            if (codes == codes[:, :1]).all():
+                same = tuple(field for field in fields if field.name == name)
+                keys |= dict.fromkeys(same, same)
+        return keys
 
     def numbers(self, key: Any) -> np.ndarray:
-        column = regressor(self.occasions.values[key], as_category=False)
+        column = regressor(self.occasions.values[key[0]], as_category=False)
         if column.dtype != float:
             raise DataError(
-                f"The column {key.name!r} holds categories, which have no slope. Use what_if with "
-                "a frame in which it is changed."
+                f"The column {key[0].name!r} holds categories, which have no slope. Use what_if "
+                "with a frame in which it is changed."
             )
         return column.to_numpy()
 
     def variables(self) -> dict[str, dict[str, Hashable]]:
-        spec, owners = self.specification, dict[Field, set[str]]()
-        names: dict[str, dict[Field, None]] = {}
+        spec, used_by = self.specification, {key: set[str]() for key in self._keys.values()}
+        names: dict[str, dict[tuple[Field, ...], None]] = {}
         for at, part in enumerate(spec.parts):
             goods = spec.goods if spec.shared else spec.goods[at : at + 1]
             for name, fields in part.fields.items():
                 for place, field in enumerate(fields):
-                    names.setdefault(name, {})[field] = None
-                    names.setdefault(field.name, {})[field] = None
+                    for alias in (name, field.name):
+                        names.setdefault(alias, {})[self._keys[field]] = None
                     if at < len(spec.good_parts):
-                        owners.setdefault(field, set()).add(goods[place])
-
-        def owner(field: Field) -> str:
-            return min(owners[field]) if len(owners.get(field, ())) == 1 else EVERY_GOOD
-
-        return {name: {owner(field): field for field in fields} for name, fields in names.items()}
+                        used_by[self._keys[field]].add(goods[place])
+        owners = {
+            key: min(goods) if len(goods) == 1 else EVERY_GOOD for key, goods in used_by.items()
+        }
+        if spec.keys.good is None:
+            # `price_a` is the price of the good "a", whichever formulas use it.
+            for stem, good in itertools.product(stems(self.frame, spec.goods), spec.goods):
+                is_per_good = all(own_columns(self.frame, stem, other) for other in spec.goods)
+                for column in own_columns(self.frame, stem, good):
+                    if (key := (Field(column),)) in owners and (is_per_good or stem in names):
+                        owners[key] = good
+                        names.setdefault(stem, {})[key] = None
+        order = [*spec.goods, EVERY_GOOD]
+        return {
+            name: {
+                owners[key]: key for key in sorted(keys, key=lambda key: order.index(owners[key]))
+            }
+            for name, keys in names.items()
+        }
 
     def column(self, name: str) -> Any:
         column = self.frame.column(self.frame.require(name, "by"))
@@ -91,7 +145,7 @@ class FrameSource(Source):
             raise DataError("The new frame has no complete row. Supply some.")
         weight, agent = np.ones(found.complete.sum()), np.full(found.complete.sum(), -1)
         if to_average and keys.weights:
-            weight = dataclasses.replace(self, occasions=found).numbers(Field(keys.weights))
+            weight = dataclasses.replace(self, occasions=found).numbers((Field(keys.weights),))
             check_weights(weight, f"The weights column {keys.weights!r}")
         if keys.time:
             agent = self._fitted_agents(found.values[Field(str(keys.id))])

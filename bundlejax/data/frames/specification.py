@@ -12,8 +12,10 @@ from ..._errors import DataError, suggestion
 from ...model.choices import Bundle
 from ...model.layout import Layout
 from ..checks import check_goods, sorted_bundles
-from .columns import Frame, labels, normalised
+from .columns import labels
+from .formula_parser import TRANSFORMS
 from .formulas import Formula
+from .frame import Frame, normalised
 from .occasions import common_value, good_label, incomplete_rows, long_rows, stems, wide_columns
 
 
@@ -110,19 +112,20 @@ class Specification:
         """The values of `fields` on each occasion that has them all."""
         fields = list(dict.fromkeys(fields))
         columns = {name: frame.column(name) for name in dict.fromkeys(f.name for f in fields)}
+        filled = ~frame.blank_rows(next(iter(columns.values())).isna().to_numpy())
         if self.keys.good is None:
             grid = np.broadcast_to(
                 np.arange(frame.n_rows)[:, None], (frame.n_rows, len(self.goods))
             )
-            needed: dict[str, Any] = dict.fromkeys(columns, True)
+            needed: dict[str, Any] = dict.fromkeys(columns, filled)
             unplaced = 0
         else:
-            grid, needed, unplaced = self._long_rows(frame, fields)
+            grid, needed, unplaced = self._long_rows(frame, fields, filled)
         absent = {
             name: incomplete_rows([columns[name]], self.drop, needed[name]) for name in columns
         }
         lacking = np.any(list(absent.values()), 0)
-        complete = ((grid >= 0) & ~lacking[grid]).all(1)
+        complete = ((grid >= 0) & (filled & ~lacking)[grid]).all(1)
         kept, is_wide = grid[complete], self.keys.good is None
         values = {
             field: columns[field.name].iloc[kept[:, field.good or 0]]
@@ -133,11 +136,13 @@ class Specification:
         dropped = int(lacking.sum()) if is_wide else unplaced + int((grid[~complete] >= 0).sum())
         return Occasions(values, grid, complete, dropped, [n for n in absent if absent[n].any()])
 
-    def _long_rows(self, frame: Frame, fields: list[Field]) -> tuple[np.ndarray, dict, int]:
+    def _long_rows(
+        self, frame: Frame, fields: list[Field], filled: np.ndarray
+    ) -> tuple[np.ndarray, dict, int]:
         """The grid, the rows in which each column is needed, and the rows of no occasion."""
         good = frame.column(str(self.keys.good))
         names = good.astype(object).map(good_label, na_action="ignore")
-        listed = (names.isin(self.goods) | names.isna()).to_numpy()
+        listed = (names.isin(self.goods) | names.isna()).to_numpy() & filled
         occasion = [frame.column(name) for name in (self.keys.id, self.keys.time) if name]
         grid, unplaced = long_rows(good, occasion, self.goods, listed, self.drop)
         needed: dict[str, Any] = {}
@@ -166,11 +171,7 @@ def specify(
 
     def formula_of(text: Any, role: str) -> Formula:
         # A caller's array with a value for each row is a column, so that rows are dropped alike.
-        for name in (
-            re.findall(r"(?<![\w.'\"])[^\W\d]\w*(?![\w('\"])", text)
-            if isinstance(text, str)
-            else ()
-        ):
+        for name in _free_names(text) if isinstance(text, str) else ():
             shape = getattr(caller.get(name), "shape", None)
             is_array = isinstance(shape, tuple) and shape[:1] == (frame.n_rows,)
             if is_array and not any(name in re.findall(r"\w+", column) for column in known):
@@ -223,6 +224,13 @@ def specify(
     parts += [of_occasions(text, "w") for text in bundles.values()]
     parts += [] if _is_empty(s) else [of_occasions(s, "s")]
     return Specification(goods, keys, outcomes, parts, shared, tuple(bundles), drop)
+
+
+def _free_names(text: str) -> list[str]:
+    """The names in a formula, but for keywords, attributes, functions and quoted words."""
+    unquoted = re.sub(r"""`[^`]*`|"[^"]*"|'[^']*'""", " ", text)
+    names = re.findall(r"(?<![\w.])[^\W\d]\w*(?!\w|\s*\(|\s*=(?!=))", unquoted)
+    return [name for name in names if name not in TRANSFORMS]
 
 
 def _is_empty(terms: Any) -> bool:

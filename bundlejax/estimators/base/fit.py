@@ -2,11 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._errors import DataError
-from ..._namespace import namespace
+from ..._namespace import AnyArray, namespace
 from ..._pytree import is_traced, pytree, static
 from ...data.container import Data, require_data
 from ...model.coefficients import Model
@@ -21,6 +22,7 @@ class State(NamedTuple):
 
     settings: Settings
     fingerprint: Array  # of the data
+    grouping: Array | None  # see `Moments`; files before version 3 lack it
     found: dict[str, Array]  # only the estimator reads these; files hold them by name
 
 
@@ -147,11 +149,24 @@ def require_same_data(fit: Fit, data: Data) -> None:
     marks = (fit._state.fingerprint, data.moments.fingerprint)
     if fit.layout != data.layout or not (is_traced(marks) or np.array_equal(*marks)):
         raise DataError("The fit comes from other data. Pass the data that it was fitted to.")
+    if not is_traced(marks) and has_other_groups(fit, data)[0]:
+        raise DataError(
+            "These are the fitted rows, but they do not form the same agents: one is a panel and "
+            "the other is not, or the ids differ. Build the data with the fit's id and time."
+        )
     if fit.coef.dtype != data.high.dtype:
         raise DataError(
             f"The fit is in {fit.coef.dtype} and the data are in {data.high.dtype}: jax_enable_x64 "
             "changed in between. Set it once, before building the data, and fit again."
         )
+
+
+def has_other_groups(fit: Fit, data: Data) -> AnyArray:
+    """`(2,)` whether the data's agents, and their clusters, are known to differ from the fit's."""
+    if fit._state.grouping is None:
+        return np.zeros(2, bool)
+    marks = (fit._state.grouping, data.moments.grouping)
+    return (jnp if is_traced(marks) else np).not_equal(*marks)
 
 
 def make_fit(
@@ -179,7 +194,7 @@ def make_fit(
         coef=coef,
         criterion=criterion,
         status=status,
-        _state=State(settings, data.moments.fingerprint, found or {}),
+        _state=State(settings, data.moments.fingerprint, data.moments.grouping, found or {}),
         names=settings.names,
         **blank | attributes,
     )

@@ -21,7 +21,13 @@ from ..base.refits import Job, Refit, Replicates, Resampling, Workload, resampli
 from ..base.settings import Settings
 from ..base.status import Status, flags
 from .estimate import REPLICATE_TOLERANCE, Estimate, maximise, maximise_nearby
-from .fitting import fitted_sieve, likelihood_of, normalised_coefficients, sieve_plan
+from .fitting import (
+    fitted_sieve,
+    likelihood_of,
+    normalised_coefficients,
+    sieve_plan,
+    with_clusters_of,
+)
 from .likelihood import Likelihood
 from .parameters import Sieve
 from .tastes import linearised, noise
@@ -60,7 +66,7 @@ def ratio_jacobian(family: Sieve, estimate: Estimate) -> AnyArray:
 
 
 def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
-    fit = on_host(fit)
+    fit = on_host(with_clusters_of(fit, data, job.plan))
     family, estimate = fitted_sieve(fit)
     at, slopes = estimate.parameters, ratio_jacobian(family, estimate)
     scale, by_parameter = linearised(noise, family, at)
@@ -79,6 +85,8 @@ def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
 
 
 def _start_search(fit: Fit, data: Data, job: Job, *, is_local: bool) -> Resampling:
+    fit = with_clusters_of(fit, data, job.plan)
+
     def replicates(numbers: Array) -> Replicates:
         if job.plan.accelerator or job.plan.mesh is not None or not is_eager((fit, data, numbers)):
             return _on_devices(fit, data, job.key_data, numbers, is_local, job.plan, job.group_size)

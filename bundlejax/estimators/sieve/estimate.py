@@ -105,9 +105,9 @@ def maximise_nearby(likelihood: Likelihood, tilt: AnyArray, estimate: Estimate) 
     return _search(likelihood, evaluate, tilt, start, damping=0.0, tolerance=REPLICATE_TOLERANCE)
 
 
-def with_variance(likelihood: Likelihood, top: NewtonState) -> Estimate:
+def with_variance(likelihood: Likelihood, point: AnyArray, steps: AnyArray) -> Estimate:
     """The sandwich H^-1 (S + penalty) H^-1, where S is the variance of the gradient."""
-    xp, data, point = namespace(top.point), likelihood.data, top.point
+    xp, data = namespace(point), likelihood.data
     precision = _penalty(likelihood, point)[1]
     curvature, penalty = _curvature(likelihood, point, precision), xp.diag(precision)
     group = data.unit if data.is_panel or data.clustered else None
@@ -126,7 +126,7 @@ def with_variance(likelihood: Likelihood, top: NewtonState) -> Estimate:
             solve_positive(curvature, square_root(overlap)),
         )
     root = solve_positive(curvature, square_root(by_unit + missed))
-    return Estimate(point, likelihood.scaling, curvature, root, overlap_root, tilt_root, top.steps)
+    return Estimate(point, likelihood.scaling, curvature, root, overlap_root, tilt_root, steps)
 
 
 def _curvature(likelihood: Likelihood, point: AnyArray, precision: AnyArray) -> AnyArray:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._errors import require_shape
 from ..._namespace import AnyArray, on_host
 from ...data.container import Data
 from ...data.sample import Sample
@@ -28,6 +29,7 @@ from .link import Link
 from .parameters import Sieve
 from .prediction import SieveModel
 
+_SIZES = ("points", "degree", "knots")
 _LINKS = {
     "flexible": "flexible",
     "normal": "normal (a mixed logit with correlated tastes)",
@@ -67,13 +69,23 @@ class SieveLikelihood:
         return SieveModel(fit, data)
 
     def encode_options(self, options: Sieve) -> tuple[dict[str, Any], dict[str, AnyArray]]:
-        link = {name: getattr(options.link, name) for name in ("kind", "points", "degree", "knots")}
+        link = {name: getattr(options.link, name) for name in ("kind", *_SIZES)}
         return {"link": link, "is_panel": options.is_panel}, {}
 
     def decode_options(
         self, header: dict[str, Any], arrays: Mapping[str, Array], model: Model
     ) -> Sieve:
-        return Sieve(Link(model, **header["link"]), header["is_panel"])
+        link = Link(model, **header["link"])
+        largest = Link.for_rows(model, link.kind, 2**31)
+        if not all(0 <= getattr(link, name) <= getattr(largest, name) for name in _SIZES):
+            raise ValueError("the sieve is larger than any that a fit has")
+        family = Sieve(link, bool(header["is_panel"]))
+        size, columns = family.size, len(model.layout.column_names)
+        shapes = {"parameters": (size,), "centre": (columns,), "scale": (columns,), "steps": ()}
+        shapes |= dict.fromkeys(("curvature", "root", "overlap_root", "tilt_root"), (size, size))
+        for name, shape in (shapes | {"covariance": (family.n_features,) * 2}).items():
+            require_shape(name, arrays[f"found.{name}"], shape)
+        return family
 
     def profiles(
         self, fit: Fit, data: Data, grids: dict[int, Array], memory: Memory

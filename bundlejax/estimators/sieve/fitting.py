@@ -1,6 +1,7 @@
 """Sieve maximum likelihood, for cross-sections and panels."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from ...execution.plan import Memory, Plan, Resources, make_plan
 from ...execution.threads import on_host_cores
 from ...model.coefficients import SEnters, model_of
 from ..base.defaults import LATEST, Defaults
-from ..base.fit import Fit, make_fit
+from ..base.fit import Fit, has_other_groups, make_fit
 from ..base.interface import no_probabilities
 from ..base.run import run
 from ..base.settings import Settings, Sign, make_settings
@@ -149,13 +150,12 @@ def _fit(data: Data, settings: Settings, plan: Plan, no_tilt: AnyArray) -> Fit:
     family, xp = settings.options, namespace(no_tilt)
     likelihood = likelihood_of(data, family, plan)
     top = maximise(likelihood, no_tilt)
-    estimate, data = with_variance(likelihood, top), on_host(data)
+    estimate, data = with_variance(likelihood, top.point, top.steps), on_host(data)
     coef = normalised_coefficients(settings, family.coefficients(top.point, estimate.scaling))
     status, by_coefficient = diagnose(settings, top, estimate, coef)
     centre, precision = (part.astype(top.point.dtype) for part in family.penalty)
     log_likelihood = top.quadratic.value + (precision * (top.point - centre) ** 2).sum() / 2
-    found = estimate._replace(parameters=xp.where(data.faulty, np.nan, top.point))._asdict()
-    found |= found.pop("scaling")._asdict()
+    found = _by_name(estimate._replace(parameters=xp.where(data.faulty, np.nan, top.point)))
     return make_fit(
         data,
         settings,
@@ -174,3 +174,29 @@ def normalised_coefficients(settings: Settings, ratios: AnyArray) -> AnyArray:
     fixed = np.broadcast_to(fixed, ratios.shape)
     is_sign = np.broadcast_to(list(map(bool, settings.coefficient_signs)), ratios.shape)
     return xp.where(fixed != 0, fixed, xp.where(is_sign, xp.where(ratios < 0, -1, 1), ratios))
+
+
+def with_clusters_of(fit: Fit, data: Data, plan: Plan) -> Fit:
+    """The fit with the variance that the data's clusters give it, if they are not its own."""
+    differ = fit._state.grouping is None or has_other_groups(fit, data)[1]
+    family, estimate = on_host(fitted_sieve(fit))
+    if not is_eager((fit, data)):
+        # Which they are is not known yet, and a wrong variance must not pass for a right one.
+        unknown: dict[str, Any] = {
+            name: jnp.where(has_other_groups(fit, data)[1], jnp.nan, getattr(estimate, name))
+            for name in ("root", "tilt_root")
+        }
+        estimate = estimate._replace(**unknown)
+    elif differ:
+        with on_host_cores():
+            likelihood = likelihood_of(data, family, plan, estimate.scaling)
+            estimate = with_variance(likelihood, estimate.parameters.astype(float), estimate.steps)
+        estimate = on_every_device(jax.device_put(in_precision(estimate, fit.coef.dtype)), plan)
+    else:
+        return fit
+    return dataclasses.replace(fit, _state=fit._state._replace(found=_by_name(estimate)))
+
+
+def _by_name(estimate: Estimate) -> dict[str, AnyArray]:
+    found = estimate._asdict()
+    return found.pop("scaling")._asdict() | found

@@ -1,0 +1,54 @@
+"""What the code of a term shows about how it depends on its columns."""
+
+import ast
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+# Smooth wherever they are defined, and of one row alone once they have learned their state.
+_REGULAR = {
+    *("I", "center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "log", "exp"),
+    *("log2", "log10", "np.log", "np.log1p", "np.log2", "np.log10", "np.exp", "np.arcsinh"),
+}
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.USub, ast.UAdd)
+_SUMMARIES = re.compile(
+    r"(nan)?(mean|median|quantile|percentile|std|var|max|min|sum|prod)|average|mode|rank(data)?"
+    r"|argsort|sort(_values)?|groupby|qcut|len|n?unique|value_counts|zscore|winsorize"
+)
+
+
+def is_regular(node: ast.AST, own: Mapping[str, Any]) -> bool:
+    """Whether an expression is sure to be smooth, and to depend on its own row alone.
+
+    `own` holds the caller's functions and constants.
+    """
+    match node:
+        case ast.Name(id=name):
+            return isinstance(own.get(name, 0), int | float)
+        case ast.Constant():
+            return True
+        case ast.BinOp(left=base, op=ast.Pow(), right=ast.Constant(value=int())):
+            return is_regular(base, own)
+        case ast.BinOp(left=left, op=op, right=right):
+            return isinstance(op, _ARITHMETIC) and is_regular(left, own) and is_regular(right, own)
+        case ast.UnaryOp(op=op, operand=operand):
+            return isinstance(op, _ARITHMETIC) and is_regular(operand, own)
+        case ast.Call(func=ast.Name(id="C"), args=[ast.Name()]):
+            return "C" not in own
+        case ast.Call(func=function, args=[first, *rest], keywords=keywords):
+            name, settings = ast.unparse(function), [*rest, *(k.value for k in keywords)]
+            # A spline of degree zero is a step function.
+            is_set = all(isinstance(one, ast.Constant) and one.value != 0 for one in settings)
+            return name in _REGULAR and name not in own and is_set and is_regular(first, own)
+    return False
+
+
+def summarises_rows(tree: ast.AST, columns: Collection[ast.AST]) -> bool:
+    """Whether it takes a mean, a quantile, a rank or the like of one of the names `columns`."""
+    return any(
+        _SUMMARIES.fullmatch(ast.unparse(node.func).split(".")[-1])
+        and not any(keyword.arg == "axis" for keyword in node.keywords)
+        and any(part in columns for part in ast.walk(node))
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Call)
+    )

@@ -1,0 +1,165 @@
+"""A user's frame, whatever its library."""
+
+import numbers
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from ..._errors import DataError, suggestion
+
+# What `astype(str)` makes of a missing value.
+_MISSING_AS_TEXT = ("", "nan", "NaN", "<NA>", "NaT")
+# What pandas and polars call a column with no header.
+_UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|")
+
+
+class Frame:
+    """A pandas frame, or any that narwhals reads, as pandas columns indexed by position."""
+
+    def __init__(self, frame: Any, least_columns: int = 2) -> None:
+        if isinstance(frame, pd.Series):  # one row, as `iloc` gives it
+            frame = pd.DataFrame([frame.to_dict()], [frame.name])
+        if isinstance(frame, Mapping):
+            frame = pd.DataFrame([frame] if all(map(np.isscalar, frame.values())) else frame)
+        self.index = frame.index if isinstance(frame, pd.DataFrame) else None
+        if isinstance(frame, pd.DataFrame):
+            # An id or a period is often in the index.
+            levels = [name for name in frame.index.names if name is not None and name not in frame]
+            frame = frame.reset_index(level=levels) if levels else frame.copy(deep=False)
+        else:
+            try:
+                frame = nw.from_native(frame)
+            except TypeError as error:
+                raise DataError(
+                    f"from_frame takes a pandas or polars frame, not {type(frame).__name__}. "
+                    "Read a file first, or use from_arrays."
+                ) from error
+            frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame.clone()
+        self._frame, self._added = frame, dict[str, pd.Series]()
+        self.names = [normalised(name) for name in frame.columns]
+        self.n_rows = len(frame)
+        if 0 < len(self.names) < least_columns:
+            raise DataError(
+                f"The frame has a single column, {self.names[0]!r}. If it comes from a file, read "
+                "that with the right separator, such as sep=';', and skip any title rows."
+            )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_frame": nw.to_native(self._frame, pass_through=True)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        frame = state["_frame"]
+        vars(self).update(
+            state, _frame=frame if isinstance(frame, pd.DataFrame) else nw.from_native(frame)
+        )
+
+    def require(self, name: Any, role: str) -> str:
+        if not is_name(name):
+            is_listed = isinstance(name, list | tuple) and all(isinstance(n, str) for n in name)
+            remedy = (
+                f"Combine them first, as in df['key'] = df.groupby({list(name)}).ngroup()."
+                if is_listed
+                else "Put the values in the frame, and give their column's name."
+            )
+            raise DataError(
+                f"{role} must be the name of one column, and it is of type "
+                f"{type(name).__name__}. {remedy}"
+            )
+        name = normalised(name)
+        if name not in self.names:
+            hint = (
+                self.misread([name])
+                or suggestion(name, self.names)
+                or f" Its columns are {self.names[:20]}."
+            )
+            raise DataError(f"{role} names the column {name!r}, which the frame lacks.{hint}")
+        return name
+
+    def misread(self, wanted: Sequence[str]) -> str:
+        """A sentence on why none of these names is a column, if the headers show why."""
+        for name in self.names:
+            if name.casefold() in map(str.casefold, wanted):
+                return (
+                    f" It has {name!r}, in another letter case. Spell it so, or rename the "
+                    "columns, as in df.rename(columns=str.lower)."
+                )
+        if 2 * sum(bool(_UNNAMED.fullmatch(name)) for name in self.names) >= len(self.names) > 0:
+            return (
+                " Most of its columns have no name, so a title may stand above the header. Read "
+                "the file with skiprows=."
+            )
+        return ""
+
+    def blank_rows(self, candidates: np.ndarray) -> np.ndarray:
+        """Which of the rows `candidates` hold nothing at all, as at the end of a sheet."""
+        blank = candidates.copy()
+        for place in range(len(self._frame.columns)):
+            if blank.any():
+                blank &= self._column_at(place).isna().to_numpy()
+        return blank
+
+    def column(self, name: str) -> pd.Series:
+        """The column in a plain type. Nulls, NaNs and blank text are all missing."""
+        if self.names.count(name) > 1:
+            raise DataError(f"The frame has several columns named {name!r}. Rename or drop one.")
+        return self._column_at(self.names.index(name))
+
+    def _column_at(self, place: int) -> pd.Series:
+        name = self.names[place]
+        if name in self._added:
+            series = self._added[name]
+        elif isinstance(self._frame, pd.DataFrame):
+            series = self._frame.iloc[:, place].reset_index(drop=True)
+        else:
+            series = _from_narwhals(self._frame[:, place])
+        if isinstance(series.dtype, pd.CategoricalDtype):
+            tidied = list(map(_tidied, series.cat.categories))
+            levels = pd.Index(list(dict.fromkeys(level for level in tidied if level is not None)))
+            codes = np.append(levels.get_indexer(tidied), -1)[series.cat.codes]
+            return pd.Series(
+                pd.Categorical.from_codes(codes, levels, series.cat.ordered), name=name
+            )
+        if pd.api.types.is_numeric_dtype(series) or pd.api.types.is_datetime64_any_dtype(series):
+            return series.rename(name)
+        return pd.Series(list(map(_tidied, series)), dtype=object, name=name)
+
+    def add(self, name: str, values: Any) -> None:
+        """Take a caller's array as a further column."""
+        index = getattr(values, "index", None)
+        if np.ndim(values) != 1 or not (
+            index is None or self.index is None or index.equals(self.index)
+        ):
+            raise DataError(
+                f"A formula uses {name!r}, which is not a column of the frame and may not line up "
+                "with its rows. Put the values in the frame, and use that column's name."
+            )
+        self._added[name] = pd.Series(values).reset_index(drop=True)
+        self.names.append(name)
+
+
+def is_name(name: Any) -> bool:
+    return isinstance(name, str | numbers.Integral) and not isinstance(name, bool)
+
+
+def _tidied(value: Any) -> Any:
+    if not isinstance(value, str):
+        return value
+    return None if (text := normalised(value)) in _MISSING_AS_TEXT else text
+
+
+def normalised(name: Any) -> str:
+    """Without stray spaces, and with one spelling for an accent, however it was typed."""
+    return unicodedata.normalize("NFC", str(name)).strip()
+
+
+def _from_narwhals(series: Any) -> pd.Series:
+    if series.dtype == nw.Enum:
+        return pd.Series(pd.Categorical(series.to_list(), categories=series.dtype.categories))
+    if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):
+        return pd.Series(series.to_numpy())
+    return pd.Series(series.to_list(), dtype=object)
