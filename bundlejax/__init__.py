@@ -18,6 +18,7 @@ from .estimators.rank.fitting import max_score, mrc
 from .estimators.rank.interaction import interaction_test
 from .estimators.sieve.fitting import sieve
 from .estimators.sieve.prediction import predict
+from .execution.cache import enable_compile_cache
 from .inference.bootstrap import Draws, bootstrap
 from .inference.intervals import confint
 from .report.estimate import estimate
@@ -46,6 +47,7 @@ __all__ = [
     "bootstrap",
     "confint",
     "criteria",
+    "enable_compile_cache",
     "estimate",
     "from_arrays",
     "from_frame",

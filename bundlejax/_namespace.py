@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ._programs import jit
 from ._pytree import is_eager
 
 Function = TypeVar("Function", bound=Callable)
@@ -36,7 +37,7 @@ def on_host(tree: Tree) -> Tree:
 
 def numpy_or_jit(function: Function) -> Function:
     """`jax.jit`, except for a call with no JAX array, which runs as it is."""
-    compiled = jax.jit(function)
+    compiled = jit(function)
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ._namespace import AnyArray, namespace
+from ._programs import jit
 
 _SCAN_WIDTH, _SHORT_TABLE = 32, 1024
 
@@ -61,7 +62,7 @@ def add_in_any_order(table: Array, rows: Array, values: Array) -> Array:
     return table + jnp.where(jnp.isfinite(mass), sums, jnp.nan)
 
 
-@jax.jit
+@jit
 def sums_before(values: Array) -> Array:
     """Sums of all earlier entries along the last axis, `(..., n)` to `(..., n)`.
 
@@ -79,7 +80,7 @@ def sums_before(values: Array) -> Array:
     return sums.reshape(*lead, -1)[..., :size]
 
 
-@jax.jit
+@jit
 def true_positions(mask: Array) -> tuple[Array, Array]:
     """Where `mask` `(n,)` holds, packed at the front of an `(n,)` array, and how often."""
     size = mask.shape[0]
@@ -101,7 +102,7 @@ def largest(values: Array, axis: int | None = None) -> Array:
     return values.astype(float).max(axis).astype(values.dtype)
 
 
-@jax.jit
+@jit
 def first_true(mask: Array) -> Array:
     """Position of the first true entry on the last axis, or the axis length if none is."""
     places = jax.lax.broadcasted_iota(jnp.float32, mask.shape, mask.ndim - 1)

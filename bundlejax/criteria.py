@@ -8,13 +8,13 @@ differentiable, and tends to the exact criterion as h falls to 0.
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from ._errors import DataError
 from ._numerics import take
+from ._programs import jit
 from .data.container import Data, with_padded_sizes
 from .estimators.base.tuning import Tuning, as_tuning
 from .estimators.lad.first_stage.probabilities import Probabilities
@@ -145,7 +145,7 @@ def _unless_faulty(value: Array, coef: Array, data: Data) -> Array:
     return jnp.where(data.faulty | ~jnp.isfinite(coef).all(), jnp.nan, value)
 
 
-@jax.jit(static_argnames=("blocks", "plan"))
+@jit(static_argnames=("blocks", "plan"))
 def _scores(
     coef: Array,
     data: Data,
@@ -171,7 +171,7 @@ def _loss_on_tile(tile: Tile, gain: LadGain, coef: Array, smoothing: Smoothing) 
     return gain.loss_on(tile, coef, smoothing).sum()
 
 
-@jax.jit(static_argnames=("model", "plan"))
+@jit(static_argnames=("model", "plan"))
 def _loss(
     coef: Array, data: Data, given: Probabilities, smoothing: Smoothing, model: Model, plan: Plan
 ) -> Array:

@@ -1,7 +1,6 @@
 import os
 import shutil
 import tempfile
-from pathlib import Path
 
 import jax
 import matplotlib
@@ -42,11 +41,3 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
-
-
-@pytest.fixture(autouse=True)
-def room_for_compiled_code():
-    """Each compiled kernel keeps memory maps, and Linux allows a process 65,530 of them."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 45_000:
-        jax.clear_caches()

@@ -89,8 +89,6 @@ def complete(cell, folder):
             print(
                 json.dumps(record | {"seconds": time.perf_counter() - start}), file=file, flush=True
             )
-    # Compiled programs hold memory maps, and a whole run has more than Linux allows a process.
-    jax.clear_caches()
     print("finished", cell, flush=True)
 
 
@@ -99,8 +97,7 @@ def _start_worker(cores):
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, {cores.get()})
     warnings.simplefilter("ignore", bj.BundleWarning)
-    jax.config.update("jax_compilation_cache_dir", str(OUT / "compiled"))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    bj.enable_compile_cache(OUT / "compiled")
 
 
 def run(cells, folder, workers=None):

@@ -44,14 +44,14 @@ def cold_and_warm(job, repeats=5):
     return seconds(job)[0], float(np.median([seconds(job)[0] for _ in range(repeats)]))
 
 
-def in_fresh_process(script, **environment):
+def in_fresh_process(script, checkout=None, **environment):
     """What `script` puts in `found`, with the process's whole `seconds` and peak host `gb`."""
     kept = {name: value for name, value in os.environ.items() if "COMPILATION_CACHE" not in name}
     start = time.perf_counter()
     output = subprocess.run(
         [sys.executable, "-c", _PRELUDE + textwrap.dedent(script) + _EPILOGUE],
         env=kept | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"} | environment,
-        cwd=Path(__file__).parents[2],
+        cwd=checkout or Path(__file__).parents[2],
         stdout=subprocess.PIPE,
         check=True,
     ).stdout

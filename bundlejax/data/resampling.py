@@ -7,6 +7,7 @@ from jax import Array
 from .._keys import as_key
 from .._namespace import AnyArray, namespace
 from .._numerics import add_at
+from .._programs import jit
 from .container import Data
 
 
@@ -27,7 +28,7 @@ def unit_counts(key_data: Array, numbers: Array, data: Data) -> Array:
     return jax.vmap(draw)(numbers)
 
 
-@jax.jit
+@jit
 def unit_multipliers(key_data: Array, numbers: Array, data: Data, size: Array) -> Array:
     """`(replicates, agents)` factors `1 + sqrt(size) (count - 1)`."""
     return 1 + jnp.sqrt(size) * (unit_counts(key_data, numbers, data) - 1)

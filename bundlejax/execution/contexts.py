@@ -10,7 +10,9 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding
 
+from .._programs import make_room
 from .._pytree import is_eager
+from .progress import announcing_compiles
 
 Function = TypeVar("Function", bound=Callable)
 
@@ -28,11 +30,14 @@ def entry_point(function: Function) -> Function:
     That mesh is then the default for `mesh=`. The library lays out its own work, so the ambient
     mesh is cleared meanwhile.
     """
-    takes_mesh = "mesh" in inspect.signature(function).parameters
+    parameters = inspect.signature(function).parameters
+    takes_mesh = "mesh" in parameters
 
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> Any:
-        with standard_promotion():
+        make_room()
+        progress = options.get("progress", "progress" in parameters)
+        with standard_promotion(), announcing_compiles(progress):
             return outside_any_mesh(args, options)
 
     def outside_any_mesh(args: tuple, options: dict[str, Any]) -> Any:
@@ -65,6 +70,6 @@ def _unplaced(tree: Any) -> Any:
     if not any(map(is_placed, jax.tree.leaves(tree))):
         return tree
     copy = jax.tree.map(moved, tree)
-    if hasattr(tree, "source"):  # Data keep their frame beside the pytree.
-        object.__setattr__(copy, "source", tree.source)
+    if source := getattr(tree, "source", None):  # Data keep their frame beside the pytree.
+        object.__setattr__(copy, "source", source)
     return copy

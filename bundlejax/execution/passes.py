@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
+from .._programs import jit
 from .._pytree import is_eager
 from .plan import AXIS, Plan
 from .progress import report_pairs
@@ -119,12 +120,12 @@ def accumulate(step: Callable, merge: Callable, empty: Any, pairs: Pairs, *args:
     return state
 
 
-@jax.jit(static_argnames="merge")
+@jit(static_argnames="merge")
 def _merged(merge: Callable, earlier: Any, later: Any) -> Any:
     return merge(earlier, later)
 
 
-@jax.jit(static_argnames=("step", "merge"))
+@jit(static_argnames=("step", "merge"))
 def run_tiles(
     step: Callable, merge: Callable, empty: Any, pairs: Pairs, args: tuple, begin: Array, end: Array
 ) -> Any:
@@ -188,7 +189,7 @@ def _zeros_like_result(function: Callable, pairs: Pairs, args: tuple) -> Any:
     return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
 
 
-@jax.jit(static_argnames="function")
+@jit(static_argnames="function")
 def on_first_tile(function: Callable, pairs: Pairs, args: tuple) -> Any:
     return function(pairs.tile(jnp.int32(0)), *args)
 

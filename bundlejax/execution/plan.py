@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from .._errors import DataError
 from .._namespace import python_loop
 from .._numerics import add_at, add_in_any_order
+from .._programs import jit
 from .contexts import Function
 from .threads import usable_cores
 
@@ -137,7 +138,7 @@ def jit_unless_eager(*static_names: str) -> Callable[[Function], Function]:
     """`jax.jit`, except for a call whose arguments hold an eager plan."""
 
     def decorate(function: Function) -> Function:
-        compiled = jax.jit(function, static_argnames=static_names)
+        compiled = jit(function, static_argnames=static_names)
 
         @functools.wraps(function)
         def call(*args: Any, **options: Any) -> Any:

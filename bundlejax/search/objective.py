@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics import power_of_two_below, row_sums
+from .._programs import jit
 from ..execution.passes import Pairs, Tile, total
 
 # The width over which a sign is smoothed; None leaves it exact.
@@ -161,7 +162,7 @@ def gains_over(objective: Objective, points: Array, base: Array) -> Array:
     return total(_gains_on_tile, objective.pairs, objective, points, base)
 
 
-@jax.jit
+@jit
 def gains_along(objective: Objective, base: Array, place: int, grid: Array) -> Array:
     """Gains over `base` as one coordinate runs over a grid, whose length is a multiple of 8."""
     points = jnp.where((jnp.arange(len(base)) == place)[None], grid[:, None], base[None])

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics import power_of_two_below, scramble
+from .._programs import jit
 from ..execution.collect import collect
 from ..execution.passes import Pairs, Tile, total
 from .objective import Objective, Terms
@@ -104,7 +105,7 @@ def sample_terms(
     ), found.n_pairs
 
 
-@jax.jit
+@jit
 def _reweighted(
     objective: Objective, tile: Tile, lower: Array, upper: Array, threshold: Array, mass: Array
 ) -> Terms:

@@ -14,6 +14,7 @@ import scipy.special
 from jax import Array
 from jax.scipy.special import erfc
 
+from .._programs import jit
 from ..data.arrays import from_arrays
 from ..data.checks import check_goods
 from ..data.container import Data
@@ -110,7 +111,7 @@ def _latent_correlation(marginal: Callable, target: float) -> float:
     return float(np.interp(target, implied, latent))
 
 
-@jax.jit(static_argnames=("correlation", "shape"))
+@jit(static_argnames=("correlation", "shape"))
 def _draw(key: Array, effect: Array, correlation: float, shape: tuple[int, ...]) -> tuple:
     n, periods, goods, size = shape
     bundles = [b for k in range(2, goods + 1) for b in itertools.combinations(range(goods), k)]

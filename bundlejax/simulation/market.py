@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._programs import jit
 from ..data.arrays import from_arrays
 from ..data.container import Data
 
@@ -25,7 +26,7 @@ def market(key: Array, n: int, goods: int, periods: int, effect: float | Array) 
     return dataclasses.replace(data, layout=layout)
 
 
-@jax.jit(static_argnames=("n", "goods", "periods"))
+@jit(static_argnames=("n", "goods", "periods"))
 def _draw(key: Array, effect: Array, n: int, goods: int, periods: int) -> tuple:
     keys = iter(jax.random.split(key, 16))
 

@@ -139,7 +139,7 @@ def test_jit_and_vmap_agree_with_plain_calls_mlp_included():
 
 def test_a_replicate_refits_the_first_stage(monkeypatch):
     # A stretched draw is no minimiser.
-    monkeypatch.setattr("bundlejax.estimators.lad.estimator.stretch", lambda *_: np.ones(6, "f4"))
+    monkeypatch.setattr("bundlejax.estimators.lad.bootstrap.stretch", lambda *_: np.ones(6, "f4"))
     drawn = arrays(6)
     data, method = bj.from_arrays(**drawn), bj.KernelRegression(2, 0.8)
     draws = bj.bootstrap(KEY, bj.lad(data, first_stage=method, bounds=(-5, 5)), data, 4)

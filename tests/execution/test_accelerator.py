@@ -94,7 +94,7 @@ def test_a_slab_of_full_tiles_counts_past_single_precision(monkeypatch):
     prepared = prepare(data, settings, requests_of(settings.tuning, data), step, point, plan)
     line = whole_space(prepared.space)
     end = jax.jit(slabs._slab_end, static_argnums=3)(prepared.score, line, np.int32(0), 2**24)
-    assert plan.side == 4096 and line.n_cells / 2 < end < line.n_cells
+    assert plan.side == 4096 and line.n_ticks / 2 < end < line.n_ticks
 
 
 @pytest.mark.slow

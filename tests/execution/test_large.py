@@ -14,6 +14,7 @@ import pytest
 from samples import arrays, dataset, rank_fit
 
 import bundlejax as bj
+from bundlejax.estimators.rank.planning import rank_plan
 from bundlejax.execution import plan as plans
 from bundlejax.execution import progress
 from bundlejax.execution.passes import Unpadded, total
@@ -147,4 +148,4 @@ def test_a_job_over_budget_is_refused_with_a_size_that_suffices(compilations):
         bj.estimate(data, memory="100kB")
     assert not compilations
     enough = re.search(r'memory="(\w+)"', str(refusal.value))[1]
-    assert sizes.rank_plan(data, enough, None).spare > 0
+    assert rank_plan(data, enough, None).spare > 0

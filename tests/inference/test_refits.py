@@ -13,7 +13,7 @@ import bundlejax as bj
 from benchmarks.monte_carlo.coverage import Cell
 from benchmarks.support import designs
 from bundlejax.data.container import with_padded_sizes
-from bundlejax.estimators.lad.loss import lad_gain, lad_plan
+from bundlejax.estimators.lad.loss import lad_gain, lad_plan, occasions
 from bundlejax.estimators.lad.shortfall import spread_ratios, stretched
 from bundlejax.estimators.rank.planning import rank_plan
 from bundlejax.estimators.rank.solving import final_scores
@@ -46,7 +46,7 @@ def test_derivatives_and_their_parts_equal_the_literal_ones():
     weight, change = oracle.goods_terms(sample, KERNEL)
 
     def each(b):
-        length = np.linalg.norm(b * np.asarray(score.spread, float))
+        length = np.linalg.norm(b * np.asarray(score.sizes, float))
         return weight * np.tanh(change @ b / (0.3 * length)) / float(score.paper_scale)
 
     step = np.array([0, 1e-4])
@@ -143,7 +143,7 @@ def test_sampled_pairs_are_as_many_as_asked_and_unbiased():
     assert not any(fit.certified for fit in fits) and len({float(f.beta[1]) for f in fits}) > 12
     scores = [first_score(fit, data) for fit in (whole, *fits)]
     assert covered(scores[1].pairs)[1] == pytest.approx(10_000, rel=0.03)
-    values = [s.unit * quadratic_at(s, point, jnp.float32(0.3)).value for s in scores]
+    values = [s.paper_scale * quadratic_at(s, point, jnp.float32(0.3)).value for s in scores]
     assert abs(np.mean(values[1:]) - values[0]) < 3 * np.std(values[1:]) / 24**0.5
     np.testing.assert_allclose(bj.mrc(data, pairs=10**7).coef, whole.coef, atol=1e-4)
 
@@ -157,7 +157,7 @@ def test_sampled_pairs_are_as_many_as_asked_and_unbiased():
 def test_the_sampled_lad_loss_is_unbiased(panel):
     data = with_padded_sizes(dataset(5, panel=panel, n=800 if panel else None))
     model, plan = model_of(data.layout, "goods"), lad_plan(data, None, None)
-    count = len(bj.criteria.lad.occasions(data)[0])
+    count = len(occasions(data)[0])
     chances = jnp.asarray(np.random.default_rng(0).dirichlet(np.ones(4), count))
 
     @jax.jit

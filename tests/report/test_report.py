@@ -153,7 +153,7 @@ def test_a_custom_optimizer_is_not_silently_replaced(results, tmp_path):
     settings = dataclasses.replace(
         results.fit._settings, optimizer=bj.Smoothed(optax.sgd(0.1), starts=3)
     )
-    fit = dataclasses.replace(results.fit, _settings=settings)
+    fit = dataclasses.replace(results.fit, _state=results.fit._state._replace(settings=settings))
     dataclasses.replace(results, fit=fit).save(tmp_path / "fit.bjx")
     restored = bj.load(tmp_path / "fit.bjx").fit._settings.optimizer
     assert restored.starts == 3

@@ -10,6 +10,7 @@ from jax import Array
 
 from ..._keys import as_key
 from ..._numerics import ceil_to
+from ..._programs import jit
 from ...data.container import Data
 from ...execution.plan import Plan
 from ...search.local.neighbourhood import Envelope, Neighbourhood, gather
@@ -86,7 +87,7 @@ def pilot_numbers(group_size: int) -> Any:
     return np.iinfo(np.int32).max - np.arange(group_size, dtype=np.int32)
 
 
-@jax.jit
+@jit
 def typical_radius(space: Space, nearby: Nearby, points: Array) -> Array:
     """The typical distance of `points` `(m, n)`, rounded so that it does not depend on rounding."""
     mean = distances(space, nearby.near, points[:_SMALLEST_GROUP], nearby.starts[0]).mean()

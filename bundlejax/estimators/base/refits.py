@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._namespace import AnyArray
+from ..._programs import jit
 from ...data.container import Data
 from ...execution.plan import Plan, Resources, require
 from ...search.space import Optimum
@@ -88,7 +88,7 @@ def resampling_workload(make_plan: Callable[[int], Plan], data: Data, per_row: i
     return Workload(plan, COUNT_COPIES * data.n_agents * size, per_row * data.n_rows * size)
 
 
-@jax.jit
+@jit
 def as_replicates(
     estimate: Array, optima: Optimum, escaped: Array | bool = False, unsettled: Array | bool = False
 ) -> Replicates:

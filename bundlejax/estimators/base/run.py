@@ -19,9 +19,10 @@ def run(
     settings: Settings,
     plan: Plan,
     progress: bool,
+    unit: str = " pairs",
 ) -> Fit:
     data, settings = on_every_device((settings.view(data), settings), plan)
-    with reporting_passes(settings.method, progress and plan.eager):
+    with reporting_passes(settings.method, unit, progress and plan.eager):
         fit = solve(data, settings, plan)
     if is_traced(fit):
         return fit

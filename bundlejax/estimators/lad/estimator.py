@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-import jax
 from jax import Array
 
 from ..._namespace import AnyArray
+from ..._programs import jit
 from ...data.container import Data
 from ...data.sample import Sample
 from ...execution.plan import Memory
@@ -60,7 +60,7 @@ class Lad:
     ) -> dict[int, Array]:
         settings, plan = fit._settings, lad_plan(data, memory, None)
         first = predict_choices(data, settings.options, settings.key_data, None, plan=plan)
-        gain = jax.jit(lad_gain, static_argnames=("model", "plan"))(
+        gain = jit(lad_gain, static_argnames=("model", "plan"))(
             data, fit.model, first.probabilities, plan
         )
         along = {at: gains_along(gain, fit.coef, at, grid) for at, grid in grids.items()}

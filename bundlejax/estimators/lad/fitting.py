@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 
 from ..._keys import as_key
 from ..._numerics import matmul, scramble, take
+from ..._programs import jit
 from ...data.container import Data, deviations, require_data, resampled_weight, with_padded_sizes
 from ...execution.contexts import entry_point
 from ...execution.plan import Memory, Plan, Resources, jit_unless_eager
@@ -272,7 +273,7 @@ def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
     return _gather(data, settings, solve(data, settings, plan))
 
 
-@jax.jit
+@jit
 def _gather(data: Data, settings: Settings, solution: Solution) -> Fit:
     return pairwise_fit(
         dataclasses.replace(data, faulty=data.faulty | jnp.isnan(solution.counted.mass)),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics import take
+from ..._programs import jit
 from ..._pytree import pytree
 from ...data.container import Data
 from ...execution.devices import in_groups, over_devices, side_by_side
@@ -31,7 +32,7 @@ from .loss import LadGain, lad_gain
 _STEPS = 20
 
 
-@jax.jit(static_argnames=("plan", "group_size"))
+@jit(static_argnames=("plan", "group_size"))
 def afresh(data: Data, settings: Settings, multipliers: Array, plan: Plan, group_size: int) -> Any:
     """Both stages on each resample: the optima, and whether they escaped."""
 
@@ -71,13 +72,13 @@ class _Envelope:
 
 
 def fitted(fit: Fit, data: Data, plan: Plan) -> Fitted:
-    settings, training, networks = fit._settings, jax.jit(training_of)(data, None), None
+    settings, training, networks = fit._settings, jit(training_of)(data, None), None
     if isinstance(settings.options, MLP):
         networks = warm.anchor(settings.options, first_stage_key(settings.key_data), training)
     return _fitted(data, settings, training, networks, plan.local())
 
 
-@jax.jit(static_argnames="plan")
+@jit(static_argnames="plan")
 def _fitted(
     data: Data, settings: Settings, training: Training, networks: warm.Anchor | None, plan: Plan
 ) -> Fitted:
@@ -114,13 +115,13 @@ def resampled_probabilities(
     return every if wanted is None else every[:, wanted]
 
 
-@jax.jit
+@jit
 def with_nearby(fit: Fit, data: Data, at: Fitted, radius: Array) -> Nearby:
     envelope, key = _Envelope(at.gain, at.margin), nearby_key(fit._settings.key_data, 0)
     return gather_nearby(at.gain, envelope, at.space, fit.coef, radius, data, key)
 
 
-@jax.jit(static_argnames=("plan", "group_size"))
+@jit(static_argnames=("plan", "group_size"))
 def near_estimate(
     data: Data,
     settings: Settings,

@@ -8,12 +8,12 @@ and for the bundles' apart.
 
 import dataclasses
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._numerics import matmul
+from ..._programs import jit
 from ...data.container import Data
 from ...execution.devices import side_by_side
 from ...execution.plan import Plan
@@ -32,7 +32,7 @@ _LEAST_STRETCH, _MOST_STRETCH = 0.5, 4.0
 _SEARCHED_SIDE = 512
 
 
-@jax.jit(static_argnames="plan")
+@jit(static_argnames="plan")
 def stretch(
     fit: Fit, data: Data, at: Fitted, multipliers: Array, local: Array, plan: Plan
 ) -> Array:
@@ -78,7 +78,7 @@ def _global_optima(fit: Fit, data: Data, at: Fitted, multipliers: Array, plan: P
     return side_by_side(search, (predicted, multipliers), group_size)
 
 
-@jax.jit
+@jit
 def stretched(space: Space, estimate: Array, points: Array, factors: Array) -> Array:
     """`points` `(m, n)` with their deviations from `estimate` multiplied by `factors` `(n,)`."""
     moved = estimate[None] + factors[None] * (points - estimate[None])

@@ -13,6 +13,7 @@ from scipy.special import chdtri
 
 from ..._linalg import solve_positive
 from ..._numerics import matmul
+from ..._programs import jit
 from ...data.container import Data
 from ...execution.plan import Plan
 from ...search.smooth.derivatives import weight_jacobian
@@ -27,7 +28,7 @@ _NARROWER, _SMOOTHING = 0.7, 0.35
 _FALSE_ALARMS, _MATERIAL = 0.01, 1.0
 
 
-@jax.jit(static_argnames="plan")
+@jit(static_argnames="plan")
 def is_biased(
     data: Data,
     step: Step,

@@ -4,11 +4,11 @@ import functools
 from collections.abc import Callable, Iterable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._linalg import square_root
+from ..._namespace import namespace, on_host
 from ...data.container import Data
 from ...data.resampling import unit_multipliers
 from ...execution.plan import Resources
@@ -31,7 +31,7 @@ from . import calibration
 from . import refits as searches
 from .cells import max_rank_pairs
 from .fitting import is_all_swept
-from .influence import Influence, influence
+from .influence import influence
 from .planning import rank_plan
 from .steps import schedule
 
@@ -119,24 +119,15 @@ def _searched(
 
 
 def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
-    root, unreliable = _covariance_root(fit, influence(fit, data, job.plan))
-    draws = functools.partial(_normal_draws, fit.coef, root, unreliable, job.key_data)
-    return Resampling(draws, unreliable)
-
-
-@jax.jit
-def _covariance_root(fit: Fit, found: Influence) -> tuple[Array, Array]:
-    """A root of the estimate's covariance, and whether to doubt it."""
+    fit, found = on_host((fit, influence(fit, data, job.plan)))
+    xp, is_fixed = namespace(fit.coef), np.logical_or.outer(fit.normalised, fit.normalised)
+    root = xp.where(is_fixed, 0, square_root(found.covariance))
     irregular = Status.ON_BOUND | Status.FLAT | Status.DISCRETE_SCALE | Status.SEPARATION
-    is_fixed = np.logical_or.outer(fit.normalised, fit.normalised)
-    root = jnp.where(is_fixed, 0, square_root(found.covariance))
-    return root, found.doubtful | (fit.status & int(irregular) > 0)
+    unreliable = found.doubtful | (fit.status & int(irregular) > 0)
 
+    def replicates(numbers: Array) -> Replicates:
+        coef = fit.coef[None] + normal_moves(job.key_data, numbers, root)
+        status = flags({Status.WEAK_SCALE: xp.full(len(numbers), unreliable)})
+        return Replicates(coef, status, coef[:, :0])
 
-@jax.jit
-def _normal_draws(
-    estimate: Array, root: Array, doubtful: Array, key_data: Array, numbers: Array
-) -> Replicates:
-    coef = estimate[None] + normal_moves(key_data, numbers, root)
-    status = flags({Status.WEAK_SCALE: jnp.full(len(numbers), doubtful)})
-    return Replicates(coef, status, coef[:, :0])
+    return Resampling(replicates, unreliable)

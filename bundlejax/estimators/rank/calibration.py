@@ -26,7 +26,7 @@ def variance_share(fit: Fit, data: Data, coefs: Array, plan: Plan, progress: boo
     """`(n,)` that share, for the score's change over the spread of `coefs` `(replicates, n)`."""
     shares = jax.device_put(np.ones(len(fit.names), fit.coef.dtype))
     plan = eager_if_long(plan, max_rank_pairs(data), is_swept=True, inputs=(fit, data, coefs))
-    with reporting_passes("calibration", progress and plan.eager):
+    with reporting_passes("calibration", " pairs", progress and plan.eager):
         for step, score in final_scores(fit, data, plan):
             if step.size > 1:
                 shares = _with_step(shares, score, step, data, fit.coef, coefs)

@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..._errors import DataError
+from ..._programs import jit
 from ..._pytree import is_traced
 from ...data.container import Data, require_data, with_padded_sizes
 from ...execution.contexts import entry_point
@@ -199,7 +200,7 @@ def _is_biased(
     return check() if np.asarray(tuning.adjustment).any() else np.False_
 
 
-@jax.jit
+@jit
 def _gather(
     data: Data,
     settings: Settings,

@@ -23,6 +23,7 @@ from jax import Array
 
 from ..._linalg import cholesky, eigh, solve_lower, solve_positive
 from ..._numerics import matmul
+from ..._programs import jit
 from ...data.container import Data
 from ...execution.plan import Plan
 from ...pairs.sampled import PairSample
@@ -86,7 +87,7 @@ def influence(fit: Fit, data: Data, plan: Plan) -> Influence:
     return so_far
 
 
-@jax.jit(static_argnames=("search", "subsampled"))
+@jit(static_argnames=("search", "subsampled"))
 def _with_step(
     so_far: Influence,
     data: Data,

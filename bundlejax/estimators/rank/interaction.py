@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from ..._errors import DataError
 from ..._keys import key_data
 from ..._numerics import matmul, take
+from ..._programs import jit
 from ...data.container import Data, deviations
 from ...data.resampling import unit_counts
 from ...execution.contexts import entry_point
@@ -73,7 +74,7 @@ def interaction_test(
     columns = data.layout.index_columns[data.layout.n_goods :]
     tested = [data if rule == "paper" else _partialled(data, np.array(own)) for own in columns]
     scores = bundle_scores(fit, tested, plan)
-    with reporting_passes("test", progress and plan.eager):
+    with reporting_passes("test", " pairs", progress and plan.eager):
         return on_this_host(_test(words, scores, fit.coef, data, int(replicates), rule), plan)
 
 
@@ -85,7 +86,7 @@ def plan_test(data: Data, memory: Memory, mesh: Mesh | None) -> Plan:
     return rank_plan(data, memory, mesh, per_row)
 
 
-@jax.jit
+@jit
 def _partialled(data: Data, columns: Array) -> Data:
     """The data with the continuous ones of `columns` less their projection on all other columns.
 

@@ -10,6 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..._numerics import take
+from ..._programs import jit
 from ...data.container import Data
 from ...execution.devices import in_groups, over_devices, side_by_side
 from ...execution.plan import Plan
@@ -75,7 +76,7 @@ def with_nearby(fit: Fit, data: Data, bare: list[RefitStep], radii: Any) -> list
     return found
 
 
-@jax.jit
+@jit
 def _gather_nearby(
     data: Data,
     prepared: Prepared,
@@ -128,7 +129,7 @@ def refits(
         yield so_far
 
 
-@jax.jit(static_argnames=("search", "mesh", "group_size"))
+@jit(static_argnames=("search", "mesh", "group_size"))
 def _refit_step(
     shared: tuple[Data, Prepared, Step, Array, Array, Nearby | None],
     split: tuple[Refitted, Array],

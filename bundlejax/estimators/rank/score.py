@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics import matmul
+from ..._programs import jit
 from ..._pytree import pytree
 from ...execution.passes import Tile
 from ...pairs import kernels
@@ -74,7 +75,7 @@ class RankScore(SumOverForms):
         changes = (least <= 0) & (most >= 0) & (least < most)
         return terms._replace(gains=(jnp.where(changes, terms.gains[0], 0),))
 
-    @jax.jit
+    @jit
     def narrowed(self, centre: Array, half_width: Array) -> "RankScore":
         """Sort by the index at `centre`: a pair can change sign only if its rows are close."""
         if isinstance(self.pairs, ListedPairs) or self.sampled_share is not None:

@@ -9,6 +9,7 @@ import jax
 from jax import Array
 
 from ..._keys import as_key
+from ..._programs import jit
 from ...data.container import Data
 from ...execution.heap import return_freed_memory
 from ...execution.plan import Plan, jit_unless_eager
@@ -54,7 +55,7 @@ def around_step(fit: Fit, step: Step) -> tuple[Array, Array]:
     return _known_before(step, fit.first_round, fit.coef), fit.coef
 
 
-_known_before = jax.jit(known_before)
+_known_before = jit(known_before)
 
 
 def final_scores(fit: Fit, data: Data, plan: Plan) -> Iterator[tuple[Step, RankScore]]:
@@ -86,7 +87,7 @@ def with_plan(score: RankScore, plan: Plan) -> RankScore:
     return dataclasses.replace(score, pairs=dataclasses.replace(score.pairs, plan=plan))
 
 
-@jax.jit(static_argnames=("signs", "plan"))
+@jit(static_argnames=("signs", "plan"))
 def _prepare(
     data: Data, requests: Requests, step: Step, coef: Array, bounds: Array, signs: tuple, plan: Plan
 ) -> Prepared:

@@ -10,6 +10,7 @@ from jax import Array
 
 from ..._namespace import AnyArray, in_precision, namespace, on_host
 from ..._numerics import matmul
+from ..._programs import jit
 from ..._pytree import is_eager
 from ...data.container import Data
 from ...data.resampling import single_counted, unit_counts
@@ -90,7 +91,7 @@ def _start_search(fit: Fit, data: Data, job: Job, *, is_local: bool) -> Resampli
     def replicates(numbers: Array) -> Replicates:
         if job.plan.accelerator or job.plan.mesh is not None or not is_eager((fit, data, numbers)):
             return _on_devices(fit, data, job.key_data, numbers, is_local, job.plan, job.group_size)
-        counts = np.asarray(jax.jit(unit_counts)(job.key_data, numbers, data))
+        counts = np.asarray(jit(unit_counts)(job.key_data, numbers, data))
         seen, estimate = on_host((fit, fitted_sieve(fit)[1]))
         tilts = normal_moves(job.key_data, numbers, estimate.tilt_root).astype(float)
         whole = likelihood_of(data, fit._settings.options, job.plan, estimate.scaling)
@@ -100,7 +101,7 @@ def _start_search(fit: Fit, data: Data, job: Job, *, is_local: bool) -> Resampli
     return _resampling(replicates, fit, data)
 
 
-@jax.jit(static_argnames=("is_local", "plan", "group_size"))
+@jit(static_argnames=("is_local", "plan", "group_size"))
 def _on_devices(
     fit: Fit,
     data: Data,

@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ..._namespace import AnyArray, in_precision, namespace, on_host
+from ..._programs import jit
 from ..._pytree import is_eager
 from ...data.container import Data, require_data, with_padded_sizes
 from ...execution.contexts import entry_point
@@ -87,7 +88,14 @@ def fit_sieve(data: Data, settings: Settings, resources: Resources, /) -> Fit:
     data = with_padded_sizes(data)
     plan = sieve_plan(data, settings.options, resources.memory, resources.mesh)
     long = data.n_rows > _EAGER_FROM and is_eager(data)
-    return run(_estimate, data, settings, dataclasses.replace(plan, eager=long), resources.progress)
+    return run(
+        _estimate,
+        data,
+        settings,
+        dataclasses.replace(plan, eager=long),
+        resources.progress,
+        " rows",
+    )
 
 
 def fitted_sieve(fit: Fit, purpose: str = "This") -> tuple[Sieve, Estimate]:
@@ -141,7 +149,7 @@ def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
     return jax.device_put(in_precision(fit, data.high.dtype))
 
 
-@jax.jit(static_argnames="plan")
+@jit(static_argnames="plan")
 def _fit_traced(data: Data, settings: Settings, plan: Plan) -> Fit:
     return _fit(data, settings, plan, jnp.zeros(settings.options.size, data.high.dtype))
 

@@ -15,6 +15,7 @@ from jax import Array
 
 from ..._namespace import AnyArray, namespace
 from ..._numerics import matmul
+from ..._programs import jit
 from ...model.choices import Members
 
 # Rows of a call from the host.
@@ -42,7 +43,7 @@ class Expectation(NamedTuple):
 
 def _in_calls(kernel: Callable) -> Callable:
     """Compile `kernel(members, nodes, *by_row)`, for calls of one size from the host."""
-    compiled = jax.jit(kernel, static_argnames="members")
+    compiled = jit(kernel, static_argnames="members")
 
     @functools.wraps(kernel)
     def call(members: Members, nodes: Nodes, *by_row: AnyArray) -> Any:

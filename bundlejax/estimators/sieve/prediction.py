@@ -40,7 +40,7 @@ def predict(fit: Fit, data: Data) -> Array:
 
     >>> import bundlejax as bj
     >>> data = bj.simulate(jax.random.key(0), "market", n=1000)
-    >>> predict(sieve(data, link="logit"), data).shape
+    >>> predict(bj.sieve(data, link="logit"), data).shape
     (1000, 4)
     """
     require_data(data)

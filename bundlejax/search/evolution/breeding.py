@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics import matmul, scramble, take
+from ..._programs import jit
 from ...execution.chunks import sum_over_stored
 from ..objective import Objective, Terms
 from ..space import Space
@@ -47,7 +48,7 @@ def population_values(
     return sum_over_stored(on_chunk, terms, chunk, count, objective.pairs.plan)
 
 
-@jax.jit(static_argnames="chunk")
+@jit(static_argnames="chunk")
 def breed(
     key: Array,
     objective: Objective,

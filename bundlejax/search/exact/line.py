@@ -6,11 +6,11 @@ wide, so breakpoints that are equal on paper fall in one tick or in two that tou
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._programs import jit
 from ..._pytree import pytree, static
 from ..objective import Terms, linear_form
 from ..space import Optimum, Space
@@ -86,7 +86,7 @@ def best_branch(values: Array, tolerance: Array) -> tuple[Array, Array]:
     return (lead < -tolerance).astype(jnp.int32), (jnp.abs(lead) <= tolerance) & (len(values) > 1)
 
 
-@jax.jit
+@jit
 def middle(line: Line, plateau: Plateau) -> Optimum:
     """The midpoint of a plateau, with flags on the coordinates that move along the line."""
     first, last = (ticks[plateau.branch] for ticks in line.tick_range)

@@ -9,11 +9,11 @@ breakpoints that differ by rounding never wins.
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, runtime_checkable
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics import first_true, largest, sums_before, take, true_positions
+from ..._programs import jit
 from ...execution.passes import Tile, accumulate, total
 from ...execution.plan import Plan
 from ..objective import Objective
@@ -87,7 +87,7 @@ def sweep(objective: SignSum, line: Line, tolerance: Array) -> Optimum:
     return middle(line, Plateau(branch, left, right, tied, confined))
 
 
-@jax.jit
+@jit
 def _values_at_edges(net: Array, fall: Array) -> Array:
     """Values at the bins' left edges, less that at the most promising one.
 

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..._numerics import first_true, matmul, row_sums
+from ..._programs import jit
 from ...execution.collect import collect
 from ...execution.passes import Tile, total
 from ..objective import Objective, Terms
@@ -88,14 +89,14 @@ def gather(
     return Neighbourhood(found.tile, boost, found.n_pairs, radius, root)
 
 
-@jax.jit
+@jit
 def _threshold(kept: Array, mass: Array, squares: Array, room: Array) -> Array:
     thresholds = jnp.asarray(_THRESHOLDS, kept.dtype)
     fits = (kept <= room - 5 * room**0.5) & (thresholds * mass >= _NEGLIGIBLE * squares)
     return thresholds[jnp.minimum(first_true(fits), len(thresholds) - 1)]
 
 
-@jax.jit
+@jit
 def _root(objective: Objective, space: Space, point: Array, pairs: Tile, weight: Array) -> Array:
     """From the mean square by which a move changes the indices of the pairs in doubt."""
     weight = jnp.where(pairs.valid, weight, 0)

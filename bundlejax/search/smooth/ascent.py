@@ -7,6 +7,7 @@ from jax import Array
 
 from ..._linalg import solve_positive
 from ..._numerics import matmul
+from ..._programs import jit
 from ...execution.passes import Tile, total
 from ..objective import Objective, WeightSums
 from ..space import Space
@@ -34,7 +35,7 @@ def least_squares(objective: Objective, space: Space) -> Array:
     return _nearest(space, objective.sizes, *total(_moments_on_tile, objective.pairs, objective))
 
 
-@jax.jit
+@jit
 def _nearest(space: Space, sizes: Array, gram: Array, products: Array) -> Array:
     ridge = 1e-4 * jnp.trace(gram) / len(gram) * jnp.eye(len(gram), dtype=gram.dtype)
     direction = jnp.nan_to_num(solve_positive(gram + ridge, products)) / sizes
@@ -81,7 +82,7 @@ def ascend(
     return space.from_cube(state[1])
 
 
-@jax.jit
+@jit
 def _in_units(slope: Quadratic, space: Space, point: Array, noise: Array) -> Quadratic:
     """In the free cube coordinates, with a curvature that is positive whatever the Hessian is."""
     pressing = jnp.where(slope.gradient > 0, point >= space.upper, point <= space.lower)

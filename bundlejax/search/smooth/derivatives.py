@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics import matmul, pick
+from ..._programs import jit
 from ...execution.passes import Tile, total
 from ..objective import Objective, Smoothing, Terms, linear_form
 from .newton import Quadratic
@@ -86,10 +87,10 @@ def quadratic_at(objective: Objective, point: Array, width: Array) -> Quadratic:
     )
 
 
-_normalised_weights = jax.jit(normalised_weights)
+_normalised_weights = jit(normalised_weights)
 
 
-@jax.jit
+@jit
 def _in_coordinates(by_weight: Quadratic, objective: Objective, point: Array) -> Quadratic:
     differences = weight_jacobian(objective, point)
     bending = jax.jacfwd(lambda at: matmul(by_weight.gradient, weight_jacobian(objective, at)))(

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from ...._numerics import scramble, take, true_positions
+from ...._programs import jit
 from ....execution.plan import Plan
 from .training import Prediction, Training, skill
 
@@ -112,7 +113,7 @@ def network(options: MLP, key: Array, training: Training) -> tuple[Callable, Wei
     return logits, {name: nnx.state(path) for name, path in paths.items()}
 
 
-@jax.jit(static_argnames="options")
+@jit(static_argnames="options")
 def _ensemble(options: MLP, key: Array, training: Training) -> Prediction:
     logits = network(options, key, training)[0]
 

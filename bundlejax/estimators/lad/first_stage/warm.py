@@ -9,6 +9,7 @@ from jax.flatten_util import ravel_pytree
 
 from ...._linalg import solve_positive
 from ...._numerics import matmul, take
+from ...._programs import jit
 from ....execution.chunks import sum_over_stored
 from .mlp import MLP, TrainingRows, network, penalty, train, training_rows
 from .training import Training
@@ -33,7 +34,7 @@ def _flat_network(options: MLP, training: Training) -> tuple[Any, Any]:
     return lambda flat, features: logits(unravel(flat), features), unravel
 
 
-@jax.jit(static_argnames="options")
+@jit(static_argnames="options")
 def anchor(options: MLP, key: Array, training: Training) -> Anchor:
     logits, unravel = _flat_network(options, training)
 
