@@ -85,3 +85,10 @@ def jacobian(function: Callable[[AnyArray], AnyArray], point: AnyArray) -> AnyAr
 def in_precision(tree: Tree, real: np.dtype) -> Tree:
     """The tree with its floats in `real`."""
     return jax.tree.map(lambda a: a.astype(real) if a.dtype.kind == "f" else a, tree)
+
+
+def cond(test: AnyArray, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    """`lax.cond`, or Python's `if` for a test on the host."""
+    if namespace(test) is np:
+        return if_true() if test else if_false()
+    return jax.lax.cond(test, if_true, if_false)

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._namespace import AnyArray, on_host
 from .container import Data
 
 
@@ -20,10 +21,16 @@ class Sample(NamedTuple):
     two_way: bool = False
 
 
-def count_clusters(data: Data) -> int | None:
+def cluster_count(data: Data) -> AnyArray | None:
+    """`()`, or None with no clusters. Under two-way clusters, the number that cut across agents."""
     if data.two_way is not None:
-        return int(np.asarray(data.two_way)[:, 0].max()) + 1
-    return int(data.moments.n_units) if data.clustered else None
+        return on_host(data.two_way)[:, 0].max() + 1
+    return data.moments.n_units if data.clustered else None
+
+
+def count_clusters(data: Data) -> int | None:
+    count = cluster_count(data)
+    return None if count is None else int(count)
 
 
 def sample_of(data: Data) -> Sample:

@@ -47,6 +47,10 @@ class Source(abc.ABC):
         """`(occasions,)` a variable's values."""
 
     @abc.abstractmethod
+    def choices(self) -> np.ndarray:
+        """`(occasions,)` what was chosen."""
+
+    @abc.abstractmethod
     def variables(self) -> dict[str, dict[str, Hashable]]:
         """For each name that a user may give, the key of each good that it belongs to."""
 
@@ -119,6 +123,9 @@ class ArraySource(Source):
 
     def is_regular(self, key: Hashable) -> bool:
         return True
+
+    def choices(self) -> np.ndarray:
+        return np.asarray(self.data.choice)[np.asarray(self.data.weight) != 0]
 
     def keys_of(self, column: int) -> list[Hashable]:
         return [column]

@@ -1,14 +1,11 @@
-"""Every answer is an estimate with its replicates, and becomes the same tidy table."""
+"""Groups of occasions, and the tidy table that has rows for each."""
 
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from .._errors import DataError
-from ..data.resampling import single_counted
 from ..data.source import Source
-from ..inference.intervals import check_interval, mean_deviation_error, offsets
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,55 +43,6 @@ def groups_of(source: Source, by: str | None, labels: list[Any] | None = None) -
             "one. Group by a column that the scenario leaves as it is."
         )
     return Groups(by, labels, [rows[place] for place in places])
-
-
-class Uncertainty(NamedTuple):
-    """How to read an array whose first axis holds versions of a quantity.
-
-    The versions are the estimate, then the replicates, and then with two-way clusters `probes`
-    small moves along each of two roots: of the replicates' covariance, and of the part of that
-    which they count twice.
-    """
-
-    replicates: int
-    probes: int
-    level: float
-    interval: str
-
-    def errors(self, versions: np.ndarray) -> np.ndarray:
-        if not self.replicates:
-            return np.full(versions.shape[1:], np.nan)
-        return mean_deviation_error(self._moves(versions), axis=0)
-
-    def _moves(self, versions: np.ndarray) -> np.ndarray:
-        moves, probes = np.split(versions[1:] - versions[0], [self.replicates])
-        if not self.probes:
-            return moves
-        return moves * np.sqrt(single_counted(*np.split(probes, 2)))
-
-    def columns(self, versions: np.ndarray) -> dict[str, np.ndarray]:
-        """The tidy columns, flat."""
-        check_interval(self.level, self.interval)
-        versions = versions.reshape(len(versions), -1)
-        estimate, error = versions[0], self.errors(versions)
-        low = high = error
-        if self.replicates:
-            low, high = estimate + offsets(
-                np, self._moves(versions), error, self.level, self.interval
-            )
-        return {
-            "estimate": estimate,
-            "std_error": error,
-            "conf_low": low,
-            "conf_high": high,
-            "p_value": p_values(estimate, error),
-        }
-
-
-def p_values(estimate: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """Two-sided, for a true value of zero."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return 2 * ndtr(-np.abs(estimate) / error)
 
 
 def table(groups: Groups, labels: dict[str, list], figures: dict[str, Any]) -> "pd.DataFrame":

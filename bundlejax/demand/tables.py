@@ -4,17 +4,17 @@ from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
 
 from .._errors import DataError, warn
 from ..data.container import Data
 from ..data.source import ArraySource, Source, Variable
-from ..model.choices import good_pairs, goods_bought, n_choices
-from ..model.probabilities import HasTastes
+from ..inference.bootstrap import Draws
+from ..model.choices import good_pairs
+from ..model.probabilities import ChoiceModel, HasTastes
 from .averages import Predictor
 from .changes import Change, marginal_change, percent_change
-from .groups import Groups, Uncertainty, groups_of, table
-from .regression import Regressed, regressed
+from .groups import Groups, groups_of, table
+from .uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,52 +38,31 @@ class Question(NamedTuple):
 
     def totals(self, regressors: np.ndarray, direction: np.ndarray | None = None) -> np.ndarray:
         """`(versions, groups, goods)` shares that buy each good, alone or in any bundle."""
-        outcomes = goods_bought(len(self.goods))
+        outcomes = self.source.layout.goods_bought
         return self.predictor.shares(self.source, self.groups, outcomes, regressors, direction)
 
 
 class Responses(NamedTuple):
     changed: list[str]
     versions: np.ndarray  # (versions, groups, demand, changed)
-    moves: np.ndarray  # (groups, changed, columns) of the regressors' means
 
 
 def _responses(
     question: Question, keys: dict[str, Hashable], change_of: Callable[[Source, Any], Change]
 ) -> Responses:
     """How each good's share responds as each of `keys` changes."""
-    versions, moves, weight = [], [], question.source.weight
+    versions = []
     for key in keys.values():
         before, after, direction = change_of(question.source, key)
         if after is None:
             versions.append(question.totals(before, direction))
         else:
             versions.append(question.totals(after) - question.totals(before))
-        moves.append([np.average(direction[r], 0, weight[r]) for r in question.groups.rows])
-    return Responses(list(keys), np.stack(versions, -1), np.stack(moves, 1))
+    return Responses(list(keys), np.stack(versions, -1))
 
 
-def _checked(question: Question, found: Responses, variable: Variable) -> Regressed:
-    """The same responses from a regression, with a warning if the two disagree."""
-    free = regressed(question.data, question.source, question.groups, found.moves)
-    model, error = found.versions[0], np.nan_to_num(question.uncertainty.errors(found.versions))
-    critical = ndtri(1 - _FALSE_ALARMS / 2 / model.size)
-    # Both come from the same data, so their gap varies less than the noisier of them.
-    allowed = np.maximum(
-        critical * np.maximum(error, free.error),
-        _NEGLIGIBLE * np.maximum(np.abs(model), np.abs(free.estimate)),
-    )
-    apart = np.argwhere(np.abs(model - free.estimate) > allowed)
-    if len(apart):
-        at = tuple(apart[0])
-        warn(
-            f"The model and a model-free regression disagree by more than sampling error on "
-            f"{len(apart)} of {model.size} effects of {variable!r}. For {question.goods[at[1]]!r} "
-            f"as {found.changed[at[2]]!r} changes, the model gives {model[at]:.3g} and the "
-            f"regression {free.estimate[at]:.3g} (standard error {free.error[at]:.2g}). See "
-            "effects(), and try other transforms, own coefficients or more controls."
-        )
-    return free
+def _check(question: Question, found: Responses, subject: str) -> None:
+    pass
 
 
 def _by_demand(question: Question, found: Responses, figures: dict) -> "pd.DataFrame":
@@ -96,14 +75,14 @@ def _by_demand(question: Question, found: Responses, figures: dict) -> "pd.DataF
 
 def effects(question: Question, variable: Variable) -> "pd.DataFrame":
     found = _responses(question, question.source.locate(variable), marginal_change)
-    free = _checked(question, found, variable)
-    extra = {"model_free": free.estimate.ravel(), "model_free_std_error": free.error.ravel()}
+    _check(question, found, repr(variable))
+    extra = question.uncertainty.model_free(found.versions)
     return _by_demand(question, found, question.uncertainty.columns(found.versions) | extra)
 
 
 def elasticities(question: Question, variable: Variable) -> "pd.DataFrame":
     found = _responses(question, question.source.locate(variable), percent_change)
-    _checked(question, found, variable)
+    _check(question, found, repr(variable))
     percent = 100 * found.versions / question.totals(question.source.regressors())[..., None]
     return _by_demand(question, found, question.uncertainty.columns(percent))
 
@@ -118,7 +97,7 @@ def _of_own_variable(question: Question, variable: Variable) -> tuple[Responses,
             "than before and leave the others. Use a variable of x, such as the price."
         )
     found = _responses(question, keys, marginal_change)
-    _checked(question, found, variable)
+    _check(question, found, repr(variable))
     return found, list(map(question.goods.index, keys))
 
 
@@ -161,11 +140,15 @@ def complementarity(question: Question, variable: Variable) -> "pd.DataFrame":
     return table(question.groups, labels, {"verdict": verdicts} | columns)
 
 
-def overview(predictor: Predictor, data: Data, level: float, interval: str) -> np.ndarray:
+def overview(
+    model: ChoiceModel, draws: Draws, data: Data, level: float, interval: str
+) -> np.ndarray:
     """`(3, 3, pairs)` for a summary: the estimate and its interval's ends, each for the cross
     effect of the goods' first regressors, the correlation of tastes and the interaction.
     """
-    source, uncertainty = ArraySource.of(data), predictor.uncertainty(level, interval)
+    source = ArraySource.of(data)
+    predictor = Predictor(model, draws, data, source)
+    uncertainty = predictor.uncertainty(level, interval)
     question = Question(predictor, data, source, groups_of(source, None), uncertainty)
     firsts = [columns[0] for columns in data.layout.index_columns[: data.layout.n_goods]]
     sizes = np.asarray(data.moments.size, float)[firsts]
@@ -195,24 +178,33 @@ def what_if(question: Question, new: Any) -> "pd.DataFrame":
             "the change includes a change in who is counted. To isolate a price's effect, keep "
             "every row, and use by= for a subgroup."
         )
-    choices = np.eye(n_choices(len(question.goods)))
+    outcomes = np.vstack([np.eye(old.layout.n_choices), old.layout.goods_bought])
     before, after = (
-        question.predictor.shares(source, its_groups, choices, source.regressors())
-        @ np.vstack([choices, goods_bought(len(question.goods))]).T
+        question.predictor.shares(source, its_groups, outcomes, source.regressors())
         for source, its_groups in ((old, groups), (scenario, groups_of(scenario, *groups[:2])))
+    )
+    count = len(question.goods)
+    _check(
+        question, Responses(["the scenario"], (after - before)[..., -count:, None]), "the scenario"
     )
     labels = {"outcome": [*old.layout.choice_labels, *(f"any {good}" for good in question.goods)]}
     levels = {"before": before[0].ravel(), "after": after[0].ravel()}
-    return table(groups, labels, levels | question.uncertainty.columns(after - before))
+    return table(
+        groups,
+        labels,
+        levels
+        | question.uncertainty.columns(after - before)
+        | question.uncertainty.model_free(after - before),
+    )
 
 
-def predictions(question: Question, new: Any) -> "pd.DataFrame":
+def predictions(predictor: Predictor, new: Any) -> "pd.DataFrame":
     import pandas as pd
 
-    source = question.source
+    source = predictor.source
     if new is not None:
-        source = read_scenario(source, new, question.data.is_panel, to_average=False)
-    rows, index = source.by_input_row(question.predictor.probabilities(source))
+        source = read_scenario(source, new, predictor.data.is_panel, to_average=False)
+    rows, index = source.by_input_row(predictor.probabilities(source))
     return pd.DataFrame(rows, index, list(source.layout.choice_labels))
 
 

@@ -12,7 +12,8 @@ from ..inference.bootstrap import Draws
 from ..inference.intervals import deviations
 from ..model.coefficients import Entry
 from .changes import Change, finite_slopes, is_dummy, marginal_change, slopes
-from .groups import Groups, Uncertainty, table
+from .groups import Groups, table
+from .uncertainty import Uncertainty
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,6 +42,7 @@ def wtp(
             np.where(fit.normalised, 0, deviations(draws, calibrated=c)) for c in (True, False)
         ]
         coef = np.vstack([coef, coef + np.vstack(moves[: 1 if interval == "calibrated" else 2])])
+    clusters = None if draws is None or draws._clusters is None else int(draws._clusters)
     by_term: dict[int, list[np.ndarray]] = {}
     for label, key in source.locate(price).items():
         if is_dummy(source.numbers(key)):
@@ -56,7 +58,7 @@ def wtp(
             f"No good's index has both {price!r} and another estimated term to value in its "
             'units. Add terms to x, or use method="sieve" for those of s.'
         )
-    places, uncertainty = sorted(by_term), Uncertainty(count, 0, level, interval)
+    places, uncertainty = sorted(by_term), Uncertainty(count, 0, level, interval, clusters)
     versions = np.stack([np.mean(by_term[place], 0) for place in places], -1)
     columns = uncertainty.columns(versions[: 1 + count])
     if len(versions) > 1 + count:

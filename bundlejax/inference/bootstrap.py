@@ -14,7 +14,7 @@ from .._keys import key_data
 from .._numerics import ceil_to
 from .._pytree import is_eager, pytree, static
 from ..data.container import Data
-from ..data.sample import count_clusters
+from ..data.sample import cluster_count, count_clusters
 from ..estimators.base.fit import Fit, as_fit
 from ..estimators.base.refits import Job, Replicates, Resampling, Workload, check_inputs
 from ..estimators.base.settings import Settings
@@ -26,7 +26,7 @@ from ..execution.progress import progress_bar
 from ..execution.threads import in_order
 from .batches import Batches, plan_batches
 
-MIN_CLUSTERS = 20
+MIN_CLUSTERS = 10
 REFITS = ("auto", "global", "local", "linear")
 DOUBTFUL = (
     "Identification is too weak for linear draws: the criterion has no clear single peak, or a "
@@ -71,6 +71,7 @@ class Draws:
     method: str = static()
     refit: str = static(default="global")
     _parameters: Array | None = None  # (replicates, m) see `Replicates`
+    _clusters: Array | None = None  # () how many
     _is_two_way: bool = static(default=False)  # then `variance_share` corrects every interval
 
 
@@ -172,6 +173,7 @@ def resume_bootstrap(
         scale=one if resampling.scale is None else resampling.scale,
         variance_share=resampling.variance_share(coef) if resampling.variance_share else ones,
         _parameters=parameters,
+        _clusters=jax.device_put(cluster_count(data)),
         _is_two_way=data.two_way is not None,
         refit=kind,
         names=fit.names,

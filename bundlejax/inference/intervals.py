@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from .._errors import DataError
 from .._namespace import AnyArray
 from .._pytree import is_traced
 from .bootstrap import Draws
 
+_MOST_DEGREES = 1000
 INTERVALS = ("calibrated", "percentile", "basic")
 
 # An estimate's spread grows as the square root of the score's variance where the criterion is
@@ -38,7 +39,7 @@ def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> 
     draws = _as_draws(draws)
     xp, draws = _on_host_if_concrete(draws)
     moves = deviations(draws, calibrated=False)
-    ends = offsets(xp, moves, standard_errors(draws), level, interval)
+    ends = offsets(xp, moves, standard_errors(draws), level, interval, draws._clusters)
     ends = draws.estimate[None] + ends
     opposed = (draws.coef != draws.estimate[..., None, :]).mean(-2) > (1 - level) / 2
     signs = xp.stack([xp.where(opposed, end, draws.estimate) for end in (-1, 1)])
@@ -60,14 +61,36 @@ def _as_draws(given: Any) -> Draws:
 
 
 def offsets(
-    xp: ModuleType, moves: AnyArray, error: AnyArray, level: float, interval: str
+    xp: ModuleType,
+    moves: AnyArray,
+    error: AnyArray,
+    level: float,
+    interval: str,
+    clusters: AnyArray | None,
 ) -> AnyArray:
-    """`(2, n)` an interval's ends less the estimate, from deviations `(replicates, n)`."""
+    """`(2, n)` an interval's ends less the estimate, from deviations `(replicates, n)`.
+
+    With `clusters`, Student's distribution takes the place of the normal.
+    """
+    normal = float(ndtri((1 + level) / 2))
+    widening = 1.0
+    if clusters is not None:
+        by_degrees = stdtrit(np.arange(1, _MOST_DEGREES + 1), (1 + level) / 2) / normal
+        widening = xp.asarray(by_degrees, error.dtype)[xp.clip(clusters - 2, 0, _MOST_DEGREES - 1)][
+            ..., None
+        ]
     if interval == "calibrated":
-        half_width = float(ndtri((1 + level) / 2)) * error
-        return xp.stack([-half_width, half_width])
+        return xp.stack([-normal * widening * error, normal * widening * error])
     tails = np.array([1 - level, 1 + level], moves.dtype) / 2
-    return xp.quantile(moves if interval == "percentile" else -moves, tails, axis=-2)
+    ends = xp.quantile(moves if interval == "percentile" else -moves, tails, axis=-2)
+    return xp.stack([widening * end for end in ends])
+
+
+def p_values(estimate: np.ndarray, error: np.ndarray, clusters: AnyArray | None) -> np.ndarray:
+    """Two-sided, for a true value of zero."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        below = -np.abs(estimate) / error
+    return 2 * (ndtr(below) if clusters is None else stdtr(int(clusters) - 1, below))
 
 
 def mean_deviation_error(moves: AnyArray, axis: int) -> AnyArray:

@@ -24,10 +24,5 @@ def includes(n_goods: int, sets: Sequence[Bundle]) -> np.ndarray:
     return np.array([[choice >= set(goods) for choice in choices] for goods in sets])
 
 
-def goods_bought(n_goods: int) -> np.ndarray:
-    """`(goods, choices)` 1 where a choice includes the good."""
-    return includes(n_goods, [(good,) for good in range(n_goods)]).astype(int)
-
-
 def good_pairs(n_goods: int) -> list[tuple[int, int]]:
     return list(itertools.combinations(range(n_goods), 2))

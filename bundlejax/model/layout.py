@@ -2,10 +2,12 @@
 
 import functools
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from .choices import Bundle, goods_in, n_choices
+import numpy as np
+
+from .choices import Bundle, goods_in, includes, n_choices
 
 MAX_GOODS = 5
 
@@ -98,6 +100,15 @@ class Layout:
     @property
     def n_choices(self) -> int:
         return n_choices(self.n_goods)
+
+    def includes(self, sets: Sequence[Bundle]) -> np.ndarray:
+        """`(sets, choices)` 1 where a choice includes all the goods of a set."""
+        return includes(self.n_goods, sets).astype(float)
+
+    @property
+    def goods_bought(self) -> np.ndarray:
+        """`(goods, choices)`."""
+        return self.includes(self.index_goods[: self.n_goods])
 
     @property
     def choice_labels(self) -> tuple[str, ...]:

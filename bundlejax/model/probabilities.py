@@ -34,6 +34,18 @@ class ChoiceModel(Protocol):
 
 
 @runtime_checkable
+class HasIndices(Protocol):
+    def indices(self, situations: Situations, /) -> np.ndarray:
+        """`(occasions, indices)` through which alone the regressors move the probabilities."""
+
+
+@runtime_checkable
+class HasPenalty(Protocol):
+    def effective_parameters(self) -> float:
+        """The number of parameters, less the share of each that the penalty holds."""
+
+
+@runtime_checkable
 class HasTastes(Protocol):
     def pair_summaries(self) -> tuple[np.ndarray, np.ndarray]:
         """`(2, pairs)` the correlation of two goods' tastes, and their interaction in standard

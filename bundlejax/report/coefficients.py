@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..demand.groups import p_values
 from ..estimators.base.fit import Fit
 from ..inference.bootstrap import Draws
-from ..inference.intervals import confint, standard_errors
+from ..inference.intervals import confint, p_values, standard_errors
 
 
 def coefficient_columns(
@@ -18,7 +17,7 @@ def coefficient_columns(
     if draws is not None:
         low, high = np.asarray(confint(draws, level, interval), float).T
         error = np.where(normalised, np.nan, standard_errors(draws))
-        p_value = p_values(estimate, error)
+        p_value = p_values(estimate, error, draws._clusters)
     return {
         "term": list(fit.names),
         "parameter": list(fit.model.parameters),

@@ -10,7 +10,6 @@ from .._errors import warn
 from .._keys import as_key
 from ..data.container import Data, with_padded_sizes
 from ..data.sample import sample_of
-from ..demand.averages import Predictor
 from ..demand.tables import overview
 from ..estimators.base.defaults import LATEST
 from ..estimators.base.interface import HasProbabilities
@@ -98,8 +97,7 @@ def estimate(
     tested = interaction_test(key, fit, data, replicates, **resources._asdict()) if test else None
     verdicts = None
     if isinstance(estimator, HasProbabilities) and draws is not None:
-        predictor = Predictor(estimator.choice_model(fit, data), draws, data)
-        verdicts = overview(predictor, data, level, interval)
+        verdicts = overview(estimator.choice_model(fit, data), draws, data, level, interval)
     return Results(
         fit, draws, tested, int(seed), float(level), interval, sample, data, memory, verdicts
     )

@@ -12,6 +12,7 @@ from ..data.source import Variable, source_of
 from ..demand import tables as demand
 from ..demand import wtp
 from ..demand.averages import Predictor
+from ..demand.goodness import goodness_of_fit
 from ..demand.groups import groups_of
 from ..estimators.base.fit import has_other_groups, require_same_data
 from ..estimators.registry import predicting_estimator
@@ -99,7 +100,8 @@ class Results(Record):
         """The average slope of the share that buys `demand` in the variable of `changed`.
 
         For a dummy it is the average change from 0 to 1. The further columns `model_free` and
-        `model_free_std_error` come from a regression, and a warning says if the two disagree.
+        `model_free_std_error` are the same effect as corrected by a regression of the model's
+        residuals on every regressor. A warning says if the two disagree.
         """
         return demand.effects(self._question("effects", by, level, data), variable)
 
@@ -168,7 +170,16 @@ class Results(Record):
         means, knots and levels, and needs no outcomes. In a panel, an agent keeps the means that
         it had in the fitted data, and a new agent gets the average of those.
         """
-        return demand.predictions(self._question("predict", None, None, data), new)
+        return demand.predictions(self._predictor("predict", data), new)
+
+    def goodness_of_fit(self, new: Any = None, *, data: Data | None = None) -> "pd.DataFrame":
+        """One row, for comparing links and formulas on the same outcomes.
+
+        The columns are `log_likelihood`, the effective number of `parameters`, `aic` and `bic`.
+        With `new`, a frame of other occasions and their outcomes, there are also `log_score`, their
+        mean log probability, and `log_score_std_error`. Higher is better, but for `aic` and `bic`.
+        """
+        return goodness_of_fit(self._predictor("goodness_of_fit", data), new)
 
     def _fitted_data(self, purpose: str, data: Data | None) -> Data:
         data = self._data if data is None else data
@@ -193,17 +204,17 @@ class Results(Record):
             )
         return data
 
+    def _predictor(self, purpose: str, data: Data | None) -> Predictor:
+        estimator, data = predicting_estimator(self.fit, purpose), self._fitted_data(purpose, data)
+        return Predictor(estimator.choice_model(self.fit, data), self.draws, data, source_of(data))
+
     def _question(
         self, purpose: str, by: str | None, level: float | None, data: Data | None
     ) -> demand.Question:
-        estimator = predicting_estimator(self.fit, purpose)
-        data = self._fitted_data(purpose, data)
-        predictor, source = (
-            Predictor(estimator.choice_model(self.fit, data), self.draws, data),
-            source_of(data),
-        )
+        predictor = self._predictor(purpose, data)
         uncertainty = predictor.uncertainty(self.level if level is None else level, self.interval)
-        return demand.Question(predictor, data, source, groups_of(source, by), uncertainty)
+        groups = groups_of(predictor.source, by)
+        return demand.Question(predictor, predictor.data, predictor.source, groups, uncertainty)
 
     def to_markdown(self, digits: int = 3) -> str:
         """The coefficients as a Markdown table, with any cautions below."""

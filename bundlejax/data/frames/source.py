@@ -16,7 +16,7 @@ from ..._errors import DataError
 from ..checks import check_weights
 from ..container import Data
 from ..source import EVERY_GOOD, Source
-from .columns import regressor
+from .columns import outcomes, regressor
 from .frame import Frame
 from .occasions import common_value, own_columns, stems
 from .specification import Field, Occasions, Specification
@@ -45,6 +45,14 @@ class FrameSource(Source):
         old = self.occasions.values
         new = {field: pd.Series(values, old[field].index, name=field.name) for field in key}
         return dataclasses.replace(self, occasions=self.occasions._replace(values=old | new))
+
+    def choices(self) -> np.ndarray:
+        spec = self.specification
+        for field in spec.outcomes:
+            self.frame.require(field.name, "y")
+        found = spec.read(self.frame, spec.outcomes + list(self.occasions.values))
+        bought = np.stack([outcomes(found.values[field]) for field in spec.outcomes], 1)
+        return bought.astype(int) @ (1 << np.arange(len(spec.goods)))
 
     def is_regular(self, key: Any) -> bool:
         return not any(

@@ -24,11 +24,12 @@ from ..base.run import run
 from ..base.settings import Settings, Sign, make_settings
 from ..base.status import Status, flags
 from .diagnostics import diagnose
-from .estimate import Estimate, maximise, with_variance
+from .estimate import Estimate, maximise
 from .features import Scaling, agent_means, find_scaling
 from .likelihood import Likelihood
 from .link import Link
 from .parameters import Sieve
+from .variance import with_variance
 
 _EAGER_FROM, _CPU_SIDE = 2**19, 64
 

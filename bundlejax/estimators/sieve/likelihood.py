@@ -135,18 +135,28 @@ def _group_scores(
     return take(group, rows.numbers), scores.T
 
 
-def score_variance(
-    likelihood: Likelihood, parameters: AnyArray, group: AnyArray | None, max_groups: int
+def group_scores(
+    likelihood: Likelihood, parameters: AnyArray, group: AnyArray, max_groups: int
 ) -> AnyArray:
-    """`(size, size)` the variance of the gradient, with each `group` `(rows,)` independent.
-
-    With no groups, each row is.
-    """
-    if group is None:
-        return quadratic(likelihood, parameters, power=2).curvature
-    xp, sieve, real = namespace(parameters), likelihood.sieve, likelihood.data.high.dtype
+    """`(max_groups, size)` the gradient's part from each `group` `(rows,)`."""
+    sieve, real = likelihood.sieve, likelihood.data.high.dtype
     mixture = mixture_at(sieve, parameters.astype(real), likelihood.scaling.covariance)
     shape = (max_groups, sieve.size)
     sums = sum_by_group(_group_scores, shape, real, likelihood.chunks, likelihood, mixture, group)
-    count = xp.asarray(group.max() + 1, parameters.dtype)
-    return xp.asarray(matmul(sums.T, sums), count.dtype) * count / xp.maximum(count - 1, 1)
+    return sums if namespace(parameters) is jnp else np.asarray(sums)
+
+
+def _group_curvatures(
+    tile: Tile, likelihood: Likelihood, mixture: Mixture, group: AnyArray, numbers: AnyArray
+) -> AnyArray:
+    rows = likelihood.rows(tile)
+    scores, own = _observed_scores(rows, likelihood, mixture)[1], take(group, rows.numbers)
+    return map_rows(lambda number: _outer(scores, rows.weight * (own == number)), numbers)
+
+
+def group_curvatures(
+    likelihood: Likelihood, parameters: AnyArray, group: AnyArray, count: int
+) -> AnyArray:
+    """`(count, size, size)` the outer products of the scores in each of the first groups."""
+    numbers = namespace(group).arange(count, dtype=np.int32)
+    return likelihood.total(_group_curvatures, parameters, group, numbers)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..._errors import DataError
+from ..._linalg import solve_positive
 from ..._namespace import AnyArray, map_rows, namespace, numpy_or_jit, on_host
 from ..._numerics import matmul
 from ..._pytree import is_eager
@@ -132,11 +133,27 @@ class SieveModel:
         sums = np.sum(self._by_chunk(of_chunk, situations, weight), 0, dtype=float)
         return sums[:, 0], sums[:, 1:]
 
+    def indices(self, situations: Situations, /) -> np.ndarray:
+        return self._features(situations) @ self._family.loadings(self.parameters).T
+
+    def effective_parameters(self) -> float:
+        curvature, penalty = (
+            self._estimate.curvature.astype(float),
+            np.diag(self._family.penalty[1]),
+        )
+        return float(len(penalty) - np.trace(solve_positive(curvature, penalty)))
+
     def pair_summaries(self) -> tuple[np.ndarray, np.ndarray]:
         return linearised(pair_summaries, self._family, self.parameters)
 
     def roots(self) -> tuple[np.ndarray, np.ndarray]:
         return self._estimate.root, self._estimate.overlap_root
+
+    def _features(self, situations: Situations) -> np.ndarray:
+        features = standardised(self._estimate.scaling, situations.regressors)
+        if self._family.is_panel:
+            return np.hstack([features, self._means[situations.agent]])
+        return features
 
     def _mixture(self, parameters: np.ndarray) -> Mixture:
         return mixture_at(
@@ -149,11 +166,9 @@ class SieveModel:
         size = _ROWS_AT_ONCE * (4 if on_device else 1)
 
         def of_rows(rows: slice) -> AnyArray:
-            part = situations.take(rows)
-            features = standardised(self._estimate.scaling, part.regressors)
-            if self._family.is_panel:
-                features = np.hstack([features, self._means[part.agent]])
-            table = np.vstack([features.T, weight[rows]], dtype=self._real)
+            table = np.vstack(
+                [self._features(situations.take(rows)).T, weight[rows]], dtype=self._real
+            )
             if on_device:  # Chunks of one size share compiled code.
                 table = jax.device_put(np.pad(table, ((0, 0), (0, size - table.shape[1]))))
             return function(table[:-1], table[-1], rows.stop - rows.start)

@@ -3,12 +3,12 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.special import ndtri
 
 from ...data.source import Variable
 from ...demand import tables as demand
-from ...demand.regression import observed
+from ...demand.corrections import observed
 from ...demand.tables import Question
-from ...model.choices import goods_bought, n_choices
 from .figures import ESTIMATE, LINE, panels, plain
 
 if TYPE_CHECKING:
@@ -62,21 +62,28 @@ def plot_elasticities(question: Question, variable: Variable) -> "Figure":
 
 def plot_shares(question: Question, variable: Variable | None = None) -> "Figure":
     """Observed against predicted shares of each choice, in tenths of the predictions."""
-    source, n_goods = question.source, len(question.goods)
-    fitted, bought = question.predictor.probabilities(source), observed(question.data, source)[0]
-    chosen = (bought[:, :, None] == goods_bought(n_goods)[None]).all(1)
-    figure, (row,) = panels(n_choices(n_goods), 1)
+    source, (choices, clusters) = question.source, observed(question.data, question.source)
+    fitted, count = question.predictor.probabilities(source), source.layout.n_choices
+    chosen, critical = np.eye(count)[choices], ndtri((1 + question.uncertainty.level) / 2)
+    figure, (row,) = panels(count, 1)
     for choice, (axes, label) in enumerate(zip(row, source.layout.choice_labels, strict=True)):
         used = question.groups.rows[0]
         order = used[np.argsort(fitted[used, choice])]
         both = np.c_[fitted[:, choice], chosen[:, choice]]
         bins = np.array_split(order, min(_BINS, len(order)))
         predicted, seen = np.array([np.average(both[b], 0, source.weight[b]) for b in bins]).T
-        noise = 1.96 * np.sqrt(predicted * (1 - predicted) / list(map(len, bins)))
+        noise = [critical * _share_error(both[b], source.weight[b], clusters[:, b]) for b in bins]
         axes.errorbar(predicted, seen, noise, fmt="o", color=LINE, markersize=4)
         axes.axline((0, 0), slope=1, color=ESTIMATE, linewidth=1)
         axes.set(title=plain(label), xlabel="predicted share", ylabel="observed share")
     return figure
+
+
+def _share_error(both: np.ndarray, weight: np.ndarray, clusters: np.ndarray) -> float:
+    """Of a share, from its rows' predictions and outcomes. Clusters can only widen it."""
+    (predicted, seen), share = both.T, weight / weight.sum()
+    by_cluster = [(np.bincount(way, share * (seen - predicted)) ** 2).sum() for way in clusters]
+    return max(share**2 @ (predicted * (1 - predicted)), *by_cluster) ** 0.5
 
 
 PLOTS = {"demand": plot_demand, "elasticities": plot_elasticities, "shares": plot_shares}

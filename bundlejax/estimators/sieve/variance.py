@@ -1,0 +1,98 @@
+"""The variance of the estimate."""
+
+import jax.numpy as jnp
+
+from ..._linalg import cholesky, eigh, solve_lower, solve_positive, square_root
+from ..._namespace import AnyArray, cond, map_rows, namespace
+from ..._numerics import matmul
+from .estimate import _THINNING, Estimate, penalty_like, subsample
+from .likelihood import (
+    Likelihood,
+    group_curvatures,
+    group_scores,
+    information,
+    quadratic,
+    value_and_gradient,
+)
+
+# Past this many rows, a subsample shows how the true curvature differs from the expected one.
+_PROBED_ROWS = 2**18
+# Up to this many clusters, each is large enough to pull the fit toward itself.
+_FEW_CLUSTERS = 60
+# A cluster with a dummy of its own has a leverage of 1, and its score cannot be rescaled.
+_MOST_LEVERAGE = 0.9
+# The length of a difference, in standard errors; the least share of its expected value that a
+# curvature is allowed, since by chance it can be near zero.
+_STEP, _LEAST_CURVATURE = 0.05, 0.25
+
+
+def with_variance(likelihood: Likelihood, point: AnyArray, steps: AnyArray) -> Estimate:
+    """The sandwich H^-1 (S + penalty) H^-1, where S is the variance of the gradient."""
+    xp, data = namespace(point), likelihood.data
+    precision = penalty_like(likelihood, point)[1]
+    curvature, penalty = _curvature(likelihood, point, precision), xp.diag(precision)
+    # Fitted scores are too small, by the share of the rows that the parameters use up.
+    rows = xp.asarray(likelihood.chunks.count, point.dtype)
+    used_up = len(penalty) - xp.trace(solve_positive(curvature, penalty))
+    if data.is_panel or data.clustered:
+        is_cluster = data.clustered and data.two_way is None
+        by_unit = _by_group(likelihood, point, data.unit, data.n_agents, is_cluster=is_cluster)
+    else:
+        by_unit = quadratic(likelihood, point, power=2).curvature
+    by_unit = by_unit * rows / xp.maximum(rows - used_up, rows / 4)
+    missed, tilt_root, overlap_root = penalty, xp.sqrt(penalty), 0 * penalty
+    if data.two_way is not None:
+        across, both = data.two_way.T
+        missed = penalty + _by_group(likelihood, point, across, data.max_two_way, is_cluster=True)
+        overlap = _by_group(likelihood, point, both, data.n_rows, is_cluster=False)
+        tilt_root, overlap_root = (
+            square_root(missed),
+            solve_positive(curvature, square_root(overlap)),
+        )
+    root = solve_positive(curvature, square_root(by_unit + missed))
+    return Estimate(point, likelihood.scaling, curvature, root, overlap_root, tilt_root, steps)
+
+
+def _curvature(likelihood: Likelihood, point: AnyArray, precision: AnyArray) -> AnyArray:
+    """The expected curvature, with the true one measured along the link's parameters.
+
+    The likelihood is far from quadratic in those, and there the expected one is too large. Each
+    is measured by a step along which the coefficients stay at their best.
+    """
+    xp, start = namespace(point), likelihood.sieve.shape_start
+    identity = xp.eye(len(point), dtype=point.dtype)
+    expected = information(likelihood, point)
+    lower = cholesky(expected + xp.diag(precision))
+    steps = _STEP * xp.pad(solve_lower(lower, identity)[start:], ((1, 0), (0, 0)))
+    few = subsample(likelihood) if likelihood.chunks.most > _PROBED_ROWS else None
+    probed, factor = (likelihood, 1) if few is None else (few, _THINNING)
+    expected = expected if few is None else information(few, point)
+    gradients = map_rows(lambda step: value_and_gradient(probed, point + step)[1], steps)
+    excess = factor * (gradients[:1] - gradients[1:] - matmul(steps[1:], expected))
+    measured = identity[:, start:] + solve_lower(lower, excess.T) / _STEP
+    known = xp.vstack([identity[:start, :start], measured[:start].T])
+    values, vectors = eigh(xp.hstack([known, measured]))
+    root = matmul(lower, vectors)
+    return matmul(root * xp.maximum(values, _LEAST_CURVATURE)[None], root.T)
+
+
+def _by_group(
+    likelihood: Likelihood, point: AnyArray, group: AnyArray, max_groups: int, *, is_cluster: bool
+) -> AnyArray:
+    """`(size, size)` the variance of the gradient, with each `group` `(rows,)` independent."""
+    xp, scores = namespace(point), group_scores(likelihood, point, group, max_groups)
+    count = xp.asarray(xp.asarray(group).max() + 1, point.dtype)
+
+    def plain() -> AnyArray:
+        return matmul(scores.T, scores).astype(point.dtype) * count / xp.maximum(count - 1, 1)
+
+    def jackknife() -> AnyArray:
+        """Leave out one cluster at a time, to first order (MacKinnon, Nielsen and Webb's CV3)."""
+        most, few = min(_FEW_CLUSTERS, max_groups), subsample(likelihood) or likelihood
+        own = few.stride * group_curvatures(few, point, group, most if xp is jnp else int(count))
+        whole = own.sum(0) + xp.diag(penalty_like(likelihood, point)[1])
+        moves = xp.linalg.solve(whole[None] - _MOST_LEVERAGE * own, scores[: len(own), :, None])
+        rescaled = matmul(moves[..., 0], whole)
+        return matmul(rescaled.T, rescaled) * (count - 1) / count
+
+    return cond(count <= _FEW_CLUSTERS, jackknife, plain) if is_cluster else plain()
