@@ -5,12 +5,15 @@
 Stop it at any time: it goes on from the samples kept under benchmarks/out.
 """
 
+import contextlib
 import warnings
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 
 import bundlejax as bj
+from bundlejax.demand.uncertainty import Uncertainty
 
 from ..support import designs, markets
 from ..support.markets import COEFFICIENTS, FREE, MARKETS
@@ -19,10 +22,39 @@ from . import runner as montecarlo
 from .paper import PAPERS, PRINTED
 from .runner import field
 
-COVERED = ("skewed", "two-humped, nonlinear", "rare", "panel")
-NULLS = ("correlated tastes", "correlated tastes, panel")
-INTERACTIONS = (0.0, 0.1, 0.2, 0.3, 0.5)
+# Samples of each market. The slow ones get fewer.
+COVERED = {
+    "skewed": 300,
+    "strongly skewed": 300,
+    "15 weeks": 300,
+    "spread by income": 300,
+    "varied price sensitivity": 300,
+    "two-humped, nonlinear": 300,
+    "panel": 300,
+    "rare": 100,
+    "strongly skewed, large": 60,
+}
+NULLS = {
+    "correlated tastes": 300,
+    "opposed tastes, no interaction": 300,
+    "correlated tastes, panel": 100,
+}
+INTERACTIONS = (0.1, 0.2, 0.3, 0.5)
+ANSWER_PLACES = ([0, 3], [1, 2], [4], [5])
 ENDS = ["conf_low", "conf_high"]
+
+
+@contextlib.contextmanager
+def model_errors():
+    """A list of each table's standard errors as they would be if the model were surely right."""
+    found, columns = [], Uncertainty.columns
+
+    def recording(self, versions):
+        found.append(self.model_errors(versions).ravel().tolist())
+        return columns(self, versions)
+
+    with mock.patch.object(Uncertainty, "columns", recording):
+        yield found
 
 
 class Cell(NamedTuple):
@@ -44,20 +76,22 @@ class Cell(NamedTuple):
             fit = bj.sieve(designs.draw(self.design, self.n, seed), sign=1)
             return {"error": (np.asarray(fit.coef)[designs.FREE] - 1).tolist()}
         frame, data = markets.draw(self.market, seed)
-        replicates = 0 if self.task == "point" else 999
-        results = bj.estimate(data, "sieve", replicates, seed, link=self.link, progress=False)
-        error = (np.asarray(results.fit.coef) - COEFFICIENTS)[FREE]
-        record = {"error": error.tolist(), "status": int(results.fit.status)}
-        if self.task == "verdict":
-            record["verdict"] = results.complementarity("price").verdict[0]
-        if self.task == "answers":
-            with warnings.catch_warnings(record=True) as seen:
-                warnings.simplefilter("always")
+        with warnings.catch_warnings(record=True) as seen, model_errors() as narrow:
+            warnings.simplefilter("always", bj.BundleWarning)
+            # A scenario leaves the observed prices in a few rows, which is no fault of the fit.
+            warnings.filterwarnings("ignore", ".*outside the range")
+            replicates = 0 if self.task == "point" else 999
+            results = bj.estimate(data, "sieve", replicates, seed, link=self.link, progress=False)
+            record = {"error": (np.asarray(results.fit.coef) - COEFFICIENTS)[FREE].tolist()}
+            if self.task == "verdict":
+                record["verdict"] = results.complementarity("price").verdict[0]
+            if self.task == "answers":
                 tables = [results.tidy().iloc[FREE], results.elasticities("price")]
-            tables.append(results.what_if(frame.assign(price_a=1.2 * frame.price_a)).tail(2))
-            record["ends"] = np.vstack([table[ENDS] for table in tables]).tolist()
-            record["disagrees"] = any("model-free" in str(one.message) for one in seen)
-        return record
+                tables.append(results.what_if(frame.assign(price_a=1.2 * frame.price_a)).tail(2))
+                record["ends"] = np.vstack([table[ENDS] for table in tables]).tolist()
+                record["estimates"] = [*tables[1].estimate, *tables[2].estimate]
+                record["narrow"] = [*narrow[-2], *narrow[-1][-2:]]
+        return record | {"warned": bool(seen), "status": int(results.fit.status)}
 
 
 def of_market(name, task, samples, **options):
@@ -65,15 +99,12 @@ def of_market(name, task, samples, **options):
 
 
 PAPER = [Cell(d, n, "point", 60) for d in PAPERS for n in designs.DESIGNS[d].sizes]
-ANSWERS = [of_market(name, "answers", 100 if name == "rare" else 200) for name in COVERED]
-NULL = [
-    of_market(name, "verdict", samples, link=link)
-    for name in NULLS
-    for link, samples in (("flexible", 500), ("logit", 200))
-]
+ANSWERS = [of_market(name, "answers", samples) for name, samples in COVERED.items()]
+ANSWERS.append(of_market("skewed", "answers", 100, link="logit"))
+NULL = [of_market(name, "verdict", samples) for name, samples in NULLS.items()]
 POWER = [of_market("opposed tastes", "verdict", 60, interaction=size) for size in INTERACTIONS]
 GROWTH = [
-    Cell(COVERED[1], n, "point", samples)
+    Cell("two-humped, nonlinear", n, "point", samples)
     for n, samples in ((1000, 100), (10_000, 20), (100_000, 6))
 ]
 
@@ -97,17 +128,24 @@ def report(folder):
             field(cell, folder, "ends"),
         )
         covers = (ends[..., 0] <= truth) & (truth <= ends[..., 1])
-        ratios, elasticities, rise = np.split(covers, [len(FREE), len(FREE) + 4], 1)
+        ratios, answers = np.split(covers, [len(FREE)], 1)
+        lengths = (
+            np.diff(ends[:, len(FREE) :])[..., 0].mean(0)
+            / 3.92
+            / field(cell, folder, "narrow").mean(0)
+        )
+        errors = field(cell, folder, "estimates") - truth[len(FREE) :]
         return [
-            cell.design,
-            f"{percent(ratios)} ({percent(min(ratios.mean(0)))} to {percent(max(ratios.mean(0)))})",
-            *map(percent, (elasticities[:, ::3], elasticities[:, 1:3], rise[:, 0], rise[:, 1])),
-            percent(field(cell, folder, "status") != 0),
-            percent(field(cell, folder, "disagrees")),
+            cell.design + (", logit link" if cell.link == "logit" else ""),
+            len(covers),
+            percent(ratios),
+            *(f"{percent(answers[:, at])} ({lengths[at].mean():.2f})" for at in ANSWER_PLACES),
+            f"{np.sqrt((errors[:, [1, 2]] ** 2).mean()):.3f}",
+            percent(field(cell, folder, "warned")),
         ]
 
-    header = ["Market", "Coefficients", "Own elasticities", "Cross elasticities"]
-    header += ["Price rise: own", "Price rise: other", "Flagged", "Regression disagrees"]
+    header = ["Market", "Samples", "Coefficients", "Own elasticities", "Cross elasticities"]
+    header += ["Price rise: own", "Price rise: other", "Cross RMSE", "Any warning"]
     print_table("Coverage", header, map(coverage_row, ANSWERS))
 
     def verdict_row(cell):
@@ -126,4 +164,4 @@ def report(folder):
 
 
 if __name__ == "__main__":
-    montecarlo.main(__doc__, NULL + ANSWERS + PAPER + POWER + GROWTH, report)
+    montecarlo.main(__doc__, ANSWERS + NULL + PAPER + POWER + GROWTH, report)

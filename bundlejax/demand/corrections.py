@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._linalg import square_root
+from .._namespace import AnyArray
 from ..data.container import Data
 from ..data.moments import sum_by
 from ..data.source import Source
@@ -40,7 +41,9 @@ def observed(data: Data, source: Source) -> Observed:
     stored = np.asarray(data.origin)[: int(data.unpadded_rows), 0]
     order = np.argsort(stored)
     rows = order[np.searchsorted(stored, source.position, sorter=order)]
-    ways = [data.unit] if data.two_way is None else [data.unit, np.asarray(data.two_way)[:, 0]]
+    ways: list[AnyArray] = (
+        [data.unit] if data.two_way is None else [data.unit, np.asarray(data.two_way)[:, 0]]
+    )
     return Observed(np.asarray(data.choice)[rows], np.stack(ways)[:, rows])
 
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from scipy.special import stdtrit
 
 from .._errors import DataError, warn
 from ..data.container import Data
@@ -20,9 +21,10 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # The chance that a right model gets a warning on one table, at most.
-_FALSE_ALARMS = 0.05
-# A regression weights the occasions unevenly, so in large samples it differs by a little.
-_NEGLIGIBLE = 0.1
+_FALSE_ALARMS = 0.02
+# A smaller change gets no warning: in the model's standard errors, since intervals widen for it,
+# and as a share of the effect.
+_TOLERATED, _NEGLIGIBLE = 4.0, 0.1
 
 
 class Question(NamedTuple):
@@ -62,7 +64,24 @@ def _responses(
 
 
 def _check(question: Question, found: Responses, subject: str) -> None:
-    pass
+    """Warn if a correction moves a response by more than noise, and by much."""
+    uncertainty, model = question.uncertainty, found.versions[0]
+    degrees = (uncertainty.clusters or np.inf) - 1
+    critical = stdtrit(degrees, 1 - _FALSE_ALARMS / 4 / model.size)
+    error = np.nan_to_num(uncertainty.model_errors(found.versions))
+    large = np.maximum(_TOLERATED * error, _NEGLIGIBLE * np.abs(model))
+    for change, own_error, noise in uncertainty.corrected(found.versions):
+        if len(apart := np.argwhere(np.abs(change) > np.maximum(critical * noise, large))):
+            at = tuple(apart[0])
+            warn(
+                f"The model and a model-free correction disagree by more than sampling error on "
+                f"{len(apart)} of {model.size} effects of {subject}. For "
+                f"{question.goods[at[1]]!r} as {found.changed[at[2]]!r} changes, the model gives "
+                f"{model[at]:.3g} and the correction {model[at] + change[at]:.3g} (standard error "
+                f"{own_error[at]:.2g}). Try the flexible link, other transforms, own coefficients "
+                "or more controls, and compare them by goodness_of_fit()."
+            )
+            return
 
 
 def _by_demand(question: Question, found: Responses, figures: dict) -> "pd.DataFrame":

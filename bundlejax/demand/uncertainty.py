@@ -9,12 +9,16 @@ from ..data.resampling import single_counted
 from ..inference.intervals import check_interval, mean_deviation_error, offsets, p_values
 from .corrections import PROBE
 
+# Of a corrected estimate's error, the least share that is put down to the correction.
+_LEAST_NOISE = 0.5
+
 
 class Corrected(NamedTuple):
     """A quantity under a `Correction`."""
 
     change: np.ndarray  # from the model's estimate
     error: np.ndarray  # the standard error of the corrected estimate
+    noise: np.ndarray  # that of the change
 
 
 class Uncertainty(NamedTuple):
@@ -22,7 +26,8 @@ class Uncertainty(NamedTuple):
 
     The versions are the estimate; the replicates; with two-way clusters, `probes` small moves
     along each of two roots, of the replicates' covariance and of the part of that which they count
-    twice; and then the `Correction.moves` for the regressors and for the indices.
+    twice; `resamples` small moves of the occasions' own weights; and then the
+    `Correction.moves` for the regressors and for the indices.
     """
 
     replicates: int
@@ -30,6 +35,7 @@ class Uncertainty(NamedTuple):
     level: float
     interval: str
     clusters: int | None = None
+    resamples: int = 0
     corrections: tuple[int, ...] = ()  # how many moves each has
 
     def model_errors(self, versions: np.ndarray) -> np.ndarray:
@@ -39,20 +45,35 @@ class Uncertainty(NamedTuple):
         return mean_deviation_error(self._moves(versions), axis=0)
 
     def corrected(self, versions: np.ndarray) -> list[Corrected]:
-        ends = np.cumsum([1 + self.replicates + 2 * self.probes, *self.corrections])
+        ends = np.cumsum(
+            [1 + self.replicates + 2 * self.probes + self.resamples, *self.corrections]
+        )
         blocks = [versions[start:end] - versions[0] for start, end in itertools.pairwise(ends)]
-        return [Corrected(one[0], np.linalg.norm(one[1:], axis=0) / PROBE) for one in blocks]
+        model = np.nan_to_num(self.model_errors(versions))
+        errors = [np.linalg.norm(block[1:], axis=0) / PROBE for block in blocks]
+        # As in Hausman's test, the change has the difference of the two estimates' variances.
+        noises = [np.sqrt(np.maximum(e**2 - model**2, (_LEAST_NOISE * e) ** 2)) for e in errors]
+        return list(map(Corrected, (block[0] for block in blocks), errors, noises))
 
     def errors(self, versions: np.ndarray) -> np.ndarray:
-        """Standard errors that allow for a wrong link."""
-        error = self.model_errors(versions)
-        for change, own in self.corrected(versions)[1:]:
-            error = np.maximum(error, own)
-        return error
+        """Root mean squared errors for a population's value, which allow for the model's bias."""
+        model, start = self.model_errors(versions), 1 + self.replicates + 2 * self.probes
+        if not self.corrections:
+            return model
+        by_occasions = (versions[start : start + self.resamples] - versions[0]) / PROBE
+        by_regressors, *by_indices = self.corrected(versions)
+        # The first correction can be mostly noise, so it is shrunk as if the bias were about as
+        # large as the model's error.
+        total = model**2 + by_regressors.noise**2
+        biases = [
+            by_regressors.change * model**2 / np.where(total > 0, total, 1),
+            *(one.change for one in by_indices),
+        ]
+        return np.sqrt(model**2 + (by_occasions**2).sum(0) + np.square(biases).sum(0))
 
     def model_free(self, versions: np.ndarray) -> dict[str, np.ndarray]:
         """The columns of the estimate as corrected by every regressor, flat."""
-        change, error = self.corrected(versions)[0]
+        change, error, _ = self.corrected(versions)[0]
         error = np.fmax(error, self.errors(versions))
         return {"model_free": (versions[0] + change).ravel(), "model_free_std_error": error.ravel()}
 

@@ -9,14 +9,14 @@ from ...search.smooth.newton import NewtonState
 from ..base.settings import Settings
 from ..base.status import Status, flags
 from .estimate import TOLERANCE, Estimate
-from .tastes import linearised, noise, pair_summaries
+from .tastes import linearised, pair_summaries
 
 # A coefficient is undetermined if a standard error of it moves utility by this many logits.
 _UNDETERMINED = 7.0
 # Standard errors from zero that a normalised coefficient needs, for its ratios to be near normal.
 _STRONG = 3.0
 # A correlation with a larger standard error than this could be nearly anything.
-_VAGUE_CORRELATION = 0.3
+_VAGUE_CORRELATION = 0.4
 
 
 def diagnose(
@@ -30,11 +30,13 @@ def diagnose(
         return xp.linalg.norm(matmul(slopes, estimate.root), axis=-1)
 
     undetermined = ~(xp.diag(solve_positive(estimate.curvature, identity)) < _UNDETERMINED**2)
-    # A coefficient is tested for zero as it is, and relative to the overall scale. Which is the
-    # sharper depends on what else is ill determined.
-    scale, by_parameter = linearised(noise, family, parameters)
-    relative = identity[:count] - xp.outer(parameters[:count], by_parameter) / scale
-    error = xp.minimum(errors(identity[:count]), errors(relative))
+    # Whether a coefficient is zero does not depend on the overall scale, which the tastes set and
+    # which is ill determined. So they are held fixed.
+    tastes = estimate.root[family.shape_start + len(family.link.sets) :]
+    own = estimate.root[:count]
+    if len(tastes):
+        own = own - matmul(matmul(own, tastes.T), solve_positive(matmul(tastes, tastes.T), tastes))
+    error = xp.linalg.norm(own, axis=1)
     weak = np.array(settings.normalised) & ~(parameters[:count] * coef > _STRONG * error)
     correlation_error = errors(linearised(pair_summaries, family, parameters)[1][0])
     cautions = {

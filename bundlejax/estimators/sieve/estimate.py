@@ -5,6 +5,8 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..._namespace import AnyArray, namespace
 from ..._numerics import matmul
 from ...search.smooth.newton import NewtonState, Quadratic, newton
@@ -66,6 +68,7 @@ def _search(
         namespace(tilt).maximum(precision, _LEAST_METRIC),
         max_steps=_MAX_STEPS,
         longest=_LONGEST_STEP,
+        rounding=float(np.finfo(likelihood.data.high.dtype).eps),
         **options,
     )
 

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from ..._linalg import solve_positive
 from ..._namespace import AnyArray, namespace, numpy_or_jit, while_loop
@@ -42,17 +43,20 @@ def newton(
     tolerance: float,
     max_steps: int,
     longest: float = math.inf,
+    rounding: float | None = None,
     loop: Callable = while_loop,
 ) -> NewtonState:
     """Climb from `start` until `remaining` is below `tolerance`.
 
     Steps solve `(curvature + correction + damping * diag(metric)) step = gradient`, and are
-    shortened until no coordinate moves by more than `longest`.
+    shortened until no coordinate moves by more than `longest`. `rounding` is the relative
+    precision of the values, by default that of `start`.
+
     """
 
     def advance(state: NewtonState) -> NewtonState:
         state, trial = _proposal(state, metric, longest)
-        return _judged(state, trial, evaluate(trial))
+        return _judged(state, trial, evaluate(trial), rounding or float(np.finfo(start.dtype).eps))
 
     def unfinished(state: NewtonState) -> AnyArray:
         return _unfinished(state.remaining, state.steps, tolerance, max_steps)
@@ -88,13 +92,13 @@ def _proposal(state: NewtonState, metric: AnyArray, longest: float) -> tuple[New
 
 
 @numpy_or_jit
-def _judged(state: NewtonState, trial: AnyArray, new: Quadratic) -> NewtonState:
+def _judged(state: NewtonState, trial: AnyArray, new: Quadratic, rounding: float) -> NewtonState:
     xp = namespace(trial)
     old, step, is_first = state.quadratic, trial - state.point, state.steps == 0
     model = old.curvature + state.correction
     expected = matmul(step, old.gradient - matmul(model, step) / 2)
     # Near the top a gain is below the rounding of the values, and the gradients measure it.
-    resolution = 16 * xp.finfo(step.dtype).eps * xp.abs(new.value)
+    resolution = 16 * rounding * xp.abs(new.value)
     gain = new.value - old.value
     gain = xp.where(xp.abs(gain) < resolution, matmul(step, old.gradient + new.gradient) / 2, gain)
     accepted = is_first | ((gain > 0) & xp.isfinite(new.gradient).all())
