@@ -118,3 +118,27 @@ def counts_by_input_agent(data, replicates=16):
     used = np.asarray(data.weight) != 0
     by_agent[:, np.asarray(data.origin)[used, 1]] = counts[:, np.asarray(data.unit)[used]]
     return by_agent
+
+
+def market_frame(n=1500, seed=0):
+    """Two goods, whose prices richer households mind less."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame({"income": rng.uniform(1, 3, n), "store": rng.integers(30, size=n)})
+    frame["plan"], frame["weight"] = rng.choice(["low", "mid", "top"], n), rng.uniform(0.5, 2, n)
+    for good in "ab":
+        price = frame[f"price_{good}"] = rng.uniform(1, 3, n)
+        size = frame[f"size_{good}"] = rng.uniform(0.1, 2, n)
+        utility = 2.5 - 2.5 * price + 0.5 * price * frame.income + 0.6 * size - 0.2 * frame.income
+        frame[f"y_{good}"] = 1 * (utility + rng.logistic(size=n) > 0)
+    return frame
+
+
+def as_long(frame):
+    stems = [name[:-2] for name in frame if name.endswith("_a")]
+    wide = frame.rename_axis("id").reset_index()
+    return pd.wide_to_long(wide, stems, "id", "good", sep="_", suffix="[ab]").reset_index()
+
+
+def logit_results(frame, x="price + size", replicates=99, **model):
+    data = bj.from_frame(frame, ["a", "b"], x=x, **model)
+    return bj.estimate(data, "sieve", replicates, link="logit")

@@ -15,7 +15,16 @@ import jax
 
 import bundlejax as bj
 
-from . import a100, hot_loops, many_regressors, scaling, size_limits, versus_r
+from . import (
+    a100,
+    first_answer,
+    hot_loops,
+    indices,
+    many_regressors,
+    scaling,
+    size_limits,
+    versus_r,
+)
 from . import sieve as sieve_speed
 
 SECTIONS = {
@@ -38,6 +47,9 @@ SECTIONS = {
         scaling.many_levels,
         sieve_speed.sieve_speed,
         sieve_speed.sieve_large,
+        first_answer.first_answer,
+        first_answer.many_models,
+        indices.indices,
         a100.a100,
         size_limits.size_limits,
     )

@@ -5,6 +5,7 @@ run on a GPU. Host syncs are counted by running the same plan on the CPU.
 """
 
 import contextlib
+import functools
 import importlib.util
 import re
 import tempfile
@@ -44,6 +45,7 @@ JOBS = {
     "`mrc`, 5 regressors, global refits": (bj.mrc, 1, 5, "global"),
     "`max_score`": (bj.max_score, 3, 2, "auto"),
     "`lad`": (bj.lad, 1, 2, "auto"),
+    '`mrc`, `match="indices"`': (functools.partial(bj.mrc, match="indices"), 1, 3, "auto"),
     "`sieve`": (bj.sieve, "market", 2, "auto"),
 }
 

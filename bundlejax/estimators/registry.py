@@ -4,17 +4,18 @@ from .base.fit import Fit
 from .base.interface import Estimator, HasProbabilities, no_probabilities
 from .lad.estimator import Lad
 from .rank.estimator import MaxScore, Mrc
+from .rank.indices.estimator import IndexMatching
 from .rank.interaction import interaction_test, plan_test
 from .sieve.estimator import SieveLikelihood
 
 __all__ = ["ESTIMATORS", "estimator_of", "interaction_test", "plan_test", "predicting_estimator"]
 
-_LISTED: tuple[Estimator, ...] = (Mrc(), MaxScore(), Lad(), SieveLikelihood())
+_LISTED: tuple[Estimator, ...] = (Mrc(), IndexMatching(), MaxScore(), Lad(), SieveLikelihood())
 ESTIMATORS = {estimator.name: estimator for estimator in _LISTED}
 
 
 def estimator_of(fit: Fit) -> Estimator:
-    return ESTIMATORS[fit.method]
+    return ESTIMATORS[fit._settings.method]
 
 
 def predicting_estimator(fit: Fit, purpose: str) -> HasProbabilities:

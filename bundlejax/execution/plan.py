@@ -15,6 +15,7 @@ from .._errors import DataError
 from .._namespace import python_loop
 from .._numerics import add_at, add_in_any_order
 from .._programs import jit
+from .._pytree import is_eager
 from .contexts import Function
 from .threads import usable_cores
 
@@ -218,3 +219,8 @@ def _parse_bytes(memory: int | float | str) -> int:
     number, prefix, binary = match.groups()
     unit = 1024 ** list(_UNITS).index(prefix) if binary else _UNITS[prefix]
     return int(float(number) * unit)
+
+
+def runs_on_host(plan: Plan, inputs: Any) -> bool:
+    """Whether code that suits either library runs in NumPy: on one CPU, and outside any trace."""
+    return not plan.accelerator and plan.mesh is None and is_eager(inputs)

@@ -5,12 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from .._errors import DataError, suggestion
-from .._namespace import AnyArray
+from .._namespace import AnyArray, namespace
 from .choices import Bundle
 from .layout import Layout
 
@@ -101,7 +99,7 @@ class Model:
         rho = ["rho"] * (len(self.coefficients) - layout.rho_start)
         return (*["beta"] * len(layout.x_names), *gamma, *rho)
 
-    def loadings(self, coef: Array) -> Array:
+    def loadings(self, coef: AnyArray) -> AnyArray:
         """`(columns, indices + 1, ...)` from `coef` `(n, ...)`.
 
         The regressors times this are the indices. The last is zero, to pad lists of indices.
@@ -109,7 +107,8 @@ class Model:
         places = np.full((len(self.layout.column_names), len(self.index_goods) + 1), len(coef))
         for entry in self.table:
             places[entry.column, entry.index_number] = entry.coefficient
-        return jnp.concatenate([coef, jnp.zeros_like(coef[:1])])[places]
+        xp = namespace(coef)
+        return xp.concatenate([coef, xp.zeros_like(coef[:1])])[places]
 
     @property
     def entries_by_coefficient(self) -> Entry:

@@ -12,7 +12,7 @@ from ..data.container import Data, with_padded_sizes
 from ..data.sample import sample_of
 from ..demand.tables import overview
 from ..estimators.base.defaults import LATEST
-from ..estimators.base.interface import HasProbabilities
+from ..estimators.base.interface import ComparesAllPairs, HasProbabilities
 from ..estimators.registry import ESTIMATORS, interaction_test, plan_test
 from ..execution.contexts import entry_point
 from ..execution.plan import Memory, Resources
@@ -64,20 +64,26 @@ def estimate(
     """
     padded = with_padded_sizes(data)
     method = method or ("max_score" if data.is_panel else "mrc")
-    if method not in ESTIMATORS:
-        raise ValueError(f"method must be one of {list(ESTIMATORS)}, not {method!r}.")
+    if method not in (known := [name for name in ESTIMATORS if ":" not in name]):
+        raise ValueError(f"method must be one of {known}, not {method!r}.")
     for name, value, limit in (("replicates", replicates, 2**31), ("seed", seed, 2**63)):
         if not isinstance(value, int | np.integer) or not 0 <= value < limit:
             raise ValueError(f"{name} must be a whole number, 0 or more, not {value!r}.")
     check_interval(level, interval)
     check_refit(refit)
-    estimator, resources = ESTIMATORS[method], Resources(memory, mesh, progress)
-    predicts = isinstance(estimator, HasProbabilities)
-    test = test and not predicts and replicates > 0 and bool(data.layout.bundles)
+
     saved = None
     if checkpoint and replicates:
         saved = Checkpoint(checkpoint, data, method, int(seed), options.get("tuning", "auto"))
-    settings = estimator.settings(data, saved.defaults if saved else LATEST, **options)
+    settings = ESTIMATORS[method].settings(data, saved.defaults if saved else LATEST, **options)
+    estimator, resources = ESTIMATORS[settings.method], Resources(memory, mesh, progress)
+    # The test compares all pairs, so it goes only with the estimators that do.
+    test = (
+        test
+        and isinstance(estimator, ComparesAllPairs)
+        and replicates > 0
+        and bool(data.layout.bundles)
+    )
     # Whatever can refuse the job does so before the work starts.
     if replicates:
         next(affordable_refits(padded, settings, refit, resources))

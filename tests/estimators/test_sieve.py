@@ -14,8 +14,11 @@ from samples import PANEL, arrays, take, wide_frame
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import bundlejax as bj
+from bundlejax.estimators.base.defaults import LATEST
 from bundlejax.estimators.sieve import estimate as estimates
-from bundlejax.estimators.sieve.fitting import fitted_sieve
+from bundlejax.estimators.sieve.fitting import fitted_sieve, sieve_settings
+from bundlejax.estimators.sieve.logits import probabilities
+from bundlejax.estimators.sieve.mixture import expected_outcome, levels_at, mixture_at
 from bundlejax.estimators.sieve.quadrature import grid, hermite_terms
 
 pytestmark = pytest.mark.slow
@@ -272,3 +275,55 @@ def test_a_checkpoint_keeps_its_refits(tmp_path):
     assert resumed.summary() == whole.summary() and "local refits" in whole.summary()
     with pytest.raises(bj.DataError, match="its refit"):
         bj.estimate(data, "sieve", 192, link="logit", refit="linear", checkpoint=path)
+
+
+@pytest.mark.parametrize(("goods", "panel"), [(2, True), (3, False), (4, False)])
+def test_the_written_out_scores_equal_automatic_ones(goods, panel):
+    data = (
+        bj.simulate(KEY, "market", 64, goods=goods, periods=2 if panel else 1)
+        if goods > 2
+        else bj.from_arrays(**sample(panel=panel))
+    )
+    family = sieve_settings(data, LATEST, s_enters="all").options
+    rng = np.random.default_rng(0)
+    parameters, features = (
+        rng.normal(size=s).astype("f4") / 2 for s in (family.size, (family.n_features, 8))
+    )
+    outcome = rng.normal(size=(2**goods, 8)).astype("f4")
+
+    def at(parameters):
+        mixture = mixture_at(family, parameters, np.eye(family.n_features))
+        return mixture, levels_at(family.link, mixture, features)
+
+    def means(parameters):
+        mixture, levels = at(parameters)
+        return (probabilities(family.link.members, mixture.nodes, levels.values) * outcome).sum(0)
+
+    mean, slopes = expected_outcome(family, *at(parameters), outcome)
+    np.testing.assert_allclose(mean, means(parameters), atol=1e-5)
+    np.testing.assert_allclose(slopes.T, jax.jit(jax.jacfwd(means))(parameters), atol=1e-4)
+
+
+def test_few_clusters_get_the_jackknife_and_students_t():
+    drawn, cluster = sample(n=1500), np.arange(1500) % 8
+    drawn["s"] = np.random.default_rng(0).normal(size=(8, 1))[cluster]
+    results = bj.estimate(bj.from_arrays(**drawn, cluster=cluster), "sieve", 3999, link="logit")
+    left_out = [
+        bj.sieve(bj.from_arrays(**take(drawn, cluster != c)), link="logit").coef for c in range(8)
+    ]
+    jackknife = np.sqrt(7 * ((np.array(left_out) - results.fit.coef) ** 2).mean(0))
+    table = results.tidy().query("~normalised")
+    np.testing.assert_allclose(table.std_error, jackknife[table.index], rtol=0.2)
+    np.testing.assert_allclose(
+        (table.conf_high - table.estimate) / table.std_error, 2.3646, rtol=1e-3
+    )
+
+
+def test_goodness_of_fit_matches_the_literal_likelihood_and_prefers_the_better_link():
+    data, new = (bj.simulate(jax.random.key(seed), "market", 3000) for seed in (0, 1))
+    logit, flexible = (bj.estimate(data, "sieve", 0, link=link) for link in ("logit", "flexible"))
+    worse, better = (one.goodness_of_fit(new).iloc[0] for one in (logit, flexible))
+    chosen = bj.predict(logit.fit, new)[np.arange(3000), new.y @ np.array([1, 2])]
+    assert worse.log_score == pytest.approx(np.log(chosen).mean(), rel=1e-4)
+    assert worse.aic == pytest.approx(2 * 25 - 2 * logit.fit.criterion[0], abs=0.1)
+    assert better.aic < worse.aic and better.log_score > worse.log_score

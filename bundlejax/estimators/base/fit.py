@@ -71,7 +71,7 @@ class Fit:
     @property
     def method(self) -> str:
         """One of "mrc", "max_score", "lad" and "sieve"."""
-        return self._settings.method
+        return self._settings.method.partition(":")[0]
 
     @property
     def model(self) -> Model:

@@ -56,6 +56,11 @@ class HasProfiles(Protocol):
 
 
 @runtime_checkable
+class ComparesAllPairs(Protocol):
+    compares_all_pairs: bool
+
+
+@runtime_checkable
 class HasBandwidth(Protocol):
     def with_bandwidth(self, settings: Settings, factor: float) -> Settings:
         """A fit's settings, with its bandwidths multiplied by `factor`."""

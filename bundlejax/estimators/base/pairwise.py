@@ -18,7 +18,7 @@ from .settings import Settings, coefficient_box
 from .status import MIN_EFFECTIVE_PAIRS, MIN_SWITCHERS, Status, flags
 
 
-def _separated(data: Data, model: Model) -> Array:
+def separated_coefficients(data: Data, model: Model) -> Array:
     """`(n,)` the coefficients that the pairs push one way only, where another one is beside it."""
     entries: Any = model.entries_by_coefficient
     up, down = data.moments.contradictions[:, entries.column, entries.index_number].any(-1)
@@ -46,7 +46,7 @@ def pairwise_fit(
     no_pairs = ~((effective_pairs > 0) & (switchers > 0).all()).all()
     failed = no_pairs | data.faulty
     few = (effective_pairs < MIN_EFFECTIVE_PAIRS).any() | (switchers < MIN_SWITCHERS).any()
-    separated = _separated(data, settings.model)
+    separated = separated_coefficients(data, settings.model)
     cautions = {
         Status.ON_BOUND: on_bound.any(),
         Status.FLAT: flat.any(),

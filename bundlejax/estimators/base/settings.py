@@ -36,7 +36,7 @@ class Settings:
     key_data: Array
     tuning: Tuning
     options: Any  # the estimator's own, as a pytree
-    method: str = static()
+    method: str = static()  # the key in the registry, with any variant after a colon
     model: Model = static()
     signs: tuple[tuple[int, ...], ...] = static()  # allowed for each block's first coefficient
     optimizer: Optimizer = static()

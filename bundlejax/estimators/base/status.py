@@ -81,7 +81,8 @@ _MESSAGES = {
     ),
     Status.NOT_CONVERGED: (
         "The search did not converge, so the estimate may not be the maximum. Remove nearly "
-        'collinear regressors and extreme values, try link="normal", or turn on jax_enable_x64.'
+        "collinear regressors and extreme values, or turn on jax_enable_x64. For the sieve, try "
+        'link="normal".'
     ),
     Status.SEPARATION: (
         "The data set no limit on {separated}: a choice is never or always made where it applies "
@@ -143,6 +144,6 @@ def _pairs_message(fit: Flagged, none: bool) -> str:
     few = f"only {effective[step]:.0f} effective pairs, too few to trust"
     return (
         f"The criterion for {subject} has {'no informative pairs' if none else few}. Widen the "
-        "bandwidth, match fewer regressors or fewer of them exactly (discrete=), add data, or "
-        'use method="sieve", which matches nothing.'
+        "bandwidth, match fewer regressors or fewer of them exactly (discrete=), or add data. "
+        'Or use method="sieve", which matches nothing, or in a cross-section match="indices".'
     )

@@ -24,7 +24,7 @@ _MOST_NAMES = 12
 
 
 class _Rank:
-    criterion_name = "score"
+    criterion_name, compares_all_pairs = "score", True
     fit = staticmethod(fit_ranks)
     refits = staticmethod(rank_refits)
 

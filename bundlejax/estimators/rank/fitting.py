@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ..._errors import DataError
+from ..._errors import DataError, warn
 from ..._programs import jit
 from ..._pytree import is_traced
 from ...data.container import Data, require_data, with_padded_sizes
@@ -28,9 +28,12 @@ from ..base.tuning import Tuning
 from .bandwidths import StepTuning, requests_of
 from .bias import is_biased
 from .cells import max_rank_pairs
+from .indices.fitting import fit_indices, indices_settings
 from .planning import rank_plan
 from .solving import Solved, prepare, solve
 from .steps import Step, schedule
+
+_LARGE = 2**17
 
 
 @entry_point
@@ -43,6 +46,7 @@ def mrc(
     optimizer: Any = "auto",
     key: Array | None = None,
     pairs: int | None = None,
+    match: str = "regressors",
     memory: Memory = None,
     mesh: Mesh | None = None,
     progress: bool = True,
@@ -65,6 +69,8 @@ def mrc(
         key: For the random searches. It is fixed by default, so that a call repeats.
         pairs: Use a random sample of about this many informative pairs in each criterion, and
             not all of them. The intervals include the noise that this adds.
+        match: "indices" pairs only neighbours in the estimated indices, in near-linear time. It
+            is not the paper's estimator, takes no option above but `sign`, and estimates rho.
         memory: Budget for the working arrays, in bytes or as text such as "2GB".
         mesh: Devices that share the pairs.
         progress: Show a bar on long fits.
@@ -78,8 +84,10 @@ def mrc(
     (('x1', 'x2', 'w1', 'w2'), 1.0, True)
     """
     options = {"sign": sign, "bounds": bounds, "tuning": tuning, "optimizer": optimizer, "key": key}
-    settings = mrc_settings(require_data(data), LATEST, pairs=pairs, **options)
-    return fit_ranks(data, settings, Resources(memory, mesh, progress))
+    settings = mrc_settings(require_data(data), LATEST, pairs=pairs, match=match, **options)
+    return (fit_indices if match == "indices" else fit_ranks)(
+        data, settings, Resources(memory, mesh, progress)
+    )
 
 
 @entry_point
@@ -110,11 +118,17 @@ def max_score(
     return fit_ranks(data, settings, Resources(memory, mesh, progress))
 
 
-def mrc_settings(data: Data, defaults: Defaults, /, **options: Any) -> Settings:
+def mrc_settings(
+    data: Data, defaults: Defaults, /, *, match: str = "regressors", **options: Any
+) -> Settings:
     if data.is_panel:
         raise DataError(
             "mrc is for cross-sections, and these data are a panel. Use max_score or lad."
         )
+    if match not in ("regressors", "indices"):
+        raise ValueError(f'match must be "regressors" or "indices", not {match!r}.')
+    if match == "indices":
+        return indices_settings(data, defaults, **options)
     return make_settings(data, "mrc", defaults, **options)
 
 
@@ -162,6 +176,11 @@ def fit_ranks(data: Data, settings: Settings, resources: Resources, /) -> Fit:
         is_swept=is_all_swept(settings),
         inputs=(data, settings),
     )
+    if not data.is_panel and settings.pairs is None and data.n_rows > _LARGE and resources.progress:
+        warn(
+            'mrc compares all pairs, which takes long with this many rows. match="indices" takes '
+            "seconds, and its precision grows with the rows."
+        )
     try:
         return run(_estimate, data, settings, plan, resources.progress)
     except DataError:

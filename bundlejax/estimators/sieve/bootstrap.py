@@ -11,24 +11,18 @@ from jax import Array
 from ..._namespace import AnyArray, in_precision, namespace, on_host
 from ..._numerics import matmul
 from ..._programs import jit
-from ..._pytree import is_eager
 from ...data.container import Data
 from ...data.resampling import single_counted, unit_counts
 from ...execution.devices import over_devices, side_by_side
-from ...execution.plan import Plan, Resources
+from ...execution.plan import Plan, Resources, runs_on_host
 from ..base.fit import Fit
 from ..base.linear import normal_moves
+from ..base.ratios import normalised_coefficients, ratio_slopes
 from ..base.refits import Job, Refit, Replicates, Resampling, Workload, resampling_workload
 from ..base.settings import Settings
 from ..base.status import Status, flags
 from .estimate import REPLICATE_TOLERANCE, Estimate, maximise, maximise_nearby
-from .fitting import (
-    fitted_sieve,
-    likelihood_of,
-    normalised_coefficients,
-    sieve_plan,
-    with_clusters_of,
-)
+from .fitting import fitted_sieve, likelihood_of, sieve_plan, with_clusters_of
 from .likelihood import Likelihood
 from .parameters import Sieve
 from .tastes import linearised, noise
@@ -55,15 +49,9 @@ def _search_workload(data: Data, settings: Settings, resources: Resources) -> Wo
 
 def ratio_jacobian(family: Sieve, estimate: Estimate) -> AnyArray:
     """`(n, size)` derivatives of the coefficients in the parameters."""
-    xp, parameters, model = namespace(estimate.parameters), estimate.parameters, family.link.model
-    identity, below = np.eye(family.size, dtype=parameters.dtype), np.array(model.normalisers)
-    scale, ratios = (
-        model.largest_by_coefficient(estimate.scaling.scale),
-        family.coefficients(parameters, estimate.scaling),
-    )
-    own = (scale[below] / scale / abs(parameters[below]))[:, None] * identity[: len(below)]
-    slopes = own - (ratios / parameters[below])[:, None] * identity[below]
-    return xp.where((below == np.arange(len(below)))[:, None], 0, slopes)
+    count = family.n_coefficients
+    slopes = ratio_slopes(family.link.model, estimate.parameters[:count], estimate.scaling.scale)
+    return namespace(slopes).pad(slopes, ((0, 0), (0, family.size - count)))
 
 
 def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
@@ -89,7 +77,7 @@ def _start_search(fit: Fit, data: Data, job: Job, *, is_local: bool) -> Resampli
     fit = with_clusters_of(fit, data, job.plan)
 
     def replicates(numbers: Array) -> Replicates:
-        if job.plan.accelerator or job.plan.mesh is not None or not is_eager((fit, data, numbers)):
+        if not runs_on_host(job.plan, (fit, data, numbers)):
             return _on_devices(fit, data, job.key_data, numbers, is_local, job.plan, job.group_size)
         counts = np.asarray(jit(unit_counts)(job.key_data, numbers, data))
         seen, estimate = on_host((fit, fitted_sieve(fit)[1]))

@@ -20,6 +20,7 @@ from ...model.coefficients import SEnters, model_of
 from ..base.defaults import LATEST, Defaults
 from ..base.fit import Fit, has_other_groups, make_fit
 from ..base.interface import no_probabilities
+from ..base.ratios import normalised_coefficients
 from ..base.run import run
 from ..base.settings import Settings, Sign, make_settings
 from ..base.status import Status, flags
@@ -174,15 +175,6 @@ def _fit(data: Data, settings: Settings, plan: Plan, no_tilt: AnyArray) -> Fit:
         found=found,
         **by_coefficient,
     )
-
-
-def normalised_coefficients(settings: Settings, ratios: AnyArray) -> AnyArray:
-    """`ratios` `(..., n)` with the signs that the user fixed."""
-    xp = namespace(ratios)
-    fixed = np.array([s[0] if len(s) == 1 else 0 for s in settings.coefficient_signs], ratios.dtype)
-    fixed = np.broadcast_to(fixed, ratios.shape)
-    is_sign = np.broadcast_to(list(map(bool, settings.coefficient_signs)), ratios.shape)
-    return xp.where(fixed != 0, fixed, xp.where(is_sign, xp.where(ratios < 0, -1, 1), ratios))
 
 
 def with_clusters_of(fit: Fit, data: Data, plan: Plan) -> Fit:

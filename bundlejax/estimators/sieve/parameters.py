@@ -13,6 +13,7 @@ import numpy as np
 
 from ..._namespace import AnyArray, namespace
 from ...model.coefficients import Entry
+from ..base.ratios import ratios_of
 from . import link as links
 from .features import Scaling
 from .link import Link, Shape
@@ -76,7 +77,4 @@ class Sieve:
         return xp.where(places >= 0, parameters[places], 0)
 
     def coefficients(self, parameters: AnyArray, scaling: Scaling) -> AnyArray:
-        """`(n,)` in the regressors' own units, each relative to the size of its normaliser."""
-        model = self.link.model
-        raw = parameters[: self.n_coefficients] / model.largest_by_coefficient(scaling.scale)
-        return raw / abs(raw[np.array(model.normalisers)])
+        return ratios_of(self.link.model, parameters[: self.n_coefficients], scaling.scale)

@@ -1,0 +1,1 @@
+"""`mrc(match="indices")`: only neighbours in the estimated indices are paired."""

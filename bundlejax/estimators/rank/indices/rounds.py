@@ -1,0 +1,143 @@
+"""Rounds of matching and Gauss-Newton steps.
+
+The coefficients are on the standardised regressors. Each block has the length that gives its
+indices a standard deviation of about 1, so that a first coefficient can pass through zero.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ...._linalg import solve_positive, square_root
+from ...._namespace import AnyArray, map_rows, namespace, while_loop
+from ...._numerics import matmul, take
+from ....data.container import Data
+from ....execution.plan import Plan
+from ....model.coefficients import Model
+from .cells import sort_into_cells
+from .sums import Matching, Sums, cell_sums, standardised
+from .working import fit_working, outcome_sets
+
+_MAX_ROUNDS = 25
+
+
+# New cells move an estimate by about a quarter of a standard error. It has settled when the mean
+# square of a step, in standard errors, is below this.
+SETTLED = 0.3
+
+
+# In standard deviations of an index.
+_LONGEST_STEP = 0.5
+
+
+class Round(NamedTuple):
+    coef: AnyArray  # (n,) after the round's step
+    working: AnyArray
+    sums: Sums
+    change: AnyArray  # () the step's mean square, in standard errors
+    number: AnyArray
+
+
+def _by_coefficient(model: Model, real: np.dtype) -> np.ndarray:
+    """`(n, entries)`, which adds up the entries of each coefficient."""
+    return np.eye(len(model.names), dtype=real)[[entry.coefficient for entry in model.table]].T
+
+
+def least_squares_start(data: Data, model: Model) -> AnyArray:
+    """A start: the slopes of each index's purchase on all the regressors, tails drawn in."""
+    xp, real = namespace(data.high), data.high.dtype
+    x = standardised(data, model, xp.arange(data.n_rows, dtype=np.int32)).clip(-5, 5)
+    x = xp.hstack([x, xp.ones_like(x[:, :1])])
+    weighted, bought = (
+        x.T * data.weight[None],
+        take(outcome_sets(model).T.astype(real), data.choice),
+    )
+    slopes = solve_positive(
+        matmul(weighted, x) + xp.eye(x.shape[1], dtype=real), matmul(weighted, bought)
+    )
+    _, column, index = np.transpose(model.table)
+    merge = _by_coefficient(model, real)
+    return matmul(merge / merge.sum(1, keepdims=True), slopes[column, index])
+
+
+def _loadings(model: Model, coef: AnyArray) -> AnyArray:
+    return model.loadings(coef)[:, :-1].T
+
+
+def _indices(data: Data, model: Model, coef: AnyArray) -> AnyArray:
+    """`(indices, rows)`."""
+    xp, loadings = namespace(data.high), _loadings(model, coef).astype(data.high.dtype)
+    rows = xp.arange(data.n_rows, dtype=np.int32).reshape(-1, math.gcd(data.n_rows, 2**14))
+    found = map_rows(lambda part: matmul(standardised(data, model, part), loadings.T), rows)
+    return xp.where(data.weight[None] != 0, found.reshape(data.n_rows, -1).T, 0)
+
+
+def rescaled(few: Data, model: Model, coef: AnyArray) -> AnyArray:
+    """`coef` with a mean absolute size of 0.8 for each block's indices, as a normal has."""
+    sizes = matmul(abs(_indices(few, model, coef)), few.weight) / few.weight.sum()
+    firsts = np.array([index[0].coefficient for index in model.indices])
+    blocks = (np.array(model.normalisers)[:, None] == firsts[None]).astype(sizes.dtype)
+    return 0.8 * coef / matmul(blocks / blocks.sum(1, keepdims=True), sizes)
+
+
+def refit_working(few: Data, model: Model, coef: AnyArray, start: AnyArray) -> AnyArray:
+    found = fit_working(model, start, _indices(few, model, coef), few.choice, few.weight)
+    return found.astype(few.high.dtype)
+
+
+def match(data: Data, model: Model, coef: AnyArray, working: AnyArray) -> Matching:
+    order = sort_into_cells(_indices(data, model, coef), data.weight != 0)
+    return Matching(
+        data, order, _loadings(model, coef).astype(data.high.dtype), working, None, model
+    )
+
+
+def _solved(model: Model, coef: AnyArray, rate: AnyArray, right: AnyArray) -> AnyArray:
+    """A^-1 times `right` `(entries, k)`, with no move along a block's own length."""
+    xp, merge = namespace(rate), _by_coefficient(model, rate.dtype)
+    rate = matmul(merge, matmul(rate, merge.T))
+    blocks = np.equal.outer(model.normalisers, model.normalisers)
+    lengths = xp.where(blocks, xp.outer(coef, coef), 0) * xp.trace(rate) / len(coef)
+    return xp.linalg.solve(
+        rate + lengths + 1e-4 * xp.eye(len(coef), dtype=rate.dtype), matmul(merge, right)
+    )
+
+
+def covariance_root(
+    model: Model, coef: AnyArray, rate: AnyArray, outer: AnyArray, cell: int
+) -> AnyArray:
+    # Each cell's line uses up some of its rows.
+    kept = max(cell - 1 - len(model.indices), 1) / cell
+    return _solved(model, coef, rate, square_root(outer / kept))
+
+
+def gauss_newton_step(model: Model, coef: AnyArray, sums: Sums) -> AnyArray:
+    step = _solved(model, coef, sums.working_rate, sums.gradient[:, None])[:, 0]
+    return step / namespace(step).maximum(abs(step).max() / _LONGEST_STEP, 1)
+
+
+def settle(
+    data: Data, few: Data, model: Model, coef: AnyArray, working: AnyArray, plan: Plan
+) -> Round:
+    """Match and step until a step is small beside the noise."""
+    xp, free = namespace(data.high), max(len(model.names) - len(set(model.normalisers)), 1)
+
+    def advance(state: Round) -> Round:
+        coef = rescaled(few, model, state.coef)
+        working = refit_working(few, model, coef, state.working)
+        sums = cell_sums(match(data, model, coef, working), plan)
+        step = gauss_newton_step(model, coef, sums)
+        change = matmul(step, matmul(_by_coefficient(model, step.dtype), sums.gradient)) / free
+        # Without weights or clusters, A is about the variance of G.
+        change = change * xp.trace(sums.working_rate) / xp.trace(sums.outer)
+        return Round(coef + step, working, sums, change, state.number + 1)
+
+    def unfinished(state: Round) -> AnyArray:
+        return (state.change >= SETTLED) & (state.number < _MAX_ROUNDS)
+
+    entries, real = len(model.table), coef.dtype
+    shapes = [(entries,), *[(entries, entries)] * 3, (len(model.indices),), ()]
+    blank = Sums(*(xp.zeros(shape, real) for shape in shapes))
+    start = Round(coef, working, blank, xp.asarray(np.inf, real), xp.asarray(0, np.int32))
+    return while_loop(unfinished, advance, start)

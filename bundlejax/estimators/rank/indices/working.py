@@ -1,0 +1,101 @@
+"""The working model: a logit whose utilities are quadratic in the indices.
+
+It need not be right. It weights the pairs, and takes out most of the curvature within a cell.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...._namespace import AnyArray, map_rows, namespace
+from ...._numerics import matmul, take
+from ....model.choices import good_pairs
+from ....model.coefficients import Model
+from ....search.smooth.newton import Quadratic, newton
+
+# Past this many indices, their products get no terms.
+_MOST_CROSSED = 3
+# In standard deviations: further out, an index counts only by its logarithm.
+_LINEAR_RANGE = 4.0
+_RIDGE, _TOLERANCE, _MAX_STEPS = 0.1, 3.0, 30
+
+
+class Working(NamedTuple):
+    """At some rows, which are the last axis."""
+
+    bought: AnyArray  # (sets, rows) probabilities
+    covariance: AnyArray  # (sets, sets, rows) of buying the sets
+    utility_slopes: AnyArray  # (sets, indices, rows)
+
+
+def outcome_sets(model: Model) -> np.ndarray:
+    """`(sets, choices)`: each index's goods, and then the other pairs of goods."""
+    layout = model.layout
+    return layout.includes(list(dict.fromkeys([*layout.index_goods, *good_pairs(layout.n_goods)])))
+
+
+def blank_weights(model: Model) -> np.ndarray:
+    """`(sets, terms)`."""
+    count = len(model.indices)
+    return np.zeros((len(outcome_sets(model)), 1 + count + len(_products(count)[0])))
+
+
+def _products(count: int) -> tuple[np.ndarray, ...]:
+    return np.triu_indices(count) if count <= _MOST_CROSSED else np.diag_indices(count)
+
+
+def _terms(indices: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """`(terms, rows)`, and `(indices, rows)` the indices with their tails drawn in."""
+    xp, (one, other) = namespace(indices), _products(len(indices))
+    v = _LINEAR_RANGE * xp.arcsinh(indices / _LINEAR_RANGE)
+    return xp.concatenate([xp.ones_like(v[:1]), v, v[one] * v[other]]), v
+
+
+def _logit(sets: np.ndarray, utilities: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """The log of the odds' sum, and the mean and the covariance of buying the sets."""
+    xp, sets = namespace(utilities), sets.astype(utilities.dtype)
+    by_choice = matmul(sets.T, utilities)
+    best = by_choice.max(0, keepdims=True)
+    odds = xp.exp(by_choice - best)
+    total = odds.sum(0, keepdims=True)
+    bought = matmul(sets, odds / total)
+    both = matmul((sets[:, None] * sets[None]).reshape(-1, sets.shape[1]), odds / total)
+    covariance = both.reshape(len(sets), len(sets), -1) - bought[:, None] * bought[None]
+    return (best + xp.log(total))[0], bought, covariance
+
+
+def working_at(model: Model, weights: AnyArray, indices: AnyArray) -> Working:
+    xp, count, (terms, v) = namespace(weights, indices), len(indices), _terms(indices)
+    _, bought, covariance = _logit(outcome_sets(model), matmul(weights, terms))
+    one, other = (np.eye(count, dtype=v.dtype)[places] for places in _products(count))
+    hessians = one[:, :, None] * other[:, None] + other[:, :, None] * one[:, None]
+    curved = matmul(weights[:, 1 + count :], hessians.reshape(len(one), -1)).reshape(-1, count)
+    slopes = weights[:, 1 : 1 + count, None] + matmul(curved, v).reshape(len(weights), count, -1)
+    return Working(bought, covariance, slopes / xp.sqrt(1 + (indices[None] / _LINEAR_RANGE) ** 2))
+
+
+def fit_working(
+    model: Model, start: AnyArray, indices: AnyArray, choice: AnyArray, weight: AnyArray
+) -> AnyArray:
+    """Its `(sets, terms)` weights, by penalised maximum likelihood."""
+    xp, real, sets = namespace(indices), indices.dtype, outcome_sets(model)
+    terms = _terms(indices)[0]
+    weighted, observed = terms * weight[None], take(sets.T.astype(real), choice).T
+    totals = matmul(observed, weighted.T).ravel()
+
+    def evaluate(point: AnyArray) -> Quadratic:
+        level, bought, covariance = _logit(
+            sets, matmul(point.reshape(start.shape).astype(real), terms)
+        )
+        blocks = map_rows(lambda row: matmul(row[:, None] * terms[None], weighted.T), covariance)
+        curvature = blocks.transpose(0, 2, 1, 3).reshape(len(point), -1)
+        return Quadratic(
+            matmul(point, totals) - matmul(weight, level) - _RIDGE * matmul(point, point) / 2,
+            totals - matmul(bought, weighted.T).ravel() - _RIDGE * point,
+            curvature + _RIDGE * xp.eye(len(point), dtype=point.dtype),
+        )
+
+    options: dict[str, Any] = {"tolerance": _TOLERANCE, "max_steps": _MAX_STEPS, "longest": 2.0}
+    flat, rounding = start.ravel(), float(np.finfo(real).eps)
+    top = newton(evaluate, flat, xp.ones_like(flat), damping=0.0, rounding=rounding, **options)
+    return top.point.reshape(start.shape)

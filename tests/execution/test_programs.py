@@ -1,0 +1,80 @@
+"""What gets compiled, and what is kept."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from samples import KEY, arrays
+
+import bundlejax as bj
+from bundlejax import _programs
+from bundlejax._keys import normal_draws
+from bundlejax.execution import progress
+
+
+def sieve_job(**sizes):
+    results = bj.estimate(bj.from_arrays(**arrays(**sizes)), "sieve", 99, link="normal")
+    return results.elasticities("x1"), results.summary(), results.predict()
+
+
+def test_another_formula_and_size_compile_nothing(compilations):
+    sieve_job(n=700)
+    compilations.clear()
+    sieve_job(n=1300, k=4)
+    assert compilations == []
+
+
+def test_a_full_store_drops_our_programs_and_keeps_the_users(compilations, monkeypatch):
+    monkeypatch.setattr(_programs, "_store", _programs._Store())
+    ours, theirs = _programs.jit(lambda x: x * 3), jax.jit(lambda x: x * 5)
+    ours(1.0), theirs(1.0)
+    monkeypatch.setattr(_programs, "_MOST_PROGRAMS", 0)
+    _programs.make_room()
+    compilations.clear()
+    assert theirs(1.0) == 5 and len(compilations) == 0
+    assert ours(1.0) == 3 and len(compilations) == 1
+
+
+@pytest.mark.parametrize("real", [np.float32, np.float64])
+def test_draws_on_the_host_are_jaxs_own(real):
+    with jax.enable_x64(real is np.float64):
+        words, numbers = jax.random.key_data(KEY), np.array([0, 5, 2**31 - 1], np.int32)
+        own = normal_draws(np.asarray(words), 9, numbers, 50, np.dtype(real))
+        np.testing.assert_allclose(own, normal_draws(words, 9, numbers, 50, real), atol=1e-4)
+
+
+def test_a_line_says_when_a_long_call_compiles_and_then_goes(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_DELAY", 0.0)
+    for enabled in (True, False):
+        with progress.announcing_compiles(enabled):
+            jax.jit(lambda x: x + 7)(1.0)
+        shown = capsys.readouterr().err
+        assert ("compiling" in shown) == enabled and not shown.split("\r")[-1] and "\n" not in shown
+
+
+def test_the_cache_is_private_and_tqdm_can_be_disabled(tmp_path):
+    script = f"""
+import jax, bundlejax as bj
+from bundlejax.execution import progress
+jax.jit(lambda x: x + 1)(1.0)
+print(bj.enable_compile_cache({str(tmp_path / "cache")!r}))
+progress._DELAY = 0
+with progress.announcing_compiles(True):
+    jax.jit(lambda x: x + 2)(1.0)
+"""
+    run = subprocess.run(
+        [sys.executable, "-c", script],
+        env=os.environ | {"TQDM_DISABLE": "1"},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    (folder,) = (tmp_path / "cache").iterdir()
+    assert run.stdout.strip() == str(folder) and "compiling" not in run.stderr
+    assert folder.stat().st_mode & 0o777 == 0o700 and any(folder.iterdir())
+    folder.parent.chmod(0o777)
+    with pytest.raises(PermissionError, match="Other users"):
+        bj.enable_compile_cache(folder.parent)
