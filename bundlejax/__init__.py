@@ -18,6 +18,7 @@ from .estimators.rank.fitting import max_score, mrc
 from .estimators.rank.interaction import interaction_test
 from .estimators.sieve.fitting import sieve
 from .estimators.sieve.prediction import predict
+from .estimators.sieve.pricing import profit, surplus
 from .execution.cache import enable_compile_cache
 from .inference.bootstrap import Draws, bootstrap
 from .inference.intervals import confint
@@ -58,6 +59,8 @@ __all__ = [
     "mrc",
     "plot_coefficients",
     "predict",
+    "profit",
     "sieve",
     "simulate",
+    "surplus",
 ]

@@ -28,15 +28,15 @@ results.complementarity("price"), results.elasticities("price")
 _XLOGIT = """
 from xlogit import MixedLogit
 n, choices = len(frame), np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
-own = [
-    np.c_[np.log(frame[f"price_{g}"]), frame[[f"display_{g}", f"feature_{g}", *traits]]] for g in "ab"
-]
+own = [frame[[f"price_{g}", f"display_{g}", f"feature_{g}", *traits]].to_numpy() for g in "ab"]
+own = [np.c_[np.log(values[:, 0]), values[:, 1:]] for values in own]
 fixed = np.broadcast_to(np.c_[choices[:, 0], choices.prod(1), choices.sum(1)], (n, 4, 3))
 table = np.concatenate([choices[None, :, [j]] * own[j][:, None] for j in (0, 1)] + [fixed], 2)
 names = [f"v{column}" for column in range(table.shape[2])]
 chosen = (frame[["y_a", "y_b"]].to_numpy()[:, None] == choices).all(2).ravel()
 keys = np.tile(range(4), n), np.repeat(range(n), 4)
-MixedLogit().fit(table.reshape(4 * n, -1), chosen, names, *keys, {names[-1]: "n"}, n_draws=200, verbose=0)
+table = table.reshape(4 * n, -1)
+MixedLogit().fit(table, chosen, names, *keys, {names[-1]: "n"}, n_draws=200, verbose=0)
 """
 
 

@@ -1,6 +1,7 @@
 """Data from arrays."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from types import ModuleType
 from typing import Any
 
@@ -9,15 +10,26 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._errors import DataError
-from .._namespace import AnyArray
 from .._pytree import is_traced
 from ..model.choices import Bundle
 from ..model.layout import Layout
+from .array_shapes import (
+    read_by_good,
+    read_cluster_codes,
+    read_filled,
+    read_numbers,
+    read_offered,
+    read_regressors,
+    read_row_weights,
+)
 from .assemble import Rows, assemble, count_panel_pairs
-from .checks import check_constant_within, check_goods, check_rows, check_weights, sorted_bundles
+from .checks import check_constant_within, check_goods, check_rows, sorted_bundles
+from .choice_sets import check_feasible, with_availability, with_rules
 from .codes import warn_of_codes
 from .container import Data
 from .discrete import Discrete
+from .instruments import with_first_stage
+from .source import ArraySource
 
 
 def from_arrays(
@@ -30,6 +42,10 @@ def from_arrays(
     cluster: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     discrete: Discrete = None,
+    instruments: Mapping[str, ArrayLike] | None = None,
+    available: ArrayLike | None = None,
+    exclusive: Sequence[Sequence[int]] | None = None,
+    most: int | None = None,
 ) -> Data:
     """Build a data set from arrays. Works under `jax.jit` and `jax.vmap`.
 
@@ -50,6 +66,11 @@ def from_arrays(
         weights: `(N,)` weights of the agents.
         discrete: Names of all the regressors to match exactly, or a dict from name to bool
             that overrides the default for some. By default, those with at most 10 values.
+        instruments: From an endogenous regressor's name, such as "x1", to its excluded shifters
+            for all the goods, `(N, q)`. It and the three below are for `sieve`, outside `jit`.
+        available: Shaped like `y`: which goods were on offer. The others' `x` may hold anything.
+        exclusive: Groups of goods, by position, of which at most one is bought.
+        most: The most goods in a choice.
 
     Raises:
         DataError: For wrong shapes, missing values, and constant or collinear regressors.
@@ -61,7 +82,7 @@ def from_arrays(
     given = [list(part.values()) if isinstance(part, Mapping) else part for part in (x, w)]
     traced = is_traced(y, given, s, observed, cluster, weights)
     xp: ModuleType = jnp if traced else np
-    outcomes = _numbers(xp, y, "y")
+    outcomes = read_numbers(xp, y, "y")
     if outcomes.ndim not in (2, 3) or 0 in outcomes.shape:
         raise DataError(
             f"y has shape {outcomes.shape}. Give (N, J), with a column of zeros and ones for "
@@ -78,13 +99,24 @@ def from_arrays(
             )
         w = {(0, 1): w}
 
-    goods = _by_good(xp, x, tuple(lead), n_goods)
+    goods = read_by_good(xp, x, tuple(lead), n_goods)
+    if traced and any(rule is not None for rule in (instruments, available, exclusive, most)):
+        raise DataError(
+            "instruments, available, exclusive and most need values. Build the data outside jit."
+        )
+    offered = None if available is None else read_offered(available, outcomes.shape)
+    if offered is not None:
+        goods = [read_filled(block, offered[..., good]) for good, block in enumerate(goods)]
+        outcomes, offered = (
+            np.where(~offered & np.isnan(outcomes), 0, outcomes),
+            offered.reshape(-1, n_goods),
+        )
     bundles = {
         bundle: block
         for bundle, array in sorted_bundles((w or {}).items(), range(n_goods)).items()
-        if (block := _regressors(xp, array, "w", tuple(lead))).shape[-1]
+        if (block := read_regressors(xp, array, "w", tuple(lead))).shape[-1]
     }
-    common = xp.zeros((*lead, 0)) if s is None else _regressors(xp, s, "s", tuple(lead))
+    common = xp.zeros((*lead, 0)) if s is None else read_regressors(xp, s, "s", tuple(lead))
     if not all(block.shape[-1] for block in goods):
         raise DataError("x has no regressors for a good. Give each good at least one.")
     layout = Layout(
@@ -96,6 +128,7 @@ def from_arrays(
         s_names=_names("s", common),
     )
 
+    layout = with_rules(layout, exclusive, most, has_availability=offered is not None)
     size = n_agents * periods
     blocks = [
         block.reshape(size, block.size // size) for block in (*goods, *bundles.values(), common)
@@ -104,16 +137,17 @@ def from_arrays(
     rows = Rows(
         y=outcomes.reshape(size, n_goods),
         values=xp.concatenate(blocks, 1),
-        weight=_row_weights(xp, weights, observed, tuple(lead)),
+        weight=read_row_weights(xp, weights, observed, tuple(lead)),
         agent=xp.asarray(agent),
         period=xp.asarray(period),
-        cluster=None if cluster is None else _cluster_codes(xp, cluster, tuple(lead), agent),
+        cluster=None if cluster is None else read_cluster_codes(xp, cluster, tuple(lead), agent),
         position=xp.arange(size),
     )
     max_pairs = n_agents * periods * (periods - 1) // 2
     if not traced:
         check_rows(rows, layout, is_panel=is_panel)
         used = rows.weight != 0
+        check_feasible(layout, np.where(used[:, None], rows.y, 0), offered, int)
         for column, values in enumerate(rows.values.T):
             warn_of_codes(f"The regressor {layout.column_label(column)!r}", values[used])
         if is_panel:
@@ -122,7 +156,7 @@ def from_arrays(
         if is_panel and max_pairs > max(4 * count_panel_pairs(agent[used]), 2**20):
             rows = Rows(*(None if field is None else field[used] for field in rows))
             max_pairs = count_panel_pairs(rows.agent)
-    return assemble(
+    data = assemble(
         rows,
         layout,
         n_given=size,
@@ -131,91 +165,22 @@ def from_arrays(
         max_panel_pairs=max_pairs,
         discrete=discrete,
     )
+    if offered is not None:
+        data = with_availability(data, offered[used], np.flatnonzero(used))
+    return _instrumented(data, instruments, tuple(lead)) if instruments else data
 
 
-def _numbers(xp: ModuleType, array: Any, name: str) -> AnyArray:
-    if xp is jnp:
-        return jnp.asarray(array, float)
-    try:
-        if np.ma.isMaskedArray(array):
-            array = np.ma.filled(array.astype(float), np.nan)
-        if np.asarray(array).dtype.kind in "cmMSU":
-            raise TypeError(f"its type is {np.asarray(array).dtype}")
-        return np.asarray(array, np.float64)
-    except (TypeError, ValueError) as error:
-        raise DataError(
-            f"{name} is not an array of real numbers ({error}). Convert it, or use from_frame."
-        ) from error
-
-
-def _regressors(xp: ModuleType, array: Any, name: str, lead: tuple[int, ...]) -> AnyArray:
-    values = _numbers(xp, array, name)
-    if values.shape == lead:
-        return values[..., None]
-    if values.shape[:-1] != lead:
-        raise DataError(
-            f"{name} has shape {values.shape}. To match y it needs the shape "
-            f"({', '.join(map(str, lead))}, k), with the k regressors last."
-        )
-    return values
-
-
-def _by_good(xp: ModuleType, x: Any, lead: tuple[int, ...], n_goods: int) -> list[Any]:
-    if x is None:
-        raise DataError(
-            "x is None. Give each good at least one regressor of its own, such as its price."
-        )
-    if not isinstance(x, Mapping):
-        return list(xp.moveaxis(_regressors(xp, x, "x", (*lead, n_goods)), -2, 0))
-    if set(x) != set(range(n_goods)):
-        raise DataError(
-            f"x has the keys {list(x)}. Give an array for each good, by its position in y: "
-            f"{list(range(n_goods))}."
-        )
-    return [_regressors(xp, x[good], f"x[{good}]", lead) for good in range(n_goods)]
+def _instrumented(data: Data, instruments: Mapping[str, ArrayLike], lead: tuple[int, ...]) -> Data:
+    source, excluded = ArraySource.of(data), dict[str, np.ndarray]()
+    for name, given in instruments.items():
+        columns = read_regressors(np, given, "instruments", lead).reshape(math.prod(lead), -1)[
+            source.position
+        ]
+        if not np.isfinite(columns).all():
+            raise DataError(f"The instruments of {name!r} hold missing values. Fill them in.")
+        excluded |= {f"z{at}[{name}]": column for at, column in enumerate(columns.T, 1)}
+    return with_first_stage(data, source, list(instruments), excluded)
 
 
 def _names(prefix: str, block: Any) -> tuple[str, ...]:
     return tuple(f"{prefix}{place + 1}" for place in range(block.shape[-1]))
-
-
-def _row_weights(
-    xp: ModuleType, weights: Any, observed: AnyArray, lead: tuple[int, ...]
-) -> AnyArray:
-    weight = xp.ones(lead)
-    if weights is not None:
-        given = _numbers(xp, weights, "weights")
-        if given.shape not in (lead, lead[:1]):
-            raise DataError(f"weights has shape {given.shape}. Give one per agent: {lead[:1]}.")
-        weight = xp.broadcast_to(given.reshape(given.shape + (1,) * (len(lead) - given.ndim)), lead)
-    if observed is not None:
-        seen = _numbers(xp, observed, "observed")
-        if seen.shape != lead or (xp is np and not np.isin(seen, (0, 1)).all()):
-            raise DataError(f"observed must hold true or false, in the shape {lead}.")
-        weight = xp.where(seen != 0, weight, 0)
-    if xp is np:
-        check_weights(weight, "weights")
-    return weight.ravel()
-
-
-def _cluster_codes(
-    xp: ModuleType, cluster: Any, lead: tuple[int, ...], agent: np.ndarray
-) -> AnyArray:
-    """A code for each row."""
-    shape = np.shape(cluster)
-    if shape != lead[:1] and (shape != lead or xp is jnp):
-        raise DataError(
-            f"cluster has shape {shape}. Give one per agent: ({lead[0]},). Outside jit and vmap, "
-            "a panel may have one for each agent and period."
-        )
-    if is_traced(cluster):
-        return jnp.unique(cluster, return_inverse=True, size=lead[0])[1][agent]
-    import pandas as pd
-
-    codes = pd.factorize(np.asarray(cluster).ravel())[0]
-    codes = codes[agent] if len(shape) == 1 else codes
-    if (codes < 0).any():
-        raise DataError(
-            f"cluster is missing for agent {agent[codes.argmin()]}. Give every agent a label."
-        )
-    return codes

@@ -90,6 +90,8 @@ def assemble(
         weight=pad_rows(xp, weight / moments.mean_weight),
         unit=pad_rows(xp, unit.astype(np.int32)),
         two_way=None if two_way is None else pad_rows(np, two_way),
+        available=None,
+        first_stage=None,
         cells=pad_rows(xp, cells),
         history_start=xp.concatenate([history_start, spare_rows]),
         origin=pad_rows(xp, origin, _NO_AGENT),

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from .._errors import DataError
-from ..model.choices import Bundle
-from ..model.layout import MAX_GOODS, Layout
+from ..model.choices import MAX_GOODS, Bundle
+from ..model.layout import Layout
 
 # Share of a regressor's standard deviation that must be its own. Single precision leaves 1e-7.
 _OWN_VARIATION = 1e-5
@@ -20,7 +20,7 @@ def check_goods(count: int) -> None:
     if count > MAX_GOODS:
         raise DataError(
             f"The data have {count} goods, and the limit is {MAX_GOODS}: choices double with "
-            "each good, and few pairs match on all the others. Merge or leave out some goods."
+            "each good, to 4,096 at that limit. Merge or leave out some goods."
         )
 
 

@@ -1,18 +1,28 @@
 """The data set that every estimator takes."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._numerics import take
+from .._namespace import AnyArray
+from .._numerics import scramble, take
 from .._pytree import pytree, static
 from ..model.choices import Bundle
 from ..model.layout import Columns, Layout
 from .moments import Moments
 from .padding import padded_size
+
+
+class FirstStage(NamedTuple):
+    """The regressions of the instrumented terms on the exogenous regressors and instruments."""
+
+    design: AnyArray  # (rows, k) those, made orthonormal under the weights
+    residuals: AnyArray  # (rows, terms) in standard deviations
+    strength: AnyArray  # (2, terms) the conditional F statistic, and the partial R squared
 
 
 @pytree
@@ -34,6 +44,8 @@ class Data:
     unit: Array  # (rows,) the agent or cluster that a resample draws, from 0
     # (rows, 2) where clusters cut across a panel's agents: they, and their parts by agent, from 0
     two_way: Array | None
+    available: Array | None  # (rows,) the code of the goods on offer
+    first_stage: FirstStage | None
     cells: Array  # (rows, groups) numbers the distinct rows of each of `dummy_groups`
     history_start: Array  # (rows,) the agent's first row
     origin: Array  # (rows, 3) the input's row, agent and period
@@ -130,6 +142,25 @@ def require_data(data: object) -> Data:
     if data.choice.ndim != 1:
         raise ValueError("The data hold a stack of data sets. Map over them with jax.vmap.")
     return data
+
+
+def stored_rows(data: Data, position: np.ndarray) -> np.ndarray:
+    """Where the occasions at these positions of the input stand in the data."""
+    stored = np.asarray(data.origin)[: int(data.unpadded_rows), 0]
+    order = np.argsort(stored)
+    return order[np.searchsorted(stored, position, sorter=order)]
+
+
+def with_more(data: Data, marks: np.ndarray, **fields: Any) -> Data:
+    """The data with further `fields`, which `marks` `(rows,)` bring into its fingerprint."""
+    known = np.asarray(data.high)[:, 0].astype(np.float32).view(np.uint32)
+    hashed = np.where(
+        np.asarray(data.weight) != 0, scramble(scramble(known) + marks.astype(np.uint32)), 0
+    )
+    fingerprint = np.append(hashed, np.asarray(data.moments.fingerprint)).sum(dtype=np.uint32)
+    return jax.device_put(
+        dataclasses.replace(data, moments=data.moments._replace(fingerprint=fingerprint), **fields)
+    )
 
 
 def with_padded_sizes(data: Data) -> Data:

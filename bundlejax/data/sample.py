@@ -41,7 +41,11 @@ def sample_of(data: Data) -> Sample:
         n_clusters=count_clusters(data),
         dropped=int(data.dropped),
         is_panel=data.is_panel,
-        choice_counts=tuple(np.bincount(choices, minlength=data.layout.n_choices).tolist()),
+        choice_counts=tuple(
+            np.bincount(
+                data.layout.choice_numbers(choices), minlength=data.layout.n_choices
+            ).tolist()
+        ),
         two_way=data.two_way is not None,
         discrete=tuple(np.asarray(data.discrete).tolist()),
     )

@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import DataError, suggestion
 from ..model.layout import Layout
 from ..model.probabilities import Situations
-from .container import Data
+from .container import Data, stored_rows
 
 Variable = str | Mapping[Any, str]
 # What a table calls the changed good when the variable is not any one good's.
@@ -25,6 +25,9 @@ class Source(abc.ABC):
     weight: np.ndarray  # (occasions,)
     agent: np.ndarray  # (occasions,) in the fitted data's numbering, or -1 for a new one
     position: np.ndarray  # (occasions,) as in `Data.origin`
+    available: np.ndarray | None = dataclasses.field(default=None, kw_only=True)  # as in `Data`
+    # (occasions, terms) of the first stage; NaN for an occasion that was not fitted
+    residuals: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
 
     @abc.abstractmethod
     def regressors(self, key: Hashable = None, values: np.ndarray | None = None) -> np.ndarray:
@@ -72,7 +75,23 @@ class Source(abc.ABC):
 
     def situations(self, regressors: np.ndarray | None = None) -> Situations:
         """The occasions as a model takes them, with these regressors or their own."""
-        return Situations(self.regressors() if regressors is None else regressors, self.agent)
+        count = len(self.weight)
+        return Situations(
+            self.regressors() if regressors is None else regressors,
+            self.agent,
+            np.full(count, -1, np.int32) if self.available is None else self.available,
+            np.zeros((count, 0)) if self.residuals is None else np.nan_to_num(self.residuals),
+        )
+
+    def residuals_at(self, position: np.ndarray) -> np.ndarray | None:
+        """Those of the occasions at these positions."""
+        if self.residuals is None:
+            return None
+        table = np.full(
+            (max(position.max(), self.position.max()) + 2, self.residuals.shape[1]), np.nan
+        )
+        table[self.position] = self.residuals
+        return table[position]
 
     def locate(self, variable: Variable) -> dict[str, Hashable]:
         """The key of `variable` for each good that has it."""
@@ -108,7 +127,13 @@ class ArraySource(Source):
         )
         values = np.add(high, low, dtype=float)
         return ArraySource(
-            data.layout, weight.astype(float), origin[:, 1], origin[:, 0], values, data
+            data.layout,
+            weight.astype(float),
+            origin[:, 1],
+            origin[:, 0],
+            values,
+            data,
+            **fitted_extras(data, origin[:, 0]),
         )
 
     def regressors(self, key: Any = None, values: np.ndarray | None = None) -> np.ndarray:
@@ -158,13 +183,15 @@ class ArraySource(Source):
             (one.layout.index_columns, one.layout.s_columns, one.is_panel)
             for one in (new, self.data)
         ]
-        if shapes[0] != shapes[1]:
+        if shapes[0] != shapes[1] or self.layout.has_availability > new.layout.has_availability:
             raise DataError(
                 f"The fit is for {self.data!r}, and these are {new!r}. Build them alike."
             )
         source = ArraySource.of(new)
         agent = np.where(np.isin(source.agent, self.agent), source.agent, -1)
-        return dataclasses.replace(source, layout=self.layout, agent=agent)
+        is_same = new.n_given == self.data.n_given
+        residuals = self.residuals_at(source.position if is_same else np.full(len(agent), -1))
+        return dataclasses.replace(source, layout=self.layout, agent=agent, residuals=residuals)
 
     def ranges(self) -> dict[str, np.ndarray]:
         return {self.layout.column_label(at): column for at, column in enumerate(self.values.T)}
@@ -177,3 +204,16 @@ class ArraySource(Source):
 
 def source_of(data: Data) -> Source:
     return data.source or ArraySource.of(data)
+
+
+def fitted_extras(data: Data, position: np.ndarray) -> dict[str, Any]:
+    """`Source.available` and `Source.residuals` for the data's occasions at these positions."""
+    extras = {
+        "available": data.available,
+        "residuals": data.first_stage and data.first_stage.residuals,
+    }
+    return {
+        name: np.asarray(values)[stored_rows(data, position)]
+        for name, values in extras.items()
+        if values is not None
+    }

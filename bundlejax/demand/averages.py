@@ -1,6 +1,8 @@
 """Average predictions, at the estimate and at each draw. Every table is a function of these."""
 
 import functools
+from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from ..data.sample import count_clusters
 from ..data.source import Source
 from ..execution.threads import on_host_cores
 from ..inference.bootstrap import Draws
-from ..model.probabilities import ChoiceModel, HasIndices, HasTwoWayErrors, Situations
+from ..model.probabilities import ChoiceModel, HasIndices, HasMoney, HasTwoWayErrors, Situations
 from .corrections import (
     PROBE,
     Correction,
@@ -26,6 +28,8 @@ from .uncertainty import Uncertainty
 # Of a central difference, in standard deviations of the regressors.
 _STEP = 0.004
 _BUCKETS = 128
+# Derivatives in the parameters only set the errors, so about this many probabilities serve.
+_LINEARISED = 2**19
 
 
 class Predictor:
@@ -76,14 +80,18 @@ class Predictor:
         outcomes: np.ndarray,
         regressors: np.ndarray,
         direction: np.ndarray | None = None,
+        *,
+        factor: np.ndarray | None = None,
+        rebates: np.ndarray | None = None,
     ) -> np.ndarray:
         """`(versions, groups, m)` means of `outcomes`, which have `(m, choices)` values.
 
         With a `direction` in which the `regressors` move, it is their derivative instead.
+        A `factor` `(occasions,)` multiplies each one's outcomes.
         """
 
         def means(regressors: np.ndarray, factor: np.ndarray) -> np.ndarray:
-            situations = source.situations(regressors)
+            situations = source.situations(regressors)._replace(rebates=rebates)
             with on_host_cores():
                 found = [
                     self._means(source, situations, factor, rows, outcomes) for rows in groups.rows
@@ -91,7 +99,7 @@ class Predictor:
             return np.stack(found, 1)
 
         if direction is None:
-            return means(regressors, np.ones(len(regressors)))
+            return means(regressors, np.ones(len(regressors)) if factor is None else factor)
         speed = (np.abs(direction) / self._sizes).max(1)
         step = _STEP * direction / np.where(speed > 0, speed, 1)[:, None]
         factor = speed / (2 * _STEP)
@@ -118,19 +126,64 @@ class Predictor:
         """`(versions, m)` means over `rows` of `factor` times the expected `outcomes`."""
         share, situations = source.weight[rows] / source.weight[rows].sum(), situations.take(rows)
         weight = share * factor[rows]
-        # Linear draws go through the linearised function, since they leave a curved ridge.
-        versions = self.versions(*self.model.linearised(situations, weight, outcomes))
-        if not self._is_linear:
-            for at, draw in enumerate(self._draws, 1):
-                versions[at] = outcomes @ (weight @ self.model.probabilities(situations, draw))
         probabilities = self.model.probabilities(situations, self.model.parameters)
-        values = factor[rows, None] * (probabilities @ outcomes.T)
+        few, its_weight = self._few(situations, weight)
+        versions = self._of_values(
+            source,
+            rows,
+            factor[rows, None] * (probabilities @ outcomes.T),
+            self.model.jacobian(few, its_weight, outcomes),
+            lambda draw: outcomes @ (weight @ self.model.probabilities(situations, draw)),
+        )
+        changes = np.vstack(
+            [one.changes(situations, probabilities, weight, outcomes) for one in self._corrections]
+        )
+        versions[-len(changes) :] += changes
+        return versions
+
+    def surplus(self, source: Source, groups: Groups, rebates: np.ndarray | None) -> np.ndarray:
+        """`(versions, groups, 1)` mean surplus in money, up to a constant."""
+        model, every = cast(HasMoney, self.model), source.situations()._replace(rebates=rebates)
+
+        def mean(rows: np.ndarray) -> np.ndarray:
+            share, situations = source.weight[rows] / source.weight[rows].sum(), every.take(rows)
+            return self._of_values(
+                source,
+                rows,
+                model.surplus(situations, self.model.parameters)[:, None],
+                model.surplus_jacobian(*self._few(situations, share))[None],
+                lambda draw: share @ model.surplus(situations, draw),
+            )
+
+        return np.stack(list(map(mean, groups.rows)), 1)
+
+    def _few(self, situations: Situations, weight: np.ndarray) -> tuple[Situations, np.ndarray]:
+        count = min(_LINEARISED // self.data.layout.n_choices, len(weight))
+        if count == len(weight):
+            return situations, weight
+        rows = np.random.default_rng(0).choice(len(weight), count, replace=False)
+        return situations.take(rows), weight[rows] * len(weight) / count
+
+    def _of_values(
+        self,
+        source: Source,
+        rows: np.ndarray,
+        values: np.ndarray,
+        slopes: np.ndarray,
+        at_draw: Callable[[np.ndarray], np.ndarray],
+    ) -> np.ndarray:
+        """`(versions, m)` of the mean of `values` `(rows, m)`, as yet with no corrections."""
+        share = source.weight[rows] / source.weight[rows].sum()
+        # Linear draws go through the linearised function, since they leave a curved ridge.
+        versions = self.versions(share @ values, slopes)
+        if not self._is_linear:
+            versions[1 : 1 + len(self._draws)] = np.reshape(
+                list(map(at_draw, self._draws)), (len(self._draws), -1)
+            )
         parts = share[:, None] * (values - share @ values)
-        changes = [_resampled(parts, way[rows]) for way in self._clusters(source)]
-        changes += [
-            one.changes(situations, probabilities, weight, outcomes) for one in self._corrections
-        ]
-        versions[1 + len(self._draws) + len(self._probes) :] += np.vstack(changes)
+        changes = np.vstack([_resampled(parts, way[rows]) for way in self._clusters(source)])
+        start = 1 + len(self._draws) + len(self._probes)
+        versions[start : start + len(changes)] += changes
         return versions
 
     def _clusters(self, source: Source) -> np.ndarray:

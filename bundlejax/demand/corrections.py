@@ -13,7 +13,7 @@ import numpy as np
 
 from .._linalg import square_root
 from .._namespace import AnyArray
-from ..data.container import Data
+from ..data.container import Data, stored_rows
 from ..data.moments import sum_by
 from ..data.source import Source
 from ..model.choices import good_pairs
@@ -33,18 +33,18 @@ _NUMBERS_AT_ONCE = 2**19
 class Observed(NamedTuple):
     """The fitted occasions, in the order of their source."""
 
-    choice: np.ndarray  # (occasions,)
+    choice: np.ndarray  # (occasions,) its place among the feasible ones
     clusters: np.ndarray  # (ways, occasions)
 
 
 def observed(data: Data, source: Source) -> Observed:
-    stored = np.asarray(data.origin)[: int(data.unpadded_rows), 0]
-    order = np.argsort(stored)
-    rows = order[np.searchsorted(stored, source.position, sorter=order)]
+    rows = stored_rows(data, source.position)
     ways: list[AnyArray] = (
         [data.unit] if data.two_way is None else [data.unit, np.asarray(data.two_way)[:, 0]]
     )
-    return Observed(np.asarray(data.choice)[rows], np.stack(ways)[:, rows])
+    return Observed(
+        data.layout.choice_numbers(np.asarray(data.choice)[rows]), np.stack(ways)[:, rows]
+    )
 
 
 def index_dictionary(model: HasIndices, fitted: Situations) -> Dictionary:
@@ -72,7 +72,9 @@ def regressor_dictionary(fitted: Situations, data: Data) -> Dictionary:
 
     def terms(situations: Situations) -> np.ndarray:
         x, agent = standardise(situations.regressors), situations.agent * data.is_panel
-        return np.hstack([np.ones((len(x), 1)), x, x[:, own] ** 2, means[agent]])
+        return np.hstack(
+            [np.ones((len(x), 1)), x, x[:, own] ** 2, means[agent], situations.residuals]
+        )
 
     return terms
 
@@ -95,7 +97,11 @@ class Correction:
         self, dictionary: Dictionary, source: Source, seen: Observed, probabilities: np.ndarray
     ) -> None:
         layout, self._dictionary = source.layout, dictionary
-        pairs = good_pairs(layout.n_goods) if layout.n_goods <= _MOST_CROSSED else []
+        pairs = [
+            pair
+            for pair in good_pairs(layout.n_goods)
+            if layout.n_goods <= _MOST_CROSSED and layout.can_buy(pair)
+        ]
         self._sets = layout.includes([*layout.index_goods[: layout.n_goods], *pairs])
         terms, weight = dictionary(source.situations()), source.weight / source.weight.mean()
         count, width = len(self._sets), terms.shape[1]

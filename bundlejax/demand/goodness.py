@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._errors import DataError
 from ..data.source import Source
 from ..model.probabilities import HasPenalty
 from .averages import Predictor
@@ -26,6 +27,11 @@ def goodness_of_fit(predictor: Predictor, new: Any) -> "pd.DataFrame":
         "bic": np.log(count) * size - 2 * total,
     }
     if new is not None:
+        if fitted.layout.instrumented:
+            raise DataError(
+                "With instruments, the model does not predict new outcomes "
+                "from prices alone. Leave out new."
+            )
         source = fitted.read(new, to_average=True)
         scores, share = _log_probabilities(predictor, source), source.weight / source.weight.sum()
         row["log_score"] = share @ scores
@@ -34,5 +40,7 @@ def goodness_of_fit(predictor: Predictor, new: Any) -> "pd.DataFrame":
 
 
 def _log_probabilities(predictor: Predictor, source: Source) -> np.ndarray:
-    chosen = np.take_along_axis(predictor.probabilities(source), source.choices()[:, None], 1)
+    chosen = np.take_along_axis(
+        predictor.probabilities(source), source.layout.choice_numbers(source.choices())[:, None], 1
+    )
     return np.log(np.maximum(chosen[:, 0], np.finfo(np.float32).tiny))

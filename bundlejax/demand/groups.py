@@ -49,7 +49,7 @@ def table(groups: Groups, labels: dict[str, list], figures: dict[str, Any]) -> "
     """A frame with the rows `labels` for each group, and the flat `figures` beside them."""
     import pandas as pd
 
-    count = len(next(iter(labels.values())))
+    count = len(next(iter(labels.values()), [None]))
     columns = {name: values * len(groups.labels) for name, values in labels.items()} | figures
     if groups.by in columns:
         raise DataError(f"by={groups.by!r} is also a column of the table. Rename it in the frame.")

@@ -1,4 +1,4 @@
-"""The demand tables: effects, elasticities, diversion, complements and scenarios."""
+"""The demand tables: effects, elasticities, diversion and complements."""
 
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -10,7 +10,8 @@ from .._errors import DataError, warn
 from ..data.container import Data
 from ..data.source import ArraySource, Source, Variable
 from ..inference.bootstrap import Draws
-from ..model.choices import good_pairs
+from ..inference.intervals import holm
+from ..model.choices import FEW_GOODS, good_pairs
 from ..model.probabilities import ChoiceModel, HasTastes
 from .averages import Predictor
 from .changes import Change, marginal_change, percent_change
@@ -63,7 +64,7 @@ def _responses(
     return Responses(list(keys), np.stack(versions, -1))
 
 
-def _check(question: Question, found: Responses, subject: str) -> None:
+def check(question: Question, found: Responses, subject: str) -> None:
     """Warn if a correction moves a response by more than noise, and by much."""
     uncertainty, model = question.uncertainty, found.versions[0]
     degrees = (uncertainty.clusters or np.inf) - 1
@@ -94,14 +95,14 @@ def _by_demand(question: Question, found: Responses, figures: dict) -> "pd.DataF
 
 def effects(question: Question, variable: Variable) -> "pd.DataFrame":
     found = _responses(question, question.source.locate(variable), marginal_change)
-    _check(question, found, repr(variable))
+    check(question, found, repr(variable))
     extra = question.uncertainty.model_free(found.versions)
     return _by_demand(question, found, question.uncertainty.columns(found.versions) | extra)
 
 
 def elasticities(question: Question, variable: Variable) -> "pd.DataFrame":
     found = _responses(question, question.source.locate(variable), percent_change)
-    _check(question, found, repr(variable))
+    check(question, found, repr(variable))
     percent = 100 * found.versions / question.totals(question.source.regressors())[..., None]
     return _by_demand(question, found, question.uncertainty.columns(percent))
 
@@ -116,7 +117,7 @@ def _of_own_variable(question: Question, variable: Variable) -> tuple[Responses,
             "than before and leave the others. Use a variable of x, such as the price."
         )
     found = _responses(question, keys, marginal_change)
-    _check(question, found, repr(variable))
+    check(question, found, repr(variable))
     return found, list(map(question.goods.index, keys))
 
 
@@ -156,6 +157,9 @@ def complementarity(question: Question, variable: Variable) -> "pd.DataFrame":
         warn('Without replicates there are no intervals, so every verdict is "undecided".')
     verdicts = list(map(verdict, columns["conf_low"], columns["conf_high"]))
     labels = {"goods": list(map(question.source.layout.label, pairs))}
+    layout = question.source.layout
+    if layout.is_restricted or layout.n_goods > FEW_GOODS:
+        columns["p_adjusted"] = holm(columns["p_value"])
     return table(question.groups, labels, {"verdict": verdicts} | columns)
 
 
@@ -185,68 +189,3 @@ def overview(
     return np.stack(
         [columns[name].reshape(3, -1) for name in ("estimate", "conf_low", "conf_high")]
     )
-
-
-def what_if(question: Question, new: Any) -> "pd.DataFrame":
-    old, groups = question.source, question.groups
-    scenario = read_scenario(old, new, question.data.is_panel, to_average=True)
-    counts = [np.count_nonzero(source.weight) for source in (scenario, old)]
-    if counts[0] != counts[1]:
-        warn(
-            f"The scenario has {counts[0]:,} occasions and the fitted data have {counts[1]:,}, so "
-            "the change includes a change in who is counted. To isolate a price's effect, keep "
-            "every row, and use by= for a subgroup."
-        )
-    outcomes = np.vstack([np.eye(old.layout.n_choices), old.layout.goods_bought])
-    before, after = (
-        question.predictor.shares(source, its_groups, outcomes, source.regressors())
-        for source, its_groups in ((old, groups), (scenario, groups_of(scenario, *groups[:2])))
-    )
-    count = len(question.goods)
-    _check(
-        question, Responses(["the scenario"], (after - before)[..., -count:, None]), "the scenario"
-    )
-    labels = {"outcome": [*old.layout.choice_labels, *(f"any {good}" for good in question.goods)]}
-    levels = {"before": before[0].ravel(), "after": after[0].ravel()}
-    return table(
-        groups,
-        labels,
-        levels
-        | question.uncertainty.columns(after - before)
-        | question.uncertainty.model_free(after - before),
-    )
-
-
-def predictions(predictor: Predictor, new: Any) -> "pd.DataFrame":
-    import pandas as pd
-
-    source = predictor.source
-    if new is not None:
-        source = read_scenario(source, new, predictor.data.is_panel, to_average=False)
-    rows, index = source.by_input_row(predictor.probabilities(source))
-    return pd.DataFrame(rows, index, list(source.layout.choice_labels))
-
-
-def read_scenario(fitted: Source, new: Any, is_panel: bool, *, to_average: bool) -> Source:
-    """New occasions, with warnings where the data say little about them."""
-    source, seen = fitted.read(new, to_average=to_average), fitted.ranges()
-    source.regressors()  # An unseen level is an error, which comes before any warning.
-    outside = {}
-    for name, values in source.ranges().items():
-        if name in seen:
-            least, most = (end(seen[name][fitted.weight != 0]) for end in (np.min, np.max))
-            # Single precision may round a value to just past the range.
-            slack = 1e-6 * max(abs(least), abs(most))
-            outside[name] = (values < least - slack) | (values > most + slack)
-    if names := [name for name, rows in outside.items() if rows.any()]:
-        share = np.any(list(outside.values()), 0).mean()
-        warn(
-            f"In {100 * share:.3g}% of the rows, {', '.join(map(repr, names))} lies outside the "
-            "range of the fitted data. Predictions there rest on the model's form alone."
-        )
-    if is_panel and (source.agent < 0).any():
-        warn(
-            f"{100 * (source.agent < 0).mean():.3g}% of the rows are of agents that the fit has "
-            "not seen. They get the average agent's means, and so its fixed effects."
-        )
-    return source

@@ -87,7 +87,7 @@ class Uncertainty(NamedTuple):
         check_interval(self.level, self.interval)
         versions = versions.reshape(len(versions), -1)
         estimate, error = versions[0], self.errors(versions)
-        low = high = error
+        low, high = error.copy(), error.copy()
         if self.replicates:
             narrow = self.model_errors(versions)
             moves = self._moves(versions) * error / np.where(narrow > 0, narrow, 1)
@@ -95,7 +95,7 @@ class Uncertainty(NamedTuple):
                 np, moves, error, self.level, self.interval, self.clusters
             )
         return {
-            "estimate": estimate,
+            "estimate": estimate.copy(),
             "std_error": error,
             "conf_low": low,
             "conf_high": high,

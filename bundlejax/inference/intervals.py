@@ -123,3 +123,10 @@ def deviations(draws: Draws, *, calibrated: bool) -> Array:
 def _on_host_if_concrete(draws: Draws) -> tuple[AnyArray, Draws]:
     """These arrays are small, and NumPy has nothing to compile."""
     return (jnp, draws) if is_traced(draws) else (np, jax.tree.map(np.asarray, draws))
+
+
+def holm(p: np.ndarray) -> np.ndarray:
+    """P-values adjusted for their number, by Holm's method."""
+    order = np.argsort(p)
+    adjusted = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
+    return np.minimum(adjusted, 1)[np.argsort(order)]

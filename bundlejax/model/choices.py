@@ -1,27 +1,37 @@
-"""The possible choices. Choice `sum_j y_j 2^j` buys the goods j with `y_j = 1`."""
+"""The feasible choices. A choice is coded as `sum_j y_j 2^j`, and they stand in that order."""
 
+import functools
 import itertools
-from collections.abc import Sequence
 
 import numpy as np
 
 Bundle = tuple[int, ...]
-# For each choice, the numbers of the goods and bundles that it includes.
-Members = tuple[tuple[int, ...], ...]
+
+# So there are at most 4,096 choices.
+MAX_GOODS = 12
+# Past this many goods, only pairs of them interact, and the paper's estimators match too few pairs.
+FEW_GOODS = 5
+# Past this many choices, tables and plots show the goods alone.
+FEW_CHOICES = 32
 
 
-def n_choices(n_goods: int) -> int:
-    return int(2**n_goods)
+def as_bits(goods: Bundle) -> int:
+    """The bits that a choice must have to include these goods."""
+    return sum(1 << good for good in goods)
 
 
 def goods_in(choice: int, n_goods: int) -> Bundle:
     return tuple(good for good in range(n_goods) if choice >> good & 1)
 
 
-def includes(n_goods: int, sets: Sequence[Bundle]) -> np.ndarray:
-    """`(sets, choices)` which choices include all the goods of each set."""
-    choices = [set(goods_in(choice, n_goods)) for choice in range(n_choices(n_goods))]
-    return np.array([[choice >= set(goods) for choice in choices] for goods in sets])
+@functools.cache
+def feasible_choices(n_goods: int, exclusive: tuple[Bundle, ...], most: int | None) -> np.ndarray:
+    """Their codes: at most one good of each `exclusive` group, and at most `most` in all."""
+    codes = np.arange(2**n_goods, dtype=np.int32)
+    is_feasible = np.bitwise_count(codes) <= (most or n_goods)
+    for group in exclusive:
+        is_feasible &= np.bitwise_count(codes & as_bits(group)) <= 1
+    return codes[is_feasible]
 
 
 def good_pairs(n_goods: int) -> list[tuple[int, int]]:

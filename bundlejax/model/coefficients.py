@@ -1,15 +1,16 @@
 """Which coefficient multiplies which column in which index."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import DataError, suggestion
 from .._namespace import AnyArray, namespace
-from .choices import Bundle
+from .choices import Bundle, good_pairs
 from .layout import Layout
 
 SEnters = str | Sequence[Any]
@@ -128,16 +129,20 @@ def model_of(layout: Layout, s_enters: SEnters, *, allow_bare: bool = False) -> 
     if isinstance(s_enters, str) and s_enters in ("goods", "all"):
         wanted: list[Bundle] = list(goods)
         if s_enters == "all":
-            pairs = [(one, other) for (other,) in goods for one in range(other)]
+            pairs = list(filter(layout.can_buy, good_pairs(layout.n_goods)))
             every = {*layout.bundles, *(pairs if allow_bare or not layout.bundles else ())}
             wanted += sorted(every, key=lambda bundle: (len(bundle), bundle))
         if not layout.s_names:
             return Model(layout)
     else:
         entries = [s_enters] if isinstance(s_enters, str) else list(s_enters)
-        wanted = [_goods_of(layout, entry) for entry in entries]
+        wanted = [goods_of(layout, entry, "s_enters") for entry in entries]
     if len(set(wanted)) < len(wanted):
         raise DataError(f"s_enters={s_enters!r} lists an index twice. Keep one entry.")
+    if not all(map(layout.can_buy, wanted)):
+        raise DataError(
+            f"s_enters={s_enters!r} includes a bundle that cannot be bought. Remove it."
+        )
     bare = tuple(bundle for bundle in wanted if bundle not in layout.index_goods)
     if bare and not allow_bare:
         raise DataError(
@@ -150,14 +155,34 @@ def model_of(layout: Layout, s_enters: SEnters, *, allow_bare: bool = False) -> 
     return Model(layout, tuple(map((layout.index_goods + bare).index, wanted)), bare)
 
 
-def _goods_of(layout: Layout, entry: Any) -> Bundle:
+def goods_of(layout: Layout, entry: Any, role: str) -> Bundle:
     goods = set()
     for member in entry if isinstance(entry, tuple | list) else [entry]:
         good = layout.goods.index(member) if member in layout.goods else member
         if good not in range(layout.n_goods):
             raise DataError(
-                f"s_enters names the good {member!r}.{suggestion(member, layout.goods)} Use the "
+                f"{role} names the good {member!r}.{suggestion(member, layout.goods)} Use the "
                 f"names {list(layout.goods)}, or positions from 0."
             )
         goods.add(int(good))
     return tuple(sorted(goods))
+
+
+def rebates_of(layout: Layout, discount: Mapping[Any, Any] | None, xp: ModuleType = np) -> AnyArray:
+    """`(choices,)` the money off each choice: the sum of the discounts on the bundles in it."""
+    if not isinstance(discount or {}, Mapping):
+        raise DataError(f"discount must be a dict, such as {{{layout.label((0, 1))!r}: 5.0}}.")
+    total = xp.zeros(layout.n_choices)
+    for name, amount in (discount or {}).items():
+        bundle = goods_of(
+            layout,
+            name.split("+") if isinstance(name, str) and name not in layout.goods else name,
+            "discount",
+        )
+        if not layout.can_buy(bundle) or (xp is np and not np.isfinite(amount)):
+            raise DataError(
+                f"discount= must give a number for a bundle that can be bought, "
+                f"not {name!r}: {amount!r}."
+            )
+        total = total + amount * xp.asarray(layout.includes([bundle])[0])
+    return total

@@ -7,9 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .choices import Bundle, goods_in, includes, n_choices
-
-MAX_GOODS = 5
+from .._namespace import AnyArray, namespace
+from .choices import Bundle, as_bits, feasible_choices, goods_in
 
 Columns = tuple[int, ...]
 
@@ -29,6 +28,10 @@ class Layout:
     bundles: tuple[Bundle, ...]
     w_names: tuple[tuple[str, ...], ...]
     s_names: tuple[str, ...]
+    exclusive: tuple[Bundle, ...] = ()  # groups of which at most one good is bought
+    most: int | None = None  # goods in a choice
+    has_availability: bool = False
+    instrumented: tuple[str, ...] = ()  # the terms that have a first stage
 
     @property
     def n_goods(self) -> int:
@@ -98,12 +101,30 @@ class Layout:
         return "+".join(self.goods[good] for good in goods)
 
     @property
+    def choices(self) -> np.ndarray:
+        """The codes of the feasible choices."""
+        return feasible_choices(self.n_goods, self.exclusive, self.most)
+
+    def choice_numbers(self, codes: AnyArray) -> AnyArray:
+        """The places of these codes in `choices`."""
+        places = np.searchsorted(self.choices, np.arange(2**self.n_goods)).astype(np.int32)
+        return namespace(codes).asarray(places)[codes]
+
+    @property
+    def is_restricted(self) -> bool:
+        return self.n_choices < 2**self.n_goods
+
+    def can_buy(self, goods: Bundle) -> bool:
+        return as_bits(goods) in self.choices
+
+    @property
     def n_choices(self) -> int:
-        return n_choices(self.n_goods)
+        return len(self.choices)
 
     def includes(self, sets: Sequence[Bundle]) -> np.ndarray:
         """`(sets, choices)` 1 where a choice includes all the goods of a set."""
-        return includes(self.n_goods, sets).astype(float)
+        masks = np.array(list(map(as_bits, sets)), np.int32)[:, None]
+        return (self.choices & masks == masks).astype(float)
 
     @property
     def goods_bought(self) -> np.ndarray:
@@ -113,7 +134,7 @@ class Layout:
     @property
     def choice_labels(self) -> tuple[str, ...]:
         """Each choice is named after its goods."""
-        choices = range(self.n_choices)
+        choices = self.choices.tolist()
         return tuple(self.label(goods_in(choice, self.n_goods)) or "none" for choice in choices)
 
     def column_label(self, column: int) -> str:
@@ -124,11 +145,6 @@ class Layout:
             if column in columns and (is_own or self.column_names.count(name) > 1):
                 return f"{name}[{self.label(goods)}]"
         return name
-
-
-def as_bits(goods: Bundle) -> int:
-    """The bits that a choice must have to include these goods."""
-    return sum(1 << good for good in goods)
 
 
 def _runs(sizes: Iterable[int]) -> tuple[tuple[int, ...], ...]:

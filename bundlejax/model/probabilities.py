@@ -10,9 +10,15 @@ class Situations(NamedTuple):
 
     regressors: np.ndarray  # (occasions, columns)
     agent: np.ndarray  # (occasions,) in the fitted data's numbering, or -1 for a new one
+    available: np.ndarray  # (occasions,) the code of the goods on offer
+    residuals: np.ndarray  # (occasions, instrumented terms)
+    rebates: np.ndarray | None = None  # (choices,) money off each choice; see `HasMoney`
 
     def take(self, rows: np.ndarray | slice) -> "Situations":
-        return Situations(*(part[rows] for part in self))
+        own = (self.regressors, self.agent, self.available, self.residuals)
+        return self._replace(
+            **{name: part[rows] for name, part in zip(self._fields, own, strict=False)}
+        )
 
 
 class ChoiceModel(Protocol):
@@ -25,11 +31,11 @@ class ChoiceModel(Protocol):
     def probabilities(self, situations: Situations, parameters: np.ndarray, /) -> np.ndarray:
         """`(occasions, choices)`."""
 
-    def linearised(
+    def jacobian(
         self, situations: Situations, weight: np.ndarray, outcomes: np.ndarray, /
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """`(m,)` weighted sums of the expected `outcomes`, which have `(m, choices)` values; and
-        `(m, size)` their derivatives in the parameters.
+    ) -> np.ndarray:
+        """`(m, size)` derivatives in the parameters of the weighted sums of expected `outcomes`,
+        which have `(m, choices)` values.
         """
 
 
@@ -57,3 +63,24 @@ class HasTastes(Protocol):
 class HasTwoWayErrors(Protocol):
     def roots(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the replicates' covariance, and of the part that two-way clusters count twice."""
+
+
+@runtime_checkable
+class HasMoney(Protocol):
+    """A model in which a unit of money may be worth the same wherever it is saved."""
+
+    @property
+    def money_columns(self) -> tuple[int, ...]:
+        """Each good's price, and then any observed discount. With none, there are no rebates."""
+
+    def surplus(self, situations: Situations, parameters: np.ndarray, /) -> np.ndarray:
+        """`(occasions,)` the expected utility of the best choice, in money, up to a constant."""
+
+    def surplus_jacobian(self, situations: Situations, weight: np.ndarray, /) -> np.ndarray:
+        """`(size,)` derivatives of its weighted sum."""
+
+
+@runtime_checkable
+class HasHistory(Protocol):
+    def probabilities_given_history(self, situations: Situations, /) -> np.ndarray:
+        """`(occasions, choices)` given each agent's fitted choices."""

@@ -7,6 +7,7 @@ from jax.sharding import Mesh
 
 from .._errors import DataError
 from .._pytree import is_eager
+from ..data.choice_sets import require_plain_choices
 from ..data.container import Data
 from ..execution.plan import Memory, Plan, make_plan
 
@@ -27,6 +28,7 @@ def pair_plan(
     mesh: Mesh | None,
     sampled: int | None,
 ) -> Plan:
+    require_plain_choices(data, "An estimator that compares pairs")
     if data.two_way is not None:
         raise DataError(
             "cluster changes within an agent. This estimator compares an agent's own periods, so "

@@ -3,19 +3,21 @@
 import dataclasses
 import os
 import re
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from .._errors import DataError
 from ..data.container import Data
 from ..data.sample import sample_of
 from ..data.source import Variable, source_of
+from ..demand import pricing, scenarios, wtp
 from ..demand import tables as demand
-from ..demand import wtp
 from ..demand.averages import Predictor
 from ..demand.goodness import goodness_of_fit
 from ..demand.groups import groups_of
 from ..estimators.base.fit import has_other_groups, require_same_data
-from ..estimators.registry import predicting_estimator
+from ..estimators.base.interface import HasFirstStage
+from ..estimators.registry import estimator_of, predicting_estimator
 from ..storage import results as storage
 from ..storage.archive import reading
 from ..storage.record import Record
@@ -23,6 +25,7 @@ from . import tables
 from .coefficients import coefficient_columns
 from .plots import coefficients as plots
 from .plots import demand as demand_plots
+from .plots.pricing import plot_profit
 from .summary import facts, headline, notes, title
 
 if TYPE_CHECKING:
@@ -132,8 +135,9 @@ class Results(Record):
 
     def what_if(
         self,
-        new: Any,
+        new: Any = None,
         *,
+        discount: Mapping[Any, float] | None = None,
         by: str | None = None,
         level: float | None = None,
         data: Data | None = None,
@@ -141,9 +145,67 @@ class Results(Record):
         """The share of each `outcome`, `before` in the fitted data and `after` in `new`.
 
         `new` is a frame like the fitted one, or `Data` for a fit to arrays; see `predict`. The
-        outcomes are the choices, and each good's total, as in "any tv".
+        outcomes are the choices, and each good's total, as in "any tv". With more than 32
+        choices, "none" alone stands for them. `discount` takes money off bundles, as in
+        `{"tv+net": 5.0}`, beyond any in the frame, and needs a fit with `money=`.
         """
-        return demand.what_if(self._question("what_if", by, level, data), new)
+        return scenarios.what_if(self._question("what_if", by, level, data), new, discount)
+
+    def surplus(
+        self,
+        new: Any = None,
+        discount: Mapping[Any, float] | None = None,
+        *,
+        by: str | None = None,
+        level: float | None = None,
+        data: Data | None = None,
+    ) -> "pd.DataFrame":
+        """The mean change in consumer surplus for a row, from the fitted frame to `new`.
+
+        It is in the units of the price. Any fit can value a change in one good's price. More than
+        that, or a `discount` as in `what_if`, needs `money=`.
+        """
+        return scenarios.surplus(self._question("surplus", by, level, data), new, discount)
+
+    def optimal_prices(
+        self,
+        variable: Variable,
+        cost: Mapping[Any, float] | float,
+        scheme: str = "mixed",
+        *,
+        by: str | None = None,
+        level: float | None = None,
+        data: Data | None = None,
+    ) -> "pd.DataFrame":
+        """The prices, the same for everyone and within the observed ones, that earn the most.
+
+        The rows, named by `term`, are the prices, the mean `profit` on an occasion, and the `gain`
+        over the best separate prices.
+
+        Args:
+            variable: The price.
+            cost: Of each good sold, by name, or one number for all.
+            scheme: "separate" prices each good, "mixed" adds discounts on bundles, "pure" sells
+                only all the goods together, and "size" has one price for each number of goods.
+                All but the first need a fit with `money=`.
+        """
+        return pricing.optimal_prices(
+            self._question("optimal_prices", by, level, data), variable, cost, scheme
+        )
+
+    def instruments(self) -> "pd.DataFrame":
+        """For each instrumented `variable`, the strength of its first stage and a test.
+
+        `f_statistic` is Sanderson and Windmeijer's, and should be well above 10. `partial_r2` is
+        the share that the instruments explain of what the regressors leave. A small
+        `exogeneity_p_value` says that the variable does answer to unseen demand.
+        """
+        import pandas as pd
+
+        estimator = estimator_of(self.fit)
+        if not (self.fit.layout.instrumented and isinstance(estimator, HasFirstStage)):
+            raise DataError("The fit has no instruments. Pass instruments= to from_frame.")
+        return pd.DataFrame(estimator.first_stage(self.fit, self._sample))
 
     def wtp(
         self,
@@ -163,14 +225,17 @@ class Results(Record):
             self.fit, self.draws, source, groups_of(source, by), level, self.interval, variable
         )
 
-    def predict(self, new: Any = None, *, data: Data | None = None) -> "pd.DataFrame":
+    def predict(
+        self, new: Any = None, *, history: bool = False, data: Data | None = None
+    ) -> "pd.DataFrame":
         """Probabilities, with a row for each row of `new` and a column for each choice.
 
         `new` is by default the fitted frame. It goes through the fitted formulas, with their
         means, knots and levels, and needs no outcomes. In a panel, an agent keeps the means that
-        it had in the fitted data, and a new agent gets the average of those.
+        it had in the fitted data, and a new agent gets the average of those. With
+        `history`, a fit with `lasting=True` also learns from each agent's fitted choices.
         """
-        return demand.predictions(self._predictor("predict", data), new)
+        return scenarios.predictions(self._predictor("predict", data), new, history)
 
     def goodness_of_fit(self, new: Any = None, *, data: Data | None = None) -> "pd.DataFrame":
         """One row, for comparing links and formulas on the same outcomes.
@@ -225,7 +290,12 @@ class Results(Record):
         return tables.latex(tables.cells(self, digits), notes(self))
 
     def plot(
-        self, kind: str | None = None, variable: Variable = "price", *, data: Data | None = None
+        self,
+        kind: str | None = None,
+        variable: Variable = "price",
+        *,
+        cost: Any = 0.0,
+        data: Data | None = None,
     ) -> "Figure":
         """Draw the coefficients, or a sieve's demand. Needs the `plot` extra.
 
@@ -234,9 +304,13 @@ class Results(Record):
                 at other bandwidths, or "coefficients". By default the first two, as far as the
                 results allow. For a sieve, also "demand" for demand curves with bands,
                 "elasticities" for their matrix, and "shares" for observed against predicted ones.
+                With `money=`, "profit" for the profit against the discount.
             variable: What "demand" and "elasticities" vary.
+            cost: For "profit", as in `optimal_prices`.
             data: For loaded results, since files hold no data.
         """
+        if kind == "profit":
+            return plot_profit(self._question("This plot", None, None, data), variable, cost)
         if kind in demand_plots.PLOTS:
             return demand_plots.PLOTS[kind](self._question("This plot", None, None, data), variable)
         data = self._data if data is None else self._fitted_data("This plot", data)

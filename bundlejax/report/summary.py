@@ -3,18 +3,22 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..demand.tables import verdict
 from ..estimators.base.interface import Description
 from ..estimators.base.status import Status
 from ..estimators.registry import estimator_of
 from ..inference.bootstrap import DOUBTFUL, MIN_CLUSTERS, Draws
-from ..model.choices import good_pairs
+from ..inference.intervals import holm, p_values
+from ..model.choices import FEW_CHOICES, good_pairs
 from ..storage.record import Record
 
 # Above this share of odd replicates, a 95% interval is shaped by them.
 _TOO_MANY = 0.05
 _FEW_REPLICATES = 199
+# Past this many pairs of goods, a summary names only those with a clear verdict.
+_MOST_PAIRS = 10
 
 
 def title(results: Record) -> str:
@@ -27,7 +31,10 @@ def headline(results: Record) -> list[str]:
         return []
     goods, (_, lows, highs) = results.fit.layout.goods, np.asarray(results._overview)[:, 0]
     sentences, confidence = [], f"{100 * results.level:g}% confidence"
-    for (one, other), low, high in zip(good_pairs(len(goods)), lows, highs, strict=True):
+    pairs = list(zip(good_pairs(len(goods)), lows, highs, strict=True))
+    if len(pairs) > _MOST_PAIRS:
+        sentences, pairs = _many_verdicts(results), []
+    for (one, other), low, high in pairs:
         pair, found = f"{goods[one]} and {goods[other]}", verdict(low, high)
         way = "raises" if found == "complements" else "lowers"
         sentences.append(
@@ -42,8 +49,20 @@ def headline(results: Record) -> list[str]:
     return sentences
 
 
+def _many_verdicts(results: Record) -> list[str]:
+    layout, (cross, lows, highs) = results.fit.layout, np.asarray(results._overview)[:, 0]
+    errors = (highs - lows) / (2 * ndtri((1 + results.level) / 2))
+    is_clear = holm(p_values(cross, errors, None)) < 1 - results.level
+    labels = np.array(list(map(layout.label, good_pairs(layout.n_goods))))
+    return [
+        f"Of {len(labels)} pairs of goods, at {100 * results.level:g}% joint confidence:",
+        f"Complements: {', '.join(labels[is_clear & (cross > 0)]) or 'none'}.",
+        f"Substitutes: {', '.join(labels[is_clear & (cross < 0)]) or 'none'}.",
+    ]
+
+
 def _pairs(results: Record) -> Iterator[tuple[str, str]]:
-    if results._overview is None:
+    if results._overview is None or results._overview.shape[-1] > _MOST_PAIRS:
         return
     layout, figures = results.fit.layout, np.asarray(results._overview)
     meanings = {
@@ -56,8 +75,10 @@ def _pairs(results: Record) -> Iterator[tuple[str, str]]:
             for pair, (value, low, high) in zip(
                 good_pairs(layout.n_goods), figures[:, row].T, strict=True
             )
+            if not np.isnan(value)
         )
-        yield label, f"{', '.join(listed)}; {meaning}"
+        if text := ", ".join(listed):
+            yield label, f"{text}; {meaning}"
 
 
 def _description(results: Record) -> Description:
@@ -90,6 +111,12 @@ def _data(results: Record) -> Iterator[tuple[str, str]]:
         parts.append(f"{sample.dropped:,} rows dropped for missing values")
     yield "Data", ", ".join(parts)
     shares = zip(layout.choice_labels, sample.choice_counts, strict=True)
+    if layout.n_choices > FEW_CHOICES:
+        shares = zip(
+            [f"any {good}" for good in layout.goods],
+            layout.goods_bought @ sample.choice_counts,
+            strict=True,
+        )
     listed = (f"{label}: {count / sample.n_occasions:.1%}" for label, count in shares)
     yield "Outcome shares", ", ".join(listed)
 

@@ -19,9 +19,10 @@ from ..data.arrays import from_arrays
 from ..data.checks import check_goods
 from ..data.container import Data
 from .market import market
+from .tiers import tiers
 
 _CORRELATION: dict[Any, float] = {1: 0.0, 2: 0.5, 3: 0.0, 4: 0.25}
-_MARKETS = ("market", "market_panel")
+_MARKETS = ("market", "market_panel", "tiers", "tiers_panel")
 _UPPER_THIRD = 0.4307272992954576  # of the standard normal
 
 
@@ -51,9 +52,13 @@ def simulate(
     skewed or binary, correlated traits. Tastes are lognormal with a correlation near 0.6, and
     each pair of goods has an interaction in proportion to `effect`.
 
+    In the market of tiers, which cannot be traced, an agent takes at most one of three TV plans and
+    one of two internet plans. Each is on offer 85% of the time, and has a `price` and may be
+    `promoted`, with beta (-1, 0.3). Half of the agents' taste for each kind of plan lasts.
+
     Args:
         key: A JAX random key.
-        design: 1 to 4, "market" or "market_panel".
+        design: 1 to 4, "market", "market_panel", "tiers" or "tiers_panel".
         n: Number of agents.
         goods: With more than two, every bundle gets its own W and eta.
         regressors: Length of beta and of each gamma in Designs 1 to 4. Those after the second
@@ -69,6 +74,8 @@ def simulate(
     if min(n, periods) < 2 or regressors < 1:
         raise ValueError("simulate needs n and periods of 2 or more, and 1 regressor or more.")
     check_goods(goods)
+    if design in ("tiers", "tiers_panel"):
+        return tiers(key, n, periods if design == "tiers_panel" else 1, effect)
     if design in _MARKETS:
         return market(key, n, goods, periods if design == "market_panel" else 1, effect)
     shape = (n, periods if design in (3, 4) else 1, goods, regressors)

@@ -141,8 +141,11 @@ def _digest(data: Data) -> str:
     rows = slice(int(data.unpadded_rows))
     parts = [np.asarray(part)[rows] for part in (data.choice, data.high, data.low)]
     parts.append(np.asarray(data.discrete))
-    by_row = (data.weight, data.unit, data.history_start, data.two_way)
+    by_row = (data.weight, data.unit, data.history_start, data.two_way, data.available)
     parts += [np.asarray(part)[rows] for part in by_row if part is not None]
+    if data.first_stage is not None:
+        # Another machine may round the residuals differently.
+        parts.append(np.asarray(data.first_stage.strength[1]).round(3))
     for part in parts:
         digest.update(part.tobytes())
     return digest.hexdigest()

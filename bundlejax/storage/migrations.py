@@ -30,6 +30,14 @@ def _from_version_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Co
     """Version 2 gave every fit a first stage, and had its own names for each estimator's arrays."""
     settings = header["settings"]
     settings["paper_scales"] = settings["method"] == "lad" and settings["rule"] == "paper"
+    settings["layout"] |= {
+        "exclusive": [],
+        "most": None,
+        "has_availability": False,
+        "instrumented": [],
+    }
+    if "link" in settings:
+        settings["link"] |= {"factors": 0, "lasting": 0, "money": []}
     if settings["first_stage"] is None:
         del settings["first_stage"]
     if settings["method"] == "sieve":

@@ -44,7 +44,11 @@ def literal_slopes(results, column, weight, step=0.01):
 )
 def test_tables_equal_differences_of_predict_in_both_layouts(price, s, layout, weighted):
     x = f"{price} + size"
-    x = {"shared": x, "own": {"a": x, "b": price}, "cross": {"a": f"{x} + price_b", "b": x}}[layout]
+    x = {
+        "shared": x,
+        "own": {"a": x, "b": price},
+        "cross": {"a": f"{x} + I(price_a / price_b)", "b": x},
+    }[layout]
     model, weight = {"s": s, "weights": "weight" if weighted else None}, FRAME.weight**weighted
     wide = logit_results(FRAME, x, 0, **model)
     by_price = np.transpose([literal_slopes(wide, f"price_{good}", weight) for good in "ab"])
@@ -98,7 +102,7 @@ def test_willingness_to_pay_counts_interactions():
     found = results.wtp("price").set_index("term").estimate["size"]
     assert found == pytest.approx(-np.mean(np.divide(gains, costs)), rel=1e-4)
     with pytest.warns(bj.BundleWarning, match="leaves out"):
-        logit_results(FRAME, "price + C(plan) + price:C(plan)").wtp("price")
+        logit_results(FRAME, "price + price:C(plan)", s="C(plan)").wtp("price")
 
 
 @pytest.mark.parametrize("interval", ["percentile", "basic", "calibrated"])

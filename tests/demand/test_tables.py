@@ -117,21 +117,23 @@ def test_groups_are_their_own_rows(results, frame):
     assert len(results.what_if(frame, by="region")) == 18
 
 
-def test_the_model_free_effect_is_a_regression_and_catches_a_wrong_model(frame):
-    options = {"goods": GOODS, "x": "price", "weights": "weight"}
-    table = bj.estimate(bj.from_frame(frame, **options), "sieve", link="logit").effects("price")
-    root = np.sqrt(frame.weight.to_numpy())[:, None]
-    x = np.c_[frame[["price_tv", "price_net"]], np.ones(len(frame))] * root
-    y = frame[["y_tv", "y_net"]].to_numpy() * root
-    fitted = np.linalg.lstsq(x, y)[0]
-    np.testing.assert_allclose(table.model_free, fitted[:2].T.ravel(), rtol=1e-5)
-    errors = np.sqrt(np.linalg.pinv(x) ** 2 @ (y - x @ fitted) ** 2)
-    np.testing.assert_allclose(table.model_free_std_error, errors[:2].T.ravel(), rtol=0.01)
-    # Correlated tastes and no interaction, which the logit link cannot describe.
-    taste = np.random.default_rng(0).normal(size=len(frame))
-    wrong = frame.assign(**{f"y_{good}": taste + 1 > frame[f"price_{good}"] for good in GOODS})
+def test_the_check_finds_the_effect_that_a_wrong_model_misses():
+    """Correlated tastes and no interaction, which the logit link cannot describe."""
+    frame = market(6000)
+    taste = np.random.default_rng(0).normal(size=(3, len(frame)))
+    for good, own in zip(GOODS, taste[1:], strict=True):
+        frame[f"y_{good}"] = taste[0] + own / 2 + 1 > frame[f"price_{good}"]
+    data = bj.from_frame(frame, GOODS, x="price", weights="weight")
+    results = bj.estimate(data, "sieve", link="logit")
     with pytest.warns(bj.BundleWarning, match="disagree"):
-        bj.estimate(bj.from_frame(wrong, **options), "sieve", link="logit").effects("price")
+        cross = results.effects("price").iloc[[1, 2]]
+    assert (cross.estimate < -0.1).all()
+    assert (cross.model_free.abs() < 0.05).all()
+    with pytest.warns(bj.BundleWarning, match="disagree.*the scenario"):
+        results.what_if(frame.assign(price_tv=1.1 * frame.price_tv))
+    with warnings.catch_warnings(action="error"):
+        right = bj.estimate(data, "sieve").effects("price").iloc[[1, 2]]
+    assert ((right.conf_low < 0) & (right.conf_high > 0)).all()
 
 
 def test_errors_are_those_of_refitted_predictions(frame):
@@ -145,9 +147,10 @@ def test_errors_are_those_of_refitted_predictions(frame):
 
 def test_willingness_to_pay(results, frame):
     coef = dict(zip(results.fit.names, np.asarray(results.fit.coef), strict=True))
-    slope = coef["log(price)[tv]"] / frame.price_tv + coef["price:promo[tv]"] * frame.promo_tv
+    slope, both = coef["log(price)[tv]"] / frame.price_tv, coef["price:promo[tv]"]
     table = results.wtp("price_tv").set_index("term")
-    expected = -coef["promo[tv]"] * np.average(1 / slope, weights=frame.weight)
+    gain = coef["promo[tv]"] + both * frame.price_tv
+    expected = -np.average(gain / (slope + both), weights=frame.weight)
     assert table.estimate["promo[tv]"] == pytest.approx(expected, rel=1e-4)
 
     wide = wide_frame()

@@ -34,8 +34,8 @@ def test_a_full_store_drops_our_programs_and_keeps_the_users(compilations, monke
     monkeypatch.setattr(_programs, "_MOST_PROGRAMS", 0)
     _programs.make_room()
     compilations.clear()
-    assert theirs(1.0) == 5 and len(compilations) == 0
-    assert ours(1.0) == 3 and len(compilations) == 1
+    assert float(theirs(1.0)) == 5 and len(compilations) == 0
+    assert float(ours(1.0)) == 3 and len(compilations) == 1
 
 
 @pytest.mark.parametrize("real", [np.float32, np.float64])

@@ -25,6 +25,10 @@ def from_frame(
     weights: str | None = None,
     discrete: Discrete = None,
     missing: str = "raise",
+    instruments: Mapping[str, Terms] | None = None,
+    available: str | None = None,
+    exclusive: Sequence[Sequence[Any]] | None = None,
+    most: int | None = None,
 ) -> Data:
     """Build a data set from a pandas or polars frame.
 
@@ -52,6 +56,13 @@ def from_frame(
         weights: Column of the agents' weights.
         discrete: As for `from_arrays`, with the names of the formulas' terms.
         missing: "raise", or "drop" to leave out incomplete occasions and say how many.
+        instruments: From an endogenous column, such as the price, to a formula of its excluded
+            shifters. Names mean each good's own column, as in `x`. It and the three below are
+            for `sieve`.
+        available: The name of each good's column that says whether it was on offer. Where it was
+            not, its own regressors and its outcome may be missing.
+        exclusive: Groups of goods, of which at most one is bought.
+        most: The most goods in a choice.
 
     Raises:
         DataError: Naming the column, an offending value and the remedy.
@@ -64,6 +75,7 @@ def from_frame(
     Data(cross-section, 50 agents, goods=('tea', 'milk'), x=('log(price)',), w=(), s=())
     """
     # pandas and formulaic take a second to import, which users of arrays need not pay.
+    from .arguments import Rules
     from .reader import read_frame
     from .specification import Keys
 
@@ -72,4 +84,16 @@ def from_frame(
     keys = Keys(id=id, time=time, cluster=cluster, weights=weights, good=good)
     outer = sys._getframe(1)
     caller = {**outer.f_globals, **outer.f_locals}
-    return read_frame(df, goods, y, x, w, s, keys, discrete, missing == "drop", caller)
+    return read_frame(
+        df,
+        goods,
+        y,
+        x,
+        w,
+        s,
+        keys,
+        discrete,
+        missing == "drop",
+        caller,
+        Rules(instruments, available, exclusive, most),
+    )

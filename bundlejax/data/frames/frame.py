@@ -80,6 +80,10 @@ class Frame:
             raise DataError(f"{role} names the column {name!r}, which the frame lacks.{hint}")
         return name
 
+    def label(self, row: int) -> Any:
+        """A row as the user's frame names it."""
+        return int(row) if self.index is None else self.index[row : row + 1].tolist()[0]
+
     def misread(self, wanted: Sequence[str]) -> str:
         """A sentence on why none of these names is a column, if the headers show why."""
         for name in self.names:

@@ -1,5 +1,6 @@
 """The work behind `from_frame`."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,14 +10,19 @@ import pandas as pd
 from ..._errors import DataError, warn
 from ..assemble import Rows, assemble, count_panel_pairs
 from ..checks import check_constant_within, check_enough_rows, check_rows, check_weights
+from ..choice_sets import check_feasible, with_availability, with_rules
 from ..codes import warn_of_codes
 from ..container import Data
 from ..discrete import Discrete
+from ..instruments import with_first_stage
+from ..source import fitted_extras
+from .arguments import Rules, specify
 from .columns import labels, outcomes, regressor
 from .frame import Frame
+from .occasions import good_label
 from .periods import period_codes
 from .source import FrameSource
-from .specification import Keys, specify
+from .specification import Keys, Occasions, Specification
 
 
 def read_frame(
@@ -30,19 +36,24 @@ def read_frame(
     discrete: Discrete,
     drop: bool,
     caller: Mapping[str, Any],
+    rules: Rules,
 ) -> Data:
     frame = Frame(df)
     check_enough_rows(frame.n_rows)
-    spec = specify(frame, goods, y, x, w, s, keys, drop, caller)
+    spec = specify(frame, goods, y, x, w, s, keys, drop, caller, rules)
     keys = spec.keys
-    found = spec.read(frame, spec.outcomes + spec.regressor_fields + spec.key_fields)
+    shifters = [field for part in spec.instruments.values() for field in part.all_fields]
+    found = spec.read(frame, spec.outcomes + spec.regressor_fields + spec.key_fields + shifters)
     count = int(found.complete.sum())
     check_enough_rows(count)
     for field in dict.fromkeys(spec.regressor_fields):
         if pd.api.types.is_numeric_dtype(column := found.values[field]):
             warn_of_codes(f"The column {field.name!r}", column.to_numpy(float))
     blocks = [part.fit(found.values) for part in spec.parts]
-    layout = spec.layout()
+    offered = spec.offered(found)
+    layout = with_rules(
+        spec.layout(), _named(rules.exclusive), rules.most, has_availability=offered is not None
+    )
     shared = {field.name: found.values[field] for field in spec.key_fields}
     agent, period = _agents_and_periods(shared, keys, count)
     rows = Rows(
@@ -55,6 +66,8 @@ def read_frame(
         position=np.flatnonzero(found.complete),
     )
     del blocks
+    first_rows = found.grid[found.complete].max(1)
+    check_feasible(layout, rows.y, offered, lambda row: frame.label(first_rows[row]))
     check_rows(rows, layout, is_panel=keys.time is not None)
     data = assemble(
         rows,
@@ -68,12 +81,42 @@ def read_frame(
     )
     _check_continuous_first(data, rows.values)
     source = FrameSource(layout, rows.weight, agent, rows.position, spec, frame, found)
+    if offered is not None:
+        data = with_availability(data, offered, rows.position)
+    if spec.instruments:
+        data = with_first_stage(data, source, list(spec.instruments), _excluded(spec, found))
+    source = dataclasses.replace(source, layout=data.layout, **fitted_extras(data, rows.position))
     object.__setattr__(data, "source", source)
     if found.dropped:
         lacking = ", ".join(map(repr, found.lacking))
         cause = f"missing values in {lacking}" if lacking else "incomplete occasions"
         warn(f"Dropped {found.dropped:,} of {frame.n_rows:,} rows, for {cause}.")
     return data
+
+
+def _named(exclusive: Any) -> Any:
+    """In a frame a number names a good, and is not its position."""
+    if exclusive is None:
+        return None
+    return [
+        list(map(good_label, group)) if isinstance(group, list | tuple) else group
+        for group in exclusive
+    ]
+
+
+def _excluded(spec: Specification, found: Occasions) -> dict[str, np.ndarray]:
+    """The instruments by name. One that the goods share counts once."""
+    excluded: dict[str, np.ndarray] = {}
+    for part in spec.instruments.values():
+        by_good = np.split(part.fit(found.values), len(spec.goods), 1)
+        for at, name in enumerate(part.formula.names):
+            own = {
+                f"{name}[{good}]": block[:, at]
+                for good, block in zip(spec.goods, by_good, strict=True)
+            }
+            is_shared = all(np.array_equal(column, by_good[0][:, at]) for column in own.values())
+            excluded |= {name: by_good[0][:, at]} if is_shared else own
+    return excluded
 
 
 def _agents_and_periods(

@@ -14,6 +14,7 @@ import pandas as pd
 
 from ..._errors import DataError
 from ..checks import check_weights
+from ..choice_sets import as_codes, check_feasible
 from ..container import Data
 from ..source import EVERY_GOOD, Source
 from .columns import outcomes, regressor
@@ -52,7 +53,11 @@ class FrameSource(Source):
             self.frame.require(field.name, "y")
         found = spec.read(self.frame, spec.outcomes + list(self.occasions.values))
         bought = np.stack([outcomes(found.values[field]) for field in spec.outcomes], 1)
-        return bought.astype(int) @ (1 << np.arange(len(spec.goods)))
+        rows = found.grid[found.complete].max(1)
+        check_feasible(
+            self.layout, bought, spec.offered(found), lambda at: self.frame.label(rows[at])
+        )
+        return as_codes(bought)
 
     def is_regular(self, key: Any) -> bool:
         return not any(
@@ -143,7 +148,11 @@ class FrameSource(Source):
             to_average and keys.weights,
         ]
         fields = spec.regressor_fields + [Field(name) for name in needed if name]
-        for name in (*(field.name for field in fields), *filter(None, [keys.good])):
+        for name in (
+            *(field.name for field in fields),
+            *(field.name for field in spec.available),
+            *filter(None, [keys.good]),
+        ):
             frame.require(name, "The model")
         if to_average and spec.drop:
             # Leave out the rows that the fit left out, so that like is compared with like.
@@ -158,7 +167,33 @@ class FrameSource(Source):
         if keys.time:
             agent = self._fitted_agents(found.values[Field(str(keys.id))])
         position = np.flatnonzero(found.complete)
-        return FrameSource(self.layout, weight, agent, position, spec, frame, found)
+        offered = spec.offered(found)
+        return FrameSource(
+            self.layout,
+            weight,
+            agent,
+            position,
+            spec,
+            frame,
+            found,
+            available=None if offered is None else as_codes(offered),
+            residuals=self.residuals_at(self._fitted_positions(frame, found))
+            if self.layout.instrumented
+            else None,
+        )
+
+    def _fitted_positions(self, frame: Frame, found: Occasions) -> np.ndarray:
+        """Of a new frame's occasions, or -1: by the rows' labels, or else by their order."""
+        own, new = self.frame.index, frame.index
+        if own is None or new is None or not own.is_unique:
+            return (
+                np.flatnonzero(found.complete)
+                if frame.n_rows == self.frame.n_rows
+                else np.full(found.complete.sum(), -1)
+            )
+        occasion = np.full(self.frame.n_rows + 1, -1)
+        occasion[self.occasions.grid[self.position]] = self.position[:, None]
+        return occasion[own.get_indexer(new[found.grid[found.complete][:, 0]])]
 
     def _fitted_agents(self, ids: pd.Series) -> np.ndarray:
         fitted = self.occasions.values[Field(str(ids.name))].to_numpy(object)

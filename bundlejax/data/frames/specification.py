@@ -1,22 +1,18 @@
 """Which columns of a frame a model reads, and the formulas that turn them into regressors."""
 
 import dataclasses
-import re
-from collections.abc import Callable, Iterable, Mapping, Sized
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..._errors import DataError, suggestion
 from ...model.choices import Bundle
 from ...model.layout import Layout
-from ..checks import check_goods, sorted_bundles
-from .columns import labels
-from .formula_parser import TRANSFORMS
+from .columns import outcomes
 from .formulas import Formula
-from .frame import Frame, normalised
-from .occasions import common_value, good_label, incomplete_rows, long_rows, stems, wide_columns
+from .frame import Frame
+from .occasions import common_value, good_label, incomplete_rows, long_rows
 
 
 class Keys(NamedTuple):
@@ -82,6 +78,8 @@ class Specification:
     shared: bool
     bundles: tuple[Bundle, ...]
     drop: bool
+    available: list[Field]  # for each good, or none
+    instruments: dict[str, Part]
 
     @property
     def regressor_fields(self) -> list[Field]:
@@ -110,7 +108,7 @@ class Specification:
 
     def read(self, frame: Frame, fields: Iterable[Field]) -> Occasions:
         """The values of `fields` on each occasion that has them all."""
-        fields = list(dict.fromkeys(fields))
+        fields = list(dict.fromkeys([*fields, *self.available]))
         columns = {name: frame.column(name) for name in dict.fromkeys(f.name for f in fields)}
         filled = ~frame.blank_rows(next(iter(columns.values())).isna().to_numpy())
         if self.keys.good is None:
@@ -121,6 +119,7 @@ class Specification:
             unplaced = 0
         else:
             grid, needed, unplaced = self._long_rows(frame, fields, filled)
+        self._fill_unavailable(columns, fields, grid)
         absent = {
             name: incomplete_rows([columns[name]], self.drop, needed[name]) for name in columns
         }
@@ -136,6 +135,43 @@ class Specification:
         dropped = int(lacking.sum()) if is_wide else unplaced + int((grid[~complete] >= 0).sum())
         return Occasions(values, grid, complete, dropped, [n for n in absent if absent[n].any()])
 
+    def _fill_unavailable(
+        self, columns: dict[str, pd.Series], fields: list[Field], grid: np.ndarray
+    ) -> None:
+        """Where a good is not on offer, give its own columns typical values, so that whatever
+        they hold there cannot matter.
+        """
+        for good, offered in enumerate(self.available):
+            rows = grid[:, good][grid[:, good] >= 0]
+            rows = rows[columns[offered.name].iloc[rows].notna()]
+            is_on = outcomes(columns[offered.name].iloc[rows]) == 1
+            for field in self._own_fields(good) & set(fields):
+                column = columns[field.name] = columns[field.name].copy()
+                known = column.iloc[rows[is_on] if is_on.any() else rows].dropna().sort_values()
+                if len(known):
+                    column.iloc[rows[~is_on]] = known.iloc[len(known) // 2]
+            if (outcome := self.outcomes[good]) in fields:
+                column = columns[outcome.name] = columns[outcome.name].astype(object)
+                column.iloc[rows[~is_on & column.iloc[rows].isna().to_numpy()]] = 0
+
+    def _own_fields(self, good: int) -> set[Field]:
+        """Those of one good's regressors and instruments that nothing else uses."""
+        own, others = set[Field](), set[Field]()
+        for at, part in enumerate([*self.parts, *self.instruments.values()]):
+            for place, field in (
+                pair for fields in part.fields.values() for pair in enumerate(fields)
+            ):
+                is_stacked = at >= len(self.parts) or (self.shared and at == 0)
+                owner = place if is_stacked else at if at < len(self.good_parts) else None
+                (own if owner == good else others).add(field)
+        return {field for field in own - others if Field(field.name) not in others}
+
+    def offered(self, found: Occasions) -> np.ndarray | None:
+        """`(occasions, goods)`."""
+        if not self.available:
+            return None
+        return np.stack([outcomes(found.values[field]) for field in self.available], 1) == 1
+
     def _long_rows(
         self, frame: Frame, fields: list[Field], filled: np.ndarray
     ) -> tuple[np.ndarray, dict, int]:
@@ -150,141 +186,3 @@ class Specification:
             rows = listed if place is None else (names == self.goods[place]).to_numpy()
             needed[name] = rows | needed.get(name, False)
         return grid, needed, unplaced
-
-
-def specify(
-    frame: Frame,
-    goods: Any,
-    y: Any,
-    x: Any,
-    w: Any,
-    s: Any,
-    keys: Keys,
-    drop: bool,
-    caller: Mapping[str, Any],
-) -> Specification:
-    """Read the arguments of `from_frame`, whose `caller` has these variables."""
-    roles = keys._asdict().items()
-    keys = Keys(*(None if name is None else frame.require(name, role) for role, name in roles))
-    goods = _goods(frame, goods, keys)
-    known = frame.names + ([] if keys.good else stems(frame, goods))
-
-    def formula_of(text: Any, role: str) -> Formula:
-        # A caller's array with a value for each row is a column, so that rows are dropped alike.
-        for name in _free_names(text) if isinstance(text, str) else ():
-            shape = getattr(caller.get(name), "shape", None)
-            is_array = isinstance(shape, tuple) and shape[:1] == (frame.n_rows,)
-            if is_array and not any(name in re.findall(r"\w+", column) for column in known):
-                frame.add(name, caller[name])
-                known.append(name)
-        return Formula(text, role, known, caller)
-
-    def per_good(name: str, role: str, among: tuple[str, ...]) -> list[Field]:
-        if keys.good is None:
-            return list(map(Field, wide_columns(frame, normalised(name), among, role)))
-        return [Field(frame.require(name, role), goods.index(good)) for good in among]
-
-    def of_goods(text: Any, among: tuple[str, ...]) -> Part:
-        formula = formula_of(text, "x")
-        return Part(formula, {name: per_good(name, "x", among) for name in formula.variables})
-
-    def of_occasions(text: Any, role: str) -> Part:
-        formula = formula_of(text, role)
-        return Part(formula, {v: [Field(frame.require(v, role))] for v in formula.variables})
-
-    if isinstance(y, str):
-        outcomes = per_good(y, "y", goods)
-    elif (
-        not isinstance(y, Iterable)
-        or getattr(y, "dtype", np.dtype(object)).kind in "biuf"
-        or getattr(y, "ndim", 1) > 1
-    ):
-        raise DataError(
-            f"y must be a name, or a list of one column name for each good, and it is of type "
-            f"{type(y).__name__}. Put the outcomes in the frame, or use from_arrays."
-        )
-    else:
-        outcomes = [
-            Field(frame.require(n, "y"), at if keys.good else None) for at, n in enumerate(y)
-        ]
-    if len(outcomes) != len(goods):
-        raise DataError(
-            f"y lists {len(outcomes)} columns for {len(goods)} goods. Give one for each."
-        )
-    shared, bundles = not isinstance(x, Mapping), _bundles(w, goods)
-    if _is_empty(x):
-        raise DataError(
-            "x is empty, and the model needs a regressor that is specific to each good, such as "
-            'its price: pass x="price". Variables of the agent alone belong in s.'
-        )
-    if shared:
-        parts = [of_goods(x, goods)]
-    else:
-        parts = [of_goods(text, (good,)) for good, text in _by_good(x, goods).items()]
-    parts += [of_occasions(text, "w") for text in bundles.values()]
-    parts += [] if _is_empty(s) else [of_occasions(s, "s")]
-    return Specification(goods, keys, outcomes, parts, shared, tuple(bundles), drop)
-
-
-def _free_names(text: str) -> list[str]:
-    """The names in a formula, but for keywords, attributes, functions and quoted words."""
-    unquoted = re.sub(r"""`[^`]*`|"[^"]*"|'[^']*'""", " ", text)
-    names = re.findall(r"(?<![\w.])[^\W\d]\w*(?!\w|\s*\(|\s*=(?!=))", unquoted)
-    return [name for name in names if name not in TRANSFORMS]
-
-
-def _is_empty(terms: Any) -> bool:
-    return terms is None or (isinstance(terms, Sized) and len(terms) == 0)
-
-
-def _goods(frame: Frame, goods: Any, keys: Keys) -> tuple[str, ...]:
-    if keys.id is None and (keys.time or keys.good):
-        raise DataError(
-            f"{'time' if keys.time else 'good'}= needs id=, the column of agents. Pass both."
-        )
-    if goods is None and keys.good is not None:
-        goods = labels(frame.column(keys.good).dropna())[1]
-    if goods is None or isinstance(goods, str):
-        raise DataError('List the goods, as in goods=["1", "2"], or pass good= for a long frame.')
-    names = tuple(good_label(good) for good in goods)
-    if len(set(names)) < len(names):
-        raise DataError(f"goods={list(names)} names a good twice. Keep one entry.")
-    check_goods(len(names))
-    return names
-
-
-def _by_good(x: Mapping, goods: tuple[str, ...]) -> dict[str, Any]:
-    """Each good's formula, in the order of `goods`."""
-    given = {good_label(good): text for good, text in x.items()}
-    if strays := [name for name in given if name not in goods]:
-        name = strays[0]
-        raise DataError(
-            f"x has the key {name!r}, which is not a good.{suggestion(name, goods)} "
-            f"Use each of {list(goods)} once."
-        )
-    if len(given) < len(x):
-        raise DataError("x lists a good twice. Keep one entry.")
-    for good in goods:
-        if _is_empty(given.get(good)):
-            raise DataError(
-                f"x has no regressors for the good {good!r}. Give each good at least one of its "
-                "own, such as its price."
-            )
-    return {good: given[good] for good in goods}
-
-
-def _bundles(w: Any, goods: tuple[str, ...]) -> dict[Bundle, Any]:
-    if _is_empty(w):
-        return {}
-    if isinstance(w, Mapping):
-        named = (
-            (tuple(map(good_label, k)) if isinstance(k, tuple) else k, None if _is_empty(v) else v)
-            for k, v in w.items()
-        )
-        return sorted_bundles(named, goods)
-    if len(goods) > 2:
-        raise DataError(
-            f"With {len(goods)} goods, w must say which bundle it belongs to. Pass a dict such as "
-            f"{{{goods[:2]!r}: {w!r}}}."
-        )
-    return {(0, 1): w}

@@ -73,6 +73,12 @@ class HasProbabilities(Protocol):
 
 
 @runtime_checkable
+class HasFirstStage(Protocol):
+    def first_stage(self, fit: Fit, sample: Sample) -> dict[str, Any]:
+        """The columns of `Results.instruments`."""
+
+
+@runtime_checkable
 class HasOptions(Protocol):
     """Its `Settings.options` go into files, as entries of the JSON header and as arrays."""
 

@@ -20,7 +20,7 @@ def ratio_slopes(model: Model, raw: AnyArray, sizes: AnyArray) -> AnyArray:
     """`(n, n)` the derivatives of `ratios_of`."""
     identity, below = np.eye(len(raw), dtype=raw.dtype), np.array(model.normalisers)
     scale = model.largest_by_coefficient(sizes)
-    slopes = (scale[below] / scale / abs(raw[below]))[:, None] * identity
+    slopes = (abs(scale[below] / raw[below]) / scale)[:, None] * identity
     slopes = slopes - (ratios_of(model, raw, sizes) / raw[below])[:, None] * identity[below]
     return namespace(raw).where((below == np.arange(len(below)))[:, None], 0, slopes)
 

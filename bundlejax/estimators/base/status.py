@@ -28,6 +28,8 @@ class Status(enum.IntFlag):
     WEAK_SCALE = 512  # a normalised coefficient is too close to zero to divide by
     CONFOUNDED = 1024  # correlated tastes cannot be told from an interaction
     BIASED = 2048  # loose matching leaves a bias that is large beside the standard error
+    WEAK_INSTRUMENTS = 4096  # the instruments hardly move an endogenous term
+    NOT_MONEY = 8192  # the data reject one worth for all money
 
 
 class Flagged(Protocol):
@@ -105,6 +107,16 @@ _MESSAGES = {
         "more than noise. So it is biased, and its intervals may miss. Narrow the bandwidth with "
         'tuning=, as plot("bandwidth") suggests, or use method="sieve".'
     ),
+    Status.WEAK_INSTRUMENTS: (
+        "The instruments hardly move {instrumented}: a first-stage F statistic is below 10, so the "
+        "estimates lean toward the uninstrumented ones and their intervals are too short. See "
+        "instruments(), and find a stronger shifter for each good."
+    ),
+    Status.NOT_MONEY: (
+        "The data reject money=, at the 1% level: a unit of price is not worth the same for every "
+        "good, or at every price. Check that the prices share their units. Discounts, surplus and "
+        "optimal prices rest on this; elasticities are safer without money=."
+    ),
 }
 
 
@@ -118,6 +130,7 @@ def message(fit: Flagged, flag: Status) -> str:
         on_bound=listed(fit.on_bound),
         flat=listed(fit.flat),
         weak=listed(fit.weak),
+        instrumented=" or ".join(map(repr, fit.layout.instrumented)),
         separated=listed(fit.separated) or "the constant of a good or a bundle",
         firsts=", ".join(repr(fit.names[places[0]]) for places in fit.layout.block_positions),
     )

@@ -22,7 +22,7 @@ from .bootstrap import lad_refits
 from .first_stage.kernel import KernelRegression
 from .first_stage.mlp import MLP
 from .first_stage.probabilities import Probabilities
-from .fitting import FirstStage, fit_lad, lad_settings, predict_choices
+from .fitting import FirstStageMethod, fit_lad, lad_settings, predict_choices
 from .loss import lad_gain, lad_plan
 
 _FIRST_STAGES = {
@@ -75,14 +75,16 @@ class Lad:
             )
         return replace(settings, options=replace(stage, factor=stage.factor * factor))
 
-    def encode_options(self, options: FirstStage) -> tuple[dict[str, Any], dict[str, AnyArray]]:
+    def encode_options(
+        self, options: FirstStageMethod
+    ) -> tuple[dict[str, Any], dict[str, AnyArray]]:
         if isinstance(options, Probabilities):
             return {"first_stage": "Probabilities"}, {"probabilities": options.values}
         return {"first_stage": encode_option(options)}, {}
 
     def decode_options(
         self, header: dict[str, Any], arrays: Mapping[str, Array], model: Model
-    ) -> FirstStage:
+    ) -> FirstStageMethod:
         if header["first_stage"] == "Probabilities":
             return Probabilities(arrays["probabilities"])
         return decode_option(header["first_stage"], KernelRegression, MLP)

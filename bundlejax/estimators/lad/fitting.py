@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from ..._keys import as_key
 from ..._numerics import matmul, scramble, take
 from ..._programs import jit
+from ...data.choice_sets import require_plain_choices
 from ...data.container import Data, deviations, require_data, resampled_weight, with_padded_sizes
 from ...execution.contexts import entry_point
 from ...execution.plan import Memory, Plan, Resources, jit_unless_eager
@@ -34,7 +35,7 @@ from .first_stage.training import Prediction, Training, skill
 from .loss import LadGain, assess, lad_gain, lad_plan, max_lad_pairs, occasions, unpadded_occasions
 from .patterns import can_escape
 
-FirstStage = KernelRegression | MLP | Probabilities
+FirstStageMethod = KernelRegression | MLP | Probabilities
 
 _RATIO_ROUNDS = 4
 # In limits of a heavy tail: how far a first stage's input is the regressor itself.
@@ -109,6 +110,7 @@ def lad_settings(
             "lad matches nothing, so its only kernel is its first stage's. Pass "
             "first_stage=KernelRegression(order=..., bandwidth=...)."
         )
+    require_plain_choices(data, "lad")
     tuning = as_tuning(tuning, is_panel=False)  # LAD has no second round.
     first_stage = _checked_first_stage(first_stage, data, tuning.rule, defaults)
     model = model_of(data.layout, s_enters)
@@ -128,7 +130,7 @@ def fit_lad(data: Data, settings: Settings, resources: Resources, /) -> Fit:
     return run(_estimate, data, settings, plan, resources.progress)
 
 
-def _checked_first_stage(given: Any, data: Data, rule: str, defaults: Defaults) -> FirstStage:
+def _checked_first_stage(given: Any, data: Data, rule: str, defaults: Defaults) -> FirstStageMethod:
     if given is None and rule == "paper":
         network = MLP(hidden=(3, 3, 3), linear=False, networks=1, weight_decay=1.0, polish=0)
         return network if data.is_panel else KernelRegression()
@@ -212,7 +214,7 @@ def _least_ratio(search: Callable[[LadGain], Optimum], gain: LadGain, space: Spa
 
 @jit_unless_eager("plan")
 def predict_choices(
-    data: Data, method: FirstStage, key_data: Array, multiplier: Array | None, *, plan: Plan
+    data: Data, method: FirstStageMethod, key_data: Array, multiplier: Array | None, *, plan: Plan
 ) -> Prediction:
     training = training_of(data, multiplier)
     if not isinstance(method, Probabilities):

@@ -21,6 +21,7 @@ from ..base.ratios import normalised_coefficients, ratio_slopes
 from ..base.refits import Job, Refit, Replicates, Resampling, Workload, resampling_workload
 from ..base.settings import Settings
 from ..base.status import Status, flags
+from .control_function import refitted
 from .estimate import REPLICATE_TOLERANCE, Estimate, maximise, maximise_nearby
 from .fitting import fitted_sieve, likelihood_of, sieve_plan, with_clusters_of
 from .likelihood import Likelihood
@@ -49,9 +50,10 @@ def _search_workload(data: Data, settings: Settings, resources: Resources) -> Wo
 
 def ratio_jacobian(family: Sieve, estimate: Estimate) -> AnyArray:
     """`(n, size)` derivatives of the coefficients in the parameters."""
-    count = family.n_coefficients
-    slopes = ratio_slopes(family.link.model, estimate.parameters[:count], estimate.scaling.scale)
-    return namespace(slopes).pad(slopes, ((0, 0), (0, family.size - count)))
+    slopes = ratio_slopes(
+        family.link.model, estimate.parameters[family.places], estimate.scaling.scale
+    )
+    return matmul(slopes, np.eye(family.size, dtype=slopes.dtype)[family.places])
 
 
 def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
@@ -60,13 +62,17 @@ def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
     at, slopes = estimate.parameters, ratio_jacobian(family, estimate)
     scale, by_parameter = linearised(noise, family, at)
 
+    direction = namespace(at).sign(fit.model.largest_by_coefficient(estimate.scaling.scale))
+
     def replicates(numbers: Array) -> Replicates:
         moves = normal_moves(job.key_data, numbers, estimate.root)
         xp, parameters = namespace(moves), at[None] + moves
         ratios = fit.coef[None] + matmul(moves, slopes.T)
         # A normalised coefficient's sign flips only with its size against the noise.
         signed = parameters - matmul(moves, by_parameter / scale)[:, None] * at[None]
-        ratios = xp.where(xp.asarray(fit.weak)[None], signed[:, : family.n_coefficients], ratios)
+        ratios = xp.where(
+            xp.asarray(fit.weak)[None], signed[:, family.places] * direction[None], ratios
+        )
         coef = xp.where(xp.isnan(ratios), np.nan, normalised_coefficients(fit._settings, ratios))
         return Replicates(coef.astype(at.dtype), xp.zeros(len(coef), np.int32), parameters)
 
@@ -117,7 +123,7 @@ def _refit(
     of the penalty's centre, and that of clusters which cut across the units.
     """
     (counts, tilt), (family, estimate) = resample, fitted_sieve(fit)
-    xp, likelihood = namespace(tilt), dataclasses.replace(whole, multiplier=counts)
+    xp, likelihood = namespace(tilt), refitted(dataclasses.replace(whole, multiplier=counts))
     top = maximise_nearby(likelihood, tilt, estimate) if is_local else maximise(likelihood, tilt)
     coef = normalised_coefficients(fit._settings, family.coefficients(top.point, estimate.scaling))
     status = flags({Status.NOT_CONVERGED: ~(top.remaining <= REPLICATE_TOLERANCE)})

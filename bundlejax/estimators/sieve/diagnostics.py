@@ -5,10 +5,13 @@ import numpy as np
 from ..._linalg import solve_positive
 from ..._namespace import AnyArray, namespace
 from ..._numerics import matmul
+from ...model.choices import good_pairs
 from ...search.smooth.newton import NewtonState
 from ..base.settings import Settings
 from ..base.status import Status, flags
 from .estimate import TOLERANCE, Estimate
+from .likelihood import Likelihood
+from .money import rejects_money
 from .tastes import linearised, pair_summaries
 
 # A coefficient is undetermined if a standard error of it moves utility by this many logits.
@@ -17,14 +20,16 @@ _UNDETERMINED = 7.0
 _STRONG = 3.0
 # A correlation with a larger standard error than this could be nearly anything.
 _VAGUE_CORRELATION = 0.4
+# Staiger and Stock's rule for a first stage.
+_WEAK_F = 10.0
 
 
 def diagnose(
-    settings: Settings, top: NewtonState, estimate: Estimate, coef: AnyArray
+    settings: Settings, likelihood: Likelihood, top: NewtonState, estimate: Estimate, coef: AnyArray
 ) -> tuple[AnyArray, dict[str, AnyArray]]:
     """The fit's status, and its attributes that say which coefficients raised a flag."""
     family, parameters, xp = settings.options, top.point, namespace(top.point)
-    count, identity = family.n_coefficients, xp.eye(family.size, dtype=parameters.dtype)
+    places, identity = family.places, xp.eye(family.size, dtype=parameters.dtype)
 
     def errors(slopes: AnyArray) -> AnyArray:
         return xp.linalg.norm(matmul(slopes, estimate.root), axis=-1)
@@ -33,16 +38,24 @@ def diagnose(
     # Whether a coefficient is zero does not depend on the overall scale, which the tastes set and
     # which is ill determined. So they are held fixed.
     tastes = estimate.root[family.shape_start + len(family.link.sets) :]
-    own = estimate.root[:count]
+    own = estimate.root[places]
     if len(tastes):
         own = own - matmul(matmul(own, tastes.T), solve_positive(matmul(tastes, tastes.T), tastes))
     error = xp.linalg.norm(own, axis=1)
-    weak = np.array(settings.normalised) & ~(parameters[:count] * coef > _STRONG * error)
+    direction = xp.sign(family.link.model.largest_by_coefficient(estimate.scaling.scale))
+    weak = np.array(settings.normalised) & ~(
+        parameters[places] * direction * coef > _STRONG * error
+    )
     correlation_error = errors(linearised(pair_summaries, family, parameters)[1][0])
+    interacts = np.array([pair in family.link.sets for pair in good_pairs(family.link.n_goods)])
+    stage = likelihood.data.first_stage
     cautions = {
         Status.NOT_CONVERGED: ~(top.remaining <= TOLERANCE),
-        Status.SEPARATION: undetermined[:count].any() | family.shape(undetermined).constants.any(),
+        Status.SEPARATION: undetermined[places].any() | family.shape(undetermined).constants.any(),
         Status.WEAK_SCALE: weak.any(),
-        Status.CONFOUNDED: (correlation_error > _VAGUE_CORRELATION).any(),
+        Status.CONFOUNDED: (correlation_error[interacts] > _VAGUE_CORRELATION).any(),
+        Status.WEAK_INSTRUMENTS: stage is not None
+        and (xp.asarray(stage.strength[0]) < _WEAK_F).any(),
+        Status.NOT_MONEY: rejects_money(likelihood, parameters),
     }
-    return flags(cautions), {"separated": undetermined[:count], "weak": weak}
+    return flags(cautions), {"separated": undetermined[places], "weak": weak}

@@ -86,7 +86,8 @@ def maximise(likelihood: Likelihood, tilt: AnyArray) -> NewtonState:
 
 
 def subsample(likelihood: Likelihood) -> Likelihood | None:
-    if likelihood.chunks.most < _THINNING * _FEWEST_ROWS:
+    # Lasting tastes need whole histories.
+    if likelihood.chunks.most < _THINNING * _FEWEST_ROWS or likelihood.sieve.link.lasting:
         return None
     return dataclasses.replace(likelihood, stride=likelihood.stride * _THINNING)
 

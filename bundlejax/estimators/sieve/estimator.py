@@ -17,6 +17,8 @@ from ...model.probabilities import ChoiceModel
 from ..base.fit import Fit
 from ..base.interface import Description
 from .bootstrap import ratio_jacobian, sieve_refits
+from .choice_model import SieveModel
+from .control_function import exogeneity_p_values
 from .fitting import (
     fit_sieve,
     fitted_sieve,
@@ -27,9 +29,9 @@ from .fitting import (
 from .likelihood import value_and_gradient
 from .link import Link
 from .parameters import Sieve
-from .prediction import SieveModel
+from .tastes import lasting_share, linearised
 
-_SIZES = ("points", "degree", "knots")
+_SIZES = ("points", "degree", "knots", "factors", "lasting")
 _LINKS = {
     "flexible": "flexible",
     "normal": "normal (a mixed logit with correlated tastes)",
@@ -50,9 +52,35 @@ class SieveLikelihood:
         size = f", with {link.knots} knots, Hermite degree {link.degree} and {link.points} nodes"
         steps = f"{family.size} parameters, {int(estimate.steps)} steps"
         facts = [
-            ("Link", _LINKS[link.kind] + (size if link.knots else "")),
+            ("Link", _LINKS[link.kind] + (size if link.kind == "flexible" else "")),
             ("Log likelihood", f"{float(fit.criterion[0]):,.1f}; {steps}"),
         ]
+        if link.lasting:
+            share, slopes = linearised(
+                lasting_share, family, np.asarray(estimate.parameters, float)
+            )
+            error = np.linalg.norm(slopes @ np.asarray(estimate.root))
+            facts.append(
+                (
+                    "Lasting tastes",
+                    f"{share:.0%} of the variance of tastes (standard error {error:.0%})",
+                )
+            )
+        if link.money:
+            facts.append(
+                ("Money", f"{fit.layout.column_names[link.money[0]]}, with one worth for all goods")
+            )
+        if fit.layout.instrumented:
+            table = self.first_stage(fit, sample)
+            listed = zip(
+                table["variable"], table["f_statistic"], table["exogeneity_p_value"], strict=True
+            )
+            facts.append(
+                (
+                    "Instrumented",
+                    "; ".join(f"{v}: F = {f:.0f}, exogeneity p = {p:.3f}" for v, f, p in listed),
+                )
+            )
         if sample.is_panel:
             advice.append(
                 "The sieve assumes that the fixed effects depend on the regressors only through "
@@ -65,18 +93,28 @@ class SieveLikelihood:
             )
         return Description(facts, advice)
 
+    def first_stage(self, fit: Fit, sample: Sample) -> dict[str, Any]:
+        family, estimate = on_host(fitted_sieve(fit))
+        f_statistic, partial_r2 = np.asarray(fit._state.found["strength"], float)
+        return {
+            "variable": list(fit.layout.instrumented),
+            "f_statistic": f_statistic,
+            "partial_r2": partial_r2,
+            "exogeneity_p_value": exogeneity_p_values(family, estimate, sample.n_clusters),
+        }
+
     def choice_model(self, fit: Fit, data: Data) -> ChoiceModel:
         return SieveModel(fit, data)
 
     def encode_options(self, options: Sieve) -> tuple[dict[str, Any], dict[str, AnyArray]]:
-        link = {name: getattr(options.link, name) for name in ("kind", *_SIZES)}
+        link = {name: getattr(options.link, name) for name in ("kind", "money", *_SIZES)}
         return {"link": link, "is_panel": options.is_panel}, {}
 
     def decode_options(
         self, header: dict[str, Any], arrays: Mapping[str, Array], model: Model
     ) -> Sieve:
-        link = Link(model, **header["link"])
-        largest = Link.for_rows(model, link.kind, 2**31)
+        link = Link(model, **header["link"] | {"money": tuple(header["link"]["money"])})
+        largest = Link.for_rows(model, link.kind, 2**31, lasting=bool(link.lasting))
         if not all(0 <= getattr(link, name) <= getattr(largest, name) for name in _SIZES):
             raise ValueError("the sieve is larger than any that a fit has")
         family = Sieve(link, bool(header["is_panel"]))
@@ -101,7 +139,9 @@ class SieveLikelihood:
         )
 
         def value_at(at: int, value: float) -> float:
-            moved = estimate.parameters + identity[at] * (value - coef[at]) / slopes[at, at]
+            moved = estimate.parameters + identity[at] * (value - coef[at]) / (
+                slopes[at, at] or np.inf
+            )
             return float(data.moments.mean_weight) * value_and_gradient(likelihood, moved)[0]
 
         return {

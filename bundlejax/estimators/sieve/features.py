@@ -23,7 +23,7 @@ class Scaling(NamedTuple):
     covariance: AnyArray  # (features, features), also without the tails
 
 
-def find_scaling(data: Data, model: Model) -> Scaling:
+def find_scaling(data: Data, model: Model, money: tuple[int, ...]) -> Scaling:
     xp, used = namespace(data.high), data.weight != 0
     spots = (np.arange(_SAMPLE) * _GOLDEN % 1).astype(data.high.dtype)
     rows = (spots * used.sum().astype(spots.dtype)).astype(xp.int32)
@@ -38,11 +38,18 @@ def find_scaling(data: Data, model: Model) -> Scaling:
     owners = {entry.column: entry.coefficient for entry in model.table}
     places = np.array([owners.get(column, -1) for column in range(len(spread))])
     scale = xp.where(places >= 0, model.largest_by_coefficient(spread)[places], spread)
-    scaling = Scaling(centre, xp.where(scale > 0, scale, 1), xp.zeros(()))
+    if money:
+        # One coefficient serves all the prices, and with the other sign a discount.
+        signs = np.zeros(len(spread), spread.dtype)
+        signs[list(money)] = np.where(np.arange(len(money)) < data.layout.n_goods, 1, -1)
+        scale = xp.where(signs != 0, signs * scale[np.array(money)].max(), scale)
+    scaling = Scaling(centre, xp.where(scale != 0, scale, 1), xp.zeros(()))
     features = standardised(scaling, sample)
     if data.is_panel:
         means = agent_means(data, scaling)[take(data.origin[:, 1], rows)]
         features = xp.hstack([features, xp.clip(means, -4, 4)])
+    if data.first_stage is not None:
+        features = xp.hstack([features, take(data.first_stage.residuals, rows).clip(-4, 4)])
     return scaling._replace(covariance=matmul(features.T, features) / _SAMPLE)
 
 
@@ -74,4 +81,6 @@ def features_at(data: Data, scaling: Scaling, means: AnyArray, rows: AnyArray) -
     if data.is_panel:
         agent = xp.minimum(take(data.origin, rows)[:, 1], len(means) - 1)
         features = xp.hstack([features, take(means, agent)])
+    if data.first_stage is not None:
+        features = xp.hstack([features, take(data.first_stage.residuals, rows)])
     return xp.where(take(data.weight, rows)[:, None] != 0, features, 0).T

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from ..._errors import DataError
 from ..._namespace import AnyArray, in_precision, namespace, on_host
 from ..._programs import jit
 from ..._pytree import is_eager
@@ -29,6 +30,7 @@ from .estimate import Estimate, maximise
 from .features import Scaling, agent_means, find_scaling
 from .likelihood import Likelihood
 from .link import Link
+from .money import money_columns
 from .parameters import Sieve
 from .variance import with_variance
 
@@ -42,6 +44,9 @@ def sieve(
     link: str = "flexible",
     s_enters: SEnters = "goods",
     sign: Sign = "auto",
+    money: str | None = None,
+    discount: str | None = None,
+    lasting: bool = False,
     memory: Memory = None,
     mesh: Mesh | None = None,
     progress: bool = True,
@@ -59,6 +64,10 @@ def sieve(
         s_enters: The indices that S enters: "goods", "all", or a list of goods and of tuples of
             goods. A bundle needs no W; its rho is then in the units of its first good's index.
         sign: As for `mrc`. A sign that the data contradict is flagged.
+        money: The name of a plain term of every good, its price, to put utility in money. That
+            allows discounts, surplus and optimal prices.
+        discount: The name of a term of `w` that is money off its bundle.
+        lasting: In a panel, let a part of the tastes stay the same over an agent's periods.
         memory: Budget for the working arrays, in bytes or as text such as "2GB".
         mesh: Devices that share the rows.
         progress: Show a bar on long fits.
@@ -68,7 +77,16 @@ def sieve(
     >>> fit.names[:2], float(fit.beta[0]), fit.rho.shape
     (('price[1]', 'display[1]'), -1.0, (2, 8))
     """
-    settings = sieve_settings(require_data(data), LATEST, link=link, s_enters=s_enters, sign=sign)
+    settings = sieve_settings(
+        require_data(data),
+        LATEST,
+        link=link,
+        s_enters=s_enters,
+        sign=sign,
+        money=money,
+        discount=discount,
+        lasting=lasting,
+    )
     return fit_sieve(data, settings, Resources(memory, mesh, progress))
 
 
@@ -80,9 +98,17 @@ def sieve_settings(
     link: str = "flexible",
     s_enters: SEnters = "goods",
     sign: Sign = "auto",
+    money: str | None = None,
+    discount: str | None = None,
+    lasting: bool = False,
 ) -> Settings:
+    if lasting and not data.is_panel:
+        raise DataError("lasting=True needs a panel. Give from_frame both id and time.")
     model = model_of(data.layout, s_enters, allow_bare=True)
-    family = Sieve(Link.for_rows(model, link, data.n_rows), data.is_panel)
+    columns = money_columns(data, money, discount)
+    family = Sieve(
+        Link.for_rows(model, link, data.n_rows, lasting=bool(lasting), money=columns), data.is_panel
+    )
     return make_settings(data, "sieve", defaults, model, family, sign=sign)
 
 
@@ -103,9 +129,9 @@ def fit_sieve(data: Data, settings: Settings, resources: Resources, /) -> Fit:
 def fitted_sieve(fit: Fit, purpose: str = "This") -> tuple[Sieve, Estimate]:
     if not isinstance(fit._settings.options, Sieve):
         raise no_probabilities(fit, purpose)
-    found = dict(fit._state.found)
-    scaling = Scaling(*map(found.pop, Scaling._fields))
-    return fit._settings.options, Estimate(scaling=scaling, **found)
+    found: dict[str, Any] = fit._state.found
+    scaling = Scaling(*(found[name] for name in Scaling._fields))
+    return fit._settings.options, Estimate(*(found.get(name, scaling) for name in Estimate._fields))
 
 
 def sieve_plan(
@@ -115,9 +141,19 @@ def sieve_plan(
     link, columns = family.link, len(data.layout.column_names)
     local = len(family.entries.column) + link.size
     groups = data.n_rows if data.two_way is not None else data.n_agents
-    grouped = groups * (local + columns) if data.is_panel or data.clustered else 0
+    grouped = (
+        groups * (local + columns)
+        if data.is_panel or data.clustered or link.money or family.n_residuals
+        else 0
+    )
     numbers = data.n_rows * (2 * columns + 8 + numbers_per_row) + grouped + 16 * local**2
-    per_row = 4 * local + link.points * (len(link.sets) + 3 * data.layout.n_choices)
+    per_row = (
+        4 * local
+        + len(link.grid.weights)
+        * 3
+        * (link.n_goods if link.form == "additive" else data.layout.n_choices)
+        + 8 * data.layout.n_choices
+    )
     size = data.high.dtype.itemsize
     return make_plan(
         pairs=data.n_rows,
@@ -134,7 +170,11 @@ def likelihood_of(
 ) -> Likelihood:
     """On one CPU it is in NumPy, unless this is a trace."""
     seen = on_host(data)
-    scaling = find_scaling(seen, family.link.model) if scaling is None else on_host(scaling)
+    scaling = (
+        find_scaling(seen, family.link.model, family.link.money)
+        if scaling is None
+        else on_host(scaling)
+    )
     means = agent_means(seen, scaling)
     if not plan.accelerator and plan.mesh is None:
         return Likelihood(seen, scaling, means, None, family, plan)
@@ -162,10 +202,12 @@ def _fit(data: Data, settings: Settings, plan: Plan, no_tilt: AnyArray) -> Fit:
     top = maximise(likelihood, no_tilt)
     estimate, data = with_variance(likelihood, top.point, top.steps), on_host(data)
     coef = normalised_coefficients(settings, family.coefficients(top.point, estimate.scaling))
-    status, by_coefficient = diagnose(settings, top, estimate, coef)
+    status, by_coefficient = diagnose(settings, likelihood, top, estimate, coef)
     centre, precision = (part.astype(top.point.dtype) for part in family.penalty)
     log_likelihood = top.quadratic.value + (precision * (top.point - centre) ** 2).sum() / 2
     found = _by_name(estimate._replace(parameters=xp.where(data.faulty, np.nan, top.point)))
+    if data.first_stage is not None:
+        found["strength"] = data.first_stage.strength
     return make_fit(
         data,
         settings,
@@ -195,7 +237,9 @@ def with_clusters_of(fit: Fit, data: Data, plan: Plan) -> Fit:
         estimate = on_every_device(jax.device_put(in_precision(estimate, fit.coef.dtype)), plan)
     else:
         return fit
-    return dataclasses.replace(fit, _state=fit._state._replace(found=_by_name(estimate)))
+    return dataclasses.replace(
+        fit, _state=fit._state._replace(found=fit._state.found | _by_name(estimate))
+    )
 
 
 def _by_name(estimate: Estimate) -> dict[str, AnyArray]:

@@ -1,5 +1,6 @@
 """The log likelihood and its derivatives, summed over chunks of rows."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,20 +12,33 @@ from ..._namespace import AnyArray, map_rows, namespace
 from ..._numerics import matmul, take
 from ..._pytree import pytree, static
 from ...data.container import Data
+from ...data.moments import sum_by
 from ...execution.chunks import Chunks, sum_by_group, sum_over_chunks
 from ...execution.passes import Tile
 from ...execution.plan import Plan
+from ...model.choices import FEW_CHOICES
 from ...search.smooth.newton import Quadratic
 from .features import Scaling, features_at
-from .mixture import Levels, Mixture, expected_outcome, levels_at, mixture_at
+from .logits import expectation, given_lasting
+from .mixture import Levels, Mixture, chain_rule, expected_outcome, levels_at, mixture_at
 from .parameters import Sieve
 
 
 class Rows(NamedTuple):
     numbers: AnyArray  # (rows,) in the data
-    features: AnyArray  # (features, rows)
-    choice: AnyArray  # (rows,)
+    levels: Levels
+    is_chosen: AnyArray  # (choices, rows)
     weight: AnyArray  # (rows,)
+
+
+class Point(NamedTuple):
+    """All that the rows' scores depend on."""
+
+    mixture: Mixture
+    # With lasting tastes: `(agents, runs)` their weights given each agent's choices, and the log
+    # likelihood, which is then no sum over rows.
+    posterior: AnyArray | None = None
+    value: AnyArray | None = None
 
 
 @pytree
@@ -47,110 +61,181 @@ class Likelihood:
         used = (self.data.weight != 0).sum(dtype=np.int32)
         return Chunks(-(-used // self.stride), -(-self.data.n_rows // self.stride), self.plan)
 
-    def rows(self, tile: Tile) -> Rows:
+    @property
+    def agent(self) -> AnyArray:
+        """`(rows,)`."""
+        return namespace(self.data.origin).minimum(self.data.origin[:, 1], self.data.n_agents - 1)
+
+    def rows(self, tile: Tile, mixture: Mixture) -> Rows:
         data, numbers = self.data, tile.first * self.stride
         weight = namespace(numbers).where(tile.valid, take(data.weight, numbers), 0)
         if self.multiplier is not None:
             weight = weight * take(self.multiplier, take(data.unit, numbers))
         features = features_at(data, self.scaling, self.means, numbers)
-        return Rows(numbers, features, take(data.choice, numbers), weight)
+        available = None if data.available is None else take(data.available, numbers)
+        is_chosen = take(data.choice, numbers)[None] == data.layout.choices[:, None]
+        levels = levels_at(self.sieve.link, mixture, features, available)
+        return Rows(numbers, levels, is_chosen.astype(weight.dtype), weight)
 
-    def total(self, function: Callable, parameters: AnyArray, *args: Any) -> Any:
-        """The sum of `function(tile, self, mixture, *args)`. It is where `parameters` are."""
-        real = self.data.high.dtype
+    def at(self, parameters: AnyArray) -> Point:
+        real, link = self.data.high.dtype, self.sieve.link
         mixture = mixture_at(self.sieve, parameters.astype(real), self.scaling.covariance)
-        sums = sum_over_chunks(function, self.chunks, self, mixture, *args)
-        return sums if namespace(parameters) is jnp else jax.tree.map(np.float64, sums)
+        if not link.lasting:
+            return Point(mixture)
+        shape = (self.data.n_agents, link.lasting + 2)
+        sums = sum_by_group(_histories, shape, real, self.chunks, self, mixture)
+        xp = namespace(parameters)
+        logs, weight, periods = xp.split(xp.asarray(sums, parameters.dtype), [-2, -1], 1)
+        best = logs.max(1, keepdims=True)
+        joint = xp.exp(logs - best) * mixture.nodes.lasting_weights[None]
+        total = joint.sum(1, keepdims=True)
+        value = (weight / xp.maximum(periods, 1) * (best + xp.log(total))).sum()
+        return Point(mixture, (joint / total).astype(real), value.astype(real))
+
+    def total(self, function: Callable, at: Point, *args: Any) -> Any:
+        """The sum of `function(tile, self, at, *args)`. It is where the parameters are."""
+        sums = sum_over_chunks(function, self.chunks, self, at, *args)
+        return sums if namespace(at.mixture.loadings) is jnp else jax.tree.map(np.float64, sums)
+
+    def by_group(
+        self, function: Callable, at: Point, group: AnyArray, shape: tuple[int, int]
+    ) -> AnyArray:
+        """Sums in each `group` `(rows,)` of the weighted `function(rows, scores, self)`."""
+        sums = sum_by_group(
+            _Grouped(function), shape, self.data.high.dtype, self.chunks, self, at, group
+        )
+        return sums if namespace(at.mixture.loadings) is jnp else np.asarray(sums)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Grouped:
+    function: Callable
+
+    def __call__(
+        self, tile: Tile, likelihood: Likelihood, at: Point, group: AnyArray
+    ) -> tuple[AnyArray, AnyArray]:
+        rows, _, scores = _observed(tile, likelihood, at)
+        return take(group, rows.numbers), (
+            self.function(rows, scores, likelihood) * rows.weight[None]
+        ).T
+
+
+def _histories(tile: Tile, likelihood: Likelihood, mixture: Mixture) -> tuple[AnyArray, AnyArray]:
+    """Each row's agent; and its log probability under each lasting taste, its weight and a 1."""
+    rows = likelihood.rows(tile, mixture)
+    xp, counted = namespace(rows.weight), tile.valid.astype(rows.weight.dtype)[None]
+    chosen = given_lasting(
+        likelihood.sieve.link.form, mixture.nodes, rows.levels.values, rows.is_chosen
+    )
+    agent = take(likelihood.data.origin, rows.numbers)[:, 1]
+    return agent, xp.concatenate([xp.log(chosen) * counted, rows.weight[None], counted]).T
 
 
 def _scores(
-    sieve: Sieve, mixture: Mixture, levels: Levels, choice: AnyArray
+    sieve: Sieve, mixture: Mixture, levels: Levels, is_chosen: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """Each row's probability of `choice`, and `(size, rows)` the derivatives of its logarithm."""
-    real, numbers = levels.values.dtype, np.arange(len(sieve.link.members), dtype=np.int32)
-    is_chosen = (choice[None] == numbers[:, None]).astype(real)
+    """Each row's probability of a choice, and `(size, rows)` the derivatives of its logarithm."""
     probability, scores = expected_outcome(sieve, mixture, levels, is_chosen)
-    probability += np.finfo(real).tiny ** 0.75
+    probability += np.finfo(probability.dtype).tiny ** 0.75
     scores *= 1 / probability[None]
     return probability, scores
 
 
-def _observed_scores(
-    rows: Rows, likelihood: Likelihood, mixture: Mixture
-) -> tuple[AnyArray, AnyArray]:
-    """The rows' log likelihood, and their scores."""
-    levels = levels_at(likelihood.sieve.link, mixture, rows.features)
-    probability, scores = _scores(likelihood.sieve, mixture, levels, rows.choice)
-    return (rows.weight * namespace(probability).log(probability)).sum(), scores
+def _observed(tile: Tile, likelihood: Likelihood, at: Point) -> tuple[Rows, AnyArray, AnyArray]:
+    """The rows, their log likelihood, and their scores."""
+    sieve, mixture, rows = likelihood.sieve, at.mixture, likelihood.rows(tile, at.mixture)
+    if at.posterior is None:
+        probability, scores = _scores(sieve, mixture, rows.levels, rows.is_chosen)
+        return rows, (rows.weight * namespace(probability).log(probability)).sum(), scores
+    posterior = take(at.posterior, take(likelihood.data.origin, rows.numbers)[:, 1]).T
+    found = expectation(
+        sieve.link.form, mixture.nodes, rows.levels.values, rows.is_chosen, posterior
+    )
+    return rows, 0 * rows.weight.sum(), chain_rule(sieve, mixture, rows.levels, found)
 
 
 def _outer(scores: AnyArray, weight: AnyArray) -> AnyArray:
     return matmul(scores * weight[None], scores.T)
 
 
-def _value_and_gradient(
-    tile: Tile, likelihood: Likelihood, mixture: Mixture
-) -> tuple[AnyArray, AnyArray]:
-    rows = likelihood.rows(tile)
-    value, scores = _observed_scores(rows, likelihood, mixture)
+def _value_and_gradient(tile: Tile, likelihood: Likelihood, at: Point) -> tuple[AnyArray, AnyArray]:
+    rows, value, scores = _observed(tile, likelihood, at)
     return value, matmul(scores, rows.weight)
 
 
-def _quadratic(tile: Tile, likelihood: Likelihood, mixture: Mixture, power: AnyArray) -> Quadratic:
-    rows = likelihood.rows(tile)
-    value, scores = _observed_scores(rows, likelihood, mixture)
+def value_and_gradient(likelihood: Likelihood, parameters: AnyArray) -> tuple[AnyArray, AnyArray]:
+    at = likelihood.at(parameters)
+    value, gradient = likelihood.total(_value_and_gradient, at)
+    return value if at.value is None else at.value, gradient
+
+
+def _quadratic(tile: Tile, likelihood: Likelihood, at: Point, power: AnyArray) -> Quadratic:
+    rows, value, scores = _observed(tile, likelihood, at)
     return Quadratic(value, matmul(scores, rows.weight), _outer(scores, rows.weight**power))
 
 
-def _information(tile: Tile, likelihood: Likelihood, mixture: Mixture) -> AnyArray:
-    rows, sieve = likelihood.rows(tile), likelihood.sieve
-    xp, levels = namespace(rows.features), levels_at(sieve.link, mixture, rows.features)
-
-    def of_choice(choice: AnyArray) -> AnyArray:
-        probability, scores = _scores(sieve, mixture, levels, xp.full_like(rows.choice, choice))
-        return _outer(scores, rows.weight * probability)
-
-    return map_rows(of_choice, xp.arange(len(sieve.link.members), dtype=np.int32)).sum(0)
-
-
-def value_and_gradient(likelihood: Likelihood, parameters: AnyArray) -> tuple[AnyArray, AnyArray]:
-    return likelihood.total(_value_and_gradient, parameters)
+def _with_ones(rows: Rows, scores: AnyArray, likelihood: Likelihood) -> AnyArray:
+    xp = namespace(scores)
+    return xp.concatenate([scores, xp.ones_like(scores[:1])])
 
 
 def quadratic(likelihood: Likelihood, parameters: AnyArray, power: int = 1) -> Quadratic:
-    """With the scores' outer products for a curvature, under this power of the rows' weights."""
-    return likelihood.total(_quadratic, parameters, likelihood.data.high.dtype.type(power))
+    """With the scores' outer products for a curvature, under this power of the rows' weights.
+
+    With lasting tastes they are the agents' scores, under their weights.
+    """
+    at, data = likelihood.at(parameters), likelihood.data
+    if at.value is None:
+        return likelihood.total(_quadratic, at, data.high.dtype.type(power))
+    xp, agent = namespace(parameters), likelihood.agent
+    sums = likelihood.by_group(_with_ones, at, agent, (data.n_agents, len(parameters) + 1))
+    scores, weight = xp.split(sums.astype(parameters.dtype), [-1], 1)
+    used = xp.asarray(data.weight != 0, parameters.dtype)[:, None]
+    periods = sum_by(xp, xp.asarray(agent), used, data.n_agents)
+    curvature = matmul((scores * periods / xp.where(weight > 0, weight, 1)).T, scores)
+    return Quadratic(xp.asarray(at.value, parameters.dtype), scores.sum(0), curvature)
+
+
+def _information(tile: Tile, likelihood: Likelihood, at: Point) -> AnyArray:
+    rows, sieve = likelihood.rows(tile, at.mixture), likelihood.sieve
+    xp = namespace(rows.weight)
+
+    def of_choice(is_chosen: AnyArray) -> AnyArray:
+        by_row = xp.broadcast_to(is_chosen[:, None], rows.is_chosen.shape)
+        probability, scores = _scores(sieve, at.mixture, rows.levels, by_row)
+        return _outer(scores, rows.weight * probability)
+
+    return map_rows(of_choice, xp.eye(len(rows.is_chosen), dtype=rows.weight.dtype)).sum(0)
 
 
 def information(likelihood: Likelihood, parameters: AnyArray) -> AnyArray:
-    """`(size, size)` minus the expected Hessian: the sum over choices of P(d) s_d s_d'."""
-    return likelihood.total(_information, parameters)
+    """`(size, size)` minus the expected Hessian: the sum over choices of P(d) s_d s_d'.
+
+    Where there are too many choices or histories for that, the observed ones stand for them.
+    """
+    if likelihood.sieve.link.lasting or likelihood.data.layout.n_choices > FEW_CHOICES:
+        return quadratic(likelihood, parameters).curvature
+    return likelihood.total(_information, likelihood.at(parameters))
 
 
-def _group_scores(
-    tile: Tile, likelihood: Likelihood, mixture: Mixture, group: AnyArray
-) -> tuple[AnyArray, AnyArray]:
-    rows = likelihood.rows(tile)
-    scores = _observed_scores(rows, likelihood, mixture)[1] * rows.weight[None]
-    return take(group, rows.numbers), scores.T
+def _plain(rows: Rows, scores: AnyArray, likelihood: Likelihood) -> AnyArray:
+    return scores
 
 
 def group_scores(
     likelihood: Likelihood, parameters: AnyArray, group: AnyArray, max_groups: int
 ) -> AnyArray:
     """`(max_groups, size)` the gradient's part from each `group` `(rows,)`."""
-    sieve, real = likelihood.sieve, likelihood.data.high.dtype
-    mixture = mixture_at(sieve, parameters.astype(real), likelihood.scaling.covariance)
-    shape = (max_groups, sieve.size)
-    sums = sum_by_group(_group_scores, shape, real, likelihood.chunks, likelihood, mixture, group)
-    return sums if namespace(parameters) is jnp else np.asarray(sums)
+    return likelihood.by_group(
+        _plain, likelihood.at(parameters), group, (max_groups, len(parameters))
+    )
 
 
 def _group_curvatures(
-    tile: Tile, likelihood: Likelihood, mixture: Mixture, group: AnyArray, numbers: AnyArray
+    tile: Tile, likelihood: Likelihood, at: Point, group: AnyArray, numbers: AnyArray
 ) -> AnyArray:
-    rows = likelihood.rows(tile)
-    scores, own = _observed_scores(rows, likelihood, mixture)[1], take(group, rows.numbers)
+    rows, _, scores = _observed(tile, likelihood, at)
+    own = take(group, rows.numbers)
     return map_rows(lambda number: _outer(scores, rows.weight * (own == number)), numbers)
 
 
@@ -159,4 +244,4 @@ def group_curvatures(
 ) -> AnyArray:
     """`(count, size, size)` the outer products of the scores in each of the first groups."""
     numbers = namespace(group).arange(count, dtype=np.int32)
-    return likelihood.total(_group_curvatures, parameters, group, numbers)
+    return likelihood.total(_group_curvatures, likelihood.at(parameters), group, numbers)

@@ -1,11 +1,12 @@
-"""Logits at the nodes of the integral over tastes: the sieve's only compiled code on a CPU.
+"""Means over the choices and the nodes: the sieve's only compiled code on a CPU.
 
-Nothing here depends on the regressors or on the number of rows, so two small programs serve
-every formula and every sample. Rows are the last axis of every array.
+Nothing here depends on the regressors or on the number of rows, so a few small programs serve
+every formula and every sample. Rows are the last axis of every array, and `levels` are
+`(sets, rows)`. A `posterior` is `(runs, rows)`, the weights of each row's lasting tastes.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,25 +17,14 @@ from jax import Array
 from ..._namespace import AnyArray, namespace
 from ..._numerics import matmul
 from ..._programs import jit
-from ...model.choices import Members
+from .logit_forms import Form, Nodes, logits_at
 
-# Rows of a call from the host.
-ROWS_PER_CALL = 1024
-# Up to this many choices, a CPU runs a loop that is written out for each of them faster.
-_MOST_UNROLLED = 8
-
-
-class Nodes(NamedTuple):
-    """The first sets' utilities vary over the nodes, as `multipliers * level + tastes`."""
-
-    weights: AnyArray  # (nodes,)
-    multipliers: AnyArray  # (varying, nodes)
-    tastes: AnyArray  # (varying, nodes)
-    basis: AnyArray  # (varying, m, nodes) derivatives of those utilities in some quantities
+# A call from the host has at most this many rows, and about this many numbers for each set.
+_MOST_ROWS, _NUMBERS_PER_CALL = 1024, 2**17
 
 
 class Expectation(NamedTuple):
-    """An outcome's mean over the choices and the tastes, with its derivatives."""
+    """A mean over the choices and the tastes, with its derivatives."""
 
     mean: AnyArray  # (rows,)
     by_basis: AnyArray  # (varying, m, rows) in the quantities of `Nodes.basis`
@@ -42,14 +32,18 @@ class Expectation(NamedTuple):
 
 
 def _in_calls(kernel: Callable) -> Callable:
-    """Compile `kernel(members, nodes, *by_row)`, for calls of one size from the host."""
-    compiled = jit(kernel, static_argnames="members")
+    """Compile `kernel(form, nodes, *by_row)`, for calls of one size from the host."""
+    compiled = jit(kernel, static_argnames="form")
 
     @functools.wraps(kernel)
-    def call(members: Members, nodes: Nodes, *by_row: AnyArray) -> Any:
+    def call(form: Form, nodes: Nodes, *by_row: AnyArray) -> Any:
         if namespace(*nodes, *by_row) is jnp:
-            return compiled(members, nodes, *by_row)
-        count, size = by_row[0].shape[-1], rows_per_call(len(members))
+            return compiled(form, nodes, *by_row)
+        count, choices = by_row[0].shape[-1], nodes.includes.shape[1]
+        width = max(
+            len(nodes.weights) * (-(-choices // 8) if form == "general" else 1), choices // 2
+        )
+        size = min(max(_NUMBERS_PER_CALL >> (width - 1).bit_length(), 64), _MOST_ROWS)
 
         def padded(values: np.ndarray, start: int) -> np.ndarray:
             part, own = np.zeros((len(values), size), values.dtype), values[:, start : start + size]
@@ -57,7 +51,7 @@ def _in_calls(kernel: Callable) -> Callable:
             return part
 
         parts = [
-            compiled(members, nodes, *(padded(values, start) for values in by_row))
+            compiled(form, nodes, *(padded(values, start) for values in by_row))
             for start in range(0, count, size)
         ]
         return jax.tree.map(
@@ -67,73 +61,66 @@ def _in_calls(kernel: Callable) -> Callable:
     return call
 
 
-def rows_per_call(n_choices: int) -> int:
-    return max(ROWS_PER_CALL * 8 >> max(n_choices - 1, 7).bit_length(), 16)
+@_in_calls
+def probabilities(form: Form, nodes: Nodes, levels: Array, posterior: Array | None = None) -> Array:
+    """`(choices, rows)`."""
+    weight = nodes.weights[:, None]
+    if posterior is not None:
+        weight = weight * _by_node(nodes, posterior / nodes.lasting_weights[:, None])
+    return logits_at(form, nodes, levels).by_choice(weight)
 
 
 @_in_calls
-def probabilities(members: Members, nodes: Nodes, levels: Array) -> Array:
-    """`(choices, rows)` from the sets' `levels` `(sets, rows)`."""
-    return matmul(nodes.weights, _logit(members, nodes, levels))
+def given_lasting(form: Form, nodes: Nodes, levels: Array, outcome: Array) -> Array:
+    """`(runs, rows)` the mean of `outcome` `(choices, rows)` for each of the lasting tastes."""
+    return _by_run(nodes, logits_at(form, nodes, levels).mean(outcome))
 
 
 @_in_calls
-def expectation(members: Members, nodes: Nodes, levels: Array, outcome: Array) -> Expectation:
+def expectation(
+    form: Form, nodes: Nodes, levels: Array, outcome: Array, posterior: Array | None = None
+) -> Expectation:
     """Of an outcome whose value for each choice is `outcome` `(choices, rows)`.
 
-    At a node, its derivative in a set's utility is its covariance with buying that set.
+    At a node, its derivative in a set's utility is its covariance with buying that set. With a
+    `posterior`, the derivatives are the posterior means of those of the logarithm of
+    `given_lasting`.
     """
-    if len(members) <= _MOST_UNROLLED:
-        return _unrolled(members, nodes, levels, outcome)
-    p, varying = _logit(members, nodes, levels), len(nodes.tastes)
-    includes = _includes(members, len(levels), p.dtype)
-    mean = (p * outcome[:, None]).sum(0)
-    deviations = p * (outcome[:, None] - mean[None])
-    covariances = matmul(includes[:varying], deviations.reshape(len(p), -1))
-    return Expectation(
-        mean=matmul(nodes.weights, mean),
-        by_basis=matmul(
-            nodes.basis * nodes.weights[None, None], covariances.reshape(-1, *mean.shape)
-        ),
-        by_level=matmul(includes[varying:], (deviations * nodes.weights[None, :, None]).sum(1)),
-    )
+    logits, weight, factor = logits_at(form, nodes, levels), nodes.weights[:, None], None
+    mean = logits.mean(outcome)
+    if posterior is not None:
+        factor = _by_node(
+            nodes, posterior / (_by_run(nodes, mean) * nodes.lasting_weights[:, None])
+        )
+    varying, fixed = logits.by_set(outcome, mean, weight if factor is None else weight * factor)
+    if factor is not None:
+        varying = [one * factor for one in varying]
+    return Expectation(matmul(nodes.weights, mean), _by_basis(nodes, varying), fixed)
 
 
-def _includes(members: Members, n_sets: int, real: np.dtype) -> np.ndarray:
-    return np.array([[at in own for own in members] for at in range(n_sets)], real)
+@_in_calls
+def log_sum(form: Form, nodes: Nodes, levels: Array) -> Expectation:
+    """Of the best choice's utility. Its derivative in a set's is the probability of that set."""
+    logits = logits_at(form, nodes, levels)
+    every = jnp.ones((nodes.includes.shape[1], levels.shape[1]), levels.dtype)
+    varying, fixed = logits.by_set(every, jnp.zeros_like(logits.log_sum), nodes.weights[:, None])
+    return Expectation(matmul(nodes.weights, logits.log_sum), _by_basis(nodes, varying), fixed)
 
 
-def _logit(members: Members, nodes: Nodes, levels: Array) -> Array:
-    """`(choices, nodes, rows)` probabilities."""
-    varying, includes = len(nodes.tastes), _includes(members, len(levels), levels.dtype)
-    random = nodes.multipliers[..., None] * levels[:varying, None] + nodes.tastes[..., None]
-    utilities = matmul(includes[:varying].T, random.reshape(varying, -1)).reshape(
-        -1, *random.shape[1:]
-    )
-    utilities = utilities + matmul(includes[varying:].T, levels[varying:])[:, None]
-    return jax.nn.softmax(utilities, axis=0)
-
-
-def _unrolled(members: Members, nodes: Nodes, levels: Array, outcome: Array) -> Expectation:
-    """`expectation`, with a separate array for each set and each choice."""
-    varying, zero = len(nodes.tastes), jnp.zeros((len(nodes.weights), 1), levels.dtype)
-    own = [level[None] for level in levels]
-    for at in range(varying):
-        own[at] = nodes.multipliers[at, :, None] * own[at] + nodes.tastes[at, :, None]
-    utilities = [sum((own[at] for at in sets), zero) for sets in members]
-    best = functools.reduce(jnp.maximum, utilities)
-    odds = [jnp.exp(utility - best) for utility in utilities]
-    inverse = 1 / sum(odds[1:], odds[0])
-    mean = inverse * sum(one * value[None] for one, value in zip(odds, outcome, strict=True))
-    deviations = [one * (value[None] - mean) for one, value in zip(odds, outcome, strict=True)]
-    covariances = [
-        inverse * sum(one for one, sets in zip(deviations, members, strict=True) if at in sets)
-        for at in range(len(levels))
-    ]
+def _by_basis(nodes: Nodes, slopes: Sequence[Array]) -> Array:
     weighted = nodes.basis * nodes.weights[None, None]
-    by_level = [matmul(nodes.weights, one)[None] for one in covariances[varying:]]
-    return Expectation(
-        mean=matmul(nodes.weights, mean),
-        by_basis=jnp.stack(list(map(matmul, weighted, covariances[:varying]))),
-        by_level=jnp.concatenate([levels[:0], *by_level]),
+    return (
+        matmul(weighted, slopes)
+        if isinstance(slopes, Array)
+        else jnp.stack(list(map(matmul, weighted, slopes)))
     )
+
+
+def _by_run(nodes: Nodes, values: Array) -> Array:
+    runs = len(nodes.lasting_weights)
+    fresh = nodes.weights.reshape(runs, -1).sum(0)
+    return matmul(fresh, values.reshape(runs, len(fresh), -1)) + jnp.finfo(values.dtype).tiny ** 0.5
+
+
+def _by_node(nodes: Nodes, values: Array) -> Array:
+    return jnp.repeat(values, len(nodes.weights) // len(values), 0)

@@ -10,9 +10,11 @@ import numpy as np
 
 from ..._namespace import AnyArray, namespace
 from ..._numerics import matmul
+from ...model.choices import as_bits
 from .curve import Curve, curve
 from .link import Link, Shape
-from .logits import Nodes, expectation
+from .logit_forms import Nodes
+from .logits import Expectation, expectation
 from .parameters import Sieve
 
 # Added to an index's variance, so that f is close to linear over a nearly constant index.
@@ -20,6 +22,8 @@ _LEAST_VARIANCE = 0.25
 # Levels stop here, where a choice is certain to within rounding. So one absurd row has a finite
 # likelihood, and no pull on the estimate.
 _LIMIT = 60.0
+# The level of a good that is not on offer.
+UNAVAILABLE = -1e4
 
 
 class Mixture(NamedTuple):
@@ -57,46 +61,61 @@ def nodes_at(link: Link, shape: Shape) -> Nodes:
         np.zeros((link.n_varying, *link.taste_basis.shape[1:]), real),
     )
     terms[: link.n_goods] = link.taste_basis
-    weights = xp.concatenate([shape.root, shape.hermite.ravel()])[link.taste_places]
+    weights = xp.concatenate([shape.root, shape.hermite.ravel(), shape.lasting])[link.taste_places]
     weights = xp.concatenate([weights, xp.zeros_like(terms[link.n_goods :, :, 0])])
-    multipliers = xp.ones((link.n_varying, 1, link.points), real)
+    multipliers = xp.ones((link.n_varying, 1, z.shape[1]), real)
     by_level = multipliers
-    if link.n_curved:
-        multipliers = xp.exp(matmul(shape.scale, z))[:, None]
+    if link.n_scaled:
+        multipliers = multipliers * xp.exp(matmul(shape.scale, z))[:, None]
         by_level = xp.concatenate([multipliers, multipliers * z[None]], 1)
     return Nodes(
         weights=link.grid.weights.astype(real),
         multipliers=multipliers[:, 0],
         tastes=(weights[..., None] * terms).sum(1),
         basis=xp.concatenate([by_level, terms], 1),
+        includes=link.includes.astype(real),
+        lasting_weights=link.lasting_grid.weights.astype(real),
     )
 
 
-def levels_at(link: Link, mixture: Mixture, features: AnyArray) -> Levels:
+def levels_at(
+    link: Link, mixture: Mixture, features: AnyArray, available: AnyArray | None = None
+) -> Levels:
+    """`available` `(rows,)` are the codes of the goods on offer."""
     xp, curved = namespace(features, mixture.loadings), link.n_curved
     indices, sizes = matmul(mixture.loadings, features), mixture.sizes[:curved, None]
     f = curve(indices[:curved] / sizes, mixture.shape.bends)
     bare = xp.zeros((len(link.sets) - len(indices), indices.shape[1]), indices.dtype)
     values = xp.concatenate([sizes * f.value, indices[curved:], bare])
-    return Levels(
-        features, indices, f, (values + mixture.shape.constants[:, None]).clip(-_LIMIT, _LIMIT)
-    )
+    values = (values + mixture.shape.constants[:, None]).clip(-_LIMIT, _LIMIT)
+    if available is not None:
+        bits = np.array(
+            [as_bits(goods) if len(goods) == 1 else 0 for goods in link.sets], np.int32
+        )[:, None]
+        values = xp.where(available[None] & bits == bits, values, UNAVAILABLE)
+    return Levels(features, indices, f, values)
 
 
 def expected_outcome(
     sieve: Sieve, mixture: Mixture, levels: Levels, outcome: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
     """Each row's mean of `outcome` `(choices, rows)`, and `(size, rows)` its derivatives."""
+    found = expectation(sieve.link.form, mixture.nodes, levels.values, outcome)
+    return found.mean, chain_rule(sieve, mixture, levels, found)
+
+
+def chain_rule(sieve: Sieve, mixture: Mixture, levels: Levels, found: Expectation) -> AnyArray:
+    """`(size, rows)` an expectation's derivatives in the parameters."""
     xp, link, real = namespace(levels.values), sieve.link, levels.values.dtype
-    found = expectation(link.members, mixture.nodes, levels.values, outcome)
     curved, f, rows = link.n_curved, levels.curves, len(found.mean)
 
     by_level = xp.concatenate([found.by_basis[:, 0], found.by_level])
     by_level = xp.where(abs(levels.values) < _LIMIT, by_level, 0)
     first_taste = found.by_basis.shape[1] - link.taste_places.shape[1]
-    by_scale = found.by_basis[:curved, 1:first_taste] * levels.values[:curved, None]
+    by_scale = found.by_basis[: link.n_scaled, 1:first_taste] * levels.values[: link.n_scaled, None]
+    by_scale = by_scale.sum(0) if link.money else by_scale
     by_taste = found.by_basis[: link.n_goods, first_taste:].reshape(-1, rows)
-    by_taste = _merged(by_taste, link.taste_places.ravel())
+    by_taste = _merged(by_taste, link.taste_places.ravel(), link.taste_places.max(initial=-1) + 1)
 
     # A curved index's level is s f(v / s) + c, where s is the index's size.
     by_curve, sizes = by_level[:curved], mixture.sizes[:curved, None]
@@ -105,12 +124,12 @@ def expected_outcome(
     by_bend = f.by_bend * (by_curve * sizes)[:, None]
     coefficient, column, index = sieve.entries
     by_entry = by_index[index] * levels.features[column]
-    by_coefficient = _merged(by_entry, coefficient)
+    by_coefficient = _merged(by_entry, coefficient, sieve.shape_start)
     if curved:
         slopes = mixture.size_slopes[index, column][:, None] * (
             index[:, None] == np.arange(curved)
         ).astype(real)
-        by_coefficient += matmul(_merged(slopes, coefficient), by_size)
+        by_coefficient += matmul(_merged(slopes, coefficient, sieve.shape_start), by_size)
     parts = [
         by_coefficient,
         by_level,
@@ -118,11 +137,11 @@ def expected_outcome(
         by_scale.reshape(-1, rows),
         by_bend.reshape(-1, rows),
     ]
-    return found.mean, xp.concatenate(parts)
+    return xp.concatenate(parts)
 
 
-def _merged(derivatives: AnyArray, places: np.ndarray) -> AnyArray:
+def _merged(derivatives: AnyArray, places: np.ndarray, size: int) -> AnyArray:
     """Derivatives in each parameter, from those in the entries that stand at these places."""
-    if np.array_equal(places, np.arange(len(places))):
+    if np.array_equal(places, np.arange(size)):
         return derivatives
-    return matmul(np.eye(places.max() + 1, dtype=derivatives.dtype)[places].T, derivatives)
+    return matmul(np.eye(size, dtype=derivatives.dtype)[places].T, derivatives)

@@ -1,7 +1,8 @@
 """The sieve's one vector of parameters.
 
 It holds the model's coefficients on the standardised regressors, with none normalised; then, in
-a panel, each index's coefficients on the agents' means; and then the link's `Shape`.
+a panel, each index's coefficients on the agents' means; then those on a first stage's residuals;
+and then the link's `Shape`.
 """
 
 import functools
@@ -37,12 +38,38 @@ class Sieve:
         return len(self.link.model.layout.column_names) if self.is_panel else 0
 
     @property
+    def n_residuals(self) -> int:
+        return len(self.link.model.layout.instrumented)
+
+    @property
+    def residual_places(self) -> np.ndarray:
+        """`(indices, residuals)` in the parameters."""
+        count = len(self.link.model.indices)
+        return np.arange(self.shape_start - count * self.n_residuals, self.shape_start).reshape(
+            count, -1
+        )
+
+    @functools.cached_property
+    def places(self) -> np.ndarray:
+        """`(n,)` each coefficient's parameter. All of money's share the first price's."""
+        tied = [e.coefficient for e in self.link.model.table if e.column in self.link.money]
+        places = np.arange(self.n_coefficients)
+        places[tied] = min(tied, default=0)
+        return places
+
+    @property
+    def money_place(self) -> int:
+        return next(e.coefficient for e in self.link.model.table if e.column == self.link.money[0])
+
+    @property
     def n_features(self) -> int:
-        return len(self.link.model.layout.column_names) + self.n_means
+        return len(self.link.model.layout.column_names) + self.n_means + self.n_residuals
 
     @property
     def shape_start(self) -> int:
-        return self.n_coefficients + self.n_means * len(self.link.model.indices)
+        return self.n_coefficients + (self.n_means + self.n_residuals) * len(
+            self.link.model.indices
+        )
 
     @property
     def size(self) -> int:
@@ -50,20 +77,27 @@ class Sieve:
 
     @functools.cached_property
     def entries(self) -> Entry:
-        """The model's table as arrays, and then the means'. Any may tell of any fixed effect."""
+        """The model's table as arrays, then each mean and each residual in every index."""
         model = self.link.model
         means = itertools.product(range(len(model.indices)), range(self.n_means))
         extra = [
             Entry(place, self.n_means + column, index)
             for place, (index, column) in enumerate(means, self.n_coefficients)
         ]
-        return Entry(*np.transpose([*model.table, *extra]))
+        first = self.n_features - self.n_residuals
+        extra += [
+            Entry(place, first + at, index)
+            for (index, at), place in np.ndenumerate(self.residual_places)
+        ]
+        own = [entry._replace(coefficient=self.places[entry.coefficient]) for entry in model.table]
+        return Entry(*np.transpose([*own, *extra]))
 
     @functools.cached_property
     def penalty(self) -> tuple[np.ndarray, np.ndarray]:
         """`(size,)` centres and precisions."""
         centre, spread = (np.concatenate([p.ravel() for p in shape]) for shape in self.link.penalty)
         linear = np.where(np.arange(self.shape_start) < self.n_coefficients, links.VAGUE, _MEANS)
+        linear[self.residual_places] = links.VAGUE
         return np.r_[0 * linear, centre], np.r_[linear, spread] ** -2.0
 
     def shape(self, parameters: AnyArray) -> Shape:
@@ -77,4 +111,4 @@ class Sieve:
         return xp.where(places >= 0, parameters[places], 0)
 
     def coefficients(self, parameters: AnyArray, scaling: Scaling) -> AnyArray:
-        return ratios_of(self.link.model, parameters[: self.n_coefficients], scaling.scale)
+        return ratios_of(self.link.model, parameters[self.places], scaling.scale)

@@ -21,7 +21,7 @@ def _at_average(link: Link, flat: AnyArray) -> tuple[AnyArray, AnyArray]:
     `(sets,)` the mean utility of each good and bundle.
     """
     xp, shape = namespace(flat), link.unflatten(flat)
-    weights, multipliers, tastes, _ = nodes_at(link, shape)
+    weights, multipliers, tastes, *_ = nodes_at(link, shape)
     utilities = multipliers * shape.constants[: link.n_varying, None] + tastes
     means = matmul(utilities, weights)
     around = (utilities - means[:, None])[: link.n_goods]
@@ -42,8 +42,18 @@ def pair_summaries(link: Link, flat: AnyArray) -> AnyArray:
     xp, (covariance, means) = namespace(flat), _at_average(link, flat)
     pairs, size = good_pairs(link.n_goods), xp.sqrt(xp.diag(covariance))
     one, other = np.transpose(pairs)
-    effects, product = means[np.array(list(map(link.sets.index, pairs)))], size[one] * size[other]
+    places = np.array([link.sets.index(pair) if pair in link.sets else -1 for pair in pairs])
+    effects, product = xp.where(places < 0, np.nan, means[places]), size[one] * size[other]
     return xp.stack([covariance[one, other] / product, effects / xp.sqrt(product)])
+
+
+def lasting_share(link: Link, flat: AnyArray) -> AnyArray:
+    """`()` of the variance of the goods' utilities."""
+    lasting = link.unflatten(flat).lasting[
+        link.taste_places[:, -link.dimensions :] - link.taste_places[:, -link.dimensions :].min()
+    ]
+    tastes = (lasting[..., None] * link.taste_basis[:, -link.dimensions :]).sum(1)
+    return matmul(tastes**2, link.grid.weights).sum() / _at_average(link, flat)[0].trace()
 
 
 def linearised(

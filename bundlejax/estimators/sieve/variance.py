@@ -1,10 +1,14 @@
 """The variance of the estimate."""
 
+import functools
+
 import jax.numpy as jnp
 
 from ..._linalg import cholesky, eigh, solve_lower, solve_positive, square_root
 from ..._namespace import AnyArray, cond, map_rows, namespace
 from ..._numerics import matmul
+from ...model.choices import FEW_CHOICES
+from .control_function import first_stage_scores, first_stage_slopes
 from .estimate import _THINNING, Estimate, penalty_like, subsample
 from .likelihood import (
     Likelihood,
@@ -34,17 +38,20 @@ def with_variance(likelihood: Likelihood, point: AnyArray, steps: AnyArray) -> E
     # Fitted scores are too small, by the share of the rows that the parameters use up.
     rows = xp.asarray(likelihood.chunks.count, point.dtype)
     used_up = len(penalty) - xp.trace(solve_positive(curvature, penalty))
-    if data.is_panel or data.clustered:
+    by_group = functools.partial(
+        _by_group, likelihood, point, first_stage_slopes(likelihood, point)
+    )
+    if data.is_panel or data.clustered or data.first_stage is not None:
         is_cluster = data.clustered and data.two_way is None
-        by_unit = _by_group(likelihood, point, data.unit, data.n_agents, is_cluster=is_cluster)
+        by_unit = by_group(data.unit, data.n_agents, is_cluster=is_cluster)
     else:
         by_unit = quadratic(likelihood, point, power=2).curvature
     by_unit = by_unit * rows / xp.maximum(rows - used_up, rows / 4)
     missed, tilt_root, overlap_root = penalty, xp.sqrt(penalty), 0 * penalty
     if data.two_way is not None:
         across, both = data.two_way.T
-        missed = penalty + _by_group(likelihood, point, across, data.max_two_way, is_cluster=True)
-        overlap = _by_group(likelihood, point, both, data.n_rows, is_cluster=False)
+        missed = penalty + by_group(across, data.max_two_way, is_cluster=True)
+        overlap = by_group(both, data.n_rows, is_cluster=False)
         tilt_root, overlap_root = (
             square_root(missed),
             solve_positive(curvature, square_root(overlap)),
@@ -62,6 +69,8 @@ def _curvature(likelihood: Likelihood, point: AnyArray, precision: AnyArray) -> 
     xp, start = namespace(point), likelihood.sieve.shape_start
     identity = xp.eye(len(point), dtype=point.dtype)
     expected = information(likelihood, point)
+    if likelihood.data.layout.n_choices > FEW_CHOICES:  # It would take hundreds of passes.
+        return expected + xp.diag(precision)
     lower = cholesky(expected + xp.diag(precision))
     steps = _STEP * xp.pad(solve_lower(lower, identity)[start:], ((1, 0), (0, 0)))
     few = subsample(likelihood) if likelihood.chunks.most > _PROBED_ROWS else None
@@ -77,10 +86,21 @@ def _curvature(likelihood: Likelihood, point: AnyArray, precision: AnyArray) -> 
 
 
 def _by_group(
-    likelihood: Likelihood, point: AnyArray, group: AnyArray, max_groups: int, *, is_cluster: bool
+    likelihood: Likelihood,
+    point: AnyArray,
+    slopes: AnyArray | None,
+    group: AnyArray,
+    max_groups: int,
+    *,
+    is_cluster: bool,
 ) -> AnyArray:
-    """`(size, size)` the variance of the gradient, with each `group` `(rows,)` independent."""
+    """`(size, size)` the variance of the gradient, with each `group` `(rows,)` independent.
+
+    `slopes` are those of `first_stage_slopes`.
+    """
     xp, scores = namespace(point), group_scores(likelihood, point, group, max_groups)
+    if slopes is not None:
+        scores = scores + first_stage_scores(likelihood.data, slopes, group, max_groups)
     count = xp.asarray(xp.asarray(group).max() + 1, point.dtype)
 
     def plain() -> AnyArray:

@@ -9,6 +9,7 @@ from ...data.source import Variable
 from ...demand import tables as demand
 from ...demand.corrections import observed
 from ...demand.tables import Question
+from ...model.choices import FEW_CHOICES, FEW_GOODS
 from .figures import ESTIMATE, LINE, panels, plain
 
 if TYPE_CHECKING:
@@ -36,7 +37,9 @@ def plot_demand(question: Question, variable: Variable) -> "Figure":
         name = variable if isinstance(variable, str) else variable.get(changed, "")
         axes.set(xlabel=plain(f"{name} of {changed}"), ylabel="share", ylim=(0, None))
     handles = row[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside upper center", ncols=len(question.goods), frameon=False)
+    figure.legend(
+        *handles, loc="outside upper center", ncols=min(len(question.goods), 6), frameon=False
+    )
     return figure
 
 
@@ -52,9 +55,11 @@ def plot_elasticities(question: Question, variable: Variable) -> "Figure":
     axes.imshow(matrix, cmap="RdBu_r", vmin=-half_width, vmax=half_width, aspect="auto")
     for (down, across), value in np.ndenumerate(matrix):
         error = "" if np.isnan(errors[down, across]) else f"\n({errors[down, across]:.2f})"
-        axes.text(across, down, f"{value:.2f}{error}", ha="center", va="center")
+        size = None if len(goods) <= FEW_GOODS else "x-small"
+        axes.text(across, down, f"{value:.2f}{error}", ha="center", va="center", size=size)
     axes.set_xticks(range(len(changed)), map(plain, changed))
     axes.set_yticks(range(len(goods)), map(plain, goods))
+    figure.set_figwidth(max(figure.get_figwidth(), 1.6 + 0.6 * len(changed)))
     name = variable if isinstance(variable, str) else "variable"
     axes.set(xlabel=plain(f"1% rise in the {name} of"), ylabel="% change in demand for")
     return figure
@@ -63,10 +68,14 @@ def plot_elasticities(question: Question, variable: Variable) -> "Figure":
 def plot_shares(question: Question, variable: Variable | None = None) -> "Figure":
     """Observed against predicted shares of each choice, in tenths of the predictions."""
     source, (choices, clusters) = question.source, observed(question.data, question.source)
-    fitted, count = question.predictor.probabilities(source), source.layout.n_choices
-    chosen, critical = np.eye(count)[choices], ndtri((1 + question.uncertainty.level) / 2)
-    figure, (row,) = panels(count, 1)
-    for choice, (axes, label) in enumerate(zip(row, source.layout.choice_labels, strict=True)):
+    layout, fitted = source.layout, question.predictor.probabilities(source)
+    outcomes, labels = np.eye(layout.n_choices), layout.choice_labels
+    if layout.n_choices > FEW_CHOICES:
+        outcomes, labels = layout.goods_bought, tuple(f"any {good}" for good in layout.goods)
+    fitted, chosen = fitted @ outcomes.T, outcomes.T[choices]
+    critical = ndtri((1 + question.uncertainty.level) / 2)
+    figure, (row,) = panels(len(labels), 1)
+    for choice, (axes, label) in enumerate(zip(row, labels, strict=True)):
         used = question.groups.rows[0]
         order = used[np.argsort(fitted[used, choice])]
         both = np.c_[fitted[:, choice], chosen[:, choice]]

@@ -227,7 +227,6 @@ REFUSED = {
     ),
     "polars null": (lambda f: pl.from_pandas(changed(f, "y2", np.nan)), {}, "'y2' is missing"),
     "blank outcome": (lambda f: changed(f, "y1", " "), {}, "'y1' is missing"),
-    "empty row": (lambda f: f.reindex(range(N + 1)), {}, f"is missing.*row {N}"),
     "infinite": (
         lambda f: changed(f, "income", np.inf),
         {"missing": "drop"},
@@ -246,7 +245,7 @@ REFUSED = {
     "quantity": (lambda f: changed(f, "y2", 2), {}, "'y2' holds 2.0 in row 3.*Recode"),
     "maybe": (lambda f: changed(f, "y1", "maybe"), {}, "'y1' holds 'maybe'"),
     "mistyped stem": (lambda f: f, {"x": "log(prcie)"}, "'prcie1'.*Did you mean 'price'"),
-    "mistyped column": (lambda f: f, {"w": "Season"}, "'Season'.*Did you mean 'season'"),
+    "mistyped column": (lambda f: f, {"w": "Season"}, "'Season'.*'season', in another letter case"),
     "mistyped key": (lambda f: f, {"cluster": "weak"}, "Did you mean 'week'"),
     "one good's column": (lambda f: f.drop(columns="price2"), {}, "no column 'price2'"),
     "ambiguous column": (lambda f: f.assign(price_1=1.0), {}, "any of"),
@@ -334,9 +333,9 @@ def test_nobody_buying_the_bundle():
 def test_dropping_counts_only_the_columns_in_use():
     clean = wide_frame(panel=True)
     frame = changed(changed(clean, "price2", np.nan), "id", np.nan, row=10).assign(junk=np.nan)
-    with pytest.warns(bj.BundleWarning, match="Dropped 3 of 451 rows.*'price2'"):
+    with pytest.warns(bj.BundleWarning, match="Dropped 2 of 451 rows.*'price2'"):
         data = bj.from_frame(frame.reindex(range(451)), **PANEL, missing="drop")
-    assert data.dropped == 3
+    assert data.dropped == 2
     assert_same_data(data, bj.from_frame(clean.drop(index=[3, 10]), **PANEL))
 
     long = changed(long_frame(clean), "price", np.nan, row=7).drop(index=20)

@@ -10,6 +10,7 @@ import numpy as np
 from ...._namespace import in_precision, namespace, on_host
 from ...._numerics import matmul, take
 from ...._programs import jit
+from ....data.choice_sets import require_plain_choices
 from ....data.container import Data, with_padded_sizes
 from ....data.padding import padded_size
 from ....execution.plan import Plan, Resources, make_plan, runs_on_host
@@ -45,6 +46,7 @@ def indices_settings(
             or (isinstance(value, str) and value == unused[name])
         ):
             raise ValueError(f'match="indices" has no kernel and no search, so leave out {name}=.')
+    require_plain_choices(data, "mrc")
     return make_settings(data, METHOD, defaults, model_of(data.layout, "goods"), sign=sign)
 
 

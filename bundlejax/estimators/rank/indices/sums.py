@@ -52,7 +52,7 @@ class Sums(NamedTuple):
 
 
 def standardised(data: Data, model: Model, rows: AnyArray) -> AnyArray:
-    """`(..., columns)` the regressors of `rows`, about their centres and in units of their sizes."""
+    """`(..., columns)` the regressors of `rows`, centred and in units of their sizes."""
     centre, size = data.moments.tails.centre, column_sizes(data, model)
     lead = (None,) * rows.ndim
     return ((take(data.high, rows) - centre[lead]) + take(data.low, rows)) / size[lead]

@@ -1,0 +1,111 @@
+"""Reading the arguments of `from_arrays`."""
+
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from .._errors import DataError
+from .._namespace import AnyArray
+from .._pytree import is_traced
+from .checks import check_weights
+
+
+def read_offered(available: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    offered = read_numbers(np, available, "available")
+    if offered.shape != shape or not np.isin(offered, (0, 1)).all():
+        raise DataError(f"available must hold zeros and ones, in the shape of y, {shape}.")
+    return offered == 1
+
+
+def read_filled(block: np.ndarray, offered: np.ndarray) -> np.ndarray:
+    """A good's regressors, with typical values where it is not on offer."""
+    known = block[offered] if offered.any() else np.nan_to_num(block.reshape(-1, block.shape[-1]))
+    return np.where(offered[..., None], block, np.nanquantile(known, 0.5, 0, method="lower"))
+
+
+def read_numbers(xp: ModuleType, array: Any, name: str) -> AnyArray:
+    if xp is jnp:
+        return jnp.asarray(array, float)
+    try:
+        if np.ma.isMaskedArray(array):
+            array = np.ma.filled(array.astype(float), np.nan)
+        if np.asarray(array).dtype.kind in "cmMSU":
+            raise TypeError(f"its type is {np.asarray(array).dtype}")
+        return np.asarray(array, np.float64)
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"{name} is not an array of real numbers ({error}). Convert it, or use from_frame."
+        ) from error
+
+
+def read_regressors(xp: ModuleType, array: Any, name: str, lead: tuple[int, ...]) -> AnyArray:
+    values = read_numbers(xp, array, name)
+    if values.shape == lead:
+        return values[..., None]
+    if values.shape[:-1] != lead:
+        raise DataError(
+            f"{name} has shape {values.shape}. To match y it needs the shape "
+            f"({', '.join(map(str, lead))}, k), with the k regressors last."
+        )
+    return values
+
+
+def read_by_good(xp: ModuleType, x: Any, lead: tuple[int, ...], n_goods: int) -> list[Any]:
+    if x is None:
+        raise DataError(
+            "x is None. Give each good at least one regressor of its own, such as its price."
+        )
+    if not isinstance(x, Mapping):
+        return list(xp.moveaxis(read_regressors(xp, x, "x", (*lead, n_goods)), -2, 0))
+    if set(x) != set(range(n_goods)):
+        raise DataError(
+            f"x has the keys {list(x)}. Give an array for each good, by its position in y: "
+            f"{list(range(n_goods))}."
+        )
+    return [read_regressors(xp, x[good], f"x[{good}]", lead) for good in range(n_goods)]
+
+
+def read_row_weights(
+    xp: ModuleType, weights: Any, observed: AnyArray, lead: tuple[int, ...]
+) -> AnyArray:
+    weight = xp.ones(lead)
+    if weights is not None:
+        given = read_numbers(xp, weights, "weights")
+        if given.shape not in (lead, lead[:1]):
+            raise DataError(f"weights has shape {given.shape}. Give one per agent: {lead[:1]}.")
+        weight = xp.broadcast_to(given.reshape(given.shape + (1,) * (len(lead) - given.ndim)), lead)
+    if observed is not None:
+        seen = read_numbers(xp, observed, "observed")
+        if seen.shape != lead or (xp is np and not np.isin(seen, (0, 1)).all()):
+            raise DataError(f"observed must hold true or false, in the shape {lead}.")
+        weight = xp.where(seen != 0, weight, 0)
+    if xp is np:
+        check_weights(weight, "weights")
+    return weight.ravel()
+
+
+def read_cluster_codes(
+    xp: ModuleType, cluster: Any, lead: tuple[int, ...], agent: np.ndarray
+) -> AnyArray:
+    """A code for each row."""
+    shape = np.shape(cluster)
+    if shape != lead[:1] and (shape != lead or xp is jnp):
+        raise DataError(
+            f"cluster has shape {shape}. Give one per agent: ({lead[0]},). Outside jit and vmap, "
+            "a panel may have one for each agent and period."
+        )
+    if is_traced(cluster):
+        return jnp.unique(cluster, return_inverse=True, size=lead[0])[1][agent]
+    import pandas as pd
+
+    codes = pd.factorize(np.asarray(cluster).ravel())[0]
+    codes = codes[agent] if len(shape) == 1 else codes
+    if (codes < 0).any():
+        raise DataError(
+            f"cluster is missing for agent {agent[codes.argmin()]}. Give every agent a label."
+        )
+    return codes

@@ -1,0 +1,174 @@
+"""Reading the arguments of `from_frame`."""
+
+import re
+from collections.abc import Iterable, Mapping, Sized
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._errors import DataError, suggestion
+from ...model.choices import Bundle
+from ..checks import check_goods, sorted_bundles
+from .columns import labels
+from .formula_parser import TRANSFORMS
+from .formulas import Formula
+from .frame import Frame, normalised
+from .occasions import good_label, stems, wide_columns
+from .specification import Field, Keys, Part, Specification
+
+
+class Rules(NamedTuple):
+    """The arguments of `from_frame` that only the sieve honours."""
+
+    instruments: Mapping[str, Any] | None
+    available: str | None
+    exclusive: Any
+    most: int | None
+
+
+def specify(
+    frame: Frame,
+    goods: Any,
+    y: Any,
+    x: Any,
+    w: Any,
+    s: Any,
+    keys: Keys,
+    drop: bool,
+    caller: Mapping[str, Any],
+    rules: Rules,
+) -> Specification:
+    """Read the arguments of `from_frame`, whose `caller` has these variables."""
+    roles = keys._asdict().items()
+    keys = Keys(*(None if name is None else frame.require(name, role) for role, name in roles))
+    goods = _goods(frame, goods, keys)
+    known = frame.names + ([] if keys.good else stems(frame, goods))
+
+    def formula_of(text: Any, role: str) -> Formula:
+        # A caller's array with a value for each row is a column, so that rows are dropped alike.
+        for name in _free_names(text) if isinstance(text, str) else ():
+            shape = getattr(caller.get(name), "shape", None)
+            is_array = isinstance(shape, tuple) and shape[:1] == (frame.n_rows,)
+            if is_array and not any(name in re.findall(r"\w+", column) for column in known):
+                frame.add(name, caller[name])
+                known.append(name)
+        return Formula(text, role, known, caller)
+
+    def per_good(name: str, role: str, among: tuple[str, ...]) -> list[Field]:
+        if keys.good is None:
+            return list(map(Field, wide_columns(frame, normalised(name), among, role)))
+        return [Field(frame.require(name, role), goods.index(good)) for good in among]
+
+    def of_goods(text: Any, among: tuple[str, ...], role: str = "x") -> Part:
+        formula = formula_of(text, role)
+        return Part(formula, {name: per_good(name, role, among) for name in formula.variables})
+
+    def of_occasions(text: Any, role: str) -> Part:
+        formula = formula_of(text, role)
+        return Part(formula, {v: [Field(frame.require(v, role))] for v in formula.variables})
+
+    if isinstance(y, str):
+        outcomes = per_good(y, "y", goods)
+    elif (
+        not isinstance(y, Iterable)
+        or getattr(y, "dtype", np.dtype(object)).kind in "biuf"
+        or getattr(y, "ndim", 1) > 1
+    ):
+        raise DataError(
+            f"y must be a name, or a list of one column name for each good, and it is of type "
+            f"{type(y).__name__}. Put the outcomes in the frame, or use from_arrays."
+        )
+    else:
+        outcomes = [
+            Field(frame.require(n, "y"), at if keys.good else None) for at, n in enumerate(y)
+        ]
+    if len(outcomes) != len(goods):
+        raise DataError(
+            f"y lists {len(outcomes)} columns for {len(goods)} goods. Give one for each."
+        )
+    shared, bundles = not isinstance(x, Mapping), _bundles(w, goods)
+    if _is_empty(x):
+        raise DataError(
+            "x is empty, and the model needs a regressor that is specific to each good, such as "
+            'its price: pass x="price". Variables of the agent alone belong in s.'
+        )
+    if shared:
+        parts = [of_goods(x, goods)]
+    else:
+        parts = [of_goods(text, (good,)) for good, text in _by_good(x, goods).items()]
+    parts += [of_occasions(text, "w") for text in bundles.values()]
+    parts += [] if _is_empty(s) else [of_occasions(s, "s")]
+    available = [] if rules.available is None else per_good(rules.available, "available", goods)
+    if not isinstance(rules.instruments or {}, Mapping):
+        raise DataError('instruments must be a dict, such as {"price": "log(cost)"}.')
+    shifters = {
+        name: of_goods(text, goods, "instruments")
+        for name, text in (rules.instruments or {}).items()
+    }
+    return Specification(
+        goods, keys, outcomes, parts, shared, tuple(bundles), drop, available, shifters
+    )
+
+
+def _free_names(text: str) -> list[str]:
+    """The names in a formula, but for keywords, attributes, functions and quoted words."""
+    unquoted = re.sub(r"""`[^`]*`|"[^"]*"|'[^']*'""", " ", text)
+    names = re.findall(r"(?<![\w.])[^\W\d]\w*(?!\w|\s*\(|\s*=(?!=))", unquoted)
+    return [name for name in names if name not in TRANSFORMS]
+
+
+def _is_empty(terms: Any) -> bool:
+    return terms is None or (isinstance(terms, Sized) and len(terms) == 0)
+
+
+def _goods(frame: Frame, goods: Any, keys: Keys) -> tuple[str, ...]:
+    if keys.id is None and (keys.time or keys.good):
+        raise DataError(
+            f"{'time' if keys.time else 'good'}= needs id=, the column of agents. Pass both."
+        )
+    if goods is None and keys.good is not None:
+        goods = labels(frame.column(keys.good).dropna())[1]
+    if goods is None or isinstance(goods, str):
+        raise DataError('List the goods, as in goods=["1", "2"], or pass good= for a long frame.')
+    names = tuple(good_label(good) for good in goods)
+    if len(set(names)) < len(names):
+        raise DataError(f"goods={list(names)} names a good twice. Keep one entry.")
+    check_goods(len(names))
+    return names
+
+
+def _by_good(x: Mapping, goods: tuple[str, ...]) -> dict[str, Any]:
+    """Each good's formula, in the order of `goods`."""
+    given = {good_label(good): text for good, text in x.items()}
+    if strays := [name for name in given if name not in goods]:
+        name = strays[0]
+        raise DataError(
+            f"x has the key {name!r}, which is not a good.{suggestion(name, goods)} "
+            f"Use each of {list(goods)} once."
+        )
+    if len(given) < len(x):
+        raise DataError("x lists a good twice. Keep one entry.")
+    for good in goods:
+        if _is_empty(given.get(good)):
+            raise DataError(
+                f"x has no regressors for the good {good!r}. Give each good at least one of its "
+                "own, such as its price."
+            )
+    return {good: given[good] for good in goods}
+
+
+def _bundles(w: Any, goods: tuple[str, ...]) -> dict[Bundle, Any]:
+    if _is_empty(w):
+        return {}
+    if isinstance(w, Mapping):
+        named = (
+            (tuple(map(good_label, k)) if isinstance(k, tuple) else k, None if _is_empty(v) else v)
+            for k, v in w.items()
+        )
+        return sorted_bundles(named, goods)
+    if len(goods) > 2:
+        raise DataError(
+            f"With {len(goods)} goods, w must say which bundle it belongs to. Pass a dict such as "
+            f"{{{goods[:2]!r}: {w!r}}}."
+        )
+    return {(0, 1): w}

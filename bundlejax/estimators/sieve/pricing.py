@@ -1,0 +1,119 @@
+"""Profit and surplus as pure functions."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..._errors import DataError
+from ..._numerics import matmul
+from ..._programs import jit
+from ...data.container import Data, require_data, with_padded_sizes
+from ...execution.contexts import entry_point
+from ...model.coefficients import rebates_of
+from ..base.fit import Fit, as_fit
+from .estimate import Estimate
+from .features import agent_means
+from .fitting import fitted_sieve
+from .mixture import mixture_at
+from .parameters import Sieve
+from .prediction import (
+    best_utility,
+    by_row,
+    choice_probabilities,
+    require_same_regressors,
+    with_money,
+)
+
+
+@entry_point
+def profit(
+    fit: Fit,
+    data: Data,
+    prices: ArrayLike,
+    cost: ArrayLike,
+    discount: Mapping[Any, ArrayLike] | None = None,
+) -> Array:
+    """The mean profit on an occasion when everyone faces `prices`, from a fit with `money=`.
+
+    The function is pure, and can be differentiated and mapped in `prices`, `cost` and `discount`.
+
+    Args:
+        fit: A `sieve` fit.
+        data: The occasions to average over.
+        prices: `(J,)`.
+        cost: `(J,)` of each good sold.
+        discount: From a bundle, such as `"tv+net"` or `(0, 1)`, to the money off it. It takes the
+            place of any observed discount.
+
+    >>> import bundlejax as bj
+    >>> data = bj.simulate(jax.random.key(0), "market", n=1000)
+    >>> fit = bj.sieve(data, link="logit", money="price")
+    >>> jax.grad(lambda prices: profit(fit, data, prices, jnp.zeros(2)))(jnp.ones(2)).shape
+    (2,)
+    """
+    fit, real = as_fit(fit), data.high.dtype
+    prices, rebates = (
+        jnp.asarray(prices, real),
+        jnp.asarray(rebates_of(fit.layout, discount, jnp), real),
+    )
+    shares = _mean_at(choice_probabilities, *_money_inputs(fit, data), prices, rebates)
+    margins = matmul(prices - jnp.asarray(cost, real), fit.layout.goods_bought.astype(real))
+    return matmul(shares, margins - rebates)
+
+
+@entry_point
+def surplus(
+    fit: Fit, data: Data, prices: ArrayLike, discount: Mapping[Any, ArrayLike] | None = None
+) -> Array:
+    """The mean change in consumer surplus from the data's own prices to `prices` for everyone.
+
+    It is pure, and its arguments are those of `profit`.
+
+    >>> import bundlejax as bj
+    >>> data = bj.simulate(jax.random.key(0), "market", n=1000)
+    >>> bool(surplus(bj.sieve(data, link="logit", money="price"), data, [0.5, 0.5]) > 0)
+    True
+    """
+    fit, real = as_fit(fit), data.high.dtype
+    inputs, rebates = (
+        _money_inputs(fit, data),
+        jnp.asarray(rebates_of(fit.layout, discount, jnp), real),
+    )
+    after = _mean_at(best_utility, *inputs, jnp.asarray(prices, real), rebates)
+    return (after - _mean_at(best_utility, *inputs, None, None))[0]
+
+
+def _money_inputs(fit: Fit, data: Data) -> tuple[Sieve, Estimate, Data]:
+    family, estimate = fitted_sieve(fit, "profit or surplus")
+    require_same_regressors(fit, require_data(data))
+    if not family.link.money:
+        raise DataError('profit and surplus need utility in money. Fit with money="price".')
+    return family, estimate, with_padded_sizes(data)
+
+
+@jit(static_argnames="function")
+def _mean_at(
+    function: Callable,
+    family: Sieve,
+    estimate: Estimate,
+    data: Data,
+    prices: Array | None,
+    rebates: Array | None,
+) -> Array:
+    """The mean over the rows of `function`. A panel's means stay at the data's own prices."""
+    at, scaling, columns = estimate.parameters, estimate.scaling, np.array(family.link.money)
+    means, mixture = agent_means(data, scaling), mixture_at(family, at, scaling.covariance)
+    mixture = with_money(family, mixture, at, scaling, rebates, in_money=function is best_utility)
+    if prices is not None:
+        money = jnp.pad(prices, (0, len(columns) - len(prices)))[None]
+        data = dataclasses.replace(
+            data, high=data.high.at[:, columns].set(money), low=data.low.at[:, columns].set(0)
+        )
+    values = by_row(functools.partial(function, family, mixture), estimate, data, means)
+    return matmul(data.weight, values) / data.weight.sum()
