@@ -22,6 +22,7 @@ from . import (
     indices,
     many_regressors,
     scaling,
+    shops,
     size_limits,
     versus_r,
 )
@@ -50,6 +51,9 @@ SECTIONS = {
         first_answer.first_answer,
         first_answer.many_models,
         indices.indices,
+        shops.shops,
+        shops.swissmetro,
+        shops.grocery_history,
         a100.a100,
         size_limits.size_limits,
     )

@@ -11,6 +11,8 @@ from .corrections import PROBE
 
 # Of a corrected estimate's error, the least share that is put down to the correction.
 _LEAST_NOISE = 0.5
+# In the model's standard errors, the most noise that a correction may add to an interval.
+_MOST_NOISE = 2.0
 
 
 class Corrected(NamedTuple):
@@ -19,6 +21,11 @@ class Corrected(NamedTuple):
     change: np.ndarray  # from the model's estimate
     error: np.ndarray  # the standard error of the corrected estimate
     noise: np.ndarray  # that of the change
+
+
+def _most_share(error: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """With many goods even the indices' correction can be too noisy to count in full."""
+    return np.minimum(_MOST_NOISE * error / np.where(noise > 0, noise, 1), 1)
 
 
 class Uncertainty(NamedTuple):
@@ -67,7 +74,7 @@ class Uncertainty(NamedTuple):
         total = model**2 + by_regressors.noise**2
         biases = [
             by_regressors.change * model**2 / np.where(total > 0, total, 1),
-            *(one.change for one in by_indices),
+            *(one.change * _most_share(model, one.noise) for one in by_indices),
         ]
         return np.sqrt(model**2 + (by_occasions**2).sum(0) + np.square(biases).sum(0))
 

@@ -18,7 +18,7 @@ SMALL = TIERS._replace(n=600)
 
 
 def literal(fit, frame, shop):
-    """For the normal link, the log likelihood, and `(rows, choices)` probabilities given history."""
+    """For the normal link: the log likelihood, and the probabilities given history."""
     family, estimate = fitted_sieve(fit)
     link, theta, count = family.link, np.asarray(estimate.parameters, float), shop.goods
     shape, names = (

@@ -85,7 +85,9 @@ class Likelihood:
         shape = (self.data.n_agents, link.lasting + 2)
         sums = sum_by_group(_histories, shape, real, self.chunks, self, mixture)
         xp = namespace(parameters)
-        logs, weight, periods = xp.split(xp.asarray(sums, parameters.dtype), [-2, -1], 1)
+        logs, weight, periods = xp.split(
+            xp.asarray(sums, parameters.dtype), [link.lasting, link.lasting + 1], 1
+        )
         best = logs.max(1, keepdims=True)
         joint = xp.exp(logs - best) * mixture.nodes.lasting_weights[None]
         total = joint.sum(1, keepdims=True)
@@ -189,7 +191,7 @@ def quadratic(likelihood: Likelihood, parameters: AnyArray, power: int = 1) -> Q
         return likelihood.total(_quadratic, at, data.high.dtype.type(power))
     xp, agent = namespace(parameters), likelihood.agent
     sums = likelihood.by_group(_with_ones, at, agent, (data.n_agents, len(parameters) + 1))
-    scores, weight = xp.split(sums.astype(parameters.dtype), [-1], 1)
+    scores, weight = xp.split(sums.astype(parameters.dtype), [len(parameters)], 1)
     used = xp.asarray(data.weight != 0, parameters.dtype)[:, None]
     periods = sum_by(xp, xp.asarray(agent), used, data.n_agents)
     curvature = matmul((scores * periods / xp.where(weight > 0, weight, 1)).T, scores)
