@@ -49,6 +49,28 @@ def goods_score(
     Given `first_round`, a `Fit.first_round`, it is the second round's score, which matches the
     other indices as estimated. Own coefficients stand end to end in `beta`.
 
+    Parameters
+    ----------
+    beta
+        The goods' coefficients.
+    data
+        A cross-section or a panel.
+    tuning
+        As for `mrc`.
+    first_round
+        The estimate whose indices a second round matches on.
+    smoothing
+        The width of the smoothed signs; None keeps them exact.
+    memory
+        Budget for the working arrays, in bytes or as text such as "2GB".
+
+    Returns
+    -------
+    Array
+        `()`.
+
+    Examples
+    --------
     >>> import bundlejax as bj
     >>> data = bj.simulate(jax.random.key(0), n=120)
     >>> bool(goods_score([1.0, 1.0], data) > goods_score([1.0, -3.0], data))
@@ -80,6 +102,35 @@ def bundle_score(
     A panel's first round matches X itself, and needs no `beta`; `first_round` is as for
     `goods_score`. With three or more goods, `gamma` holds the bundles' vectors end to end, and
     the result is the sum of their scores.
+
+    Parameters
+    ----------
+    gamma
+        The bundles' coefficients.
+    data
+        A cross-section or a panel.
+    beta
+        The goods' coefficients.
+    tuning
+        As for `mrc`.
+    first_round
+        The estimate whose indices a second round matches on.
+    smoothing
+        The width of the smoothed signs; None keeps them exact.
+    memory
+        Budget for the working arrays, in bytes or as text such as "2GB".
+
+    Returns
+    -------
+    Array
+        `()`.
+
+    Examples
+    --------
+    >>> import bundlejax as bj
+    >>> data = bj.simulate(jax.random.key(0), n=120)
+    >>> bundle_score([1.0, 1.0], data, beta=[1.0, 1.0]).shape
+    ()
     """
     data = with_padded_sizes(data)
     layout = data.layout
@@ -111,6 +162,33 @@ def lad_loss(
 
     I+ is 1 if every index inside d rises and every other falls, and I- is its mirror image.
     `probabilities` is as for `Probabilities`.
+
+    Parameters
+    ----------
+    coef
+        Beta, gamma and rho, flat.
+    data
+        A cross-section or a panel.
+    probabilities
+        Of the choices, as for `Probabilities`.
+    s_enters
+        As for `lad`.
+    smoothing
+        The width of the smoothed signs; None keeps them exact.
+    memory
+        Budget for the working arrays, in bytes or as text such as "2GB".
+
+    Returns
+    -------
+    Array
+        `()`.
+
+    Examples
+    --------
+    >>> import jax, bundlejax as bj
+    >>> data = bj.simulate(jax.random.key(0), n=120)
+    >>> lad_loss([1.0] * 6, data, [[0.25] * 4] * 120).shape
+    ()
     """
     model = model_of(data.layout, s_enters)
     given = (

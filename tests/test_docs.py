@@ -2,6 +2,7 @@
 
 import re
 import runpy
+import warnings
 from pathlib import Path
 
 import pytest
@@ -13,25 +14,31 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+def numbers_in(text):
+    return list(map(float, re.findall(r"-?\d+\.?\d*(?:e-\d+)?", text)))
+
+
 def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", [*filter(code_of, PAGES)], ids=lambda page: page.name)
-def test_code_runs(page, tmp_path, monkeypatch):
+def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"week": "period", "season": "w_cookout", "habit": "w_codisplay"}
     wide_frame(panel=True).rename(columns=names).to_csv("purchases.csv")
-    exec(compile(code_of(page), page.name, "exec"), {})
-
-
-@pytest.mark.slow
-def test_the_first_example_recovers_the_truth(capsys):
-    runpy.run_path(str(ROOT / "examples" / "simulated.py"))
-    printed = capsys.readouterr().out
-    estimates = [float(value) for value in re.findall(r"[xw]2 +(\S+)", printed)[:2]]
-    assert estimates == pytest.approx([1, 1], abs=0.6) and "certified global" in printed
+    variables = {}
+    for code, shown in re.findall(
+        r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page.read_text(), re.S
+    ):
+        exec(compile(code, page.name, "exec"), variables)
+        printed = capsys.readouterr().out
+        if shown:
+            # The number of steps follows the machine's rounding.
+            printed, shown = (re.sub(r"\d+ steps", "", text) for text in (printed, shown))
+            assert re.findall("[A-Za-z]{2,}", printed) == re.findall("[A-Za-z]{2,}", shown)
+            assert numbers_in(printed) == pytest.approx(numbers_in(shown), rel=0.1, abs=0.03)
 
 
 def test_the_grocery_example_builds_its_tables():
@@ -41,6 +48,11 @@ def test_the_grocery_example_builds_its_tables():
     assert cross.n_agents > 1500 and panel.n_periods == 51
     assert table.price_dogs.median() == pytest.approx(1, abs=0.1)
     assert 0.01 < (table.y_dogs & table.y_buns).mean() < 0.1
+
+
+def test_the_reference_has_every_public_name():
+    names = re.findall(r"^::: bundlejax\.(\w+)", (ROOT / "docs" / "reference.md").read_text(), re.M)
+    assert set(names) == set(bj.__all__) - {"__version__"}
 
 
 def test_the_api_page_lists_every_public_name():
@@ -57,3 +69,10 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.slow
+def test_the_first_example_finds_complements_and_gives_no_warning(capsys):
+    with warnings.catch_warnings(action="error", category=bj.BundleWarning):
+        runpy.run_path(str(ROOT / "examples" / "simulated.py"))
+    assert "Goods 1 and 2 are complements" in capsys.readouterr().out

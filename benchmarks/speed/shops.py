@@ -1,4 +1,4 @@
-"""Prices, lasting tastes and many goods: their cost, and checks beside xlogit and on public data."""
+"""Prices, lasting tastes and many goods: their cost, and checks on public data."""
 
 import importlib.util
 import runpy
@@ -85,13 +85,14 @@ def grocery_history():
     table = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "grocery.py"))[
         "build_table"
     ]()
-    is_late = table.period > table.period.quantile(0.75)
+    table = table[table.household_id.isin(table.household_id.value_counts().index[:400])]
+    is_late = table.week > table.week.quantile(0.75)
     early, late = table[~is_late], table[is_late]
     data = bj.from_frame(
-        early, ["1", "2"], x="log(price) + display + feature", id="id", time="period"
+        early, ["dogs", "buns"], x="log(price) + display + feature", id="household_id", time="week"
     )
     results = bj.estimate(data, "sieve", 0, link="normal", lasting=True, progress=False)
-    places = np.arange(len(late)), (late.y1 + 2 * late.y2).to_numpy(int)
+    places = np.arange(len(late)), (late.y_dogs + 2 * late.y_buns).to_numpy(int)
     scores = [
         np.log(results.predict(late, history=h).to_numpy()[places]).mean() for h in (False, True)
     ]

@@ -53,28 +53,50 @@ def from_arrays(
     named `x1, x2, ...`, `w1, ...` and `s1, ...`. The first of `x` and of each `w` has its
     coefficient normalised to +1 or -1, and should be continuous.
 
-    Args:
-        y: `(N, J)` zeros and ones: which goods were bought.
-        x: `(N, J, k1)` regressors of the single goods, with one beta for all. A dict from
-            each good's position to `(N, k)` gives each its own regressors and coefficients.
-        w: `(N, k2)` regressors of the bundle. With three or more goods, a dict from bundle
-            to array, such as `{(0, 1): w12, (0, 1, 2): w123}`.
-        s: `(N, k3)` regressors common to several indices.
-        observed: `(N, T)` true where a period was seen. Other entries may hold anything.
-        cluster: `(N,)` labels of the groups that the bootstrap resamples. For `sieve`, a
-            panel's may be `(N, T)` and cut across agents, outside `jit`.
-        weights: `(N,)` weights of the agents.
-        discrete: Names of all the regressors to match exactly, or a dict from name to bool
-            that overrides the default for some. By default, those with at most 10 values.
-        instruments: From an endogenous regressor's name, such as "x1", to its excluded shifters
-            for all the goods, `(N, q)`. It and the three below are for `sieve`, outside `jit`.
-        available: Shaped like `y`: which goods were on offer. The others' `x` may hold anything.
-        exclusive: Groups of goods, by position, of which at most one is bought.
-        most: The most goods in a choice.
+    Parameters
+    ----------
+    y
+        `(N, J)` zeros and ones: which goods were bought.
+    x
+        `(N, J, k1)` regressors of the single goods, with one beta for all. A dict from each good's
+        position to `(N, k)` gives each its own regressors and coefficients.
+    w
+        `(N, k2)` regressors of the bundle. With three or more goods, a dict from bundle to array,
+        such as `{(0, 1): w12, (0, 1, 2): w123}`.
+    s
+        `(N, k3)` regressors common to several indices.
+    observed
+        `(N, T)` true where a period was seen. Other entries may hold anything.
+    cluster
+        `(N,)` labels of the groups that the bootstrap resamples. For `sieve`, a panel's may be `(N,
+        T)` and cut across agents, outside `jit`.
+    weights
+        `(N,)` weights of the agents.
+    discrete
+        Names of all the regressors to match exactly, or a dict from name to bool that overrides the
+        default for some. By default, those with at most 10 values.
+    instruments
+        From an endogenous regressor's name, such as "x1", to its excluded shifters for all the
+        goods, `(N, q)`. It and the three below are for `sieve`, outside `jit`.
+    available
+        Shaped like `y`: which goods were on offer. The others' `x` may hold anything.
+    exclusive
+        Groups of goods, by position, of which at most one is bought.
+    most
+        The most goods in a choice.
 
-    Raises:
-        DataError: For wrong shapes, missing values, and constant or collinear regressors.
+    Returns
+    -------
+    Data
+        What every estimator takes.
 
+    Raises
+    ------
+    DataError
+        For wrong shapes, missing values, and constant or collinear regressors.
+
+    Examples
+    --------
     >>> rng = np.random.default_rng(0)
     >>> from_arrays(rng.integers(2, size=(50, 2)), rng.normal(size=(50, 2, 2)))
     Data(cross-section, 50 agents, goods=('1', '2'), x=('x1', 'x2'), w=(), s=())

@@ -88,9 +88,10 @@ def _standardiser(fitted: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
 class Correction:
     """The step for one dictionary.
 
-    Attributes:
-        moves: `(1 + probes, sets * terms)` the step, and then small moves along a root of its
-            covariance.
+    Attributes
+    ----------
+    moves
+        `(1 + probes, sets * terms)` the step, and then small moves along a root of its covariance.
     """
 
     def __init__(

@@ -18,15 +18,25 @@ def enable_compile_cache(path: str | os.PathLike | None = None) -> Path:
     This turns on JAX's persistent cache for the whole process. Whoever can write to its folder can
     run code as you, so it must be yours alone.
 
-    Args:
-        path: By default `bundlejax` in your cache folder. Programs go into a folder inside it
-            that is named after the processor and the version of jaxlib.
+    Parameters
+    ----------
+    path
+        By default `bundlejax` in your cache folder. Programs go into a folder inside it that is
+        named after the processor and the version of jaxlib.
 
-    Returns:
+    Returns
+    -------
+    Path
         That inner folder. Delete it at any time to free the space.
 
-    Raises:
-        PermissionError: If another user could write there.
+    Raises
+    ------
+    PermissionError
+        If another user could write there.
+
+    Examples
+    --------
+    >>> folder = enable_compile_cache()  # doctest: +SKIP
     """
     home = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
     outer = Path(Path(home, "bundlejax") if path is None else path).expanduser().resolve()

@@ -42,14 +42,22 @@ class Resources(NamedTuple):
 class Plan:
     """Static sizes of a job.
 
-    Attributes:
-        footprint: Bytes of the tables of rows and of one tile.
-        spare: Bytes of the budget left after those.
-        side: A tile of pairs has `side` squared entries.
-        accelerator: Prefer few large steps to many that fit a cache.
-        mesh: Devices that share the tiles, on the one axis `AXIS`.
-        eager: Drive long loops from Python, so that they report progress and can be stopped.
-        pair_bytes: The part of `footprint` for each pair of a tile.
+    Attributes
+    ----------
+    footprint
+        Bytes of the tables of rows and of one tile.
+    spare
+        Bytes of the budget left after those.
+    side
+        A tile of pairs has `side` squared entries.
+    accelerator
+        Prefer few large steps to many that fit a cache.
+    mesh
+        Devices that share the tiles, on the one axis `AXIS`.
+    eager
+        Drive long loops from Python, so that they report progress and can be stopped.
+    pair_bytes
+        The part of `footprint` for each pair of a tile.
     """
 
     footprint: int

@@ -48,17 +48,27 @@ class Saved(Protocol):
 class Draws:
     """Bootstrap replicates, as a pytree. `confint` turns them into intervals.
 
-    Attributes:
-        coef: `(replicates, n)` the re-estimates, as they came.
-        status: `(replicates,)` their `Status` flags.
-        estimate: `(n,)` the fit's own coefficients.
-        scale: What a re-estimate's deviation is multiplied by: `(N epsilon)^(-1/3)` for the
-            numerical bootstrap, and otherwise 1.
-        variance_share: `(n,)` the part of the replicates' variance that is the estimate's own.
-        names: Of the coefficients.
-        normalised: Which of them are only a sign.
-        method: The estimator's name.
-        refit: How a replicate was found: "global", "local" or "linear".
+    Attributes
+    ----------
+    coef
+        `(replicates, n)` the re-estimates, as they came.
+    status
+        `(replicates,)` their `Status` flags.
+    estimate
+        `(n,)` the fit's own coefficients.
+    scale
+        What a re-estimate's deviation is multiplied by: `(N epsilon)^(-1/3)` for the numerical
+        bootstrap, and otherwise 1.
+    variance_share
+        `(n,)` the part of the replicates' variance that is the estimate's own.
+    names
+        Of the coefficients.
+    normalised
+        Which of them are only a sign.
+    method
+        The estimator's name.
+    refit
+        How a replicate was found: "global", "local" or "linear".
     """
 
     coef: Array
@@ -94,19 +104,36 @@ def bootstrap(
     and Li's numerical bootstrap: an agent drawn c times has weight `1 + sqrt(N epsilon) (c - 1)`.
     The same key gives the same draws for any batch size and any number of devices.
 
-    Args:
-        key: A JAX random key.
-        fit: From any estimator, or `Results`.
-        data: The data that were fitted.
-        replicates: How many resamples.
-        refit: "global" repeats the whole search in each replicate, "local" searches near the
-            estimate, and "linear" draws from the estimate's linear approximation. "auto" takes
-            the exact sweep where that is cheap, and otherwise the fastest that suits the fit.
-        batch_size: The most replicates in one call; by default set from `memory`.
-        memory: Budget for the working arrays, in bytes or as text such as "2GB".
-        mesh: Devices that share the replicates.
-        progress: Show a bar on long runs.
+    Parameters
+    ----------
+    key
+        A JAX random key.
+    fit
+        From any estimator, or `Results`.
+    data
+        The data that were fitted.
+    replicates
+        How many resamples.
+    refit
+        "global" repeats the whole search in each replicate, "local" searches near the estimate, and
+        "linear" draws from the estimate's linear approximation. "auto" takes the exact sweep where
+        that is cheap, and otherwise the fastest that suits the fit.
+    batch_size
+        The most replicates in one call; by default set from `memory`.
+    memory
+        Budget for the working arrays, in bytes or as text such as "2GB".
+    mesh
+        Devices that share the replicates.
+    progress
+        Show a bar on long runs.
 
+    Returns
+    -------
+    Draws
+        For `confint`.
+
+    Examples
+    --------
     >>> import bundlejax as bj
     >>> data = bj.simulate(jax.random.key(0), design=1, n=120)
     >>> bootstrap(jax.random.key(1), bj.mrc(data), data, replicates=16).coef.shape

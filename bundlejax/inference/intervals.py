@@ -34,6 +34,27 @@ def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> 
       less the bootstrap's excess variance. Its coverage is the closest to `level`.
 
     A normalised coefficient's interval holds the signs that the replicates support.
+
+    Parameters
+    ----------
+    draws
+        From `bootstrap`, or `Results`.
+    level
+        Of the intervals.
+    interval
+        "calibrated", "percentile" or "basic".
+
+    Returns
+    -------
+    Array
+        `(n, 2)` the ends of each coefficient's interval.
+
+    Examples
+    --------
+    >>> import jax, bundlejax as bj
+    >>> data = bj.simulate(jax.random.key(0), "market", n=1000)
+    >>> confint(bj.bootstrap(jax.random.key(1), bj.sieve(data, link="logit"), data)).shape
+    (22, 2)
     """
     check_interval(level, interval)
     draws = _as_draws(draws)

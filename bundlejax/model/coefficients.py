@@ -31,9 +31,12 @@ class Entry(NamedTuple):
 class Model:
     """The indices of a layout, with S added to some.
 
-    Attributes:
-        s_enters: The indices that S enters, in the order of rho's rows.
-        bare_bundles: Bundles that have no W and get an index from S alone. They come last.
+    Attributes
+    ----------
+    s_enters
+        The indices that S enters, in the order of rho's rows.
+    bare_bundles
+        Bundles that have no W and get an index from S alone. They come last.
     """
 
     layout: Layout

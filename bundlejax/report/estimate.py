@@ -42,21 +42,46 @@ def estimate(
 ) -> Results:
     """Estimate the model, with intervals and the test for an effect of W.
 
-    Args:
-        data: From `from_frame`, `from_arrays` or `simulate`.
-        method: "sieve", "mrc", "max_score" or "lad". By default
-            "mrc", or "max_score" for a panel.
-        replicates: Of the bootstrap and of the test. With 0 there is neither.
-        seed: The draws are those of `bootstrap` with `jax.random.key(seed)`.
-        level: Of the intervals.
-        interval: As for `confint`.
-        test: Whether to run `interaction_test`, where the data have a `w`. The sieve has its
-            own verdict instead.
-        checkpoint: A file that is rewritten after each batch of replicates. Called again, the
-            run goes on from it and ends with the same draws.
-        batch_size: As for `bootstrap`, as are `refit`, `memory`, `mesh` and `progress`.
-        **options: For the estimator, such as `sign`, `bounds` and `tuning`.
+    Parameters
+    ----------
+    data
+        From `from_frame`, `from_arrays` or `simulate`.
+    method
+        "sieve", "mrc", "max_score" or "lad". By default "mrc", or "max_score" for a panel.
+    replicates
+        Of the bootstrap and of the test. With 0 there is neither.
+    seed
+        The draws are those of `bootstrap` with `jax.random.key(seed)`.
+    level
+        Of the intervals.
+    interval
+        As for `confint`.
+    test
+        Whether to run `interaction_test`, where the data have a `w`. The sieve has its own verdict
+        instead.
+    refit
+        As for `bootstrap`.
+    checkpoint
+        A file that is rewritten after each batch of replicates. Called again, the run goes on from
+        it and ends with the same draws.
+    batch_size
+        As for `bootstrap`.
+    memory
+        Budget for the working arrays, in bytes or as text such as "2GB".
+    mesh
+        Devices that share the work.
+    progress
+        Show a bar on long runs.
+    **options
+        For the estimator, such as `sign`, `bounds` and `tuning`.
 
+    Returns
+    -------
+    Results
+        With the summary, tables and plots.
+
+    Examples
+    --------
     >>> import jax, bundlejax as bj
     >>> results = estimate(bj.simulate(jax.random.key(0), design=1, n=120), replicates=16)
     >>> results.tidy()["term"].tolist()

@@ -56,16 +56,30 @@ def simulate(
     one of two internet plans. Each is on offer 85% of the time, and has a `price` and may be
     `promoted`, with beta (-1, 0.3). Half of the agents' taste for each kind of plan lasts.
 
-    Args:
-        key: A JAX random key.
-        design: 1 to 4, "market", "market_panel", "tiers" or "tiers_panel".
-        n: Number of agents.
-        goods: With more than two, every bundle gets its own W and eta.
-        regressors: Length of beta and of each gamma in Designs 1 to 4. Those after the second
-            are normal.
-        periods: Length of a panel.
-        effect: Scales the bundle effect; 0 removes it.
+    Parameters
+    ----------
+    key
+        A JAX random key.
+    design
+        1 to 4, "market", "market_panel", "tiers" or "tiers_panel".
+    n
+        Number of agents.
+    goods
+        With more than two, every bundle gets its own W and eta.
+    regressors
+        Length of beta and of each gamma in Designs 1 to 4. Those after the second are normal.
+    periods
+        Length of a panel.
+    effect
+        Scales the bundle effect; 0 removes it.
 
+    Returns
+    -------
+    Data
+        What every estimator takes.
+
+    Examples
+    --------
     >>> simulate(jax.random.key(0), design=3, n=100).x.shape
     (100, 2, 2, 2)
     """

@@ -1,4 +1,4 @@
-"""The tables on demand, against brute-force differences of predictions."""
+"""The demand tables, against brute-force differences of predictions."""
 
 import pickle
 import warnings

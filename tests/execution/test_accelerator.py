@@ -120,6 +120,8 @@ def test_searches_side_by_side_agree_and_ignore_the_batches(on_both, monkeypatch
         ("lad", 1, {"first_stage": bj.KernelRegression(2, 0.8), "optimizer": "smoothed"}),
         ("lad", 3, {}),
         ("sieve", 3, {}),
+        ("sieve", 3, {"lasting": True, "money": "x1", "link": "normal"}),
+        ("mrc", 1, {"match": "indices"}),
     ],
 )
 def test_everything_lowers_under_strict_promotion_and_without_float_atomics(

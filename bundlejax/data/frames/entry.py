@@ -38,35 +38,61 @@ def from_frame(
     first term of `x` and of `w` has its coefficient normalised, and must be continuous. A
     formula may use the caller's own functions and constants.
 
-    Args:
-        df: The frame. Only the columns that the model uses are read.
-        goods: Their names. A long frame's default is all those in the column `good`.
-        y: The outcome's name, or a list with a column for each good.
-        x: Formula, or list of names, for the goods' own regressors, with one beta for all. A
-            dict from good to formula gives each its own regressors and coefficients. There
-            `speed` means the column `speed_net` for the good "net", or else plain `speed`.
-        w: The same for the bundle. With three or more goods, a dict from bundle to formula,
-            such as `{("1", "2"): "w12"}`.
-        s: The same for regressors common to several indices.
-        id: Column of agents. With `time` it makes a panel.
-        time: Column of periods: numbers, dates or text.
-        cluster: Column of the groups that the bootstrap resamples. In a panel they may cut
-            across agents, as weeks do, but only `sieve` accepts that.
-        good: For a long frame, with a row for each good and occasion: the column of goods.
-        weights: Column of the agents' weights.
-        discrete: As for `from_arrays`, with the names of the formulas' terms.
-        missing: "raise", or "drop" to leave out incomplete occasions and say how many.
-        instruments: From an endogenous column, such as the price, to a formula of its excluded
-            shifters. Names mean each good's own column, as in `x`. It and the three below are
-            for `sieve`.
-        available: The name of each good's column that says whether it was on offer. Where it was
-            not, its own regressors and its outcome may be missing.
-        exclusive: Groups of goods, of which at most one is bought.
-        most: The most goods in a choice.
+    Parameters
+    ----------
+    df
+        The frame. Only the columns that the model uses are read.
+    goods
+        Their names. A long frame's default is all those in the column `good`.
+    y
+        The outcome's name, or a list with a column for each good.
+    x
+        Formula, or list of names, for the goods' own regressors, with one beta for all. A dict from
+        good to formula gives each its own regressors and coefficients. There `speed` means the
+        column `speed_net` for the good "net", or else plain `speed`.
+    w
+        The same for the bundle. With three or more goods, a dict from bundle to formula, such as
+        `{("1", "2"): "w12"}`.
+    s
+        The same for regressors common to several indices.
+    id
+        Column of agents. With `time` it makes a panel.
+    time
+        Column of periods: numbers, dates or text.
+    cluster
+        Column of the groups that the bootstrap resamples. In a panel they may cut across agents, as
+        weeks do, but only `sieve` accepts that.
+    good
+        For a long frame, with a row for each good and occasion: the column of goods.
+    weights
+        Column of the agents' weights.
+    discrete
+        As for `from_arrays`, with the names of the formulas' terms.
+    missing
+        "raise", or "drop" to leave out incomplete occasions and say how many.
+    instruments
+        From an endogenous column, such as the price, to a formula of its excluded shifters. Names
+        mean each good's own column, as in `x`. It and the three below are for `sieve`.
+    available
+        The name of each good's column that says whether it was on offer. Where it was not, its own
+        regressors and its outcome may be missing.
+    exclusive
+        Groups of goods, of which at most one is bought.
+    most
+        The most goods in a choice.
 
-    Raises:
-        DataError: Naming the column, an offending value and the remedy.
+    Returns
+    -------
+    Data
+        What every estimator takes.
 
+    Raises
+    ------
+    DataError
+        Naming the column, an offending value and the remedy.
+
+    Examples
+    --------
     >>> import numpy as np, pandas as pd
     >>> rng = np.random.default_rng(0)
     >>> df = pd.DataFrame(rng.uniform(1, 2, (50, 2)), columns=["price_tea", "price_milk"])

@@ -20,10 +20,14 @@ from .frame import is_name, normalised
 class Formula:
     """A formula, with what it has learned of the fitted data.
 
-    Attributes:
-        variables: The columns that it uses, in order of appearance.
-        irregular: Those in which a term may jump, or have no finite slope.
-        names: Those of its terms, once it is fitted.
+    Attributes
+    ----------
+    variables
+        The columns that it uses, in order of appearance.
+    irregular
+        Those in which a term may jump, or have no finite slope.
+    names
+        Those of its terms, once it is fitted.
     """
 
     def __init__(

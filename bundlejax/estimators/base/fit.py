@@ -30,22 +30,36 @@ class State(NamedTuple):
 class Fit:
     """An estimate, as a pytree.
 
-    Attributes:
-        coef: `(n,)` beta, gamma and rho, flat. Normalised coefficients stay in, as +1 or -1.
-        criterion: The paper's score at the estimate, for beta and then for each bundle;
-            for LAD, `(1,)` its loss; for the sieve, `(1,)` its log likelihood.
-        status: `Status` flags; 0 when sound. `messages` spells them out.
-        certified: Whether the global optimum within the bounds is proven.
-        on_bound: `(n,)` which coefficients raised `Status.ON_BOUND`.
-        flat: `(n,)` which raised `Status.FLAT`.
-        effective_pairs: Kish's effective number of weighted pairs in each of those criteria.
-        switchers: For beta and each bundle, the agents whose outcome changes; in a
-            cross-section, the rarer of buyers and non-buyers.
-        first_round: `(n,)` with two rounds, the first one's estimate; otherwise `coef`.
-        informative_share: For LAD, the share of pairs for which the estimate predicts anything.
-        first_stage_score: For LAD, the first stage's out-of-sample R squared.
-        separated: `(n,)` which coefficients raised `Status.SEPARATION`.
-        weak: For the sieve, `(n,)` which raised `Status.WEAK_SCALE`.
+    Attributes
+    ----------
+    coef
+        `(n,)` beta, gamma and rho, flat. Normalised coefficients stay in, as +1 or -1.
+    criterion
+        The paper's score at the estimate, for beta and then for each bundle; for LAD, `(1,)` its
+        loss; for the sieve, `(1,)` its log likelihood.
+    status
+        `Status` flags; 0 when sound. `messages` spells them out.
+    certified
+        Whether the global optimum within the bounds is proven.
+    on_bound
+        `(n,)` which coefficients raised `Status.ON_BOUND`.
+    flat
+        `(n,)` which raised `Status.FLAT`.
+    effective_pairs
+        Kish's effective number of weighted pairs in each of those criteria.
+    switchers
+        For beta and each bundle, the agents whose outcome changes; in a cross-section, the rarer of
+        buyers and non-buyers.
+    first_round
+        `(n,)` with two rounds, the first one's estimate; otherwise `coef`.
+    informative_share
+        For LAD, the share of pairs for which the estimate predicts anything.
+    first_stage_score
+        For LAD, the first stage's out-of-sample R squared.
+    separated
+        `(n,)` which coefficients raised `Status.SEPARATION`.
+    weak
+        For the sieve, `(n,)` which raised `Status.WEAK_SCALE`.
     """
 
     coef: Array

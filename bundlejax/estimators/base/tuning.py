@@ -18,17 +18,25 @@ class Tuning:
     a pair for beta and for gamma, or one for each step. `fit.tuning` has every field filled,
     and so repeats the same bandwidths on other rows.
 
-    Attributes:
-        order: Order of the Gaussian kernel: 2, 4 or 6.
-        bandwidth: In standard deviations of each matched variable.
-        epsilon: Step size of the numerical bootstrap.
-        spread: `(steps, variables)` those standard deviations: of each column of regressors
-            (each good's X, each W, S), and then of each estimated index.
-        rounds: 2 repeats the steps, matching on the first round's estimated indices.
-            `tuning="auto"` does so for a panel.
-        rule: "auto" or "paper". The first keeps heavy tails out of the standard deviations.
-        adjust: Under the "auto" rule, allow for what the matched variables still differ by,
-            where they are strongly correlated with the regressors that are being estimated.
+    Attributes
+    ----------
+    order
+        Order of the Gaussian kernel: 2, 4 or 6.
+    bandwidth
+        In standard deviations of each matched variable.
+    epsilon
+        Step size of the numerical bootstrap.
+    spread
+        `(steps, variables)` those standard deviations: of each column of regressors (each good's X,
+        each W, S), and then of each estimated index.
+    rounds
+        2 repeats the steps, matching on the first round's estimated indices. `tuning="auto"` does
+        so for a panel.
+    rule
+        "auto" or "paper". The first keeps heavy tails out of the standard deviations.
+    adjust
+        Under the "auto" rule, allow for what the matched variables still differ by, where they are
+        strongly correlated with the regressors that are being estimated.
     """
 
     order: Any = None

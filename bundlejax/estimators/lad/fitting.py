@@ -67,18 +67,43 @@ def lad(
     A first stage estimates each choice's probability. The estimate is the coefficients whose
     predictions of rises and falls in those probabilities are least contradicted.
 
-    Args:
-        data: A cross-section or a panel.
-        first_stage: A `KernelRegression`, an `MLP`, or `Probabilities` (or just their array).
-            By default an MLP.
-        s_enters: The indices that S enters: "goods", "all", or a list of goods and of tuples
-            of goods, by name or position. `rho` has a row for each, in that order. With S in
-            every index the loss is minimised per prediction, or it would pay to predict nothing.
-        tuning: "auto" or "paper", which makes the default first stage the paper's: a kernel
-            regression for a cross-section, and a 3 by 3 network for a panel.
+    Parameters
+    ----------
+    data
+        A cross-section or a panel.
+    first_stage
+        A `KernelRegression`, an `MLP`, or `Probabilities` (or just their array). By default an MLP.
+    s_enters
+        The indices that S enters: "goods", "all", or a list of goods and of tuples of goods, by
+        name or position. `rho` has a row for each, in that order. With S in every index the loss is
+        minimised per prediction, or it would pay to predict nothing.
+    sign
+        As for `mrc`.
+    bounds
+        As for `mrc`.
+    tuning
+        "auto" or "paper", which makes the default first stage the paper's: a kernel regression for
+        a cross-section, and a 3 by 3 network for a panel.
+    optimizer
+        As for `mrc`.
+    key
+        As for `mrc`.
+    pairs
+        As for `mrc`.
+    memory
+        Budget for the working arrays, in bytes or as text such as "2GB".
+    mesh
+        Devices that share the work.
+    progress
+        Show a bar on long runs.
 
-    The other arguments are those of `mrc`.
+    Returns
+    -------
+    Fit
+        The estimate. Check its `status`.
 
+    Examples
+    --------
     >>> import bundlejax as bj
     >>> lad(bj.simulate(jax.random.key(0), design=1, n=120)).rho.shape
     (2, 1)

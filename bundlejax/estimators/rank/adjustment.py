@@ -53,9 +53,12 @@ def _slopes(products: Array, loose: Array, size: int) -> Array:
 def adjusted_share(data: Data, step: Step, loadings: Array, continuous: Array) -> Array:
     """`()` from 0 to 1: how much of the adjustment a step gets.
 
-    Args:
-        loadings: `(columns, variables + 1)` from the raw regressors to the variables.
-        continuous: `(variables + 1,)`.
+    Parameters
+    ----------
+    loadings
+        `(columns, variables + 1)` from the raw regressors to the variables.
+    continuous
+        `(variables + 1,)`.
     """
     products = _standardised(data, loadings)[1]
 

@@ -30,10 +30,14 @@ def _slots(data: Data) -> int:
 def sort_keys(exact: Array, matched: Array, bought: Array, used: Array) -> Array:
     """`(slots * rows,)` keys.
 
-    Args:
-        exact: `(rows, variables)` the values to match exactly, and zero for the others.
-        matched: `(slots, q)` variables.
-        bought: `(slots, rows)`, as is `used`.
+    Parameters
+    ----------
+    exact
+        `(rows, variables)` the values to match exactly, and zero for the others.
+    matched
+        `(slots, q)` variables.
+    bought
+        `(slots, rows)`, as is `used`.
     """
     # Equal values hash alike. A collision only costs time, since the kernel checks the match.
     single = jax.lax.stop_gradient(exact).astype(jnp.float32).T

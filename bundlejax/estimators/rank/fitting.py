@@ -57,27 +57,48 @@ def mrc(
     to buy it. Beta maximises `criteria.goods_score`, which counts such agreements, and then
     gamma maximises `criteria.bundle_score`. S is matched, so rho is not estimated.
 
-    Args:
-        data: A cross-section.
-        sign: Of the normalised coefficients: "auto" lets the data choose. Give one value, a
-            pair for beta and gamma, or one for each beta and each bundle.
-        bounds: `(lo, hi)` for the free coefficients, as numbers or arrays shaped like `coef`.
-            By default a regressor may move its index 25 times as much as the normalised one.
-        tuning: "auto", "paper" or a `Tuning`.
-        optimizer: "auto" sweeps exactly where one coefficient is free. Also "evolution",
-            "smoothed", "hybrid", an `Evolution`, a `Smoothed`, or an optax optimizer.
-        key: For the random searches. It is fixed by default, so that a call repeats.
-        pairs: Use a random sample of about this many informative pairs in each criterion, and
-            not all of them. The intervals include the noise that this adds.
-        match: "indices" pairs only neighbours in the estimated indices, in near-linear time. It
-            is not the paper's estimator, takes no option above but `sign`, and estimates rho.
-        memory: Budget for the working arrays, in bytes or as text such as "2GB".
-        mesh: Devices that share the pairs.
-        progress: Show a bar on long fits.
+    Parameters
+    ----------
+    data
+        A cross-section.
+    sign
+        Of the normalised coefficients: "auto" lets the data choose. Give one value, a pair for beta
+        and gamma, or one for each beta and each bundle.
+    bounds
+        `(lo, hi)` for the free coefficients, as numbers or arrays shaped like `coef`. By default a
+        regressor may move its index 25 times as much as the normalised one.
+    tuning
+        "auto", "paper" or a `Tuning`.
+    optimizer
+        "auto" sweeps exactly where one coefficient is free. Also "evolution", "smoothed", "hybrid",
+        an `Evolution`, a `Smoothed`, or an optax optimizer.
+    key
+        For the random searches. It is fixed by default, so that a call repeats.
+    pairs
+        Use a random sample of about this many informative pairs in each criterion, and not all of
+        them. The intervals include the noise that this adds.
+    match
+        "indices" pairs only neighbours in the estimated indices, in near-linear time. It is not the
+        paper's estimator, takes no option above but `sign`, and estimates rho.
+    memory
+        Budget for the working arrays, in bytes or as text such as "2GB".
+    mesh
+        Devices that share the pairs.
+    progress
+        Show a bar on long fits.
 
-    Raises:
-        DataError: If the data are a panel, have no informative pairs, or exceed `memory`.
+    Returns
+    -------
+    Fit
+        The estimate. Check its `status`.
 
+    Raises
+    ------
+    DataError
+        If the data are a panel, have no informative pairs, or exceed `memory`.
+
+    Examples
+    --------
     >>> import bundlejax as bj
     >>> fit = mrc(bj.simulate(jax.random.key(0), design=1, n=120))
     >>> fit.names, float(fit.beta[0]), bool(fit.certified)
@@ -108,6 +129,34 @@ def max_score(
     The criteria are those of `mrc`, as are the arguments but `pairs`. A pair is two periods of one
     agent, which removes the fixed effects.
 
+    Parameters
+    ----------
+    data
+        A panel.
+    sign
+        As for `mrc`.
+    bounds
+        As for `mrc`.
+    tuning
+        As for `mrc`.
+    optimizer
+        As for `mrc`.
+    key
+        As for `mrc`.
+    memory
+        Budget for the working arrays, in bytes or as text such as "2GB".
+    mesh
+        Devices that share the work.
+    progress
+        Show a bar on long runs.
+
+    Returns
+    -------
+    Fit
+        The estimate. Check its `status`.
+
+    Examples
+    --------
     >>> import bundlejax as bj
     >>> fit = max_score(bj.simulate(jax.random.key(0), design=3, n=150, periods=3))
     >>> fit.beta.shape, bool(fit.certified)

@@ -58,6 +58,32 @@ def interaction_test(
 
     The arguments are those of `bootstrap`. Any other fit supplies its beta, with default tuning.
 
+    Parameters
+    ----------
+    key
+        A JAX random key.
+    fit
+        From an estimator, or `Results`.
+    data
+        The fitted data.
+    replicates
+        How many resamples.
+    rule
+        "supremum", or "paper" for the paper's own rule.
+    memory
+        Budget for the working arrays, in bytes or as text such as "2GB".
+    mesh
+        Devices that share the work.
+    progress
+        Show a bar on long runs.
+
+    Returns
+    -------
+    InteractionTest
+        With the p-value.
+
+    Examples
+    --------
     >>> import bundlejax as bj
     >>> data = bj.simulate(jax.random.key(0), design=1, n=120)
     >>> bool(interaction_test(jax.random.key(1), bj.mrc(data), data, 99).pvalue < 0.05)

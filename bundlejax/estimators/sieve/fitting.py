@@ -57,21 +57,39 @@ def sieve(
     errors by a family that grows with the sample, so it needs no matching and no W. In a panel
     it assumes that the fixed effects depend on the regressors only through each agent's means.
 
-    Args:
-        data: A cross-section or a panel.
-        link: "flexible" is that family. "normal" is a mixed logit with correlated normal tastes.
-            "logit" has no tastes, and so reads any correlation as an interaction.
-        s_enters: The indices that S enters: "goods", "all", or a list of goods and of tuples of
-            goods. A bundle needs no W; its rho is then in the units of its first good's index.
-        sign: As for `mrc`. A sign that the data contradict is flagged.
-        money: The name of a plain term of every good, its price, to put utility in money. That
-            allows discounts, surplus and optimal prices.
-        discount: The name of a term of `w` that is money off its bundle.
-        lasting: In a panel, let a part of the tastes stay the same over an agent's periods.
-        memory: Budget for the working arrays, in bytes or as text such as "2GB".
-        mesh: Devices that share the rows.
-        progress: Show a bar on long fits.
+    Parameters
+    ----------
+    data
+        A cross-section or a panel.
+    link
+        "flexible" is that family. "normal" is a mixed logit with correlated normal tastes. "logit"
+        has no tastes, and so reads any correlation as an interaction.
+    s_enters
+        The indices that S enters: "goods", "all", or a list of goods and of tuples of goods. A
+        bundle needs no W; its rho is then in the units of its first good's index.
+    sign
+        As for `mrc`. A sign that the data contradict is flagged.
+    money
+        The name of a plain term of every good, its price, to put utility in money. That allows
+        discounts, surplus and optimal prices.
+    discount
+        The name of a term of `w` that is money off its bundle.
+    lasting
+        In a panel, let a part of the tastes stay the same over an agent's periods.
+    memory
+        Budget for the working arrays, in bytes or as text such as "2GB".
+    mesh
+        Devices that share the rows.
+    progress
+        Show a bar on long fits.
 
+    Returns
+    -------
+    Fit
+        The estimate. Check its `status`.
+
+    Examples
+    --------
     >>> import bundlejax as bj
     >>> fit = sieve(bj.simulate(jax.random.key(0), "market", n=1000), link="logit")
     >>> fit.names[:2], float(fit.beta[0]), fit.rho.shape

@@ -35,6 +35,20 @@ def predict(fit: Fit, data: Data) -> Array:
     may be new, with the same regressors; a panel's means are then its own. The function is pure.
     For a new frame use `Results.predict`, which applies the fitted formulas and means.
 
+    Parameters
+    ----------
+    fit
+        From an estimator, or `Results`.
+    data
+        The occasions to predict.
+
+    Returns
+    -------
+    Array
+        The probabilities.
+
+    Examples
+    --------
     >>> import bundlejax as bj
     >>> data = bj.simulate(jax.random.key(0), "market", n=1000)
     >>> predict(bj.sieve(data, link="logit"), data).shape

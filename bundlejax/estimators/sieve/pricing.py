@@ -43,14 +43,27 @@ def profit(
 
     The function is pure, and can be differentiated and mapped in `prices`, `cost` and `discount`.
 
-    Args:
-        fit: A `sieve` fit.
-        data: The occasions to average over.
-        prices: `(J,)`.
-        cost: `(J,)` of each good sold.
-        discount: From a bundle, such as `"tv+net"` or `(0, 1)`, to the money off it. It takes the
-            place of any observed discount.
+    Parameters
+    ----------
+    fit
+        A `sieve` fit.
+    data
+        The occasions to average over.
+    prices
+        `(J,)`.
+    cost
+        `(J,)` of each good sold.
+    discount
+        From a bundle, such as `"tv+net"` or `(0, 1)`, to the money off it. It takes the place of
+        any observed discount.
 
+    Returns
+    -------
+    Array
+        `()`.
+
+    Examples
+    --------
     >>> import bundlejax as bj
     >>> data = bj.simulate(jax.random.key(0), "market", n=1000)
     >>> fit = bj.sieve(data, link="logit", money="price")
@@ -75,6 +88,24 @@ def surplus(
 
     It is pure, and its arguments are those of `profit`.
 
+    Parameters
+    ----------
+    fit
+        From an estimator, or `Results`.
+    data
+        The occasions to average over.
+    prices
+        `(J,)`.
+    discount
+        As for `profit`.
+
+    Returns
+    -------
+    Array
+        `()` in the units of the price.
+
+    Examples
+    --------
     >>> import bundlejax as bj
     >>> data = bj.simulate(jax.random.key(0), "market", n=1000)
     >>> bool(surplus(bj.sieve(data, link="logit", money="price"), data, [0.5, 0.5]) > 0)

@@ -69,8 +69,22 @@ def plot_results(results: Record, kind: str | None, data: Data | None) -> "Figur
 def plot_coefficients(results: Mapping[str, Record] | Sequence[Record]) -> "Figure":
     """Compare estimates and intervals across fits, with a panel for each free coefficient.
 
-    Args:
-        results: By label, or in a list. Needs the `plot` extra.
+    Parameters
+    ----------
+    results
+        By label, or in a list. Needs the `plot` extra.
+
+    Returns
+    -------
+    Figure
+        From matplotlib.
+
+    Examples
+    --------
+    >>> import jax, bundlejax as bj
+    >>> data = bj.simulate(jax.random.key(0), "market", n=1000)
+    >>> results = bj.estimate(data, "sieve", link="logit", money="price")
+    >>> figure = plot_coefficients({"logit": results})
     """
     if not isinstance(results, Mapping):
         results = {f"({place + 1}) {one.fit.method}": one for place, one in enumerate(results)}

@@ -32,12 +32,16 @@ _CPU_CHUNK = 2048
 class Evolution:
     """Differential evolution on the exact criterion, as a value for `optimizer=`.
 
-    Attributes:
-        population: Number of points. By default it grows with the number of coefficients.
-        generations: The most that one run may take.
-        runs: Independent runs; the best point wins. More make a local optimum less likely. On a
-            rank score they also multiply the small populations that explore it first. By
-            default 1, but 4 for LAD on a small sample.
+    Attributes
+    ----------
+    population
+        Number of points. By default it grows with the number of coefficients.
+    generations
+        The most that one run may take.
+    runs
+        Independent runs; the best point wins. More make a local optimum less likely. On a rank
+        score they also multiply the small populations that explore it first. By default 1, but 4
+        for LAD on a small sample.
     """
 
     population: int | None = None

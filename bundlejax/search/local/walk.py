@@ -57,10 +57,14 @@ def search_nearby(
 ) -> tuple[Optimum, Array]:
     """Each replicate's best point, as `(group, n)` arrays; and whether it was still travelling.
 
-    Args:
-        terms: Of `near.pairs`, with differences `(room,)` and gains `(room, group)`.
-        starts: From `candidates`.
-        smoothing: Of the criterion; None for the exact one.
+    Parameters
+    ----------
+    terms
+        Of `near.pairs`, with differences `(room,)` and gains `(room, group)`.
+    starts
+        From `candidates`.
+    smoothing
+        Of the criterion; None for the exact one.
     """
     sums = _Sums(objective, terms, near.n_pairs, smoothing)
     # The estimate itself is left out. It is a rough peak that a long search has found, and

@@ -27,15 +27,22 @@ class Smoothed:
     By default that is by Newton's method: for a rank score from the least-squares direction, and
     for LAD from the best of some gradient searches on a sample of the pairs.
 
-    Attributes:
-        optimizer: An optax optimizer to use instead. It moves coordinates that lie in (-1, 1).
-            Reuse one object across calls, since a new one compiles anew.
-        starts: Starting points of the gradient searches, the best of many random ones.
-        stages: Levels of smoothing, from wide down to `smoothing`.
-        steps: The most steps at each level.
-        smoothing: The last level, in standard deviations of the index's differences. By
-            default it shrinks with the sample.
-        exact: Use the result only to seed the exact search.
+    Attributes
+    ----------
+    optimizer
+        An optax optimizer to use instead. It moves coordinates that lie in (-1, 1). Reuse one
+        object across calls, since a new one compiles anew.
+    starts
+        Starting points of the gradient searches, the best of many random ones.
+    stages
+        Levels of smoothing, from wide down to `smoothing`.
+    steps
+        The most steps at each level.
+    smoothing
+        The last level, in standard deviations of the index's differences. By default it shrinks
+        with the sample.
+    exact
+        Use the result only to seed the exact search.
     """
 
     optimizer: Any = None

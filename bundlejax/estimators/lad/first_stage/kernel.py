@@ -27,13 +27,18 @@ class KernelRegression:
     Continuous regressors get a Gaussian kernel, and discrete ones Aitchison and Aitken's. Where
     a high-order kernel's weights nearly cancel, that row falls back to order 2.
 
-    Attributes:
-        order: Order of the Gaussian kernel: 2, 4 or 6.
-        bandwidth: In standard deviations. "rule" is the normal reference rule
-            `1.06 N^(-1 / (2 order + q))` for q continuous regressors. "cv" takes the multiple of
-            it with the least leave-one-out squared error.
-        mismatch: Aitchison and Aitken's lambda; `1 / N` by default.
-        factor: Multiplies the bandwidth, however it was chosen.
+    Attributes
+    ----------
+    order
+        Order of the Gaussian kernel: 2, 4 or 6.
+    bandwidth
+        In standard deviations. "rule" is the normal reference rule `1.06 N^(-1 / (2 order + q))`
+        for q continuous regressors. "cv" takes the multiple of it with the least leave-one-out
+        squared error.
+    mismatch
+        Aitchison and Aitken's lambda; `1 / N` by default.
+    factor
+        Multiplies the bandwidth, however it was chosen.
     """
 
     order: int = 4

@@ -37,18 +37,29 @@ class MLP:
     Training on batches stops when the fit to held-out agents stops improving. Steps on all the
     rows then take the weights to the penalised optimum, which hardly depends on the random key.
 
-    Attributes:
-        hidden: Width of each hidden layer. The paper's network is `(3, 3, 3)`.
-        linear: Add a linear path from the regressors to the output, so that the hidden layers
-            learn only what a multinomial logit misses.
-        networks: How many to average. Each holds out other agents.
-        optimizer: Any optax optimizer; Adam by default.
-        weight_decay: On the hidden layers' squared weights, against the summed log likelihood.
-        batch_size: Rows per step, where there are more.
-        max_steps: The most that training may take.
-        patience: Steps without a better held-out fit after which training stops.
-        holdout: Share of the agents, or clusters, held out.
-        polish: How many steps on all the rows, by Adam. They are undone if they overfit.
+    Attributes
+    ----------
+    hidden
+        Width of each hidden layer. The paper's network is `(3, 3, 3)`.
+    linear
+        Add a linear path from the regressors to the output, so that the hidden layers learn only
+        what a multinomial logit misses.
+    networks
+        How many to average. Each holds out other agents.
+    optimizer
+        Any optax optimizer; Adam by default.
+    weight_decay
+        On the hidden layers' squared weights, against the summed log likelihood.
+    batch_size
+        Rows per step, where there are more.
+    max_steps
+        The most that training may take.
+    patience
+        Steps without a better held-out fit after which training stops.
+    holdout
+        Share of the agents, or clusters, held out.
+    polish
+        How many steps on all the rows, by Adam. They are undone if they overfit.
     """
 
     hidden: tuple[int, ...] = (16,)

@@ -18,11 +18,12 @@ class Probabilities:
 
     The bootstrap holds them fixed.
 
-    Attributes:
-        values: `(N, 2^J)`, or `(N, T, 2^J)` for a panel from arrays. For a wide frame, a row
-            for each of its rows; for a long one, for each occasion in order of appearance.
-            Column `sum_j y_j 2^j` is that choice: for two goods, neither, the first alone, the
-            second alone, both.
+    Attributes
+    ----------
+    values
+        `(N, 2^J)`, or `(N, T, 2^J)` for a panel from arrays. For a wide frame, a row for each of
+        its rows; for a long one, for each occasion in order of appearance. Column `sum_j y_j 2^j`
+        is that choice: for two goods, neither, the first alone, the second alone, both.
     """
 
     values: Any

@@ -1,0 +1,127 @@
+"""The methods of `Results` that concern prices."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from .._errors import DataError
+from ..data.container import Data
+from ..data.source import Variable
+from ..demand import pricing, scenarios
+from ..estimators.base.interface import HasFirstStage
+from ..estimators.registry import estimator_of
+from .demand_tables import DemandTables
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class PriceTables(DemandTables):
+    def surplus(
+        self,
+        new: Any = None,
+        discount: Mapping[Any, float] | None = None,
+        *,
+        by: str | None = None,
+        level: float | None = None,
+        data: Data | None = None,
+    ) -> "pd.DataFrame":
+        """The mean change in consumer surplus for a row, from the fitted frame to `new`.
+
+        It is in the units of the price. Any fit can value a change in one good's price. More than
+        that, or a `discount` as in `what_if`, needs `money=`.
+
+        Parameters
+        ----------
+        new
+            A frame like the fitted one, or `Data`.
+        discount
+            From a bundle to the money off it.
+        by
+            A column whose values each get their own rows.
+        level
+            By default that of the results.
+        data
+            The fitted data, for loaded results.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The table.
+
+        Examples
+        --------
+        >>> import jax, bundlejax as bj
+        >>> data = bj.simulate(jax.random.key(0), "market", n=1000)
+        >>> results = bj.estimate(data, "sieve", link="logit", money="price")
+        >>> bool(results.surplus(discount={"1+2": 0.1}).estimate[0] > 0)
+        True
+        """
+        return scenarios.surplus(self._question("surplus", by, level, data), new, discount)
+
+    def optimal_prices(
+        self,
+        variable: Variable,
+        cost: Mapping[Any, float] | float,
+        scheme: str = "mixed",
+        *,
+        by: str | None = None,
+        level: float | None = None,
+        data: Data | None = None,
+    ) -> "pd.DataFrame":
+        """The prices, the same for everyone and within the observed ones, that earn the most.
+
+        The rows, named by `term`, are the prices, the mean `profit` on an occasion, and the `gain`
+        over the best separate prices.
+
+        Parameters
+        ----------
+        variable
+            The price.
+        cost
+            Of each good sold, by name, or one number for all.
+        scheme
+            "separate" prices each good, "mixed" adds discounts on bundles, "pure" sells only all
+            the goods together, and "size" has one price for each number of goods. All but the first
+            need a fit with `money=`.
+        by
+            A column whose values each get their own rows.
+        level
+            By default that of the results.
+        data
+            The fitted data, for loaded results.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The table.
+
+        Examples
+        --------
+        >>> import jax, bundlejax as bj
+        >>> data = bj.simulate(jax.random.key(0), "market", n=1000)
+        >>> results = bj.estimate(data, "sieve", link="logit", money="price")
+        >>> results.optimal_prices("price", 0.5).term.tolist()
+        ['price[1]', 'price[2]', 'discount[1+2]', 'profit', 'gain']
+        """
+        return pricing.optimal_prices(
+            self._question("optimal_prices", by, level, data), variable, cost, scheme
+        )
+
+    def instruments(self) -> "pd.DataFrame":
+        """For each instrumented `variable`, the strength of its first stage and a test.
+
+        `f_statistic` is Sanderson and Windmeijer's, and should be well above 10. `partial_r2` is
+        the share that the instruments explain of what the regressors leave. A small
+        `exogeneity_p_value` says that the variable does answer to unseen demand.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The table.
+        """
+        import pandas as pd
+
+        estimator = estimator_of(self.fit)
+        if not (self.fit.layout.instrumented and isinstance(estimator, HasFirstStage)):
+            raise DataError("The fit has no instruments. Pass instruments= to from_frame.")
+        return pd.DataFrame(estimator.first_stage(self.fit, self._sample))
