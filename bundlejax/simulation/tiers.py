@@ -31,7 +31,12 @@ def tiers(key: Array, n: int, periods: int, effect: float | Array) -> Data:
     alone = np.where(available, _WORTH + 0.3 * promoted + 0.2 * income + tastes - price, -1e9)
     choices = feasible_choices(len(_GOODS), _GROUPS, None)[:, None] >> np.arange(len(_GOODS)) & 1
     utility = alone @ choices.T + float(effect) * _INTERACTION * (choices.sum(1) == 2)
-    drawn = [choices[utility.argmax(-1)], np.stack([price, promoted], -1), income, available]
+    drawn: list[Any] = [
+        choices[utility.argmax(-1)],
+        np.stack([price, promoted], -1),
+        income,
+        available,
+    ]
     y, x, s, available = drawn if periods > 1 else (part[:, 0] for part in drawn)
     data = from_arrays(y, x, s=s, available=available, exclusive=_GROUPS)
     names: dict[str, Any] = {
