@@ -71,7 +71,7 @@ def goods_score(
 
     Examples
     --------
-    >>> import bundlejax as bj
+    >>> import jax, bundlejax as bj
     >>> data = bj.simulate(jax.random.key(0), n=120)
     >>> bool(goods_score([1.0, 1.0], data) > goods_score([1.0, -3.0], data))
     True
@@ -127,7 +127,7 @@ def bundle_score(
 
     Examples
     --------
-    >>> import bundlejax as bj
+    >>> import jax, bundlejax as bj
     >>> data = bj.simulate(jax.random.key(0), n=120)
     >>> bundle_score([1.0, 1.0], data, beta=[1.0, 1.0]).shape
     ()

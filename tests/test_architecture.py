@@ -66,4 +66,4 @@ def test_the_demand_tables_do_not_reach_the_registry():
 
 def test_only_an_estimator_and_storage_read_what_it_found():
     readers = {name for name, path in FILES.items() if "_state.found" in path.read_text()}
-    assert {name for name in readers if not owner(name)} == {"bundlejax.storage.fits"}
+    assert {name.split(".")[1] for name in readers if not owner(name)} == {"storage"}

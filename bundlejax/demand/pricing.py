@@ -22,7 +22,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 # Profit is not concave: the search scores this many points, and climbs from the best few.
-_CANDIDATES, _STARTS = 32, 2
+_CANDIDATES, _STARTS = 32, 3
+# Another peak is a rival if it earns this share of the best, this far off in the cube.
+_RIVAL_SHARE, _RIVAL_DISTANCE = 0.998, 0.25
 _SEARCHED_ROWS = 2048
 # Of a difference, as a share of a coordinate's range.
 _STEP = 0.02
@@ -56,6 +58,8 @@ class Seller:
             self._least,
             self._most,
         )
+        self._places = (seen - self._least[:, None]) / (self._most - self._least)[:, None]
+        self._has_own_prices = name in ("separate", "mixed")
         self._costs = _costs(layout, cost) @ layout.goods_bought
         self._groups = Groups(None, [None], [rows])
         self._few = np.random.default_rng(0).permutation(rows)[:_SEARCHED_ROWS]
@@ -86,12 +90,22 @@ class Seller:
         withheld = _WITHHELD * (self._most - self._least).max()
         return self._at_least_prices, np.where(self.scheme.offered, rebates, withheld), margins
 
-    def rough_profit(self, point: np.ndarray) -> float:
-        """On a sample of the occasions."""
+    def candidates(self) -> np.ndarray:
+        """Half are spread evenly, and half are observed prices with small discounts."""
+        rng, (goods, count) = np.random.default_rng(0), self._places.shape
+        points = rng.uniform(size=(_CANDIDATES, len(self.scheme.names)))
+        if self._has_own_prices:
+            points[::2] /= 4
+            points[::2, :goods] = self._places[:, rng.integers(count, size=_CANDIDATES // 2)].T
+        return points
+
+    def rough_profit(self, point: np.ndarray, *, every_row: bool = False) -> float:
+        """By default on a sample of the occasions."""
+        rows = self._groups.rows[0] if every_row else self._few
         (regressors, rebates, margins), model = self._terms(point), self._predictor.model
-        situations = self._source.situations(regressors).take(self._few)._replace(rebates=rebates)
+        situations = self._source.situations(regressors).take(rows)._replace(rebates=rebates)
         expected = model.probabilities(situations, model.parameters) @ margins[0]
-        return float(np.average(expected, weights=self._source.weight[self._few]))
+        return float(np.average(expected, weights=self._source.weight[rows]))
 
     def profit(self, point: np.ndarray) -> np.ndarray:
         """`(versions,)`."""
@@ -122,6 +136,7 @@ class BestPrices(NamedTuple):
     points: np.ndarray  # (versions, coordinates)
     profit: np.ndarray  # (versions,)
     optimism: np.ndarray  # (versions,) what a version gains by leaving the estimate's point
+    has_rival: bool  # distant prices earn nearly as much
 
 
 def best_prices(seller: Seller) -> BestPrices:
@@ -129,7 +144,7 @@ def best_prices(seller: Seller) -> BestPrices:
     from scipy.optimize import minimize  # It takes a fifth of a second to import.
 
     size = len(seller.scheme.names)
-    candidates = np.random.default_rng(0).uniform(size=(_CANDIDATES, size))
+    candidates = seller.candidates()
     profits = np.array(list(map(seller.rough_profit, candidates)))
     scale, options = np.ptp(profits) or 1.0, {"eps": 1e-3, "ftol": 1e-6, "maxls": 6}
     peaks = [
@@ -142,8 +157,14 @@ def best_prices(seller: Seller) -> BestPrices:
         )
         for start in candidates[np.argsort(-profits)[:_STARTS]]
     ]
+    earned = np.array([seller.rough_profit(peak.x, every_row=True) for peak in peaks])
+    best = peaks[earned.argmax()].x
+    has_rival = any(
+        profit > _RIVAL_SHARE * earned.max() > 0 and np.abs(peak.x - best).max() > _RIVAL_DISTANCE
+        for peak, profit in zip(peaks, earned, strict=True)
+    )
     centre, steps = (
-        min(peaks, key=lambda peak: peak.fun).x.clip(_STEP, 1 - _STEP),
+        best.clip(_STEP, 1 - _STEP),
         _STEP * np.eye(size),
     )
     value = seller.profit(centre)
@@ -171,7 +192,9 @@ def best_prices(seller: Seller) -> BestPrices:
     def profit_at(moves: np.ndarray) -> np.ndarray:
         return value + (moves * (gradient - moves @ curvature / 2)).sum(-1)
 
-    return BestPrices(centre + moves, profit_at(moves), profit_at(moves) - profit_at(moves[0]))
+    return BestPrices(
+        centre + moves, profit_at(moves), profit_at(moves) - profit_at(moves[0]), has_rival
+    )
 
 
 def optimal_prices(
@@ -194,6 +217,11 @@ def optimal_prices(
             clear = max(abs(gain[0]) - optimism, 0)
             columns["p_value"][-1] = p_values(
                 np.array(clear), columns["std_error"][-1], uncertainty.clusters
+            )
+        if best.has_rival:
+            warn(
+                "Quite different prices earn nearly as much as these, so the prices' intervals are "
+                "too short. Those of the profit and the gain hold."
             )
         _flag_edges(seller.scheme, best.points[0], columns)
         figures.append(columns)

@@ -134,7 +134,7 @@ def bootstrap(
 
     Examples
     --------
-    >>> import bundlejax as bj
+    >>> import jax, bundlejax as bj
     >>> data = bj.simulate(jax.random.key(0), design=1, n=120)
     >>> bootstrap(jax.random.key(1), bj.mrc(data), data, replicates=16).coef.shape
     (16, 4)

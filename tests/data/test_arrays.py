@@ -37,7 +37,7 @@ SHAPE_FAULTS = {
     "text": ({"s": np.full(N, "1")}, "s is not an array of real numbers"),
     "masked": ({"s": np.ma.masked_less(arrays()["s"], 0)}, "'s1' holds nan"),
     "one good": ({"y": np.ones((N, 1))}, "at least two goods"),
-    "six goods": ({"y": np.ones((N, 6))}, "the limit is 5"),
+    "13 goods": ({"y": np.ones((N, 13))}, "the limit is 12"),
     "bad bundle": ({"w": {(0, 2): np.ones(N)}}, r"w has the key \(0, 2\)"),
     "negative weights": ({"weights": -np.ones(N)}, "not negative"),
     "one cluster": ({"cluster": np.ones(N)}, "single value"),

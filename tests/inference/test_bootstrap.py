@@ -67,8 +67,10 @@ def test_clusters_are_drawn_whole():
     assert (counts.reshape(REPLICATES, -1, 12) == counts[:, None, :12]).all()
     assert (counts[:, :12].sum(1) == 12).all()
     fit = rank_fit(data)
-    with pytest.warns(bj.BundleWarning, match="only 12 groups"):
-        draws = bj.bootstrap(KEY, fit, data, REPLICATES)
+    few = bj.from_arrays(**drawn, cluster=np.arange(N) % 6)
+    with pytest.warns(bj.BundleWarning, match="only 6 groups"):
+        bj.bootstrap(KEY, fit, few, REPLICATES)
+    draws = bj.bootstrap(KEY, fit, data, REPLICATES)
     refit = rank_fit(bj.from_arrays(**drawn, weights=counts[0]), tuning=fit.tuning)
     np.testing.assert_allclose(draws.coef[0], refit.coef, atol=0.02)
 

@@ -20,6 +20,7 @@ from bundlejax.estimators.rank.solving import final_scores
 from bundlejax.estimators.rank.unit_scores import unit_gradients
 from bundlejax.inference.intervals import standard_errors
 from bundlejax.model.coefficients import model_of
+from bundlejax.pairs.sampled import PairSample
 from bundlejax.search.smooth.derivatives import quadratic_at, weight_jacobian
 from bundlejax.search.space import make_space
 
@@ -165,9 +166,7 @@ def test_the_sampled_lad_loss_is_unbiased(panel):
         gain = lad_gain(data, model, chances, plan, None, sample)
         return bj.criteria.lad.assess(gain, jnp.ones(6))[0]
 
-    values = [
-        loss(bj.criteria.sampled.PairSample(np.uint32([7, seed]), 1000)) for seed in range(40)
-    ]
+    values = [loss(PairSample(np.uint32([7, seed]), 1000)) for seed in range(40)]
     assert 0 < abs(np.mean(values) - loss(None)) < 3 * np.std(values) / 40**0.5
 
 

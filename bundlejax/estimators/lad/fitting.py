@@ -104,7 +104,7 @@ def lad(
 
     Examples
     --------
-    >>> import bundlejax as bj
+    >>> import jax, bundlejax as bj
     >>> lad(bj.simulate(jax.random.key(0), design=1, n=120)).rho.shape
     (2, 1)
     """

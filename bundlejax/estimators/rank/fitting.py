@@ -99,7 +99,7 @@ def mrc(
 
     Examples
     --------
-    >>> import bundlejax as bj
+    >>> import jax, bundlejax as bj
     >>> fit = mrc(bj.simulate(jax.random.key(0), design=1, n=120))
     >>> fit.names, float(fit.beta[0]), bool(fit.certified)
     (('x1', 'x2', 'w1', 'w2'), 1.0, True)
@@ -157,7 +157,7 @@ def max_score(
 
     Examples
     --------
-    >>> import bundlejax as bj
+    >>> import jax, bundlejax as bj
     >>> fit = max_score(bj.simulate(jax.random.key(0), design=3, n=150, periods=3))
     >>> fit.beta.shape, bool(fit.certified)
     ((2,), True)

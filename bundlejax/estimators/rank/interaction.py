@@ -84,7 +84,7 @@ def interaction_test(
 
     Examples
     --------
-    >>> import bundlejax as bj
+    >>> import jax, bundlejax as bj
     >>> data = bj.simulate(jax.random.key(0), design=1, n=120)
     >>> bool(interaction_test(jax.random.key(1), bj.mrc(data), data, 99).pvalue < 0.05)
     True

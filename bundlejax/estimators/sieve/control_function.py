@@ -7,7 +7,7 @@ from scipy.special import fdtrc
 
 from ..._linalg import solve_positive
 from ..._namespace import AnyArray, map_rows, namespace
-from ..._numerics import matmul
+from ..._numerics import add_in_any_order, matmul
 from ...data.container import Data, resampled_weight
 from ...data.moments import sum_by
 from .estimate import Estimate, subsample
@@ -62,11 +62,13 @@ def first_stage_scores(data: Data, slopes: AnyArray, group: AnyArray, max_groups
     assert data.first_stage is not None
     xp, (design, residuals, _) = namespace(slopes), data.first_stage
     by_term = slopes.reshape(design.shape[1], residuals.shape[1], -1).astype(design.dtype)
-    rows = sum(
+    rows: AnyArray = sum(
         matmul(xp.asarray(design * (data.weight * residuals[:, term])[:, None]), by_term[:, term])
         for term in range(residuals.shape[1])
     )
-    return sum_by(xp, xp.asarray(group), rows, max_groups)
+    if xp is np:
+        return sum_by(np, np.asarray(group), rows, max_groups)
+    return add_in_any_order(xp.zeros((max_groups, slopes.shape[1]), design.dtype), group, rows)
 
 
 def exogeneity_p_values(family: Sieve, estimate: Estimate, clusters: int | None) -> np.ndarray:

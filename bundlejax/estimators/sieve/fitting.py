@@ -90,7 +90,7 @@ def sieve(
 
     Examples
     --------
-    >>> import bundlejax as bj
+    >>> import jax, bundlejax as bj
     >>> fit = sieve(bj.simulate(jax.random.key(0), "market", n=1000), link="logit")
     >>> fit.names[:2], float(fit.beta[0]), fit.rho.shape
     (('price[1]', 'display[1]'), -1.0, (2, 8))

@@ -192,8 +192,8 @@ def quadratic(likelihood: Likelihood, parameters: AnyArray, power: int = 1) -> Q
     xp, agent = namespace(parameters), likelihood.agent
     sums = likelihood.by_group(_with_ones, at, agent, (data.n_agents, len(parameters) + 1))
     scores, weight = xp.split(sums.astype(parameters.dtype), [len(parameters)], 1)
-    used = xp.asarray(data.weight != 0, parameters.dtype)[:, None]
-    periods = sum_by(xp, xp.asarray(agent), used, data.n_agents)
+    used = xp.asarray(data.weight != 0, np.int32)[:, None]
+    periods = sum_by(xp, xp.asarray(agent), used, data.n_agents).astype(parameters.dtype)
     curvature = matmul((scores * periods / xp.where(weight > 0, weight, 1)).T, scores)
     return Quadratic(xp.asarray(at.value, parameters.dtype), scores.sum(0), curvature)
 

@@ -49,7 +49,7 @@ def predict(fit: Fit, data: Data) -> Array:
 
     Examples
     --------
-    >>> import bundlejax as bj
+    >>> import jax, bundlejax as bj
     >>> data = bj.simulate(jax.random.key(0), "market", n=1000)
     >>> predict(bj.sieve(data, link="logit"), data).shape
     (1000, 4)

@@ -64,10 +64,10 @@ def profit(
 
     Examples
     --------
-    >>> import bundlejax as bj
+    >>> import jax, bundlejax as bj
     >>> data = bj.simulate(jax.random.key(0), "market", n=1000)
     >>> fit = bj.sieve(data, link="logit", money="price")
-    >>> jax.grad(lambda prices: profit(fit, data, prices, jnp.zeros(2)))(jnp.ones(2)).shape
+    >>> jax.grad(lambda prices: profit(fit, data, prices, [0, 0]))(jax.numpy.ones(2)).shape
     (2,)
     """
     fit, real = as_fit(fit), data.high.dtype
@@ -106,7 +106,7 @@ def surplus(
 
     Examples
     --------
-    >>> import bundlejax as bj
+    >>> import jax, bundlejax as bj
     >>> data = bj.simulate(jax.random.key(0), "market", n=1000)
     >>> bool(surplus(bj.sieve(data, link="logit", money="price"), data, [0.5, 0.5]) > 0)
     True
