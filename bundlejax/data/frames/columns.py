@@ -3,6 +3,7 @@
 import decimal
 import numbers
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -140,7 +141,9 @@ def levels_of(column: pd.Series) -> pd.Series:
     levels = column.astype("category").cat.remove_unused_categories()
     spelling: dict[str, Any] = {}
     for level in levels.cat.categories:
-        other = spelling.setdefault(str(level).strip().casefold(), level)
+        other = spelling.setdefault(
+            unicodedata.normalize("NFKC", str(level)).strip().casefold(), level
+        )
         if other != level:
             raise DataError(
                 f"{_offender(column, column == level)}, and elsewhere {other!r}. Use one spelling."
