@@ -34,7 +34,7 @@ class Cell(NamedTuple):
             data, truth = markets.draw(markets.Market(self.n), seed)[1], markets.COEFFICIENTS
         else:
             data = designs.draw(self.design, self.n, seed, regressors=3)
-            truth = designs.truth(self.design, 3)[:6]
+            truth = np.insert(designs.truth(self.design, 3)[:4], [0, 2], 1)
         fit = FITS[self.method](data)
         free = np.flatnonzero(~np.array(fit.normalised[: len(truth)]))
         record = {"error": (np.asarray(fit.coef)[free] - np.take(truth, free)).tolist()}

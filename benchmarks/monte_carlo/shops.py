@@ -19,7 +19,7 @@ from .runner import field
 SHOPS = {
     "endogenous prices": Shop(3000, endogeneity=0.5),
     "endogenous, no interaction": Shop(3000, interaction=0, endogeneity=0.5),
-    "exogenous prices": Shop(3000),
+    "exogenous prices": Shop(3000, price_noise=0.5),
     "complements": Shop(10_000),
     "substitutes": Shop(10_000, interaction=-0.4, correlation=0.3, tastes="two-humped"),
     "opposed tastes": Shop(10_000, interaction=0, correlation=-0.6),

@@ -19,6 +19,7 @@ class Shop(NamedTuple):
     tastes: str = "skewed"  # or "two-humped" or "normal"
     endogeneity: float = 0.0  # how far prices answer to a shock to demand
     price_range: float = 1.0
+    price_noise: float = 0.0  # beside the cost, and unrelated to demand
     exclusive: tuple = ()
     on_offer: float = 1.0
     periods: int = 1
@@ -95,6 +96,8 @@ def shoppers(shop, rng):
         "offered": rng.random((rows, goods)) < shop.on_offer,
     }
     income = rng.lognormal(0, 0.5, rows) - 1.13
+    if shop.price_noise:
+        columns["price"] += shop.price_noise * normals(0.3)
     worth = shop.worth + 0.3 * columns["display"] + 0.2 * income[:, None] + tastes + 0.45 * shock
     return Shoppers(shop, columns, worth, income)
 
