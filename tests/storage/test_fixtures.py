@@ -1,0 +1,36 @@
+"""The sieve's saved files open and resume."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from samples import awkward
+
+import bundlejax as bj
+from bundlejax.inference import bootstrap
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+EXPECTED = json.loads((FIXTURES / "expected-v3.json").read_text())
+
+
+def test_results_with_instruments_money_a_choice_set_and_lasting_tastes():
+    loaded = bj.load(FIXTURES / "sieve-v3.bjx")
+    np.testing.assert_allclose(loaded.tidy().conf_high, EXPECTED["conf_high"], rtol=1e-5)
+    np.testing.assert_allclose(loaded.instruments().f_statistic, EXPECTED["f_statistic"])
+    assert (
+        "Lasting tastes" in loaded.summary() and "a+b:" not in loaded.summary().split("shares")[1]
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "version", "key"),
+    [("checkpoint-v3", 3, "last_draw"), ("checkpoint-sieve-v2", 2, "last_sieve_draw")],
+)
+def test_a_sieves_checkpoint(name, version, key, tmp_path, monkeypatch):
+    expected = json.loads((FIXTURES / f"expected-v{version}.json").read_text())[key]
+    path = tmp_path / "progress"
+    path.write_bytes((FIXTURES / f"{name}.bjx").read_bytes())
+    monkeypatch.setattr(bootstrap, "_batch", None)
+    resumed = bj.estimate(awkward(False), "sieve", 16, link="logit", checkpoint=path)
+    np.testing.assert_allclose(resumed.draws.coef[-1], expected, rtol=1e-6)
