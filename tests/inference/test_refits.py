@@ -13,7 +13,7 @@ import bundlejax as bj
 from benchmarks.monte_carlo.coverage import Cell
 from benchmarks.support import designs
 from bundlejax.data.container import with_padded_sizes
-from bundlejax.estimators.lad.loss import lad_gain, lad_plan, occasions
+from bundlejax.estimators.lad.loss import assess, lad_gain, lad_plan, occasions
 from bundlejax.estimators.lad.shortfall import spread_ratios, stretched
 from bundlejax.estimators.rank.planning import rank_plan
 from bundlejax.estimators.rank.solving import final_scores
@@ -164,7 +164,7 @@ def test_the_sampled_lad_loss_is_unbiased(panel):
     @jax.jit
     def loss(sample):
         gain = lad_gain(data, model, chances, plan, None, sample)
-        return bj.criteria.lad.assess(gain, jnp.ones(6))[0]
+        return assess(gain, jnp.ones(6))[0]
 
     values = [loss(PairSample(np.uint32([7, seed]), 1000)) for seed in range(40)]
     assert 0 < abs(np.mean(values) - loss(None)) < 3 * np.std(values) / 40**0.5
