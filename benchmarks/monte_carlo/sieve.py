@@ -49,9 +49,9 @@ def model_errors():
     """A list of each table's standard errors as they would be if the model were surely right."""
     found, columns = [], Uncertainty.columns
 
-    def recording(self, versions):
+    def recording(self, versions, *more):
         found.append(self.model_errors(versions).ravel().tolist())
-        return columns(self, versions)
+        return columns(self, versions, *more)
 
     with mock.patch.object(Uncertainty, "columns", recording):
         yield found

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 
 # Of the quadrature under a demand curve.
 _POINTS = 6
+# No correction can see the error in a discount that was never observed. In simulated markets it is
+# about this share of the discount's effect.
+_UNOBSERVED_ERROR = 0.05
 
 
 def read_scenario(fitted: Source, new: Any, is_panel: bool, *, to_average: bool) -> Source:
@@ -101,14 +104,24 @@ def what_if(question: Question, new: Any, discount: Any) -> "pd.DataFrame":
     after = question.predictor.shares(
         scenario, its_groups, outcomes, scenario.regressors(), rebates=rebates
     )
-    change = after - before
+    change, bias = after - before, np.zeros(())
+    if (
+        rebates is not None
+        and len(require_money(question.predictor, "A discount")) == layout.n_goods
+    ):
+        without = (
+            before
+            if new is None
+            else question.predictor.shares(scenario, its_groups, outcomes, scenario.regressors())
+        )
+        bias = _UNOBSERVED_ERROR * (after - without)[0]
     check(question, Responses(["the scenario"], change[..., listed:, None]), "the scenario")
     labels = {
         "outcome": [*layout.choice_labels[:listed], *(f"any {good}" for good in question.goods)]
     }
     levels = {"before": before[0].ravel(), "after": after[0].ravel()}
     return table(
-        groups, labels, levels | uncertainty.columns(change) | uncertainty.model_free(change)
+        groups, labels, levels | uncertainty.columns(change, bias) | uncertainty.model_free(change)
     )
 
 

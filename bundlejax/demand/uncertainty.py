@@ -89,11 +89,13 @@ class Uncertainty(NamedTuple):
         moves, probes = np.split(own, [self.replicates])
         return moves * np.sqrt(single_counted(*np.split(probes, 2))) if self.probes else moves
 
-    def columns(self, versions: np.ndarray) -> dict[str, np.ndarray]:
-        """The tidy columns, flat."""
+    def columns(
+        self, versions: np.ndarray, bias: np.ndarray | float = 0.0
+    ) -> dict[str, np.ndarray]:
+        """The tidy columns, flat. `bias` is one more that the errors allow for."""
         check_interval(self.level, self.interval)
         versions = versions.reshape(len(versions), -1)
-        estimate, error = versions[0], self.errors(versions)
+        estimate, error = versions[0], np.hypot(self.errors(versions), np.ravel(bias))
         low, high = error.copy(), error.copy()
         if self.replicates:
             narrow = self.model_errors(versions)

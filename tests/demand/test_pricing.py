@@ -164,7 +164,8 @@ def test_a_discount_lies_within_its_bounds_and_is_money_like_any_other(market):
         results.what_if(discount={"a": 0.3}),
     )
     np.testing.assert_allclose(by_rebate.estimate, by_price.estimate, atol=1e-5)
-    np.testing.assert_allclose(by_rebate.std_error.iloc[-2], by_price.std_error.iloc[-2], rtol=0.2)
+    allowed = np.hypot(by_price.std_error, 0.05 * by_price.estimate)
+    assert by_rebate.std_error.iloc[-2] == pytest.approx(allowed.iloc[-2], rel=0.1)
 
 
 def test_an_observed_discount_shares_the_prices_coefficient():
