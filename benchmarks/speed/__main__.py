@@ -35,7 +35,6 @@ SECTIONS = {
         many_regressors.regressors,
         many_regressors.large_draws,
         many_regressors.grocery,
-        scaling.first_run,
         versus_r.lad_search,
         hot_loops.hot_loops,
         versus_r.searches,

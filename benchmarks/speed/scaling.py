@@ -53,14 +53,6 @@ def large():
     print_table("Large samples", header, large_rows())
 
 
-def first_run():
-    script = "exec(open('examples/simulated.py').read())"
-    runs = [in_fresh_process(script)["seconds"] for _ in range(3)]
-    warm = in_fresh_process(f"{script}; timed('warm', lambda: {script})")["warm"]
-    row = [f"{np.median(runs):.1f}", f"{warm:.2f}"]
-    print_table("The first run", ["From starting Python (s)", "Run again (s)"], [row])
-
-
 def exact_search_rows(samples=5):
     for estimator, design, n, size in (
         (bj.mrc, 1, 1000, 5),
