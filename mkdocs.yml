@@ -3,6 +3,7 @@ strict: true
 use_directory_urls: false
 hooks: [docs/hooks.py]
 exclude_docs: hooks.py
+extra_css: [tables.css]
 validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
 theme:
   name: material
