@@ -146,7 +146,7 @@ def rows():
     for name, (*_, refit) in JOBS.items():
         for n in (1000, 10_000) if refit == "auto" else (10_000,):
             # A CPU takes very long over a GPU's plan for a large cross-section.
-            counted = n == 1000 or "max_score" in name
+            counted = n == 1000 or "max_score" in name or "indices" in name
             found = in_fresh_process(
                 _SCRIPT.format(name=name, n=n, counted=counted), JAX_PLATFORMS="cpu"
             )
