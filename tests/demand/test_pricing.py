@@ -8,6 +8,8 @@ from scipy.special import logsumexp, softmax
 import bundlejax as bj
 from benchmarks.support.shoppers import Shop, draw, population
 
+pytestmark = pytest.mark.slow
+
 CHOICES = np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
 SHOP, COST = Shop(3000), {"a": 1.0, "b": 1.2}
 

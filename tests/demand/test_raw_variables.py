@@ -10,6 +10,8 @@ from samples import as_long, logit_results, market_frame
 
 import bundlejax as bj
 
+pytestmark = pytest.mark.slow
+
 FRAME = market_frame()
 PRICES = [
     "price",

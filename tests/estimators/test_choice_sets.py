@@ -14,6 +14,8 @@ from benchmarks.support.shoppers import LASTING, TIERS, Shop, draw, population
 from bundlejax.estimators.sieve.fitting import fitted_sieve
 from bundlejax.estimators.sieve.quadrature import grid
 
+pytestmark = pytest.mark.slow
+
 SMALL = TIERS._replace(n=600)
 
 
@@ -190,7 +192,6 @@ def test_withdrawing_a_good_matches_the_shoppers_and_costs_them_surplus():
     ]
 
 
-@pytest.mark.slow
 def test_lasting_tastes_are_found_and_work_under_jit():
     data = draw(LASTING._replace(n=400, periods=5, price_range=1), 0)[1]
     results = bj.estimate(data, "sieve", 0, link="normal", lasting=True)

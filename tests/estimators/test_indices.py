@@ -16,6 +16,8 @@ from bundlejax.estimators.rank.indices.working import blank_weights
 from bundlejax.execution.plan import Resources
 from bundlejax.model.coefficients import model_of
 
+pytestmark = pytest.mark.slow
+
 TRUTH = [-1, 0.7, 1, 0.7, 0.5, 0.5]
 
 
@@ -115,7 +117,6 @@ def test_options_of_the_search_are_refused():
         fitted(arrays(), pairs=5000)
 
 
-@pytest.mark.slow
 def test_jit_vmap_and_a_mesh_agree_with_a_plain_call():
     samples = [bj.from_arrays(**arrays(seed, n=4000)) for seed in (0, 1)]
 
