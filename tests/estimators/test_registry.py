@@ -8,6 +8,8 @@ from toy import Toy
 import bundlejax as bj
 from bundlejax.estimators.registry import ESTIMATORS
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def data(monkeypatch):

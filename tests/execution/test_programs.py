@@ -14,6 +14,8 @@ from bundlejax import _programs
 from bundlejax._keys import normal_draws
 from bundlejax.execution import progress
 
+pytestmark = pytest.mark.slow
+
 
 def sieve_job(**sizes):
     results = bj.estimate(bj.from_arrays(**arrays(**sizes)), "sieve", 99, link="normal")

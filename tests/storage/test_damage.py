@@ -12,6 +12,8 @@ from samples import logit_results, market_frame
 
 import bundlejax as bj
 
+pytestmark = pytest.mark.slow
+
 ODD = st.sampled_from([None, [], {}, -1, 0, 10**12, 1.5, "", "x", [[]], [0] * 40, True])
 
 

@@ -9,6 +9,8 @@ from samples import as_long, logit_results, market_frame
 
 import bundlejax as bj
 
+pytestmark = pytest.mark.slow
+
 FRAME, MODEL = market_frame(300), {"goods": ["a", "b"], "x": "price + size"}
 
 
