@@ -25,7 +25,7 @@ from ...base.ratios import normalised_coefficients, ratio_slopes
 from ...base.refits import Job, Refit, Replicates, Resampling, Workload, resampling_workload
 from ...base.settings import Settings
 from .fitting import METHOD, few_rows, fit_indices, indices_plan, indices_settings
-from .rounds import gauss_newton_step, match, refit_working
+from .rounds import gauss_newton_step, index_loadings, match, refit_working
 from .sums import Matching, cell_sums
 from .working import blank_weights
 
@@ -125,7 +125,7 @@ def _refitted(matching: Matching, raw: AnyArray, counts: AnyArray | None, plan: 
     """The coefficients after two steps under a resample's counts, in the fit's own cells."""
     model, coef = matching.model, raw
     for _ in range(2):
-        loadings = model.loadings(coef)[:, :-1].T.astype(raw.dtype)
+        loadings = index_loadings(model, coef).astype(raw.dtype)
         sums = cell_sums(dataclasses.replace(matching, loadings=loadings, multiplier=counts), plan)
         coef = coef + gauss_newton_step(model, raw, sums)
     return coef

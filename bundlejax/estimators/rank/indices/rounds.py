@@ -61,13 +61,13 @@ def least_squares_start(data: Data, model: Model) -> AnyArray:
     return matmul(merge / merge.sum(1, keepdims=True), slopes[column, index])
 
 
-def _loadings(model: Model, coef: AnyArray) -> AnyArray:
+def index_loadings(model: Model, coef: AnyArray) -> AnyArray:
     return model.loadings(coef)[:, :-1].T
 
 
 def _indices(data: Data, model: Model, coef: AnyArray) -> AnyArray:
     """`(indices, rows)`."""
-    xp, loadings = namespace(data.high), _loadings(model, coef).astype(data.high.dtype)
+    xp, loadings = namespace(data.high), index_loadings(model, coef).astype(data.high.dtype)
     rows = xp.arange(data.n_rows, dtype=np.int32).reshape(-1, math.gcd(data.n_rows, 2**14))
     found = map_rows(lambda part: matmul(standardised(data, model, part), loadings.T), rows)
     return xp.where(data.weight[None] != 0, found.reshape(data.n_rows, -1).T, 0)
@@ -89,7 +89,7 @@ def refit_working(few: Data, model: Model, coef: AnyArray, start: AnyArray) -> A
 def match(data: Data, model: Model, coef: AnyArray, working: AnyArray) -> Matching:
     order = sort_into_cells(_indices(data, model, coef), data.weight != 0)
     return Matching(
-        data, order, _loadings(model, coef).astype(data.high.dtype), working, None, model
+        data, order, index_loadings(model, coef).astype(data.high.dtype), working, None, model
     )
 
 
