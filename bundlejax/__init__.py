@@ -6,10 +6,9 @@ from ._version import __version__
 from .data.arrays import from_arrays
 from .data.container import Data
 from .data.frames.entry import from_frame
-from .estimators.base.fit import Fit
-from .estimators.base.interaction import InteractionTest
+from .estimators.base.fit import Fit, InteractionTest
+from .estimators.base.settings import Tuning
 from .estimators.base.status import Status
-from .estimators.base.tuning import Tuning
 from .estimators.lad.first_stage.kernel import KernelRegression
 from .estimators.lad.first_stage.mlp import MLP
 from .estimators.lad.first_stage.probabilities import Probabilities
@@ -25,8 +24,8 @@ from .inference.intervals import confint
 from .report.estimate import estimate
 from .report.plots.coefficients import plot_coefficients
 from .report.results import Results, load
-from .search.evolution.rounds import Evolution
-from .search.smooth.gradient import Smoothed
+from .search.evolution import Evolution
+from .search.gradient import Smoothed
 from .simulation.designs import simulate
 
 __all__ = [

@@ -1,12 +1,23 @@
-"""Random keys, kept as two plain words so that they can be saved and sent to every device."""
+"""Random keys, kept as two plain words so that they can be saved and sent to every device.
+
+Outside a trace the draws are JAX's own, made in NumPy: its generator takes longer to compile than
+a small fit takes to run.
+"""
+
+import math
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array
-from scipy.special import ndtri
 
-from ._namespace import AnyArray, namespace
+from ._namespace import xp
+from ._numerics import scramble
+from ._pytree import is_tracing
+
+# Words enciphered at a time, which stay in a CPU's cache.
+_WORDS_AT_ONCE = 2**15
 
 
 def key_data(key: Array) -> Array:
@@ -21,33 +32,90 @@ def as_key(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
-def normal_draws(
-    words: AnyArray, stream: int, numbers: AnyArray, size: int, real: np.dtype
-) -> AnyArray:
-    """`(numbers, size)` standard normals, from the key folded with `stream` and each number."""
-    if namespace(words, numbers) is jnp or not jax.threefry_partitionable.value:
-        key = jax.random.fold_in(as_key(words), stream)
-        return jax.vmap(lambda at: jax.random.normal(jax.random.fold_in(key, at), (size,), real))(
-            numbers
-        )
-    # The same draws in NumPy. Compiling JAX's generator would take as long as a whole sieve fit.
-    keys = _threefry(words[:, None], np.array([stream]))
-    high, low = _threefry(_threefry(keys, numbers)[..., None], np.arange(size)[None])
-    if real == np.float32:
-        uniform = ((high ^ low) >> 9) / 2**23 + 2.0**-25
+def _needs_jax() -> bool:
+    return is_tracing() or not jax.threefry_partitionable.value
+
+
+def fold_in(words: Array, numbers: Array | int) -> Array:
+    """`(..., 2)` a new key for each of `numbers`."""
+    flat = xp.asarray(numbers).reshape(-1)
+    if is_tracing():
+        keys = jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(as_key(words), flat))
     else:
-        uniform = ((high.astype(np.uint64) << 32 | low) >> 12) / 2**52 + 2.0**-54
-    return ndtri(uniform).astype(real)
+        keys = xp.stack(_threefry(xp.asarray(words)[None], flat), -1)
+    return keys.reshape(*np.shape(numbers), 2)
 
 
-def _threefry(key: np.ndarray, counter: np.ndarray) -> np.ndarray:
-    """`(2, ...)` the Threefry-2x32 cipher of the block (0, counter) under `key` `(2, ...)`."""
-    schedule = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
-    left, right = key[0], counter.astype(np.uint32) + key[1]
+def random_bits(keys: Array, size: int) -> Array:
+    """`(m, size)` words from `keys` `(m, 2)`."""
+    if _needs_jax():
+        return xp.asarray(jax.vmap(lambda k: jax.random.bits(as_key(k), (size,), np.uint32))(keys))
+    rows, counters = max(_WORDS_AT_ONCE // size, 1), xp.arange(size)
+    parts = (_threefry(keys[at : at + rows], counters) for at in range(0, len(keys), rows))
+    return xp.concatenate([high ^ low for high, low in parts])
+
+
+def random_integers(words: Array, size: int, limit: Array) -> Array:
+    """`(size,)` from 0 up to `limit`."""
+    if _needs_jax():
+        return xp.asarray(jax.random.randint(as_key(words), (size,), 0, limit, np.int32))
+    (high, low), span = (
+        random_bits(fold_in(words, xp.arange(2)), size),
+        xp.maximum(limit, 1).astype(np.uint32),
+    )
+    return ((high % span * ((2**16 % span) ** 2 % span) + low % span) % span).astype(np.int32)
+
+
+def uniform_draws(keys: Array, size: int, real: np.dtype) -> Array:
+    """`(m, size)` in [0, 1), from `keys` `(m, 2)`."""
+    if _needs_jax():
+        return xp.asarray(jax.vmap(lambda k: jax.random.uniform(as_key(k), (size,), real))(keys))
+    if real == np.float32:
+        return (random_bits(keys, size) >> 9).astype(real) / 2**23
+    high, low = _threefry(keys, xp.arange(size))
+    return ((high.astype(np.uint64) << 32 | low) >> 12) / 2**52
+
+
+def normal_draws(words: Array, stream: int, numbers: Array, size: int, real: np.dtype) -> Array:
+    """`(numbers, size)` standard normals, from the key folded with `stream` and each number."""
+    keys = fold_in(fold_in(words, stream), numbers)
+    if _needs_jax():
+        return xp.asarray(jax.vmap(lambda k: jax.random.normal(as_key(k), (size,), real))(keys))
+    uniform = uniform_draws(keys, size, real).astype(float) + np.finfo(real).eps / 4
+    return normal_quantile(uniform).astype(real)
+
+
+def normal_quantile(shares: Array) -> Array:
+    return (jax.scipy.special if is_tracing() else scipy.special).ndtri(shares)
+
+
+def mixed(salt: Array, number: Array | int) -> Array:
+    """Another word for `hashed_uniforms`."""
+    return scramble(salt + scramble(xp.asarray(number).astype(np.uint32) + 1))
+
+
+def hashed_uniforms(salt: Array, shape: tuple[int, ...], real: np.dtype) -> Array:
+    """Numbers in [0, 1) from a hash of a counter, which is random enough for a search."""
+    counters = xp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
+    return as_uniform(scramble(scramble(counters) + salt), real)
+
+
+def as_uniform(bits: Array, real: np.dtype) -> Array:
+    return (bits >> 8).astype(np.int32).astype(real) / 2**24
+
+
+def _threefry(keys: Array, counters: Array) -> tuple[Array, Array]:
+    """The Threefry-2x32 cipher of the blocks (0, counter) under `keys` `(m, 2)`, as `(m, n)`."""
+    schedule = (keys[:, :1], keys[:, 1:], keys[:, :1] ^ keys[:, 1:] ^ np.uint32(0x1BD11BDA))
+    right = counters.astype(np.uint32) + schedule[1]
+    left = xp.zeros_like(right) + schedule[0]
     for group in range(1, 6):
         for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
-            left = left + right
-            right = (right << turn | right >> (32 - turn)) ^ left
-        left = left + schedule[group % 3]
-        right = right + schedule[(group + 1) % 3] + np.uint32(group)
-    return np.stack([left, right])
+            left += right
+            carried = right >> (32 - turn)
+            right <<= turn
+            right |= carried
+            right ^= left
+        left += schedule[group % 3]
+        right += schedule[(group + 1) % 3] + np.uint32(group)
+    return left, right

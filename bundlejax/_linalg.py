@@ -4,8 +4,9 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 import numpy as np
 
-from ._namespace import AnyArray, namespace
+from ._namespace import AnyArray, xp
 from ._numerics import matmul
+from ._pytree import is_tracing
 
 # Keeps a factorisation positive under rounding.
 _JITTER = 8
@@ -13,7 +14,6 @@ _JITTER = 8
 
 def cholesky(matrix: AnyArray) -> AnyArray:
     """The lower factor, or NaN if the matrix is not positive definite."""
-    xp = namespace(matrix)
     jitter = xp.diag(_JITTER * xp.finfo(matrix.dtype).eps * xp.diag(matrix))
     try:
         return xp.linalg.cholesky(matrix + jitter)
@@ -23,20 +23,20 @@ def cholesky(matrix: AnyArray) -> AnyArray:
 
 def solve_positive(matrix: AnyArray, right: AnyArray) -> AnyArray:
     lower = cholesky(matrix)
-    if namespace(matrix, right) is jnp:
+    if is_tracing():
         return jax.scipy.linalg.cho_solve((lower, True), right)
     return solve_lower(lower.T[::-1, ::-1], solve_lower(lower, right)[::-1])[::-1]
 
 
 def solve_lower(lower: AnyArray, right: AnyArray) -> AnyArray:
-    if namespace(lower, right) is jnp:
+    if is_tracing():
         return jax.scipy.linalg.solve_triangular(lower, right, lower=True)
     return np.linalg.solve(lower, right) if np.isfinite(lower).all() else np.nan * right
 
 
 def eigh(matrix: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Eigenvalues and vectors of the symmetric part; NaN if the matrix holds any."""
-    if namespace(matrix) is jnp:
+    if is_tracing():
         return jnp.linalg.eigh(matrix)
     if not np.isfinite(matrix).all():
         return np.nan * matrix[0], np.nan * matrix
@@ -45,7 +45,6 @@ def eigh(matrix: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 def square_root(variance: AnyArray) -> AnyArray:
     """A square root of a positive semi-definite matrix. It is continuous, so draws are too."""
-    xp = namespace(variance)
     size = xp.sqrt(xp.maximum(xp.diag(variance), np.finfo(np.float32).tiny ** 0.25))
     values, vectors = eigh(variance / xp.outer(size, size))
     return size[:, None] * matmul(vectors * xp.sqrt(xp.maximum(values, 0))[None], vectors.T)

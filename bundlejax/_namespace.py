@@ -1,13 +1,13 @@
 """One formula for NumPy and for JAX.
 
-Compiling a small computation takes far longer than running it. So such code is written against
-`namespace(...)`, and a caller hands it NumPy arrays wherever their values can be read.
+Compiling a small computation takes far longer than running it. So such code is written once,
+against `xp`, which is `jax.numpy` inside a trace and NumPy outside one. The functions here are
+the parts of `jax.lax` that it needs, under the same rule.
 """
 
 import functools
-from collections.abc import Callable
-from types import ModuleType
-from typing import Any, TypeAlias, TypeVar, cast
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,80 +15,111 @@ import numpy as np
 from jax import Array
 
 from ._programs import jit
-from ._pytree import is_eager
+from ._pytree import is_tracing
 
 Function = TypeVar("Function", bound=Callable)
 Tree = TypeVar("Tree")
-# On a device or on the host. The two types' annotations disagree on too much to join them.
+# For code that mixes in NumPy's own functions, whose annotations disagree with JAX's.
 AnyArray: TypeAlias = Any
 
 _DIFFERENCE = 1e-5
 
+if TYPE_CHECKING:
+    xp = jnp
+else:
 
-def namespace(*arrays: AnyArray) -> ModuleType:
-    """`jax.numpy` if any of the arrays is JAX's, and otherwise `numpy`."""
-    return jnp if any(isinstance(array, Array) for array in arrays) else np
+    class _Namespace:
+        def __getattr__(self, name: str) -> Any:
+            return getattr(jnp if is_tracing() else np, name)
+
+    xp = _Namespace()
 
 
 def on_host(tree: Tree) -> Tree:
     """The tree with NumPy arrays, unless this is a trace."""
-    return jax.tree.map(np.asarray, tree) if is_eager(tree) else jax.tree.map(jnp.asarray, tree)
+    return jax.tree.map(xp.asarray, tree)
 
 
-def numpy_or_jit(function: Function) -> Function:
-    """`jax.jit`, except for a call with no JAX array, which runs as it is."""
-    compiled = jit(function)
+def stage(function: Function) -> Function:
+    """`jax.jit`, except for a plain call with no JAX array, which runs in NumPy.
+
+    Keyword-only arguments are static.
+    """
+    code = function.__code__
+    names: Sequence[str] = code.co_varnames[code.co_argcount :][: code.co_kwonlyargcount]
+    compiled = jit(function, static_argnames=names, is_hot=True)
 
     @functools.wraps(function)
-    def call(*args: Any) -> Any:
-        if namespace(*jax.tree.leaves(args)) is jnp:
-            return compiled(*args)
+    def call(*args: Any, **static: Any) -> Any:
+        if is_tracing() or any(isinstance(leaf, Array) for leaf in jax.tree.leaves(args)):
+            return compiled(*args, **static)
         # As in JAX, the branch that a `where` discards may hold anything.
         with np.errstate(all="ignore"):
-            return function(*args)
+            return function(*args, **static)
 
     return cast(Function, call)
 
 
-def while_loop(
-    unfinished: Callable[[Tree], Any], advance: Callable[[Tree], Tree], state: Tree
-) -> Tree:
-    """`lax.while_loop`, or Python's for a state on the host."""
-    is_on_host = namespace(*jax.tree.leaves(state)) is np
-    return (python_loop if is_on_host else jax.lax.while_loop)(unfinished, advance, state)
+def cond(test: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
+    if is_tracing():
+        return jax.lax.cond(test, if_true, if_false)
+    return if_true() if test else if_false()
 
 
-def python_loop(
-    unfinished: Callable[[Tree], Any], advance: Callable[[Tree], Tree], state: Tree
-) -> Tree:
-    while unfinished(state):
-        state = advance(state)
-    return state
+def map_rows(function: Callable[[Any], Tree], rows: Any) -> Tree:
+    """`lax.map`."""
+    if is_tracing():
+        return jax.lax.map(function, rows)
+    leaves, structure = jax.tree.flatten(rows)
+    found = [function(structure.unflatten(row)) for row in zip(*leaves, strict=True)]
+    return stacked(found)
 
 
-def map_rows(function: Callable[[AnyArray], AnyArray], rows: AnyArray) -> AnyArray:
-    """`lax.map`, or Python's for rows on the host."""
-    if namespace(rows) is np:
-        return np.stack([function(row) for row in rows])
-    return jax.lax.map(function, rows)
+def stacked(trees: Sequence[Tree]) -> Tree:
+    return jax.tree.map(lambda *leaves: xp.stack(leaves), *trees)
 
 
-def jacobian(function: Callable[[AnyArray], AnyArray], point: AnyArray) -> AnyArray:
+def select(test: Array, if_true: Tree, if_false: Tree) -> Tree:
+    """`where` for whole trees."""
+    return jax.tree.map(lambda one, other: xp.where(test, one, other), if_true, if_false)
+
+
+def put(array: Array, index: Any, values: Array | float) -> Array:
+    """`array.at[index].set(values)`."""
+    if is_tracing():
+        return jnp.asarray(array).at[index].set(values)
+    copy = xp.array(array)
+    copy[index] = values
+    return copy
+
+
+def window(array: Array, start: Array, size: int) -> Array:
+    """`size` entries of the last axis, from `start` on."""
+    if is_tracing():
+        return jax.lax.dynamic_slice_in_dim(array, start, size, -1)
+    return array[..., start : start + size]
+
+
+def put_window(array: Array, start: Array, values: Array) -> Array:
+    """`array` with `values` on its last axis, from `start` on."""
+    if is_tracing():
+        return jax.lax.dynamic_update_slice_in_dim(array, values, start, -1)
+    return put(array, (..., slice(start, start + values.shape[-1])), values)
+
+
+def stop_gradient(array: Array) -> Array:
+    return jax.lax.stop_gradient(array) if is_tracing() else array
+
+
+def jacobian(function: Callable[[Array], Array], point: Array) -> Array:
     """`(..., n)` derivatives of a cheap function at `point` `(n,)`, whose entries are near 1."""
-    if namespace(point) is jnp:
+    if is_tracing():
         return jax.jacfwd(function)(point)
     steps = _DIFFERENCE * np.eye(len(point))
     changes = [function(point + step) - function(point - step) for step in steps]
-    return np.stack(changes, -1) / (2 * _DIFFERENCE)
+    return xp.stack(changes, -1) / (2 * _DIFFERENCE)
 
 
 def in_precision(tree: Tree, real: np.dtype) -> Tree:
     """The tree with its floats in `real`."""
     return jax.tree.map(lambda a: a.astype(real) if a.dtype.kind == "f" else a, tree)
-
-
-def cond(test: AnyArray, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
-    """`lax.cond`, or Python's `if` for a test on the host."""
-    if namespace(test) is np:
-        return if_true() if test else if_false()
-    return jax.lax.cond(test, if_true, if_false)

@@ -1,34 +1,34 @@
 """Small array routines that the stock ones do too slowly or too loosely."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._namespace import AnyArray, namespace
-from ._programs import jit
+from ._namespace import AnyArray, stage, xp
+from ._pytree import is_tracing
+
+Tree = TypeVar("Tree")
 
 _SCAN_WIDTH, _SHORT_TABLE = 32, 1024
 
 
 def matmul(left: AnyArray, right: AnyArray) -> AnyArray:
     """A matrix product at full precision; GPUs default to ten bits of mantissa."""
-    if namespace(left, right) is np:
-        return left @ right
-    return jnp.matmul(left, right, precision="highest")
+    return jnp.matmul(left, right, precision="highest") if is_tracing() else np.matmul(left, right)
 
 
 def row_sums(values: Array) -> Array:
     """`values.sum(-1)`. As a product, it leaves the loop that makes `values` vectorised."""
-    return matmul(values, jnp.ones(values.shape[-1], values.dtype))
+    return matmul(values, xp.ones(values.shape[-1], values.dtype))
 
 
 def take(table: AnyArray, rows: AnyArray) -> AnyArray:
     """`table[rows]` for rows known to be in range, which spares the bounds checks."""
-    if namespace(table, rows) is np:
-        return table.take(rows, 0)
+    if not is_tracing():
+        return np.asarray(table).take(rows, 0)
     return jnp.asarray(table).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
@@ -62,13 +62,15 @@ def add_in_any_order(table: Array, rows: Array, values: Array) -> Array:
     return table + jnp.where(jnp.isfinite(mass), sums, jnp.nan)
 
 
-@jit
+@stage
 def sums_before(values: Array) -> Array:
     """Sums of all earlier entries along the last axis, `(..., n)` to `(..., n)`.
 
     A tree of small triangular products: on a CPU it compiles and runs several times faster
     than `cumsum`, and its rounding error grows with log n.
     """
+    if not is_tracing():
+        return (xp.cumsum(values, -1, float) - values).astype(values.dtype)
     *lead, size = values.shape
     width = min(size, _SCAN_WIDTH)
     earlier = jnp.asarray(np.triu(np.ones((width, width)), 1), values.dtype)
@@ -80,10 +82,13 @@ def sums_before(values: Array) -> Array:
     return sums.reshape(*lead, -1)[..., :size]
 
 
-@jit
+@stage
 def true_positions(mask: Array) -> tuple[Array, Array]:
     """Where `mask` `(n,)` holds, packed at the front of an `(n,)` array, and how often."""
     size = mask.shape[0]
+    if not is_tracing():
+        found = xp.flatnonzero(mask).astype(np.int32)
+        return padded(found, size), xp.asarray(len(found), np.int32)
     if size < 2**24:
         rank = sums_before(mask.astype(jnp.float32)).astype(jnp.int32)
     else:
@@ -94,17 +99,12 @@ def true_positions(mask: Array) -> tuple[Array, Array]:
     return positions[:size], rank[-1] + mask[-1].astype(jnp.int32)
 
 
-def largest(values: Array, axis: int | None = None) -> Array:
-    """`values.max(axis)` for booleans, or for integers that floats hold exactly.
-
-    On a CPU, reducing floats calls a library, while reducing other types compiles three kernels.
-    """
-    return values.astype(float).max(axis).astype(values.dtype)
-
-
-@jit
+@stage
 def first_true(mask: Array) -> Array:
     """Position of the first true entry on the last axis, or the axis length if none is."""
+    if not is_tracing():
+        return xp.where(mask.any(-1), mask.argmax(-1), mask.shape[-1]).astype(np.int32)
+    # On a CPU, reducing floats calls a library, while reducing other types compiles three kernels.
     places = jax.lax.broadcasted_iota(jnp.float32, mask.shape, mask.ndim - 1)
     return jnp.where(mask, places, mask.shape[-1]).min(-1).astype(jnp.int32)
 
@@ -135,6 +135,8 @@ def power_of_two_below(value: Array) -> Array:
 
     Scaling by one is exact, and thresholds rounded to one ignore the order of summation.
     """
+    if not is_tracing():
+        return xp.ldexp(xp.sign(value) / 2, xp.frexp(value)[1])
     if value.dtype != jnp.float64:
         bits = jax.lax.bitcast_convert_type(value, jnp.int32)
         return jax.lax.bitcast_convert_type(bits >> 23 << 23, value.dtype)
@@ -152,4 +154,16 @@ def ceil_to(count: int, multiple: int) -> int:
 
 def pick(values: Array, places: Any) -> Array:
     """`values[places]` for distinct, known places, whose derivative then needs no atomic sums."""
-    return values.at[np.asarray(places)].get(unique_indices=True)
+    if not is_tracing():
+        return values[np.asarray(places)]
+    return jnp.asarray(values).at[np.asarray(places)].get(unique_indices=True)
+
+
+def padded(tree: Tree, size: int, filler: int = 0) -> Tree:
+    """Each array with `filler` added to its first axis, up to `size`."""
+
+    def pad(array: Array) -> Array:
+        rest = xp.full((size - len(array), *array.shape[1:]), filler, array.dtype)
+        return xp.concatenate([array, rest]) if len(rest) else array
+
+    return jax.tree.map(pad, tree)

@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 
-from ._pytree import is_eager
+from ._pytree import is_tracing
 
 COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
 # Limits on the programs compiled since the store was emptied, and on the share of maps in use.
@@ -32,7 +32,7 @@ _store = _Store()
 
 
 class _Compiled:
-    """A function under `jax.jit`, with the options for a quick compile where JAX allows them."""
+    """A function under `jax.jit`, with the CPU's compiler options where JAX allows them."""
 
     def __init__(self, function: Callable, static_argnames: str | Sequence[str], is_hot: bool):
         functools.update_wrapper(self, function)
@@ -42,13 +42,12 @@ class _Compiled:
 
     @functools.cached_property
     def _outermost(self) -> Any:
-        options = None if self._is_hot else _quick_options()
+        options = _cpu_options(self._is_hot)
         return self._jit(compiler_options=options) if options else self._plain
 
     def __call__(self, *args: Any, **options: Any) -> Any:
         # JAX takes options only for the outermost program.
-        is_plain = self._outermost is self._plain or not is_eager((args, options))
-        return (self._plain if is_plain else self._outermost)(*args, **options)
+        return (self._plain if is_tracing() else self._outermost)(*args, **options)
 
     def __get__(self, instance: object, owner: type | None = None) -> Any:
         return self if instance is None else types.MethodType(self, instance)
@@ -77,9 +76,11 @@ def jit(
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
-    """XLA's older code generator for CPUs, if it still has that. It compiles sooner."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+def _cpu_options(is_hot: bool) -> dict[str, Any]:
+    """The widest vectors; or XLA's older code generator, which compiles sooner, if it has that."""
+    options: dict[str, Any] = (
+        {"xla_cpu_prefer_vector_width": 512} if is_hot else {"xla_cpu_use_fusion_emitters": False}
+    )
     if jax.default_backend() != "cpu":
         return {}
     try:

@@ -4,8 +4,12 @@ import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+from jax.extend.core import find_top_trace
 
 T = TypeVar("T")
+
+with jax.core.eval_context():
+    _NO_TRACE = find_top_trace(())
 
 
 def static(**options: Any) -> Any:
@@ -24,6 +28,11 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_tracing() -> bool:
+    """Whether this call is inside a JAX transformation."""
+    return find_top_trace(()) is not _NO_TRACE
+
+
 def is_eager(inputs: Any) -> bool:
     """Whether results will be concrete. Inside `jit` they are not, even for concrete inputs."""
-    return not is_traced(inputs, jax.device_put(0))
+    return not is_tracing() or not is_traced(inputs, jax.device_put(0))

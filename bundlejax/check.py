@@ -19,7 +19,7 @@ import numpy as np
 from ._errors import BundleWarning
 from ._version import __version__
 from .data.container import Data
-from .estimators.base.defaults import LATEST
+from .estimators.base.settings import LATEST
 from .estimators.registry import ESTIMATORS
 from .execution.plan import Resources
 from .inference.bootstrap import bootstrap

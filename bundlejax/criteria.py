@@ -16,18 +16,19 @@ from ._errors import DataError
 from ._numerics import take
 from ._programs import jit
 from .data.container import Data, with_padded_sizes
-from .estimators.base.tuning import Tuning, as_tuning
+from .estimators.base.settings import Tuning, as_tuning
 from .estimators.lad.first_stage.probabilities import Probabilities
-from .estimators.lad.loss import LadGain, lad_gain, lad_plan, occasions
+from .estimators.lad.loss import lad_gain, lad_plan, occasions, pair_losses
+from .estimators.lad.patterns import PatternSum
 from .estimators.rank.bandwidths import requests_of, step_tuning
-from .estimators.rank.matching import rank_score
-from .estimators.rank.planning import rank_plan
+from .estimators.rank.score import rank_score
+from .estimators.rank.solving import rank_plan
 from .estimators.rank.steps import known_before, schedule
-from .execution.contexts import entry_point
-from .execution.passes import Tile, differentiable_total
+from .execution.fold import Tile
 from .execution.plan import Memory, Plan
+from .execution.runtime import entry_point
 from .model.coefficients import Model, SEnters, model_of
-from .search.objective import Smoothing, value_on_tile
+from .search.criterion import Criterion, Smoothing, terms_of
 
 __all__ = ["bundle_score", "goods_score", "lad_loss"]
 
@@ -223,6 +224,10 @@ def _unless_faulty(value: Array, coef: Array, data: Data) -> Array:
     return jnp.where(data.faulty | ~jnp.isfinite(coef).all(), jnp.nan, value)
 
 
+def _score_on_tile(tile: Tile, criterion: Criterion, point: Array, smoothing: Smoothing) -> Array:
+    return criterion.value(terms_of(tile), point, smoothing).sum()
+
+
 @jit(static_argnames=("blocks", "plan"))
 def _scores(
     coef: Array,
@@ -240,13 +245,13 @@ def _scores(
         known = coef if first_round is None else known_before(step, first_round, coef)
         score = rank_score(data, step, step_tuning(data, requests, step, known), known, plan)
         point = coef[int(step.offset) :][: step.size]
-        total = differentiable_total(value_on_tile, score.pairs, score, point, smoothing)
+        total = score.total(_score_on_tile, point, smoothing, differentiable=True)
         value = value + score.paper_scale * total
     return _unless_faulty(value, coef, data)
 
 
-def _loss_on_tile(tile: Tile, gain: LadGain, coef: Array, smoothing: Smoothing) -> Array:
-    return gain.loss_on(tile, coef, smoothing).sum()
+def _loss_on_tile(tile: Tile, criterion: PatternSum, coef: Array, smoothing: Smoothing) -> Array:
+    return pair_losses(tile, criterion, coef, smoothing).sum()
 
 
 @jit(static_argnames=("model", "plan"))
@@ -254,7 +259,5 @@ def _loss(
     coef: Array, data: Data, given: Probabilities, smoothing: Smoothing, model: Model, plan: Plan
 ) -> Array:
     gain = lad_gain(data, model, take(given.by_row(data), occasions(data)[0]), plan)
-    value = gain.paper_scale * differentiable_total(
-        _loss_on_tile, gain.pairs, gain, coef, smoothing
-    )
+    value = gain.paper_scale * gain.total(_loss_on_tile, coef, smoothing, differentiable=True)
     return _unless_faulty(value, coef, data)

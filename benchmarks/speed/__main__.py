@@ -14,7 +14,7 @@ os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 import jax
 
 import bundlejax as bj
-from bundlejax.execution.threads import usable_cores
+from bundlejax.execution.runtime import usable_cores
 
 from . import (
     a100,

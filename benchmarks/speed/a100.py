@@ -16,7 +16,7 @@ import jax
 
 import bundlejax as bj
 from bundlejax.execution import plan as plans
-from bundlejax.execution.batches import sweeps_side_by_side
+from bundlejax.execution.replicates import sweeps_side_by_side
 from bundlejax.inference import bootstrap as bootstraps
 
 from ..support.measure import in_fresh_process

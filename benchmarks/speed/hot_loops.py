@@ -10,20 +10,19 @@ import jax
 import jax.numpy as jnp
 import numba
 import numpy as np
+from bundlejax.estimators.rank.reweighting import ReplicateWeights
+from bundlejax.search.evolution.breeding import population_values
+from bundlejax.search.exact import replicated, slabs, sweep
+from bundlejax.search.exact.line import N_BINS, whole_space
 
 import bundlejax as bj
 from bundlejax.estimators.lad.loss import lad_gain, lad_plan
 from bundlejax.estimators.rank.bandwidths import requests_of
-from bundlejax.estimators.rank.planning import rank_plan
-from bundlejax.estimators.rank.reweighting import ReplicateWeights
-from bundlejax.estimators.rank.solving import prepare
+from bundlejax.estimators.rank.solving import prepare, rank_plan
 from bundlejax.estimators.rank.steps import schedule
-from bundlejax.execution.passes import Tile, total
-from bundlejax.execution.threads import in_order
+from bundlejax.execution.fold import Tile, total
+from bundlejax.execution.runtime import in_order
 from bundlejax.model.coefficients import model_of
-from bundlejax.search.evolution.breeding import population_values
-from bundlejax.search.exact import replicated, slabs, sweep
-from bundlejax.search.exact.line import N_BINS, whole_space
 
 from ..support.measure import seconds
 from ..support.printing import print_table

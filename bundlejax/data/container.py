@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._namespace import AnyArray
+from .._namespace import AnyArray, xp
 from .._numerics import scramble, take
 from .._pytree import pytree, static
 from ..model.choices import Bundle
@@ -183,7 +183,7 @@ def with_padded_sizes(data: Data) -> Data:
 def with_tails(data: Data, *, in_scales: bool) -> Data:
     """The data with no limits on the first stage's inputs and, `in_scales`, none on any scale."""
     moments = data.moments
-    tails = moments.tails._replace(limit=jnp.full_like(moments.tails.limit, jnp.inf))
+    tails = moments.tails._replace(limit=xp.full_like(moments.tails.limit, np.inf))
     scatter = moments.literal._asdict() if in_scales else {}
     return dataclasses.replace(data, moments=moments._replace(tails=tails, **scatter))
 
@@ -198,7 +198,7 @@ def deviations(data: Data, *, within_agents: bool = True) -> Array:
     else:
         anchor = (data.moments.n_agents / 2).astype(jnp.int32)[None]
     moved = (data.high - take(data.high, anchor)) + (data.low - take(data.low, anchor))
-    return jnp.where(data.weight[:, None] != 0, moved, 0)
+    return xp.where(data.weight[:, None] != 0, moved, 0)
 
 
 def resampled_weight(data: Data, multiplier: Array | None) -> Array:

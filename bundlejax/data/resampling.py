@@ -1,14 +1,18 @@
 """A resample is a count for each agent or cluster, and so a factor on each row's weight."""
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._keys import as_key
-from .._namespace import AnyArray, namespace
+from .._keys import fold_in, random_bits
+from .._namespace import AnyArray, on_host, stage, xp
 from .._numerics import add_at
 from .._programs import jit
+from .._pytree import is_tracing
 from .container import Data
+
+# Up to this many agents, NumPy draws a bootstrap's counts sooner than JAX compiles its generator.
+_MOST_ON_HOST = 2**11
 
 
 def unit_counts(key_data: Array, numbers: Array, data: Data) -> Array:
@@ -16,22 +20,36 @@ def unit_counts(key_data: Array, numbers: Array, data: Data) -> Array:
 
     Each replicate has its own key, so its draw does not depend on batches, devices or padding.
     """
-    key, count = as_key(key_data), data.moments.n_units
-    drawn = (jnp.arange(data.n_agents, dtype=jnp.int32) < count).astype(jnp.int32)
+    draw = (
+        _counts
+        if data.n_agents <= _MOST_ON_HOST
+        else jit(_counts, static_argnames=("size", "real"), is_hot=True)
+    )
+    return on_host(
+        draw(
+            *on_host((key_data, numbers, data.moments.n_units)),
+            size=data.n_agents,
+            real=data.high.dtype,
+        )
+    )
 
-    def draw(number: Array) -> Array:
-        bits = jax.random.bits(jax.random.fold_in(key, number), drawn.shape, jnp.uint32)
-        # The remainder favours some units by a share count / 2^32, which no sample can show.
-        picks = (bits % count.astype(jnp.uint32)).astype(jnp.int32)
-        return add_at(jnp.zeros_like(drawn), picks, drawn).astype(data.high.dtype)
 
-    return jax.vmap(draw)(numbers)
+@stage
+def _counts(key_data: Array, numbers: Array, count: Array, *, size: int, real: np.dtype) -> Array:
+    bits, modulus = random_bits(fold_in(key_data, numbers), size), count.astype(np.uint32)
+    # The remainder favours some units by a share count / 2^32, which no sample can show.
+    picks = (bits - bits // modulus * modulus).astype(np.int32)
+    if not is_tracing():
+        return xp.stack([xp.bincount(row[:count], minlength=size) for row in picks], dtype=real)
+    drawn = (xp.arange(size) < count).astype(np.int32)
+    return jax.vmap(add_at, (None, 0, None))(xp.zeros_like(drawn), picks, drawn).astype(real)
 
 
-@jit
-def unit_multipliers(key_data: Array, numbers: Array, data: Data, size: Array) -> Array:
+def unit_multipliers(
+    key_data: Array, numbers: Array, data: Data, size: Array | float = 1.0
+) -> Array:
     """`(replicates, agents)` factors `1 + sqrt(size) (count - 1)`."""
-    return 1 + jnp.sqrt(size) * (unit_counts(key_data, numbers, data) - 1)
+    return 1 + size**0.5 * (unit_counts(key_data, numbers, data) - 1)
 
 
 def single_counted(moves: AnyArray, overlap: AnyArray) -> AnyArray:
@@ -41,5 +59,5 @@ def single_counted(moves: AnyArray, overlap: AnyArray) -> AnyArray:
     which share both. Along their first axis the arguments hold the quantity's `moves` along a
     root of the draws' covariance, and along a root of that `overlap`.
     """
-    xp, both = namespace(moves), (moves**2).sum(0)
+    both = (moves**2).sum(0)
     return xp.clip(1 - (overlap**2).sum(0) / xp.where(both > 0, both, 1), 0.5, 1)

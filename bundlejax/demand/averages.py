@@ -11,7 +11,7 @@ from ..data.container import Data
 from ..data.moments import sum_by
 from ..data.sample import count_clusters
 from ..data.source import Source
-from ..execution.threads import on_host_cores
+from ..execution.runtime import on_host_cores
 from ..inference.bootstrap import Draws
 from ..model.probabilities import ChoiceModel, HasIndices, HasMoney, HasTwoWayErrors, Situations
 from .corrections import (

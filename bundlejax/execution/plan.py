@@ -1,23 +1,19 @@
 """From a memory budget and a device to the sizes of the work."""
 
 import dataclasses
-import functools
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar, cast, runtime_checkable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._errors import DataError
-from .._namespace import python_loop
 from .._numerics import add_at, add_in_any_order
-from .._programs import jit
-from .._pytree import is_eager
-from .contexts import Function
-from .threads import usable_cores
+from .._pytree import is_tracing
+from .runtime import usable_cores
 
 State = TypeVar("State")
 Memory = int | float | str | None
@@ -54,8 +50,6 @@ class Plan:
         Prefer few large steps to many that fit a cache.
     mesh
         Devices that share the tiles, on the one axis `AXIS`.
-    eager
-        Drive long loops from Python, so that they report progress and can be stopped.
     pair_bytes
         The part of `footprint` for each pair of a tile.
     """
@@ -65,7 +59,6 @@ class Plan:
     side: int
     accelerator: bool
     mesh: Mesh | None = None
-    eager: bool = False
     pair_bytes: int = 0
 
     @property
@@ -75,6 +68,11 @@ class Plan:
     @property
     def n_devices(self) -> int:
         return 1 if self.mesh is None else self.mesh.size
+
+    @property
+    def is_on_host(self) -> bool:
+        """Whether NumPy and the device share their arrays: on one CPU, outside any trace."""
+        return not self.accelerator and self.mesh is None and not is_tracing()
 
     def threads(self, bytes_each: int) -> int:
         """How many calls, each of which takes `bytes_each`, a CPU can run at once."""
@@ -86,8 +84,8 @@ class Plan:
         )
 
     def local(self) -> "Plan":
-        """The plan for work that one device does inside one compiled call."""
-        return dataclasses.replace(self, mesh=None, eager=False)
+        """The plan for work that one device does."""
+        return dataclasses.replace(self, mesh=None)
 
     def narrowed(self, side: int) -> "Plan":
         """The plan with tiles of at most this side."""
@@ -99,13 +97,22 @@ class Plan:
 
     def tiling(self) -> "Plan":
         """Only what the shape of the tiles depends on, so that more callers share compiled code."""
-        return Plan(0, 0, self.side, self.accelerator)
+        return Plan(0, 0, self.side, self.accelerator, self.mesh)
 
-    def loop(
-        self, unfinished: Callable[[State], Any], advance: Callable[[State], State], state: State
-    ) -> State:
-        """`lax.while_loop`, for a body that passes over the pairs."""
-        return (python_loop if self.eager else jax.lax.while_loop)(unfinished, advance, state)
+    def on_devices(self, tree: State) -> State:
+        """Copy arrays to all the plan's devices. Every host must hold the same values."""
+        if is_tracing():
+            return tree
+        if self.mesh is None:
+            return jax.device_put(tree)
+        everywhere = NamedSharding(self.mesh, PartitionSpec())
+
+        def copy(leaf: Any) -> Array:
+            values = np.asarray(leaf)
+            values = values.astype(jax.dtypes.canonicalize_dtype(values.dtype))
+            return jax.make_array_from_callback(values.shape, everywhere, lambda at: values[at])
+
+        return jax.tree.map(copy, tree)
 
     def add_at(self, table: Array, rows: Array, values: Array) -> Array:
         """`table.at[rows].add(values)`, with the same result in every run."""
@@ -122,42 +129,6 @@ class Plan:
                 lambda s, at: (step(at, s), None), state, np.arange(most, dtype=np.int32)
             )[0]
         return jax.lax.fori_loop(np.int32(0), trips, step, state)
-
-    def choose(
-        self, test: Any, if_true: Callable[[], State], if_false: Callable[[], State]
-    ) -> State:
-        """`lax.cond`, for branches that pass over the pairs."""
-        if self.eager:
-            return if_true() if test else if_false()
-        return jax.lax.cond(test, if_true, if_false)
-
-
-@runtime_checkable
-class Planned(Protocol):
-    @property
-    def plan(self) -> Plan: ...
-
-
-def _is_eager(part: object) -> bool:
-    plan = part.plan if isinstance(part, Planned) else part
-    return isinstance(plan, Plan) and plan.eager
-
-
-def jit_unless_eager(*static_names: str) -> Callable[[Function], Function]:
-    """`jax.jit`, except for a call whose arguments hold an eager plan."""
-
-    def decorate(function: Function) -> Function:
-        compiled = jit(function, static_argnames=static_names)
-
-        @functools.wraps(function)
-        def call(*args: Any, **options: Any) -> Any:
-            parts = jax.tree.leaves((args, options), lambda part: isinstance(part, Planned))
-            eager = any(_is_eager(part) for part in parts)
-            return (function if eager else compiled)(*args, **options)
-
-        return cast(Function, call)
-
-    return decorate
 
 
 def make_plan(
@@ -227,8 +198,3 @@ def _parse_bytes(memory: int | float | str) -> int:
     number, prefix, binary = match.groups()
     unit = 1024 ** list(_UNITS).index(prefix) if binary else _UNITS[prefix]
     return int(float(number) * unit)
-
-
-def runs_on_host(plan: Plan, inputs: Any) -> bool:
-    """Whether code that suits either library runs in NumPy: on one CPU, and outside any trace."""
-    return not plan.accelerator and plan.mesh is None and is_eager(inputs)

@@ -11,20 +11,18 @@ from jax.sharding import Mesh
 
 from .._errors import DataError, warn
 from .._keys import key_data
+from .._namespace import in_precision, on_host, xp
 from .._numerics import ceil_to
-from .._pytree import is_eager, pytree, static
+from .._pytree import is_tracing, pytree, static
 from ..data.container import Data
 from ..data.sample import cluster_count, count_clusters
 from ..estimators.base.fit import Fit, as_fit
 from ..estimators.base.refits import Job, Replicates, Resampling, check_inputs
 from ..estimators.base.settings import Settings
 from ..estimators.registry import ESTIMATORS
-from ..execution.batches import Batches, Workload, plan_batches
-from ..execution.contexts import entry_point
-from ..execution.devices import on_every_device, on_this_host
 from ..execution.plan import Memory, Resources
-from ..execution.progress import progress_bar
-from ..execution.threads import in_order
+from ..execution.replicates import Batches, Workload, plan_batches
+from ..execution.runtime import entry_point, in_order, on_host_cores, progress_bar
 
 MIN_CLUSTERS = 10
 REFITS = ("auto", "global", "local", "linear")
@@ -152,6 +150,7 @@ def bootstrap(
     )
 
 
+@on_host_cores()
 def resume_bootstrap(
     key: Array,
     fit: Fit,
@@ -164,16 +163,12 @@ def resume_bootstrap(
 ) -> Draws:
     """`bootstrap`, going on from the replicates in `saved` and adding each batch to it."""
     check_inputs(fit, data, replicates)
-    data = fit.view(data)
-    eager, words = is_eager((key, fit, data)), key_data(key)
+    eager, (words, fit, data) = not is_tracing(), on_host((key_data(key), fit, fit.view(data)))
     requested = saved.refit(refit) if saved else refit
     for kind, start, work in affordable_refits(data, fit._settings, requested, resources):  # noqa: B007
-        batches = plan_batches(
-            work, replicates, batch_size=batch_size, saving=saved is not None, eager=eager
-        )
-        plan = batches.plan
-        words, fit, data = on_every_device(on_this_host((words, fit, data), plan), plan)
-        resampling = start(fit, data, Job(words, plan, batches.group_size, resources.progress))
+        batches = plan_batches(work, replicates, batch_size=batch_size, saving=saved is not None)
+        job = Job(words, batches.plan, batches.group_size, batches.threads, resources.progress)
+        resampling = start(fit, data, job)
         # Under a trace this is not known yet, and only flags the draws.
         if not (eager and resampling.unreliable):
             break
@@ -181,19 +176,18 @@ def resume_bootstrap(
         warn(DOUBTFUL)
 
     def run_batch(numbers: Array) -> Replicates:
-        return _batch(on_every_device(numbers, plan), resampling)
+        return in_precision(_batch(numbers, resampling), fit.coef.dtype)
 
     if eager:
         _warn_of_few_clusters(data)
         begun, on_batch = (saved.resume(fit, kind), saved.write) if saved else (None, None)
-        finished = _from_python(run_batch, begun, replicates, batches, on_batch, resources.progress)
-        done = on_every_device(jax.device_put([array[:replicates] for array in finished]), plan)
+        done = _from_python(run_batch, begun, replicates, batches, on_batch, resources.progress)
     else:
         numbers = jnp.arange(ceil_to(replicates, batches.size), dtype=jnp.int32)
         results = jax.lax.map(run_batch, numbers.reshape(-1, batches.size))
-        done = [jax.lax.collapse(array, 0, 2)[:replicates] for array in results]
-    coef, status, parameters = done
-    one, ones = jax.device_put([np.ones(shape, coef.dtype) for shape in ((), len(fit.names))])
+        done = Replicates(*(jax.lax.collapse(array, 0, 2) for array in results))
+    coef, status, parameters = (array[:replicates] for array in done)
+    one, ones = (xp.ones(shape, coef.dtype) for shape in ((), len(fit.names)))
     draws = Draws(
         coef=coef,
         status=status,
@@ -201,14 +195,14 @@ def resume_bootstrap(
         scale=one if resampling.scale is None else resampling.scale,
         variance_share=resampling.variance_share(coef) if resampling.variance_share else ones,
         _parameters=parameters,
-        _clusters=jax.device_put(cluster_count(data)),
+        _clusters=cluster_count(data),
         _is_two_way=data.two_way is not None,
         refit=kind,
         names=fit.names,
         normalised=fit.normalised,
         method=fit.method,
     )
-    return on_this_host(draws, plan)
+    return jax.device_put(in_precision(on_host(draws), fit.coef.dtype))
 
 
 def _from_python(

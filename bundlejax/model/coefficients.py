@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import DataError, suggestion
-from .._namespace import AnyArray, namespace
+from .._namespace import AnyArray, xp
 from .choices import Bundle, good_pairs
 from .layout import Layout
 
@@ -111,7 +111,6 @@ class Model:
         places = np.full((len(self.layout.column_names), len(self.index_goods) + 1), len(coef))
         for entry in self.table:
             places[entry.column, entry.index_number] = entry.coefficient
-        xp = namespace(coef)
         return xp.concatenate([coef, xp.zeros_like(coef[:1])])[places]
 
     @property

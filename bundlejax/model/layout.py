@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._namespace import AnyArray, namespace
+from .._namespace import AnyArray, xp
 from .choices import Bundle, as_bits, feasible_choices, goods_in
 
 Columns = tuple[int, ...]
@@ -108,7 +108,7 @@ class Layout:
     def choice_numbers(self, codes: AnyArray) -> AnyArray:
         """The places of these codes in `choices`."""
         places = np.searchsorted(self.choices, np.arange(2**self.n_goods)).astype(np.int32)
-        return namespace(codes).asarray(places)[codes]
+        return xp.asarray(places)[codes]
 
     @property
     def is_restricted(self) -> bool:

@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._namespace import stop_gradient, xp
 from .._numerics import power_of_two_below
 
 ORDERS = (2, 4, 6)
@@ -16,29 +15,29 @@ _POLYNOMIALS = np.array([[0, 0], [-1 / 3, 0], [-2 / 3, 1 / 15]])
 _PEAKS = np.array([1, 3 / 2, 15 / 8]) / np.sqrt(2 * np.pi)
 
 
-def polynomial(order: Array, dtype: jnp.dtype) -> Array:
+def polynomial(order: Array, dtype: np.dtype) -> Array:
     """`(2,)` coefficients of the kernel's polynomial. The order may be traced."""
-    return jnp.asarray(_POLYNOMIALS, dtype)[order // 2 - 1]
+    return xp.asarray(_POLYNOMIALS, dtype)[order // 2 - 1]
 
 
-def peak(order: Array, dtype: jnp.dtype) -> Array:
+def peak(order: Array, dtype: np.dtype) -> Array:
     """The kernel's value at zero when it integrates to 1."""
-    return jnp.asarray(_PEAKS, dtype)[order // 2 - 1]
+    return xp.asarray(_PEAKS, dtype)[order // 2 - 1]
 
 
 def product_kernel(gaps: Sequence[Array], coefficients: Array) -> Array:
     """The product of kernels over `gaps`, which are differences in bandwidths."""
     if not gaps:
-        return jnp.ones((), coefficients.dtype)
+        return xp.ones((), coefficients.dtype)
     # Beyond this distance the Gaussian underflows. Capping keeps infinities out of gradients.
-    limit = 2 * float(-np.log(jnp.finfo(coefficients.dtype).tiny)) - 4
+    limit = 2 * float(-np.log(xp.finfo(coefficients.dtype).tiny)) - 4
     # `minimum` would spend two more instructions on each, to pass on a NaN.
-    squares = [jnp.where(gap * gap < limit, gap * gap, limit) for gap in gaps]
+    squares = [xp.where(gap * gap < limit, gap * gap, limit) for gap in gaps]
     distance = sum(squares[1:], squares[0])
-    weight = jnp.exp(-0.5 * distance)
+    weight = xp.exp(-0.5 * distance)
     for square in squares:
         weight = weight * (1 + square * (coefficients[0] + square * coefficients[1]))
-    return jnp.where(distance < limit, weight, 0)
+    return xp.where(distance < limit, weight, 0)
 
 
 def exact_match_scale(spread: Array) -> Array:
@@ -46,4 +45,4 @@ def exact_match_scale(spread: Array) -> Array:
 
     A power of two scales exactly, so equal values stay equal however the product is fused.
     """
-    return 2.0**40 / power_of_two_below(jax.lax.stop_gradient(spread))
+    return 2.0**40 / power_of_two_below(stop_gradient(spread))

@@ -4,18 +4,15 @@ Rows are put in a random order, and each is paired with a run of its possible pa
 pair has the same chance, every row is in about as many pairs, and tiles stay contiguous.
 """
 
-from typing import Any
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._namespace import xp
 from .._numerics import power_of_two_below, scramble
 from .._pytree import pytree, static
-from ..execution.passes import Unpadded
-from ..execution.plan import Plan
-from .sources import RangePairs, range_pairs
+from .sources import Unpadded
 
 _RUN_OVER_PAIRS, _LONGEST_RUN = 1.5, 256
 
@@ -25,30 +22,38 @@ class PairSample:
     key_data: Array
     count: int = static()
 
+    def shuffling(self, numbers: Array) -> Array:
+        """A random sort key below 2^30 for each of `numbers`."""
+        bits = scramble(scramble(numbers.astype(np.uint32) + self.key_data[0]) + self.key_data[1])
+        return (bits >> 2).astype(np.int32)
 
-def shuffling(numbers: Array, sample: PairSample) -> Array:
-    """A random sort key below 2^30 for each of `numbers`."""
-    bits = scramble(scramble(numbers.astype(jnp.uint32) + sample.key_data[0]) + sample.key_data[1])
-    return (bits >> 2).astype(jnp.int32)
+    def limits(self, unpadded: Unpadded, max_pairs: int, rows: int) -> tuple[Unpadded, int]:
+        """The bounds on a set of pairs once sampled. Rounding adds less than one pair to a row."""
+        count = xp.minimum(unpadded.max_pairs, float(self.count))
+        return unpadded._replace(max_pairs=count), min(max_pairs, self.count + rows)
+
+
+class Windows(NamedTuple):
+    """The partners that each row keeps."""
+
+    start: Array  # (rows,)
+    stop: Array  # (rows,)
+    share: Array  # () of the pairs
 
 
 def windows(
-    every: RangePairs, key: Array, sample: PairSample, dtype: np.dtype
-) -> tuple[RangePairs, Array, Array]:
-    """A window of each row's range, for rows in a random order within runs of equal `key`.
+    start: Array, stop: Array, key: Array, sample: PairSample, real: np.dtype
+) -> tuple[Windows, Array]:
+    """A window of each row's range, for rows in a random order within runs of a sorted `key`.
 
-    Also returns each row's factor, near 1, for its window's rounding; and the share of the pairs.
+    Also returns each row's factor, near 1, for its window's rounding.
     """
-    start, stop = (bound[: every.n_rows] for bound in (every.start, every.stop))
-    partners = jnp.maximum(stop - start, 0).astype(dtype)
-    share = jnp.minimum(float(sample.count) / jnp.maximum(partners.sum(), 1), 1)
-    length = jnp.minimum(jnp.maximum(jnp.round(share * partners), 1), partners)
-    along = _along_cell(key, share)
-    start = start + (along * (partners - length)).astype(jnp.int32)
-    pairs = _band(
-        start, start + length.astype(jnp.int32), sample, every.max_pairs, every.unpadded, every.plan
-    )
-    return pairs, share * partners / jnp.maximum(length, 1), share
+    partners = xp.maximum(stop - start, 0).astype(real)
+    share = xp.minimum(float(sample.count) / xp.maximum(partners.sum(), 1), 1)
+    length = xp.minimum(xp.maximum(xp.round(share * partners), 1), partners)
+    start = start + (_along_cell(key, share) * (partners - length)).astype(np.int32)
+    kept = Windows(start, start + length.astype(np.int32), share)
+    return kept, share * partners / xp.maximum(length, 1)
 
 
 def _along_cell(key: Array, share: Array) -> Array:
@@ -57,42 +62,27 @@ def _along_cell(key: Array, share: Array) -> Array:
     Windows slide over the partners as the rows run through their cell. Runs of rows share one, so
     that tiles are full. A run is about as long as a partner's pairs are many, so few are skipped.
     """
-    places = jnp.arange(len(key), dtype=jnp.int32)
-    first = jax.lax.cummax(jnp.where(key != jnp.roll(key, 1), places, 0))
-    end = jax.lax.cummin(jnp.where(key != jnp.roll(key, -1), places + 1, len(key)), reverse=True)
+    places = xp.arange(len(key), dtype=np.int32)
+    first, end = (xp.searchsorted(key, key, side) for side in ("left", "right"))
     size = (end - first).astype(share.dtype)
-    run = power_of_two_below(jnp.clip(_RUN_OVER_PAIRS * share * size, 1, _LONGEST_RUN))
-    begin = places - places % run.astype(jnp.int32)
-    return jnp.clip(((begin - first).astype(share.dtype) + run / 2) / size, 0, 1)
+    run = power_of_two_below(xp.clip(_RUN_OVER_PAIRS * share * size, 1, _LONGEST_RUN))
+    begin = places - places % run.astype(np.int32)
+    return xp.clip(((begin - first).astype(share.dtype) + run / 2) / size, 0, 1)
 
 
-def later_neighbours(
-    real: Array, sample: PairSample, unpadded: Unpadded, plan: Plan
-) -> tuple[RangePairs, Array]:
-    """Each row with the next few, where the `real` ones come first; and their share of pairs."""
-    count, places = real.sum(dtype=jnp.int32), jnp.arange(len(real), dtype=jnp.int32)
-    rows = count.astype(unpadded.max_pairs.dtype)
+def later_neighbours(used: Array, sample: PairSample, real: np.dtype) -> Windows:
+    """Each row with the next few, where the `used` ones come first."""
+    count, places = used.sum(dtype=np.int32), xp.arange(len(used), dtype=np.int32)
+    rows = count.astype(real)
     every = rows * (rows - 1) / 2
-    wanted = jnp.minimum(float(sample.count) / every, 1)
-    length = jnp.clip(jnp.round(rows * wanted / (1 + jnp.sqrt(1 - wanted))), 1, rows - 1)
-    stop = jnp.minimum(places + 1 + length.astype(jnp.int32), count)
-    pairs = _band(places + 1, stop, sample, len(real) ** 2 // 2, unpadded, plan)
-    return pairs, length * (rows - (length + 1) / 2) / every
+    wanted = xp.minimum(float(sample.count) / every, 1)
+    length = xp.clip(xp.round(rows * wanted / (1 + xp.sqrt(1 - wanted))), 1, rows - 1)
+    stop = xp.minimum(places + 1 + length.astype(np.int32), count)
+    return Windows(places + 1, stop, length * (rows - (length + 1) / 2) / every)
 
 
-def thinned(valid: Array, sample: PairSample | None) -> tuple[Array, Any]:
+def thinned(valid: Array, sample: PairSample, real: np.dtype) -> tuple[Array, Array]:
     """Which of a list of pairs to keep, and the share kept."""
-    if sample is None:
-        return valid, 1
-    share = jnp.minimum(float(sample.count) / valid.sum().astype(float), 1)
-    numbers = jnp.cumsum(valid, dtype=jnp.int32)
-    return valid & (shuffling(numbers, sample).astype(share.dtype) <= share * 2**30), share
-
-
-def _band(
-    start: Array, stop: Array, sample: PairSample, most: int, unpadded: Unpadded, plan: Plan
-) -> RangePairs:
-    count = jnp.minimum(unpadded.max_pairs, float(sample.count))
-    # Rounding a window's length adds less than one pair to a row.
-    most = min(most, sample.count + len(start))
-    return range_pairs(start, stop, most, unpadded._replace(max_pairs=count), plan)
+    share = xp.minimum(float(sample.count) / valid.sum().astype(real), 1)
+    numbers = xp.cumsum(valid, dtype=np.int32)
+    return valid & (sample.shuffling(numbers).astype(real) <= share * 2**30), share

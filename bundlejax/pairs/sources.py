@@ -1,15 +1,17 @@
-"""The two sources of pairs: between agents, in tiles of ranges, and within agents, listed."""
+"""The streamed sources of pairs: between agents, in tiles of ranges, and within agents, listed."""
 
-from typing import NamedTuple, TypeVar
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._numerics import ceil_to, count_up_to, take, true_positions
+from .._namespace import xp
+from .._numerics import ceil_to, count_up_to, padded, take, true_positions
 from .._pytree import pytree, static
 from ..data.container import Data
-from ..execution.passes import Tile, Unpadded
+from ..execution.fold import Tile
 from ..execution.plan import Plan
 
 Table = TypeVar("Table")
@@ -26,17 +28,41 @@ class Regressors(NamedTuple):
         return tuple((high - its_high) + (low - its_low) for high, its_high, low, its_low in parts)
 
 
-@pytree
-class RangePairs:
-    """Each row paired with a range of rows. Nothing is stored for a pair."""
+class Unpadded(NamedTuple):
+    """What a set of pairs would be without padding, which random samples must not depend on."""
 
+    max_pairs: Array  # () as a float
+    period: Array  # () the rows come in runs of this length...
+    padding: Array  # () ...that each end in this many of padding
+
+    def number(self, rows: Array) -> Array:
+        return rows - rows // self.period * self.padding
+
+    @staticmethod
+    def of(max_pairs: Array, period: int = 1, padding: Array | int = 0) -> "Unpadded":
+        return Unpadded(max_pairs, xp.asarray(period, np.int32), xp.asarray(padding, np.int32))
+
+
+class _Streamed:
+    plan: Plan
+    is_streamed: ClassVar[bool] = True
+    terms_per_thread: ClassVar[int] = 2**20
+
+    @property
+    def tile_size(self) -> int:
+        return self.plan.tile_size
+
+
+@pytree
+class RangePairs(_Streamed):
+    """Each row of a table paired with a range of its rows. Nothing is stored for a pair."""
+
+    table: Any
     start: Array  # (blocks * side,) each row's first partner
     stop: Array  # (blocks * side,)
     block_start: Array  # (blocks,) the first partner of any row in the block
     tiles_before: Array  # (blocks + 1,)
-    unpadded: Unpadded
     n_rows: int = static()
-    max_pairs: int = static()
     plan: Plan = static()
 
     @property
@@ -50,113 +76,97 @@ class RangePairs:
     def tile(self, number: Array) -> Tile:
         side = self.plan.side
         block = count_up_to(self.tiles_before[1:-1], number)
-        offsets = jnp.arange(side, dtype=jnp.int32)
-        across = self.block_start[block] + (number - self.tiles_before[block]) * side
-        corner = (block * side, jnp.clip(across, 0, self.n_rows))
+        offsets = xp.arange(side, dtype=np.int32)
+        across = take(self.block_start, block) + (number - take(self.tiles_before, block)) * side
+        corner = (block * side, xp.clip(across, 0, self.n_rows))
         first, second = (corner[0] + offsets)[:, None], (corner[1] + offsets)[None]
-        start, stop = (
-            jax.lax.dynamic_slice(bound, corner[:1], (side,), allow_negative_indices=False)[:, None]
-            for bound in (self.start, self.stop)
-        )
+        start, stop = (_run(bound, corner[0], side)[:, None] for bound in (self.start, self.stop))
         valid, last = (second >= start) & (second < stop), self.n_rows - 1
-        return Tile(jnp.minimum(first, last), jnp.minimum(second, last), valid, corner)
+        return Tile(xp.minimum(first, last), xp.minimum(second, last), valid, self.table, corner)
 
 
-def range_pairs(
-    start: Array, stop: Array, max_pairs: int, unpadded: Unpadded, plan: Plan
-) -> RangePairs:
-    """Pair row i with rows `start[i]` to `stop[i]`. Neighbours should have similar ranges."""
+def range_pairs(table: Any, start: Array, stop: Array, plan: Plan) -> RangePairs:
+    """Pair row i with rows `start[i]` to `stop[i]`. Neighbours should have similar ranges.
+
+    The `table`'s columns need `with_room`.
+    """
     rows = len(start)
     start, stop = (
-        jnp.pad(bound.astype(jnp.int32), (0, -rows % plan.side)).reshape(-1, plan.side)
+        padded(bound.astype(np.int32), ceil_to(rows, plan.side)).reshape(-1, plan.side)
         for bound in (start, stop)
     )
-    block_start = jnp.where(start < stop, start, rows).min(1)
-    span = jnp.maximum(jnp.where(start < stop, stop, 0).max(1) - block_start, 0)
-    tiles_before = jnp.pad(jnp.cumsum(-(-span // plan.side), dtype=jnp.int32), (1, 0))
-    return RangePairs(
-        start.ravel(),
-        stop.ravel(),
-        block_start,
-        tiles_before,
-        unpadded,
-        rows,
-        max(max_pairs, 1),
-        plan,
-    )
+    block_start = xp.where(start < stop, start, rows).min(1)
+    span = xp.maximum(xp.where(start < stop, stop, 0).max(1) - block_start, 0)
+    tiles_before = xp.pad(xp.cumsum(-(-span // plan.side), dtype=np.int32), (1, 0))
+    return RangePairs(table, start.ravel(), stop.ravel(), block_start, tiles_before, rows, plan)
 
 
 @pytree
-class ListedPairs:
-    """Pairs given one by one."""
+class ListedPairs(_Streamed):
+    """Pairs of a table's rows, given one by one."""
 
+    table: Any
     first: Array  # (tiles, tile size)
     second: Array  # (tiles, tile size)
     count: Array
-    unpadded: Unpadded
-    max_pairs: int = static()
     plan: Plan = static()
 
     @property
     def n_tiles(self) -> Array:
-        return -(-self.count // self.plan.tile_size)
+        return -(-self.count // self.tile_size)
 
     @property
     def max_tiles(self) -> int:
         return len(self.first)
 
     def tile(self, number: Array) -> Tile:
-        size = self.plan.tile_size
-        valid = jnp.arange(size, dtype=jnp.int32) < self.count - number * size
-        return Tile(jnp.asarray(self.first)[number], jnp.asarray(self.second)[number], valid)
+        valid = xp.arange(self.tile_size, dtype=np.int32) < self.count - number * self.tile_size
+        first, second = (xp.asarray(rows)[number] for rows in (self.first, self.second))
+        return Tile(first, second, valid, self.table)
 
 
-def listed_pairs(pairs: Tile, unpadded: Unpadded, plan: Plan) -> ListedPairs:
+def listed_pairs(table: Any, pairs: Tile, plan: Plan) -> ListedPairs:
     """The valid pairs of a flat list, packed."""
     positions, count = true_positions(pairs.valid)
-    size = len(positions)
-    positions = jnp.pad(positions, (0, ceil_to(size, plan.tile_size) - size))
+    positions = padded(positions, ceil_to(len(positions), plan.tile_size))
     first, second = (take(side, positions).reshape(-1, plan.tile_size) for side in pairs[:2])
-    return ListedPairs(first, second, count, unpadded, size, plan)
+    return ListedPairs(table, first, second, count, plan)
 
 
 def within_agent_pairs(data: Data) -> Tile:
     """Each row with each earlier row of its agent, as `(max_panel_pairs,)` arrays."""
-    rows = jnp.arange(data.n_rows, dtype=jnp.int32)
-    partners = rows - data.history_start
-    size = max(data.max_panel_pairs, 1)
-    through = jnp.cumsum(partners, dtype=jnp.int32)
-    later = jnp.repeat(rows, partners, total_repeat_length=size)
-    number = jnp.arange(size, dtype=jnp.int32)
+    through = xp.cumsum(xp.arange(data.n_rows) - data.history_start, dtype=np.int32)
+    number = xp.arange(max(data.max_panel_pairs, 1), dtype=np.int32)
+    later = xp.minimum(xp.searchsorted(through, number, "right"), data.n_rows - 1).astype(np.int32)
     valid = number < through[-1]
-    return Tile(later, jnp.where(valid, later + number - take(through, later), 0), valid)
+    return Tile(later, xp.where(valid, later + number - take(through, later), 0), valid)
 
 
-def with_room(table: Table, plan: Plan) -> Table:
+def with_room(columns: Table, plan: Plan) -> Table:
     """A pytree of `(rows,)` columns, with room for a tile past the end.
 
     Loops over separate arrays vectorise on a CPU, and loops over slices of one do not.
     """
-    return jax.tree.map(lambda column: jnp.pad(column, (0, plan.side)), table)
+    return jax.tree.map(lambda column: padded(column, len(column) + plan.side), columns)
 
 
-def rows_of(table: Table, tile: Tile) -> tuple[Table, Table]:
-    """A table at a tile's first rows, and at its second."""
+def _run(column: Array, start: Array, size: int) -> Array:
+    return jax.lax.dynamic_slice(column, (start,), (size,), allow_negative_indices=False)
+
+
+def rows_of(columns: Table, tile: Tile) -> tuple[Table, Table]:
+    """Columns at a tile's first rows, and at its second."""
 
     def at(rows: Array, start: Array | None) -> Table:
-        def read(column: Array) -> Array:
-            if start is None:
-                return take(column, rows)
-            run = jax.lax.dynamic_slice(
-                column, (start,), (rows.size,), allow_negative_indices=False
-            )
-            return run.reshape(rows.shape)
-
-        return jax.tree.map(read, table)
+        if start is None:
+            return jax.tree.map(lambda column: take(column, rows), columns)
+        return jax.tree.map(
+            lambda column: _run(column, start, rows.size).reshape(rows.shape), columns
+        )
 
     first, second = zip(tile[:2], tile.corner or (None, None), strict=True)
     return at(*first), at(*second)
 
 
-def minus(first: tuple[Array, ...], second: tuple[Array, ...]) -> list[Array]:
+def minus(first: Sequence[Array], second: Sequence[Array]) -> list[Array]:
     return [one - other for one, other in zip(first, second, strict=True)]

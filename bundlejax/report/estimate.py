@@ -11,11 +11,11 @@ from .._keys import as_key
 from ..data.container import Data, with_padded_sizes
 from ..data.sample import sample_of
 from ..demand.tables import overview
-from ..estimators.base.defaults import LATEST
 from ..estimators.base.interface import ComparesAllPairs, HasProbabilities
+from ..estimators.base.settings import LATEST
 from ..estimators.registry import ESTIMATORS, interaction_test, plan_test
-from ..execution.contexts import entry_point
 from ..execution.plan import Memory, Resources
+from ..execution.runtime import entry_point
 from ..inference.bootstrap import affordable_refits, check_refit, resume_bootstrap
 from ..inference.intervals import check_interval
 from ..storage.checkpoint import Checkpoint

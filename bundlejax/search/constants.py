@@ -25,6 +25,18 @@ class _Islands(NamedTuple):
     # Exploring only ranks the peaks, so it takes half the sample of a run, within these limits.
     least_sample: int = 4096
     most_sample: int = 16_384
+    incumbents: int = (
+        2  # the best points so far, which a phase's winners must beat on all the pairs
+    )
+
+
+class _Phases(NamedTuple):
+    """For each of the islands' phases, in order."""
+
+    leaders: tuple[int, ...] = (1, 8, 4, 2)  # how many of the best points it starts from
+    radius: tuple[float, ...] = (2.0, 0.3, 0.1, 0.03)
+    # The share of its generations that it takes when the seed is near the peak.
+    guided: tuple[float, ...] = (0.2, 0.2, 0.6, 0.6)
 
 
 class _Guide(NamedTuple):
@@ -50,4 +62,4 @@ class _Walk(NamedTuple):
     longest: float = 0.5  # ...up to half the space
 
 
-EVOLUTION, ISLANDS, GUIDE, WALK = _Evolution(), _Islands(), _Guide(), _Walk()
+EVOLUTION, ISLANDS, PHASES, GUIDE, WALK = _Evolution(), _Islands(), _Phases(), _Guide(), _Walk()

@@ -4,20 +4,20 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._keys import mixed
+from .._namespace import cond, xp
 from .constants import GUIDE
-from .evolution.islands import explore
-from .evolution.rounds import Evolution, evolve
-from .exact.line import through, whole_space
-from .exact.sweep import SignSum, sweep
-from .objective import Objective, WeightSums, gains_over
-from .smooth.ascent import ascend, least_squares
-from .smooth.gradient import Smoothed, finish, gradient_search
+from .criterion import Objective, SignSum, WeightSums, gains_over
+from .evolution import Evolution, Islands, Rounds
+from .gradient import Smoothed, finish, gradient_search
+from .line import through, whole_space
+from .smooth import ascend, least_squares, smoothing_levels
+from .solver import solve
 from .space import Optimum, Space
+from .sweep import sweep
 
 Optimizer = str | Evolution | Smoothed
 
@@ -43,7 +43,7 @@ class Search(NamedTuple):
 
     def smoothing(self, default: Array) -> Array:
         given = self.optimizer.smoothing if isinstance(self.optimizer, Smoothed) else None
-        return jnp.asarray(given or default, default.dtype)
+        return xp.asarray(given or default, default.dtype)
 
 
 @runtime_checkable
@@ -71,135 +71,146 @@ def is_swept(optimizer: Optimizer, n_free: int) -> bool:
     return n_free == 0 or (optimizer == "auto" and n_free == 1)
 
 
-def maximise(
-    key: Array,
-    objective: Objective,
-    space: Space,
-    search: Search,
-    counted: WeightSums,
-    default_smoothing: Array,
-) -> Optimum:
-    """The best point of `space`."""
-    tolerance, optimizer = counted.tolerance, search.optimizer
-    if isinstance(objective, SignSum) and is_swept(optimizer, len(space.free)):
-        return sweep(objective, whole_space(space), tolerance)
-    smoothing = search.smoothing(default_smoothing)
-    smoothed = _SmoothedSearch(jax.random.fold_in(key, 2**20), objective, space, smoothing, counted)
-    seeds = smoothed.peaks(optimizer, search.newton) if isinstance(optimizer, Smoothed) else None
+class Problem(NamedTuple):
+    """What is to be maximised, and where."""
+
+    objective: Objective
+    space: Space
+    counted: WeightSums
+    smoothing: Array  # for the searches that smooth, unless they have their own
+    salt: Array  # of the random numbers
+
+    @property
+    def is_sign_sum(self) -> bool:
+        return isinstance(self.objective.criterion, SignSum)
+
+
+def maximise(problem: Problem, search: Search) -> Optimum:
+    """The best point of the problem's space."""
+    space, tolerance, optimizer = problem.space, problem.counted.tolerance, search.optimizer
+    if problem.is_sign_sum and is_swept(optimizer, len(space.free)):
+        return sweep(problem.objective, whole_space(space), tolerance)
+    objective = problem.objective.with_stored_terms()
+    problem = problem._replace(objective=objective, smoothing=search.smoothing(problem.smoothing))
+    seeds = (
+        _smoothed_peaks(problem, optimizer, search.newton)
+        if isinstance(optimizer, Smoothed)
+        else None
+    )
     if seeds is not None and not search.is_exact:
-        return _diagnose(objective, space, seeds[0], tolerance, exact=False)
+        return _diagnose(problem, seeds[0], exact=False)
     options = optimizer if isinstance(optimizer, Evolution) else Evolution()
-    if isinstance(objective, SignSum):
-        may_guide = search.newton and optimizer == "auto"
-        point = _evolve_signs(key, objective, smoothed, options, seeds, may_guide)
+    if problem.is_sign_sum:
+        point = _evolve_signs(
+            problem, options, seeds, may_guide=search.newton and optimizer == "auto"
+        )
     else:
-        point = evolve(key, objective, space, options, tolerance, seeds, jnp.ones_like(tolerance))
-    return _diagnose(objective, space, point, tolerance, exact=True)
+        point = Rounds(objective, space, options, problem.salt, seeds, tolerance).best_point()
+    return _diagnose(problem, point, exact=True)
 
 
 def _evolve_signs(
-    key: Array,
-    objective: SignSum,
-    smoothed: "_SmoothedSearch",
-    options: Evolution,
-    seeds: Array | None,
-    may_guide: bool,
+    problem: Problem, options: Evolution, seeds: Array | None, may_guide: bool
 ) -> Array:
     """Find the best of a rough score's peaks, evolve there, and finish with exact sweeps."""
-    space, counted = smoothed.space, smoothed.counted
-    is_guided = jnp.bool_(False)
-    if may_guide and objective.pairs.max_pairs > GUIDE.from_pairs:
-        seeds, is_guided = smoothed.guide()
+    objective, space, counted, _, salt = problem
+    is_guided, seeds = xp.zeros((), bool), space.centre[None] if seeds is None else seeds
+    if may_guide and objective.max_pairs > GUIDE.from_pairs:
+        seeds, is_guided = guide(problem)
     is_smooth = is_guided & (counted.effective_pairs > GUIDE.smooth_from)
-    seeds = explore(
-        jax.random.fold_in(key, 2**19), objective, space, options, seeds, is_guided, is_smooth
+    seeds = solve(
+        Islands(objective, space, options, mixed(salt, 2**19), seeds, is_guided, is_smooth)
+    ).leaders[:1]
+    closeness = xp.where(is_smooth, (GUIDE.smooth_from / counted.effective_pairs) ** (1 / 3) / 2, 1)
+    point = Rounds(
+        objective, space, options, salt, seeds, counted.tolerance, closeness
+    ).best_point()
+    return solve(_Polish(problem, point, is_skipped=is_smooth)).point
+
+
+def _by_newton(problem: Problem, start: Array, options: Smoothed) -> Array:
+    widths = smoothing_levels(problem.smoothing, options.stages)
+    return ascend(problem.objective, problem.space, start, widths, problem.counted, options.steps)
+
+
+def _smoothed_peaks(problem: Problem, options: Smoothed, may_use_newton: bool) -> Array:
+    """`(m, n)` best first. Unless they only seed an exact search, one, on all the pairs."""
+    objective, space, counted, smoothing, salt = problem
+    by_newton = may_use_newton and options.optimizer is None and len(space.free) > 0
+    if by_newton and problem.is_sign_sum:
+        return _by_newton(problem, least_squares(objective, space), options)[None]
+    rough = gradient_search(mixed(salt, 2**20), objective, space, options, smoothing)
+    if options.exact:
+        return rough
+    if by_newton:
+        return _by_newton(problem, rough[0], dataclasses.replace(options, stages=1))[None]
+    return finish(objective, space, options, smoothing, counted.mass, rough[0])[None]
+
+
+def guide(problem: Problem) -> tuple[Array, Array]:
+    """A seed `(1, n)` for a sum of signs, and whether it is near the exact peak."""
+    objective, space, effective = problem.objective, problem.space, problem.counted.effective_pairs
+    enough = (objective.unpadded.max_pairs > GUIDE.from_pairs) & (
+        effective > GUIDE.pairs * len(space.free)
     )
-    closeness = jnp.where(
-        is_smooth, (GUIDE.smooth_from / counted.effective_pairs) ** (1 / 3) / 2, 1
+    wide = problem._replace(smoothing=xp.maximum(problem.smoothing, GUIDE.smoothing))
+    seed = cond(
+        enough, lambda: _smoothed_peaks(wide, Smoothed(stages=2), True)[0], lambda: space.centre
     )
-    point = evolve(key, objective, space, options, counted.tolerance, seeds, closeness)
-    return _polish(objective, space, point, counted.tolerance, skip=is_smooth)
+    is_clear = (
+        objective.criterion.sizes[0] > GUIDE.clear_share * objective.criterion.lengths(seed)[0]
+    )
+    # With very many pairs, even a small share has a clear sign.
+    return seed[None], enough & (is_clear | (effective > GUIDE.smooth_from))
 
 
-class _SmoothedSearch(NamedTuple):
-    """The ways to a peak of the smoothed criterion."""
-
-    key: Array
-    objective: Objective
-    space: Space
-    smoothing: Array
-    counted: WeightSums
-
-    def from_least_squares(self, options: Smoothed) -> Array:
-        """`(n,)` for a sum of signs."""
-        return self._newton(least_squares(self.objective, self.space), options)
-
-    def peaks(self, options: Smoothed, may_use_newton: bool) -> Array:
-        """`(m, n)` best first. Unless they only seed an exact search, one, on all the pairs."""
-        by_newton = may_use_newton and options.optimizer is None and len(self.space.free) > 0
-        if by_newton and isinstance(self.objective, SignSum):
-            return self.from_least_squares(options)[None]
-        rough = gradient_search(self.key, self.objective, self.space, options, self.smoothing)
-        if options.exact:
-            return rough
-        if by_newton:
-            return self._newton(rough[0], dataclasses.replace(options, stages=1))[None]
-        mass = self.counted.mass
-        return finish(self.objective, self.space, options, self.smoothing, mass, rough[0])[None]
-
-    def guide(self) -> tuple[Array, Array]:
-        """A seed `(1, n)` for a sum of signs, and whether it is near the exact peak."""
-        objective, space = self.objective, self.space
-        enough = (objective.pairs.unpadded.max_pairs > GUIDE.from_pairs) & (
-            self.counted.effective_pairs > GUIDE.pairs * len(space.free)
-        )
-        wide = self._replace(smoothing=jnp.maximum(self.smoothing, GUIDE.smoothing))
-        seed = objective.pairs.plan.choose(
-            enough, lambda: wide.from_least_squares(Smoothed(stages=2)), lambda: space.centre
-        )
-        is_clear = objective.sizes[0] > GUIDE.clear_share * objective.lengths(seed)[0]
-        # With very many pairs, even a small share has a clear sign.
-        return seed[None], enough & (is_clear | (self.counted.effective_pairs > GUIDE.smooth_from))
-
-    def _newton(self, start: Array, options: Smoothed) -> Array:
-        sizes = {"levels": options.stages, "steps": options.steps}
-        return ascend(self.objective, self.space, start, self.smoothing, self.counted, **sizes)
+class _PolishState(NamedTuple):
+    point: Array
+    turn: Array
+    idle: Array  # turns since the last gain
 
 
-def _polish(objective: SignSum, space: Space, point: Array, tolerance: Array, skip: Array) -> Array:
+@dataclasses.dataclass(frozen=True)
+class _Polish:
     """Sweep along each free coordinate in turn, until none gains."""
-    count = len(space.free)
-    axes = jnp.diag(space.scale)[space.free]
 
-    def sweep_axis(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        point, turn, idle = state
-        moved = sweep(objective, through(space, point, axes[turn % count]), tolerance).point
-        gain = gains_over(objective, moved[None], point)[0]
-        idle = jnp.where(gain > 4 * tolerance, 1, idle + 1)
-        return jnp.where(gain >= -tolerance, moved, point), turn + 1, idle
+    problem: Problem
+    start: Array
+    is_skipped: Array
 
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        _, turn, idle = state
-        return (idle < count) & (turn < _MAX_POLISH_CYCLES * count)
+    def init(self) -> _PolishState:
+        idle = xp.where(self.is_skipped, len(self.start), 0).astype(np.int32)
+        return _PolishState(self.start, xp.zeros_like(idle), idle)
 
-    start = (point, jnp.int32(0), jnp.where(skip, count, jnp.int32(0)))
-    return objective.pairs.plan.loop(unfinished, sweep_axis, start)[0]
+    def goes_on(self, state: _PolishState) -> Array:
+        count = len(self.problem.space.free)
+        return (state.idle < count) & (state.turn < _MAX_POLISH_CYCLES * count)
+
+    def step(self, state: _PolishState) -> _PolishState:
+        objective, space, tolerance = (
+            self.problem.objective,
+            self.problem.space,
+            self.problem.counted.tolerance,
+        )
+        axis = xp.diag(space.scale)[space.free][state.turn % len(space.free)]
+        moved = sweep(objective, through(space, state.point, axis), tolerance).point
+        gain = gains_over(objective, moved[None], state.point)[0]
+        idle = xp.where(gain > 4 * tolerance, 1, state.idle + 1)
+        return _PolishState(xp.where(gain >= -tolerance, moved, state.point), state.turn + 1, idle)
 
 
-def _diagnose(
-    objective: Objective, space: Space, point: Array, tolerance: Array, *, exact: bool
-) -> Optimum:
+def _diagnose(problem: Problem, point: Array, *, exact: bool) -> Optimum:
     """Flag coordinates that are at a bound, or that lose nothing by moving to one or past it."""
-    size, free = len(point), ~space.is_sign
-    corners = jnp.stack([space.lower, space.upper])
-    outward = jnp.stack([-(space.scale + abs(space.lower)), space.scale + abs(space.upper)])
+    space, tolerance, size = problem.space, problem.counted.tolerance, len(point)
+    corners = xp.stack([space.lower, space.upper])
+    outward = xp.stack([-(space.scale + abs(space.lower)), space.scale + abs(space.upper)])
     # A step function can peak just inside a bound that binds. A smooth one ends on it.
-    probes = jnp.vstack(
+    probes = xp.vstack(
         [corners + distance * outward for distance in (_PROBES if exact else (0.0,))]
     )
-    moved = jnp.where(np.eye(size, dtype=bool)[None], probes[:, None], point[None, None])
-    gains = gains_over(objective, moved.reshape(-1, size), point).reshape(-1, size)
-    level = jnp.abs(gains[:2]) <= tolerance
+    moved = xp.where(np.eye(size, dtype=bool), probes[:, None], point)
+    gains = gains_over(problem.objective, moved.reshape(-1, size), point).reshape(-1, size)
+    level = abs(gains[:2]) <= tolerance
     as_good = gains >= -tolerance if exact else level
     flat = level.all(0) & (space.lower < space.upper)
-    return Optimum(point, free & ~flat & (space.near_bound(point) | as_good.any(0)), flat)
+    return Optimum(point, ~space.is_sign & ~flat & (space.near_bound(point) | as_good.any(0)), flat)

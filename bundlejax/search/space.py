@@ -1,12 +1,12 @@
 """The box that is searched."""
 
+import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._namespace import xp
 from .._pytree import pytree, static
 
 # A share of a coordinate's range, in cube coordinates.
@@ -26,7 +26,7 @@ class Space:
     scale: Array  # (n,) the size at which a coordinate matters as much as a sign does
     signs: tuple[tuple[int, ...], ...] = static()  # each coordinate's allowed signs; () if free
 
-    @property
+    @functools.cached_property
     def is_sign(self) -> np.ndarray:
         return np.array([bool(allowed) for allowed in self.signs])
 
@@ -40,49 +40,44 @@ class Space:
 
     @property
     def centre(self) -> Array:
-        return self.from_cube(self.snap(jnp.add(*self.cube_box) / 2))
+        return self.from_cube(self.snap(xp.add(*self.cube_box) / 2))
 
     def to_cube(self, points: Array) -> Array:
-        scale = jnp.broadcast_to(self.scale, points.shape)
-        is_sign = np.broadcast_to(self.is_sign, points.shape)
-        return jnp.where(is_sign, points, points / (scale + jnp.abs(points)))
+        return xp.where(self.is_sign, points, points / (self.scale + abs(points)))
 
     def from_cube(self, units: Array) -> Array:
-        scale, lower, upper = (
-            jnp.broadcast_to(array, units.shape) for array in (self.scale, self.lower, self.upper)
-        )
-        room = jnp.maximum(1 - jnp.abs(units), jnp.finfo(units.dtype).eps)
-        is_sign = np.broadcast_to(self.is_sign, units.shape)
-        points = jnp.where(is_sign, jnp.where(units < 0, -1, 1), scale * units / room)
+        room = xp.maximum(1 - abs(units), np.finfo(units.dtype).eps)
+        points = self.snap(self.scale * units / room)
         # Unlike `clip`, this keeps the whole gradient at a bound.
-        return jnp.where(points < lower, lower, jnp.where(points > upper, upper, points))
+        return xp.where(
+            points < self.lower, self.lower, xp.where(points > self.upper, self.upper, points)
+        )
 
     def near_bound(self, points: Array) -> Array:
         """`(..., n)` the free coordinates that a heuristic search has taken to a bound."""
-        units = self.to_cube(points)
-        lower, upper = (jnp.broadcast_to(corner, units.shape) for corner in self.cube_box)
-        near = jnp.minimum(units - lower, upper - units) <= _NEAR_BOUND * (upper - lower)
-        return near & np.broadcast_to(~self.is_sign, units.shape)
+        units, (lower, upper) = self.to_cube(points), self.cube_box
+        return ~self.is_sign & (
+            xp.minimum(units - lower, upper - units) <= _NEAR_BOUND * (upper - lower)
+        )
 
     def snap(self, units: Array) -> Array:
         """Round the sign coordinates of `units` `(..., n)` to +1 or -1."""
-        is_sign = np.broadcast_to(self.is_sign, units.shape)
-        return jnp.where(is_sign, jnp.where(units < 0, -1, 1), units)
+        return xp.where(self.is_sign, 1 - 2 * (units < 0).astype(units.dtype), units)
 
     def scatter(self, uniforms: Array, lower: Array, upper: Array) -> Array:
-        """Points spread over a box in the cube, from `uniforms` `(m, n)`."""
-        return self.snap(lower[None] + uniforms * (upper - lower)[None])
+        """Points spread over a box in the cube, from `uniforms` `(..., n)`."""
+        return self.snap(lower + uniforms * (upper - lower))
 
 
 def make_space(box: Array, signs: tuple[tuple[int, ...], ...]) -> Space:
     """The space whose lower bounds, upper bounds and scales are the rows of `box` `(3, n)`."""
     lower, upper, scale = box
     is_sign = np.array([bool(allowed) for allowed in signs])
-    lower = jnp.where(is_sign, np.array([min(s, default=0) for s in signs], lower.dtype), lower)
-    upper = jnp.where(is_sign, np.array([max(s, default=0) for s in signs], upper.dtype), upper)
+    lower = xp.where(is_sign, np.array([min(s, default=0) for s in signs], lower.dtype), lower)
+    upper = xp.where(is_sign, np.array([max(s, default=0) for s in signs], upper.dtype), upper)
     # Unit coordinates resolve best near `scale`, so keep it among the sizes that are allowed.
-    nearest = jnp.maximum(jnp.maximum(lower, -upper), 0)
-    return Space(lower, upper, jnp.clip(scale, nearest, jnp.maximum(-lower, upper)), signs)
+    nearest = xp.maximum(xp.maximum(lower, -upper), 0)
+    return Space(lower, upper, xp.clip(scale, nearest, xp.maximum(-lower, upper)), signs)
 
 
 class Optimum(NamedTuple):
@@ -94,4 +89,4 @@ class Optimum(NamedTuple):
 
 
 def blank_optimum(shape: tuple[int, ...], dtype: np.dtype) -> Optimum:
-    return Optimum(*jax.device_put([np.zeros(shape, kind) for kind in (dtype, bool, bool)]))
+    return Optimum(xp.zeros(shape, dtype), xp.zeros(shape, bool), xp.zeros(shape, bool))

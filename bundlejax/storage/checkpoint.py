@@ -11,10 +11,9 @@ import numpy as np
 
 from .._errors import DataError
 from ..data.container import Data
-from ..estimators.base.defaults import EDITIONS, LATEST, Defaults
 from ..estimators.base.fit import Fit
 from ..estimators.base.refits import Replicates
-from ..estimators.base.tuning import as_tuning
+from ..estimators.base.settings import LATEST, Defaults, as_tuning
 from . import archive
 from .fits import TUNING_ARRAYS, decode_fit, encode_fit, encode_settings, with_options_of
 
@@ -43,8 +42,10 @@ class Checkpoint:
     @property
     def defaults(self) -> Defaults:
         """Those that the run began with."""
-        edition = self._saved[0].get("settings", {}).get("edition") if self._saved else None
-        return EDITIONS.get(edition or 0, LATEST)
+        if self._saved is None:
+            return LATEST
+        with archive.reading(self._path, "checkpoint"):
+            return Defaults(**self._saved[0]["settings"]["defaults"])
 
     def refit(self, requested: str) -> str:
         """With "auto", a run goes on as it began, whatever the default has become."""

@@ -5,17 +5,15 @@ from typing import Any
 
 from .._errors import require_shape
 from ..data.checks import check_goods
-from ..estimators.base.defaults import EDITIONS
 from ..estimators.base.fit import Fit, State
 from ..estimators.base.interface import HasOptions
 from ..estimators.base.options import as_tuples, decode_option, encode_option
-from ..estimators.base.settings import Settings
-from ..estimators.base.tuning import Tuning
+from ..estimators.base.settings import Defaults, Settings, Tuning
 from ..estimators.registry import ESTIMATORS, estimator_of
 from ..model.coefficients import Model
 from ..model.layout import Layout
-from ..search.evolution.rounds import Evolution
-from ..search.smooth.gradient import Smoothed
+from ..search.evolution import Evolution
+from ..search.gradient import Smoothed
 
 TUNING_ARRAYS = ("order", "bandwidth", "epsilon", "spread")
 # These names are the file format. A renamed field needs a new version and a migration.
@@ -86,7 +84,7 @@ def encode_settings(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
         "rule": settings.tuning.rule,
         "adjust": settings.tuning.adjust,
         "pairs": settings.pairs,
-        "edition": settings.defaults.edition,
+        "defaults": settings.defaults._asdict(),
         "paper_scales": settings.paper_scales,
     }
 
@@ -116,6 +114,6 @@ def _decode_settings(header: dict[str, Any], arrays: dict[str, Any]) -> Settings
         signs=as_tuples(header["signs"]),
         optimizer=decode_option(header["optimizer"], Evolution, Smoothed),
         pairs=header["pairs"],
-        defaults=EDITIONS[header["edition"]],
+        defaults=Defaults(**header["defaults"]),
         paper_scales=header["paper_scales"],
     )

@@ -49,7 +49,31 @@ def _from_version_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Co
     }
 
 
-_STEPS = [_from_version_1, _from_version_2]
+# Each of the defaults, and the first edition that had it.
+_FIRST_EDITIONS = {
+    "robust_scales": 2,
+    "adjust": 2,
+    "newton": 2,
+    "polish": 2,
+    "calibrate_lad": 2,
+    "plain_bootstrap_if_smoothed": 2,
+    "richer_tastes": 3,
+    "allow_for_trends": 3,
+    "allow_for_few_switchers": 3,
+    "search_lad_plateaus": 3,
+}
+
+
+def _from_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
+    """Version 3 named its defaults only by the number of their edition."""
+    edition = header["settings"].pop("edition")
+    if edition not in (1, 2, 3):
+        raise ValueError(f"there is no edition {edition!r} of the defaults")
+    header["settings"]["defaults"] = {name: edition >= at for name, at in _FIRST_EDITIONS.items()}
+    return header, arrays
+
+
+_STEPS = [_from_version_1, _from_version_2, _from_version_3]
 
 
 def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:

@@ -5,8 +5,7 @@ from typing import Any
 
 from ..data.container import Data
 from ..data.sample import Sample
-from ..estimators.base.fit import Fit
-from ..estimators.base.interaction import InteractionTest
+from ..estimators.base.fit import Fit, InteractionTest
 from ..execution.plan import Memory
 from ..inference.bootstrap import Draws
 

@@ -7,7 +7,7 @@ import jax
 
 from .._errors import require_shape
 from ..data.sample import Sample
-from ..estimators.base.interaction import InteractionTest
+from ..estimators.base.fit import InteractionTest
 from ..estimators.base.options import as_tuples
 from ..inference.bootstrap import Draws, check_refit
 from ..inference.intervals import check_interval

@@ -9,7 +9,7 @@ import pytest
 from samples import arrays, dataset
 
 import bundlejax as bj
-from bundlejax.estimators.base.defaults import EDITIONS
+from bundlejax.estimators.base.settings import EDITIONS
 from bundlejax.estimators.lad.bootstrap import lad_refits
 from bundlejax.estimators.sieve import link
 from bundlejax.inference.intervals import standard_errors

@@ -14,13 +14,13 @@ from samples import PANEL, arrays, take, wide_frame
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import bundlejax as bj
-from bundlejax.estimators.base.defaults import LATEST
+from bundlejax.estimators.base.settings import LATEST
 from bundlejax.estimators.sieve import estimate as estimates
 from bundlejax.estimators.sieve.fitting import fitted_sieve, sieve_settings
 from bundlejax.estimators.sieve.logits import probabilities
 from bundlejax.estimators.sieve.mixture import expected_outcome, levels_at, mixture_at
 from bundlejax.estimators.sieve.quadrature import grid, hermite_terms
-from bundlejax.search.smooth.newton import Quadratic, newton
+from bundlejax.search.newton import Quadratic, newton
 
 pytestmark = pytest.mark.slow
 

@@ -7,8 +7,8 @@ from bundlejax.estimators.base.fit import make_fit
 from bundlejax.estimators.base.interface import Description
 from bundlejax.estimators.base.refits import Refit, Replicates, Resampling
 from bundlejax.estimators.base.settings import make_settings
-from bundlejax.execution.batches import Workload
 from bundlejax.execution.plan import Plan
+from bundlejax.execution.replicates import Workload
 
 
 def least_squares(data, weight):

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from bundlejax.search.exact import slabs
+from bundlejax.search.exact.line import whole_space
 from hypothesis import given
 from hypothesis import strategies as st
 from samples import dataset, rank_fit
@@ -17,14 +19,11 @@ from bundlejax._numerics import add_in_any_order, count_up_to, power_of_two_belo
 from bundlejax.data.container import with_padded_sizes
 from bundlejax.estimators.base.settings import make_settings
 from bundlejax.estimators.rank.bandwidths import requests_of
-from bundlejax.estimators.rank.planning import rank_plan
-from bundlejax.estimators.rank.solving import prepare
+from bundlejax.estimators.rank.solving import prepare, rank_plan
 from bundlejax.estimators.rank.steps import schedule
 from bundlejax.execution import plan as plans
 from bundlejax.execution import threads
-from bundlejax.execution.batches import SIZES, Workload, plan_batches
-from bundlejax.search.exact import slabs
-from bundlejax.search.exact.line import whole_space
+from bundlejax.execution.replicates import SIZES, Workload, plan_batches
 
 KEY = jax.random.key(7)
 

@@ -11,17 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from bundlejax.search.exact import slabs, sweep
 from samples import arrays, dataset, rank_fit
 
 import bundlejax as bj
-from bundlejax.estimators.rank.planning import rank_plan
+from bundlejax.estimators.rank.solving import rank_plan
 from bundlejax.execution import plan as plans
 from bundlejax.execution import progress
-from bundlejax.execution.passes import Unpadded, total
-from bundlejax.execution.threads import in_order
+from bundlejax.execution.fold import Unpadded, total
+from bundlejax.execution.runtime import in_order
 from bundlejax.pairs import planning as sizes
 from bundlejax.pairs.sources import range_pairs
-from bundlejax.search.exact import slabs, sweep
 
 pytestmark = pytest.mark.slow
 

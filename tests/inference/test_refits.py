@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
+from bundlejax.estimators.lad.shortfall import spread_ratios, stretched
+from bundlejax.search.smooth.derivatives import quadratic_at, weight_jacobian
 from samples import KEY, N, arrays, counts_by_input_agent, dataset, rank_fit
 
 import bundlejax as bj
@@ -14,14 +16,11 @@ from benchmarks.monte_carlo.coverage import Cell
 from benchmarks.support import designs
 from bundlejax.data.container import with_padded_sizes
 from bundlejax.estimators.lad.loss import assess, lad_gain, lad_plan, occasions
-from bundlejax.estimators.lad.shortfall import spread_ratios, stretched
-from bundlejax.estimators.rank.planning import rank_plan
-from bundlejax.estimators.rank.solving import final_scores
+from bundlejax.estimators.rank.solving import final_scores, rank_plan
 from bundlejax.estimators.rank.unit_scores import unit_gradients
 from bundlejax.inference.intervals import standard_errors
 from bundlejax.model.coefficients import model_of
 from bundlejax.pairs.sampled import PairSample
-from bundlejax.search.smooth.derivatives import quadratic_at, weight_jacobian
 from bundlejax.search.space import make_space
 
 pytestmark = pytest.mark.slow

@@ -12,12 +12,11 @@ import bundlejax as bj
 from bundlejax.data.container import with_padded_sizes
 from bundlejax.estimators.base.settings import make_settings
 from bundlejax.estimators.rank.bandwidths import requests_of
-from bundlejax.estimators.rank.planning import rank_plan
-from bundlejax.estimators.rank.solving import prepare
+from bundlejax.estimators.rank.solving import prepare, rank_plan
 from bundlejax.estimators.rank.steps import schedule
+from bundlejax.search.criterion import gains_over, weight_sums
 from bundlejax.search.maximise import _SmoothedSearch
-from bundlejax.search.objective import gains_over, weight_sums
-from bundlejax.search.smooth.newton import Quadratic, newton
+from bundlejax.search.newton import Quadratic, newton
 
 pytestmark = pytest.mark.slow
 

@@ -1,20 +1,18 @@
-"""What an estimator returns."""
+"""What an estimator returns, and what the paper's test does."""
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._errors import DataError
-from ..._namespace import AnyArray, namespace
+from ..._namespace import xp
 from ..._pytree import is_traced, pytree, static
 from ...data.container import Data, require_data
 from ...model.coefficients import Model
 from ...model.layout import Layout
-from .settings import Settings
+from .settings import Settings, Tuning
 from .status import Status, message
-from .tuning import Tuning
 
 
 class State(NamedTuple):
@@ -148,6 +146,29 @@ class Fit:
         return f"Fit({self.method}, {listed}, status={status}, certified={bool(self.certified)})"
 
 
+@pytree
+class InteractionTest:
+    """The result of `interaction_test`, as a pytree.
+
+    Attributes
+    ----------
+    pvalue
+        For the null that no bundle's effect varies with its W. Small means that one does.
+    statistic
+        The largest score over directions and bundles, in null standard deviations; under the
+        paper's rule, the largest score at the estimate.
+    bundle_pvalues
+        `(bundles,)` for each bundle on its own, unadjusted.
+    rule
+        "supremum" or "paper".
+    """
+
+    pvalue: Array
+    statistic: Array
+    bundle_pvalues: Array
+    rule: str = static()
+
+
 def as_fit(given: Any) -> Fit:
     """A fit, or the one in `Results`."""
     fit = getattr(given, "fit", given)
@@ -175,12 +196,12 @@ def require_same_data(fit: Fit, data: Data) -> None:
         )
 
 
-def has_other_groups(fit: Fit, data: Data) -> AnyArray:
+def has_other_groups(fit: Fit, data: Data) -> Array:
     """`(2,)` whether the data's agents, and their clusters, are known to differ from the fit's."""
     if fit._state.grouping is None:
-        return np.zeros(2, bool)
+        return xp.zeros(2, bool)
     marks = (fit._state.grouping, data.moments.grouping)
-    return (jnp if is_traced(marks) else np).not_equal(*marks)
+    return xp.not_equal(*marks)
 
 
 def make_fit(
@@ -193,7 +214,6 @@ def make_fit(
     **attributes: Array,
 ) -> Fit:
     """A fit whose other `attributes` are blank unless given."""
-    xp = namespace(coef)
     blank: dict[str, Any] = {
         "certified": xp.zeros((), bool),
         "on_bound": xp.zeros(len(coef), bool),

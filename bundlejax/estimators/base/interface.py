@@ -6,7 +6,6 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 from jax import Array
 
 from ..._errors import DataError
-from ..._namespace import AnyArray
 from ...data.container import Data
 from ...data.sample import Sample
 from ...execution.plan import Memory, Resources
@@ -82,7 +81,7 @@ class HasFirstStage(Protocol):
 class HasOptions(Protocol):
     """Its `Settings.options` go into files, as entries of the JSON header and as arrays."""
 
-    def encode_options(self, options: Any) -> tuple[dict[str, Any], dict[str, AnyArray]]: ...
+    def encode_options(self, options: Any) -> tuple[dict[str, Any], dict[str, Array]]: ...
 
     def decode_options(
         self, header: dict[str, Any], arrays: Mapping[str, Array], model: Model

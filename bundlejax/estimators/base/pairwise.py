@@ -1,21 +1,53 @@
-"""The flags and the facts of the estimators that search a sum over pairs."""
+"""The plan, the flags and the facts of the estimators that search a sum over pairs."""
 
 import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
+from ..._errors import DataError
+from ..._namespace import xp
+from ...data.choice_sets import require_plain_choices
 from ...data.container import Data
 from ...data.sample import Sample
+from ...execution.plan import Memory, Plan, make_plan
 from ...model.coefficients import Model
-from ...search.objective import WeightSums
+from ...search.criterion import WeightSums
 from ...search.space import Optimum
 from .fit import Fit, make_fit
 from .settings import Settings, coefficient_box
 from .status import MIN_EFFECTIVE_PAIRS, MIN_SWITCHERS, Status, flags
+
+
+def pair_plan(
+    data: Data,
+    pairs: int,
+    numbers: int,
+    per_pair: int,
+    memory: Memory,
+    mesh: Mesh | None,
+    sampled: int | None,
+) -> Plan:
+    require_plain_choices(data, "An estimator that compares pairs")
+    if data.two_way is not None:
+        raise DataError(
+            "cluster changes within an agent. This estimator compares an agent's own periods, so "
+            "give each agent one value; or use sieve, which clusters two ways."
+        )
+    size, own = data.high.dtype.itemsize, data.n_rows * (6 * len(data.layout.column_names) + 12)
+    # Sampled pairs lie in a band, which wide tiles would mostly miss.
+    side = 256 if sampled is None or data.is_panel else min(max(sampled // data.n_rows, 32), 256)
+    return make_plan(
+        pairs=pairs,
+        table_bytes=(numbers + own) * size,
+        bytes_per_pair=per_pair * size,
+        memory=memory,
+        mesh=mesh,
+        cpu_sides=(16, side),
+    )
 
 
 def separated_coefficients(data: Data, model: Model) -> Array:
@@ -37,6 +69,7 @@ def pairwise_fit(
     certified: bool,
     escaped: Array | bool = False,
     biased: Array | bool = False,
+    found: dict[str, Array] | None = None,
     **attributes: Array,
 ) -> Fit:
     layout, switchers = data.layout, data.moments.switchers
@@ -51,8 +84,8 @@ def pairwise_fit(
         Status.ON_BOUND: on_bound.any(),
         Status.FLAT: flat.any(),
         Status.FEW_PAIRS: few,
-        Status.ESCAPED: jnp.asarray(escaped),
-        Status.BIASED: jnp.asarray(biased),
+        Status.ESCAPED: xp.asarray(escaped),
+        Status.BIASED: xp.asarray(biased),
         Status.SEPARATION: separated.any(),
         Status.DISCRETE_SCALE: data.discrete[np.array(scaled, int)].any(),
     }
@@ -61,10 +94,11 @@ def pairwise_fit(
     return make_fit(
         data,
         dataclasses.replace(settings, bounds=bounds),
-        coef=jnp.where(failed, jnp.nan, coef),
+        coef=xp.where(failed, np.nan, coef),
         criterion=criterion[-len(switchers) :],
-        status=jnp.where(failed, failure, flags(cautions)),
-        found={"tolerance": counted.tolerance},  # (steps,) below which the searches saw ties
+        status=xp.where(failed, failure, flags(cautions)),
+        # (steps,) below which the searches saw ties
+        found={"tolerance": counted.tolerance} | (found or {}),
         certified=~failed & certified,
         on_bound=on_bound,
         flat=flat,

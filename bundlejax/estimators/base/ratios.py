@@ -1,13 +1,14 @@
 """From coefficients on standardised regressors, with none normalised, to the reported ratios."""
 
 import numpy as np
+from jax import Array
 
-from ..._namespace import AnyArray, namespace
+from ..._namespace import xp
 from ...model.coefficients import Model
 from .settings import Settings
 
 
-def ratios_of(model: Model, raw: AnyArray, sizes: AnyArray) -> AnyArray:
+def ratios_of(model: Model, raw: Array, sizes: Array) -> Array:
     """`(n,)` in the regressors' own units, each relative to the size of its normaliser.
 
     `sizes` `(columns,)` are what the regressors were divided by.
@@ -16,18 +17,17 @@ def ratios_of(model: Model, raw: AnyArray, sizes: AnyArray) -> AnyArray:
     return own / abs(own[np.array(model.normalisers)])
 
 
-def ratio_slopes(model: Model, raw: AnyArray, sizes: AnyArray) -> AnyArray:
+def ratio_slopes(model: Model, raw: Array, sizes: Array) -> Array:
     """`(n, n)` the derivatives of `ratios_of`."""
     identity, below = np.eye(len(raw), dtype=raw.dtype), np.array(model.normalisers)
     scale = model.largest_by_coefficient(sizes)
     slopes = (abs(scale[below] / raw[below]) / scale)[:, None] * identity
     slopes = slopes - (ratios_of(model, raw, sizes) / raw[below])[:, None] * identity[below]
-    return namespace(raw).where((below == np.arange(len(below)))[:, None], 0, slopes)
+    return xp.where((below == np.arange(len(below)))[:, None], 0, slopes)
 
 
-def normalised_coefficients(settings: Settings, ratios: AnyArray) -> AnyArray:
+def normalised_coefficients(settings: Settings, ratios: Array) -> Array:
     """`ratios` `(..., n)` with the signs that the user fixed."""
-    xp = namespace(ratios)
     fixed = np.array([s[0] if len(s) == 1 else 0 for s in settings.coefficient_signs], ratios.dtype)
     fixed = np.broadcast_to(fixed, ratios.shape)
     is_sign = np.broadcast_to(list(map(bool, settings.coefficient_signs)), ratios.shape)

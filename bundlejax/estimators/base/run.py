@@ -1,13 +1,15 @@
-"""Running an estimator: compiled whole or eager, and then reporting its status."""
+"""Running an estimator, and then reporting its status."""
 
 from collections.abc import Callable
 
+import jax
+
 from ..._errors import DataError, warn
-from ..._pytree import is_traced
+from ..._namespace import in_precision, on_host
+from ..._pytree import is_tracing
 from ...data.container import Data
-from ...execution.devices import on_every_device, on_this_host
 from ...execution.plan import Plan
-from ...execution.progress import reporting_passes
+from ...execution.runtime import on_host_cores, reporting_passes
 from .fit import Fit
 from .settings import Settings
 from .status import Status
@@ -21,12 +23,11 @@ def run(
     progress: bool,
     unit: str = " pairs",
 ) -> Fit:
-    data, settings = on_every_device((settings.view(data), settings), plan)
-    with reporting_passes(settings.method, unit, progress and plan.eager):
-        fit = solve(data, settings, plan)
-    if is_traced(fit):
+    with on_host_cores(), reporting_passes(settings.method, unit, progress):
+        fit = solve(*on_host((settings.view(data), settings)), plan)
+    if is_tracing():
         return fit
-    fit = on_this_host(fit, plan)
+    fit = jax.device_put(in_precision(on_host(fit), data.high.dtype))
     if int(fit.status) & (Status.NO_PAIRS | Status.BAD_DATA):
         raise DataError(" ".join(fit.messages))
     for message in fit.messages:

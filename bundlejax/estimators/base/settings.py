@@ -3,22 +3,20 @@
 import dataclasses
 import numbers
 from collections.abc import Sequence
-from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._keys import key_data
+from ..._namespace import xp
 from ..._pytree import is_traced, pytree, static
 from ...data.container import Data, with_padded_sizes, with_tails
 from ...model.coefficients import Model
 from ...model.layout import Layout
+from ...pairs.kernels import ORDERS
 from ...pairs.sampled import PairSample
 from ...search.maximise import Optimizer, Search, as_optimizer
-from .defaults import LATEST, Defaults
-from .tuning import Tuning, as_tuning
 
 Sign = str | int | Sequence[str | int]
 Bounds = tuple[Any, Any] | None
@@ -26,6 +24,90 @@ Bounds = tuple[Any, Any] | None
 # By default a free regressor may matter this many times more than the normalised one.
 _DEFAULT_RATIO = 25
 _FEWEST_PAIRS = 1000
+
+
+class Defaults(NamedTuple):
+    """Choices that no keyword sets. Files hold them by name, and a checkpoint resumes under its own."""
+
+    robust_scales: bool = True  # else standard deviations, heavy tails and all
+    adjust: bool = True  # see `Tuning.adjust`
+    newton: bool = True  # see `Search.newton`
+    polish: bool = True  # else LAD's networks only stop early
+    calibrate_lad: bool = True
+    plain_bootstrap_if_smoothed: bool = True  # else maximum score always gets the numerical one
+    richer_tastes: bool = True  # in the sieve for a large sample of two goods
+    allow_for_trends: bool = True  # in the numerical bootstrap's epsilon
+    allow_for_few_switchers: bool = True  # in the calibrated intervals of MRC
+    search_lad_plateaus: bool = True  # else its local replicates stay near, whatever the goods
+
+
+LATEST = Defaults()
+
+
+@pytree
+class Tuning:
+    """Kernels and bandwidths of `mrc` and `max_score`, as a value for `tuning=`.
+
+    What is left as None follows `rule`. `order` and `bandwidth` take one value for all steps,
+    a pair for beta and for gamma, or one for each step. `fit.tuning` has every field filled,
+    and so repeats the same bandwidths on other rows.
+
+    Attributes
+    ----------
+    order
+        Order of the Gaussian kernel: 2, 4 or 6.
+    bandwidth
+        In standard deviations of each matched variable.
+    epsilon
+        Step size of the numerical bootstrap.
+    spread
+        `(steps, variables)` those standard deviations: of each column of regressors (each good's X,
+        each W, S), and then of each estimated index.
+    rounds
+        2 repeats the steps, matching on the first round's estimated indices. `tuning="auto"` does
+        so for a panel.
+    rule
+        "auto" or "paper". The first keeps heavy tails out of the standard deviations.
+    adjust
+        Under the "auto" rule, allow for what the matched variables still differ by, where they are
+        strongly correlated with the regressors that are being estimated.
+
+    Examples
+    --------
+    >>> wider_for_gamma = Tuning(bandwidth=(0.8, 1.2))  # for bj.mrc(data, tuning=...)
+    """
+
+    order: Any = None
+    bandwidth: Any = None
+    epsilon: Any = None
+    spread: Any = None
+    rounds: int = static(default=1)
+    rule: str = static(default="auto")
+    adjust: bool = static(default=True)
+
+
+def as_tuning(tuning: str | Tuning, is_panel: bool) -> Tuning:
+    """The checked value that a user's `tuning=` stands for."""
+    if isinstance(tuning, str):
+        tuning = Tuning(rule=tuning, rounds=2 if is_panel and tuning == "auto" else 1)
+    if not isinstance(tuning, Tuning) or tuning.rule not in ("auto", "paper"):
+        raise ValueError(f'tuning must be "auto", "paper" or a Tuning, not {tuning!r}.')
+    if tuning.rounds not in (1, 2):
+        raise ValueError(f"Tuning.rounds must be 1 or 2, not {tuning.rounds!r}.")
+    if is_traced(tuning):
+        return tuning
+    if tuning.order is not None and not np.isin(tuning.order, ORDERS).all():
+        raise ValueError(f"The kernel's order must be one of {ORDERS}, not {tuning.order}.")
+    for name in ("bandwidth", "epsilon", "spread"):
+        value = getattr(tuning, name)
+        if value is not None and not (np.isfinite(value) & np.greater(value, 0)).all():
+            raise ValueError(f"Tuning.{name} must be positive and finite, not {value}.")
+    return tuning
+
+
+def default_smoothing(data: Data) -> Array:
+    """Smoothing whose bias vanishes faster than each estimator's noise."""
+    return data.moments.n_comparisons ** (-1 / 5 if data.is_panel else -1 / 3)
 
 
 @pytree
@@ -97,7 +179,7 @@ def make_settings(
     model, tuning = model or Model(data.layout), as_tuning(tuning, data.is_panel)
     return Settings(
         bounds=_checked_bounds(bounds, len(model.names), data.high.dtype),
-        key_data=np.zeros(2, np.uint32) if key is None else key_data(key),  # type: ignore[arg-type]
+        key_data=xp.zeros(2, np.uint32) if key is None else key_data(key),
         tuning=dataclasses.replace(tuning, adjust=tuning.adjust and defaults.adjust),
         options=options,
         method=method,
@@ -127,8 +209,8 @@ def coefficient_box(data: Data, bounds: Array, model: Model) -> Array:
     """
     size = model.largest_by_coefficient(data.moments.size)
     scale = size[np.array(model.normalisers)] / size
-    default = _DEFAULT_RATIO * jnp.stack([-scale, scale])
-    return jnp.vstack([jnp.where(jnp.isnan(bounds), default, bounds), scale])
+    default = _DEFAULT_RATIO * xp.stack([-scale, scale])
+    return xp.vstack([xp.where(xp.isnan(bounds), default, bounds), scale])
 
 
 def _checked_signs(sign: Sign, layout: Layout) -> tuple[tuple[int, ...], ...]:
@@ -148,14 +230,14 @@ def _checked_signs(sign: Sign, layout: Layout) -> tuple[tuple[int, ...], ...]:
 
 def _checked_bounds(bounds: Any, size: int, dtype: np.dtype) -> Array:
     if bounds is None:
-        return np.full((2, size), np.nan, dtype)  # type: ignore[return-value]
-    xp: ModuleType = jnp if is_traced(bounds) else np
+        return xp.full((2, size), np.nan, dtype)
     try:
         lower, upper = (xp.broadcast_to(xp.asarray(end, dtype), (size,)) for end in bounds)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"bounds must be (lo, hi), each a number or an array with the {size} entries of coef."
         ) from error
-    if xp is np and not (np.isfinite([lower, upper]).all() and (lower < upper).all()):
+    given = () if is_traced(bounds) else [np.asarray(end, dtype) for end in bounds]
+    if given and not (all(np.isfinite(end).all() for end in given) and np.less(*given).all()):
         raise ValueError(f"bounds must be finite, with lo below hi, not {bounds!r}.")
     return xp.stack([lower, upper])

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 from jax import Array
 
-from ..._namespace import AnyArray, namespace
+from ..._namespace import xp
 from ...model.layout import Layout
 
 MIN_EFFECTIVE_PAIRS = 30
@@ -59,8 +59,7 @@ class Flagged(Protocol):
     def effective_pairs(self) -> Array: ...
 
 
-def flags(conditions: dict[Status, AnyArray]) -> AnyArray:
-    xp = namespace(*conditions.values())
+def flags(conditions: dict[Status, Array]) -> Array:
     raised = [xp.where(held, int(flag), 0) for flag, held in conditions.items()]
     return sum(raised[1:], raised[0]).astype(np.int32)
 
@@ -127,7 +126,7 @@ _MESSAGES = {
 
 
 def message(fit: Flagged, flag: Status) -> str:
-    def listed(mask: AnyArray) -> str:
+    def listed(mask: Array) -> str:
         return ", ".join(repr(fit.names[place]) for place in np.flatnonzero(mask))
 
     if flag in (Status.FEW_PAIRS, Status.NO_PAIRS):

@@ -1,35 +1,39 @@
 """The refits of LAD."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
+from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
+from ..._namespace import xp
 from ...data.container import Data
-from ...data.resampling import unit_multipliers
-from ...execution.batches import Workload
+from ...data.resampling import unit_counts
 from ...execution.plan import Plan, Resources
+from ...execution.replicates import SIZES, Workload, over_devices
 from ...search.space import Optimum
 from ..base.fit import Fit
-from ..base.local import Nearby, after_pilot, pilot_numbers, typical_radius
 from ..base.refits import (
     Job,
     Refit,
     Replicates,
     Resampling,
+    after_pilot,
     as_replicates,
     local_workload,
+    pilot_numbers,
     resampling_workload,
+    typical_radius,
 )
 from ..base.settings import Settings
 from . import refits as searches
 from .first_stage.mlp import MLP
 from .loss import lad_plan, max_lad_pairs
 from .patterns import can_escape, predictions
-from .shortfall import stretch, stretched
 
+# A pilot's searches of the whole space. With many coefficients each costs more, and says more.
+_MOST_SEARCHES, _FEWEST_SEARCHES, _MANY_COEFFICIENTS = 16, 8, 8
 _NUMBERS_PER_ROW = 2
 # A resample's loss has the sample's roughness as well as its own, so replicates vary too much, and
 # most where an agent has a single pair. These shares of their variance are from simulations.
@@ -66,66 +70,105 @@ def _local_workload(data: Data, settings: Settings, resources: Resources) -> Wor
     return local_workload(work, data, max_lad_pairs(data), per_pair)
 
 
-def _multipliers(data: Data, numbers: Array, job: Job) -> Array:
-    return unit_multipliers(job.key_data, numbers, data, np.ones((), data.high.dtype))
+def _search(
+    function: Callable, shared: Any, split: Any, plan: Plan, group_size: int, compiled: bool = False
+) -> Any:
+    static = {"plan": plan.local(), "group_size": group_size}
+    return over_devices(function, plan, shared, split, static, compiled=compiled)
 
 
 def _start_global(fit: Fit, data: Data, job: Job) -> Resampling:
     def replicates(numbers: Array) -> Replicates:
-        multipliers = _multipliers(data, numbers, job)
-        found = searches.afresh(data, fit._settings, multipliers, job.plan, job.group_size)
-        return as_replicates(fit.coef, *found)
+        counts = unit_counts(job.key_data, numbers, data)
+        return as_replicates(
+            fit.coef,
+            *_search(
+                searches.afresh,
+                (data, fit._settings),
+                counts,
+                job.plan,
+                job.group_size,
+                compiled=True,
+            ),
+        )
 
     return Resampling(replicates, variance_share=lambda _: _variance_share(fit, data))
 
 
 def _start_on_plateau(fit: Fit, data: Data, job: Job) -> Resampling:
-    at = searches.fitted(fit, data, job.plan)
+    at = searches.fitted(fit, data, searches.first_stage_of(fit, data, job.plan.local())[1])
 
     def replicates(numbers: Array) -> Replicates:
-        multipliers = _multipliers(data, numbers, job)
-        optima = searches.in_whole_space(
-            data, fit._settings, at, multipliers, job.plan, job.group_size
+        resamples = (unit_counts(job.key_data, numbers, data), None)
+        return as_replicates(
+            fit.coef, _search(searches.in_whole_space, at, resamples, job.plan, job.group_size)
         )
-        return as_replicates(fit.coef, optima)
 
     return Resampling(replicates, variance_share=lambda _: _variance_share(fit, data))
 
 
 def _start_local(fit: Fit, data: Data, job: Job) -> Resampling:
-    at = searches.fitted(fit, data, job.plan)
+    alone = job.plan.local()
+    predicted, networks = searches.first_stage_of(fit, data, alone)
+    at = searches.fitted(fit, data, networks)
 
-    def search(nearby: Nearby, numbers: Array, plan: Plan) -> tuple[Optimum, Array]:
-        multipliers = _multipliers(data, numbers, job)
-        return searches.near_estimate(
-            data, fit._settings, (at, nearby), multipliers, plan, job.group_size
+    def search(
+        nearby: searches.Nearby, numbers: Array, plan: Plan = alone
+    ) -> tuple[Optimum, Array]:
+        return _search(
+            searches.near_estimate,
+            (at, nearby),
+            unit_counts(job.key_data, numbers, data),
+            plan,
+            job.group_size,
         )
 
-    def radius(nearby: Nearby, numbers: Array) -> Array:
-        return typical_radius(at.space, nearby, search(nearby, numbers, job.plan.local())[0].point)
+    def radius(nearby: searches.Nearby, numbers: Array) -> Array:
+        return typical_radius(nearby.near, search(nearby, numbers)[0].point)
 
-    with_nearby = functools.partial(searches.with_nearby, fit, data, at)
-    nearby, pilot = (
-        after_pilot(data, job.group_size, with_nearby, radius),
-        pilot_numbers(job.group_size),
+    nearby = after_pilot(
+        data,
+        job.group_size,
+        functools.partial(searches.gather_nearby, fit, data, predicted, alone),
+        radius,
     )
-    pilot_points = search(nearby, pilot, job.plan.local())[0].point
-    factors = stretch(fit, data, at, _multipliers(data, pilot, job), pilot_points, job.plan.local())
+    space, pilot = nearby.near.space, pilot_numbers(job.group_size)
+    # A short search falls short, so a pilot is searched both ways, and deviations are stretched.
+    count = _FEWEST_SEARCHES if len(space.free) > _MANY_COEFFICIENTS else _MOST_SEARCHES
+    thorough = _thorough(at, unit_counts(job.key_data, pilot, data), count, job)
+    factors = searches.spread_ratios(fit, space, thorough, search(nearby, pilot)[0].point[:count])
 
     def replicates(numbers: Array) -> Replicates:
         optima, unsettled = search(nearby, numbers, job.plan)
-        points = stretched(at.space, fit.coef, optima.point, factors)
+        points = searches.stretched(space, fit.coef, optima.point, factors)
         return as_replicates(fit.coef, optima._replace(point=points), unsettled=unsettled)
 
     return Resampling(replicates, variance_share=lambda _: _variance_share(fit, data))
 
 
+def _thorough(at: searches.Fitted, counts: Array, number: int, job: Job) -> Array:
+    """`(number, n)` optima of the whole space, on the first stages that local replicates use."""
+    plan = job.plan.local()
+    resamples = (
+        counts[:number],
+        at.resampled(counts if at.networks else counts[:number], plan)[:number],
+    )
+    group_size = number if plan.accelerator else 1
+    each = plan.narrowed(SIZES.searched_side)
+    static = {
+        "plan": dataclasses.replace(each, spare=each.spare // group_size),
+        "group_size": group_size,
+        "threads": job.threads,
+    }
+    return over_devices(searches.in_whole_space, plan, at, resamples, static).point
+
+
 def _variance_share(fit: Fit, data: Data) -> Array:
-    settings, whole = fit._settings, jax.device_put(np.ones(len(fit.names), fit.coef.dtype))
+    settings, whole = fit._settings, xp.ones(len(fit.names), fit.coef.dtype)
     is_simulated = isinstance(settings.options, MLP) and not can_escape(fit.model)
     if not (is_simulated and settings.defaults.calibrate_lad):
         return whole
     if not (data.is_panel and settings.search.is_exact):
         return _OWN_SHARE * whole
-    roughness = jnp.minimum(data.moments.n_agents / data.unpadded_pairs.astype(whole.dtype), 1)
+    roughness = xp.minimum(data.moments.n_agents / data.unpadded_pairs.astype(whole.dtype), 1)
     return (_OWN_SHARE - roughness * (_OWN_SHARE - _ROUGH_SHARE)) * whole

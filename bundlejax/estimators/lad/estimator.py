@@ -6,13 +6,12 @@ from typing import Any
 
 from jax import Array
 
-from ..._namespace import AnyArray
-from ..._programs import jit
+from ..._namespace import on_host
 from ...data.container import Data
 from ...data.sample import Sample
 from ...execution.plan import Memory
 from ...model.coefficients import Model
-from ...search.objective import gains_along
+from ...search.criterion import gains_along
 from ..base.fit import Fit
 from ..base.interface import Description
 from ..base.options import decode_option, encode_option
@@ -22,8 +21,9 @@ from .bootstrap import lad_refits
 from .first_stage.kernel import KernelRegression
 from .first_stage.mlp import MLP
 from .first_stage.probabilities import Probabilities
-from .fitting import FirstStageMethod, fit_lad, lad_settings, predict_choices
+from .fitting import FirstStageMethod, fit_lad, lad_settings
 from .loss import lad_gain, lad_plan
+from .refits import first_stage_of
 
 _FIRST_STAGES = {
     KernelRegression: "kernel regression",
@@ -59,11 +59,8 @@ class Lad:
     def profiles(
         self, fit: Fit, data: Data, grids: dict[int, Array], memory: Memory
     ) -> dict[int, Array]:
-        settings, plan = fit._settings, lad_plan(data, memory, None)
-        first = predict_choices(data, settings.options, settings.key_data, None, plan=plan)
-        gain = jit(lad_gain, static_argnames=("model", "plan"))(
-            data, fit.model, first.probabilities, plan
-        )
+        (fit, data), plan = on_host((fit, data)), lad_plan(data, memory, None)
+        gain = lad_gain(data, fit.model, first_stage_of(fit, data, plan)[0], plan)
         along = {at: gains_along(gain, fit.coef, at, grid) for at, grid in grids.items()}
         return {at: fit.criterion[0] - gain.paper_scale * gains for at, gains in along.items()}
 
@@ -75,9 +72,7 @@ class Lad:
             )
         return replace(settings, options=replace(stage, factor=stage.factor * factor))
 
-    def encode_options(
-        self, options: FirstStageMethod
-    ) -> tuple[dict[str, Any], dict[str, AnyArray]]:
+    def encode_options(self, options: FirstStageMethod) -> tuple[dict[str, Any], dict[str, Array]]:
         if isinstance(options, Probabilities):
             return {"first_stage": "Probabilities"}, {"probabilities": options.values}
         return {"first_stage": encode_option(options)}, {}

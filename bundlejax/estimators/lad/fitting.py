@@ -1,46 +1,49 @@
 """Multi-index least absolute deviations, for cross-sections and panels."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ..._keys import as_key
-from ..._numerics import matmul, scramble, take
-from ..._programs import jit
+from ..._keys import fold_in, mixed
+from ..._namespace import put, select, stage, xp
+from ..._numerics import take
 from ...data.choice_sets import require_plain_choices
-from ...data.container import Data, deviations, require_data, resampled_weight, with_padded_sizes
-from ...execution.contexts import entry_point
-from ...execution.plan import Memory, Plan, Resources, jit_unless_eager
+from ...data.container import Data, require_data, with_padded_sizes
+from ...execution.plan import Memory, Plan, Resources
+from ...execution.runtime import entry_point
 from ...model.coefficients import SEnters, model_of
-from ...pairs.planning import eager_if_long
-from ...search.maximise import maximise
-from ...search.objective import WeightSums, weight_sums
-from ...search.space import Optimum, Space, make_space
-from ..base.defaults import LATEST, Defaults
+from ...search.criterion import WeightSums, weight_sums
+from ...search.maximise import Problem, Search, maximise
+from ...search.solver import solve
+from ...search.space import Optimum, Space, blank_optimum, make_space
 from ..base.fit import Fit
 from ..base.pairwise import pairwise_fit
 from ..base.run import run
-from ..base.settings import Bounds, Settings, Sign, coefficient_box, make_settings
-from ..base.tuning import Tuning, as_tuning, default_smoothing
+from ..base.settings import (
+    LATEST,
+    Bounds,
+    Defaults,
+    Settings,
+    Sign,
+    Tuning,
+    as_tuning,
+    coefficient_box,
+    default_smoothing,
+    make_settings,
+)
 from .first_stage.kernel import KernelRegression
 from .first_stage.mlp import MLP
 from .first_stage.probabilities import Probabilities
-from .first_stage.training import Prediction, Training, skill
-from .loss import LadGain, assess, lad_gain, lad_plan, max_lad_pairs, occasions, unpadded_occasions
+from .first_stage.training import Prediction, skill, training_of
+from .loss import assess, lad_gain, lad_plan, occasions, with_reward
 from .patterns import can_escape
 
 FirstStageMethod = KernelRegression | MLP | Probabilities
 
 _RATIO_ROUNDS = 4
-# In limits of a heavy tail: how far a first stage's input is the regressor itself.
-_LINEAR_RANGE = 3
-_FEWEST_ROWS, _DRAWS_PER_ROW = 2**14, 2
 # An estimate has escaped if it predicts for less than this share of the pairs that it would
 # predict for without S.
 _LEAST_INFORMATIVE = 0.5
@@ -145,13 +148,7 @@ def lad_settings(
 
 def fit_lad(data: Data, settings: Settings, resources: Resources, /) -> Fit:
     data = with_padded_sizes(data)
-    plan = eager_if_long(
-        lad_plan(data, resources.memory, resources.mesh, pairs=settings.pairs),
-        max_lad_pairs(data),
-        settings.pairs,
-        is_swept=False,
-        inputs=(data, settings),
-    )
+    plan = lad_plan(data, resources.memory, resources.mesh, pairs=settings.pairs)
     return run(_estimate, data, settings, plan, resources.progress)
 
 
@@ -171,76 +168,20 @@ def _checked_first_stage(given: Any, data: Data, rule: str, defaults: Defaults) 
     return (given if isinstance(given, Probabilities) else Probabilities(given)).checked(data)
 
 
-class Solution(NamedTuple):
-    optimum: Optimum
-    loss: Array
-    informative_share: Array
-    escaped: Array
-    first_stage_score: Array
-    counted: WeightSums
+def lad_space(data: Data, settings: Settings) -> Space:
+    return make_space(
+        coefficient_box(data, settings.bounds, settings.model), settings.coefficient_signs
+    )
 
 
-def solve(data: Data, settings: Settings, plan: Plan, multiplier: Array | None = None) -> Solution:
-    """Both stages, on the sample or on the resample with this `multiplier` for each unit."""
-    prediction = predict_choices(data, settings.options, settings.key_data, multiplier, plan=plan)
-    return second_stage(data, settings, prediction, multiplier, plan)
+def first_stage_key(key_data: Array) -> Array:
+    return fold_in(key_data, 2**21)
 
 
-def second_stage(
-    data: Data, settings: Settings, prediction: Prediction, multiplier: Array | None, plan: Plan
-) -> Solution:
-    # The search does not depend on how the probabilities came about, nor need its compiled code.
-    searching = dataclasses.replace(settings, options=None, tuning=Tuning(), paper_scales=False)
-    return _second_stage(data, searching, prediction, multiplier, plan=plan)
-
-
-@jit_unless_eager("plan")
-def _second_stage(
-    data: Data, settings: Settings, prediction: Prediction, multiplier: Array | None, *, plan: Plan
-) -> Solution:
-    model, search_key = settings.model, as_key(settings.key_data)
-    gain = lad_gain(data, model, prediction.probabilities, plan, multiplier, settings.sample)
-    box = coefficient_box(data, settings.bounds, model)
-    space, counted = make_space(box, settings.coefficient_signs), weight_sums(gain)
-
-    def search(gain: LadGain) -> Optimum:
-        return maximise(search_key, gain, space, settings.search, counted, default_smoothing(data))
-
-    optimum = _least_ratio(search, gain, space) if can_escape(model) else search(gain)
-    loss, _, share = assess(gain, optimum.point)
-    escaped = jnp.bool_(False)
-    if can_escape(model):
-        rho = slice(data.layout.rho_start, None)
-        share_without_s = assess(gain, optimum.point.at[rho].set(0))[2]
-        escaped = (share < _LEAST_INFORMATIVE * share_without_s) | optimum.on_bound[rho].any()
-    return Solution(optimum, loss, share, escaped, prediction.score, counted)
-
-
-def _least_ratio(search: Callable[[LadGain], Optimum], gain: LadGain, space: Space) -> Optimum:
-    """The least loss per prediction, by Dinkelbach's method.
-
-    Each round rewards a prediction at the loss per prediction so far, and solves again.
-    """
-
-    def improve(state: tuple[Array, Optimum, Array]) -> tuple[Array, Optimum, Array]:
-        rounds, best, ratio = state
-        found = search(dataclasses.replace(gain, reward=ratio))
-        _, new_ratio, share = assess(gain, found.point)
-        # Predicting nothing ties with any ratio, so only a strict gain counts.
-        better = (rounds == 0) | ((new_ratio < ratio) & (share > 0))
-        keep = functools.partial(jnp.where, better)
-        best, ratio = jax.tree.map(keep, (found, new_ratio), (best, ratio))
-        return jnp.where(better, rounds + 1, _RATIO_ROUNDS), best, ratio
-
-    origin, unflagged = space.from_cube(jnp.zeros_like(space.lower)), jnp.zeros_like(space.is_sign)
-    start = (jnp.int32(0), Optimum(origin, unflagged, unflagged), assess(gain, origin)[1])
-    return gain.pairs.plan.loop(lambda state: state[0] < _RATIO_ROUNDS, improve, start)[1]
-
-
-@jit_unless_eager("plan")
 def predict_choices(
-    data: Data, method: FirstStageMethod, key_data: Array, multiplier: Array | None, *, plan: Plan
+    data: Data, method: FirstStageMethod, key_data: Array, multiplier: Array | None, plan: Plan
 ) -> Prediction:
+    """The first stage, on the sample or on the resample with this `multiplier` for each unit."""
     training = training_of(data, multiplier)
     if not isinstance(method, Probabilities):
         return method.predict(first_stage_key(key_data), training, plan)
@@ -248,69 +189,85 @@ def predict_choices(
     return Prediction(given, skill(training.chosen, given, training.weight, training.shares))
 
 
-def first_stage_key(key_data: Array) -> Array:
-    return jax.random.fold_in(as_key(key_data), 2**21)
-
-
-def training_of(data: Data, multiplier: Array | None) -> Training:
-    rows, partners, real = occasions(data)
-    weight = resampled_weight(data, multiplier)
-    features, discrete = _standardised(data), data.discrete
-    if partners is not None:
-        features, discrete = jnp.hstack([features[rows], features[partners]]), jnp.tile(discrete, 2)
-    number = unpadded_occasions(data).number(jnp.arange(len(rows), dtype=jnp.int32))
-    # A long panel repeats each choice in many pairs, and a few of those tell nearly as much.
-    order = jnp.argsort(jnp.where(real, scramble(number.astype(jnp.uint32) + 1) >> 1, 2**31 - 1))
-    sample = order[: max(_FEWEST_ROWS, _DRAWS_PER_ROW * data.n_rows)]
-    most = jnp.maximum(_FEWEST_ROWS, _DRAWS_PER_ROW * data.unpadded_rows)
-    return Training(
-        features=features,
-        discrete=discrete,
-        chosen=jax.nn.one_hot(take(data.choice, rows), data.layout.n_choices, dtype=weight.dtype),
-        weight=jnp.where(real, take(weight, rows), 0),
-        group=take(data.unit, rows),
-        number=number,
-        size=data.moments.n_comparisons * (2 if data.is_panel else 1),
-        sample=sample,
-        in_sample=jnp.arange(len(sample), dtype=jnp.int32) < most,
+def lad_problem(
+    data: Data, settings: Settings, probabilities: Array, multiplier: Array | None, plan: Plan
+) -> Problem:
+    gain = lad_gain(data, settings.model, probabilities, plan, multiplier, settings.sample)
+    salt = mixed(settings.key_data[0], settings.key_data[1])
+    return Problem(
+        gain, lad_space(data, settings), weight_sums(gain), default_smoothing(data), salt
     )
 
 
-def _standardised(data: Data) -> Array:
-    """The regressors' levels, which in a panel also say something about the fixed effects.
+@stage
+def second_stage(problem: Problem, *, search: Search) -> tuple[Optimum, Array]:
+    """The optimum, and whether it has escaped."""
+    gain = problem.objective
+    model = gain.pairs.table.model
+    if not can_escape(model):
+        return maximise(problem, search), xp.zeros((), bool)
+    optimum, rho = solve(_LeastRatio(problem, search)).best, slice(model.layout.rho_start, None)
+    share, without_s = (
+        assess(gain, at).informative_share for at in (optimum.point, put(optimum.point, rho, 0))
+    )
+    return optimum, (share < _LEAST_INFORMATIVE * without_s) | optimum.on_bound[rho].any()
 
-    Heavy tails do not count toward the scale, and far out they grow only as a logarithm.
+
+class _RatioState(NamedTuple):
+    rounds: Array
+    best: Optimum
+    ratio: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class _LeastRatio:
+    """The least loss per prediction, by Dinkelbach's method.
+
+    Each round rewards a prediction at the loss per prediction so far, and solves again.
     """
-    share, tails = data.weight / data.weight.sum(), data.moments.tails
-    is_heavy = jnp.isfinite(tails.limit)[None]
-    values = jnp.where(
-        is_heavy, data.high - tails.centre[None], deviations(data, within_agents=False)
-    )
-    body = jnp.clip(values, -tails.limit[None], tails.limit[None])
-    centre = matmul(share, body)[None]
-    variance = matmul(share, (body - centre) ** 2)
-    limit = _LINEAR_RANGE * tails.limit[None]
-    values = jnp.where(
-        abs(values) > limit, jnp.sign(values) * limit * (1 + jnp.log(abs(values) / limit)), values
-    )
-    return (values - centre) / jnp.sqrt(jnp.where(variance > 0, variance, 1))[None]
+
+    problem: Problem
+    search: Search
+
+    def init(self) -> _RatioState:
+        blank = blank_optimum(self.problem.space.lower.shape, self.problem.objective.real)
+        origin = blank._replace(point=self.problem.space.from_cube(blank.point))
+        return _RatioState(
+            xp.zeros((), np.int32),
+            origin,
+            assess(self.problem.objective, origin.point).per_prediction,
+        )
+
+    def goes_on(self, state: _RatioState) -> Array:
+        return state.rounds < _RATIO_ROUNDS
+
+    def step(self, state: _RatioState) -> _RatioState:
+        gain = self.problem.objective
+        found = maximise(
+            self.problem._replace(objective=with_reward(gain, state.ratio)), self.search
+        )
+        _, ratio, share = assess(gain, found.point)
+        # Predicting nothing ties with any ratio, so only a strict gain counts.
+        better = (state.rounds == 0) | ((ratio < state.ratio) & (share > 0))
+        ended = state._replace(rounds=xp.full_like(state.rounds, _RATIO_ROUNDS))
+        return select(better, _RatioState(state.rounds + 1, found, ratio), ended)
 
 
 def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
-    return _gather(data, settings, solve(data, settings, plan))
-
-
-@jit
-def _gather(data: Data, settings: Settings, solution: Solution) -> Fit:
+    first = predict_choices(data, settings.options, settings.key_data, None, plan)
+    problem = lad_problem(data, settings, first.probabilities, None, plan)
+    (optimum, escaped), counted = second_stage(problem, search=settings.search), problem.counted
+    assessed = assess(problem.objective, optimum.point)
     return pairwise_fit(
-        dataclasses.replace(data, faulty=data.faulty | jnp.isnan(solution.counted.mass)),
+        dataclasses.replace(data, faulty=data.faulty | xp.isnan(counted.mass)),
         settings,
-        solution.optimum,
-        solution.loss[None],
-        jax.tree.map(lambda total: total[None], solution.counted),
-        first_round=solution.optimum.point,
+        optimum,
+        assessed.loss[None],
+        WeightSums(counted.mass[None], counted.squares[None]),
         certified=False,
-        escaped=solution.escaped,
-        informative_share=solution.informative_share,
-        first_stage_score=solution.first_stage_score,
+        escaped=escaped,
+        found=None if first.networks is None else {"networks": first.networks},
+        first_round=optimum.point,
+        informative_share=assessed.informative_share,
+        first_stage_score=first.score,
     )

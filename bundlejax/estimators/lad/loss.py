@@ -10,28 +10,30 @@ The coefficients only decide I+ and I-, through the pattern of the indices' sign
 works out once what each pattern would lose, and `patterns` then picks among those.
 """
 
+import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from ..._namespace import xp
 from ..._numerics import take
 from ..._pytree import pytree, static
 from ...data.container import Data, difference_sizes, resampled_weight
-from ...execution.passes import Tile, Unpadded, total
+from ...execution.fold import Tile
 from ...execution.plan import Memory, Plan
 from ...model.coefficients import Model
-from ...pairs.planning import pair_plan
-from ...pairs.sampled import PairSample, later_neighbours, shuffling, thinned
+from ...pairs.sampled import PairSample, later_neighbours, thinned
 from ...pairs.sources import (
     ListedPairs,
     RangePairs,
     Regressors,
+    Unpadded,
     listed_pairs,
     minus,
     range_pairs,
@@ -39,8 +41,10 @@ from ...pairs.sources import (
     with_room,
     within_agent_pairs,
 )
-from ...search.objective import Form, Smoothing, SumOverForms, Terms, linear_range
+from ...search.criterion import Objective, Smoothing, Terms
+from ..base.pairwise import pair_plan
 from . import patterns
+from .patterns import PatternSum
 
 # The loss of a choice when I+ = I- = 1, which takes a pair on which no index moves.
 _LOSS_OF_A_TIE = 2
@@ -51,7 +55,21 @@ def choice_loss(prediction: patterns.Prediction, change: Array) -> Array:
 
     For I+ it is |1 - dp| + |dp| - 1 = 2 max(-dp, 0), and for I- it is 2 max(dp, 0).
     """
-    return 2 * jnp.maximum(-change if prediction.rises else change, 0)
+    return 2 * xp.maximum(-change if prediction.rises else change, 0)
+
+
+def pattern_gains(
+    model: Model,
+    dp: Sequence[Array],
+    weight: Array,
+    reward: Array | float = 0,
+    loss: Callable = choice_loss,
+) -> tuple[Array, ...]:
+    """What each telling pattern would gain, given the change `dp` in each probability."""
+    return tuple(
+        weight * (reward - sum(loss(one, dp[one.choice]) for one in predicted))
+        for predicted in patterns.predictions(model).values()
+    )
 
 
 class LadRows(NamedTuple):
@@ -65,103 +83,69 @@ class LadRows(NamedTuple):
 
 
 @pytree
-class LadGain(SumOverForms):
+class LadTable:
     """Minus the loss, plus `reward` for each prediction made, in units of the mean weight."""
 
-    pairs: RangePairs | ListedPairs
     rows: LadRows
-    sizes: Array  # (columns,) of the regressors' differences
     reward: Array  # ()
-    paper_scale: Array  # () turns a value into the paper's sum
     model: Model = static()
-
-    @property
-    def forms(self) -> tuple[Form, ...]:
-        return tuple(
-            Form(tuple(e.column for e in index), tuple(e.coefficient for e in index))
-            for index in self.model.indices
-        )
-
-    def terms(self, tile: Tile) -> Terms:
-        i, m = rows_of(self.rows, tile)
-        gains = self.gains(minus(i.probabilities, m.probabilities), self.weight(tile))
-        return Terms(gains, i.regressors.minus(m.regressors))
-
-    def gains(
-        self, dp: Sequence[Array], weight: Array, loss: Callable = choice_loss
-    ) -> tuple[Array, ...]:
-        """What each telling pattern would gain, given the change `dp` in each probability."""
-        return tuple(
-            weight * sum((-loss(one, dp[one.choice]) for one in predicted), self.reward)
-            for predicted in patterns.predictions(self.model).values()
-        )
-
-    def contribution(
-        self, terms: Terms, indices: Sequence[Array], width: Smoothing = None
-    ) -> Array:
-        """The gain of the pattern that holds."""
-        if width is None:
-            signs = [patterns.Sign(falls=change <= 0, rises=change >= 0) for change in indices]
-            return patterns.contribution(
-                self.model, terms.gains, signs, lambda holds, gain: jnp.where(holds, gain, 0)
-            )
-        signs = []
-        for change, form in zip(indices, self.forms, strict=True):
-            # An index that cannot change counts as both, as in the exact loss.
-            still = functools.reduce(
-                operator.and_, [terms.differences[c] == 0 for c in form.columns]
-            )
-            sign = jnp.tanh(change / width)
-            signs.append(patterns.Sign(*(jnp.where(still, 1, (1 + s) / 2) for s in (-sign, sign))))
-        return patterns.contribution(self.model, terms.gains, signs, operator.mul)
-
-    def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
-        may, must = [], []
-        for index in self.model.indices:
-            corners = (jnp.stack([end[e.coefficient] for e in index]) for end in (lower, upper))
-            least, most = linear_range([terms.differences[e.column] for e in index], *corners)
-            may.append(patterns.Sign(falls=least <= 0, rises=most >= 0))
-            must.append(patterns.Sign(falls=most <= 0, rises=least >= 0))
-        holds = (patterns.holding(self.model, signs) for signs in (may, must))
-        opened = zip(*holds, terms.gains, strict=True)
-        return terms._replace(gains=tuple(jnp.where(a & ~b, gain, 0) for a, b, gain in opened))
 
     def weight(self, tile: Tile) -> Array:
         i, m = rows_of(self.rows, tile)
-        return jnp.where(tile.valid, i.weight_as_first * m.weight_as_second, 0)
+        return xp.where(tile.valid, i.weight_as_first * m.weight_as_second, 0)
 
-    def loss_on(self, tile: Tile, point: Array, smoothing: Smoothing = None) -> Array:
-        """The paper's loss for each pair of a tile, when `reward` is zero."""
-        terms = self.terms(tile)
-        if smoothing is None:
-            changes = self.indices(terms, list(point))
-        else:
-            changes = [terms.differences[entry.column] for entry in self.model.table]
-        tied = functools.reduce(operator.and_, [change == 0 for change in changes])
-        tie = _LOSS_OF_A_TIE * len(self.rows.probabilities) * self.weight(tile)
-        return jnp.where(tied, tie, -self.value(terms, list(point), smoothing))
+    def terms(self, tile: Tile, loss: Callable = choice_loss) -> Terms:
+        i, m = rows_of(self.rows, tile)
+        dp = minus(i.probabilities, m.probabilities)
+        return Terms(
+            pattern_gains(self.model, dp, self.weight(tile), self.reward, loss),
+            i.regressors.minus(m.regressors),
+        )
 
 
-def _tallies(tile: Tile, gain: LadGain, point: Array) -> Array:
-    weight, terms = gain.weight(tile), gain.terms(tile)
-    predicted = gain.value(terms._replace(gains=(weight,) * len(terms.gains)), list(point))
-    lost = -gain.value(terms, list(point))
+def with_reward(gain: Objective, reward: Array) -> Objective:
+    table = dataclasses.replace(gain.pairs.table, reward=reward)
+    return dataclasses.replace(gain, pairs=dataclasses.replace(gain.pairs, table=table))
+
+
+def pair_losses(
+    tile: Tile, criterion: PatternSum, point: Array, smoothing: Smoothing = None
+) -> Array:
+    """The paper's loss for each pair of a tile, when the reward is zero."""
+    table, terms = tile.table, tile.table.terms(tile)
+    if smoothing is None:
+        changes = criterion.indices(terms, point)
+    else:
+        changes = [terms.differences[entry.column] for entry in table.model.table]
+    tied = functools.reduce(operator.and_, [change == 0 for change in changes])
+    tie = _LOSS_OF_A_TIE * len(table.rows.probabilities) * table.weight(tile)
+    return xp.where(tied, tie, -criterion.value(terms, point, smoothing))
+
+
+def _tallies(tile: Tile, criterion: PatternSum, point: Array) -> Array:
+    weight, terms = tile.table.weight(tile), tile.table.terms(tile)
+    predicted = criterion.value(terms._replace(gains=(weight,) * len(terms.gains)), point)
     parts = (
-        gain.loss_on(tile, point),
-        lost,
+        pair_losses(tile, criterion, point),
+        -criterion.value(terms, point),
         predicted,
-        jnp.where(predicted > 0, weight, 0),
+        xp.where(predicted > 0, weight, 0),
         weight,
     )
-    return jnp.stack([part.sum() for part in parts])
+    return xp.stack([part.sum() for part in parts])
 
 
-def assess(gain: LadGain, point: Array) -> tuple[Array, Array, Array]:
-    """The paper's loss, the loss per prediction, and the share of pairs that predict anything."""
-    loss, lost, predictions, informative, pairs = total(_tallies, gain.pairs, gain, point)
-    return (
+class Assessment(NamedTuple):
+    loss: Array  # the paper's
+    per_prediction: Array
+    informative_share: Array  # of the pairs, that predict anything
+
+
+def assess(gain: Objective, point: Array) -> Assessment:
+    loss, lost, predictions, informative, pairs = gain.total(_tallies, point)
+    return Assessment(
         gain.paper_scale * loss,
-        lost / jnp.where(predictions > 0, predictions, 1),
+        lost / xp.where(predictions > 0, predictions, 1),
         informative / pairs,
     )
 
@@ -177,9 +161,9 @@ def occasions(data: Data) -> tuple[Array, Array | None, Array]:
     all the later rows come first, and then all the earlier ones.
     """
     if not data.is_panel:
-        return jnp.arange(data.n_rows, dtype=jnp.int32), None, data.weight != 0
+        return xp.arange(data.n_rows, dtype=np.int32), None, data.weight != 0
     later, earlier, valid = within_agent_pairs(data)[:3]
-    return jnp.concatenate([later, earlier]), jnp.concatenate([earlier, later]), jnp.tile(valid, 2)
+    return xp.concatenate([later, earlier]), xp.concatenate([earlier, later]), xp.tile(valid, 2)
 
 
 def unpadded_occasions(data: Data) -> Unpadded:
@@ -197,44 +181,51 @@ def lad_gain(
     plan: Plan,
     multiplier: Array | None = None,
     sample: PairSample | None = None,
-) -> LadGain:
+) -> Objective:
     """Build the criterion from `probabilities` `(occasions, choices)`."""
     rows, _, real = occasions(data)
     mean_weight = data.moments.mean_weight
-    weight = jnp.where(real, take(resampled_weight(data, multiplier), rows), 0)
-    fitted = jnp.where(real[:, None], jnp.clip(probabilities, 0, 1), 0)
-    table = LadRows(
-        regressors=Regressors(tuple(take(data.high, rows).T), tuple(take(data.low, rows).T)),
-        probabilities=tuple(fitted.T),
-        weight_as_first=weight,
-        weight_as_second=jnp.ones_like(weight) if data.is_panel else weight,
-        occasion=jnp.arange(len(rows), dtype=jnp.int32),
+    weight = xp.where(real, take(resampled_weight(data, multiplier), rows), 0)
+    fitted = xp.where(real[:, None], xp.clip(probabilities, 0, 1), 0)
+    places = xp.arange(len(rows), dtype=np.int32)
+    high, low = (tuple(take(part, rows).T) for part in (data.high, data.low))
+    columns = LadRows(
+        Regressors(high, low),
+        tuple(fitted.T),
+        weight,
+        xp.ones_like(weight) if data.is_panel else weight,
+        places,
     )
-    places, unpadded = table.occasion, unpadded_occasions(data)
+
+    def table(order: Array) -> LadTable:
+        ordered = jax.tree.map(lambda column: take(column, order), columns)
+        return LadTable(with_room(ordered, plan), xp.zeros_like(mean_weight), model)
+
+    limits, share = (
+        (unpadded_occasions(data), max(max_lad_pairs(data), 1)),
+        xp.ones_like(mean_weight),
+    )
     pairs: RangePairs | ListedPairs
-    paper_scale = mean_weight if data.is_panel else mean_weight**2
     if data.is_panel:
         later, earlier = places.reshape(2, -1)
-        kept, share = thinned(real[later], sample)
-        pairs = listed_pairs(Tile(later, earlier, kept & (weight[later] != 0)), unpadded, plan)
+        kept, share = (
+            (real[later], share) if sample is None else thinned(real[later], sample, weight.dtype)
+        )
+        pairs = listed_pairs(table(places), Tile(later, earlier, kept & (weight[later] != 0)), plan)
     elif sample is not None:
-        order = jnp.argsort(jnp.where(real, shuffling(places, sample), 2**31 - 1))
-        table = jax.tree.map(lambda column: take(column, order), table)
-        pairs, share = later_neighbours(real, sample, unpadded, plan)
+        order = xp.argsort(xp.where(real, sample.shuffling(places), 2**31 - 1), stable=True)
+        start, stop, share = later_neighbours(real, sample, weight.dtype)
+        pairs, limits = (
+            range_pairs(table(order), start, stop, plan),
+            sample.limits(*limits, len(rows)),
+        )
     else:
         # A resample leaves out a third of the rows, and so more than half of the pairs.
-        order = jnp.argsort(weight == 0, stable=True)
-        table = jax.tree.map(lambda column: take(column, order), table)
-        stop = jnp.full_like(places, (weight != 0).sum(dtype=jnp.int32))
-        pairs, share = range_pairs(places + 1, stop, max_lad_pairs(data), unpadded, plan), 1
-    paper_scale = paper_scale / share
-    return LadGain(
-        pairs,
-        with_room(table, plan),
-        difference_sizes(data),
-        jnp.zeros_like(paper_scale),
-        paper_scale,
-        model,
+        stop = xp.full_like(places, (weight != 0).sum(dtype=np.int32))
+        pairs = range_pairs(table(xp.argsort(weight == 0, stable=True)), places + 1, stop, plan)
+    paper_scale = (mean_weight if data.is_panel else mean_weight**2) / share
+    return Objective(
+        PatternSum(difference_sizes(data), model), pairs, limits[0], paper_scale, limits[1]
     )
 
 

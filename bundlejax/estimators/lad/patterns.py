@@ -7,7 +7,10 @@ from typing import NamedTuple
 
 from jax import Array
 
+from ..._namespace import xp
+from ..._pytree import pytree, static
 from ...model.coefficients import Model
+from ...search.criterion import Criterion, Form, Smoothing, Terms, linear_range
 
 Pattern = tuple[bool, ...]  # whether each index rises
 
@@ -42,7 +45,7 @@ def can_escape(model: Model) -> bool:
     return len(model.s_enters) == count and len(predictions(model)) < 2**count
 
 
-def holding(model: Model, signs: Sequence[Sign]) -> list[Array]:
+def _holding(model: Model, signs: Sequence[Sign]) -> list[Array]:
     """Whether each telling pattern holds."""
     return [
         functools.reduce(
@@ -53,7 +56,7 @@ def holding(model: Model, signs: Sequence[Sign]) -> list[Array]:
     ]
 
 
-def contribution(
+def _gains_that_hold(
     model: Model, gains: Sequence[Array], signs: Sequence[Sign], gate: Callable
 ) -> Array:
     """The sum of the gains whose patterns hold. Patterns that begin alike share their gates."""
@@ -70,3 +73,47 @@ def contribution(
         return sum(parts[1:], parts[0])
 
     return below(dict(zip(predictions(model), gains, strict=True)), 0)
+
+
+@pytree
+class PatternSum(Criterion):
+    """The sum over pairs of the gain of whichever telling pattern holds."""
+
+    model: Model = static()
+
+    @property
+    def forms(self) -> tuple[Form, ...]:
+        return tuple(
+            Form(tuple(e.column for e in index), tuple(e.coefficient for e in index))
+            for index in self.model.indices
+        )
+
+    def contribution(
+        self, terms: Terms, indices: Sequence[Array], width: Smoothing = None
+    ) -> Array:
+        """The gain of the pattern that holds."""
+        if width is None:
+            signs = [Sign(falls=change <= 0, rises=change >= 0) for change in indices]
+            return _gains_that_hold(
+                self.model, terms.gains, signs, lambda holds, gain: xp.where(holds, gain, 0)
+            )
+        signs = []
+        for change, form in zip(indices, self.forms, strict=True):
+            # An index that cannot change counts as both, as in the exact loss.
+            still = functools.reduce(
+                operator.and_, [terms.differences[c] == 0 for c in form.columns]
+            )
+            sign = xp.tanh(change / width)
+            signs.append(Sign(*(xp.where(still, 1, (1 + s) / 2) for s in (-sign, sign))))
+        return _gains_that_hold(self.model, terms.gains, signs, operator.mul)
+
+    def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
+        may, must = [], []
+        for index in self.model.indices:
+            corners = (xp.stack([end[e.coefficient] for e in index]) for end in (lower, upper))
+            least, most = linear_range([terms.differences[e.column] for e in index], *corners)
+            may.append(Sign(falls=least <= 0, rises=most >= 0))
+            must.append(Sign(falls=most <= 0, rises=least >= 0))
+        holds = (_holding(self.model, signs) for signs in (may, must))
+        opened = zip(*holds, terms.gains, strict=True)
+        return terms._replace(gains=tuple(xp.where(a & ~b, gain, 0) for a, b, gain in opened))

@@ -1,200 +1,225 @@
-"""Re-estimating a LAD fit on a batch of resamples: afresh, or from the fitted first stage."""
+"""Re-estimating a LAD fit on a batch of resamples: afresh, or from the fitted first stage.
+
+The searches here are for `over_devices`: they take what the replicates share, and their
+`multipliers` `(m, agents)`.
+"""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..._numerics import take
-from ..._programs import jit
-from ..._pytree import pytree
+from ..._namespace import map_rows, on_host, put, xp
+from ..._numerics import matmul, take
+from ..._pytree import pytree, static
 from ...data.container import Data
-from ...execution.devices import in_groups, over_devices, side_by_side
-from ...execution.passes import Tile
+from ...execution.fold import Tile
 from ...execution.plan import Plan
-from ...pairs.sources import minus, rows_of
-from ...search.evolution.rounds import Evolution
-from ...search.local.walk import search_nearby
-from ...search.objective import Terms
-from ...search.space import Optimum, Space, make_space
+from ...execution.replicates import in_groups, side_by_side
+from ...model.coefficients import Model
+from ...pairs.sources import minus
+from ...search.criterion import Resamples, Terms
+from ...search.evolution import Evolution
+from ...search.local import Neighbourhood, search_nearby
+from ...search.space import Optimum, Space
 from ..base.fit import Fit
-from ..base.local import Nearby, gather_nearby, nearby_key
-from ..base.settings import Settings, coefficient_box
-from ..base.tuning import default_smoothing
+from ..base.refits import neighbourhood
+from ..base.settings import Settings, default_smoothing
 from . import patterns
 from .first_stage import warm
-from .first_stage.mlp import MLP
-from .first_stage.training import Prediction, Training
-from .fitting import first_stage_key, predict_choices, second_stage, solve, training_of
-from .loss import LadGain, lad_gain
+from .first_stage.mlp import MLP, probabilities
+from .first_stage.training import Training, training_of
+from .fitting import lad_problem, lad_space, predict_choices, second_stage
+from .loss import LadTable, lad_gain, max_lad_pairs, pattern_gains
 
 _STEPS = 20
 # A search of the whole space samples this many pairs, or this many a row if that is more.
 _FEWEST_PAIRS, _PAIRS_PER_ROW = 2**17, 128
-
-
-@jit(static_argnames=("plan", "group_size"))
-def afresh(data: Data, settings: Settings, multipliers: Array, plan: Plan, group_size: int) -> Any:
-    """Both stages on each resample: the optima, and whether they escaped."""
-
-    def search(data: Data, settings: Settings, multiplier: Array) -> tuple[Optimum, Array]:
-        solution = solve(data, settings, plan.local(), multiplier)
-        return solution.optimum, solution.escaped
-
-    return _for_each_resample(search, (data, settings), multipliers, plan, group_size)
-
-
-def _for_each_resample(
-    search: Callable, shared: tuple, multipliers: Array, plan: Plan, group_size: int
-) -> Any:
-    """`search(*shared, multiplier)` for each of `multipliers` `(m, agents)`, over the devices."""
-
-    def on_one_device(shared: tuple, multipliers: Array) -> Any:
-        return side_by_side(functools.partial(search, *shared), multipliers, group_size)
-
-    return over_devices(on_one_device, plan.mesh, shared, multipliers)
+_LEAST_STRETCH, _MOST_STRETCH = 0.5, 4.0
 
 
 class Fitted(NamedTuple):
-    """Both stages at the estimate."""
+    """The first stage at the estimate."""
 
-    gain: LadGain
-    space: Space
+    data: Data
+    settings: Settings
     training: Training
     networks: warm.Anchor | None
-    margin: Array  # () by which a resample moves a change in a probability
+
+    def resampled(self, multipliers: Array, plan: Plan, wanted: Array | None = None) -> Array:
+        """`(m, wanted, choices)` each replicate's probabilities, by default on every occasion."""
+        data, settings, training, networks = self
+        if networks is not None:
+            features = training.features if wanted is None else take(training.features, wanted)
+            return on_host(
+                warm.resampled(settings.options, networks, training, multipliers, features)
+            )
+        every = map_rows(
+            lambda one: (
+                predict_choices(data, settings.options, settings.key_data, one, plan).probabilities
+            ),
+            multipliers,
+        )
+        return every if wanted is None else every[:, wanted]
 
 
-@pytree
-class _Envelope:
+def first_stage_of(fit: Fit, data: Data, plan: Plan) -> tuple[Array, Array | None]:
+    """A fit's probabilities `(occasions, choices)`, and its networks. Older files lack those."""
+    settings, networks = fit._settings, fit._state.found.get("networks")
+    if networks is None:
+        return predict_choices(data, settings.options, settings.key_data, None, plan)[::2]
+    each = probabilities(
+        settings.options, data.layout.n_choices, networks, training_of(data, None).features
+    )
+    return on_host(each).mean(0), networks
+
+
+def fitted(fit: Fit, data: Data, networks: Array | None) -> Fitted:
+    settings, training = fit._settings, training_of(data, None)
+    is_network = networks is not None and isinstance(settings.options, MLP)
+    return Fitted(
+        data,
+        settings,
+        training,
+        warm.anchor(settings.options, networks, training) if is_network else None,
+    )
+
+
+def afresh(
+    shared: tuple[Data, Settings], multipliers: Array, plan: Plan, group_size: int
+) -> tuple[Optimum, Array]:
+    """Both stages on each resample: the optima, and whether they escaped."""
+    data, settings = shared
+
+    def search(multiplier: Array) -> tuple[Optimum, Array]:
+        first = predict_choices(data, settings.options, settings.key_data, multiplier, plan)
+        return second_stage(
+            lad_problem(data, settings, first.probabilities, multiplier, plan),
+            search=settings.search,
+        )
+
+    return side_by_side(search, multipliers, group_size)
+
+
+def in_whole_space(
+    at: Fitted, resamples: tuple[Array, Array | None], plan: Plan, group_size: int, threads: int = 1
+) -> Optimum:
+    """The optima anywhere within the bounds, on first stages that start from the fitted one.
+
+    `resamples` are the multipliers, and those first stages if they are already known.
+    """
+    data, settings = at.data, at.settings
+    enough = max(_FEWEST_PAIRS, _PAIRS_PER_ROW * data.n_rows)
+    if min(max_lad_pairs(data), settings.pairs or np.inf) > 2 * enough:
+        settings = dataclasses.replace(settings, pairs=enough)
+    if settings.optimizer == "auto":
+        # The replicates' spread does not need each one's very best minimum.
+        settings = dataclasses.replace(settings, optimizer=Evolution(runs=1))
+
+    def search(resample: tuple[Array, Array | None]) -> Optimum:
+        multiplier, predicted = resample
+        predicted = at.resampled(multiplier[None], plan)[0] if predicted is None else predicted
+        return second_stage(
+            lad_problem(data, settings, predicted, multiplier, plan), search=settings.search
+        )[0]
+
+    return side_by_side(search, resamples, group_size, threads)
+
+
+class _Envelope(NamedTuple):
     """The loss with its kink rounded off, since a resample moves pairs across it."""
 
-    gain: LadGain
-    margin: Array
+    table: LadTable
+    margin: Array  # () by which a resample moves a change in a probability
 
     def terms(self, tile: Tile) -> Terms:
         def loss(prediction: patterns.Prediction, change: Array) -> Array:
             wrong = -change if prediction.rises else change
             return 2 * self.margin * jax.nn.softplus(wrong / self.margin)
 
-        i, m = rows_of(self.gain.rows, tile)
-        dp, weight = minus(i.probabilities, m.probabilities), self.gain.weight(tile)
-        return self.gain.terms(tile)._replace(gains=self.gain.gains(dp, weight, loss))
+        return self.table.terms(tile, loss)
 
 
-def fitted(fit: Fit, data: Data, plan: Plan) -> Fitted:
-    settings, training, networks = fit._settings, jit(training_of)(data, None), None
-    if isinstance(settings.options, MLP):
-        networks = warm.anchor(settings.options, first_stage_key(settings.key_data), training)
-    return _fitted(data, settings, training, networks, plan.local())
+class Nearby(NamedTuple):
+    near: Neighbourhood
+    rows: Array  # the occasion of each row of the loss
 
 
-@jit(static_argnames="plan")
-def _fitted(
-    data: Data, settings: Settings, training: Training, networks: warm.Anchor | None, plan: Plan
-) -> Fitted:
-    unchanged = jnp.ones((1, data.n_agents), data.high.dtype)
-    predicted = resampled_probabilities(data, settings, training, networks, unchanged, None, plan)[
-        0
-    ]
+def gather_nearby(fit: Fit, data: Data, predicted: Array, plan: Plan, radius: Array) -> Nearby:
+    settings = fit._settings
     gain = lad_gain(data, settings.model, predicted, plan, None, settings.sample)
-    box = coefficient_box(data, settings.bounds, settings.model)
-    margin = 0.15 * jnp.sqrt(len(data.layout.column_names) / data.moments.n_comparisons)
-    return Fitted(gain, make_space(box, settings.coefficient_signs), training, networks, margin)
+    envelope = _Envelope(
+        gain.pairs.table, 0.15 * xp.sqrt(len(data.layout.column_names) / data.moments.n_comparisons)
+    )
+    near = neighbourhood(
+        data, gain, envelope, lad_space(data, settings), fit.coef, radius, settings.key_data
+    )
+    return Nearby(near, gain.pairs.table.rows.occasion)
 
 
-def resampled_probabilities(
-    data: Data,
-    settings: Settings,
-    training: Training,
-    networks: warm.Anchor | None,
-    multipliers: Array,
-    wanted: Array | None,
-    plan: Plan,
-) -> Array:
-    """`(group, wanted, choices)` each replicate's first stage, by default on every occasion."""
-    method = settings.options
-    if networks is not None and wanted is not None and len(wanted) < len(training.weight):
-        return warm.resampled(
-            method, networks, training, multipliers, take(training.features, wanted)
-        )
-    if networks is not None:
-        every = warm.resampled(method, networks, training, multipliers, training.features)
-    else:
-        predict = functools.partial(predict_choices, data, method, settings.key_data, plan=plan)
-        every = jax.lax.map(lambda multiplier: predict(multiplier).probabilities, multipliers)
-    return every if wanted is None else every[:, wanted]
+@pytree
+class _LadResamples(Resamples):
+    """Each occasion's weight, and then its probability of each choice."""
+
+    model: Model = static()
+    is_panel: bool = static()
+
+    def reweighted(
+        self, gains: Sequence[Array], first: Sequence[Array], second: Sequence[Array]
+    ) -> tuple[Array, ...]:
+        weight = first[0] if self.is_panel else first[0] * second[0]
+        return pattern_gains(self.model, minus(first[1:], second[1:]), weight)
 
 
-def search_whole_space(
-    data: Data, settings: Settings, at: Fitted, probabilities: Array, multiplier: Array, plan: Plan
-) -> Optimum:
-    """The fit's own search, on one resample's `probabilities` `(occasions, choices)`."""
-    enough = max(_FEWEST_PAIRS, _PAIRS_PER_ROW * data.n_rows)
-    if at.gain.pairs.max_pairs > 2 * enough:
-        settings = dataclasses.replace(settings, pairs=enough)
-    if settings.optimizer == "auto":
-        # The replicates' spread does not need each one's very best minimum.
-        settings = dataclasses.replace(settings, optimizer=Evolution(runs=1))
-    unscored = Prediction(probabilities, jnp.zeros((), probabilities.dtype))
-    return second_stage(data, settings, unscored, multiplier, plan).optimum
-
-
-@jit(static_argnames=("plan", "group_size"))
-def in_whole_space(
-    data: Data, settings: Settings, at: Fitted, multipliers: Array, plan: Plan, group_size: int
-) -> Optimum:
-    """The optima anywhere within the bounds, on first stages that start from the fitted one."""
-
-    def search(data: Data, settings: Settings, at: Fitted, multiplier: Array) -> Optimum:
-        (probabilities,) = resampled_probabilities(
-            data, settings, at.training, at.networks, multiplier[None], None, plan.local()
-        )
-        return search_whole_space(data, settings, at, probabilities, multiplier, plan.local())
-
-    return _for_each_resample(search, (data, settings, at), multipliers, plan, group_size)
-
-
-@jit
-def with_nearby(fit: Fit, data: Data, at: Fitted, radius: Array) -> Nearby:
-    envelope, key = _Envelope(at.gain, at.margin), nearby_key(fit._settings.key_data, 0)
-    return gather_nearby(at.gain, envelope, at.space, fit.coef, radius, data, key)
-
-
-@jit(static_argnames=("plan", "group_size"), is_hot=True)
 def near_estimate(
-    data: Data,
-    settings: Settings,
-    around: tuple[Fitted, Nearby],
-    multipliers: Array,
-    plan: Plan,
-    group_size: int,
+    shared: tuple[Fitted, Nearby], multipliers: Array, plan: Plan, group_size: int
 ) -> tuple[Optimum, Array]:
     """The optima, and whether their searches were still travelling."""
-
-    def on_group(shared: tuple, multipliers: Array) -> tuple[Optimum, Array]:
-        data, settings, (at, (near, starts)) = shared
-        gain, search = at.gain, settings.search
-        occasions = jnp.concatenate([rows.occasion for rows in rows_of(gain.rows, near.pairs)])
-        predicted = resampled_probabilities(
-            data, settings, at.training, at.networks, multipliers, occasions, plan.local()
+    at, (near, occasions) = shared
+    training, search, wanted, entries = at.training, at.settings.search, None, occasions
+    if 2 * len(near.first) < len(training.weight):  # Most occasions are in no pair that was kept.
+        rows = xp.concatenate([near.first, near.second])
+        wanted, entries = (
+            take(occasions, rows),
+            put(xp.zeros_like(occasions), rows, xp.arange(len(rows), dtype=np.int32)),
         )
-        dp = jnp.subtract(*jnp.split(jnp.clip(predicted, 0, 1).T, 2, 1))
-        first, second = jnp.split(take(multipliers.T, take(at.training.group, occasions)), 2)
-        weight = (gain.weight(near.pairs) * near.boost)[:, None] * (
-            first if data.is_panel else first * second
-        )
-        terms = gain.terms(near.pairs)._replace(gains=gain.gains(list(dp), weight))
-        smoothing = None if search.is_exact else search.smoothing(default_smoothing(data))
-        return search_nearby(
-            gain, at.space, near, terms, starts, smoothing, _STEPS + len(starts[0])
-        )
+    weight, unit = (
+        a if wanted is None else take(a, wanted) for a in (training.weight, training.group)
+    )
+    smoothing = None if search.is_exact else search.smoothing(default_smoothing(at.data))
 
-    def on_one_device(shared: tuple, multipliers: Array) -> tuple[Optimum, Array]:
-        return in_groups(functools.partial(on_group, shared), multipliers, group_size)
+    def on_group(multipliers: Array) -> tuple[Optimum, Array]:
+        predicted = xp.clip(at.resampled(multipliers, plan, wanted), 0, 1)
+        tables = (weight[:, None] * take(multipliers.T, unit), *predicted.T)
+        resamples = _LadResamples(
+            tables, ((entries,),) * len(tables), at.settings.model, at.data.is_panel
+        )
+        return search_nearby(near, resamples, smoothing, _STEPS + len(near.root))
 
-    return over_devices(on_one_device, plan.mesh, (data, settings, around), multipliers)
+    return in_groups(on_group, multipliers, group_size)
+
+
+def spread_ratios(fit: Fit, space: Space, thorough: Array, local: Array) -> Array:
+    """`(n,)` how much further the optima `thorough` `(m, n)` lie from the estimate than `local`.
+
+    The loss is much flatter and rougher in a bundle's coefficients than in the goods', and a short
+    search misses its distant minima. So the ratio is taken for the two kinds apart.
+    """
+    in_goods = np.asarray(fit.model.entries_by_coefficient.index_number)[:, 0] < fit.layout.n_goods
+    pooled = ((in_goods[:, None] == in_goods[None]) & ~space.is_sign[None]).astype(local.dtype)
+
+    def typical_move(points: Array) -> Array:
+        # In unit coordinates, one replicate on a distant bound does not decide the ratio.
+        return matmul(pooled, abs(space.to_cube(points) - space.to_cube(fit.coef)[None]).mean(0))
+
+    ratio = xp.nan_to_num(typical_move(thorough) / typical_move(local), nan=1)
+    return xp.where(space.is_sign, 1, xp.clip(ratio, _LEAST_STRETCH, _MOST_STRETCH))
+
+
+def stretched(space: Space, estimate: Array, points: Array, factors: Array) -> Array:
+    """`points` `(m, n)` with their deviations from `estimate` multiplied by `factors` `(n,)`."""
+    moved = estimate[None] + factors[None] * (points - estimate[None])
+    return xp.clip(moved, space.lower[None], space.upper[None])

@@ -12,10 +12,10 @@ estimator consistent, and a roughly right one removes most of the bias. l is Fis
 the slopes of a linear regression of the outcome on Z and M, over its residual variance.
 """
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ..._namespace import xp
 from ..._numerics import matmul, take
 from ...data.container import Data
 from .constants import ADJUSTMENT
@@ -29,20 +29,20 @@ def _standardised(data: Data, loadings: Array) -> tuple[Array, Array, Array]:
     moments = data.moments
     scaled = loadings * moments.size[:, None]
     products = matmul(scaled.T, matmul(moments.products, scaled))
-    size = jnp.sqrt(jnp.maximum(jnp.diag(products), 0))
-    size = jnp.where(size > 0, size, 1)
+    size = xp.sqrt(xp.maximum(xp.diag(products), 0))
+    size = xp.where(size > 0, size, 1)
     return (
         size,
-        products / jnp.outer(size, size),
+        products / xp.outer(size, size),
         matmul(scaled.T, moments.responses) / size[:, None],
     )
 
 
 def _slopes(products: Array, loose: Array, size: int) -> Array:
     """`(q, k)` of the first `size` variables on the `loose` ones among the others."""
-    among = products[size:, size:] * jnp.outer(loose, loose)
-    ridge = _RIDGE * jnp.eye(len(loose), dtype=products.dtype)
-    return jnp.linalg.solve(among + ridge, products[size:, :size] * loose[:, None])
+    among = products[size:, size:] * xp.outer(loose, loose)
+    ridge = _RIDGE * xp.eye(len(loose), dtype=products.dtype)
+    return xp.linalg.solve(among + ridge, products[size:, :size] * loose[:, None])
 
 
 def adjusted_share(data: Data, step: Step, loadings: Array, continuous: Array) -> Array:
@@ -59,15 +59,15 @@ def adjusted_share(data: Data, step: Step, loadings: Array, continuous: Array) -
 
     def explained(own: Array, matched: Array) -> Array:
         both, loose = (
-            jnp.concatenate([own, matched]),
+            xp.concatenate([own, matched]),
             take(continuous, matched).astype(products.dtype),
         )
         part = products[both][:, both]
         shares = (part[step.size :, : step.size] * _slopes(part, loose, step.size)).sum(0)
         return shares.max() - loose.sum() / data.moments.n_comparisons
 
-    most = jnp.where(step.masks > 0, jax.vmap(explained)(step.own, step.matched), 0).max()
-    return jnp.clip(
+    most = xp.where(step.masks > 0, xp.stack(list(map(explained, step.own, step.matched))), 0).max()
+    return xp.clip(
         (most - ADJUSTMENT.dependence[0]) / (ADJUSTMENT.dependence[1] - ADJUSTMENT.dependence[0]),
         0,
         1,
@@ -77,13 +77,13 @@ def adjusted_share(data: Data, step: Step, loadings: Array, continuous: Array) -
 def adjustment(data: Data, step: Step, loadings: Array, continuous: Array) -> Array:
     """`(slots, columns)` weights on the raw regressors that give l'M."""
     size, products, responses = _standardised(data, loadings)
-    masks = jnp.array(data.layout.index_masks, jnp.int32)
+    masks = xp.array(data.layout.index_masks, np.int32)
 
     def of_slot(own: Array, matched: Array, mask: Array) -> Array:
-        both, index = jnp.concatenate([own, matched]), (masks == mask).argmax()
-        ridge = _RIDGE * jnp.eye(len(both), dtype=products.dtype)
-        slopes = jnp.linalg.solve(products[both][:, both] + ridge, responses[both, index])
-        unexplained = jnp.maximum(
+        both, index = xp.concatenate([own, matched]), (masks == mask).argmax()
+        ridge = _RIDGE * xp.eye(len(both), dtype=products.dtype)
+        slopes = xp.linalg.solve(products[both][:, both] + ridge, responses[both, index])
+        unexplained = xp.maximum(
             1 - matmul(slopes, responses[both, index]), ADJUSTMENT.least_unexplained
         )
         effects = (
@@ -93,7 +93,7 @@ def adjustment(data: Data, step: Step, loadings: Array, continuous: Array) -> Ar
         )
         return matmul(
             loadings[:, matched],
-            jnp.where(continuous[matched] & (mask > 0), jnp.nan_to_num(effects), 0),
+            xp.where(continuous[matched] & (mask > 0), xp.nan_to_num(effects), 0),
         )
 
-    return jax.vmap(of_slot)(step.own, step.matched, step.masks)
+    return xp.stack(list(map(of_slot, step.own, step.matched, step.masks)))

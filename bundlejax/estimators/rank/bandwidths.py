@@ -1,23 +1,19 @@
 """Kernel orders and bandwidths: the paper's, the defaults, or the user's."""
 
-import functools
-from types import ModuleType
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from ..._namespace import select, xp
 from ..._numerics import matmul, take
-from ..._pytree import is_traced
 from ...data.container import Data
 from ...data.moments import Scatter
 from ...model.coefficients import Model
 from ...pairs.kernels import ORDERS
 from ...pairs.sampled import PairSample
-from ..base.tuning import Tuning
+from ..base.settings import Tuning
 from .adjustment import adjusted_share, adjustment
 from .constants import AUTO_RULE
 from .steps import Step, n_variables, schedule
@@ -46,7 +42,6 @@ class StepTuning(NamedTuple):
 
 def requests_of(tuning: Tuning, data: Data) -> Requests:
     steps, real = schedule(data.layout, data.is_panel, tuning.rounds), data.high.dtype
-    xp: ModuleType = jnp if is_traced(tuning) else np
 
     def for_steps(name: str, dtype: DTypeLike) -> Array:
         given = getattr(tuning, name)
@@ -75,29 +70,29 @@ def requests_of(tuning: Tuning, data: Data) -> Requests:
 
 def step_tuning(data: Data, requests: Requests, step: Step, coef: Array) -> StepTuning:
     """One step's tuning, given the coefficients `coef` estimated so far."""
-    matched = take(is_continuous(data), step.matched[0]).sum(dtype=jnp.int32)
+    matched = take(is_continuous(data), step.matched[0]).sum(dtype=np.int32)
     if data.is_panel:
-        order = jnp.int32(2)
+        order = xp.asarray(2, np.int32)
     else:
-        lowest_valid = jnp.minimum(matched // 2 * 2 + 2, ORDERS[-1])
-        order = jnp.where(requests.paper, jnp.where(step.n_estimated > 0, 4, 6), lowest_valid)
+        lowest_valid = xp.minimum(matched // 2 * 2 + 2, ORDERS[-1])
+        order = xp.where(requests.paper, xp.where(step.n_estimated > 0, 4, 6), lowest_valid)
     order = _unless_given(take(requests.order, step.number), order)
     loadings = Model(data.layout).loadings(coef)
-    loadings = jnp.hstack([jnp.eye(len(loadings), dtype=coef.dtype), loadings])
+    loadings = xp.hstack([xp.eye(len(loadings), dtype=coef.dtype), loadings])
     covariance = _covariance(data, loadings[:, :-1], requests.paper)
     paper = _paper_rule(data, step)
     variables = (data, step, loadings, is_continuous(data))
-    share = jnp.where(requests.adjust & (step.size > 1), adjusted_share(*variables), 0)
+    share = xp.where(requests.adjust & (step.size > 1), adjusted_share(*variables), 0)
     dependence = _dependence(data, step, covariance) * (1 - AUTO_RULE.relief * share)
     auto = _auto_rule(data, matched, order, dependence)
-    bandwidth, epsilon = (jnp.where(requests.paper, *two) for two in zip(paper, auto, strict=True))
+    bandwidth, epsilon = (xp.where(requests.paper, *two) for two in zip(paper, auto, strict=True))
     bandwidth = _unless_given(take(requests.bandwidth, step.number), bandwidth)
     return StepTuning(
         order,
         bandwidth,
         _unless_given(take(requests.spread, step.number), _spreads(data, covariance)),
         _unless_given(requests.epsilon, epsilon),
-        jnp.where(share > 0, share * adjustment(*variables), 0),
+        xp.where(share > 0, share * adjustment(*variables), 0).astype(coef.dtype),
         requests.sample,
     )
 
@@ -105,34 +100,32 @@ def step_tuning(data: Data, requests: Requests, step: Step, coef: Array) -> Step
 def is_continuous(data: Data) -> Array:
     """`(variables + 1,)`: estimated indices always are, and the padding variable is not."""
     indices = np.arange(len(data.layout.index_goods) + 1) < len(data.layout.index_goods)
-    return jnp.concatenate([~data.discrete, indices])
+    return xp.concatenate([~data.discrete, indices])
 
 
 def _unless_given(given: Array, default: Array) -> Array:
-    return jnp.where(given > 0, given, default.astype(given.dtype))
+    return xp.where(given > 0, given, default.astype(given.dtype))
 
 
 def _paper_rule(data: Data, step: Step) -> tuple[Array, Array]:
     """The bandwidth and epsilon of the paper's simulations."""
-    n = jnp.maximum(data.moments.n_agents, 2)
+    n = xp.maximum(data.moments.n_agents, 2)
     if data.is_panel:
-        bandwidth = 2 * n ** (-1 / 7) * jnp.log(n) ** (-1 / 14)
+        bandwidth = 2 * n ** (-1 / 7) * xp.log(n) ** (-1 / 14)
     else:
-        on_indices = 2 * n ** (-1 / 4) * jnp.log(n) ** (1 / 4)
-        bandwidth = jnp.where(
-            step.n_estimated > 0, on_indices, n ** (-1 / 8) * jnp.log(n) ** (1 / 6)
-        )
-    return bandwidth, 2 * n ** (-5 / 7) * jnp.log(n) ** (-5 / 14)
+        on_indices = 2 * n ** (-1 / 4) * xp.log(n) ** (1 / 4)
+        bandwidth = xp.where(step.n_estimated > 0, on_indices, n ** (-1 / 8) * xp.log(n) ** (1 / 6))
+    return bandwidth, 2 * n ** (-5 / 7) * xp.log(n) ** (-5 / 14)
 
 
 def _auto_rule(data: Data, matched: Array, order: Array, dependence: Array) -> tuple[Array, Array]:
-    n = jnp.maximum(data.moments.n_comparisons, 2)
+    n = xp.maximum(data.moments.n_comparisons, 2)
     q = matched.astype(n.dtype)
     # Assumption P9 asks for a rate just above 1 / (q + 3), and P10 that N epsilon and
     # h^q / epsilon both grow.
-    rate = (n * jnp.sqrt(jnp.log(n))) ** (-1 / (q + 3))
+    rate = (n * xp.sqrt(xp.log(n))) ** (-1 / (q + 3))
     epsilon = (
-        jnp.maximum(AUTO_RULE.epsilon * n * rate ** (q + 1), AUTO_RULE.least_n_epsilon)
+        xp.maximum(AUTO_RULE.epsilon * n * rate ** (q + 1), AUTO_RULE.least_n_epsilon)
         / data.moments.n_agents
     )
     if data.is_panel:
@@ -152,8 +145,8 @@ def trend_factor(data: Data) -> Array:
     """
     columns = np.array(sum(data.layout.index_columns, ()))
     share = (data.moments.drift[columns] ** 2).max()
-    return jnp.where(
-        share > AUTO_RULE.least_trend, 1 / (1 - jnp.minimum(share, AUTO_RULE.most_trend)), 1
+    return xp.where(
+        share > AUTO_RULE.least_trend, 1 / (1 - xp.minimum(share, AUTO_RULE.most_trend)), 1
     )
 
 
@@ -161,32 +154,27 @@ def _covariance(data: Data, loadings: Array, paper: Array) -> Array:
     """`(variables, variables)`: the paper's, or else without heavy tails and about zero, so that
     a panel's does not depend on the order of periods.
     """
-    choose = functools.partial(jnp.where, paper)
-    moments = jax.tree.map(choose, data.moments.literal, Scatter(*data.moments[:3]))
+    moments = select(paper, data.moments.literal, Scatter(*data.moments[:3]))
     # A pure trend has equal changes, which would give it no bandwidth.
-    drift = jnp.where(paper & (moments.drift**2 < 1 - 1e-5), moments.drift, 0)
+    drift = xp.where(paper & (moments.drift**2 < 1 - 1e-5), moments.drift, 0)
     loadings = loadings * moments.size[:, None]
-    return matmul(loadings.T, matmul(moments.products - jnp.outer(drift, drift), loadings))
+    return matmul(loadings.T, matmul(moments.products - xp.outer(drift, drift), loadings))
 
 
 def _dependence(data: Data, step: Step, covariance: Array) -> Array:
     """The largest squared correlation of a step's regressors with what its kernel matches."""
-    padded = jnp.pad(covariance, (0, 1))
-    variance = jnp.where(jnp.diag(padded) > 0, jnp.diag(padded), 1)
-    squares = (
-        (padded / variance[:, None])
-        * (padded / variance[None])
-        * jnp.where(is_continuous(data), 1, 0)[None]
-    )
+    padded = xp.pad(covariance, (0, 1))
+    variance = xp.where(xp.diag(padded) > 0, xp.diag(padded), 1)
+    squares = (padded / variance[:, None]) * (padded / variance[None]) * is_continuous(data)
     return squares[step.own[:, :, None], step.matched[:, None, :]].max(initial=0)
 
 
 def _spreads(data: Data, covariance: Array) -> Array:
-    layout, variance = data.layout, jnp.diag(covariance)
-    spread = jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+    layout, variance = data.layout, xp.diag(covariance)
+    spread = xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1)), 0)
 
     # An X that is constant for one good borrows its spread from the others.
     model = Model(layout)
     pooled = model.largest_by_coefficient(spread)[np.array([e.coefficient for e in model.table])]
-    pooled = jnp.pad(pooled, (0, len(spread) - len(pooled)))
-    return jnp.where(spread > 0, spread, jnp.where(pooled > 0, pooled, 1))
+    pooled = xp.pad(pooled, (0, len(spread) - len(pooled)))
+    return xp.where(spread > 0, spread, xp.where(pooled > 0, pooled, 1))

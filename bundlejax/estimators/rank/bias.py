@@ -4,28 +4,23 @@ That bias falls with the bandwidth. So if it matters, the score under a narrower
 has a slope at the estimate, beyond what the two scores' noise explains.
 """
 
-import dataclasses
-
-import jax
-import jax.numpy as jnp
 from jax import Array
 from scipy.special import chdtri
 
 from ..._linalg import solve_positive
+from ..._namespace import map_rows, stage, window, xp
 from ..._numerics import matmul
-from ..._programs import jit
 from ...data.container import Data
 from ...execution.plan import Plan
-from ...search.smooth.derivatives import weight_jacobian
 from .bandwidths import StepTuning
 from .constants import BIAS_CHECK
 from .influence import large_sample_pairs
-from .matching import rank_score
+from .score import rank_score
 from .steps import Step
-from .unit_scores import unit_gradients
+from .unit_scores import UnitGradients, unit_gradients
 
 
-@jit(static_argnames="plan")
+@stage
 def is_biased(
     data: Data,
     step: Step,
@@ -33,21 +28,20 @@ def is_biased(
     known: Array,
     coef: Array,
     key_data: Array,
+    *,
     plan: Plan,
 ) -> Array:
-    point = jax.lax.dynamic_slice_in_dim(coef, step.offset, step.size)
+    point = window(coef, step.offset, step.size)
     tuning = tuning._replace(sample=tuning.sample or large_sample_pairs(data, key_data))
 
-    def gradients(factor: Array) -> tuple[Array, Array]:
-        narrowed = tuning._replace(bandwidth=factor * tuning.bandwidth)
-        score = rank_score(data, step, narrowed, known, dataclasses.replace(plan, eager=False))
-        parts = unit_gradients(score, data, point, jnp.asarray(BIAS_CHECK.smoothing, point.dtype))
-        slopes = weight_jacobian(score, point)[:, 1:] / score.sizes[None, 1:]
-        return matmul(parts.total, slopes), matmul(parts.by_unit, slopes)
+    def gradients(factor: Array) -> UnitGradients:
+        score = rank_score(
+            data, step, tuning._replace(bandwidth=factor * tuning.bandwidth), known, plan
+        )
+        return unit_gradients(score, data, point, BIAS_CHECK.smoothing, 1 / score.criterion.sizes)
 
-    totals, (usual, narrow) = jax.lax.map(
-        gradients, jnp.array([1, BIAS_CHECK.narrower], point.dtype)
-    )
+    both = map_rows(gradients, xp.array([1, BIAS_CHECK.narrower], point.dtype))
+    totals, (usual, narrow) = both.total, both.by_unit
     shared = solve_positive(matmul(usual.T, usual), matmul(usual.T, narrow))
     gap = totals[1] - matmul(totals[0], shared)
 

@@ -3,26 +3,24 @@
 import functools
 from collections.abc import Callable, Iterable
 
-import jax
 import numpy as np
 from jax import Array
 
-from ..._linalg import square_root
-from ..._namespace import namespace, on_host
+from ..._namespace import xp
 from ...data.container import Data
 from ...data.resampling import unit_multipliers
-from ...execution.batches import Workload
 from ...execution.plan import Resources
+from ...execution.replicates import Workload
 from ..base.fit import Fit
-from ..base.linear import normal_moves
-from ..base.local import after_pilot
 from ..base.refits import (
     Job,
     Refit,
     Replicates,
     Resampling,
+    after_pilot,
     as_replicates,
     local_workload,
+    normal_moves,
     resampling_workload,
 )
 from ..base.settings import Settings
@@ -32,7 +30,7 @@ from . import refits as searches
 from .cells import max_rank_pairs
 from .fitting import is_all_swept
 from .influence import influence
-from .planning import rank_plan
+from .solving import rank_plan
 from .steps import schedule
 
 _LONG_SWEEP = 10**7
@@ -79,7 +77,7 @@ def _perturbation(fit: Fit, data: Data) -> Array:
     """The variance of a unit's multiplier, over that in the plain bootstrap: N epsilon, or 1."""
     if is_numerical(fit._settings):
         return data.moments.n_agents * fit.tuning.epsilon
-    return jax.device_put(np.ones((), fit.coef.dtype))
+    return xp.ones((), fit.coef.dtype)
 
 
 def _start_global(fit: Fit, data: Data, job: Job) -> Resampling:
@@ -93,8 +91,8 @@ def _start_local(fit: Fit, data: Data, job: Job) -> Resampling:
         return searches.radii(fit, data, multipliers, job.plan, job.group_size, steps)
 
     bare = list(searches.refit_steps(fit, data, job.plan))
-    with_nearby = functools.partial(searches.with_nearby, fit, data, bare)
-    steps = after_pilot(data, job.group_size, with_nearby, radii)
+    shared_at = functools.partial(searches.with_neighbourhoods, fit, data, bare)
+    steps = after_pilot(data, job.group_size, shared_at, radii)
     return _searched(fit, data, job, lambda: steps)
 
 
@@ -119,9 +117,11 @@ def _searched(
 
 
 def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
-    fit, found = on_host((fit, influence(fit, data, job.plan)))
-    xp, is_fixed = namespace(fit.coef), np.logical_or.outer(fit.normalised, fit.normalised)
-    root = xp.where(is_fixed, 0, square_root(found.covariance))
+    found, is_fixed = (
+        influence(fit, data, job.plan),
+        np.logical_or.outer(fit.normalised, fit.normalised),
+    )
+    root = xp.where(is_fixed, 0, found.covariance_root)
     irregular = Status.ON_BOUND | Status.FLAT | Status.DISCRETE_SCALE | Status.SEPARATION
     unreliable = found.doubtful | (fit.status & int(irregular) > 0)
 
@@ -130,5 +130,6 @@ def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
         status = flags({Status.WEAK_SCALE: xp.full(len(numbers), unreliable)})
         return Replicates(coef, status, coef[:, :0])
 
-    share = jax.device_put(calibration.overfit_share(fit))
-    return Resampling(replicates, unreliable, variance_share=lambda _: share)
+    return Resampling(
+        replicates, unreliable, variance_share=lambda _: calibration.overfit_share(fit)
+    )

@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 from jax import Array
 
+from ..._namespace import on_host
 from ...data.container import Data
 from ...data.sample import Sample
 from ...execution.plan import Memory
-from ...search.objective import gains_along
+from ...search.criterion import gains_along
 from ..base.fit import Fit
 from ..base.interface import Description
 from ..base.pairwise import search_facts
@@ -17,8 +18,7 @@ from ..base.settings import Settings
 from ..base.status import MIN_EFFECTIVE_PAIRS
 from .bootstrap import is_numerical, rank_refits
 from .fitting import fit_ranks, max_score_settings, mrc_settings
-from .planning import rank_plan
-from .solving import final_scores
+from .solving import final_scores, rank_plan
 
 _MOST_NAMES = 12
 
@@ -38,7 +38,7 @@ class _Rank:
     def profiles(
         self, fit: Fit, data: Data, grids: dict[int, Array], memory: Memory
     ) -> dict[int, Array]:
-        values = {}
+        values, (fit, data) = {}, on_host((fit, data))
         for step, score in final_scores(fit, data, rank_plan(data, memory, None)):
             places = data.layout.block_positions[int(step.block)]
             point = fit.coef[places[0] : places[-1] + 1]
@@ -65,8 +65,8 @@ class MaxScore(_Rank):
 def _nothing_to_estimate(fit: Fit) -> str | None:
     if all(fit.normalised):
         cause = "each index has one regressor, whose coefficient is only a sign"
-    elif np.max(fit.effective_pairs) < MIN_EFFECTIVE_PAIRS:
-        cause = f"matching leaves only {np.max(fit.effective_pairs):.0f} effective pairs"
+    elif (most := np.asarray(fit.effective_pairs).max()) < MIN_EFFECTIVE_PAIRS:
+        cause = f"matching leaves only {most:.0f} effective pairs"
     else:
         return None
     return (

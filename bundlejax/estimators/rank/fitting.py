@@ -4,33 +4,26 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from ..._errors import DataError, warn
-from ..._programs import jit
+from ..._namespace import cond, stacked, xp
 from ..._pytree import is_traced
 from ...data.container import Data, require_data, with_padded_sizes
-from ...execution.contexts import entry_point
 from ...execution.plan import Memory, Plan, Resources
-from ...pairs.planning import eager_if_long
+from ...execution.runtime import entry_point
 from ...search.maximise import is_swept
 from ...search.space import blank_optimum
-from ..base.defaults import LATEST, Defaults
 from ..base.fit import Fit
 from ..base.pairwise import pairwise_fit
 from ..base.run import run
-from ..base.settings import Bounds, Settings, Sign, make_settings
-from ..base.tuning import Tuning
+from ..base.settings import LATEST, Bounds, Defaults, Settings, Sign, Tuning, make_settings
 from .bandwidths import StepTuning, requests_of, trend_factor
 from .bias import is_biased
-from .cells import max_rank_pairs
 from .indices.fitting import fit_indices, indices_settings
-from .planning import rank_plan
-from .solving import Solved, prepare, solve
+from .solving import Solved, prepare, rank_plan, solve
 from .steps import Step, schedule
 
 _LARGE = 2**17
@@ -218,13 +211,7 @@ def is_all_swept(settings: Settings) -> bool:
 
 def fit_ranks(data: Data, settings: Settings, resources: Resources, /) -> Fit:
     data = with_padded_sizes(data)
-    plan = eager_if_long(
-        rank_plan(data, resources.memory, resources.mesh, pairs=settings.pairs),
-        max_rank_pairs(data),
-        settings.pairs,
-        is_swept=is_all_swept(settings),
-        inputs=(data, settings),
-    )
+    plan = rank_plan(data, resources.memory, resources.mesh, pairs=settings.pairs)
     if not data.is_panel and settings.pairs is None and data.n_rows > _LARGE and resources.progress:
         warn(
             'mrc compares all pairs, which takes long with this many rows. match="indices" takes '
@@ -258,17 +245,14 @@ def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
 
 def _is_biased(
     data: Data, settings: Settings, step: Step, tuning: StepTuning, points: tuple, plan: Plan
-) -> Any:
+) -> Array:
     """Only a step that needed adjusting is checked, since that takes two more passes."""
-    check = functools.partial(is_biased, data, step, tuning, *points, settings.key_data, plan)
+    check = functools.partial(is_biased, data, step, tuning, *points, settings.key_data, plan=plan)
     if step.size == 1 or not settings.tuning.adjust or settings.tuning.rule == "paper":
-        return np.False_
-    if is_traced(tuning):
-        return jax.lax.cond((tuning.adjustment != 0).any(), check, lambda: jnp.bool_(False))
-    return check() if np.asarray(tuning.adjustment).any() else np.False_
+        return xp.zeros((), bool)
+    return cond((tuning.adjustment != 0).any(), check, lambda: xp.zeros((), bool))
 
 
-@jit
 def _gather(
     data: Data,
     settings: Settings,
@@ -276,7 +260,7 @@ def _gather(
     solutions: list[Solved],
     biased: list[Array],
 ) -> Fit:
-    used, steps = (jax.tree.map(lambda *a: jnp.stack(a), *both) for both in (tunings, solutions))
+    used, steps = stacked(tunings), stacked(solutions)
     tuning = dataclasses.replace(
         settings.tuning,
         order=used.order,
@@ -291,7 +275,7 @@ def _gather(
         steps.value,
         steps.counted,
         first_round=solutions[len(data.layout.block_indices) - 1].optimum.point,
-        biased=jnp.stack(biased).any(),
+        biased=xp.stack(biased).any(),
         certified=is_all_swept(settings) and settings.pairs is None,
     )
 

@@ -14,26 +14,24 @@ units carry G, as with rare purchases. So each part is divided by 1 less the uni
 jackknife does in a regression.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._linalg import cholesky, eigh, solve_lower, solve_positive
+from ..._linalg import cholesky, eigh, solve_lower, solve_positive, square_root
+from ..._namespace import cond, map_rows, put, put_window, stage, window, xp
 from ..._numerics import matmul
-from ..._programs import jit
 from ...data.container import Data
 from ...execution.plan import Plan
 from ...pairs.sampled import PairSample
 from ...search.maximise import Search
-from ...search.smooth.derivatives import quadratic_at, weight_jacobian
+from ...search.smooth import direction_slopes, directions, quadratic_at
 from ..base.fit import Fit
 from .bandwidths import requests_of
 from .cells import max_rank_pairs
 from .constants import LINEAR
-from .matching import rank_score
+from .score import rank_score
 from .solving import Prepared, around_step, prepare
 from .steps import Step, schedule
 from .unit_scores import unit_gradients
@@ -44,8 +42,14 @@ class Influence(NamedTuple):
     doubtful: Array  # ()
 
     @property
-    def covariance(self) -> Array:
-        return matmul(self.by_unit.T, self.by_unit)
+    def sizes(self) -> Array:
+        """`(n,)` to divide by before squaring, since a coefficient may be tiny in its units."""
+        return xp.maximum(abs(self.by_unit).max(0), np.finfo(self.by_unit.dtype).tiny)
+
+    @property
+    def covariance_root(self) -> Array:
+        parts = self.by_unit / self.sizes
+        return self.sizes[:, None] * square_root(matmul(parts.T, parts))
 
 
 def large_sample_pairs(data: Data, key_data: Array) -> PairSample | None:
@@ -59,75 +63,84 @@ def influence(fit: Fit, data: Data, plan: Plan) -> Influence:
     settings, requests = fit._settings, requests_of(fit.tuning, data)
     sample = None if settings.pairs else large_sample_pairs(data, settings.key_data)
     requests, subsampled = requests._replace(sample=sample), sample is not None
-    size = len(fit.names)
-    blank = np.zeros((data.n_agents, size), fit.coef.dtype), np.False_
-    so_far = Influence(*jax.device_put(blank))
+    so_far = Influence(
+        xp.zeros((data.n_agents, len(fit.names)), fit.coef.dtype), xp.zeros((), bool)
+    )
     for step in schedule(data.layout, data.is_panel, fit.tuning.rounds):
         if step.size > 1:
             known, estimate = around_step(fit, step)
             prepared = prepare(data, settings, requests, step, known, plan)
-            inputs = (data, prepared, step, known, estimate, fit.effective_pairs)
-            so_far = _with_step(so_far, *inputs, settings.search, subsampled)
+            inputs = (
+                data,
+                prepared,
+                step,
+                known,
+                window(estimate, step.offset, step.size),
+                fit.effective_pairs[step.block],
+            )
+            so_far = _with_step(so_far, *inputs, search=settings.search, subsampled=subsampled)
             del prepared, inputs  # Its tables need not stand beside the next step's.
     return so_far
 
 
-@jit(static_argnames=("search", "subsampled"))
+@stage
 def _with_step(
     so_far: Influence,
     data: Data,
     prepared: Prepared,
     step: Step,
     known: Array,
-    estimate: Array,
+    point: Array,
     effective_pairs: Array,
+    *,
     search: Search,
     subsampled: bool,
 ) -> Influence:
+    """Coordinates are in their natural sizes, so that the matrices are well conditioned."""
     score, space = prepared.score, prepared.space
-    point = jax.lax.dynamic_slice_in_dim(estimate, step.offset, step.size)
-    own: Any = 0 if search.is_exact else search.smoothing(prepared.smoothing)
-    wide = LINEAR.curvature_width * (effective_pairs[step.block] / LINEAR.usual_pairs) ** (-1 / 10)
-    wide = jnp.maximum(jnp.minimum(wide, 2 * LINEAR.curvature_width), own)
+    own = xp.zeros((), point.dtype) if search.is_exact else search.smoothing(prepared.smoothing)
+    wide = LINEAR.curvature_width * (effective_pairs / LINEAR.usual_pairs) ** (-1 / 10)
+    wide = xp.maximum(xp.minimum(wide, 2 * LINEAR.curvature_width), own)
     width = LINEAR.slope_share * wide if search.is_exact else own
-
-    # Free coordinates in their natural sizes, so that the matrices are well conditioned.
-    sizes = space.scale[1:]
-    quadratic = quadratic_at(score, point, wide)
-    curvature = quadratic.curvature[1:, 1:] * jnp.outer(sizes, sizes)
-    by_weight = weight_jacobian(score, point)[:, 1:] * sizes[None]
-    parts = unit_gradients(score, data, point, width)
-    gradients = matmul(parts.by_unit, by_weight)
-    of_pairs = matmul(by_weight.T, matmul(parts.outer, by_weight))
+    quadratic, parts = (
+        quadratic_at(score, point, wide, space.scale),
+        unit_gradients(score, data, point, width, space.scale),
+    )
+    curvature = quadratic.curvature[1:, 1:]
 
     kept = score.sampled_share if subsampled and score.sampled_share is not None else 1
-    parted = _Parted.of(gradients, of_pairs, curvature)
+    parted = _Parted.of(parts.by_unit, parts.outer, curvature)
     variance, error = parted.variance(
-        of_pairs / parts.squares, width, own, kept, units_per_pair=1 if data.is_panel else 2
+        parts.outer / parts.squares, width, own, kept, units_per_pair=1 if data.is_panel else 2
     )
-    standard = parted.standardised(gradients)
-    leverage = jnp.minimum((standard**2).sum(1, keepdims=True), LINEAR.most_leverage)
-    errors = matmul(standard / (1 - leverage) * jnp.sqrt(variance)[None], parted.basis.T)
+    standard = parted.standardised(parts.by_unit)
+    leverage = xp.minimum((standard**2).sum(1, keepdims=True), LINEAR.most_leverage)
+    errors = matmul(standard / (1 - leverage) * xp.sqrt(variance), parted.basis.T)
     passed_on = _passed_on(so_far, data, prepared, step, known, point, wide, quadratic.gradient)
-    errors = errors + solve_positive(curvature, passed_on[:, 1:].T * sizes[:, None]).T
+    errors = errors + solve_positive(curvature, passed_on[:, 1:].T).T
 
-    std_error = jnp.linalg.norm(errors, axis=0) * sizes
-    first_weight = jnp.linalg.norm(matmul(errors, by_weight[0]))
     # The same score under wide smoothing should peak within the noise of the estimate.
-    pull = parted.standardised((quadratic.gradient[1:] * sizes)[None])[0]
+    pull = parted.standardised(quadratic.gradient[None, 1:])[0]
     is_sound = (
         (error < LINEAR.large_error)
-        & (effective_pairs[step.block] > LINEAR.pairs_per_coefficient * len(sizes))
-        & (LINEAR.clear * first_weight * score.lengths(point)[0] < 1)
-        & (
-            jnp.minimum(point - space.lower, space.upper - point)[1:] > LINEAR.clear * std_error
-        ).all()
-        & ((pull**2 / jnp.maximum(variance, 1)).mean() < LINEAR.clear**2)
+        & (effective_pairs > LINEAR.pairs_per_coefficient * (step.size - 1))
+        & ((pull**2 / xp.maximum(variance, 1)).mean() < LINEAR.clear**2)
+        & _is_interior(prepared, point, errors)
     )
-    by_unit = jax.lax.dynamic_update_slice_in_dim(
-        so_far.by_unit, errors * sizes[None], step.offset + 1, axis=1
-    )
+    by_unit = put_window(so_far.by_unit, step.offset + 1, errors * space.scale[1:])
     return Influence(by_unit, so_far.doubtful | ~is_sound)
+
+
+def _is_interior(prepared: Prepared, point: Array, errors: Array) -> Array:
+    """Whether the bounds, and a zero for the normalised coefficient, are clear of the errors."""
+    criterion, space = prepared.score.criterion, prepared.space
+    (direction,), (slopes,) = (
+        directions(criterion, point),
+        direction_slopes(criterion, point, space.scale),
+    )
+    room = (xp.minimum(point - space.lower, space.upper - point) / space.scale)[1:]
+    has_sign = abs(direction[0]) > LINEAR.clear * xp.linalg.norm(matmul(errors, slopes[0, 1:]))
+    return has_sign & (room > LINEAR.clear * xp.linalg.norm(errors, axis=0)).all()
 
 
 class _Parted(NamedTuple):
@@ -156,12 +169,12 @@ class _Parted(NamedTuple):
         G was measured under the smoothing `width`, on the share `kept` of the pairs, and the
         estimate has its own `smoothing`.
         """
-        from_units = jnp.maximum(1 - units_per_pair * self.pair_share, 0)
+        from_units = xp.maximum(1 - units_per_pair * self.pair_share, 0)
         lengths, error = (self.basis * matmul(metric, self.basis)).sum(0), width
         for _ in range(8):
-            effective = jnp.hypot(smoothing, LINEAR.roughness * error)
+            effective = xp.hypot(smoothing, LINEAR.roughness * error)
             variance = from_units + self.pair_share * kept * width / effective
-            error = jnp.sqrt(matmul(lengths, variance))
+            error = xp.sqrt(matmul(lengths, variance))
         return variance, error
 
 
@@ -176,18 +189,19 @@ def _passed_on(
     gradient: Array,
 ) -> Array:
     """`(agents, k)` C times the errors so far, with C from differences of a standard error."""
-    std_error = jnp.linalg.norm(so_far.by_unit, axis=0)
+    std_error = so_far.sizes * xp.linalg.norm(so_far.by_unit / so_far.sizes, axis=0)
 
     def difference(place: Array) -> Array:
-        moved = known.at[place].set(known[place] + std_error[place])
-        score = rank_score(data, step, prepared.tuning, moved, prepared.score.pairs.plan)
-        return (quadratic_at(score, point, width).gradient - gradient) / std_error[place]
+        moved = put(known, place, known[place] + std_error[place])
+        score = rank_score(data, step, prepared.tuning, moved, prepared.score.plan)
+        return quadratic_at(score, point, width, prepared.space.scale).gradient - gradient
 
     def derivative(place: Array) -> Array:
         is_own = (place >= step.offset) & (place < step.offset + step.size)
         # A shared beta is matched on for the other goods.
         is_matched = ~is_own | (step.is_beta & data.layout.shared)
         matters = (step.n_estimated > 0) & (std_error[place] > 0) & is_matched
-        return jax.lax.cond(matters, difference, lambda _: 0 * gradient, place)
+        return cond(matters, lambda: difference(place), lambda: 0 * gradient)
 
-    return matmul(so_far.by_unit, jax.lax.map(derivative, jnp.arange(len(known), dtype=jnp.int32)))
+    standard = so_far.by_unit / xp.where(std_error > 0, std_error, 1)
+    return matmul(standard, map_rows(derivative, xp.arange(len(known), dtype=np.int32)))

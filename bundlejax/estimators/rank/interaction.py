@@ -4,31 +4,27 @@ import dataclasses
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from ..._errors import DataError
 from ..._keys import key_data
+from ..._namespace import in_precision, map_rows, on_host, stage, xp
 from ..._numerics import matmul, take
-from ..._programs import jit
 from ...data.container import Data, deviations
 from ...data.resampling import unit_counts
-from ...execution.batches import resamples_at_once
-from ...execution.contexts import entry_point
-from ...execution.devices import on_every_device, on_this_host
-from ...execution.passes import Tile, total
-from ...execution.plan import Memory, Plan, jit_unless_eager
-from ...execution.progress import reporting_passes
-from ...pairs.planning import eager_if_long
-from ..base.fit import Fit, as_fit
-from ..base.interaction import InteractionTest
+from ...execution.fold import Tile
+from ...execution.plan import Memory, Plan
+from ...execution.replicates import resamples_at_once
+from ...execution.runtime import entry_point, on_host_cores, reporting_passes
+from ...search.criterion import Criterion, terms_of
+from ..base.fit import Fit, InteractionTest, as_fit
 from ..base.refits import check_inputs
-from .cells import max_rank_pairs
-from .planning import rank_plan
+from .bandwidths import requests_of
 from .score import RankScore
-from .solving import bundle_scores
+from .solving import prepare, rank_plan
+from .steps import schedule
 from .unit_scores import unit_scores
 
 RULES = ("supremum", "paper")
@@ -94,15 +90,30 @@ def interaction_test(
     check_inputs(fit, data, replicates)
     if rule not in RULES:
         raise ValueError(f"rule must be one of {RULES}, not {rule!r}.")
-    data = fit.view(data)
+    words, fit, data = on_host((key_data(key), fit, fit.view(data)))
     plan = plan_test(data, memory, mesh)
-    plan = eager_if_long(plan, max_rank_pairs(data), is_swept=False, inputs=(key, fit, data))
-    words, fit, data = on_every_device((key_data(key), fit, data), plan)
-    columns = data.layout.index_columns[data.layout.n_goods :]
-    tested = [data if rule == "paper" else _partialled(data, np.array(own)) for own in columns]
-    scores = bundle_scores(fit, tested, plan)
-    with reporting_passes("test", " pairs", progress and plan.eager):
-        return on_this_host(_test(words, scores, fit.coef, data, int(replicates), rule), plan)
+    with on_host_cores(), reporting_passes("test", " pairs", progress):
+        scores = _bundle_scores(fit, data, plan, is_partialled=rule != "paper")
+        test = _test(words, scores, fit.coef, data, replicates=int(replicates), rule=rule)
+    return jax.device_put(in_precision(test, fit.coef.dtype))
+
+
+def _bundle_scores(fit: Fit, data: Data, plan: Plan, is_partialled: bool) -> list[RankScore]:
+    """The first round's criterion for each bundle."""
+    # An adjustment would bring the matched variables' effects into W's.
+    layout, requests = fit.layout, requests_of(dataclasses.replace(fit.tuning, adjust=False), data)
+    steps = schedule(layout, data.is_panel, fit.tuning.rounds)[layout.n_good_blocks :]
+    return [
+        prepare(
+            _partialled(data, columns) if is_partialled else data,
+            fit._settings,
+            requests,
+            step,
+            fit.coef,
+            plan,
+        ).score
+        for columns, step in zip(layout.index_columns[layout.n_goods :], steps, strict=False)
+    ]
 
 
 def plan_test(data: Data, memory: Memory, mesh: Mesh | None) -> Plan:
@@ -113,28 +124,23 @@ def plan_test(data: Data, memory: Memory, mesh: Mesh | None) -> Plan:
     return rank_plan(data, memory, mesh, per_row)
 
 
-@jit
-def _partialled(data: Data, columns: Array) -> Data:
+def _partialled(data: Data, columns: tuple[int, ...]) -> Data:
     """The data with the continuous ones of `columns` less their projection on all other columns.
 
     Under the null any function of the regressors serves as W. This one does not move with what
     is matched, so the imperfect matches of a kernel do not look like a bundle effect.
     """
-    size, count = data.moments.size, len(data.discrete)
-    own = (jnp.arange(count)[:, None] == columns[None]).any(1)
-
-    def eliminate(pivot: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        products, residuals = state
-        usable = ~own[pivot] & (products[pivot, pivot] > 1e-5)
-        slopes = products[pivot] / jnp.where(usable, products[pivot, pivot], jnp.inf)
-        residuals = residuals - jnp.outer(residuals[:, pivot], slopes)
-        return products - jnp.outer(products[pivot], slopes), residuals
-
-    start = (data.moments.products, jnp.diag(1 / jnp.where(size > 0, size, 1)))
-    loadings = jax.lax.fori_loop(0, count, eliminate, start)[1] * size[None]
-    replaced = (own & ~data.discrete)[None]
-    high = jnp.where(replaced, matmul(deviations(data), loadings), data.high)
-    return dataclasses.replace(data, high=high, low=jnp.where(replaced, 0, data.low))
+    size, products = data.moments.size, data.moments.products
+    own, residuals = np.isin(range(len(size)), columns), xp.diag(1 / xp.where(size > 0, size, 1))
+    for pivot in np.flatnonzero(~own):
+        slopes = products[pivot] / xp.where(
+            products[pivot, pivot] > 1e-5, products[pivot, pivot], np.inf
+        )
+        residuals = residuals - xp.outer(residuals[:, pivot], slopes)
+        products = products - xp.outer(products[pivot], slopes)
+    loadings, replaced = residuals * size, own & ~data.discrete
+    high = xp.where(replaced, matmul(deviations(data), loadings), data.high)
+    return dataclasses.replace(data, high=high, low=xp.where(replaced, 0, data.low))
 
 
 def _directions(size: int) -> np.ndarray:
@@ -147,18 +153,18 @@ def _directions(size: int) -> np.ndarray:
     return np.vstack([np.eye(size), np.random.RandomState(0).standard_normal((128, size))])
 
 
-@jit_unless_eager("replicates", "rule")
+@stage
 def _test(
-    words: Array, scores: list[RankScore], coef: Array, data: Data, replicates: int, rule: str
+    words: Array, scores: list[RankScore], coef: Array, data: Data, *, replicates: int, rule: str
 ) -> InteractionTest:
-    plan = scores[0].pairs.plan
+    plan = scores[0].plan
     bytes_each = 4 * data.n_rows * coef.dtype.itemsize + 4 * plan.tile_size
     batch = resamples_at_once(plan, replicates, bytes_each)
-    numbers = jnp.arange(-(-replicates // batch) * batch, dtype=jnp.int32).reshape(-1, batch)
+    numbers = xp.arange(-(-replicates // batch) * batch, dtype=np.int32).reshape(-1, batch)
 
     def over_resamples(function: Callable[[Array], Array]) -> Array:
         """`(replicates, bundles)` values of a function of `(batch, agents)` counts."""
-        values = jax.lax.map(lambda numbers: function(unit_counts(words, numbers, data)), numbers)
+        values = map_rows(lambda numbers: function(unit_counts(words, numbers, data)), numbers)
         return values.reshape(-1, len(scores))[:replicates]
 
     if rule == "paper":
@@ -166,10 +172,10 @@ def _test(
         test = _paper_rule(scores, points, data, over_resamples)
     else:
         test = _supremum_rule(scores, data, over_resamples)
-    return jax.tree.map(lambda value: jnp.where(jnp.isnan(coef).any(), jnp.nan, value), test)
+    return jax.tree.map(lambda value: xp.where(xp.isnan(coef).any(), np.nan, value), test)
 
 
-def _share(exceeds: Array, dtype: jnp.dtype) -> Array:
+def _share(exceeds: Array, dtype: np.dtype) -> Array:
     """A p-value that counts the sample among the resamples, and so is never zero."""
     return (1 + exceeds.sum(0).astype(dtype)) / (1 + len(exceeds))
 
@@ -178,21 +184,23 @@ def _supremum_rule(
     scores: list[RankScore], data: Data, over_resamples: Callable
 ) -> InteractionTest:
     dtype, count = data.high.dtype, data.moments.n_units
-    real = (jnp.arange(data.n_agents) < count)[None]
+    real = (xp.arange(data.n_agents) < count)[None]
     observed, influences = [], []
     for score in scores:
-        points = jnp.asarray(_directions(len(score.sizes)), dtype) / score.sizes[None]
-        ends = jnp.stack([points, jnp.zeros_like(points)], 1)
+        points = (
+            xp.asarray(_directions(len(score.criterion.sizes)), dtype) / score.criterion.sizes[None]
+        )
+        ends = xp.stack([points, xp.zeros_like(points)], 1)
         sums = unit_scores(score, data, ends, by_cluster=False).by_unit
-        centred = jnp.where(real, sums - sums.sum(1, keepdims=True) / count.astype(dtype), 0)
-        noise = jnp.sqrt((centred**2).sum(1).mean())
-        noise = jnp.where(noise > 0, noise, jnp.inf)
+        centred = xp.where(real, sums - sums.sum(1, keepdims=True) / count.astype(dtype), 0)
+        noise = xp.sqrt((centred**2).sum(1).mean())
+        noise = xp.where(noise > 0, noise, np.inf)
         # In a cross-section every pair is in two units' sums.
-        observed.append(jnp.abs(sums.sum(1)).max() / (1 if data.is_panel else 2) / noise)
+        observed.append(abs(sums.sum(1)).max() / (1 if data.is_panel else 2) / noise)
         influences.append(centred.T / noise)
-    statistics = jnp.stack(observed)
+    statistics = xp.stack(observed)
     null = over_resamples(
-        lambda counts: jnp.stack([jnp.abs(matmul(counts, part)).max(1) for part in influences], 1)
+        lambda counts: xp.stack([abs(matmul(counts, part)).max(1) for part in influences], 1)
     )
     pvalue = _share(null.max(1) >= statistics.max(), dtype)
     return InteractionTest(
@@ -200,33 +208,26 @@ def _supremum_rule(
     )
 
 
-@dataclasses.dataclass(frozen=True)
-class _Reweighted:
-    within_agents: bool
-
-    def __call__(self, tile: Tile, score: RankScore, point: Array, counts: Array) -> Array:
-        values = score.value(score.terms(tile), list(point))
-        if self.within_agents:
-            return matmul(values, take(counts, tile.first))
-        partners = matmul(values, take(counts, tile.second[0]))
-        return (take(counts, tile.first[:, 0]) * partners).sum(0)
+def _reweighted(tile: Tile, criterion: Criterion, point: Array, counts: Array) -> Array:
+    values = criterion.value(terms_of(tile), point)
+    if tile.corner is None:  # Both rows are one agent's.
+        return matmul(values, take(counts, tile.first))
+    partners = matmul(values, take(counts, tile.second[0]))
+    return (take(counts, tile.first[:, 0]) * partners).sum(0)
 
 
 def _paper_rule(
     scores: list[RankScore], points: list[Array], data: Data, over_resamples: Callable
 ) -> InteractionTest:
     def resampled(counts: Array) -> Array:
-        values = []
-        for score, point in zip(scores, points, strict=True):
-            rows = take(counts.T, take(data.unit, score.source % data.n_rows))
-            values.append(
-                score.paper_scale
-                * total(_Reweighted(data.is_panel), score.pairs, score, point, rows)
-            )
-        return jnp.stack(values, 1)
+        values = [
+            score.paper_scale * score.total(_reweighted, point, take(counts.T, score.units(data)))
+            for score, point in zip(scores, points, strict=True)
+        ]
+        return xp.stack(values, 1)
 
     dtype = data.high.dtype
     pvalues = _share(over_resamples(resampled) <= 0, dtype)
-    statistic = resampled(jnp.ones((1, data.n_agents), dtype)).max()
+    statistic = resampled(xp.ones((1, data.n_agents), dtype)).max()
     # Bonferroni's bound joins the bundles.
-    return InteractionTest(jnp.minimum(len(scores) * pvalues.min(), 1), statistic, pvalues, "paper")
+    return InteractionTest(xp.minimum(len(scores) * pvalues.min(), 1), statistic, pvalues, "paper")

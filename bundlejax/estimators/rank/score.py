@@ -5,25 +5,44 @@ For an index with regressors Z and outcome Y (1 if the choice includes the index
     sum over pairs of  K_h(differences of matched variables) (Y_i - Y_m) sgn((Z_i - Z_m)'b).
 
 Pairs are of agents in a cross-section, and of one agent's periods in a panel. Where the goods
-share beta, their rows are stacked into one sum. `matching` builds the score from data.
+share beta, their rows are stacked into one sum.
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..._numerics import matmul
-from ..._programs import jit
+from ..._namespace import put, xp
+from ..._numerics import matmul, take
 from ..._pytree import pytree
-from ...execution.passes import Tile
+from ...data.container import Data, deviations, difference_sizes, resampled_weight
+from ...execution.fold import Tile
+from ...execution.plan import Plan
+from ...model.coefficients import Model
 from ...pairs import kernels
-from ...pairs.sources import ListedPairs, RangePairs, Regressors, minus, rows_of, with_room
-from ...search.objective import Form, Smoothing, SumOverForms, Terms, linear_range
+from ...pairs.sampled import windows
+from ...pairs.sources import (
+    ListedPairs,
+    RangePairs,
+    Regressors,
+    listed_pairs,
+    minus,
+    range_pairs,
+    rows_of,
+    with_room,
+)
+from ...search.criterion import Objective, SignSum, Terms
 from . import cells
+from .bandwidths import StepTuning, is_continuous
+from .steps import Step
+
+# Bandwidths between neighbouring cells: the kernel is exactly zero there, and the product exact.
+_CELL_DISTANCE = 64
+# Log odds past which the adjustment within matches stops, so that its factors stay in range.
+_SURE = 16.0
 
 
 class RankRows(NamedTuple):
@@ -36,59 +55,133 @@ class RankRows(NamedTuple):
     weight_as_second: Array
 
 
-@pytree
-class RankScore(SumOverForms):
-    """One step's criterion, in units in which a perfect match weighs about 1."""
-
-    pairs: RangePairs | ListedPairs
+class RankTable(NamedTuple):
     rows: RankRows
-    source: Array  # (rows,) slot * data rows + data row
-    sort_key: Array  # (rows,)
     polynomial: Array  # (2,) of the kernel
-    sizes: Array  # (k,) of the regressors' differences
-    paper_scale: Array  # () turns a value into the paper's sum
-    sampled_share: Array | None = None  # () of the pairs, if they are a random sample
 
     def terms(self, tile: Tile) -> Terms:
         """K_h (Y_i - Y_m), and Z_i - Z_m."""
         i, m = rows_of(self.rows, tile)
         kernel = kernels.product_kernel(minus(i.matched, m.matched), self.polynomial)
         gain = kernel * (i.outcome - m.outcome) * (i.weight_as_first * m.weight_as_second)
-        return Terms((jnp.where(tile.valid, gain, 0),), i.regressors.minus(m.regressors))
+        return Terms((xp.where(tile.valid, gain, 0),), i.regressors.minus(m.regressors))
 
-    @property
-    def forms(self) -> tuple[Form, ...]:
-        places = tuple(range(len(self.rows.regressors.high)))
-        return (Form(places, places),)
 
-    def contribution(
-        self, terms: Terms, indices: Sequence[Array], width: Smoothing = None
-    ) -> Array:
-        """The gain times sgn((Z_i - Z_m)'b), or times its smooth surrogate."""
-        (gain,), (index,) = terms.gains, indices
-        if width is None:
-            return jnp.where(index > 0, gain, jnp.where(index < 0, -gain, 0))
-        return gain * jnp.tanh(index / width)
+@pytree
+class RankScore(Objective):
+    """One step's criterion, in units in which a perfect match weighs about 1."""
 
-    def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
-        least, most = linear_range(terms.differences, lower, upper)
-        changes = (least <= 0) & (most >= 0) & (least < most)
-        return terms._replace(gains=(jnp.where(changes, terms.gains[0], 0),))
+    origin: Array  # (rows,) slot * data rows + data row
+    sort_key: Array  # (rows,)
+    sampled_share: Array | None  # () of the pairs, if they are a random sample
 
-    @jit
+    def units(self, data: Data) -> Array:
+        """`(rows,)` the agent or cluster of each row."""
+        return take(data.unit, self.origin % data.n_rows)
+
     def narrowed(self, centre: Array, half_width: Array) -> "RankScore":
         """Sort by the index at `centre`: a pair can change sign only if its rows are close."""
         if isinstance(self.pairs, ListedPairs) or self.sampled_share is not None:
             return self
-        high, low = (jnp.stack(part, 1)[: len(self.source)] for part in self.rows.regressors)
-        used = cells.is_used(self.sort_key)
-        own = jnp.where(used[:, None], (high - high[:1]) + low, 0)
+        table, count, used = self.pairs.table, len(self.origin), cells.is_used(self.sort_key)
+        high, low = (xp.stack(part, 1)[:count] for part in table.rows.regressors)
+        own = xp.where(used[:, None], (high - high[:1]) + low, 0)
         index, drift = matmul(own, centre), matmul(own, half_width)
-        drift = jnp.where(used, jnp.abs(drift - drift.sum() / used.sum().astype(own.dtype)), 0)
+        drift = xp.where(used, abs(drift - drift.sum() / used.sum().astype(own.dtype)), 0)
         rounding = (
-            16 * jnp.finfo(own.dtype).eps * matmul(abs(own), abs(centre) + abs(half_width)).max()
+            16 * np.finfo(own.dtype).eps * matmul(abs(own), abs(centre) + abs(half_width)).max()
         )
-        order = jnp.lexsort((index, self.sort_key))
-        pairs = cells.close_pairs(self.pairs, index[order], (drift + drift.max() + rounding)[order])
-        rows = with_room(jax.tree.map(lambda column: column[order], self.rows), pairs.plan)
-        return dataclasses.replace(self, pairs=pairs, rows=rows, source=self.source[order])
+        order = xp.lexsort((index, self.sort_key))
+        index, slack = index[order], (drift + drift.max() + rounding)[order]
+        ranges = (bound[:count] for bound in (self.pairs.start, self.pairs.stop))
+        start, stop = cells.bisect(index, xp.stack([index - slack, index + slack]), *ranges)
+        table = table._replace(rows=_in_order(table.rows, order, self.plan))
+        return dataclasses.replace(
+            self, pairs=range_pairs(table, start, stop, self.plan), origin=self.origin[order]
+        )
+
+
+def _in_order(rows: RankRows, order: Array, plan: Plan) -> RankRows:
+    return with_room(jax.tree.map(lambda column: take(column, order), rows), plan)
+
+
+def rank_score(
+    data: Data,
+    step: Step,
+    tuning: StepTuning,
+    coef: Array,
+    plan: Plan,
+    multiplier: Array | None = None,
+) -> RankScore:
+    """A step's criterion, given estimates `coef` and a resample's `multiplier` for each unit."""
+    dtype, values = data.high.dtype, deviations(data)
+    log_odds = xp.clip(matmul(tuning.adjustment, values.T), -_SURE, _SURE)
+    values = xp.hstack([values, matmul(values, Model(data.layout).loadings(coef))])
+    continuous, spread = is_continuous(data), xp.pad(tuning.spread, (0, 1), constant_values=1)
+    widths = tuning.bandwidth * spread
+    scaled = values * xp.where(continuous, 1 / widths, kernels.exact_match_scale(spread))[None]
+
+    # The kernels' heights differ between goods with their bandwidths.
+    heights = xp.where(continuous, xp.log(kernels.peak(tuning.order, dtype) / widths), 0)
+    heights = xp.where(step.masks > 0, take(heights, step.matched).sum(1), -np.inf)
+    weight = resampled_weight(data, multiplier)[None]
+    as_first = weight * xp.exp(heights - heights.max())[:, None]
+    as_second = xp.broadcast_to(xp.ones_like(weight) if data.is_panel else weight, as_first.shape)
+    paper_scale = xp.exp(heights.max()) * data.moments.mean_weight ** (1 if data.is_panel else 2)
+
+    bought = data.choice[None] & step.masks[:, None] == step.masks[:, None]
+    adjusted = xp.exp(xp.where(bought, -log_odds, log_odds) / 2)
+    rows = RankRows(
+        regressors=Regressors(_in_slots(data.high, step.own), _in_slots(data.low, step.own)),
+        matched=_in_slots(*_with_cells(data, scaled, step.in_kernel)),
+        outcome=bought.astype(dtype).ravel(),
+        weight_as_first=(as_first * adjusted).ravel(),
+        weight_as_second=(as_second * adjusted).ravel(),
+    )
+    # A random sample of the pairs stays the same in every resample.
+    counted = weight if tuning.sample is None else data.weight[None]
+    used = (counted != 0) & (step.masks[:, None] > 0)
+    key = cells.sort_keys(xp.where(continuous[None], 0, scaled), step.in_kernel, bought, used)
+    origin, share = xp.arange(len(key), dtype=np.int32), None
+    polynomial, sample = kernels.polynomial(tuning.order, dtype), tuning.sample
+    limits = cells.unpadded_pairs(data), max(cells.max_rank_pairs(data), 1)
+    pairs: RangePairs | ListedPairs
+    if data.is_panel:
+        pairs = listed_pairs(RankTable(rows, polynomial), cells.switching_periods(data, key), plan)
+    else:
+        slot, row = xp.divmod(origin, data.n_rows)
+        ties = [] if sample is None else [sample.shuffling(slot * data.unpadded_rows + row)]
+        origin = xp.lexsort((*ties, key)).astype(np.int32)
+        key, rows = take(key, origin), _in_order(rows, origin, plan)
+        start, stop = cells.unlike_agents(key)
+        if sample is not None:
+            (start, stop, share), boost = windows(start, stop, key, sample, dtype)
+            rows = rows._replace(weight_as_first=rows.weight_as_first * with_room(boost, plan))
+            paper_scale, limits = paper_scale / share, sample.limits(*limits, len(key))
+        pairs = range_pairs(RankTable(rows, polynomial), start, stop, plan)
+    sizes = xp.where(step.masks[:, None] > 0, take(difference_sizes(data), step.own), 0)
+    # For a single good, the paper's sum over choices counts each pair twice.
+    paper_scale = xp.where(step.is_beta, 2 * paper_scale, paper_scale)
+    return RankScore(
+        SignSum(sizes.max(0)), pairs, limits[0], paper_scale, limits[1], origin, key, share
+    )
+
+
+def _in_slots(table: Array, columns: Array) -> tuple[Array, ...]:
+    """For each of `columns` `(slots, k)`, the slots' columns of `table` end to end."""
+    return tuple(
+        xp.concatenate([xp.asarray(table)[:, one] for one in slots]) for slots in columns.T
+    )
+
+
+def _with_cells(data: Data, scaled: Array, matched: Array) -> tuple[Array, Array]:
+    """The variables and `matched` `(slots, q)`, with one cell number for each group of dummies."""
+    if not data.dummy_groups:
+        return scaled, matched
+    firsts = np.array([group[0] for group in data.dummy_groups])
+    scaled = put(scaled, (..., firsts), _CELL_DISTANCE * data.cells.astype(scaled.dtype))
+    padding = scaled.shape[1] - 1
+    spare = np.zeros(padding + 1, bool)
+    spare[[padding, *(column for group in data.dummy_groups for column in group[1:])]] = True
+    matched = xp.sort(xp.where(take(xp.asarray(spare), matched), padding, matched), 1)
+    return scaled, matched[:, : int((~spare).sum())]

@@ -1,29 +1,48 @@
-"""The stages of a rank estimator. Each compiles once, for all steps, resamples and tests."""
+"""The stages of a rank estimator, which its fit, its refits and its test share."""
 
-import dataclasses
-import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
 from jax import Array
+from jax.sharding import Mesh
 
-from ..._keys import as_key
-from ..._programs import jit
+from ..._keys import mixed
+from ..._namespace import put_window, stage, window
 from ...data.container import Data
-from ...execution.heap import return_freed_memory
-from ...execution.plan import Plan, jit_unless_eager
+from ...execution.plan import Memory, Plan
+from ...execution.runtime import return_freed_memory
 from ...model.coefficients import Model
-from ...search.maximise import Search, maximise
-from ...search.objective import WeightSums, value_at, weight_sums
+from ...search.criterion import WeightSums, value_at, weight_sums
+from ...search.maximise import Problem, Search, maximise
 from ...search.space import Optimum, Space, make_space
 from ..base.fit import Fit
-from ..base.settings import Settings, coefficient_box
-from ..base.tuning import default_smoothing
+from ..base.pairwise import pair_plan
+from ..base.settings import Settings, coefficient_box, default_smoothing
 from .bandwidths import Requests, StepTuning, requests_of, step_tuning
-from .matching import rank_score
-from .score import RankScore
+from .cells import max_rank_pairs
+from .score import RankScore, rank_score
 from .steps import Step, known_before, schedule
+
+# Bytes of tables that are worth returning to the system before the next are built.
+_WORTH_RETURNING = 10**8
+
+
+def rank_plan(
+    data: Data,
+    memory: Memory,
+    mesh: Mesh | None,
+    numbers_per_row: int = 0,
+    pairs: int | None = None,
+) -> Plan:
+    """A plan for a rank score, with room for `numbers_per_row` more, or for a sample of
+    `pairs` of its pairs.
+    """
+    n_goods = data.layout.n_goods
+    columns = len(data.layout.column_names) - sum(len(group) - 1 for group in data.dummy_groups)
+    numbers = data.n_rows * (numbers_per_row + n_goods * (3 * columns + 8))
+    numbers += data.max_panel_pairs * (8 * n_goods + 4)
+    return pair_plan(data, max_rank_pairs(data), numbers, 2 * columns + 12, memory, mesh, pairs)
 
 
 class Prepared(NamedTuple):
@@ -43,19 +62,33 @@ def prepare(
     if len(coef) > data.layout.rho_start:
         coef, bounds = coef[: data.layout.rho_start], bounds[:, : data.layout.rho_start]
     requests = requests._replace(sample=requests.sample or settings.sample)
-    return_freed_memory(plan)
-    prepared = _prepare(data, requests, step, coef, bounds, signs, plan.tiling())
-    return prepared._replace(score=with_plan(prepared.score, plan))
+    if plan.footprint > _WORTH_RETURNING:
+        return_freed_memory()
+    return _prepare(data, requests, step, coef, bounds, signs=signs, plan=plan)
+
+
+@stage
+def _prepare(
+    data: Data,
+    requests: Requests,
+    step: Step,
+    coef: Array,
+    bounds: Array,
+    *,
+    signs: tuple,
+    plan: Plan,
+) -> Prepared:
+    tuning = step_tuning(data, requests, step, coef)
+    box = window(coefficient_box(data, bounds, Model(data.layout)), step.offset, step.size)
+    score = rank_score(data, step, tuning, coef, plan)
+    return Prepared(score, tuning, make_space(box, signs), default_smoothing(data))
 
 
 def around_step(fit: Fit, step: Step) -> tuple[Array, Array]:
     """The coefficients that a step of this fit matched on, and some that hold its own result."""
     if step.number < len(fit.layout.block_indices):
         return fit.first_round, fit.first_round
-    return _known_before(step, fit.first_round, fit.coef), fit.coef
-
-
-_known_before = jit(known_before)
+    return known_before(step, fit.first_round, fit.coef), fit.coef
 
 
 def final_scores(fit: Fit, data: Data, plan: Plan) -> Iterator[tuple[Step, RankScore]]:
@@ -69,36 +102,6 @@ def final_scores(fit: Fit, data: Data, plan: Plan) -> Iterator[tuple[Step, RankS
         )
 
 
-def bundle_scores(fit: Fit, data: Sequence[Data], plan: Plan) -> list[RankScore]:
-    """The first round's criterion for each bundle, each on its own version of the data."""
-    # An adjustment would bring the matched variables' effects into W's.
-    layout, requests = (
-        fit.layout,
-        requests_of(dataclasses.replace(fit.tuning, adjust=False), data[0]),
-    )
-    steps = schedule(layout, data[0].is_panel, fit.tuning.rounds)[layout.n_good_blocks :]
-    return [
-        prepare(own, fit._settings, requests, step, fit.coef, plan).score
-        for own, step in zip(data, steps, strict=False)
-    ]
-
-
-def with_plan(score: RankScore, plan: Plan) -> RankScore:
-    return dataclasses.replace(score, pairs=dataclasses.replace(score.pairs, plan=plan))
-
-
-@jit(static_argnames=("signs", "plan"))
-def _prepare(
-    data: Data, requests: Requests, step: Step, coef: Array, bounds: Array, signs: tuple, plan: Plan
-) -> Prepared:
-    tuning = step_tuning(data, requests, step, coef)
-    box = jax.lax.dynamic_slice_in_dim(
-        coefficient_box(data, bounds, Model(data.layout)), step.offset, step.size, 1
-    )
-    score = rank_score(data, step, tuning, coef, plan)
-    return Prepared(score, tuning, make_space(box, signs), default_smoothing(data))
-
-
 class Solved(NamedTuple):
     optimum: Optimum  # over all the coefficients
     value: Array
@@ -107,21 +110,19 @@ class Solved(NamedTuple):
 
 def place(whole: Optimum, part: Optimum, step: Step) -> Optimum:
     """`whole` `(..., n)` with a step's block replaced by `part`."""
-    update = functools.partial(
-        jax.lax.dynamic_update_slice_in_dim, start_index=step.offset, axis=-1
-    )
-    return jax.tree.map(update, whole, part)
+    return jax.tree.map(lambda old, new: put_window(old, step.offset, new), whole, part)
 
 
 def search_step(
     prepared: Prepared, step: Step, key_data: Array, search: Search
 ) -> tuple[Optimum, WeightSums]:
-    score, counted = prepared.score, weight_sums(prepared.score)
-    key = jax.random.fold_in(as_key(key_data), step.number)
-    return maximise(key, score, prepared.space, search, counted, prepared.smoothing), counted
+    counted, salt = weight_sums(prepared.score), mixed(mixed(key_data[0], key_data[1]), step.number)
+    return maximise(
+        Problem(prepared.score, prepared.space, counted, prepared.smoothing, salt), search
+    ), counted
 
 
-@jit_unless_eager("search")
+@stage
 def solve(
     prepared: Prepared, step: Step, so_far: Optimum, key_data: Array, *, search: Search
 ) -> Solved:

@@ -8,10 +8,10 @@ import dataclasses
 import functools
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._namespace import xp
 from ..._pytree import pytree
 from ...model.layout import Layout
 
@@ -40,10 +40,9 @@ class Step:
         return self.own.shape[-1]
 
     def without_estimated(self, layout: Layout) -> "Step":
-        """The step with its estimated indices left for `ReplicateWeights` to match."""
+        """The step with its estimated indices left for each replicate to match."""
         raw = self.matched < len(layout.column_names)
-        in_kernel: Any = np.where(raw, self.matched, n_variables(layout))
-        return dataclasses.replace(self, in_kernel=in_kernel)
+        return dataclasses.replace(self, in_kernel=xp.where(raw, self.matched, n_variables(layout)))
 
 
 def n_variables(layout: Layout) -> int:
@@ -98,4 +97,4 @@ def schedule(layout: Layout, is_panel: bool, rounds: int = 1) -> tuple[Step, ...
 
 def known_before(step: Step, first_round: Array, coef: Array) -> Array:
     """What a step of the second round matches on: earlier blocks are already re-estimated."""
-    return jnp.where(np.arange(len(coef)) < step.offset, coef, first_round)
+    return xp.where(np.arange(len(coef)) < step.offset, coef, first_round)

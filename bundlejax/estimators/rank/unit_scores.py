@@ -3,22 +3,28 @@
 import dataclasses
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ..._numerics import matmul, row_sums, scramble, take
+from ..._namespace import xp
+from ..._numerics import ceil_to, matmul, padded, row_sums, scramble, take
+from ..._pytree import is_tracing
 from ...data.container import Data
-from ...execution.passes import Tile, accumulate, add
+from ...execution.fold import At, Tile
 from ...execution.plan import Plan
-from ...search.smooth.derivatives import (
+from ...search.criterion import Criterion, map_leading, terms_of
+from ...search.smooth import (
+    direction_slopes,
+    directions,
     index_derivatives,
-    normalised_indices,
-    normalised_weights,
+    indices_along,
     stacked_differences,
+    standardised,
 )
 from .score import RankScore
 
+# Plain calls pad their contrasts to a multiple of this, so that they share one program.
+_CONTRASTS_ROOM = 32
 # Up to this many clusters, sums over pairs of clusters are exact. Beyond, clusters share a slot
 # with random signs, which leaves their squares unbiased.
 _SLOTS = 256
@@ -32,54 +38,51 @@ class UnitScores(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class _AddContrasts:
-    within_agents: bool
-    by_cluster: bool
+class _Contrasts:
+    n_agents: int
+    cluster_plan: Plan | None  # for squares by pairs of clusters, and not of agents
 
     def __call__(
-        self, state: tuple[Array, Array], tile: Tile, score: RankScore, unit: Array, ends: Array
-    ) -> tuple[Array, Array]:
-        terms = score.terms(tile)
-        first, second = take(unit, tile.first), take(unit, tile.second)
+        self, tile: Tile, criterion: Criterion, unit: Array, ends: Array, count: Array | None
+    ) -> tuple[list[At], Array]:
+        terms, sides = terms_of(tile), (take(unit, tile.first), take(unit, tile.second))
 
         def one_contrast(end: Array) -> tuple[list[Array], Array]:
-            change = score.value(terms, list(end[0])) - score.value(terms, list(end[1]))
-            if self.within_agents:
-                return [change], jnp.zeros_like(state[1][0])
+            change = criterion.value(terms, end[0]) - criterion.value(terms, end[1])
+            if tile.corner is None:  # Both rows are one agent's.
+                return [change], xp.zeros((), change.dtype)
             squares = (
-                _by_slots(change, first, second, score.pairs.plan)
-                if self.by_cluster
+                _by_slots(change, *sides, self.cluster_plan)
+                if self.cluster_plan
                 else (change**2).sum()
             )
             return [change.sum(1), change.sum(0)], squares
 
-        sums, squares = jax.lax.map(one_contrast, ends)
-        by_unit = state[0]
-        for side, part in zip((first, second), sums, strict=False):
-            by_unit = score.pairs.plan.add_at(by_unit, side.ravel(), part.T)
-        return by_unit, state[1] + squares
+        sums, squares = map_leading(one_contrast, ends, count)
+        return [
+            At(side.ravel(), part.T, self.n_agents) for side, part in zip(sides, sums, strict=False)
+        ], squares
 
 
 def _by_slots(change: Array, first: Array, second: Array, plan: Plan) -> Array:
-    flipped = (scramble(first.astype(jnp.uint32)) ^ scramble(second.astype(jnp.uint32))) & 1
-    signed = jnp.where(first == second, 0, jnp.where(flipped == 1, -change, change))
+    flipped = (scramble(first.astype(np.uint32)) ^ scramble(second.astype(np.uint32))) & 1
+    signed = xp.where(first == second, 0, xp.where(flipped == 1, -change, change))
     one, other = first % _SLOTS, second % _SLOTS
-    slot = jnp.minimum(one, other) * _SLOTS + jnp.maximum(one, other)
-    return plan.add_at(jnp.zeros(_SLOTS**2, change.dtype), slot.ravel(), signed.ravel())
+    slot = xp.minimum(one, other) * _SLOTS + xp.maximum(one, other)
+    return plan.add_at(xp.zeros(_SLOTS**2, change.dtype), slot.ravel(), signed.ravel())
 
 
 def unit_scores(score: RankScore, data: Data, ends: Array, *, by_cluster: bool) -> UnitScores:
     """Split the score at `ends[:, 0]` less that at `ends[:, 1]`, for `ends` `(m, 2, k)`."""
-    unit, dtype = take(data.unit, score.source % data.n_rows), ends.dtype
-    squares = jnp.zeros((len(ends), _SLOTS**2) if by_cluster else len(ends), dtype)
-    empty = (jnp.zeros((data.n_agents, len(ends)), dtype), squares)
-    step = _AddContrasts(data.is_panel, by_cluster)
-    by_unit, squares = accumulate(step, add, empty, score.pairs, score, unit, ends)
-    return UnitScores(by_unit.T, (squares**2).sum(1) if by_cluster else squares)
+    kernel, size = _Contrasts(data.n_agents, score.plan.tiling() if by_cluster else None), len(ends)
+    count = None if by_cluster or is_tracing() else np.int32(size)
+    ends = ends if count is None else padded(ends, ceil_to(size, _CONTRASTS_ROOM))
+    sides, squares = score.total(kernel, score.units(data), ends, count)
+    return UnitScores(sum(sides).T[:size], (squares**2).sum(1) if by_cluster else squares[:size])
 
 
 class UnitGradients(NamedTuple):
-    """The smoothed score's gradient in `normalised_weights`, which is a sum over pairs of d z."""
+    """The smoothed score's gradient in the free coordinates, which is a sum over pairs of d z."""
 
     by_unit: Array  # (agents, k) over the pairs that a unit is in, less the mean of those
     outer: Array  # (k, k) the sum of d^2 z z'
@@ -87,39 +90,42 @@ class UnitGradients(NamedTuple):
     total: Array  # (k,)
 
 
-def _add_gradients(
-    sums: UnitGradients, tile: Tile, score: RankScore, unit: Array, weights: list, width: Array
+@dataclasses.dataclass(frozen=True)
+class _Gradients:
+    n_agents: int
+
+    def __call__(
+        self, tile: Tile, criterion: Criterion, unit: Array, along: list[Array], width: Array
+    ) -> tuple:
+        terms = tile.computed(lambda: standardised(criterion, terms_of(tile)))
+        (d,) = tile.computed(
+            lambda: index_derivatives(
+                criterion, terms, indices_along(criterion, terms, along), width
+            )
+        )
+        each = stacked_differences(criterion, terms)[0] * d.ravel()
+        grid = each.reshape(-1, *d.shape)
+        sums = [each] if tile.corner is None else [row_sums(grid), row_sums(grid.swapaxes(1, 2))]
+        sides = [
+            At(take(unit, rows.ravel()), part.T, self.n_agents)
+            for rows, part in zip(tile[:2], sums, strict=False)
+        ]
+        return sides, matmul(each, each.T), (d * d).sum(), row_sums(each)
+
+
+def unit_gradients(
+    score: RankScore, data: Data, point: Array, width: Array | float, units: Array
 ) -> UnitGradients:
-    terms = tile.computed(lambda: score.terms(tile))
-    (d,) = tile.computed(
-        lambda: index_derivatives(score, terms, normalised_indices(score, terms, weights), width)
+    """In `point / units`."""
+    inputs = (score.units(data), directions(score.criterion, point), xp.asarray(width, point.dtype))
+    sides, outer, squares, gradient = score.total(_Gradients(data.n_agents), *inputs)
+    slopes, count = direction_slopes(score.criterion, point, units)[0][:, 1:], data.moments.n_units
+    by_unit = matmul(sum(sides), slopes)
+    by_unit = xp.where(
+        (xp.arange(data.n_agents) < count)[:, None],
+        by_unit - by_unit.sum(0) / count.astype(point.dtype),
+        0,
     )
-    each = stacked_differences(score, terms)[0] * d.reshape(1, -1)
-    if tile.corner is None:
-        by_unit = score.pairs.plan.add_at(sums.by_unit, take(unit, tile.first), each.T)
-    else:
-        grid, by_unit = each.reshape(-1, *d.shape), sums.by_unit
-        for rows, part in zip(tile[:2], (grid, grid.swapaxes(1, 2)), strict=True):
-            by_unit = score.pairs.plan.add_at(by_unit, take(unit, rows.ravel()), row_sums(part).T)
     return UnitGradients(
-        by_unit,
-        sums.outer + matmul(each, each.T),
-        sums.squares + (d * d).sum(),
-        sums.total + row_sums(each),
+        by_unit, matmul(slopes.T, matmul(outer, slopes)), squares, matmul(gradient, slopes)
     )
-
-
-def unit_gradients(score: RankScore, data: Data, point: Array, width: Array) -> UnitGradients:
-    unit, size, count = (
-        take(data.unit, score.source % data.n_rows),
-        len(point),
-        data.moments.n_units,
-    )
-    empty = UnitGradients(
-        *(jnp.zeros(s, point.dtype) for s in ((data.n_agents, size), (size, size), (), size))
-    )
-    weights = normalised_weights(score, point)
-    sums = accumulate(_add_gradients, add, empty, score.pairs, score, unit, weights, width)
-    mean = sums.by_unit.sum(0, keepdims=True) / count.astype(point.dtype)
-    real = (jnp.arange(data.n_agents, dtype=jnp.int32) < count)[:, None]
-    return sums._replace(by_unit=jnp.where(real, sums.by_unit - mean, 0))

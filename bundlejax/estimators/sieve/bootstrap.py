@@ -8,18 +8,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._namespace import AnyArray, in_precision, namespace, on_host
+from ..._namespace import AnyArray, on_host, xp
 from ..._numerics import matmul
-from ..._programs import jit
+from ..._pytree import is_tracing
 from ...data.container import Data
 from ...data.resampling import single_counted, unit_counts
-from ...execution.batches import Workload
-from ...execution.devices import over_devices, side_by_side
-from ...execution.plan import Plan, Resources, runs_on_host
+from ...execution.plan import Plan, Resources
+from ...execution.replicates import Workload, over_devices, side_by_side
 from ..base.fit import Fit
-from ..base.linear import normal_moves
 from ..base.ratios import normalised_coefficients, ratio_slopes
-from ..base.refits import Job, Refit, Replicates, Resampling, resampling_workload
+from ..base.refits import Job, Refit, Replicates, Resampling, normal_moves, resampling_workload
 from ..base.settings import Settings
 from ..base.status import Status, flags
 from .constants import SEARCH
@@ -64,11 +62,11 @@ def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
     at, slopes = estimate.parameters, ratio_jacobian(family, estimate)
     scale, by_parameter = linearised(noise, family, at)
 
-    direction = namespace(at).sign(fit.model.largest_by_coefficient(estimate.scaling.scale))
+    direction = xp.sign(fit.model.largest_by_coefficient(estimate.scaling.scale))
 
     def replicates(numbers: Array) -> Replicates:
         moves = normal_moves(job.key_data, numbers, estimate.root)
-        xp, parameters = namespace(moves), at[None] + moves
+        parameters = at[None] + moves
         ratios = fit.coef[None] + matmul(moves, slopes.T)
         # A normalised coefficient's sign flips only with its size against the noise.
         signed = parameters - matmul(moves, by_parameter / scale)[:, None] * at[None]
@@ -85,37 +83,24 @@ def _start_search(fit: Fit, data: Data, job: Job, *, is_local: bool) -> Resampli
     fit = with_clusters_of(fit, data, job.plan)
 
     def replicates(numbers: Array) -> Replicates:
-        if not runs_on_host(job.plan, (fit, data, numbers)):
-            return _on_devices(fit, data, job.key_data, numbers, is_local, job.plan, job.group_size)
-        counts = np.asarray(jit(unit_counts)(job.key_data, numbers, data))
-        seen, estimate = on_host((fit, fitted_sieve(fit)[1]))
-        tilts = normal_moves(job.key_data, numbers, estimate.tilt_root).astype(float)
-        whole = likelihood_of(data, fit._settings.options, job.plan, estimate.scaling)
-        found = [_refit(seen, whole, is_local, both) for both in zip(counts, tilts, strict=True)]
-        return in_precision(Replicates(*map(np.stack, zip(*found, strict=True))), fit.coef.dtype)
+        static = {"is_local": is_local, "plan": job.plan.local(), "group_size": job.group_size}
+        return over_devices(_refits, job.plan, (fit, data, job.key_data), numbers, static)
 
     return _resampling(replicates, fit, data)
 
 
-@jit(static_argnames=("is_local", "plan", "group_size"))
-def _on_devices(
-    fit: Fit,
-    data: Data,
-    key_data: Array,
-    numbers: Array,
-    is_local: bool,
-    plan: Plan,
-    group_size: int,
+def _refits(
+    shared: tuple[Fit, Data, Array], numbers: Array, is_local: bool, plan: Plan, group_size: int
 ) -> Replicates:
-    def on_one_device(shared: tuple[Fit, Data, Array], numbers: Array) -> Replicates:
-        fit, data, key_data = shared
-        family, estimate = fitted_sieve(fit)
-        whole = likelihood_of(data, family, plan.local(), estimate.scaling)
-        tilts = normal_moves(key_data, numbers, estimate.tilt_root)
-        refit = functools.partial(_refit, fit, whole, is_local)
-        return side_by_side(refit, (unit_counts(key_data, numbers, data), tilts), group_size)
-
-    return over_devices(on_one_device, plan.mesh, (fit, data, key_data), numbers)
+    fit, data, key_data = shared
+    family, estimate = fitted_sieve(fit)
+    whole = likelihood_of(data, family, plan, estimate.scaling)
+    # The search runs in the precision of its tilts, which in NumPy is double.
+    tilts = normal_moves(key_data, numbers, estimate.tilt_root).astype(
+        estimate.tilt_root.dtype if is_tracing() else float
+    )
+    refit = functools.partial(_refit, fit, whole, is_local)
+    return side_by_side(refit, (unit_counts(key_data, numbers, data), tilts), group_size)
 
 
 def _refit(
@@ -125,7 +110,7 @@ def _refit(
     of the penalty's centre, and that of clusters which cut across the units.
     """
     (counts, tilt), (family, estimate) = resample, fitted_sieve(fit)
-    xp, likelihood = namespace(tilt), refitted(dataclasses.replace(whole, multiplier=counts))
+    likelihood = refitted(dataclasses.replace(whole, multiplier=counts))
     top = maximise_nearby(likelihood, tilt, estimate) if is_local else maximise(likelihood, tilt)
     coef = normalised_coefficients(fit._settings, family.coefficients(top.point, estimate.scaling))
     status = flags({Status.NOT_CONVERGED: ~(top.remaining <= SEARCH.replicate_tolerance)})

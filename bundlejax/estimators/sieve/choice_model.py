@@ -8,12 +8,12 @@ import numpy as np
 
 from ..._errors import DataError
 from ..._linalg import solve_positive
-from ..._namespace import AnyArray, map_rows, namespace, numpy_or_jit, on_host
+from ..._namespace import AnyArray, map_rows, on_host, stage, xp
 from ..._numerics import matmul
 from ...data.container import Data, with_padded_sizes
-from ...execution.chunks import map_spans
+from ...execution.fold import map_spans
 from ...execution.plan import default_device, is_accelerator
-from ...execution.threads import on_host_cores, usable_cores
+from ...execution.runtime import on_host_cores, usable_cores
 from ...model.probabilities import Situations
 from ..base.fit import Fit
 from .features import agent_means, standardised
@@ -29,7 +29,7 @@ _ROWS_AT_ONCE = 4096
 _STEP = 0.01
 
 
-@numpy_or_jit
+@stage
 def _outcome_slopes(
     family: Sieve,
     mixture: Mixture,
@@ -39,7 +39,7 @@ def _outcome_slopes(
     outcomes: AnyArray,
 ) -> AnyArray:
     """`(m, size)` derivatives of the weighted sum of each outcome's mean."""
-    xp, levels = namespace(features), levels_at(family.link, mixture, features, available)
+    levels = levels_at(family.link, mixture, features, available)
 
     def of_outcome(outcome: AnyArray) -> AnyArray:
         by_row = xp.broadcast_to(outcome[:, None], (len(outcome), len(weight)))
@@ -48,7 +48,7 @@ def _outcome_slopes(
     return map_rows(of_outcome, xp.asarray(outcomes))
 
 
-@numpy_or_jit
+@stage
 def _utility_slopes(
     family: Sieve, mixture: Mixture, features: AnyArray, available: AnyArray, weight: AnyArray
 ) -> AnyArray:
@@ -188,7 +188,8 @@ class SieveModel:
             widths = [(0, 0)] * (values.ndim - 1) + [(0, _ROWS_AT_ONCE - values.shape[-1])]
             return jax.device_put(np.pad(values, widths))
 
-        def of_rows(rows: slice) -> np.ndarray:
+        def of_rows(span: range) -> np.ndarray:
+            rows = slice(span.start, span.stop)
             part = situations.take(rows)
             inputs = [np.ascontiguousarray(self._features(part).T, self._real), part.available]
             inputs += [values[..., rows].astype(self._real) for values in more]

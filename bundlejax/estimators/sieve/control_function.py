@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from ..._linalg import solve_positive
-from ..._namespace import AnyArray, map_rows, namespace
+from ..._namespace import AnyArray, map_rows, xp
 from ..._numerics import add_in_any_order, matmul
 from ...data.container import Data, resampled_weight
 from ...data.moments import sum_by
@@ -32,7 +32,6 @@ def refitted(likelihood: Likelihood) -> Likelihood:
     data, stage = likelihood.data, likelihood.data.first_stage
     if stage is None:
         return likelihood
-    xp = namespace(stage.design)
     weighted = stage.design.T * resampled_weight(data, likelihood.multiplier)[None]
     # A resample may lack a rare dummy.
     gram = matmul(weighted, stage.design) + 1e-5 * xp.eye(len(weighted), dtype=weighted.dtype)
@@ -45,7 +44,7 @@ def first_stage_slopes(likelihood: Likelihood, point: AnyArray) -> AnyArray | No
     stage, few = likelihood.data.first_stage, subsample(likelihood) or likelihood
     if stage is None:
         return None
-    xp, (rows, width), terms = namespace(point), stage.design.shape, stage.residuals.shape[1]
+    (rows, width), terms = stage.design.shape, stage.residuals.shape[1]
     step, start = _STEP * rows**0.5, value_and_gradient(few, point)[1]
 
     def slope(direction: AnyArray) -> AnyArray:
@@ -60,7 +59,7 @@ def first_stage_slopes(likelihood: Likelihood, point: AnyArray) -> AnyArray | No
 def first_stage_scores(data: Data, slopes: AnyArray, group: AnyArray, max_groups: int) -> AnyArray:
     """`(max_groups, size)` each group's sum of G (Z'Z)^-1 z r. The design is orthonormal."""
     assert data.first_stage is not None
-    xp, (design, residuals, _) = namespace(slopes), data.first_stage
+    design, residuals, _ = data.first_stage
     by_term = slopes.reshape(design.shape[1], residuals.shape[1], -1).astype(design.dtype)
     rows: AnyArray = sum(
         matmul(xp.asarray(design * (data.weight * residuals[:, term])[:, None]), by_term[:, term])

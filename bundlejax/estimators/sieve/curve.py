@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._namespace import AnyArray, namespace
+from ..._namespace import AnyArray, xp
 from ..._numerics import matmul
 
 
@@ -25,7 +25,6 @@ def curve(x: AnyArray, bends: AnyArray) -> Curve:
     """
     if not bends.size:
         return Curve(x, x, x[:, None])
-    xp = namespace(x, bends)
     knots, width, to_logs, to_steps = _constants(bends.shape[1], x.dtype)
     levels = xp.exp(matmul(bends, to_logs.T))
     steps, past = matmul(levels, to_steps.T)[:, None], x[:, None] - knots

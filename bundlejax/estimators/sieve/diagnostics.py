@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..._linalg import solve_positive
-from ..._namespace import AnyArray, namespace
+from ..._namespace import AnyArray, xp
 from ..._numerics import matmul
-from ...search.smooth.newton import NewtonState
+from ...search.newton import NewtonState
 from ..base.settings import Settings
 from ..base.status import Status, flags
 from .constants import FLAGS
@@ -19,7 +19,7 @@ def diagnose(
     settings: Settings, likelihood: Likelihood, top: NewtonState, estimate: Estimate, coef: AnyArray
 ) -> tuple[AnyArray, dict[str, AnyArray]]:
     """The fit's status, and its attributes that say which coefficients raised a flag."""
-    family, parameters, xp = settings.options, top.point, namespace(top.point)
+    family, parameters = settings.options, top.point
     places, identity = family.places, xp.eye(family.size, dtype=parameters.dtype)
 
     def errors(slopes: AnyArray) -> AnyArray:

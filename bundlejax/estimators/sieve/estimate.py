@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._namespace import AnyArray, namespace
+from ..._namespace import AnyArray, xp
 from ..._numerics import matmul
-from ...search.smooth.newton import NewtonState, Quadratic, newton
+from ...search.newton import Newton, NewtonState, Quadratic
+from ...search.solver import solve
 from .constants import LARGE_SAMPLE, SEARCH
 from .features import Scaling
 from .likelihood import Likelihood, quadratic, value_and_gradient
@@ -29,7 +30,6 @@ class Estimate(NamedTuple):
 
 def penalty_like(likelihood: Likelihood, like: AnyArray) -> tuple[AnyArray, AnyArray]:
     centre, precision = likelihood.sieve.penalty
-    xp = namespace(like)
     return xp.asarray(centre, like.dtype), xp.asarray(precision, like.dtype)
 
 
@@ -41,7 +41,7 @@ def _penalised(
     return Quadratic(
         plain.value + matmul(tilt, point) - matmul(pull, point - centre) / 2,
         plain.gradient + tilt - pull,
-        plain.curvature + namespace(point).diag(precision),
+        plain.curvature + xp.diag(precision),
     )
 
 
@@ -53,15 +53,16 @@ def _search(
     **options: Any,
 ) -> NewtonState:
     centre, precision = penalty_like(likelihood, tilt)
-    return newton(
+    solver = Newton(
         lambda point: _penalised(evaluate(point), point, centre, precision, tilt),
         centre if start is None else start,
-        namespace(tilt).maximum(precision, SEARCH.least_metric),
+        xp.maximum(precision, SEARCH.least_metric),
         max_steps=SEARCH.max_steps,
         longest=SEARCH.longest_step,
         rounding=float(np.finfo(likelihood.data.high.dtype).eps),
         **options,
     )
+    return solve(solver)
 
 
 def maximise(likelihood: Likelihood, tilt: AnyArray) -> NewtonState:
@@ -101,7 +102,7 @@ def subsample(likelihood: Likelihood) -> Likelihood | None:
 
 def maximise_nearby(likelihood: Likelihood, tilt: AnyArray, estimate: Estimate) -> NewtonState:
     """From `estimate`, with its curvature, so that a step needs only the gradient."""
-    curvature = estimate.curvature - namespace(tilt).diag(penalty_like(likelihood, tilt)[1])
+    curvature = estimate.curvature - xp.diag(penalty_like(likelihood, tilt)[1])
 
     def evaluate(point: AnyArray) -> Quadratic:
         return Quadratic(*value_and_gradient(likelihood, point), curvature)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._namespace import AnyArray, namespace
+from ..._namespace import AnyArray, xp
 from ..._numerics import add_in_any_order, matmul, take
 from ...data.container import Data
 from ...data.moments import sum_by
@@ -24,7 +24,7 @@ class Scaling(NamedTuple):
 
 
 def find_scaling(data: Data, model: Model, money: tuple[int, ...]) -> Scaling:
-    xp, used = namespace(data.high), data.weight != 0
+    used = data.weight != 0
     spots = (np.arange(_SAMPLE) * _GOLDEN % 1).astype(data.high.dtype)
     rows = (spots * used.sum().astype(spots.dtype)).astype(xp.int32)
     sample = data.moments.tails.clipped(xp, take(data.high, rows))
@@ -59,7 +59,6 @@ def standardised(scaling: Scaling, high: AnyArray, low: AnyArray | float = 0) ->
 
 def agent_means(data: Data, scaling: Scaling) -> AnyArray:
     """`(agents, columns)` means of the standardised regressors; no columns in a cross-section."""
-    xp = namespace(data.high)
     if not data.is_panel:
         return xp.zeros((1, 0), data.high.dtype)
     used = (data.weight != 0)[:, None]
@@ -76,7 +75,6 @@ def agent_means(data: Data, scaling: Scaling) -> AnyArray:
 
 def features_at(data: Data, scaling: Scaling, means: AnyArray, rows: AnyArray) -> AnyArray:
     """`(features, rows)`, with zeros in unused rows."""
-    xp = namespace(data.high, rows)
     features = standardised(scaling, take(data.high, rows), take(data.low, rows))
     if data.is_panel:
         agent = xp.minimum(take(data.origin, rows)[:, 1], len(means) - 1)

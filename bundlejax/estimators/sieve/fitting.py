@@ -3,27 +3,23 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from ..._errors import DataError
-from ..._namespace import AnyArray, in_precision, namespace, on_host
+from ..._namespace import AnyArray, in_precision, on_host, xp
 from ..._programs import jit
-from ..._pytree import is_eager
+from ..._pytree import is_tracing
 from ...data.container import Data, require_data, with_padded_sizes
-from ...execution.contexts import entry_point
-from ...execution.devices import on_every_device
 from ...execution.plan import Memory, Plan, Resources, make_plan
-from ...execution.threads import on_host_cores
+from ...execution.runtime import entry_point, on_host_cores
 from ...model.coefficients import SEnters, model_of
-from ..base.defaults import LATEST, Defaults
 from ..base.fit import Fit, has_other_groups, make_fit
 from ..base.interface import no_probabilities
 from ..base.ratios import normalised_coefficients
 from ..base.run import run
-from ..base.settings import Settings, Sign, make_settings
+from ..base.settings import LATEST, Defaults, Settings, Sign, make_settings
 from ..base.status import Status, flags
 from .diagnostics import diagnose
 from .estimate import Estimate, maximise
@@ -134,15 +130,7 @@ def sieve_settings(
 def fit_sieve(data: Data, settings: Settings, resources: Resources, /) -> Fit:
     data = with_padded_sizes(data)
     plan = sieve_plan(data, settings.options, resources.memory, resources.mesh)
-    long = data.n_rows > _EAGER_FROM and is_eager(data)
-    return run(
-        _estimate,
-        data,
-        settings,
-        dataclasses.replace(plan, eager=long),
-        resources.progress,
-        " rows",
-    )
+    return run(_estimate, data, settings, plan, resources.progress, " rows")
 
 
 def fitted_sieve(fit: Fit, purpose: str = "This") -> tuple[Sieve, Estimate]:
@@ -195,19 +183,16 @@ def likelihood_of(
         else on_host(scaling)
     )
     means = agent_means(seen, scaling)
-    if not plan.accelerator and plan.mesh is None:
-        return Likelihood(seen, scaling, means, None, family, plan)
-    return Likelihood(
-        data, scaling, on_every_device(jax.device_put(means), plan), None, family, plan
-    )
+    likelihood = Likelihood(seen, scaling, means, None, family, plan)
+    if plan.is_on_host:
+        return likelihood
+    return dataclasses.replace(likelihood, data=plan.on_devices(seen), means=plan.on_devices(means))
 
 
 def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
-    if not is_eager(data):
+    if is_tracing():
         return _fit_traced(data, settings, plan)
-    with on_host_cores():
-        fit = _fit(data, settings, plan, np.zeros(settings.options.size))
-    return jax.device_put(in_precision(fit, data.high.dtype))
+    return _fit(data, settings, plan, np.zeros(settings.options.size))
 
 
 @jit(static_argnames="plan")
@@ -216,7 +201,7 @@ def _fit_traced(data: Data, settings: Settings, plan: Plan) -> Fit:
 
 
 def _fit(data: Data, settings: Settings, plan: Plan, no_tilt: AnyArray) -> Fit:
-    family, xp = settings.options, namespace(no_tilt)
+    family = settings.options
     likelihood = likelihood_of(data, family, plan)
     top = maximise(likelihood, no_tilt)
     estimate, data = with_variance(likelihood, top.point, top.steps), on_host(data)
@@ -242,7 +227,7 @@ def with_clusters_of(fit: Fit, data: Data, plan: Plan) -> Fit:
     """The fit with the variance that the data's clusters give it, if they are not its own."""
     differ = fit._state.grouping is None or has_other_groups(fit, data)[1]
     family, estimate = on_host(fitted_sieve(fit))
-    if not is_eager((fit, data)):
+    if is_tracing():
         # Which they are is not known yet, and a wrong variance must not pass for a right one.
         unknown: dict[str, Any] = {
             name: jnp.where(has_other_groups(fit, data)[1], jnp.nan, getattr(estimate, name))
@@ -253,7 +238,7 @@ def with_clusters_of(fit: Fit, data: Data, plan: Plan) -> Fit:
         with on_host_cores():
             likelihood = likelihood_of(data, family, plan, estimate.scaling)
             estimate = with_variance(likelihood, estimate.parameters.astype(float), estimate.steps)
-        estimate = on_every_device(jax.device_put(in_precision(estimate, fit.coef.dtype)), plan)
+        estimate = in_precision(estimate, fit.coef.dtype)
     else:
         return fit
     return dataclasses.replace(

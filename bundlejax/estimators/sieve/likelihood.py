@@ -4,20 +4,17 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from ..._namespace import AnyArray, map_rows, namespace
+from ..._namespace import AnyArray, map_rows, xp
 from ..._numerics import matmul, take
 from ..._pytree import pytree, static
 from ...data.container import Data
 from ...data.moments import sum_by
-from ...execution.chunks import Chunks, sum_by_group, sum_over_chunks
-from ...execution.passes import Tile
+from ...execution.fold import ByGroup, FirstRows, Tile, total
 from ...execution.plan import Plan
 from ...model.choices import FEW_CHOICES
-from ...search.smooth.newton import Quadratic
+from ...search.newton import Quadratic
 from .features import Scaling, features_at
 from .logits import expectation, given_lasting
 from .mixture import Levels, Mixture, chain_rule, expected_outcome, levels_at, mixture_at
@@ -57,18 +54,18 @@ class Likelihood:
     stride: int = static(default=1)
 
     @property
-    def chunks(self) -> Chunks:
+    def chunks(self) -> FirstRows:
         used = (self.data.weight != 0).sum(dtype=np.int32)
-        return Chunks(-(-used // self.stride), -(-self.data.n_rows // self.stride), self.plan)
+        return FirstRows(-(-used // self.stride), -(-self.data.n_rows // self.stride), self.plan)
 
     @property
     def agent(self) -> AnyArray:
         """`(rows,)`."""
-        return namespace(self.data.origin).minimum(self.data.origin[:, 1], self.data.n_agents - 1)
+        return xp.minimum(self.data.origin[:, 1], self.data.n_agents - 1)
 
     def rows(self, tile: Tile, mixture: Mixture) -> Rows:
         data, numbers = self.data, tile.first * self.stride
-        weight = namespace(numbers).where(tile.valid, take(data.weight, numbers), 0)
+        weight = xp.where(tile.valid, take(data.weight, numbers), 0)
         if self.multiplier is not None:
             weight = weight * take(self.multiplier, take(data.unit, numbers))
         features = features_at(data, self.scaling, self.means, numbers)
@@ -82,31 +79,23 @@ class Likelihood:
         mixture = mixture_at(self.sieve, parameters.astype(real), self.scaling.covariance)
         if not link.lasting:
             return Point(mixture)
-        shape = (self.data.n_agents, link.lasting + 2)
-        sums = sum_by_group(_histories, shape, real, self.chunks, self, mixture)
-        xp = namespace(parameters)
+        sums = total(ByGroup(_histories, self.data.n_agents), self.chunks, self, mixture)
         logs, weight, periods = xp.split(
             xp.asarray(sums, parameters.dtype), [link.lasting, link.lasting + 1], 1
         )
         best = logs.max(1, keepdims=True)
         joint = xp.exp(logs - best) * mixture.nodes.lasting_weights[None]
-        total = joint.sum(1, keepdims=True)
-        value = (weight / xp.maximum(periods, 1) * (best + xp.log(total))).sum()
-        return Point(mixture, (joint / total).astype(real), value.astype(real))
+        marginal = joint.sum(1, keepdims=True)
+        value = (weight / xp.maximum(periods, 1) * (best + xp.log(marginal))).sum()
+        return Point(mixture, (joint / marginal).astype(real), value.astype(real))
 
     def total(self, function: Callable, at: Point, *args: Any) -> Any:
-        """The sum of `function(tile, self, at, *args)`. It is where the parameters are."""
-        sums = sum_over_chunks(function, self.chunks, self, at, *args)
-        return sums if namespace(at.mixture.loadings) is jnp else jax.tree.map(np.float64, sums)
+        """The sum of `function(tile, self, at, *args)`."""
+        return total(function, self.chunks, self, at, *args)
 
-    def by_group(
-        self, function: Callable, at: Point, group: AnyArray, shape: tuple[int, int]
-    ) -> AnyArray:
-        """Sums in each `group` `(rows,)` of the weighted `function(rows, scores, self)`."""
-        sums = sum_by_group(
-            _Grouped(function), shape, self.data.high.dtype, self.chunks, self, at, group
-        )
-        return sums if namespace(at.mixture.loadings) is jnp else np.asarray(sums)
+    def by_group(self, function: Callable, at: Point, group: AnyArray, size: int) -> AnyArray:
+        """Sums in each of `size` `group`s `(rows,)` of the weighted `function(rows, scores, self)`."""
+        return total(ByGroup(_Grouped(function), size), self.chunks, self, at, group)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -125,7 +114,7 @@ class _Grouped:
 def _histories(tile: Tile, likelihood: Likelihood, mixture: Mixture) -> tuple[AnyArray, AnyArray]:
     """Each row's agent; and its log probability under each lasting taste, its weight and a 1."""
     rows = likelihood.rows(tile, mixture)
-    xp, counted = namespace(rows.weight), tile.valid.astype(rows.weight.dtype)[None]
+    counted = tile.valid.astype(rows.weight.dtype)[None]
     chosen = given_lasting(
         likelihood.sieve.link.form, mixture.nodes, rows.levels.values, rows.is_chosen
     )
@@ -148,7 +137,7 @@ def _observed(tile: Tile, likelihood: Likelihood, at: Point) -> tuple[Rows, AnyA
     sieve, mixture, rows = likelihood.sieve, at.mixture, likelihood.rows(tile, at.mixture)
     if at.posterior is None:
         probability, scores = _scores(sieve, mixture, rows.levels, rows.is_chosen)
-        return rows, (rows.weight * namespace(probability).log(probability)).sum(), scores
+        return rows, (rows.weight * xp.log(probability)).sum(), scores
     posterior = take(at.posterior, take(likelihood.data.origin, rows.numbers)[:, 1]).T
     found = expectation(
         sieve.link.form, mixture.nodes, rows.levels.values, rows.is_chosen, posterior
@@ -177,7 +166,6 @@ def _quadratic(tile: Tile, likelihood: Likelihood, at: Point, power: AnyArray) -
 
 
 def _with_ones(rows: Rows, scores: AnyArray, likelihood: Likelihood) -> AnyArray:
-    xp = namespace(scores)
     return xp.concatenate([scores, xp.ones_like(scores[:1])])
 
 
@@ -189,8 +177,8 @@ def quadratic(likelihood: Likelihood, parameters: AnyArray, power: int = 1) -> Q
     at, data = likelihood.at(parameters), likelihood.data
     if at.value is None:
         return likelihood.total(_quadratic, at, data.high.dtype.type(power))
-    xp, agent = namespace(parameters), likelihood.agent
-    sums = likelihood.by_group(_with_ones, at, agent, (data.n_agents, len(parameters) + 1))
+    agent = likelihood.agent
+    sums = likelihood.by_group(_with_ones, at, agent, data.n_agents)
     scores, weight = xp.split(sums.astype(parameters.dtype), [len(parameters)], 1)
     used = xp.asarray(data.weight != 0, np.int32)[:, None]
     periods = sum_by(xp, xp.asarray(agent), used, data.n_agents).astype(parameters.dtype)
@@ -200,7 +188,6 @@ def quadratic(likelihood: Likelihood, parameters: AnyArray, power: int = 1) -> Q
 
 def _information(tile: Tile, likelihood: Likelihood, at: Point) -> AnyArray:
     rows, sieve = likelihood.rows(tile, at.mixture), likelihood.sieve
-    xp = namespace(rows.weight)
 
     def of_choice(is_chosen: AnyArray) -> AnyArray:
         by_row = xp.broadcast_to(is_chosen[:, None], rows.is_chosen.shape)
@@ -245,5 +232,5 @@ def group_curvatures(
     likelihood: Likelihood, parameters: AnyArray, group: AnyArray, count: int
 ) -> AnyArray:
     """`(count, size, size)` the outer products of the scores in each of the first groups."""
-    numbers = namespace(group).arange(count, dtype=np.int32)
+    numbers = xp.arange(count, dtype=np.int32)
     return likelihood.total(_group_curvatures, likelihood.at(parameters), group, numbers)

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._namespace import AnyArray, namespace
+from ..._namespace import AnyArray
 from ..._numerics import matmul
 from ..._programs import jit
+from ..._pytree import is_tracing
 from .logit_forms import Form, Nodes, logits_at
 
 # A call from the host has at most this many rows, and about this many numbers for each set.
@@ -37,7 +38,7 @@ def _in_calls(kernel: Callable) -> Callable:
 
     @functools.wraps(kernel)
     def call(form: Form, nodes: Nodes, *by_row: AnyArray) -> Any:
-        if namespace(*nodes, *by_row) is jnp:
+        if is_tracing():
             return compiled(form, nodes, *by_row)
         count, choices = by_row[0].shape[-1], nodes.includes.shape[1]
         width = max(

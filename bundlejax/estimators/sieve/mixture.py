@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._namespace import AnyArray, namespace
+from ..._namespace import AnyArray, xp
 from ..._numerics import matmul
 from ...model.choices import as_bits
 from .curve import Curve, curve
@@ -55,7 +55,7 @@ def mixture_at(sieve: Sieve, parameters: AnyArray, covariance: AnyArray) -> Mixt
 
 def nodes_at(link: Link, shape: Shape) -> Nodes:
     """The basis has the derivatives in the level, in t for each unit of level, and in L and h."""
-    xp, real = namespace(shape.constants), shape.constants.dtype
+    real = shape.constants.dtype
     z, terms = (
         link.grid.nodes.T.astype(real),
         np.zeros((link.n_varying, *link.taste_basis.shape[1:]), real),
@@ -82,7 +82,7 @@ def levels_at(
     link: Link, mixture: Mixture, features: AnyArray, available: AnyArray | None = None
 ) -> Levels:
     """`available` `(rows,)` are the codes of the goods on offer."""
-    xp, curved = namespace(features, mixture.loadings), link.n_curved
+    curved = link.n_curved
     indices, sizes = matmul(mixture.loadings, features), mixture.sizes[:curved, None]
     f = curve(indices[:curved] / sizes, mixture.shape.bends)
     bare = xp.zeros((len(link.sets) - len(indices), indices.shape[1]), indices.dtype)
@@ -106,7 +106,7 @@ def expected_outcome(
 
 def chain_rule(sieve: Sieve, mixture: Mixture, levels: Levels, found: Expectation) -> AnyArray:
     """`(size, rows)` an expectation's derivatives in the parameters."""
-    xp, link, real = namespace(levels.values), sieve.link, levels.values.dtype
+    link, real = sieve.link, levels.values.dtype
     curved, f, rows = link.n_curved, levels.curves, len(found.mean)
 
     by_level = xp.concatenate([found.by_basis[:, 0], found.by_level])

@@ -5,7 +5,7 @@ from scipy.special import chdtri
 
 from ..._errors import DataError
 from ..._linalg import solve_positive
-from ..._namespace import AnyArray, namespace
+from ..._namespace import AnyArray, xp
 from ..._numerics import matmul
 from ...data.container import Data
 from .estimate import penalty_like
@@ -50,7 +50,7 @@ def money_columns(data: Data, price: str | None, discount: str | None) -> tuple[
 
 def _with_price_scores(rows: Rows, scores: AnyArray, likelihood: Likelihood) -> AnyArray:
     """More scores: for a coefficient of each money column's own, and on each price's square."""
-    sieve, xp = likelihood.sieve, namespace(scores)
+    sieve = likelihood.sieve
     columns, goods = np.array(sieve.link.money), sieve.link.n_goods
     indices = np.array(
         [e.index_number for c in columns for e in sieve.link.model.table if e.column == c]
@@ -61,13 +61,13 @@ def _with_price_scores(rows: Rows, scores: AnyArray, likelihood: Likelihood) -> 
 
 def rejects_money(likelihood: Likelihood, point: AnyArray) -> AnyArray:
     """The score test that all money has one worth, at every price."""
-    xp, data, link, size = namespace(point), likelihood.data, likelihood.sieve.link, len(point)
+    data, link, size = likelihood.data, likelihood.sieve.link, len(point)
     if not link.money:
         return np.False_
     count, at = len(link.money) - 1 + link.n_goods, likelihood.at(point)
 
     def scores_by(group: AnyArray, most: int) -> AnyArray:
-        return likelihood.by_group(_with_price_scores, at, group, (most, size + count)).astype(
+        return likelihood.by_group(_with_price_scores, at, group, most).astype(
             point.dtype
         )
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from ..._namespace import AnyArray, namespace
+from ..._namespace import AnyArray, xp
 from ...model.coefficients import Entry
 from ..base.ratios import ratios_of
 from . import link as links
@@ -105,7 +105,7 @@ class Sieve:
 
     def loadings(self, parameters: AnyArray) -> AnyArray:
         """`(indices, features)`, which turn the features into the indices."""
-        xp, entries = namespace(parameters), self.entries
+        entries = self.entries
         places = np.full((len(self.link.model.indices), self.n_features), -1)
         places[entries.index_number, entries.column] = entries.coefficient
         return xp.where(places >= 0, parameters[places], 0)

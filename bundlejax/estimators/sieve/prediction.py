@@ -4,17 +4,17 @@ import functools
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._errors import DataError
-from ..._namespace import AnyArray, map_rows, namespace, numpy_or_jit, on_host
+from ..._namespace import AnyArray, map_rows, on_host, stage, xp
 from ..._numerics import take
-from ..._pytree import is_eager
 from ...data.container import Data, require_data, with_padded_sizes
-from ...execution.contexts import entry_point
 from ...execution.plan import default_device, is_accelerator
+from ...execution.runtime import entry_point
 from ..base.fit import Fit, as_fit
 from .estimate import Estimate
 from .features import Scaling, agent_means, features_at
@@ -58,9 +58,8 @@ def predict(fit: Fit, data: Data) -> Array:
     fit = as_fit(fit)
     family, estimate = fitted_sieve(fit, "predict")
     require_same_regressors(fit, data)
-    inputs = (estimate, with_padded_sizes(data))
-    is_on_cpu = is_eager(inputs) and not is_accelerator(default_device())
-    predicted = _predictions(family, *(on_host(inputs) if is_on_cpu else inputs))
+    place = jax.device_put if is_accelerator(default_device()) else on_host
+    predicted = _predictions(family, *place((estimate, with_padded_sizes(data))))
     return data.as_given(jnp.asarray(predicted), jnp.nan)
 
 
@@ -79,21 +78,21 @@ def by_row(function: Callable, estimate: Estimate, data: Data, means: AnyArray) 
         available = None if data.available is None else take(data.available, rows)
         return function(features_at(data, estimate.scaling, means, rows), available).T
 
-    rows = namespace(estimate.parameters, data.high).arange(data.n_rows, dtype=np.int32)
+    rows = xp.arange(data.n_rows, dtype=np.int32)
     return map_rows(of_rows, rows.reshape(-1, math.gcd(data.n_rows, _ROWS_AT_ONCE))).reshape(
         data.n_rows, -1
     )
 
 
-@numpy_or_jit
+@stage
 def _predictions(family: Sieve, estimate: Estimate, data: Data) -> AnyArray:
     mixture = mixture_at(family, estimate.parameters, estimate.scaling.covariance)
     function = functools.partial(choice_probabilities, family, mixture)
     predicted = by_row(function, estimate, data, agent_means(data, estimate.scaling))
-    return namespace(predicted).where(data.weight[:, None] != 0, predicted, np.nan)
+    return xp.where(data.weight[:, None] != 0, predicted, np.nan)
 
 
-@numpy_or_jit
+@stage
 def choice_probabilities(
     family: Sieve, mixture: Mixture, features: AnyArray, available: AnyArray, *posterior: AnyArray
 ) -> AnyArray:
@@ -102,7 +101,7 @@ def choice_probabilities(
     return probabilities(family.link.form, mixture.nodes, levels, *posterior)
 
 
-@numpy_or_jit
+@stage
 def best_utility(
     family: Sieve, mixture: Mixture, features: AnyArray, available: AnyArray
 ) -> AnyArray:

@@ -14,7 +14,7 @@ from ..._errors import DataError
 from ..._numerics import matmul
 from ..._programs import jit
 from ...data.container import Data, require_data, with_padded_sizes
-from ...execution.contexts import entry_point
+from ...execution.runtime import entry_point
 from ...model.coefficients import rebates_of
 from ..base.fit import Fit, as_fit
 from .estimate import Estimate

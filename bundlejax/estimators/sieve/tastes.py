@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._namespace import AnyArray, jacobian, namespace
+from ..._namespace import AnyArray, jacobian, xp
 from ..._numerics import matmul
 from ...model.choices import good_pairs
 from .link import LOGISTIC_VARIANCE, Link
@@ -20,7 +20,7 @@ def _at_average(link: Link, flat: AnyArray) -> tuple[AnyArray, AnyArray]:
     """For an agent with average regressors: `(J, J)` the covariance of the goods' utilities, and
     `(sets,)` the mean utility of each good and bundle.
     """
-    xp, shape = namespace(flat), link.unflatten(flat)
+    shape = link.unflatten(flat)
     weights, multipliers, tastes, *_ = nodes_at(link, shape)
     utilities = multipliers * shape.constants[: link.n_varying, None] + tastes
     means = matmul(utilities, weights)
@@ -39,7 +39,7 @@ def pair_summaries(link: Link, flat: AnyArray) -> AnyArray:
     """`(2, pairs)` the correlation of two goods' utilities, and their bundle's mean effect in
     standard deviations of those utilities.
     """
-    xp, (covariance, means) = namespace(flat), _at_average(link, flat)
+    covariance, means = _at_average(link, flat)
     pairs, size = good_pairs(link.n_goods), xp.sqrt(xp.diag(covariance))
     one, other = np.transpose(pairs)
     places = np.array([link.sets.index(pair) if pair in link.sets else -1 for pair in pairs])
@@ -63,4 +63,4 @@ def linearised(
     function, flat = functools.partial(summary, sieve.link), parameters[sieve.shape_start :]
     slopes = jacobian(function, flat)
     widths = [(0, 0)] * (slopes.ndim - 1) + [(sieve.shape_start, 0)]
-    return function(flat), namespace(slopes).pad(slopes, widths)
+    return function(flat), xp.pad(slopes, widths)

@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 
 from ..._linalg import cholesky, eigh, solve_lower, solve_positive, square_root
-from ..._namespace import AnyArray, cond, map_rows, namespace
+from ..._namespace import AnyArray, cond, map_rows, xp
 from ..._numerics import matmul
 from ...model.choices import FEW_CHOICES
 from .constants import SEARCH, VARIANCE
@@ -23,7 +23,7 @@ from .likelihood import (
 
 def with_variance(likelihood: Likelihood, point: AnyArray, steps: AnyArray) -> Estimate:
     """The sandwich H^-1 (S + penalty) H^-1, where S is the variance of the gradient."""
-    xp, data = namespace(point), likelihood.data
+    data = likelihood.data
     precision = penalty_like(likelihood, point)[1]
     curvature, penalty = _curvature(likelihood, point, precision), xp.diag(precision)
     # Fitted scores are too small, by the share of the rows that the parameters use up.
@@ -57,7 +57,7 @@ def _curvature(likelihood: Likelihood, point: AnyArray, precision: AnyArray) -> 
     The likelihood is far from quadratic in those, and there the expected one is too large. Each
     is measured by a step along which the coefficients stay at their best.
     """
-    xp, start = namespace(point), likelihood.sieve.shape_start
+    start = likelihood.sieve.shape_start
     identity = xp.eye(len(point), dtype=point.dtype)
     expected = information(likelihood, point)
     if likelihood.data.layout.n_choices > FEW_CHOICES:  # It would take hundreds of passes.
@@ -89,7 +89,7 @@ def _by_group(
 
     `slopes` are those of `first_stage_slopes`.
     """
-    xp, scores = namespace(point), group_scores(likelihood, point, group, max_groups)
+    scores = group_scores(likelihood, point, group, max_groups)
     if slopes is not None:
         scores = scores + first_stage_scores(likelihood.data, slopes, group, max_groups)
     count = xp.asarray(xp.asarray(group).max() + 1, point.dtype)

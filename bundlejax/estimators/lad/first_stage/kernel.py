@@ -3,12 +3,12 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...._namespace import in_precision, map_rows, xp
 from ...._numerics import matmul, take
-from ....execution.passes import Tile, Unpadded, accumulate, add
+from ....execution.fold import At, Tile, total
 from ....execution.plan import Plan
 from ....pairs import kernels
 from ....pairs.sources import minus, range_pairs, rows_of, with_room
@@ -65,65 +65,51 @@ class KernelRegression:
         continuous = (~training.discrete).sum().astype(training.size.dtype)
         width = 1.06 * training.size ** (-1 / (2 * self.order + continuous))
         if not isinstance(self.bandwidth, str):
-            width = jnp.full_like(width, self.bandwidth)
+            width = xp.full_like(width, self.bandwidth)
         mismatch = 1 / training.size if self.mismatch is None else self.mismatch
-        other_levels = jnp.maximum((jnp.diff(jnp.sort(training.features, 0), axis=0) > 0).sum(0), 1)
+        other_levels = xp.maximum((xp.diff(xp.sort(training.features, 0), axis=0) > 0).sum(0), 1)
         odds = mismatch / (1 - mismatch) / other_levels.astype(width.dtype)
         if self.bandwidth == "cv":
-            width = _cross_validated(training, self.order, width, odds, plan)
+            widths = width * xp.array(_CV_FACTORS, width.dtype)
+            scores = map_rows(
+                lambda one: _regress(training, self.order, one, odds, plan).score, widths
+            )
+            width = widths[scores.argmax()]
         return _regress(training, self.order, self.factor * width, odds, plan)
 
 
-def _cross_validated(
-    training: Training, order: int, width: Array, odds: Array, plan: Plan
-) -> Array:
-    widths = width * jnp.array(_CV_FACTORS, width.dtype)
-
-    def try_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        turn, scores = state
-        score = _regress(training, order, widths[turn], odds, plan).score
-        return turn + 1, scores.at[turn].set(score)
-
-    start = (jnp.int32(0), jnp.zeros_like(widths))
-    return widths[plan.loop(lambda state: state[0] < len(widths), try_next, start)[1].argmax()]
-
-
-def _add_neighbours(
-    sums: Array, tile: Tile, scaled: tuple, targets: Array, kernel: tuple[Array, Array, Array]
-) -> Array:
-    discrete, penalty, polynomial = kernel
-    gaps = minus(*rows_of(scaled, tile))
-    exponent, correction = jnp.zeros((), sums.dtype), jnp.ones((), sums.dtype)
+def _neighbours(
+    tile: Tile, targets: Array, discrete: Array, penalty: Array, polynomial: Array
+) -> At:
+    """For the tile's first rows, `(2, choices)` sums under the high-order kernel and the plain."""
+    gaps = minus(*rows_of(tile.table, tile))
+    exponent, correction = xp.zeros((), targets.dtype), xp.ones((), targets.dtype)
     for column, gap in enumerate(gaps):
-        square = jnp.where(discrete[column], 0, jnp.minimum(gap * gap, 2e3))
-        exponent = exponent + square / 2 + jnp.where(gap != 0, penalty[column], 0)
+        square = xp.where(discrete[column], 0, xp.minimum(gap * gap, 2e3))
+        exponent = exponent + square / 2 + xp.where(gap != 0, penalty[column], 0)
         correction = correction * (1 + square * (polynomial[0] + square * polynomial[1]))
-    plain = jnp.where(tile.valid & (tile.first != tile.second), jnp.exp(-exponent), 0)
+    plain = xp.where(tile.valid & (tile.first != tile.second), xp.exp(-exponent), 0)
     neighbours = take(targets, tile.second[0])
-    parts = [matmul(w, neighbours) for w in (jnp.where(plain > 0, plain * correction, 0), plain)]
+    parts = [matmul(w, neighbours) for w in (xp.where(plain > 0, plain * correction, 0), plain)]
     assert tile.corner is not None
-    start = (tile.corner[0], np.int32(0), np.int32(0))
-    block = jax.lax.dynamic_slice(sums, start, (len(plain), *sums.shape[1:]))
-    return jax.lax.dynamic_update_slice(sums, block + jnp.stack(parts, 1), start)
+    return At(
+        tile.corner[0] + xp.arange(len(plain)), xp.stack(parts, 1), len(tile.table[0]), is_run=True
+    )
 
 
 def _regress(training: Training, order: int, width: Array, odds: Array, plan: Plan) -> Prediction:
     features, discrete, chosen, weight = training[:4]
     count = len(weight)
-    stop = jnp.where(weight != 0, jnp.arange(1, count + 1), 0).max()
-    pairs = range_pairs(
-        jnp.zeros(count, jnp.int32),
-        jnp.where(weight != 0, stop, 0),
-        count**2,
-        Unpadded.of(training.size**2),
-        plan,
+    stop = xp.where(weight != 0, xp.arange(1, count + 1), 0).max()
+    scaled = with_room(tuple(xp.where(discrete, features, features / width).T), plan)
+    pairs = range_pairs(scaled, xp.zeros(count, np.int32), xp.where(weight != 0, stop, 0), plan)
+    kernel = (
+        discrete,
+        xp.where(discrete, -xp.log(odds), 0),
+        kernels.polynomial(xp.asarray(order), width.dtype),
     )
-    polynomial = kernels.polynomial(jnp.int32(order), width.dtype)
-    kernel = (discrete, jnp.where(discrete, -jnp.log(odds), 0), polynomial)
     own = chosen * weight[:, None]
-    scaled = with_room(tuple(jnp.where(discrete[None], features, features / width).T), plan)
-    empty = jnp.zeros((count + plan.side, 2, chosen.shape[1]), width.dtype)
-    others = accumulate(_add_neighbours, add, empty, pairs, scaled, own, kernel)[:count]
+    others = in_precision(total(_neighbours, pairs, own, *kernel), width.dtype)[:count]
     held_out = _ratio(others, training.shares)
     probabilities = _ratio(others + own[:, None], training.shares)
     return Prediction(probabilities, skill(chosen, held_out, weight, training.shares))
@@ -133,7 +119,7 @@ def _ratio(sums: Array, shares: Array) -> Array:
     """Probabilities from `(n, 2, choices)` high-order and plain sums; `shares` if both fail."""
     high, plain = sums[:, 0], sums[:, 1]
     safe = high.sum(1, keepdims=True) > _SAFE_DENOMINATOR * plain.sum(1, keepdims=True)
-    sums = jnp.where(safe, high, plain)
+    sums = xp.where(safe, high, plain)
     denominator = sums.sum(1, keepdims=True)
-    ratio = jnp.clip(sums / jnp.where(denominator > 0, denominator, 1), 0, 1)
-    return jnp.where(denominator > 0, ratio, shares[None])
+    ratio = xp.clip(sums / xp.where(denominator > 0, denominator, 1), 0, 1)
+    return xp.where(denominator > 0, ratio, shares[None])

@@ -10,10 +10,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
+from ...._keys import as_key, fold_in, random_integers
+from ...._namespace import on_host, select, xp
 from ...._numerics import scramble, take, true_positions
 from ...._programs import jit
+from ...._pytree import pytree, static
 from ....execution.plan import Plan
+from ....execution.replicates import side_by_side
+from ....search.solver import solve
 from .training import Prediction, Training, skill
 
 _STEPS_PER_CHECK = 25
@@ -23,9 +29,6 @@ _LINEAR_DECAY = 0.3
 _ROWS_PER_PREDICTION = 2**14
 # Polishing has overfitted if the held-out loss grows by this factor.
 _OVERFITTED = 1.05
-
-
-Weights = Any  # a pytree: each path's Flax state
 
 
 @jax.tree_util.register_static
@@ -89,175 +92,249 @@ class MLP:
             )
 
     def predict(self, key: Array, training: Training, plan: Plan) -> Prediction:
-        return _ensemble(self, key, training)
+        def train(fold: Array) -> Array:
+            rows = Fold.of(self, training, fold)
+            learning = _Learning(self, fold_in(key, fold), training, rows)
+            return on_host(learning.polished(solve(learning)))
+
+        folds = xp.arange(self.networks, dtype=np.int32)
+        networks = side_by_side(train, folds, 1, plan.threads(plan.footprint))
+        each = on_host(probabilities(self, training.chosen.shape[1], networks, training.features))
+        held = (xp.where(_held_out(self, training, fold), training.weight, 0) for fold in folds)
+        scores = [
+            skill(training.chosen, *both, training.shares) for both in zip(each, held, strict=True)
+        ]
+        return Prediction(each.mean(0), xp.stack(scores).mean(), networks)
 
 
-class _Progress(NamedTuple):
-    weights: Weights
-    inner: Any
-    best: Weights
-    least: Array
-    steps: Array
-    steps_at_best: Array
+class Network(NamedTuple):
+    """A network as functions of one flat vector of weights."""
+
+    logits: Callable[[Array, Array], Array]  # of the weights and the features
+    initial: Callable[[Array], Array]  # the weights, from a key
+    unravel: Callable[[Array], Any]  # the weights, as each path's Flax state
+    decay: np.ndarray  # (p,) on each squared weight, against the summed log likelihood
 
 
-def network(options: MLP, key: Array, training: Training) -> tuple[Callable, Weights]:
-    """The function from `(weights, features)` to logits, and its first weights."""
+@functools.cache
+def network(options: MLP, n_features: int, n_choices: int, real: np.dtype) -> Network:
     from flax import nnx  # Importing takes a second that the rank estimators need not pay.
 
-    features, chosen = training.features, training.chosen
-    sizes = (features.shape[1], *options.hidden, chosen.shape[1])
-    rngs = nnx.Rngs(params=key)
-    # Uniform draws compile several times faster than Flax's default, a truncated normal.
-    layer = functools.partial(
-        nnx.Linear, param_dtype=features.dtype, precision="highest", rngs=rngs
+    def paths(key: Array) -> dict[str, Any]:
+        layer = functools.partial(
+            nnx.Linear, param_dtype=real, precision="highest", rngs=nnx.Rngs(params=key)
+        )
+        layers: list[Any] = []
+        for inputs, outputs in itertools.pairwise((n_features, *options.hidden, n_choices)):
+            # Uniform draws compile several times faster than Flax's default, a truncated normal.
+            layers += [
+                layer(inputs, outputs, kernel_init=nnx.initializers.lecun_uniform()),
+                jnp.tanh,
+            ]
+        found = {"deep": nnx.Sequential(*layers[:-1])}
+        if options.linear:
+            found["linear"] = nnx.Sequential(
+                layer(n_features, n_choices, kernel_init=nnx.initializers.zeros_init())
+            )
+        return found
+
+    graphs = {}
+
+    def states(words: Array) -> dict[str, Any]:
+        built = paths(as_key(words))
+        graphs.update({name: nnx.graphdef(path) for name, path in built.items()})
+        return {name: nnx.state(path) for name, path in built.items()}
+
+    states = jax.jit(states)
+    shapes = states.eval_shape(np.zeros(2, np.uint32))  # type: ignore[attr-defined]
+    leaves, structure = jax.tree.flatten(shapes)
+    ends = np.cumsum([leaf.size for leaf in leaves])[:-1].tolist()
+    rates = {"deep": options.weight_decay, "linear": _LINEAR_DECAY}
+    decay = [
+        np.full(w.size, rates[name] * (w.ndim == 2), real)
+        for name in sorted(shapes)
+        for w in jax.tree.leaves(shapes[name])
+    ]
+
+    def unravel(flat: Array) -> Any:
+        return structure.unflatten(
+            part.reshape(leaf.shape)
+            for part, leaf in zip(jnp.split(flat, ends), leaves, strict=True)
+        )
+
+    def logits(flat: Array, features: Array) -> Array:
+        parts = [nnx.merge(graphs[name], state)(features) for name, state in unravel(flat).items()]
+        return sum(parts[1:], parts[0])
+
+    return Network(
+        jax.jit(logits),
+        lambda words: ravel_pytree(states(words))[0],
+        unravel,
+        np.concatenate(decay),
     )
-    layers: list[Any] = []
-    for inputs, outputs in itertools.pairwise(sizes):
-        layers += [layer(inputs, outputs, kernel_init=nnx.initializers.lecun_uniform()), jnp.tanh]
-    paths = {"deep": nnx.Sequential(*layers[:-1])}
-    if options.linear:
-        paths["linear"] = nnx.Sequential(
-            layer(sizes[0], sizes[-1], kernel_init=nnx.initializers.zeros_init())
-        )
-    graphs = {name: nnx.graphdef(path) for name, path in paths.items()}
-
-    def logits(weights: Weights, features: Array) -> Any:
-        return sum(nnx.merge(graphs[name], weights[name])(features) for name in graphs)
-
-    return logits, {name: nnx.state(path) for name, path in paths.items()}
 
 
-@jit(static_argnames="options")
-def _ensemble(options: MLP, key: Array, training: Training) -> Prediction:
-    logits = network(options, key, training)[0]
+def network_for(options: MLP, training: Training) -> Network:
+    return network(
+        options, training.features.shape[1], training.chosen.shape[1], training.features.dtype
+    )
 
-    def add_network(sums: Prediction, fold: Array) -> tuple[Prediction, None]:
-        weights = train(options, jax.random.fold_in(key, fold), training, fold)
-        probabilities = jax.lax.map(
-            lambda row: jax.nn.softmax(logits(weights, row)),
-            training.features,
-            batch_size=_ROWS_PER_PREDICTION,
-        )
-        held = jnp.where(_held_out(options, training, fold), training.weight, 0)
-        one = Prediction(
-            probabilities, skill(training.chosen, probabilities, held, training.shares)
-        )
-        return jax.tree.map(lambda total, part: total + part / options.networks, sums, one), None
 
-    zero = Prediction(jnp.zeros_like(training.chosen), jnp.zeros_like(training.size))
-    return jax.lax.scan(add_network, zero, jnp.arange(options.networks, dtype=jnp.int32))[0]
+@jit(static_argnames="n_choices")
+def probabilities(options: MLP, n_choices: int, networks: Array, features: Array) -> Array:
+    """`(networks, rows, choices)`."""
+    logits = network(options, features.shape[1], n_choices, features.dtype).logits
+    predict = jax.vmap(lambda weights, row: jax.nn.softmax(logits(weights, row)), (0, None))
+    return jax.lax.map(
+        functools.partial(predict, networks), features, batch_size=_ROWS_PER_PREDICTION
+    ).swapaxes(0, 1)
 
 
 def _held_out(options: MLP, training: Training, fold: Array) -> Array:
     # Groups are numbered in an order that depends on their values, so every k-th is a fair draw.
-    stride = jnp.minimum(round(1 / options.holdout), training.group.max() + 1)
+    stride = xp.minimum(round(1 / options.holdout), training.group.max() + 1)
     return ((training.group + fold) % stride == 1) & (training.weight != 0)
 
 
-class TrainingRows(NamedTuple):
-    """The rows that a network is polished on, in a fixed random order."""
-
+class Weighted(NamedTuple):
     rows: Array
-    weight: Array  # which sum to `Training.size`
+    weight: Array
 
 
-def training_rows(options: MLP, training: Training, fold: Array) -> TrainingRows:
-    trained = take(~_held_out(options, training, fold), training.sample) & training.in_sample
-    weight = jnp.where(trained, take(training.weight, training.sample), 0)
-    return TrainingRows(
-        training.sample, weight * training.size / jnp.where(weight.sum() > 0, weight.sum(), 1)
-    )
+class Fold(NamedTuple):
+    """The rows of one network."""
 
+    checked: Weighted  # some of those held out
+    polished: Weighted  # in a fixed random order, with weights that sum to `Training.size`
+    weight: Array  # (n,) zero where held out
+    trained: Array  # (n,) the others, at the front
+    n_trained: Array
 
-def penalty(options: MLP, weights: Weights) -> Array:
-    """Against the summed log likelihood."""
-
-    def squares(path: str) -> Any:
-        return sum((w**2).sum() for w in jax.tree.leaves(weights.get(path)) if w.ndim == 2)
-
-    return (options.weight_decay * squares("deep") + _LINEAR_DECAY * squares("linear")) / 2
-
-
-def train(options: MLP, key: Array, training: Training, fold: Array) -> Weights:
-    """One network's weights."""
-    import optax
-
-    features, chosen, weight = training.features, training.chosen, training.weight
-    logits, weights = network(options, key, training)
-    optimizer = options.optimizer or optax.adam(
-        optax.exponential_decay(0.03, 500, 0.3, end_value=2e-3)
-    )
-
-    held = _held_out(options, training, fold)
-    trained = ~held & (weight != 0)
-    order = jnp.argsort(
-        jnp.where(held, scramble(training.number.astype(jnp.uint32)) >> 1, 2**31 - 1)
-    )
-    check_rows = order[: min(_MAX_HELD_OUT, -(-len(held) // 2))]
-    check_weight = jnp.where(held, weight, 0)[check_rows]
-    trained_rows, n_trained = true_positions(trained)
-
-    def cross_entropy(weights: Weights, rows: Array, weight: Array) -> Array:
-        losses = optax.softmax_cross_entropy(
-            logits(weights, take(features, rows)), take(chosen, rows)
+    @staticmethod
+    def of(options: MLP, training: Training, fold: Array) -> "Fold":
+        held = _held_out(options, training, fold)
+        keys = xp.where(held, scramble(training.number.astype(np.uint32)) >> 1, 2**31 - 1)
+        checked = xp.argsort(keys, stable=True)[: min(_MAX_HELD_OUT, -(-len(held) // 2))]
+        weight = xp.where(held, 0, training.weight)
+        polished = xp.where(training.in_sample, take(weight, training.sample), 0)
+        polished = polished * training.size / xp.where(polished.sum() > 0, polished.sum(), 1)
+        return Fold(
+            Weighted(checked, take(xp.where(held, training.weight, 0), checked)),
+            Weighted(training.sample, polished),
+            weight,
+            *true_positions(weight != 0),
         )
-        return (weight * losses).sum() / jnp.where(weight.sum() > 0, weight.sum(), 1)
 
-    def objective(weights: Weights, rows: Array, weight: Array) -> Array:
-        return cross_entropy(weights, rows, weight) + penalty(options, weights) / training.size
 
-    def step(state: tuple[Any, Any], rows: Array) -> tuple[tuple[Any, Any], None]:
-        weights, inner = state
-        slope = jax.grad(objective)(weights, rows, take(jnp.where(trained, weight, 0), rows))
-        change, inner = optimizer.update(slope, inner, weights)
-        return (optax.apply_updates(weights, change), inner), None
+class _Progress(NamedTuple):
+    weights: Array
+    inner: Any
+    best: Array
+    least: Array  # the held-out loss there
+    steps: Array
+    steps_at_best: Array
 
-    def advance(state: _Progress) -> _Progress:
-        if len(weight) <= options.batch_size:
-            batches = jnp.tile(jnp.arange(len(weight), dtype=jnp.int32), (_STEPS_PER_CHECK, 1))
-        else:
-            shape = (_STEPS_PER_CHECK, options.batch_size)
-            draws = jax.random.randint(
-                jax.random.fold_in(key, state.steps), shape, 0, n_trained, jnp.int32
+
+@pytree
+class _Learning:
+    """One network. A step takes some batches, and then checks the fit to the held-out rows."""
+
+    options: MLP = static()
+    key: Array
+    training: Training
+    fold: Fold
+
+    @property
+    def _network(self) -> Network:
+        return network_for(self.options, self.training)
+
+    def _optimizer(self) -> tuple[Any, Callable[[Array], Any]]:
+        """The optimizer, and the form in which it sees weights. A user's gets the layers apart."""
+        import optax
+
+        if self.options.optimizer is not None:
+            return self.options.optimizer, self._network.unravel
+        return optax.adam(
+            optax.exponential_decay(0.03, 500, 0.3, end_value=2e-3)
+        ), lambda flat: flat
+
+    @jit
+    def init(self) -> _Progress:
+        weights, zero, (optimizer, shown) = (
+            self._network.initial(self.key),
+            jnp.int32(0),
+            self._optimizer(),
+        )
+        return _Progress(
+            weights,
+            optimizer.init(shown(weights)),
+            weights,
+            jnp.full((), np.inf, weights.dtype),
+            zero,
+            zero,
+        )
+
+    def goes_on(self, state: _Progress) -> Array:
+        steps, at_best = on_host((state.steps, state.steps_at_best))
+        return (steps < self.options.max_steps) & (steps - at_best < self.options.patience)
+
+    def step(self, state: _Progress) -> _Progress:
+        count, size = len(self.fold.weight), self.options.batch_size
+        if count <= size:
+            return self._after(
+                state, xp.tile(xp.arange(count, dtype=np.int32), (_STEPS_PER_CHECK, 1))
             )
-            batches = take(trained_rows, draws)
-        (weights, inner), _ = jax.lax.scan(step, (state.weights, state.inner), batches)
+        draws = random_integers(
+            fold_in(self.key, on_host(state.steps)), _STEPS_PER_CHECK * size, self.fold.n_trained
+        )
+        return self._after(state, take(self.fold.trained, draws).reshape(-1, size))
+
+    @jit(is_hot=True)
+    def _after(self, state: _Progress, batches: Array) -> _Progress:
+        optimizer, shown = self._optimizer()
+
+        def descend(carry: tuple[Array, Any], rows: Array) -> tuple[tuple[Array, Any], None]:
+            weights, inner = carry
+            slope = self._slope(weights, Weighted(rows, take(self.fold.weight, rows)))
+            change, inner = optimizer.update(shown(slope), inner, shown(weights))
+            return (weights + ravel_pytree(change)[0], inner), None
+
+        (weights, inner), _ = jax.lax.scan(descend, (state.weights, state.inner), batches)
         loss, steps = (
-            cross_entropy(weights, check_rows, check_weight),
+            self._cross_entropy(weights, self.fold.checked),
             state.steps + _STEPS_PER_CHECK,
         )
-        better = loss <= state.least
-        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), weights, state.best)
-        at_best = jnp.where(better, steps, state.steps_at_best)
+        best, at_best = select(
+            loss <= state.least, (weights, steps), (state.best, state.steps_at_best)
+        )
         return _Progress(weights, inner, best, jnp.fmin(loss, state.least), steps, at_best)
 
-    def improving(state: _Progress) -> Array:
-        return (state.steps < options.max_steps) & (
-            state.steps - state.steps_at_best < options.patience
+    @jit(is_hot=True)
+    def polished(self, stopped: _Progress) -> Array:
+        import optax
+
+        if not (steps := self.options.polish):
+            return stopped.best
+        shares = np.sin(np.pi * (np.arange(steps) + 0.5) / steps) * np.linspace(1, 0, steps)
+        rates = jnp.asarray(0.04 * np.sqrt(shares), stopped.best.dtype)
+        adam = optax.adam(lambda step: rates[step], b1=0.92, b2=0.99)
+
+        def descend(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], None]:
+            change, inner = adam.update(self._slope(carry[0], self.fold.polished), carry[1])
+            return (carry[0] + change, inner), None
+
+        weights = jax.lax.scan(descend, (stopped.best, adam.init(stopped.best)), length=steps)[0][0]
+        is_sound = self._cross_entropy(weights, self.fold.checked) <= _OVERFITTED * stopped.least
+        return jnp.where(is_sound, weights, stopped.best)
+
+    def _cross_entropy(self, weights: Array, some: Weighted) -> Array:
+        logits = self._network.logits(weights, take(self.training.features, some.rows))
+        losses = -(take(self.training.chosen, some.rows) * jax.nn.log_softmax(logits)).sum(1)
+        return (some.weight * losses).sum() / jnp.where(some.weight.sum() > 0, some.weight.sum(), 1)
+
+    def _slope(self, weights: Array, some: Weighted) -> Array:
+        """Of the penalised loss."""
+        return (
+            jax.grad(self._cross_entropy)(weights, some)
+            + self._network.decay * weights / self.training.size
         )
-
-    zero, infinity = jnp.int32(0), jnp.full((), jnp.inf, features.dtype)
-    start = _Progress(weights, optimizer.init(weights), weights, infinity, zero, zero)
-    stopped = jax.lax.while_loop(improving, advance, start)
-    if not options.polish:
-        return stopped.best
-    every = training_rows(options, training, fold)
-    polished = _polished(lambda weights: objective(weights, *every), stopped.best, options.polish)
-    overfits = ~(cross_entropy(polished, check_rows, check_weight) <= _OVERFITTED * stopped.least)
-    return jax.tree.map(functools.partial(jnp.where, overfits), stopped.best, polished)
-
-
-def _polished(objective: Callable[[Weights], Array], weights: Weights, steps: int) -> Weights:
-    import optax
-
-    shares = np.sin(np.pi * (np.arange(steps) + 0.5) / steps) * np.linspace(1, 0, steps)
-    rates = jnp.asarray(0.04 * np.sqrt(shares), jax.tree.leaves(weights)[0].dtype)
-    adam = optax.adam(lambda step: rates[step], b1=0.92, b2=0.99)
-
-    def step(state: tuple[Weights, Any], _: None) -> tuple[tuple[Weights, Any], None]:
-        weights, inner = state
-        change, inner = adam.update(jax.grad(objective)(weights), inner)
-        return (optax.apply_updates(weights, change), inner), None
-
-    return jax.lax.scan(step, (weights, adam.init(weights)), length=steps)[0][0]

@@ -7,6 +7,8 @@ import numpy as np
 from jax import Array
 
 from ...._errors import DataError
+from ...._namespace import xp
+from ...._numerics import take
 from ...._pytree import is_traced, pytree
 from ....data.container import Data
 from ....data.padding import pad_rows
@@ -57,4 +59,4 @@ class Probabilities:
 
     def by_row(self, data: Data) -> Array:
         """Checked values in the order of the data's own rows."""
-        return self.values[data.origin[:, 0]]
+        return take(self.values, xp.minimum(data.origin[:, 0], len(self.values) - 1))

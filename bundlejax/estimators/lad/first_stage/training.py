@@ -2,10 +2,17 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ...._numerics import matmul
+from ...._namespace import xp
+from ...._numerics import matmul, scramble, take
+from ....data.container import Data, deviations, resampled_weight
+from ..loss import occasions, unpadded_occasions
+
+# In limits of a heavy tail: how far a first stage's input is the regressor itself.
+_LINEAR_RANGE = 3
+_FEWEST_ROWS, _DRAWS_PER_ROW = 2**14, 2
 
 
 class Training(NamedTuple):
@@ -29,13 +36,62 @@ class Training(NamedTuple):
 class Prediction(NamedTuple):
     probabilities: Array  # (n, choices)
     score: Array  # () see `skill`
+    networks: Array | None = None  # (networks, p) the weights behind them
 
 
 def skill(chosen: Array, probabilities: Array, weight: Array, shares: Array) -> Array:
     """The share of the squared error of predicting `shares` that `probabilities` remove."""
 
     def error(prediction: Array) -> Array:
-        return jnp.where(weight != 0, weight * ((chosen - prediction) ** 2).sum(1), 0).sum()
+        return xp.where(weight != 0, weight * ((chosen - prediction) ** 2).sum(1), 0).sum()
 
     baseline = error(shares[None])
-    return (baseline - error(probabilities)) / jnp.where(baseline > 0, baseline, jnp.inf)
+    return (baseline - error(probabilities)) / xp.where(baseline > 0, baseline, np.inf)
+
+
+def training_of(data: Data, multiplier: Array | None) -> Training:
+    rows, partners, real = occasions(data)
+    weight = resampled_weight(data, multiplier)
+    features, discrete = _standardised(data), data.discrete
+    if partners is not None:
+        features, discrete = xp.hstack([features[rows], features[partners]]), xp.tile(discrete, 2)
+    number = unpadded_occasions(data).number(xp.arange(len(rows), dtype=np.int32))
+    # A long panel repeats each choice in many pairs, and a few of those tell nearly as much.
+    order = xp.argsort(
+        xp.where(real, scramble(number.astype(np.uint32) + 1) >> 1, 2**31 - 1), stable=True
+    )
+    sample = order.astype(np.int32)[: max(_FEWEST_ROWS, _DRAWS_PER_ROW * data.n_rows)]
+    most = xp.maximum(_FEWEST_ROWS, _DRAWS_PER_ROW * data.unpadded_rows)
+    return Training(
+        features=features,
+        discrete=discrete,
+        chosen=(take(data.choice, rows)[:, None] == xp.arange(data.layout.n_choices)).astype(
+            weight.dtype
+        ),
+        weight=xp.where(real, take(weight, rows), 0),
+        group=take(data.unit, rows),
+        number=number,
+        size=data.moments.n_comparisons * (2 if data.is_panel else 1),
+        sample=sample,
+        in_sample=xp.arange(len(sample), dtype=np.int32) < most,
+    )
+
+
+def _standardised(data: Data) -> Array:
+    """The regressors' levels, which in a panel also say something about the fixed effects.
+
+    Heavy tails do not count toward the scale, and far out they grow only as a logarithm.
+    """
+    share, tails = data.weight / data.weight.sum(), data.moments.tails
+    is_heavy = xp.isfinite(tails.limit)[None]
+    values = xp.where(
+        is_heavy, data.high - tails.centre[None], deviations(data, within_agents=False)
+    )
+    body = xp.clip(values, -tails.limit[None], tails.limit[None])
+    centre = matmul(share, body)[None]
+    variance = matmul(share, (body - centre) ** 2)
+    limit = _LINEAR_RANGE * tails.limit[None]
+    values = xp.where(
+        abs(values) > limit, xp.sign(values) * limit * (1 + xp.log(abs(values) / limit)), values
+    )
+    return (values - centre) / xp.sqrt(xp.where(variance > 0, variance, 1))[None]

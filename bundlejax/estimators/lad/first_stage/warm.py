@@ -1,21 +1,23 @@
 """The networks' probabilities in a resample: one Gauss-Newton step from their fitted weights."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from ...._linalg import solve_positive
+from ...._namespace import map_rows, on_host, xp
 from ...._numerics import matmul, take
 from ...._programs import jit
-from ....execution.chunks import sum_over_stored
-from .mlp import MLP, TrainingRows, network, penalty, train, training_rows
+from ....execution.fold import Stored, Tile, total
+from ....execution.plan import Plan
+from .mlp import MLP, Fold, Weighted, network_for
 from .training import Training
 
 # Rows at a time, and the most that the curvature is measured on.
-_CHUNK, _CURVATURE_ROWS = 512, 4096
+_TILE, _CURVATURE_ROWS = 512, 4096
 # Adding a constant to every logit changes nothing, so the curvature needs a floor.
 _RIDGE = 0.05
 
@@ -25,64 +27,66 @@ class Anchor(NamedTuple):
 
     weights: Array  # (p,)
     inverse: Array  # (p, p) of the curvature of the penalised log likelihood
-    trained: TrainingRows
+    trained: Weighted
 
 
-def _flat_network(options: MLP, training: Training) -> tuple[Any, Any]:
-    logits, weights = network(options, jax.random.key(0), training)
-    unravel = ravel_pytree(weights)[1]
-    return lambda flat, features: logits(unravel(flat), features), unravel
-
-
-@jit(static_argnames="options")
-def anchor(options: MLP, key: Array, training: Training) -> Anchor:
-    logits, unravel = _flat_network(options, training)
+def anchor(options: MLP, networks: Array, training: Training) -> Anchor:
+    floor = np.diag(network_for(options, training).decay + _RIDGE)
 
     def of_network(fold: Array) -> Anchor:
-        flat = ravel_pytree(train(options, jax.random.fold_in(key, fold), training, fold))[0]
-        trained = training_rows(options, training, fold)
-
-        def on_chunk(chunk: TrainingRows) -> Array:
-            features, weight = take(training.features, chunk.rows), chunk.weight
-            predicted = jax.nn.softmax(logits(flat, features))[..., None]
-            slopes = jax.vmap(jax.jacrev(logits), (None, 0))(flat, features)
-            centred = slopes - (predicted * slopes).sum(1, keepdims=True)
-            factor = (jnp.sqrt(weight[:, None, None] * predicted) * centred).reshape(-1, len(flat))
-            return matmul(factor.T, factor)
-
+        weights, trained = xp.asarray(networks)[fold], Fold.of(options, training, fold).polished
         rows, weight = (part[:_CURVATURE_ROWS] for part in trained)
-        few = TrainingRows(rows, weight * trained.weight.sum() / weight.sum())
-        decay = jax.grad(lambda at: penalty(options, unravel(at)))(jnp.ones_like(flat))
-        curvature = jnp.diag(decay + _RIDGE) + sum_over_stored(on_chunk, few, _CHUNK)
+        few = Weighted(rows, weight * trained.weight.sum() / weight.sum())
+        curvature = floor + on_host(_information(options, weights, training, few))
         return Anchor(
-            flat, solve_positive(curvature, jnp.eye(len(flat), dtype=flat.dtype)), trained
+            weights, solve_positive(curvature, xp.eye(len(floor), dtype=floor.dtype)), trained
         )
 
-    return jax.lax.map(of_network, jnp.arange(options.networks, dtype=jnp.int32))
+    return map_rows(of_network, xp.arange(options.networks, dtype=np.int32))
 
 
+def _in_tiles(some: Weighted) -> Stored:
+    # The number of tiles is known, so that an accelerator does not wait for the host.
+    return Stored.of(some, np.int32(len(some.rows)), _TILE, Plan(0, 0, 0, accelerator=True))
+
+
+@jit
+def _information(options: MLP, weights: Array, training: Training, some: Weighted) -> Array:
+    logits = network_for(options, training).logits
+
+    def on_tile(tile: Tile) -> Array:
+        features, weight = take(training.features, tile.table.rows), tile.table.weight
+        predicted = jax.nn.softmax(logits(weights, features))[..., None]
+        slopes = jax.vmap(jax.jacrev(logits), (None, 0))(weights, features)
+        centred = slopes - (predicted * slopes).sum(1, keepdims=True)
+        factor = (jnp.sqrt(weight[:, None, None] * predicted) * centred).reshape(-1, len(weights))
+        return matmul(factor.T, factor)
+
+    return total(on_tile, _in_tiles(some))
+
+
+@jit(is_hot=True)
 def resampled(
     options: MLP, fitted: Anchor, training: Training, multipliers: Array, features: Array
 ) -> Array:
     """`(group, rows, choices)` at `features` `(rows, d)`, under `multipliers` `(group, agents)`."""
-    logits, by_unit = _flat_network(options, training)[0], multipliers.T - 1
+    logits, by_unit = network_for(options, training).logits, multipliers.T - 1
 
-    def log_likelihood(flat: Array, row: Array) -> Array:
-        predicted = jax.nn.log_softmax(logits(flat, take(training.features, row)))
+    def log_likelihood(weights: Array, row: Array) -> Array:
+        predicted = jax.nn.log_softmax(logits(weights, take(training.features, row)))
         return (take(training.chosen, row) * predicted).sum()
 
-    def add_network(total: Array, one: Anchor) -> tuple[Array, None]:
-        def on_chunk(chunk: TrainingRows) -> Array:
-            scores = jax.vmap(jax.grad(log_likelihood), (None, 0))(one.weights, chunk.rows)
-            change = take(by_unit, take(training.group, chunk.rows)) * chunk.weight[:, None]
-            return matmul(change.T, scores)
+    def add_network(so_far: Array, one: Anchor) -> tuple[Array, None]:
+        def on_tile(tile: Tile) -> Array:
+            rows, weight = tile.table
+            scores = jax.vmap(jax.grad(log_likelihood), (None, 0))(one.weights, rows)
+            return matmul((take(by_unit, take(training.group, rows)) * weight[:, None]).T, scores)
 
-        pull = sum_over_stored(on_chunk, one.trained, _CHUNK)
-        moved = one.weights[None] + matmul(pull, one.inverse)
+        moved = one.weights + matmul(total(on_tile, _in_tiles(one.trained)), one.inverse)
         predicted = jax.lax.map(
-            lambda flat: jax.nn.softmax(logits(flat, features)), moved, batch_size=16
+            lambda weights: jax.nn.softmax(logits(weights, features)), moved, batch_size=16
         )
-        return total + predicted / options.networks, None
+        return so_far + predicted / options.networks, None
 
     shape = (len(multipliers), len(features), training.chosen.shape[1])
     return jax.lax.scan(add_network, jnp.zeros(shape, features.dtype), fitted)[0]

@@ -1,10 +1,11 @@
 """Cells of neighbours: the leaves of a balanced k-d tree on the indices."""
 
-import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ...._namespace import AnyArray, namespace, numpy_or_jit
+from ...._namespace import stage, xp
 from ...._numerics import scramble, take
+from ...._pytree import is_tracing
 
 # A cell has at least this many rows, and fewer than twice as many.
 _SMALLEST_CELL = 48
@@ -21,13 +22,13 @@ def tree_shape(n_rows: int) -> tuple[int, int, int]:
     return cells // per_region, per_region, n_rows // cells
 
 
-@numpy_or_jit
-def sort_into_cells(indices: AnyArray, used: AnyArray) -> AnyArray:
+@stage
+def sort_into_cells(indices: Array, used: Array) -> Array:
     """Rows' numbers in `tree_shape`, from `indices` `(indices, rows)`. Unused rows come last.
 
     Each level halves every cell along the next index.
     """
-    xp, shape = namespace(indices), tree_shape(len(used))
+    shape = tree_shape(len(used))
     order = xp.arange(len(used), dtype=np.int32)
     # Equal rows stand in the order of their outcomes, which must not decide their cells.
     jitter = (scramble(order.astype(np.uint32)) >> 8).astype(indices.dtype) * 2.0**-38
@@ -35,6 +36,6 @@ def sort_into_cells(indices: AnyArray, used: AnyArray) -> AnyArray:
     for level in range((shape[0] * shape[1]).bit_length() - 1):
         order = order.reshape(2**level, -1)
         key = take(keys[level % len(keys)], order)
-        halved = np.argpartition(key, key.shape[1] // 2) if xp is np else jnp.argsort(key)
+        halved = xp.argsort(key) if is_tracing() else xp.argpartition(key, key.shape[1] // 2)
         order = xp.take_along_axis(order, halved, 1)
     return order.reshape(shape)

@@ -3,27 +3,22 @@
 import dataclasses
 import functools
 
-import jax
 import numpy as np
 from jax import Array
 
 from ...._errors import DataError
-from ...._namespace import AnyArray, namespace, numpy_or_jit, on_host
+from ...._namespace import map_rows, xp
 from ...._numerics import matmul
-from ...._programs import jit
 from ...._pytree import is_traced
 from ....data.container import Data
 from ....data.resampling import unit_counts
 from ....data.sample import Sample
-from ....execution.batches import Workload
-from ....execution.devices import over_devices
-from ....execution.plan import Plan, Resources, runs_on_host
-from ....execution.threads import on_host_cores
+from ....execution.plan import Plan, Resources
+from ....execution.replicates import Workload, over_devices
 from ...base.fit import Fit, has_other_groups
 from ...base.interface import Description
-from ...base.linear import normal_moves
 from ...base.ratios import normalised_coefficients, ratio_slopes
-from ...base.refits import Job, Refit, Replicates, Resampling, resampling_workload
+from ...base.refits import Job, Refit, Replicates, Resampling, normal_moves, resampling_workload
 from ...base.settings import Settings
 from .fitting import METHOD, few_rows, fit_indices, indices_plan, indices_settings
 from .rounds import gauss_newton_step, index_loadings, match, refit_working
@@ -70,9 +65,9 @@ def _local_workload(data: Data, settings: Settings, resources: Resources) -> Wor
     )
 
 
-def _as_replicates(fit: Fit, moves: AnyArray) -> Replicates:
+def _as_replicates(fit: Fit, moves: Array) -> Replicates:
     """From `(batch, n)` moves of the raw coefficients."""
-    xp, raw, sizes = namespace(moves), fit._state.found["raw"], fit._state.found["sizes"]
+    raw, sizes = fit._state.found["raw"], fit._state.found["sizes"]
     ratios = fit.coef[None] + matmul(moves, ratio_slopes(fit.model, raw, sizes).T)
     ratios = xp.where(xp.asarray(fit.weak)[None], raw[None] + moves, ratios)
     coef = xp.where(xp.isnan(ratios), np.nan, normalised_coefficients(fit._settings, ratios))
@@ -82,47 +77,38 @@ def _as_replicates(fit: Fit, moves: AnyArray) -> Replicates:
 
 
 def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
-    fit, root = on_host(fit), fit._state.found["root"]
     differ = has_other_groups(fit, data)[1]
     if not is_traced(differ) and differ:
         raise DataError(
             "These data have another cluster than the fitted ones, and linear draws follow the "
             'fit. Fit again, or use refit="local".'
         )
-    root = namespace(differ).where(differ, np.nan, on_host(root))
+    root = xp.where(differ, np.nan, fit._state.found["root"])
     return Resampling(
         lambda numbers: _as_replicates(fit, normal_moves(job.key_data, numbers, root))
     )
 
 
 def _start_local(fit: Fit, data: Data, job: Job) -> Resampling:
-    is_on_host = runs_on_host(job.plan, (fit, data))
-    if is_on_host:
-        fit, data = on_host((fit, data))
-    raw = fit._state.found["raw"]
-    with on_host_cores():
-        matching = _matched(data, fit)
-        centre = _refitted(matching, raw, None, job.plan.local())
+    model, raw, alone = fit.model, fit._state.found["raw"], job.plan.local()
+    blank = xp.asarray(blank_weights(model), raw.dtype)
+    matching = match(data, model, raw, refit_working(few_rows(data), model, raw, blank))
+    centre = _refitted(matching, raw, None, alone)
 
     def replicates(numbers: Array) -> Replicates:
-        counts = jit(unit_counts)(job.key_data, numbers, data)
-        if not is_on_host:
-            return _as_replicates(fit, _on_devices(matching, raw, counts, job.plan) - centre[None])
-        with on_host_cores():
-            found = [_refitted(matching, raw, one, job.plan) for one in np.asarray(counts)]
-        return _as_replicates(fit, np.stack(found) - centre[None])
+        counts = unit_counts(job.key_data, numbers, data)
+        return _as_replicates(
+            fit, over_devices(_refits, job.plan, (matching, raw), counts, {"plan": alone}) - centre
+        )
 
     return Resampling(replicates)
 
 
-@numpy_or_jit
-def _matched(data: Data, fit: Fit) -> Matching:
-    model, raw = fit.model, fit._state.found["raw"]
-    blank = namespace(raw).asarray(blank_weights(model), raw.dtype)
-    return match(data, model, raw, refit_working(few_rows(data), model, raw, blank))
+def _refits(shared: tuple[Matching, Array], counts: Array, plan: Plan) -> Array:
+    return map_rows(lambda one: _refitted(*shared, one, plan), counts)
 
 
-def _refitted(matching: Matching, raw: AnyArray, counts: AnyArray | None, plan: Plan) -> AnyArray:
+def _refitted(matching: Matching, raw: Array, counts: Array | None, plan: Plan) -> Array:
     """The coefficients after two steps under a resample's counts, in the fit's own cells."""
     model, coef = matching.model, raw
     for _ in range(2):
@@ -130,11 +116,3 @@ def _refitted(matching: Matching, raw: AnyArray, counts: AnyArray | None, plan: 
         sums = cell_sums(dataclasses.replace(matching, loadings=loadings, multiplier=counts), plan)
         coef = coef + gauss_newton_step(model, raw, sums)
     return coef
-
-
-@jit(static_argnames="plan")
-def _on_devices(matching: Matching, raw: Array, counts: Array, plan: Plan) -> Array:
-    def on_one_device(shared: tuple[Matching, Array], counts: Array) -> Array:
-        return jax.lax.map(lambda one: _refitted(*shared, one, plan.local()), counts)
-
-    return over_devices(on_one_device, plan.mesh, (matching, raw), counts)

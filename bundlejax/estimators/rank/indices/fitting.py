@@ -4,24 +4,20 @@ import dataclasses
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
-from ...._namespace import in_precision, namespace, on_host
+from ...._namespace import stage, xp
 from ...._numerics import matmul, take
-from ...._programs import jit
 from ....data.choice_sets import require_plain_choices
 from ....data.container import Data, with_padded_sizes
 from ....data.padding import padded_size
-from ....execution.plan import Plan, Resources, make_plan, runs_on_host
-from ....execution.threads import on_host_cores
+from ....execution.plan import Plan, Resources, make_plan
 from ....model.coefficients import Model, model_of
-from ...base.defaults import Defaults
 from ...base.fit import Fit, make_fit
 from ...base.pairwise import separated_coefficients
 from ...base.ratios import normalised_coefficients, ratios_of
 from ...base.run import run
-from ...base.settings import Settings, Sign, make_settings
+from ...base.settings import Defaults, Settings, Sign, make_settings
 from ...base.status import Status, flags
 from .cells import tree_shape
 from .rounds import SETTLED, covariance_root, least_squares_start, match, settle
@@ -79,14 +75,12 @@ def fit_indices(data: Data, settings: Settings, resources: Resources, /) -> Fit:
 
 
 def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
-    if not runs_on_host(plan, data):
-        return _compiled_fit(data, settings, plan)
-    with on_host_cores():
-        return jax.device_put(in_precision(_fit(on_host(data), settings, plan), data.high.dtype))
+    return _fit(data if plan.is_on_host else plan.on_devices(data), settings, plan=plan)
 
 
-def _fit(data: Data, settings: Settings, plan: Plan) -> Fit:
-    xp, model, few = namespace(data.high), settings.model, few_rows(data)
+@stage
+def _fit(data: Data, settings: Settings, *, plan: Plan) -> Fit:
+    model, few = settings.model, few_rows(data)
     coef, working = (
         least_squares_start(few, model),
         xp.asarray(blank_weights(model), data.high.dtype),
@@ -131,14 +125,11 @@ def _fit(data: Data, settings: Settings, plan: Plan) -> Fit:
     )
 
 
-_compiled_fit = jit(_fit, static_argnames="plan")
-
-
 def few_rows(data: Data) -> Data:
     """Evenly spaced rows of a large sample."""
     if data.n_rows <= 2 * _SUBSAMPLE:
         return data
-    xp, size = namespace(data.high), padded_size(_SUBSAMPLE)
+    size = padded_size(_SUBSAMPLE)
     spots = xp.arange(size, dtype=data.high.dtype) * (data.moments.n_agents / size)
     fields = ("choice", "high", "low", "weight", "unit")
     return dataclasses.replace(

@@ -8,13 +8,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
 from ...._linalg import solve_positive, square_root
-from ...._namespace import AnyArray, map_rows, namespace, while_loop
+from ...._namespace import map_rows, xp
 from ...._numerics import matmul, take
 from ....data.container import Data
 from ....execution.plan import Plan
 from ....model.coefficients import Model
+from ....search.solver import iterate
 from .cells import sort_into_cells
 from .sums import Matching, Sums, cell_sums, standardised
 from .working import fit_working, outcome_sets
@@ -32,11 +34,11 @@ _LONGEST_STEP = 0.5
 
 
 class Round(NamedTuple):
-    coef: AnyArray  # (n,) after the round's step
-    working: AnyArray
+    coef: Array  # (n,) after the round's step
+    working: Array
     sums: Sums
-    change: AnyArray  # () the step's mean square, in standard errors
-    number: AnyArray
+    change: Array  # () the step's mean square, in standard errors
+    number: Array
 
 
 def _by_coefficient(model: Model, real: np.dtype) -> np.ndarray:
@@ -44,9 +46,9 @@ def _by_coefficient(model: Model, real: np.dtype) -> np.ndarray:
     return np.eye(len(model.names), dtype=real)[[entry.coefficient for entry in model.table]].T
 
 
-def least_squares_start(data: Data, model: Model) -> AnyArray:
+def least_squares_start(data: Data, model: Model) -> Array:
     """A start: the slopes of each index's purchase on all the regressors, tails drawn in."""
-    xp, real = namespace(data.high), data.high.dtype
+    real = data.high.dtype
     x = standardised(data, model, xp.arange(data.n_rows, dtype=np.int32)).clip(-5, 5)
     x = xp.hstack([x, xp.ones_like(x[:, :1])])
     weighted, bought = (
@@ -61,19 +63,19 @@ def least_squares_start(data: Data, model: Model) -> AnyArray:
     return matmul(merge / merge.sum(1, keepdims=True), slopes[column, index])
 
 
-def index_loadings(model: Model, coef: AnyArray) -> AnyArray:
+def index_loadings(model: Model, coef: Array) -> Array:
     return model.loadings(coef)[:, :-1].T
 
 
-def _indices(data: Data, model: Model, coef: AnyArray) -> AnyArray:
+def _indices(data: Data, model: Model, coef: Array) -> Array:
     """`(indices, rows)`."""
-    xp, loadings = namespace(data.high), index_loadings(model, coef).astype(data.high.dtype)
+    loadings = index_loadings(model, coef).astype(data.high.dtype)
     rows = xp.arange(data.n_rows, dtype=np.int32).reshape(-1, math.gcd(data.n_rows, 2**14))
     found = map_rows(lambda part: matmul(standardised(data, model, part), loadings.T), rows)
     return xp.where(data.weight[None] != 0, found.reshape(data.n_rows, -1).T, 0)
 
 
-def rescaled(few: Data, model: Model, coef: AnyArray) -> AnyArray:
+def rescaled(few: Data, model: Model, coef: Array) -> Array:
     """`coef` with a mean absolute size of 0.8 for each block's indices, as a normal has."""
     sizes = matmul(abs(_indices(few, model, coef)), few.weight) / few.weight.sum()
     firsts = np.array([index[0].coefficient for index in model.indices])
@@ -81,21 +83,21 @@ def rescaled(few: Data, model: Model, coef: AnyArray) -> AnyArray:
     return 0.8 * coef / matmul(blocks / blocks.sum(1, keepdims=True), sizes)
 
 
-def refit_working(few: Data, model: Model, coef: AnyArray, start: AnyArray) -> AnyArray:
+def refit_working(few: Data, model: Model, coef: Array, start: Array) -> Array:
     found = fit_working(model, start, _indices(few, model, coef), few.choice, few.weight)
     return found.astype(few.high.dtype)
 
 
-def match(data: Data, model: Model, coef: AnyArray, working: AnyArray) -> Matching:
+def match(data: Data, model: Model, coef: Array, working: Array) -> Matching:
     order = sort_into_cells(_indices(data, model, coef), data.weight != 0)
     return Matching(
         data, order, index_loadings(model, coef).astype(data.high.dtype), working, None, model
     )
 
 
-def _solved(model: Model, coef: AnyArray, rate: AnyArray, right: AnyArray) -> AnyArray:
+def _solved(model: Model, coef: Array, rate: Array, right: Array) -> Array:
     """A^-1 times `right` `(entries, k)`, with no move along a block's own length."""
-    xp, merge = namespace(rate), _by_coefficient(model, rate.dtype)
+    merge = _by_coefficient(model, rate.dtype)
     rate = matmul(merge, matmul(rate, merge.T))
     blocks = np.equal.outer(model.normalisers, model.normalisers)
     lengths = xp.where(blocks, xp.outer(coef, coef), 0) * xp.trace(rate) / len(coef)
@@ -104,24 +106,20 @@ def _solved(model: Model, coef: AnyArray, rate: AnyArray, right: AnyArray) -> An
     )
 
 
-def covariance_root(
-    model: Model, coef: AnyArray, rate: AnyArray, outer: AnyArray, cell: int
-) -> AnyArray:
+def covariance_root(model: Model, coef: Array, rate: Array, outer: Array, cell: int) -> Array:
     # Each cell's line uses up some of its rows.
     kept = max(cell - 1 - len(model.indices), 1) / cell
     return _solved(model, coef, rate, square_root(outer / kept))
 
 
-def gauss_newton_step(model: Model, coef: AnyArray, sums: Sums) -> AnyArray:
+def gauss_newton_step(model: Model, coef: Array, sums: Sums) -> Array:
     step = _solved(model, coef, sums.working_rate, sums.gradient[:, None])[:, 0]
-    return step / namespace(step).maximum(abs(step).max() / _LONGEST_STEP, 1)
+    return step / xp.maximum(abs(step).max() / _LONGEST_STEP, 1)
 
 
-def settle(
-    data: Data, few: Data, model: Model, coef: AnyArray, working: AnyArray, plan: Plan
-) -> Round:
+def settle(data: Data, few: Data, model: Model, coef: Array, working: Array, plan: Plan) -> Round:
     """Match and step until a step is small beside the noise."""
-    xp, free = namespace(data.high), max(len(model.names) - len(set(model.normalisers)), 1)
+    free = max(len(model.names) - len(set(model.normalisers)), 1)
 
     def advance(state: Round) -> Round:
         coef = rescaled(few, model, state.coef)
@@ -133,11 +131,11 @@ def settle(
         change = change * xp.trace(sums.working_rate) / xp.trace(sums.outer)
         return Round(coef + step, working, sums, change, state.number + 1)
 
-    def unfinished(state: Round) -> AnyArray:
+    def unfinished(state: Round) -> Array:
         return (state.change >= SETTLED) & (state.number < _MAX_ROUNDS)
 
     entries, real = len(model.table), coef.dtype
     shapes = [(entries,), *[(entries, entries)] * 3, (len(model.indices),), ()]
     blank = Sums(*(xp.zeros(shape, real) for shape in shapes))
     start = Round(coef, working, blank, xp.asarray(np.inf, real), xp.asarray(0, np.int32))
-    return while_loop(unfinished, advance, start)
+    return iterate(unfinished, advance, start)

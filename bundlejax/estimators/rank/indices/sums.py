@@ -13,13 +13,13 @@ rate A = sum of w x x' (B'F), where F holds the slopes of the purchase probabili
 from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
-from ...._namespace import AnyArray, namespace
+from ...._namespace import xp
 from ...._numerics import matmul, take
 from ...._pytree import pytree, static
 from ....data.container import Data
-from ....execution.chunks import Chunks, sum_by_group, sum_over_chunks
-from ....execution.passes import Tile
+from ....execution.fold import ByGroup, FirstRows, Tile, total
 from ....execution.plan import Plan
 from ....model.coefficients import Model
 from .working import outcome_sets, working_at
@@ -33,32 +33,32 @@ class Matching:
     """The data in cells, under these indices and this working model."""
 
     data: Data
-    order: AnyArray  # (regions, cells, rows)
-    loadings: AnyArray  # (indices, columns) on the standardised regressors
-    working: AnyArray  # (sets, terms)
-    multiplier: AnyArray | None  # for each unit
+    order: Array  # (regions, cells, rows)
+    loadings: Array  # (indices, columns) on the standardised regressors
+    working: Array  # (sets, terms)
+    multiplier: Array | None  # for each unit
     model: Model = static()
 
 
 class Sums(NamedTuple):
     """By entry of the model's table."""
 
-    gradient: AnyArray  # G
-    working_rate: AnyArray  # A, with the working model's F
-    rate: AnyArray  # A, with F corrected by a line through each region's residuals
-    outer: AnyArray  # of the rows' parts of G
-    own_slopes: AnyArray  # (indices,) of the probability of each index's goods in it
-    squares: AnyArray  # () of e
+    gradient: Array  # G
+    working_rate: Array  # A, with the working model's F
+    rate: Array  # A, with F corrected by a line through each region's residuals
+    outer: Array  # of the rows' parts of G
+    own_slopes: Array  # (indices,) of the probability of each index's goods in it
+    squares: Array  # () of e
 
 
-def standardised(data: Data, model: Model, rows: AnyArray) -> AnyArray:
+def standardised(data: Data, model: Model, rows: Array) -> Array:
     """`(..., columns)` the regressors of `rows`, centred and in units of their sizes."""
     centre, size = data.moments.tails.centre, column_sizes(data, model)
     lead = (None,) * rows.ndim
     return ((take(data.high, rows) - centre[lead]) + take(data.low, rows)) / size[lead]
 
 
-def column_sizes(data: Data, model: Model) -> AnyArray:
+def column_sizes(data: Data, model: Model) -> Array:
     """Columns that share a coefficient share their size."""
     places = {entry.column: entry.coefficient for entry in model.table}
     return model.largest_by_coefficient(data.moments.size)[
@@ -66,9 +66,8 @@ def column_sizes(data: Data, model: Model) -> AnyArray:
     ]
 
 
-def _lines(weight: AnyArray, indices: AnyArray, values: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _lines(weight: Array, indices: Array, values: Array) -> tuple[Array, Array]:
     """Slopes and residuals of `values` `(groups, rows, k)` regressed on `indices`."""
-    xp = namespace(weight)
     share = (weight / xp.maximum(weight.sum(1, keepdims=True), 1e-9))[:, None]
     indices, values = indices - matmul(share, indices), values - matmul(share, values)
     weighted = indices.mT * share
@@ -77,10 +76,10 @@ def _lines(weight: AnyArray, indices: AnyArray, values: AnyArray) -> tuple[AnyAr
     return slopes, values - matmul(indices, slopes)
 
 
-def _regions(tile: Tile, matching: Matching) -> tuple[Sums, AnyArray, AnyArray]:
+def _regions(tile: Tile, matching: Matching) -> tuple[Sums, Array, Array]:
     """Some regions' sums; and their rows, with each one's part of G."""
     data, model, regions = matching.data, matching.model, take(matching.order, tile.first)
-    xp, real, rows = namespace(regions), data.high.dtype, regions.reshape(-1, regions.shape[-1])
+    real, rows = data.high.dtype, regions.reshape(-1, regions.shape[-1])
     weight = xp.where(tile.valid[:, None, None], take(data.weight, regions), 0).reshape(rows.shape)
     if matching.multiplier is not None:
         weight = weight * take(matching.multiplier, take(data.unit, rows))
@@ -91,13 +90,13 @@ def _regions(tile: Tile, matching: Matching) -> tuple[Sums, AnyArray, AnyArray]:
         take(outcome_sets(model).T.astype(real), take(data.choice, rows.ravel())) - working.bought.T
     )
 
-    def by_cell(values: AnyArray) -> AnyArray:
+    def by_cell(values: Array) -> Array:
         return values.reshape(*rows.shape, -1)
 
-    def by_region(values: AnyArray) -> AnyArray:
+    def by_region(values: Array) -> Array:
         return values.reshape(len(regions), -1, values.shape[-1])
 
-    def cell_means(values: AnyArray) -> AnyArray:
+    def cell_means(values: Array) -> Array:
         """`(cells, ...)` from `(..., rows)`."""
         share = weight / xp.maximum(weight.sum(1, keepdims=True), 1e-9)
         return xp.moveaxis(
@@ -134,24 +133,23 @@ def _sums(tile: Tile, matching: Matching) -> Sums:
     return _regions(tile, matching)[0]
 
 
-def _by_unit(tile: Tile, matching: Matching) -> tuple[AnyArray, AnyArray]:
+def _by_unit(tile: Tile, matching: Matching) -> tuple[Array, Array]:
     _, rows, parts = _regions(tile, matching)
     return take(matching.data.unit, rows), parts
 
 
-def _chunks(matching: Matching, plan: Plan) -> Chunks:
+def _chunks(matching: Matching, plan: Plan) -> FirstRows:
     count = len(matching.order)
-    return Chunks(namespace(matching.order).asarray(np.int32(count)), count, plan)
+    return FirstRows(xp.asarray(count, np.int32), count, plan)
 
 
 def cell_sums(matching: Matching, plan: Plan) -> Sums:
     """A tile of the plan is a number of regions."""
-    return sum_over_chunks(_sums, _chunks(matching, plan), matching)
+    return total(_sums, _chunks(matching, plan), matching)
 
 
-def cluster_outer(matching: Matching, plan: Plan) -> AnyArray:
+def cluster_outer(matching: Matching, plan: Plan) -> Array:
     """`Sums.outer`, with each cluster's rows added up first."""
-    data, shape = matching.data, (matching.data.n_agents, len(matching.model.table))
-    sums = sum_by_group(_by_unit, shape, data.high.dtype, _chunks(matching, plan), matching)
-    count = data.moments.n_units.astype(sums.dtype)
+    sums = total(ByGroup(_by_unit, matching.data.n_agents), _chunks(matching, plan), matching)
+    count = matching.data.moments.n_units.astype(sums.dtype)
     return matmul(sums.T, sums) * count / (count - 1)

@@ -3,15 +3,17 @@
 It need not be right. It weights the pairs, and takes out most of the curvature within a cell.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax import Array
 
-from ...._namespace import AnyArray, map_rows, namespace
+from ...._namespace import map_rows, xp
 from ...._numerics import matmul, take
 from ....model.choices import good_pairs
 from ....model.coefficients import Model
-from ....search.smooth.newton import Quadratic, newton
+from ....search.newton import Newton, Quadratic
+from ....search.solver import solve
 
 # Past this many indices, their products get no terms.
 _MOST_CROSSED = 3
@@ -23,9 +25,9 @@ _RIDGE, _TOLERANCE, _MAX_STEPS = 0.1, 3.0, 30
 class Working(NamedTuple):
     """At some rows, which are the last axis."""
 
-    bought: AnyArray  # (sets, rows) probabilities
-    covariance: AnyArray  # (sets, sets, rows) of buying the sets
-    utility_slopes: AnyArray  # (sets, indices, rows)
+    bought: Array  # (sets, rows) probabilities
+    covariance: Array  # (sets, sets, rows) of buying the sets
+    utility_slopes: Array  # (sets, indices, rows)
 
 
 def outcome_sets(model: Model) -> np.ndarray:
@@ -44,16 +46,16 @@ def _products(count: int) -> tuple[np.ndarray, ...]:
     return np.triu_indices(count) if count <= _MOST_CROSSED else np.diag_indices(count)
 
 
-def _terms(indices: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _terms(indices: Array) -> tuple[Array, Array]:
     """`(terms, rows)`, and `(indices, rows)` the indices with their tails drawn in."""
-    xp, (one, other) = namespace(indices), _products(len(indices))
+    one, other = _products(len(indices))
     v = _LINEAR_RANGE * xp.arcsinh(indices / _LINEAR_RANGE)
     return xp.concatenate([xp.ones_like(v[:1]), v, v[one] * v[other]]), v
 
 
-def _logit(sets: np.ndarray, utilities: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+def _logit(sets: np.ndarray, utilities: Array) -> tuple[Array, Array, Array]:
     """The log of the odds' sum, and the mean and the covariance of buying the sets."""
-    xp, sets = namespace(utilities), sets.astype(utilities.dtype)
+    sets = sets.astype(utilities.dtype)
     by_choice = matmul(sets.T, utilities)
     best = by_choice.max(0, keepdims=True)
     odds = xp.exp(by_choice - best)
@@ -64,8 +66,8 @@ def _logit(sets: np.ndarray, utilities: AnyArray) -> tuple[AnyArray, AnyArray, A
     return (best + xp.log(total))[0], bought, covariance
 
 
-def working_at(model: Model, weights: AnyArray, indices: AnyArray) -> Working:
-    xp, count, (terms, v) = namespace(weights, indices), len(indices), _terms(indices)
+def working_at(model: Model, weights: Array, indices: Array) -> Working:
+    count, (terms, v) = len(indices), _terms(indices)
     _, bought, covariance = _logit(outcome_sets(model), matmul(weights, terms))
     one, other = (np.eye(count, dtype=v.dtype)[places] for places in _products(count))
     hessians = one[:, :, None] * other[:, None] + other[:, :, None] * one[:, None]
@@ -74,16 +76,14 @@ def working_at(model: Model, weights: AnyArray, indices: AnyArray) -> Working:
     return Working(bought, covariance, slopes / xp.sqrt(1 + (indices[None] / _LINEAR_RANGE) ** 2))
 
 
-def fit_working(
-    model: Model, start: AnyArray, indices: AnyArray, choice: AnyArray, weight: AnyArray
-) -> AnyArray:
+def fit_working(model: Model, start: Array, indices: Array, choice: Array, weight: Array) -> Array:
     """Its `(sets, terms)` weights, by penalised maximum likelihood."""
-    xp, real, sets = namespace(indices), indices.dtype, outcome_sets(model)
+    real, sets = indices.dtype, outcome_sets(model)
     terms = _terms(indices)[0]
     weighted, observed = terms * weight[None], take(sets.T.astype(real), choice).T
     totals = matmul(observed, weighted.T).ravel()
 
-    def evaluate(point: AnyArray) -> Quadratic:
+    def evaluate(point: Array) -> Quadratic:
         level, bought, covariance = _logit(
             sets, matmul(point.reshape(start.shape).astype(real), terms)
         )
@@ -95,7 +95,17 @@ def fit_working(
             curvature + _RIDGE * xp.eye(len(point), dtype=point.dtype),
         )
 
-    options: dict[str, Any] = {"tolerance": _TOLERANCE, "max_steps": _MAX_STEPS, "longest": 2.0}
     flat, rounding = start.ravel(), float(np.finfo(real).eps)
-    top = newton(evaluate, flat, xp.ones_like(flat), damping=0.0, rounding=rounding, **options)
+    top = solve(
+        Newton(
+            evaluate,
+            flat,
+            xp.ones_like(flat),
+            0.0,
+            _TOLERANCE,
+            _MAX_STEPS,
+            longest=2.0,
+            rounding=rounding,
+        )
+    )
     return top.point.reshape(start.shape)

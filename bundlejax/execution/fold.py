@@ -1,0 +1,478 @@
+"""The one loop over terms, which alone splits a pass over threads, devices and short calls.
+
+A source cuts its terms into tiles. A *streamed* one makes each tile's terms as it goes, and a
+*stored* one holds them. `total` adds up what a kernel gives for each tile, and `collect` keeps
+some of the terms. Shapes are static and trip counts are not, so new data do not recompile.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import PartitionSpec
+
+from .._namespace import on_host, xp
+from .._numerics import ceil_to, padded, take, true_positions
+from .._programs import jit
+from .._pytree import is_tracing, pytree, static
+from .plan import AXIS, Plan
+from .runtime import in_order, report_pairs
+
+# A plain call's pass is cut into runs of a fraction of a second, and enough to share among cores.
+_FEWEST_RUNS, _MOST_TERMS_PER_RUN, _ACCELERATOR_FACTOR, _MOST_HOST_TILES = 16, 2**25, 32, 16
+# Terms that the host picks from at a time, which stay in a CPU's cache.
+_TERMS_PER_PICK = 2**16
+
+
+class Tile(NamedTuple):
+    """Pairs of rows: a flat list, or a square of consecutive rows from `corner` on."""
+
+    first: Array
+    second: Array
+    valid: Array  # broadcasts against those
+    table: Any = None  # what its terms are made from
+    corner: tuple[Array, Array] | None = None
+    running: Array | None = None  # true, though the compiler cannot know it
+
+    def computed(self, compute: Callable[[], Any]) -> Any:
+        """The arrays `compute()`, written out before anything uses them.
+
+        A CPU loop that is fused with a reshape does not vectorise, and runs six times slower.
+        Fusion ignores `optimization_barrier` there, but it stops at a conditional.
+        """
+        return compute() if self.running is None else _unless_idle(self.running, compute)
+
+
+def _unless_idle(running: Array, compute: Callable[[], Any]) -> Any:
+    traced_once = jax.jit(compute)
+    blank = functools.partial(jax.tree.map, jnp.zeros_like, traced_once.eval_shape())
+    return jax.lax.cond(running, traced_once, blank)
+
+
+class Source(Protocol):
+    """A pytree of `n_tiles` tiles, and at most `max_tiles`."""
+
+    is_streamed: ClassVar[bool]  # its kernels cannot be called tile by tile from the host
+
+    @property
+    def plan(self) -> Plan: ...
+    @property
+    def n_tiles(self) -> Array: ...
+    @property
+    def max_tiles(self) -> int: ...
+    @property
+    def tile_size(self) -> int: ...
+    @property
+    def terms_per_thread(self) -> int:
+        """The fewest that repay a thread."""
+
+    def tile(self, number: Array) -> Tile: ...
+
+
+@pytree
+class Stored:
+    """Terms that are held, in arrays of `(tiles, size, ...)`. Those past `count` add nothing.
+
+    On a CPU its kernels are compiled for one tile, and so serve samples of any size.
+    """
+
+    whole: Tile
+    count: Array
+    plan: Plan = static()
+    is_streamed: ClassVar[bool] = False
+    terms_per_thread: ClassVar[int] = 2**21
+
+    @staticmethod
+    def of(table: Any, count: Array, size: int, plan: Plan, pairs: Any = (None, None)) -> "Stored":
+        """From arrays of `(terms, ...)`, in tiles of `size`."""
+        length = ceil_to(max(len(jax.tree.leaves(table)[0]), 1), size)
+        pairs, table = jax.tree.map(
+            lambda array: array.reshape(-1, size, *array.shape[1:]), padded((pairs, table), length)
+        )
+        return Stored(Tile(*pairs, xp.ones(length // size, bool), table), count, plan)  # type: ignore[call-arg]
+
+    @property
+    def n_tiles(self) -> Array:
+        return -(-self.count // self.tile_size)
+
+    @property
+    def max_tiles(self) -> int:
+        return len(self.whole.valid)
+
+    @property
+    def tile_size(self) -> int:
+        return jax.tree.leaves(self.whole.table)[0].shape[1]
+
+    def tile(self, number: Array) -> Tile:
+        if not is_tracing():
+            return jax.tree.map(lambda array: array[number], self.whole)
+        at = functools.partial(
+            jax.lax.dynamic_index_in_dim, index=number, keepdims=False, allow_negative_indices=False
+        )
+        return jax.tree.map(at, self.whole)._replace(valid=np.True_)
+
+
+@pytree
+class FirstRows:
+    """The first `count` rows of the data. On a CPU its kernels run in NumPy."""
+
+    count: Array
+    most: int = static()  # a bound on `count`
+    plan: Plan = static()
+    is_streamed: ClassVar[bool] = False
+    terms_per_thread: ClassVar[int] = 1
+
+    @property
+    def n_tiles(self) -> Array:
+        return -(-self.count // self.tile_size)
+
+    @property
+    def max_tiles(self) -> int:
+        return -(-self.most // self.tile_size)
+
+    @property
+    def tile_size(self) -> int:
+        return self.plan.tile_size
+
+    def tile(self, number: Array) -> Tile:
+        start = number * self.tile_size
+        size = self.tile_size if is_tracing() else min(self.tile_size, int(self.count - start))
+        rows = start + xp.arange(size, dtype=np.int32)
+        within = xp.minimum(rows, xp.maximum(self.count - 1, 0))
+        return Tile(within, within, rows < self.count)
+
+
+@pytree
+class At:
+    """A part of a kernel's result that adds `values` `(m, ...)` to these `rows` of a table."""
+
+    rows: Array
+    values: Array
+    size: int = static()  # of the table
+    is_run: bool = static(default=False)  # the rows are consecutive
+
+
+@dataclasses.dataclass(frozen=True)
+class ByGroup:
+    """A kernel from a function that gives rows of a table of this `size`, and values to add there."""
+
+    function: Callable
+    size: int
+
+    def __call__(self, tile: Tile, *args: Any) -> At:
+        return At(*self.function(tile, *args), size=self.size)  # type: ignore[misc]
+
+
+def total(kernel: Callable, source: Source, *args: Any, differentiable: bool = False) -> Any:
+    """The sum of the pytrees `kernel(tile, *args)`. A plain call returns it in NumPy's doubles.
+
+    Outside a trace the kernel must be hashable and close over no arrays, so that its compiled
+    code is reused. One that is `differentiable` in reverse mode steps through idle tiles too.
+    """
+    summing = _Sum(is_compensated=not isinstance(source, Stored), is_reversible=differentiable)
+    if is_tracing():
+        return _fold(summing, kernel, source, args, jnp.int32(0), source.n_tiles)
+    plan, tiling = source.plan, _tiling(source)
+    if plan.is_on_host and not source.is_streamed:
+        runs = _runs(lambda run: [kernel(source.tile(n), *args) for n in run], source, 0)
+        return _sum_on_host(part for run in runs for part in run)
+    if plan.mesh is not None or source.n_tiles > _run_length(source):
+        tiling, args = plan.on_devices((tiling, args))
+
+    def on_run(run: range) -> Any:
+        return _program(summing, kernel, tiling, args, np.int32(run.start), np.int32(run.stop))
+
+    # A run holds its sums twice, and they may be as large as the tables.
+    return _sum_on_host(_runs(on_run, source, plan.footprint))
+
+
+class Collected(NamedTuple):
+    """Kept terms. Zeros may follow them, up to the capacity."""
+
+    first: Array
+    second: Array
+    extras: Any
+    n_terms: Array
+    overflows: Array  # more would have been kept
+
+
+def collect(
+    select: Callable, capacity: int, source: Source, *args: Any, skip: Array | int = 0
+) -> Collected:
+    """The terms for which `select(tile, *args)`, which returns `(keep, extras)`, holds.
+
+    On one device, the first `skip` of them can be passed over.
+    """
+    kernel, tiling = _Selecting(select), _tiling(source)
+    if not source.plan.is_on_host:
+        inputs = source.plan.on_devices((tiling, args, np.int32(0), source.n_tiles))
+        return on_host(_program(_Collect(capacity, xp.asarray(skip, np.int32)), kernel, *inputs))
+    stride = min(-(-_TERMS_PER_PICK // source.tile_size), source.max_tiles)
+    if source.is_streamed and source.n_tiles > _run_length(source):
+        tiling, args = jax.device_put((tiling, args))
+
+    def on_run(run: range) -> list[Any]:
+        if not source.is_streamed:
+            return [_picked(*jit(kernel, is_hot=True)(source.tile(n), *args)) for n in run]
+        each = functools.partial(_each_tile, kernel, stride, tiling, args, np.int32(run.stop))
+        return [_picked(*each(np.int32(begin))) for begin in run[::stride]]
+
+    parts, seen = [], -int(skip)
+    for part in (part for run in _runs(on_run, source, 0) for part in run):
+        wanted = slice(max(-seen, 0), max(capacity - seen, 0))
+        parts.append(jax.tree.map(lambda column, wanted=wanted: column[wanted], part))
+        seen += len(part[0])
+        if seen > capacity:
+            break
+    first, second, extras = jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
+    return Collected(
+        first, second, extras, xp.asarray(len(first), np.int32), xp.asarray(seen > capacity)
+    )
+
+
+def map_spans(function: Callable[[range], Any], count: int, size: int, threads: int) -> Iterator:
+    """`function` of consecutive ranges of `size` of `count` numbers, in order."""
+    spans = [range(start, min(start + size, count)) for start in range(0, count, size)]
+    return in_order(function, spans, min(threads, max(len(spans), 1)))
+
+
+def _run_length(source: Source) -> int:
+    """It does not depend on the threads, so neither does a sum's rounding."""
+    plan = source.plan
+    speed = (_ACCELERATOR_FACTOR if plan.accelerator else 1) * plan.n_devices
+    longest = _MOST_TERMS_PER_RUN * speed // source.tile_size
+    if plan.is_on_host and not source.is_streamed:
+        longest = _MOST_HOST_TILES
+    shortest = source.terms_per_thread if plan.is_on_host else _MOST_TERMS_PER_RUN * speed // 16
+    return max(
+        min(-(-int(source.n_tiles) // _FEWEST_RUNS), longest), shortest // source.tile_size, 1
+    )
+
+
+def _runs(function: Callable[[range], Any], source: Source, held_bytes: int) -> Iterator[Any]:
+    """`function` of each run of tiles, on the cores, with progress."""
+    plan, count, length = source.plan, max(int(source.n_tiles), 1), _run_length(source)
+    threads = (
+        1 if count <= length else plan.threads(held_bytes + plan.tile_size * plan.pair_bytes + 1)
+    )
+    for number, found in enumerate(map_spans(function, count, length, threads)):
+        done = min((number + 1) * length, count)
+        if count > length:
+            report_pairs((done - number * length) * source.tile_size, done, count)
+        yield found
+
+
+def _tiling(source: Source) -> Source:
+    return dataclasses.replace(source, plan=source.plan.tiling())  # type: ignore[type-var]
+
+
+def _is_at(part: object) -> bool:
+    return isinstance(part, At)
+
+
+def _sum_on_host(parts: Iterable[Any]) -> Any:
+    def add(sums: np.ndarray | None, part: Any) -> np.ndarray:
+        if not _is_at(part):
+            return np.asarray(part, float) + (0 if sums is None else sums)
+        if sums is None:
+            sums = np.zeros((part.size, *part.values.shape[1:]), part.values.dtype)
+        order = np.argsort(part.rows, kind="stable")
+        present, starts = np.unique(part.rows[order], return_index=True)
+        sums[present] += np.add.reduceat(part.values[order], starts)
+        return sums
+
+    sums: list = []
+    for part in parts:
+        leaves, structure = jax.tree.flatten(part, _is_at)
+        sums = list(map(add, sums or [None] * len(leaves), leaves))
+    return structure.unflatten(sums)
+
+
+def _picked(keep: Array, columns: Any) -> Any:
+    positions = np.flatnonzero(np.asarray(keep))
+    return jax.tree.map(lambda column: np.asarray(column).take(positions), columns)
+
+
+@jax.custom_batching.custom_vmap
+def largest_in_batch(count: Array) -> Array:
+    """`count`, or under `vmap` its maximum over the batch.
+
+    A loop whose trip count differs within a batch copies its whole state at every step.
+    """
+    return count
+
+
+@largest_in_batch.def_vmap
+def _batch_maximum(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
+    return largest_in_batch(count.max(0) if batched[0] else count), False
+
+
+def _on_tile(kernel: Callable, source: Source, args: tuple, end: Array, at: Array) -> Any:
+    tile = source.tile(at)
+    is_fenced = not (source.plan.accelerator or isinstance(source, Stored))
+    running = at + end >= 0 if is_fenced else None
+    return kernel(tile._replace(valid=tile.valid & (at < end), running=running), *args)
+
+
+@jit(static_argnames=("kernel", "count"), is_hot=True)
+def _each_tile(
+    kernel: Callable, count: int, source: Source, args: tuple, end: Array, at: Array
+) -> Any:
+    numbers = at + jnp.arange(count, dtype=np.int32)
+    return jax.lax.map(functools.partial(_on_tile, kernel, source, args, end), numbers)
+
+
+def _fold(
+    reduction: "_Sum | _Collect",
+    kernel: Callable,
+    source: Source,
+    args: tuple,
+    begin: Array,
+    end: Array,
+) -> Any:
+    """The compiled loop over the tiles from `begin` to `end`."""
+    plan = source.plan
+
+    def on_one_device(source: Source, args: tuple, begin: Array, end: Array) -> Any:
+        part = jax.jit(lambda step: _on_tile(kernel, source, args, end, begin + step))
+        state, trips = reduction.empty(part.eval_shape(np.int32(0))), largest_in_batch(end - begin)
+        if reduction.is_reversible:
+            lazily = jax.checkpoint(lambda step: _unless_idle(step < trips, lambda: part(step)))
+            steps = jnp.arange(source.max_tiles, dtype=np.int32)
+            state, _ = jax.lax.scan(
+                lambda s, step: (reduction.add(s, lazily(step), plan), None), state, steps
+            )
+        else:
+            state = plan.repeat(
+                trips,
+                source.max_tiles,
+                source.tile_size,
+                lambda step, s: reduction.add(s, part(step), plan),
+                state,
+            )
+        return reduction.result(state)
+
+    if plan.mesh is None:
+        return on_one_device(source, args, begin, end)
+
+    def on_share(source: Source, args: tuple, begin: Array, end: Array) -> Any:
+        share = -((begin - end) // plan.n_devices)
+        start = begin + share * jax.lax.axis_index(AXIS)
+        own = on_one_device(source, args, start, jnp.minimum(start + share, end))
+        return reduction.joined(jax.lax.all_gather(own, AXIS))
+
+    everywhere = PartitionSpec()
+    sharded = jax.shard_map(
+        on_share, mesh=plan.mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
+    )
+    return sharded(source, args, begin, end)
+
+
+_program = jit(_fold, static_argnames="kernel", is_hot=True)
+
+
+class _Running(NamedTuple):
+    sum: Array
+    lost: Array | None  # what the additions rounded away
+
+
+@pytree
+class _Sum:
+    is_compensated: bool = static()  # by Kahan's method, so that the error does not grow
+    is_reversible: bool = static()
+
+    def empty(self, shapes: Any) -> Any:
+        def zeros(part: Any) -> _Running:
+            if _is_at(part):
+                return _Running(
+                    jnp.zeros((part.size, *part.values.shape[1:]), part.values.dtype), None
+                )
+            blank = jnp.zeros(part.shape, part.dtype)
+            return _Running(blank, blank if self.is_compensated else None)
+
+        return jax.tree.map(zeros, shapes, is_leaf=_is_at)
+
+    def add(self, state: Any, parts: Any, plan: Plan) -> Any:
+        def added(part: Any, old: _Running) -> _Running:
+            if _is_at(part) and part.is_run:
+                values = part.values + jax.lax.dynamic_slice_in_dim(
+                    old.sum, part.rows[0], len(part.rows)
+                )
+                return _Running(
+                    jax.lax.dynamic_update_slice_in_dim(old.sum, values, part.rows[0], 0), None
+                )
+            if _is_at(part):
+                return _Running(plan.add_at(old.sum, part.rows, part.values), None)
+            if old.lost is None:
+                return _Running(old.sum + part, None)
+            term = part + old.lost
+            new = old.sum + term
+            return _Running(new, term - (new - old.sum))
+
+        return jax.tree.map(added, parts, state, is_leaf=_is_at)
+
+    def result(self, state: Any) -> Any:
+        return jax.tree.map(
+            lambda leaf: leaf.sum, state, is_leaf=lambda leaf: isinstance(leaf, _Running)
+        )
+
+    def joined(self, by_device: Any) -> Any:
+        return jax.tree.map(lambda sums: sums.sum(0), by_device)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Selecting:
+    select: Callable
+
+    def __call__(self, tile: Tile, *args: Any) -> tuple[Array, Any]:
+        keep, extras = self.select(tile, *args)
+        keep, columns = keep & tile.valid, (tile.first, tile.second, extras)
+        return keep, jax.tree.map(lambda column: jnp.broadcast_to(column, keep.shape), columns)
+
+
+@pytree
+class _Collect:
+    """Its columns have a tile's room at each end, for what comes before `skip` or does not fit."""
+
+    capacity: int = static()
+    skip: Array
+    is_reversible: ClassVar[bool] = False
+
+    def empty(self, shapes: Any) -> tuple[Any, Array]:
+        size = self.capacity + 2 * shapes[0].size
+        return jax.tree.map(lambda column: jnp.zeros(size, column.dtype), shapes[1]), -self.skip
+
+    def add(
+        self, state: tuple[Any, Array], part: tuple[Array, Any], plan: Plan
+    ) -> tuple[Any, Array]:
+        (columns, seen), (keep, new) = state, part
+        positions, found = true_positions(keep.ravel())
+        start = (jnp.clip(seen, -keep.size, self.capacity) + keep.size,)
+
+        def append(column: Array, values: Array) -> Array:
+            return jax.lax.dynamic_update_slice(column, take(values.ravel(), positions), start)
+
+        return jax.tree.map(append, columns, new), jnp.minimum(seen + found, self.capacity + 1)
+
+    def result(self, state: tuple[Any, Array]) -> Collected:
+        columns, seen = state
+        margin = (len(columns[0]) - self.capacity) // 2
+        return self._packed(jax.tree.map(lambda column: column[margin:-margin], columns), seen)
+
+    def joined(self, by_device: Collected) -> Collected:
+        ends, places = jnp.cumsum(by_device.n_terms), jnp.arange(self.capacity)
+        device = (places[:, None] >= ends[:-1]).sum(1)
+        own = places - (ends - by_device.n_terms)[device]
+        columns = jax.tree.map(lambda columns: columns[device, own], by_device[:3])
+        return self._packed(columns, ends[-1] + by_device.overflows.any() * self.capacity)
+
+    def _packed(self, columns: Any, seen: Array) -> Collected:
+        is_kept = jnp.arange(self.capacity) < seen
+        first, second, extras = jax.tree.map(lambda column: jnp.where(is_kept, column, 0), columns)
+        count = jnp.clip(seen, 0, self.capacity).astype(np.int32)
+        return Collected(first, second, extras, count, seen > self.capacity)

@@ -1,0 +1,226 @@
+"""What surrounds a call: the caller's JAX settings, progress bars, threads and the heap."""
+
+import collections
+import contextlib
+import ctypes
+import functools
+import inspect
+import itertools
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding
+from threadpoolctl import ThreadpoolController
+
+from .._namespace import Function
+from .._programs import COMPILE_EVENT, make_room
+from .._pytree import is_eager, is_tracing
+
+Item = TypeVar("Item")
+
+# Bars appear only once a run has lasted this many seconds.
+_DELAY = 2.0
+_CGROUP = Path("/sys/fs/cgroup")
+_KEPT_BYTES = 30 * 10**6
+
+_began: ContextVar[float | None] = ContextVar("began", default=None)
+_compiling: ContextVar[Any] = ContextVar("compiling", default=None)
+_pass_bar: ContextVar[Any] = ContextVar("pass_bar", default=None)
+
+
+@contextlib.contextmanager
+def standard_promotion() -> Iterator[None]:
+    """Flax and optax need it, whatever the caller asks of its own code."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def entry_point(function: Function) -> Function:
+    """Let a public function run inside `jax.set_mesh`, and under strict promotion.
+
+    That mesh is then the default for `mesh=`. The library lays out its own work, so the ambient
+    mesh is cleared meanwhile.
+    """
+    parameters = inspect.signature(function).parameters
+    takes_mesh = "mesh" in parameters
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        make_room()
+        progress = options.get("progress", "progress" in parameters)
+        with standard_promotion(), announcing_compiles(progress):
+            return outside_any_mesh(args, options)
+
+    def outside_any_mesh(args: tuple, options: dict[str, Any]) -> Any:
+        ambient = jax.sharding.get_abstract_mesh()
+        if ambient.manual_axes or not is_eager((args, options)):
+            return function(*args, **options)
+        # Inputs that `grad` or `vmap` does not touch make a plain call.
+        with jax.core.eval_context():
+            if ambient.empty:
+                return function(*args, **options)
+            if takes_mesh and options.get("mesh") is None:
+                options["mesh"] = jax.sharding.get_mesh()
+            with jax.set_mesh(None):
+                return function(*map(_unplaced, args), **options)
+
+    return cast(Function, call)
+
+
+def _unplaced(tree: Any) -> Any:
+    """The same values, with none of them laid out on a mesh."""
+
+    def is_placed(leaf: Any) -> bool:
+        return isinstance(getattr(leaf, "sharding", None), NamedSharding)
+
+    def moved(leaf: Any) -> Any:
+        if not is_placed(leaf):
+            return leaf
+        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return jax.random.wrap_key_data(
+                moved(jax.random.key_data(leaf)), impl=jax.random.key_impl(leaf)
+            )
+        return jax.device_put(np.asarray(leaf))
+
+    if not any(map(is_placed, jax.tree.leaves(tree))):
+        return tree
+    copy = jax.tree.map(moved, tree)
+    if source := getattr(tree, "source", None):  # Data keep their frame beside the pytree.
+        object.__setattr__(copy, "source", source)
+    return copy
+
+
+def progress_bar(description: str, unit: str, enabled: bool, **options: Any) -> Any:
+    from tqdm import tqdm
+
+    # An explicit False would override TQDM_DISABLE.
+    options = {"delay": _DELAY} | options | ({} if enabled else {"disable": True})
+    return tqdm(desc=description, unit=unit, leave=False, **options)
+
+
+@contextlib.contextmanager
+def reporting_passes(description: str, unit: str, enabled: bool) -> Iterator[None]:
+    """Show one bar for all the passes over pairs or rows that run inside."""
+    if not enabled or is_tracing():
+        yield
+        return
+    with progress_bar(description, unit, enabled, unit_scale=True) as bar:
+        token = _pass_bar.set(bar)
+        try:
+            yield
+        finally:
+            _pass_bar.reset(token)
+
+
+def report_pairs(done: int, in_pass: int, of_pass: int) -> None:
+    """Count `done` more pairs; the number of passes is not known in advance."""
+    bar = _pass_bar.get()
+    if bar is not None:
+        bar.set_postfix_str(f"this pass {in_pass / of_pass:.0%}", refresh=False)
+        bar.update(done)
+
+
+@contextlib.contextmanager
+def announcing_compiles(enabled: bool) -> Iterator[None]:
+    """Show a line while a program compiles, once the call inside has lasted a while."""
+    token = _began.set((_began.get() or time.monotonic()) if enabled else None)
+    try:
+        yield
+    finally:
+        _began.reset(token)
+        _compile_ended(COMPILE_EVENT, 0.0)
+
+
+def _compile_began(event: str, value: float | int, **_: str | int) -> None:
+    began = _began.get()
+    if event == COMPILE_EVENT and began is not None and time.monotonic() - began > _DELAY:
+        line = "compiling, which later calls of this size will skip"
+        _compiling.set(progress_bar(line, "", True, delay=0, bar_format="{desc}"))
+
+
+def _compile_ended(event: str, duration_secs: float, **_: str | int) -> None:
+    if event == COMPILE_EVENT and (line := _compiling.get()) is not None:
+        line.close()
+        _compiling.set(None)
+
+
+jax.monitoring.register_scalar_listener(_compile_began)
+jax.monitoring.register_event_duration_secs_listener(_compile_ended)
+
+
+def usable_cores() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _quota(_CGROUP) or cores or 1)
+
+
+@functools.cache
+def _quota(cgroup: Path) -> int | None:
+    """The cores' worth of time that a container may use, in either version of cgroups."""
+    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
+        with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+            quota, period = map(int, " ".join((cgroup / n).read_text() for n in names).split())
+            return -(-quota // period) if quota > 0 else None
+    return None
+
+
+def in_order(function: Callable[[Item], Any], items: Iterable[Item], threads: int) -> Iterator[Any]:
+    """The finished `function(item)` for each item, with up to `threads` calls under way."""
+
+    def finished(item: Item) -> Any:
+        with np.errstate(all="ignore"):
+            return jax.block_until_ready(function(item))
+
+    if threads == 1:
+        yield from map(finished, items)
+        return
+    # These two can be set for one thread alone, and a new thread would not see them.
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def call(item: Item) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device), standard_promotion():
+            return finished(item)
+
+    pool = ThreadPoolExecutor(threads)
+    calls = (pool.submit(call, item) for item in items)
+    try:
+        waiting = collections.deque(itertools.islice(calls, threads + 1))
+        while waiting:
+            yield waiting.popleft().result()
+            waiting.extend(itertools.islice(calls, 1))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+@contextlib.contextmanager
+def on_host_cores() -> Iterator[None]:
+    """For NumPy work on many small arrays, where BLAS's own threads only get in the way."""
+    _keep_freed_memory()
+    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+        yield
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Spare NumPy's temporaries a page fault at each use, which would double a pass's time.
+
+    glibc keeps freed blocks for reuse only up to the size of the largest that it has unmapped.
+    """
+    np.empty(_KEPT_BYTES, np.uint8)
+
+
+def return_freed_memory() -> None:
+    """glibc keeps what a thread frees for that thread, so a job would hold every step's tables."""
+    with contextlib.suppress(OSError, AttributeError):  # another C library
+        ctypes.CDLL("libc.so.6").malloc_trim(0)

@@ -1,0 +1,140 @@
+"""Generations of differential evolution on a surrogate, for populations that breed apart."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._keys import as_uniform, mixed
+from .._namespace import on_host, select
+from .._numerics import matmul, row_sums, scramble, take
+from .._programs import jit
+from .._pytree import pytree
+from ..execution.fold import Stored, Tile, total
+from ..execution.plan import Plan
+from .constants import EVOLUTION
+from .criterion import Criterion, Terms, terms_of
+from .solver import solve
+from .space import Space
+
+# The terms of a tile on a CPU, which keeps the running sums of a population in its first cache.
+_CPU_TILE = 128
+# On an accelerator, where each test of a loop waits for the host.
+_GENERATIONS_PER_TEST = 17
+
+
+class Population(NamedTuple):
+    """Islands end to end, each with its best member first."""
+
+    units: Array  # (m, n) cube points
+    values: Array  # (m,)
+    varied: Array  # two values have differed
+    generation: Array
+
+    @property
+    def settled(self) -> Array:
+        """Whether most of a single island is as good as its best."""
+        return self.values[len(self.values) * 3 // 4] == self.values[0]
+
+
+def in_tiles(terms: Terms, count: Array, plan: Plan) -> Stored:
+    size = len(terms.gains[0]) if plan.accelerator else _CPU_TILE
+    return Stored.of(terms, count, size, Plan(0, 0, 0, plan.accelerator))
+
+
+def population_values(criterion: Criterion, surrogate: Stored, points: Array) -> Array:
+    """Values `(m,)` of `points` `(m, n)`. The hot loop."""
+
+    def on_tile(tile: Tile) -> Array:
+        values = criterion.value(terms_of(tile), list(points.T[..., None]))
+        return values.sum(1, keepdims=True) if surrogate.plan.accelerator else values
+
+    return row_sums(total(on_tile, surrogate))
+
+
+@pytree
+class Breeding:
+    """Evolve `start` in `box`, for `generations` or until a single island has settled."""
+
+    criterion: Criterion
+    surrogate: Stored
+    space: Space
+    box: tuple[Array, Array]
+    salt: Array
+    generations: Array
+    island_size: Array
+    start: Array  # (m, n)
+    numbers: Array  # (m,) of the members, which set their random numbers
+
+    def bred(self) -> Population:
+        return on_host(_solved(self))
+
+    def init(self) -> Population:
+        unscored = jnp.full_like(self.start[:, 0], -np.inf)
+        return Population(self.start, unscored, jnp.bool_(False), jnp.int32(0))
+
+    def goes_on(self, bred: Population) -> Array:
+        has_ended = bred.varied & bred.settled & (self.island_size == len(self.start))
+        return (bred.generation <= self.generations) & ~has_ended
+
+    def step(self, bred: Population) -> Population:
+        if not self.surrogate.plan.accelerator:
+            return self._generation(bred)
+        return jax.lax.fori_loop(
+            0,
+            _GENERATIONS_PER_TEST,
+            lambda _, old: select(self.goes_on(old), self._generation(old), old),
+            bred,
+        )
+
+    def _generation(self, bred: Population) -> Population:
+        # The first only scores the parents, since the terms are new to them.
+        trials = jnp.where(bred.generation == 0, bred.units, self._trials(bred))
+        scores = population_values(self.criterion, self.surrogate, self.space.from_cube(trials))
+        # Ties go to the trial, so that a population can drift across a plateau.
+        units = jnp.where((scores >= bred.values)[:, None], trials, bred.units)
+        values = jnp.maximum(scores, bred.values)
+        varied = bred.varied | (values.max() > scores.min())
+        ordered = matmul(self._ordering(values), jnp.column_stack([units, values]))
+        return Population(ordered[:, :-1], ordered[:, -1], varied, bred.generation + 1)
+
+    def _ordering(self, values: Array) -> Array:
+        """`(m, m)` the permutation that sorts each island. A sort would take long to compile."""
+        places = jnp.arange(len(values), dtype=np.int32)
+        island = places // self.island_size
+        is_ahead = jnp.where(
+            values == values[:, None], places < places[:, None], values > values[:, None]
+        )
+        is_ahead = jnp.where(island == island[:, None], is_ahead, island < island[:, None])
+        return (row_sums(is_ahead.astype(values.dtype)) == places[:, None]).astype(values.dtype)
+
+    def _trials(self, bred: Population) -> Array:
+        """Move each parent toward one of the best few, and along a difference of two others."""
+        parents, (size, dimension), (lower, upper) = bred.units, bred.units.shape, self.box
+        streams = scramble(self.numbers.astype(np.uint32) + mixed(self.salt, bred.generation))
+        bits = scramble(streams[:, None] + scramble(np.arange(2 * dimension + 5, dtype=np.uint32)))
+        uniform = as_uniform(bits, parents.dtype)
+        crossover, redraw = uniform[:, :dimension], uniform[:, dimension : 2 * dimension]
+        leader, one, other, stride, forced = uniform[:, 2 * dimension :].T
+        first = jnp.arange(size, dtype=np.int32) // self.island_size * self.island_size
+
+        def pick(share: Array) -> Array:
+            return take(
+                parents,
+                first
+                + jnp.minimum((share * self.island_size).astype(np.int32), self.island_size - 1),
+            )
+
+        step = pick(EVOLUTION.leaders * leader) - parents + pick(one) - pick(other)
+        mutants = self.space.snap(parents + (0.4 + 0.5 * stride[:, None]) * step)
+        always = jnp.arange(dimension) == (forced[:, None] * dimension).astype(np.int32)
+        trials = jnp.where((crossover < EVOLUTION.crossover) | always, mutants, parents)
+        # Clipping would pile the population on a bound, where it could never leave.
+        return jnp.where(
+            (trials < lower) | (trials > upper), self.space.scatter(redraw, lower, upper), trials
+        )
+
+
+_solved = jit(solve, is_hot=True)

@@ -1,0 +1,347 @@
+"""What the searches ask of a criterion, and the passes that any criterion supports.
+
+A `Criterion` says what a term contributes, and which terms are undecided in a box. `Resamples`
+say what the terms gain under a group of replicates. An `Objective` is a criterion with its terms.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._namespace import in_precision, xp
+from .._numerics import ceil_to, padded, power_of_two_below, row_sums, take
+from .._programs import jit
+from .._pytree import is_tracing, pytree, static
+from ..execution.fold import Source, Stored, Tile, collect, total
+from ..execution.plan import Plan
+from ..pairs.sources import Unpadded
+
+# The width over which a sign is smoothed; None leaves it exact.
+Smoothing = Array | float | None
+
+# Beyond this many numbers, reading terms from memory saves little beside making them.
+_MOST_STORED, _COPIES_WHILE_STORING = 2**24, 6
+# Sizes of a stored tile on a CPU. They are few, so that most samples share their kernels.
+_SMALL_TILE, _LARGE_TILE = 2**12, 2**15
+# Points that a CPU scores side by side, and the multiple that their number is padded to.
+_CPU_POINTS, _POINTS_ROOM = 4, 256
+
+
+class Terms(NamedTuple):
+    """What each pair contributes, as arrays of one shape.
+
+    The signs of linear forms in `differences` decide which of the `gains` a pair earns.
+    """
+
+    gains: tuple[Array, ...]
+    differences: tuple[Array, ...]
+
+    @property
+    def weight(self) -> Array:
+        """The most that each pair can move the sum."""
+        return sum((abs(gain) for gain in self.gains[1:]), abs(self.gains[0]))
+
+    def terms(self, tile: Tile) -> "Terms":
+        """Stored terms are their own table."""
+        return self._replace(gains=tuple(xp.where(tile.valid, gain, 0) for gain in self.gains))
+
+
+def terms_of(tile: Tile) -> Terms:
+    """A tile's terms, with zero gains where it is not valid. Every table has this one method."""
+    return tile.table.terms(tile)
+
+
+class Form(NamedTuple):
+    """An index's change over a pair: these differences times these coordinates of the point."""
+
+    columns: tuple[int, ...]
+    coordinates: tuple[int, ...]
+
+
+@pytree
+class Criterion:
+    """A sum that depends on the point only through the signs of linear forms.
+
+    A point is a sequence of coordinates, which broadcast against the terms.
+    """
+
+    sizes: Array  # the typical size of each of the differences
+
+    @property
+    def forms(self) -> tuple[Form, ...]:
+        raise NotImplementedError
+
+    def contribution(
+        self, terms: Terms, indices: Sequence[Array], width: Smoothing = None
+    ) -> Array:
+        """Each pair's contribution, with each sign smoothed to `tanh(index / width)` or exact."""
+        raise NotImplementedError
+
+    def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
+        """`terms` without the gains that stay constant over the box."""
+        raise NotImplementedError
+
+    def indices(self, terms: Terms, point: Sequence[Array] | Array) -> list[Array]:
+        return [
+            linear_form([terms.differences[c] for c in columns], [point[c] for c in coordinates])
+            for columns, coordinates in self.forms
+        ]
+
+    def lengths(self, point: Sequence[Array] | Array) -> list[Array]:
+        """Each index's typical size. Smoothing relative to it favours no large coefficients."""
+        totals = [
+            sum((point[at] * self.sizes[column]) ** 2 for column, at in zip(*form, strict=True))
+            for form in self.forms
+        ]
+        return [xp.sqrt(xp.where(total > 0, total, 1)) for total in totals]
+
+    def value(
+        self, terms: Terms, point: Sequence[Array] | Array, smoothing: Smoothing = None
+    ) -> Array:
+        indices = self.indices(terms, point)
+        if smoothing is None:
+            return self.contribution(terms, indices)
+        both = zip(indices, self.lengths(point), strict=True)
+        return self.contribution(terms, [index / (smoothing * length) for index, length in both], 1)
+
+
+@pytree
+class SignSum(Criterion):
+    """The sum of gain times sgn(z'b), where z holds all the differences."""
+
+    @property
+    def forms(self) -> tuple[Form, ...]:
+        places = tuple(range(len(self.sizes)))
+        return (Form(places, places),)
+
+    def contribution(
+        self, terms: Terms, indices: Sequence[Array], width: Smoothing = None
+    ) -> Array:
+        (gain,), (index,) = terms.gains, indices
+        if width is None:
+            return xp.where(index > 0, gain, xp.where(index < 0, -gain, 0))
+        return gain * xp.tanh(index / width)
+
+    def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
+        least, most = linear_range(terms.differences, lower, upper)
+        changes = (least <= 0) & (most >= 0) & (least < most)
+        return terms._replace(gains=(xp.where(changes, terms.gains[0], 0),))
+
+
+@pytree
+class Resamples:
+    """A group of replicates, as tables of `(entries, group)`. Its members stand on the last axis."""
+
+    tables: tuple[Array, ...]
+    entries: tuple[tuple[Array, ...], ...]  # for each table, `(rows,)` entries that the rows read
+
+    def reweighted(
+        self, gains: Sequence[Array], first: Sequence[Array], second: Sequence[Array]
+    ) -> tuple[Array, ...]:
+        """The replicates' gains, from the sample's and from the tables at a pair's two rows."""
+        raise NotImplementedError
+
+    def gains(
+        self, gains: Sequence[Array], first: Array, second: Array, member: Array | None = None
+    ) -> tuple[Array, ...]:
+        """Of the pairs of these rows: for all the members, or for each pair's own `member`."""
+
+        def read(rows: Array) -> list[Array]:
+            return [
+                take(table, take(at, rows))
+                if member is None
+                else xp.asarray(table)[take(at, rows), member]
+                for table, entries in zip(self.tables, self.entries, strict=True)
+                for at in entries
+            ]
+
+        own = [gain[..., None] for gain in gains] if member is None else gains
+        return self.reweighted(own, read(first), read(second))
+
+
+@pytree
+class Objective:
+    """A criterion and its terms, to be maximised."""
+
+    criterion: Criterion
+    pairs: Any  # a streamed `Source`, with the `table` that makes its terms
+    unpadded: Unpadded
+    paper_scale: Array  # () turns a value into the paper's sum
+    max_pairs: int = static()
+    stored: Stored | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def source(self) -> Source:
+        return self.pairs if self.stored is None else self.stored
+
+    @property
+    def plan(self) -> Plan:
+        return self.source.plan
+
+    @property
+    def real(self) -> np.dtype:
+        return self.criterion.sizes.dtype
+
+    @property
+    def numbers_per_term(self) -> int:
+        """A bound: a form has two signs, and so the gains are few."""
+        return len(self.criterion.sizes) + 2 * len(self.criterion.forms)
+
+    def total(self, kernel: Callable, *args: Any, **options: bool) -> Any:
+        """The sum of `kernel(tile, criterion, *args)`."""
+        compiled = jit(kernel, is_hot=True)
+        return in_precision(
+            total(compiled, self.source, self.criterion, *args, **options), self.real
+        )
+
+    def narrowed(self, centre: Array, half_width: Array) -> Self:
+        """The same terms on at least the pairs that change sign in `centre ± half_width`."""
+        return self
+
+    def with_stored_terms(self) -> Self:
+        """For a search of many passes: the terms are made once, if they fit."""
+        plan, numbers = self.plan, self.max_pairs * (self.numbers_per_term + 2)
+        held = numbers * self.real.itemsize
+        if (
+            plan.mesh is not None
+            or numbers > _MOST_STORED
+            or _COPIES_WHILE_STORING * held > plan.spare
+        ):
+            return self
+        live = collect(_live_terms, self.max_pairs, self.pairs)
+        size = _LARGE_TILE if self.max_pairs > _LARGE_TILE else _SMALL_TILE
+        plan = dataclasses.replace(plan, spare=plan.spare - held)
+        stored = Stored.of(
+            live.extras, live.n_terms, self.max_pairs if plan.accelerator else size, plan, live[:2]
+        )
+        return dataclasses.replace(
+            self, stored=stored if plan.is_on_host else plan.on_devices(stored)
+        )
+
+
+def _live_terms(tile: Tile) -> tuple[Array, Terms]:
+    terms = tile.computed(lambda: terms_of(tile))
+    return terms.weight != 0, terms
+
+
+class WeightSums(NamedTuple):
+    """Sums of the pairs' weights and of their squares."""
+
+    mass: Array
+    squares: Array
+
+    @property
+    def effective_pairs(self) -> Array:
+        """Kish's count: this many pairs of equal weight would be as precise."""
+        return xp.where(self.squares > 0, self.mass * (self.mass / self.squares), 0)
+
+    @property
+    def tolerance(self) -> Array:
+        """Values this close are ties: the sum's rounding, but far less than a typical pair."""
+        typical = self.mass / xp.maximum(self.effective_pairs, 1)
+        rounding = np.finfo(self.mass.dtype).eps * self.mass
+        return power_of_two_below(xp.minimum(2 * rounding, 1e-3 * typical))
+
+
+def _tallies(tile: Tile, criterion: Criterion, point: Array) -> Array:
+    terms = terms_of(tile)
+    terms = terms._replace(gains=tile.computed(lambda: terms_of(tile).gains))
+    return xp.stack(
+        [part.sum() for part in (terms.weight, terms.weight**2, criterion.value(terms, point))]
+    )
+
+
+def weight_sums(objective: Objective) -> WeightSums:
+    size = 1 + max(max(form.coordinates) for form in objective.criterion.forms)
+    mass, squares, _ = objective.total(_tallies, xp.zeros(size, objective.real))
+    return WeightSums(mass, squares)
+
+
+def value_at(objective: Objective, point: Array) -> Array:
+    """The criterion at `point` `(n,)`. It shares its kernel with `weight_sums`."""
+    return objective.total(_tallies, point)[-1]
+
+
+def map_leading(function: Callable[[Array], Any], items: Array, count: Array | None) -> Any:
+    """`lax.map` over the first `count` of `items`, or over all. The others give zeros."""
+    if count is None:
+        return jax.lax.map(function, items)
+    once = jax.jit(function)
+    blank = jax.tree.map(
+        lambda a: xp.zeros((len(items), *a.shape), a.dtype), once.eval_shape(items[0])
+    )
+
+    def fill(at: Array, so_far: Any) -> Any:
+        return jax.tree.map(
+            lambda whole, part: whole.at[at].set(part), so_far, once(take(items, at))
+        )
+
+    return jax.lax.fori_loop(np.int32(0), count, fill, blank)
+
+
+class Survey(NamedTuple):
+    """Some points' gains over another; and the undecided pairs of a box."""
+
+    gains: Array  # (m,)
+    mass: Array  # the sum of those pairs' weights
+    n_pairs: Array
+
+
+def _survey(
+    tile: Tile,
+    criterion: Criterion,
+    blocks: Array,
+    count: Array | None,
+    base: Array,
+    lower: Array,
+    upper: Array,
+) -> Survey:
+    terms = tile.computed(lambda: terms_of(tile))
+    weight, at_base = criterion.undecided(terms, lower, upper).weight, criterion.value(terms, base)
+
+    def of_block(points: Array) -> Array:
+        # Subtracting pair by pair keeps a small gain from drowning in a large sum.
+        columns = points.T.reshape(len(base), -1, *(1,) * weight.ndim)
+        return row_sums(criterion.value(terms, columns) - at_base).reshape(len(points), -1).sum(1)
+
+    gains = map_leading(of_block, blocks, count)
+    return Survey(gains.ravel(), weight.sum(), (weight > 0).astype(weight.dtype).sum())
+
+
+def survey(objective: Objective, points: Array, base: Array, lower: Array, upper: Array) -> Survey:
+    """One pass, for `points` `(m, n)` against `base` `(n,)`, and for a box."""
+    size = min(len(points), _POINTS_ROOM) if objective.plan.accelerator else _CPU_POINTS
+    # Plain calls share one program whatever the number of points.
+    is_shared = not (is_tracing() or objective.plan.accelerator)
+    room = ceil_to(len(points), _POINTS_ROOM if is_shared else size)
+    count = np.int32(-(-len(points) // size)) if is_shared else None
+    blocks = padded(points, room).reshape(-1, size, len(base))
+    found = objective.total(_survey, blocks, count, base, lower, upper)
+    return found._replace(gains=found.gains[: len(points)])
+
+
+def gains_over(objective: Objective, points: Array, base: Array) -> Array:
+    """`(m,)` exact gains of `points` `(m, n)` over `base` `(n,)`."""
+    return survey(objective, points, base, base, base).gains
+
+
+def gains_along(objective: Objective, base: Array, place: int, grid: Array) -> Array:
+    """Gains over `base` as one coordinate runs over a grid."""
+    points = xp.where(xp.arange(len(base)) == place, xp.asarray(grid, base.dtype)[:, None], base)
+    return gains_over(objective, points, base)
+
+
+def linear_form(differences: Sequence[Array], point: Sequence[Array] | Array) -> Array:
+    products = [slope * coordinate for slope, coordinate in zip(differences, point, strict=True)]
+    return sum(products[1:], products[0])
+
+
+def linear_range(differences: Sequence[Array], lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The least and the greatest value of a linear form over a box."""
+    centre = linear_form(differences, (lower + upper) / 2)
+    half_width = linear_form([abs(slope) for slope in differences], (upper - lower) / 2)
+    return centre - half_width, centre + half_width

@@ -1,1 +1,0 @@
-"""The exact maximum along a line."""

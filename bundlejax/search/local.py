@@ -1,0 +1,300 @@
+"""A search near the estimate, for many replicates side by side.
+
+The pairs that matter there are gathered once. Those whose sign is in doubt are kept. The others
+are thinned, the more the further they are from changing sign, so that distant points still get an
+unbiased value.
+
+First the replicates all score the same candidates, which is one matrix product. Some of those lie
+far away or have another sign, so a replicate whose peak is elsewhere starts there. Then each climbs
+the smoothed criterion in shrinking steps, with shrinking smoothing, and keeps its best point by
+the criterion itself.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._keys import normal_quantile, uniform_draws
+from .._linalg import eigh
+from .._namespace import on_host, put, xp
+from .._numerics import first_true, matmul, row_sums
+from .._programs import jit
+from .._pytree import pytree, static
+from ..execution.fold import Stored, Tile, total
+from ..execution.plan import Plan
+from .constants import WALK
+from .criterion import Criterion, Objective, Resamples, Terms, terms_of
+from .sampling import Capacity, draw
+from .smooth import (
+    direction_slopes,
+    directions,
+    index_derivatives,
+    indices_along,
+    stacked_differences,
+    standardised,
+)
+from .solver import solve
+from .space import Optimum, Space
+
+CPU_TILE = 512
+# A pair's importance is what smoothing changes of its term: at these multiples of the radius, and
+# with a small weight over a whole index length.
+_RADII, _DISTANT = (1.0, 3.0), 0.02
+_THRESHOLDS = 2.0 ** np.arange(-24, 8)
+# Thinning pairs below this share of the typical importance adds about that share to the variance.
+_NEGLIGIBLE = 0.03
+# Each replicate scores about this many gains at the shared candidates, whose number has limits.
+_SCORED, _FEWEST_CANDIDATES, _MOST_CANDIDATES = 2**24, 64, 4096
+
+
+@pytree
+class Neighbourhood:
+    """What the replicates share."""
+
+    criterion: Criterion
+    space: Space
+    terms: Terms  # (room,) standardised, with the sample's gains
+    first: Array  # (room,) the pairs' rows
+    second: Array
+    boost: Array  # (room,) one over the chance of being kept; zero where not valid
+    n_pairs: Array
+    radius: Array  # () a replicate's typical distance from the estimate, in index lengths
+    root: (
+        Array  # (n, n) turns a unit vector into a move of one index length, in the free coordinates
+    )
+    starts: Array  # (m, n) the estimate, and then the candidates
+    accelerator: bool = static()
+
+    def distances(self, points: Array) -> Array:
+        """`(m,)` from the estimate to `points` `(m, n)` in index lengths, which is at most 1."""
+        root = self.root + np.diag(self.space.is_sign).astype(points.dtype)
+        moves = xp.linalg.solve(root, (points - self.starts[0]).T)
+        return xp.minimum(xp.linalg.norm(moves, axis=0), 1)
+
+
+def _importance(tile: Tile, criterion: Criterion, along: list[Array], radius: Array) -> Array:
+    terms = standardised(criterion, terms_of(tile))
+    indices = indices_along(criterion, terms, along)
+    exact = criterion.contribution(terms, indices)
+    near = sum(abs(criterion.contribution(terms, indices, m * radius) - exact) for m in _RADII)
+    return near + _DISTANT * abs(criterion.contribution(terms, indices, 1.0) - exact)
+
+
+def _importance_sums(tile: Tile, *args: Any) -> tuple[Array, Array, Array]:
+    """The pairs that each threshold would keep, and the importances' sum and sum of squares."""
+    importance = tile.computed(lambda: _importance(tile, *args)).ravel()
+    inverse = (1 / _THRESHOLDS[:, None]).astype(importance.dtype)
+    return row_sums(xp.minimum(importance * inverse, 1)), importance.sum(), (importance**2).sum()
+
+
+@jit
+def _standardised_terms(criterion: Criterion, pairs: Tile) -> Terms:
+    return standardised(criterion, terms_of(pairs))
+
+
+def gather(
+    objective: Objective,
+    envelope: Any,
+    space: Space,
+    point: Array,
+    radius: Array,
+    capacity: Capacity,
+    key: Array,
+) -> Neighbourhood:
+    """`envelope` is a table like the objective's, whose gains are not far below any replicate's."""
+    criterion, real = objective.criterion, objective.real
+    wide = dataclasses.replace(
+        objective, pairs=dataclasses.replace(objective.pairs, table=envelope)
+    )
+    args = (directions(criterion, point), xp.asarray(radius, real))
+    (kept, mass, squares), thresholds = (
+        wide.total(_importance_sums, *args),
+        xp.asarray(_THRESHOLDS, real),
+    )
+    fits = (kept <= capacity.expected) & (thresholds * mass >= _NEGLIGIBLE * squares)
+    threshold = thresholds[xp.minimum(first_true(fits), len(thresholds) - 1)]
+    sample = draw(wide, _importance, threshold, capacity.room, key[0], *args)
+    terms = on_host(
+        _standardised_terms(criterion, sample.pairs._replace(table=objective.pairs.table))
+    )
+    root = _root(criterion, space, point, terms, sample.boost * sample.importance)
+    count = np.clip(
+        _SCORED // (capacity.room * len(terms.gains)), _FEWEST_CANDIDATES, _MOST_CANDIDATES
+    )
+    starts = _candidates(key, space, point, args[1] * root, int(count) // 16 * 16)
+    shared = (*sample.pairs[:2], sample.boost, sample.n_pairs, args[1], root, starts)
+    return Neighbourhood(criterion, space, terms, *shared, objective.plan.accelerator)
+
+
+def _root(criterion: Criterion, space: Space, point: Array, terms: Terms, weight: Array) -> Array:
+    """From the mean square by which a move changes the indices of the pairs in doubt."""
+    tiny, free = np.finfo(weight.dtype).tiny, space.free
+    weight, gram = weight / xp.maximum(weight.sum(), tiny), xp.zeros((len(free),) * 2, weight.dtype)
+    for z, slopes in zip(
+        stacked_differences(criterion, terms),
+        direction_slopes(criterion, point, space.scale),
+        strict=True,
+    ):
+        # A pair with an outlier would otherwise set the metric alone.
+        products = matmul(z * (weight / xp.maximum((z**2).mean(0) / 4, 1)), z.T)
+        gram = gram + matmul(slopes[:, free].T, matmul(products, slopes[:, free]))
+    values, vectors = eigh(gram)
+    values = xp.maximum(values, 1e-4 * values.max() + tiny**0.5)
+    root = space.scale[free][:, None] * matmul(vectors * values**-0.5, vectors.T)
+    return put(xp.zeros((len(point),) * 2, root.dtype), np.ix_(free, free), root)
+
+
+def _candidates(key: Array, space: Space, point: Array, root: Array, count: int) -> Array:
+    """`(1 + count, n)`: `point`, and then the candidates. `root` makes a typical move."""
+    uniforms = uniform_draws(key[None], (1 + count) * len(point), point.dtype).reshape(
+        -1, len(point)
+    )
+    uniforms = 1e-6 + (1 - 2e-6) * uniforms
+    normals = normal_quantile(uniforms) / max(len(space.free), 1) ** 0.5
+    # In no order of distance, since the first wins a tie.
+    spots = np.arange(1, count + 1) * (5**0.5 - 1) / 2 % 1
+    radii = np.r_[0, WALK.nearest * (WALK.furthest / WALK.nearest) ** spots].astype(point.dtype)
+    nearby = xp.clip(point + matmul(radii[:, None] * normals, root.T), space.lower, space.upper)
+    anywhere = space.from_cube(space.scatter(uniforms, *space.cube_box))
+    # Half of the distant ones differ from a nearby one only in their signs.
+    place, period = np.arange(1 + count)[:, None], round(1 / WALK.anywhere)
+    is_far = (place % period == 1) & (space.is_sign | (place // period % 2 == 0))
+    return xp.where(is_far, anywhere, nearby)
+
+
+def search_nearby(
+    near: Neighbourhood, resamples: Resamples, smoothing: Array | None, steps: int
+) -> tuple[Optimum, Array]:
+    """Each replicate's best point, as `(group, n)` arrays; and whether it was still travelling.
+
+    `smoothing` is that of the criterion; None for the exact one.
+    """
+    terms, scores = _scored(near, resamples, smoothing)
+    scores, space = on_host(scores), near.space
+    start = near.starts[1:][first_true(~(scores < scores.max(1, keepdims=True)))]
+    # A replicate that starts far away is less sure of its peak, and so searches more widely.
+    stride = xp.minimum(xp.maximum(near.distances(start) / 3, near.radius / 2), WALK.longest)
+    usual_length = xp.stack(near.criterion.lengths(near.starts[0])).max()
+    walk = Walk(
+        near.criterion, space, terms, near.root, smoothing, usual_length, start.T, stride, steps
+    )
+    last = on_host(solve(walk, steps))
+    flat = (scores.max(1) == scores.min(1))[:, None] & ~space.is_sign
+    return Optimum(last.best.T, space.near_bound(last.best.T) & ~flat, flat), last.length > stride
+
+
+@jit(is_hot=True)
+def _scored(
+    near: Neighbourhood, resamples: Resamples, smoothing: Array | None
+) -> tuple[Stored, Array]:
+    """The replicates' terms, and `(group, m)` their values at the candidates.
+
+    The estimate itself is left out. It is a rough peak that a long search has found, and
+    replicates that search briefly would keep to it too often.
+    """
+    criterion, along = near.criterion, directions(near.criterion, near.starts[1:].T)
+    gains = resamples.gains(near.terms.gains, near.first, near.second)
+    terms = Terms(
+        tuple(gain * near.boost[:, None] for gain in gains),
+        tuple(z[:, None] for z in near.terms.differences),
+    )
+    stored = Stored.of(
+        terms,
+        near.n_pairs,
+        len(near.boost) if near.accelerator else CPU_TILE,
+        Plan(0, 0, 0, near.accelerator),
+    )
+
+    def on_tile(tile: Tile) -> Array:
+        # A term is linear in its gains, so each gain's factor is the same for all replicates.
+        own = terms_of(tile)
+        indices = indices_along(criterion, own, along)
+        factors = jax.grad(
+            lambda gains: criterion.contribution(
+                own._replace(gains=gains), indices, smoothing
+            ).sum()
+        )((xp.zeros_like(indices[0]),) * len(own.gains))
+        return xp.stack(
+            [matmul(gain.T, factor) for gain, factor in zip(own.gains, factors, strict=True)]
+        ).sum(0)
+
+    return stored, total(on_tile, stored)
+
+
+class WalkState(NamedTuple):
+    """Replicates stand on the last axis."""
+
+    steps: Array
+    point: Array  # (n, group)
+    heading: Array  # (n, group) of the last step
+    length: Array  # (group,) of the next, in index lengths
+    best: Array  # (n, group)
+    top: Array  # (group,) the value there
+
+
+@pytree
+class Walk:
+    criterion: Criterion
+    space: Space
+    terms: Stored  # standardised, with differences `(size, 1)` and gains `(size, group)`
+    root: Array
+    smoothing: Array | None
+    usual_length: Array  # () of the estimate's longest index
+    start: Array  # (n, group)
+    stride: Array  # (group,) the first step's length
+    n_steps: int = static()
+
+    def init(self) -> WalkState:
+        start, lowest = self.start, xp.full_like(self.stride, -np.inf)
+        return WalkState(
+            xp.zeros((), np.int32), start, xp.zeros_like(start), self.stride, start, lowest
+        )
+
+    def goes_on(self, state: WalkState) -> Array:
+        return xp.asarray(state.steps) < self.n_steps
+
+    @jit(is_hot=True)
+    def step(self, state: WalkState) -> WalkState:
+        lower, upper = self.space.lower[:, None], self.space.upper[:, None]
+        width = xp.maximum(
+            WALK.smoothing * state.length, 0 if self.smoothing is None else self.smoothing
+        )
+        value, gradient = self._value_and_gradient(state.point, width)
+        pressing = xp.where(gradient > 0, state.point >= upper, state.point <= lower)
+        heading = matmul(self.root.T, xp.where(pressing, 0, gradient))
+        size = xp.linalg.norm(heading, axis=0)
+        heading = heading / xp.where(size > 0, size, 1)
+        # Coefficients are relative to the first, so the same turn takes more of larger ones.
+        stretch = xp.stack(self.criterion.lengths(state.point)).max(0) / self.usual_length
+        move = matmul(self.root, heading) * state.length * xp.maximum(stretch, 1)
+        is_straight = (heading * state.heading).sum(0) > WALK.straight
+        factor = xp.where(is_straight, WALK.growth, WALK.last_step ** (1 / self.n_steps))
+        return WalkState(
+            steps=state.steps + 1,
+            point=xp.clip(state.point + move, lower, upper),
+            heading=heading,
+            length=xp.minimum(factor * state.length, WALK.longest),
+            best=xp.where(value > state.top, state.point, state.best),
+            top=xp.maximum(value, state.top),
+        )
+
+    def _value_and_gradient(self, points: Array, widths: Array) -> tuple[Array, Array]:
+        """Each replicate's value at its own of `points` `(n, group)`, and its smoothed gradient."""
+        criterion = self.criterion
+        along, back = jax.vjp(lambda at: directions(criterion, at), points)
+
+        def on_tile(tile: Tile) -> tuple[Array, list[Array]]:
+            terms = terms_of(tile)
+            indices = indices_along(criterion, terms, along)
+            contribution = criterion.contribution(terms, indices, self.smoothing)
+            by_index = index_derivatives(criterion, terms, indices, widths)
+            by_direction = list(map(matmul, stacked_differences(criterion, terms), by_index))
+            return matmul(
+                xp.ones(len(contribution), contribution.dtype), contribution
+            ), by_direction
+
+        value, by_direction = total(on_tile, self.terms)
+        return value, back(by_direction)[0]

@@ -1,1 +1,0 @@
-"""Short searches near an estimate, for many resamples at once."""

@@ -1,0 +1,120 @@
+"""A damped Newton-type search for the maximum of a smooth function.
+
+The caller supplies a positive semi-definite surrogate for the negative Hessian, such as the outer
+product of a likelihood's scores. A secant correction learns what that misses, as in the method of
+Dennis, Gay and Welsch, so the search ends quickly even along flat, curved ridges.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from .._linalg import solve_positive
+from .._namespace import select, xp
+from .._numerics import matmul
+
+
+class Quadratic(NamedTuple):
+    """A function at a point."""
+
+    value: Array
+    gradient: Array  # (n,)
+    curvature: Array  # (n, n)
+
+
+class NewtonState(NamedTuple):
+    point: Array  # (n,)
+    quadratic: Quadratic
+    correction: Array  # (n, n) added to the curvature
+    damping: Array
+    steps: Array
+    remaining: Array  # the squared distance to the maximum, in the metric of the curvature
+
+
+@dataclasses.dataclass(frozen=True)
+class Newton:
+    """Climb from `start` until `remaining` is below `tolerance`, or `most_damping` is passed.
+
+    Steps solve `(curvature + correction + damping * diag(metric)) step = gradient`.
+    """
+
+    evaluate: Callable[[Array], Quadratic]
+    start: Array
+    metric: Array
+    damping: float
+    tolerance: float
+    max_steps: int
+    longest: float = math.inf  # that a coordinate moves in a step
+    most_damping: float = math.inf
+    rounding: float | None = None  # the values' relative precision, by default that of `start`
+    learns_from_rejected: bool = False  # a step that lost updates the correction, as suits ridges
+
+    def init(self) -> NewtonState:
+        """A state whose step has no length, and so only evaluates the start."""
+        start, real = self.start, self.start.dtype
+        square, low = xp.eye(len(start), dtype=real), xp.full((), -np.inf, real)
+        nothing, damping = (
+            Quadratic(low, xp.zeros_like(start), square),
+            xp.full_like(low, self.damping),
+        )
+        return NewtonState(start, nothing, 0 * square, damping, xp.zeros((), np.int32), -low)
+
+    def goes_on(self, state: NewtonState) -> Array:
+        # Far from the top, rounding can leave the curvature singular and the distance NaN.
+        is_far = ~(state.remaining <= self.tolerance)
+        return is_far & (state.steps <= self.max_steps) & ~(state.damping > self.most_damping)
+
+    def step(self, state: NewtonState) -> NewtonState:
+        """Try the next point. A correction that makes the model a saddle is dropped."""
+        plain = state.quadratic.curvature + xp.diag(state.damping * self.metric)
+        step = solve_positive(plain + state.correction, state.quadratic.gradient)
+        usable = xp.isfinite(step).all()
+        step = xp.where(usable, step, solve_positive(plain, state.quadratic.gradient))
+        trial = state.point + step / xp.maximum(abs(step).max() / self.longest, 1)
+        state = state._replace(correction=xp.where(usable, state.correction, 0))
+        return self._judged(state, trial, self.evaluate(trial))
+
+    def _judged(self, state: NewtonState, trial: Array, new: Quadratic) -> NewtonState:
+        old, step, is_first = state.quadratic, trial - state.point, state.steps == 0
+        expected = matmul(step, old.gradient - matmul(old.curvature + state.correction, step) / 2)
+        # Near the top a gain is below the rounding of the values, and the gradients measure it.
+        resolution = 16 * (self.rounding or float(np.finfo(trial.dtype).eps)) * abs(new.value)
+        gain = new.value - old.value
+        gain = xp.where(abs(gain) < resolution, matmul(step, old.gradient + new.gradient) / 2, gain)
+        accepted = is_first | ((gain > 0) & xp.isfinite(new.gradient).all())
+        quality = xp.where(accepted, gain / expected, 0)
+        factor = xp.where(is_first, 1, xp.where(quality > 0.6, 0.3, xp.where(quality > 0.2, 1, 3)))
+        damping = xp.where(accepted, state.damping * factor, xp.maximum(4 * state.damping, 0.5))
+
+        point, quadratic = select(accepted, (trial, new), (state.point, old))
+        correction = _secant(
+            state.correction, quadratic.curvature, step, old.gradient - new.gradient
+        )
+        learns = accepted | (self.learns_from_rejected & xp.isfinite(correction).all())
+        correction = xp.where(learns, correction, state.correction)
+        remaining = matmul(
+            quadratic.gradient, solve_positive(quadratic.curvature, quadratic.gradient)
+        )
+        return NewtonState(
+            point,
+            quadratic,
+            correction,
+            damping.astype(state.damping.dtype),
+            state.steps + 1,
+            remaining,
+        )
+
+
+def _secant(correction: Array, curvature: Array, step: Array, change: Array) -> Array:
+    """A BFGS update of `correction`, after which the model turns `step` into `change`."""
+    missed = xp.abs(matmul(step, change - matmul(curvature, step)))
+    claimed = xp.abs(matmul(step, matmul(correction, step)))
+    correction = correction * xp.where(claimed > missed, missed / claimed, 1)
+    image = matmul(curvature + correction, step)
+    modelled, seen = matmul(step, image), matmul(step, change)
+    update = xp.outer(change, change) / seen - xp.outer(image, image) / modelled
+    return xp.where((seen > 0) & (modelled > 0), correction + update, correction)

@@ -1,0 +1,113 @@
+"""Samples of the pairs in proportion to their importance, reweighted so that sums stay unbiased."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array
+
+from .._keys import as_uniform
+from .._namespace import on_host, xp
+from .._numerics import ceil_to, padded, power_of_two_below, scramble
+from .._programs import jit
+from ..execution.fold import Tile, collect
+from ..pairs.sources import Unpadded
+from .criterion import Criterion, Objective, Survey, Terms, terms_of
+
+_BYTES_PER_NUMBER = 24
+# A surrogate's size is a multiple of the first. Up to the second, many samples share one room.
+_MULTIPLE, _COMMON_ROOM = 2048, 2**15
+
+
+class Capacity(NamedTuple):
+    """The pairs that a sample may hold."""
+
+    room: int  # in its arrays
+    used: Array  # of those, whatever the padding of the data
+
+    @property
+    def expected(self) -> Array:
+        """A mean size that all but never overflows."""
+        return self.used - 5 * self.used**0.5
+
+
+class Sample(NamedTuple):
+    pairs: Tile  # (room,) with the valid ones first
+    importance: Array  # (room,)
+    boost: Array  # (room,) one over the chance of being kept; zero where not valid
+    n_pairs: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class _Drawing:
+    importance: Callable
+
+    def __call__(
+        self, tile: Tile, unpadded: Unpadded, threshold: Array, salt: Array, *args: Any
+    ) -> tuple[Array, Array]:
+        importance = tile.computed(lambda: self.importance(tile, *args))
+        # A hash of each pair, not a stream of draws, so that tiles and devices do not matter.
+        first, second = (unpadded.number(rows).astype(np.uint32) for rows in tile[:2])
+        uniform = as_uniform(scramble(scramble(first + salt) + second), importance.dtype)
+        return importance > threshold * uniform, importance
+
+
+def draw(
+    objective: Objective, importance: Callable, threshold: Array, room: int, salt: Array, *args: Any
+) -> Sample:
+    """Keep each pair with the chance `importance(tile, criterion, *args) / threshold`."""
+    inputs = (objective.unpadded, threshold, salt, objective.criterion, *args)
+    found = collect(_Drawing(importance), room, objective.source, *inputs)
+    first, second, weight = padded(found[:3], room)
+    valid = xp.arange(room) < found.n_terms
+    boost = xp.where(valid, xp.maximum(threshold / xp.where(valid, weight, 1), 1), 0)
+    return Sample(Tile(first, second, valid, objective.pairs.table), weight, boost, found.n_terms)
+
+
+def surrogate_capacity(objective: Objective) -> Capacity:
+    """In a box of width d, the signal falls as d^2 and the undecided pairs as d. A sample of
+    about P^(2/3) keeps the signal above its noise until all the undecided pairs fit.
+    """
+    affordable = max(objective.plan.spare // (_BYTES_PER_NUMBER * objective.numbers_per_term), 256)
+    most = objective.max_pairs
+    room = max(int((10 * most) ** (2 / 3)), min(most, _COMMON_ROOM))
+    room = min(ceil_to(room, _MULTIPLE), ceil_to(affordable, 256))
+    count = objective.unpadded.max_pairs
+    wanted = xp.minimum(xp.maximum(xp.floor((10 * count) ** (2 / 3)), 8192), count)
+    return Capacity(room, xp.minimum(xp.ceil(wanted / _MULTIPLE) * _MULTIPLE, room))
+
+
+def _undecided_weight(tile: Tile, criterion: Criterion, lower: Array, upper: Array) -> Array:
+    return criterion.undecided(terms_of(tile), lower, upper).weight
+
+
+def surrogate(
+    objective: Objective,
+    lower: Array,
+    upper: Array,
+    undecided: Survey,
+    capacity: Capacity,
+    salt: Array,
+) -> tuple[Terms, Array]:
+    """`(capacity.room,)` terms that stand in for the objective over a box, and their count.
+
+    Pairs that cannot change sign there are left out. The others are all kept, if they fit.
+    """
+    threshold = power_of_two_below(2 * undecided.mass / capacity.expected)
+    threshold = xp.where(undecided.n_pairs <= capacity.used, 0, threshold)
+    sample = draw(objective, _undecided_weight, threshold, capacity.room, salt, lower, upper)
+    # On this grid sums are exact in any order, so ties are ties on every device.
+    number = np.finfo(objective.real)
+    grid = xp.maximum(power_of_two_below(undecided.mass) * 2 * number.eps, number.tiny)
+    return on_host(_on_grid(objective.criterion, sample, lower, upper, grid)), sample.n_pairs
+
+
+@jit
+def _on_grid(
+    criterion: Criterion, sample: Sample, lower: Array, upper: Array, grid: Array
+) -> Terms:
+    terms = criterion.undecided(terms_of(sample.pairs), lower, upper)
+    return terms._replace(
+        gains=tuple(xp.round(gain * sample.boost / grid) * grid for gain in terms.gains)
+    )

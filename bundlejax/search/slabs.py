@@ -1,0 +1,274 @@
+"""A line's breakpoints in order, a memory-sized slab at a time.
+
+Replicates need each pair's own breakpoint, so theirs are sorted. One large sample needs only the
+sums in each tick. Those come from passes that store nothing, and only where the maximum can lie.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from .._namespace import put, xp
+from .._numerics import (
+    add_at,
+    add_in_any_order,
+    first_true,
+    padded,
+    sums_before,
+    take,
+    true_positions,
+)
+from .._pytree import pytree, static
+from ..execution.fold import Tile, collect
+from .criterion import Criterion, Objective, terms_of
+from .line import Line
+from .solver import iterate
+
+N_BINS = 2**12
+# Bytes that a sorted breakpoint takes at the peak: collected, sorted, and the sort's own copy.
+_BYTES_PER_STEP = 112
+_MAX_CAPACITY = 2**24 - 2**13
+# Below this many pairs, sorting the rows to skip tiles costs more than it saves.
+_NARROW_FROM = 2**22
+# Bins resolved in one pass. Few can still win, and each costs a table of its ticks.
+_MOST_OPENED = 128
+
+
+class Breakpoints(NamedTuple):
+    """In order of their ticks, and then padding."""
+
+    tick: Array
+    jump: Array
+    first: Array  # the pair's rows
+    second: Array
+    n_pairs: Array
+
+
+class Cursor(NamedTuple):
+    """Where the next slab begins. It is past the line's last tick once there is none."""
+
+    tick: Array
+    skip: Array  # breakpoints of that tick that earlier slabs took
+
+
+@pytree
+class SortedSlabs:
+    objective: Objective
+    line: Line
+
+    @property
+    def capacity(self) -> int:
+        plan = self.objective.plan
+        affordable = min(plan.spare // _BYTES_PER_STEP, _MAX_CAPACITY)
+        return min(self.objective.max_pairs, max(affordable, plan.tile_size))
+
+    @property
+    def is_single(self) -> bool:
+        return self.capacity == self.objective.max_pairs
+
+    def next(self, cursor: Cursor) -> tuple[Breakpoints, Cursor]:
+        objective, line = self.objective, self.line
+        end = xp.asarray(line.n_ticks, np.int32) if self.is_single else self._end(cursor.tick)
+        inputs = (objective.source, line, cursor.tick, end)
+        found = collect(_steps_between, self.capacity, *inputs, skip=cursor.skip)
+        tick, jump = found.extras
+        tick = xp.where(xp.arange(len(tick)) < found.n_terms, tick, line.n_ticks)
+        order = xp.argsort(tick, stable=False)
+        tick, jump, first, second = (take(column, order) for column in (tick, jump, *found[:2]))
+        # Only a single tick can overflow a slab. Its breakpoints are equal, so any order will do.
+        again = found.overflows
+        after = Cursor(
+            xp.where(again, cursor.tick, end), xp.where(again, cursor.skip + self.capacity, 0)
+        )
+        return Breakpoints(tick, jump, first, second, found.n_terms), after
+
+    def _end(self, begin: Array) -> Array:
+        """The furthest tick up to which the breakpoints fit, and at least the next one."""
+        levels = N_BINS.bit_length() - 1
+
+        def zoom(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            shift = state[0]
+            counts = _binned(self.objective, self.line, begin, shift, N_BINS, counts=True)[0]
+            fitting = first_true(sums_before(counts) + counts > self.capacity)
+            return xp.where(shift > 0, xp.maximum(shift - levels, 0), -1), fitting << shift
+
+        first = (xp.asarray(_bin_shift(self.line), np.int32), xp.zeros((), np.int32))
+        _, span = iterate(lambda state: (state[0] >= 0) & (state[1] == 0), zoom, first)
+        return xp.minimum(begin + xp.maximum(span, 1), self.line.n_ticks)
+
+
+def _steps_between(
+    tile: Tile, line: Line, begin: Array, end: Array
+) -> tuple[Array, tuple[Array, Array]]:
+    tick, jump = tile.computed(lambda: line.steps(terms_of(tile)))
+    return (jump != 0) & (tick >= begin) & (tick < end), (tick, jump)
+
+
+@pytree
+class BinnedSlabs:
+    """One pass adds the rises and the falls into bins, which bounds the sum inside each.
+
+    Bins that can still win are opened, and give a rise and a fall for each of their ticks. Each
+    of the others stands in the slabs as one rise and one fall.
+    """
+
+    objective: Objective
+    line: Line
+    mass: Array  # (2, bins) sums of the positive jumps, and of the negative ones
+    contends: Array  # (bins,)
+    n_opened: int = static()
+    is_single = False
+
+    @staticmethod
+    def of(objective: Objective, line: Line, tolerance: Array) -> "BinnedSlabs":
+        shift = _bin_shift(line)
+        mass = _binned(objective, line, 0, shift, N_BINS)
+        signed = line.sign_column[..., None] * mass
+        rise, fall = signed.max(1), signed.min(1)
+        starts = xp.arange(N_BINS) << shift
+        first, last = (ticks[:, None] for ticks in line.tick_range)
+        inside = (starts + 2**shift > first) & (starts <= last)
+        levels = levels_around_peak(rise + fall, xp.where(inside, fall, -np.inf))
+        at_peak = (levels.to_peak - levels.from_peak) / 2
+        entry = levels.entry + (at_peak - at_peak.max())[:, None]
+        attained = xp.where(inside, entry + fall, -np.inf).max()
+        contends = (inside & (entry + rise >= attained - 2 * tolerance)).any(0) & (mass != 0).any(0)
+        fitting = max(objective.plan.tile_size >> shift, 2 if shift > 12 else 8)
+        return BinnedSlabs(objective, line, mass, contends, min(fitting, _MOST_OPENED))
+
+    @property
+    def capacity(self) -> int:
+        return 2 * (2 * N_BINS + (self.n_opened << _bin_shift(self.line)))
+
+    def next(self, cursor: Cursor) -> tuple[Breakpoints, Cursor]:
+        objective, line, shift = self.objective, self.line, _bin_shift(self.line)
+        bins, size = xp.arange(N_BINS, dtype=np.int32), self.n_opened << shift
+        waiting = bins >= cursor.tick >> shift
+        low = first_true(self.contends & waiting)
+        high = low + self.n_opened
+        is_last = ~(self.contends & (bins >= high)).any()
+        if objective.max_pairs >= _NARROW_FROM and objective.stored is None:
+            end = xp.where(self.contends & (bins < high), bins + 1, 0).max()
+            objective, high = objective.narrowed(*line.around(low << shift, end << shift)), end
+        opened = (low << shift) + xp.arange(size, dtype=np.int32)
+        fine = xp.where(opened < high << shift, _binned(objective, line, low << shift, 0, size), 0)
+        # Some tick of each bin, and the line's very first and last for the bins at its ends.
+        spots = (bins << shift) + bins * (2**shift - 1) // (N_BINS - 1)
+        before = xp.where(waiting & (bins < low), self.mass, 0)
+        after = xp.where(is_last & (bins >= xp.maximum(low, high)), self.mass, 0)
+        jump = xp.hstack([before, fine, after]).T.ravel()
+        positions, count = true_positions(jump != 0)
+        tick, is_real = (
+            take(xp.hstack([spots, opened, spots]), positions // 2),
+            xp.arange(len(jump)) < count,
+        )
+        tick, jump = (
+            xp.where(is_real, tick, line.n_ticks),
+            xp.where(is_real, take(jump, positions), 0),
+        )
+        following = xp.where(is_last, line.n_ticks, high << shift)
+        return Breakpoints(tick, jump, positions, positions, count), cursor._replace(tick=following)
+
+
+class Levels(NamedTuple):
+    """A step function's values, each `(..., n)` or `(...)`."""
+
+    entry: Array  # at the start of each stretch, less that at the peak
+    to_peak: Array  # from the start of the first
+    from_peak: Array  # to the end of the last
+
+
+def levels_around_peak(net: Array, height: Array) -> Levels:
+    """From stretches with these `net` changes, whose best lies `height` above their start.
+
+    Summing outward from the most promising keeps the contenders' values small, and so accurate.
+    """
+    rough = sums_before(net) + height
+    peak = first_true(rough >= rough.max(-1, keepdims=True))[..., None]
+    earlier = xp.where(xp.arange(net.shape[-1]) < peak, net, 0)
+    later = net - earlier
+    entry = sums_before(later) - sums_before(earlier[..., ::-1])[..., ::-1] - earlier
+    return Levels(entry, earlier.sum(-1), later.sum(-1))
+
+
+def _bin_shift(line: Line) -> int:
+    return (line.n_ticks // N_BINS).bit_length() - 1
+
+
+def _binned(
+    objective: Objective,
+    line: Line,
+    begin: Array | int,
+    shift: Array | int,
+    size: int,
+    counts: bool = False,
+) -> Array:
+    """`(2, size)` sums of the positive and the negative jumps, in bins of `2^shift` ticks."""
+    kernel = Binning(size, counts, objective.plan.accelerator)
+    return objective.total(kernel, line, xp.asarray(begin, np.int32), xp.asarray(shift, np.int32))
+
+
+@dataclasses.dataclass(frozen=True)
+class Binning:
+    """The hot loop of a large sample."""
+
+    size: int
+    counts: bool  # every jump counts as +1
+    accelerator: bool
+
+    def __call__(self, tile: Tile, _: Criterion, line: Line, begin: Array, shift: Array) -> Array:
+        jump, width = tile.computed(lambda: line.steps(terms_of(tile))[1]), self.size + 1
+        jump = (jump != 0).astype(jump.dtype) if self.counts else jump
+
+        def bins() -> Array:
+            """A tick needs no kernel, so a CPU finds it in a short loop of its own."""
+            place = (line.steps(terms_of(tile))[0] - begin) >> shift
+            return xp.where((place >= 0) & (place < self.size), place, self.size)
+
+        target = tile.computed(lambda: bins() + xp.where(jump < 0, np.int32(width), 0))
+        empty = xp.zeros(2 * width, jump.dtype)
+        if not self.accelerator:
+            return add_at(empty, target, jump).reshape(2, width)[:, :-1]
+        # Pairs that never change sign crowd the two end bins, so plain sums serve for those.
+        ends = np.array([0, width - 2, width, 2 * width - 2])
+        inner = add_in_any_order(
+            empty, target, xp.where((bins() > 0) & (bins() < width - 2), jump, 0)
+        )
+        crowded = xp.stack([xp.where(target == end, jump, 0).sum() for end in ends])
+        return put(inner, ends, crowded).reshape(2, width)[:, :-1]
+
+
+class Slab(NamedTuple):
+    """Breakpoints that are ready for a sweep."""
+
+    breakpoints: Breakpoints
+    has_room: Array  # (size,) for an optimum just before the breakpoint
+    allowed: Array  # (signs, size) that room reaches into the sign's range
+
+
+def as_slab(found: Breakpoints, line: Line, size: int, previous: Array, is_last: Array) -> Slab:
+    """Padded to `size`. `previous` is the tick of the last breakpoint in earlier slabs, or -1."""
+    tick = padded(found.tick, len(found.tick) + 1, line.n_ticks)
+    before = xp.concatenate([previous[None], tick[:-1]])
+    has_room = _is_real(tick - before) & (xp.arange(len(tick)) < found.n_pairs + is_last)
+    first, last = (ticks[:, None] for ticks in line.tick_range)
+    allowed = has_room & (tick >= first) & (before <= last)
+    columns = padded((found.jump, found.first, found.second), size)
+    breakpoints = Breakpoints(padded(tick, size, line.n_ticks), *columns, found.n_pairs)
+    return Slab(breakpoints, padded(has_room, size), xp.stack(padded(list(allowed), size)))
+
+
+def _is_real(gap: Array) -> Array:
+    """Whether each gap between breakpoints is, given its width in ticks.
+
+    Two touching ticks may hold one breakpoint, split by rounding. In a longer run of occupied
+    ticks the breakpoints are simply dense.
+    """
+    starts, count = true_positions(gap > 0)
+    touching = (take(gap, starts) == 1) & (xp.arange(len(gap)) < count)
+    dense = touching & xp.pad(touching[1:], (0, 1)) & xp.pad(touching[:-1], (1, 0))
+    return (gap > 1) | put(xp.zeros(len(gap) + 1, bool), xp.where(dense, starts, len(gap)), True)[
+        :-1
+    ]
