@@ -16,9 +16,6 @@ from ._namespace import xp
 from ._numerics import scramble
 from ._pytree import is_tracing
 
-# Words enciphered at a time, which stay in a CPU's cache.
-_WORDS_AT_ONCE = 2**15
-
 
 def key_data(key: Array) -> Array:
     """Two words of a new-style or an old-style key."""
@@ -47,12 +44,10 @@ def fold_in(words: Array, numbers: Array | int) -> Array:
 
 
 def random_bits(keys: Array, size: int) -> Array:
-    """`(m, size)` words from `keys` `(m, 2)`."""
-    if _needs_jax():
+    """`(m, size)` words from `keys` `(m, 2)`. Written out, the cipher is one quick kernel."""
+    if not jax.threefry_partitionable.value:
         return xp.asarray(jax.vmap(lambda k: jax.random.bits(as_key(k), (size,), np.uint32))(keys))
-    rows, counters = max(_WORDS_AT_ONCE // size, 1), xp.arange(size)
-    parts = (_threefry(keys[at : at + rows], counters) for at in range(0, len(keys), rows))
-    return xp.concatenate([high ^ low for high, low in parts])
+    return xp.bitwise_xor(*_threefry(keys, xp.arange(size)))
 
 
 def random_integers(words: Array, size: int, limit: Array) -> Array:
@@ -108,14 +103,11 @@ def _threefry(keys: Array, counters: Array) -> tuple[Array, Array]:
     """The Threefry-2x32 cipher of the blocks (0, counter) under `keys` `(m, 2)`, as `(m, n)`."""
     schedule = (keys[:, :1], keys[:, 1:], keys[:, :1] ^ keys[:, 1:] ^ np.uint32(0x1BD11BDA))
     right = counters.astype(np.uint32) + schedule[1]
-    left = xp.zeros_like(right) + schedule[0]
+    left = schedule[0]
     for group in range(1, 6):
         for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
-            left += right
-            carried = right >> (32 - turn)
-            right <<= turn
-            right |= carried
-            right ^= left
-        left += schedule[group % 3]
-        right += schedule[(group + 1) % 3] + np.uint32(group)
+            left = left + right
+            right = (right << turn | right >> (32 - turn)) ^ left
+        left = left + schedule[group % 3]
+        right = right + schedule[(group + 1) % 3] + np.uint32(group)
     return left, right

@@ -1,5 +1,6 @@
 """Small array routines that the stock ones do too slowly or too loosely."""
 
+import math
 from typing import Any, TypeVar
 
 import jax
@@ -12,7 +13,7 @@ from ._pytree import is_tracing
 
 Tree = TypeVar("Tree")
 
-_SCAN_WIDTH, _SHORT_TABLE = 32, 1024
+_SCAN_WIDTH, _SHORT_TABLE, _ALIGNMENT = 32, 1024, 64
 
 
 def matmul(left: AnyArray, right: AnyArray) -> AnyArray:
@@ -70,7 +71,9 @@ def sums_before(values: Array) -> Array:
     than `cumsum`, and its rounding error grows with log n.
     """
     if not is_tracing():
-        return (xp.cumsum(values, -1, float) - values).astype(values.dtype)
+        return (
+            xp.cumsum(values, -1, float if values.shape[-1] > _SHORT_TABLE else None) - values
+        ).astype(values.dtype)
     *lead, size = values.shape
     width = min(size, _SCAN_WIDTH)
     earlier = jnp.asarray(np.triu(np.ones((width, width)), 1), values.dtype)
@@ -107,6 +110,14 @@ def first_true(mask: Array) -> Array:
     # On a CPU, reducing floats calls a library, while reducing other types compiles three kernels.
     places = jax.lax.broadcasted_iota(jnp.float32, mask.shape, mask.ndim - 1)
     return jnp.where(mask, places, mask.shape[-1]).min(-1).astype(jnp.int32)
+
+
+def sort_order(keys: Array) -> Array:
+    """`argsort` of 32-bit keys that are not negative. Ties may fall either way."""
+    if is_tracing():
+        return jnp.argsort(keys, stable=False)
+    # NumPy sorts several times faster than it finds an order.
+    return xp.sort(keys.astype(np.int64) << 32 | xp.arange(len(keys))) & 2**32 - 1
 
 
 def count_up_to(ascending: Array, limit: Array) -> Array:
@@ -163,7 +174,17 @@ def padded(tree: Tree, size: int, filler: int = 0) -> Tree:
     """Each array with `filler` added to its first axis, up to `size`."""
 
     def pad(array: Array) -> Array:
-        rest = xp.full((size - len(array), *array.shape[1:]), filler, array.dtype)
-        return xp.concatenate([array, rest]) if len(rest) else array
+        if len(array) == size:
+            return array
+        if is_tracing():
+            widths = [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1)
+            return jnp.pad(array, widths, constant_values=np.asarray(filler, array.dtype))
+        # JAX reads an aligned array in place, and copies any other at each call.
+        shape = (size, *array.shape[1:])
+        memory = xp.empty(math.prod(shape) * array.itemsize + _ALIGNMENT, np.uint8)
+        start = -np.asarray(memory).ctypes.data % _ALIGNMENT
+        whole = memory[start : start - _ALIGNMENT].view(array.dtype).reshape(shape)
+        whole[: len(array)], whole[len(array) :] = array, filler
+        return whole
 
     return jax.tree.map(pad, tree)

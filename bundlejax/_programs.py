@@ -18,6 +18,11 @@ from ._pytree import is_tracing
 COMPILE_EVENT = "/jax/core/compile/backend_compile_duration"
 # Limits on the programs compiled since the store was emptied, and on the share of maps in use.
 _MOST_PROGRAMS, _MOST_MAPS = 1000, 0.5
+# Our own threads share out whole calls. XLA's would split each small loop, and wait for its parts.
+_HOT_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 _MAPS, _MAP_LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 
 
@@ -77,10 +82,8 @@ def jit(
 
 @functools.cache
 def _cpu_options(is_hot: bool) -> dict[str, Any]:
-    """The widest vectors; or XLA's older code generator, which compiles sooner, if it has that."""
-    options: dict[str, Any] = (
-        {"xla_cpu_prefer_vector_width": 512} if is_hot else {"xla_cpu_use_fusion_emitters": False}
-    )
+    """The quickest code, or else the quickest compile, where this XLA has the options for it."""
+    options: dict[str, Any] = _HOT_OPTIONS if is_hot else {"xla_cpu_use_fusion_emitters": False}
     if jax.default_backend() != "cpu":
         return {}
     try:

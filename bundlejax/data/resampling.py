@@ -5,14 +5,15 @@ import numpy as np
 from jax import Array
 
 from .._keys import fold_in, random_bits
-from .._namespace import AnyArray, on_host, stage, xp
+from .._namespace import AnyArray, on_host, xp
 from .._numerics import add_at
 from .._programs import jit
 from .._pytree import is_tracing
+from ..execution.replicates import in_groups
 from .container import Data
 
-# Up to this many agents, NumPy draws a bootstrap's counts sooner than JAX compiles its generator.
-_MOST_ON_HOST = 2**11
+# Plain calls draw for this many replicates at a time, so that they share one program.
+_GROUP_SIZE, _MOST_COUNTS = 64, 2**21
 
 
 def unit_counts(key_data: Array, numbers: Array, data: Data) -> Array:
@@ -20,27 +21,17 @@ def unit_counts(key_data: Array, numbers: Array, data: Data) -> Array:
 
     Each replicate has its own key, so its draw does not depend on batches, devices or padding.
     """
-    draw = (
-        _counts
-        if data.n_agents <= _MOST_ON_HOST
-        else jit(_counts, static_argnames=("size", "real"), is_hot=True)
-    )
-    return on_host(
-        draw(
-            *on_host((key_data, numbers, data.moments.n_units)),
-            size=data.n_agents,
-            real=data.high.dtype,
-        )
+    keys, size, real = fold_in(key_data, numbers), data.n_agents, data.high.dtype
+    group_size = len(keys) if is_tracing() else min(max(_MOST_COUNTS // size, 1), _GROUP_SIZE)
+    return in_groups(
+        lambda group: on_host(_counts(group, data.moments.n_units, size, real)), keys, group_size
     )
 
 
-@stage
-def _counts(key_data: Array, numbers: Array, count: Array, *, size: int, real: np.dtype) -> Array:
-    bits, modulus = random_bits(fold_in(key_data, numbers), size), count.astype(np.uint32)
+@jit(static_argnames=("size", "real"), is_hot=True)
+def _counts(keys: Array, count: Array, size: int, real: np.dtype) -> Array:
     # The remainder favours some units by a share count / 2^32, which no sample can show.
-    picks = (bits - bits // modulus * modulus).astype(np.int32)
-    if not is_tracing():
-        return xp.stack([xp.bincount(row[:count], minlength=size) for row in picks], dtype=real)
+    picks = (random_bits(keys, size) % count.astype(np.uint32)).astype(np.int32)
     drawn = (xp.arange(size) < count).astype(np.int32)
     return jax.vmap(add_at, (None, 0, None))(xp.zeros_like(drawn), picks, drawn).astype(real)
 

@@ -27,6 +27,8 @@ from .runtime import in_order, report_pairs
 _FEWEST_RUNS, _MOST_TERMS_PER_RUN, _ACCELERATOR_FACTOR, _MOST_HOST_TILES = 16, 2**25, 32, 16
 # Terms that the host picks from at a time, which stay in a CPU's cache.
 _TERMS_PER_PICK = 2**16
+# With fewer terms, a run would not repay its call.
+_FEWEST_TERMS_PER_RUN = 2**20
 
 
 class Tile(NamedTuple):
@@ -57,8 +59,6 @@ def _unless_idle(running: Array, compute: Callable[[], Any]) -> Any:
 class Source(Protocol):
     """A pytree of `n_tiles` tiles, and at most `max_tiles`."""
 
-    is_streamed: ClassVar[bool]  # its kernels cannot be called tile by tile from the host
-
     @property
     def plan(self) -> Plan: ...
     @property
@@ -67,34 +67,24 @@ class Source(Protocol):
     def max_tiles(self) -> int: ...
     @property
     def tile_size(self) -> int: ...
-    @property
-    def terms_per_thread(self) -> int:
-        """The fewest that repay a thread."""
 
     def tile(self, number: Array) -> Tile: ...
 
 
 @pytree
 class Stored:
-    """Terms that are held, in arrays of `(tiles, size, ...)`. Those past `count` add nothing.
+    """Terms that are held, in arrays of `(terms, ...)`. Those past `count` must add nothing."""
 
-    On a CPU its kernels are compiled for one tile, and so serve samples of any size.
-    """
-
-    whole: Tile
+    table: Any
+    rows: Any  # of each pair, the first and the second; or two Nones
     count: Array
+    tile_size: int = static()
     plan: Plan = static()
-    is_streamed: ClassVar[bool] = False
-    terms_per_thread: ClassVar[int] = 2**21
 
     @staticmethod
-    def of(table: Any, count: Array, size: int, plan: Plan, pairs: Any = (None, None)) -> "Stored":
-        """From arrays of `(terms, ...)`, in tiles of `size`."""
+    def of(table: Any, count: Array, size: int, plan: Plan, rows: Any = (None, None)) -> "Stored":
         length = ceil_to(max(len(jax.tree.leaves(table)[0]), 1), size)
-        pairs, table = jax.tree.map(
-            lambda array: array.reshape(-1, size, *array.shape[1:]), padded((pairs, table), length)
-        )
-        return Stored(Tile(*pairs, xp.ones(length // size, bool), table), count, plan)  # type: ignore[call-arg]
+        return Stored(*padded((table, rows), length), count, size, plan)
 
     @property
     def n_tiles(self) -> Array:
@@ -102,19 +92,17 @@ class Stored:
 
     @property
     def max_tiles(self) -> int:
-        return len(self.whole.valid)
-
-    @property
-    def tile_size(self) -> int:
-        return jax.tree.leaves(self.whole.table)[0].shape[1]
+        return len(jax.tree.leaves(self.table)[0]) // self.tile_size
 
     def tile(self, number: Array) -> Tile:
-        if not is_tracing():
-            return jax.tree.map(lambda array: array[number], self.whole)
-        at = functools.partial(
-            jax.lax.dynamic_index_in_dim, index=number, keepdims=False, allow_negative_indices=False
-        )
-        return jax.tree.map(at, self.whole)._replace(valid=np.True_)
+        def part(array: Array) -> Array:
+            start = number * self.tile_size
+            return jax.lax.dynamic_slice_in_dim(
+                array, start, self.tile_size, allow_negative_indices=False
+            )
+
+        table, (first, second) = jax.tree.map(part, (self.table, self.rows))
+        return Tile(first, second, xp.ones((), bool), table)
 
 
 @pytree
@@ -124,8 +112,6 @@ class FirstRows:
     count: Array
     most: int = static()  # a bound on `count`
     plan: Plan = static()
-    is_streamed: ClassVar[bool] = False
-    terms_per_thread: ClassVar[int] = 1
 
     @property
     def n_tiles(self) -> Array:
@@ -178,7 +164,7 @@ def total(kernel: Callable, source: Source, *args: Any, differentiable: bool = F
     if is_tracing():
         return _fold(summing, kernel, source, args, jnp.int32(0), source.n_tiles)
     plan, tiling = source.plan, _tiling(source)
-    if plan.is_on_host and not source.is_streamed:
+    if _is_in_numpy(source):
         runs = _runs(lambda run: [kernel(source.tile(n), *args) for n in run], source, 0)
         return _sum_on_host(part for run in runs for part in run)
     if plan.mesh is not None or source.n_tiles > _run_length(source):
@@ -213,12 +199,10 @@ def collect(
         inputs = source.plan.on_devices((tiling, args, np.int32(0), source.n_tiles))
         return on_host(_program(_Collect(capacity, xp.asarray(skip, np.int32)), kernel, *inputs))
     stride = min(-(-_TERMS_PER_PICK // source.tile_size), source.max_tiles)
-    if source.is_streamed and source.n_tiles > _run_length(source):
+    if source.n_tiles > stride:
         tiling, args = jax.device_put((tiling, args))
 
-    def on_run(run: range) -> list[Any]:
-        if not source.is_streamed:
-            return [_picked(*jit(kernel, is_hot=True)(source.tile(n), *args)) for n in run]
+    def on_run(run: range) -> Iterable[Any]:
         each = functools.partial(_each_tile, kernel, stride, tiling, args, np.int32(run.stop))
         return [_picked(*each(np.int32(begin))) for begin in run[::stride]]
 
@@ -241,17 +225,21 @@ def map_spans(function: Callable[[range], Any], count: int, size: int, threads: 
     return in_order(function, spans, min(threads, max(len(spans), 1)))
 
 
+def _is_in_numpy(source: Source) -> bool:
+    return isinstance(source, FirstRows) and source.plan.is_on_host
+
+
 def _run_length(source: Source) -> int:
     """It does not depend on the threads, so neither does a sum's rounding."""
-    plan = source.plan
+    plan, even = source.plan, max(-(-int(source.n_tiles) // _FEWEST_RUNS), 1)
+    if _is_in_numpy(source):
+        return min(even, _MOST_HOST_TILES)
     speed = (_ACCELERATOR_FACTOR if plan.accelerator else 1) * plan.n_devices
-    longest = _MOST_TERMS_PER_RUN * speed // source.tile_size
-    if plan.is_on_host and not source.is_streamed:
-        longest = _MOST_HOST_TILES
-    shortest = source.terms_per_thread if plan.is_on_host else _MOST_TERMS_PER_RUN * speed // 16
-    return max(
-        min(-(-int(source.n_tiles) // _FEWEST_RUNS), longest), shortest // source.tile_size, 1
+    least, most = (
+        -(-speed * terms // source.tile_size)
+        for terms in (_FEWEST_TERMS_PER_RUN, _MOST_TERMS_PER_RUN)
     )
+    return min(max(even, least), most)
 
 
 def _runs(function: Callable[[range], Any], source: Source, held_bytes: int) -> Iterator[Any]:

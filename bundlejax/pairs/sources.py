@@ -1,7 +1,7 @@
 """The streamed sources of pairs: between agents, in tiles of ranges, and within agents, listed."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -32,21 +32,19 @@ class Unpadded(NamedTuple):
     """What a set of pairs would be without padding, which random samples must not depend on."""
 
     max_pairs: Array  # () as a float
-    period: Array  # () the rows come in runs of this length...
-    padding: Array  # () ...that each end in this many of padding
+    period: Array | None = None  # () in a panel, the rows come in runs of this length...
+    padding: Array | None = None  # () ...that each end in this many of padding
 
     def number(self, rows: Array) -> Array:
-        return rows - rows // self.period * self.padding
+        return rows if self.period is None else rows - rows // self.period * self.padding
 
     @staticmethod
-    def of(max_pairs: Array, period: int = 1, padding: Array | int = 0) -> "Unpadded":
-        return Unpadded(max_pairs, xp.asarray(period, np.int32), xp.asarray(padding, np.int32))
+    def of(max_pairs: Array, period: int, padding: Array) -> "Unpadded":
+        return Unpadded(max_pairs, xp.asarray(period, np.int32), padding)
 
 
 class _Streamed:
     plan: Plan
-    is_streamed: ClassVar[bool] = True
-    terms_per_thread: ClassVar[int] = 2**20
 
     @property
     def tile_size(self) -> int:

@@ -6,7 +6,7 @@ say what the terms gain under a group of replicates. An `Objective` is a criteri
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import jax
 import numpy as np
@@ -24,9 +24,9 @@ from ..pairs.sources import Unpadded
 Smoothing = Array | float | None
 
 # Beyond this many numbers, reading terms from memory saves little beside making them.
-_MOST_STORED, _COPIES_WHILE_STORING = 2**24, 6
-# Sizes of a stored tile on a CPU. They are few, so that most samples share their kernels.
-_SMALL_TILE, _LARGE_TILE = 2**12, 2**15
+_MOST_STORED, _COPIES_WHILE_STORING = 2**25, 4
+# Terms in a stored tile on a CPU.
+_STORED_TILE = 2**13
 # Points that a CPU scores side by side, and the multiple that their number is padded to.
 _CPU_POINTS, _POINTS_ROOM = 4, 256
 
@@ -46,8 +46,8 @@ class Terms(NamedTuple):
         return sum((abs(gain) for gain in self.gains[1:]), abs(self.gains[0]))
 
     def terms(self, tile: Tile) -> "Terms":
-        """Stored terms are their own table."""
-        return self._replace(gains=tuple(xp.where(tile.valid, gain, 0) for gain in self.gains))
+        """Stored terms are their own table, and their padding has no gains."""
+        return self
 
 
 def terms_of(tile: Tile) -> Terms:
@@ -132,35 +132,11 @@ class SignSum(Criterion):
         return terms._replace(gains=(xp.where(changes, terms.gains[0], 0),))
 
 
-@pytree
-class Resamples:
-    """A group of replicates, as tables of `(entries, group)`. Its members stand on the last axis."""
+class Resamples(Protocol):
+    """A group of replicates, as a pytree."""
 
-    tables: tuple[Array, ...]
-    entries: tuple[tuple[Array, ...], ...]  # for each table, `(rows,)` entries that the rows read
-
-    def reweighted(
-        self, gains: Sequence[Array], first: Sequence[Array], second: Sequence[Array]
-    ) -> tuple[Array, ...]:
-        """The replicates' gains, from the sample's and from the tables at a pair's two rows."""
-        raise NotImplementedError
-
-    def gains(
-        self, gains: Sequence[Array], first: Array, second: Array, member: Array | None = None
-    ) -> tuple[Array, ...]:
-        """Of the pairs of these rows: for all the members, or for each pair's own `member`."""
-
-        def read(rows: Array) -> list[Array]:
-            return [
-                take(table, take(at, rows))
-                if member is None
-                else xp.asarray(table)[take(at, rows), member]
-                for table, entries in zip(self.tables, self.entries, strict=True)
-                for at in entries
-            ]
-
-        own = [gain[..., None] for gain in gains] if member is None else gains
-        return self.reweighted(own, read(first), read(second))
+    def gains(self, gains: Sequence[Array], first: Array, second: Array) -> tuple[Array, ...]:
+        """`(m, group)` the gains of the pairs of these rows, from the sample's `(m,)`."""
 
 
 @pytree
@@ -202,9 +178,15 @@ class Objective:
         """The same terms on at least the pairs that change sign in `centre ± half_width`."""
         return self
 
-    def with_stored_terms(self) -> Self:
-        """For a search of many passes: the terms are made once, if they fit."""
-        plan, numbers = self.plan, self.max_pairs * (self.numbers_per_term + 2)
+    def with_stored_terms(self, tolerance: Array) -> Self:
+        """For a search of many passes: the terms are made once, if they fit.
+
+        Pairs so light that all together they could not reach the `tolerance` are left out.
+        """
+        plan, room = self.plan, self.max_pairs
+        if plan.is_on_host:  # Few sizes, so that most samples share their kernels.
+            room = _STORED_TILE * 4 ** (((room - 1) // _STORED_TILE).bit_length() + 1 >> 1)
+        numbers = room * (self.numbers_per_term + 2)
         held = numbers * self.real.itemsize
         if (
             plan.mesh is not None
@@ -212,20 +194,19 @@ class Objective:
             or _COPIES_WHILE_STORING * held > plan.spare
         ):
             return self
-        live = collect(_live_terms, self.max_pairs, self.pairs)
-        size = _LARGE_TILE if self.max_pairs > _LARGE_TILE else _SMALL_TILE
-        plan = dataclasses.replace(plan, spare=plan.spare - held)
-        stored = Stored.of(
-            live.extras, live.n_terms, self.max_pairs if plan.accelerator else size, plan, live[:2]
+        live = collect(_heavier, self.max_pairs, self.pairs, tolerance / self.unpadded.max_pairs)
+        plan, size = (
+            dataclasses.replace(plan, spare=plan.spare - held),
+            room if plan.accelerator else min(_STORED_TILE, room),
         )
-        return dataclasses.replace(
-            self, stored=stored if plan.is_on_host else plan.on_devices(stored)
-        )
+        terms, rows = padded((live.extras, live[:2]), room)
+        stored = Stored.of(terms, live.n_terms, size, plan, rows)
+        return dataclasses.replace(self, stored=stored if plan.is_on_host else plan.on_devices(stored))
 
 
-def _live_terms(tile: Tile) -> tuple[Array, Terms]:
+def _heavier(tile: Tile, least: Array) -> tuple[Array, Terms]:
     terms = tile.computed(lambda: terms_of(tile))
-    return terms.weight != 0, terms
+    return terms.weight > least, terms
 
 
 class WeightSums(NamedTuple):

@@ -39,7 +39,7 @@ from .smooth import (
 from .solver import solve
 from .space import Optimum, Space
 
-CPU_TILE = 512
+_CPU_TILE = 256
 # A pair's importance is what smoothing changes of its term: at these multiples of the radius, and
 # with a small weight over a whole index length.
 _RADII, _DISTANT = (1.0, 3.0), 0.02
@@ -75,12 +75,16 @@ class Neighbourhood:
         return xp.minimum(xp.linalg.norm(moves, axis=0), 1)
 
 
-def _importance(tile: Tile, criterion: Criterion, along: list[Array], radius: Array) -> Array:
-    terms = standardised(criterion, terms_of(tile))
+def importance_of(criterion: Criterion, terms: Terms, along: list[Array], radius: Array) -> Array:
+    """Of standardised terms, near the point with these directions."""
     indices = indices_along(criterion, terms, along)
     exact = criterion.contribution(terms, indices)
     near = sum(abs(criterion.contribution(terms, indices, m * radius) - exact) for m in _RADII)
     return near + _DISTANT * abs(criterion.contribution(terms, indices, 1.0) - exact)
+
+
+def _importance(tile: Tile, criterion: Criterion, along: list[Array], radius: Array) -> Array:
+    return importance_of(criterion, standardised(criterion, terms_of(tile)), along, radius)
 
 
 def _importance_sums(tile: Tile, *args: Any) -> tuple[Array, Array, Array]:
@@ -88,11 +92,6 @@ def _importance_sums(tile: Tile, *args: Any) -> tuple[Array, Array, Array]:
     importance = tile.computed(lambda: _importance(tile, *args)).ravel()
     inverse = (1 / _THRESHOLDS[:, None]).astype(importance.dtype)
     return row_sums(xp.minimum(importance * inverse, 1)), importance.sum(), (importance**2).sum()
-
-
-@jit
-def _standardised_terms(criterion: Criterion, pairs: Tile) -> Terms:
-    return standardised(criterion, terms_of(pairs))
 
 
 def gather(
@@ -117,9 +116,7 @@ def gather(
     fits = (kept <= capacity.expected) & (thresholds * mass >= _NEGLIGIBLE * squares)
     threshold = thresholds[xp.minimum(first_true(fits), len(thresholds) - 1)]
     sample = draw(wide, _importance, threshold, capacity.room, key[0], *args)
-    terms = on_host(
-        _standardised_terms(criterion, sample.pairs._replace(table=objective.pairs.table))
-    )
+    terms = standardised(criterion, terms_of(sample.pairs._replace(table=objective.pairs.table)))
     root = _root(criterion, space, point, terms, sample.boost * sample.importance)
     count = np.clip(
         _SCORED // (capacity.room * len(terms.gains)), _FEWEST_CANDIDATES, _MOST_CANDIDATES
@@ -204,7 +201,7 @@ def _scored(
     stored = Stored.of(
         terms,
         near.n_pairs,
-        len(near.boost) if near.accelerator else CPU_TILE,
+        len(near.boost) if near.accelerator else _CPU_TILE,
         Plan(0, 0, 0, near.accelerator),
     )
 

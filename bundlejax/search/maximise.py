@@ -90,7 +90,7 @@ def maximise(problem: Problem, search: Search) -> Optimum:
     space, tolerance, optimizer = problem.space, problem.counted.tolerance, search.optimizer
     if problem.is_sign_sum and is_swept(optimizer, len(space.free)):
         return sweep(problem.objective, whole_space(space), tolerance)
-    objective = problem.objective.with_stored_terms()
+    objective = problem.objective.with_stored_terms(tolerance)
     problem = problem._replace(objective=objective, smoothing=search.smoothing(problem.smoothing))
     seeds = (
         _smoothed_peaks(problem, optimizer, search.newton)

@@ -47,10 +47,15 @@ class _Drawing:
         self, tile: Tile, unpadded: Unpadded, threshold: Array, salt: Array, *args: Any
     ) -> tuple[Array, Array]:
         importance = tile.computed(lambda: self.importance(tile, *args))
-        # A hash of each pair, not a stream of draws, so that tiles and devices do not matter.
-        first, second = (unpadded.number(rows).astype(np.uint32) for rows in tile[:2])
-        uniform = as_uniform(scramble(scramble(first + salt) + second), importance.dtype)
-        return importance > threshold * uniform, importance
+        return importance > threshold * pair_uniforms(
+            unpadded, tile.first, tile.second, salt
+        ), importance
+
+
+def pair_uniforms(unpadded: Unpadded, first: Array, second: Array, salt: Array) -> Array:
+    """A hash of each pair, not a stream of draws, so that tiles and devices do not matter."""
+    first, second = (unpadded.number(rows).astype(np.uint32) for rows in (first, second))
+    return as_uniform(scramble(scramble(first + salt) + second), unpadded.max_pairs.dtype)
 
 
 def draw(

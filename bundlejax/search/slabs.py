@@ -16,6 +16,7 @@ from .._numerics import (
     add_in_any_order,
     first_true,
     padded,
+    sort_order,
     sums_before,
     take,
     true_positions,
@@ -75,7 +76,7 @@ class SortedSlabs:
         found = collect(_steps_between, self.capacity, *inputs, skip=cursor.skip)
         tick, jump = found.extras
         tick = xp.where(xp.arange(len(tick)) < found.n_terms, tick, line.n_ticks)
-        order = xp.argsort(tick, stable=False)
+        order = sort_order(tick)
         tick, jump, first, second = (take(column, order) for column in (tick, jump, *found[:2]))
         # Only a single tick can overflow a slab. Its breakpoints are equal, so any order will do.
         again = found.overflows
@@ -245,7 +246,7 @@ class Slab(NamedTuple):
 
     breakpoints: Breakpoints
     has_room: Array  # (size,) for an optimum just before the breakpoint
-    allowed: Array  # (signs, size) that room reaches into the sign's range
+    allowed: list[Array]  # for each sign, whether that room reaches into its range
 
 
 def as_slab(found: Breakpoints, line: Line, size: int, previous: Array, is_last: Array) -> Slab:
@@ -257,7 +258,7 @@ def as_slab(found: Breakpoints, line: Line, size: int, previous: Array, is_last:
     allowed = has_room & (tick >= first) & (before <= last)
     columns = padded((found.jump, found.first, found.second), size)
     breakpoints = Breakpoints(padded(tick, size, line.n_ticks), *columns, found.n_pairs)
-    return Slab(breakpoints, padded(has_room, size), xp.stack(padded(list(allowed), size)))
+    return Slab(breakpoints, padded(has_room, size), padded(list(allowed), size))
 
 
 def _is_real(gap: Array) -> Array:

@@ -6,8 +6,8 @@ finds each block's net change and its best gap. Sums of those place the blocks a
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -16,7 +16,7 @@ from jax import Array
 from .._namespace import on_host, xp
 from .._numerics import ceil_to, first_true, sums_before, take
 from .._programs import jit
-from .._pytree import is_tracing, pytree
+from .._pytree import is_tracing
 from ..execution.fold import largest_in_batch
 from ..execution.replicates import in_groups, sweeps_side_by_side
 from .criterion import Objective, Resamples
@@ -28,10 +28,17 @@ from .space import Optimum
 # One sample's breakpoints are sorted up to these many pairs. XLA sorts slowly on a CPU.
 _MOST_SORTED, _MOST_SORTED_BY_XLA = 2**19, 2**14
 # Blocks: of one sample, and of replicates in a CPU's cache and on an accelerator.
-_SAMPLE_BLOCKS, _CPU_BLOCKS, _ACCELERATOR_BLOCKS = 8192, 512, 2048
-_SHORTEST_BLOCK, _BYTES_PER_LANE = 16, 128
+_SAMPLE_BLOCKS, _CPU_BLOCKS, _ACCELERATOR_BLOCKS = 4096, 256, 2048
+_FEWEST_BLOCKS, _ROOM_PER_BLOCK, _BYTES_PER_LANE = 16, 64, 128
+# With no more blocks than this, a CPU's cache has room for a larger group.
+_FEW_BLOCKS = 64
 # Breakpoints looked at in a turn. An accelerator looks further, since a turn waits for the host.
 _HOST_WINDOW, _WINDOW, _ACCELERATOR_WINDOW, _LONGEST_WINDOW = 8, 32, 256, 4096
+
+
+class SweptResamples(Resamples, Protocol):
+    def own_gains(self, gains: Array, first: Array, second: Array) -> Array:
+        """As `gains`, where each member has its own pairs. All the arrays are `(group, m)`."""
 
 
 def sweep(objective: Objective, line: Line, tolerance: Array) -> Optimum:
@@ -43,7 +50,7 @@ def sweep(objective: Objective, line: Line, tolerance: Array) -> Optimum:
     solver = Sweep(
         slabs,
         tolerance,
-        lambda _: _Unweighted((), ()),
+        lambda _: _Sample(),
         xp.zeros(1),
         1,
         min(slabs.capacity + 1, _SAMPLE_BLOCKS),
@@ -55,7 +62,7 @@ def sweep_replicates(
     objective: Objective,
     line: Line,
     tolerance: Array,
-    resamples: Callable[[Any], Resamples],
+    resamples: Callable[[Any], SweptResamples],
     replicates: Any,
 ) -> Optimum:
     """Each replicate's optimum, as `(replicates, n)` arrays.
@@ -70,15 +77,21 @@ def sweep_replicates(
         if plan.accelerator
         else _CPU_BLOCKS
     )
-    blocks = max(min(blocks, slabs.capacity // _SHORTEST_BLOCK), _SHORTEST_BLOCK)
+    blocks = max(min(blocks, slabs.capacity // _ROOM_PER_BLOCK), _FEWEST_BLOCKS)
+    if not plan.accelerator and blocks <= _FEW_BLOCKS:
+        most *= _CPU_BLOCKS // _FEW_BLOCKS
     group_size = min(most, ceil_to(len(jax.tree.leaves(replicates)[0]), 8))
     return Sweep(slabs, tolerance, resamples, replicates, group_size, blocks).optimum()
 
 
-@pytree
-class _Unweighted(Resamples):
-    def reweighted(self, gains: Any, first: Any, second: Any) -> tuple[Array, ...]:
-        return tuple(gains)
+class _Sample(NamedTuple):
+    """The sample itself, as a group of one."""
+
+    def gains(self, gains: Sequence[Array], first: Array, second: Array) -> tuple[Array, ...]:
+        return (gains[0][:, None],)
+
+    def own_gains(self, gains: Array, first: Array, second: Array) -> Array:
+        return gains
 
 
 class _Leader(NamedTuple):
@@ -104,7 +117,7 @@ class Sweep:
 
     slabs: SortedSlabs | BinnedSlabs
     tolerance: Array
-    resamples: Callable[[Any], Resamples]
+    resamples: Callable[[Any], SweptResamples]
     replicates: Any
     group_size: int
     n_blocks: int
@@ -123,10 +136,9 @@ class Sweep:
         line, (found, cursor) = self.slabs.line, self.slabs.next(state.cursor)
         size = ceil_to(self.slabs.capacity + 1, self.n_blocks)
         slab = as_slab(found, line, size, state.previous, cursor.tick >= line.n_ticks)
-        ready = slab if self.group_size == 1 else jax.device_put(slab)
 
         def advance(group: tuple[_Leader, Any]) -> _Leader:
-            return self._advance(group[0], slab, ready, self.resamples(group[1]))
+            return self._advance(group[0], slab, self.resamples(group[1]))
 
         leader = in_groups(advance, (state.leader, self.replicates), self.group_size)
         last = slab.breakpoints.tick[xp.maximum(found.n_pairs - 1, 0)]
@@ -144,22 +156,30 @@ class Sweep:
         right = xp.where(right < 0, line.n_ticks, right)
         return middle(line, Plateau(is_second.astype(np.int32), left, right, tied, confined))
 
-    def _advance(self, leader: _Leader, slab: Slab, ready: Slab, resamples: Resamples) -> _Leader:
-        """One group's leaders after a slab, of which `ready` is a copy on the device."""
+    def _advance(self, leader: _Leader, slab: Slab, resamples: SweptResamples) -> _Leader:
+        """One group's leaders after a slab."""
         line, breakpoints = self.slabs.line, slab.breakpoints
         length = len(slab.has_room) // self.n_blocks
         if not self.slabs.objective.plan.accelerator:
             length = breakpoints.n_pairs // self.n_blocks + 1
             length = largest_in_batch(length) if is_tracing() else length
-        sizes = {"n_blocks": self.n_blocks, "length": None if isinstance(length, int) else length}
+        sizes = {
+            "n_blocks": self.n_blocks,
+            "group_size": self.group_size,
+            "length": None if isinstance(length, int) else length,
+        }
         net, height, offset = on_host(
-            scan_blocks(ready, resamples, line.sign_column, self.tolerance, **sizes)
+            scan_blocks(slab, resamples, line.sign_column, self.tolerance, **sizes)
         )
         net, height, offset = (
             xp.moveaxis(a, -1, 0) for a in (line.sign_column[..., None] * net, height, offset)
         )
         # Only one sample can have so many pairs that sums from the line's start lose its peak.
-        entry, to_peak, from_peak = levels_around_peak(net, height) if self.group_size == 1 else (sums_before(net), xp.zeros_like(leader.level), net.sum(-1))
+        entry, to_peak, from_peak = (
+            levels_around_peak(net, height)
+            if self.group_size == 1
+            else (sums_before(net), xp.zeros_like(leader.level), net.sum(-1))
+        )
         top = (entry + height).max(-1)
         block = xp.minimum(
             first_true(entry + height >= top[..., None] - self.tolerance), self.n_blocks - 1
@@ -171,7 +191,7 @@ class Sweep:
         starts = xp.stack(
             [xp.hstack([place, ends + breakpoints.n_pairs]) - 1, xp.hstack([place, ends])]
         )
-        lefts, rights = self._nearest(breakpoints, resamples, starts)
+        lefts, rights = self._nearest(breakpoints, resamples, starts.swapaxes(0, 1)).swapaxes(0, 1)
         lefts = xp.maximum(lefts, leader.last_tick)
         improved = top > leader.value - to_peak + self.tolerance
         waiting = xp.where(leader.right < 0, rights[:, -1:], leader.right)
@@ -191,13 +211,12 @@ class Sweep:
             last_tick=lefts[:, -1:],
         )
 
-    def _nearest(self, breakpoints: Breakpoints, resamples: Resamples, starts: Array) -> Array:
+    def _nearest(self, breakpoints: Breakpoints, resamples: SweptResamples, starts: Array) -> Array:
         """Ticks of the nearest breakpoints that count, leftward and rightward from `starts`.
 
-        All arrays are `(2, group, m)`, and a tick is -1 where the slab holds none.
+        All arrays are `(group, 2, m)`, and a tick is -1 where the slab holds none.
         """
-        heading = np.array([-1, 1], np.int32)[:, None, None]
-        member = xp.arange(starts.shape[1])[:, None, None]
+        heading = np.array([-1, 1], np.int32)[:, None]
         width = _ACCELERATOR_WINDOW if self.slabs.objective.plan.accelerator else _WINDOW
         width = width if is_tracing() else _HOST_WINDOW
 
@@ -210,8 +229,8 @@ class Sweep:
             place, tick = state
             places = place[..., None] + heading[..., None] * xp.arange(width, dtype=np.int32)
             within = xp.clip(places, 0, len(breakpoints.tick) - 1)
-            jump, first, second = (take(column, within) for column in breakpoints[1:4])
-            (jump,) = resamples.gains((jump,), first, second, member)
+            pairs = (take(column, within.reshape(len(place), -1)) for column in breakpoints[1:4])
+            jump = resamples.own_gains(*pairs).reshape(places.shape)
             distance = first_true((places == within) & (abs(jump) > self.tolerance))
             place = place + heading * distance
             hit = take(breakpoints.tick, xp.clip(place, 0, len(breakpoints.tick) - 1))
@@ -225,13 +244,14 @@ class Sweep:
         )[1]
 
 
-@jit(static_argnames="n_blocks", is_hot=True)
+@jit(static_argnames=("n_blocks", "group_size"), is_hot=True)
 def scan_blocks(
     slab: Slab,
-    resamples: Resamples,
+    resamples: SweptResamples,
     signs: Array,
     tolerance: Array,
     n_blocks: int,
+    group_size: int,
     length: Array | None,
 ) -> tuple[Array, Array, Array]:
     """The hot loop, over blocks of `length` breakpoints, or of all that there is room for.
@@ -255,7 +275,7 @@ def scan_blocks(
             xp.where(is_better, offset.astype(np.int32), place),
         )
 
-    lanes = (n_blocks, resamples.tables[0].shape[1] if resamples.tables else 1)
+    lanes = (n_blocks, group_size)
     lowest = xp.full((len(signs), *lanes), -np.inf, signs.dtype)
     start = (xp.zeros(lanes, signs.dtype), lowest, xp.zeros(lowest.shape, np.int32))
     return jax.lax.fori_loop(0 * trips, trips, visit, start)

@@ -13,7 +13,7 @@ from ...data.container import Data
 from ...execution.plan import Plan, Resources, require
 from ...execution.replicates import SIZES, Workload, local_searches_side_by_side
 from ...search.criterion import Objective
-from ...search.local import CPU_TILE, Neighbourhood, gather
+from ...search.local import Neighbourhood, gather
 from ...search.sampling import Capacity
 from ...search.space import Optimum, Space
 from .fit import Fit, require_same_data
@@ -25,7 +25,7 @@ Shared = TypeVar("Shared")
 # Keeps a replicate's normal draws apart from its counts.
 _NORMAL_STREAM = 2**30
 # Pairs that local searches keep: enough that thinning the rest adds little to the agents' noise.
-_FEWEST_PAIRS, _PAIRS_PER_AGENT = 16_384, 32
+_FEWEST_PAIRS, _PAIRS_PER_AGENT, _ROOM_MULTIPLE = 16_384, 32, 512
 _LARGEST_RADIUS = 0.5
 # A replicate's counts exist as random bits, as picks, as multipliers and in a padded copy.
 COUNT_COPIES = 4
@@ -118,7 +118,14 @@ def normal_moves(key_data: Array, numbers: Array, root: Array) -> Array:
 
 def _pair_room(data: Data, max_pairs: int) -> int:
     wanted = max(_FEWEST_PAIRS, _PAIRS_PER_AGENT * data.n_agents)
-    return ceil_to(min(wanted, max_pairs + 6 * int(max_pairs**0.5) + 32), CPU_TILE)
+    return ceil_to(min(wanted, max_pairs + 6 * int(max_pairs**0.5) + 32), _ROOM_MULTIPLE)
+
+
+def local_capacity(data: Data, max_pairs: int) -> Capacity:
+    room = _pair_room(data, max_pairs)
+    return Capacity(
+        room, xp.clip(_PAIRS_PER_AGENT * data.moments.n_agents, min(_FEWEST_PAIRS, room), room)
+    )
 
 
 def neighbourhood(
@@ -132,15 +139,13 @@ def neighbourhood(
     number: Array | int = 0,
 ) -> Neighbourhood:
     """What the local searches of a fit's step with this `number` share."""
-    room = _pair_room(data, objective.max_pairs)
-    used = xp.clip(_PAIRS_PER_AGENT * data.moments.n_agents, min(_FEWEST_PAIRS, room), room)
     return gather(
         objective,
         envelope,
         space,
         point,
         radius,
-        Capacity(room, used),
+        local_capacity(data, objective.max_pairs),
         fold_in(key_data, 2**22 + number),
     )
 

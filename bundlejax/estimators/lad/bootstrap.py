@@ -29,8 +29,9 @@ from ..base.refits import (
 from ..base.settings import Settings
 from . import refits as searches
 from .first_stage.mlp import MLP
+from .local import Nearby, gather_nearby, near_estimate
 from .loss import lad_plan, max_lad_pairs
-from .patterns import can_escape, predictions
+from .patterns import can_escape
 
 # A pilot's searches of the whole space. With many coefficients each costs more, and says more.
 _MOST_SEARCHES, _FEWEST_SEARCHES, _MANY_COEFFICIENTS = 16, 8, 8
@@ -65,7 +66,7 @@ def _global_workload(data: Data, settings: Settings, resources: Resources) -> Wo
 
 
 def _local_workload(data: Data, settings: Settings, resources: Resources) -> Workload:
-    per_pair = len(predictions(settings.model)) + 2 * data.layout.n_choices
+    per_pair = 2 + data.layout.n_choices
     work = _global_workload(data, settings, resources)
     return local_workload(work, data, max_lad_pairs(data), per_pair)
 
@@ -112,24 +113,22 @@ def _start_local(fit: Fit, data: Data, job: Job) -> Resampling:
     predicted, networks = searches.first_stage_of(fit, data, alone)
     at = searches.fitted(fit, data, networks)
 
-    def search(
-        nearby: searches.Nearby, numbers: Array, plan: Plan = alone
-    ) -> tuple[Optimum, Array]:
+    def search(nearby: Nearby, numbers: Array, plan: Plan = alone) -> tuple[Optimum, Array]:
         return _search(
-            searches.near_estimate,
+            near_estimate,
             (at, nearby),
             unit_counts(job.key_data, numbers, data),
             plan,
             job.group_size,
         )
 
-    def radius(nearby: searches.Nearby, numbers: Array) -> Array:
+    def radius(nearby: Nearby, numbers: Array) -> Array:
         return typical_radius(nearby.near, search(nearby, numbers)[0].point)
 
     nearby = after_pilot(
         data,
         job.group_size,
-        functools.partial(searches.gather_nearby, fit, data, predicted, alone),
+        functools.partial(gather_nearby, fit, data, predicted, alone),
         radius,
     )
     space, pilot = nearby.near.space, pilot_numbers(job.group_size)

@@ -171,7 +171,7 @@ def unpadded_occasions(data: Data) -> Unpadded:
         count, period = data.unpadded_pairs, max(data.max_panel_pairs, 1)
         return Unpadded.of(count.astype(data.high.dtype), period, period - count)
     count = data.unpadded_rows.astype(data.high.dtype)
-    return Unpadded.of(count * (count - 1) / 2)
+    return Unpadded(count * (count - 1) / 2)
 
 
 def lad_gain(

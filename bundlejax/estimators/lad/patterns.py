@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ..._namespace import xp
@@ -75,6 +76,20 @@ def _gains_that_hold(
     return below(dict(zip(predictions(model), gains, strict=True)), 0)
 
 
+def _signs(
+    forms: Sequence[Form], terms: Terms, indices: Sequence[Array], width: Smoothing
+) -> list[Sign]:
+    if width is None:
+        return [Sign(falls=change <= 0, rises=change >= 0) for change in indices]
+    signs = []
+    for change, form in zip(indices, forms, strict=True):
+        # An index that cannot change counts as both, as in the exact loss.
+        still = functools.reduce(operator.and_, [terms.differences[c] == 0 for c in form.columns])
+        sign = xp.tanh(change / width)
+        signs.append(Sign(*(xp.where(still, 1, (1 + s) / 2) for s in (-sign, sign))))
+    return signs
+
+
 @pytree
 class PatternSum(Criterion):
     """The sum over pairs of the gain of whichever telling pattern holds."""
@@ -92,20 +107,10 @@ class PatternSum(Criterion):
         self, terms: Terms, indices: Sequence[Array], width: Smoothing = None
     ) -> Array:
         """The gain of the pattern that holds."""
-        if width is None:
-            signs = [Sign(falls=change <= 0, rises=change >= 0) for change in indices]
-            return _gains_that_hold(
-                self.model, terms.gains, signs, lambda holds, gain: xp.where(holds, gain, 0)
-            )
-        signs = []
-        for change, form in zip(indices, self.forms, strict=True):
-            # An index that cannot change counts as both, as in the exact loss.
-            still = functools.reduce(
-                operator.and_, [terms.differences[c] == 0 for c in form.columns]
-            )
-            sign = xp.tanh(change / width)
-            signs.append(Sign(*(xp.where(still, 1, (1 + s) / 2) for s in (-sign, sign))))
-        return _gains_that_hold(self.model, terms.gains, signs, operator.mul)
+        gate = operator.mul if width is not None else lambda holds, gain: xp.where(holds, gain, 0)
+        return _gains_that_hold(
+            self.model, terms.gains, _signs(self.forms, terms, indices, width), gate
+        )
 
     def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
         may, must = [], []
@@ -117,3 +122,40 @@ class PatternSum(Criterion):
         holds = (_holding(self.model, signs) for signs in (may, must))
         opened = zip(*holds, terms.gains, strict=True)
         return terms._replace(gains=tuple(xp.where(a & ~b, gain, 0) for a, b, gain in opened))
+
+
+@pytree
+class OnePattern(Criterion):
+    """The same sum with a term for each pair and pattern, which earns its gain if all indices rise.
+
+    It has a difference for each entry of the model's table, whose sign the pattern has set.
+    """
+
+    model: Model = static()
+
+    @staticmethod
+    def of(whole: PatternSum, terms: Terms) -> tuple["OnePattern", Terms]:
+        """With terms of `(patterns, pairs)`."""
+        table, real = whole.model.table, whole.sizes.dtype
+        signs = np.where(list(predictions(whole.model)), 1, -1).astype(real)
+        differences = tuple(
+            signs[:, e.index_number, None] * terms.differences[e.column] for e in table
+        )
+        sizes = whole.sizes[np.array([entry.column for entry in table])]
+        return OnePattern(sizes, whole.model), Terms((xp.stack(terms.gains),), differences)
+
+    @property
+    def forms(self) -> tuple[Form, ...]:
+        place = self.model.table.index
+        return tuple(
+            Form(tuple(map(place, index)), tuple(e.coefficient for e in index))
+            for index in self.model.indices
+        )
+
+    def contribution(
+        self, terms: Terms, indices: Sequence[Array], width: Smoothing = None
+    ) -> Array:
+        rises = [sign.rises for sign in _signs(self.forms, terms, indices, width)]
+        if width is None:
+            return xp.where(functools.reduce(operator.and_, rises), terms.gains[0], 0)
+        return functools.reduce(operator.mul, rises, terms.gains[0])

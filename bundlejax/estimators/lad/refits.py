@@ -5,37 +5,26 @@ The searches here are for `over_devices`: they take what the replicates share, a
 """
 
 import dataclasses
-from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
-from ..._namespace import map_rows, on_host, put, xp
+from ..._namespace import map_rows, on_host, xp
 from ..._numerics import matmul, take
-from ..._pytree import pytree, static
 from ...data.container import Data
-from ...execution.fold import Tile
 from ...execution.plan import Plan
-from ...execution.replicates import in_groups, side_by_side
-from ...model.coefficients import Model
-from ...pairs.sources import minus
-from ...search.criterion import Resamples, Terms
+from ...execution.replicates import side_by_side
 from ...search.evolution import Evolution
-from ...search.local import Neighbourhood, search_nearby
 from ...search.space import Optimum, Space
 from ..base.fit import Fit
-from ..base.refits import neighbourhood
-from ..base.settings import Settings, default_smoothing
-from . import patterns
+from ..base.settings import Settings
 from .first_stage import warm
 from .first_stage.mlp import MLP, probabilities
 from .first_stage.training import Training, training_of
-from .fitting import lad_problem, lad_space, predict_choices, second_stage
-from .loss import LadTable, lad_gain, max_lad_pairs, pattern_gains
+from .fitting import lad_problem, predict_choices, second_stage
+from .loss import max_lad_pairs
 
-_STEPS = 20
 # A search of the whole space samples this many pairs, or this many a row if that is more.
 _FEWEST_PAIRS, _PAIRS_PER_ROW = 2**17, 128
 _LEAST_STRETCH, _MOST_STRETCH = 0.5, 4.0
@@ -127,79 +116,6 @@ def in_whole_space(
         )[0]
 
     return side_by_side(search, resamples, group_size, threads)
-
-
-class _Envelope(NamedTuple):
-    """The loss with its kink rounded off, since a resample moves pairs across it."""
-
-    table: LadTable
-    margin: Array  # () by which a resample moves a change in a probability
-
-    def terms(self, tile: Tile) -> Terms:
-        def loss(prediction: patterns.Prediction, change: Array) -> Array:
-            wrong = -change if prediction.rises else change
-            return 2 * self.margin * jax.nn.softplus(wrong / self.margin)
-
-        return self.table.terms(tile, loss)
-
-
-class Nearby(NamedTuple):
-    near: Neighbourhood
-    rows: Array  # the occasion of each row of the loss
-
-
-def gather_nearby(fit: Fit, data: Data, predicted: Array, plan: Plan, radius: Array) -> Nearby:
-    settings = fit._settings
-    gain = lad_gain(data, settings.model, predicted, plan, None, settings.sample)
-    envelope = _Envelope(
-        gain.pairs.table, 0.15 * xp.sqrt(len(data.layout.column_names) / data.moments.n_comparisons)
-    )
-    near = neighbourhood(
-        data, gain, envelope, lad_space(data, settings), fit.coef, radius, settings.key_data
-    )
-    return Nearby(near, gain.pairs.table.rows.occasion)
-
-
-@pytree
-class _LadResamples(Resamples):
-    """Each occasion's weight, and then its probability of each choice."""
-
-    model: Model = static()
-    is_panel: bool = static()
-
-    def reweighted(
-        self, gains: Sequence[Array], first: Sequence[Array], second: Sequence[Array]
-    ) -> tuple[Array, ...]:
-        weight = first[0] if self.is_panel else first[0] * second[0]
-        return pattern_gains(self.model, minus(first[1:], second[1:]), weight)
-
-
-def near_estimate(
-    shared: tuple[Fitted, Nearby], multipliers: Array, plan: Plan, group_size: int
-) -> tuple[Optimum, Array]:
-    """The optima, and whether their searches were still travelling."""
-    at, (near, occasions) = shared
-    training, search, wanted, entries = at.training, at.settings.search, None, occasions
-    if 2 * len(near.first) < len(training.weight):  # Most occasions are in no pair that was kept.
-        rows = xp.concatenate([near.first, near.second])
-        wanted, entries = (
-            take(occasions, rows),
-            put(xp.zeros_like(occasions), rows, xp.arange(len(rows), dtype=np.int32)),
-        )
-    weight, unit = (
-        a if wanted is None else take(a, wanted) for a in (training.weight, training.group)
-    )
-    smoothing = None if search.is_exact else search.smoothing(default_smoothing(at.data))
-
-    def on_group(multipliers: Array) -> tuple[Optimum, Array]:
-        predicted = xp.clip(at.resampled(multipliers, plan, wanted), 0, 1)
-        tables = (weight[:, None] * take(multipliers.T, unit), *predicted.T)
-        resamples = _LadResamples(
-            tables, ((entries,),) * len(tables), at.settings.model, at.data.is_panel
-        )
-        return search_nearby(near, resamples, smoothing, _STEPS + len(near.root))
-
-    return in_groups(on_group, multipliers, group_size)
 
 
 def spread_ratios(fit: Fit, space: Space, thorough: Array, local: Array) -> Array:

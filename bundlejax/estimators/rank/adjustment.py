@@ -17,6 +17,7 @@ from jax import Array
 
 from ..._namespace import xp
 from ..._numerics import matmul, take
+from ..._pytree import is_tracing
 from ...data.container import Data
 from .constants import ADJUSTMENT
 from .steps import Step
@@ -74,8 +75,10 @@ def adjusted_share(data: Data, step: Step, loadings: Array, continuous: Array) -
     )
 
 
-def adjustment(data: Data, step: Step, loadings: Array, continuous: Array) -> Array:
-    """`(slots, columns)` weights on the raw regressors that give l'M."""
+def adjustment(data: Data, step: Step, loadings: Array, continuous: Array, share: Array) -> Array:
+    """`(slots, columns)` weights on the raw regressors that give this `share` of l'M."""
+    if not (is_tracing() or share > 0):
+        return xp.zeros((len(step.masks), len(loadings)), loadings.dtype)
     size, products, responses = _standardised(data, loadings)
     masks = xp.array(data.layout.index_masks, np.int32)
 
@@ -96,4 +99,5 @@ def adjustment(data: Data, step: Step, loadings: Array, continuous: Array) -> Ar
             xp.where(continuous[matched] & (mask > 0), xp.nan_to_num(effects), 0),
         )
 
-    return xp.stack(list(map(of_slot, step.own, step.matched, step.masks)))
+    whole = xp.stack(list(map(of_slot, step.own, step.matched, step.masks)))
+    return xp.where(share > 0, share * whole, 0).astype(loadings.dtype)

@@ -92,7 +92,7 @@ def step_tuning(data: Data, requests: Requests, step: Step, coef: Array) -> Step
         bandwidth,
         _unless_given(take(requests.spread, step.number), _spreads(data, covariance)),
         _unless_given(requests.epsilon, epsilon),
-        xp.where(share > 0, share * adjustment(*variables), 0).astype(coef.dtype),
+        adjustment(*variables, share),
         requests.sample,
     )
 

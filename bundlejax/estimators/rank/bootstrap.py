@@ -31,9 +31,8 @@ from .cells import max_rank_pairs
 from .fitting import is_all_swept
 from .influence import influence
 from .solving import rank_plan
-from .steps import schedule
 
-_LONG_SWEEP = 10**7
+_LONG_SWEEP, _NUMBERS_PER_ROW = 10**7, 2
 # For each pair of a local search: a gain, and the factors that it is made from.
 _LOCAL_NUMBERS = 2
 
@@ -53,12 +52,10 @@ def rank_refits(data: Data, settings: Settings, /) -> dict[str, Refit]:
 
 
 def _global_workload(data: Data, settings: Settings, resources: Resources) -> Workload:
-    matches_indices = schedule(data.layout, data.is_panel, settings.tuning.rounds)[0].estimated.size
-    per_row = 2 + (len(data.layout.index_goods) + 1 if matches_indices else 0)
     plan = functools.partial(
         rank_plan, data, resources.memory, resources.mesh, pairs=settings.pairs
     )
-    return resampling_workload(plan, data, per_row)._replace(
+    return resampling_workload(plan, data, _NUMBERS_PER_ROW)._replace(
         is_shared=is_all_swept(settings), is_long=max_rank_pairs(data) > _LONG_SWEEP
     )
 

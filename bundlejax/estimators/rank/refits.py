@@ -4,6 +4,7 @@ import functools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ..._namespace import window, xp
@@ -16,7 +17,7 @@ from ...execution.replicates import in_groups, over_devices, side_by_side
 from ...model.coefficients import Model
 from ...pairs import kernels
 from ...pairs.sources import minus, rows_of, with_room
-from ...search.criterion import Resamples, Terms
+from ...search.criterion import Terms
 from ...search.line import whole_space
 from ...search.local import Neighbourhood, search_nearby
 from ...search.maximise import Search, is_swept
@@ -43,55 +44,100 @@ class Refitted(NamedTuple):
     unsettled: Array  # (batch,) a local search was still travelling
 
 
-@pytree
-class RankResamples(Resamples):
-    """The units' multipliers, and then the estimated indices that each replicate matches anew."""
+class Matches(NamedTuple):
+    """What a step's kernel needs to match the estimated indices anew in each replicate."""
 
+    values: Array  # (rows, columns) the regressors, for each row of the score
+    is_matched: Array  # (rows, indices) 1 or 0
     polynomial: Array
+
+    def gaps(self, first: Array, second: Array, loadings: Array) -> list[Array]:
+        """For each index, from `loadings` `(indices, ..., columns, members)` in bandwidths."""
+        change, is_matched = (
+            take(self.values, first) - take(self.values, second),
+            take(self.is_matched, first),
+        )
+        return [matmul(change * is_matched[..., at, None], one) for at, one in enumerate(loadings)]
+
+
+@pytree
+class RankResamples:
+    """Factors on a score that leaves out the estimated indices."""
+
+    multipliers: Array  # (agents, group)
+    units: Array  # (rows,)
+    matches: Matches | None
+    loadings: Array  # (indices, columns, group) under each replicate's own estimates
     is_panel: bool = static()
 
-    def reweighted(
-        self, gains: Sequence[Array], first: Sequence[Array], second: Sequence[Array]
-    ) -> tuple[Array, ...]:
-        multiplier = first[0] if self.is_panel else first[0] * second[0]
-        kernel = kernels.product_kernel(minus(first[1:], second[1:]), self.polynomial)
-        return (gains[0] * multiplier * kernel,)
+    def gains(self, gains: Sequence[Array], first: Array, second: Array) -> tuple[Array, ...]:
+        sides = [take(self.multipliers, take(self.units, rows)) for rows in (first, second)]
+        gaps = self.matches.gaps(first, second, self.loadings) if self.matches else []
+        return (gains[0][:, None] * self._factor(sides, gaps),)
+
+    def own_gains(self, gains: Array, first: Array, second: Array) -> Array:
+        size = self.multipliers.shape[1]
+        sides = [
+            take(self.multipliers.ravel(), take(self.units, rows) * size + xp.arange(size)[:, None])
+            for rows in (first, second)
+        ]
+        gaps = self.matches.gaps(first, second, self.loadings.mT[..., None]) if self.matches else []
+        return gains * self._factor(sides, [gap[..., 0] for gap in gaps])
+
+    def _factor(self, multipliers: list[Array], gaps: list[Array]) -> Array:
+        multiplier = multipliers[0] if self.is_panel else multipliers[0] * multipliers[1]
+        return (
+            multiplier * kernels.product_kernel(gaps, self.matches.polynomial)
+            if self.matches
+            else multiplier
+        )
 
 
 class Resampler:
-    """Tables for a step's score that leaves out its `n_estimated` indices.
+    """Makes the resamples of a step that matches these estimated `indices`.
 
     A replicate is `(multipliers, coef)`: `(agents,)` factors on the units' weights, and its own
     `(n,)` estimates so far.
     """
 
-    def __init__(self, data: Data, step: Step, prepared: Prepared, n_estimated: int) -> None:
-        score, tuning = prepared.score, prepared.tuning
-        self._data, self._values, self._table = data, deviations(data), score.pairs.table
-        self._widths = tuning.bandwidth * tuning.spread[self._values.shape[1] :]
-        slot, row = xp.divmod(score.origin, data.n_rows)
-        # An empty slot has no pairs, so any index serves for it.
-        matched = xp.minimum(step.estimated.T[:n_estimated], len(self._widths) - 1)
-        self._units, self._moving = (
+    def __init__(
+        self, data: Data, step: Step, prepared: Prepared, indices: tuple[int, ...]
+    ) -> None:
+        score, tuning, self._indices = prepared.score, prepared.tuning, np.array(indices, int)
+        self._data, self._table, self._units, self._matches = (
+            data,
+            score.pairs.table,
             score.units(data),
-            tuple(row * len(self._widths) + take(one, slot) for one in matched),
+            None,
         )
+        self._widths = (
+            tuning.bandwidth * tuning.spread[len(data.layout.column_names) + self._indices]
+        )
+        if indices:
+            slot, row = xp.divmod(score.origin, data.n_rows)
+            is_matched = (step.estimated[..., None] == self._indices).any(1).astype(score.real)
+            self._matches = Matches(
+                take(deviations(data), row), take(is_matched, slot), self._table.polynomial
+            )
 
     def __call__(self, replicates: tuple[Array, Array]) -> RankResamples:
         multipliers, coefs = replicates
-        tables = (multipliers.T, self._indices(coefs)) if self._moving else (multipliers.T,)
-        entries = ((self._units,), self._moving)[: len(tables)]
-        return RankResamples(tables, entries, self._table.polynomial, self._data.is_panel)
+        by_unit = multipliers.T.copy()
+        return RankResamples(
+            by_unit, self._units, self._matches, self._loadings(coefs), self._data.is_panel
+        )
 
-    def _indices(self, coefs: Array) -> Array:
-        """`(rows * indices, group)` in bandwidths."""
-        loadings = Model(self._data.layout).loadings(coefs.T)[:, :-1] / self._widths[:, None]
-        return matmul(self._values, loadings.reshape(len(loadings), -1)).reshape(-1, len(coefs))
+    def _loadings(self, coefs: Array) -> Array:
+        loadings = Model(self._data.layout).loadings(coefs.T).swapaxes(0, 1)
+        return loadings[self._indices] / self._widths[:, None, None]
 
     def envelope(self, coef: Array, plan: Plan) -> "_Envelope":
         """For replicates whose estimates so far are near `coef`."""
-        indices = tuple(take(self._indices(coef[None])[:, 0], at) for at in self._moving)
-        return _Envelope(self._table, with_room(indices, plan))
+        if self._matches is None:
+            return _Envelope(self._table, ())
+        values, is_matched, _ = self._matches
+        indices = matmul(self._loadings(coef[None])[..., 0], values.T) * is_matched.T
+        return _Envelope(self._table, with_room(tuple(indices), plan))
 
 
 class _Envelope(NamedTuple):
@@ -133,7 +179,7 @@ def with_neighbourhoods(fit: Fit, data: Data, bare: list[RefitStep], radii: Any)
         swept = is_swept(fit._settings.optimizer, step.size - 1) and is_sweep_cheap(data)
         if step.size > 1 and not swept:
             (known, estimate), score = around_step(fit, step), prepared.score
-            envelope = Resampler(data, step, prepared, int(step.n_estimated)).envelope(
+            envelope = Resampler(data, step, prepared, step.matched_indices(data.layout)).envelope(
                 known, score.plan
             )
             around = (
@@ -187,7 +233,7 @@ def refits(
             {
                 "search": settings.search,
                 "group_size": group_size,
-                "n_estimated": 0 if is_afresh else int(refit.step.n_estimated),
+                "indices": () if is_afresh else refit.step.matched_indices(data.layout),
             },
             compiled=is_afresh,
         )
@@ -199,10 +245,10 @@ def _refit_step(
     split: tuple[Refitted, Array],
     search: Search,
     group_size: int,
-    n_estimated: int,
+    indices: tuple[int, ...],
 ) -> Refitted:
     (data, (step, prepared, near), tolerance, key_data), (so_far, multipliers) = shared, split
-    score, resampler = prepared.score, Resampler(data, step, prepared, n_estimated)
+    score, resampler = prepared.score, Resampler(data, step, prepared, indices)
     replicates, unsettled = (multipliers, so_far.optimum.point), so_far.unsettled
 
     def search_afresh(replicate: tuple[Array, Array]) -> Optimum:

@@ -39,6 +39,10 @@ class Step:
     def size(self) -> int:
         return self.own.shape[-1]
 
+    def matched_indices(self, layout: Layout) -> tuple[int, ...]:
+        """The estimated indices that any slot matches."""
+        return tuple(at for at in range(len(layout.index_goods)) if (self.estimated == at).any())
+
     def without_estimated(self, layout: Layout) -> "Step":
         """The step with its estimated indices left for each replicate to match."""
         raw = self.matched < len(layout.column_names)

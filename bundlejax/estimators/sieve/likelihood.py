@@ -215,9 +215,7 @@ def group_scores(
     likelihood: Likelihood, parameters: AnyArray, group: AnyArray, max_groups: int
 ) -> AnyArray:
     """`(max_groups, size)` the gradient's part from each `group` `(rows,)`."""
-    return likelihood.by_group(
-        _plain, likelihood.at(parameters), group, (max_groups, len(parameters))
-    )
+    return likelihood.by_group(_plain, likelihood.at(parameters), group, max_groups)
 
 
 def _group_curvatures(

@@ -67,9 +67,7 @@ def rejects_money(likelihood: Likelihood, point: AnyArray) -> AnyArray:
     count, at = len(link.money) - 1 + link.n_goods, likelihood.at(point)
 
     def scores_by(group: AnyArray, most: int) -> AnyArray:
-        return likelihood.by_group(_with_price_scores, at, group, most).astype(
-            point.dtype
-        )
+        return likelihood.by_group(_with_price_scores, at, group, most).astype(point.dtype)
 
     by_agent = scores_by(likelihood.agent, data.n_agents)
     outer = matmul(by_agent.T, by_agent)
