@@ -71,7 +71,7 @@ def map_rows(function: Callable[[Any], Tree], rows: Any) -> Tree:
     if is_tracing():
         return jax.lax.map(function, rows)
     leaves, structure = jax.tree.flatten(rows)
-    found = [function(structure.unflatten(row)) for row in zip(*leaves, strict=True)]
+    found = [function(jax.tree.unflatten(structure, row)) for row in zip(*leaves, strict=True)]
     return stacked(found)
 
 

@@ -63,6 +63,15 @@ def add_in_any_order(table: Array, rows: Array, values: Array) -> Array:
     return table + jnp.where(jnp.isfinite(mass), sums, jnp.nan)
 
 
+def sum_in_groups(group: Array, values: Array, size: int) -> Array:
+    """`(size, k)` sums of the rows of `values` in each group."""
+    if is_tracing():
+        return add_in_any_order(jnp.zeros((size, values.shape[1]), values.dtype), group, values)
+    return xp.stack([xp.bincount(group, column, size) for column in values.T], 1).astype(
+        values.dtype
+    )
+
+
 @stage
 def sums_before(values: Array) -> Array:
     """Sums of all earlier entries along the last axis, `(..., n)` to `(..., n)`.

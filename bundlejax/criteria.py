@@ -20,13 +20,13 @@ from .estimators.base.settings import Tuning, as_tuning
 from .estimators.lad.first_stage.probabilities import Probabilities
 from .estimators.lad.loss import lad_gain, lad_plan, occasions, pair_losses
 from .estimators.lad.patterns import PatternSum
-from .estimators.rank.bandwidths import requests_of, step_tuning
 from .estimators.rank.score import rank_score
 from .estimators.rank.solving import rank_plan
 from .estimators.rank.steps import known_before, schedule
-from .execution.fold import Tile
+from .estimators.rank.tuning import requests_of, step_tuning
 from .execution.plan import Memory, Plan
 from .execution.runtime import entry_point
+from .execution.tiles import Tile
 from .model.coefficients import Model, SEnters, model_of
 from .search.criterion import Criterion, Smoothing, terms_of
 

@@ -25,7 +25,7 @@ results = bj.estimate(bj.from_frame(frame, ["a", "b"], x=x, s=traits), "sieve")
 results.complementarity("price"), results.elasticities("price")
 """
 # Bundles are the alternatives, and the goods share a normal error, whose mean is a constant.
-_XLOGIT = """
+XLOGIT = """
 from xlogit import MixedLogit
 n, choices = len(frame), np.array([[0, 0], [1, 0], [0, 1], [1, 1]])
 own = [frame[[f"price_{g}", f"display_{g}", f"feature_{g}", *traits]].to_numpy() for g in "ab"]
@@ -40,21 +40,20 @@ MixedLogit().fit(table, chosen, names, *keys, {names[-1]: "n"}, n_draws=200, ver
 """
 
 
-def first_answer():
-    def seconds(script, path):
-        code = (
-            _START.format(path=str(path), traits=TRAITS)
-            + script
-            + "print(time.perf_counter() - start)"
-        )
-        output = subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True)
-        return json.loads(output.stdout.splitlines()[-1])
+def seconds_from_import(script, path):
+    code = (
+        _START.format(path=str(path), traits=TRAITS) + script + "print(time.perf_counter() - start)"
+    )
+    output = subprocess.run([sys.executable, "-c", code], stdout=subprocess.PIPE, check=True)
+    return json.loads(output.stdout.splitlines()[-1])
 
+
+def first_answer():
     with tempfile.TemporaryDirectory() as folder:
         times, path = [], Path(folder, "market.csv")
         for seed in range(20_000, 20_003):
             draw(MARKETS["skewed"], seed)[0].to_csv(path)
-            times.append([seconds(script, path) for script in (_SIEVE, _XLOGIT)])
+            times.append([seconds_from_import(script, path) for script in (_SIEVE, XLOGIT)])
     ours, theirs = np.median(times, 0)
     row = [f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.2f}"]
     print_table("From import to the answer", ["Sieve (s)", "xlogit (s)", "Ratio"], [row])

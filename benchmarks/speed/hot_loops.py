@@ -3,26 +3,28 @@
 Both sides work in single precision, and their results are checked against each other.
 """
 
-import dataclasses
 import functools
 
 import jax
-import jax.numpy as jnp
 import numba
 import numpy as np
-from bundlejax.estimators.rank.reweighting import ReplicateWeights
-from bundlejax.search.evolution.breeding import population_values
-from bundlejax.search.exact import replicated, slabs, sweep
-from bundlejax.search.exact.line import N_BINS, whole_space
 
 import bundlejax as bj
+from bundlejax._namespace import on_host
+from bundlejax._programs import jit
 from bundlejax.estimators.lad.loss import lad_gain, lad_plan
-from bundlejax.estimators.rank.bandwidths import requests_of
+from bundlejax.estimators.rank.refits import Resampler
 from bundlejax.estimators.rank.solving import prepare, rank_plan
 from bundlejax.estimators.rank.steps import schedule
-from bundlejax.execution.fold import Tile, total
+from bundlejax.estimators.rank.tuning import requests_of
 from bundlejax.execution.runtime import in_order
+from bundlejax.execution.tiles import Tile
 from bundlejax.model.coefficients import model_of
+from bundlejax.search import slabs, sweep
+from bundlejax.search.breeding import in_tiles, population_values
+from bundlejax.search.criterion import terms_of
+from bundlejax.search.line import whole_space
+from bundlejax.search.slabs import N_BINS
 
 from ..support.measure import seconds
 from ..support.printing import print_table
@@ -31,55 +33,58 @@ SINGLE = np.float32
 fast = numba.njit(parallel=True, fastmath=True, error_model="numpy")
 
 
-def first_step(n, eager=False):
+def first_step(n):
     data = bj.simulate(jax.random.key(0), 1, n)
-    fit, step = bj.mrc(data, tuning="paper", progress=False), schedule(data.layout, False)[0]
-    plan = dataclasses.replace(rank_plan(data, None, None), eager=eager)
-    requests = requests_of(fit.tuning, data)
-    return data, step, prepare(data, fit._settings, requests, step, fit.coef, plan)
+    data, fit = on_host((data, bj.mrc(data, tuning="paper", progress=False)))
+    step, plan = schedule(data.layout, False)[0], rank_plan(data, None, None)
+    return (
+        data,
+        step,
+        prepare(data, fit._settings, requests_of(fit.tuning, data), step, fit.coef, plan),
+    )
 
 
 @fast
-def _block_sums(first, second, jump, counts):
-    sums = np.zeros((2, len(jump), counts.shape[1]), SINGLE)
+def _scan_blocks(first, second, jump, counts):
+    """Each block's net change, and for each sign its best height and the place of that."""
+    found = np.zeros((len(jump), 5, counts.shape[1]), SINGLE)
     for block in numba.prange(len(jump)):
-        net, mass = sums[0, block], sums[1, block]
+        level, top, at_top, bottom, at_bottom = found[block]
         for pair in range(jump.shape[1]):
             one, other = counts[first[block, pair]], counts[second[block, pair]]
-            size = jump[block, pair]
+            size, place = jump[block, pair], SINGLE(pair)
             for member in range(counts.shape[1]):
-                step = size * one[member] * other[member]
-                net[member] += step
-                mass[member] += abs(step)
-    return sums
+                value = level[member]
+                at_top[member] = place if value > top[member] else at_top[member]
+                at_bottom[member] = place if value < bottom[member] else at_bottom[member]
+                top[member], bottom[member] = max(top[member], value), min(bottom[member], value)
+                level[member] = value + size * one[member] * other[member]
+    return found
 
 
-def bootstrap_sweep():
+def bootstrap_sweep(blocks=256, members=64):
     data, step, prepared = first_step(2000)
-    line = whole_space(prepared.space)
-    slab = jax.jit(lambda score: slabs.fold_slabs(lambda _, slab: slab, None, score, line))(
-        prepared.score
-    )
-    counts = np.random.default_rng(0).poisson(size=(data.n_agents, 64)).astype(SINGLE)
+    score, line, zero = prepared.score, whole_space(prepared.space), np.int32(0)
+    found, _ = slabs.SortedSlabs(score, line).next(slabs.Cursor(zero, zero))
+    length = found.n_pairs // blocks + 1
+    slab = slabs.as_slab(found, line, blocks * length, zero - 1, np.True_)
+    counts = np.random.default_rng(0).poisson(size=(data.n_agents, members)).astype(SINGLE)
+    resamples = Resampler(data, step, prepared, ())((counts.T, np.ones((members, 4), SINGLE)))
 
-    @jax.jit
-    def ours(slab, counts, score):
-        weights = ReplicateWeights(data, step, prepared.tuning, score)
-        group_size = replicated.GroupSweep(slab, line, weights, (counts,), 0.0, score.pairs.plan)
-        return group_size.block_sums(replicated.pairs_per_step(score.pairs.plan, 64), (counts,))
+    def ours(_=None):
+        return sweep.scan_blocks(
+            slab, resamples, line.sign_column, SINGLE(0), blocks, members, length
+        )
 
-    used = -(-int(slab.n_pairs) // slab.jump.shape[1])
-    unit = np.asarray(data.unit[prepared.score.source % data.n_rows])
-    inputs = (unit[slab.first[:used]], unit[slab.second[:used]], np.array(slab.jump[:used]), counts)
-    np.testing.assert_allclose(
-        ours(slab, counts, prepared.score)[1].T[:used], _block_sums(*inputs)[1], 1e-3, 1e-6
-    )
+    unit, (_, jump, first, second, _) = score.units(data), slab.breakpoints
+    inputs = (*(a.reshape(blocks, -1) for a in (unit[first], unit[second], jump)), counts)
+    np.testing.assert_allclose(ours()[0], _scan_blocks(*inputs)[:, 0], 1e-3, 1e-3)
     # As in a bootstrap, each thread takes its own batches of replicates.
-    batches, threads = [counts] * 8, prepared.score.pairs.plan.threads(counts.nbytes)
+    batches, threads = range(8), score.plan.threads(counts.nbytes)
     return (
-        len(batches) * 64 * int(slab.n_pairs),
-        lambda: list(in_order(lambda batch: ours(slab, batch, prepared.score), batches, threads)),
-        lambda: [_block_sums(*inputs) for _ in batches],
+        len(batches) * members * int(found.n_pairs),
+        lambda: list(in_order(ours, batches, threads)),
+        lambda: [_scan_blocks(*inputs) for _ in batches],
     )
 
 
@@ -124,7 +129,7 @@ def _bin_pairs(table, start, stop, polynomial, scale, shares):
 
 @functools.cache
 def streamed_score():
-    _, _, prepared = first_step(45_000, eager=True)
+    _, _, prepared = first_step(45_000)
     return prepared.score, whole_space(prepared.space)
 
 
@@ -132,14 +137,14 @@ def streamed_pass():
     score, line = streamed_score()
 
     def ours():
-        return total(sweep.mass_in_bins, score.pairs, score, line)
+        return slabs._binned(score, line, 0, slabs._bin_shift(line), N_BINS)
 
     start, stop = np.array(score.pairs.start), np.maximum(score.pairs.stop, score.pairs.start)
     inputs = (
-        np.array(jax.tree.leaves(score.rows)),
+        np.array(jax.tree.leaves(score.pairs.table.rows)),
         start,
         stop,
-        np.array(score.polynomial),
+        np.array(score.pairs.table.polynomial),
         SINGLE(line.scale),
     )
     inputs += (numba.get_num_threads(),)
@@ -181,21 +186,14 @@ def lad_loss(size=2**20, members=48):
     data, rng = bj.simulate(jax.random.key(0), 1, 1000), np.random.default_rng(0)
     plan = lad_plan(data, None, None)
     chances = rng.dirichlet(np.ones(4), data.n_rows).astype(SINGLE)
-    gain = jax.jit(lambda data: lad_gain(data, model_of(data.layout, "goods"), chances, plan))(data)
-    rows = jnp.asarray(rng.integers(1000, size=(2, size)))
-    terms = jax.jit(lambda gain: gain.terms(Tile(*rows, jnp.ones(size, bool))))(gain)
+    gain = lad_gain(on_host(data), model_of(data.layout, "goods"), chances, plan)
+    terms = terms_of(Tile(*rng.integers(1000, size=(2, size)), np.True_, gain.pairs.table))
     points = rng.normal(size=(members, 6)).astype(SINGLE)
-    compiled = jax.jit(population_values, static_argnums=4)
-    chunk = size if plan.accelerator else 2048
+    stored = jax.device_put(in_tiles(terms, np.int32(size), plan))
+    ours = functools.partial(jit(population_values, is_hot=True), gain.criterion, stored, points)
     inputs = (_in_chunks(terms.differences), _in_chunks(terms.gains), points)
-    np.testing.assert_allclose(
-        compiled(gain, terms, size, points, chunk), _population_gains(*inputs), 1e-3
-    )
-    return (
-        size * members,
-        lambda: compiled(gain, terms, size, points, chunk),
-        lambda: _population_gains(*inputs),
-    )
+    np.testing.assert_allclose(ours(), _population_gains(*inputs), 1e-3)
+    return size * members, ours, lambda: _population_gains(*inputs)
 
 
 def rows():
@@ -214,20 +212,19 @@ def rows():
         yield [name, *rates, f"{warm / compiled:.1f}", f"{max(cold - warm, 0):.1f}"]
 
 
-def _only_jumps(tile, score, line):
-    return sweep.jumps(tile, score, line)[0, 0]
+def _only_jumps(tile, _, line):
+    return tile.computed(lambda: line.steps(terms_of(tile))[1])[0, 0]
 
 
-def _jumps_and_ticks(tile, score, line):
-    ticks = tile.computed(lambda: sweep.ticks_of(tile, score, line))
-    return _only_jumps(tile, score, line) + ticks[0, 0]
+def _jumps_and_ticks(tile, _, line):
+    return _only_jumps(tile, _, line) + tile.computed(lambda: line.steps(terms_of(tile))[0])[0, 0]
 
 
 def streamed_stages():
     """The time of each stage, as a multiple of numba's whole loop."""
     (score, line), (_, whole, theirs) = streamed_score(), streamed_pass()
     parts = (_only_jumps, _jumps_and_ticks)
-    jobs = [*(functools.partial(total, f, score.pairs, score, line) for f in parts), whole, theirs]
+    jobs = [*(functools.partial(score.total, f, line) for f in parts), whole, theirs]
     *ours, compiled = np.median([[seconds(job)[0] for job in jobs] for _ in range(7)], 0)
     return [f"{stage:.2f}" for stage in np.diff(ours, prepend=0) / compiled]
 

@@ -2,9 +2,9 @@
 
 import jax
 import numpy as np
-from bundlejax.search.exact.slabs import _MAX_CAPACITY
 
 import bundlejax as bj
+from bundlejax.search.slabs import _MAX_CAPACITY
 
 from ..support.printing import print_table
 from .a100 import accelerator_plan

@@ -110,7 +110,11 @@ def lad_search(samples=20, n=1000):
         data = bj.simulate(jax.random.key(5000 + seed), 1, n)
         plan = lad_plan(data, None, None)
         stage = predict_choices(
-            data, bj.KernelRegression(), np.zeros(2, np.uint32), None, plan=plan
+            jax.tree.map(np.asarray, data),
+            bj.KernelRegression(),
+            np.zeros(2, np.uint32),
+            None,
+            plan=plan,
         )
         chances = np.asarray(stage.probabilities)[np.argsort(data.origin[:n, 0])]
         chances = chances / chances.sum(1, keepdims=True)

@@ -1,84 +1,134 @@
-"""Answers and times beside an earlier release, each job in a new process with no cache.
+"""Times and answers beside another checkout, each job in a new process with no cache.
 
-    python -m benchmarks.speed.versus_release path/to/a/checkout
+    python -m benchmarks.speed.versus_release path/to/a/checkout [table ...]
 
-Cores can differ in speed, so a job's two versions take turns on one. Two jobs run at a time.
+The two versions take turns, so that both meet the same load. Figures are medians over the turns.
 """
 
-import queue
-import sys
-from concurrent.futures import ThreadPoolExecutor
+import argparse
+import tempfile
+from pathlib import Path
 
 import numpy as np
 
+from ..support.markets import MARKETS, draw
 from ..support.measure import in_fresh_process
 from ..support.printing import print_table
+from .first_answer import XLOGIT, seconds_from_import
 
-# The data, the estimator, and the refits that follow the default one. None asks for one call.
-JOBS = {
-    "`mrc`, 2 regressors": ("design=1, n=1000", "mrc", ()),
-    "`mrc`, 5 regressors": ("design=1, n=500, regressors=5", "mrc", ("linear", "local")),
-    "`max_score`": ("design=3, n=1000", "max_score", ("local",)),
-    "`lad`": ("design=1, n=300", "lad", ("global",)),
-    "`sieve`": ("design='market', n=3000", "sieve", ("local", "global")),
-    "`sieve`, a million rows": ("design='market', n=10**6", "sieve", None),
+_ESTIMATE = "bj.estimate(data, {!r}, progress=False).draws"
+# The data, the job, and how many warm calls follow the first.
+FIRST_CALLS = {
+    "`mrc`, 2 regressors": ("1, 1000", _ESTIMATE.format("mrc"), 5),
+    "`mrc`, 5 regressors": ("1, 1000, regressors=5", _ESTIMATE.format("mrc"), 3),
+    "`max_score`": ("3, 1000", _ESTIMATE.format("max_score"), 15),
+    "`lad`": ("1, 1000", _ESTIMATE.format("lad"), 2),
+}
+OTHERS = {
+    "`mrc`, fit, N = 1000": ("1, 1000", "bj.mrc(data)", 15),
+    "`mrc`, fit, N = 10,000": ("1, 10_000", "bj.mrc(data)", 3),
+    "`mrc`, fit, N = 50,000": ("1, 50_000", "bj.mrc(data)", 1),
+    "`mrc`, 3 regressors, N = 5000": ("1, 5000, regressors=3", _ESTIMATE.format("mrc"), 1),
+    "`mrc`, 3 regressors, sampled pairs, N = 200,000": (
+        "1, 200_000, regressors=3",
+        "bj.bootstrap(key, bj.mrc(data, pairs=10**7), data)",
+        1,
+    ),
+    "`mrc`, smoothed, 20 regressors": (
+        "1, 1000, regressors=20",
+        "bj.mrc(data, optimizer='smoothed')",
+        3,
+    ),
+    "`max_score`, fit, N = 1000": ("3, 1000", "bj.max_score(data)", 15),
+    "`max_score`, N = 5000": ("3, 5000", _ESTIMATE.format("max_score"), 5),
+    "`max_score`, 4 regressors, N = 5000": ("3, 5000, regressors=4", _ESTIMATE.format(None), 2),
+    "`max_score`, fit, a million agents": ("3, 10**6", "bj.max_score(data)", 2),
+    "`lad`, fit, N = 5000": ("1, 5000", "bj.lad(data)", 1),
+    "`sieve`, N = 3000": ("'market', 3000", _ESTIMATE.format("sieve"), 5),
 }
 _SCRIPT = """
-import os
-os.sched_setaffinity(0, {{{core}}})
-data = bj.simulate(key, {design})
-job = lambda: bj.estimate(data, "{method}", 199, progress=False)
-results = timed("first", job)
-found["error"] = np.nan_to_num(results.tidy().std_error, nan=1).tolist()
-found["estimate"] = results.fit.coef.tolist()
+data = bj.simulate(key, {data})
+timed("first", lambda: {job})
+found["warm"] = np.median([timed("again", lambda: {job}) and found["again"] for _ in range({warm})])
 """
-_AGAIN = """
-found["warm"] = min(timed("again", job) and found["again"] for _ in range(3))
-found["draws"] = [results.draws.coef.tolist()] + [
-    bj.bootstrap(key, results, data, 4, refit=refit, progress=False).coef.tolist()
-    for refit in {refits}
+
+
+def compared(jobs, earlier, turns):
+    for name, (data, job, warm) in jobs.items():
+        script = _SCRIPT.format(data=data, job=job, warm=warm)
+        runs = [
+            [in_fresh_process(script, folder, TQDM_DISABLE="1") for folder in (earlier, None)]
+            for _ in range(turns)
+        ]
+        figures = [[[one[f] for one in turn] for turn in runs] for f in ("first", "warm", "gb")]
+        medians = np.median(figures, 1)
+        yield [name, *(f"{new:.3g} / {old:.3g} = {new / old:.2f}" for old, new in medians)]
+
+
+def first_calls(earlier, turns):
+    header = ["`estimate`", "First call (s)", "Warm (s)", "Peak GB"]
+    print_table("This checkout / the other", header, compared(FIRST_CALLS, earlier, turns))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "market.csv")
+        draw(MARKETS["skewed"], 20_000)[0].to_csv(path)
+        seconds = np.median([seconds_from_import(XLOGIT, path) for _ in range(turns)])
+    print(f"xlogit's first answer takes {seconds:.1f} s from import.\n")
+
+
+def others(earlier, turns):
+    header = ["Job", "First call (s)", "Warm (s)", "Peak GB"]
+    print_table("This checkout / the other", header, compared(OTHERS, earlier, turns))
+
+
+_FITS = """
+from benchmarks.support import designs
+samples = (designs.draw({design!r}, {n}, 30_000 + s, regressors={size}) for s in range({samples}))
+fits = [getattr(bj, {method!r})(data, progress=False) for data in samples]
+found["coef"] = [fit.coef.tolist() for fit in fits]
+found["first_round"] = [fit.first_round.tolist() for fit in fits]
+found["loss"] = [float(fit.criterion[0]) for fit in fits]
+"""
+SEARCHES = [
+    ("mrc", "1", 1000, 2, 20),
+    ("max_score", "3", 2500, 2, 20),
+    ("mrc", "correlated", 500, 3, 40),
+    ("mrc", "study", 1000, 5, 20),
+    ("max_score", "3", 2500, 4, 40),
+    ("lad", "correlated", 500, 3, 20),
 ]
-"""
 
 
-def row(name, earlier, free_cores):
-    design, method, refits = JOBS[name]
-    core, script = free_cores.get(), _SCRIPT if refits is None else _SCRIPT + _AGAIN
-    script = script.format(core=core, design=design, method=method, refits=refits)
-    old, new = (in_fresh_process(script, folder) for folder in (earlier, None))
-    free_cores.put(core)
+def optima(earlier, _):
+    """A later step's criterion depends on the earlier estimates, so the first one is compared."""
+    import bundlejax as bj
 
-    def gap(one, other):
-        """The largest, and for draws the count of those that moved by more than rounding."""
-        gaps = np.max(np.abs(np.subtract(one, other)) / old["error"], -1)
-        return f"{gaps.max():.0e}" + (
-            f" ({(gaps > 0.01).sum()} of {len(gaps)})" if gaps.ndim else ""
-        )
+    from ..support import designs
 
-    def both(figure):
-        return (
-            f"{old[figure]:.2f} / {new[figure]:.2f} = {old[figure] / new[figure]:.2f}"
-            if figure in old
-            else ""
-        )
+    def row(method, design, n, size, samples):
+        script = _FITS.format(method=method, design=design, n=n, size=size, samples=samples)
+        old, new = (in_fresh_process(script, folder) for folder in (earlier, None))
+        gains = 1 - np.divide(new["loss"], old["loss"])
+        for seed in range(samples * (method != "lad")):
+            data = designs.draw(design, n, 30_000 + seed, regressors=size)
+            betas = (one["first_round"][seed][: len(data.layout.x_names)] for one in (old, new))
+            theirs, ours = (float(bj.criteria.goods_score(beta, data)) for beta in betas)
+            gains[seed] = ours / theirs - 1
+        same = (np.abs(np.subtract(old["coef"], new["coef"])).max(1) < 1e-4).sum()
+        counts = [(gains > 1e-6).sum(), (gains < -1e-6).sum(), f"{100 * gains.mean():+.4f}%"]
+        return [f"`{method}`", design, n, size, f"{same} of {samples}", *counts]
 
-    draws = map(gap, old.get("draws", ()), new.get("draws", ()))
-    gaps = [gap(old["estimate"], new["estimate"]), *draws]
-    return [name, *map(both, ("first", "warm", "gb")), ", ".join(gaps)]
+    header = ["Estimator", "Design", "N", "Regressors", "Same estimates", "Better", "Worse", "Mean"]
+    print_table("Optima", header, (row(*search) for search in SEARCHES))
 
 
 if __name__ == "__main__":
-    header = [
-        "`estimate`",
-        "First call (s)",
-        "Warm (s)",
-        "Peak GB",
-        "Largest gaps, in standard errors",
-    ]
-    cores = queue.SimpleQueue()
-    for number in (0, 1):
-        cores.put(number)
-    with ThreadPoolExecutor(2) as pool:
-        # The longest job is last in the table.
-        rows = list(pool.map(lambda name: row(name, sys.argv[1], cores), reversed(JOBS)))
-    print_table("The release / this checkout", header, reversed(rows))
+    tables = {table.__name__: table for table in (first_calls, others, optima)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("checkout")
+    parser.add_argument("tables", nargs="*", help=f"any of {', '.join(tables)}; by default all")
+    parser.add_argument("--turns", type=int, default=3)
+    args = parser.parse_args()
+    for name in args.tables or tables:
+        tables[name](args.checkout, args.turns)

@@ -1,14 +1,13 @@
 """The one loop over terms, which alone splits a pass over threads, devices and short calls.
 
-A source cuts its terms into tiles. A *streamed* one makes each tile's terms as it goes, and a
-*stored* one holds them. `total` adds up what a kernel gives for each tile, and `collect` keeps
-some of the terms. Shapes are static and trip counts are not, so new data do not recompile.
+`total` adds up what a kernel gives for each of a source's tiles, and `collect` keeps some of the
+terms. Shapes are static and trip counts are not, so new data do not recompile.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +16,12 @@ from jax import Array
 from jax.sharding import PartitionSpec
 
 from .._namespace import on_host, xp
-from .._numerics import ceil_to, padded, take, true_positions
+from .._numerics import take, true_positions
 from .._programs import jit
 from .._pytree import is_tracing, pytree, static
 from .plan import AXIS, Plan
 from .runtime import in_order, report_pairs
+from .tiles import FirstRows, Source, Stored, Tile, unless_idle
 
 # A plain call's pass is cut into runs of a fraction of a second, and enough to share among cores.
 _FEWEST_RUNS, _MOST_TERMS_PER_RUN, _ACCELERATOR_FACTOR, _MOST_HOST_TILES = 16, 2**25, 32, 16
@@ -29,108 +29,6 @@ _FEWEST_RUNS, _MOST_TERMS_PER_RUN, _ACCELERATOR_FACTOR, _MOST_HOST_TILES = 16, 2
 _TERMS_PER_PICK = 2**16
 # With fewer terms, a run would not repay its call.
 _FEWEST_TERMS_PER_RUN = 2**20
-
-
-class Tile(NamedTuple):
-    """Pairs of rows: a flat list, or a square of consecutive rows from `corner` on."""
-
-    first: Array
-    second: Array
-    valid: Array  # broadcasts against those
-    table: Any = None  # what its terms are made from
-    corner: tuple[Array, Array] | None = None
-    running: Array | None = None  # true, though the compiler cannot know it
-
-    def computed(self, compute: Callable[[], Any]) -> Any:
-        """The arrays `compute()`, written out before anything uses them.
-
-        A CPU loop that is fused with a reshape does not vectorise, and runs six times slower.
-        Fusion ignores `optimization_barrier` there, but it stops at a conditional.
-        """
-        return compute() if self.running is None else _unless_idle(self.running, compute)
-
-
-def _unless_idle(running: Array, compute: Callable[[], Any]) -> Any:
-    traced_once = jax.jit(compute)
-    blank = functools.partial(jax.tree.map, jnp.zeros_like, traced_once.eval_shape())
-    return jax.lax.cond(running, traced_once, blank)
-
-
-class Source(Protocol):
-    """A pytree of `n_tiles` tiles, and at most `max_tiles`."""
-
-    @property
-    def plan(self) -> Plan: ...
-    @property
-    def n_tiles(self) -> Array: ...
-    @property
-    def max_tiles(self) -> int: ...
-    @property
-    def tile_size(self) -> int: ...
-
-    def tile(self, number: Array) -> Tile: ...
-
-
-@pytree
-class Stored:
-    """Terms that are held, in arrays of `(terms, ...)`. Those past `count` must add nothing."""
-
-    table: Any
-    rows: Any  # of each pair, the first and the second; or two Nones
-    count: Array
-    tile_size: int = static()
-    plan: Plan = static()
-
-    @staticmethod
-    def of(table: Any, count: Array, size: int, plan: Plan, rows: Any = (None, None)) -> "Stored":
-        length = ceil_to(max(len(jax.tree.leaves(table)[0]), 1), size)
-        return Stored(*padded((table, rows), length), count, size, plan)
-
-    @property
-    def n_tiles(self) -> Array:
-        return -(-self.count // self.tile_size)
-
-    @property
-    def max_tiles(self) -> int:
-        return len(jax.tree.leaves(self.table)[0]) // self.tile_size
-
-    def tile(self, number: Array) -> Tile:
-        def part(array: Array) -> Array:
-            start = number * self.tile_size
-            return jax.lax.dynamic_slice_in_dim(
-                array, start, self.tile_size, allow_negative_indices=False
-            )
-
-        table, (first, second) = jax.tree.map(part, (self.table, self.rows))
-        return Tile(first, second, xp.ones((), bool), table)
-
-
-@pytree
-class FirstRows:
-    """The first `count` rows of the data. On a CPU its kernels run in NumPy."""
-
-    count: Array
-    most: int = static()  # a bound on `count`
-    plan: Plan = static()
-
-    @property
-    def n_tiles(self) -> Array:
-        return -(-self.count // self.tile_size)
-
-    @property
-    def max_tiles(self) -> int:
-        return -(-self.most // self.tile_size)
-
-    @property
-    def tile_size(self) -> int:
-        return self.plan.tile_size
-
-    def tile(self, number: Array) -> Tile:
-        start = number * self.tile_size
-        size = self.tile_size if is_tracing() else min(self.tile_size, int(self.count - start))
-        rows = start + xp.arange(size, dtype=np.int32)
-        within = xp.minimum(rows, xp.maximum(self.count - 1, 0))
-        return Tile(within, within, rows < self.count)
 
 
 @pytree
@@ -145,7 +43,7 @@ class At:
 
 @dataclasses.dataclass(frozen=True)
 class ByGroup:
-    """A kernel from a function that gives rows of a table of this `size`, and values to add there."""
+    """A kernel from a function that gives rows of a table of this `size`, and values for them."""
 
     function: Callable
     size: int
@@ -165,7 +63,9 @@ def total(kernel: Callable, source: Source, *args: Any, differentiable: bool = F
         return _fold(summing, kernel, source, args, jnp.int32(0), source.n_tiles)
     plan, tiling = source.plan, _tiling(source)
     if _is_in_numpy(source):
-        runs = _runs(lambda run: [kernel(source.tile(n), *args) for n in run], source, 0)
+        runs = _runs(
+            lambda run: [kernel(source.tile(xp.asarray(n)), *args) for n in run], source, 0
+        )
         return _sum_on_host(part for run in runs for part in run)
     if plan.mesh is not None or source.n_tiles > _run_length(source):
         tiling, args = plan.on_devices((tiling, args))
@@ -278,7 +178,7 @@ def _sum_on_host(parts: Iterable[Any]) -> Any:
     for part in parts:
         leaves, structure = jax.tree.flatten(part, _is_at)
         sums = list(map(add, sums or [None] * len(leaves), leaves))
-    return structure.unflatten(sums)
+    return jax.tree.unflatten(structure, sums)
 
 
 def _picked(keep: Array, columns: Any) -> Any:
@@ -330,7 +230,7 @@ def _fold(
         part = jax.jit(lambda step: _on_tile(kernel, source, args, end, begin + step))
         state, trips = reduction.empty(part.eval_shape(np.int32(0))), largest_in_batch(end - begin)
         if reduction.is_reversible:
-            lazily = jax.checkpoint(lambda step: _unless_idle(step < trips, lambda: part(step)))
+            lazily = jax.checkpoint(lambda step: unless_idle(step < trips, lambda: part(step)))
             steps = jnp.arange(source.max_tiles, dtype=np.int32)
             state, _ = jax.lax.scan(
                 lambda s, step: (reduction.add(s, lazily(step), plan), None), state, steps

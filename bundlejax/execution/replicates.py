@@ -128,7 +128,7 @@ def over_devices(
     *,
     compiled: bool = False,
 ) -> Any:
-    """`function(shared, split, **static)`, with the first axis of `split` and of the result sharded.
+    """`function(shared, split, **static)`, sharded on the first axis of `split` and the result.
 
     It is one program, except on the host of a CPU, unless `compiled` asks for that there too.
     """
@@ -155,7 +155,7 @@ def side_by_side(function: Callable, inputs: Any, group_size: int, threads: int 
     """Map `function` over the first axis of `inputs`: `group_size` at a time, or on `threads`."""
     if not is_tracing():
         leaves, structure = jax.tree.flatten(inputs)
-        rows = map(structure.unflatten, zip(*leaves, strict=True))
+        rows = (jax.tree.unflatten(structure, row) for row in zip(*leaves, strict=True))
         return stacked(list(in_order(function, rows, threads)))
     if group_size == 1:
         return jax.lax.map(function, inputs)

@@ -170,21 +170,23 @@ def goods_of(layout: Layout, entry: Any, role: str) -> Bundle:
     return tuple(sorted(goods))
 
 
-def rebates_of(layout: Layout, discount: Mapping[Any, Any] | None, xp: ModuleType = np) -> AnyArray:
+def rebates_of(
+    layout: Layout, discount: Mapping[Any, Any] | None, module: ModuleType = np
+) -> AnyArray:
     """`(choices,)` the money off each choice: the sum of the discounts on the bundles in it."""
     if not isinstance(discount or {}, Mapping):
         raise DataError(f"discount must be a dict, such as {{{layout.label((0, 1))!r}: 5.0}}.")
-    total = xp.zeros(layout.n_choices)
+    total = module.zeros(layout.n_choices)
     for name, amount in (discount or {}).items():
         bundle = goods_of(
             layout,
             name.split("+") if isinstance(name, str) and name not in layout.goods else name,
             "discount",
         )
-        if not layout.can_buy(bundle) or (xp is np and not np.isfinite(amount)):
+        if not layout.can_buy(bundle) or (module is np and not np.isfinite(amount)):
             raise DataError(
                 f"discount= must give a number for a bundle that can be bought, "
                 f"not {name!r}: {amount!r}."
             )
-        total = total + amount * xp.asarray(layout.includes([bundle])[0])
+        total = total + amount * module.asarray(layout.includes([bundle])[0])
     return total

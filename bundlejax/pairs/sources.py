@@ -11,8 +11,8 @@ from .._namespace import xp
 from .._numerics import ceil_to, count_up_to, padded, take, true_positions
 from .._pytree import pytree, static
 from ..data.container import Data
-from ..execution.fold import Tile
 from ..execution.plan import Plan
+from ..execution.tiles import Tile
 
 Table = TypeVar("Table")
 
@@ -33,7 +33,7 @@ class Unpadded(NamedTuple):
 
     max_pairs: Array  # () as a float
     period: Array | None = None  # () in a panel, the rows come in runs of this length...
-    padding: Array | None = None  # () ...that each end in this many of padding
+    padding: Array | int = 0  # () ...that each end in this many of padding
 
     def number(self, rows: Array) -> Array:
         return rows if self.period is None else rows - rows // self.period * self.padding

@@ -12,8 +12,9 @@ from .._namespace import on_host, select
 from .._numerics import matmul, row_sums, scramble, take
 from .._programs import jit
 from .._pytree import pytree
-from ..execution.fold import Stored, Tile, total
+from ..execution.fold import total
 from ..execution.plan import Plan
+from ..execution.tiles import Stored, Tile
 from .constants import EVOLUTION
 from .criterion import Criterion, Terms, terms_of
 from .solver import solve

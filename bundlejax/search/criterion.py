@@ -16,8 +16,9 @@ from .._namespace import in_precision, xp
 from .._numerics import ceil_to, padded, power_of_two_below, row_sums, take
 from .._programs import jit
 from .._pytree import is_tracing, pytree, static
-from ..execution.fold import Source, Stored, Tile, collect, total
+from ..execution.fold import collect, total
 from ..execution.plan import Plan
+from ..execution.tiles import Source, Stored, Tile
 from ..pairs.sources import Unpadded
 
 # The width over which a sign is smoothed; None leaves it exact.
@@ -201,7 +202,9 @@ class Objective:
         )
         terms, rows = padded((live.extras, live[:2]), room)
         stored = Stored.of(terms, live.n_terms, size, plan, rows)
-        return dataclasses.replace(self, stored=stored if plan.is_on_host else plan.on_devices(stored))
+        return dataclasses.replace(
+            self, stored=stored if plan.is_on_host else plan.on_devices(stored)
+        )
 
 
 def _heavier(tile: Tile, least: Array) -> tuple[Array, Terms]:

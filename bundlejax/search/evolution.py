@@ -15,8 +15,8 @@ from jax import Array
 from .._keys import hashed_uniforms, mixed
 from .._namespace import xp
 from .._numerics import ceil_to, first_true, take
-from ..execution.fold import Stored
 from ..execution.replicates import in_groups
+from ..execution.tiles import Stored
 from .breeding import Breeding, in_tiles
 from .constants import EVOLUTION, ISLANDS, PHASES
 from .criterion import Objective, Survey, gains_over, survey

@@ -14,7 +14,7 @@ from .._namespace import on_host, xp
 from .._numerics import first_true
 from .._programs import jit
 from .._pytree import pytree, static
-from ..execution.fold import Tile
+from ..execution.tiles import Tile
 from .criterion import Criterion, Objective, Terms, survey, terms_of
 from .sampling import Capacity, surrogate
 from .smooth import smoothing_levels

@@ -23,8 +23,9 @@ from .._namespace import on_host, put, xp
 from .._numerics import first_true, matmul, row_sums
 from .._programs import jit
 from .._pytree import pytree, static
-from ..execution.fold import Stored, Tile, total
+from ..execution.fold import total
 from ..execution.plan import Plan
+from ..execution.tiles import Stored, Tile
 from .constants import WALK
 from .criterion import Criterion, Objective, Resamples, Terms, terms_of
 from .sampling import Capacity, draw

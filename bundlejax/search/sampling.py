@@ -11,7 +11,8 @@ from .._keys import as_uniform
 from .._namespace import on_host, xp
 from .._numerics import ceil_to, padded, power_of_two_below, scramble
 from .._programs import jit
-from ..execution.fold import Tile, collect
+from ..execution.fold import collect
+from ..execution.tiles import Tile
 from ..pairs.sources import Unpadded
 from .criterion import Criterion, Objective, Survey, Terms, terms_of
 

@@ -22,7 +22,8 @@ from .._numerics import (
     true_positions,
 )
 from .._pytree import pytree, static
-from ..execution.fold import Tile, collect
+from ..execution.fold import collect
+from ..execution.tiles import Tile
 from .criterion import Criterion, Objective, terms_of
 from .line import Line
 from .solver import iterate
@@ -30,6 +31,7 @@ from .solver import iterate
 N_BINS = 2**12
 # Bytes that a sorted breakpoint takes at the peak: collected, sorted, and the sort's own copy.
 _BYTES_PER_STEP = 112
+# Counts in single precision are exact up to a little beyond this.
 _MAX_CAPACITY = 2**24 - 2**13
 # Below this many pairs, sorting the rows to skip tiles costs more than it saves.
 _NARROW_FROM = 2**22
@@ -62,8 +64,8 @@ class SortedSlabs:
     @property
     def capacity(self) -> int:
         plan = self.objective.plan
-        affordable = min(plan.spare // _BYTES_PER_STEP, _MAX_CAPACITY)
-        return min(self.objective.max_pairs, max(affordable, plan.tile_size))
+        affordable = max(plan.spare // _BYTES_PER_STEP, plan.tile_size)
+        return min(self.objective.max_pairs, affordable, _MAX_CAPACITY)
 
     @property
     def is_single(self) -> bool:

@@ -15,7 +15,7 @@ from jax import Array
 from .._linalg import eigh, solve_positive
 from .._namespace import put, xp
 from .._numerics import matmul, pick
-from ..execution.fold import Tile
+from ..execution.tiles import Tile
 from .criterion import Criterion, Objective, Smoothing, Terms, WeightSums, linear_form, terms_of
 from .newton import Newton, Quadratic
 from .solver import iterate, solve

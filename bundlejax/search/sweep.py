@@ -67,7 +67,7 @@ def sweep_replicates(
 ) -> Optimum:
     """Each replicate's optimum, as `(replicates, n)` arrays.
 
-    `resamples` turns some of the pytree `replicates`, along its first axis, into their tables.
+    `resamples` makes a group from some of the pytree `replicates`, along its first axis.
     """
     plan, slabs = objective.plan, SortedSlabs(objective, line)
     most = sweeps_side_by_side(plan)
@@ -95,7 +95,7 @@ class _Sample(NamedTuple):
 
 
 class _Leader(NamedTuple):
-    """The best gap so far, `(replicates, signs)`. Values are less the sum where the sweep stands."""
+    """The best gap so far, `(replicates, signs)`, less the sum where the sweep stands."""
 
     value: Array
     left: Array  # the tick of the breakpoint before it
@@ -159,7 +159,7 @@ class Sweep:
     def _advance(self, leader: _Leader, slab: Slab, resamples: SweptResamples) -> _Leader:
         """One group's leaders after a slab."""
         line, breakpoints = self.slabs.line, slab.breakpoints
-        length = len(slab.has_room) // self.n_blocks
+        length: Array | int = len(slab.has_room) // self.n_blocks
         if not self.slabs.objective.plan.accelerator:
             length = breakpoints.n_pairs // self.n_blocks + 1
             length = largest_in_batch(length) if is_tracing() else length

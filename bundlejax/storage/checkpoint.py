@@ -103,7 +103,7 @@ class Checkpoint:
             or rest.shape[:-1] != status.shape
         ):
             raise archive.damaged(self._path, "checkpoint", ValueError("draws of the wrong shape"))
-        return Replicates(coef, status, rest)
+        return Replicates._make([coef, status, rest])
 
     def write(self, finished: Replicates) -> None:
         if jax.process_index() == 0:

@@ -9,7 +9,7 @@ from samples import KEY, arrays, take
 
 import bundlejax as bj
 from bundlejax.data.container import with_padded_sizes
-from bundlejax.estimators.rank.indices.fitting import indices_plan
+from bundlejax.estimators.rank.indices.estimator import indices_plan
 from bundlejax.estimators.rank.indices.rounds import match
 from bundlejax.estimators.rank.indices.sums import cell_sums
 from bundlejax.estimators.rank.indices.working import blank_weights

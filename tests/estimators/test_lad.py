@@ -17,6 +17,7 @@ from samples import (
 )
 
 import bundlejax as bj
+from bundlejax._namespace import on_host
 from bundlejax.estimators.lad.fitting import predict_choices
 from bundlejax.estimators.lad.loss import lad_plan, occasions
 
@@ -35,7 +36,7 @@ def true_probabilities(drawn):
 
 def first_stage(data, method):
     """Its prediction, and the input row of each of its rows."""
-    plan = lad_plan(data, None, None)
+    data, plan = on_host(data), lad_plan(data, None, None)
     prediction = predict_choices(data, method, np.zeros(2, np.uint32), None, plan=plan)
     rows, _, real = map(np.asarray, occasions(data))
     prediction = prediction._replace(probabilities=prediction.probabilities[real])
@@ -139,7 +140,9 @@ def test_jit_and_vmap_agree_with_plain_calls_mlp_included():
 
 def test_a_replicate_refits_the_first_stage(monkeypatch):
     # A stretched draw is no minimiser.
-    monkeypatch.setattr("bundlejax.estimators.lad.bootstrap.stretch", lambda *_: np.ones(6, "f4"))
+    monkeypatch.setattr(
+        "bundlejax.estimators.lad.refits.spread_ratios", lambda *_: np.ones(6, "f4")
+    )
     drawn = arrays(6)
     data, method = bj.from_arrays(**drawn), bj.KernelRegression(2, 0.8)
     draws = bj.bootstrap(KEY, bj.lad(data, first_stage=method, bounds=(-5, 5)), data, 4)

@@ -20,7 +20,8 @@ from bundlejax.estimators.sieve.fitting import fitted_sieve, sieve_settings
 from bundlejax.estimators.sieve.logits import probabilities
 from bundlejax.estimators.sieve.mixture import expected_outcome, levels_at, mixture_at
 from bundlejax.estimators.sieve.quadrature import grid, hermite_terms
-from bundlejax.search.newton import Quadratic, newton
+from bundlejax.search.newton import Newton, Quadratic
+from bundlejax.search.solver import solve
 
 pytestmark = pytest.mark.slow
 
@@ -336,6 +337,6 @@ def test_a_search_that_stalls_at_a_kink_stops_and_is_judged_by_its_distance(slop
 
     search = estimates.SEARCH
     sizes = {"tolerance": search.tolerance, "max_steps": 600, "most_damping": search.most_damping}
-    top = newton(peak, -np.ones(1), np.ones(1), damping=1.0, **sizes)
+    top = solve(Newton(peak, -np.ones(1), np.ones(1), damping=1.0, **sizes))
     assert top.steps < 200 and abs(top.point[0]) < 1e-3
     assert bool(estimates.has_converged(top)) == converged

@@ -6,8 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from bundlejax.search.exact import slabs
-from bundlejax.search.exact.line import whole_space
 from hypothesis import given
 from hypothesis import strategies as st
 from samples import dataset, rank_fit
@@ -15,15 +13,18 @@ from samples import dataset, rank_fit
 import bundlejax as bj
 from benchmarks.speed.size_limits import EVERY_PAIR, with_live_pairs
 from bundlejax import check
+from bundlejax._namespace import on_host
 from bundlejax._numerics import add_in_any_order, count_up_to, power_of_two_below
 from bundlejax.data.container import with_padded_sizes
 from bundlejax.estimators.base.settings import make_settings
-from bundlejax.estimators.rank.bandwidths import requests_of
 from bundlejax.estimators.rank.solving import prepare, rank_plan
 from bundlejax.estimators.rank.steps import schedule
+from bundlejax.estimators.rank.tuning import requests_of
 from bundlejax.execution import plan as plans
-from bundlejax.execution import threads
+from bundlejax.execution import runtime
 from bundlejax.execution.replicates import SIZES, Workload, plan_batches
+from bundlejax.search import slabs
+from bundlejax.search.line import whole_space
 
 KEY = jax.random.key(7)
 
@@ -46,7 +47,7 @@ def test_integer_sums_are_accurate_and_ignore_the_order(seed, size):
     rows, order = rng.integers(5, size=4000), rng.permutation(4000)
     values = (size * rng.normal(size=4000) * rng.lognormal(0, 3, 4000)).astype(np.float32)
     one, other = (
-        add_in_any_order(jnp.zeros(5), rows[at], values[at]) for at in (slice(None), order)
+        jax.jit(add_in_any_order)(jnp.zeros(5), rows[at], values[at]) for at in (slice(None), order)
     )
     np.testing.assert_array_equal(one, other)
     np.testing.assert_allclose(one, np.bincount(rows, values), 2e-7, 1e-9 * np.abs(values).sum())
@@ -65,7 +66,8 @@ def test_powers_of_two_need_no_bits_of_a_double():
     with jax.enable_x64():
         assert "bitcast" not in jax.jit(power_of_two_below).lower(values).as_text()
         expected = np.ldexp(0.5, np.frexp(values)[1]) * (values > 0)
-        np.testing.assert_array_equal(power_of_two_below(jnp.asarray(values)), expected)
+        np.testing.assert_array_equal(jax.jit(power_of_two_below)(values), expected)
+        np.testing.assert_array_equal(power_of_two_below(values), expected)
 
 
 @pytest.mark.slow
@@ -83,7 +85,7 @@ def test_sweeps_and_their_draws_agree(panel, on_both):
 @pytest.mark.slow
 def test_a_slab_of_full_tiles_counts_past_single_precision(monkeypatch):
     monkeypatch.setattr(plans, "is_accelerator", lambda device: True)
-    data, point = with_padded_sizes(with_live_pairs(2**24 + 1)), np.zeros(2, np.float32)
+    data, point = on_host(with_padded_sizes(with_live_pairs(2**24 + 1))), np.zeros(2, np.float32)
     settings, plan = (
         make_settings(data, "mrc", sign=1, tuning=EVERY_PAIR),
         rank_plan(data, "20GB", None),
@@ -91,13 +93,17 @@ def test_a_slab_of_full_tiles_counts_past_single_precision(monkeypatch):
     step = schedule(data.layout, False)[0]
     prepared = prepare(data, settings, requests_of(settings.tuning, data), step, point, plan)
     line = whole_space(prepared.space)
-    end = jax.jit(slabs._slab_end, static_argnums=3)(prepared.score, line, np.int32(0), 2**24)
+    sorting = slabs.SortedSlabs(prepared.score, line)
+    end = jax.jit(slabs.SortedSlabs._end)(sorting, np.int32(0))
+    assert sorting.capacity < 2**24
     assert plan.side == 4096 and line.n_ticks / 2 < end < line.n_ticks
 
 
 @pytest.mark.slow
 def test_searches_side_by_side_agree_and_ignore_the_batches(on_both, monkeypatch):
-    monkeypatch.setattr("bundlejax.execution.batches.SIZES", SIZES._replace(accelerator_searches=4))
+    monkeypatch.setattr(
+        "bundlejax.execution.replicates.SIZES", SIZES._replace(accelerator_searches=4)
+    )
     data, chances = dataset(2, panel=True), np.random.default_rng(0).dirichlet(np.ones(4), (150, 3))
     fit = bj.lad(data, first_stage=chances, optimizer=bj.Evolution(16, 48, 1))
 
@@ -153,13 +159,14 @@ def test_an_ambient_mesh_is_used(monkeypatch):
     expected, meshes = rank_fit(dataset(3)).coef, []
     make_plan = plans.make_plan
     monkeypatch.setattr(
-        "bundlejax.pairs.planning.make_plan", lambda **o: meshes.append(o["mesh"]) or make_plan(**o)
+        "bundlejax.estimators.base.pairwise.make_plan",
+        lambda **o: meshes.append(o["mesh"]) or make_plan(**o),
     )
     with jax.set_mesh(
         jax.make_mesh((2, 2), ("rows", "columns"), (jax.sharding.AxisType.Explicit,) * 2)
     ):
         results = bj.estimate(dataset(3), replicates=16, test=False, tuning="paper", bounds=(-5, 5))
-        assert "certified" in results.summary() and np.isfinite(bj.confint(results)).all()
+        assert "certified global" in results.summary() and np.isfinite(bj.confint(results)).all()
     np.testing.assert_allclose(results.fit.coef, expected, atol=1e-5)
     assert {mesh.size for mesh in meshes} == {4}
 
@@ -176,11 +183,7 @@ def test_hosts_with_other_cores_plan_the_same_batches(monkeypatch):
     plan, found = rank_plan(dataset(), None, jax.make_mesh((4,), ("all",))), set()
     for cores in (1, 64):
         monkeypatch.setattr(plans, "usable_cores", lambda cores=cores: cores)
-        found.add(
-            plan_batches(
-                Workload(plan, 10**6, 10**6), 999, batch_size=None, saving=False, eager=True
-            )
-        )
+        found.add(plan_batches(Workload(plan, 10**6, 10**6), 999, batch_size=None, saving=False))
     assert len(found) == 1
 
 
@@ -197,7 +200,7 @@ def test_a_containers_quota_is_read(files, cores, tmp_path):
     (tmp_path / "cpu").mkdir()
     for name, text in files.items():
         (tmp_path / name).write_text(text)
-    assert threads._quota(tmp_path) == cores
+    assert runtime._quota(tmp_path) == cores
 
 
 @pytest.mark.slow

@@ -11,17 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from bundlejax.search.exact import slabs, sweep
 from samples import arrays, dataset, rank_fit
 
 import bundlejax as bj
 from bundlejax.estimators.rank.solving import rank_plan
+from bundlejax.execution import fold, runtime
 from bundlejax.execution import plan as plans
-from bundlejax.execution import progress
-from bundlejax.execution.fold import Unpadded, total
+from bundlejax.execution.fold import total
 from bundlejax.execution.runtime import in_order
-from bundlejax.pairs import planning as sizes
 from bundlejax.pairs.sources import range_pairs
+from bundlejax.search import slabs, sweep
 
 pytestmark = pytest.mark.slow
 
@@ -56,9 +55,10 @@ def test_the_path_of_huge_samples_gives_the_same_optimum(monkeypatch, capsys):
     samples = [dataset(seed, kind=kind) for seed, kind in enumerate(("smooth", "ties", "repeated"))]
     expected = [rank_fit(data).coef for data in samples]
     whole = bj.estimate(samples[0], replicates=16, tuning="paper")
-    monkeypatch.setattr(sizes, "_EAGER_FROM", 0)
-    monkeypatch.setattr(sweep, "_NARROW_FROM", 0)
-    monkeypatch.setattr(progress, "_DELAY", 0)
+    monkeypatch.setattr(fold, "_FEWEST_TERMS_PER_RUN", 1)
+    monkeypatch.setattr(sweep, "_MOST_SORTED", 0)
+    monkeypatch.setattr(slabs, "_NARROW_FROM", 0)
+    monkeypatch.setattr(runtime, "_DELAY", 0)
     np.testing.assert_allclose([rank_fit(data).coef for data in samples], expected, atol=1e-5)
     assert bj.estimate(samples[0], replicates=16, tuning="paper").summary() == whole.summary()
     assert re.search(r"mrc: .*this pass.*calibration: .*test: ", capsys.readouterr().err, re.S)
@@ -134,11 +134,10 @@ def tenth_of_each_pair(tile):
 
 def test_sums_and_indices_hold_beyond_ten_billion_pairs():
     rows, plan = 2**17, plans.Plan(0, 0, 256, False)
-    pairs = range_pairs(
-        jnp.zeros(rows, int), jnp.full(rows, rows), rows**2, Unpadded.of(2.0**34), plan
-    )
-    assert total(tenth_of_each_pair, pairs) == pytest.approx(0.1 * rows**2, rel=2e-7)
-    last = pairs.tile(pairs.n_tiles - 1)
+    pairs = range_pairs(None, np.zeros(rows, int), np.full(rows, rows), plan)
+    for summed in (total, jax.jit(total, static_argnums=0)):
+        assert summed(tenth_of_each_pair, pairs) == pytest.approx(0.1 * rows**2, rel=2e-7)
+    last = jax.jit(lambda pairs: pairs.tile(pairs.n_tiles - 1))(pairs)
     assert last.first.max() == last.second.max() == rows - 1 and last.valid.all()
 
 

@@ -11,8 +11,8 @@ from samples import KEY, arrays
 
 import bundlejax as bj
 from bundlejax import _programs
-from bundlejax._keys import normal_draws
-from bundlejax.execution import progress
+from bundlejax._keys import normal_draws, random_bits, random_integers, uniform_draws
+from bundlejax.execution import runtime
 
 pytestmark = pytest.mark.slow
 
@@ -45,13 +45,28 @@ def test_draws_on_the_host_are_jaxs_own(real):
     with jax.enable_x64(real is np.float64):
         words, numbers = jax.random.key_data(KEY), np.array([0, 5, 2**31 - 1], np.int32)
         own = normal_draws(np.asarray(words), 9, numbers, 50, np.dtype(real))
-        np.testing.assert_allclose(own, normal_draws(words, 9, numbers, 50, real), atol=1e-4)
+        keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(KEY, 9), numbers)
+        np.testing.assert_allclose(
+            own, [jax.random.normal(key, (50,), real) for key in keys], atol=1e-4
+        )
+        np.testing.assert_array_equal(
+            random_bits(words[None], 50)[0], jax.random.bits(KEY, (50,), np.uint32)
+        )
+        np.testing.assert_array_equal(
+            uniform_draws(np.asarray(words)[None], 50, real)[0],
+            jax.random.uniform(KEY, (50,), real),
+        )
+        for limit in (1, 777, 2**20 + 3):
+            np.testing.assert_array_equal(
+                random_integers(words, 50, np.int32(limit)),
+                jax.random.randint(KEY, (50,), 0, limit, np.int32),
+            )
 
 
 def test_a_line_says_when_a_long_call_compiles_and_then_goes(monkeypatch, capsys):
-    monkeypatch.setattr(progress, "_DELAY", 0.0)
+    monkeypatch.setattr(runtime, "_DELAY", 0.0)
     for enabled in (True, False):
-        with progress.announcing_compiles(enabled):
+        with runtime.announcing_compiles(enabled):
             jax.jit(lambda x: x + 7)(1.0)
         shown = capsys.readouterr().err
         assert ("compiling" in shown) == enabled and not shown.split("\r")[-1] and "\n" not in shown
@@ -60,11 +75,11 @@ def test_a_line_says_when_a_long_call_compiles_and_then_goes(monkeypatch, capsys
 def test_the_cache_is_private_and_tqdm_can_be_disabled(tmp_path):
     script = f"""
 import jax, bundlejax as bj
-from bundlejax.execution import progress
+from bundlejax.execution import runtime
 jax.jit(lambda x: x + 1)(1.0)
 print(bj.enable_compile_cache({str(tmp_path / "cache")!r}))
-progress._DELAY = 0
-with progress.announcing_compiles(True):
+runtime._DELAY = 0
+with runtime.announcing_compiles(True):
     jax.jit(lambda x: x + 2)(1.0)
 """
     run = subprocess.run(

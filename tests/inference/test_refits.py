@@ -7,20 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from bundlejax.estimators.lad.shortfall import spread_ratios, stretched
-from bundlejax.search.smooth.derivatives import quadratic_at, weight_jacobian
 from samples import KEY, N, arrays, counts_by_input_agent, dataset, rank_fit
 
 import bundlejax as bj
 from benchmarks.monte_carlo.coverage import Cell
 from benchmarks.support import designs
+from bundlejax._namespace import on_host
 from bundlejax.data.container import with_padded_sizes
 from bundlejax.estimators.lad.loss import assess, lad_gain, lad_plan, occasions
+from bundlejax.estimators.lad.refits import spread_ratios, stretched
 from bundlejax.estimators.rank.solving import final_scores, rank_plan
 from bundlejax.estimators.rank.unit_scores import unit_gradients
 from bundlejax.inference.intervals import standard_errors
 from bundlejax.model.coefficients import model_of
 from bundlejax.pairs.sampled import PairSample
+from bundlejax.search.smooth import quadratic_at
 from bundlejax.search.space import make_space
 
 pytestmark = pytest.mark.slow
@@ -29,7 +30,7 @@ WIDE = {"tuning": bj.Tuning(*KERNEL, rule="paper")}
 
 
 def first_score(fit, data):
-    data = with_padded_sizes(data)
+    fit, data = on_host((fit, with_padded_sizes(data)))
     return next(final_scores(fit, data, rank_plan(data, None, None)))[1]
 
 
@@ -46,20 +47,22 @@ def test_derivatives_and_their_parts_equal_the_literal_ones():
     weight, change = oracle.goods_terms(sample, KERNEL)
 
     def each(b):
-        length = np.linalg.norm(b * np.asarray(score.sizes, float))
+        length = np.linalg.norm(b * np.asarray(score.criterion.sizes, float))
         return weight * np.tanh(change @ b / (0.3 * length)) / float(score.paper_scale)
 
     step = np.array([0, 1e-4])
     slopes = (each(point + step) - each(point - step)) / 2e-4
     bending = (2 * each(point) - each(point + step) - each(point - step)).sum() / 1e-8
-    found = quadratic_at(score, jnp.asarray(point), jnp.float32(0.3))
+    found = quadratic_at(score, point.astype(np.float32), 0.3, np.ones(2))
     actual = [found.value, found.gradient[1], found.curvature[1, 1]]
     np.testing.assert_allclose(actual, [each(point).sum(), slopes.sum(), bending], rtol=2e-3)
 
     both = (np.resize(side, len(slopes)) for side in (sample.first, sample.second))
     expected = sum(np.bincount(side, slopes, N) for side in both)
-    parts = unit_gradients(score, with_padded_sizes(data), jnp.asarray(point), jnp.float32(0.3))
-    by_unit = (parts.by_unit @ weight_jacobian(score, jnp.asarray(point)))[:N, 1]
+    parts = unit_gradients(
+        score, with_padded_sizes(data), point.astype(np.float32), 0.3, np.ones(2)
+    )
+    by_unit = parts.by_unit[:N, 0]
     expected = (expected - expected.mean())[np.asarray(data.origin)[:N, 1]]
     np.testing.assert_allclose(by_unit, expected, atol=2e-3 * np.abs(expected).max())
 
@@ -137,13 +140,13 @@ def covered(pairs):
 
 @pytest.mark.extended
 def test_sampled_pairs_are_as_many_as_asked_and_unbiased():
-    data, point = dataset(4, n=500), jnp.array([-1, 0.7])
+    data, point = dataset(4, n=500), np.float32([-1, 0.7])
     whole = bj.mrc(data)
     fits = [bj.mrc(data, pairs=10_000, key=jax.random.key(seed)) for seed in range(24)]
     assert not any(fit.certified for fit in fits) and len({float(f.beta[1]) for f in fits}) > 12
     scores = [first_score(fit, data) for fit in (whole, *fits)]
     assert covered(scores[1].pairs)[1] == pytest.approx(10_000, rel=0.03)
-    values = [s.paper_scale * quadratic_at(s, point, jnp.float32(0.3)).value for s in scores]
+    values = [s.paper_scale * quadratic_at(s, point, 0.3, np.ones(2)).value for s in scores]
     assert abs(np.mean(values[1:]) - values[0]) < 3 * np.std(values[1:]) / 24**0.5
     np.testing.assert_allclose(bj.mrc(data, pairs=10**7).coef, whole.coef, atol=1e-4)
 

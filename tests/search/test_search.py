@@ -9,14 +9,16 @@ import pytest
 from samples import arrays, dataset, rank_fit
 
 import bundlejax as bj
+from bundlejax._namespace import on_host
 from bundlejax.data.container import with_padded_sizes
 from bundlejax.estimators.base.settings import make_settings
-from bundlejax.estimators.rank.bandwidths import requests_of
 from bundlejax.estimators.rank.solving import prepare, rank_plan
 from bundlejax.estimators.rank.steps import schedule
+from bundlejax.estimators.rank.tuning import requests_of
 from bundlejax.search.criterion import gains_over, weight_sums
-from bundlejax.search.maximise import _SmoothedSearch
-from bundlejax.search.newton import Quadratic, newton
+from bundlejax.search.maximise import Problem, guide
+from bundlejax.search.newton import Newton, Quadratic
+from bundlejax.search.solver import solve
 
 pytestmark = pytest.mark.slow
 
@@ -125,29 +127,31 @@ def test_newton_goes_on_from_a_start_whose_curvature_is_singular():
         curvature = jnp.where((point == 0).all(), jnp.diag(jnp.array([1.0, -1e-3])), jnp.eye(2))
         return Quadratic(-((point - 3) ** 2).sum() / 2, 3 - point, curvature)
 
-    top = newton(evaluate, jnp.zeros(2), jnp.ones(2), damping=1.0, tolerance=1e-6, max_steps=50)
+    top = solve(
+        Newton(evaluate, jnp.zeros(2), jnp.ones(2), damping=1.0, tolerance=1e-6, max_steps=50)
+    )
     np.testing.assert_allclose(top.point, 3, atol=1e-2)
 
 
 @pytest.mark.slow
 def test_the_smoothed_peak_guides_the_exact_search_only_where_the_sign_is_clear():
-    def guide(first_effect):
+    def guided_fit(first_effect):
         rng = np.random.default_rng(0)
         x = rng.normal(size=(500, 2, 3))
         y = x @ [first_effect, 1, -1] + rng.logistic(size=(500, 2)) > 0
-        data = with_padded_sizes(bj.from_arrays(y, x))
+        data = on_host(with_padded_sizes(bj.from_arrays(y, x)))
         settings, step = make_settings(data, "mrc", sign="auto"), schedule(data.layout, False)[0]
         requests, plan = requests_of(settings.tuning, data), rank_plan(data, None, None)
         prepared = prepare(data, settings, requests, step, np.zeros(3, np.float32), plan)
-        return data, prepared, *jax.jit(seed_of)(prepared)
+        return data, prepared, *seed_of(prepared)
 
     def seed_of(prepared):
         score, _, space, smoothing = prepared
-        return _SmoothedSearch(None, score, space, smoothing, weight_sums(score)).guide()
+        return guide(Problem(score, space, weight_sums(score), smoothing, None))
 
-    assert not guide(0.0)[-1]
-    data, prepared, seed, guided = guide(-1.0)
+    assert not guided_fit(0.0)[-1]
+    data, prepared, seed, guided = guided_fit(-1.0)
     fit, steps = bj.mrc(data), np.linspace(-0.5, 0.5, 40)
-    grid = np.stack(np.meshgrid(0, steps, steps), -1).reshape(-1, 8, 3) + seed[0]
-    gains = jax.lax.map(lambda points: gains_over(prepared.score, points, fit.coef), grid)
+    grid = np.stack(np.meshgrid(0, steps, steps), -1).reshape(-1, 3).astype(np.float32) + seed[0]
+    gains = gains_over(prepared.score, grid, np.asarray(fit.coef))
     assert guided and fit.coef[0] == -1 and gains.max() <= 0

@@ -27,7 +27,7 @@ _FEWEST_PAIRS = 1000
 
 
 class Defaults(NamedTuple):
-    """Choices that no keyword sets. Files hold them by name, and a checkpoint resumes under its own."""
+    """Choices that no keyword sets. Files hold them by name, so a checkpoint keeps its own."""
 
     robust_scales: bool = True  # else standard deviations, heavy tails and all
     adjust: bool = True  # see `Tuning.adjust`

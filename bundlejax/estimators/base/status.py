@@ -1,7 +1,7 @@
 """What can be wrong with a fit, and what to do about it."""
 
 import enum
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from jax import Array
@@ -126,7 +126,7 @@ _MESSAGES = {
 
 
 def message(fit: Flagged, flag: Status) -> str:
-    def listed(mask: Array) -> str:
+    def listed(mask: Any) -> str:
         return ", ".join(repr(fit.names[place]) for place in np.flatnonzero(mask))
 
     if flag in (Status.FEW_PAIRS, Status.NO_PAIRS):

@@ -18,9 +18,9 @@ from ..._namespace import put, xp
 from ..._numerics import take, true_positions
 from ..._pytree import pytree, static
 from ...data.container import Data
-from ...execution.fold import Tile
 from ...execution.plan import Plan
 from ...execution.replicates import in_groups
+from ...execution.tiles import Tile
 from ...model.coefficients import Model
 from ...search.criterion import Terms
 from ...search.local import Neighbourhood, importance_of, search_nearby
@@ -83,7 +83,7 @@ def _by_pattern(near: Neighbourhood, uniform: Array, count: Array) -> tuple[Neig
     importance = near.boost * importance_of(
         criterion, terms, directions(criterion, near.starts[0]), near.radius
     )
-    # From above, so that the count is never exceeded; and rounded, so that rounding does not matter.
+    # From above, so the count is never exceeded; and on a grid, so rounding does not matter.
     threshold = xp.maximum(importance.sum() / count, np.finfo(importance.dtype).tiny)
     for _ in range(_THRESHOLD_ROUNDS):
         threshold = threshold * xp.maximum(xp.minimum(importance / threshold, 1).sum() / count, 0.5)

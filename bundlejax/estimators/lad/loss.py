@@ -25,8 +25,8 @@ from ..._namespace import xp
 from ..._numerics import take
 from ..._pytree import pytree, static
 from ...data.container import Data, difference_sizes, resampled_weight
-from ...execution.fold import Tile
 from ...execution.plan import Memory, Plan
+from ...execution.tiles import Tile
 from ...model.coefficients import Model
 from ...pairs.sampled import PairSample, later_neighbours, thinned
 from ...pairs.sources import (

@@ -68,13 +68,13 @@ def first_stage_of(fit: Fit, data: Data, plan: Plan) -> tuple[Array, Array | Non
 
 def fitted(fit: Fit, data: Data, networks: Array | None) -> Fitted:
     settings, training = fit._settings, training_of(data, None)
-    is_network = networks is not None and isinstance(settings.options, MLP)
-    return Fitted(
-        data,
-        settings,
-        training,
-        warm.anchor(settings.options, networks, training) if is_network else None,
+    is_network = isinstance(settings.options, MLP)
+    anchor = (
+        warm.anchor(settings.options, networks, training)
+        if is_network and networks is not None
+        else None
     )
+    return Fitted(data, settings, training, anchor)
 
 
 def afresh(

@@ -12,11 +12,11 @@ from ..._namespace import map_rows, stage, window, xp
 from ..._numerics import matmul
 from ...data.container import Data
 from ...execution.plan import Plan
-from .bandwidths import StepTuning
 from .constants import BIAS_CHECK
 from .influence import large_sample_pairs
 from .score import rank_score
 from .steps import Step
+from .tuning import StepTuning
 from .unit_scores import UnitGradients, unit_gradients
 
 

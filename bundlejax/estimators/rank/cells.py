@@ -11,7 +11,7 @@ from jax import Array
 from ..._namespace import stop_gradient, xp
 from ..._numerics import scramble, take
 from ...data.container import Data
-from ...execution.fold import Tile
+from ...execution.tiles import Tile
 from ...pairs.sources import Unpadded, within_agent_pairs
 
 _HASH_BITS, _NOT_BOUGHT, _UNUSED = 26, 1 << 29, 1 << 30

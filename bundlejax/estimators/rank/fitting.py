@@ -20,11 +20,11 @@ from ..base.fit import Fit
 from ..base.pairwise import pairwise_fit
 from ..base.run import run
 from ..base.settings import LATEST, Bounds, Defaults, Settings, Sign, Tuning, make_settings
-from .bandwidths import StepTuning, requests_of, trend_factor
 from .bias import is_biased
-from .indices.fitting import fit_indices, indices_settings
+from .indices.estimator import fit_indices, indices_settings
 from .solving import Solved, prepare, rank_plan, solve
 from .steps import Step, schedule
+from .tuning import StepTuning, requests_of, trend_factor
 
 _LARGE = 2**17
 
@@ -244,7 +244,12 @@ def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
 
 
 def _is_biased(
-    data: Data, settings: Settings, step: Step, tuning: StepTuning, points: tuple, plan: Plan
+    data: Data,
+    settings: Settings,
+    step: Step,
+    tuning: StepTuning,
+    points: tuple[Array, Array],
+    plan: Plan,
 ) -> Array:
     """Only a step that needed adjusting is checked, since that takes two more passes."""
     check = functools.partial(is_biased, data, step, tuning, *points, settings.key_data, plan=plan)

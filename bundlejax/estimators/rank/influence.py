@@ -28,12 +28,12 @@ from ...pairs.sampled import PairSample
 from ...search.maximise import Search
 from ...search.smooth import direction_slopes, directions, quadratic_at
 from ..base.fit import Fit
-from .bandwidths import requests_of
 from .cells import max_rank_pairs
 from .constants import LINEAR
 from .score import rank_score
 from .solving import Prepared, around_step, prepare
 from .steps import Step, schedule
+from .tuning import requests_of
 from .unit_scores import unit_gradients
 
 

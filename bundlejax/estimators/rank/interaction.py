@@ -14,17 +14,17 @@ from ..._namespace import in_precision, map_rows, on_host, stage, xp
 from ..._numerics import matmul, take
 from ...data.container import Data, deviations
 from ...data.resampling import unit_counts
-from ...execution.fold import Tile
 from ...execution.plan import Memory, Plan
 from ...execution.replicates import resamples_at_once
 from ...execution.runtime import entry_point, on_host_cores, reporting_passes
+from ...execution.tiles import Tile
 from ...search.criterion import Criterion, terms_of
 from ..base.fit import Fit, InteractionTest, as_fit
 from ..base.refits import check_inputs
-from .bandwidths import requests_of
 from .score import RankScore
 from .solving import prepare, rank_plan
 from .steps import schedule
+from .tuning import requests_of
 from .unit_scores import unit_scores
 
 RULES = ("supremum", "paper")

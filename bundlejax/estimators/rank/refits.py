@@ -11,9 +11,9 @@ from ..._namespace import window, xp
 from ..._numerics import matmul, take
 from ..._pytree import pytree, static
 from ...data.container import Data, deviations
-from ...execution.fold import Tile
 from ...execution.plan import Plan
 from ...execution.replicates import in_groups, over_devices, side_by_side
+from ...execution.tiles import Tile
 from ...model.coefficients import Model
 from ...pairs import kernels
 from ...pairs.sources import minus, rows_of, with_room
@@ -25,11 +25,11 @@ from ...search.space import Optimum, blank_optimum
 from ...search.sweep import sweep_replicates
 from ..base.fit import Fit
 from ..base.refits import neighbourhood, typical_radius
-from .bandwidths import requests_of
 from .cells import max_rank_pairs
 from .score import RankTable, rank_score
 from .solving import Prepared, around_step, place, prepare, search_step
 from .steps import Step, schedule
+from .tuning import requests_of
 
 # Up to this many pairs of agents, the exact sweep for all the replicates takes seconds.
 _CHEAP_SWEEP = 5 * 10**6
@@ -203,7 +203,7 @@ def radii(
         points = window(after.optimum.point, step.offset, step.size)
         is_rough = data.is_panel and fit._settings.search.is_exact
         wider = max((step.size - 1) / 2, 1) ** _ROUGH_WIDENING if is_rough else 1
-        found.append(near and wider * typical_radius(near, points))
+        found.append(None if near is None else wider * typical_radius(near, points))
     return found
 
 

@@ -19,8 +19,8 @@ from ..._namespace import put, xp
 from ..._numerics import matmul, take
 from ..._pytree import pytree
 from ...data.container import Data, deviations, difference_sizes, resampled_weight
-from ...execution.fold import Tile
 from ...execution.plan import Plan
+from ...execution.tiles import Tile
 from ...model.coefficients import Model
 from ...pairs import kernels
 from ...pairs.sampled import windows
@@ -36,8 +36,8 @@ from ...pairs.sources import (
 )
 from ...search.criterion import Objective, SignSum, Terms
 from . import cells
-from .bandwidths import StepTuning, is_continuous
 from .steps import Step
+from .tuning import StepTuning, is_continuous
 
 # Bandwidths between neighbouring cells: the kernel is exactly zero there, and the product exact.
 _CELL_DISTANCE = 64

@@ -19,10 +19,10 @@ from ...search.space import Optimum, Space, make_space
 from ..base.fit import Fit
 from ..base.pairwise import pair_plan
 from ..base.settings import Settings, coefficient_box, default_smoothing
-from .bandwidths import Requests, StepTuning, requests_of, step_tuning
 from .cells import max_rank_pairs
 from .score import RankScore, rank_score
 from .steps import Step, known_before, schedule
+from .tuning import Requests, StepTuning, requests_of, step_tuning
 
 # Bytes of tables that are worth returning to the system before the next are built.
 _WORTH_RETURNING = 10**8

@@ -10,8 +10,9 @@ from ..._namespace import xp
 from ..._numerics import ceil_to, matmul, padded, row_sums, scramble, take
 from ..._pytree import is_tracing
 from ...data.container import Data
-from ...execution.fold import At, Tile
+from ...execution.fold import At
 from ...execution.plan import Plan
+from ...execution.tiles import Tile
 from ...search.criterion import Criterion, map_leading, terms_of
 from ...search.smooth import (
     direction_slopes,
@@ -78,7 +79,9 @@ def unit_scores(score: RankScore, data: Data, ends: Array, *, by_cluster: bool) 
     count = None if by_cluster or is_tracing() else np.int32(size)
     ends = ends if count is None else padded(ends, ceil_to(size, _CONTRASTS_ROOM))
     sides, squares = score.total(kernel, score.units(data), ends, count)
-    return UnitScores(sum(sides).T[:size], (squares**2).sum(1) if by_cluster else squares[:size])
+    return UnitScores(
+        xp.stack(sides).sum(0).T[:size], (squares**2).sum(1) if by_cluster else squares[:size]
+    )
 
 
 class UnitGradients(NamedTuple):
@@ -120,7 +123,7 @@ def unit_gradients(
     inputs = (score.units(data), directions(score.criterion, point), xp.asarray(width, point.dtype))
     sides, outer, squares, gradient = score.total(_Gradients(data.n_agents), *inputs)
     slopes, count = direction_slopes(score.criterion, point, units)[0][:, 1:], data.moments.n_units
-    by_unit = matmul(sum(sides), slopes)
+    by_unit = matmul(xp.stack(sides).sum(0), slopes)
     by_unit = xp.where(
         (xp.arange(data.n_agents) < count)[:, None],
         by_unit - by_unit.sum(0) / count.astype(point.dtype),

@@ -7,9 +7,8 @@ from scipy.special import fdtrc
 
 from ..._linalg import solve_positive
 from ..._namespace import AnyArray, map_rows, xp
-from ..._numerics import add_in_any_order, matmul
+from ..._numerics import matmul, sum_in_groups
 from ...data.container import Data, resampled_weight
-from ...data.moments import sum_by
 from .estimate import Estimate, subsample
 from .likelihood import Likelihood, value_and_gradient
 from .parameters import Sieve
@@ -65,9 +64,7 @@ def first_stage_scores(data: Data, slopes: AnyArray, group: AnyArray, max_groups
         matmul(xp.asarray(design * (data.weight * residuals[:, term])[:, None]), by_term[:, term])
         for term in range(residuals.shape[1])
     )
-    if xp is np:
-        return sum_by(np, np.asarray(group), rows, max_groups)
-    return add_in_any_order(xp.zeros((max_groups, slopes.shape[1]), design.dtype), group, rows)
+    return sum_in_groups(xp.asarray(group), rows, max_groups)
 
 
 def exogeneity_p_values(family: Sieve, estimate: Estimate, clusters: int | None) -> np.ndarray:

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._namespace import AnyArray, xp
-from ..._numerics import add_in_any_order, matmul, take
+from ..._numerics import matmul, sum_in_groups, take
+from ..._pytree import is_tracing
 from ...data.container import Data
-from ...data.moments import sum_by
 from ...model.coefficients import Model
 
 # Scales only condition the search and place the knots, so a few rows are enough to set them.
@@ -29,7 +29,7 @@ def find_scaling(data: Data, model: Model, money: tuple[int, ...]) -> Scaling:
     rows = (spots * used.sum().astype(spots.dtype)).astype(xp.int32)
     sample = data.moments.tails.clipped(xp, take(data.high, rows))
     ordered = xp.sort(sample, 0)
-    values = data.high[used] if xp is np else xp.where(used[:, None], data.high, data.high[:1])
+    values = xp.where(used[:, None], data.high, data.high[:1]) if is_tracing() else data.high[used]
     least, most = values.min(0), values.max(0)
     sample = xp.clip(sample, ordered[_TAIL][None], ordered[-1 - _TAIL][None])
     centre, spread = sample.mean(0), (sample - sample[:1]).std(0)
@@ -65,10 +65,7 @@ def agent_means(data: Data, scaling: Scaling) -> AnyArray:
     agent = xp.where(used[:, 0], data.origin[:, 1], 0)
     values = xp.where(used, standardised(scaling, data.high, data.low), 0)
     sums, counts = (
-        sum_by(np, agent, part, data.n_agents)
-        if xp is np
-        else add_in_any_order(xp.zeros((data.n_agents, part.shape[1]), values.dtype), agent, part)
-        for part in (values, used.astype(values.dtype))
+        sum_in_groups(agent, part, data.n_agents) for part in (values, used.astype(values.dtype))
     )
     return sums / xp.maximum(counts, 1)
 

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._namespace import AnyArray, map_rows, xp
-from ..._numerics import matmul, take
+from ..._numerics import matmul, sum_in_groups, take
 from ..._pytree import pytree, static
 from ...data.container import Data
-from ...data.moments import sum_by
-from ...execution.fold import ByGroup, FirstRows, Tile, total
+from ...execution.fold import ByGroup, total
 from ...execution.plan import Plan
+from ...execution.tiles import FirstRows, Tile
 from ...model.choices import FEW_CHOICES
 from ...search.newton import Quadratic
 from .features import Scaling, features_at
@@ -94,7 +94,7 @@ class Likelihood:
         return total(function, self.chunks, self, at, *args)
 
     def by_group(self, function: Callable, at: Point, group: AnyArray, size: int) -> AnyArray:
-        """Sums in each of `size` `group`s `(rows,)` of the weighted `function(rows, scores, self)`."""
+        """Sums in each `group` `(rows,)`, of `size`, of weighted `function(rows, scores, self)`."""
         return total(ByGroup(_Grouped(function), size), self.chunks, self, at, group)
 
 
@@ -180,8 +180,8 @@ def quadratic(likelihood: Likelihood, parameters: AnyArray, power: int = 1) -> Q
     agent = likelihood.agent
     sums = likelihood.by_group(_with_ones, at, agent, data.n_agents)
     scores, weight = xp.split(sums.astype(parameters.dtype), [len(parameters)], 1)
-    used = xp.asarray(data.weight != 0, np.int32)[:, None]
-    periods = sum_by(xp, xp.asarray(agent), used, data.n_agents).astype(parameters.dtype)
+    used = xp.asarray(data.weight != 0, data.high.dtype)[:, None]
+    periods = sum_in_groups(xp.asarray(agent), used, data.n_agents).astype(parameters.dtype)
     curvature = matmul((scores * periods / xp.where(weight > 0, weight, 1)).T, scores)
     return Quadratic(xp.asarray(at.value, parameters.dtype), scores.sum(0), curvature)
 

@@ -2,11 +2,10 @@
 
 import functools
 
-import jax.numpy as jnp
-
 from ..._linalg import cholesky, eigh, solve_lower, solve_positive, square_root
 from ..._namespace import AnyArray, cond, map_rows, xp
 from ..._numerics import matmul
+from ..._pytree import is_tracing
 from ...model.choices import FEW_CHOICES
 from .constants import SEARCH, VARIANCE
 from .control_function import first_stage_scores, first_stage_slopes
@@ -100,7 +99,7 @@ def _by_group(
     def jackknife() -> AnyArray:
         """Leave out one cluster at a time, to first order (MacKinnon, Nielsen and Webb's CV3)."""
         most, few = min(VARIANCE.few_clusters, max_groups), subsample(likelihood) or likelihood
-        own = few.stride * group_curvatures(few, point, group, most if xp is jnp else int(count))
+        own = few.stride * group_curvatures(few, point, group, most if is_tracing() else int(count))
         whole = own.sum(0) + xp.diag(penalty_like(likelihood, point)[1])
         moves = xp.linalg.solve(
             whole[None] - VARIANCE.most_leverage * own, scores[: len(own), :, None]

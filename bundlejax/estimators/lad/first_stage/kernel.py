@@ -8,8 +8,9 @@ from jax import Array
 
 from ...._namespace import in_precision, map_rows, xp
 from ...._numerics import matmul, take
-from ....execution.fold import At, Tile, total
+from ....execution.fold import At, total
 from ....execution.plan import Plan
+from ....execution.tiles import Tile
 from ....pairs import kernels
 from ....pairs.sources import minus, range_pairs, rows_of, with_room
 from .training import Prediction, Training, skill

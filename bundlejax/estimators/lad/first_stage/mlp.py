@@ -157,9 +157,12 @@ def network(options: MLP, n_features: int, n_choices: int, real: np.dtype) -> Ne
     ]
 
     def unravel(flat: Array) -> Any:
-        return structure.unflatten(
-            part.reshape(leaf.shape)
-            for part, leaf in zip(jnp.split(flat, ends), leaves, strict=True)
+        return jax.tree.unflatten(
+            structure,
+            [
+                part.reshape(leaf.shape)
+                for part, leaf in zip(jnp.split(flat, ends), leaves, strict=True)
+            ],
         )
 
     def logits(flat: Array, features: Array) -> Array:

@@ -19,8 +19,9 @@ from ...._namespace import xp
 from ...._numerics import matmul, take
 from ...._pytree import pytree, static
 from ....data.container import Data
-from ....execution.fold import ByGroup, FirstRows, Tile, total
+from ....execution.fold import ByGroup, total
 from ....execution.plan import Plan
+from ....execution.tiles import FirstRows, Tile
 from ....model.coefficients import Model
 from .working import outcome_sets, working_at
 

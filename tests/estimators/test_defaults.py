@@ -9,12 +9,13 @@ import pytest
 from samples import arrays, dataset
 
 import bundlejax as bj
-from bundlejax.estimators.base.settings import EDITIONS
+from bundlejax.estimators.base.settings import Defaults
 from bundlejax.estimators.lad.bootstrap import lad_refits
 from bundlejax.estimators.sieve import link
 from bundlejax.inference.intervals import standard_errors
 
 pytestmark = pytest.mark.slow
+EARLIER = Defaults(richer_tastes=False, search_lad_plateaus=False)
 
 
 def test_epsilon_grows_with_the_share_of_a_trend():
@@ -48,8 +49,8 @@ def test_a_large_sample_frees_the_tastes_unless_its_checkpoint_did_not(tmp_path,
     monkeypatch.setattr(link, "LARGE_SAMPLE", 100)
     data, path = bj.simulate(jax.random.key(0), "market", n=1000), tmp_path / "progress"
     with monkeypatch.context() as earlier:
-        earlier.setattr("bundlejax.storage.checkpoint.LATEST", EDITIONS[2])
-        earlier.setattr(sys.modules["bundlejax.report.estimate"], "LATEST", EDITIONS[2])
+        earlier.setattr("bundlejax.storage.checkpoint.LATEST", EARLIER)
+        earlier.setattr(sys.modules["bundlejax.report.estimate"], "LATEST", EARLIER)
         begun = bj.estimate(data, "sieve", 16, checkpoint=path)
     resumed, fresh = bj.estimate(data, "sieve", 32, checkpoint=path), bj.estimate(data, "sieve", 16)
     np.testing.assert_array_equal(resumed.draws.coef[:16], begun.draws.coef)
@@ -60,7 +61,7 @@ def test_a_large_sample_frees_the_tastes_unless_its_checkpoint_did_not(tmp_path,
     assert loaded.fit._settings.options.link.taste_spread == 2
 
 
-def test_lad_replicates_spread_over_a_plateau_unless_their_edition_did_not():
+def test_lad_replicates_spread_over_a_plateau_unless_their_defaults_did_not():
     """With three goods in a panel the loss is zero far and wide, and short searches all tie."""
     data = bj.simulate(jax.random.key(0), 3, 300, goods=3)
     network = bj.MLP(networks=1, polish=0)
@@ -71,7 +72,7 @@ def test_lad_replicates_spread_over_a_plateau_unless_their_edition_did_not():
     assert len(np.unique(draws.coef, axis=0)) > 12
     assert (abs(fit.coef - 1) <= 4 * standard_errors(draws)).all()
 
-    earlier = dataclasses.replace(fit._settings, defaults=EDITIONS[2])
+    earlier = dataclasses.replace(fit._settings, defaults=EARLIER)
     now, then = (lad_refits(data, settings)["local"] for settings in (fit._settings, earlier))
     assert now != then == lad_refits(dataset(3), fit._settings)["local"]
     assert then == lad_refits(dataset(panel=True), fit._settings)["local"]

@@ -1,0 +1,120 @@
+"""Sources of terms, which cut them into tiles for the fold.
+
+A *streamed* source makes each tile's terms as it goes; see `pairs/`. A *stored* one holds them.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._namespace import xp
+from .._numerics import ceil_to, padded
+from .._pytree import is_tracing, pytree, static
+from .plan import Plan
+
+
+class Tile(NamedTuple):
+    """Pairs of rows: a flat list, or a square of consecutive rows from `corner` on."""
+
+    first: Array
+    second: Array
+    valid: Array  # broadcasts against those
+    table: Any = None  # what its terms are made from
+    corner: tuple[Array, Array] | None = None
+    running: Array | None = None  # true, though the compiler cannot know it
+
+    def computed(self, compute: Callable[[], Any]) -> Any:
+        """The arrays `compute()`, written out before anything uses them.
+
+        A CPU loop that is fused with a reshape does not vectorise, and runs six times slower.
+        Fusion ignores `optimization_barrier` there, but it stops at a conditional.
+        """
+        return compute() if self.running is None else unless_idle(self.running, compute)
+
+
+def unless_idle(running: Array, compute: Callable[[], Any]) -> Any:
+    traced_once = jax.jit(compute)
+    blank = functools.partial(jax.tree.map, jnp.zeros_like, traced_once.eval_shape())
+    return jax.lax.cond(running, traced_once, blank)
+
+
+class Source(Protocol):
+    """A pytree of `n_tiles` tiles, and at most `max_tiles`."""
+
+    @property
+    def plan(self) -> Plan: ...
+    @property
+    def n_tiles(self) -> Array: ...
+    @property
+    def max_tiles(self) -> int: ...
+    @property
+    def tile_size(self) -> int: ...
+
+    def tile(self, number: Array) -> Tile: ...
+
+
+@pytree
+class Stored:
+    """Terms that are held, in arrays of `(terms, ...)`. Those past `count` must add nothing."""
+
+    table: Any
+    rows: Any  # of each pair, the first and the second; or two Nones
+    count: Array
+    tile_size: int = static()
+    plan: Plan = static()
+
+    @staticmethod
+    def of(table: Any, count: Array, size: int, plan: Plan, rows: Any = (None, None)) -> "Stored":
+        length = ceil_to(max(len(jax.tree.leaves(table)[0]), 1), size)
+        return Stored(*padded((table, rows), length), count, size, plan)
+
+    @property
+    def n_tiles(self) -> Array:
+        return -(-self.count // self.tile_size)
+
+    @property
+    def max_tiles(self) -> int:
+        return len(jax.tree.leaves(self.table)[0]) // self.tile_size
+
+    def tile(self, number: Array) -> Tile:
+        def part(array: Array) -> Array:
+            start = number * self.tile_size
+            return jax.lax.dynamic_slice_in_dim(
+                array, start, self.tile_size, allow_negative_indices=False
+            )
+
+        table, (first, second) = jax.tree.map(part, (self.table, self.rows))
+        return Tile(first, second, xp.ones((), bool), table)
+
+
+@pytree
+class FirstRows:
+    """The first `count` rows of the data. On a CPU its kernels run in NumPy."""
+
+    count: Array
+    most: int = static()  # a bound on `count`
+    plan: Plan = static()
+
+    @property
+    def n_tiles(self) -> Array:
+        return -(-self.count // self.tile_size)
+
+    @property
+    def max_tiles(self) -> int:
+        return -(-self.most // self.tile_size)
+
+    @property
+    def tile_size(self) -> int:
+        return self.plan.tile_size
+
+    def tile(self, number: Array) -> Tile:
+        start = number * self.tile_size
+        size = self.tile_size if is_tracing() else min(self.tile_size, int(self.count - start))
+        rows = start + xp.arange(size, dtype=np.int32)
+        within = xp.minimum(rows, xp.maximum(self.count - 1, 0))
+        return Tile(within, within, rows < self.count)
