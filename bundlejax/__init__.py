@@ -15,6 +15,8 @@ from .estimators.lad.first_stage.probabilities import Probabilities
 from .estimators.lad.fitting import lad
 from .estimators.rank.fitting import max_score, mrc
 from .estimators.rank.interaction import interaction_test
+from .estimators.rank.user_estimator import maximise
+from .estimators.rank.user_score import sum_over_pairs, sum_over_rows
 from .estimators.sieve.fitting import sieve
 from .estimators.sieve.prediction import predict
 from .estimators.sieve.pricing import profit, surplus
@@ -55,11 +57,14 @@ __all__ = [
     "lad",
     "load",
     "max_score",
+    "maximise",
     "mrc",
     "plot_coefficients",
     "predict",
     "profit",
     "sieve",
     "simulate",
+    "sum_over_pairs",
+    "sum_over_rows",
     "surplus",
 ]

@@ -28,7 +28,7 @@ from .execution.plan import Memory, Plan
 from .execution.runtime import entry_point
 from .execution.tiles import Tile
 from .model.coefficients import Model, SEnters, model_of
-from .search.criterion import Criterion, Smoothing, terms_of
+from .search.criterion import Smoothing, smoothed_sum
 
 __all__ = ["bundle_score", "goods_score", "lad_loss"]
 
@@ -224,10 +224,6 @@ def _unless_faulty(value: Array, coef: Array, data: Data) -> Array:
     return jnp.where(data.faulty | ~jnp.isfinite(coef).all(), jnp.nan, value)
 
 
-def _score_on_tile(tile: Tile, criterion: Criterion, point: Array, smoothing: Smoothing) -> Array:
-    return criterion.value(terms_of(tile), point, smoothing).sum()
-
-
 @jit(static_argnames=("blocks", "plan"))
 def _scores(
     coef: Array,
@@ -245,7 +241,7 @@ def _scores(
         known = coef if first_round is None else known_before(step, first_round, coef)
         score = rank_score(data, step, step_tuning(data, requests, step, known), known, plan)
         point = coef[int(step.offset) :][: step.size]
-        total = score.total(_score_on_tile, point, smoothing, differentiable=True)
+        total = score.total(smoothed_sum, point, smoothing, differentiable=True)
         value = value + score.paper_scale * total
     return _unless_faulty(value, coef, data)
 

@@ -62,6 +62,7 @@ class Data:
     clustered: bool = static()
     max_two_way: int = static()  # above the number of those clusters
     dummy_groups: tuple[Columns, ...] = static()  # many dummies, matched as one variable
+    user_terms: Any = None  # the rows and the term of a user's own score
     # The frame and formulas, which `from_frame` sets. They are no part of the pytree, where a
     # compiled function's cache could hand them to other data.
     source: ClassVar[Any] = None

@@ -6,11 +6,30 @@ from .lad.estimator import Lad
 from .rank.estimator import MaxScore, Mrc
 from .rank.indices.estimator import IndexMatching
 from .rank.interaction import interaction_test, plan_test
+from .rank.user_estimator import CUBE_ROOT, ROOT_N, UserEstimator, method_for
+from .rank.user_score import Score, as_data
 from .sieve.estimator import SieveLikelihood
 
-__all__ = ["ESTIMATORS", "estimator_of", "interaction_test", "plan_test", "predicting_estimator"]
+__all__ = [
+    "ESTIMATORS",
+    "Score",
+    "as_data",
+    "estimator_of",
+    "interaction_test",
+    "method_for",
+    "plan_test",
+    "predicting_estimator",
+]
 
-_LISTED: tuple[Estimator, ...] = (Mrc(), IndexMatching(), MaxScore(), Lad(), SieveLikelihood())
+_LISTED: tuple[Estimator, ...] = (
+    Mrc(),
+    IndexMatching(),
+    MaxScore(),
+    Lad(),
+    SieveLikelihood(),
+    UserEstimator(ROOT_N),
+    UserEstimator(CUBE_ROOT),
+)
 ESTIMATORS = {estimator.name: estimator for estimator in _LISTED}
 
 

@@ -19,7 +19,7 @@ from ..data.sample import cluster_count, count_clusters
 from ..estimators.base.fit import Fit, as_fit
 from ..estimators.base.refits import Job, Replicates, Resampling, check_inputs
 from ..estimators.base.settings import Settings
-from ..estimators.registry import ESTIMATORS
+from ..estimators.registry import ESTIMATORS, Score, as_data
 from ..execution.plan import Memory, Resources
 from ..execution.replicates import Batches, Workload, plan_batches
 from ..execution.runtime import entry_point, in_order, on_host_cores, progress_bar
@@ -81,6 +81,7 @@ class Draws:
     refit: str = static(default="global")
     _parameters: Array | None = None  # (replicates, m) see `Replicates`
     _clusters: Array | None = None  # () how many
+    _region: Array | None = None  # (2, n) see `Fit`
     _is_two_way: bool = static(default=False)  # then `variance_share` corrects every interval
 
 
@@ -88,7 +89,7 @@ class Draws:
 def bootstrap(
     key: Array,
     fit: Fit,
-    data: Data,
+    data: Data | Score,
     replicates: int = 999,
     *,
     refit: str = "auto",
@@ -101,6 +102,7 @@ def bootstrap(
 
     MRC and LAD get the plain bootstrap. It is invalid for the exact maximum score, which gets Hong
     and Li's numerical bootstrap: an agent drawn c times has weight `1 + sqrt(N epsilon) (c - 1)`.
+    Your own score gets the plain bootstrap, or at the cube root rate the reshaped one.
     The same key gives the same draws for any batch size and any number of devices.
 
     Parameters
@@ -110,7 +112,7 @@ def bootstrap(
     fit
         From any estimator, or `Results`.
     data
-        The data that were fitted.
+        The data that were fitted, or the score.
     replicates
         How many resamples.
     refit
@@ -141,7 +143,7 @@ def bootstrap(
     return resume_bootstrap(
         key,
         as_fit(fit),
-        data,
+        as_data(data),
         replicates,
         None,
         refit,
@@ -196,6 +198,7 @@ def resume_bootstrap(
         variance_share=resampling.variance_share(coef) if resampling.variance_share else ones,
         _parameters=parameters,
         _clusters=cluster_count(data),
+        _region=fit._region,
         _is_two_way=data.two_way is not None,
         refit=kind,
         names=fit.names,

@@ -33,7 +33,9 @@ def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> 
       mean of |D|, which a few replicates on a distant bound move less than they would a variance,
       less the bootstrap's excess variance. Its coverage is the closest to `level`.
 
-    A normalised coefficient's interval holds the signs that the replicates support.
+    Where a whole region maximises a rank score, the interval holds it, and widens by as much as it
+    reaches beyond half a standard error. A normalised coefficient's interval holds the signs that
+    the replicates support.
 
     Parameters
     ----------
@@ -61,11 +63,33 @@ def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> 
     xp, draws = _on_host_if_concrete(draws)
     moves = deviations(draws, calibrated=False)
     ends = offsets(xp, moves, standard_errors(draws), level, interval, draws._clusters)
-    ends = draws.estimate[None] + ends
+    below, above = beyond_noise(draws)
+    ends = draws.estimate[None] + ends + xp.stack([-below, above])
+    if draws._region is not None:
+        ends = xp.stack(
+            [
+                xp.minimum(ends[0], draws._region[..., 0, :]),
+                xp.maximum(ends[1], draws._region[..., 1, :]),
+            ]
+        )
     opposed = (draws.coef != draws.estimate[..., None, :]).mean(-2) > (1 - level) / 2
     signs = xp.stack([xp.where(opposed, end, draws.estimate) for end in (-1, 1)])
     normalised = np.broadcast_to(draws.normalised, ends.shape) & ~xp.isnan(ends)
     return jax.device_put(xp.moveaxis(xp.where(normalised, signs, ends), 0, -1))
+
+
+def beyond_noise(draws: Draws) -> tuple[Array, Array]:
+    """`(..., n)` how far the region of maximisers reaches below and above half a standard error.
+
+    Replicates cannot show that part of the uncertainty, since each takes one point of its region.
+    """
+    xp, draws = _on_host_if_concrete(draws)
+    if draws._region is None:
+        return xp.zeros_like(draws.estimate), xp.zeros_like(draws.estimate)
+    noise, (least, most) = standard_errors(draws) / 2, xp.moveaxis(draws._region, -2, 0)
+    return xp.maximum(draws.estimate - least - noise, 0), xp.maximum(
+        most - draws.estimate - noise, 0
+    )
 
 
 def _as_draws(given: Any) -> Draws:

@@ -149,7 +149,7 @@ def with_room(columns: Table, plan: Plan) -> Table:
 
 
 def _run(column: Array, start: Array, size: int) -> Array:
-    return jax.lax.dynamic_slice(column, (start,), (size,), allow_negative_indices=False)
+    return jax.lax.dynamic_slice_in_dim(column, start, size, allow_negative_indices=False)
 
 
 def rows_of(columns: Table, tile: Tile) -> tuple[Table, Table]:
@@ -159,7 +159,8 @@ def rows_of(columns: Table, tile: Tile) -> tuple[Table, Table]:
         if start is None:
             return jax.tree.map(lambda column: take(column, rows), columns)
         return jax.tree.map(
-            lambda column: _run(column, start, rows.size).reshape(rows.shape), columns
+            lambda column: _run(column, start, rows.size).reshape(*rows.shape, *column.shape[1:]),
+            columns,
         )
 
     first, second = zip(tile[:2], tile.corner or (None, None), strict=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..estimators.base.fit import Fit
 from ..inference.bootstrap import Draws
-from ..inference.intervals import confint, p_values, standard_errors
+from ..inference.intervals import beyond_noise, confint, p_values, standard_errors
 
 
 def coefficient_columns(
@@ -17,7 +17,11 @@ def coefficient_columns(
     if draws is not None:
         low, high = np.asarray(confint(draws, level, interval), float).T
         error = np.where(normalised, np.nan, standard_errors(draws))
-        p_value = p_values(estimate, error, draws._clusters)
+        below, above = beyond_noise(draws)
+        distance = np.maximum(abs(estimate) - np.where(estimate > 0, below, above), 0)
+        p_value = np.where(
+            (distance == 0) & (error == 0), 1, p_values(distance, error, draws._clusters)
+        )
     return {
         "term": list(fit.names),
         "parameter": list(fit.model.parameters),

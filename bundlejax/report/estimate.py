@@ -8,12 +8,19 @@ from jax.sharding import Mesh
 
 from .._errors import warn
 from .._keys import as_key
-from ..data.container import Data, with_padded_sizes
+from ..data.container import Data, require_data, with_padded_sizes
 from ..data.sample import sample_of
 from ..demand.tables import overview
 from ..estimators.base.interface import ComparesAllPairs, HasProbabilities
 from ..estimators.base.settings import LATEST
-from ..estimators.registry import ESTIMATORS, interaction_test, plan_test
+from ..estimators.registry import (
+    ESTIMATORS,
+    Score,
+    as_data,
+    interaction_test,
+    method_for,
+    plan_test,
+)
 from ..execution.plan import Memory, Resources
 from ..execution.runtime import entry_point
 from ..inference.bootstrap import affordable_refits, check_refit, resume_bootstrap
@@ -24,7 +31,7 @@ from .results import Results
 
 @entry_point
 def estimate(
-    data: Data,
+    data: Data | Score,
     method: str | None = None,
     replicates: int = 999,
     seed: int = 0,
@@ -45,7 +52,7 @@ def estimate(
     Parameters
     ----------
     data
-        From `from_frame`, `from_arrays` or `simulate`.
+        From `from_frame`, `from_arrays` or `simulate`; or your own score, which takes no `method`.
     method
         "sieve", "mrc", "max_score" or "lad". By default "mrc", or "max_score" for a panel.
     replicates
@@ -87,10 +94,8 @@ def estimate(
     >>> results.tidy()["term"].tolist()
     ['x1', 'x2', 'w1', 'w2']
     """
-    padded = with_padded_sizes(data)
-    method = method or ("max_score" if data.is_panel else "mrc")
-    if method not in (known := [name for name in ESTIMATORS if ":" not in name]):
-        raise ValueError(f"method must be one of {known}, not {method!r}.")
+    method, given = _checked_method(data, method), as_data(data)
+    padded = with_padded_sizes(given)
     for name, value, limit in (("replicates", replicates, 2**31), ("seed", seed, 2**63)):
         if not isinstance(value, int | np.integer) or not 0 <= value < limit:
             raise ValueError(f"{name} must be a whole number, 0 or more, not {value!r}.")
@@ -99,15 +104,15 @@ def estimate(
 
     saved = None
     if checkpoint and replicates:
-        saved = Checkpoint(checkpoint, data, method, int(seed), options.get("tuning", "auto"))
-    settings = ESTIMATORS[method].settings(data, saved.defaults if saved else LATEST, **options)
+        saved = Checkpoint(checkpoint, given, method, int(seed), options.get("tuning", "auto"))
+    settings = ESTIMATORS[method].settings(given, saved.defaults if saved else LATEST, **options)
     estimator, resources = ESTIMATORS[settings.method], Resources(memory, mesh, progress)
     # The test compares all pairs, so it goes only with the estimators that do.
     test = (
         test
         and isinstance(estimator, ComparesAllPairs)
         and replicates > 0
-        and bool(data.layout.bundles)
+        and bool(given.layout.bundles)
     )
     # Whatever can refuse the job does so before the work starts.
     if replicates:
@@ -115,7 +120,7 @@ def estimate(
     if test:
         plan_test(padded, memory, mesh)
 
-    fit, sample = estimator.fit(data, settings, resources), sample_of(data)
+    fit, sample = estimator.fit(given, settings, resources), sample_of(given)
     fit = saved.adopt(fit) if saved else fit
     key, draws = as_key(np.array(divmod(int(seed), 2**32), np.uint32)), None  # type: ignore[arg-type]
     reason = estimator.describe(fit, sample).skip_bootstrap
@@ -123,12 +128,23 @@ def estimate(
         warn(reason)
     elif replicates:
         draws = resume_bootstrap(
-            key, fit, data, int(replicates), saved, refit, batch_size, resources
+            key, fit, given, int(replicates), saved, refit, batch_size, resources
         )
-    tested = interaction_test(key, fit, data, replicates, **resources._asdict()) if test else None
+    tested = interaction_test(key, fit, given, replicates, **resources._asdict()) if test else None
     verdicts = None
     if isinstance(estimator, HasProbabilities) and draws is not None:
-        verdicts = overview(estimator.choice_model(fit, data), draws, data, level, interval)
+        verdicts = overview(estimator.choice_model(fit, given), draws, given, level, interval)
     return Results(
-        fit, draws, tested, int(seed), float(level), interval, sample, data, memory, verdicts
+        fit, draws, tested, int(seed), float(level), interval, sample, given, memory, verdicts
     )
+
+
+def _checked_method(data: Data | Score, method: str | None) -> str:
+    if isinstance(data, Score):
+        if method not in (None, "maximise"):
+            raise ValueError(f"A score is its own method, so leave out method={method!r}.")
+        return method_for(as_data(data))
+    method = method or ("max_score" if require_data(data).is_panel else "mrc")
+    if method not in (known := [name for name in ESTIMATORS if ":" not in name]):
+        raise ValueError(f"method must be one of {known}, not {method!r}.")
+    return method

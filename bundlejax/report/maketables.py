@@ -68,6 +68,8 @@ class MaketablesPlugin(Record):
 
     @property
     def __maketables_depvar__(self) -> str:
+        if self.fit.method == "maximise":
+            return "Score"
         return "Choice of " + ", ".join(self.fit.layout.goods)
 
     @property

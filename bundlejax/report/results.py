@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..data.container import Data
 from ..data.source import Variable
+from ..estimators.registry import as_data
 from ..storage import results as storage
 from ..storage.archive import reading
 from . import tables
@@ -170,7 +171,7 @@ class Results(PriceTables, MaketablesPlugin):
         cost
             For "profit", as in `optimal_prices`.
         data
-            For loaded results, since files hold no data.
+            For loaded results, since files hold no data; or your own score.
 
         Returns
         -------
@@ -188,7 +189,7 @@ class Results(PriceTables, MaketablesPlugin):
             return plot_profit(self._question("This plot", None, None, data), variable, cost)
         if kind in demand_plots.PLOTS:
             return demand_plots.PLOTS[kind](self._question("This plot", None, None, data), variable)
-        data = self._data if data is None else self._fitted_data("This plot", data)
+        data = self._data if data is None else self._fitted_data("This plot", as_data(data))
         return plots.plot_results(self, kind, data)
 
     def save(self, path: str | os.PathLike) -> None:

@@ -10,7 +10,7 @@ from ..estimators.base.interface import Description
 from ..estimators.base.status import Status
 from ..estimators.registry import estimator_of
 from ..inference.bootstrap import DOUBTFUL, MIN_CLUSTERS, Draws
-from ..inference.intervals import holm, p_values
+from ..inference.intervals import holm, p_values, standard_errors
 from ..model.choices import FEW_CHOICES, good_pairs
 from ..storage.record import Record
 
@@ -110,6 +110,8 @@ def _data(results: Record) -> Iterator[tuple[str, str]]:
     if sample.dropped:
         parts.append(f"{sample.dropped:,} rows dropped for missing values")
     yield "Data", ", ".join(parts)
+    if results.fit.method == "maximise":  # A user's score has no goods.
+        return
     shares = zip(layout.choice_labels, sample.choice_counts, strict=True)
     if layout.n_choices > FEW_CHOICES:
         shares = zip(
@@ -141,6 +143,23 @@ def _bootstrap(results: Record) -> Iterator[tuple[str, str]]:
     yield "Replicates", f"{on_bound:.1%} on a bound, {flipped:.1%} with a flipped sign"
 
 
+def _regions(results: Record) -> Iterator[str]:
+    """Where a whole region maximises the criterion, and is wide beside the noise."""
+    fit = results.fit
+    if fit._region is None:
+        return
+    (least, most), is_set = np.asarray(fit._region), int(fit.status) & Status.DISCRETE_SCALE
+    noise = 0 if is_set else np.inf if results.draws is None else standard_errors(results.draws)
+    is_wide = (most - least > noise) & ~np.logical_or(fit.flat, fit.on_bound)
+    if spans := [
+        f"{fit.names[at]} from {least[at]:.4g} to {most[at]:.4g}" for at in np.flatnonzero(is_wide)
+    ]:
+        yield (
+            f"The maximum is a whole region: {'; '.join(spans)}. The estimate is only one point of "
+            "it. The intervals hold the region, which the standard errors leave out."
+        )
+
+
 def notes(results: Record) -> list[str]:
     """The fit's own messages, and advice where identification is weak."""
     advice, sample = list(results.fit.messages), results._sample
@@ -151,7 +170,7 @@ def notes(results: Record) -> list[str]:
             'method="sieve" judges.'
         )
     own = _description(results)
-    advice += own.advice
+    advice += [*own.advice, *_regions(results)]
     if results.draws is None:
         return [*advice, own.skip_bootstrap] if own.skip_bootstrap else advice
     advice += own.bootstrap_advice

@@ -1,6 +1,6 @@
 """Generations of differential evolution on a surrogate, for populations that breed apart."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from ..execution.fold import total
 from ..execution.plan import Plan
 from ..execution.tiles import Stored, Tile
 from .constants import EVOLUTION
-from .criterion import Criterion, Terms, terms_of
+from .criterion import Criterion, terms_of
 from .solver import solve
 from .space import Space
 
@@ -40,8 +40,8 @@ class Population(NamedTuple):
         return self.values[len(self.values) * 3 // 4] == self.values[0]
 
 
-def in_tiles(terms: Terms, count: Array, plan: Plan) -> Stored:
-    size = len(terms.gains[0]) if plan.accelerator else _CPU_TILE
+def in_tiles(terms: Any, count: Array, plan: Plan) -> Stored:
+    size = len(jax.tree.leaves(terms)[0]) if plan.accelerator else _CPU_TILE
     return Stored.of(terms, count, size, Plan(0, 0, 0, plan.accelerator))
 
 

@@ -49,6 +49,33 @@ class _Guide(NamedTuple):
     smooth_from: int = 600_000  # effective pairs: one broad peak, and nothing to explore or polish
 
 
+class _Proof(NamedTuple):
+    """Work is in numbers read, of which a CPU core does about 2^34 in a second."""
+
+    cheap: float = 2.0**31  # "auto" tries a proof that is expected to take this, and allows it...
+    patience: float = 4.0  # ...so many times as much
+    thorough: float = 2.0**39  # under `optimizer="certified"`
+    first_boxes: float = 120.0  # a proof takes about this many...
+    growth: float = 8.0  # ...times this for each free coordinate
+    overhead: float = 512.0  # of a box, in terms
+    most_pairs: int = 2**19  # beyond these, "auto" does not look at how many planes they have
+    tightening: float = 8.0  # of the slack, from pass to pass
+    least_slack: float = 0.5  # in bumps of the criterion
+
+
+class _Peak(NamedTuple):
+    """What is said of the best point."""
+
+    far: float = 0.25  # another peak is at least this far away
+    # It is a rival if it falls short by less than both of these shares: of the criterion, which is
+    # about what a heuristic search may miss by, and of its noise.
+    rival_share: float = 0.004
+    rival_noise: float = 0.05
+    wide: float = 0.01  # a plateau that reaches this far is measured...
+    wide_pairs: float = 10.0  # ...if that is also the usual room for this many effective pairs
+    flagged_pairs: float = 1000.0  # and with room for this many, the fit is flagged
+
+
 class _Walk(NamedTuple):
     """A replicate's local search."""
 
@@ -63,3 +90,4 @@ class _Walk(NamedTuple):
 
 
 EVOLUTION, ISLANDS, PHASES, GUIDE, WALK = _Evolution(), _Islands(), _Phases(), _Guide(), _Walk()
+PROOF, PEAK = _Proof(), _Peak()

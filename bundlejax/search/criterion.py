@@ -86,6 +86,10 @@ class Criterion:
         """`terms` without the gains that stay constant over the box."""
         raise NotImplementedError
 
+    def ceiling(self, terms: Terms, lower: Array, upper: Array) -> Array:
+        """At least what each pair contributes anywhere in the box; just that, if it is decided."""
+        raise NotImplementedError
+
     def indices(self, terms: Terms, point: Sequence[Array] | Array) -> list[Array]:
         return [
             linear_form([terms.differences[c] for c in columns], [point[c] for c in coordinates])
@@ -131,6 +135,10 @@ class SignSum(Criterion):
         least, most = linear_range(terms.differences, lower, upper)
         changes = (least <= 0) & (most >= 0) & (least < most)
         return terms._replace(gains=(xp.where(changes, terms.gains[0], 0),))
+
+    def ceiling(self, terms: Terms, lower: Array, upper: Array) -> Array:
+        (gain,), (least, most) = terms.gains, linear_range(terms.differences, lower, upper)
+        return self.contribution(terms, [xp.where(gain > 0, most, least)])
 
 
 class Resamples(Protocol):
@@ -179,23 +187,29 @@ class Objective:
         """The same terms on at least the pairs that change sign in `centre ± half_width`."""
         return self
 
-    def with_stored_terms(self, tolerance: Array) -> Self:
+    def with_stored_terms(self, tolerance: Array, *, at_any_cost: bool = False) -> Self:
         """For a search of many passes: the terms are made once, if they fit.
 
+        `at_any_cost` stores them beyond the size that saves time, and on each device of a mesh.
         Pairs so light that all together they could not reach the `tolerance` are left out.
         """
-        plan, room = self.plan, self.max_pairs
+        plan, room = self.plan.local() if at_any_cost else self.plan, self.max_pairs
         if plan.is_on_host:  # Few sizes, so that most samples share their kernels.
             room = _STORED_TILE * 4 ** (((room - 1) // _STORED_TILE).bit_length() + 1 >> 1)
         numbers = room * (self.numbers_per_term + 2)
         held = numbers * self.real.itemsize
         if (
             plan.mesh is not None
-            or numbers > _MOST_STORED
+            or (numbers > _MOST_STORED and not at_any_cost)
             or _COPIES_WHILE_STORING * held > plan.spare
         ):
             return self
-        live = collect(_heavier, self.max_pairs, self.pairs, tolerance / self.unpadded.max_pairs)
+        live = collect(
+            _heavier,
+            self.max_pairs,
+            dataclasses.replace(self.pairs, plan=plan),
+            tolerance / self.unpadded.max_pairs,
+        )
         plan, size = (
             dataclasses.replace(plan, spare=plan.spare - held),
             room if plan.accelerator else min(_STORED_TILE, room),
@@ -237,6 +251,10 @@ def _tallies(tile: Tile, criterion: Criterion, point: Array) -> Array:
     return xp.stack(
         [part.sum() for part in (terms.weight, terms.weight**2, criterion.value(terms, point))]
     )
+
+
+def smoothed_sum(tile: Tile, criterion: Criterion, point: Array, smoothing: Smoothing) -> Array:
+    return criterion.value(terms_of(tile), point, smoothing).sum()
 
 
 def weight_sums(objective: Objective) -> WeightSums:

@@ -14,7 +14,7 @@ from jax import Array
 
 from .._keys import hashed_uniforms, mixed
 from .._namespace import xp
-from .._numerics import ceil_to, first_true, take
+from .._numerics import ceil_to, take
 from ..execution.replicates import in_groups
 from ..execution.tiles import Stored
 from .breeding import Breeding, in_tiles
@@ -77,6 +77,11 @@ class _Evolving:
             return ceil_to(max(10 * n_free, 48), 8)
         return ceil_to(max(10 * n_free, 48, 24 * min(n_free, 4)), self.island_size)
 
+    def _rival(self, points: Array, gains: Array, best: Array) -> Array:
+        """The best of `points` that is far from `best`, or else that point itself."""
+        gains = xp.where(self.space.is_far(points, best), gains, -np.inf)
+        return xp.where(gains.max() > -np.inf, points[gains.argmax()], best)
+
     def _surrogate(
         self, box: tuple[Array, Array], undecided: Survey, capacity: Capacity, salt: Array
     ) -> Stored:
@@ -89,6 +94,7 @@ class _Evolving:
 class IslandsState(NamedTuple):
     phase: Array
     leaders: Array  # (islands, n) the best points so far, best first
+    rival: Array  # (n,) the best that any island found far from the first
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,7 +117,9 @@ class Islands(_Evolving):
 
     def init(self) -> IslandsState:
         phase = xp.where(self.is_skipped, len(PHASES.radius), 0).astype(np.int32)
-        return IslandsState(phase, self.seeds[np.arange(self.count) % len(self.seeds)])
+        return IslandsState(
+            phase, self.seeds[np.arange(self.count) % len(self.seeds)], self.seeds[0]
+        )
 
     def goes_on(self, state: IslandsState) -> Array:
         return state.phase < len(PHASES.radius)
@@ -154,8 +162,10 @@ class Islands(_Evolving):
         rivals = xp.vstack(
             [state.leaders[: ISLANDS.incumbents], space.from_cube(units[:: self.island_size])]
         )
-        order = xp.argsort(-gains_over(objective, rivals, rivals[0]), stable=True)
-        return IslandsState(state.phase + 1, take(rivals, order[: self.count]))
+        seen = xp.vstack([rivals, state.rival])
+        gains = gains_over(objective, seen, rivals[0])
+        leaders = take(rivals, xp.argsort(-gains[:-1], stable=True)[: self.count])
+        return IslandsState(state.phase + 1, leaders, self._rival(seen, gains, leaders[0]))
 
     def _generations(self, phase: Array) -> Array:
         usual = min(
@@ -169,6 +179,7 @@ class Islands(_Evolving):
 class RoundsState(NamedTuple):
     units: Array  # (m, n) the population, best first
     best: Array  # (n,) a point
+    rival: Array  # (n,) the best that any round found far from it
     rounds: Array  # in all
     age: Array  # generations of this run
     runs: Array  # that have ended
@@ -182,14 +193,13 @@ class Rounds(_Evolving):
     tolerance: Array
     closeness: Array | float = 1.0  # times the usual distance from them
 
-    def best_point(self) -> Array:
+    def best_and_rival(self, *earlier: Array) -> tuple[Array, Array]:
+        """The rival may be one of the `earlier` points."""
         state = solve(self)
-        last = self.space.from_cube(state.units[0])
-        return xp.where(
-            gains_over(self.objective, last[None], state.best)[0] >= -self.tolerance,
-            last,
-            state.best,
-        )
+        points = xp.stack([self.space.from_cube(state.units[0]), state.best, state.rival, *earlier])
+        gains = gains_over(self.objective, points, state.best)
+        best = xp.where(gains[0] >= -self.tolerance, points[0], state.best)
+        return best, self._rival(points, gains, best)
 
     def init(self) -> RoundsState:
         best, zero = (
@@ -197,7 +207,7 @@ class Rounds(_Evolving):
             xp.zeros((), np.int32),
         )
         units = xp.tile(self.space.to_cube(best), (self.options.population or self.usual_size, 1))
-        return RoundsState(units, best, zero, zero, zero, xp.zeros((), bool))
+        return RoundsState(units, best, best, zero, zero, zero, xp.zeros((), bool))
 
     def goes_on(self, state: RoundsState) -> Array:
         is_rough = (self.objective.unpadded.max_pairs <= EVOLUTION.few_pairs) & (self.seeds is None)
@@ -210,10 +220,10 @@ class Rounds(_Evolving):
             state.age == 0, self._fresh(salt, state.units.shape, is_local), state.units
         )
         box = self._box(units, is_whole=~state.varied & ~is_local)
-        elite = space.from_cube(state.units[: EVOLUTION.elite])
-        found = survey(objective, elite, state.best, *map(space.from_cube, box))
-        winner = elite[first_true(~(found.gains < found.gains.max()))]
-        best = xp.where(found.gains.max() > self.tolerance, winner, state.best)
+        seen = xp.vstack([space.from_cube(state.units[: EVOLUTION.elite]), state.rival])
+        found = survey(objective, seen, state.best, *map(space.from_cube, box))
+        best = xp.where(found.gains.max() > self.tolerance, seen[found.gains.argmax()], state.best)
+        rival = self._rival(xp.vstack([seen, state.best]), xp.pad(found.gains, (0, 1)), best)
 
         capacity = surrogate_capacity(objective)
         is_exact = found.n_pairs <= capacity.used
@@ -232,7 +242,7 @@ class Rounds(_Evolving):
             | (found.n_pairs == 0)
         )
         age, runs = xp.where(ended, 0, age), state.runs + ended
-        return RoundsState(bred.units, best, state.rounds + 1, age, runs, varied & ~ended)
+        return RoundsState(bred.units, best, rival, state.rounds + 1, age, runs, varied & ~ended)
 
     def _fresh(self, salt: Array, shape: tuple[int, ...], is_local: Array) -> Array:
         """A population anywhere, or of the seeds and their neighbours."""

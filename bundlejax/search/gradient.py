@@ -15,7 +15,7 @@ from .._numerics import first_true
 from .._programs import jit
 from .._pytree import pytree, static
 from ..execution.tiles import Tile
-from .criterion import Criterion, Objective, Terms, survey, terms_of
+from .criterion import Criterion, Objective, Terms, smoothed_sum, survey
 from .sampling import Capacity, surrogate
 from .smooth import smoothing_levels
 from .solver import solve
@@ -210,9 +210,7 @@ def finish(
 def _value_and_slope(
     tile: Tile, criterion: Criterion, point: Array, smoothing: Array
 ) -> tuple[Array, Array]:
-    return jax.value_and_grad(lambda at: criterion.value(terms_of(tile), at, smoothing).sum())(
-        point
-    )
+    return jax.value_and_grad(smoothed_sum, 2)(tile, criterion, point, smoothing)
 
 
 def _whole_loss(point: Array, objective: Objective, smoothing: Array, mass: Array) -> Array:

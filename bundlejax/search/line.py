@@ -80,8 +80,8 @@ class Plateau(NamedTuple):
     confined: Array  # a point beyond the line's range does better
 
 
-def middle(line: Line, plateau: Plateau) -> Optimum:
-    """The midpoint of a plateau, with flags on the coordinates that move along the line."""
+def middle(line: Line, plateau: Plateau) -> tuple[Optimum, Array]:
+    """A plateau's midpoint, with flags on the coordinates that move; and half its width in each."""
     first, last = (ticks[plateau.branch] for ticks in line.tick_range)
     open_left, open_right = plateau.left < first, plateau.right > last
     left = xp.where(open_left, line.lower[plateau.branch], line.edge(plateau.left + 1))
@@ -92,7 +92,8 @@ def middle(line: Line, plateau: Plateau) -> Optimum:
     moves = line.direction != 0
     flat = xp.where(moves, (open_left & open_right)[..., None], plateau.tied[..., None])
     on_bound = (open_left ^ open_right) | plateau.confined
-    return Optimum(point, moves & on_bound[..., None], flat)
+    half_width = xp.maximum(right - left, 0)[..., None] / 2 * abs(line.direction)
+    return Optimum(point, moves & on_bound[..., None], flat), half_width
 
 
 def whole_space(space: Space) -> Line:

@@ -22,7 +22,7 @@ from .._linalg import eigh
 from .._namespace import on_host, put, xp
 from .._numerics import first_true, matmul, row_sums
 from .._programs import jit
-from .._pytree import pytree, static
+from .._pytree import is_tracing, pytree, static
 from ..execution.fold import total
 from ..execution.plan import Plan
 from ..execution.tiles import Stored, Tile
@@ -68,6 +68,15 @@ class Neighbourhood:
     )
     starts: Array  # (m, n) the estimate, and then the candidates
     accelerator: bool = static()
+    curvature: Array | None = None  # (n, n) of a quadratic around the estimate that is taken off
+
+    def quadratic(self, points: Array) -> Array:
+        """`(m,)` what is taken off at `points` `(n, m)`. It knows only the estimate's own signs."""
+        if self.curvature is None:
+            return xp.zeros_like(points[0])
+        moves = (points.T - self.starts[0]) / self.space.scale
+        has_flipped = (self.space.is_sign & (moves != 0)).any(1)
+        return xp.where(has_flipped, np.inf, (matmul(moves, self.curvature) * moves).sum(1) / 2)
 
     def distances(self, points: Array) -> Array:
         """`(m,)` from the estimate to `points` `(m, n)` in index lengths, which is at most 1."""
@@ -171,14 +180,13 @@ def search_nearby(
     `smoothing` is that of the criterion; None for the exact one.
     """
     terms, scores = _scored(near, resamples, smoothing)
-    scores, space = on_host(scores), near.space
+    scores, space = on_host(scores) - near.quadratic(near.starts[1:].T), near.space
     start = near.starts[1:][first_true(~(scores < scores.max(1, keepdims=True)))]
     # A replicate that starts far away is less sure of its peak, and so searches more widely.
     stride = xp.minimum(xp.maximum(near.distances(start) / 3, near.radius / 2), WALK.longest)
     usual_length = xp.stack(near.criterion.lengths(near.starts[0])).max()
-    walk = Walk(
-        near.criterion, space, terms, near.root, smoothing, usual_length, start.T, stride, steps
-    )
+    walk = Walk(near, terms, smoothing, usual_length, start.T, stride, steps)
+    walk = walk if is_tracing() else jax.device_put(walk)
     last = on_host(solve(walk, steps))
     flat = (scores.max(1) == scores.min(1))[:, None] & ~space.is_sign
     return Optimum(last.best.T, space.near_bound(last.best.T) & ~flat, flat), last.length > stride
@@ -235,10 +243,8 @@ class WalkState(NamedTuple):
 
 @pytree
 class Walk:
-    criterion: Criterion
-    space: Space
+    near: Neighbourhood
     terms: Stored  # standardised, with differences `(size, 1)` and gains `(size, group)`
-    root: Array
     smoothing: Array | None
     usual_length: Array  # () of the estimate's longest index
     start: Array  # (n, group)
@@ -256,18 +262,18 @@ class Walk:
 
     @jit(is_hot=True)
     def step(self, state: WalkState) -> WalkState:
-        lower, upper = self.space.lower[:, None], self.space.upper[:, None]
+        lower, upper = self.near.space.lower[:, None], self.near.space.upper[:, None]
         width = xp.maximum(
             WALK.smoothing * state.length, 0 if self.smoothing is None else self.smoothing
         )
         value, gradient = self._value_and_gradient(state.point, width)
         pressing = xp.where(gradient > 0, state.point >= upper, state.point <= lower)
-        heading = matmul(self.root.T, xp.where(pressing, 0, gradient))
+        heading = matmul(self.near.root.T, xp.where(pressing, 0, gradient))
         size = xp.linalg.norm(heading, axis=0)
         heading = heading / xp.where(size > 0, size, 1)
         # Coefficients are relative to the first, so the same turn takes more of larger ones.
-        stretch = xp.stack(self.criterion.lengths(state.point)).max(0) / self.usual_length
-        move = matmul(self.root, heading) * state.length * xp.maximum(stretch, 1)
+        stretch = xp.stack(self.near.criterion.lengths(state.point)).max(0) / self.usual_length
+        move = matmul(self.near.root, heading) * state.length * xp.maximum(stretch, 1)
         is_straight = (heading * state.heading).sum(0) > WALK.straight
         factor = xp.where(is_straight, WALK.growth, WALK.last_step ** (1 / self.n_steps))
         return WalkState(
@@ -281,7 +287,7 @@ class Walk:
 
     def _value_and_gradient(self, points: Array, widths: Array) -> tuple[Array, Array]:
         """Each replicate's value at its own of `points` `(n, group)`, and its smoothed gradient."""
-        criterion = self.criterion
+        criterion = self.near.criterion
         along, back = jax.vjp(lambda at: directions(criterion, at), points)
 
         def on_tile(tile: Tile) -> tuple[Array, list[Array]]:
@@ -295,4 +301,5 @@ class Walk:
             ), by_direction
 
         value, by_direction = total(on_tile, self.terms)
-        return value, back(by_direction)[0]
+        taken, slopes = jax.vjp(self.near.quadratic, points)
+        return value - taken, back(by_direction)[0] - slopes(xp.ones_like(taken))[0]

@@ -9,11 +9,13 @@ from jax import Array
 
 from .._keys import mixed
 from .._namespace import cond, xp
-from .constants import GUIDE
+from .axes import Extent, Polish
+from .constants import GUIDE, PEAK, PROOF
 from .criterion import Objective, SignSum, WeightSums, gains_over
 from .evolution import Evolution, Islands, Rounds
 from .gradient import Smoothed, finish, gradient_search
-from .line import through, whole_space
+from .line import whole_space
+from .proof import Prover, distinct_terms, expected_boxes, work_per_box
 from .smooth import ascend, least_squares, smoothing_levels
 from .solver import solve
 from .space import Optimum, Space
@@ -23,18 +25,19 @@ Optimizer = str | Evolution | Smoothed
 
 _NAMED: dict[str, Optimizer] = {
     "auto": "auto",
+    "certified": "certified",
     "evolution": Evolution(),
     "smoothed": Smoothed(),
     "hybrid": Smoothed(exact=True),
 }
 # Where to probe, on a bound and past it, in multiples of a coordinate's size there.
 _PROBES = (0.0, 0.1, 0.4)
-_MAX_POLISH_CYCLES = 8
 
 
 class Search(NamedTuple):
     optimizer: Optimizer
     newton: bool = True  # False keeps to the searches that need no derivatives
+    prove_if_cheap: bool = True
 
     @property
     def is_exact(self) -> bool:
@@ -68,7 +71,7 @@ def as_optimizer(optimizer: Any) -> Optimizer:
 
 def is_swept(optimizer: Optimizer, n_free: int) -> bool:
     """Whether one sweep of a sum of signs is the whole search, and so certifies it."""
-    return n_free == 0 or (optimizer == "auto" and n_free == 1)
+    return n_free == 0 or (optimizer in ("auto", "certified") and n_free == 1)
 
 
 class Problem(NamedTuple):
@@ -85,47 +88,94 @@ class Problem(NamedTuple):
         return isinstance(self.objective.criterion, SignSum)
 
 
-def maximise(problem: Problem, search: Search) -> Optimum:
+class Found(NamedTuple):
+    optimum: Optimum
+    gap: Array  # () how much higher the criterion could be: 0 once proved, NaN if unknown
+    region: Array  # (2, n) the least and the greatest of each coordinate that does as well
+    rival_shortfall: Array  # () of the best distant point of any search; infinite if none
+
+
+def maximise(problem: Problem, search: Search) -> Found:
     """The best point of the problem's space."""
     space, tolerance, optimizer = problem.space, problem.counted.tolerance, search.optimizer
+    unknown = xp.full((), np.nan, problem.objective.real)
     if problem.is_sign_sum and is_swept(optimizer, len(space.free)):
-        return sweep(problem.objective, whole_space(space), tolerance)
-    objective = problem.objective.with_stored_terms(tolerance)
+        optimum, half_width = sweep(problem.objective, whole_space(space), tolerance)
+        region = xp.stack([optimum.point - half_width, optimum.point + half_width])
+        return Found(optimum, xp.zeros_like(unknown), region, xp.full_like(unknown, np.inf))
+    must_prove = optimizer == "certified"
+    may_prove = must_prove or (
+        optimizer == "auto"
+        and search.prove_if_cheap
+        and problem.objective.max_pairs <= PROOF.most_pairs
+        and _is_cheap(problem, 0)
+    )
+    objective = problem.objective.with_stored_terms(tolerance, at_any_cost=may_prove)
     problem = problem._replace(objective=objective, smoothing=search.smoothing(problem.smoothing))
+    if not search.is_exact:
+        assert isinstance(optimizer, Smoothed)
+        point = _smoothed_peaks(problem, optimizer, search.newton)[0]
+        return _diagnose(problem, point, point, unknown, exact=False)
+    if may_prove and objective.stored is not None:
+        point, rival, gap = _prove(problem, search, must_prove)
+    else:
+        (point, rival), gap = _evolve(problem, search), unknown
+    if problem.is_sign_sum:
+        is_smooth = problem.counted.effective_pairs > GUIDE.smooth_from
+        point = solve(
+            Polish(objective, space, tolerance, point, is_skipped=is_smooth & (gap != 0))
+        ).point
+    return _diagnose(problem, point, rival, gap, exact=True)
+
+
+def _is_cheap(problem: Problem, count: Array | int) -> Any:
+    """Whether a proof with this many terms is expected to be."""
+    return work_per_box(problem.objective, count) * expected_boxes(problem.space) <= PROOF.cheap
+
+
+def _prove(problem: Problem, search: Search, must_prove: bool) -> tuple[Array, Array, Array]:
+    """The best point, its rival and its gap. Evolution steps in where there is no proof."""
+    objective, space, counted = problem[:3]
+    terms = distinct_terms(objective)
+    work = (
+        PROOF.thorough
+        if must_prove
+        else _is_cheap(problem, terms[1]) * PROOF.patience * PROOF.cheap
+    )
+    proof = solve(Prover(objective, terms, space, counted, work))
+
+    def after_evolving() -> tuple[Array, Array, Array]:
+        point, rival = _evolve(problem, search)
+        gain = gains_over(objective, point[None], proof.point)[0]
+        gap = xp.where(work > 0, xp.maximum(proof.gap - xp.maximum(gain, 0), 0), np.nan)
+        return xp.where(gain >= 0, point, proof.point), rival, gap
+
+    return cond(proof.gap == 0, lambda: (proof.point, proof.point, proof.gap), after_evolving)
+
+
+def _evolve(problem: Problem, search: Search) -> tuple[Array, Array]:
+    """The best point and its rival. For a rough score, islands first find the best of its peaks."""
+    (objective, space, counted, _, salt), optimizer = problem, search.optimizer
     seeds = (
         _smoothed_peaks(problem, optimizer, search.newton)
         if isinstance(optimizer, Smoothed)
         else None
     )
-    if seeds is not None and not search.is_exact:
-        return _diagnose(problem, seeds[0], exact=False)
     options = optimizer if isinstance(optimizer, Evolution) else Evolution()
-    if problem.is_sign_sum:
-        point = _evolve_signs(
-            problem, options, seeds, may_guide=search.newton and optimizer == "auto"
-        )
-    else:
-        point = Rounds(objective, space, options, problem.salt, seeds, tolerance).best_point()
-    return _diagnose(problem, point, exact=True)
-
-
-def _evolve_signs(
-    problem: Problem, options: Evolution, seeds: Array | None, may_guide: bool
-) -> Array:
-    """Find the best of a rough score's peaks, evolve there, and finish with exact sweeps."""
-    objective, space, counted, _, salt = problem
+    if not problem.is_sign_sum:
+        return Rounds(objective, space, options, salt, seeds, counted.tolerance).best_and_rival()
     is_guided, seeds = xp.zeros((), bool), space.centre[None] if seeds is None else seeds
-    if may_guide and objective.max_pairs > GUIDE.from_pairs:
+    if search.newton and isinstance(optimizer, str) and objective.max_pairs > GUIDE.from_pairs:
         seeds, is_guided = guide(problem)
     is_smooth = is_guided & (counted.effective_pairs > GUIDE.smooth_from)
-    seeds = solve(
+    explored = solve(
         Islands(objective, space, options, mixed(salt, 2**19), seeds, is_guided, is_smooth)
-    ).leaders[:1]
+    )
     closeness = xp.where(is_smooth, (GUIDE.smooth_from / counted.effective_pairs) ** (1 / 3) / 2, 1)
-    point = Rounds(
-        objective, space, options, salt, seeds, counted.tolerance, closeness
-    ).best_point()
-    return solve(_Polish(problem, point, is_skipped=is_smooth)).point
+    rounds = Rounds(
+        objective, space, options, salt, explored.leaders[:1], counted.tolerance, closeness
+    )
+    return rounds.best_and_rival(explored.rival)
 
 
 def _by_newton(problem: Problem, start: Array, options: Smoothed) -> Array:
@@ -164,53 +214,34 @@ def guide(problem: Problem) -> tuple[Array, Array]:
     return seed[None], enough & (is_clear | (effective > GUIDE.smooth_from))
 
 
-class _PolishState(NamedTuple):
-    point: Array
-    turn: Array
-    idle: Array  # turns since the last gain
-
-
-@dataclasses.dataclass(frozen=True)
-class _Polish:
-    """Sweep along each free coordinate in turn, until none gains."""
-
-    problem: Problem
-    start: Array
-    is_skipped: Array
-
-    def init(self) -> _PolishState:
-        idle = xp.where(self.is_skipped, len(self.start), 0).astype(np.int32)
-        return _PolishState(self.start, xp.zeros_like(idle), idle)
-
-    def goes_on(self, state: _PolishState) -> Array:
-        count = len(self.problem.space.free)
-        return (state.idle < count) & (state.turn < _MAX_POLISH_CYCLES * count)
-
-    def step(self, state: _PolishState) -> _PolishState:
-        objective, space, tolerance = (
-            self.problem.objective,
-            self.problem.space,
-            self.problem.counted.tolerance,
-        )
-        axis = xp.diag(space.scale)[space.free][state.turn % len(space.free)]
-        moved = sweep(objective, through(space, state.point, axis), tolerance).point
-        gain = gains_over(objective, moved[None], state.point)[0]
-        idle = xp.where(gain > 4 * tolerance, 1, state.idle + 1)
-        return _PolishState(xp.where(gain >= -tolerance, moved, state.point), state.turn + 1, idle)
-
-
-def _diagnose(problem: Problem, point: Array, *, exact: bool) -> Optimum:
+def _diagnose(problem: Problem, point: Array, rival: Array, gap: Array, *, exact: bool) -> Found:
     """Flag coordinates that are at a bound, or that lose nothing by moving to one or past it."""
-    space, tolerance, size = problem.space, problem.counted.tolerance, len(point)
-    corners = xp.stack([space.lower, space.upper])
+    objective, space, counted = problem[:3]
+    corners, size, tolerance = xp.stack([space.lower, space.upper]), len(point), counted.tolerance
     outward = xp.stack([-(space.scale + abs(space.lower)), space.scale + abs(space.upper)])
     # A step function can peak just inside a bound that binds. A smooth one ends on it.
-    probes = xp.vstack(
-        [corners + distance * outward for distance in (_PROBES if exact else (0.0,))]
+    probes = [corners + distance * outward for distance in (_PROBES if exact else (0.0,))]
+    reach = xp.maximum(PEAK.wide, PEAK.wide_pairs / xp.maximum(counted.effective_pairs, 1))
+    beside = space.from_cube(
+        xp.clip(space.to_cube(point) + xp.stack([-reach, reach])[:, None], *space.cube_box)
     )
-    moved = xp.where(np.eye(size, dtype=bool), probes[:, None], point)
-    gains = gains_over(problem.objective, moved.reshape(-1, size), point).reshape(-1, size)
-    level = abs(gains[:2]) <= tolerance
-    as_good = gains >= -tolerance if exact else level
+    moved = xp.where(np.eye(size, dtype=bool), xp.vstack([beside, *probes])[:, None], point)
+    gains = gains_over(objective, xp.vstack([rival, moved.reshape(-1, size)]), point)
+    to_rival, beside, at_bounds = (
+        gains[0],
+        gains[1:].reshape(-1, size)[:2],
+        gains[1:].reshape(-1, size)[2:],
+    )
+    level = abs(at_bounds[:2]) <= tolerance
+    as_good = at_bounds >= -tolerance if exact else level
     flat = level.all(0) & (space.lower < space.upper)
-    return Optimum(point, ~space.is_sign & ~flat & (space.near_bound(point) | as_good.any(0)), flat)
+    optimum = Optimum(
+        point, ~space.is_sign & ~flat & (space.near_bound(point) | as_good.any(0)), flat
+    )
+    region = xp.stack([point, point])
+    if exact and problem.is_sign_sum:
+        is_wide = ((abs(beside) <= tolerance) & ~space.is_sign).any()
+        region = solve(Extent(objective, space, tolerance, point, is_skipped=~is_wide)).ends
+    return Found(
+        optimum, gap, region, xp.where(space.is_far(rival, point) & (gap != 0), -to_rival, np.inf)
+    )

@@ -8,6 +8,7 @@ from jax import Array
 
 from .._namespace import xp
 from .._pytree import pytree, static
+from .constants import PEAK
 
 # A share of a coordinate's range, in cube coordinates.
 _NEAR_BOUND = 0.005
@@ -59,6 +60,10 @@ class Space:
         return ~self.is_sign & (
             xp.minimum(units - lower, upper - units) <= _NEAR_BOUND * (upper - lower)
         )
+
+    def is_far(self, points: Array, other: Array) -> Array:
+        """`(...)` whether `points` `(..., n)` belong to another peak than `other`."""
+        return abs(self.to_cube(points) - self.to_cube(other)).max(-1) > PEAK.far
 
     def snap(self, units: Array) -> Array:
         """Round the sign coordinates of `units` `(..., n)` to +1 or -1."""

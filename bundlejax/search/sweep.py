@@ -41,8 +41,8 @@ class SweptResamples(Resamples, Protocol):
         """As `gains`, where each member has its own pairs. All the arrays are `(group, m)`."""
 
 
-def sweep(objective: Objective, line: Line, tolerance: Array) -> Optimum:
-    """The middle of the best plateau; of the leftmost, among ties."""
+def sweep(objective: Objective, line: Line, tolerance: Array) -> tuple[Optimum, Array]:
+    """The middle of the best plateau, or of the leftmost among ties; and half its width `(n,)`."""
     slabs: SortedSlabs | BinnedSlabs = SortedSlabs(objective, line)
     is_slow = is_tracing() and not objective.plan.accelerator
     if not slabs.is_single or slabs.capacity > (_MOST_SORTED_BY_XLA if is_slow else _MOST_SORTED):
@@ -81,7 +81,7 @@ def sweep_replicates(
     if not plan.accelerator and blocks <= _FEW_BLOCKS:
         most *= _CPU_BLOCKS // _FEW_BLOCKS
     group_size = min(most, ceil_to(len(jax.tree.leaves(replicates)[0]), 8))
-    return Sweep(slabs, tolerance, resamples, replicates, group_size, blocks).optimum()
+    return Sweep(slabs, tolerance, resamples, replicates, group_size, blocks).optimum()[0]
 
 
 class _Sample(NamedTuple):
@@ -144,7 +144,7 @@ class Sweep:
         last = slab.breakpoints.tick[xp.maximum(found.n_pairs - 1, 0)]
         return SweepState(leader, cursor, xp.where(found.n_pairs > 0, last, state.previous))
 
-    def optimum(self) -> Optimum:
+    def optimum(self) -> tuple[Optimum, Array]:
         line, tolerance = self.slabs.line, self.tolerance
         leader = solve(self, 1 if self.slabs.is_single else None).leader
         # The sum is odd, so it starts at minus half of its whole change, and ends at half.

@@ -22,13 +22,14 @@ _FIT = (
     "criterion",
     "status",
     "certified",
+    "gap",
     "on_bound",
     "flat",
     "effective_pairs",
     "switchers",
     "first_round",
 )
-_OPTIONAL = ("informative_share", "first_stage_score", "separated", "weak")
+_OPTIONAL = ("informative_share", "first_stage_score", "separated", "weak", "_region")
 
 
 def encode_fit(fit: Fit) -> dict[str, Any]:
@@ -59,6 +60,8 @@ def _check_shapes(settings: Settings, fields: dict[str, Any]) -> None:
         if fields[name] is not None:
             require_shape(name, fields[name], (size,))
     require_shape("switchers", fields["switchers"], (blocks,))
+    if fields["_region"] is not None:
+        require_shape("region", fields["_region"], (2, size))
     require_shape("bounds", settings.bounds, (2, size))
 
 
@@ -100,7 +103,8 @@ def _decode_settings(header: dict[str, Any], arrays: dict[str, Any]) -> Settings
     tuning: dict[str, Any] = {name: arrays.get(f"tuning.{name}") for name in TUNING_ARRAYS}
     estimator = ESTIMATORS[header["method"]]
     layout = Layout(**{name: as_tuples(value) for name, value in header["layout"].items()})
-    check_goods(layout.n_goods)
+    if layout.goods != ("score",):  # A user's own has one index and no goods.
+        check_goods(layout.n_goods)
     model = Model(layout, as_tuples(header["s_enters"]), as_tuples(header["bare_bundles"]))
     return Settings(
         bounds=arrays["bounds"],

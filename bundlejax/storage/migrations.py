@@ -61,15 +61,23 @@ _FIRST_EDITIONS = {
     "allow_for_trends": 3,
     "allow_for_few_switchers": 3,
     "search_lad_plateaus": 3,
+    "prove_if_cheap": 4,
+    "two_rounds": 4,
 }
 
 
 def _from_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
-    """Version 3 named its defaults only by the number of their edition."""
+    """Version 3 named its defaults only by the number of their edition, and had no gaps."""
     edition = header["settings"].pop("edition")
     if edition not in (1, 2, 3):
         raise ValueError(f"there is no edition {edition!r} of the defaults")
     header["settings"]["defaults"] = {name: edition >= at for name, at in _FIRST_EDITIONS.items()}
+    if "fit.coef" in arrays:
+        steps, gap = (
+            len(arrays.get("found.tolerance", [0])),
+            0 if arrays["fit.certified"] else np.nan,
+        )
+        arrays["fit.gap"] = np.full(steps, gap, arrays["fit.coef"].dtype)
     return header, arrays
 
 

@@ -67,6 +67,7 @@ def _decode(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
             normalised=fit.normalised,
             method=fit.method,
             refit=header["refit"],
+            _region=fit._region,
             _clusters=jax.device_put(header["sample"]["n_clusters"]),
             _is_two_way=bool(header["sample"].get("two_way")),
         )

@@ -1,5 +1,6 @@
 """Budgets, devices and accelerators: the same answers however the work is cut."""
 
+import functools
 import os
 import re
 import socket
@@ -59,6 +60,9 @@ def test_the_path_of_huge_samples_gives_the_same_optimum(monkeypatch, capsys):
     monkeypatch.setattr(sweep, "_MOST_SORTED", 0)
     monkeypatch.setattr(slabs, "_NARROW_FROM", 0)
     monkeypatch.setattr(runtime, "_DELAY", 0)
+    monkeypatch.setattr(
+        runtime, "progress_bar", functools.partial(runtime.progress_bar, mininterval=0)
+    )
     np.testing.assert_allclose([rank_fit(data).coef for data in samples], expected, atol=1e-5)
     assert bj.estimate(samples[0], replicates=16, tuning="paper").summary() == whole.summary()
     assert re.search(r"mrc: .*this pass.*calibration: .*test: ", capsys.readouterr().err, re.S)

@@ -34,11 +34,16 @@ class Fit:
         `(n,)` beta, gamma and rho, flat. Normalised coefficients stay in, as +1 or -1.
     criterion
         The paper's score at the estimate, for beta and then for each bundle; for LAD, `(1,)` its
-        loss; for the sieve, `(1,)` its log likelihood.
+        loss; for the sieve, `(1,)` its log likelihood. A step that matches on estimates has another
+        criterion for each of them. So in a cross-section only beta's entry compares between runs,
+        and with two rounds none does. Compare `gap`, or see `criteria`.
     status
         `Status` flags; 0 when sound. `messages` spells them out.
     certified
         Whether the global optimum within the bounds is proven.
+    gap
+        `(steps,)` how much higher each step's score could be, or how much lower LAD's loss: 0 once
+        proved, and NaN if unknown. With two rounds it has the steps of both.
     on_bound
         `(n,)` which coefficients raised `Status.ON_BOUND`.
     flat
@@ -64,6 +69,7 @@ class Fit:
     criterion: Array
     status: Array
     certified: Array
+    gap: Array
     on_bound: Array
     flat: Array
     effective_pairs: Array
@@ -75,6 +81,7 @@ class Fit:
     names: tuple[str, ...] = static()
     separated: Array | None = None
     weak: Array | None = None
+    _region: Array | None = None  # (2, n) the least and the greatest values that do as well
 
     @property
     def _settings(self) -> Settings:
@@ -82,7 +89,7 @@ class Fit:
 
     @property
     def method(self) -> str:
-        """One of "mrc", "max_score", "lad" and "sieve"."""
+        """One of "mrc", "max_score", "lad", "sieve" and "maximise"."""
         return self._settings.method.partition(":")[0]
 
     @property
@@ -216,6 +223,7 @@ def make_fit(
     """A fit whose other `attributes` are blank unless given."""
     blank: dict[str, Any] = {
         "certified": xp.zeros((), bool),
+        "gap": xp.full(1, np.nan, coef.dtype),
         "on_bound": xp.zeros(len(coef), bool),
         "flat": xp.zeros(len(coef), bool),
         "effective_pairs": xp.zeros(0, coef.dtype),

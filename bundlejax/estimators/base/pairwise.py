@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -15,8 +15,9 @@ from ...data.container import Data
 from ...data.sample import Sample
 from ...execution.plan import Memory, Plan, make_plan
 from ...model.coefficients import Model
+from ...search.constants import PEAK
 from ...search.criterion import WeightSums
-from ...search.space import Optimum
+from ...search.maximise import Found, Problem
 from .fit import Fit, make_fit
 from .settings import Settings, coefficient_box
 from .status import MIN_EFFECTIVE_PAIRS, MIN_SWITCHERS, Status, flags
@@ -59,52 +60,80 @@ def separated_coefficients(data: Data, model: Model) -> Array:
     )
 
 
+class Outcome(NamedTuple):
+    """Of one step, or of several along a first axis."""
+
+    value: Array  # of the paper's criterion
+    counted: WeightSums
+    gap: Array  # in the same units; NaN where the pairs are a sample
+    is_disputed: Array  # another search found a distant point that does nearly as well
+    is_wide: Array  # a region does as well, which is far wider than steps between pairs would be
+
+
+def outcome_of(problem: Problem, found: Found, value: Array, *, is_sampled: bool) -> Outcome:
+    counted, scale = problem.counted, problem.objective.paper_scale
+    margin = xp.minimum(
+        PEAK.rival_share * abs(value) / scale, PEAK.rival_noise * xp.sqrt(counted.squares)
+    )
+    width = xp.diff(problem.space.to_cube(found.region), axis=0)[0]
+    width = xp.where(found.optimum.flat | found.optimum.on_bound, 0, width).max()
+    is_wide = (width > 2 * PEAK.wide) & (width * counted.effective_pairs > PEAK.flagged_pairs)
+    return Outcome(
+        value,
+        counted,
+        scale * found.gap + (np.nan if is_sampled else 0),
+        found.rival_shortfall < margin,
+        is_wide,
+    )
+
+
 def pairwise_fit(
     data: Data,
     settings: Settings,
-    optimum: Optimum,
-    criterion: Array,
-    counted: WeightSums,
-    *,
-    certified: bool,
-    escaped: Array | bool = False,
-    biased: Array | bool = False,
-    found: dict[str, Array] | None = None,
+    found: Found,
+    steps: Outcome,
+    cautions: dict[Status, Array],
+    kept: dict[str, Array] | None = None,
     **attributes: Array,
 ) -> Fit:
-    layout, switchers = data.layout, data.moments.switchers
-    (coef, on_bound, flat), effective_pairs = optimum, counted.effective_pairs[-len(switchers) :]
+    """`found` is over all the coefficients. `cautions` and `kept` are the estimator's own."""
+    layout, switchers, (coef, on_bound, flat) = data.layout, data.moments.switchers, found.optimum
+    effective_pairs = steps.counted.effective_pairs[-len(switchers) :]
     blocks = [layout.index_columns[indices[0]] for indices in layout.block_indices]
     scaled = [columns[0] for columns in blocks if len(columns) > 1 or settings.model.s_enters]
     no_pairs = ~((effective_pairs > 0) & (switchers > 0).all()).all()
     failed = no_pairs | data.faulty
     few = (effective_pairs < MIN_EFFECTIVE_PAIRS).any() | (switchers < MIN_SWITCHERS).any()
     separated = separated_coefficients(data, settings.model)
-    cautions = {
+    cautions = cautions | {
         Status.ON_BOUND: on_bound.any(),
         Status.FLAT: flat.any(),
         Status.FEW_PAIRS: few,
-        Status.ESCAPED: xp.asarray(escaped),
-        Status.BIASED: xp.asarray(biased),
         Status.SEPARATION: separated.any(),
-        Status.DISCRETE_SCALE: data.discrete[np.array(scaled, int)].any(),
+        Status.DISCRETE_SCALE: data.discrete[np.array(scaled, int)].any() | steps.is_wide.any(),
+        Status.SEARCHES_DISAGREE: steps.is_disputed.any(),
     }
     failure = flags({Status.BAD_DATA: data.faulty, Status.NO_PAIRS: no_pairs & ~data.faulty})
-    bounds = coefficient_box(data, settings.bounds, settings.model)[:2]
+    bounds, gap = (
+        coefficient_box(data, settings.bounds, settings.model)[:2],
+        xp.where(failed, np.nan, steps.gap),
+    )
     return make_fit(
         data,
         dataclasses.replace(settings, bounds=bounds),
         coef=xp.where(failed, np.nan, coef),
-        criterion=criterion[-len(switchers) :],
+        criterion=steps.value[-len(switchers) :],
         status=xp.where(failed, failure, flags(cautions)),
         # (steps,) below which the searches saw ties
-        found={"tolerance": counted.tolerance} | (found or {}),
-        certified=~failed & certified,
+        found={"tolerance": steps.counted.tolerance} | (kept or {}),
+        certified=(gap == 0).all(),
+        gap=gap,
         on_bound=on_bound,
         flat=flat,
         effective_pairs=effective_pairs,
         separated=separated,
-        **attributes,
+        _region=found.region,
+        **{"first_round": coef} | attributes,
     )
 
 
@@ -115,7 +144,19 @@ def search_facts(fit: Fit, sample: Sample) -> Iterator[tuple[str, str]]:
         yield "Switchers", ", ".join(f"{label}: {count:,}" for label, count in counts)
     if fit._settings.pairs is not None:
         yield "Pairs", f"a random sample of at most about {fit._settings.pairs:,}"
+    gaps = np.asarray(fit.gap)
     if bool(fit.certified):
         yield "Optimum", "certified global within the bounds"
-    else:
+    elif np.isnan(gaps).all():
         yield "Optimum", "not certified: the best that the search found"
+    else:
+        listed = ("unknown" if np.isnan(gap) else f"{gap:.3g}" for gap in gaps)
+        yield (
+            "Optimum",
+            f"not certified; by step, the criterion could be better by {', '.join(listed)}",
+        )
+    if len(gaps) > 1 and not bool(fit.certified):
+        yield (
+            "Comparing runs",
+            "later steps depend on earlier ones, so a higher fit.criterion need not be better",
+        )

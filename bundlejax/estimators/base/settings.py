@@ -38,6 +38,8 @@ class Defaults(NamedTuple):
     richer_tastes: bool = True  # in the sieve for a large sample of two goods
     allow_for_trends: bool = True  # in the numerical bootstrap's epsilon
     allow_for_few_switchers: bool = True  # in the calibrated intervals of MRC
+    prove_if_cheap: bool = True  # under `optimizer="auto"`
+    two_rounds: bool = True  # in a panel, under any "auto" tuning; else only under the word itself
     search_lad_plateaus: bool = True  # else its local replicates stay near, whatever the goods
 
 
@@ -64,7 +66,7 @@ class Tuning:
         `(steps, variables)` those standard deviations: of each column of regressors (each good's X,
         each W, S), and then of each estimated index.
     rounds
-        2 repeats the steps, matching on the first round's estimated indices. `tuning="auto"` does
+        2 repeats the steps, matching on the first round's estimated indices. The "auto" rule does
         so for a panel.
     rule
         "auto" or "paper". The first keeps heavy tails out of the standard deviations.
@@ -81,17 +83,19 @@ class Tuning:
     bandwidth: Any = None
     epsilon: Any = None
     spread: Any = None
-    rounds: int = static(default=1)
+    rounds: Any = static(default=None)
     rule: str = static(default="auto")
     adjust: bool = static(default=True)
 
 
-def as_tuning(tuning: str | Tuning, is_panel: bool) -> Tuning:
+def as_tuning(tuning: str | Tuning, is_panel: bool, defaults: Defaults = LATEST) -> Tuning:
     """The checked value that a user's `tuning=` stands for."""
-    if isinstance(tuning, str):
-        tuning = Tuning(rule=tuning, rounds=2 if is_panel and tuning == "auto" else 1)
+    repeats = is_panel and (defaults.two_rounds or isinstance(tuning, str))
+    tuning = Tuning(rule=tuning) if isinstance(tuning, str) else tuning
     if not isinstance(tuning, Tuning) or tuning.rule not in ("auto", "paper"):
         raise ValueError(f'tuning must be "auto", "paper" or a Tuning, not {tuning!r}.')
+    if tuning.rounds is None:
+        tuning = dataclasses.replace(tuning, rounds=2 if repeats and tuning.rule == "auto" else 1)
     if tuning.rounds not in (1, 2):
         raise ValueError(f"Tuning.rounds must be 1 or 2, not {tuning.rounds!r}.")
     if is_traced(tuning):
@@ -128,7 +132,7 @@ class Settings:
 
     @property
     def search(self) -> Search:
-        return Search(self.optimizer, newton=self.defaults.newton)
+        return Search(self.optimizer, self.defaults.newton, self.defaults.prove_if_cheap)
 
     def view(self, data: Data) -> Data:
         """The data as these settings compute with them."""
@@ -176,7 +180,7 @@ def make_settings(
     key: Array | None = None,
     pairs: int | None = None,
 ) -> Settings:
-    model, tuning = model or Model(data.layout), as_tuning(tuning, data.is_panel)
+    model, tuning = model or Model(data.layout), as_tuning(tuning, data.is_panel, defaults)
     return Settings(
         bounds=_checked_bounds(bounds, len(model.names), data.high.dtype),
         key_data=xp.zeros(2, np.uint32) if key is None else key_data(key),

@@ -28,7 +28,7 @@ class Status(enum.IntFlag):
     NO_PAIRS = 8  # none at all: the coefficients are NaN
     BAD_DATA = 16  # values that raise a DataError outside a trace: the coefficients are NaN
     ESCAPED = 32  # LAD lowered its loss by predicting little
-    DISCRETE_SCALE = 64  # a normalised regressor is discrete, so only a set is identified
+    DISCRETE_SCALE = 64  # a normalised regressor has few values, so only a set is identified
     NOT_CONVERGED = 128  # a smooth search stopped short of its maximum
     SEPARATION = 256  # a coefficient or a constant could be infinite
     WEAK_SCALE = 512  # a normalised coefficient is too close to zero to divide by
@@ -36,11 +36,14 @@ class Status(enum.IntFlag):
     BIASED = 2048  # loose matching leaves a bias that is large beside the standard error
     WEAK_INSTRUMENTS = 4096  # the instruments hardly move an endogenous term
     NOT_MONEY = 8192  # the data reject one worth for all money
+    SEARCHES_DISAGREE = 16384  # no proof, and searches ended far apart with nearly equal values
 
 
 class Flagged(Protocol):
     """What a message needs of a fit."""
 
+    @property
+    def method(self) -> str: ...
     @property
     def layout(self) -> Layout: ...
     @property
@@ -83,8 +86,9 @@ _MESSAGES = {
         "so the estimate is not sound. Leave one index out of s_enters."
     ),
     Status.DISCRETE_SCALE: (
-        "A normalised regressor (among {firsts}) is discrete, so the other coefficients are "
-        "identified only up to a set. Put a continuous regressor first in each index."
+        "A normalised regressor (among {firsts}) is discrete or has few values, so the other "
+        "coefficients are identified only up to a set. Put a continuous regressor first in each "
+        "index."
     ),
     Status.NOT_CONVERGED: (
         "The search did not converge, so the estimate may not be the maximum. Remove nearly "
@@ -117,6 +121,11 @@ _MESSAGES = {
         "estimates lean toward the uninstrumented ones and their intervals are too short. See "
         "instruments(), and find a stronger shifter for each good."
     ),
+    Status.SEARCHES_DISAGREE: (
+        "Independent searches ended far apart with nearly equal values, and the optimum is not "
+        'proved. So another key may give another estimate. Use optimizer="certified", or '
+        "Evolution(runs=8), and expect wide intervals."
+    ),
     Status.NOT_MONEY: (
         "The data reject money=, at the 1% level: a unit of price is not worth the same for every "
         "good, or at every price. Check that the prices share their units. Discounts, surplus and "
@@ -144,6 +153,8 @@ def message(fit: Flagged, flag: Status) -> str:
 def _pairs_message(fit: Flagged, none: bool) -> str:
     layout, switchers = fit.layout, np.asarray(fit.switchers)
     effective = np.asarray(fit.effective_pairs).ravel()
+    if fit.method == "maximise":
+        return f"The score has only {effective[0]:.0f} effective terms, from {switchers[0]} agents: too few to trust. Add data."
     weakest = int(switchers.argmin())
     if switchers[weakest] < (1 if none else MIN_SWITCHERS):
         bundle = weakest - layout.n_good_blocks

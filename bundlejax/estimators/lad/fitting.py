@@ -8,19 +8,19 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..._keys import fold_in, mixed
-from ..._namespace import put, select, stage, xp
+from ..._namespace import put, select, stacked, stage, xp
 from ..._numerics import take
 from ...data.choice_sets import require_plain_choices
 from ...data.container import Data, require_data, with_padded_sizes
 from ...execution.plan import Memory, Plan, Resources
 from ...execution.runtime import entry_point
 from ...model.coefficients import SEnters, model_of
-from ...search.criterion import WeightSums, weight_sums
-from ...search.maximise import Problem, Search, maximise
+from ...search.criterion import weight_sums
+from ...search.maximise import Found, Problem, Search, maximise
 from ...search.solver import solve
-from ...search.space import Optimum, Space, blank_optimum, make_space
+from ...search.space import Space, blank_optimum, make_space
 from ..base.fit import Fit
-from ..base.pairwise import pairwise_fit
+from ..base.pairwise import outcome_of, pairwise_fit
 from ..base.run import run
 from ..base.settings import (
     LATEST,
@@ -34,6 +34,7 @@ from ..base.settings import (
     default_smoothing,
     make_settings,
 )
+from ..base.status import Status
 from .first_stage.kernel import KernelRegression
 from .first_stage.mlp import MLP
 from .first_stage.probabilities import Probabilities
@@ -200,22 +201,28 @@ def lad_problem(
 
 
 @stage
-def second_stage(problem: Problem, *, search: Search) -> tuple[Optimum, Array]:
+def second_stage(problem: Problem, *, search: Search) -> tuple[Found, Array]:
     """The optimum, and whether it has escaped."""
     gain = problem.objective
     model = gain.pairs.table.model
     if not can_escape(model):
         return maximise(problem, search), xp.zeros((), bool)
-    optimum, rho = solve(_LeastRatio(problem, search)).best, slice(model.layout.rho_start, None)
+    # A proof for one reward would say nothing of the ratio's own minimum.
+    search = search._replace(
+        optimizer="auto" if search.optimizer == "certified" else search.optimizer,
+        prove_if_cheap=False,
+    )
+    found, rho = solve(_LeastRatio(problem, search)).best, slice(model.layout.rho_start, None)
+    optimum = found.optimum
     share, without_s = (
         assess(gain, at).informative_share for at in (optimum.point, put(optimum.point, rho, 0))
     )
-    return optimum, (share < _LEAST_INFORMATIVE * without_s) | optimum.on_bound[rho].any()
+    return found, (share < _LEAST_INFORMATIVE * without_s) | optimum.on_bound[rho].any()
 
 
 class _RatioState(NamedTuple):
     rounds: Array
-    best: Optimum
+    best: Found
     ratio: Array
 
 
@@ -231,11 +238,10 @@ class _LeastRatio:
 
     def init(self) -> _RatioState:
         blank = blank_optimum(self.problem.space.lower.shape, self.problem.objective.real)
-        origin = blank._replace(point=self.problem.space.from_cube(blank.point))
+        origin = self.problem.space.from_cube(blank.point)
+        ratio = assess(self.problem.objective, origin).per_prediction
         return _RatioState(
-            xp.zeros((), np.int32),
-            origin,
-            assess(self.problem.objective, origin.point).per_prediction,
+            xp.zeros((), np.int32), Found(blank, ratio, xp.stack([origin, origin]), ratio), ratio
         )
 
     def goes_on(self, state: _RatioState) -> Array:
@@ -246,7 +252,7 @@ class _LeastRatio:
         found = maximise(
             self.problem._replace(objective=with_reward(gain, state.ratio)), self.search
         )
-        _, ratio, share = assess(gain, found.point)
+        _, ratio, share = assess(gain, found.optimum.point)
         # Predicting nothing ties with any ratio, so only a strict gain counts.
         better = (state.rounds == 0) | ((ratio < state.ratio) & (share > 0))
         ended = state._replace(rounds=xp.full_like(state.rounds, _RATIO_ROUNDS))
@@ -256,18 +262,15 @@ class _LeastRatio:
 def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
     first = predict_choices(data, settings.options, settings.key_data, None, plan)
     problem = lad_problem(data, settings, first.probabilities, None, plan)
-    (optimum, escaped), counted = second_stage(problem, search=settings.search), problem.counted
-    assessed = assess(problem.objective, optimum.point)
+    found, escaped = second_stage(problem, search=settings.search)
+    assessed = assess(problem.objective, found.optimum.point)
     return pairwise_fit(
-        dataclasses.replace(data, faulty=data.faulty | xp.isnan(counted.mass)),
+        dataclasses.replace(data, faulty=data.faulty | xp.isnan(problem.counted.mass)),
         settings,
-        optimum,
-        assessed.loss[None],
-        WeightSums(counted.mass[None], counted.squares[None]),
-        certified=False,
-        escaped=escaped,
-        found=None if first.networks is None else {"networks": first.networks},
-        first_round=optimum.point,
+        found,
+        stacked([outcome_of(problem, found, assessed.loss, is_sampled=settings.pairs is not None)]),
+        {Status.ESCAPED: escaped},
+        None if first.networks is None else {"networks": first.networks},
         informative_share=assessed.informative_share,
         first_stage_score=first.score,
     )

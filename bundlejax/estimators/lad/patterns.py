@@ -113,15 +113,27 @@ class PatternSum(Criterion):
         )
 
     def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
+        opened = zip(*self._may_and_must(terms, lower, upper), terms.gains, strict=True)
+        return terms._replace(
+            gains=tuple(xp.where(may & ~must, gain, 0) for may, must, gain in opened)
+        )
+
+    def ceiling(self, terms: Terms, lower: Array, upper: Array) -> Array:
+        opened = zip(*self._may_and_must(terms, lower, upper), terms.gains, strict=True)
+        parts = [xp.where(must | (may & (gain > 0)), gain, 0) for may, must, gain in opened]
+        return sum(parts[1:], parts[0])
+
+    def _may_and_must(
+        self, terms: Terms, lower: Array, upper: Array
+    ) -> tuple[list[Array], list[Array]]:
+        """Whether each pattern holds somewhere in the box, and everywhere."""
         may, must = [], []
         for index in self.model.indices:
             corners = (xp.stack([end[e.coefficient] for e in index]) for end in (lower, upper))
             least, most = linear_range([terms.differences[e.column] for e in index], *corners)
             may.append(Sign(falls=least <= 0, rises=most >= 0))
             must.append(Sign(falls=most <= 0, rises=least >= 0))
-        holds = (_holding(self.model, signs) for signs in (may, must))
-        opened = zip(*holds, terms.gains, strict=True)
-        return terms._replace(gains=tuple(xp.where(a & ~b, gain, 0) for a, b, gain in opened))
+        return _holding(self.model, may), _holding(self.model, must)
 
 
 @pytree

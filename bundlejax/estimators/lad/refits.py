@@ -85,10 +85,11 @@ def afresh(
 
     def search(multiplier: Array) -> tuple[Optimum, Array]:
         first = predict_choices(data, settings.options, settings.key_data, multiplier, plan)
-        return second_stage(
+        found, escaped = second_stage(
             lad_problem(data, settings, first.probabilities, multiplier, plan),
             search=settings.search,
         )
+        return found.optimum, escaped
 
     return side_by_side(search, multipliers, group_size)
 
@@ -104,7 +105,7 @@ def in_whole_space(
     enough = max(_FEWEST_PAIRS, _PAIRS_PER_ROW * data.n_rows)
     if min(max_lad_pairs(data), settings.pairs or np.inf) > 2 * enough:
         settings = dataclasses.replace(settings, pairs=enough)
-    if settings.optimizer == "auto":
+    if settings.optimizer in ("auto", "certified"):
         # The replicates' spread does not need each one's very best minimum.
         settings = dataclasses.replace(settings, optimizer=Evolution(runs=1))
 
@@ -113,7 +114,7 @@ def in_whole_space(
         predicted = at.resampled(multiplier[None], plan)[0] if predicted is None else predicted
         return second_stage(
             lad_problem(data, settings, predicted, multiplier, plan), search=settings.search
-        )[0]
+        )[0].optimum
 
     return side_by_side(search, resamples, group_size, threads)
 

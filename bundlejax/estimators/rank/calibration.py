@@ -12,9 +12,9 @@ from ..._namespace import put_window, window, xp
 from ...data.container import Data
 from ...execution.plan import Plan
 from ...execution.runtime import reporting_passes
+from ...search.criterion import Objective
 from ..base.fit import Fit
 from .constants import OVERFIT
-from .score import RankScore
 from .solving import final_scores
 from .unit_scores import unit_scores
 
@@ -41,15 +41,17 @@ def variance_share(fit: Fit, data: Data, coefs: Array, plan: Plan, progress: boo
             if step.size > 1:
                 point, half_width = (window(v, step.offset, step.size) for v in (fit.coef, spread))
                 shares = put_window(
-                    shares, step.offset + 1, _own_share(score, data, point, half_width)
+                    shares,
+                    step.offset + 1,
+                    own_share(score, score.units(data), data, point, half_width),
                 )
     return shares * overfit_share(fit)
 
 
-def _own_share(score: RankScore, data: Data, point: Array, half_width: Array) -> Array:
+def own_share(score: Objective, unit: Array, data: Data, point: Array, half_width: Array) -> Array:
     moves = xp.diag(half_width)[1:]
     sums, pairs = unit_scores(
-        score, data, point + xp.stack([moves, -moves], 1), by_cluster=data.clustered
+        score, unit, data, point + xp.stack([moves, -moves], 1), by_cluster=data.clustered
     )
     units = (sums**2).sum(1) - sums.sum(1) ** 2 / data.moments.n_units.astype(sums.dtype)
     return xp.clip(xp.where(pairs > 0, (units - pairs) / (units + pairs), 1), 1 / 3, 1)

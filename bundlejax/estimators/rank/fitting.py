@@ -14,15 +14,16 @@ from ..._pytree import is_traced
 from ...data.container import Data, require_data, with_padded_sizes
 from ...execution.plan import Memory, Plan, Resources
 from ...execution.runtime import entry_point
-from ...search.maximise import is_swept
+from ...search.maximise import Found, is_swept
 from ...search.space import blank_optimum
 from ..base.fit import Fit
 from ..base.pairwise import pairwise_fit
 from ..base.run import run
 from ..base.settings import LATEST, Bounds, Defaults, Settings, Sign, Tuning, make_settings
+from ..base.status import Status
 from .bias import is_biased
 from .indices.estimator import fit_indices, indices_settings
-from .solving import Solved, prepare, rank_plan, solve
+from .solving import prepare, rank_plan, solve
 from .steps import Step, schedule
 from .tuning import StepTuning, requests_of, trend_factor
 
@@ -63,8 +64,9 @@ def mrc(
     tuning
         "auto", "paper" or a `Tuning`.
     optimizer
-        "auto" sweeps exactly where one coefficient is free. Also "evolution", "smoothed", "hybrid",
-        an `Evolution`, a `Smoothed`, or an optax optimizer.
+        "auto" proves the optimum where that is cheap, and otherwise evolves. "certified" works at
+        the proof for up to about half a minute a step; see `Fit.gap`. Also "evolution", "smoothed",
+        "hybrid", an `Evolution`, a `Smoothed`, or an optax optimizer.
     key
         For the random searches. It is fixed by default, so that a call repeats.
     pairs
@@ -226,21 +228,50 @@ def fit_ranks(data: Data, settings: Settings, resources: Resources, /) -> Fit:
 
 
 def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
-    requests = requests_of(settings.tuning, data)
-    so_far = blank_optimum((len(settings.names),), data.high.dtype)
-    tunings, solutions, biased = [], [], []
-    steps = schedule(data.layout, data.is_panel, settings.tuning.rounds)
+    requests, size, real = requests_of(settings.tuning, data), len(settings.names), data.high.dtype
+    so_far = Found(
+        blank_optimum((size,), real),
+        xp.zeros((), real),
+        xp.zeros((2, size), real),
+        xp.zeros((), real),
+    )
+    steps, n_blocks = (
+        schedule(data.layout, data.is_panel, settings.tuning.rounds),
+        len(data.layout.block_indices),
+    )
+    tunings, outcomes, points, biased = [], [], [], xp.zeros((), bool)
     for step in steps:
-        prepared = prepare(data, settings, requests, step, so_far.point, plan)
-        solved = solve(prepared, step, so_far, settings.key_data, search=settings.search)
-        if step.number >= len(steps) - len(data.layout.block_indices):
-            points = (so_far.point, solved.optimum.point)
-            biased.append(_is_biased(data, settings, step, prepared.tuning, points, plan))
-        so_far = solved.optimum
+        known = so_far.optimum.point
+        prepared = prepare(data, settings, requests, step, known, plan)
+        so_far, outcome = solve(prepared, step, so_far, settings.key_data, search=settings.search)
+        if step.number >= len(steps) - n_blocks:
+            biased = biased | _is_biased(
+                data, settings, step, prepared.tuning, (known, so_far.optimum.point), plan
+            )
         tunings.append(prepared.tuning)
-        solutions.append(solved)
+        outcomes.append(outcome)
+        points.append(so_far.optimum.point)
         del prepared  # Its tables need not stand beside the next step's.
-    return _gather(data, settings, tunings, solutions, biased)
+    used, epsilon = (
+        stacked(tunings),
+        _epsilon(data, settings, tunings[0]) if data.is_panel else None,
+    )
+    tuning = dataclasses.replace(
+        settings.tuning,
+        order=used.order,
+        bandwidth=used.bandwidth,
+        spread=used.spread,
+        epsilon=epsilon,
+    )
+    settings = dataclasses.replace(settings, tuning=tuning)
+    return pairwise_fit(
+        data,
+        settings,
+        so_far,
+        stacked(outcomes),
+        {Status.BIASED: biased},
+        first_round=points[n_blocks - 1],
+    )
 
 
 def _is_biased(
@@ -256,33 +287,6 @@ def _is_biased(
     if step.size == 1 or not settings.tuning.adjust or settings.tuning.rule == "paper":
         return xp.zeros((), bool)
     return cond((tuning.adjustment != 0).any(), check, lambda: xp.zeros((), bool))
-
-
-def _gather(
-    data: Data,
-    settings: Settings,
-    tunings: list[StepTuning],
-    solutions: list[Solved],
-    biased: list[Array],
-) -> Fit:
-    used, steps = stacked(tunings), stacked(solutions)
-    tuning = dataclasses.replace(
-        settings.tuning,
-        order=used.order,
-        bandwidth=used.bandwidth,
-        spread=used.spread,
-        epsilon=_epsilon(data, settings, tunings[0]) if data.is_panel else None,
-    )
-    return pairwise_fit(
-        data,
-        dataclasses.replace(settings, tuning=tuning),
-        solutions[-1].optimum,
-        steps.value,
-        steps.counted,
-        first_round=solutions[len(data.layout.block_indices) - 1].optimum.point,
-        biased=xp.stack(biased).any(),
-        certified=is_all_swept(settings) and settings.pairs is None,
-    )
 
 
 def _epsilon(data: Data, settings: Settings, first: StepTuning) -> Array:

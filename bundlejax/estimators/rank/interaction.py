@@ -191,7 +191,7 @@ def _supremum_rule(
             xp.asarray(_directions(len(score.criterion.sizes)), dtype) / score.criterion.sizes[None]
         )
         ends = xp.stack([points, xp.zeros_like(points)], 1)
-        sums = unit_scores(score, data, ends, by_cluster=False).by_unit
+        sums = unit_scores(score, score.units(data), data, ends, by_cluster=False).by_unit
         centred = xp.where(real, sums - sums.sum(1, keepdims=True) / count.astype(dtype), 0)
         noise = xp.sqrt((centred**2).sum(1).mean())
         noise = xp.where(noise > 0, noise, np.inf)

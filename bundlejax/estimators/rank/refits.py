@@ -20,20 +20,20 @@ from ...pairs.sources import minus, rows_of, with_room
 from ...search.criterion import Terms
 from ...search.line import whole_space
 from ...search.local import Neighbourhood, search_nearby
-from ...search.maximise import Search, is_swept
+from ...search.maximise import Search, is_swept, maximise
 from ...search.space import Optimum, blank_optimum
 from ...search.sweep import sweep_replicates
 from ..base.fit import Fit
 from ..base.refits import neighbourhood, typical_radius
 from .cells import max_rank_pairs
 from .score import RankTable, rank_score
-from .solving import Prepared, around_step, place, prepare, search_step
+from .solving import Prepared, around_step, place, prepare, problem_of
 from .steps import Step, schedule
 from .tuning import requests_of
 
 # Up to this many pairs of agents, the exact sweep for all the replicates takes seconds.
-_CHEAP_SWEEP = 5 * 10**6
-_STEPS = 16
+CHEAP_SWEEP = 5 * 10**6
+LOCAL_STEPS = 16
 # The more coefficients an exact maximum score has, the more of its distant peaks a pilot misses.
 # This power of their number, from simulations, makes up for that.
 _ROUGH_WIDENING = 0.55
@@ -152,7 +152,7 @@ class _Envelope(NamedTuple):
 
 
 def is_sweep_cheap(data: Data) -> bool:
-    return data.is_panel or max_rank_pairs(data) <= _CHEAP_SWEEP
+    return data.is_panel or max_rank_pairs(data) <= CHEAP_SWEEP
 
 
 class RefitStep(NamedTuple):
@@ -253,11 +253,13 @@ def _refit_step(
 
     def search_afresh(replicate: tuple[Array, Array]) -> Optimum:
         own = rank_score(data, step, prepared.tuning, replicate[1], score.plan, replicate[0])
-        return search_step(prepared._replace(score=own), step, key_data, search)[0]
+        return maximise(problem_of(prepared._replace(score=own), step, key_data), search).optimum
 
     if near is not None:
         smoothing = None if search.is_exact else search.smoothing(prepared.smoothing)
-        walk = functools.partial(search_nearby, near, smoothing=smoothing, steps=_STEPS + step.size)
+        walk = functools.partial(
+            search_nearby, near, smoothing=smoothing, steps=LOCAL_STEPS + step.size
+        )
         best, travelling = in_groups(lambda group: walk(resampler(group)), replicates, group_size)
         unsettled = unsettled | travelling
     elif is_swept(search.optimizer, step.size - 1):

@@ -8,16 +8,16 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..._keys import mixed
-from ..._namespace import put_window, stage, window
+from ..._namespace import Tree, put_window, stage, window
 from ...data.container import Data
 from ...execution.plan import Memory, Plan
 from ...execution.runtime import return_freed_memory
 from ...model.coefficients import Model
-from ...search.criterion import WeightSums, value_at, weight_sums
-from ...search.maximise import Problem, Search, maximise
-from ...search.space import Optimum, Space, make_space
+from ...search.criterion import value_at, weight_sums
+from ...search.maximise import Found, Problem, Search, maximise
+from ...search.space import Space, make_space
 from ..base.fit import Fit
-from ..base.pairwise import pair_plan
+from ..base.pairwise import Outcome, outcome_of, pair_plan
 from ..base.settings import Settings, coefficient_box, default_smoothing
 from .cells import max_rank_pairs
 from .score import RankScore, rank_score
@@ -102,30 +102,27 @@ def final_scores(fit: Fit, data: Data, plan: Plan) -> Iterator[tuple[Step, RankS
         )
 
 
-class Solved(NamedTuple):
-    optimum: Optimum  # over all the coefficients
-    value: Array
-    counted: WeightSums
-
-
-def place(whole: Optimum, part: Optimum, step: Step) -> Optimum:
-    """`whole` `(..., n)` with a step's block replaced by `part`."""
+def place(whole: Tree, part: Tree, step: Step) -> Tree:
+    """Arrays `(..., n)` with a step's block replaced by `part`."""
     return jax.tree.map(lambda old, new: put_window(old, step.offset, new), whole, part)
 
 
-def search_step(
-    prepared: Prepared, step: Step, key_data: Array, search: Search
-) -> tuple[Optimum, WeightSums]:
-    counted, salt = weight_sums(prepared.score), mixed(mixed(key_data[0], key_data[1]), step.number)
-    return maximise(
-        Problem(prepared.score, prepared.space, counted, prepared.smoothing, salt), search
-    ), counted
+def problem_of(prepared: Prepared, step: Step, key_data: Array) -> Problem:
+    salt = mixed(mixed(key_data[0], key_data[1]), step.number)
+    return Problem(
+        prepared.score, prepared.space, weight_sums(prepared.score), prepared.smoothing, salt
+    )
 
 
 @stage
 def solve(
-    prepared: Prepared, step: Step, so_far: Optimum, key_data: Array, *, search: Search
-) -> Solved:
-    best, counted = search_step(prepared, step, key_data, search)
-    value = prepared.score.paper_scale * value_at(prepared.score, best.point)
-    return Solved(place(so_far, best, step), value, counted)
+    prepared: Prepared, step: Step, so_far: Found, key_data: Array, *, search: Search
+) -> tuple[Found, Outcome]:
+    """`so_far`, which is over all the coefficients, with this step's."""
+    score, problem = prepared.score, problem_of(prepared, step, key_data)
+    found = maximise(problem, search)
+    value = score.paper_scale * value_at(score, found.optimum.point)
+    optimum, region = place((so_far.optimum, so_far.region), (found.optimum, found.region), step)
+    return found._replace(optimum=optimum, region=region), outcome_of(
+        problem, found, value, is_sampled=prepared.tuning.sample is not None
+    )

@@ -13,7 +13,7 @@ from ...data.container import Data
 from ...execution.fold import At
 from ...execution.plan import Plan
 from ...execution.tiles import Tile
-from ...search.criterion import Criterion, map_leading, terms_of
+from ...search.criterion import Criterion, Objective, map_leading, terms_of
 from ...search.smooth import (
     direction_slopes,
     directions,
@@ -73,12 +73,14 @@ def _by_slots(change: Array, first: Array, second: Array, plan: Plan) -> Array:
     return plan.add_at(xp.zeros(_SLOTS**2, change.dtype), slot.ravel(), signed.ravel())
 
 
-def unit_scores(score: RankScore, data: Data, ends: Array, *, by_cluster: bool) -> UnitScores:
+def unit_scores(
+    score: Objective, units: Array, data: Data, ends: Array, *, by_cluster: bool
+) -> UnitScores:
     """Split the score at `ends[:, 0]` less that at `ends[:, 1]`, for `ends` `(m, 2, k)`."""
     kernel, size = _Contrasts(data.n_agents, score.plan.tiling() if by_cluster else None), len(ends)
     count = None if by_cluster or is_tracing() else np.int32(size)
     ends = ends if count is None else padded(ends, ceil_to(size, _CONTRASTS_ROOM))
-    sides, squares = score.total(kernel, score.units(data), ends, count)
+    sides, squares = score.total(kernel, units, ends, count)
     return UnitScores(
         xp.stack(sides).sum(0).T[:size], (squares**2).sum(1) if by_cluster else squares[:size]
     )

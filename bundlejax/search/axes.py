@@ -1,0 +1,109 @@
+"""Exact sweeps along one coordinate at a time: to finish a search, and to measure its peak."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from .._namespace import xp
+from .criterion import Objective, gains_over
+from .line import through
+from .space import Space
+from .sweep import sweep
+
+_MAX_POLISH_CYCLES = 8
+# A walk to one side of a region goes this share of the way, so many times, with up to so many
+# free coordinates. With more, it only crosses the region along each.
+_STRIDE, _STRIDES, _MOST_WALKED = 0.9, 4, 4
+
+
+@dataclasses.dataclass(frozen=True)
+class _AlongAxes:
+    objective: Objective
+    space: Space
+    tolerance: Array
+    start: Array
+    is_skipped: Array
+
+    def _plateau(self, point: Array, axis: Array) -> tuple[Array, Array]:
+        """The middle of the best one along a free coordinate, and half its width, each `(n,)`."""
+        direction = xp.diag(self.space.scale)[self.space.free][axis]
+        optimum, half_width = sweep(
+            self.objective, through(self.space, point, direction), self.tolerance
+        )
+        return optimum.point, half_width
+
+
+class PolishState(NamedTuple):
+    point: Array
+    turn: Array
+    idle: Array  # turns since the last gain
+
+
+class Polish(_AlongAxes):
+    """Sweep along each free coordinate in turn, until none gains."""
+
+    def init(self) -> PolishState:
+        idle = xp.where(self.is_skipped, len(self.start), 0).astype(np.int32)
+        return PolishState(self.start, xp.zeros_like(idle), idle)
+
+    def goes_on(self, state: PolishState) -> Array:
+        count = len(self.space.free)
+        return (state.idle < count) & (state.turn < _MAX_POLISH_CYCLES * count)
+
+    def step(self, state: PolishState) -> PolishState:
+        moved, _ = self._plateau(state.point, state.turn % len(self.space.free))
+        gain = gains_over(self.objective, moved[None], state.point)[0]
+        idle = xp.where(gain > 4 * self.tolerance, 1, state.idle + 1)
+        return PolishState(
+            xp.where(gain >= -self.tolerance, moved, state.point), state.turn + 1, idle
+        )
+
+
+class ExtentState(NamedTuple):
+    point: Array
+    turn: Array
+    ends: Array  # (2, n) the least and the greatest of each coordinate so far
+
+
+class Extent(_AlongAxes):
+    """How far the region in which `start` lies reaches along each coordinate.
+
+    For each side of each, a walk goes nearly to the edge, and then to the middle of the region
+    in the other coordinates. That takes it into a corner.
+    """
+
+    @property
+    def _turns(self) -> np.ndarray:
+        """`(turns, 3)`: the axis, the share of a half width to move, and whether to start anew."""
+        axes = range(len(self.space.free))
+        if len(axes) > _MOST_WALKED:
+            return np.array([(axis, 0, True) for axis in axes])
+        return np.array(
+            [
+                ((own + later) % len(axes), side * _STRIDE * (later == 0), stride == later == 0)
+                for own in axes
+                for side in (-1, 1)
+                for stride in range(_STRIDES)
+                for later in axes
+            ]
+        )
+
+    def init(self) -> ExtentState:
+        turn = xp.where(self.is_skipped, len(self._turns), 0).astype(np.int32)
+        return ExtentState(self.start, turn, xp.stack([self.start, self.start]))
+
+    def goes_on(self, state: ExtentState) -> Array:
+        return state.turn < len(self._turns)
+
+    def step(self, state: ExtentState) -> ExtentState:
+        axis, share, is_new = xp.asarray(self._turns, self.start.dtype)[state.turn]
+        middle, half_width = self._plateau(
+            xp.where(is_new > 0, self.start, state.point), axis.astype(np.int32)
+        )
+        ends = [
+            xp.minimum(state.ends[0], middle - half_width),
+            xp.maximum(state.ends[1], middle + half_width),
+        ]
+        return ExtentState(middle + share * half_width, state.turn + 1, xp.stack(ends))

@@ -1,0 +1,280 @@
+"""Branch and bound, which proves an optimum or says how much higher the criterion could be.
+
+In a box, a term whose sign cannot change earns what it earns at the centre, and any other earns at
+most its gain. Boxes whose bound does not beat the best point are dropped, and the rest are halved.
+Boxes wait on a stack of fixed size, and each step bounds a batch of them in one dense loop.
+
+A pass also drops the boxes that could gain no more than some slack. The slack shrinks from pass to
+pass, and is zero in the last. So early passes find good points cheaply, and a search that runs out
+of work still has a small gap.
+"""
+
+import dataclasses
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._namespace import on_host, select, xp
+from .._numerics import (
+    first_true,
+    matmul,
+    padded,
+    row_sums,
+    sort_order,
+    sum_in_groups,
+    take,
+    true_positions,
+)
+from .._programs import jit
+from .._pytree import is_tracing, pytree, static
+from ..execution.fold import total
+from ..execution.tiles import Stored, Tile
+from .breeding import in_tiles
+from .constants import PROOF
+from .criterion import Criterion, Objective, SignSum, Terms, WeightSums, map_leading
+from .smooth import standardised
+from .solver import solve
+from .space import Space
+
+# Boxes that a CPU bounds side by side, and that a step halves on a CPU and on an accelerator.
+_CPU_BLOCK, _CPU_BATCH, _ACCELERATOR_BATCH = 16, 256, 1024
+# A little off the middle, so that no centre lies where planes of whole numbers meet.
+_SPLIT = 0.5 + 2**0.5 / 100
+
+
+class Proof(NamedTuple):
+    point: Array  # (n,) the best found
+    gap: Array  # () how much higher the criterion could be; 0 once proved
+    boxes: Array  # () bounded so far, as a float
+
+
+def distinct_terms(objective: Objective) -> tuple[Terms, Array]:
+    """The stored terms and their count, with those of a sum of signs that share a plane joined.
+
+    Two that cancel would otherwise leave every box along their plane undecided.
+    """
+    assert objective.stored is not None
+    (terms, count), real = on_host((objective.stored.table, objective.stored.count)), objective.real
+    if not isinstance(objective.criterion, SignSum):
+        return terms, count
+    room = len(terms.gains[0])
+    terms = terms if is_tracing() else jax.tree.map(lambda column: column[: max(count, 1)], terms)
+    normals = xp.stack(standardised(objective.criterion, terms).differences)
+    length = xp.sqrt((normals**2).sum(0))
+    generic = np.random.RandomState(0).standard_normal((2, len(normals)))
+    facing, key = matmul(
+        (generic / np.linalg.norm(generic, axis=1, keepdims=True)).astype(real), normals
+    )
+    sign = xp.where(length > 0, 1 - 2 * (facing < 0).astype(real), 0)
+    scaling = sign / xp.where(length > 0, length, 1)
+    order = sort_order(((key * scaling + 2) * 2**28).astype(np.int32))
+    normals = xp.stack([take(row * scaling, order) for row in normals])
+    is_new = xp.pad(
+        (abs(xp.diff(normals)) > 4 * np.finfo(real).eps).any(0), (1, 0), constant_values=True
+    )
+    plane = xp.cumsum(is_new, dtype=np.int32) - 1
+    gain = sum_in_groups(plane, take(sign * terms.gains[0], order)[:, None], len(order))[:, 0]
+    kept, count = true_positions(is_new & (take(gain, plane) != 0))
+    gain, source = (
+        xp.where(xp.arange(len(kept)) < count, take(gain, take(plane, kept)), 0),
+        take(order, kept),
+    )
+    return padded(
+        Terms((gain,), tuple(take(sign * z, source) for z in terms.differences)), room
+    ), count
+
+
+class _Frontier(NamedTuple):
+    """Values are gains over the pass's first point."""
+
+    boxes: Array  # (capacity, 2, n) corners in the cube
+    bounds: Array  # (capacity,)
+    size: Array
+    best: Array  # (n,)
+    gain: Array  # () there
+    dropped: Array  # () the highest bound that the slack let go
+    n_bounded: Array  # () as a float
+
+
+@pytree
+class BranchAndBound:
+    """One pass, of at most about `budget` boxes."""
+
+    criterion: Criterion
+    terms: Stored  # of the terms, and of what each earns at `start`
+    space: Space
+    start: Array
+    slack: Array
+    tolerance: Array
+    budget: Array
+    batch: int = static()
+
+    @property
+    def _resolution(self) -> int:
+        """Halvings of a side, after which a box is only a few roundings wide."""
+        return np.finfo(self.start.dtype).nmant - 2
+
+    @property
+    def _capacity(self) -> int:
+        return self.batch * (self._resolution * len(self.space.free) + 8) + len(self._signs)
+
+    @property
+    def _signs(self) -> np.ndarray:
+        """`(roots, n)`: each choice of signs is a box of its own."""
+        return np.array(
+            list(itertools.product(*(allowed or (0,) for allowed in self.space.signs))),
+            self.start.dtype,
+        )
+
+    def init(self) -> _Frontier:
+        roots = xp.where(self.space.is_sign, self._signs[:, None], xp.stack(self.space.cube_box))
+        zero, size = xp.zeros((), roots.dtype), xp.asarray(len(roots), np.int32)
+        stack = padded((roots, xp.full(len(roots), np.inf, roots.dtype)), self._capacity)
+        return _Frontier(*stack, size, self.start, zero, zero, zero)
+
+    def goes_on(self, state: _Frontier) -> Array:
+        size, n_bounded = on_host((state.size, state.n_bounded))
+        return (size > 0) & (size + 2 * self.batch <= self._capacity) & (n_bounded < self.budget)
+
+    @jit(is_hot=True)
+    def step(self, state: _Frontier) -> _Frontier:
+        bottom = jnp.maximum(state.size - self.batch, 0)
+        halves, count = (
+            self._halved(jax.lax.dynamic_slice_in_dim(state.boxes, bottom, self.batch)),
+            2 * (state.size - bottom),
+        )
+        is_real, corners = jnp.arange(len(halves)) < count, self.space.from_cube(halves)
+        bounds, values = self._bounds_and_values(corners, count)
+        values = jnp.where(is_real, values, -np.inf)
+        centre = take(corners, jnp.minimum(first_true(values >= values.max()), count - 1)).mean(0)
+        attained = self._least_near(centre)
+        best, gain = select(
+            attained > state.gain + self.tolerance, (centre, attained), (state.best, state.gain)
+        )
+        # What is narrower than this is a sliver between planes that are equal but for rounding.
+        is_open = is_real & ((halves[:, 1] - halves[:, 0]).max(1) > 2.0**-self._resolution)
+        is_kept = is_open & (bounds > gain + jnp.maximum(self.slack, self.tolerance))
+        kept, n_kept = true_positions(is_kept)
+        boxes, all_bounds = (
+            jax.lax.dynamic_update_slice_in_dim(stack, take(new, kept), bottom, 0)
+            for stack, new in ((state.boxes, halves), (state.bounds, bounds))
+        )
+        dropped = jnp.maximum(state.dropped, jnp.where(is_open & ~is_kept, bounds, 0).max())
+        return _Frontier(
+            boxes, all_bounds, bottom + n_kept, best, gain, dropped, state.n_bounded + count
+        )
+
+    def _halved(self, boxes: Array) -> Array:
+        """`(2 m, 2, n)`, across each box's longest side."""
+        lower, upper = boxes[:, 0], boxes[:, 1]
+        is_cut = jnp.arange(lower.shape[1]) == (upper - lower).argmax(1)[:, None]
+        cut = lower + _SPLIT * (upper - lower)
+        corners = [lower, jnp.where(is_cut, cut, upper), jnp.where(is_cut, cut, lower), upper]
+        return jnp.stack(corners, 1).reshape(-1, 2, lower.shape[1])
+
+    def _bounds_and_values(self, corners: Array, count: Array) -> tuple[Array, Array]:
+        """`(m,)` for the first `count` boxes of `corners` `(m, 2, n)`. The hot loop."""
+        accelerator = self.terms.plan.accelerator
+
+        def of_block(block: Array) -> tuple[Array, Array]:
+            lower, upper = block.transpose(1, 2, 0)[..., None]
+
+            def on_tile(tile: Tile) -> list[Array]:
+                terms, at_start = tile.table
+                both = (
+                    self.criterion.ceiling(terms, lower, upper),
+                    self.criterion.value(terms, (lower + upper) / 2),
+                )
+                return [
+                    (part - at_start).sum(1, keepdims=True) if accelerator else part - at_start
+                    for part in both
+                ]
+
+            bounds, values = map(row_sums, total(on_tile, self.terms))
+            return bounds, values
+
+        if accelerator:
+            return of_block(corners)
+        bounds, values = map_leading(
+            of_block, corners.reshape(-1, _CPU_BLOCK, *corners.shape[1:]), -(-count // _CPU_BLOCK)
+        )
+        return bounds.ravel(), values.ravel()
+
+    def _least_near(self, point: Array) -> Array:
+        """The least gain within a rounding of `point`, since signs at a plane mean nothing."""
+        margin = jnp.where(
+            self.space.is_sign, 0, np.finfo(point.dtype).eps * (self.space.scale + abs(point))
+        )
+
+        def on_tile(tile: Tile) -> Array:
+            terms, at_start = tile.table
+            opposed = terms._replace(gains=tuple(-gain for gain in terms.gains))
+            return -self.criterion.ceiling(opposed, point - margin, point + margin) - at_start
+
+        return total(on_tile, self.terms).sum()
+
+
+@dataclasses.dataclass(frozen=True)
+class Prover:
+    """Each step is a pass with less slack, until the gap closes or `work` is spent."""
+
+    objective: Objective
+    terms: tuple[Terms, Array]  # from `distinct_terms`
+    space: Space
+    counted: WeightSums
+    work: Array | float  # in numbers read
+
+    @property
+    def _budget(self) -> Array:
+        """In boxes."""
+        return xp.asarray(
+            self.work / work_per_box(self.objective, self.terms[1]), self.objective.real
+        )
+
+    def init(self) -> Proof:
+        return Proof(self.space.centre, 2 * self.counted.mass, xp.zeros_like(self.counted.mass))
+
+    def goes_on(self, proof: Proof) -> Array:
+        return (proof.gap > 0) & (proof.boxes < self._budget)
+
+    def step(self, proof: Proof) -> Proof:
+        (terms, count), criterion, plan = self.terms, self.objective.criterion, self.objective.plan
+        # Below the size of the criterion's own bumps, slack saves next to nothing.
+        bumps = self.counted.mass * xp.maximum(self.counted.effective_pairs, 1) ** (-2 / 3)
+        slack = xp.where(
+            proof.gap / PROOF.tightening > PROOF.least_slack * bumps,
+            proof.gap / PROOF.tightening,
+            0,
+        )
+        stored = in_tiles((terms, _earned(criterion, terms, proof.point)), count, plan)
+        sizes = (
+            self.counted.tolerance,
+            (self._budget - proof.boxes).astype(slack.dtype),
+            _ACCELERATOR_BATCH if plan.accelerator else _CPU_BATCH,
+        )
+        last = on_host(
+            solve(BranchAndBound(criterion, stored, self.space, proof.point, slack, *sizes))
+        )
+        waiting = xp.where(xp.arange(len(last.bounds)) < last.size, last.bounds, 0).max()
+        gap = xp.minimum(proof.gap, xp.maximum(last.dropped, waiting)) - last.gain
+        # A pass that was cut short has used up the work, or the stack.
+        boxes = xp.where(last.size > 0, np.inf, proof.boxes + last.n_bounded)
+        return Proof(last.best, xp.where(gap > 2 * self.counted.tolerance, gap, 0), boxes)
+
+
+@jit(is_hot=True)
+def _earned(criterion: Criterion, terms: Terms, point: Array) -> Array:
+    return criterion.value(terms, point)
+
+
+def work_per_box(objective: Objective, count: Array | int) -> Array | float:
+    return (count + PROOF.overhead) * objective.numbers_per_term
+
+
+def expected_boxes(space: Space) -> float:
+    """About what a proof takes, in a sample with a clear peak."""
+    return PROOF.first_boxes * PROOF.growth ** len(space.free)
