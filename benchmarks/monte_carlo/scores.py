@@ -23,7 +23,10 @@ _UNIT_LOGISTIC = 3**0.5 / np.pi
 CJN = {
     "logistic": (lambda rng, z: rng.logistic(0, _UNIT_LOGISTIC / 2**0.5, len(z)), 0.508),
     "t(3)": (lambda rng, z: rng.standard_t(3, len(z)) / 3**0.5, 0.518),
-    "heteroskedastic": (lambda rng, z: (1 + z**2) ** 2 / 4 * rng.logistic(0, _UNIT_LOGISTIC, len(z)), 0.278),
+    "heteroskedastic": (
+        lambda rng, z: (1 + z**2) ** 2 / 4 * rng.logistic(0, _UNIT_LOGISTIC, len(z)),
+        0.278,
+    ),
 }
 
 
@@ -101,7 +104,17 @@ def report(folder):
         covers, flagged = (f"{100 * share:.1f}" for share in shares)
         return [*cell[:4], covers, f"{length:.3f}", theirs, f"{length / ideal:.2f}", flagged]
 
-    header = ["Design", "N", "Regressors", "Samples", "Covers", "Length", "Over theirs", "Over ideal", "Flagged"]
+    header = [
+        "Design",
+        "N",
+        "Regressors",
+        "Samples",
+        "Covers",
+        "Length",
+        "Over theirs",
+        "Over ideal",
+        "Flagged",
+    ]
     print_table("Your own scores", header, map(row, CELLS))
 
 

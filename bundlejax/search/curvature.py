@@ -1,8 +1,9 @@
 """The curvature of the population's criterion at its peak, from a rough sample's.
 
-It is the Hessian of the smoothed criterion. Wide smoothing flattens the peak, and narrow smoothing
-sees only the sample's bumps. The best trade leaves a relative error of the order N^(-2/7), so this
-takes the narrowest smoothing whose own standard error is no more than that.
+It is the Hessian of the smoothed criterion, taken at the smoothed peak, which errs less than the
+estimate does. Wide smoothing flattens the peak, and narrow smoothing sees only the sample's bumps.
+The best trade leaves a relative error of the order N^(-2/7), so this takes the narrowest smoothing
+whose own standard error is within that.
 """
 
 import jax
@@ -13,8 +14,10 @@ from .._linalg import eigh
 from .._namespace import map_rows, xp
 from .._numerics import first_true, matmul
 from ..execution.tiles import Tile
-from .criterion import Criterion, Objective, terms_of
+from .criterion import Criterion, terms_of
+from .maximise import Problem
 from .smooth import (
+    ascend,
     direction_slopes,
     directions,
     index_derivatives,
@@ -23,12 +26,14 @@ from .smooth import (
     stacked_differences,
     standardised,
 )
-from .space import Space
 
 # In index lengths, from wide to narrow.
 _WIDTHS = 2.0 ** -np.arange(0.5, 7, 0.25)
+# From simulations: the multiple of that order, and the error past which the bump takes over.
+_ERROR_FACTOR, _MOST_ERROR = 2.0, 0.3
 # Of the largest curvature: the least in any direction, which keeps the replicates finite.
 _LEAST_SHARE = 1e-3
+_NEWTON_STEPS = 20
 
 
 def _squared_parts(
@@ -45,26 +50,38 @@ def _squared_parts(
     return ((second.ravel() * (z * matmul(inverse, z)).sum(0)) ** 2).sum()
 
 
-def population_curvature(objective: Objective, space: Space, point: Array, count: Array) -> Array:
-    """`(n, n)` minus the Hessian in `point / space.scale`, for a sum of signs over `count` units."""
-    criterion, n_free = objective.criterion, len(point) - 1
-    along, slopes = (
-        directions(criterion, point),
-        direction_slopes(criterion, point, space.scale)[0][:, 1:],
+def _curvature_at(problem: Problem, point: Array, width: Array) -> tuple[Array, Array]:
+    """In the free coordinates, made positive; and its relative error, infinite if it was not."""
+    objective, space = problem[:2]
+    values, vectors = eigh(quadratic_at(objective, point, width, space.scale).curvature[1:, 1:])
+    kept = xp.maximum(
+        abs(values), _LEAST_SHARE * abs(values).max() + np.finfo(point.dtype).tiny ** 0.5
+    )
+    turned = matmul(direction_slopes(objective.criterion, point, space.scale)[0][:, 1:], vectors)
+    squares = objective.total(
+        _squared_parts,
+        directions(objective.criterion, point),
+        width,
+        matmul(turned / kept, turned.T),
+    )
+    return matmul(vectors * kept, vectors.T), xp.where(
+        values.min() > 0, xp.sqrt(squares / len(kept)), np.inf
     )
 
-    def at_width(width: Array) -> tuple[Array, Array]:
-        values, vectors = eigh(quadratic_at(objective, point, width, space.scale).curvature[1:, 1:])
-        kept = xp.maximum(
-            abs(values), _LEAST_SHARE * abs(values).max() + np.finfo(point.dtype).tiny ** 0.5
-        )
-        inverse = matmul(matmul(slopes, vectors / kept), matmul(slopes, vectors).T)
-        error = xp.sqrt(objective.total(_squared_parts, along, width, inverse) / n_free)
-        return matmul(vectors * kept, vectors.T), xp.where(values.min() > 0, error, np.inf)
 
-    curvatures, errors = map_rows(at_width, xp.asarray(_WIDTHS, point.dtype))
+def population_curvature(problem: Problem, estimate: Array) -> Array:
+    """`(n, n)` minus the Hessian in `point / space.scale`, for a sum of signs."""
+    objective, space, counted, smoothing, _ = problem
+    pilot, widths = (
+        ascend(objective, space, estimate, smoothing[None], counted, _NEWTON_STEPS),
+        xp.asarray(_WIDTHS, estimate.dtype),
+    )
+    errors = map_rows(lambda width: _curvature_at(problem, pilot, width)[1], widths)
+    allowed = xp.minimum(_ERROR_FACTOR * counted.effective_pairs ** (-2 / 7), _MOST_ERROR)
     # Wide smoothing can flatten the peak into its noise too, so go on from the most precise.
-    is_noisy = (errors > xp.maximum(count ** (-2 / 7), errors.min())) & (
-        xp.arange(len(errors)) > errors.argmin()
-    )
-    return xp.pad(curvatures[first_true(is_noisy) - 1], ((1, 0), (1, 0)))
+    width = widths[first_true((errors > allowed) & (xp.arange(len(errors)) > errors.argmin())) - 1]
+    peak = ascend(objective, space, pilot, width[None], counted, _NEWTON_STEPS)
+    narrow, wide = (_curvature_at(problem, peak, factor * width)[0] for factor in (1, 2))
+    # The bias is in proportion to the squared width, so a third of this change is still to come.
+    growth = (xp.linalg.slogdet(narrow)[1] - xp.linalg.slogdet(wide)[1]) / len(narrow)
+    return xp.pad(narrow * xp.exp(growth / 3), ((1, 0), (1, 0)))

@@ -112,8 +112,13 @@ def gather(
     radius: Array,
     capacity: Capacity,
     key: Array,
+    *,
+    keeps_light: bool,
 ) -> Neighbourhood:
-    """`envelope` is a table like the objective's, whose gains are not far below any replicate's."""
+    """`envelope` is a table like the objective's, whose gains are not far below any replicate's.
+
+    With `keeps_light`, pairs are thinned only if they do not fit, which is slower and more exact.
+    """
     criterion, real = objective.criterion, objective.real
     wide = dataclasses.replace(
         objective, pairs=dataclasses.replace(objective.pairs, table=envelope)
@@ -123,7 +128,9 @@ def gather(
         wide.total(_importance_sums, *args),
         xp.asarray(_THRESHOLDS, real),
     )
-    fits = (kept <= capacity.expected) & (thresholds * mass >= _NEGLIGIBLE * squares)
+    fits = (kept <= capacity.expected) & (
+        keeps_light | (thresholds * mass >= _NEGLIGIBLE * squares)
+    )
     threshold = thresholds[xp.minimum(first_true(fits), len(thresholds) - 1)]
     sample = draw(wide, _importance, threshold, capacity.room, key[0], *args)
     terms = standardised(criterion, terms_of(sample.pairs._replace(table=objective.pairs.table)))

@@ -137,6 +137,7 @@ def neighbourhood(
     radius: Array,
     key_data: Array,
     number: Array | int = 0,
+    keeps_light: bool = False,
 ) -> Neighbourhood:
     """What the local searches of a fit's step with this `number` share."""
     return gather(
@@ -147,6 +148,7 @@ def neighbourhood(
         radius,
         local_capacity(data, objective.max_pairs),
         fold_in(key_data, 2**22 + number),
+        keeps_light=keeps_light,
     )
 
 

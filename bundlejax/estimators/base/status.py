@@ -154,7 +154,10 @@ def _pairs_message(fit: Flagged, none: bool) -> str:
     layout, switchers = fit.layout, np.asarray(fit.switchers)
     effective = np.asarray(fit.effective_pairs).ravel()
     if fit.method == "maximise":
-        return f"The score has only {effective[0]:.0f} effective terms, from {switchers[0]} agents: too few to trust. Add data."
+        return (
+            f"The score has only {effective[0]:.0f} effective terms, from {switchers[0]} agents: "
+            "too few to trust. Add data."
+        )
     weakest = int(switchers.argmin())
     if switchers[weakest] < (1 if none else MIN_SWITCHERS):
         bundle = weakest - layout.n_good_blocks

@@ -105,7 +105,8 @@ def maximise(
     """
     if not isinstance(score, Score):
         raise TypeError(
-            f"Expected a score from sum_over_rows or sum_over_pairs, and got {type(score).__name__}."
+            f"Expected a score, and got {type(score).__name__}. Use sum_over_rows or "
+            "sum_over_pairs."
         )
     estimator = UserEstimator(method_for(score._data))
     settings = estimator.settings(
@@ -130,7 +131,7 @@ class UserEstimator:
     def settings(self, data: Data, defaults: Defaults, /, **options: Any) -> Settings:
         if unknown := options.keys() - {"sign", "bounds", "optimizer", "key"}:
             raise TypeError(
-                f"A score takes sign, bounds, optimizer and key. Leave out {', '.join(sorted(unknown))}."
+                f"A score takes sign, bounds, optimizer and key, not {sorted(unknown)}."
             )
         return make_settings(data, self.name, defaults, **options)
 
@@ -304,15 +305,18 @@ def _afresh(shared: tuple[Data, Settings, Problem], counts: Array, group_size: i
 def _start_local(fit: Fit, data: Data, job: Job) -> Resampling:
     settings, problem = fit._settings, _fitted_problem(fit, data, job.plan)
     score, space = problem[:2]
-    curvature = (
-        population_curvature(score, space, fit.coef, data.moments.n_comparisons)
-        if _is_reshaped(settings)
-        else None
-    )
+    curvature = population_curvature(problem, fit.coef) if _is_reshaped(settings) else None
 
     def gathered(radius: Array) -> Neighbourhood:
         near = neighbourhood(
-            data, score, score.pairs.table, space, fit.coef, radius, settings.key_data
+            data,
+            score,
+            score.pairs.table,
+            space,
+            fit.coef,
+            radius,
+            settings.key_data,
+            keeps_light=True,
         )
         return dataclasses.replace(near, curvature=curvature)
 

@@ -205,12 +205,14 @@ def _checked_rows(rows: Any) -> Any:
         )
         if values.ndim == 0 or values.dtype.kind not in "biuf":
             raise DataError(
-                f"{label} must be an array of numbers, with a first axis for the rows. Convert it, or leave it out."
+                f"{label} must be an array of numbers, with a first axis for the rows. "
+                "Convert it, or leave it out."
             )
         kept = values.astype(jax.dtypes.canonicalize_dtype(values.dtype))
         if values.dtype.kind in "iu" and not is_traced(leaf) and (kept != values).any():
             raise DataError(
-                f"{label} has whole numbers that are too large for {kept.dtype}. Shift or rescale it."
+                f"{label} has whole numbers that are too large for {kept.dtype}. Shift or "
+                "rescale it."
             )
         return kept
 
@@ -245,8 +247,9 @@ def _checked_size(given: UserTerms) -> int:
         and found[1].size
     ):
         raise DataError(
-            f"term must return (weight, x), with the shapes () and (k,), and returned {shapes}. It sees "
-            "one row at a time, without the first axis. Join several regressors with jnp.stack."
+            f"term must return (weight, x), with the shapes () and (k,), and returned {shapes}. "
+            "It sees one row at a time, without the first axis. Join several regressors with "
+            "jnp.stack."
         )
     return found[1].size
 
@@ -275,7 +278,8 @@ def _codes(labels: Any, role: str, count: int) -> Any:
 
     if np.shape(labels) != (count,):
         raise DataError(
-            f"{role} has shape {np.shape(labels)}, and needs one label for each of the {count:,} rows."
+            f"{role} has shape {np.shape(labels)}, and needs one label for each of the "
+            f"{count:,} rows."
         )
     codes = pd.factorize(pd.Series(labels if isinstance(labels, list) else np.asarray(labels)))[0]
     if (codes < 0).any():
@@ -347,9 +351,9 @@ def _refuse_faults(
             if not np.isfinite(p[0])
         )
         raise DataError(
-            f"term gives {value} for {label} in row{'s' * (len(rows) - 1)} {' and '.join(map(str, rows))}, counting from 0; "
-            f"{n_faulty:,.0f} terms in all are not finite. Leave out rows with missing values, and "
-            "guard any logarithm or division."
+            f"term gives {value} for {label} at row {' with row '.join(map(str, rows))}, "
+            f"counting from 0; {n_faulty:,.0f} terms in all are not finite. Leave out rows with "
+            "missing values, and guard any logarithm or division."
         )
     if not mass > 0:
         raise DataError(
@@ -357,7 +361,8 @@ def _refuse_faults(
         )
     if not (sums > 0).all():
         raise DataError(
-            f"{names[int(np.argmin(sums > 0))]!r} is zero in every term that has weight, so its coefficient has no effect. Leave it out of x."
+            f"{names[int(np.argmin(sums > 0))]!r} is zero in every term that has weight, so its "
+            "coefficient has no effect. Leave it out of x."
         )
 
 
