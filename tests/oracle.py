@@ -200,3 +200,38 @@ def increasing_curve(x, bends):
     gaps = (x[:, None] * (spots + 1) / 2)[..., None] - knots
     slope = levels[0] + (1 + gaps / np.hypot(gaps, knots[1] - knots[0])) / 2 @ np.diff(levels)
     return x * (slope @ mass) / 2
+
+
+def cell_points(planes, bounds):
+    """A point in every cell of the planes `a + z'b = 0`, given as rows (a, z), within the bounds.
+
+    Cells begin and end along the first coordinate only at vertices, so slices between those meet all.
+    """
+    size = planes.shape[1] - 1
+    walls = np.vstack([np.c_[np.full(size, -end), np.eye(size)] for end in bounds])
+    every = np.unique(np.vstack([planes, walls]), axis=0)
+    chosen = every[np.array(list(itertools.combinations(range(len(every)), size)))]
+    chosen = chosen[np.abs(np.linalg.det(chosen[..., 1:])) > 1e-9]
+    vertices = np.linalg.solve(chosen[..., 1:], -chosen[..., :1])[..., 0]
+    inside = ((vertices > bounds[0] - 1e-9) & (vertices < bounds[1] + 1e-9)).all(1)
+    edges = np.unique(vertices[inside, 0].round(7))
+    middles = (edges[1:] + edges[:-1]) / 2
+    if size == 1:
+        return middles[:, None]
+    slices = (
+        cell_points(np.c_[planes[:, 0] + at * planes[:, 1], planes[:, 2:]], bounds)
+        for at in middles
+    )
+    return np.vstack(
+        [np.c_[np.full(len(rest), at), rest] for at, rest in zip(middles, slices, strict=True)]
+    )
+
+
+def best_over_cells(terms, bounds=(-5, 5), signs=(1, -1)):
+    """The largest score over every cell, for any number of free coefficients."""
+    weight, change = (array[terms[0] != 0] for array in terms)
+    best = -np.inf
+    for sign in signs:
+        points = cell_points(np.c_[sign * change[:, 0], change[:, 1:]], bounds)
+        best = max(best, (weight @ np.sign(sign * change[:, :1] + change[:, 1:] @ points.T)).max())
+    return best

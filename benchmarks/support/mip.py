@@ -1,0 +1,37 @@
+"""Maximum score as a mixed integer program, in the usual form with a binary for each term."""
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import Bounds, LinearConstraint, milp
+
+
+class Solved(NamedTuple):
+    score: float
+    is_proved: bool
+    gap: float  # as a share of the agreeing weight
+    seconds: float
+
+
+def max_score_by_mip(weight, x, bound, seconds):
+    """The first coefficient is 1. A binary may be 1 only if its term's sign agrees with its weight."""
+    oriented, size = np.sign(weight)[:, None] * x, x.shape[1] - 1
+    furthest = np.maximum(bound * np.abs(x[:, 1:]).sum(1) - oriented[:, 0], 0) + 1e-5
+    agrees = LinearConstraint(
+        np.c_[oriented[:, 1:], -np.diag(furthest)], 1e-5 - furthest - oriented[:, 0]
+    )
+    is_binary, start = np.arange(size + len(x)) >= size, time.perf_counter()
+    found = milp(
+        np.r_[np.zeros(size), -np.abs(weight)],
+        constraints=agrees,
+        integrality=is_binary,
+        bounds=Bounds(np.where(is_binary, 0, -bound), np.where(is_binary, 1, bound)),
+        options={"time_limit": seconds, "mip_rel_gap": 0},
+    )
+    return Solved(
+        -2 * found.fun - np.abs(weight).sum(),
+        found.status == 0,
+        found.mip_gap,
+        time.perf_counter() - start,
+    )
