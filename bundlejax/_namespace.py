@@ -66,6 +66,15 @@ def cond(test: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree])
     return if_true() if test else if_false()
 
 
+def repeat(trips: Array | int, step: Callable[[Array, Tree], Tree], state: Tree) -> Tree:
+    """`lax.fori_loop` from 0."""
+    if is_tracing():
+        return jax.lax.fori_loop(0 * trips, trips, step, state)
+    for number in xp.arange(trips, dtype=np.int32):
+        state = step(number, state)
+    return state
+
+
 def map_rows(function: Callable[[Any], Tree], rows: Any) -> Tree:
     """`lax.map`."""
     if is_tracing():
@@ -98,6 +107,13 @@ def window(array: Array, start: Array, size: int) -> Array:
     if is_tracing():
         return jax.lax.dynamic_slice_in_dim(array, start, size, -1)
     return array[..., start : start + size]
+
+
+def run_of_rows(array: Array, start: Array, size: int) -> Array:
+    """`size` entries of the first axis, from `start` on, which is not negative."""
+    if is_tracing():
+        return jax.lax.dynamic_slice_in_dim(array, start, size, allow_negative_indices=False)
+    return xp.asarray(array)[start : start + size]
 
 
 def put_window(array: Array, start: Array, values: Array) -> Array:

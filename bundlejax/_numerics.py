@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._namespace import AnyArray, stage, xp
+from ._namespace import AnyArray, run_of_rows, stage, xp
 from ._pytree import is_tracing
 
 Tree = TypeVar("Tree")
@@ -138,8 +138,8 @@ def count_up_to(ascending: Array, limit: Array) -> Array:
         return (ascending <= limit).sum(dtype=jnp.int32)
     width = int(len(ascending) ** 0.5)
     runs = (ascending[width - 1 :: width] <= limit).sum(dtype=jnp.int32)
-    start = jnp.minimum(runs * width, len(ascending) - width)
-    last_run = jax.lax.dynamic_slice(ascending, (start,), (width,), allow_negative_indices=False)
+    start = xp.minimum(runs * width, len(ascending) - width)
+    last_run = run_of_rows(ascending, start, width)
     return start + (last_run <= limit).sum(dtype=jnp.int32)
 
 

@@ -205,7 +205,7 @@ def increasing_curve(x, bends):
 def cell_points(planes, bounds):
     """A point in every cell of the planes `a + z'b = 0`, given as rows (a, z), within the bounds.
 
-    Cells begin and end along the first coordinate only at vertices, so slices between those meet all.
+    Along the first coordinate, cells end only at vertices. Slices between those meet them all.
     """
     size = planes.shape[1] - 1
     walls = np.vstack([np.c_[np.full(size, -end), np.eye(size)] for end in bounds])

@@ -15,7 +15,7 @@ class Solved(NamedTuple):
 
 
 def max_score_by_mip(weight, x, bound, seconds):
-    """The first coefficient is 1. A binary may be 1 only if its term's sign agrees with its weight."""
+    """With a first coefficient of 1. A binary is 1 only if its term's sign is its weight's."""
     oriented, size = np.sign(weight)[:, None] * x, x.shape[1] - 1
     furthest = np.maximum(bound * np.abs(x[:, 1:]).sum(1) - oriented[:, 0], 0) + 1e-5
     agrees = LinearConstraint(

@@ -29,6 +29,10 @@ _FEWEST_RUNS, _MOST_TERMS_PER_RUN, _ACCELERATOR_FACTOR, _MOST_HOST_TILES = 16, 2
 _TERMS_PER_PICK = 2**16
 # With fewer terms, a run would not repay its call.
 _FEWEST_TERMS_PER_RUN = 2**20
+# NumPy runs a light kernel on so few tiles and terms about as quickly as a program is called.
+_FEW_TILES, _FEW_TERMS = 8, 2**15
+# Plain sums of up to this many tiles are accurate enough.
+_MOST_PLAINLY_ADDED = 256
 
 
 @pytree
@@ -52,20 +56,28 @@ class ByGroup:
         return At(*self.function(tile, *args), size=self.size)  # type: ignore[misc]
 
 
-def total(kernel: Callable, source: Source, *args: Any, differentiable: bool = False) -> Any:
+def total(
+    kernel: Callable,
+    source: Source,
+    *args: Any,
+    differentiable: bool = False,
+    is_light: bool = False,
+) -> Any:
     """The sum of the pytrees `kernel(tile, *args)`. A plain call returns it in NumPy's doubles.
 
     Outside a trace the kernel must be hashable and close over no arrays, so that its compiled
     code is reused. One that is `differentiable` in reverse mode steps through idle tiles too.
+    One that `is_light` needs only `xp`, and is not compiled for a few terms on a CPU.
     """
-    summing = _Sum(is_compensated=not isinstance(source, Stored), is_reversible=differentiable)
+    is_long = not isinstance(source, Stored) and source.max_tiles > _MOST_PLAINLY_ADDED
+    summing = _Sum(is_compensated=is_long, is_reversible=differentiable)
     if is_tracing():
         return _fold(summing, kernel, source, args, jnp.int32(0), source.n_tiles)
     plan, tiling = source.plan, _tiling(source)
+    if is_light and _is_small(source):
+        return _sum_on_host(_in_numpy(kernel, source, args))
     if _is_in_numpy(source):
-        runs = _runs(
-            lambda run: [kernel(source.tile(xp.asarray(n)), *args) for n in run], source, 0
-        )
+        runs = _runs(lambda run: _in_numpy(kernel, source, args, run), source, 0)
         return _sum_on_host(part for run in runs for part in run)
     if plan.mesh is not None or source.n_tiles > _run_length(source):
         tiling, args = plan.on_devices((tiling, args))
@@ -88,7 +100,12 @@ class Collected(NamedTuple):
 
 
 def collect(
-    select: Callable, capacity: int, source: Source, *args: Any, skip: Array | int = 0
+    select: Callable,
+    capacity: int,
+    source: Source,
+    *args: Any,
+    skip: Array | int = 0,
+    is_light: bool = False,
 ) -> Collected:
     """The terms for which `select(tile, *args)`, which returns `(keep, extras)`, holds.
 
@@ -103,6 +120,8 @@ def collect(
         tiling, args = jax.device_put((tiling, args))
 
     def on_run(run: range) -> Iterable[Any]:
+        if is_light and _is_small(source):
+            return [_picked(*part) for part in _in_numpy(kernel, source, args, run)]
         each = functools.partial(_each_tile, kernel, stride, tiling, args, np.int32(run.stop))
         return [_picked(*each(np.int32(begin))) for begin in run[::stride]]
 
@@ -127,6 +146,16 @@ def map_spans(function: Callable[[range], Any], count: int, size: int, threads: 
 
 def _is_in_numpy(source: Source) -> bool:
     return isinstance(source, FirstRows) and source.plan.is_on_host
+
+
+def _is_small(source: Source) -> bool:
+    most = min(_FEW_TILES, _FEW_TERMS // source.tile_size)
+    return source.plan.is_on_host and bool(source.n_tiles <= most)
+
+
+def _in_numpy(kernel: Callable, source: Source, args: tuple, run: range | None = None) -> list:
+    numbers = range(max(int(source.n_tiles), 1)) if run is None else run
+    return [kernel(source.tile(xp.asarray(number, np.int32)), *args) for number in numbers]
 
 
 def _run_length(source: Source) -> int:
@@ -320,7 +349,7 @@ class _Selecting:
     def __call__(self, tile: Tile, *args: Any) -> tuple[Array, Any]:
         keep, extras = self.select(tile, *args)
         keep, columns = keep & tile.valid, (tile.first, tile.second, extras)
-        return keep, jax.tree.map(lambda column: jnp.broadcast_to(column, keep.shape), columns)
+        return keep, jax.tree.map(lambda column: xp.broadcast_to(column, keep.shape), columns)
 
 
 @pytree

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._namespace import xp
+from .._namespace import run_of_rows, xp
 from .._numerics import ceil_to, padded
 from .._pytree import is_tracing, pytree, static
 from .plan import Plan
@@ -82,13 +82,10 @@ class Stored:
         return len(jax.tree.leaves(self.table)[0]) // self.tile_size
 
     def tile(self, number: Array) -> Tile:
-        def part(array: Array) -> Array:
-            start = number * self.tile_size
-            return jax.lax.dynamic_slice_in_dim(
-                array, start, self.tile_size, allow_negative_indices=False
-            )
-
-        table, (first, second) = jax.tree.map(part, (self.table, self.rows))
+        size = self.tile_size
+        table, (first, second) = jax.tree.map(
+            lambda column: run_of_rows(column, number * size, size), (self.table, self.rows)
+        )
         return Tile(first, second, xp.ones((), bool), table)
 
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._namespace import xp
+from .._namespace import run_of_rows, xp
 from .._numerics import ceil_to, count_up_to, padded, take, true_positions
 from .._pytree import pytree, static
 from ..data.container import Data
@@ -78,7 +78,9 @@ class RangePairs(_Streamed):
         across = take(self.block_start, block) + (number - take(self.tiles_before, block)) * side
         corner = (block * side, xp.clip(across, 0, self.n_rows))
         first, second = (corner[0] + offsets)[:, None], (corner[1] + offsets)[None]
-        start, stop = (_run(bound, corner[0], side)[:, None] for bound in (self.start, self.stop))
+        start, stop = (
+            run_of_rows(bound, corner[0], side)[:, None] for bound in (self.start, self.stop)
+        )
         valid, last = (second >= start) & (second < stop), self.n_rows - 1
         return Tile(xp.minimum(first, last), xp.minimum(second, last), valid, self.table, corner)
 
@@ -148,10 +150,6 @@ def with_room(columns: Table, plan: Plan) -> Table:
     return jax.tree.map(lambda column: padded(column, len(column) + plan.side), columns)
 
 
-def _run(column: Array, start: Array, size: int) -> Array:
-    return jax.lax.dynamic_slice_in_dim(column, start, size, allow_negative_indices=False)
-
-
 def rows_of(columns: Table, tile: Tile) -> tuple[Table, Table]:
     """Columns at a tile's first rows, and at its second."""
 
@@ -159,7 +157,9 @@ def rows_of(columns: Table, tile: Tile) -> tuple[Table, Table]:
         if start is None:
             return jax.tree.map(lambda column: take(column, rows), columns)
         return jax.tree.map(
-            lambda column: _run(column, start, rows.size).reshape(*rows.shape, *column.shape[1:]),
+            lambda column: run_of_rows(column, start, rows.size).reshape(
+                *rows.shape, *column.shape[1:]
+            ),
             columns,
         )
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._namespace import in_precision, xp
+from .._namespace import in_precision, map_rows, xp
 from .._numerics import ceil_to, padded, power_of_two_below, row_sums, take
 from .._programs import jit
 from .._pytree import is_tracing, pytree, static
@@ -178,10 +178,9 @@ class Objective:
 
     def total(self, kernel: Callable, *args: Any, **options: bool) -> Any:
         """The sum of `kernel(tile, criterion, *args)`."""
-        compiled = jit(kernel, is_hot=True)
-        return in_precision(
-            total(compiled, self.source, self.criterion, *args, **options), self.real
-        )
+        # A kernel that is compiled on its own is traced once, for all the programs that hold it.
+        kernel = kernel if options.get("is_light") else jit(kernel, is_hot=True)
+        return in_precision(total(kernel, self.source, self.criterion, *args, **options), self.real)
 
     def narrowed(self, centre: Array, half_width: Array) -> Self:
         """The same terms on at least the pairs that change sign in `centre ± half_width`."""
@@ -209,6 +208,7 @@ class Objective:
             self.max_pairs,
             dataclasses.replace(self.pairs, plan=plan),
             tolerance / self.unpadded.max_pairs,
+            is_light=True,
         )
         plan, size = (
             dataclasses.replace(plan, spare=plan.spare - held),
@@ -259,19 +259,21 @@ def smoothed_sum(tile: Tile, criterion: Criterion, point: Array, smoothing: Smoo
 
 def weight_sums(objective: Objective) -> WeightSums:
     size = 1 + max(max(form.coordinates) for form in objective.criterion.forms)
-    mass, squares, _ = objective.total(_tallies, xp.zeros(size, objective.real))
+    mass, squares, _ = objective.total(_tallies, xp.zeros(size, objective.real), is_light=True)
     return WeightSums(mass, squares)
 
 
 def value_at(objective: Objective, point: Array) -> Array:
     """The criterion at `point` `(n,)`. It shares its kernel with `weight_sums`."""
-    return objective.total(_tallies, point)[-1]
+    return objective.total(_tallies, point, is_light=True)[-1]
 
 
 def map_leading(function: Callable[[Array], Any], items: Array, count: Array | None) -> Any:
     """`lax.map` over the first `count` of `items`, or over all. The others give zeros."""
     if count is None:
-        return jax.lax.map(function, items)
+        return map_rows(function, items)
+    if not is_tracing():
+        return padded(map_rows(function, items[:count]), len(items))
     once = jax.jit(function)
     blank = jax.tree.map(
         lambda a: xp.zeros((len(items), *a.shape), a.dtype), once.eval_shape(items[0])

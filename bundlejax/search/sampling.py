@@ -39,6 +39,12 @@ class Sample(NamedTuple):
     boost: Array  # (room,) one over the chance of being kept; zero where not valid
     n_pairs: Array
 
+    def without_padding(self) -> "Sample":
+        first, second, valid, *weights = (
+            column[: self.n_pairs] for column in (*self.pairs[:3], self.importance, self.boost)
+        )
+        return Sample(Tile(first, second, valid, self.pairs.table), *weights, self.n_pairs)  # type: ignore[call-arg]
+
 
 @dataclasses.dataclass(frozen=True)
 class _Drawing:
@@ -106,10 +112,14 @@ def surrogate(
     # On this grid sums are exact in any order, so ties are ties on every device.
     number = np.finfo(objective.real)
     grid = xp.maximum(power_of_two_below(undecided.mass) * 2 * number.eps, number.tiny)
-    return on_host(_on_grid(objective.criterion, sample, lower, upper, grid)), sample.n_pairs
+    if not objective.plan.is_on_host or capacity.room > _COMMON_ROOM:
+        return on_host(
+            jit(_on_grid)(objective.criterion, sample, lower, upper, grid)
+        ), sample.n_pairs
+    terms = _on_grid(objective.criterion, sample.without_padding(), lower, upper, grid)
+    return padded(terms, capacity.room), sample.n_pairs
 
 
-@jit
 def _on_grid(
     criterion: Criterion, sample: Sample, lower: Array, upper: Array, grid: Array
 ) -> Terms:

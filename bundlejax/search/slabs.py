@@ -75,7 +75,7 @@ class SortedSlabs:
         objective, line = self.objective, self.line
         end = xp.asarray(line.n_ticks, np.int32) if self.is_single else self._end(cursor.tick)
         inputs = (objective.source, line, cursor.tick, end)
-        found = collect(_steps_between, self.capacity, *inputs, skip=cursor.skip)
+        found = collect(_steps_between, self.capacity, *inputs, skip=cursor.skip, is_light=True)
         tick, jump = found.extras
         tick = xp.where(xp.arange(len(tick)) < found.n_terms, tick, line.n_ticks)
         order = sort_order(tick)

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._namespace import on_host, xp
+from .._namespace import on_host, repeat, xp
 from .._numerics import ceil_to, first_true, sums_before, take
 from .._programs import jit
 from .._pytree import is_tracing
@@ -32,6 +32,8 @@ _SAMPLE_BLOCKS, _CPU_BLOCKS, _ACCELERATOR_BLOCKS = 4096, 256, 2048
 _FEWEST_BLOCKS, _ROOM_PER_BLOCK, _BYTES_PER_LANE = 16, 64, 128
 # With no more blocks than this, a CPU's cache has room for a larger group.
 _FEW_BLOCKS = 64
+# For one sample with so few breakpoints in a block, NumPy is as quick as the compiled loop.
+_MOST_HOST_TRIPS = 8
 # Breakpoints looked at in a turn. An accelerator looks further, since a turn waits for the host.
 _HOST_WINDOW, _WINDOW, _ACCELERATOR_WINDOW, _LONGEST_WINDOW = 8, 32, 256, 4096
 
@@ -168,8 +170,10 @@ class Sweep:
             "group_size": self.group_size,
             "length": None if isinstance(length, int) else length,
         }
+        is_small = self.group_size == 1 and not is_tracing() and length <= _MOST_HOST_TRIPS
+        scan = scan_blocks if is_small else _compiled_scan
         net, height, offset = on_host(
-            scan_blocks(slab, resamples, line.sign_column, self.tolerance, **sizes)
+            scan(slab, resamples, line.sign_column, self.tolerance, **sizes)
         )
         net, height, offset = (
             xp.moveaxis(a, -1, 0) for a in (line.sign_column[..., None] * net, height, offset)
@@ -244,7 +248,6 @@ class Sweep:
         )[1]
 
 
-@jit(static_argnames=("n_blocks", "group_size"), is_hot=True)
 def scan_blocks(
     slab: Slab,
     resamples: SweptResamples,
@@ -278,4 +281,7 @@ def scan_blocks(
     lanes = (n_blocks, group_size)
     lowest = xp.full((len(signs), *lanes), -np.inf, signs.dtype)
     start = (xp.zeros(lanes, signs.dtype), lowest, xp.zeros(lowest.shape, np.int32))
-    return jax.lax.fori_loop(0 * trips, trips, visit, start)
+    return repeat(trips, visit, start)
+
+
+_compiled_scan = jit(scan_blocks, static_argnames=("n_blocks", "group_size"), is_hot=True)

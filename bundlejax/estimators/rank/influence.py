@@ -14,6 +14,7 @@ units carry G, as with rare purchases. So each part is divided by 1 less the uni
 jackknife does in a regression.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,12 +26,13 @@ from ..._numerics import matmul
 from ...data.container import Data
 from ...execution.plan import Plan
 from ...pairs.sampled import PairSample
-from ...search.maximise import Search
+from ...search.maximise import Search, is_swept
+from ...search.newton import Quadratic
 from ...search.smooth import direction_slopes, directions, quadratic_at
 from ..base.fit import Fit
 from .cells import max_rank_pairs
 from .constants import LINEAR
-from .score import rank_score
+from .score import RankScore, rank_score
 from .solving import Prepared, around_step, prepare
 from .steps import Step, schedule
 from .tuning import requests_of
@@ -77,6 +79,7 @@ def influence(fit: Fit, data: Data, plan: Plan) -> Influence:
                 known,
                 window(estimate, step.offset, step.size),
                 fit.effective_pairs[step.block],
+                fit._state.found["tolerance"][step.number],
             )
             so_far = _with_step(so_far, *inputs, search=settings.search, subsampled=subsampled)
             del prepared, inputs  # Its tables need not stand beside the next step's.
@@ -92,6 +95,7 @@ def _with_step(
     known: Array,
     point: Array,
     effective_pairs: Array,
+    tolerance: Array,
     *,
     search: Search,
     subsampled: bool,
@@ -102,10 +106,17 @@ def _with_step(
     wide = LINEAR.curvature_width * (effective_pairs / LINEAR.usual_pairs) ** (-1 / 10)
     wide = xp.maximum(xp.minimum(wide, 2 * LINEAR.curvature_width), own)
     width = LINEAR.slope_share * wide if search.is_exact else own
-    quadratic, parts = (
-        quadratic_at(score, point, wide, space.scale),
-        unit_gradients(score, data, point, width, space.scale),
-    )
+
+    def quadratic_of(score: RankScore) -> Quadratic:
+        # On stored terms, a plain call reuses the program of the fit's own search.
+        if score.plan.is_on_host and not is_swept(search.optimizer, step.size - 1):
+            score = score.with_stored_terms(tolerance)
+        return quadratic_at(score, point, wide, space.scale)
+
+    def gradient_given(coef: Array) -> Array:
+        return quadratic_of(rank_score(data, step, prepared.tuning, coef, score.plan)).gradient
+
+    quadratic, parts = quadratic_of(score), unit_gradients(score, data, point, width, space.scale)
     curvature = quadratic.curvature[1:, 1:]
 
     kept = score.sampled_share if subsampled and score.sampled_share is not None else 1
@@ -116,7 +127,7 @@ def _with_step(
     standard = parted.standardised(parts.by_unit)
     leverage = xp.minimum((standard**2).sum(1, keepdims=True), LINEAR.most_leverage)
     errors = matmul(standard / (1 - leverage) * xp.sqrt(variance), parted.basis.T)
-    passed_on = _passed_on(so_far, data, prepared, step, known, point, wide, quadratic.gradient)
+    passed_on = _passed_on(so_far, data, step, known, quadratic.gradient, gradient_given)
     errors = errors + solve_positive(curvature, passed_on[:, 1:].T).T
 
     # The same score under wide smoothing should peak within the noise of the estimate.
@@ -181,20 +192,16 @@ class _Parted(NamedTuple):
 def _passed_on(
     so_far: Influence,
     data: Data,
-    prepared: Prepared,
     step: Step,
     known: Array,
-    point: Array,
-    width: Array,
     gradient: Array,
+    gradient_given: Callable[[Array], Array],
 ) -> Array:
     """`(agents, k)` C times the errors so far, with C from differences of a standard error."""
     std_error = so_far.sizes * xp.linalg.norm(so_far.by_unit / so_far.sizes, axis=0)
 
     def difference(place: Array) -> Array:
-        moved = put(known, place, known[place] + std_error[place])
-        score = rank_score(data, step, prepared.tuning, moved, prepared.score.plan)
-        return quadratic_at(score, point, width, prepared.space.scale).gradient - gradient
+        return gradient_given(put(known, place, known[place] + std_error[place])) - gradient
 
     def derivative(place: Array) -> Array:
         is_own = (place >= step.offset) & (place < step.offset + step.size)

@@ -233,11 +233,18 @@ def refits(
             {
                 "search": settings.search,
                 "group_size": group_size,
-                "indices": () if is_afresh else refit.step.matched_indices(data.layout),
+                "indices": () if is_afresh else _matched_anew(fit, refit.step),
             },
             compiled=is_afresh,
         )
         yield so_far
+
+
+def _matched_anew(fit: Fit, step: Step) -> tuple[int, ...]:
+    """In a later round a step takes all the indices, so that the steps share one program."""
+    layout = fit.layout
+    is_later = step.number >= len(layout.block_indices)
+    return tuple(range(len(layout.index_goods))) if is_later else step.matched_indices(layout)
 
 
 def _refit_step(

@@ -80,7 +80,9 @@ def unit_scores(
     kernel, size = _Contrasts(data.n_agents, score.plan.tiling() if by_cluster else None), len(ends)
     count = None if by_cluster or is_tracing() else np.int32(size)
     ends = ends if count is None else padded(ends, ceil_to(size, _CONTRASTS_ROOM))
-    sides, squares = score.total(kernel, units, ends, count)
+    sides, squares = score.total(
+        kernel, units, ends, count, is_light=size <= _CONTRASTS_ROOM and not by_cluster
+    )
     return UnitScores(
         xp.stack(sides).sum(0).T[:size], (squares**2).sum(1) if by_cluster else squares[:size]
     )
@@ -111,11 +113,12 @@ class _Gradients:
         each = stacked_differences(criterion, terms)[0] * d.ravel()
         grid = each.reshape(-1, *d.shape)
         sums = [each] if tile.corner is None else [row_sums(grid), row_sums(grid.swapaxes(1, 2))]
-        sides = [
-            At(take(unit, rows.ravel()), part.T, self.n_agents)
-            for rows, part in zip(tile[:2], sums, strict=False)
-        ]
-        return sides, matmul(each, each.T), (d * d).sum(), row_sums(each)
+        rows = xp.concatenate([side.ravel() for side in tile[: len(sums)]])
+        return (
+            At(take(unit, rows), xp.hstack(sums).T, self.n_agents),
+            matmul(each, each.T),
+            (d * d).sum(),
+        )
 
 
 def unit_gradients(
@@ -123,14 +126,14 @@ def unit_gradients(
 ) -> UnitGradients:
     """In `point / units`."""
     inputs = (score.units(data), directions(score.criterion, point), xp.asarray(width, point.dtype))
-    sides, outer, squares, gradient = score.total(_Gradients(data.n_agents), *inputs)
+    sums, outer, squares = score.total(_Gradients(data.n_agents), *inputs)
     slopes, count = direction_slopes(score.criterion, point, units)[0][:, 1:], data.moments.n_units
-    by_unit = matmul(xp.stack(sides).sum(0), slopes)
-    by_unit = xp.where(
-        (xp.arange(data.n_agents) < count)[:, None],
-        by_unit - by_unit.sum(0) / count.astype(point.dtype),
-        0,
-    )
+    by_unit = matmul(sums, slopes)
+    whole = row_sums(by_unit.T)
+    is_real = (xp.arange(data.n_agents) < count)[:, None]
     return UnitGradients(
-        by_unit, matmul(slopes.T, matmul(outer, slopes)), squares, matmul(gradient, slopes)
+        by_unit=xp.where(is_real, by_unit - whole / count.astype(point.dtype), 0),
+        outer=matmul(slopes.T, matmul(outer, slopes)),
+        squares=squares,
+        total=whole / (1 if data.is_panel else 2),  # A pair of agents is in the sums of both.
     )
