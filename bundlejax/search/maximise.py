@@ -8,14 +8,14 @@ import numpy as np
 from jax import Array
 
 from .._keys import mixed
-from .._namespace import cond, xp
+from .._namespace import cond, on_host, xp
 from .axes import Extent, Polish
 from .constants import GUIDE, PEAK, PROOF
 from .criterion import Objective, SignSum, WeightSums, gains_over
 from .evolution import Evolution, Islands, Rounds
 from .gradient import Smoothed, finish, gradient_search
 from .line import whole_space
-from .proof import Prover, distinct_terms, expected_boxes, work_per_box
+from .proof import Prover, distinct_terms, expected_boxes, repeats_values, work_per_box
 from .smooth import ascend, least_squares, smoothing_levels
 from .solver import solve
 from .space import Optimum, Space
@@ -136,18 +136,18 @@ def _is_cheap(problem: Problem, count: Array | int) -> Any:
 def _prove(problem: Problem, search: Search, must_prove: bool) -> tuple[Array, Array, Array]:
     """The best point, its rival and its gap. Evolution steps in where there is no proof."""
     objective, space, counted = problem[:3]
-    terms = distinct_terms(objective)
-    work = (
-        PROOF.thorough
-        if must_prove
-        else _is_cheap(problem, terms[1]) * PROOF.patience * PROOF.cheap
-    )
+    assert objective.stored is not None
+    as_stored = on_host((objective.stored.table, objective.stored.count))
+    is_hopeless = ~(must_prove | _is_cheap(problem, as_stored[1]) | repeats_values(*as_stored))
+    terms = cond(is_hopeless, lambda: as_stored, lambda: distinct_terms(objective))
+    is_tried = must_prove | _is_cheap(problem, terms[1])
+    work = PROOF.thorough if must_prove else is_tried * PROOF.patience * PROOF.cheap
     proof = solve(Prover(objective, terms, space, counted, work))
 
     def after_evolving() -> tuple[Array, Array, Array]:
         point, rival = _evolve(problem, search)
         gain = gains_over(objective, point[None], proof.point)[0]
-        gap = xp.where(work > 0, xp.maximum(proof.gap - xp.maximum(gain, 0), 0), np.nan)
+        gap = xp.where(is_tried, xp.maximum(proof.gap - xp.maximum(gain, 0), 0), np.nan)
         return xp.where(gain >= 0, point, proof.point), rival, gap
 
     return cond(proof.gap == 0, lambda: (proof.point, proof.point, proof.gap), after_evolving)

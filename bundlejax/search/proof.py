@@ -42,6 +42,7 @@ from .space import Space
 
 # Boxes that a CPU bounds side by side, and that a step halves on a CPU and on an accelerator.
 _CPU_BLOCK, _CPU_BATCH, _ACCELERATOR_BATCH = 16, 256, 1024
+_TERMS_CHECKED = 4096
 # A little off the middle, so that no centre lies where planes of whole numbers meet.
 _SPLIT = 0.5 + 2**0.5 / 100
 
@@ -50,6 +51,12 @@ class Proof(NamedTuple):
     point: Array  # (n,) the best found
     gap: Array  # () how much higher the criterion could be; 0 once proved
     boxes: Array  # () bounded so far, as a float
+
+
+def repeats_values(terms: Terms, count: Array) -> Array:
+    """Whether the normalised regressor takes so few values that most terms may share planes."""
+    sizes = xp.sort(abs(terms.differences[0][:_TERMS_CHECKED]))
+    return (xp.diff(sizes) > 0).sum() < xp.minimum(count, _TERMS_CHECKED) / 2
 
 
 def distinct_terms(objective: Objective) -> tuple[Terms, Array]:
