@@ -54,10 +54,8 @@ def random_integers(words: Array, size: int, limit: Array) -> Array:
     """`(size,)` from 0 up to `limit`."""
     if _needs_jax():
         return xp.asarray(jax.random.randint(as_key(words), (size,), 0, limit, np.int32))
-    (high, low), span = (
-        random_bits(fold_in(words, xp.arange(2)), size),
-        xp.maximum(limit, 1).astype(np.uint32),
-    )
+    high, low = random_bits(fold_in(words, xp.arange(2)), size)
+    span = xp.maximum(limit, 1).astype(np.uint32)
     return ((high % span * ((2**16 % span) ** 2 % span) + low % span) % span).astype(np.int32)
 
 

@@ -40,6 +40,11 @@ def on_host(tree: Tree) -> Tree:
     return jax.tree.map(xp.asarray, tree)
 
 
+def on_device(tree: Tree) -> Tree:
+    """The tree with JAX arrays. `device_put` fails under `vmap` if only some leaves are mapped."""
+    return jax.tree.map(jnp.asarray, tree) if is_tracing() else jax.device_put(tree)
+
+
 def stage(function: Function) -> Function:
     """`jax.jit`, except for a plain call with no JAX array, which runs in NumPy.
 

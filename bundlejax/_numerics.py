@@ -55,11 +55,9 @@ def add_in_any_order(table: Array, rows: Array, values: Array) -> Array:
         counts = (
             jnp.zeros(table.shape, jnp.int32).at[target].add(whole.astype(jnp.int32), mode="drop")
         )
-        sums, values, unit = (
-            sums + counts.astype(table.dtype) * unit,
-            values - whole * unit,
-            unit / finer,
-        )
+        sums = sums + counts.astype(table.dtype) * unit
+        values = values - whole * unit
+        unit = unit / finer
     return table + jnp.where(jnp.isfinite(mass), sums, jnp.nan)
 
 

@@ -80,6 +80,40 @@ def others(earlier, turns):
     print_table("This checkout / the other", header, compared(OTHERS, earlier, turns))
 
 
+_PROOFS = """
+from benchmarks.support import designs
+samples = [designs.draw({design!r}, {n}, 30_000 + s, regressors={size}) for s in range(6)]
+found["warm"], found["proved"] = [], 0
+for data in samples[:1] + samples:
+    fit = timed("one", lambda: bj.{method}(data, optimizer={optimizer!r}, progress=False))
+    found["warm"].append(found["one"])
+    found["proved"] += bool(fit.certified) and len(found["warm"]) > 1
+"""
+
+
+def proofs(earlier, _):
+    """A proof here, beside the default fit there."""
+
+    def row(method, design, n, size):
+        job = {"method": method, "design": design, "n": n, "size": size}
+        old, new = (
+            in_fresh_process(_PROOFS.format(optimizer=optimizer, **job), folder)
+            for optimizer, folder in (("auto", earlier), ("certified", None))
+        )
+        theirs, ours = (np.median(one["warm"][1:]) for one in (old, new))
+        ratio = f"{ours:.3g} / {theirs:.3g} = {ours / theirs:.1f}"
+        return [f"`{method}`", design, n, size, f"{new['proved']} of 6", ratio]
+
+    header = ["Estimator", "Design", "N", "Regressors", "Proved", "Warm (s)"]
+    jobs = [
+        ("mrc", "1", 400, 3),
+        ("max_score", "3", 3000, 5),
+        ("mrc", "study", 400, 3),
+        ("max_score", "study panel", 3000, 5),
+    ]
+    print_table("Proofs", header, (row(*job) for job in jobs))
+
+
 _FITS = """
 from benchmarks.support import designs
 samples = (designs.draw({design!r}, {n}, 30_000 + s, regressors={size}) for s in range({samples}))
@@ -122,7 +156,7 @@ def optima(earlier, _):
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (first_calls, others, optima)}
+    tables = {table.__name__: table for table in (first_calls, others, proofs, optima)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

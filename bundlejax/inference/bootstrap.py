@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 
 from .._errors import DataError, warn
 from .._keys import key_data
-from .._namespace import in_precision, on_host, xp
+from .._namespace import in_precision, on_device, on_host, xp
 from .._numerics import ceil_to
 from .._pytree import is_tracing, pytree, static
 from ..data.container import Data
@@ -205,7 +205,7 @@ def resume_bootstrap(
         normalised=fit.normalised,
         method=fit.method,
     )
-    return jax.device_put(in_precision(on_host(draws), fit.coef.dtype))
+    return on_device(in_precision(on_host(draws), fit.coef.dtype))
 
 
 def _from_python(

@@ -10,7 +10,7 @@ from jax import Array
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from .._errors import DataError
-from .._namespace import AnyArray
+from .._namespace import AnyArray, on_device
 from .._pytree import is_traced
 from .bootstrap import Draws
 
@@ -75,7 +75,7 @@ def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> 
     opposed = (draws.coef != draws.estimate[..., None, :]).mean(-2) > (1 - level) / 2
     signs = xp.stack([xp.where(opposed, end, draws.estimate) for end in (-1, 1)])
     normalised = np.broadcast_to(draws.normalised, ends.shape) & ~xp.isnan(ends)
-    return jax.device_put(xp.moveaxis(xp.where(normalised, signs, ends), 0, -1))
+    return on_device(xp.moveaxis(xp.where(normalised, signs, ends), 0, -1))
 
 
 def beyond_noise(draws: Draws) -> tuple[Array, Array]:

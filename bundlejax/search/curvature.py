@@ -72,10 +72,8 @@ def _curvature_at(problem: Problem, point: Array, width: Array) -> tuple[Array, 
 def population_curvature(problem: Problem, estimate: Array) -> Array:
     """`(n, n)` minus the Hessian in `point / space.scale`, for a sum of signs."""
     objective, space, counted, smoothing, _ = problem
-    pilot, widths = (
-        ascend(objective, space, estimate, smoothing[None], counted, _NEWTON_STEPS),
-        xp.asarray(_WIDTHS, estimate.dtype),
-    )
+    pilot = ascend(objective, space, estimate, smoothing[None], counted, _NEWTON_STEPS)
+    widths = xp.asarray(_WIDTHS, estimate.dtype)
     errors = map_rows(lambda width: _curvature_at(problem, pilot, width)[1], widths)
     allowed = xp.minimum(_ERROR_FACTOR * counted.effective_pairs ** (-2 / 7), _MOST_ERROR)
     # Wide smoothing can flatten the peak into its noise too, so go on from the most precise.

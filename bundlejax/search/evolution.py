@@ -126,10 +126,8 @@ class Islands(_Evolving):
 
     def step(self, state: IslandsState) -> IslandsState:
         objective, space, (lower, upper) = self.objective, self.space, self.space.cube_box
-        salt, radius = (
-            mixed(self.salt, state.phase),
-            xp.asarray(PHASES.radius, lower.dtype)[state.phase],
-        )
+        salt = mixed(self.salt, state.phase)
+        radius = xp.asarray(PHASES.radius, lower.dtype)[state.phase]
         centres = take(
             space.to_cube(state.leaders),
             xp.arange(self.count) % xp.asarray(PHASES.leaders)[state.phase],
@@ -202,10 +200,8 @@ class Rounds(_Evolving):
         return best, self._rival(points, gains, best)
 
     def init(self) -> RoundsState:
-        best, zero = (
-            self.space.centre if self.seeds is None else self.seeds[0],
-            xp.zeros((), np.int32),
-        )
+        best = self.space.centre if self.seeds is None else self.seeds[0]
+        zero = xp.zeros((), np.int32)
         units = xp.tile(self.space.to_cube(best), (self.options.population or self.usual_size, 1))
         return RoundsState(units, best, best, zero, zero, zero, xp.zeros((), bool))
 

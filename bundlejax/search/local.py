@@ -19,10 +19,10 @@ from jax import Array
 
 from .._keys import normal_quantile, uniform_draws
 from .._linalg import eigh
-from .._namespace import on_host, put, xp
+from .._namespace import on_device, on_host, put, xp
 from .._numerics import first_true, matmul, row_sums
 from .._programs import jit
-from .._pytree import is_tracing, pytree, static
+from .._pytree import pytree, static
 from ..execution.fold import total
 from ..execution.plan import Plan
 from ..execution.tiles import Stored, Tile
@@ -124,10 +124,8 @@ def gather(
         objective, pairs=dataclasses.replace(objective.pairs, table=envelope)
     )
     args = (directions(criterion, point), xp.asarray(radius, real))
-    (kept, mass, squares), thresholds = (
-        wide.total(_importance_sums, *args),
-        xp.asarray(_THRESHOLDS, real),
-    )
+    kept, mass, squares = wide.total(_importance_sums, *args)
+    thresholds = xp.asarray(_THRESHOLDS, real)
     fits = (kept <= capacity.expected) & (
         keeps_light | (thresholds * mass >= _NEGLIGIBLE * squares)
     )
@@ -193,7 +191,7 @@ def search_nearby(
     stride = xp.minimum(xp.maximum(near.distances(start) / 3, near.radius / 2), WALK.longest)
     usual_length = xp.stack(near.criterion.lengths(near.starts[0])).max()
     walk = Walk(near, terms, smoothing, usual_length, start.T, stride, steps)
-    walk = walk if is_tracing() else jax.device_put(walk)
+    walk = on_device(walk)
     last = on_host(solve(walk, steps))
     flat = (scores.max(1) == scores.min(1))[:, None] & ~space.is_sign
     return Optimum(last.best.T, space.near_bound(last.best.T) & ~flat, flat), last.length > stride

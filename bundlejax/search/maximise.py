@@ -227,11 +227,9 @@ def _diagnose(problem: Problem, point: Array, rival: Array, gap: Array, *, exact
     )
     moved = xp.where(np.eye(size, dtype=bool), xp.vstack([beside, *probes])[:, None], point)
     gains = gains_over(objective, xp.vstack([rival, moved.reshape(-1, size)]), point)
-    to_rival, beside, at_bounds = (
-        gains[0],
-        gains[1:].reshape(-1, size)[:2],
-        gains[1:].reshape(-1, size)[2:],
-    )
+    to_rival = gains[0]
+    beside = gains[1:].reshape(-1, size)[:2]
+    at_bounds = gains[1:].reshape(-1, size)[2:]
     level = abs(at_bounds[:2]) <= tolerance
     as_good = at_bounds >= -tolerance if exact else level
     flat = level.all(0) & (space.lower < space.upper)

@@ -57,10 +57,8 @@ class Newton:
         """A state whose step has no length, and so only evaluates the start."""
         start, real = self.start, self.start.dtype
         square, low = xp.eye(len(start), dtype=real), xp.full((), -np.inf, real)
-        nothing, damping = (
-            Quadratic(low, xp.zeros_like(start), square),
-            xp.full_like(low, self.damping),
-        )
+        nothing = Quadratic(low, xp.zeros_like(start), square)
+        damping = xp.full_like(low, self.damping)
         return NewtonState(start, nothing, 0 * square, damping, xp.zeros((), np.int32), -low)
 
     def goes_on(self, state: NewtonState) -> Array:

@@ -86,10 +86,8 @@ def distinct_terms(objective: Objective) -> tuple[Terms, Array]:
     plane = xp.cumsum(is_new, dtype=np.int32) - 1
     gain = sum_in_groups(plane, take(sign * terms.gains[0], order)[:, None], len(order))[:, 0]
     kept, count = true_positions(is_new & (take(gain, plane) != 0))
-    gain, source = (
-        xp.where(xp.arange(len(kept)) < count, take(gain, take(plane, kept)), 0),
-        take(order, kept),
-    )
+    gain = xp.where(xp.arange(len(kept)) < count, take(gain, take(plane, kept)), 0)
+    source = take(order, kept)
     return padded(
         Terms((gain,), tuple(take(sign * z, source) for z in terms.differences)), room
     ), count
@@ -150,10 +148,8 @@ class BranchAndBound:
     @jit(is_hot=True)
     def step(self, state: _Frontier) -> _Frontier:
         bottom = jnp.maximum(state.size - self.batch, 0)
-        halves, count = (
-            self._halved(jax.lax.dynamic_slice_in_dim(state.boxes, bottom, self.batch)),
-            2 * (state.size - bottom),
-        )
+        halves = self._halved(jax.lax.dynamic_slice_in_dim(state.boxes, bottom, self.batch))
+        count = 2 * (state.size - bottom)
         is_real, corners = jnp.arange(len(halves)) < count, self.space.from_cube(halves)
         bounds, values = self._bounds_and_values(corners, count)
         values = jnp.where(is_real, values, -np.inf)

@@ -163,14 +163,10 @@ class BinnedSlabs:
         after = xp.where(is_last & (bins >= xp.maximum(low, high)), self.mass, 0)
         jump = xp.hstack([before, fine, after]).T.ravel()
         positions, count = true_positions(jump != 0)
-        tick, is_real = (
-            take(xp.hstack([spots, opened, spots]), positions // 2),
-            xp.arange(len(jump)) < count,
-        )
-        tick, jump = (
-            xp.where(is_real, tick, line.n_ticks),
-            xp.where(is_real, take(jump, positions), 0),
-        )
+        tick = take(xp.hstack([spots, opened, spots]), positions // 2)
+        is_real = xp.arange(len(jump)) < count
+        tick = xp.where(is_real, tick, line.n_ticks)
+        jump = xp.where(is_real, take(jump, positions), 0)
         following = xp.where(is_last, line.n_ticks, high << shift)
         return Breakpoints(tick, jump, positions, positions, count), cursor._replace(tick=following)
 

@@ -84,10 +84,8 @@ def _quadratic_on_tile(
     tile: Tile, criterion: Criterion, along: list[Array], width: Array
 ) -> Quadratic:
     terms = tile.computed(lambda: standardised(criterion, terms_of(tile)))
-    indices, differences = (
-        indices_along(criterion, terms, along),
-        stacked_differences(criterion, terms),
-    )
+    indices = indices_along(criterion, terms, along)
+    differences = stacked_differences(criterion, terms)
     first, moved = jax.linearize(lambda at: index_derivatives(criterion, terms, at, width), indices)
     forms = range(len(indices))
     second = [moved([xp.full_like(indices[b], a == b) for b in forms]) for a in forms]

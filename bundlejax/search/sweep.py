@@ -165,15 +165,11 @@ class Sweep:
         if not self.slabs.objective.plan.accelerator:
             length = breakpoints.n_pairs // self.n_blocks + 1
             length = largest_in_batch(length) if is_tracing() else length
-        sizes = {
-            "n_blocks": self.n_blocks,
-            "group_size": self.group_size,
-            "length": None if isinstance(length, int) else length,
-        }
+        sizes = self.n_blocks, self.group_size, None if isinstance(length, int) else length
         is_small = self.group_size == 1 and not is_tracing() and length <= _MOST_HOST_TRIPS
         scan = scan_blocks if is_small else _compiled_scan
         net, height, offset = on_host(
-            scan(slab, resamples, line.sign_column, self.tolerance, **sizes)
+            scan(slab, resamples, line.sign_column, self.tolerance, *sizes)
         )
         net, height, offset = (
             xp.moveaxis(a, -1, 0) for a in (line.sign_column[..., None] * net, height, offset)

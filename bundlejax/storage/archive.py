@@ -87,10 +87,8 @@ def read(path: str | os.PathLike, kind: str) -> tuple[dict[str, Any], dict[str, 
     """The header and the arrays, in the current version. Each member's checksum is verified."""
     content = Path(path).read_bytes()
     with reading(path, kind), zipfile.ZipFile(io.BytesIO(content)) as archive:
-        unpacked, limit = (
-            sum(m.file_size for m in archive.infolist()),
-            _FREE_BYTES + _MOST_RATIO * len(content),
-        )
+        unpacked = sum(m.file_size for m in archive.infolist())
+        limit = _FREE_BYTES + _MOST_RATIO * len(content)
         if unpacked > limit or archive.getinfo(_HEADER).file_size > _MOST_HEADER_BYTES:
             raise ValueError(
                 f"it unpacks to {unpacked:,} bytes, which no saved file of its size does"

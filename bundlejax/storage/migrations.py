@@ -73,10 +73,8 @@ def _from_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Co
         raise ValueError(f"there is no edition {edition!r} of the defaults")
     header["settings"]["defaults"] = {name: edition >= at for name, at in _FIRST_EDITIONS.items()}
     if "fit.coef" in arrays:
-        steps, gap = (
-            len(arrays.get("found.tolerance", [0])),
-            0 if arrays["fit.certified"] else np.nan,
-        )
+        steps = len(arrays.get("found.tolerance", [0]))
+        gap = 0 if arrays["fit.certified"] else np.nan
         arrays["fit.gap"] = np.full(steps, gap, arrays["fit.coef"].dtype)
     return header, arrays
 

@@ -93,7 +93,7 @@ def test_the_papers_goods_score_through_the_public_interface():
     )
     x, y, rest = sample["x"], sample["y"], np.hstack([sample["w"], sample["s"]])
     matched = np.stack([np.hstack([x[:, 1 - good], rest]) for good in (0, 1)])
-    widths = np.where(np.arange(6) == 1, 1e-6, 1.5 * matched.std(1, ddof=1))
+    widths = np.where(np.arange(7) == 1, 1e-6, 1.5 * matched.std(1, ddof=1))
     heights = np.delete(1 / (widths * np.sqrt(2 * np.pi)), 1, 1).prod(1)
     rows = {
         "y": y.T.ravel(),
@@ -118,10 +118,8 @@ def test_the_papers_goods_score_through_the_public_interface():
 def test_plain_replicates_maximise_the_resampled_score_with_whole_clusters():
     rows, group = drawn(2)
     score = score_of("pairs", rows, group, cluster=[f"shop {g}" for g in group])
-    draws, counts = (
-        bj.bootstrap(KEY, bj.maximise(score, bounds=(-5, 5)), score, 8),
-        counts_by_row(score, 8),
-    )
+    draws = bj.bootstrap(KEY, bj.maximise(score, bounds=(-5, 5)), score, 8)
+    counts = counts_by_row(score, 8)
     assert draws.refit == "global" and pd.DataFrame(counts.T).groupby(group).std().max().max() == 0
     for coef, own in zip(draws.coef, counts, strict=True):
         terms = literal("pairs", rows, group, own)

@@ -86,10 +86,8 @@ def test_sweeps_and_their_draws_agree(panel, on_both):
 def test_a_slab_of_full_tiles_counts_past_single_precision(monkeypatch):
     monkeypatch.setattr(plans, "is_accelerator", lambda device: True)
     data, point = on_host(with_padded_sizes(with_live_pairs(2**24 + 1))), np.zeros(2, np.float32)
-    settings, plan = (
-        make_settings(data, "mrc", sign=1, tuning=EVERY_PAIR),
-        rank_plan(data, "20GB", None),
-    )
+    settings = make_settings(data, "mrc", sign=1, tuning=EVERY_PAIR)
+    plan = rank_plan(data, "20GB", None)
     step = schedule(data.layout, False)[0]
     prepared = prepare(data, settings, requests_of(settings.tuning, data), step, point, plan)
     line = whole_space(prepared.space)

@@ -29,9 +29,10 @@ class Description(NamedTuple):
 
 
 class Estimator(Protocol):
-    name: str
-    title: str
-
+    @property
+    def name(self) -> str: ...
+    @property
+    def title(self) -> str: ...
     @property
     def settings(self) -> Callable[..., Settings]:
         """`settings(data, defaults, **options)` checks a user's keywords."""

@@ -114,10 +114,8 @@ def pairwise_fit(
         Status.SEARCHES_DISAGREE: steps.is_disputed.any(),
     }
     failure = flags({Status.BAD_DATA: data.faulty, Status.NO_PAIRS: no_pairs & ~data.faulty})
-    bounds, gap = (
-        coefficient_box(data, settings.bounds, settings.model)[:2],
-        xp.where(failed, np.nan, steps.gap),
-    )
+    bounds = coefficient_box(data, settings.bounds, settings.model)[:2]
+    gap = xp.where(failed, np.nan, steps.gap)
     return make_fit(
         data,
         dataclasses.replace(settings, bounds=bounds),

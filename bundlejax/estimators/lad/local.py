@@ -132,10 +132,8 @@ def near_estimate(
     training, search, wanted, entries = at.training, at.settings.search, None, occasions
     if 2 * len(near.first) < len(training.weight):  # Most occasions are in no pair that was kept.
         rows = xp.concatenate([near.first, near.second])
-        wanted, entries = (
-            take(occasions, rows),
-            put(xp.zeros_like(occasions), rows, xp.arange(len(rows), dtype=np.int32)),
-        )
+        wanted = take(occasions, rows)
+        entries = put(xp.zeros_like(occasions), rows, xp.arange(len(rows), dtype=np.int32))
     weight, unit = (
         a if wanted is None else take(a, wanted) for a in (training.weight, training.group)
     )

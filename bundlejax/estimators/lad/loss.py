@@ -201,10 +201,8 @@ def lad_gain(
         ordered = jax.tree.map(lambda column: take(column, order), columns)
         return LadTable(with_room(ordered, plan), xp.zeros_like(mean_weight), model)
 
-    limits, share = (
-        (unpadded_occasions(data), max(max_lad_pairs(data), 1)),
-        xp.ones_like(mean_weight),
-    )
+    limits = (unpadded_occasions(data), max(max_lad_pairs(data), 1))
+    share = xp.ones_like(mean_weight)
     pairs: RangePairs | ListedPairs
     if data.is_panel:
         later, earlier = places.reshape(2, -1)
@@ -215,10 +213,8 @@ def lad_gain(
     elif sample is not None:
         order = xp.argsort(xp.where(real, sample.shuffling(places), 2**31 - 1), stable=True)
         start, stop, share = later_neighbours(real, sample, weight.dtype)
-        pairs, limits = (
-            range_pairs(table(order), start, stop, plan),
-            sample.limits(*limits, len(rows)),
-        )
+        pairs = range_pairs(table(order), start, stop, plan)
+        limits = sample.limits(*limits, len(rows))
     else:
         # A resample leaves out a third of the rows, and so more than half of the pairs.
         stop = xp.full_like(places, (weight != 0).sum(dtype=np.int32))

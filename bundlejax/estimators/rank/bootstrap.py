@@ -114,10 +114,8 @@ def _searched(
 
 
 def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
-    found, is_fixed = (
-        influence(fit, data, job.plan),
-        np.logical_or.outer(fit.normalised, fit.normalised),
-    )
+    found = influence(fit, data, job.plan)
+    is_fixed = np.logical_or.outer(fit.normalised, fit.normalised)
     root = xp.where(is_fixed, 0, found.covariance_root)
     irregular = Status.ON_BOUND | Status.FLAT | Status.DISCRETE_SCALE | Status.SEPARATION
     unreliable = found.doubtful | (fit.status & int(irregular) > 0)

@@ -235,10 +235,8 @@ def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
         xp.zeros((2, size), real),
         xp.zeros((), real),
     )
-    steps, n_blocks = (
-        schedule(data.layout, data.is_panel, settings.tuning.rounds),
-        len(data.layout.block_indices),
-    )
+    steps = schedule(data.layout, data.is_panel, settings.tuning.rounds)
+    n_blocks = len(data.layout.block_indices)
     tunings, outcomes, points, biased = [], [], [], xp.zeros((), bool)
     for step in steps:
         known = so_far.optimum.point
@@ -252,10 +250,8 @@ def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
         outcomes.append(outcome)
         points.append(so_far.optimum.point)
         del prepared  # Its tables need not stand beside the next step's.
-    used, epsilon = (
-        stacked(tunings),
-        _epsilon(data, settings, tunings[0]) if data.is_panel else None,
-    )
+    used = stacked(tunings)
+    epsilon = _epsilon(data, settings, tunings[0]) if data.is_panel else None
     tuning = dataclasses.replace(
         settings.tuning,
         order=used.order,

@@ -145,10 +145,8 @@ def _with_step(
 def _is_interior(prepared: Prepared, point: Array, errors: Array) -> Array:
     """Whether the bounds, and a zero for the normalised coefficient, are clear of the errors."""
     criterion, space = prepared.score.criterion, prepared.space
-    (direction,), (slopes,) = (
-        directions(criterion, point),
-        direction_slopes(criterion, point, space.scale),
-    )
+    (direction,) = directions(criterion, point)
+    (slopes,) = direction_slopes(criterion, point, space.scale)
     room = (xp.minimum(point - space.lower, space.upper - point) / space.scale)[1:]
     has_sign = abs(direction[0]) > LINEAR.clear * xp.linalg.norm(matmul(errors, slopes[0, 1:]))
     return has_sign & (room > LINEAR.clear * xp.linalg.norm(errors, axis=0)).all()

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from ..._errors import DataError
 from ..._keys import key_data
-from ..._namespace import in_precision, map_rows, on_host, stage, xp
+from ..._namespace import in_precision, map_rows, on_device, on_host, stage, xp
 from ..._numerics import matmul, take
 from ...data.container import Data, deviations
 from ...data.resampling import unit_counts
@@ -95,7 +95,7 @@ def interaction_test(
     with on_host_cores(), reporting_passes("test", " pairs", progress):
         scores = _bundle_scores(fit, data, plan, is_partialled=rule != "paper")
         test = _test(words, scores, fit.coef, data, replicates=int(replicates), rule=rule)
-    return jax.device_put(in_precision(test, fit.coef.dtype))
+    return on_device(in_precision(test, fit.coef.dtype))
 
 
 def _bundle_scores(fit: Fit, data: Data, plan: Plan, is_partialled: bool) -> list[RankScore]:

@@ -53,10 +53,8 @@ class Matches(NamedTuple):
 
     def gaps(self, first: Array, second: Array, loadings: Array) -> list[Array]:
         """For each index, from `loadings` `(indices, ..., columns, members)` in bandwidths."""
-        change, is_matched = (
-            take(self.values, first) - take(self.values, second),
-            take(self.is_matched, first),
-        )
+        change = take(self.values, first) - take(self.values, second)
+        is_matched = take(self.is_matched, first)
         return [matmul(change * is_matched[..., at, None], one) for at, one in enumerate(loadings)]
 
 
@@ -104,12 +102,10 @@ class Resampler:
         self, data: Data, step: Step, prepared: Prepared, indices: tuple[int, ...]
     ) -> None:
         score, tuning, self._indices = prepared.score, prepared.tuning, np.array(indices, int)
-        self._data, self._table, self._units, self._matches = (
-            data,
-            score.pairs.table,
-            score.units(data),
-            None,
-        )
+        self._data = data
+        self._table = score.pairs.table
+        self._units = score.units(data)
+        self._matches = None
         self._widths = (
             tuning.bandwidth * tuning.spread[len(data.layout.column_names) + self._indices]
         )

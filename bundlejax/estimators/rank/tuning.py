@@ -228,10 +228,8 @@ def adjusted_share(data: Data, step: Step, loadings: Array, continuous: Array) -
     products = _standardised(data, loadings)[1]
 
     def explained(own: Array, matched: Array) -> Array:
-        both, loose = (
-            xp.concatenate([own, matched]),
-            take(continuous, matched).astype(products.dtype),
-        )
+        both = xp.concatenate([own, matched])
+        loose = take(continuous, matched).astype(products.dtype)
         part = products[both][:, both]
         shares = (part[step.size :, : step.size] * _slopes(part, loose, step.size)).sum(0)
         return shares.max() - loose.sum() / data.moments.n_comparisons

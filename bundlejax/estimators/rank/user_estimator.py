@@ -146,10 +146,8 @@ class UserEstimator:
         )
 
     def refits(self, data: Data, settings: Settings, /) -> dict[str, Refit]:
-        local, whole = (
-            {"local": Refit(_local_workload, _start_local)},
-            {"global": Refit(_global_workload, _start_global)},
-        )
+        local = {"local": Refit(_local_workload, _start_local)}
+        whole = {"global": Refit(_global_workload, _start_global)}
         if _is_reshaped(settings):
             return local
         return (
@@ -350,10 +348,8 @@ def _nearby(
     shared: tuple[Data, Neighbourhood, Array], counts: Array, search: Search, group_size: int
 ) -> tuple[Optimum, Array]:
     data, near, smoothing = shared
-    factors, width = (
-        counts if near.curvature is None else counts - 1,
-        None if search.is_exact else search.smoothing(smoothing),
-    )
+    factors = counts if near.curvature is None else counts - 1
+    width = None if search.is_exact else search.smoothing(smoothing)
     return in_groups(
         lambda group: search_nearby(
             near, _resamples(data, group), width, LOCAL_STEPS + len(near.root)

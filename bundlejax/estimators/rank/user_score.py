@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from ..._errors import DataError
-from ..._namespace import on_host, stop_gradient, xp
+from ..._namespace import on_device, on_host, stop_gradient, xp
 from ..._numerics import scramble, take
 from ..._programs import jit
 from ..._pytree import is_traced, is_tracing, pytree, static
@@ -191,18 +191,16 @@ def _score(
             discrete=[],
         )
     data = on_host(dataclasses.replace(data, user_terms=given))
-    return Score(jax.device_put(_with_moments(data, _fingerprint(leaves))))
+    return Score(on_device(_with_moments(data, _fingerprint(leaves))))
 
 
 def _checked_rows(rows: Any) -> Any:
     if hasattr(rows, "columns") and hasattr(rows, "items"):
         rows = {name: column.to_numpy() for name, column in rows.items()}
 
-    def checked(path: Any, leaf: Any) -> Array:
-        label, values = (
-            f"rows{jax.tree_util.keystr(path)}",
-            leaf if is_traced(leaf) else np.asarray(leaf),
-        )
+    def checked(path: Any, leaf: Any) -> Array | np.ndarray:
+        label = f"rows{jax.tree_util.keystr(path)}"
+        values = leaf if is_traced(leaf) else np.asarray(leaf)
         if values.ndim == 0 or values.dtype.kind not in "biuf":
             raise DataError(
                 f"{label} must be an array of numbers, with a first axis for the rows. "
@@ -302,10 +300,8 @@ def _fingerprint(leaves: list[Array]) -> Array:
 
 def _moments_on_tile(tile: Tile, _: Criterion) -> tuple[Array, Array, Array, Array]:
     terms = terms_of(tile)
-    weight, x = (
-        terms.gains[0].ravel(),
-        xp.stack([xp.where(tile.valid, z, 0).ravel() for z in terms.differences]),
-    )
+    weight = terms.gains[0].ravel()
+    x = xp.stack([xp.where(tile.valid, z, 0).ravel() for z in terms.differences])
     pushes = xp.stack([(sign * xp.sign(weight) * x > 0).sum(1, dtype=x.dtype) for sign in (1, -1)])
     return (
         abs(weight).sum(),
@@ -437,16 +433,12 @@ def user_objective(data: Data, plan: Plan, multiplier: Array | None = None) -> O
     count = data.unpadded_rows.astype(real)
     pairs: Any
     if is_between_units(data):
-        pairs, count = (
-            range_pairs(table, places + 1, xp.full_like(places, data.unpadded_rows), plan),
-            count * (count - 1) / 2,
-        )
+        pairs = range_pairs(table, places + 1, xp.full_like(places, data.unpadded_rows), plan)
+        count = count * (count - 1) / 2
     elif data.is_panel:
         later, earlier, valid = within_agent_pairs(data)[:3]
-        pairs, count = (
-            listed_pairs(table, Tile(earlier, later, valid), plan),
-            data.unpadded_pairs.astype(real),
-        )
+        pairs = listed_pairs(table, Tile(earlier, later, valid), plan)
+        count = data.unpadded_pairs.astype(real)
     else:
         pairs = listed_pairs(table, Tile(places, places, data.weight != 0), plan)
     return Objective(

@@ -123,10 +123,8 @@ class SieveModel:
         return self._features(situations) @ self._family.loadings(self.parameters).T
 
     def effective_parameters(self) -> float:
-        curvature, penalty = (
-            self._estimate.curvature.astype(float),
-            np.diag(self._family.penalty[1]),
-        )
+        curvature = self._estimate.curvature.astype(float)
+        penalty = np.diag(self._family.penalty[1])
         return float(len(penalty) - np.trace(solve_positive(curvature, penalty)))
 
     def pair_summaries(self) -> tuple[np.ndarray, np.ndarray]:

@@ -71,10 +71,8 @@ def exogeneity_p_values(family: Sieve, estimate: Estimate, clusters: int | None)
     """`(terms,)` of Wald's test that a term's residual is in no index."""
     found = []
     for places in family.residual_places.T:
-        values, root = (
-            estimate.parameters[places].astype(float),
-            estimate.root[places].astype(float),
-        )
+        values = estimate.parameters[places].astype(float)
+        root = estimate.root[places].astype(float)
         statistic = values @ np.linalg.solve(root @ root.T, values)
         found.append(
             fdtrc(len(places), max((clusters or 10**6) - len(places), 1), statistic / len(places))

@@ -56,10 +56,8 @@ def mixture_at(sieve: Sieve, parameters: AnyArray, covariance: AnyArray) -> Mixt
 def nodes_at(link: Link, shape: Shape) -> Nodes:
     """The basis has the derivatives in the level, in t for each unit of level, and in L and h."""
     real = shape.constants.dtype
-    z, terms = (
-        link.grid.nodes.T.astype(real),
-        np.zeros((link.n_varying, *link.taste_basis.shape[1:]), real),
-    )
+    z = link.grid.nodes.T.astype(real)
+    terms = np.zeros((link.n_varying, *link.taste_basis.shape[1:]), real)
     terms[: link.n_goods] = link.taste_basis
     weights = xp.concatenate([shape.root, shape.hermite.ravel(), shape.lasting])[link.taste_places]
     weights = xp.concatenate([weights, xp.zeros_like(terms[link.n_goods :, :, 0])])

@@ -71,10 +71,8 @@ def profit(
     (2,)
     """
     fit, real = as_fit(fit), data.high.dtype
-    prices, rebates = (
-        jnp.asarray(prices, real),
-        jnp.asarray(rebates_of(fit.layout, discount, jnp), real),
-    )
+    prices = jnp.asarray(prices, real)
+    rebates = jnp.asarray(rebates_of(fit.layout, discount, jnp), real)
     shares = _mean_at(choice_probabilities, *_money_inputs(fit, data), prices, rebates)
     margins = matmul(prices - jnp.asarray(cost, real), fit.layout.goods_bought.astype(real))
     return matmul(shares, margins - rebates)
@@ -112,10 +110,8 @@ def surplus(
     True
     """
     fit, real = as_fit(fit), data.high.dtype
-    inputs, rebates = (
-        _money_inputs(fit, data),
-        jnp.asarray(rebates_of(fit.layout, discount, jnp), real),
-    )
+    inputs = _money_inputs(fit, data)
+    rebates = jnp.asarray(rebates_of(fit.layout, discount, jnp), real)
     after = _mean_at(best_utility, *inputs, jnp.asarray(prices, real), rebates)
     return (after - _mean_at(best_utility, *inputs, None, None))[0]
 

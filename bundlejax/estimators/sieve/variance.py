@@ -42,10 +42,8 @@ def with_variance(likelihood: Likelihood, point: AnyArray, steps: AnyArray) -> E
         across, both = data.two_way.T
         missed = penalty + by_group(across, data.max_two_way, is_cluster=True)
         overlap = by_group(both, data.n_rows, is_cluster=False)
-        tilt_root, overlap_root = (
-            square_root(missed),
-            solve_positive(curvature, square_root(overlap)),
-        )
+        tilt_root = square_root(missed)
+        overlap_root = solve_positive(curvature, square_root(overlap))
     root = solve_positive(curvature, square_root(by_unit + missed))
     return Estimate(point, likelihood.scaling, curvature, root, overlap_root, tilt_root, steps)
 

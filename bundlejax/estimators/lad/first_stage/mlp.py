@@ -263,11 +263,9 @@ class _Learning:
 
     @jit
     def init(self) -> _Progress:
-        weights, zero, (optimizer, shown) = (
-            self._network.initial(self.key),
-            jnp.int32(0),
-            self._optimizer(),
-        )
+        weights = self._network.initial(self.key)
+        zero = jnp.int32(0)
+        optimizer, shown = self._optimizer()
         return _Progress(
             weights,
             optimizer.init(shown(weights)),
@@ -303,10 +301,8 @@ class _Learning:
             return (weights + ravel_pytree(change)[0], inner), None
 
         (weights, inner), _ = jax.lax.scan(descend, (state.weights, state.inner), batches)
-        loss, steps = (
-            self._cross_entropy(weights, self.fold.checked),
-            state.steps + _STEPS_PER_CHECK,
-        )
+        loss = self._cross_entropy(weights, self.fold.checked)
+        steps = state.steps + _STEPS_PER_CHECK
         best, at_best = select(
             loss <= state.least, (weights, steps), (state.best, state.steps_at_best)
         )

@@ -105,10 +105,8 @@ def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
 @stage
 def _fit(data: Data, settings: Settings, *, plan: Plan) -> Fit:
     model, few = settings.model, few_rows(data)
-    coef, working = (
-        least_squares_start(few, model),
-        xp.asarray(blank_weights(model), data.high.dtype),
-    )
+    coef = least_squares_start(few, model)
+    working = xp.asarray(blank_weights(model), data.high.dtype)
     if few is not data:
         coef, working, *_ = settle(few, few, model, coef, working, plan)
     last = settle(data, few, model, coef, working, plan)

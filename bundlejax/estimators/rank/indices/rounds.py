@@ -83,10 +83,8 @@ def least_squares_start(data: Data, model: Model) -> Array:
     real = data.high.dtype
     x = standardised(data, model, xp.arange(data.n_rows, dtype=np.int32)).clip(-5, 5)
     x = xp.hstack([x, xp.ones_like(x[:, :1])])
-    weighted, bought = (
-        x.T * data.weight[None],
-        take(outcome_sets(model).T.astype(real), data.choice),
-    )
+    weighted = x.T * data.weight[None]
+    bought = take(outcome_sets(model).T.astype(real), data.choice)
     slopes = solve_positive(
         matmul(weighted, x) + xp.eye(x.shape[1], dtype=real), matmul(weighted, bought)
     )
