@@ -37,6 +37,6 @@ nav:
       - Pricing a bundle: tutorial-pricing.md
       - from-the-paper.md
       - from-other-packages.md
-  - How-to guides: [data.md, demand.md, prices.md, choice-sets.md, inference.md, large-runs.md, jax.md]
+  - How-to guides: [data.md, demand.md, prices.md, choice-sets.md, inference.md, large-runs.md, jax.md, own-scores.md]
   - Background: [estimators.md, sieve.md, indices.md, methods.md, sieve-evidence.md, replication.md, coverage.md, benchmarks.md]
   - Reference: [api.md, reference.md, flags.md, notation.md, architecture.md]

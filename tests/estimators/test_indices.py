@@ -96,7 +96,7 @@ def test_a_start_with_a_wrong_sign_is_corrected(monkeypatch):
     expected = fitted(drawn).coef
     start = np.array([0.2, 0.7, 1, -0.5, 0.5, 0.5], "f4")
     monkeypatch.setattr(
-        "bundlejax.estimators.rank.indices.fitting.least_squares_start", lambda *_: start
+        "bundlejax.estimators.rank.indices.estimator.least_squares_start", lambda *_: start
     )
     np.testing.assert_allclose(fitted(drawn).coef, expected, atol=0.04)
     monkeypatch.setattr("bundlejax.estimators.rank.indices.rounds._MAX_ROUNDS", 1)
