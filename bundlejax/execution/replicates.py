@@ -9,6 +9,7 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from .._namespace import map_rows, on_host, stacked, xp
+from .._numerics import take
 from .._programs import jit
 from .._pytree import is_tracing
 from .plan import AXIS, Plan
@@ -168,9 +169,11 @@ def in_groups(function: Callable, replicates: Any, group_size: int) -> Any:
     if count == group_size:
         return function(replicates)
 
-    def grouped(array: Array) -> Array:
-        spare = xp.repeat(array[-1:], -count % group_size, 0)
-        return xp.concatenate([array, spare]).reshape(-1, group_size, *array.shape[1:])
+    def group(number: Array) -> Any:
+        members = xp.minimum(number * group_size + xp.arange(group_size), count - 1)
+        return function(jax.tree.map(lambda array: take(array, members), replicates))
 
-    results = map_rows(function, jax.tree.map(grouped, replicates))
-    return jax.tree.map(lambda array: xp.concatenate(array)[:count], results)
+    results = map_rows(group, xp.arange(-(-count // group_size)))
+    return jax.tree.map(
+        lambda array: array.reshape(len(array) * group_size, *array.shape[2:])[:count], results
+    )

@@ -22,7 +22,13 @@ from ..estimators.base.settings import Settings
 from ..estimators.registry import ESTIMATORS, Score, as_data
 from ..execution.plan import Memory, Resources
 from ..execution.replicates import Batches, Workload, plan_batches
-from ..execution.runtime import entry_point, in_order, on_host_cores, progress_bar
+from ..execution.runtime import (
+    entry_point,
+    in_order,
+    on_host_cores,
+    progress_bar,
+    return_freed_memory,
+)
 
 MIN_CLUSTERS = 10
 REFITS = ("auto", "global", "local", "linear")
@@ -226,6 +232,8 @@ def _from_python(
             if on_batch is not None:
                 on_batch(finished)
             bar.update(min(size, replicates - start))
+    if batches.threads > 1:
+        return_freed_memory()
     assert finished is not None
     return finished
 

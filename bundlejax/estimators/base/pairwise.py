@@ -47,7 +47,7 @@ def pair_plan(
         bytes_per_pair=per_pair * size,
         memory=memory,
         mesh=mesh,
-        cpu_sides=(16, side),
+        cpu_sides=(64 if data.is_panel else 16, side),
     )
 
 

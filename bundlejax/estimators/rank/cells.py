@@ -10,6 +10,7 @@ from jax import Array
 
 from ..._namespace import stop_gradient, xp
 from ..._numerics import scramble, take
+from ..._pytree import is_tracing
 from ...data.container import Data
 from ...execution.tiles import Tile
 from ...pairs.sources import Unpadded, within_agent_pairs
@@ -26,30 +27,32 @@ def _slots(data: Data) -> int:
     return len(data.layout.block_indices[0])
 
 
-def sort_keys(exact: Array, matched: Array, bought: Array, used: Array) -> Array:
+def sort_keys(values: Array, is_exact: Array, matched: Array, bought: Array, used: Array) -> Array:
     """`(slots * rows,)` keys.
 
     Parameters
     ----------
-    exact
-        `(rows, variables)` the values to match exactly, and zero for the others.
+    values
+        `(variables, rows)`.
+    is_exact
+        `(variables,)` which of them are matched exactly.
     matched
         `(slots, q)` variables.
     bought
         `(slots, rows)`, as is `used`.
     """
     # Equal values hash alike. A collision only costs time, since the kernel checks the match.
-    single = stop_gradient(exact).astype(np.float32).T
-    bits, cell = xp.where(single == 0, 0, single.view(np.uint32)), xp.zeros(bought.shape, np.uint32)
+    cell = xp.zeros((len(bought), 1), np.uint32)
     for variables in matched.T:
-        cell = scramble(cell + take(bits, variables))
+        counts = take(is_exact, variables)[:, None]
+        if is_tracing() or counts.any():
+            single = stop_gradient(take(values, variables)).astype(np.float32)
+            cell = cell + single.view(np.uint32) * (counts & (single != 0)).astype(np.uint32)
+        cell = scramble(cell)
     slot = xp.arange(len(bought), dtype=np.int32)[:, None]
-    key = xp.where(bought, 0, _NOT_BOUGHT) | slot << _HASH_BITS
-    return (
-        xp.where(used, key | (cell % 2**_HASH_BITS).astype(np.int32), _UNUSED)
-        .ravel()
-        .astype(np.int32)
-    )
+    hashed = (cell & 2**_HASH_BITS - 1).astype(np.int32)
+    key = (~bought).astype(np.int32) * _NOT_BOUGHT | slot << _HASH_BITS | hashed
+    return xp.where(used, key, _UNUSED).ravel()
 
 
 def is_used(key: Array) -> Array:

@@ -114,12 +114,13 @@ def rank_score(
     multiplier: Array | None = None,
 ) -> RankScore:
     """A step's criterion, given estimates `coef` and a resample's `multiplier` for each unit."""
-    dtype, values = data.high.dtype, deviations(data)
-    log_odds = xp.clip(matmul(tuning.adjustment, values.T), -_SURE, _SURE)
-    values = xp.hstack([values, matmul(values, Model(data.layout).loadings(coef))])
+    # With rows on the last axis, NumPy's loops are long.
+    dtype, values = data.high.dtype, deviations(data).T.copy()
+    log_odds = xp.clip(matmul(tuning.adjustment, values), -_SURE, _SURE)
+    values = xp.vstack([values, matmul(Model(data.layout).loadings(coef).T, values)])
     continuous, spread = is_continuous(data), xp.pad(tuning.spread, (0, 1), constant_values=1)
     widths = tuning.bandwidth * spread
-    scaled = values * xp.where(continuous, 1 / widths, kernels.exact_match_scale(spread))[None]
+    scaled = values * xp.where(continuous, 1 / widths, kernels.exact_match_scale(spread))[:, None]
 
     # The kernels' heights differ between goods with their bandwidths.
     heights = xp.where(continuous, xp.log(kernels.peak(tuning.order, dtype) / widths), 0)
@@ -132,7 +133,7 @@ def rank_score(
     bought = data.choice[None] & step.masks[:, None] == step.masks[:, None]
     adjusted = xp.exp(xp.where(bought, -log_odds, log_odds) / 2)
     rows = RankRows(
-        regressors=Regressors(_in_slots(data.high, step.own), _in_slots(data.low, step.own)),
+        regressors=Regressors(_in_slots(data.high.T, step.own), _in_slots(data.low.T, step.own)),
         matched=_in_slots(*_with_cells(data, scaled, step.in_kernel)),
         outcome=bought.astype(dtype).ravel(),
         weight_as_first=(as_first * adjusted).ravel(),
@@ -141,7 +142,7 @@ def rank_score(
     # A random sample of the pairs stays the same in every resample.
     counted = weight if tuning.sample is None else data.weight[None]
     used = (counted != 0) & (step.masks[:, None] > 0)
-    key = cells.sort_keys(xp.where(continuous[None], 0, scaled), step.in_kernel, bought, used)
+    key = cells.sort_keys(scaled, ~continuous, step.in_kernel, bought, used)
     origin, share = xp.arange(len(key), dtype=np.int32), None
     polynomial, sample = kernels.polynomial(tuning.order, dtype), tuning.sample
     limits = cells.unpadded_pairs(data), max(cells.max_rank_pairs(data), 1)
@@ -167,11 +168,9 @@ def rank_score(
     )
 
 
-def _in_slots(table: Array, columns: Array) -> tuple[Array, ...]:
-    """For each of `columns` `(slots, k)`, the slots' columns of `table` end to end."""
-    return tuple(
-        xp.concatenate([xp.asarray(table)[:, one] for one in slots]) for slots in columns.T
-    )
+def _in_slots(table: Array, variables: Array) -> tuple[Array, ...]:
+    """For each of `variables` `(slots, k)`, the slots' rows of `table` end to end."""
+    return tuple(xp.concatenate([xp.asarray(table)[one] for one in slots]) for slots in variables.T)
 
 
 def _with_cells(data: Data, scaled: Array, matched: Array) -> tuple[Array, Array]:
@@ -179,8 +178,8 @@ def _with_cells(data: Data, scaled: Array, matched: Array) -> tuple[Array, Array
     if not data.dummy_groups:
         return scaled, matched
     firsts = np.array([group[0] for group in data.dummy_groups])
-    scaled = put(scaled, (..., firsts), _CELL_DISTANCE * data.cells.astype(scaled.dtype))
-    padding = scaled.shape[1] - 1
+    scaled = put(scaled, firsts, _CELL_DISTANCE * data.cells.T.astype(scaled.dtype))
+    padding = len(scaled) - 1
     spare = np.zeros(padding + 1, bool)
     spare[[padding, *(column for group in data.dummy_groups for column in group[1:])]] = True
     matched = xp.sort(xp.where(take(xp.asarray(spare), matched), padding, matched), 1)
