@@ -23,7 +23,9 @@ from . import runner as montecarlo
 from .paper import PAPERS, PRINTED
 from .runner import field
 
-SAMPLES = 300
+SAMPLES = 100
+# These take several times as long.
+FEWER = {"rare": 40, "strongly skewed, large": 20}
 COVERED = (
     "skewed",
     "strongly skewed",
@@ -34,9 +36,12 @@ COVERED = (
     "panel",
     "rare",
     "strongly skewed, large",
+    "heavy-tailed",
+    "left-skewed, substitutes",
+    "uniform, unequal",
 )
 NULLS = ("correlated tastes", "opposed tastes, no interaction", "correlated tastes, panel")
-INTERACTIONS = (0.1, 0.2, 0.3, 0.5)
+INTERACTIONS = (0.2, 0.3)
 ANSWER_PLACES = ([0, 3], [1, 2], [4], [5])
 ENDS = ["conf_low", "conf_high"]
 
@@ -107,14 +112,14 @@ def of_market(name, task, samples, **options):
     return Cell(name, MARKETS[name].n, task, samples, **options)
 
 
-PAPER = [Cell(d, n, "point", 60) for d in PAPERS for n in designs.DESIGNS[d].sizes]
-ANSWERS = [of_market(name, "answers", SAMPLES) for name in COVERED]
+PAPER = [Cell(d, designs.DESIGNS[d].sizes[0], "point", 60) for d in PAPERS]
+ANSWERS = [of_market(name, "answers", FEWER.get(name, SAMPLES)) for name in COVERED]
 ANSWERS.append(of_market("skewed", "answers", SAMPLES, link="logit"))
 NULL = [of_market(name, "verdict", SAMPLES) for name in NULLS]
 POWER = [of_market("opposed tastes", "verdict", SAMPLES, interaction=size) for size in INTERACTIONS]
 GROWTH = [
     Cell("two-humped, nonlinear", n, "point", samples)
-    for n, samples in ((1000, 100), (10_000, 20), (100_000, 6))
+    for n, samples in ((1000, 60), (10_000, 10), (100_000, 3))
 ]
 
 
@@ -178,7 +183,7 @@ def report(folder):
         stopped = field(cell, folder, "status") & bj.Status.NOT_CONVERGED
         return [name, f"{cell.n:,}", f"{(stopped == 0).sum()} of {cell.samples}"]
 
-    hard = {"rare": of_market("rare", "answers", SAMPLES), "five goods": FIVE_GOODS}
+    hard = {"rare": of_market("rare", "answers", FEWER["rare"]), "five goods": FIVE_GOODS}
     print_table(
         "Convergence", ["Market", "N", "Converged"], map(convergence_row, hard, hard.values())
     )

@@ -26,6 +26,7 @@ from . import (
     scaling,
     shops,
     size_limits,
+    stability,
     versus_r,
 )
 from . import sieve as sieve_speed
@@ -51,6 +52,7 @@ SECTIONS = {
         scaling.many_levels,
         sieve_speed.sieve_speed,
         sieve_speed.sieve_large,
+        stability.stability,
         first_answer.first_answer,
         first_answer.many_models,
         indices.indices,

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 import bundlejax as bj
 
@@ -23,7 +24,7 @@ FREE = np.flatnonzero(COEFFICIENTS != -1)
 
 class Market(NamedTuple):
     n: int
-    tastes: str = "skewed"  # or "strongly skewed", "two-humped" or "normal"
+    tastes: str = "skewed"  # or one of the others in `population`
     correlation: float = 0.65  # of the normals behind the tastes
     interaction: float = 0.5
     level: float = -0.9  # sets the purchase rates
@@ -48,6 +49,10 @@ MARKETS = {
     "spread by income": Market(3000, income_spread=0.5),
     "varied price sensitivity": Market(3000, price_spread=0.5),
     "15 weeks": Market(3000, weeks=15),
+    # No default was chosen on these three.
+    "heavy-tailed": Market(3000, "heavy-tailed", 0.3, 0.3),
+    "left-skewed, substitutes": Market(3000, "left-skewed", 0.4, -0.4),
+    "uniform, unequal": Market(3000, "uniform", -0.3, 0.6, level=-1.4),
 }
 
 
@@ -102,6 +107,12 @@ def population(market, rng):
         tastes = 0.7 * (np.exp(tastes) - 1.65)
     elif market.tastes == "two-humped":
         tastes = 0.65 * tastes + 1.8 * ((rng.random((n * periods, 1)) < 0.35) - 0.35)
+    elif market.tastes == "heavy-tailed":
+        tastes = 0.8 * tastes / np.sqrt(rng.chisquare(4, (n * periods, 1)) / 4)
+    elif market.tastes == "left-skewed":
+        tastes = 1.4 * (1.2 - np.exp(0.6 * tastes))
+    elif market.tastes == "uniform":
+        tastes = (ndtr(tastes) - 0.5) * [2.5, 5]
     fixed = np.c_[0.6 * np.tanh(1.5 * store) + 0.15 * store**2, 0.5 * np.abs(store) + 0.3 * store]
     tastes *= np.exp(market.income_spread * np.log(traits[:, :1] + 1.13) / 0.5)
     sensitivity = np.exp(market.price_spread * normals(1, 0)[:, 0] - market.price_spread**2 / 2)

@@ -13,7 +13,15 @@ from ..data.sample import count_clusters
 from ..data.source import Source
 from ..execution.runtime import on_host_cores
 from ..inference.bootstrap import Draws
-from ..model.probabilities import ChoiceModel, HasIndices, HasMoney, HasTwoWayErrors, Situations
+from ..model.probabilities import (
+    ChoiceModel,
+    HasCovariance,
+    HasIndices,
+    HasMoney,
+    HasPeaks,
+    HasTwoWayErrors,
+    Situations,
+)
 from .corrections import (
     PROBE,
     Correction,
@@ -40,9 +48,12 @@ class Predictor:
         self.model, none = model, np.zeros((0, len(model.parameters)))
         self._draws = none if draws is None else np.asarray(draws._parameters, float)
         self._is_linear = draws is None or draws.refit == "linear"
-        self._probes = none
+        self._probes, at = none, model.parameters
+        if self._is_linear and isinstance(model, HasCovariance) and np.isfinite(self._draws).all():
+            self._draws = at + model.balanced(self._draws - at)
         if data.two_way is not None and isinstance(model, HasTwoWayErrors):
             self._probes = PROBE * np.hstack(model.roots()).T
+        self._second_peak = model.second_peak() if isinstance(model, HasPeaks) else None
         sizes = np.asarray(data.moments.size, float)
         self._sizes = np.where(sizes > 0, sizes, np.inf)
 
@@ -54,9 +65,13 @@ class Predictor:
             level,
             interval,
             count_clusters(self.data),
-            _BUCKETS * len(self._observed.clusters),
+            self._n_resamples,
             steps,
         )
+
+    @property
+    def _n_resamples(self) -> int:
+        return 1 + _BUCKETS * len(self._observed.clusters)
 
     @functools.cached_property
     def _corrections(self) -> list[Correction]:
@@ -105,15 +120,19 @@ class Predictor:
         factor = speed / (2 * _STEP)
         return means(regressors + step, factor) - means(regressors - step, factor)
 
-    def versions(self, value: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """`(versions, ...)` of a quantity whose derivatives are `slopes` `(..., size)`."""
+    def versions(
+        self, value: np.ndarray, slopes: np.ndarray, at_draw: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """`(versions, ...)` of a function of the parameters, with the derivatives `(..., size)`."""
         at = self.model.parameters
-        others = _BUCKETS * len(self._observed.clusters) + sum(
-            len(one.moves) for one in self._corrections
-        )
+        others = self._n_resamples + sum(len(one.moves) for one in self._corrections)
         moves = np.vstack([0 * at, self._draws - at, self._probes])
         changes = np.moveaxis(slopes @ moves.T, -1, 0)
-        return value + np.concatenate([changes, np.zeros((others, *changes.shape[1:]))])
+        changes = np.concatenate([changes, np.zeros((others, *changes.shape[1:]))])
+        if self._second_peak is not None:
+            parameters, weight = self._second_peak
+            changes[len(moves)] = PROBE * weight**0.5 * (at_draw(parameters) - value)
+        return value + changes
 
     def _means(
         self,
@@ -175,14 +194,14 @@ class Predictor:
         """`(versions, m)` of the mean of `values` `(rows, m)`, as yet with no corrections."""
         share = source.weight[rows] / source.weight[rows].sum()
         # Linear draws go through the linearised function, since they leave a curved ridge.
-        versions = self.versions(share @ values, slopes)
+        versions = self.versions(share @ values, slopes, at_draw)
         if not self._is_linear:
             versions[1 : 1 + len(self._draws)] = np.reshape(
                 list(map(at_draw, self._draws)), (len(self._draws), -1)
             )
         parts = share[:, None] * (values - share @ values)
         changes = np.vstack([_resampled(parts, way[rows]) for way in self._clusters(source)])
-        start = 1 + len(self._draws) + len(self._probes)
+        start = 1 + len(self._draws) + len(self._probes) + 1
         versions[start : start + len(changes)] += changes
         return versions
 

@@ -184,7 +184,9 @@ def overview(
     cross = np.stack(list(crosses.values()), -1)
     tastes = np.full((len(cross), 2, len(crosses)), np.nan)
     if isinstance(predictor.model, HasTastes):
-        tastes = predictor.versions(*predictor.model.pair_summaries())
+        tastes = predictor.versions(
+            *predictor.model.pair_summaries(), predictor.model.pair_summaries_at
+        )
     columns = uncertainty.columns(np.concatenate([cross, tastes], 1))
     return np.stack(
         [columns[name].reshape(3, -1) for name in ("estimate", "conf_low", "conf_high")]

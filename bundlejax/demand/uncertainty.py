@@ -33,7 +33,8 @@ class Uncertainty(NamedTuple):
 
     The versions are the estimate; the replicates; with two-way clusters, `probes` small moves
     along each of two roots, of the replicates' covariance and of the part of that which they count
-    twice; `resamples` small moves of the occasions' own weights; and then the
+    twice; `resamples` small moves, one toward any second peak and the rest of the occasions' own
+    weights; and then the
     `Correction.moves` for the regressors and for the indices.
     """
 

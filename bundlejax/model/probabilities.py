@@ -58,6 +58,22 @@ class HasTastes(Protocol):
         deviations of utility; and `(2, pairs, size)` the derivatives of those.
         """
 
+    def pair_summaries_at(self, parameters: np.ndarray, /) -> np.ndarray: ...
+
+
+@runtime_checkable
+class HasCovariance(Protocol):
+    def balanced(self, moves: np.ndarray, /) -> np.ndarray:
+        """The nearest to these linear draws' `moves` `(replicates, size)` that have exactly the
+        model's covariance, and so little simulation noise.
+        """
+
+
+@runtime_checkable
+class HasPeaks(Protocol):
+    def second_peak(self) -> tuple[np.ndarray, float] | None:
+        """Parameters that fit nearly as well and disagree, with their relative likelihood."""
+
 
 @runtime_checkable
 class HasTwoWayErrors(Protocol):

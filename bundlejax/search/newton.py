@@ -52,6 +52,7 @@ class Newton:
     most_damping: float = math.inf
     rounding: float | None = None  # the values' relative precision, by default that of `start`
     learns_from_rejected: bool = False  # a step that lost updates the correction, as suits ridges
+    correction: Array | None = None  # to begin with
 
     def init(self) -> NewtonState:
         """A state whose step has no length, and so only evaluates the start."""
@@ -59,7 +60,8 @@ class Newton:
         square, low = xp.eye(len(start), dtype=real), xp.full((), -np.inf, real)
         nothing = Quadratic(low, xp.zeros_like(start), square)
         damping = xp.full_like(low, self.damping)
-        return NewtonState(start, nothing, 0 * square, damping, xp.zeros((), np.int32), -low)
+        correction = 0 * square if self.correction is None else self.correction
+        return NewtonState(start, nothing, correction, damping, xp.zeros((), np.int32), -low)
 
     def goes_on(self, state: NewtonState) -> Array:
         # Far from the top, rounding can leave the curvature singular and the distance NaN.
@@ -73,7 +75,9 @@ class Newton:
         usable = xp.isfinite(step).all()
         step = xp.where(usable, step, solve_positive(plain, state.quadratic.gradient))
         trial = state.point + step / xp.maximum(abs(step).max() / self.longest, 1)
-        state = state._replace(correction=xp.where(usable, state.correction, 0))
+        state = state._replace(
+            correction=xp.where(usable | (state.steps == 0), state.correction, 0)
+        )
         return self._judged(state, trial, self.evaluate(trial))
 
     def _judged(self, state: NewtonState, trial: Array, new: Quadratic) -> NewtonState:

@@ -63,6 +63,7 @@ _FIRST_EDITIONS = {
     "search_lad_plateaus": 3,
     "prove_if_cheap": 4,
     "two_rounds": 4,
+    "free_rotation": 4,
 }
 
 

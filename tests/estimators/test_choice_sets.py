@@ -12,7 +12,7 @@ from scipy.special import softmax
 import bundlejax as bj
 from benchmarks.support.shoppers import LASTING, TIERS, Shop, draw, population
 from bundlejax.estimators.sieve.fitting import fitted_sieve
-from bundlejax.estimators.sieve.quadrature import grid
+from bundlejax.estimators.sieve.quadrature import ball
 
 pytestmark = pytest.mark.slow
 
@@ -46,8 +46,8 @@ def literal(fit, frame, shop):
     def tastes(entries, points):
         if not len(entries):
             return np.zeros((1, count)), np.ones(1)
-        matrix = np.tril(entries.reshape(count, 2)) if count > 2 else entries[[[0, 1], [1, 2]]]
-        return grid(2, points).nodes @ matrix.T, grid(2, points).weights
+        nodes, weights = ball(2, points, count / 2)
+        return nodes @ entries.reshape(count, 2).T, weights
 
     (fresh, weights), (lasting, prior) = (
         tastes(shape.root, link.points),

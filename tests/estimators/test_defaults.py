@@ -11,11 +11,11 @@ from samples import arrays, dataset
 import bundlejax as bj
 from bundlejax.estimators.base.settings import Defaults
 from bundlejax.estimators.lad.bootstrap import lad_refits
-from bundlejax.estimators.sieve import link
+from bundlejax.estimators.sieve import earlier_link
 from bundlejax.inference.intervals import standard_errors
 
 pytestmark = pytest.mark.slow
-EARLIER = Defaults(richer_tastes=False, search_lad_plateaus=False)
+EARLIER = Defaults(free_rotation=False, search_lad_plateaus=False)
 
 
 def test_epsilon_grows_with_the_share_of_a_trend():
@@ -45,8 +45,8 @@ def test_intervals_widen_with_few_switchers_for_each_coefficient(switchers, fact
     np.testing.assert_allclose(wider, factor * usual, rtol=1e-4)
 
 
-def test_a_large_sample_frees_the_tastes_unless_its_checkpoint_did_not(tmp_path, monkeypatch):
-    monkeypatch.setattr(link, "LARGE_SAMPLE", 100)
+def test_a_sieves_checkpoint_keeps_the_link_that_it_began_with(tmp_path, monkeypatch):
+    monkeypatch.setattr(earlier_link, "_RICHER_FROM", 100)
     data, path = bj.simulate(jax.random.key(0), "market", n=1000), tmp_path / "progress"
     with monkeypatch.context() as earlier:
         earlier.setattr("bundlejax.storage.checkpoint.LATEST", EARLIER)
@@ -54,11 +54,14 @@ def test_a_large_sample_frees_the_tastes_unless_its_checkpoint_did_not(tmp_path,
         begun = bj.estimate(data, "sieve", 16, checkpoint=path)
     resumed, fresh = bj.estimate(data, "sieve", 32, checkpoint=path), bj.estimate(data, "sieve", 16)
     np.testing.assert_array_equal(resumed.draws.coef[:16], begun.draws.coef)
-    assert [one.fit._settings.options.link.degree for one in (resumed, fresh)] == [2, 3]
-    fresh.save(tmp_path / "results")
-    loaded = bj.load(tmp_path / "results")
-    assert loaded.fit._settings.options.link == fresh.fit._settings.options.link
-    assert loaded.fit._settings.options.link.taste_spread == 2
+    links = [one.fit._settings.options.link for one in (resumed, fresh)]
+    assert [(link.points, link.degree, link.taste_spread) for link in links] == [
+        (64, 3, 2),
+        (512, 2, 1),
+    ]
+    for results, link in zip((resumed, fresh), links, strict=True):
+        results.save(tmp_path / "results")
+        assert bj.load(tmp_path / "results").fit._settings.options.link == link
 
 
 def test_lad_replicates_spread_over_a_plateau_unless_their_defaults_did_not():

@@ -19,7 +19,7 @@ from bundlejax.estimators.sieve import estimate as estimates
 from bundlejax.estimators.sieve.fitting import fitted_sieve, sieve_settings
 from bundlejax.estimators.sieve.logits import probabilities
 from bundlejax.estimators.sieve.mixture import expected_outcome, levels_at, mixture_at
-from bundlejax.estimators.sieve.quadrature import grid, hermite_terms
+from bundlejax.estimators.sieve.quadrature import ball, hermite_terms
 from bundlejax.search.newton import Newton, Quadratic
 from bundlejax.search.solver import solve
 
@@ -49,7 +49,7 @@ def literal(fit, drawn):
     for at, bends in enumerate(shape.bends):
         spread = np.sqrt(slopes[at] @ estimate.scaling.covariance @ slopes[at] + 0.25)
         levels[at] = spread * oracle.increasing_curve(levels[at] / spread, bends)
-    nodes, weights = grid(2, link.points)
+    nodes, weights = ball(2, link.points)
     one, other = nodes.T
     terms = np.c_[(other**2 - 1) / 2**0.5, one * other, (one**2 - 1) / 2**0.5]
     return oracle.sieve_probabilities(
@@ -57,9 +57,10 @@ def literal(fit, drawn):
         [(0,), (1,), (0, 1)],
         nodes,
         weights,
-        shape.root[[[0, 1], [1, 2]]] if len(shape.root) else np.zeros((2, 2)),
+        shape.root.reshape(2, 2) if len(shape.root) else np.zeros((2, 2)),
         terms @ shape.hermite.T if shape.hermite.size else 0,
-        shape.scale,
+        shape.scale
+        / (1 + (np.linalg.norm(shape.scale, axis=1, keepdims=True) / 0.75) ** 4) ** 0.25,
     )
 
 
@@ -78,13 +79,22 @@ def test_likelihood_equals_the_literal_one(link, panel):
     np.testing.assert_allclose(fit.coef, [-1, 0.7, 1, 0.7, 0.5, 0.5], atol=0.6)
 
 
-@pytest.mark.parametrize("goods", [2, 3, 4, 5])
-def test_nodes_have_normal_moments(goods):
-    nodes, weights = grid(goods, 64 * (goods - 1))
-    np.testing.assert_allclose(nodes.T @ (weights[:, None] * nodes), np.eye(goods), atol=1e-12)
-    np.testing.assert_allclose(weights @ nodes, 0, atol=1e-12)
-    np.testing.assert_allclose(hermite_terms(goods, len(nodes), 2) @ weights, 0, atol=1e-12)
-    np.testing.assert_allclose(weights @ nodes**4, 3, atol=0.5)
+@pytest.mark.parametrize(
+    ("dimensions", "points", "finer"), [(2, 512, 1), (2, 128, 5), (3, 1152, 1)]
+)
+def test_nodes_have_normal_moments_in_any_order_of_the_goods(dimensions, points, finer):
+    nodes, weights = ball(dimensions, points, finer)
+    np.testing.assert_allclose(nodes.T @ (weights[:, None] * nodes), np.eye(dimensions), atol=1e-9)
+    terms = hermite_terms(nodes, 3)
+    np.testing.assert_allclose(terms * weights @ terms.T, np.eye(len(terms)), atol=0.3)
+    np.testing.assert_allclose(weights @ nodes**4, 3, atol=0.1)
+    slopes = np.array([3.0, 1, -2])[:dimensions]
+    means = [weights @ np.tanh(1 + z @ slopes) for z in (nodes, nodes[:, ::-1])]
+    normal, mass = np.polynomial.hermite_e.hermegauss(300)
+    exact = mass @ np.tanh(1 + np.linalg.norm(slopes) * normal) / mass.sum()
+    assert means[0] == pytest.approx(means[1], abs=1e-8) and means[0] == pytest.approx(
+        exact, abs=5e-3
+    )
 
 
 def test_logit_equals_an_independent_multinomial_logit():

@@ -35,7 +35,8 @@ class Defaults(NamedTuple):
     polish: bool = True  # else LAD's networks only stop early
     calibrate_lad: bool = True
     plain_bootstrap_if_smoothed: bool = True  # else maximum score always gets the numerical one
-    richer_tastes: bool = True  # in the sieve for a large sample of two goods
+    free_rotation: bool = True  # else the sieve has an `EarlierLink`...
+    richer_tastes: bool = True  # ...which this widens for a large sample of two goods
     allow_for_trends: bool = True  # in the numerical bootstrap's epsilon
     allow_for_few_switchers: bool = True  # in the calibrated intervals of MRC
     prove_if_cheap: bool = True  # under `optimizer="auto"`

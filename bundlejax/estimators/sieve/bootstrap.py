@@ -4,7 +4,6 @@ import dataclasses
 import functools
 from collections.abc import Callable
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -16,16 +15,16 @@ from ...data.resampling import single_counted, unit_counts
 from ...execution.plan import Plan, Resources
 from ...execution.replicates import Workload, over_devices, side_by_side
 from ..base.fit import Fit
-from ..base.ratios import normalised_coefficients, ratio_slopes
+from ..base.ratios import normalised_coefficients
 from ..base.refits import Job, Refit, Replicates, Resampling, normal_moves, resampling_workload
 from ..base.settings import Settings
 from ..base.status import Status, flags
 from .constants import SEARCH
 from .control_function import refitted
-from .estimate import Estimate, maximise, maximise_nearby
+from .estimate import maximise_nearby, ratio_jacobian
 from .fitting import fitted_sieve, likelihood_of, sieve_plan, with_clusters_of
 from .likelihood import Likelihood
-from .parameters import Sieve
+from .peaks import maximise
 from .tastes import linearised, noise
 
 
@@ -46,14 +45,6 @@ def _linear_workload(data: Data, settings: Settings, resources: Resources) -> Wo
 def _search_workload(data: Data, settings: Settings, resources: Resources) -> Workload:
     plan = functools.partial(sieve_plan, data, settings.options, resources.memory, resources.mesh)
     return resampling_workload(plan, data, 0)
-
-
-def ratio_jacobian(family: Sieve, estimate: Estimate) -> AnyArray:
-    """`(n, size)` derivatives of the coefficients in the parameters."""
-    slopes = ratio_slopes(
-        family.link.model, estimate.parameters[family.places], estimate.scaling.scale
-    )
-    return matmul(slopes, np.eye(family.size, dtype=slopes.dtype)[family.places])
 
 
 def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
@@ -111,7 +102,9 @@ def _refit(
     """
     (counts, tilt), (family, estimate) = resample, fitted_sieve(fit)
     likelihood = refitted(dataclasses.replace(whole, multiplier=counts))
-    top = maximise_nearby(likelihood, tilt, estimate) if is_local else maximise(likelihood, tilt)
+    top = (
+        maximise_nearby(likelihood, tilt, estimate) if is_local else maximise(likelihood, tilt).best
+    )
     coef = normalised_coefficients(fit._settings, family.coefficients(top.point, estimate.scaling))
     status = flags({Status.NOT_CONVERGED: ~(top.remaining <= SEARCH.replicate_tolerance)})
     return Replicates(xp.where(xp.isnan(fit.coef), np.nan, coef), status, top.point)
@@ -121,10 +114,18 @@ def _resampling(replicates: Callable[[Array], Replicates], fit: Fit, data: Data)
     def variance_share(_: Array) -> Array:
         family, estimate = on_host(fitted_sieve(fit))
         slopes = ratio_jacobian(family, estimate)
-        share = single_counted(
-            matmul(slopes, estimate.root).T, matmul(slopes, estimate.overlap_root).T
-        )
-        # Intervals shrink by the fourth root of this, and a normal error by the square root.
-        return jax.device_put(share**2)
+        moves = matmul(slopes, estimate.root).T
+        share = single_counted(moves, matmul(slopes, estimate.overlap_root).T)
+        if estimate.rival is not None:
+            own, other = (
+                family.coefficients(at, estimate.scaling)
+                for at in (estimate.parameters, estimate.rival)
+            )
+            variance = (moves**2).sum(0)
+            share = share + estimate.rival_weight * (other - own) ** 2 / xp.where(
+                variance > 0, variance, np.inf
+            )
+        # Intervals change by the fourth root of this, and a normal error by the square root.
+        return xp.nan_to_num(share, nan=1) ** 2
 
-    return Resampling(replicates, variance_share=None if data.two_way is None else variance_share)
+    return Resampling(replicates, variance_share=variance_share)

@@ -16,6 +16,7 @@ from ...execution.plan import default_device, is_accelerator
 from ...execution.runtime import on_host_cores, usable_cores
 from ...model.probabilities import Situations
 from ..base.fit import Fit
+from .earlier_link import EarlierLink
 from .features import agent_means, standardised
 from .fitting import fitted_sieve, likelihood_of, sieve_plan
 from .logits import log_sum
@@ -129,6 +130,21 @@ class SieveModel:
 
     def pair_summaries(self) -> tuple[np.ndarray, np.ndarray]:
         return linearised(pair_summaries, self._family, self.parameters)
+
+    def balanced(self, moves: np.ndarray, /) -> np.ndarray:
+        root = self._estimate.root.astype(float)
+        if isinstance(self._family.link, EarlierLink) or len(moves) < 2 * len(root):
+            return moves
+        normals = moves @ np.linalg.pinv(root).T
+        left, _, right = np.linalg.svd(normals, full_matrices=False)
+        return len(moves) ** 0.5 * left @ right @ root.T
+
+    def second_peak(self) -> tuple[np.ndarray, float] | None:
+        rival, weight = self._estimate.rival, self._estimate.rival_weight
+        return (np.asarray(rival, float), float(weight)) if weight else None
+
+    def pair_summaries_at(self, parameters: np.ndarray, /) -> np.ndarray:
+        return pair_summaries(self._family.link, parameters[self._family.shape_start :])
 
     def roots(self) -> tuple[np.ndarray, np.ndarray]:
         return self._estimate.root, self._estimate.overlap_root

@@ -2,41 +2,58 @@
 
 from typing import NamedTuple
 
-# Past this many rows, tastes of the wrong shape cost more in bias than freer ones do in noise.
-LARGE_SAMPLE = 2**14
+
+class _Sizes(NamedTuple):
+    first_level: int = 2**11  # rows; the sieve gains a level each time that they grow eightfold
+    most_dimensions: int = 3  # of z. Nodes cannot fill more, so more goods share...
+    factors: int = 2  # ...this many factors
+    # For each number of dimensions. Loops over a multiple of 16 nodes run twice as fast on a CPU.
+    points: tuple[int, ...] = (0, 0, 512, 1152)
+    lasting_points: tuple[int, ...] = (0, 0, 32, 72)
+    points_for_many_choices: int = 128  # where each costs the most
+    most_scaled_choices: int = 16
+    # Of t. Past it, a few nodes could take any shape, and would be fitted to odd rows.
+    longest_scale: float = 0.75
 
 
 class _Penalties(NamedTuple):
     """Standard deviations of the normal penalties, in units of the logistic errors."""
 
+    vague: float = 50.0  # only keeps its parameter finite under separation
     large_bundle: float = 1.5  # few rows inform the constant of three or more goods
-    own_root: float = 2.5  # holds the overall scale, in which the likelihood is nearly flat
-    cross_root: float = 5.0  # weak, or a correlation would be read as an interaction
-    hermite: float = 2.5  # as `own_root`, since both shape the tastes
-    scale: float = 0.25  # t is in an exponent, and nodes reach three standard deviations
+    root: float = 4.0  # holds the overall scale, in which the likelihood is nearly flat...
+    usual_root: float = 2.0  # ...around this
+    hermite: float = 2.5
+    scale: float = 0.25  # t is in an exponent, and nodes reach four standard deviations
     bend: float = 0.5  # over all the knots, so that more of them do not roughen f
 
 
 class _Search(NamedTuple):
     tolerance: float = 1e-3  # squared standard errors from the maximum, at which a fit stops
+    rough_tolerance: float = 0.02  # which is enough to compare peaks
     replicate_tolerance: float = 0.6  # which is small beside a replicate's own move
     most_damping: float = 1e8  # the search has stalled: no step gains, however short
     stalled_tolerance: float = 0.1  # a stall this near the maximum still counts as converged
-    max_steps: int = 600  # five goods can take hundreds
-    first_damping: float = 30.0  # the start is far off
-    restart_damping: float = 3.0  # a subsample's fit is near
-    thinning: int = 11  # a subsample has one row in so many: a prime keeps to no panel's period
-    fewest_rows: int = 8000  # in a subsample, or its fit is no good start
+    max_steps: int = 600
+    first_damping: float = 30.0  # a start is far off
+    restart_damping: float = 1.0  # a rough peak is near
+    skews: tuple[float, ...] = (0.0, 1.0, -1.0)  # of the starts' tastes, in logits
+    coarser: int = 4  # the starts climb with this many times fewer nodes...
+    fewest_points: int = 64  # ...but no fewer than these
+    thinning: int = 11  # a large sample has a subsample of one row in so many...
+    fewest_thinned: int = 8000  # ...if that leaves this many
+    searched_choices: int = 2**17  # rows times choices, on which the starts are compared...
+    fewest_searched: int = 2**11  # ...with at least these rows
+    same_height: float = 0.1
+    contending: float = 5.0  # a rough peak this far below the best may still win
+    least_disagreement: float = 0.5  # standard errors; less would widen an interval by a tenth
     longest_step: float = 2.0  # logits: with rare purchases, a full step overshoots to a plateau
     least_metric: float = 0.05  # damping treats a vague penalty as this strong
 
 
 class _Variance(NamedTuple):
-    probed_rows: int = 2**18  # past these, a subsample shows how the true curvature differs
     few_clusters: int = 60  # up to here, each is large enough to pull the fit toward itself
     most_leverage: float = 0.9  # at 1, as with a dummy of its own, a cluster cannot be rescaled
-    step: float = 0.05  # of a difference, in standard errors
-    least_curvature: float = 0.25  # of its expected value, since by chance it can be near zero
 
 
 class _Flags(NamedTuple):
@@ -47,4 +64,5 @@ class _Flags(NamedTuple):
     weak_f: float = 10.0  # Staiger and Stock's rule for a first stage
 
 
-PENALTIES, SEARCH, VARIANCE, FLAGS = _Penalties(), _Search(), _Variance(), _Flags()
+SIZES, PENALTIES, SEARCH = _Sizes(), _Penalties(), _Search()
+VARIANCE, FLAGS = _Variance(), _Flags()

@@ -7,13 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._linalg import solve_positive
 from ..._namespace import AnyArray, xp
 from ..._numerics import matmul
 from ...search.newton import Newton, NewtonState, Quadratic
 from ...search.solver import solve
-from .constants import LARGE_SAMPLE, SEARCH
+from ..base.ratios import ratio_slopes
+from .constants import SEARCH
 from .features import Scaling
 from .likelihood import Likelihood, quadratic, value_and_gradient
+from .parameters import Sieve
 
 
 class Estimate(NamedTuple):
@@ -26,6 +29,17 @@ class Estimate(NamedTuple):
     overlap_root: AnyArray  # of the part of it that two-way clusters count twice
     tilt_root: AnyArray  # of the part of the gradient's variance that resampling agents misses
     steps: AnyArray
+    # Another peak that fits nearly as well and disagrees; its likelihood over the best's, or 0.
+    rival: AnyArray | None = None
+    rival_weight: AnyArray | None = None
+
+
+def ratio_jacobian(family: Sieve, estimate: Estimate) -> AnyArray:
+    """`(n, size)` derivatives of the coefficients in the parameters."""
+    slopes = ratio_slopes(
+        family.link.model, estimate.parameters[family.places], estimate.scaling.scale
+    )
+    return matmul(slopes, np.eye(family.size, dtype=slopes.dtype)[family.places])
 
 
 def penalty_like(likelihood: Likelihood, like: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -33,10 +47,11 @@ def penalty_like(likelihood: Likelihood, like: AnyArray) -> tuple[AnyArray, AnyA
     return xp.asarray(centre, like.dtype), xp.asarray(precision, like.dtype)
 
 
-def _penalised(
-    plain: Quadratic, point: AnyArray, centre: AnyArray, precision: AnyArray, tilt: AnyArray
+def penalised(
+    likelihood: Likelihood, tilt: AnyArray, point: AnyArray, plain: Quadratic
 ) -> Quadratic:
     """Add `tilt'point - sum(precision (point - centre)^2) / 2`."""
+    centre, precision = penalty_like(likelihood, tilt)
     pull = precision * (point - centre)
     return Quadratic(
         plain.value + matmul(tilt, point) - matmul(pull, point - centre) / 2,
@@ -45,43 +60,36 @@ def _penalised(
     )
 
 
-def _search(
+def climb(
     likelihood: Likelihood,
-    evaluate: Callable[[AnyArray], Quadratic],
     tilt: AnyArray,
-    start: AnyArray | None,
+    start: AnyArray,
+    evaluate: Callable[[AnyArray], Quadratic] | None = None,
     **options: Any,
 ) -> NewtonState:
-    centre, precision = penalty_like(likelihood, tilt)
+    """To the peak above `start`, with these `options` of `Newton`. It runs where `tilt` is."""
+    plain = evaluate or functools.partial(quadratic, likelihood)
+    usual: dict[str, Any] = {
+        "damping": SEARCH.restart_damping,
+        "tolerance": SEARCH.tolerance,
+        "most_damping": SEARCH.most_damping,
+        "learns_from_rejected": True,
+    }
     solver = Newton(
-        lambda point: _penalised(evaluate(point), point, centre, precision, tilt),
-        centre if start is None else start,
-        xp.maximum(precision, SEARCH.least_metric),
+        lambda point: penalised(likelihood, tilt, point, plain(point)),
+        start,
+        xp.maximum(penalty_like(likelihood, tilt)[1], SEARCH.least_metric),
         max_steps=SEARCH.max_steps,
         longest=SEARCH.longest_step,
         rounding=float(np.finfo(likelihood.data.high.dtype).eps),
-        **options,
+        **usual | options,
     )
     return solve(solver)
 
 
-def maximise(likelihood: Likelihood, tilt: AnyArray) -> NewtonState:
-    """It runs where `tilt` is. A large sample starts from the fit to a few of its rows."""
-    evaluate, few = functools.partial(quadratic, likelihood), subsample(likelihood)
-    # At the penalty's centre no regressor matters.
-    start = None if few is None else maximise(few, tilt / SEARCH.thinning).point
-    return _search(
-        likelihood,
-        evaluate,
-        tilt,
-        start,
-        damping=SEARCH.first_damping if few is None else SEARCH.restart_damping,
-        tolerance=SEARCH.tolerance,
-        most_damping=SEARCH.most_damping,
-        # It can lead to a neighbouring peak, so only the long searches take that saving.
-        learns_from_rejected=likelihood.data.n_rows > LARGE_SAMPLE
-        or likelihood.sieve.link.n_goods > 3,
-    )
+def expected_gain(at: Quadratic) -> AnyArray:
+    """From a Newton step."""
+    return matmul(at.gradient, solve_positive(at.curvature, at.gradient)) / 2
 
 
 def has_converged(top: NewtonState) -> AnyArray:
@@ -93,7 +101,7 @@ def has_converged(top: NewtonState) -> AnyArray:
 def subsample(likelihood: Likelihood) -> Likelihood | None:
     # Lasting tastes need whole histories.
     if (
-        likelihood.chunks.most < SEARCH.thinning * SEARCH.fewest_rows
+        likelihood.chunks.most < SEARCH.thinning * SEARCH.fewest_thinned
         or likelihood.sieve.link.lasting
     ):
         return None
@@ -108,6 +116,12 @@ def maximise_nearby(likelihood: Likelihood, tilt: AnyArray, estimate: Estimate) 
         return Quadratic(*value_and_gradient(likelihood, point), curvature)
 
     start = estimate.parameters.astype(tilt.dtype)
-    return _search(
-        likelihood, evaluate, tilt, start, damping=0.0, tolerance=SEARCH.replicate_tolerance
+    return climb(
+        likelihood,
+        tilt,
+        start,
+        evaluate,
+        damping=0.0,
+        tolerance=SEARCH.replicate_tolerance,
+        learns_from_rejected=False,
     )

@@ -16,9 +16,11 @@ from ...model.coefficients import Model
 from ...model.probabilities import ChoiceModel
 from ..base.fit import Fit
 from ..base.interface import Description
-from .bootstrap import ratio_jacobian, sieve_refits
+from .bootstrap import sieve_refits
 from .choice_model import SieveModel
 from .control_function import exogeneity_p_values
+from .earlier_link import EarlierLink
+from .estimate import ratio_jacobian
 from .fitting import (
     fit_sieve,
     fitted_sieve,
@@ -55,6 +57,14 @@ class SieveLikelihood:
             ("Link", _LINKS[link.kind] + (size if link.kind == "flexible" else "")),
             ("Log likelihood", f"{float(fit.criterion[0]):,.1f}; {steps}"),
         ]
+        if estimate.rival_weight:
+            shortfall = 0.0 - np.log(float(estimate.rival_weight))
+            facts.append(
+                (
+                    "Second peak",
+                    f"{shortfall:.1f} lower, with other answers; intervals allow for it",
+                )
+            )
         if link.lasting:
             share, slopes = linearised(
                 lasting_share, family, np.asarray(estimate.parameters, float)
@@ -110,19 +120,24 @@ class SieveLikelihood:
         link = {name: getattr(options.link, name) for name in ("kind", "money", *_SIZES)}
         if options.link.taste_spread != 1:  # A checkpoint without it must compare as equal.
             link["taste_spread"] = options.link.taste_spread
+        if not isinstance(options.link, EarlierLink):
+            link["free_rotation"] = True
         return {"link": link, "is_panel": options.is_panel}, {}
 
     def decode_options(
         self, header: dict[str, Any], arrays: Mapping[str, Array], model: Model
     ) -> Sieve:
-        link = Link(model, **header["link"] | {"money": tuple(header["link"]["money"])})
-        largest = Link.for_rows(model, link.kind, 2**31, lasting=bool(link.lasting))
+        given = header["link"] | {"money": tuple(header["link"]["money"])}
+        link = (Link if given.pop("free_rotation", False) else EarlierLink)(model, **given)
+        largest = link.for_rows(model, link.kind, 2**31, lasting=bool(link.lasting))
         if not all(0 <= getattr(link, name) <= getattr(largest, name) for name in _SIZES):
             raise ValueError("the sieve is larger than any that a fit has")
         family = Sieve(link, bool(header["is_panel"]))
         size, columns = family.size, len(model.layout.column_names)
         shapes = {"parameters": (size,), "centre": (columns,), "scale": (columns,), "steps": ()}
         shapes |= dict.fromkeys(("curvature", "root", "overlap_root", "tilt_root"), (size, size))
+        if "found.rival" in arrays:
+            shapes |= {"rival": (size,), "rival_weight": ()}
         for name, shape in (shapes | {"covariance": (family.n_features,) * 2}).items():
             require_shape(name, arrays[f"found.{name}"], shape)
         return family

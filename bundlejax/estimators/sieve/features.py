@@ -10,9 +10,10 @@ from ..._pytree import is_tracing
 from ...data.container import Data
 from ...model.coefficients import Model
 
-# Scales only condition the search and place the knots, so a few rows are enough to set them.
-_SAMPLE, _TAIL = 512, 5
-_GOLDEN = (5**0.5 - 1) / 2
+# Scales place the knots, so they must not depend on the rows' order. With more rows than this, a
+# sample of them is near enough.
+_SAMPLE = 2**16
+_TAIL = 0.01
 
 
 class Scaling(NamedTuple):
@@ -25,14 +26,22 @@ class Scaling(NamedTuple):
 
 def find_scaling(data: Data, model: Model, money: tuple[int, ...]) -> Scaling:
     used = data.weight != 0
-    spots = (np.arange(_SAMPLE) * _GOLDEN % 1).astype(data.high.dtype)
-    rows = (spots * used.sum().astype(spots.dtype)).astype(xp.int32)
-    sample = data.moments.tails.clipped(xp, take(data.high, rows))
-    ordered = xp.sort(sample, 0)
+    count, real = used.sum(dtype=np.int32), data.high.dtype
+    places = xp.arange(min(data.n_rows, _SAMPLE), dtype=np.int32)
+    rows = (places.astype(real) * xp.maximum(count.astype(real) / len(places), 1)).astype(np.int32)
+    is_real, size = (rows < count)[:, None], xp.minimum(count, len(places))
+    rows, share = xp.minimum(rows, count - 1), is_real[:, 0].astype(real) / size.astype(real)
+    sample: AnyArray = data.moments.tails.clipped(xp, take(data.high, rows))
+    ordered, tail = (
+        xp.sort(xp.where(is_real, sample, np.inf), 0),
+        (_TAIL * size.astype(real)).astype(np.int32),
+    )
     values = xp.where(used[:, None], data.high, data.high[:1]) if is_tracing() else data.high[used]
     least, most = values.min(0), values.max(0)
-    sample = xp.clip(sample, ordered[_TAIL][None], ordered[-1 - _TAIL][None])
-    centre, spread = sample.mean(0), (sample - sample[:1]).std(0)
+    sample = xp.clip(sample, ordered[tail][None], ordered[size - 1 - tail][None])
+    around = sample - ordered[size // 2][None]
+    centre = ordered[size // 2] + matmul(share, around)
+    spread = xp.sqrt(matmul(share, (around - matmul(share, around)[None]) ** 2))
     is_dummy = ((values == least[None]) | (values == most[None])).all(0)
     spread = xp.where(is_dummy | (spread == 0), most - least, spread)
     owners = {entry.column: entry.coefficient for entry in model.table}
@@ -50,7 +59,7 @@ def find_scaling(data: Data, model: Model, money: tuple[int, ...]) -> Scaling:
         features = xp.hstack([features, xp.clip(means, -4, 4)])
     if data.first_stage is not None:
         features = xp.hstack([features, take(data.first_stage.residuals, rows).clip(-4, 4)])
-    return scaling._replace(covariance=matmul(features.T, features) / _SAMPLE)
+    return scaling._replace(covariance=matmul(features.T * share[None], features))
 
 
 def standardised(scaling: Scaling, high: AnyArray, low: AnyArray | float = 0) -> AnyArray:

@@ -22,15 +22,17 @@ from ..base.run import run
 from ..base.settings import LATEST, Defaults, Settings, Sign, make_settings
 from ..base.status import Status, flags
 from .diagnostics import diagnose
-from .estimate import Estimate, maximise
+from .earlier_link import EarlierLink
+from .estimate import Estimate, ratio_jacobian
 from .features import Scaling, agent_means, find_scaling
 from .likelihood import Likelihood
 from .link import Link
 from .money import money_columns
 from .parameters import Sieve
+from .peaks import maximise, with_rival
 from .variance import with_variance
 
-_EAGER_FROM, _CPU_SIDE = 2**19, 64
+_CPU_SIDE = 64
 
 
 @entry_point
@@ -120,10 +122,12 @@ def sieve_settings(
         raise DataError("lasting=True needs a panel. Give from_frame both id and time.")
     model = model_of(data.layout, s_enters, allow_bare=True)
     columns = money_columns(data, money, discount)
-    sized = Link.for_rows(model, link, data.n_rows, lasting=bool(lasting), money=columns)
-    family = Sieve(
-        sized.with_richer_tastes(data.n_rows) if defaults.richer_tastes else sized, data.is_panel
-    )
+    sizes: dict[str, Any] = {"lasting": bool(lasting), "money": columns}
+    sized = Link.for_rows(model, link, data.n_rows, **sizes)
+    if not defaults.free_rotation:
+        sized = EarlierLink.for_rows(model, link, data.n_rows, **sizes)
+        sized = sized.with_richer_tastes(data.n_rows) if defaults.richer_tastes else sized
+    family = Sieve(sized, data.is_panel)
     return make_settings(data, "sieve", defaults, model, family, sign=sign)
 
 
@@ -138,7 +142,8 @@ def fitted_sieve(fit: Fit, purpose: str = "This") -> tuple[Sieve, Estimate]:
         raise no_probabilities(fit, purpose)
     found: dict[str, Any] = fit._state.found
     scaling = Scaling(*(found[name] for name in Scaling._fields))
-    return fit._settings.options, Estimate(*(found.get(name, scaling) for name in Estimate._fields))
+    fields: dict[str, Any] = {name: found.get(name) for name in Estimate._fields}
+    return fit._settings.options, Estimate(**fields)._replace(scaling=scaling)
 
 
 def sieve_plan(
@@ -203,8 +208,10 @@ def _fit_traced(data: Data, settings: Settings, plan: Plan) -> Fit:
 def _fit(data: Data, settings: Settings, plan: Plan, no_tilt: AnyArray) -> Fit:
     family = settings.options
     likelihood = likelihood_of(data, family, plan)
-    top = maximise(likelihood, no_tilt)
-    estimate, data = with_variance(likelihood, top.point, top.steps), on_host(data)
+    peaks = maximise(likelihood, no_tilt, plan.threads(plan.footprint))
+    top, data = peaks.best, on_host(data)
+    estimate = with_variance(likelihood, top.point, top.steps)
+    estimate = with_rival(estimate, family, peaks, ratio_jacobian(family, estimate))
     coef = normalised_coefficients(settings, family.coefficients(top.point, estimate.scaling))
     status, by_coefficient = diagnose(settings, likelihood, top, estimate, coef)
     centre, precision = (part.astype(top.point.dtype) for part in family.penalty)
@@ -247,5 +254,5 @@ def with_clusters_of(fit: Fit, data: Data, plan: Plan) -> Fit:
 
 
 def _by_name(estimate: Estimate) -> dict[str, AnyArray]:
-    found = estimate._asdict()
+    found = {name: part for name, part in estimate._asdict().items() if part is not None}
     return found.pop("scaling")._asdict() | found

@@ -24,7 +24,7 @@ from .parameters import Sieve
 class Rows(NamedTuple):
     numbers: AnyArray  # (rows,) in the data
     levels: Levels
-    is_chosen: AnyArray  # (choices, rows)
+    choice: AnyArray  # (rows,) its place among the feasible ones
     weight: AnyArray  # (rows,)
 
 
@@ -70,9 +70,13 @@ class Likelihood:
             weight = weight * take(self.multiplier, take(data.unit, numbers))
         features = features_at(data, self.scaling, self.means, numbers)
         available = None if data.available is None else take(data.available, numbers)
-        is_chosen = take(data.choice, numbers)[None] == data.layout.choices[:, None]
+        places = np.searchsorted(data.layout.choices, np.arange(2**data.layout.n_goods))
+        choice = take(
+            np.minimum(places, data.layout.n_choices - 1).astype(np.int32),
+            take(data.choice, numbers),
+        )
         levels = levels_at(self.sieve.link, mixture, features, available)
-        return Rows(numbers, levels, is_chosen.astype(weight.dtype), weight)
+        return Rows(numbers, levels, choice, weight)
 
     def at(self, parameters: AnyArray) -> Point:
         real, link = self.data.high.dtype, self.sieve.link
@@ -116,17 +120,17 @@ def _histories(tile: Tile, likelihood: Likelihood, mixture: Mixture) -> tuple[An
     rows = likelihood.rows(tile, mixture)
     counted = tile.valid.astype(rows.weight.dtype)[None]
     chosen = given_lasting(
-        likelihood.sieve.link.form, mixture.nodes, rows.levels.values, rows.is_chosen
+        likelihood.sieve.link.form, mixture.nodes, rows.levels.values, rows.choice
     )
     agent = take(likelihood.data.origin, rows.numbers)[:, 1]
     return agent, xp.concatenate([xp.log(chosen) * counted, rows.weight[None], counted]).T
 
 
 def _scores(
-    sieve: Sieve, mixture: Mixture, levels: Levels, is_chosen: AnyArray
+    sieve: Sieve, mixture: Mixture, levels: Levels, choice: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
     """Each row's probability of a choice, and `(size, rows)` the derivatives of its logarithm."""
-    probability, scores = expected_outcome(sieve, mixture, levels, is_chosen)
+    probability, scores = expected_outcome(sieve, mixture, levels, choice)
     probability += np.finfo(probability.dtype).tiny ** 0.75
     scores *= 1 / probability[None]
     return probability, scores
@@ -136,12 +140,10 @@ def _observed(tile: Tile, likelihood: Likelihood, at: Point) -> tuple[Rows, AnyA
     """The rows, their log likelihood, and their scores."""
     sieve, mixture, rows = likelihood.sieve, at.mixture, likelihood.rows(tile, at.mixture)
     if at.posterior is None:
-        probability, scores = _scores(sieve, mixture, rows.levels, rows.is_chosen)
+        probability, scores = _scores(sieve, mixture, rows.levels, rows.choice)
         return rows, (rows.weight * xp.log(probability)).sum(), scores
     posterior = take(at.posterior, take(likelihood.data.origin, rows.numbers)[:, 1]).T
-    found = expectation(
-        sieve.link.form, mixture.nodes, rows.levels.values, rows.is_chosen, posterior
-    )
+    found = expectation(sieve.link.form, mixture.nodes, rows.levels.values, rows.choice, posterior)
     return rows, 0 * rows.weight.sum(), chain_rule(sieve, mixture, rows.levels, found)
 
 
@@ -189,12 +191,13 @@ def quadratic(likelihood: Likelihood, parameters: AnyArray, power: int = 1) -> Q
 def _information(tile: Tile, likelihood: Likelihood, at: Point) -> AnyArray:
     rows, sieve = likelihood.rows(tile, at.mixture), likelihood.sieve
 
-    def of_choice(is_chosen: AnyArray) -> AnyArray:
-        by_row = xp.broadcast_to(is_chosen[:, None], rows.is_chosen.shape)
-        probability, scores = _scores(sieve, at.mixture, rows.levels, by_row)
+    def of_choice(choice: AnyArray) -> AnyArray:
+        probability, scores = _scores(
+            sieve, at.mixture, rows.levels, xp.full_like(rows.choice, choice)
+        )
         return _outer(scores, rows.weight * probability)
 
-    return map_rows(of_choice, xp.eye(len(rows.is_chosen), dtype=rows.weight.dtype)).sum(0)
+    return map_rows(of_choice, xp.arange(likelihood.data.layout.n_choices, dtype=np.int32)).sum(0)
 
 
 def information(likelihood: Likelihood, parameters: AnyArray) -> AnyArray:

@@ -11,6 +11,9 @@ H holds Hermite terms and f is increasing. The normal link keeps only L and c, a
 link only c. Whatever the parameters, demand rises with a good's own index, and with g = 0 it
 does not depend on the other goods' indices.
 
+Turning z changes no probability. L is left free to turn with it, since a search that may not,
+as with a symmetric L, stops at peaks that are only barriers between two forms of one model.
+
 With lasting tastes, a node is a pair (z, y), u_j gains (K y)_j, and y is the same in all of an
 agent's periods. With money, f is the identity, and one t serves every good and bundle.
 """
@@ -19,36 +22,26 @@ import dataclasses
 import functools
 import itertools
 import math
-from typing import Any, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from ..._namespace import AnyArray
 from ...model.choices import FEW_CHOICES, FEW_GOODS, Bundle
 from ...model.coefficients import Model
-from .constants import LARGE_SAMPLE, PENALTIES
+from .constants import PENALTIES, SIZES
 from .logit_forms import Form, form_for
-from .quadrature import Grid, grid, hermite_terms
+from .quadrature import Grid, ball, hermite_terms
 
 LINKS = ("flexible", "normal", "logit")
 LOGISTIC_VARIANCE = math.pi**2 / 3
-# The standard deviation of a penalty that only keeps its parameter finite under separation.
-VAGUE = 50.0
-
-
-# At L = 0 the likelihood is flat in the correlation, so the penalty pulls toward another point.
-_USUAL_ROOT = 2.0
-# The sieve gains a level each time the rows grow eightfold from here.
-_FIRST_LEVEL = 2**12
-# Tastes for many goods have this many common factors, so that the nodes do not grow with them.
-_FACTORS = 2
 
 
 class Shape(NamedTuple):
     """The link's parameters."""
 
     constants: AnyArray  # (sets of goods,) c, in the order of `Link.sets`
-    root: AnyArray  # (J (J + 1) / 2,) the upper triangle of L, which is symmetric; or all of it
+    root: AnyArray  # the entries of L, which is (J, dimensions)
     hermite: AnyArray  # (J, terms) h
     lasting: AnyArray  # K, as `root` is L
     scale: AnyArray  # (scaled sets, dimensions) t
@@ -67,45 +60,43 @@ class Link:
     factors: int = 0  # the dimensions of z, if they are fewer than the goods
     lasting: int = 0  # points of the quadrature over y
     money: tuple[int, ...] = ()  # the columns of each good's price, and of any discount
-    taste_spread: float = 1.0  # widens the penalties on h and on the diagonal of L
+    taste_spread: float = 1.0  # widens the penalty on h; only an `EarlierLink` has another
 
-    @staticmethod
+    most_scaled_choices: ClassVar[int] = SIZES.most_scaled_choices
+    longest_scale: ClassVar[float] = SIZES.longest_scale
+
+    @classmethod
     def for_rows(
-        model: Model, kind: str, n_rows: int, *, lasting: bool = False, money: tuple[int, ...] = ()
+        cls,
+        model: Model,
+        kind: str,
+        n_rows: int,
+        *,
+        lasting: bool = False,
+        money: tuple[int, ...] = (),
     ) -> "Link":
         if kind not in LINKS:
             raise ValueError(f"link must be one of {LINKS}, not {kind!r}.")
-        layout = model.layout
-        is_large = layout.n_goods > (3 if lasting or layout.is_restricted else FEW_GOODS)
-        factors = _FACTORS if is_large else 0
-        # Loops over a multiple of 16 nodes run twice as fast on a CPU.
-        points = (
-            64 * ((factors or layout.n_goods) - 1) // (2 if layout.n_choices > FEW_CHOICES else 1)
-        )
-        options: dict[str, Any] = {
-            "factors": factors,
-            "lasting": points // 2 if lasting else 0,
-            "money": money,
-        }
+        layout, is_flexible = model.layout, kind == "flexible"
+        factors = SIZES.factors if layout.n_goods > SIZES.most_dimensions else 0
+        dimensions = factors or layout.n_goods
+        level = max(math.ceil(math.log2(n_rows / SIZES.first_level) / 3), 0)
+        points, lasting_points = SIZES.points[dimensions], 0
+        if layout.n_choices > FEW_CHOICES:
+            points = SIZES.points_for_many_choices
         if lasting:
-            points = max(points // (2 if kind == "flexible" else 4), 16)
-        if kind != "flexible":
-            return Link(model, kind, points if kind == "normal" else 1, 1, 0, **options)
-        level = max(-(-((n_rows - 1).bit_length() - (_FIRST_LEVEL - 1).bit_length()) // 3), 0)
-        return Link(
+            lasting_points = SIZES.lasting_points[dimensions]
+            points = lasting_points // (1 if is_flexible else 2)
+        return cls(
             model,
             kind,
-            points * (1 + level // 4),
-            2 + level // 2,
-            0 if money else 4 + level,
-            **options,
+            points=1 if kind == "logit" else points,
+            degree=2 + level // 2 if is_flexible else 1,
+            knots=max(3 + level, 4) if is_flexible and not money else 0,
+            factors=factors,
+            lasting=lasting_points,
+            money=money,
         )
-
-    def with_richer_tastes(self, n_rows: int) -> "Link":
-        """Freer tastes where they have been seen to pay: for two goods in a large sample."""
-        if n_rows <= LARGE_SAMPLE or self.kind != "flexible" or self.n_goods > 2 or self.lasting:
-            return self
-        return dataclasses.replace(self, degree=max(self.degree, 3), taste_spread=2.0)
 
     @property
     def n_goods(self) -> int:
@@ -137,7 +128,7 @@ class Link:
     @property
     def n_scaled(self) -> int:
         """The sets that have a t. Without any, the sums over many choices are matrix products."""
-        if self.kind != "flexible" or self.model.layout.n_choices > FEW_CHOICES:
+        if self.kind != "flexible" or self.model.layout.n_choices > self.most_scaled_choices:
             return 0
         return len(self.sets) if self.money else self.n_curved
 
@@ -153,73 +144,81 @@ class Link:
     @functools.cached_property
     def penalty(self) -> tuple[Shape, Shape]:
         """Each parameter's centre and standard deviation."""
-        usual = np.equal(*np.triu_indices(self.n_goods)) * 1.0
-        if self.factors:
-            usual = np.c_[np.ones(self.n_goods), (-1.0) ** np.arange(self.n_goods) / 2].ravel() / 2
-        fresh, lasting = (
-            usual[: None if self.points > 1 else 0],
-            usual[: None if self.lasting else 0],
-        )
+        usual, wide = self._root_penalty
+        fresh, lasting = (slice(None if count > 1 else 0) for count in (self.points, self.lasting))
         is_vague = [len(goods) <= 2 or self.kind == "logit" for goods in self.sets]
+        n_scales = min(self.n_scaled, 1) if self.money else self.n_scaled
         spread = Shape(
-            constants=np.where(is_vague, VAGUE, PENALTIES.large_bundle),
-            root=np.where(fresh, self.taste_spread * PENALTIES.own_root, PENALTIES.cross_root),
-            hermite=np.full(self._hermite_terms.shape[:2], self.taste_spread * PENALTIES.hermite),
-            lasting=np.where(lasting, PENALTIES.own_root, PENALTIES.cross_root),
-            scale=np.full(
-                (min(self.n_scaled, 1) if self.money else self.n_scaled, self.dimensions),
-                PENALTIES.scale,
-            ),
+            constants=np.where(is_vague, PENALTIES.vague, PENALTIES.large_bundle),
+            root=wide[fresh],
+            hermite=np.full(self.hermite_basis.shape[:2], self.taste_spread * PENALTIES.hermite),
+            lasting=wide[lasting],
+            scale=np.full((n_scales, self.dimensions), PENALTIES.scale),
             bends=np.full((self.n_curved, self.knots), PENALTIES.bend / max(self.knots, 1) ** 0.5),
         )
         centre = Shape(*map(np.zeros_like, spread))
-        return centre._replace(root=_USUAL_ROOT * fresh, lasting=_USUAL_ROOT / 2 * lasting), spread
+        return centre._replace(root=usual[fresh], lasting=usual[lasting] / 2), spread
+
+    @property
+    def _root_penalty(self) -> tuple[np.ndarray, np.ndarray]:
+        """At L = 0 the likelihood is flat in the correlation, so the centre is another point."""
+        shape = (self.n_goods, self.dimensions)
+        usual = PENALTIES.usual_root * (np.full(shape, 1 / 2) if self.factors else np.eye(*shape))
+        return usual.ravel(), np.full(usual.size, PENALTIES.root)
+
+    @property
+    def _root_places(self) -> tuple[np.ndarray, np.ndarray]:
+        """`(J, dimensions)` each entry's place in `Shape.root`, and whether it counts."""
+        places = np.arange(self.n_goods * self.dimensions).reshape(self.n_goods, -1)
+        return places, np.ones(places.shape)
+
+    def _rule(self, points: int) -> Grid:
+        # The factor that all goods share moves a choice's utility the most.
+        return ball(self.dimensions, points, self.n_goods / self.dimensions)
+
+    @functools.cached_property
+    def hermite_basis(self) -> np.ndarray:
+        """`(J, terms, points)` H(z) for each good.
+
+        Factors bend only along the one that all goods share. Otherwise any one good could take
+        the other for its own tastes, and each choice of that good would be a peak.
+        """
+        z = self.fresh_grid.nodes
+        z = z.sum(1, keepdims=True) / self.factors**0.5 if self.factors else z
+        return np.tile(hermite_terms(z, self.degree), (self.n_goods, 1, 1))
 
     @functools.cached_property
     def grid(self) -> Grid:
         """The values of z, for each value of y in turn."""
-        z, y = grid(self.dimensions, self.points), self.lasting_grid
+        z, y = self.fresh_grid, self.lasting_grid
         return Grid(np.tile(z.nodes, (len(y.weights), 1)), np.outer(y.weights, z.weights).ravel())
 
     @property
-    def lasting_grid(self) -> Grid:
-        return grid(self.dimensions, self.lasting or 1)
+    def fresh_grid(self) -> Grid:
+        return self._rule(self.points)
 
     @property
-    def _hermite_terms(self) -> np.ndarray:
-        terms = hermite_terms(self.dimensions, self.points, self.degree)
-        return np.tile(terms[0], (self.n_goods, 1, 1)) if self.factors else terms
+    def lasting_grid(self) -> Grid:
+        return self._rule(self.lasting or 1)
 
     @functools.cached_property
     def taste_basis(self) -> np.ndarray:
         """`(J, m, nodes)` z, H(z) and y for each good."""
 
         def for_goods(nodes: np.ndarray, is_used: bool) -> np.ndarray:
-            # The first good has only the first factor, which fixes the factors' rotation.
-            kept = (
-                np.tri(self.n_goods, self.dimensions)
-                if self.factors
-                else np.ones((self.n_goods,) * 2)
-            )
-            return (kept[..., None] * nodes.T)[:, : None if is_used else 0]
+            return (self._root_places[1][..., None] * nodes.T)[:, : None if is_used else 0]
 
-        lasting = np.repeat(self.lasting_grid.nodes, self.points, 0)
         parts = [
             for_goods(self.grid.nodes, self.points > 1),
-            np.tile(self._hermite_terms, self.lasting or 1),
-            for_goods(lasting, self.lasting > 0),
+            np.tile(self.hermite_basis, self.lasting or 1),
+            for_goods(np.repeat(self.lasting_grid.nodes, self.points, 0), self.lasting > 0),
         ]
         return np.concatenate(parts, 1)
 
     @functools.cached_property
     def taste_places(self) -> np.ndarray:
         """`(J, m)` which entry of L, h and K, end to end, multiplies each of `taste_basis`."""
-        shape, count = self.penalty[0], self.n_goods
-        matrix = np.arange(count * self.dimensions).reshape(count, -1)
-        if not self.factors:
-            matrix = np.zeros((count, count), int)
-            matrix[np.triu_indices(count)] = range(count * (count + 1) // 2)
-            matrix = np.maximum(matrix, matrix.T)
+        shape, matrix = self.penalty[0], self._root_places[0]
         hermite = shape.root.size + np.arange(shape.hermite.size).reshape(shape.hermite.shape)
         lasting = shape.root.size + hermite.size + matrix
         return np.hstack([matrix[:, : shape.root.size], hermite, lasting[:, : shape.lasting.size]])

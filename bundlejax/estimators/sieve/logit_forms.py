@@ -1,7 +1,10 @@
-"""Three ways to the same logits at the nodes. `General` is the formula; the others are faster."""
+"""The logits at the nodes. `Logit` is the formula, and `Additive` is faster where it applies.
+
+An outcome has `(choices, rows)` values, and a weight is `(nodes, rows)` or `(nodes, 1)`.
+"""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -12,14 +15,15 @@ from jax import Array
 from ..._namespace import AnyArray
 from ..._numerics import matmul
 
-# "general", "additive", or for each of a few choices the sets that it includes.
+# "additive", or for each choice the sets that it includes.
 Form = str | tuple[tuple[int, ...], ...]
-
-_MOST_UNROLLED = 8
+# Derivatives in the sets' utilities at the nodes: `(nodes, rows)` for each varying set, and for
+# the others `(sets, rows)` sums over the nodes under a weight.
+BySet = Callable[[Array], tuple[Sequence[Array], Array]]
 
 
 class Nodes(NamedTuple):
-    """The first sets' utilities vary over the nodes, as `multipliers * level + tastes`."""
+    """The first sets' utilities vary over the nodes."""
 
     weights: AnyArray  # (nodes,)
     multipliers: AnyArray  # (varying, nodes)
@@ -31,56 +35,81 @@ class Nodes(NamedTuple):
 
 
 def form_for(includes: np.ndarray, *, is_scaled: bool) -> Form:
-    if includes.shape[1] <= _MOST_UNROLLED:
+    if is_scaled:
         return tuple(tuple(np.flatnonzero(sets).tolist()) for sets in includes.T)
-    return "general" if is_scaled else "additive"
+    return "additive"
 
 
-def logits_at(form: Form, nodes: Nodes, levels: Array) -> "General | Additive | Unrolled":
-    if isinstance(form, tuple):
-        return Unrolled(form, nodes, levels)
-    return (General if form == "general" else Additive)(nodes, levels)
+def logits_at(form: Form, nodes: Nodes, levels: Array) -> "Logit | Additive":
+    """From the sets' `levels` `(sets, rows)`."""
+    return Additive(nodes, levels) if isinstance(form, str) else Logit(form, nodes, levels)
 
 
-class General:
-    """The choices' probabilities at each node, from the sets' `levels` `(sets, rows)`.
+class Logit:
+    """Each set and each choice has an array of its own, which a CPU runs fastest."""
 
-    An outcome has `(choices, rows)` values, and a weight is `(nodes, rows)` or `(nodes, 1)`.
-    """
+    def __init__(self, members: tuple[tuple[int, ...], ...], nodes: Nodes, levels: Array) -> None:
+        self._members, self._nodes, self._none = members, nodes, levels[:0]
+        varying, shape = len(nodes.tastes), (len(nodes.weights), levels.shape[1])
+        self._utilities = [
+            nodes.multipliers[at, :, None] * level[None] + nodes.tastes[at, :, None]
+            if at < varying
+            else jnp.broadcast_to(level, shape)
+            for at, level in enumerate(levels)
+        ]
 
-    def __init__(self, nodes: Nodes, levels: Array) -> None:
-        self._varying, self._fixed = jnp.split(nodes.includes, [count := len(nodes.tastes)])
-        own = nodes.multipliers[..., None] * levels[:count, None] + nodes.tastes[..., None]
-        utilities = matmul(self._varying.T, own.reshape(count, -1)).reshape(-1, *own.shape[1:])
-        utilities = utilities + matmul(self._fixed.T, levels[count:])[:, None]
-        if nodes.offsets is not None:
-            utilities = utilities + nodes.offsets[..., None]
-        self._p, self.log_sum = (
-            jax.nn.softmax(utilities, axis=0),
-            jax.nn.logsumexp(utilities, axis=0),
-        )
+    def _odds(self, utilities: list[Array]) -> tuple[list[Array], Array]:
+        """Of each choice against the best one, and that one's utility."""
+        zero, offsets = jnp.zeros_like(utilities[0]), self._nodes.offsets
+        starts = [zero] * len(self._members) if offsets is None else offsets[..., None] + zero[None]
+        totals = [
+            sum((utilities[at] for at in sets), start)
+            for sets, start in zip(self._members, starts, strict=True)
+        ]
+        best = jax.lax.stop_gradient(functools.reduce(jnp.maximum, totals))
+        return [jnp.exp(total - best) for total in totals], best
+
+    def _mean(self, outcome: Array, utilities: list[Array]) -> Array:
+        odds, _ = self._odds(utilities)
+        values = [one * value[None] for one, value in zip(odds, outcome, strict=True)]
+        return _sum(values) / _sum(odds)
+
+    def _log_sum(self, utilities: list[Array]) -> Array:
+        odds, best = self._odds(utilities)
+        return best + jnp.log(_sum(odds))
+
+    def _with_slopes(self, function: Callable[[list[Array]], Array]) -> tuple[Array, BySet]:
+        values, back = jax.vjp(function, self._utilities)
+
+        def by_set(weight: Array) -> tuple[Sequence[Array], Array]:
+            (slopes,), varying = back(jnp.ones_like(values)), len(self._nodes.tastes)
+            fixed = [_over_nodes(weight, one)[None] for one in slopes[varying:]]
+            return slopes[:varying], jnp.concatenate([self._none, *fixed])
+
+        return values, by_set
 
     def by_choice(self, weight: Array) -> Array:
-        """`(choices, rows)` weighted sums over the nodes."""
-        return (self._p * weight[None]).sum(1)
+        """`(choices, rows)` weighted sums of the probabilities over the nodes."""
+        odds, _ = self._odds(self._utilities)
+        inverse = 1 / _sum(odds)
+        return jnp.stack([_over_nodes(weight, one * inverse) for one in odds])
 
-    def mean(self, outcome: Array) -> Array:
-        """`(nodes, rows)`."""
-        return (self._p * outcome[:, None]).sum(0)
+    def mean(self, outcome: Array) -> tuple[Array, BySet]:
+        """`(nodes, rows)`. An outcome `(rows,)` of whole numbers is 1 for that choice alone."""
+        if outcome.ndim == 1:
+            outcome = jax.nn.one_hot(outcome, len(self._members), dtype=self._none.dtype, axis=0)
+        return self._with_slopes(functools.partial(self._mean, outcome))
 
-    def by_set(self, outcome: Array, centre: Array, weight: Array) -> tuple[Sequence[Array], Array]:
-        """The mean of buying each set times `outcome - centre`: `(nodes, rows)` for each varying
-        set, and for the others `(sets, rows)` weighted sums over the nodes.
-        """
-        products = self._p * (outcome[:, None] - centre[None])
-        varying = matmul(self._varying, products.reshape(len(products), -1))
-        return varying.reshape(-1, *centre.shape), matmul(
-            self._fixed, (products * weight[None]).sum(1)
-        )
+    def log_sum(self) -> tuple[Array, BySet]:
+        """`(nodes, rows)` the expected utility of the best choice."""
+        return self._with_slopes(self._log_sum)
 
 
 class Additive:
-    """With no multipliers, a choice's odds are a row's factor times a node's."""
+    """With no multipliers, a choice's odds are a row's factor times a node's.
+
+    A mean's derivative in a set's utility is the outcome's covariance with buying that set.
+    """
 
     def __init__(self, nodes: Nodes, levels: Array) -> None:
         self._varying, self._fixed = jnp.split(nodes.includes, [len(nodes.tastes)])
@@ -90,66 +119,49 @@ class Additive:
         row_best, node_best = of_row.max(0, keepdims=True), of_node.max(0, keepdims=True)
         self._row, self._node = jnp.exp(of_row - row_best), jnp.exp(of_node - node_best)
         self._total = matmul(self._node.T, self._row) + jnp.finfo(levels.dtype).tiny ** 0.9
-        self.log_sum = jnp.log(self._total) + row_best + node_best.T
+        self._best = row_best + node_best.T
+
+    def _with_goods(self, odds: Array) -> Array:
+        """`(varying, nodes, rows)` the shares of `odds` in the choices that hold each good."""
+        with_good = (self._varying[:, None] * self._node.T[None]).reshape(-1, len(self._node))
+        return matmul(with_good, odds).reshape(-1, *self._total.shape) / self._total[None]
 
     def by_choice(self, weight: Array) -> Array:
         return self._row * matmul(self._node, weight / self._total)
 
-    def mean(self, outcome: Array) -> Array:
-        return matmul(self._node.T, self._row * outcome) / self._total
+    def mean(self, outcome: Array) -> tuple[Array, BySet]:
+        if outcome.ndim == 1:
+            return self._probability(outcome)
+        mean = matmul(self._node.T, self._row * outcome) / self._total
 
-    def by_set(self, outcome: Array, centre: Array, weight: Array) -> tuple[Sequence[Array], Array]:
-        with_good = (self._varying[:, None] * self._node.T[None]).reshape(-1, len(self._node))
-        joint, bought = (
-            matmul(with_good, odds).reshape(-1, *centre.shape)
-            for odds in (self._row * outcome, self._row)
-        )
-        products = outcome * self.by_choice(weight) - self.by_choice(weight * centre)
-        return (joint - bought * centre[None]) / self._total[None], matmul(self._fixed, products)
+        def by_set(weight: Array) -> tuple[Sequence[Array], Array]:
+            joint, bought = map(self._with_goods, (self._row * outcome, self._row))
+            products = outcome * self.by_choice(weight) - self.by_choice(weight * mean)
+            return joint - bought * mean[None], matmul(self._fixed, products)  # type: ignore[return-value]
+
+        return mean, by_set
+
+    def _probability(self, choice: Array) -> tuple[Array, BySet]:
+        """The same for one choice in each row, with half the products."""
+        own_row = jnp.take_along_axis(self._row, choice[None], 0)
+        mean = self._node[choice].T * own_row / self._total
+
+        def by_set(weight: Array) -> tuple[Sequence[Array], Array]:
+            varying = (self._varying[:, None, choice] - self._with_goods(self._row)) * mean[None]
+            joint = self._fixed[:, choice] * _over_nodes(weight, mean)[None]
+            return varying, joint - matmul(self._fixed, self.by_choice(weight * mean))  # type: ignore[return-value]
+
+        return mean, by_set
+
+    def log_sum(self) -> tuple[Array, BySet]:
+        def by_set(weight: Array) -> tuple[Sequence[Array], Array]:
+            return self._with_goods(self._row), matmul(self._fixed, self.by_choice(weight))  # type: ignore[return-value]
+
+        return jnp.log(self._total) + self._best, by_set
 
 
-class Unrolled:
-    """A separate array for each of a few choices, which a CPU runs as one loop."""
-
-    def __init__(self, members: tuple[tuple[int, ...], ...], nodes: Nodes, levels: Array) -> None:
-        self._members, self._counts, self._none = (
-            members,
-            (len(nodes.tastes), len(levels)),
-            levels[:0],
-        )
-        own, zero = [level[None] for level in levels], jnp.zeros_like(nodes.weights)[:, None]
-        for at in range(len(nodes.tastes)):
-            own[at] = nodes.multipliers[at, :, None] * own[at] + nodes.tastes[at, :, None]
-        starts = [zero] * len(members) if nodes.offsets is None else nodes.offsets[..., None]
-        utilities = [
-            sum((own[at] for at in sets), start)
-            for sets, start in zip(members, starts, strict=True)
-        ]
-        best = functools.reduce(jnp.maximum, utilities)
-        self._odds = [jnp.exp(utility - best) for utility in utilities]
-        self._inverse = 1 / sum(self._odds[1:], self._odds[0])
-        self.log_sum = best - jnp.log(self._inverse)
-
-    def by_choice(self, weight: Array) -> Array:
-        return jnp.stack([_over_nodes(weight, odds * self._inverse) for odds in self._odds])
-
-    def mean(self, outcome: Array) -> Array:
-        return self._inverse * sum(
-            odds * value[None] for odds, value in zip(self._odds, outcome, strict=True)
-        )
-
-    def by_set(self, outcome: Array, centre: Array, weight: Array) -> tuple[Sequence[Array], Array]:
-        products = [
-            odds * (value[None] - centre) for odds, value in zip(self._odds, outcome, strict=True)
-        ]
-        varying, count = self._counts
-        means = [
-            self._inverse
-            * sum(one for one, sets in zip(products, self._members, strict=True) if at in sets)
-            for at in range(count)
-        ]
-        fixed = [_over_nodes(weight, one)[None] for one in means[varying:]]
-        return means[:varying], jnp.concatenate([self._none, *fixed])
+def _sum(arrays: Sequence[Array]) -> Array:
+    return sum(arrays[1:], arrays[0])
 
 
 def _over_nodes(weight: Array, values: Array) -> Array:

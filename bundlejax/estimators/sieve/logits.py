@@ -41,14 +41,15 @@ def _in_calls(kernel: Callable) -> Callable:
         if is_tracing():
             return compiled(form, nodes, *by_row)
         count, choices = by_row[0].shape[-1], nodes.includes.shape[1]
-        width = max(
-            len(nodes.weights) * (-(-choices // 8) if form == "general" else 1), choices // 2
-        )
+        width = max(len(nodes.weights) * (1 if form == "additive" else 2), choices // 2)
         size = min(max(_NUMBERS_PER_CALL >> (width - 1).bit_length(), 64), _MOST_ROWS)
 
         def padded(values: np.ndarray, start: int) -> np.ndarray:
-            part, own = np.zeros((len(values), size), values.dtype), values[:, start : start + size]
-            part[:, : own.shape[1]] = own
+            part, own = (
+                np.zeros((*values.shape[:-1], size), values.dtype),
+                values[..., start : start + size],
+            )
+            part[..., : own.shape[-1]] = own
             return part
 
         parts = [
@@ -73,27 +74,26 @@ def probabilities(form: Form, nodes: Nodes, levels: Array, posterior: Array | No
 
 @_in_calls
 def given_lasting(form: Form, nodes: Nodes, levels: Array, outcome: Array) -> Array:
-    """`(runs, rows)` the mean of `outcome` `(choices, rows)` for each of the lasting tastes."""
-    return _by_run(nodes, logits_at(form, nodes, levels).mean(outcome))
+    """`(runs, rows)` the mean of `outcome` for each of the lasting tastes."""
+    return _by_run(nodes, logits_at(form, nodes, levels).mean(outcome)[0])
 
 
 @_in_calls
 def expectation(
     form: Form, nodes: Nodes, levels: Array, outcome: Array, posterior: Array | None = None
 ) -> Expectation:
-    """Of an outcome whose value for each choice is `outcome` `(choices, rows)`.
+    """Of an `outcome` with `(choices, rows)` values, or of making the choices numbered `(rows,)`.
 
-    At a node, its derivative in a set's utility is its covariance with buying that set. With a
-    `posterior`, the derivatives are the posterior means of those of the logarithm of
+    With a `posterior`, the derivatives are the posterior means of those of the logarithm of
     `given_lasting`.
     """
-    logits, weight, factor = logits_at(form, nodes, levels), nodes.weights[:, None], None
-    mean = logits.mean(outcome)
+    mean, by_set = logits_at(form, nodes, levels).mean(outcome)
+    weight, factor = nodes.weights[:, None], None
     if posterior is not None:
         factor = _by_node(
             nodes, posterior / (_by_run(nodes, mean) * nodes.lasting_weights[:, None])
         )
-    varying, fixed = logits.by_set(outcome, mean, weight if factor is None else weight * factor)
+    varying, fixed = by_set(weight if factor is None else weight * factor)
     if factor is not None:
         varying = [one * factor for one in varying]
     return Expectation(matmul(nodes.weights, mean), _by_basis(nodes, varying), fixed)
@@ -102,10 +102,9 @@ def expectation(
 @_in_calls
 def log_sum(form: Form, nodes: Nodes, levels: Array) -> Expectation:
     """Of the best choice's utility. Its derivative in a set's is the probability of that set."""
-    logits = logits_at(form, nodes, levels)
-    every = jnp.ones((nodes.includes.shape[1], levels.shape[1]), levels.dtype)
-    varying, fixed = logits.by_set(every, jnp.zeros_like(logits.log_sum), nodes.weights[:, None])
-    return Expectation(matmul(nodes.weights, logits.log_sum), _by_basis(nodes, varying), fixed)
+    best, by_set = logits_at(form, nodes, levels).log_sum()
+    varying, fixed = by_set(nodes.weights[:, None])
+    return Expectation(matmul(nodes.weights, best), _by_basis(nodes, varying), fixed)
 
 
 def _by_basis(nodes: Nodes, slopes: Sequence[Array]) -> Array:

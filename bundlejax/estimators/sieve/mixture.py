@@ -64,8 +64,9 @@ def nodes_at(link: Link, shape: Shape) -> Nodes:
     multipliers = xp.ones((link.n_varying, 1, z.shape[1]), real)
     by_level = multipliers
     if link.n_scaled:
-        multipliers = multipliers * xp.exp(matmul(shape.scale, z))[:, None]
-        by_level = xp.concatenate([multipliers, multipliers * z[None]], 1)
+        exponents, slopes = _limited(shape.scale, z, link.longest_scale)
+        multipliers = multipliers * xp.exp(exponents)[:, None]
+        by_level = xp.concatenate([multipliers, multipliers * slopes], 1)
     return Nodes(
         weights=link.grid.weights.astype(real),
         multipliers=multipliers[:, 0],
@@ -74,6 +75,16 @@ def nodes_at(link: Link, shape: Shape) -> Nodes:
         includes=link.includes.astype(real),
         lasting_weights=link.lasting_grid.weights.astype(real),
     )
+
+
+def _limited(scale: AnyArray, z: np.ndarray, longest: float) -> tuple[AnyArray, AnyArray]:
+    """`(sets, nodes)` t'z, where t is `scale` shrunk smoothly to a length below `longest`; and
+    `(sets, dimensions, nodes)` its derivatives in `scale`.
+    """
+    square = (scale**2).sum(1, keepdims=True) / longest**2
+    shrinking, plain = (1 + square**2) ** -0.25, matmul(scale, z)
+    by_length = -(shrinking**5) * square * scale / longest**2
+    return shrinking * plain, shrinking[..., None] * z[None] + by_length[..., None] * plain[:, None]
 
 
 def levels_at(
@@ -97,7 +108,7 @@ def levels_at(
 def expected_outcome(
     sieve: Sieve, mixture: Mixture, levels: Levels, outcome: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """Each row's mean of `outcome` `(choices, rows)`, and `(size, rows)` its derivatives."""
+    """Each row's mean of an `outcome`, as for `expectation`, and `(size, rows)` its derivatives."""
     found = expectation(sieve.link.form, mixture.nodes, levels.values, outcome)
     return found.mean, chain_rule(sieve, mixture, levels, found)
 

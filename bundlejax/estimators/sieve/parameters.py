@@ -15,7 +15,7 @@ import numpy as np
 from ..._namespace import AnyArray, xp
 from ...model.coefficients import Entry
 from ..base.ratios import ratios_of
-from . import link as links
+from .constants import PENALTIES
 from .features import Scaling
 from .link import Link, Shape
 
@@ -96,8 +96,10 @@ class Sieve:
     def penalty(self) -> tuple[np.ndarray, np.ndarray]:
         """`(size,)` centres and precisions."""
         centre, spread = (np.concatenate([p.ravel() for p in shape]) for shape in self.link.penalty)
-        linear = np.where(np.arange(self.shape_start) < self.n_coefficients, links.VAGUE, _MEANS)
-        linear[self.residual_places] = links.VAGUE
+        linear = np.where(
+            np.arange(self.shape_start) < self.n_coefficients, PENALTIES.vague, _MEANS
+        )
+        linear[self.residual_places] = PENALTIES.vague
         return np.r_[0 * linear, centre], np.r_[linear, spread] ** -2.0
 
     def shape(self, parameters: AnyArray) -> Shape:

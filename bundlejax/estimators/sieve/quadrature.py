@@ -6,62 +6,65 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import hermite_e
-from scipy.special import ndtri
 
-# Nodes are spread this much wider than the normal and weighted down, to reach its tails.
-_WIDER = 1.4
-_GOLDEN = (5**0.5 - 1) / 2
-_PRIMES = (2, 3, 5, 7, 11)
+from ..._namespace import AnyArray, xp
+from ..._pytree import is_traced
+
+# In standard deviations, how far 16 nodes reach and what each doubling adds. Rare purchases come
+# from the tails.
+_REACH, _FURTHER = 3.2, 0.24
+# The share of the outermost radius that is cubic, which packs the nodes where the weight is.
+_STRETCH = 0.3
 
 
 class Grid(NamedTuple):
-    nodes: np.ndarray  # (nodes, goods)
+    nodes: np.ndarray  # (nodes, dimensions)
     weights: np.ndarray  # (nodes,)
 
+    def standardised(self) -> "Grid":
+        """With weights that sum to 1, and covariance I about a mean that must be near 0."""
+        weights = self.weights / self.weights.sum()
+        nodes = self.nodes - weights @ self.nodes
+        values, vectors = np.linalg.eigh(nodes.T @ (weights[:, None] * nodes))
+        return Grid(nodes @ (vectors / np.sqrt(values)) @ vectors.T, weights)
+
 
 @functools.cache
-def grid(n_goods: int, points: int) -> Grid:
-    """`points` nodes with mean 0 and covariance I.
+def ball(dimensions: int, points: int, finer: float = 1.0) -> Grid:
+    """The trapezoid rule on a hexagonal or body-centred lattice, cut to a ball.
 
-    They are an evenly spread sequence with its mirror images. A product of Gauss-Hermite rules
-    has few distinct values along a diagonal, which is where correlated tastes lie, and the
-    mixture would be bumpy there.
+    Its error falls exponentially as the spacing does, and the goods' order does not change it.
+    It is `finer` times denser along the diagonal. Only whole shells count, so a few of the
+    `points` may have next to no weight.
     """
     if points == 1:
-        return Grid(np.zeros((1, n_goods)), np.ones(1))
-    if n_goods == 2:
-        # A lattice in one quadrant of the diagonals, so that the goods' order does not matter.
-        place = np.arange(points // 4) + 0.5
-        along, across = _WIDER * ndtri(
-            (1 + np.array([place / len(place), place * _GOLDEN % 1])) / 2
-        )
-        half = np.c_[along + across, along - across] / 2**0.5
-        half = np.vstack([half, half[:, ::-1]])
-    else:
-        half = _WIDER * ndtri(
-            np.outer(np.arange(1, points // 2 + 1), np.sqrt(_PRIMES[:n_goods])) % 1
-        )
-    nodes = np.vstack([half, -half])
-    weights = np.exp(-(nodes**2).sum(1) * (1 - _WIDER**-2) / 2)
-    weights = weights / weights.sum()
-    values, vectors = np.linalg.eigh(nodes.T @ (weights[:, None] * nodes))
-    return Grid(nodes @ (vectors / np.sqrt(values)) @ vectors.T, weights)
+        return Grid(np.zeros((1, dimensions)), np.ones(1))
+    half = math.ceil((points * finer) ** (1 / dimensions))
+    whole = np.indices((2 * half + 1,) * dimensions).reshape(dimensions, -1).T - half
+    # The lattice is the cubic one of one more dimension, seen along its diagonal.
+    lattice = whole + ((dimensions + 1) ** -0.5 / finer - 1) * whole.mean(1, keepdims=True)
+    distance = np.linalg.norm(lattice, axis=1).round(9)
+    nearest = np.argsort(distance, kind="stable")[: points + 1]
+    share = distance[nearest[:-1]] / distance[nearest[-1]]
+    reach = _REACH + _FURTHER * math.log2(points / 16) * (2 / dimensions) ** 1.5
+    factor = 1 - _STRETCH + _STRETCH * share**2
+    nodes = lattice[nearest[:-1]] * (reach * factor / distance[nearest[-1]])[:, None]
+    volume = factor ** (dimensions - 1) * (factor + 2 * _STRETCH * share**2)
+    return Grid(
+        nodes, volume * np.exp(-(nodes**2).sum(1) / 2) * np.where(share < 1, 1, 1e-9)
+    ).standardised()
 
 
-@functools.cache
-def hermite_terms(n_goods: int, points: int, degree: int) -> np.ndarray:
-    """`(goods, terms, nodes)` normalised Hermite products of total degree 2 to `degree`.
+def hermite_powers(dimensions: int, degree: int) -> np.ndarray:
+    """`(terms, dimensions)` of total degree 2 to `degree`."""
+    every = itertools.product(range(degree + 1), repeat=dimensions)
+    return np.array([p for p in every if 2 <= sum(p) <= degree], int).reshape(-1, dimensions)
 
-    With more than two goods, each has only the terms that involve its own direction.
-    """
-    nodes = grid(n_goods, points).nodes
-    norms = np.sqrt([math.factorial(power) for power in range(degree + 1)])
-    by_power = hermite_e.hermevander(nodes, degree) / norms
-    every = itertools.product(range(degree + 1), repeat=n_goods)
-    powers = [power for power in every if 2 <= sum(power) <= degree]
-    terms = [
-        [by_power[:, range(n_goods), p].prod(1) for p in powers if n_goods == 2 or p[good]]
-        for good in range(n_goods)
-    ]
-    return np.reshape(terms, (n_goods, -1 if powers else 0, len(nodes)))
+
+def hermite_terms(nodes: AnyArray, degree: int) -> AnyArray:
+    """`(terms, nodes)` the normalised products with those powers."""
+    by_power, dimensions = [0 * nodes + 1, nodes], nodes.shape[1]
+    for n in range(1, degree):
+        by_power.append((nodes * by_power[n] - n**0.5 * by_power[n - 1]) / (n + 1) ** 0.5)
+    table = (xp if is_traced(nodes) else np).stack(by_power)
+    return table[hermite_powers(dimensions, degree), :, np.arange(dimensions)[None]].prod(1)

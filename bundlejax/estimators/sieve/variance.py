@@ -2,12 +2,11 @@
 
 import functools
 
-from ..._linalg import cholesky, eigh, solve_lower, solve_positive, square_root
-from ..._namespace import AnyArray, cond, map_rows, xp
+from ..._linalg import solve_positive, square_root
+from ..._namespace import AnyArray, cond, xp
 from ..._numerics import matmul
 from ..._pytree import is_tracing
-from ...model.choices import FEW_CHOICES
-from .constants import SEARCH, VARIANCE
+from .constants import VARIANCE
 from .control_function import first_stage_scores, first_stage_slopes
 from .estimate import Estimate, penalty_like, subsample
 from .likelihood import (
@@ -16,7 +15,6 @@ from .likelihood import (
     group_scores,
     information,
     quadratic,
-    value_and_gradient,
 )
 
 
@@ -24,7 +22,7 @@ def with_variance(likelihood: Likelihood, point: AnyArray, steps: AnyArray) -> E
     """The sandwich H^-1 (S + penalty) H^-1, where S is the variance of the gradient."""
     data = likelihood.data
     precision = penalty_like(likelihood, point)[1]
-    curvature, penalty = _curvature(likelihood, point, precision), xp.diag(precision)
+    curvature, penalty = _information(likelihood, point) + xp.diag(precision), xp.diag(precision)
     # Fitted scores are too small, by the share of the rows that the parameters use up.
     rows = xp.asarray(likelihood.chunks.count, point.dtype)
     used_up = len(penalty) - xp.trace(solve_positive(curvature, penalty))
@@ -48,29 +46,13 @@ def with_variance(likelihood: Likelihood, point: AnyArray, steps: AnyArray) -> E
     return Estimate(point, likelihood.scaling, curvature, root, overlap_root, tilt_root, steps)
 
 
-def _curvature(likelihood: Likelihood, point: AnyArray, precision: AnyArray) -> AnyArray:
-    """The expected curvature, with the true one measured along the link's parameters.
-
-    The likelihood is far from quadratic in those, and there the expected one is too large. Each
-    is measured by a step along which the coefficients stay at their best.
-    """
-    start = likelihood.sieve.shape_start
-    identity = xp.eye(len(point), dtype=point.dtype)
-    expected = information(likelihood, point)
-    if likelihood.data.layout.n_choices > FEW_CHOICES:  # It would take hundreds of passes.
-        return expected + xp.diag(precision)
-    lower = cholesky(expected + xp.diag(precision))
-    steps = VARIANCE.step * xp.pad(solve_lower(lower, identity)[start:], ((1, 0), (0, 0)))
-    few = subsample(likelihood) if likelihood.chunks.most > VARIANCE.probed_rows else None
-    probed, factor = (likelihood, 1) if few is None else (few, SEARCH.thinning)
-    expected = expected if few is None else information(few, point)
-    gradients = map_rows(lambda step: value_and_gradient(probed, point + step)[1], steps)
-    excess = factor * (gradients[:1] - gradients[1:] - matmul(steps[1:], expected))
-    measured = identity[:, start:] + solve_lower(lower, excess.T) / VARIANCE.step
-    known = xp.vstack([identity[:start, :start], measured[:start].T])
-    values, vectors = eigh(xp.hstack([known, measured]))
-    root = matmul(lower, vectors)
-    return matmul(root * xp.maximum(values, VARIANCE.least_curvature)[None], root.T)
+def _information(likelihood: Likelihood, point: AnyArray) -> AnyArray:
+    """In a large sample the observed choices stand for all of them, which saves a pass for each."""
+    return (
+        information(likelihood, point)
+        if subsample(likelihood) is None
+        else quadratic(likelihood, point).curvature
+    )
 
 
 def _by_group(

@@ -1,0 +1,191 @@
+"""The search from several starts, and the peak that rivals the best one."""
+
+import dataclasses
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ..._linalg import eigh
+from ..._namespace import AnyArray, cond, select, xp
+from ..._numerics import matmul
+from ...execution.replicates import side_by_side
+from ...search.newton import NewtonState
+from .constants import SEARCH
+from .earlier_link import EarlierLink
+from .estimate import Estimate, climb, expected_gain, penalised, subsample
+from .likelihood import Likelihood, quadratic
+from .parameters import Sieve
+from .quadrature import hermite_terms
+from .tastes import linearised, pair_summaries
+
+
+class Peaks(NamedTuple):
+    best: NewtonState  # with the steps of its whole climb
+    second: AnyArray  # (size,) which may be the same peak
+    shortfall: AnyArray  # () of that one's penalised log likelihood; infinite if it is far lower
+
+
+def maximise(likelihood: Likelihood, tilt: AnyArray, threads: int = 1) -> Peaks:
+    """It runs where `tilt` is.
+
+    Each start climbs with few nodes, on some of the rows. Its peak is judged with all the nodes
+    and rows, and the best two are finished with them.
+    """
+    starts, rough = _starts(likelihood, tilt.dtype), _cheaper(likelihood)
+
+    few = subsample(likelihood)
+
+    def rough_peak(start: AnyArray) -> NewtonState:
+        top = climb(
+            rough,
+            tilt / rough.stride,
+            start,
+            damping=SEARCH.first_damping,
+            tolerance=SEARCH.rough_tolerance,
+        )
+        turned = _turned(likelihood.sieve, top.point)
+        # What the climb learned of the curvature holds for the same rows, and nearly the same z.
+        holds = (abs(turned - top.point).max() < SEARCH.longest_step) & (rough.stride == 1)
+        return top._replace(point=turned, correction=xp.where(holds, top.correction, 0))
+
+    def finished(begun: NewtonState) -> NewtonState:
+        top = climb(likelihood, tilt, begun.point, correction=begun.correction)
+        return top._replace(steps=begun.steps + top.steps)
+
+    if len(starts) == 1:
+        top = finished(rough_peak(starts[0]))
+        return Peaks(top, top.point, xp.full((), np.inf, tilt.dtype))
+
+    tops = side_by_side(rough_peak, starts, 1, threads)
+    heights = side_by_side(
+        functools.partial(_height_near, few or likelihood, tilt), tops.point, 1, threads
+    )
+    heights = heights * (1 if few is None else few.stride)
+    behind = xp.nan_to_num(xp.nanmax(heights) - heights, nan=np.inf)
+    # Starts that end at one height have found one peak.
+    others = xp.where(behind > SEARCH.same_height, behind, np.inf)
+    first, second, contends = behind.argmin(), others.argmin(), others.min() < SEARCH.contending
+
+    one = finished(jax.tree.map(lambda part: part[first], tops))
+    other = cond(
+        contends, lambda: finished(jax.tree.map(lambda part: part[second], tops)), lambda: one
+    )
+    lead = one.quadratic.value - other.quadratic.value
+    best, beaten = select(lead < 0, (other, one), (one, other))
+    return Peaks(best, beaten.point, xp.where(contends, abs(lead), np.inf))
+
+
+def _turned(sieve: Sieve, point: AnyArray) -> AnyArray:
+    """The same model, with z turned or mirrored so that L is nearest the centre of its penalty.
+
+    A search would take many short steps around that curve, and could not pass to a mirror image.
+    """
+    link, shape, real = sieve.link, sieve.shape(point), point.dtype
+    if isinstance(link, EarlierLink) or link.factors or not shape.root.size:
+        return point
+    root, centre = (part.reshape(link.n_goods, -1) for part in (shape.root, link.penalty[0].root))
+    left, _, right = xp.linalg.svd(xp.nan_to_num(matmul(root.T, centre.astype(real))))
+    turn = matmul(left, right)
+    terms = hermite_terms(matmul(link.fresh_grid.nodes.astype(real), turn.T), link.degree)
+    in_own_terms = matmul(terms, np.linalg.pinv(link.hermite_basis[0]).astype(real))
+    turned = shape._replace(
+        root=matmul(root, turn),
+        hermite=matmul(shape.hermite, in_own_terms),
+        scale=matmul(shape.scale, turn),
+    )
+    return xp.concatenate([point[: sieve.shape_start], *map(xp.ravel, turned)])
+
+
+def _cheaper(likelihood: Likelihood) -> Likelihood:
+    """With fewer nodes, and in a large sample on some of the rows."""
+    sieve, link, data = likelihood.sieve, likelihood.sieve.link, likelihood.data
+    wanted = max(SEARCH.searched_choices // data.layout.n_choices, SEARCH.fewest_searched)
+    # Lasting tastes need whole histories. A prime stride keeps to no panel's period.
+    most = 0 if link.lasting else data.n_rows // wanted
+    primes = (
+        n for n in range(most, 2, -1) if all(n % factor for factor in range(2, math.isqrt(n) + 1))
+    )
+    stride, points = next(primes, 1), max(link.points // SEARCH.coarser, SEARCH.fewest_points)
+    if points < link.points and not isinstance(link, EarlierLink):
+        sieve = dataclasses.replace(sieve, link=dataclasses.replace(link, points=points))
+    elif stride == 1:
+        return likelihood
+    return dataclasses.replace(likelihood, sieve=sieve, stride=stride)
+
+
+def _height_near(likelihood: Likelihood, tilt: AnyArray, point: AnyArray) -> AnyArray:
+    """The value that a Newton step from `point` expects."""
+    at = penalised(likelihood, tilt, point, quadratic(likelihood, point))
+    return at.value + expected_gain(at)
+
+
+def _starts(likelihood: Likelihood, real: np.dtype) -> AnyArray:
+    """`(starts, size)` where no regressor matters.
+
+    Tastes are normal or skewed either way; with factors, the second one is each of a few contrasts.
+    They treat all the goods alike, so that their order does not matter.
+    """
+    sieve, link = likelihood.sieve, likelihood.sieve.link
+    centre = xp.asarray(sieve.penalty[0], real)
+    if isinstance(link, EarlierLink):
+        return centre[None]
+    usual = sieve.shape(centre)
+    shapes = [usual]
+    if link.factors and (usual.root.size or usual.lasting.size):
+        second = _contrasts(likelihood).astype(real)[..., None] * xp.array([[[1, -1]]], real)
+        shapes = [
+            usual._replace(
+                root=usual.root + loadings.ravel()[: usual.root.size],
+                lasting=usual.lasting + loadings.ravel()[: usual.lasting.size] / 2,
+            )
+            for loadings in second
+        ]
+    elif usual.hermite.size:
+        z, weights = (xp.asarray(part, real) for part in link.fresh_grid)
+        own = matmul(usual.root.reshape(link.n_goods, -1), z.T)
+        square = (own**2 / matmul(own**2, weights)[:, None] - 1) / 2**0.5
+        skew = matmul(square * weights[None], xp.asarray(link.hermite_basis[0].T, real))
+        shapes = [usual._replace(hermite=size * skew) for size in SEARCH.skews]
+    return xp.stack(
+        [xp.concatenate([centre[: sieve.shape_start], *map(xp.ravel, shape)]) for shape in shapes]
+    )
+
+
+def _contrasts(likelihood: Likelihood) -> AnyArray:
+    """`(starts, J)` the principal contrasts between the purchases, as loadings on a factor."""
+    data, count = likelihood.data, likelihood.sieve.link.n_goods
+    bought = (data.choice[:, None] >> xp.arange(count, dtype=np.int32)[None] & 1).astype(
+        data.weight.dtype
+    )
+    share = data.weight / data.weight.sum()
+    bought = bought - matmul(share, bought)[None]
+    bought = bought / xp.sqrt(matmul(share, bought**2) + np.finfo(share.dtype).eps)[None]
+    contrasts = bought - bought.mean(1, keepdims=True)
+    return (
+        eigh(matmul(contrasts.T * share[None], contrasts))[1].T[::-1][: len(SEARCH.skews)]
+        * count**0.5
+        / 2
+    )
+
+
+def with_rival(estimate: Estimate, sieve: Sieve, peaks: Peaks, ratio_slopes: AnyArray) -> Estimate:
+    """The estimate with the second peak, if that disagrees much for how well it fits."""
+    at, scaling = estimate.parameters, estimate.scaling
+
+    def answers(point: AnyArray) -> AnyArray:
+        summaries = pair_summaries(sieve.link, point[sieve.shape_start :])
+        return xp.concatenate([sieve.coefficients(point, scaling), summaries.ravel()])
+
+    slopes = xp.vstack(
+        [ratio_slopes, linearised(pair_summaries, sieve, at)[1].reshape(-1, len(at))]
+    )
+    errors = xp.linalg.norm(matmul(slopes, estimate.root), axis=1)
+    moves = abs(answers(peaks.second) - answers(at)) / xp.where(errors > 0, errors, np.inf)
+    weight = xp.exp(-peaks.shortfall)
+    counts = (moves * xp.sqrt(weight) > SEARCH.least_disagreement).any()
+    return estimate._replace(
+        rival=xp.where(counts, peaks.second, at), rival_weight=xp.where(counts, weight, 0)
+    )
