@@ -56,8 +56,10 @@ def draw(design, n, size, rng):
     if design == "Han":
         y = np.exp(index + 0.7 * rng.standard_t(4, n)).round(1)
         return bj.sum_over_pairs(ranks, {"y": y, "x": x}), truth
-    if design == "Manski":
+    if design.startswith("Manski"):
         y = index + (0.3 + 0.2 * abs(x[:, 1])) * rng.logistic(size=n) > 0
+        if design == "Manski, uncentred":
+            x, truth = np.c_[x + 10, np.ones(n)], np.r_[truth, -10 * truth.sum()]
         return bj.sum_over_rows(manski, {"y": y, "x": x}), truth
     y = 1.0 * (index + x[..., 0].mean(1, keepdims=True) + 0.5 * rng.logistic(size=(n, 3)) > 0)
     rows = {"y": y.ravel(), "x": x.reshape(-1, size)}
@@ -86,12 +88,13 @@ class Cell(NamedTuple):
 
 
 CELLS = [
-    *(Cell(design, 1000, 2, 1000) for design in CJN),
+    *(Cell(design, 1000, 2) for design in CJN),
     Cell("Han", 300, 2),
     Cell("Han", 200, 5, replicates=64),
-    Cell("Manski", 2000, 3),
-    Cell("Manski", 2000, 5, 200, replicates=64),
-    Cell("panel", 1500, 2),
+    Cell("Manski", 2000, 3, 200, replicates=64),
+    Cell("Manski", 2000, 5, 60, replicates=64),
+    Cell("Manski, uncentred", 2000, 2, 200, replicates=64),
+    Cell("panel", 1500, 2, 200),
 ]
 
 

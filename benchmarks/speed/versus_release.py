@@ -44,7 +44,6 @@ OTHERS = {
     "`max_score`, 4 regressors, N = 5000": ("3, 5000, regressors=4", _ESTIMATE.format(None), 2),
     "`max_score`, fit, a million agents": ("3, 10**6", "bj.max_score(data)", 2),
     "`lad`, fit, N = 5000": ("1, 5000", "bj.lad(data)", 1),
-    "`sieve`, N = 3000": ("'market', 3000", _ESTIMATE.format("sieve"), 5),
 }
 _SCRIPT = """
 data = bj.simulate(key, {data})
@@ -78,6 +77,34 @@ def first_calls(earlier, turns):
 def others(earlier, turns):
     header = ["Job", "First call (s)", "Warm (s)", "Peak GB"]
     print_table("This checkout / the other", header, compared(OTHERS, earlier, turns))
+
+
+_SIEVE = """
+from benchmarks.support.shoppers import LASTING, TEN_GOODS, draw
+data = {data}
+timed("first", lambda: bj.sieve(data, progress=False, {options}))
+"""
+SIEVES = {
+    "Two goods, N = 3000": ("bj.simulate(key, 'market', 3000)", ""),
+    "Three goods, N = 3000": ("bj.simulate(key, 'market', 3000, goods=3)", ""),
+    "Five goods, N = 2000": ("bj.simulate(key, 'market', 2000, goods=5)", ""),
+    "Lasting tastes": ("draw(LASTING, 20_000)[1]", "link='normal', lasting=True"),
+    "Ten goods, N = 20,000": ("draw(TEN_GOODS._replace(n=20_000), 20_000)[1]", ""),
+    "A million rows": ("bj.simulate(key, 'market', 10**6)", ""),
+}
+
+
+def sieves(earlier, _):
+    def row(name, job):
+        script = _SIEVE.format(data=job[0], options=job[1])
+        old, new = (in_fresh_process(script, folder) for folder in (earlier, None))
+        both = ((new[figure], old[figure]) for figure in ("first", "gb"))
+        return [
+            name,
+            *(f"{ours:.3g} / {theirs:.3g} = {ours / theirs:.2f}" for ours, theirs in both),
+        ]
+
+    print_table("Sieves", ["Fit", "First call (s)", "Peak GB"], map(row, SIEVES, SIEVES.values()))
 
 
 _PROOFS = """
@@ -125,10 +152,10 @@ found["loss"] = [float(fit.criterion[0]) for fit in fits]
 SEARCHES = [
     ("mrc", "1", 1000, 2, 20),
     ("max_score", "3", 2500, 2, 20),
-    ("mrc", "correlated", 500, 3, 40),
-    ("mrc", "study", 1000, 5, 20),
-    ("max_score", "3", 2500, 4, 40),
-    ("lad", "correlated", 500, 3, 20),
+    ("mrc", "correlated", 500, 3, 20),
+    ("mrc", "study", 1000, 5, 10),
+    ("max_score", "3", 2500, 4, 20),
+    ("lad", "correlated", 500, 3, 8),
 ]
 
 
@@ -156,7 +183,7 @@ def optima(earlier, _):
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (first_calls, others, proofs, optima)}
+    tables = {table.__name__: table for table in (first_calls, others, proofs, sieves, optima)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

@@ -12,7 +12,7 @@ from .line import through
 from .space import Space
 from .sweep import sweep
 
-_MAX_POLISH_CYCLES = 8
+_MAX_POLISH_CYCLES, _CENTRING_CYCLES = 8, 2
 # A walk to one side of a region goes this share of the way, so many times, with up to so many
 # free coordinates. With more, it only crosses the region along each.
 _STRIDE, _STRIDES, _MOST_WALKED = 0.9, 4, 4
@@ -26,9 +26,11 @@ class _AlongAxes:
     start: Array
     is_skipped: Array
 
-    def _plateau(self, point: Array, axis: Array) -> tuple[Array, Array]:
-        """The middle of the best one along a free coordinate, and half its width, each `(n,)`."""
-        direction = xp.diag(self.space.scale)[self.space.free][axis]
+    def _axis(self, number: Array) -> Array:
+        return xp.diag(self.space.scale)[self.space.free][number]
+
+    def _plateau(self, point: Array, direction: Array) -> tuple[Array, Array]:
+        """The middle of the best one along a line, and half its width, each `(n,)`."""
         optimum, half_width = sweep(
             self.objective, through(self.space, point, direction), self.tolerance
         )
@@ -39,25 +41,46 @@ class PolishState(NamedTuple):
     point: Array
     turn: Array
     idle: Array  # turns since the last gain
+    earlier: Array  # the point at the start of this cycle
 
 
+@dataclasses.dataclass(frozen=True)
 class Polish(_AlongAxes):
-    """Sweep along each free coordinate in turn, until none gains."""
+    """Sweep along each free coordinate in turn, until none gains.
+
+    A proof may end in a corner of the best region. So there each cycle also sweeps along its own
+    whole move, which points out of the corner, and a few cycles are made.
+    """
+
+    is_proved: Array
 
     def init(self) -> PolishState:
         idle = xp.where(self.is_skipped, len(self.start), 0).astype(np.int32)
-        return PolishState(self.start, xp.zeros_like(idle), idle)
+        return PolishState(self.start, xp.zeros_like(idle), idle, self.start)
 
     def goes_on(self, state: PolishState) -> Array:
         count = len(self.space.free)
-        return (state.idle < count) & (state.turn < _MAX_POLISH_CYCLES * count)
+        is_rising = (state.idle < count) & (state.turn < _MAX_POLISH_CYCLES * count)
+        return xp.where(
+            self.is_proved, state.turn < _CENTRING_CYCLES * (count + 1) + count, is_rising
+        )
 
     def step(self, state: PolishState) -> PolishState:
-        moved, _ = self._plateau(state.point, state.turn % len(self.space.free))
+        count, move = len(self.space.free), state.point - state.earlier
+        place, length = (
+            state.turn % (count + self.is_proved.astype(np.int32)),
+            abs(move / self.space.scale).max(),
+        )
+        is_along_move = (place == count) & (length > 0)
+        direction = xp.where(
+            is_along_move, move / xp.where(length > 0, length, 1), self._axis(place % count)
+        )
+        moved, _ = self._plateau(state.point, direction)
         gain = gains_over(self.objective, moved[None], state.point)[0]
+        point = xp.where(gain >= -self.tolerance, moved, state.point)
         idle = xp.where(gain > 4 * self.tolerance, 1, state.idle + 1)
         return PolishState(
-            xp.where(gain >= -self.tolerance, moved, state.point), state.turn + 1, idle
+            point, state.turn + 1, idle, xp.where(place == count, point, state.earlier)
         )
 
 
@@ -100,7 +123,7 @@ class Extent(_AlongAxes):
     def step(self, state: ExtentState) -> ExtentState:
         axis, share, is_new = xp.asarray(self._turns, self.start.dtype)[state.turn]
         middle, half_width = self._plateau(
-            xp.where(is_new > 0, self.start, state.point), axis.astype(np.int32)
+            xp.where(is_new > 0, self.start, state.point), self._axis(axis.astype(np.int32))
         )
         ends = [
             xp.minimum(state.ends[0], middle - half_width),

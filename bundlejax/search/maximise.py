@@ -123,7 +123,7 @@ def maximise(problem: Problem, search: Search) -> Found:
     if problem.is_sign_sum:
         is_smooth = problem.counted.effective_pairs > GUIDE.smooth_from
         point = solve(
-            Polish(objective, space, tolerance, point, is_skipped=is_smooth & (gap != 0))
+            Polish(objective, space, tolerance, point, is_smooth & (gap != 0), gap == 0)
         ).point
     return _diagnose(problem, point, rival, gap, exact=True)
 

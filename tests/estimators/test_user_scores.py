@@ -133,6 +133,7 @@ def test_reshaped_replicates_maximise_their_literal_criterion(kind, monkeypatch)
     fit = bj.maximise(score, sign=1, bounds=(-5, 5))
 
     def known(problem, _):
+        # Whitening only shifts the one free coefficient.
         return np.diag([0, 30 * problem.space.scale[1] ** 2]).astype(np.float32)
 
     monkeypatch.setattr("bundlejax.estimators.rank.user_estimator.population_curvature", known)
@@ -191,6 +192,38 @@ def test_jit_and_vmap_agree_with_plain_calls():
     )
 
 
+@pytest.mark.parametrize("shift", [(0, 10), (10, 0), (50, 2000)])
+def test_a_shift_of_a_regressor_changes_only_the_constant(shift):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(400, 2)).round(2)
+    y = x @ [1, -0.5] + 0.3 + 0.4 * rng.logistic(size=400) > 0
+    plain, moved = (
+        bj.estimate(bj.sum_over_rows(manski, {"y": y, "x": np.c_[x + by, np.ones(400)]}), None, 64)
+        for by in (0, np.array(shift))
+    )
+    assert moved.fit.certified and moved.fit.status == 0
+    assert moved.fit.criterion[0] == plain.fit.criterion[0]
+    (_, slope, constant), errors = plain.fit.coef.tolist(), plain.tidy().std_error.tolist()
+    assert moved.fit.coef[1] == pytest.approx(slope, abs=0.5 * errors[1])
+    assert float(moved.fit.coef @ np.r_[shift, 1]) == pytest.approx(constant, abs=0.5 * errors[2])
+    assert moved.tidy().std_error[1] == pytest.approx(errors[1], rel=0.2)
+
+
+@pytest.mark.parametrize("dtype", [bool, np.uint8, np.int8])
+def test_small_integers_do_not_wrap_around(dtype):
+    rows, _ = drawn(0)
+    small = rows | {"y": rows["y"].astype(dtype)}
+    assert bj.sum_over_pairs(ranks, small)([1, 1]) == bj.sum_over_pairs(ranks, rows)([1, 1]) > 0
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_dummy_in_first_place_is_flagged(kind):
+    rows, group = drawn(0)
+    assert not bj.maximise(score_of(kind, rows, group)).status & bj.Status.DISCRETE_SCALE
+    rows["x"][:, 0] = rows["x"][:, 0] > 0
+    assert bj.maximise(score_of(kind, rows, group)).status & bj.Status.DISCRETE_SCALE
+
+
 def test_another_score_is_refused():
     rows, _ = drawn(0)
     fit = bj.maximise(bj.sum_over_rows(manski, rows))
@@ -217,7 +250,9 @@ def test_another_score_is_refused():
         (manski, {"x": np.ones((N, 2)) * [1, 0]}, {}, "'x2' is zero"),
         (manski, {"y": np.ones(N - 1)}, {}, "one length"),
         (manski, {"shop": np.array(["a"] * N)}, {}, r"rows\['shop'\] must be an array of numbers"),
-        (manski, {"time": np.full(N, 2**40)}, {}, "too large"),
+        (manski, {"time": 2**40 + np.arange(N)}, {}, "too large"),
+        (manski, {"time": 1.7e9 + np.arange(N)}, {}, "too large"),
+        (manski, {"x": np.outer(np.arange(N), [1, 2])}, {}, "'x2' is a combination"),
         (manski, {}, {"names": ["a", "a"]}, "names must"),
         (manski, {}, {"cluster": [None] + [1] * (N - 1)}, "cluster is missing in row 0"),
     ],

@@ -159,6 +159,7 @@ def test_the_interval_holds_a_region_of_maximisers(promotions, region, tmp_path)
             assert (low <= np.array(region)[:, 0] + 0.03).all() and (
                 high >= np.array(region)[:, 1] - 0.03
             ).all()
+        assert (abs(one.fit.coef[1:] - np.mean(region, 1)) < 0.3 * np.diff(region)[:, 0]).all()
         assert "The maximum is a whole region" in one.summary()
 
 

@@ -10,12 +10,14 @@ import dataclasses
 import functools
 from typing import Any
 
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from ..._errors import DataError
 from ..._keys import mixed
 from ..._namespace import on_host, stacked, stage, xp
+from ..._numerics import matmul
 from ..._pytree import is_tracing
 from ...data.container import Data, with_padded_sizes
 from ...data.resampling import unit_counts
@@ -50,7 +52,15 @@ from ..base.run import run
 from ..base.settings import LATEST, Bounds, Defaults, Settings, Sign, coefficient_box, make_settings
 from .calibration import own_share
 from .refits import CHEAP_SWEEP, LOCAL_STEPS, RankResamples
-from .user_score import Score, is_between_units, max_user_pairs, user_objective, user_plan
+from .user_basis import whitening
+from .user_score import (
+    Score,
+    centring_of,
+    is_between_units,
+    max_user_pairs,
+    user_objective,
+    user_plan,
+)
 
 ROOT_N, CUBE_ROOT = "maximise:pairs", "maximise:rows"
 _NUMBERS_PER_ROW = _NUMBERS_PER_PAIR = 2
@@ -148,7 +158,7 @@ class UserEstimator:
     def refits(self, data: Data, settings: Settings, /) -> dict[str, Refit]:
         local = {"local": Refit(_local_workload, _start_local)}
         whole = {"global": Refit(_global_workload, _start_global)}
-        if _is_reshaped(settings):
+        if not (is_between_units(data) or all(settings.normalised)):
             return local
         return (
             whole | local
@@ -190,11 +200,17 @@ def _is_swept(settings: Settings) -> bool:
 
 
 def _problem(
-    data: Data, settings: Settings, plan: Plan, multiplier: Array | None = None
+    data: Data,
+    settings: Settings,
+    plan: Plan,
+    multiplier: Array | None = None,
+    basis: Array | None = None,
 ) -> Problem:
-    score = user_objective(data, plan, multiplier)
+    """With a `basis`, the settings' bounds are on its coefficients."""
+    score = user_objective(data, plan, multiplier, basis)
+    sized = dataclasses.replace(data, moments=data.moments._replace(size=score.criterion.sizes))
     space = make_space(
-        coefficient_box(data, settings.bounds, settings.model), settings.coefficient_signs
+        coefficient_box(sized, settings.bounds, settings.model), settings.coefficient_signs
     )
     # As in `default_smoothing`, its bias vanishes faster than the estimate's noise.
     smoothing = data.moments.n_comparisons ** (-1 / 3 if settings.method == ROOT_N else -1 / 5)
@@ -209,12 +225,36 @@ def _problem(
 
 @stage
 def _fit(data: Data, settings: Settings, *, plan: Plan) -> Fit:
-    problem = _problem(data, settings, plan)
+    basis, identity = centring_of(data, plan), xp.eye(len(settings.names), dtype=data.high.dtype)
+    if basis is not None:  # Bounds that are given are on the constant as it stands.
+        basis = xp.where(xp.isnan(settings.bounds).all(0)[:, None], basis, identity)
+    problem = _problem(data, settings, plan, basis=basis)
     found = search_for_maximum(problem, settings.search)
-    outcome = outcome_of(
-        problem, found, value_at(problem.objective, found.optimum.point), is_sampled=False
+    value = value_at(problem.objective, found.optimum.point)
+    outcome = outcome_of(problem, found, value, is_sampled=False)
+    if basis is None:
+        return pairwise_fit(data, settings, found, stacked([outcome]), {})
+    bounds = xp.stack([problem.space.lower, problem.space.upper])
+    optimum = found.optimum._replace(point=matmul(basis, found.optimum.point))
+    return pairwise_fit(
+        data,
+        dataclasses.replace(
+            settings,
+            bounds=_hull(
+                basis, xp.where(problem.space.is_sign, xp.array([[-1], [1]], bounds.dtype), bounds)
+            ),
+        ),
+        found._replace(optimum=optimum, region=_hull(basis, found.region)),
+        stacked([outcome]),
+        {},
+        {"basis": basis, "searched_coef": found.optimum.point, "searched_bounds": bounds},
     )
-    return pairwise_fit(data, settings, found, stacked([outcome]), {})
+
+
+def _hull(basis: Array, corners: Array) -> Array:
+    """`(2, k)` the least box that holds the coefficients of a box in the basis."""
+    rising, falling = xp.maximum(basis, 0).T, xp.minimum(basis, 0).T
+    return matmul(corners, rising) + matmul(corners[::-1], falling)
 
 
 def _global_workload(data: Data, settings: Settings, resources: Resources) -> Workload:
@@ -230,13 +270,22 @@ def _local_workload(data: Data, settings: Settings, resources: Resources) -> Wor
     )
 
 
+def _as_searched(fit: Fit) -> tuple[Array | None, Array, Settings]:
+    """The basis of the fit's search, and in it the estimate and the settings."""
+    found = fit._state.found
+    if "basis" not in found:
+        return None, fit.coef, fit._settings
+    settings = dataclasses.replace(fit._settings, bounds=found["searched_bounds"])
+    return found["basis"], found["searched_coef"], settings
+
+
 def _fitted_problem(fit: Fit, data: Data, plan: Plan) -> Problem:
     """The rows are known to be the fit's. Only its value can show that the term is too."""
-    problem = _problem(data, fit._settings, plan.local())
+    basis, point, settings = _as_searched(fit)
+    problem = _problem(data, settings, plan.local(), basis=basis)
     if (
         not is_tracing()
-        and abs(value_at(problem.objective, fit.coef) - fit.criterion[0])
-        > 1e-4 * problem.counted.mass
+        and abs(value_at(problem.objective, point) - fit.criterion[0]) > 1e-4 * problem.counted.mass
     ):
         raise DataError(
             "The fit comes from a score with another term. Pass the score that it was fitted to."
@@ -300,10 +349,30 @@ def _afresh(shared: tuple[Data, Settings, Problem], counts: Array, group_size: i
     )
 
 
+def _whitened(fit: Fit, data: Data, plan: Plan) -> tuple[Array, Problem, Array]:
+    """A basis in which smoothing is in proportion to the index's spread; the problem and the
+    estimate in it. Its bounds are the default ones, wherever the estimate lies within those.
+    """
+    (searched, point, settings), centred = _as_searched(fit), centring_of(data, plan)
+    assert searched is not None and centred is not None
+    turn = whitening(user_objective(data, plan, basis=centred))
+    # A centring is undone by its mirror image, and the two mostly cancel exactly.
+    undone = matmul(2 * xp.eye(len(point), dtype=point.dtype) - centred, searched)
+    basis, point = matmul(centred, turn), xp.linalg.solve(turn, matmul(undone, point))
+    unbounded = dataclasses.replace(settings, bounds=xp.full_like(settings.bounds, np.nan))
+    problem = _problem(data, unbounded, plan, basis=basis)
+    reach = xp.maximum(problem.space.upper, 2 * abs(point))
+    space = make_space(xp.stack([-reach, reach, problem.space.scale]), settings.coefficient_signs)
+    return basis, problem._replace(space=space), space.snap(point)
+
+
 def _start_local(fit: Fit, data: Data, job: Job) -> Resampling:
     settings, problem = fit._settings, _fitted_problem(fit, data, job.plan)
+    (basis, point, _), curvature = _as_searched(fit), None
+    if _is_reshaped(settings):
+        basis, problem, point = _whitened(fit, data, problem.objective.plan)
+        curvature = population_curvature(problem, point)
     score, space = problem[:2]
-    curvature = population_curvature(problem, fit.coef) if _is_reshaped(settings) else None
 
     def gathered(radius: Array) -> Neighbourhood:
         near = neighbourhood(
@@ -311,7 +380,7 @@ def _start_local(fit: Fit, data: Data, job: Job) -> Resampling:
             score,
             score.pairs.table,
             space,
-            fit.coef,
+            point,
             radius,
             settings.key_data,
             keeps_light=True,
@@ -339,6 +408,11 @@ def _start_local(fit: Fit, data: Data, job: Job) -> Resampling:
 
     def replicates(numbers: Array) -> Replicates:
         optima, unsettled = search(near, numbers, job.plan)
+        if basis is not None:
+            free = fit.coef[None] + matmul(optima.point - point[None], basis.T)
+            free = xp.where(space.is_sign, optima.point, free)
+            held = xp.where(space.is_sign, free, xp.clip(free, *fit.bounds))
+            optima = optima._replace(point=held, on_bound=optima.on_bound | (held != free))
         return as_replicates(fit.coef, optima, unsettled=unsettled)
 
     return _resampling(fit, data, problem, replicates)

@@ -31,11 +31,21 @@ from ...pairs.sources import (
     with_room,
     within_agent_pairs,
 )
-from ...search.criterion import Criterion, Objective, SignSum, Terms, smoothed_sum, terms_of
+from ...search.criterion import (
+    Criterion,
+    Objective,
+    SignSum,
+    Terms,
+    linear_form,
+    smoothed_sum,
+    terms_of,
+)
 from ..base.pairwise import pair_plan
+from .user_basis import centring, term_moments
 
-# The standard deviation of a normal variable over its mean absolute size.
-_NORMAL_RATIO = (np.pi / 2) ** 0.5
+# Rounding may take this share of a column's standard deviation; and of a regressor's square, the
+# others must leave this share unexplained.
+_MOST_ROUNDING, _LEAST_UNEXPLAINED = 1e-3, 1e-5
 
 
 @pytree
@@ -166,6 +176,9 @@ def _score(
     count, names = len(leaves[0]), _checked_names(names, size)
     position, agent = np.arange(count), _codes(within, "within", count)
     is_panel, agent = agent is not None, position if agent is None else agent
+    clusters = _codes(cluster, "cluster", count)
+    if clusters is not None and len(np.unique(np.c_[agent, clusters], axis=0)) > agent.max() + 1:
+        raise DataError("cluster changes within a group. Give each group of within one cluster.")
     # Rows are ordered by their values, which here keep the order that was given.
     values = np.outer(position, np.arange(size) == 0).astype(float)
     shell = Rows(
@@ -174,7 +187,7 @@ def _score(
         np.ones(count),
         agent,
         position * is_panel,
-        _codes(cluster, "cluster", count),
+        clusters,
         position,
     )
     sizes = {
@@ -206,11 +219,18 @@ def _checked_rows(rows: Any) -> Any:
                 f"{label} must be an array of numbers, with a first axis for the rows. "
                 "Convert it, or leave it out."
             )
-        kept = values.astype(jax.dtypes.canonicalize_dtype(values.dtype))
-        if values.dtype.kind in "iu" and not is_traced(leaf) and (kept != values).any():
+        # Small or unsigned integers would wrap around in a term.
+        kept = values.astype(jax.dtypes.canonicalize_dtype(float))
+        if is_traced(leaf) or not np.isfinite(kept).all():
+            return kept
+        error = abs(kept - values.astype(float)).max(0, initial=0)
+        if values.dtype.kind in "iu" and error.any() and (values.astype(np.int32) == values).all():
+            return values.astype(np.int32)  # Such as ids, which a term may compare.
+        spread = values.astype(float).std(0)
+        if np.any((error > _MOST_ROUNDING * spread) & (spread > 1e-12 * abs(kept).max(0))):
             raise DataError(
-                f"{label} has whole numbers that are too large for {kept.dtype}. Shift or "
-                "rescale it."
+                f"{label} is too large for {kept.dtype} to keep its differences. Subtract a "
+                "number near its mean, or turn on jax_enable_x64."
             )
         return kept
 
@@ -277,7 +297,7 @@ def _codes(labels: Any, role: str, count: int) -> Any:
     if np.shape(labels) != (count,):
         raise DataError(
             f"{role} has shape {np.shape(labels)}, and needs one label for each of the "
-            f"{count:,} rows."
+            f"{count:,} rows. Pass the column itself."
         )
     codes = pd.factorize(pd.Series(labels if isinstance(labels, list) else np.asarray(labels)))[0]
     if (codes < 0).any():
@@ -298,7 +318,7 @@ def _fingerprint(leaves: list[Array]) -> Array:
     return marks
 
 
-def _moments_on_tile(tile: Tile, _: Criterion) -> tuple[Array, Array, Array, Array]:
+def _checks_on_tile(tile: Tile, _: Criterion) -> tuple[Array, Array, Array, Array]:
     terms = terms_of(tile)
     weight = terms.gains[0].ravel()
     x = xp.stack([xp.where(tile.valid, z, 0).ravel() for z in terms.differences])
@@ -322,16 +342,43 @@ def _with_moments(data: Data, fingerprint: Array) -> Data:
     objective = user_objective(
         with_padded_sizes(data), user_plan(with_padded_sizes(data), None, None)
     )
-    mass, sums, pushes, n_faulty = objective.total(_moments_on_tile, differentiable=is_tracing())
+    mass, sums, pushes, n_faulty = objective.total(
+        _checks_on_tile, differentiable=is_tracing(), is_light=True
+    )
     if not is_tracing():
         _refuse_faults(data, objective, n_faulty, mass, sums)
     moments = data.moments._replace(
-        size=_NORMAL_RATIO * sums / mass,
+        size=term_moments(objective).size,
         contradictions=(pushes > 0)[::-1, :, None],
         switchers=data.moments.n_agents[None].astype(np.int32),
         fingerprint=fingerprint,
     )
-    return dataclasses.replace(data, moments=moments, faulty=(n_faulty > 0) | ~(sums > 0).all())
+    data = dataclasses.replace(data, moments=moments, faulty=(n_faulty > 0) | ~(sums > 0).all())
+    padded = with_padded_sizes(data)
+    centred = user_objective(padded, objective.plan, basis=centring_of(padded, objective.plan))
+    found = term_moments(centred)
+    if not is_tracing():
+        _refuse_collinear(data, found.products)
+    # A dummy, or its difference, has one size where it is not zero.
+    relative = found.mean_size / centred.criterion.sizes
+    is_dummy = xp.diag(found.products) * found.nonzero < (1 + 1e-4) * relative**2
+    return dataclasses.replace(data, discrete=is_dummy)
+
+
+def centring_of(data: Data, plan: Plan) -> Array | None:
+    """Pairs of different agents have no constant."""
+    return None if is_between_units(data) else centring(user_objective(data, plan))
+
+
+def _refuse_collinear(data: Data, products: Array) -> None:
+    left = np.array(products, float)
+    for at, name in enumerate(data.layout.x_names):
+        if left[at, at] < _LEAST_UNEXPLAINED * products[at, at]:
+            raise DataError(
+                f"{name!r} is a combination of the entries of x before it, or nearly so. Leave it "
+                "out; or if those are far from zero, centre them."
+            )
+        left -= np.outer(left[at], left[at]) / left[at, at]
 
 
 def _refuse_faults(
@@ -366,6 +413,7 @@ def _refuse_faults(
 class _UserTable:
     given: UserTerms  # with its rows in the data's order
     weight: Array  # (rows,) under a resample
+    basis: Array | None  # (k, k) see `user_basis`
     is_within_units: bool = static()
 
     def terms(self, tile: Tile) -> Terms:
@@ -374,6 +422,8 @@ class _UserTable:
         weight, x = on_host(
             _on_pairs(self.given.term, tile.corner is not None, self.weight.dtype, *inputs)
         )
+        if self.basis is not None:
+            x = tuple(linear_form(x, column) for column in self.basis.T)
         factor = one[1] if self.is_within_units else one[1] * other[1]
         return Terms((xp.where(tile.valid, weight * factor, 0),), x)
 
@@ -418,7 +468,9 @@ def user_plan(data: Data, memory: Memory, mesh: Mesh | None, numbers_per_row: in
     )
 
 
-def user_objective(data: Data, plan: Plan, multiplier: Array | None = None) -> Objective:
+def user_objective(
+    data: Data, plan: Plan, multiplier: Array | None = None, basis: Array | None = None
+) -> Objective:
     """The score, on the sample or on the resample with this `multiplier` for each unit."""
     given, places, real = data.user_terms, xp.arange(data.n_rows, dtype=np.int32), data.high.dtype
     # Padding repeats a real row, since the term may not be finite at zeros.
@@ -428,7 +480,10 @@ def user_objective(data: Data, plan: Plan, multiplier: Array | None = None) -> O
         given, rows=jax.tree.map(lambda leaf: take(leaf, order), given.rows)
     )
     table = _UserTable(
-        given, with_room(resampled_weight(data, multiplier), plan), not is_between_units(data)
+        given,
+        with_room(resampled_weight(data, multiplier), plan),
+        basis,
+        not is_between_units(data),
     )
     count = data.unpadded_rows.astype(real)
     pairs: Any
@@ -441,9 +496,12 @@ def user_objective(data: Data, plan: Plan, multiplier: Array | None = None) -> O
         count = data.unpadded_pairs.astype(real)
     else:
         pairs = listed_pairs(table, Tile(places, places, data.weight != 0), plan)
-    return Objective(
+    score = Objective(
         SignSum(data.moments.size), pairs, Unpadded(count), xp.ones((), real), max_user_pairs(data)
     )
+    if basis is None:
+        return score
+    return dataclasses.replace(score, criterion=SignSum(stop_gradient(term_moments(score).size)))
 
 
 def as_data(given: Any) -> Any:

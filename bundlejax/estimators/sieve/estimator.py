@@ -51,7 +51,8 @@ class SieveLikelihood:
     def describe(self, fit: Fit, sample: Sample, /) -> Description:
         family, estimate = fitted_sieve(fit)
         link, advice = family.link, []
-        size = f", with {link.knots} knots, Hermite degree {link.degree} and {link.points} nodes"
+        knots = f"{link.knots} knots, " if link.knots else ""
+        size = f", with {knots}Hermite degree {link.degree} and {link.points} nodes"
         steps = f"{family.size} parameters, {int(estimate.steps)} steps"
         facts = [
             ("Link", _LINKS[link.kind] + (size if link.kind == "flexible" else "")),

@@ -34,9 +34,11 @@ def maximise(likelihood: Likelihood, tilt: AnyArray, threads: int = 1) -> Peaks:
     Each start climbs with few nodes, on some of the rows. Its peak is judged with all the nodes
     and rows, and the best two are finished with them.
     """
-    starts, rough = _starts(likelihood, tilt.dtype), _cheaper(likelihood)
-
-    few = subsample(likelihood)
+    starts, rough, few = (
+        _starts(likelihood, tilt.dtype),
+        _cheaper(likelihood),
+        subsample(likelihood),
+    )
 
     def rough_peak(start: AnyArray) -> NewtonState:
         top = climb(
