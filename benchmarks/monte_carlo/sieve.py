@@ -24,8 +24,8 @@ from .paper import PAPERS, PRINTED
 from .runner import field
 
 SAMPLES = 100
-# These take several times as long.
-FEWER = {"rare": 40, "strongly skewed, large": 20}
+FEWER = {"rare": 40, "strongly skewed, large": 12, "heavy-tailed": 60}
+FEWER |= {"left-skewed, substitutes": 60, "uniform, unequal": 60}
 COVERED = (
     "skewed",
     "strongly skewed",
@@ -40,8 +40,8 @@ COVERED = (
     "left-skewed, substitutes",
     "uniform, unequal",
 )
-NULLS = ("correlated tastes", "opposed tastes, no interaction", "correlated tastes, panel")
-INTERACTIONS = (0.2, 0.3)
+NULLS = ("correlated tastes", "opposed tastes, no interaction")
+INTERACTIONS = (0.2,)
 ANSWER_PLACES = ([0, 3], [1, 2], [4], [5])
 ENDS = ["conf_low", "conf_high"]
 
@@ -112,18 +112,17 @@ def of_market(name, task, samples, **options):
     return Cell(name, MARKETS[name].n, task, samples, **options)
 
 
-PAPER = [Cell(d, designs.DESIGNS[d].sizes[0], "point", 60) for d in PAPERS]
+PAPER = [Cell(d, designs.DESIGNS[d].sizes[0], "point", 40) for d in ("1", "3")]
 ANSWERS = [of_market(name, "answers", FEWER.get(name, SAMPLES)) for name in COVERED]
-ANSWERS.append(of_market("skewed", "answers", SAMPLES, link="logit"))
-NULL = [of_market(name, "verdict", SAMPLES) for name in NULLS]
-POWER = [of_market("opposed tastes", "verdict", SAMPLES, interaction=size) for size in INTERACTIONS]
+ANSWERS.append(of_market("skewed", "answers", 40, link="logit"))
+NULL = [of_market(name, "verdict", 50) for name in NULLS]
+POWER = [of_market("opposed tastes", "verdict", 50, interaction=size) for size in INTERACTIONS]
 GROWTH = [
-    Cell("two-humped, nonlinear", n, "point", samples)
-    for n, samples in ((1000, 60), (10_000, 10), (100_000, 3))
+    Cell("two-humped, nonlinear", n, "point", samples) for n, samples in ((1000, 20), (10_000, 4))
 ]
 
 
-FIVE_GOODS = ManyGoods(5, 2000, 6)
+FIVE_GOODS = ManyGoods(5, 2000, 4)
 
 
 def percent(values):

@@ -53,13 +53,10 @@ def tables():
         (rows, grocery["GOODS"], "price + display + feature", None),
         {"cluster": "week"},
     )
-    for name, market in markets.MARKETS.items():
-        if market.n <= 3000 and market.interaction:
-            keys = {"id": "id", "time": "week"} if market.periods > 1 else {}
-            keys |= {"cluster": "week"} if market.weeks else {}
-            x = dict.fromkeys(markets.GOODS, "price + display + feature")
-            frame = markets.draw(market, 20_000)[0]
-            yield name, (frame, markets.GOODS, x, " + ".join(markets.TRAITS)), keys
+    x = dict.fromkeys(markets.GOODS, "price + display + feature")
+    for name in ("skewed", "strongly skewed", "two-humped, nonlinear", "heavy-tailed"):
+        frame = markets.draw(markets.MARKETS[name], 20_000)[0]
+        yield name, (frame, markets.GOODS, x, " + ".join(markets.TRAITS)), {}
 
 
 def stability():

@@ -268,6 +268,6 @@ def _is_real(gap: Array) -> Array:
     starts, count = true_positions(gap > 0)
     touching = (take(gap, starts) == 1) & (xp.arange(len(gap)) < count)
     dense = touching & xp.pad(touching[1:], (0, 1)) & xp.pad(touching[:-1], (1, 0))
-    return (gap > 1) | put(xp.zeros(len(gap) + 1, bool), xp.where(dense, starts, len(gap)), True)[
-        :-1
-    ]
+    # A GPU writes scattered booleans by an atomic loop, and whole words without one.
+    marks = put(xp.zeros(len(gap) + 1, np.int32), xp.where(dense, starts, len(gap)), 1)
+    return (gap > 1) | (marks[:-1] > 0)

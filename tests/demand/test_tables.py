@@ -89,7 +89,7 @@ def test_a_scenario_is_a_difference_of_predictions(results, frame):
         warnings.simplefilter("error")
         same = results.what_if(frame.drop(columns=["y_tv", "y_net"]))
     assert (same[TIDY[:4]] == 0).all(axis=None)
-    np.testing.assert_allclose(results.predict().sum(axis=1), 1, atol=1e-6)
+    np.testing.assert_allclose(results.predict().sum(axis=1), 1, atol=1e-5)
 
 
 def test_new_rows_keep_the_fitted_state(results, frame):

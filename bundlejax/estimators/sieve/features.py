@@ -27,11 +27,11 @@ class Scaling(NamedTuple):
 def find_scaling(data: Data, model: Model, money: tuple[int, ...]) -> Scaling:
     used = data.weight != 0
     count, real = used.sum(dtype=np.int32), data.high.dtype
-    places = xp.arange(min(data.n_rows, _SAMPLE), dtype=np.int32)
-    rows = (places.astype(real) * xp.maximum(count.astype(real) / len(places), 1)).astype(np.int32)
-    is_real, size = (rows < count)[:, None], xp.minimum(count, len(places))
+    spots = xp.arange(min(data.n_rows, _SAMPLE), dtype=np.int32)
+    rows = (spots.astype(real) * xp.maximum(count.astype(real) / len(spots), 1)).astype(np.int32)
+    is_real, size = (rows < count)[:, None], xp.minimum(count, len(spots))
     rows, share = xp.minimum(rows, count - 1), is_real[:, 0].astype(real) / size.astype(real)
-    sample: AnyArray = data.moments.tails.clipped(xp, take(data.high, rows))
+    sample = data.moments.tails.clipped(xp, take(data.high, rows))
     ordered, tail = (
         xp.sort(xp.where(is_real, sample, np.inf), 0),
         (_TAIL * size.astype(real)).astype(np.int32),
