@@ -46,6 +46,9 @@ def literal(fit, frame, shop):
     def tastes(entries, points):
         if not len(entries):
             return np.zeros((1, count)), np.ones(1)
+        if link.lasting:
+            nodes, weights = link._rule(points)
+            return nodes @ entries[[[0, 1], [1, 2]]], weights
         nodes, weights = ball(2, points, count / 2)
         return nodes @ entries.reshape(count, 2).T, weights
 

@@ -11,7 +11,7 @@ from samples import arrays, dataset
 import bundlejax as bj
 from bundlejax.estimators.base.settings import Defaults
 from bundlejax.estimators.lad.bootstrap import lad_refits
-from bundlejax.estimators.sieve import earlier_link
+from bundlejax.estimators.sieve import symmetric_link
 from bundlejax.inference.intervals import standard_errors
 
 pytestmark = pytest.mark.slow
@@ -46,7 +46,7 @@ def test_intervals_widen_with_few_switchers_for_each_coefficient(switchers, fact
 
 
 def test_a_sieves_checkpoint_keeps_the_link_that_it_began_with(tmp_path, monkeypatch):
-    monkeypatch.setattr(earlier_link, "_RICHER_FROM", 100)
+    monkeypatch.setattr(symmetric_link, "_RICHER_FROM", 100)
     data, path = bj.simulate(jax.random.key(0), "market", n=1000), tmp_path / "progress"
     with monkeypatch.context() as earlier:
         earlier.setattr("bundlejax.storage.checkpoint.LATEST", EARLIER)

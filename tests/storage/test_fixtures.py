@@ -1,11 +1,11 @@
-"""The sieve's saved files open and resume."""
+"""Saved files open and resume."""
 
 import json
 from pathlib import Path
 
 import numpy as np
 import pytest
-from samples import awkward
+from samples import awkward, dataset
 
 import bundlejax as bj
 from bundlejax.inference import bootstrap
@@ -34,3 +34,16 @@ def test_a_sieves_checkpoint(name, version, key, tmp_path, monkeypatch):
     monkeypatch.setattr(bootstrap, "_batch", None)
     resumed = bj.estimate(awkward(False), "sieve", 16, link="logit", checkpoint=path)
     np.testing.assert_allclose(resumed.draws.coef[-1], expected, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_version_4_keeps_gaps_a_checkpoint_and_the_sieves_link(tmp_path, monkeypatch):
+    expected, path = json.loads((FIXTURES / "expected-v4.json").read_text()), tmp_path / "progress"
+    fit = bj.load(FIXTURES / "max_score-v4.bjx").fit
+    assert fit.coef.tolist() == expected["coef"] and fit.gap.tolist() == [0] * 4
+    shares = bj.predict(bj.load(FIXTURES / "sieve-v4.bjx"), dataset()).mean(0)
+    np.testing.assert_allclose(shares, expected["shares"], rtol=1e-4)
+    path.write_bytes((FIXTURES / "checkpoint-v4.bjx").read_bytes())
+    monkeypatch.setattr(bootstrap, "_batch", None)
+    resumed = bj.estimate(dataset(panel=True, k=3), replicates=8, test=False, checkpoint=path)
+    assert resumed.draws.coef[-1].tolist() == expected["last_draw"]

@@ -35,7 +35,7 @@ class Defaults(NamedTuple):
     polish: bool = True  # else LAD's networks only stop early
     calibrate_lad: bool = True
     plain_bootstrap_if_smoothed: bool = True  # else maximum score always gets the numerical one
-    free_rotation: bool = True  # else the sieve has an `EarlierLink`...
+    free_rotation: bool = True  # else the sieve has a `SymmetricLink`...
     richer_tastes: bool = True  # ...which this widens for a large sample of two goods
     allow_for_trends: bool = True  # in the numerical bootstrap's epsilon
     allow_for_few_switchers: bool = True  # in the calibrated intervals of MRC

@@ -16,13 +16,13 @@ from ...execution.plan import default_device, is_accelerator
 from ...execution.runtime import on_host_cores, usable_cores
 from ...model.probabilities import Situations
 from ..base.fit import Fit
-from .earlier_link import EarlierLink
 from .features import agent_means, standardised
 from .fitting import fitted_sieve, likelihood_of, sieve_plan
 from .logits import log_sum
 from .mixture import Mixture, chain_rule, expected_outcome, levels_at, mixture_at
 from .parameters import Sieve
 from .prediction import best_utility, choice_probabilities, with_money
+from .symmetric_link import SymmetricLink
 from .tastes import linearised, pair_summaries
 
 _ROWS_AT_ONCE = 4096
@@ -133,7 +133,7 @@ class SieveModel:
 
     def balanced(self, moves: np.ndarray, /) -> np.ndarray:
         root = self._estimate.root.astype(float)
-        if isinstance(self._family.link, EarlierLink) or len(moves) < 2 * len(root):
+        if isinstance(self._family.link, SymmetricLink) or len(moves) < 2 * len(root):
             return moves
         normals = moves @ np.linalg.pinv(root).T
         left, _, right = np.linalg.svd(normals, full_matrices=False)

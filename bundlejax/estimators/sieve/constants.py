@@ -9,7 +9,6 @@ class _Sizes(NamedTuple):
     factors: int = 2  # ...this many factors
     # For each number of dimensions. Loops over a multiple of 16 nodes run twice as fast on a CPU.
     points: tuple[int, ...] = (0, 0, 512, 1152)
-    lasting_points: tuple[int, ...] = (0, 0, 32, 72)
     points_for_many_choices: int = 128  # where each costs the most
     most_scaled_choices: int = 16
     # Of t. Past it, a few nodes could take any shape, and would be fitted to odd rows.

@@ -19,7 +19,6 @@ from ..base.interface import Description
 from .bootstrap import sieve_refits
 from .choice_model import SieveModel
 from .control_function import exogeneity_p_values
-from .earlier_link import EarlierLink
 from .estimate import ratio_jacobian
 from .fitting import (
     fit_sieve,
@@ -31,6 +30,7 @@ from .fitting import (
 from .likelihood import value_and_gradient
 from .link import Link
 from .parameters import Sieve
+from .symmetric_link import SymmetricLink
 from .tastes import lasting_share, linearised
 
 _SIZES = ("points", "degree", "knots", "factors", "lasting")
@@ -121,7 +121,7 @@ class SieveLikelihood:
         link = {name: getattr(options.link, name) for name in ("kind", "money", *_SIZES)}
         if options.link.taste_spread != 1:  # A checkpoint without it must compare as equal.
             link["taste_spread"] = options.link.taste_spread
-        if not isinstance(options.link, EarlierLink):
+        if not isinstance(options.link, SymmetricLink):
             link["free_rotation"] = True
         return {"link": link, "is_panel": options.is_panel}, {}
 
@@ -129,8 +129,12 @@ class SieveLikelihood:
         self, header: dict[str, Any], arrays: Mapping[str, Array], model: Model
     ) -> Sieve:
         given = header["link"] | {"money": tuple(header["link"]["money"])}
-        link = (Link if given.pop("free_rotation", False) else EarlierLink)(model, **given)
-        largest = link.for_rows(model, link.kind, 2**31, lasting=bool(link.lasting))
+        link = (Link if given.pop("free_rotation", False) else SymmetricLink)(model, **given)
+        largest = (
+            SymmetricLink.for_rows(model, link.kind, 2**31, lasting=True)
+            if link.lasting
+            else link.for_rows(model, link.kind, 2**31)
+        )
         if not all(0 <= getattr(link, name) <= getattr(largest, name) for name in _SIZES):
             raise ValueError("the sieve is larger than any that a fit has")
         family = Sieve(link, bool(header["is_panel"]))

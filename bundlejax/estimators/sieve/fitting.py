@@ -22,7 +22,6 @@ from ..base.run import run
 from ..base.settings import LATEST, Defaults, Settings, Sign, make_settings
 from ..base.status import Status, flags
 from .diagnostics import diagnose
-from .earlier_link import EarlierLink
 from .estimate import Estimate, ratio_jacobian
 from .features import Scaling, agent_means, find_scaling
 from .likelihood import Likelihood
@@ -30,6 +29,7 @@ from .link import Link
 from .money import money_columns
 from .parameters import Sieve
 from .peaks import maximise, with_rival
+from .symmetric_link import SymmetricLink
 from .variance import with_variance
 
 _CPU_SIDE = 64
@@ -122,10 +122,11 @@ def sieve_settings(
         raise DataError("lasting=True needs a panel. Give from_frame both id and time.")
     model = model_of(data.layout, s_enters, allow_bare=True)
     columns = money_columns(data, money, discount)
-    sizes: dict[str, Any] = {"lasting": bool(lasting), "money": columns}
-    sized = Link.for_rows(model, link, data.n_rows, **sizes)
-    if not defaults.free_rotation:
-        sized = EarlierLink.for_rows(model, link, data.n_rows, **sizes)
+    sized = Link.for_rows(model, link, data.n_rows, money=columns)
+    if lasting or not defaults.free_rotation:
+        sized = SymmetricLink.for_rows(
+            model, link, data.n_rows, lasting=bool(lasting), money=columns
+        )
         sized = sized.with_richer_tastes(data.n_rows) if defaults.richer_tastes else sized
     family = Sieve(sized, data.is_panel)
     return make_settings(data, "sieve", defaults, model, family, sign=sign)

@@ -60,7 +60,7 @@ class Link:
     factors: int = 0  # the dimensions of z, if they are fewer than the goods
     lasting: int = 0  # points of the quadrature over y
     money: tuple[int, ...] = ()  # the columns of each good's price, and of any discount
-    taste_spread: float = 1.0  # widens the penalty on h; only an `EarlierLink` has another
+    taste_spread: float = 1.0  # widens the penalty on h; only a `SymmetricLink` has another
 
     most_scaled_choices: ClassVar[int] = SIZES.most_scaled_choices
     longest_scale: ClassVar[float] = SIZES.longest_scale
@@ -72,7 +72,6 @@ class Link:
         kind: str,
         n_rows: int,
         *,
-        lasting: bool = False,
         money: tuple[int, ...] = (),
     ) -> "Link":
         if kind not in LINKS:
@@ -81,12 +80,8 @@ class Link:
         factors = SIZES.factors if layout.n_goods > SIZES.most_dimensions else 0
         dimensions = factors or layout.n_goods
         level = max(math.ceil(math.log2(n_rows / SIZES.first_level) / 3), 0)
-        points, lasting_points = SIZES.points[dimensions], 0
-        if layout.n_choices > FEW_CHOICES:
-            points = SIZES.points_for_many_choices
-        if lasting:
-            lasting_points = SIZES.lasting_points[dimensions]
-            points = lasting_points // (1 if is_flexible else 2)
+        is_wide = layout.n_choices > FEW_CHOICES
+        points = SIZES.points_for_many_choices if is_wide else SIZES.points[dimensions]
         return cls(
             model,
             kind,
@@ -94,7 +89,6 @@ class Link:
             degree=2 + level // 2 if is_flexible else 1,
             knots=max(3 + level, 4) if is_flexible and not money else 0,
             factors=factors,
-            lasting=lasting_points,
             money=money,
         )
 

@@ -14,11 +14,11 @@ from ..._numerics import matmul
 from ...execution.replicates import side_by_side
 from ...search.newton import NewtonState
 from .constants import SEARCH
-from .earlier_link import EarlierLink
 from .estimate import Estimate, climb, expected_gain, penalised, subsample
 from .likelihood import Likelihood, quadratic
 from .parameters import Sieve
 from .quadrature import hermite_terms
+from .symmetric_link import SymmetricLink
 from .tastes import linearised, pair_summaries
 
 
@@ -57,6 +57,9 @@ def maximise(likelihood: Likelihood, tilt: AnyArray, threads: int = 1) -> Peaks:
         top = climb(likelihood, tilt, begun.point, correction=begun.correction)
         return top._replace(steps=begun.steps + top.steps)
 
+    if len(starts) == 1 and rough is likelihood:
+        top = climb(likelihood, tilt, starts[0], damping=SEARCH.first_damping)
+        return Peaks(top, top.point, xp.full((), np.inf, tilt.dtype))
     if len(starts) == 1:
         top = finished(rough_peak(starts[0]))
         return Peaks(top, top.point, xp.full((), np.inf, tilt.dtype))
@@ -86,7 +89,7 @@ def _turned(sieve: Sieve, point: AnyArray) -> AnyArray:
     A search would take many short steps around that curve, and could not pass to a mirror image.
     """
     link, shape, real = sieve.link, sieve.shape(point), point.dtype
-    if isinstance(link, EarlierLink) or link.factors or not shape.root.size:
+    if isinstance(link, SymmetricLink) or link.factors or not shape.root.size:
         return point
     root, centre = (part.reshape(link.n_goods, -1) for part in (shape.root, link.penalty[0].root))
     left, _, right = xp.linalg.svd(xp.nan_to_num(matmul(root.T, centre.astype(real))))
@@ -111,7 +114,7 @@ def _cheaper(likelihood: Likelihood) -> Likelihood:
         n for n in range(most, 2, -1) if all(n % factor for factor in range(2, math.isqrt(n) + 1))
     )
     stride, points = next(primes, 1), max(link.points // SEARCH.coarser, SEARCH.fewest_points)
-    if points < link.points and not isinstance(link, EarlierLink):
+    if points < link.points and not isinstance(link, SymmetricLink):
         sieve = dataclasses.replace(sieve, link=dataclasses.replace(link, points=points))
     elif stride == 1:
         return likelihood
@@ -132,19 +135,13 @@ def _starts(likelihood: Likelihood, real: np.dtype) -> AnyArray:
     """
     sieve, link = likelihood.sieve, likelihood.sieve.link
     centre = xp.asarray(sieve.penalty[0], real)
-    if isinstance(link, EarlierLink):
+    if isinstance(link, SymmetricLink):
         return centre[None]
     usual = sieve.shape(centre)
     shapes = [usual]
-    if link.factors and (usual.root.size or usual.lasting.size):
+    if link.factors and usual.root.size:
         second = _contrasts(likelihood).astype(real)[..., None] * xp.array([[[1, -1]]], real)
-        shapes = [
-            usual._replace(
-                root=usual.root + loadings.ravel()[: usual.root.size],
-                lasting=usual.lasting + loadings.ravel()[: usual.lasting.size] / 2,
-            )
-            for loadings in second
-        ]
+        shapes = [usual._replace(root=usual.root + loadings.ravel()) for loadings in second]
     elif usual.hermite.size:
         z, weights = (xp.asarray(part, real) for part in link.fresh_grid)
         own = matmul(usual.root.reshape(link.n_goods, -1), z.T)

@@ -1,6 +1,7 @@
-"""The link of files in formats 2 and 3, which must predict and resume as they were fitted.
+"""A link with few nodes, on a quasi-random sequence. L is symmetric, or triangular with factors.
 
-Its nodes are a short quasi-random sequence. L is symmetric, or triangular with factors.
+Lasting tastes need it: each of their two integrals can have only a few nodes, and a free L would
+turn to fit those. Files in formats 2 and 3 have it too, and must predict and resume as fitted.
 """
 
 import dataclasses
@@ -26,7 +27,7 @@ _RICHER_FROM = 2**14
 
 
 @dataclasses.dataclass(frozen=True)
-class EarlierLink(Link):
+class SymmetricLink(Link):
     most_scaled_choices: ClassVar[int] = FEW_CHOICES
     longest_scale: ClassVar[float] = math.inf
 
@@ -39,7 +40,7 @@ class EarlierLink(Link):
         *,
         lasting: bool = False,
         money: tuple[int, ...] = (),
-    ) -> "EarlierLink":
+    ) -> "SymmetricLink":
         layout, is_flexible = model.layout, kind == "flexible"
         factors = 2 * (layout.n_goods > (3 if lasting or layout.is_restricted else FEW_GOODS))
         points = ((factors or layout.n_goods) - 1) * (32 if layout.n_choices > FEW_CHOICES else 64)
@@ -58,7 +59,7 @@ class EarlierLink(Link):
             money=money,
         )
 
-    def with_richer_tastes(self, n_rows: int) -> "EarlierLink":
+    def with_richer_tastes(self, n_rows: int) -> "SymmetricLink":
         if n_rows <= _RICHER_FROM or self.kind != "flexible" or self.n_goods > 2 or self.lasting:
             return self
         return dataclasses.replace(self, degree=max(self.degree, 3), taste_spread=2.0)
