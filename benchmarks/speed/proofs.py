@@ -11,16 +11,13 @@ from ..support.measure import seconds
 from ..support.mip import max_score_by_mip
 from ..support.printing import print_table
 
-MIP_SECONDS = 20
+MIP_SECONDS = 10
 # The estimator, the design, N, and the regressors of an index.
 REACH = [
     ("mrc", "1", 1000, 3),
-    ("mrc", "1", 2000, 3),
     ("mrc", "1", 400, 4),
     ("max_score", "3", 30_000, 4),
-    ("max_score", "study panel", 2000, 5),
     ("max_score", "3", 1000, 6),
-    ("lad", "study", 300, 2),
     ("lad", "1", 300, 2),
 ]
 

@@ -170,6 +170,25 @@ def _quota(cgroup: Path) -> int | None:
     return None
 
 
+def _for_another_thread(function: Function) -> Function:
+    # These two can be set for one thread alone, and a new thread would not see them.
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    def call(*args: Any) -> Any:
+        with jax.enable_x64(x64), jax.default_device(device), standard_promotion():
+            return function(*args)
+
+    return cast(Function, call)
+
+
+@contextlib.contextmanager
+def meanwhile(function: Callable[[], Item]) -> Iterator[Callable[[], Item]]:
+    """Run `function` on another thread. The value waits for its result."""
+    # Limits on BLAS that end in either order are put right by this outer one.
+    with on_host_cores(), ThreadPoolExecutor(1) as pool:
+        yield pool.submit(_for_another_thread(function)).result
+
+
 def in_order(function: Callable[[Item], Any], items: Iterable[Item], threads: int) -> Iterator[Any]:
     """The finished `function(item)` for each item, with up to `threads` calls under way."""
 
@@ -180,14 +199,7 @@ def in_order(function: Callable[[Item], Any], items: Iterable[Item], threads: in
     if threads == 1:
         yield from map(finished, items)
         return
-    # These two can be set for one thread alone, and a new thread would not see them.
-    x64, device = jax.enable_x64.value, jax.default_device.value
-
-    def call(item: Item) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device), standard_promotion():
-            return finished(item)
-
-    pool = ThreadPoolExecutor(threads)
+    pool, call = ThreadPoolExecutor(threads), _for_another_thread(finished)
     calls = (pool.submit(call, item) for item in items)
     try:
         waiting = collections.deque(itertools.islice(calls, threads + 1))

@@ -1,5 +1,7 @@
 """Fit, bootstrap and test in one call."""
 
+import contextlib
+import functools
 import os
 from typing import Any
 
@@ -8,6 +10,7 @@ from jax.sharding import Mesh
 
 from .._errors import warn
 from .._keys import as_key
+from .._pytree import is_tracing
 from ..data.container import Data, require_data, with_padded_sizes
 from ..data.sample import sample_of
 from ..demand.tables import overview
@@ -22,11 +25,13 @@ from ..estimators.registry import (
     plan_test,
 )
 from ..execution.plan import Memory, Resources
-from ..execution.runtime import entry_point
+from ..execution.runtime import entry_point, meanwhile
 from ..inference.bootstrap import affordable_refits, check_refit, resume_bootstrap
 from ..inference.intervals import check_interval
 from ..storage.checkpoint import Checkpoint
 from .results import Results
+
+_SMALL_TEST = 2048
 
 
 @entry_point
@@ -123,14 +128,21 @@ def estimate(
     fit, sample = estimator.fit(given, settings, resources), sample_of(given)
     fit = saved.adopt(fit) if saved else fit
     key, draws = as_key(np.array(divmod(int(seed), 2**32), np.uint32)), None  # type: ignore[arg-type]
-    reason = estimator.describe(fit, sample).skip_bootstrap
+    reason, replicates_wanted = estimator.describe(fit, sample).skip_bootstrap, int(replicates)
     if reason and not (saved and saved.has_begun):
         warn(reason)
-    elif replicates:
-        draws = resume_bootstrap(
-            key, fit, given, int(replicates), saved, refit, batch_size, resources
-        )
-    tested = interaction_test(key, fit, given, replicates, **resources._asdict()) if test else None
+        replicates_wanted = 0
+    testing = functools.partial(
+        interaction_test, key, fit, given, replicates, **resources._asdict()
+    )
+    # A small test is nearly all compiling, which would leave the other cores idle.
+    is_small = padded.n_rows <= _SMALL_TEST and memory is None and mesh is None and not is_tracing()
+    with meanwhile(testing) if test and is_small else contextlib.nullcontext(testing) as run_test:
+        if replicates_wanted:
+            draws = resume_bootstrap(
+                key, fit, given, replicates_wanted, saved, refit, batch_size, resources
+            )
+        tested = run_test() if test else None
     verdicts = None
     if isinstance(estimator, HasProbabilities) and draws is not None:
         verdicts = overview(estimator.choice_model(fit, given), draws, given, level, interval)
