@@ -132,11 +132,10 @@ def estimate(
     if reason and not (saved and saved.has_begun):
         warn(reason)
         replicates_wanted = 0
-    testing = functools.partial(
-        interaction_test, key, fit, given, replicates, **resources._asdict()
-    )
     # A small test is nearly all compiling, which would leave the other cores idle.
     is_small = padded.n_rows <= _SMALL_TEST and memory is None and mesh is None and not is_tracing()
+    own = resources._replace(progress=progress and not is_small)._asdict()
+    testing = functools.partial(interaction_test, key, fit, given, replicates, **own)
     with meanwhile(testing) if test and is_small else contextlib.nullcontext(testing) as run_test:
         if replicates_wanted:
             draws = resume_bootstrap(

@@ -53,6 +53,7 @@ def test_a_small_budget_streams_to_the_same_results(monkeypatch):
 
 
 def test_the_path_of_huge_samples_gives_the_same_optimum(monkeypatch, capsys):
+    monkeypatch.setattr(sys.modules["bundlejax.report.estimate"], "_SMALL_TEST", 0)
     samples = [dataset(seed, kind=kind) for seed, kind in enumerate(("smooth", "ties", "repeated"))]
     expected = [rank_fit(data).coef for data in samples]
     whole = bj.estimate(samples[0], replicates=16, tuning="paper")
