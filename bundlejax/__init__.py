@@ -20,6 +20,7 @@ from .estimators.rank.user_score import sum_over_pairs, sum_over_rows
 from .estimators.sieve.fitting import sieve
 from .estimators.sieve.prediction import predict
 from .estimators.sieve.pricing import profit, surplus
+from .estimators.sieve.public_likelihood import likelihood
 from .execution.cache import enable_compile_cache
 from .inference.bootstrap import Draws, bootstrap
 from .inference.intervals import confint
@@ -55,6 +56,7 @@ __all__ = [
     "from_frame",
     "interaction_test",
     "lad",
+    "likelihood",
     "load",
     "max_score",
     "maximise",

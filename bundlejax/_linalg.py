@@ -10,6 +10,8 @@ from ._pytree import is_tracing
 
 # Keeps a factorisation positive under rounding.
 _JITTER = 8
+# Of a variance. A sandwich holds the curvature twice, so this is about the share of its root.
+_MOST_ROUNDING = 0.04
 
 
 def cholesky(matrix: AnyArray) -> AnyArray:
@@ -48,3 +50,15 @@ def square_root(variance: AnyArray) -> AnyArray:
     size = xp.sqrt(xp.maximum(xp.diag(variance), np.finfo(np.float32).tiny ** 0.25))
     values, vectors = eigh(variance / xp.outer(size, size))
     return size[:, None] * matmul(vectors * xp.sqrt(xp.maximum(values, 0))[None], vectors.T)
+
+
+def is_unresolved(curvature: AnyArray, slopes: AnyArray, summed_in: np.dtype) -> AnyArray:
+    """Whether rounding the `curvature` moves the variance of any of the `slopes` `(m, n)`."""
+    rounding = _JITTER * float(np.finfo(curvature.dtype).eps) + float(np.finfo(summed_in).eps)
+    sizes = abs(slopes).max(1, keepdims=True)
+    slopes = (slopes / xp.where(sizes > 0, sizes, 1)).T
+    plain, rounded = (
+        (slopes * solve_positive(curvature + share * xp.diag(xp.diag(curvature)), slopes)).sum(0)
+        for share in (0, rounding)
+    )
+    return ~(rounded >= (1 - _MOST_ROUNDING) * plain).all()

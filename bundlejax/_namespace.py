@@ -7,6 +7,7 @@ the parts of `jax.lax` that it needs, under the same rule.
 
 import functools
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
 
 import jax
@@ -23,6 +24,8 @@ Tree = TypeVar("Tree")
 AnyArray: TypeAlias = Any
 
 _DIFFERENCE = 1e-5
+# Inside the caller's `shard_map`, the mesh axes along which the inputs differ.
+varying_axes: ContextVar[frozenset] = ContextVar("varying_axes", default=frozenset())
 
 if TYPE_CHECKING:
     xp = jnp
@@ -65,16 +68,35 @@ def stage(function: Function) -> Function:
     return cast(Function, call)
 
 
+def varying(tree: Tree) -> Tree:
+    """The tree, typed as differing between devices wherever the caller's inputs do.
+
+    `shard_map` refuses a loop that starts from constants, and branches of which one is constant.
+    """
+
+    def typed(leaf: Array) -> Array:
+        missing = varying_axes.get() - jax.typeof(leaf).manual_axis_type.varying
+        return jax.lax.pcast(leaf, tuple(missing), to="varying") if missing else leaf
+
+    return jax.tree.map(typed, tree) if varying_axes.get() else tree
+
+
 def cond(test: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
     if is_tracing():
-        return jax.lax.cond(test, if_true, if_false)
+        return jax.lax.cond(test, lambda: varying(if_true()), lambda: varying(if_false()))
     return if_true() if test else if_false()
+
+
+def scan(step: Callable[[Tree, Any], Tree], state: Tree, items: Any) -> Tree:
+    """The last state of `lax.scan`, inside a trace."""
+    return jax.lax.scan(lambda s, item: (varying(step(s, item)), None), varying(state), items)[0]
 
 
 def repeat(trips: Array | int, step: Callable[[Array, Tree], Tree], state: Tree) -> Tree:
     """`lax.fori_loop` from 0."""
     if is_tracing():
-        return jax.lax.fori_loop(0 * trips, trips, step, state)
+        first = 0 if isinstance(trips, int) else trips.dtype.type(0)
+        return jax.lax.fori_loop(first, trips, lambda *at: varying(step(*at)), varying(state))
     for number in xp.arange(trips, dtype=np.int32):
         state = step(number, state)
     return state
@@ -128,8 +150,8 @@ def put_window(array: Array, start: Array, values: Array) -> Array:
     return put(array, (..., slice(start, start + values.shape[-1])), values)
 
 
-def stop_gradient(array: Array) -> Array:
-    return jax.lax.stop_gradient(array) if is_tracing() else array
+def stop_gradient(tree: Tree) -> Tree:
+    return jax.lax.stop_gradient(tree) if is_tracing() else tree
 
 
 def jacobian(function: Callable[[Array], Array], point: Array) -> Array:

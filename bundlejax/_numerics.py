@@ -38,6 +38,7 @@ def add_at(table: Array, rows: Array, values: Array) -> Array:
     return table.at[rows].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+@jax.custom_jvp
 def add_in_any_order(table: Array, rows: Array, values: Array) -> Array:
     """`add_at` through integers, for `rows` of any shape and `values` `(*rows.shape, ...)`.
 
@@ -59,6 +60,18 @@ def add_in_any_order(table: Array, rows: Array, values: Array) -> Array:
         values = values - whole * unit
         unit = unit / finer
     return table + jnp.where(jnp.isfinite(mass), sums, jnp.nan)
+
+
+@add_in_any_order.defjvp
+def _added_change(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Rounding to integers would make every derivative zero."""
+    return add_in_any_order(*primals), add_at(tangents[0], primals[1], tangents[2])
+
+
+def safe_sqrt(values: Array) -> Array:
+    """The root, or 0 where there is none. At 0 its derivative is 0, where `sqrt`'s spreads NaN."""
+    is_zero = values <= 0
+    return xp.where(is_zero, 0, xp.sqrt(xp.where(is_zero, 1, values)))
 
 
 def sum_in_groups(group: Array, values: Array, size: int) -> Array:

@@ -6,29 +6,30 @@ coefficient times the root mean square of its regressor's differences. The resul
 differentiable, and tends to the exact criterion as h falls to 0.
 """
 
+import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ._derivatives import without_gradient
 from ._errors import DataError
-from ._numerics import take
 from ._programs import jit
-from .data.container import Data, with_padded_sizes
+from .data.container import Data, require_identified, with_padded_sizes
 from .estimators.base.settings import Tuning, as_tuning
 from .estimators.lad.first_stage.probabilities import Probabilities
-from .estimators.lad.loss import lad_gain, lad_plan, occasions, pair_losses
+from .estimators.lad.loss import lad_gain, lad_plan, pair_losses
 from .estimators.lad.patterns import PatternSum
 from .estimators.rank.score import rank_score
 from .estimators.rank.solving import rank_plan
 from .estimators.rank.steps import known_before, schedule
 from .estimators.rank.tuning import requests_of, step_tuning
+from .execution.entry import entry_point
 from .execution.plan import Memory, Plan
-from .execution.runtime import entry_point
 from .execution.tiles import Tile
 from .model.coefficients import Model, SEnters, model_of
-from .search.criterion import Smoothing, smoothed_sum
+from .search.criterion import NEEDS_SMOOTHING, Smoothing, smoothed_sum
 
 __all__ = ["bundle_score", "goods_score", "lad_loss"]
 
@@ -82,6 +83,7 @@ def goods_score(
     coef = jnp.pad(coef, (0, sum(map(len, data.layout.w_names))))
     plan = rank_plan(data, memory, None)
     blocks = tuple(range(data.layout.n_good_blocks))
+    coef, data = _checked(coef, data, smoothing)
     return _scores(coef, data, *_round(tuning, first_round, data), smoothing, blocks, plan)
 
 
@@ -144,6 +146,7 @@ def bundle_score(
     coef = jnp.concatenate([beta, _vector(gamma, sum(map(len, layout.w_names)), "gamma", data)])
     plan = rank_plan(data, memory, None)
     blocks = tuple(range(layout.n_good_blocks, len(layout.block_indices)))
+    coef, data = _checked(coef, data, smoothing)
     return _scores(coef, data, *_round(tuning, first_round, data), smoothing, blocks, plan)
 
 
@@ -171,7 +174,7 @@ def lad_loss(
     data
         A cross-section or a panel.
     probabilities
-        Of the choices, as for `Probabilities`.
+        Of the choices: a `Fit.probabilities`, or as for `Probabilities`.
     s_enters
         As for `lad`.
     smoothing
@@ -198,6 +201,7 @@ def lad_loss(
     given, data = given.checked(data), with_padded_sizes(data)
     plan = lad_plan(data, memory, None)
     coef = _vector(coef, len(model.names), "coef", data)
+    coef, data = _checked(coef, data, smoothing)
     return _loss(coef, data, given, smoothing, model, plan)
 
 
@@ -208,6 +212,14 @@ def _vector(values: Any, size: int, name: str, data: Data) -> Array:
             f"{name} has shape {vector.shape}, and needs ({size},), normalised entries included."
         )
     return vector
+
+
+def _checked(coef: Array, data: Data, smoothing: ArrayLike | None) -> tuple[Array, Data]:
+    require_identified(data)
+    if smoothing is not None:
+        return coef, data
+    coef, high = without_gradient((coef, data.high), NEEDS_SMOOTHING)
+    return coef, dataclasses.replace(data, high=high)
 
 
 def _round(tuning: str | Tuning, first_round: Any, data: Data) -> tuple[Tuning, Array | None]:
@@ -254,6 +266,6 @@ def _loss_on_tile(tile: Tile, criterion: PatternSum, coef: Array, smoothing: Smo
 def _loss(
     coef: Array, data: Data, given: Probabilities, smoothing: Smoothing, model: Model, plan: Plan
 ) -> Array:
-    gain = lad_gain(data, model, take(given.by_row(data), occasions(data)[0]), plan)
+    gain = lad_gain(data, model, given.by_occasion(data), plan)
     value = gain.paper_scale * gain.total(_loss_on_tile, coef, smoothing, differentiable=True)
     return _unless_faulty(value, coef, data)

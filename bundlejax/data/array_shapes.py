@@ -14,17 +14,20 @@ from .._pytree import is_traced
 from .checks import check_weights
 
 
-def read_offered(available: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-    offered = read_numbers(np, available, "available")
-    if offered.shape != shape or not np.isin(offered, (0, 1)).all():
+def read_offered(xp: ModuleType, available: ArrayLike, shape: tuple[int, ...]) -> AnyArray:
+    offered = read_numbers(xp, available, "available")
+    if offered.shape != shape or (xp is np and not np.isin(offered, (0, 1)).all()):
         raise DataError(f"available must hold zeros and ones, in the shape of y, {shape}.")
     return offered == 1
 
 
-def read_filled(block: np.ndarray, offered: np.ndarray) -> np.ndarray:
+def read_filled(xp: ModuleType, block: AnyArray, offered: AnyArray) -> AnyArray:
     """A good's regressors, with typical values where it is not on offer."""
-    known = block[offered] if offered.any() else np.nan_to_num(block.reshape(-1, block.shape[-1]))
-    return np.where(offered[..., None], block, np.nanquantile(known, 0.5, 0, method="lower"))
+    known = xp.where(
+        offered.any(), xp.where(offered[..., None], block, np.nan), xp.nan_to_num(block)
+    )
+    typical = xp.nanquantile(known.reshape(-1, block.shape[-1]), 0.5, 0, method="lower")
+    return xp.where(offered[..., None], block, typical)
 
 
 def read_numbers(xp: ModuleType, array: Any, name: str) -> AnyArray:

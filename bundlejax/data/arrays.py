@@ -1,5 +1,6 @@
 """Data from arrays."""
 
+import dataclasses
 import math
 from collections.abc import Mapping, Sequence
 from types import ModuleType
@@ -11,6 +12,7 @@ from jax.typing import ArrayLike
 
 from .._errors import DataError
 from .._pytree import is_traced
+from ..execution.entry import entry_point
 from ..model.choices import Bundle
 from ..model.layout import Layout
 from .array_shapes import (
@@ -23,8 +25,20 @@ from .array_shapes import (
     read_row_weights,
 )
 from .assemble import Rows, assemble, count_panel_pairs
-from .checks import check_constant_within, check_goods, check_rows, sorted_bundles
-from .choice_sets import check_feasible, with_availability, with_rules
+from .checks import (
+    check_constant_within,
+    check_goods,
+    check_identified,
+    check_values,
+    sorted_bundles,
+)
+from .choice_sets import (
+    breaks_a_rule,
+    check_feasible,
+    require_each_available,
+    with_availability,
+    with_rules,
+)
 from .codes import warn_of_codes
 from .container import Data
 from .discrete import Discrete
@@ -32,6 +46,7 @@ from .instruments import with_first_stage
 from .source import ArraySource
 
 
+@entry_point
 def from_arrays(
     y: ArrayLike,
     x: ArrayLike | Mapping[int, ArrayLike],
@@ -77,7 +92,7 @@ def from_arrays(
         default for some. By default, those with at most 10 values.
     instruments
         From an endogenous regressor's name, such as "x1", to its excluded shifters for all the
-        goods, `(N, q)`. It and the three below are for `sieve`, outside `jit`.
+        goods, `(N, q)`. It needs data built outside `jit`. It and the three below are for `sieve`.
     available
         Shaped like `y`: which goods were on offer. The others' `x` may hold anything.
     exclusive
@@ -93,7 +108,8 @@ def from_arrays(
     Raises
     ------
     DataError
-        For wrong shapes, missing values, and constant or collinear regressors.
+        For wrong shapes and missing values. Constant or collinear regressors can be predicted, so
+        it is the estimators that refuse them.
 
     Examples
     --------
@@ -102,7 +118,7 @@ def from_arrays(
     Data(cross-section, 50 agents, goods=('1', '2'), x=('x1', 'x2'), w=(), s=())
     """
     given = [list(part.values()) if isinstance(part, Mapping) else part for part in (x, w)]
-    traced = is_traced(y, given, s, observed, cluster, weights)
+    traced = is_traced(y, given, s, observed, cluster, weights, available)
     xp: ModuleType = jnp if traced else np
     outcomes = read_numbers(xp, y, "y")
     if outcomes.ndim not in (2, 3) or 0 in outcomes.shape:
@@ -122,15 +138,15 @@ def from_arrays(
         w = {(0, 1): w}
 
     goods = read_by_good(xp, x, tuple(lead), n_goods)
-    if traced and any(rule is not None for rule in (instruments, available, exclusive, most)):
-        raise DataError(
-            "instruments, available, exclusive and most need values. Build the data outside jit."
-        )
-    offered = None if available is None else read_offered(available, outcomes.shape)
+    if instruments and is_traced(
+        y, given, s, observed, cluster, weights, available, dict(instruments)
+    ):
+        raise DataError("A first stage needs values. Build data with instruments outside jit.")
+    offered = None if available is None else read_offered(xp, available, outcomes.shape)
     if offered is not None:
-        goods = [read_filled(block, offered[..., good]) for good, block in enumerate(goods)]
+        goods = [read_filled(xp, block, offered[..., good]) for good, block in enumerate(goods)]
         outcomes, offered = (
-            np.where(~offered & np.isnan(outcomes), 0, outcomes),
+            xp.where(~offered & xp.isnan(outcomes), 0, outcomes),
             offered.reshape(-1, n_goods),
         )
     bundles = {
@@ -166,9 +182,18 @@ def from_arrays(
         position=xp.arange(size),
     )
     max_pairs = n_agents * periods * (periods - 1) // 2
+    is_faulty = False
     if not traced:
-        check_rows(rows, layout, is_panel=is_panel)
+        check_values(rows, layout)
         used = rows.weight != 0
+        try:
+            check_identified(rows.values[used], agent[used], layout, is_panel)
+        except DataError:  # An estimator raises it again. A prediction needs no variation.
+            if instruments:
+                raise
+            is_faulty = True
+        if offered is not None:
+            require_each_available(layout, offered[used])
         check_feasible(layout, np.where(used[:, None], rows.y, 0), offered, int)
         for column, values in enumerate(rows.values.T):
             warn_of_codes(f"The regressor {layout.column_label(column)!r}", values[used])
@@ -178,17 +203,20 @@ def from_arrays(
         if is_panel and max_pairs > max(4 * count_panel_pairs(agent[used]), 2**20):
             rows = Rows(*(None if field is None else field[used] for field in rows))
             max_pairs = count_panel_pairs(rows.agent)
-    data = assemble(
-        rows,
-        layout,
-        n_given=size,
-        n_agents=n_agents,
-        n_periods=periods if is_panel else None,
-        max_panel_pairs=max_pairs,
-        discrete=discrete,
-    )
+    with np.errstate(all="ignore" if is_faulty else None):
+        data = assemble(
+            rows,
+            layout,
+            n_given=size,
+            n_agents=n_agents,
+            n_periods=periods if is_panel else None,
+            max_panel_pairs=max_pairs,
+            discrete=discrete,
+        )
     if offered is not None:
-        data = with_availability(data, offered[used], np.flatnonzero(used))
+        data = with_availability(data, offered)
+    if traced or is_faulty:
+        data = dataclasses.replace(data, faulty=data.faulty | is_faulty | breaks_a_rule(data))
     return _instrumented(data, instruments, tuple(lead)) if instruments else data
 
 

@@ -73,11 +73,12 @@ def check_enough_rows(count: int) -> None:
         )
 
 
-def check_rows(rows: Any, layout: Layout, *, is_panel: bool) -> None:
-    """Refuse `Rows` whose values cannot identify the model."""
+def check_values(rows: Any, layout: Layout) -> None:
+    """Refuse `Rows` that are no choice occasions."""
     used = rows.weight != 0
-    y, values, agent = rows.y[used], rows.values[used], rows.agent[used]
-    check_enough_rows(len(y))
+    y, values = rows.y[used], rows.values[used]
+    if not len(y):
+        check_enough_rows(0)
     if rows.cluster is not None and len(np.unique(rows.cluster[used])) < 2:
         raise DataError("cluster has a single value. Resampling needs many clusters: leave it out.")
     if len(offenders := np.argwhere((y != 0) & (y != 1))):
@@ -94,6 +95,11 @@ def check_rows(rows: Any, layout: Layout, *, is_panel: bool) -> None:
             f"{rows.position[used][row]}. Replace missing, infinite and enormous values, or "
             "leave out their rows; rescale a column that is enormous throughout."
         )
+
+
+def check_identified(values: np.ndarray, agent: np.ndarray, layout: Layout, is_panel: bool) -> None:
+    """Refuse regressors `(rows, columns)` that cannot identify the model."""
+    check_enough_rows(len(values))
     if is_panel and np.bincount(agent).max() < 2:
         raise DataError(
             "No agent is observed in two periods, so the panel has no informative pairs. Check "

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError
+from .._namespace import AnyArray, on_host, xp
+from .._numerics import take
 from ..model.choices import FEW_GOODS
 from ..model.coefficients import goods_of
 from ..model.layout import Layout
-from .container import Data, stored_rows, with_more
+from .container import Data, with_more
 
 
 def with_rules(layout: Layout, exclusive: Any, most: Any, *, has_availability: bool) -> Layout:
@@ -40,7 +42,9 @@ def with_rules(layout: Layout, exclusive: Any, most: Any, *, has_availability: b
 
 def as_codes(bought: np.ndarray) -> np.ndarray:
     """From `(rows, J)` zeros and ones."""
-    return (bought != 0) @ (1 << np.arange(bought.shape[1], dtype=np.int32))
+    return ((bought != 0) << np.arange(bought.shape[1], dtype=np.int32)[None]).sum(
+        1, dtype=np.int32
+    )
 
 
 def check_feasible(
@@ -70,14 +74,26 @@ def check_feasible(
             )
 
 
-def with_availability(data: Data, available: np.ndarray, position: np.ndarray) -> Data:
-    """`available` `(occasions, J)` is for the occasions at these positions of the input."""
+def with_availability(data: Data, available: AnyArray) -> Data:
+    """`available` `(occasions, J)` is for all the input's occasions."""
+    position = xp.minimum(on_host(data.origin)[:, 0], len(available) - 1)
+    is_used = on_host(data.weight) != 0
+    codes = xp.where(is_used, take(as_codes(available), position), 2**data.layout.n_goods - 1)
+    return with_more(data, codes, available=codes.astype(np.int32))
+
+
+def breaks_a_rule(data: Data) -> AnyArray:
+    """`check_feasible` as one flag, for values that are only known at run time."""
+    is_broken = take(data.layout.choices, data.layout.choice_numbers(data.choice)) != data.choice
+    if data.available is not None:
+        is_broken |= data.choice & ~data.available != 0
+    return is_broken.any()
+
+
+def require_each_available(layout: Layout, available: np.ndarray) -> None:
     if not available.any(0).all():
-        good = data.layout.goods[int(available.any(0).argmin())]
+        good = layout.goods[int(available.any(0).argmin())]
         raise DataError(f"The good {good!r} is never available. Leave it out of goods.")
-    codes = np.full(data.n_rows, 2**data.layout.n_goods - 1, np.int32)
-    codes[stored_rows(data, position)] = as_codes(available)
-    return with_more(data, codes, available=codes)
 
 
 def require_plain_choices(data: Data, method: str) -> None:

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._namespace import AnyArray, xp
+from .._namespace import AnyArray, on_device, on_host, xp
 from .._numerics import scramble, take
-from .._pytree import pytree, static
+from .._pytree import is_traced, pytree, static
 from ..model.choices import Bundle
 from ..model.layout import Columns, Layout
+from .checks import check_identified
 from .moments import Moments
 from .padding import padded_size
 
@@ -50,7 +51,7 @@ class Data:
     history_start: Array  # (rows,) the agent's first row
     origin: Array  # (rows, 3) the input's row, agent and period
     dropped: Array  # () input rows left out for missing values
-    faulty: Array  # () built under a trace, from values that would have raised a DataError
+    faulty: Array  # () from values that no estimator takes; see `require_identified`
     unpadded_rows: Array  # ()
     unpadded_pairs: Array  # () `max_panel_pairs` as it was built
     moments: Moments
@@ -145,6 +146,16 @@ def require_data(data: object) -> Data:
     return data
 
 
+def require_identified(data: Data) -> None:
+    """Raise the error that `from_arrays` put off, since a prediction needs no variation."""
+    if is_traced(data) or not data.faulty:
+        return
+    used = np.asarray(data.weight) != 0
+    values = np.add(np.asarray(data.high), np.asarray(data.low), dtype=float)[used]
+    if np.isfinite(values).all():
+        check_identified(values, np.asarray(data.origin)[used, 1], data.layout, data.is_panel)
+
+
 def stored_rows(data: Data, position: np.ndarray) -> np.ndarray:
     """Where the occasions at these positions of the input stand in the data."""
     stored = np.asarray(data.origin)[: int(data.unpadded_rows), 0]
@@ -154,14 +165,11 @@ def stored_rows(data: Data, position: np.ndarray) -> np.ndarray:
 
 def with_more(data: Data, marks: np.ndarray, **fields: Any) -> Data:
     """The data with further `fields`, which `marks` `(rows,)` bring into its fingerprint."""
-    known = np.asarray(data.high)[:, 0].astype(np.float32).view(np.uint32)
-    hashed = np.where(
-        np.asarray(data.weight) != 0, scramble(scramble(known) + marks.astype(np.uint32)), 0
-    )
-    fingerprint: AnyArray = np.append(hashed, np.asarray(data.moments.fingerprint)).sum(
-        dtype=np.uint32
-    )
-    return jax.device_put(
+    high, weight, before = on_host((data.high, data.weight, data.moments.fingerprint))
+    known = high[:, 0].astype(np.float32).view(np.uint32)
+    hashed = xp.where(weight != 0, scramble(scramble(known) + marks.astype(np.uint32)), 0)
+    fingerprint = xp.append(hashed, before).sum(dtype=np.uint32)
+    return on_device(
         dataclasses.replace(data, moments=data.moments._replace(fingerprint=fingerprint), **fields)
     )
 

@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array
 
 from .._namespace import AnyArray
-from .._numerics import matmul, scramble
+from .._numerics import matmul, safe_sqrt, scramble
 from ..model.layout import Layout
 from .separation import find_contradictions
 from .tails import Tails, find_tails
+from .whitening import Whitening, find_whitening
 
 
 class Scatter(NamedTuple):
@@ -29,6 +30,7 @@ class Moments(NamedTuple):
     drift: Array
     literal: Scatter  # with the tails
     tails: Tails  # of the regressors' levels
+    whitening: Whitening
     responses: Array  # (columns, indices) correlations of those regressors with each purchase
     noise: Array  # (indices,) a purchase's variance, within agents in a panel, over its `size`
     contradictions: Array  # (2, columns, indices) see `find_contradictions`
@@ -94,9 +96,11 @@ def find_moments(
     def mean_products(one: AnyArray, other: AnyArray) -> AnyArray:
         return (np.matmul if xp is np else matmul)((share * one).T, other) / mass
 
+    square_roots = np.sqrt if xp is np else safe_sqrt
+
     def scatter(around: AnyArray, extent: AnyArray) -> Scatter:
         products = mean_products(around, around)
-        root = xp.sqrt(xp.diag(products))
+        root = square_roots(xp.diag(products))
         safe = xp.where(root > 0, root, 1)
         size = extent * root * xp.sqrt(count / xp.maximum(count - 1, 1))
         return Scatter(size, products / xp.outer(safe, safe), (trend * around).sum(0) / mass / safe)
@@ -112,7 +116,7 @@ def find_moments(
         )
         tamed = scatter(around, extent)
     outcomes = centred(bought.astype(real))[0]
-    noise = xp.sqrt(xp.diag(mean_products(outcomes, outcomes)))
+    noise = square_roots(xp.diag(mean_products(outcomes, outcomes)))
     sizes = xp.outer(tamed.size / xp.where(extent > 0, extent, 1), noise)
     responses = mean_products(outcomes, around).T / xp.where(sizes > 0, sizes, 1)
     del around
@@ -126,6 +130,7 @@ def find_moments(
         *tamed,
         literal=literal,
         tails=tails,
+        whitening=find_whitening(xp, layout, values, used, tails),
         responses=responses,
         noise=noise / (1 if history_start is None else 2),
         contradictions=find_contradictions(xp, layout, values, bought, used, history_start),

@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from .._namespace import on_host, xp
+from .._namespace import on_host, scan, xp
 from .._numerics import take, true_positions
 from .._programs import jit
 from .._pytree import is_tracing, pytree, static
-from .plan import AXIS, Plan
+from .plan import Plan
 from .runtime import in_order, report_pairs
 from .tiles import FirstRows, Source, Stored, Tile, unless_idle
 
@@ -261,9 +261,7 @@ def _fold(
         if reduction.is_reversible:
             lazily = jax.checkpoint(lambda step: unless_idle(step < trips, lambda: part(step)))
             steps = jnp.arange(source.max_tiles, dtype=np.int32)
-            state, _ = jax.lax.scan(
-                lambda s, step: (reduction.add(s, lazily(step), plan), None), state, steps
-            )
+            state = scan(lambda s, step: reduction.add(s, lazily(step), plan), state, steps)
         else:
             state = plan.repeat(
                 trips,
@@ -276,12 +274,13 @@ def _fold(
 
     if plan.mesh is None:
         return on_one_device(source, args, begin, end)
+    axes = plan.mesh.axis_names
 
     def on_share(source: Source, args: tuple, begin: Array, end: Array) -> Any:
         share = -((begin - end) // plan.n_devices)
-        start = begin + share * jax.lax.axis_index(AXIS)
+        start = begin + share * jax.lax.axis_index(axes)
         own = on_one_device(source, args, start, jnp.minimum(start + share, end))
-        return reduction.joined(jax.lax.all_gather(own, AXIS))
+        return reduction.joined(jax.lax.all_gather(own, axes))
 
     everywhere = PartitionSpec()
     sharded = jax.shard_map(

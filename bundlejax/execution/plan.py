@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .._errors import DataError
+from .._namespace import repeat, scan
 from .._numerics import add_at, add_in_any_order
 from .._pytree import is_tracing
 from .runtime import usable_cores
@@ -18,7 +19,6 @@ from .runtime import usable_cores
 State = TypeVar("State")
 Memory = int | float | str | None
 
-AXIS = "bundlejax"
 
 _CPU_BUDGET = 2 * 10**9
 _SMALLEST_SIDE = 16
@@ -49,7 +49,7 @@ class Plan:
     accelerator
         Prefer few large steps to many that fit a cache.
     mesh
-        Devices that share the tiles, on the one axis `AXIS`.
+        Devices that share the tiles, along all its axes.
     pair_bytes
         The part of `footprint` for each pair of a tile.
     """
@@ -125,10 +125,8 @@ class Plan:
         steps cost an accelerator less than that wait, it runs all `most` of them.
         """
         if self.accelerator and (most == 1 or most * size <= _IDLE_NUMBERS):
-            return jax.lax.scan(
-                lambda s, at: (step(at, s), None), state, np.arange(most, dtype=np.int32)
-            )[0]
-        return jax.lax.fori_loop(np.int32(0), trips, step, state)
+            return scan(lambda s, at: step(at, s), state, np.arange(most, dtype=np.int32))
+        return repeat(trips, step, state)
 
 
 def make_plan(
@@ -159,8 +157,11 @@ def make_plan(
     ):
         side *= 2
     footprint = table_bytes + side**2 * bytes_per_pair
-    flat = None if mesh is None else Mesh(mesh.devices.reshape(-1), (AXIS,))
-    return Plan(footprint, budget - footprint, side, accelerator, flat, pair_bytes=bytes_per_pair)
+    # The library lays out its own work, which explicit axes would forbid.
+    automatic = None if mesh is None else Mesh(mesh.devices, mesh.axis_names)
+    return Plan(
+        footprint, budget - footprint, side, accelerator, automatic, pair_bytes=bytes_per_pair
+    )
 
 
 def default_device() -> Any:
@@ -170,6 +171,10 @@ def default_device() -> Any:
 
 def is_accelerator(device: jax.Device) -> bool:
     return bool(device.platform != "cpu")
+
+
+def uses_accelerator() -> bool:
+    return is_accelerator(default_device())
 
 
 def require(needed: int, budget: int, what: str) -> None:

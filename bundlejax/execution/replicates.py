@@ -12,7 +12,7 @@ from .._namespace import map_rows, on_host, stacked, xp
 from .._numerics import take
 from .._programs import jit
 from .._pytree import is_tracing
-from .plan import AXIS, Plan
+from .plan import Plan
 from .runtime import in_order
 
 
@@ -144,9 +144,11 @@ def _sharded(function: Callable, static: tuple, mesh: Mesh | None, shared: Any, 
     if mesh is None:
         return function(shared, split, **dict(static))
     return jax.shard_map(
-        lambda *inputs: jax.lax.all_gather(function(*inputs, **dict(static)), AXIS, tiled=True),
+        lambda *inputs: jax.lax.all_gather(
+            function(*inputs, **dict(static)), mesh.axis_names, tiled=True
+        ),
         mesh=mesh,
-        in_specs=(PartitionSpec(), PartitionSpec(AXIS)),
+        in_specs=(PartitionSpec(), PartitionSpec(mesh.axis_names)),
         out_specs=PartitionSpec(),
         check_vma=False,
     )(shared, split)

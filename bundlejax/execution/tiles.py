@@ -4,6 +4,7 @@ A *streamed* source makes each tile's terms as it goes; see `pairs/`. A *stored*
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._namespace import run_of_rows, xp
+from .._namespace import cond, run_of_rows, xp
 from .._numerics import ceil_to, padded
 from .._pytree import is_tracing, pytree, static
 from .plan import Plan
@@ -40,7 +41,7 @@ class Tile(NamedTuple):
 def unless_idle(running: Array, compute: Callable[[], Any]) -> Any:
     traced_once = jax.jit(compute)
     blank = functools.partial(jax.tree.map, jnp.zeros_like, traced_once.eval_shape())
-    return jax.lax.cond(running, traced_once, blank)
+    return cond(running, traced_once, blank)
 
 
 class Source(Protocol):
@@ -115,3 +116,8 @@ class FirstRows:
         rows = start + xp.arange(size, dtype=np.int32)
         within = xp.minimum(rows, xp.maximum(self.count - 1, 0))
         return Tile(within, within, rows < self.count)
+
+
+def chunks_of(n_rows: int, most: int) -> Array:
+    """`(chunks, size)` the numbers of padded rows. `most` is a power of two."""
+    return xp.arange(n_rows, dtype=np.int32).reshape(-1, math.gcd(n_rows, most))

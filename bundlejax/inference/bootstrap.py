@@ -1,5 +1,6 @@
 """The bootstrap, in batches that fit the memory budget."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Protocol
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from .._derivatives import without_gradient
 from .._errors import DataError, warn
 from .._keys import key_data
 from .._namespace import in_precision, on_device, on_host, xp
@@ -20,10 +22,10 @@ from ..estimators.base.fit import Fit, as_fit
 from ..estimators.base.refits import Job, Replicates, Resampling, check_inputs
 from ..estimators.base.settings import Settings
 from ..estimators.registry import ESTIMATORS, Score, as_data
+from ..execution.entry import entry_point
 from ..execution.plan import Memory, Resources
 from ..execution.replicates import Batches, Workload, plan_batches
 from ..execution.runtime import (
-    entry_point,
     in_order,
     on_host_cores,
     progress_bar,
@@ -171,6 +173,8 @@ def resume_bootstrap(
 ) -> Draws:
     """`bootstrap`, going on from the replicates in `saved` and adding each batch to it."""
     check_inputs(fit, data, replicates)
+    fit = dataclasses.replace(fit, probabilities=None)  # Their shape would compile anew.
+    fit, data = without_gradient((fit, data), "The bootstrap has no gradient.")
     eager, (words, fit, data) = not is_tracing(), on_host((key_data(key), fit, fit.view(data)))
     requested = saved.refit(refit) if saved else refit
     for kind, start, work in affordable_refits(data, fit._settings, requested, resources):  # noqa: B007
@@ -275,3 +279,13 @@ def _warn_of_few_clusters(data: Data) -> None:
             f"cluster has only {count} groups, too few for the bootstrap to be reliable. "
             "Cluster at a finer level."
         )
+
+
+def require_draws_of(draws: Draws, fit: Fit, data: Data) -> None:
+    if not isinstance(draws, Draws):
+        raise TypeError(f"Expected Draws or None, and got {type(draws).__name__}.")
+    if draws.names != fit.names or not np.array_equal(draws.estimate, fit.coef):
+        raise DataError("The draws come from another fit. Pass those of bootstrap(key, fit, data).")
+    clusters = None if draws._clusters is None else int(draws._clusters)
+    if clusters != count_clusters(data):
+        raise DataError("The draws come from data with another cluster. Pass those data.")

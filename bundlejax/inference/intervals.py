@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 from .._errors import DataError
 from .._namespace import AnyArray, on_device
 from .._pytree import is_traced
+from ..execution.entry import entry_point
 from .bootstrap import Draws
 
 _MOST_DEGREES = 1000
@@ -22,6 +23,7 @@ INTERVALS = ("calibrated", "percentile", "basic")
 _SHARE_POWER = 0.25
 
 
+@entry_point
 def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> Array:
     """Intervals `(n, 2)` for the coefficients, from `Draws` or from the `Results` that hold them.
 

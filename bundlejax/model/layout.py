@@ -107,7 +107,7 @@ class Layout:
 
     def choice_numbers(self, codes: AnyArray) -> AnyArray:
         """The places of these codes in `choices`."""
-        places = np.searchsorted(self.choices, np.arange(2**self.n_goods)).astype(np.int32)
+        places = np.searchsorted(self.choices[:-1], np.arange(2**self.n_goods)).astype(np.int32)
         return xp.asarray(places)[codes]
 
     @property

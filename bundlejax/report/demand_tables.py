@@ -1,5 +1,6 @@
 """The methods of `Results` that analyse demand."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,8 @@ from ..demand.averages import Predictor
 from ..demand.goodness import goodness_of_fit
 from ..demand.groups import groups_of
 from ..estimators.base.fit import has_other_groups, require_same_data
-from ..estimators.registry import predicting_estimator
+from ..estimators.base.interface import HasProbabilities
+from ..estimators.registry import estimator_of, predicting_estimator
 from ..storage.record import Record
 
 if TYPE_CHECKING:
@@ -358,3 +360,13 @@ class DemandTables(Record):
         uncertainty = predictor.uncertainty(self.level if level is None else level, self.interval)
         groups = groups_of(predictor.source, by)
         return demand.Question(predictor, predictor.data, predictor.source, groups, uncertainty)
+
+
+def with_overview(record: Record) -> Record:
+    """The record with the verdicts that its summary opens with, if the estimator has any."""
+    estimator, draws, data = estimator_of(record.fit), record.draws, record._data
+    if not isinstance(estimator, HasProbabilities) or draws is None or data is None:
+        return record
+    model = estimator.choice_model(record.fit, data)
+    found = demand.overview(model, draws, data, record.level, record.interval)
+    return dataclasses.replace(record, _overview=found)

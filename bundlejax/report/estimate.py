@@ -13,8 +13,7 @@ from .._keys import as_key
 from .._pytree import is_tracing
 from ..data.container import Data, require_data, with_padded_sizes
 from ..data.sample import sample_of
-from ..demand.tables import overview
-from ..estimators.base.interface import ComparesAllPairs, HasProbabilities
+from ..estimators.base.interface import ComparesAllPairs
 from ..estimators.base.settings import LATEST
 from ..estimators.registry import (
     ESTIMATORS,
@@ -24,11 +23,14 @@ from ..estimators.registry import (
     method_for,
     plan_test,
 )
+from ..execution.entry import entry_point
 from ..execution.plan import Memory, Resources
-from ..execution.runtime import entry_point, meanwhile
+from ..execution.runtime import meanwhile
 from ..inference.bootstrap import affordable_refits, check_refit, resume_bootstrap
 from ..inference.intervals import check_interval
 from ..storage.checkpoint import Checkpoint
+from ..storage.record import Record
+from .demand_tables import with_overview
 from .results import Results
 
 _SMALL_TEST = 2048
@@ -142,12 +144,8 @@ def estimate(
                 key, fit, given, replicates_wanted, saved, refit, batch_size, resources
             )
         tested = run_test() if test else None
-    verdicts = None
-    if isinstance(estimator, HasProbabilities) and draws is not None:
-        verdicts = overview(estimator.choice_model(fit, given), draws, given, level, interval)
-    return Results(
-        fit, draws, tested, int(seed), float(level), interval, sample, given, memory, verdicts
-    )
+    record = Record(fit, draws, tested, int(seed), float(level), interval, sample, given, memory)
+    return Results(**vars(with_overview(record)))
 
 
 def _checked_method(data: Data | Score, method: str | None) -> str:

@@ -4,13 +4,23 @@ import dataclasses
 import os
 from typing import TYPE_CHECKING, Any
 
+from .._errors import DataError, warn
+from .._pytree import is_traced
 from ..data.container import Data
+from ..data.sample import sample_of
 from ..data.source import Variable
+from ..estimators.base.fit import Fit, as_fit, require_same_data
+from ..estimators.base.status import Status
+from ..estimators.rank.user_score import Score
 from ..estimators.registry import as_data
+from ..inference.bootstrap import Draws, require_draws_of
+from ..inference.intervals import check_interval
 from ..storage import results as storage
 from ..storage.archive import reading
+from ..storage.record import Record
 from . import tables
 from .coefficients import coefficient_columns
+from .demand_tables import with_overview
 from .maketables import MaketablesPlugin
 from .plots import coefficients as plots
 from .plots import demand as demand_plots
@@ -25,7 +35,7 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Results(PriceTables, MaketablesPlugin):
-    """An estimate with its inference, from `estimate` or `load`.
+    """An estimate with its inference, from `estimate`, `from_fit` or `load`.
 
     The demand tables are pandas frames that end in the columns `estimate`, `std_error`, `conf_low`,
     `conf_high` and `p_value`. All but `wtp` need a sieve fit. Their `variable` is a column of the
@@ -41,12 +51,66 @@ class Results(PriceTables, MaketablesPlugin):
     test
         The `InteractionTest`, or None.
     seed
-        Of the resamples.
+        Of the resamples, or None if you drew them.
     level
         Of the intervals.
     interval
         Their kind.
     """
+
+    @classmethod
+    def from_fit(
+        cls,
+        fit: Fit,
+        draws: Draws | None,
+        data: Data | Score,
+        *,
+        level: float = 0.95,
+        interval: str = "calibrated",
+    ) -> "Results":
+        """The tables, plots and files of a fit and draws that you made yourself, as under `jit`.
+
+        Parameters
+        ----------
+        fit
+            One fit, from any estimator.
+        draws
+            From `bootstrap` for that fit, or None.
+        data
+            The fitted data, or the score.
+        level
+            Of the intervals.
+        interval
+            As for `confint`.
+
+        Returns
+        -------
+        Results
+            With no `test` and no `seed`.
+
+        Examples
+        --------
+        >>> import jax, bundlejax as bj
+        >>> data = bj.simulate(jax.random.key(0), "market", n=1000)
+        >>> fit = bj.sieve(data, link="logit")
+        >>> draws = bj.bootstrap(jax.random.key(1), fit, data)
+        >>> Results.from_fit(fit, draws, data).complementarity("price").verdict[0]
+        'complements'
+        """
+        fit, data = as_fit(fit), as_data(data)
+        if is_traced(fit, draws, data):
+            raise TypeError("Results need values. Return the fit and the draws from jit first.")
+        messages = fit.messages
+        if int(fit.status) & (Status.NO_PAIRS | Status.BAD_DATA):
+            raise DataError(" ".join(messages))
+        require_same_data(fit, data)
+        check_interval(level, interval)
+        if draws is not None:
+            require_draws_of(draws, fit, data)
+        for message in messages:
+            warn(message)
+        record = Record(fit, draws, None, None, float(level), interval, sample_of(data), data)
+        return cls(**vars(with_overview(record)))
 
     def summary(self) -> str:
         """The coefficients, the test, diagnostics and advice, as plain text.

@@ -138,7 +138,8 @@ def _bootstrap(results: Record) -> Iterator[tuple[str, str]]:
     unit = "clusters" if results._sample.n_clusters else "agents"
     unit = "agents and clusters (two-way)" if results._sample.two_way else unit
     count, (on_bound, flipped, _) = len(results.draws.coef), _odd_shares(results.draws)
-    settings = f"{results.draws.refit} refits, seed {results.seed}, {results.interval} intervals"
+    seed = "" if results.seed is None else f"seed {results.seed}, "
+    settings = f"{results.draws.refit} refits, {seed}{results.interval} intervals"
     yield "Bootstrap", f"{count:,} replicates, {scheme}, of {unit}; {settings}"
     yield "Replicates", f"{on_bound:.1%} on a bound, {flipped:.1%} with a flipped sign"
 

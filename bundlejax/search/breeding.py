@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._keys import as_uniform, mixed
-from .._namespace import on_host, select
+from .._namespace import on_host, repeat, select
 from .._numerics import matmul, row_sums, scramble, take
 from .._programs import jit
 from .._pytree import pytree
@@ -83,8 +83,7 @@ class Breeding:
     def step(self, bred: Population) -> Population:
         if not self.surrogate.plan.accelerator:
             return self._generation(bred)
-        return jax.lax.fori_loop(
-            0,
+        return repeat(
             _GENERATIONS_PER_TEST,
             lambda _, old: select(self.goes_on(old), self._generation(old), old),
             bred,

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._namespace import in_precision, map_rows, xp
+from .._namespace import in_precision, map_rows, repeat, stop_gradient, xp
 from .._numerics import ceil_to, padded, power_of_two_below, row_sums, take
 from .._programs import jit
 from .._pytree import is_tracing, pytree, static
@@ -23,6 +23,8 @@ from ..pairs.sources import Unpadded
 
 # The width over which a sign is smoothed; None leaves it exact.
 Smoothing = Array | float | None
+
+NEEDS_SMOOTHING = "The exact criterion is a step function, with no gradient. Pass smoothing=."
 
 # Beyond this many numbers, reading terms from memory saves little beside making them.
 _MOST_STORED, _COPIES_WHILE_STORING = 2**25, 4
@@ -259,12 +261,15 @@ def smoothed_sum(tile: Tile, criterion: Criterion, point: Array, smoothing: Smoo
 
 def weight_sums(objective: Objective) -> WeightSums:
     size = 1 + max(max(form.coordinates) for form in objective.criterion.forms)
-    mass, squares, _ = objective.total(_tallies, xp.zeros(size, objective.real), is_light=True)
+    mass, squares, _ = stop_gradient(objective).total(
+        _tallies, xp.zeros(size, objective.real), is_light=True
+    )
     return WeightSums(mass, squares)
 
 
 def value_at(objective: Objective, point: Array) -> Array:
     """The criterion at `point` `(n,)`. It shares its kernel with `weight_sums`."""
+    objective, point = stop_gradient((objective, point))
     return objective.total(_tallies, point, is_light=True)[-1]
 
 
@@ -284,7 +289,7 @@ def map_leading(function: Callable[[Array], Any], items: Array, count: Array | N
             lambda whole, part: whole.at[at].set(part), so_far, once(take(items, at))
         )
 
-    return jax.lax.fori_loop(np.int32(0), count, fill, blank)
+    return repeat(count, fill, blank)
 
 
 class Survey(NamedTuple):

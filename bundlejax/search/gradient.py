@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from .._keys import hashed_uniforms
-from .._namespace import on_host, xp
+from .._namespace import on_host, varying, xp
 from .._numerics import first_true
 from .._programs import jit
 from .._pytree import pytree, static
@@ -187,7 +187,7 @@ def _from_many_starts(
         return last.best, last.least
 
     starts = candidates[jnp.argsort(losses(candidates, widths[0]))[: options.starts]]
-    starts, least = jax.lax.scan(jax.vmap(descend, (0, None)), starts, widths)
+    starts, least = jax.lax.scan(jax.vmap(descend, (0, None)), varying(starts), widths)
     return space.from_cube(starts[jnp.argsort(least[-1])])
 
 

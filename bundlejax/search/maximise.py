@@ -8,7 +8,8 @@ import numpy as np
 from jax import Array
 
 from .._keys import mixed
-from .._namespace import cond, on_host, xp
+from .._namespace import cond, on_host, stop_gradient, xp
+from .._pytree import is_tracing
 from .axes import Extent, Polish
 from .constants import GUIDE, PEAK, PROOF
 from .criterion import Objective, SignSum, WeightSums, gains_over
@@ -16,7 +17,7 @@ from .evolution import Evolution, Islands, Rounds
 from .gradient import Smoothed, finish, gradient_search
 from .line import whole_space
 from .proof import Prover, distinct_terms, expected_boxes, repeats_values, work_per_box
-from .smooth import ascend, least_squares, smoothing_levels
+from .smooth import as_peak, ascend, least_squares, smoothing_levels
 from .solver import solve
 from .space import Optimum, Space
 from .sweep import sweep
@@ -43,6 +44,15 @@ class Search(NamedTuple):
     def is_exact(self) -> bool:
         """Whether the estimate maximises the criterion itself, and not its smoothed form."""
         return not isinstance(self.optimizer, Smoothed) or self.optimizer.exact
+
+    @property
+    def no_gradient(self) -> str | None:
+        """Why the estimate has none."""
+        reason = (
+            "The exact optimum of a sum of signs moves in jumps, so it has no gradient. Use "
+            "optimizer=Smoothed(), or the sieve."
+        )
+        return reason if self.is_exact else None
 
     def smoothing(self, default: Array) -> Array:
         given = self.optimizer.smoothing if isinstance(self.optimizer, Smoothed) else None
@@ -96,7 +106,17 @@ class Found(NamedTuple):
 
 
 def maximise(problem: Problem, search: Search) -> Found:
-    """The best point of the problem's space."""
+    """The best point of the problem's space. A smoothed criterion's has derivatives."""
+    found = _search(stop_gradient(problem), search)
+    if search.is_exact or not is_tracing():
+        return found
+    width, optimum = search.smoothing(problem.smoothing), found.optimum
+    is_held = problem.space.is_sign | optimum.on_bound | optimum.flat
+    point = as_peak(optimum.point, problem.objective, width, problem.space.scale, is_held)
+    return found._replace(optimum=optimum._replace(point=point))
+
+
+def _search(problem: Problem, search: Search) -> Found:
     space, tolerance, optimizer = problem.space, problem.counted.tolerance, search.optimizer
     unknown = xp.full((), np.nan, problem.objective.real)
     if problem.is_sign_sum and is_swept(optimizer, len(space.free)):

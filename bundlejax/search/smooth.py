@@ -12,11 +12,21 @@ import jax
 import numpy as np
 from jax import Array
 
+from .._derivatives import as_root
 from .._linalg import eigh, solve_positive
-from .._namespace import put, xp
+from .._namespace import put, stop_gradient, xp
 from .._numerics import matmul, pick
 from ..execution.tiles import Tile
-from .criterion import Criterion, Objective, Smoothing, Terms, WeightSums, linear_form, terms_of
+from .criterion import (
+    Criterion,
+    Objective,
+    Smoothing,
+    Terms,
+    WeightSums,
+    linear_form,
+    smoothed_sum,
+    terms_of,
+)
 from .newton import Newton, Quadratic
 from .solver import iterate, solve
 from .space import Space
@@ -178,3 +188,23 @@ def _in_cube(slope: Quadratic, space: Space, point: Array, noise: Array) -> Quad
     values = xp.maximum(abs(values), _LEAST_CURVATURE * (1 + abs(values).max()))
     gradient = slope.gradient[space.free] * stretch / noise
     return Quadratic(slope.value / noise, gradient, matmul(vectors * values, vectors.T))
+
+
+def as_peak(
+    point: Array, objective: Objective, width: Array, units: Array, is_held: Array
+) -> Array:
+    """A maximum `(n,)` of the smoothed criterion, with its derivatives in the objective."""
+    point, units = stop_gradient((point, units))
+    inputs = (objective, width, point, units, is_held)
+    return point + units * as_root(xp.zeros_like(point), _slope_after, inputs)
+
+
+def _slope_after(move: Array, inputs: tuple) -> Array:
+    objective, width, point, units, is_held = inputs
+    moved = point + units * xp.where(is_held, 0, move)
+    slope = objective.total(_slope_on_tile, moved, width, differentiable=True)
+    return xp.where(is_held, move, units * slope)
+
+
+def _slope_on_tile(tile: Tile, criterion: Criterion, point: Array, width: Array) -> Array:
+    return jax.grad(smoothed_sum, 2)(tile, criterion, point, width)

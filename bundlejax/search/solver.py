@@ -10,6 +10,7 @@ from typing import Protocol, TypeVar
 import jax
 from jax import Array
 
+from .._namespace import repeat, varying
 from .._pytree import is_tracing
 
 State = TypeVar("State")
@@ -26,7 +27,7 @@ class Solver(Protocol[State]):
 def solve(solver: Solver[State], steps: int | None = None) -> State:
     """The last state. A known number of `steps` spares an accelerator the wait at each test."""
     if steps is not None and is_tracing():
-        return jax.lax.fori_loop(0, steps, lambda _, state: solver.step(state), solver.init())
+        return repeat(steps, lambda _, state: solver.step(state), solver.init())
     return iterate(solver.goes_on, solver.step, solver.init())
 
 
@@ -34,7 +35,7 @@ def iterate(
     goes_on: Callable[[State], Array], step: Callable[[State], State], state: State
 ) -> State:
     if is_tracing():
-        return jax.lax.while_loop(goes_on, step, state)
+        return jax.lax.while_loop(goes_on, lambda old: varying(step(old)), varying(state))
     while goes_on(state):
         state = step(state)
     return state

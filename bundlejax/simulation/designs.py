@@ -18,6 +18,7 @@ from .._programs import jit
 from ..data.arrays import from_arrays
 from ..data.checks import check_goods
 from ..data.container import Data
+from ..execution.entry import entry_point
 from .market import market
 from .tiers import tiers
 
@@ -26,6 +27,7 @@ _MARKETS = ("market", "market_panel", "tiers", "tiers_panel")
 _UPPER_THIRD = 0.4307272992954576  # of the standard normal
 
 
+@entry_point
 def simulate(
     key: Array,
     design: int | str = 1,

@@ -17,7 +17,7 @@ from .._errors import DataError
 from .._version import __version__
 from .migrations import migrated
 
-VERSIONS = {"results": 4, "checkpoint": 4}
+VERSIONS = {"results": 5, "checkpoint": 5}
 
 _HEADER = "header.json"
 # A file may unpack to this many bytes, plus this multiple of its own size.

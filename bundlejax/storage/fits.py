@@ -29,7 +29,14 @@ _FIT = (
     "switchers",
     "first_round",
 )
-_OPTIONAL = ("informative_share", "first_stage_score", "separated", "weak", "_region")
+_OPTIONAL = (
+    "informative_share",
+    "first_stage_score",
+    "separated",
+    "weak",
+    "probabilities",
+    "_region",
+)
 
 
 def encode_fit(fit: Fit) -> dict[str, Any]:

@@ -80,7 +80,15 @@ def _from_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Co
     return header, arrays
 
 
-_STEPS = [_from_version_1, _from_version_2, _from_version_3]
+def _from_version_4(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
+    """Version 4 had no networks of the user's own."""
+    settings = header["settings"]
+    if isinstance(stage := settings.get("first_stage"), dict) and stage["type"] == "MLP":
+        stage["network"] = None
+    return header, arrays
+
+
+_STEPS = [_from_version_1, _from_version_2, _from_version_3, _from_version_4]
 
 
 def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:

@@ -17,7 +17,7 @@ class Record:
     fit: Fit
     draws: Draws | None
     test: InteractionTest | None
-    seed: int
+    seed: int | None
     level: float
     interval: str
     _sample: Sample

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from bundlejax.execution import fold
 from bundlejax.execution.fold import At, collect, total
-from bundlejax.execution.plan import AXIS, Plan
+from bundlejax.execution.plan import Plan
 from bundlejax.execution.tiles import Stored
 from bundlejax.pairs.sources import range_pairs, rows_of, with_room
 
@@ -18,7 +18,7 @@ PATHS = ("plain", "threads", "jit", "accelerator", "mesh")
 
 
 def plan_of(path):
-    mesh = Mesh(np.array(jax.devices()[:2]), (AXIS,)) if path == "mesh" else None
+    mesh = Mesh(np.array(jax.devices()[:2]), ("devices",)) if path == "mesh" else None
     return Plan(1, 10**9, 8, path == "accelerator", mesh, 1)
 
 

@@ -9,8 +9,14 @@ import pandas as pd
 
 from ..._errors import DataError, warn
 from ..assemble import Rows, assemble, count_panel_pairs
-from ..checks import check_constant_within, check_enough_rows, check_rows, check_weights
-from ..choice_sets import check_feasible, with_availability, with_rules
+from ..checks import (
+    check_constant_within,
+    check_enough_rows,
+    check_identified,
+    check_values,
+    check_weights,
+)
+from ..choice_sets import check_feasible, require_each_available, with_availability, with_rules
 from ..codes import warn_of_codes
 from ..container import Data
 from ..discrete import Discrete
@@ -68,7 +74,9 @@ def read_frame(
     del blocks
     first_rows = found.grid[found.complete].max(1)
     check_feasible(layout, rows.y, offered, lambda row: frame.label(first_rows[row]))
-    check_rows(rows, layout, is_panel=keys.time is not None)
+    check_values(rows, layout)
+    used = rows.weight != 0
+    check_identified(rows.values[used], agent[used], layout, keys.time is not None)
     data = assemble(
         rows,
         layout,
@@ -82,7 +90,10 @@ def read_frame(
     _check_continuous_first(data, rows.values)
     source = FrameSource(layout, rows.weight, agent, rows.position, spec, frame, found)
     if offered is not None:
-        data = with_availability(data, offered, rows.position)
+        require_each_available(layout, offered)
+        by_occasion = np.ones((len(found.grid), layout.n_goods), bool)
+        by_occasion[rows.position] = offered
+        data = with_availability(data, by_occasion)
     if spec.instruments:
         data = with_first_stage(data, source, list(spec.instruments), _excluded(spec, found))
     source = dataclasses.replace(source, layout=data.layout, **fitted_extras(data, rows.position))

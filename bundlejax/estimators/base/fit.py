@@ -59,6 +59,10 @@ class Fit:
         For LAD, the share of pairs for which the estimate predicts anything.
     first_stage_score
         For LAD, the first stage's out-of-sample R squared.
+    probabilities
+        For LAD, its first stage, as `criteria.lad_loss` and `Probabilities` take it. In a panel a
+        probability is given both periods of a pair, so with over two periods it is
+        `(2, pairs, choices)`: for the later and the earlier one, in the data's own order.
     separated
         `(n,)` which coefficients raised `Status.SEPARATION`.
     weak
@@ -81,6 +85,7 @@ class Fit:
     names: tuple[str, ...] = static()
     separated: Array | None = None
     weak: Array | None = None
+    probabilities: Array | None = None
     _region: Array | None = None  # (2, n) the least and the greatest values that do as well
 
     @property

@@ -9,15 +9,20 @@ from ..._errors import DataError
 
 
 @dataclasses.dataclass(frozen=True)
-class _UnsavedOptimizer:
-    """Stands in for a user's optax optimizer, which is code and cannot be saved."""
+class _Unsaved:
+    """Stands in for a user's optax optimizer or network, which is code and cannot be saved."""
 
-    def init(self, *args: Any, **options: Any) -> Any:
+    name: str
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
         raise DataError(
-            "This fit used its own optax optimizer, which a file cannot hold. Fit again with it."
+            f"This fit used its own {self.name}, which a file cannot hold. Fit again with it."
         )
 
-    update = init
+    init = update = __call__
+
+
+_CODE = {"optimizer": "optax optimizer", "network": "network"}
 
 
 def as_tuples(value: Any) -> Any:
@@ -29,8 +34,7 @@ def encode_option(option: Any) -> Any:
     if isinstance(option, str):
         return option
     fields = {field.name: getattr(option, field.name) for field in dataclasses.fields(option)}
-    if fields.get("optimizer") is not None:
-        fields["optimizer"] = "custom"
+    fields |= {name: "custom" for name in _CODE if fields.get(name) is not None}
     return {
         "type": type(option).__name__,
         **{name: np.asarray(v).tolist() for name, v in fields.items()},
@@ -41,6 +45,5 @@ def decode_option(encoded: Any, *types: type) -> Any:
     if not isinstance(encoded, dict):
         return encoded
     fields = {name: as_tuples(value) for name, value in encoded.items() if name != "type"}
-    if fields.get("optimizer") is not None:
-        fields["optimizer"] = _UnsavedOptimizer()
+    fields |= {name: _Unsaved(_CODE[name]) for name in _CODE if fields.get(name) is not None}
     return {kind.__name__: kind for kind in types}[encoded["type"]](**fields)

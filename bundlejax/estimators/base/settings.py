@@ -11,7 +11,7 @@ from jax import Array
 from ..._keys import key_data
 from ..._namespace import xp
 from ..._pytree import is_traced, pytree, static
-from ...data.container import Data, with_padded_sizes, with_tails
+from ...data.container import Data, require_identified, with_padded_sizes, with_tails
 from ...model.coefficients import Model
 from ...model.layout import Layout
 from ...pairs.kernels import ORDERS
@@ -181,6 +181,8 @@ def make_settings(
     key: Array | None = None,
     pairs: int | None = None,
 ) -> Settings:
+    if data.user_terms is None:
+        require_identified(data)
     model, tuning = model or Model(data.layout), as_tuning(tuning, data.is_panel, defaults)
     return Settings(
         bounds=_checked_bounds(bounds, len(model.names), data.high.dtype),

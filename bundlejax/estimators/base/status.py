@@ -37,6 +37,7 @@ class Status(enum.IntFlag):
     WEAK_INSTRUMENTS = 4096  # the instruments hardly move an endogenous term
     NOT_MONEY = 8192  # the data reject one worth for all money
     SEARCHES_DISAGREE = 16384  # no proof, and searches ended far apart with nearly equal values
+    ROUNDING = 32768  # the working precision cannot tell some regressors apart
 
 
 class Flagged(Protocol):
@@ -79,7 +80,7 @@ _MESSAGES = {
     ),
     Status.BAD_DATA: (
         "The data hold missing or infinite values, outcomes other than 0 and 1, or a constant or "
-        "collinear regressor. Call from_arrays outside jit and vmap to learn which."
+        "collinear regressor. Build and fit them outside jit and vmap to learn which."
     ),
     Status.ESCAPED: (
         "LAD has escaped: it lowered its loss by predicting little, with large coefficients on S, "
@@ -125,6 +126,11 @@ _MESSAGES = {
         "Independent searches ended far apart with nearly equal values, and the optimum is not "
         'proved. So another key may give another estimate. Use optimizer="certified", or '
         "Evolution(runs=8), and expect wide intervals."
+    ),
+    Status.ROUNDING: (
+        "Some regressors are so nearly collinear that rounding affects the standard errors. Centre "
+        "a variable before you square or multiply it, keep related terms together in x or in s, or "
+        "turn on jax_enable_x64."
     ),
     Status.NOT_MONEY: (
         "The data reject money=, at the 1% level: a unit of price is not worth the same for every "

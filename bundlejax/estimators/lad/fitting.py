@@ -8,12 +8,11 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..._keys import fold_in, mixed
-from ..._namespace import put, select, stacked, stage, xp
-from ..._numerics import take
+from ..._namespace import on_device, put, select, stacked, stage, stop_gradient, xp
 from ...data.choice_sets import require_plain_choices
 from ...data.container import Data, require_data, with_padded_sizes
+from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources
-from ...execution.runtime import entry_point
 from ...model.coefficients import SEnters, model_of
 from ...search.criterion import weight_sums
 from ...search.maximise import Found, Problem, Search, maximise
@@ -37,9 +36,9 @@ from ..base.settings import (
 from ..base.status import Status
 from .first_stage.kernel import KernelRegression
 from .first_stage.mlp import MLP
-from .first_stage.probabilities import Probabilities
+from .first_stage.probabilities import Probabilities, as_given
 from .first_stage.training import Prediction, skill, training_of
-from .loss import assess, lad_gain, lad_plan, occasions, with_reward
+from .loss import assess, lad_gain, lad_plan, with_reward
 from .patterns import can_escape
 
 FirstStageMethod = KernelRegression | MLP | Probabilities
@@ -148,9 +147,17 @@ def lad_settings(
 
 
 def fit_lad(data: Data, settings: Settings, resources: Resources, /) -> Fit:
-    data = with_padded_sizes(data)
-    plan = lad_plan(data, resources.memory, resources.mesh, pairs=settings.pairs)
-    return run(_estimate, data, settings, plan, resources.progress)
+    padded = with_padded_sizes(data)
+    plan = lad_plan(padded, resources.memory, resources.mesh, pairs=settings.pairs)
+    reason = settings.search.no_gradient
+    if reason is None and (isinstance(settings.options, MLP) or can_escape(settings.model)):
+        reason = (
+            "LAD has no gradient through a network's training, or with S in every index. Use "
+            "KernelRegression or Probabilities, and leave an index out of s_enters."
+        )
+    fit = run(_estimate, padded, settings, plan, resources.progress, no_gradient=reason)
+    assert fit.probabilities is not None
+    return dataclasses.replace(fit, probabilities=on_device(as_given(fit.probabilities, data)))
 
 
 def _checked_first_stage(given: Any, data: Data, rule: str, defaults: Defaults) -> FirstStageMethod:
@@ -162,9 +169,12 @@ def _checked_first_stage(given: Any, data: Data, rule: str, defaults: Defaults) 
         return dataclasses.replace(given, polish=0)
     if isinstance(given, KernelRegression | MLP):
         return given
-    if isinstance(given, str | type):
+    if isinstance(given, str) or callable(given):
+        name = repr(given) if isinstance(given, str | type) else f"<a {type(given).__name__}>"
         raise ValueError(
-            f"first_stage={given!r} is unknown. Use KernelRegression(), MLP() or Probabilities(p)."
+            f"first_stage={name} is unknown. Use KernelRegression(), MLP() or Probabilities(p). "
+            "For a network of your own, pass MLP(network=make), where make(n_features, n_outputs, "
+            "rngs) returns a Flax NNX module."
         )
     return (given if isinstance(given, Probabilities) else Probabilities(given)).checked(data)
 
@@ -186,7 +196,7 @@ def predict_choices(
     training = training_of(data, multiplier)
     if not isinstance(method, Probabilities):
         return method.predict(first_stage_key(key_data), training, plan)
-    given = take(method.by_row(data), occasions(data)[0])
+    given = method.by_occasion(data)
     return Prediction(given, skill(training.chosen, given, training.weight, training.shares))
 
 
@@ -263,7 +273,7 @@ def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
     first = predict_choices(data, settings.options, settings.key_data, None, plan)
     problem = lad_problem(data, settings, first.probabilities, None, plan)
     found, escaped = second_stage(problem, search=settings.search)
-    assessed = assess(problem.objective, found.optimum.point)
+    assessed = assess(*stop_gradient((problem.objective, found.optimum.point)))
     return pairwise_fit(
         dataclasses.replace(data, faulty=data.faulty | xp.isnan(problem.counted.mass)),
         settings,
@@ -273,4 +283,5 @@ def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
         None if first.networks is None else {"networks": first.networks},
         informative_share=assessed.informative_share,
         first_stage_score=first.score,
+        probabilities=first.probabilities,
     )

@@ -20,7 +20,7 @@ from ...search.space import Optimum, Space
 from ..base.fit import Fit
 from ..base.settings import Settings
 from .first_stage import warm
-from .first_stage.mlp import MLP, probabilities
+from .first_stage.mlp import probabilities
 from .first_stage.training import Training, training_of
 from .fitting import lad_problem, predict_choices, second_stage
 from .loss import max_lad_pairs
@@ -68,13 +68,9 @@ def first_stage_of(fit: Fit, data: Data, plan: Plan) -> tuple[Array, Array | Non
 
 def fitted(fit: Fit, data: Data, networks: Array | None) -> Fitted:
     settings, training = fit._settings, training_of(data, None)
-    is_network = isinstance(settings.options, MLP)
-    anchor = (
-        warm.anchor(settings.options, networks, training)
-        if is_network and networks is not None
-        else None
-    )
-    return Fitted(data, settings, training, anchor)
+    if networks is None or networks.shape[1] > warm.MOST_WEIGHTS:
+        return Fitted(data, settings, training, None)
+    return Fitted(data, settings, training, warm.anchor(settings.options, networks, training))
 
 
 def afresh(

@@ -9,11 +9,11 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..._errors import DataError, warn
-from ..._namespace import cond, stacked, xp
+from ..._namespace import cond, stacked, stop_gradient, xp
 from ..._pytree import is_traced
 from ...data.container import Data, require_data, with_padded_sizes
+from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources
-from ...execution.runtime import entry_point
 from ...search.maximise import Found, is_swept
 from ...search.space import blank_optimum
 from ..base.fit import Fit
@@ -220,7 +220,14 @@ def fit_ranks(data: Data, settings: Settings, resources: Resources, /) -> Fit:
             "seconds, and its precision grows with the rows."
         )
     try:
-        return run(_estimate, data, settings, plan, resources.progress)
+        return run(
+            _estimate,
+            data,
+            settings,
+            plan,
+            resources.progress,
+            no_gradient=settings.search.no_gradient,
+        )
     except DataError:
         if data.is_panel and not is_traced(data):
             _check_periods_can_match(data)
@@ -279,7 +286,8 @@ def _is_biased(
     plan: Plan,
 ) -> Array:
     """Only a step that needed adjusting is checked, since that takes two more passes."""
-    check = functools.partial(is_biased, data, step, tuning, *points, settings.key_data, plan=plan)
+    inputs = stop_gradient((data, step, tuning, *points, settings.key_data))
+    check = functools.partial(is_biased, *inputs, plan=plan)
     if step.size == 1 or not settings.tuning.adjust or settings.tuning.rule == "paper":
         return xp.zeros((), bool)
     return cond((tuning.adjustment != 0).any(), check, lambda: xp.zeros((), bool))

@@ -8,15 +8,17 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from ..._derivatives import without_gradient
 from ..._errors import DataError
 from ..._keys import key_data
 from ..._namespace import in_precision, map_rows, on_device, on_host, stage, xp
 from ..._numerics import matmul, take
 from ...data.container import Data, deviations
 from ...data.resampling import unit_counts
+from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan
 from ...execution.replicates import resamples_at_once
-from ...execution.runtime import entry_point, on_host_cores, reporting_passes
+from ...execution.runtime import on_host_cores, reporting_passes
 from ...execution.tiles import Tile
 from ...search.criterion import Criterion, terms_of
 from ..base.fit import Fit, InteractionTest, as_fit
@@ -90,6 +92,7 @@ def interaction_test(
     check_inputs(fit, data, replicates)
     if rule not in RULES:
         raise ValueError(f"rule must be one of {RULES}, not {rule!r}.")
+    fit, data = without_gradient((fit, data), "A p-value from resamples has no gradient.")
     words, fit, data = on_host((key_data(key), fit, fit.view(data)))
     plan = plan_test(data, memory, mesh)
     with on_host_cores(), reporting_passes("test", " pairs", progress):

@@ -19,7 +19,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from ..._namespace import select, xp
-from ..._numerics import matmul, take
+from ..._numerics import matmul, safe_sqrt, take
 from ..._pytree import is_tracing
 from ...data.container import Data
 from ...data.moments import Scatter
@@ -185,7 +185,7 @@ def _dependence(data: Data, step: Step, covariance: Array) -> Array:
 
 def _spreads(data: Data, covariance: Array) -> Array:
     layout, variance = data.layout, xp.diag(covariance)
-    spread = xp.where(variance > 0, xp.sqrt(xp.where(variance > 0, variance, 1)), 0)
+    spread = safe_sqrt(variance)
 
     # An X that is constant for one good borrows its spread from the others.
     model = Model(layout)
@@ -199,7 +199,7 @@ def _standardised(data: Data, loadings: Array) -> tuple[Array, Array, Array]:
     moments = data.moments
     scaled = loadings * moments.size[:, None]
     products = matmul(scaled.T, matmul(moments.products, scaled))
-    size = xp.sqrt(xp.maximum(xp.diag(products), 0))
+    size = safe_sqrt(xp.diag(products))
     size = xp.where(size > 0, size, 1)
     return (
         size,

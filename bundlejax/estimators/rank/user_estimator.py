@@ -22,9 +22,9 @@ from ..._pytree import is_tracing
 from ...data.container import Data, with_padded_sizes
 from ...data.resampling import unit_counts
 from ...data.sample import Sample
+from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources
 from ...execution.replicates import Workload, in_groups, over_devices, side_by_side
-from ...execution.runtime import entry_point
 from ...search.criterion import gains_along, value_at, weight_sums
 from ...search.curvature import population_curvature
 from ...search.line import whole_space
@@ -153,6 +153,7 @@ class UserEstimator:
             settings,
             plan,
             resources.progress,
+            no_gradient=settings.search.no_gradient,
         )
 
     def refits(self, data: Data, settings: Settings, /) -> dict[str, Refit]:

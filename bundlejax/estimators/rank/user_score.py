@@ -11,6 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
+from ..._derivatives import without_gradient
 from ..._errors import DataError
 from ..._namespace import on_device, on_host, stop_gradient, xp
 from ..._numerics import scramble, take
@@ -18,9 +19,9 @@ from ..._programs import jit
 from ..._pytree import is_traced, is_tracing, pytree, static
 from ...data.assemble import Rows, assemble, count_panel_pairs
 from ...data.container import Data, resampled_weight, with_padded_sizes
+from ...execution.entry import entry_point
 from ...execution.fold import collect
 from ...execution.plan import Memory, Plan
-from ...execution.runtime import entry_point
 from ...execution.tiles import Tile
 from ...model.layout import Layout
 from ...pairs.sources import (
@@ -32,6 +33,7 @@ from ...pairs.sources import (
     within_agent_pairs,
 )
 from ...search.criterion import (
+    NEEDS_SMOOTHING,
     Criterion,
     Objective,
     SignSum,
@@ -74,6 +76,8 @@ class Score:
             raise ValueError(
                 f"coef has shape {coef.shape}, and needs one entry for each of {self.names}."
             )
+        if smoothing is None:
+            coef = without_gradient(coef, NEEDS_SMOOTHING)
         return _value(with_padded_sizes(self._data), coef, smoothing)
 
 

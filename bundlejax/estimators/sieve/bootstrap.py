@@ -62,7 +62,9 @@ def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
         # A normalised coefficient's sign flips only with its size against the noise.
         signed = parameters - matmul(moves, by_parameter / scale)[:, None] * at[None]
         ratios = xp.where(
-            xp.asarray(fit.weak)[None], signed[:, family.places] * direction[None], ratios
+            xp.asarray(fit.weak)[None],
+            matmul(signed, family.to_standardised(estimate.scaling).T) * direction[None],
+            ratios,
         )
         coef = xp.where(xp.isnan(ratios), np.nan, normalised_coefficients(fit._settings, ratios))
         return Replicates(coef.astype(at.dtype), xp.zeros(len(coef), np.int32), parameters)

@@ -12,7 +12,7 @@ from ..._namespace import AnyArray, map_rows, on_host, stage, xp
 from ..._numerics import matmul
 from ...data.container import Data, with_padded_sizes
 from ...execution.fold import map_spans
-from ...execution.plan import default_device, is_accelerator
+from ...execution.plan import uses_accelerator
 from ...execution.runtime import on_host_cores, usable_cores
 from ...model.probabilities import Situations
 from ..base.fit import Fit
@@ -193,7 +193,7 @@ class SieveModel:
         self, function: Callable, mixture: Mixture, situations: Situations, *more: np.ndarray
     ) -> list[np.ndarray]:
         """`function(sieve, mixture, features, available, *more)` for each chunk of rows."""
-        on_device = is_accelerator(default_device())
+        on_device = uses_accelerator()
 
         def placed(values: np.ndarray) -> AnyArray:
             if not on_device:

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..._linalg import solve_positive
+from ..._linalg import is_unresolved, solve_positive
 from ..._namespace import AnyArray, xp
 from ..._numerics import matmul
 from ...search.newton import NewtonState
 from ..base.settings import Settings
 from ..base.status import Status, flags
 from .constants import FLAGS
-from .estimate import Estimate, has_converged
+from .estimate import Estimate, has_converged, ratio_jacobian
 from .likelihood import Likelihood
 from .money import rejects_money
 from .tastes import linearised, pair_summaries
@@ -29,13 +29,14 @@ def diagnose(
     # Whether a coefficient is zero does not depend on the overall scale, which the tastes set and
     # which is ill determined. So they are held fixed.
     tastes = estimate.root[family.shape_start + len(family.link.sets) :]
-    own = estimate.root[places]
+    mapping = family.to_standardised(estimate.scaling)
+    own = matmul(mapping, estimate.root)
     if len(tastes):
         own = own - matmul(matmul(own, tastes.T), solve_positive(matmul(tastes, tastes.T), tastes))
     error = xp.linalg.norm(own, axis=1)
     direction = xp.sign(family.link.model.largest_by_coefficient(estimate.scaling.scale))
     weak = np.array(settings.normalised) & ~(
-        parameters[places] * direction * coef > FLAGS.strong * error
+        matmul(mapping, parameters) * direction * coef > FLAGS.strong * error
     )
     (_, interaction), slopes = linearised(pair_summaries, family, parameters)
     correlation_error, interaction_error = errors(slopes)
@@ -50,6 +51,9 @@ def diagnose(
         Status.CONFOUNDED: confounded.any(),
         Status.WEAK_INSTRUMENTS: stage is not None
         and (xp.asarray(stage.strength[0]) < FLAGS.weak_f).any(),
+        Status.ROUNDING: is_unresolved(
+            estimate.curvature, ratio_jacobian(family, estimate), likelihood.data.high.dtype
+        ),
         Status.NOT_MONEY: rejects_money(likelihood, parameters),
     }
     return flags(cautions), {"separated": undetermined[places], "weak": weak}

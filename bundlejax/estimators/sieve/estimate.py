@@ -36,10 +36,10 @@ class Estimate(NamedTuple):
 
 def ratio_jacobian(family: Sieve, estimate: Estimate) -> AnyArray:
     """`(n, size)` derivatives of the coefficients in the parameters."""
-    slopes = ratio_slopes(
-        family.link.model, estimate.parameters[family.places], estimate.scaling.scale
+    mapping, sizes = family.to_standardised(estimate.scaling), estimate.scaling.scale
+    return matmul(
+        ratio_slopes(family.link.model, matmul(mapping, estimate.parameters), sizes), mapping
     )
-    return matmul(slopes, np.eye(family.size, dtype=slopes.dtype)[family.places])
 
 
 def penalty_like(likelihood: Likelihood, like: AnyArray) -> tuple[AnyArray, AnyArray]:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..._errors import require_shape
-from ..._namespace import AnyArray, on_host
+from ..._namespace import AnyArray, on_host, put
 from ...data.container import Data
 from ...data.sample import Sample
 from ...execution.plan import Memory
@@ -19,7 +19,6 @@ from ..base.interface import Description
 from .bootstrap import sieve_refits
 from .choice_model import SieveModel
 from .control_function import exogeneity_p_values
-from .estimate import ratio_jacobian
 from .fitting import (
     fit_sieve,
     fitted_sieve,
@@ -143,6 +142,8 @@ class SieveLikelihood:
         shapes |= dict.fromkeys(("curvature", "root", "overlap_root", "tilt_root"), (size, size))
         if "found.rival" in arrays:
             shapes |= {"rival": (size,), "rival_weight": ()}
+        if "found.stretch" in arrays:
+            shapes |= {"stretch": (columns, columns), "mean": (columns,)}
         for name, shape in (shapes | {"covariance": (family.n_features,) * 2}).items():
             require_shape(name, arrays[f"found.{name}"], shape)
         return family
@@ -154,16 +155,10 @@ class SieveLikelihood:
         likelihood = likelihood_of(
             data, family, sieve_plan(data, family, memory, None), estimate.scaling
         )
-        slopes, coef, identity = (
-            ratio_jacobian(family, estimate),
-            np.asarray(fit.coef),
-            np.eye(family.size),
-        )
 
         def value_at(at: int, value: float) -> float:
-            moved = estimate.parameters + identity[at] * (value - coef[at]) / (
-                slopes[at, at] or np.inf
-            )
+            coef = put(fit.coef, at, value)
+            moved = family.with_coefficients(estimate.parameters, estimate.scaling, coef)
             return float(data.moments.mean_weight) * value_and_gradient(likelihood, moved)[0]
 
         return {

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._namespace import AnyArray, xp
-from ..._numerics import matmul, sum_in_groups, take
+from ..._namespace import AnyArray, stop_gradient, xp
+from ..._numerics import matmul, safe_sqrt, sum_in_groups, take
 from ..._pytree import is_tracing
 from ...data.container import Data
+from ...data.whitening import Basis
 from ...model.coefficients import Model
 
 # Scales place the knots, so they must not depend on the rows' order. With more rows than this, a
@@ -22,6 +23,7 @@ class Scaling(NamedTuple):
     centre: AnyArray  # (columns,)
     scale: AnyArray  # (columns,) a standard deviation without the tails; a dummy's is its step
     covariance: AnyArray  # (features, features), also without the tails
+    basis: Basis | None = None  # files before version 5 have none
 
 
 def find_scaling(data: Data, model: Model, money: tuple[int, ...]) -> Scaling:
@@ -31,7 +33,8 @@ def find_scaling(data: Data, model: Model, money: tuple[int, ...]) -> Scaling:
     rows = (spots.astype(real) * xp.maximum(count.astype(real) / len(spots), 1)).astype(np.int32)
     is_real, size = (rows < count)[:, None], xp.minimum(count, len(spots))
     rows, share = xp.minimum(rows, count - 1), is_real[:, 0].astype(real) / size.astype(real)
-    sample = data.moments.tails.clipped(xp, take(data.high, rows))
+    unclipped = take(data.high, rows)
+    sample = data.moments.tails.clipped(xp, unclipped)
     ordered, tail = (
         xp.sort(xp.where(is_real, sample, np.inf), 0),
         (_TAIL * size.astype(real)).astype(np.int32),
@@ -41,7 +44,11 @@ def find_scaling(data: Data, model: Model, money: tuple[int, ...]) -> Scaling:
     sample = xp.clip(sample, ordered[tail][None], ordered[size - 1 - tail][None])
     around = sample - ordered[size // 2][None]
     centre = ordered[size // 2] + matmul(share, around)
-    spread = xp.sqrt(matmul(share, (around - matmul(share, around)[None]) ** 2))
+    # In units of its range, a column's squares neither overflow nor vanish.
+    extent = stop_gradient(xp.where(most > least, most - least, 1))
+    spread = extent * safe_sqrt(
+        matmul(share, ((around - matmul(share, around)[None]) / extent[None]) ** 2)
+    )
     is_dummy = ((values == least[None]) | (values == most[None])).all(0)
     spread = xp.where(is_dummy | (spread == 0), most - least, spread)
     owners = {entry.column: entry.coefficient for entry in model.table}
@@ -53,7 +60,10 @@ def find_scaling(data: Data, model: Model, money: tuple[int, ...]) -> Scaling:
         signs[list(money)] = np.where(np.arange(len(money)) < data.layout.n_goods, 1, -1)
         scale = xp.where(signs != 0, signs * scale[np.array(money)].max(), scale)
     scaling = Scaling(centre, xp.where(scale != 0, scale, 1), xp.zeros(()))
-    features = standardised(scaling, sample)
+    basis = data.moments.whitening.basis(centre, scaling.scale, kept=money)
+    # Cutting one column's tail would undo what it shares with the others.
+    stretched = basis.added(standardised(scaling, unclipped)).clip(-1, 1)
+    features, scaling = standardised(scaling, sample) + stretched, scaling._replace(basis=basis)
     if data.is_panel:
         means = agent_means(data, scaling)[take(data.origin[:, 1], rows)]
         features = xp.hstack([features, xp.clip(means, -4, 4)])
@@ -63,7 +73,11 @@ def find_scaling(data: Data, model: Model, money: tuple[int, ...]) -> Scaling:
 
 
 def standardised(scaling: Scaling, high: AnyArray, low: AnyArray | float = 0) -> AnyArray:
-    return ((high - scaling.centre[None]) + low) / scaling.scale[None]
+    """`(rows, columns)`, in the scaling's basis."""
+    plain = ((high - scaling.centre[None]) + low) / scaling.scale[None]
+    if scaling.basis is None or not (is_tracing() or scaling.basis.stretch.any()):
+        return plain
+    return plain + scaling.basis.added(plain)
 
 
 def agent_means(data: Data, scaling: Scaling) -> AnyArray:

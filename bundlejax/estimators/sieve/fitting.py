@@ -7,13 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from ..._derivatives import as_root, with_derivatives
 from ..._errors import DataError
-from ..._namespace import AnyArray, in_precision, on_host, xp
+from ..._namespace import AnyArray, in_precision, on_host, stop_gradient, xp
 from ..._programs import jit
 from ..._pytree import is_tracing
 from ...data.container import Data, require_data, with_padded_sizes
+from ...data.whitening import Basis
+from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources, make_plan
-from ...execution.runtime import entry_point, on_host_cores
+from ...execution.runtime import on_host_cores
 from ...model.coefficients import SEnters, model_of
 from ..base.fit import Fit, has_other_groups, make_fit
 from ..base.interface import no_probabilities
@@ -21,6 +24,7 @@ from ..base.ratios import normalised_coefficients
 from ..base.run import run
 from ..base.settings import LATEST, Defaults, Settings, Sign, make_settings
 from ..base.status import Status, flags
+from .density import log_prior, penalised_gradient, weighted_log_likelihood
 from .diagnostics import diagnose
 from .estimate import Estimate, ratio_jacobian
 from .features import Scaling, agent_means, find_scaling
@@ -142,9 +146,17 @@ def fitted_sieve(fit: Fit, purpose: str = "This") -> tuple[Sieve, Estimate]:
     if not isinstance(fit._settings.options, Sieve):
         raise no_probabilities(fit, purpose)
     found: dict[str, Any] = fit._state.found
-    scaling = Scaling(*(found[name] for name in Scaling._fields))
+    basis = Basis(found["stretch"], found["mean"]) if "stretch" in found else None
+    scaling = Scaling(found["centre"], found["scale"], found["covariance"], basis)
     fields: dict[str, Any] = {name: found.get(name) for name in Estimate._fields}
     return fit._settings.options, Estimate(**fields)._replace(scaling=scaling)
+
+
+def at_own_coefficients(fit: Fit, purpose: str) -> tuple[Sieve, Estimate]:
+    """The sieve of a fit whose `coef` a caller may have moved, or be differentiating in."""
+    family, estimate = fitted_sieve(fit, purpose)
+    moved = family.with_coefficients(*on_host((estimate.parameters, estimate.scaling, fit.coef)))
+    return family, estimate._replace(parameters=moved)
 
 
 def sieve_plan(
@@ -208,16 +220,22 @@ def _fit_traced(data: Data, settings: Settings, plan: Plan) -> Fit:
 
 def _fit(data: Data, settings: Settings, plan: Plan, no_tilt: AnyArray) -> Fit:
     family = settings.options
-    likelihood = likelihood_of(data, family, plan)
+    moving = likelihood_of(data, family, plan)
+    likelihood = stop_gradient(moving)
     peaks = maximise(likelihood, no_tilt, plan.threads(plan.footprint))
     top, data = peaks.best, on_host(data)
     estimate = with_variance(likelihood, top.point, top.steps)
     estimate = with_rival(estimate, family, peaks, ratio_jacobian(family, estimate))
-    coef = normalised_coefficients(settings, family.coefficients(top.point, estimate.scaling))
-    status, by_coefficient = diagnose(settings, likelihood, top, estimate, coef)
-    centre, precision = (part.astype(top.point.dtype) for part in family.penalty)
-    log_likelihood = top.quadratic.value + (precision * (top.point - centre) ** 2).sum() / 2
-    found = _by_name(estimate._replace(parameters=xp.where(data.faulty, np.nan, top.point)))
+    point = as_root(top.point, penalised_gradient, moving, top.quadratic.curvature)
+    coef = normalised_coefficients(settings, family.coefficients(point, moving.scaling))
+    status, by_coefficient = diagnose(settings, likelihood, top, estimate, stop_gradient(coef))
+    log_likelihood = with_derivatives(
+        top.quadratic.value - log_prior(family, top.point),
+        lambda inputs: weighted_log_likelihood(*inputs),
+        (point, moving),
+    )
+    parameters = xp.where(data.faulty, np.nan, point)
+    found = _by_name(estimate._replace(parameters=parameters, scaling=moving.scaling))
     if data.first_stage is not None:
         found["strength"] = data.first_stage.strength
     return make_fit(
@@ -256,4 +274,6 @@ def with_clusters_of(fit: Fit, data: Data, plan: Plan) -> Fit:
 
 def _by_name(estimate: Estimate) -> dict[str, AnyArray]:
     found = {name: part for name, part in estimate._asdict().items() if part is not None}
-    return found.pop("scaling")._asdict() | found
+    scaling = found.pop("scaling")._asdict()
+    basis = scaling.pop("basis")
+    return scaling | found | ({} if basis is None else basis._asdict())

@@ -63,19 +63,15 @@ class Likelihood:
         """`(rows,)`."""
         return xp.minimum(self.data.origin[:, 1], self.data.n_agents - 1)
 
-    def rows(self, tile: Tile, mixture: Mixture) -> Rows:
+    def rows(self, tile: Tile, mixture: Mixture, offset: AnyArray | None = None) -> Rows:
         data, numbers = self.data, tile.first * self.stride
         weight = xp.where(tile.valid, take(data.weight, numbers), 0)
         if self.multiplier is not None:
             weight = weight * take(self.multiplier, take(data.unit, numbers))
         features = features_at(data, self.scaling, self.means, numbers)
         available = None if data.available is None else take(data.available, numbers)
-        places = np.searchsorted(data.layout.choices, np.arange(2**data.layout.n_goods))
-        choice = take(
-            np.minimum(places, data.layout.n_choices - 1).astype(np.int32),
-            take(data.choice, numbers),
-        )
-        levels = levels_at(self.sieve.link, mixture, features, available)
+        choice = data.layout.choice_numbers(take(data.choice, numbers))
+        levels = levels_at(self.sieve.link, mixture, features, available, offset)
         return Rows(numbers, levels, choice, weight)
 
     def at(self, parameters: AnyArray) -> Point:

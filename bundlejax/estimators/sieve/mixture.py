@@ -88,14 +88,20 @@ def _limited(scale: AnyArray, z: np.ndarray, longest: float) -> tuple[AnyArray, 
 
 
 def levels_at(
-    link: Link, mixture: Mixture, features: AnyArray, available: AnyArray | None = None
+    link: Link,
+    mixture: Mixture,
+    features: AnyArray,
+    available: AnyArray | None = None,
+    offset: AnyArray | None = None,
 ) -> Levels:
-    """`available` `(rows,)` are the codes of the goods on offer."""
+    """`available` `(rows,)` are the codes of the goods on offer. `offset` is `(goods, rows)`."""
     curved = link.n_curved
     indices, sizes = matmul(mixture.loadings, features), mixture.sizes[:curved, None]
     f = curve(indices[:curved] / sizes, mixture.shape.bends)
     bare = xp.zeros((len(link.sets) - len(indices), indices.shape[1]), indices.dtype)
     values = xp.concatenate([sizes * f.value, indices[curved:], bare])
+    if offset is not None:
+        values = values + xp.pad(offset, ((0, len(values) - len(offset)), (0, 0)))
     values = (values + mixture.shape.constants[:, None]).clip(-_LIMIT, _LIMIT)
     if available is not None:
         bits = np.array(

@@ -1,6 +1,6 @@
 """The sieve's one vector of parameters.
 
-It holds the model's coefficients on the standardised regressors, with none normalised; then, in
+It holds the model's coefficients on the whitened regressors, with none normalised; then, in
 a panel, each index's coefficients on the agents' means; then those on a first stage's residuals;
 and then the link's `Shape`.
 """
@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from ..._namespace import AnyArray, xp
+from ..._numerics import matmul
 from ...model.coefficients import Entry
 from ..base.ratios import ratios_of
 from .constants import PENALTIES
@@ -112,5 +113,25 @@ class Sieve:
         places[entries.index_number, entries.column] = entries.coefficient
         return xp.where(places >= 0, parameters[places], 0)
 
+    def to_standardised(self, scaling: Scaling) -> AnyArray:
+        """`(n, size)`, from the parameters to the coefficients on the standardised regressors."""
+        picked = np.eye(self.size, dtype=scaling.scale.dtype)[self.places]
+        if scaling.basis is None:
+            return picked
+        return matmul(scaling.basis.to_standardised(self.link.model), picked)
+
     def coefficients(self, parameters: AnyArray, scaling: Scaling) -> AnyArray:
-        return ratios_of(self.link.model, parameters[self.places], scaling.scale)
+        standardised = matmul(self.to_standardised(scaling), parameters)
+        return ratios_of(self.link.model, standardised, scaling.scale)
+
+    def with_coefficients(self, parameters: AnyArray, scaling: Scaling, coef: AnyArray) -> AnyArray:
+        """The parameters with the free coefficients at `coef` `(n,)`, and all else as it is."""
+        model, mapping = self.link.model, self.to_standardised(scaling)
+        below, sizes = np.array(model.normalisers), model.largest_by_coefficient(scaling.scale)
+        own = np.arange(len(below))
+        units = abs(matmul(mapping, parameters) / sizes)[below] * sizes
+        change = (coef - self.coefficients(parameters, scaling)) * units
+        change = xp.where((below != own) & (self.places == own) & xp.isfinite(change), change, 0)
+        if scaling.basis is not None:
+            change = xp.linalg.solve(scaling.basis.to_standardised(model), change)
+        return parameters + xp.pad(change, (0, self.size - len(own))).astype(parameters.dtype)

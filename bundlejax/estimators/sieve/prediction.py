@@ -1,9 +1,5 @@
 """A fitted sieve's choice probabilities."""
 
-import functools
-import math
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,17 +9,18 @@ from ..._errors import DataError
 from ..._namespace import AnyArray, map_rows, on_host, stage, xp
 from ..._numerics import take
 from ...data.container import Data, require_data, with_padded_sizes
-from ...execution.plan import default_device, is_accelerator
-from ...execution.runtime import entry_point
+from ...execution.entry import entry_point
+from ...execution.plan import uses_accelerator
+from ...execution.tiles import chunks_of
 from ..base.fit import Fit, as_fit
 from .estimate import Estimate
 from .features import Scaling, agent_means, features_at
-from .fitting import fitted_sieve
+from .fitting import at_own_coefficients, fitted_sieve
 from .logits import log_sum, probabilities
 from .mixture import Mixture, levels_at, mixture_at, nodes_at
 from .parameters import Sieve
 
-_ROWS_AT_ONCE = 4096
+ROWS_AT_ONCE = 4096
 
 
 @entry_point
@@ -56,9 +53,9 @@ def predict(fit: Fit, data: Data) -> Array:
     """
     require_data(data)
     fit = as_fit(fit)
-    family, estimate = fitted_sieve(fit, "predict")
+    family, estimate = at_own_coefficients(fit, "predict")
     require_same_regressors(fit, data)
-    place = jax.device_put if is_accelerator(default_device()) else on_host
+    place = jax.device_put if uses_accelerator() else on_host
     predicted = _predictions(family, *place((estimate, with_padded_sizes(data))))
     return data.as_given(jnp.asarray(predicted), jnp.nan)
 
@@ -71,24 +68,17 @@ def require_same_regressors(fit: Fit, data: Data) -> None:
         )
 
 
-def by_row(function: Callable, estimate: Estimate, data: Data, means: AnyArray) -> AnyArray:
-    """`(rows, k)` from `function(features, available)`, which gives `(k, rows)`."""
-
-    def of_rows(rows: AnyArray) -> AnyArray:
-        available = None if data.available is None else take(data.available, rows)
-        return function(features_at(data, estimate.scaling, means, rows), available).T
-
-    rows = xp.arange(data.n_rows, dtype=np.int32)
-    return map_rows(of_rows, rows.reshape(-1, math.gcd(data.n_rows, _ROWS_AT_ONCE))).reshape(
-        data.n_rows, -1
-    )
-
-
 @stage
 def _predictions(family: Sieve, estimate: Estimate, data: Data) -> AnyArray:
     mixture = mixture_at(family, estimate.parameters, estimate.scaling.covariance)
-    function = functools.partial(choice_probabilities, family, mixture)
-    predicted = by_row(function, estimate, data, agent_means(data, estimate.scaling))
+    means = agent_means(data, estimate.scaling)
+
+    def of_rows(rows: AnyArray) -> AnyArray:
+        features = features_at(data, estimate.scaling, means, rows)
+        available = None if data.available is None else take(data.available, rows)
+        return choice_probabilities(family, mixture, features, available).T
+
+    predicted = map_rows(of_rows, chunks_of(data.n_rows, ROWS_AT_ONCE)).reshape(data.n_rows, -1)
     return xp.where(data.weight[:, None] != 0, predicted, np.nan)
 
 

@@ -1,30 +1,30 @@
 """Profit and surplus as pure functions."""
 
-import dataclasses
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from ..._errors import DataError
-from ..._numerics import matmul
+from ..._numerics import matmul, take
 from ..._programs import jit
 from ...data.container import Data, require_data, with_padded_sizes
-from ...execution.runtime import entry_point
+from ...execution.entry import entry_point
+from ...execution.tiles import chunks_of
 from ...model.coefficients import rebates_of
 from ..base.fit import Fit, as_fit
 from .estimate import Estimate
-from .features import agent_means
-from .fitting import fitted_sieve
+from .features import agent_means, features_at
+from .fitting import at_own_coefficients
 from .mixture import mixture_at
 from .parameters import Sieve
 from .prediction import (
+    ROWS_AT_ONCE,
     best_utility,
-    by_row,
     choice_probabilities,
     require_same_regressors,
     with_money,
@@ -71,10 +71,10 @@ def profit(
     (2,)
     """
     fit, real = as_fit(fit), data.high.dtype
-    prices = jnp.asarray(prices, real)
+    prices, cost = _by_good(prices, "prices", data), _by_good(cost, "cost", data)
     rebates = jnp.asarray(rebates_of(fit.layout, discount, jnp), real)
     shares = _mean_at(choice_probabilities, *_money_inputs(fit, data), prices, rebates)
-    margins = matmul(prices - jnp.asarray(cost, real), fit.layout.goods_bought.astype(real))
+    margins = matmul(prices - cost, fit.layout.goods_bought.astype(real))
     return matmul(shares, margins - rebates)
 
 
@@ -112,12 +112,22 @@ def surplus(
     fit, real = as_fit(fit), data.high.dtype
     inputs = _money_inputs(fit, data)
     rebates = jnp.asarray(rebates_of(fit.layout, discount, jnp), real)
-    after = _mean_at(best_utility, *inputs, jnp.asarray(prices, real), rebates)
+    after = _mean_at(best_utility, *inputs, _by_good(prices, "prices", data), rebates)
     return (after - _mean_at(best_utility, *inputs, None, None))[0]
 
 
+def _by_good(values: ArrayLike, name: str, data: Data) -> Array:
+    """`(J,)`. One number serves every good."""
+    values, count = jnp.asarray(values, data.high.dtype), data.layout.n_goods
+    if values.shape not in ((), (count,)):
+        raise DataError(
+            f"{name} has shape {values.shape}. Give one number for each of the {count} goods."
+        )
+    return jnp.broadcast_to(values, (count,))
+
+
 def _money_inputs(fit: Fit, data: Data) -> tuple[Sieve, Estimate, Data]:
-    family, estimate = fitted_sieve(fit, "profit or surplus")
+    family, estimate = at_own_coefficients(fit, "profit or surplus")
     require_same_regressors(fit, require_data(data))
     if not family.link.money:
         raise DataError('profit and surplus need utility in money. Fit with money="price".')
@@ -137,10 +147,17 @@ def _mean_at(
     at, scaling, columns = estimate.parameters, estimate.scaling, np.array(family.link.money)
     means, mixture = agent_means(data, scaling), mixture_at(family, at, scaling.covariance)
     mixture = with_money(family, mixture, at, scaling, rebates, in_money=function is best_utility)
-    if prices is not None:
-        money = jnp.pad(prices, (0, len(columns) - len(prices)))[None]
-        data = dataclasses.replace(
-            data, high=data.high.at[:, columns].set(money), low=data.low.at[:, columns].set(0)
-        )
-    values = by_row(functools.partial(function, family, mixture), estimate, data, means)
-    return matmul(data.weight, values) / data.weight.sum()
+
+    @jax.checkpoint
+    def of_rows(rows: Array) -> Array:
+        features = features_at(data, scaling, means, rows)
+        if prices is not None:
+            money = jnp.pad(prices, (0, len(columns) - len(prices)))
+            money = (money - scaling.centre[columns]) / scaling.scale[columns]
+            features = features.at[columns].set(money[:, None], unique_indices=True)
+        available = None if data.available is None else take(data.available, rows)
+        return matmul(function(family, mixture, features, available), take(data.weight, rows))
+
+    # Sums of chunks stay accurate, and so do their derivatives, where one long sum would not.
+    chunks = chunks_of(data.n_rows, ROWS_AT_ONCE)
+    return jax.lax.map(of_rows, chunks).sum(0) / data.weight[chunks].sum(1).sum()

@@ -110,7 +110,9 @@ def _regress(training: Training, order: int, width: Array, odds: Array, plan: Pl
         kernels.polynomial(xp.asarray(order), width.dtype),
     )
     own = chosen * weight[:, None]
-    others = in_precision(total(_neighbours, pairs, own, *kernel), width.dtype)[:count]
+    others = in_precision(
+        total(_neighbours, pairs, own, *kernel, differentiable=True), width.dtype
+    )[:count]
     held_out = _ratio(others, training.shares)
     probabilities = _ratio(others + own[:, None], training.shares)
     return Prediction(probabilities, skill(chosen, held_out, weight, training.shares))

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,20 +11,19 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ...._keys import as_key, fold_in, random_integers
-from ...._namespace import on_host, select, xp
+from ...._keys import fold_in, random_integers
+from ...._namespace import on_host, scan, select, xp
 from ...._numerics import scramble, take, true_positions
 from ...._programs import jit
 from ...._pytree import pytree, static
 from ....execution.plan import Plan
 from ....execution.replicates import side_by_side
 from ....search.solver import solve
+from .network import Network, network
 from .training import Prediction, Training, skill
 
 _STEPS_PER_CHECK = 25
 _MAX_HELD_OUT = 4096
-# Only enough to keep the weights finite where a choice is perfectly predicted.
-_LINEAR_DECAY = 0.3
 _ROWS_PER_PREDICTION = 2**14
 # Polishing has overfitted if the held-out loss grows by this factor.
 _OVERFITTED = 1.05
@@ -63,6 +61,10 @@ class MLP:
         Share of the agents, or clusters, held out.
     polish
         How many steps on all the rows, by Adam. They are undone if they overfit.
+    network
+        Your own in place of the hidden layers: `network(n_features, n_outputs, rngs)` returns a
+        Flax NNX module that maps `(rows, n_features)` to logits. Its `nnx.Param`s are trained, in
+        evaluation mode. Reuse one function across calls, since a new one compiles anew.
 
     Examples
     --------
@@ -79,12 +81,18 @@ class MLP:
     patience: int = 200
     holdout: float = 0.15
     polish: int = 300
+    network: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "hidden", tuple(self.hidden))
         if min(*self.hidden, self.networks, self.batch_size, self.max_steps, self.patience) < 1:
             raise ValueError(
                 "MLP needs positive widths, networks, batch_size, max_steps and patience."
+            )
+        if self.network is not None and (not callable(self.network) or _is_module(self.network)):
+            raise ValueError(
+                "MLP(network=) takes a function make(n_features, n_outputs, rngs) that returns a "
+                "Flax NNX module, not the module itself."
             )
         if not 0 < self.holdout <= 0.5 or min(self.weight_decay, self.polish) < 0:
             raise ValueError(
@@ -107,74 +115,10 @@ class MLP:
         return Prediction(each.mean(0), xp.stack(scores).mean(), networks)
 
 
-class Network(NamedTuple):
-    """A network as functions of one flat vector of weights."""
+def _is_module(given: Any) -> bool:
+    from flax import linen, nnx
 
-    logits: Callable[[Array, Array], Array]  # of the weights and the features
-    initial: Callable[[Array], Array]  # the weights, from a key
-    unravel: Callable[[Array], Any]  # the weights, as each path's Flax state
-    decay: np.ndarray  # (p,) on each squared weight, against the summed log likelihood
-
-
-@functools.cache
-def network(options: MLP, n_features: int, n_choices: int, real: np.dtype) -> Network:
-    from flax import nnx  # Importing takes a second that the rank estimators need not pay.
-
-    def paths(key: Array) -> dict[str, Any]:
-        layer = functools.partial(
-            nnx.Linear, param_dtype=real, precision="highest", rngs=nnx.Rngs(params=key)
-        )
-        layers: list[Any] = []
-        for inputs, outputs in itertools.pairwise((n_features, *options.hidden, n_choices)):
-            # Uniform draws compile several times faster than Flax's default, a truncated normal.
-            layers += [
-                layer(inputs, outputs, kernel_init=nnx.initializers.lecun_uniform()),
-                jnp.tanh,
-            ]
-        found = {"deep": nnx.Sequential(*layers[:-1])}
-        if options.linear:
-            found["linear"] = nnx.Sequential(
-                layer(n_features, n_choices, kernel_init=nnx.initializers.zeros_init())
-            )
-        return found
-
-    graphs = {}
-
-    def states(words: Array) -> dict[str, Any]:
-        built = paths(as_key(words))
-        graphs.update({name: nnx.graphdef(path) for name, path in built.items()})
-        return {name: nnx.state(path) for name, path in built.items()}
-
-    states = jax.jit(states)
-    shapes = states.eval_shape(np.zeros(2, np.uint32))  # type: ignore[attr-defined]
-    leaves, structure = jax.tree.flatten(shapes)
-    ends = np.cumsum([leaf.size for leaf in leaves])[:-1].tolist()
-    rates = {"deep": options.weight_decay, "linear": _LINEAR_DECAY}
-    decay = [
-        np.full(w.size, rates[name] * (w.ndim == 2), real)
-        for name in sorted(shapes)
-        for w in jax.tree.leaves(shapes[name])
-    ]
-
-    def unravel(flat: Array) -> Any:
-        return jax.tree.unflatten(
-            structure,
-            [
-                part.reshape(leaf.shape)
-                for part, leaf in zip(jnp.split(flat, ends), leaves, strict=True)
-            ],
-        )
-
-    def logits(flat: Array, features: Array) -> Array:
-        parts = [nnx.merge(graphs[name], state)(features) for name, state in unravel(flat).items()]
-        return sum(parts[1:], parts[0])
-
-    return Network(
-        jax.jit(logits),
-        lambda words: ravel_pytree(states(words))[0],
-        unravel,
-        np.concatenate(decay),
-    )
+    return isinstance(given, nnx.Module | linen.Module)
 
 
 def network_for(options: MLP, training: Training) -> Network:
@@ -294,13 +238,13 @@ class _Learning:
     def _after(self, state: _Progress, batches: Array) -> _Progress:
         optimizer, shown = self._optimizer()
 
-        def descend(carry: tuple[Array, Any], rows: Array) -> tuple[tuple[Array, Any], None]:
+        def descend(carry: tuple[Array, Any], rows: Array) -> tuple[Array, Any]:
             weights, inner = carry
             slope = self._slope(weights, Weighted(rows, take(self.fold.weight, rows)))
             change, inner = optimizer.update(shown(slope), inner, shown(weights))
-            return (weights + ravel_pytree(change)[0], inner), None
+            return weights + ravel_pytree(change)[0], inner
 
-        (weights, inner), _ = jax.lax.scan(descend, (state.weights, state.inner), batches)
+        weights, inner = scan(descend, (state.weights, state.inner), batches)
         loss = self._cross_entropy(weights, self.fold.checked)
         steps = state.steps + _STEPS_PER_CHECK
         best, at_best = select(
@@ -318,11 +262,11 @@ class _Learning:
         rates = jnp.asarray(0.04 * np.sqrt(shares), stopped.best.dtype)
         adam = optax.adam(lambda step: rates[step], b1=0.92, b2=0.99)
 
-        def descend(carry: tuple[Array, Any], _: None) -> tuple[tuple[Array, Any], None]:
+        def descend(carry: tuple[Array, Any], _: Array) -> tuple[Array, Any]:
             change, inner = adam.update(self._slope(carry[0], self.fold.polished), carry[1])
-            return (carry[0] + change, inner), None
+            return carry[0] + change, inner
 
-        weights = jax.lax.scan(descend, (stopped.best, adam.init(stopped.best)), length=steps)[0][0]
+        weights = scan(descend, (stopped.best, adam.init(stopped.best)), rates)[0]
         is_sound = self._cross_entropy(weights, self.fold.checked) <= _OVERFITTED * stopped.least
         return jnp.where(is_sound, weights, stopped.best)
 

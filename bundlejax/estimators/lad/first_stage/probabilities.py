@@ -7,11 +7,12 @@ import numpy as np
 from jax import Array
 
 from ...._errors import DataError
-from ...._namespace import xp
+from ...._namespace import on_host, put, xp
 from ...._numerics import take
 from ...._pytree import is_traced, pytree
-from ....data.container import Data
-from ....data.padding import pad_rows
+from ....data.container import Data, with_padded_sizes
+from ....data.padding import pad_rows, padded_size
+from ..loss import occasions
 
 
 @pytree
@@ -25,7 +26,8 @@ class Probabilities:
     values
         `(N, 2^J)`, or `(N, T, 2^J)` for a panel from arrays. For a wide frame, a row for each of
         its rows; for a long one, for each occasion in order of appearance. Column `sum_j y_j 2^j`
-        is that choice: for two goods, neither, the first alone, the second alone, both.
+        is that choice: for two goods, neither, the first alone, the second alone, both. A panel
+        of over two periods may instead have its own LAD fit's `Fit.probabilities`.
 
     Examples
     --------
@@ -39,6 +41,11 @@ class Probabilities:
         """The same values as a padded `(input rows, choices)` array, or a `DataError`."""
         choices, concrete = data.layout.n_choices, not is_traced(self, data)
         values = self.values if is_traced(self) else np.asarray(self.values, float)
+        if _is_by_pair(data) and values.shape == (2, data.max_panel_pairs, choices):
+            room = padded_size(data.max_panel_pairs) - data.max_panel_pairs
+            return Probabilities(
+                jnp.pad(jnp.asarray(values, data.high.dtype), ((0, 0), (0, room), (0, 0)))
+            )
         if values.shape[-1:] != (choices,) or values.size != data.n_given * choices:
             raise DataError(
                 f"The probabilities have shape {values.shape}. Give {choices} for each of the "
@@ -57,6 +64,28 @@ class Probabilities:
         padded = pad_rows(jnp if is_traced(self) else np, values)
         return Probabilities(jnp.asarray(padded, data.high.dtype))
 
-    def by_row(self, data: Data) -> Array:
-        """Checked values in the order of the data's own rows."""
-        return take(self.values, xp.minimum(data.origin[:, 0], len(self.values) - 1))
+    def by_occasion(self, data: Data) -> Array:
+        """Checked values, `(occasions, choices)` in the order of `occasions`."""
+        if self.values.ndim == 3:
+            return self.values.reshape(-1, self.values.shape[-1])
+        position = take(data.origin[:, 0], occasions(data)[0])
+        return take(self.values, xp.minimum(position, len(self.values) - 1))
+
+
+def _is_by_pair(data: Data) -> bool:
+    """Whether a row has a probability for each period that it is compared with."""
+    return (data.n_periods or 0) > 2
+
+
+def as_given(by_occasion: Array, data: Data) -> Array:
+    """A first stage in the shape that `Probabilities` takes. Unused rows get equal shares."""
+    seen, choices = on_host(with_padded_sizes(data)), data.layout.n_choices
+    rows, _, is_real = occasions(seen)
+    values = xp.where(is_real[:, None], on_host(by_occasion), 1 / choices)
+    if _is_by_pair(data):
+        return values.reshape(2, -1, choices)[:, : data.max_panel_pairs]
+    position = xp.where(is_real, take(seen.origin[:, 0], rows), data.n_given)
+    shares = xp.full((data.n_given + 1, choices), 1 / choices, values.dtype)
+    table = put(shares, position, values)[:-1]
+    is_grid = data.is_panel and data.source is None and data.n_given == 2 * data.n_agents
+    return table.reshape(data.n_agents, 2, choices) if is_grid else table

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ...._linalg import solve_positive
-from ...._namespace import map_rows, on_host, xp
+from ...._namespace import map_rows, on_host, scan, xp
 from ...._numerics import matmul, take
 from ...._programs import jit
 from ....execution.fold import total
@@ -21,6 +21,8 @@ from .training import Training
 _TILE, _CURVATURE_ROWS = 512, 4096
 # Adding a constant to every logit changes nothing, so the curvature needs a floor.
 _RIDGE = 0.05
+# The curvature has the square of this many numbers. A larger network is trained again.
+MOST_WEIGHTS = 4096
 
 
 class Anchor(NamedTuple):
@@ -77,7 +79,7 @@ def resampled(
         predicted = jax.nn.log_softmax(logits(weights, take(training.features, row)))
         return (take(training.chosen, row) * predicted).sum()
 
-    def add_network(so_far: Array, one: Anchor) -> tuple[Array, None]:
+    def add_network(so_far: Array, one: Anchor) -> Array:
         def on_tile(tile: Tile) -> Array:
             rows, weight = tile.table
             scores = jax.vmap(jax.grad(log_likelihood), (None, 0))(one.weights, rows)
@@ -87,7 +89,7 @@ def resampled(
         predicted = jax.lax.map(
             lambda weights: jax.nn.softmax(logits(weights, features)), moved, batch_size=16
         )
-        return so_far + predicted / options.networks, None
+        return so_far + predicted / options.networks
 
     shape = (len(multipliers), len(features), training.chosen.shape[1])
-    return jax.lax.scan(add_network, jnp.zeros(shape, features.dtype), fitted)[0]
+    return scan(add_network, jnp.zeros(shape, features.dtype), fitted)

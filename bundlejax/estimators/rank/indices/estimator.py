@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from ...._errors import DataError
-from ...._namespace import map_rows, stage, xp
+from ...._linalg import is_unresolved
+from ...._namespace import map_rows, stage, stop_gradient, xp
 from ...._numerics import matmul, take
 from ...._pytree import is_traced
 from ....data.choice_sets import require_plain_choices
@@ -30,6 +31,8 @@ from ...base.settings import Defaults, Settings, Sign, make_settings
 from ...base.status import Status, flags
 from .rounds import (
     SETTLED,
+    anchored_rate,
+    as_solution,
     covariance_root,
     gauss_newton_step,
     index_loadings,
@@ -39,7 +42,7 @@ from .rounds import (
     settle,
     tree_shape,
 )
-from .sums import Matching, cell_sums, cluster_outer
+from .sums import Matching, basis_of, cell_sums, cluster_outer
 from .working import blank_weights, outcome_sets
 
 METHOD = "mrc:indices"
@@ -103,7 +106,8 @@ def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
 
 
 @stage
-def _fit(data: Data, settings: Settings, *, plan: Plan) -> Fit:
+def _fit(moving: Data, settings: Settings, *, plan: Plan) -> Fit:
+    data = stop_gradient(moving)
     model, few = settings.model, few_rows(data)
     coef = least_squares_start(few, model)
     working = xp.asarray(blank_weights(model), data.high.dtype)
@@ -123,13 +127,18 @@ def _fit(data: Data, settings: Settings, *, plan: Plan) -> Fit:
     rises = xp.where(matmul(blocks.astype(root.dtype), last.sums.own_slopes) < 0, -1, 1).astype(
         root.dtype
     )
-    coef, root = rises * last.coef, rises[:, None] * root
-    ratios = normalised_coefficients(settings, ratios_of(model, coef, data.moments.size))
+    mapping = rises[:, None] * basis_of(data, model).to_standardised(model)
+    coef, root = matmul(mapping, as_solution(moving, model, last, plan)), matmul(mapping, root)
+    ratios = normalised_coefficients(settings, ratios_of(model, coef, moving.moments.size))
+    slopes = matmul(ratio_slopes(model, coef, data.moments.size), mapping)
     weak = np.array(settings.normalised) & ~(coef * ratios > _STRONG * xp.linalg.norm(root, axis=1))
     firsts = np.array([index[0].column for index in model.indices])
     cautions = {
         Status.NOT_CONVERGED: ~(last.change < SETTLED),
         Status.WEAK_SCALE: weak.any(),
+        Status.ROUNDING: is_unresolved(
+            anchored_rate(model, last.coef, last.sums.working_rate), slopes, data.high.dtype
+        ),
         Status.DISCRETE_SCALE: data.discrete[firsts].any(),
         Status.SEPARATION: separated_coefficients(data, model).any(),
     }
@@ -216,16 +225,17 @@ def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
 
 
 def _start_local(fit: Fit, data: Data, job: Job) -> Resampling:
-    model, raw, alone = fit.model, fit._state.found["raw"], job.plan.local()
+    model, alone = fit.model, job.plan.local()
+    mapping = basis_of(data, model).to_standardised(model)
+    raw = xp.linalg.solve(mapping, fit._state.found["raw"])
     blank = xp.asarray(blank_weights(model), raw.dtype)
     matching = match(data, model, raw, refit_working(few_rows(data), model, raw, blank))
     centre = _refitted(matching, raw, None, alone)
 
     def replicates(numbers: Array) -> Replicates:
         counts = unit_counts(job.key_data, numbers, data)
-        return _as_replicates(
-            fit, over_devices(_refits, job.plan, (matching, raw), counts, {"plan": alone}) - centre
-        )
+        refitted = over_devices(_refits, job.plan, (matching, raw), counts, {"plan": alone})
+        return _as_replicates(fit, matmul(refitted - centre, mapping.T))
 
     return Resampling(replicates)
 

@@ -1,21 +1,23 @@
 """Rounds of matching, in the leaves of a balanced k-d tree, and of Gauss-Newton steps.
 
-The coefficients are on the standardised regressors. Each block has the length that gives its
+The coefficients are on the whitened regressors. Each block has the length that gives its
 indices a standard deviation of about 1, so that a first coefficient can pass through zero.
 """
 
-import math
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
+from ...._derivatives import as_root
 from ...._linalg import solve_positive, square_root
-from ...._namespace import map_rows, stage, xp
+from ...._namespace import map_rows, stage, stop_gradient, xp
 from ...._numerics import matmul, scramble, take
 from ...._pytree import is_tracing
 from ....data.container import Data
 from ....execution.plan import Plan
+from ....execution.tiles import chunks_of
 from ....model.coefficients import Model
 from ....search.solver import iterate
 from .sums import Matching, Sums, cell_sums, standardised
@@ -67,6 +69,7 @@ def sort_into_cells(indices: Array, used: Array) -> Array:
 
 class Round(NamedTuple):
     coef: Array  # (n,) after the round's step
+    matched_at: Array  # (n,) before it
     working: Array
     sums: Sums
     change: Array  # () the step's mean square, in standard errors
@@ -100,7 +103,7 @@ def index_loadings(model: Model, coef: Array) -> Array:
 def _indices(data: Data, model: Model, coef: Array) -> Array:
     """`(indices, rows)`."""
     loadings = index_loadings(model, coef).astype(data.high.dtype)
-    rows = xp.arange(data.n_rows, dtype=np.int32).reshape(-1, math.gcd(data.n_rows, 2**14))
+    rows = chunks_of(data.n_rows, 2**14)
     found = map_rows(lambda part: matmul(standardised(data, model, part), loadings.T), rows)
     return xp.where(data.weight[None] != 0, found.reshape(data.n_rows, -1).T, 0)
 
@@ -125,15 +128,19 @@ def match(data: Data, model: Model, coef: Array, working: Array) -> Matching:
     )
 
 
-def _solved(model: Model, coef: Array, rate: Array, right: Array) -> Array:
-    """A^-1 times `right` `(entries, k)`, with no move along a block's own length."""
+def anchored_rate(model: Model, coef: Array, rate: Array) -> Array:
+    """`(n, n)` A by coefficient, with a term that forbids moves along a block's own length."""
     merge = _by_coefficient(model, rate.dtype)
     rate = matmul(merge, matmul(rate, merge.T))
     blocks = np.equal.outer(model.normalisers, model.normalisers)
     lengths = xp.where(blocks, xp.outer(coef, coef), 0) * xp.trace(rate) / len(coef)
-    return xp.linalg.solve(
-        rate + lengths + 1e-4 * xp.eye(len(coef), dtype=rate.dtype), matmul(merge, right)
-    )
+    return rate + lengths + 1e-4 * xp.eye(len(coef), dtype=rate.dtype)
+
+
+def _solved(model: Model, coef: Array, rate: Array, right: Array) -> Array:
+    """A^-1 times `right` `(entries, k)`."""
+    merged = matmul(_by_coefficient(model, rate.dtype), right)
+    return xp.linalg.solve(anchored_rate(model, coef, rate), merged)
 
 
 def covariance_root(model: Model, coef: Array, rate: Array, outer: Array, cell: int) -> Array:
@@ -159,7 +166,7 @@ def settle(data: Data, few: Data, model: Model, coef: Array, working: Array, pla
         change = matmul(step, matmul(_by_coefficient(model, step.dtype), sums.gradient)) / free
         # Without weights or clusters, A is about the variance of G.
         change = change * xp.trace(sums.working_rate) / xp.trace(sums.outer)
-        return Round(coef + step, working, sums, change, state.number + 1)
+        return Round(coef + step, coef, working, sums, change, state.number + 1)
 
     def unfinished(state: Round) -> Array:
         return (state.change >= SETTLED) & (state.number < _MAX_ROUNDS)
@@ -167,5 +174,21 @@ def settle(data: Data, few: Data, model: Model, coef: Array, working: Array, pla
     entries, real = len(model.table), coef.dtype
     shapes = [(entries,), *[(entries, entries)] * 3, (len(model.indices),), ()]
     blank = Sums(*(xp.zeros(shape, real) for shape in shapes))
-    start = Round(coef, working, blank, xp.asarray(np.inf, real), xp.asarray(0, np.int32))
+    start = Round(coef, coef, working, blank, xp.asarray(np.inf, real), xp.asarray(0, np.int32))
     return iterate(unfinished, advance, start)
+
+
+def as_solution(data: Data, model: Model, last: Round, plan: Plan) -> Array:
+    """`last.coef`, with its derivatives in the data while the cells and the working model stay."""
+
+    def equations(coef: Array, inputs: tuple[Data, Round]) -> Array:
+        data, last = inputs
+        cells = match(stop_gradient(data), model, last.matched_at, last.working)
+        moved = dataclasses.replace(cells, data=data, loadings=index_loadings(model, coef))
+        gradient = cell_sums(moved, plan.local(), differentiable=True).gradient
+        # No ratio depends on a block's length, so that is held.
+        held = anchored_rate(model, last.coef, last.sums.working_rate)
+        held = held - anchored_rate(model, 0 * last.coef, last.sums.working_rate)
+        return matmul(_by_coefficient(model, coef.dtype), gradient) - matmul(held, coef - last.coef)
+
+    return as_root(last.coef, equations, (data, last))

@@ -17,8 +17,9 @@ from jax import Array
 
 from ...._namespace import xp
 from ...._numerics import matmul, take
-from ...._pytree import pytree, static
+from ...._pytree import is_tracing, pytree, static
 from ....data.container import Data
+from ....data.whitening import Basis
 from ....execution.fold import ByGroup, total
 from ....execution.plan import Plan
 from ....execution.tiles import FirstRows, Tile
@@ -53,10 +54,15 @@ class Sums(NamedTuple):
 
 
 def standardised(data: Data, model: Model, rows: Array) -> Array:
-    """`(..., columns)` the regressors of `rows`, centred and in units of their sizes."""
+    """`(..., columns)` the regressors of `rows`: centred, in units of their sizes, and whitened."""
     centre, size = data.moments.tails.centre, column_sizes(data, model)
-    lead = (None,) * rows.ndim
-    return ((take(data.high, rows) - centre[lead]) + take(data.low, rows)) / size[lead]
+    lead, basis = (None,) * rows.ndim, basis_of(data, model)
+    plain = ((take(data.high, rows) - centre[lead]) + take(data.low, rows)) / size[lead]
+    return plain + basis.added(plain) if is_tracing() or basis.stretch.any() else plain
+
+
+def basis_of(data: Data, model: Model) -> Basis:
+    return data.moments.whitening.basis(data.moments.tails.centre, column_sizes(data, model))
 
 
 def column_sizes(data: Data, model: Model) -> Array:
@@ -144,9 +150,9 @@ def _chunks(matching: Matching, plan: Plan) -> FirstRows:
     return FirstRows(xp.asarray(count, np.int32), count, plan)
 
 
-def cell_sums(matching: Matching, plan: Plan) -> Sums:
+def cell_sums(matching: Matching, plan: Plan, *, differentiable: bool = False) -> Sums:
     """A tile of the plan is a number of regions."""
-    return total(_sums, _chunks(matching, plan), matching)
+    return total(_sums, _chunks(matching, plan), matching, differentiable=differentiable)
 
 
 def cluster_outer(matching: Matching, plan: Plan) -> Array:

@@ -1,0 +1,64 @@
+"""The log likelihood as a plain function, which JAX differentiates in all of its inputs.
+
+The search uses `likelihood`, which sums the same kernel with its derivatives in the parameters.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._namespace import AnyArray
+from ..._numerics import sum_in_groups, take
+from ...execution.tiles import Tile, chunks_of
+from .likelihood import Likelihood
+from .logits import given_lasting
+from .mixture import mixture_at
+from .parameters import Sieve
+
+_ROWS_AT_ONCE = 1024
+
+
+def log_probabilities(
+    parameters: Array, likelihood: Likelihood, offset: Array | None = None
+) -> Array:
+    """`(rows,)` of the observed choices; with lasting tastes, `(agents,)` of their histories.
+
+    `offset` is `(rows, goods)`. Rows are in the data's own order, and unused ones get 0.
+    """
+    data, sieve = likelihood.data, likelihood.sieve
+    mixture = mixture_at(sieve, parameters, likelihood.scaling.covariance)
+
+    @jax.checkpoint
+    def of_rows(numbers: Array) -> Array:
+        tile = Tile(numbers, numbers, take(data.weight, numbers) != 0)
+        rows = likelihood.rows(tile, mixture, None if offset is None else take(offset, numbers).T)
+        chosen = given_lasting(sieve.link.form, mixture.nodes, rows.levels.values, rows.choice)
+        return jnp.where(tile.valid[None], jnp.log(chosen), 0).T
+
+    by_taste = jax.lax.map(of_rows, chunks_of(data.n_rows, _ROWS_AT_ONCE)).reshape(data.n_rows, -1)
+    if not sieve.link.lasting:
+        return by_taste[:, 0]
+    histories = sum_in_groups(likelihood.agent, by_taste, data.n_agents)
+    return jax.nn.logsumexp(histories, 1, mixture.nodes.lasting_weights[None])
+
+
+def log_prior(sieve: Sieve, parameters: AnyArray) -> AnyArray:
+    """Minus the penalty."""
+    centre, precision = (part.astype(parameters.dtype) for part in sieve.penalty)
+    return -(precision * (parameters - centre) ** 2).sum() / 2
+
+
+def weighted_log_likelihood(parameters: Array, likelihood: Likelihood) -> Array:
+    weight = likelihood.data.weight
+    if likelihood.sieve.link.lasting:
+        both = jnp.stack([weight, (weight != 0).astype(weight.dtype)], 1)
+        total, periods = sum_in_groups(likelihood.agent, both, likelihood.data.n_agents).T
+        weight = total / jnp.maximum(periods, 1)
+    return (weight * log_probabilities(parameters, likelihood)).sum()
+
+
+def penalised_gradient(parameters: Array, likelihood: Likelihood) -> Array:
+    """`(size,)`, which is zero at the estimate."""
+    return jax.grad(
+        lambda at: weighted_log_likelihood(at, likelihood) + log_prior(likelihood.sieve, at)
+    )(parameters)

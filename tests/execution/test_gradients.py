@@ -1,0 +1,180 @@
+"""Derivatives of estimates and of criteria, against finite differences in double precision."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import bundlejax as bj
+from bundlejax.estimators.sieve import estimate as climbing
+from bundlejax.execution import plan as plans
+from bundlejax.search import smooth
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def precise(monkeypatch):
+    """A difference needs searches that end nearer their peaks than any estimate does."""
+    monkeypatch.setattr(climbing, "SEARCH", climbing.SEARCH._replace(tolerance=1e-12))
+    monkeypatch.setattr(smooth, "_TOLERANCE", 1e-16)
+    with jax.enable_x64(True):
+        yield
+
+
+def inputs(n, periods=(), seed=0):
+    rng, lead = np.random.default_rng(seed), (n, *periods)
+    x, w, s = (
+        rng.normal(size=(*lead, 2, 2)),
+        rng.normal(size=(*lead, 2)),
+        rng.normal(size=(*lead, 1)),
+    )
+    u = x @ [-1.5, 1.0] + 0.5 * s + rng.logistic(size=(*lead, 2))
+    choice = np.argmax([0 * u[..., 0], u[..., 0], u[..., 1], u.sum(-1) + w @ [2, 1]], 0)
+    y = np.stack([choice % 2, choice // 2], -1)
+    return y, {"x": x, "w": w, "s": s, "weights": rng.uniform(0.5, 2, n)}
+
+
+def assert_matches_differences(function, given, rtol, step=1e-5):
+    slopes, rng = jax.jit(jax.grad(function))(given), np.random.default_rng(1)
+    for name, values in given.items():
+        along = rng.normal(size=np.shape(values))
+        up, down = (function(given | {name: values + sign * step * along}) for sign in (1, -1))
+        assert abs(up - down) > 0
+        np.testing.assert_allclose(
+            (slopes[name] * along).sum(), (up - down) / (2 * step), rtol, err_msg=name
+        )
+
+
+def case(*values, id, extended=False):
+    return pytest.param(*values, id=id, marks=[pytest.mark.extended] * extended)
+
+
+KERNEL = bj.KernelRegression(order=2)
+ESTIMATES = [
+    case(functools.partial(bj.sieve, link="logit"), 300, (), id="logit"),
+    case(bj.sieve, 600, (), id="flexible", extended=True),
+    case(
+        functools.partial(bj.sieve, link="normal", lasting=True),
+        200,
+        (3,),
+        id="lasting",
+        extended=True,
+    ),
+    case(functools.partial(bj.mrc, optimizer="smoothed"), 150, (), id="mrc"),
+    case(
+        functools.partial(bj.max_score, optimizer="smoothed"),
+        1000,
+        (2,),
+        id="max_score",
+        extended=True,
+    ),
+    case(
+        functools.partial(bj.lad, optimizer="smoothed", first_stage=KERNEL),
+        200,
+        (),
+        id="lad",
+        extended=True,
+    ),
+]
+
+
+@pytest.mark.parametrize(("estimator", "n", "periods"), ESTIMATES)
+def test_an_estimate_has_its_gradient(estimator, n, periods, precise):
+    y, given = inputs(n, periods)
+
+    def total(given):
+        return estimator(bj.from_arrays(y, **given)).coef.sum()
+
+    assert_matches_differences(total, given, 0.01, step=1e-4)
+
+
+def test_matching_on_indices_has_the_gradient_of_its_equations(precise):
+    """Its rounds stop within a fraction of a standard error of their solution."""
+    y, given = inputs(6000)
+
+    def second(given):
+        return bj.mrc(bj.from_arrays(y, **given), match="indices").coef[1]
+
+    slopes = jax.jit(jax.grad(second))(given)
+    for name in ("weights", "x"):
+        along = np.asarray(slopes[name] / abs(slopes[name]).max())
+        up, down = (second(given | {name: given[name] + step * along}) for step in (1e-7, -1e-7))
+        np.testing.assert_allclose((slopes[name] * along).sum(), (up - down) / 2e-7, 0.15)
+
+
+def test_a_panels_means_and_the_likelihood_have_gradients_on_an_accelerator(precise, monkeypatch):
+    monkeypatch.setattr(plans, "is_accelerator", lambda device: True)
+    y, given = inputs(150, (2,))
+
+    def outputs(x):
+        data = bj.from_arrays(y, x["x"])
+        fit = bj.sieve(data, link="logit")
+        return fit.criterion[0] + 100 * bj.predict(fit, data)[0, 0, 1]
+
+    assert_matches_differences(outputs, {"x": given["x"]}, 0.01, step=1e-4)
+
+
+def test_an_own_smoothed_score_has_its_gradient(precise):
+    y, given = inputs(200)
+
+    def second(rows):
+        score = bj.sum_over_rows(lambda row: (row["y"], row["x"]), rows)
+        return bj.maximise(score, optimizer="smoothed").coef[1]
+
+    assert_matches_differences(second, {"y": y[:, 0] - 0.5, "x": given["x"][:, 0]}, 0.01)
+
+
+@pytest.mark.parametrize("periods", [(), pytest.param((2,), marks=pytest.mark.extended)])
+def test_the_smoothed_criteria_have_gradients_in_all_their_inputs(periods, precise):
+    y, given = inputs(60, periods)
+    # Close to the other good's regressor, so that the adjustment of the matches sets in.
+    given["x"][..., 0, 1] += 2 * given["x"][..., 1, 0]
+    shares = np.random.default_rng(2).dirichlet(np.ones(4), y.shape[:-1])
+    given |= {"coef": np.array([-1, 0.7, 1, 0.4, 0.2, 0.3]), "smoothing": 0.3, "shares": shares}
+
+    def criteria(given):
+        data = bj.from_arrays(y, **{name: given[name] for name in ("x", "w", "s", "weights")})
+        coef, width = given["coef"], given["smoothing"]
+        return (
+            bj.criteria.goods_score(coef[:2], data, smoothing=width)
+            + bj.criteria.bundle_score(coef[2:4], data, beta=coef[:2], smoothing=width)
+            + bj.criteria.lad_loss(coef, data, given["shares"], smoothing=width) / 100
+        )
+
+    assert_matches_differences(criteria, given, 1e-4, step=1e-7)
+
+
+def test_profit_follows_the_fits_coefficients():
+    y, given = inputs(300)
+    data = bj.from_arrays(y, given["x"])
+    fit = bj.sieve(data, link="logit", money="x1")
+
+    def profit(coef):
+        return bj.profit(dataclasses.replace(fit, coef=coef), data, [1.0, 1.0], 0.0)
+
+    step = jnp.array([0, 0.05])
+    expected = (profit(fit.coef + step) - profit(fit.coef - step)) / 0.1
+    assert abs(expected) > 0.01
+    np.testing.assert_allclose(jax.grad(profit)(fit.coef)[1], expected, 0.01)
+
+
+REFUSED = {
+    "moves in jumps": lambda data: bj.mrc(data).coef[1],
+    "network's training": lambda data: bj.lad(data, optimizer="smoothed").coef[1],
+    "Pass smoothing": lambda data: bj.criteria.goods_score([1.0, 1.0], data),
+    "bootstrap has no": lambda data: bj.bootstrap(
+        jax.random.key(0), bj.sieve(data, link="logit"), data
+    ).coef.std(),
+    "fit.criterion has no": lambda data: bj.mrc(data, match="indices").criterion[0],
+}
+
+
+@pytest.mark.parametrize("reason", REFUSED)
+def test_what_has_no_gradient_says_so(reason):
+    y, given = inputs(100)
+    with pytest.raises(TypeError, match=reason):
+        jax.eval_shape(jax.grad(lambda x: REFUSED[reason](bj.from_arrays(y, x))), given["x"])
