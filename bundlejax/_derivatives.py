@@ -62,12 +62,14 @@ def _change(function: Callable, inputs: Any, tangents: Any) -> Any:
     leaves, structure = jax.tree.flatten(inputs)
     moving = {
         at: tangent
-        for at, tangent in enumerate(structure.flatten_up_to(tangents))
+        for at, tangent in enumerate(jax.tree.leaves(tangents))
         if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
     }
 
     def of_moving(values: dict[int, Array]) -> Any:
-        return function(structure.unflatten(values.get(*one) for one in enumerate(leaves)))
+        return function(
+            jax.tree.unflatten(structure, [values.get(*one) for one in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moving, ({at: leaves[at] for at in moving},), (moving,))[1]
 

@@ -29,6 +29,11 @@ def as_key(words: Array) -> Array:
     return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
+def key_of_seed(seed: int) -> Array:
+    """`jax.random.key(seed)`, with nothing to compile."""
+    return as_key(np.array(divmod(seed, 2**32), np.uint32))  # type: ignore[arg-type]
+
+
 def _needs_jax() -> bool:
     return is_tracing() or not jax.threefry_partitionable.value
 

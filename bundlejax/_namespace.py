@@ -82,9 +82,12 @@ def varying(tree: Tree) -> Tree:
 
 
 def cond(test: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree]) -> Tree:
-    if is_tracing():
-        return jax.lax.cond(test, lambda: varying(if_true()), lambda: varying(if_false()))
-    return if_true() if test else if_false()
+    if not is_tracing():
+        return if_true() if test else if_false()
+    # Inside `shard_map`, JAX cannot map a conditional whose branches close over constants.
+    if varying_axes.get():
+        return select(test, if_true(), if_false())
+    return jax.lax.cond(test, if_true, if_false)
 
 
 def scan(step: Callable[[Tree, Any], Tree], state: Tree, items: Any) -> Tree:
@@ -120,7 +123,7 @@ def select(test: Array, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda one, other: xp.where(test, one, other), if_true, if_false)
 
 
-def put(array: Array, index: Any, values: Array | float) -> Array:
+def put(array: AnyArray, index: Any, values: AnyArray) -> AnyArray:
     """`array.at[index].set(values)`."""
     if is_tracing():
         return jnp.asarray(array).at[index].set(values)

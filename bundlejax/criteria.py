@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from ._derivatives import without_gradient
 from ._errors import DataError
 from ._programs import jit
-from .data.container import Data, require_identified, with_padded_sizes
+from .data.container import Data, require_data, require_identified, with_padded_sizes
 from .estimators.base.settings import Tuning, as_tuning
 from .estimators.lad.first_stage.probabilities import Probabilities
 from .estimators.lad.loss import lad_gain, lad_plan, pair_losses
@@ -194,7 +194,7 @@ def lad_loss(
     >>> lad_loss([1.0] * 6, data, [[0.25] * 4] * 120).shape
     ()
     """
-    model = model_of(data.layout, s_enters)
+    model = model_of(data.layout, s_enters, by_name=require_data(data).has_named_goods)
     given = (
         probabilities if isinstance(probabilities, Probabilities) else Probabilities(probabilities)
     )

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 import bundlejax as bj
-from bundlejax.inference.intervals import standard_errors
+from bundlejax.inference.variance import standard_errors
 
 from ..support import designs
 from ..support.printing import print_table

@@ -1,7 +1,6 @@
 """Simulation cells whose results are kept on disk, so that a stopped run goes on where it was."""
 
 import argparse
-import fcntl
 import hashlib
 import json
 import multiprocessing
@@ -12,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
+import filelock
 import jax
 import numpy as np
 
@@ -79,9 +79,9 @@ def one_sample(cell, seed):
 
 
 def complete(cell, folder):
-    with path_of(cell, folder).open("a") as file:
-        # Two runs on one cell would record the same seeds twice.
-        fcntl.flock(file, fcntl.LOCK_EX)
+    path = path_of(cell, folder)
+    # Two runs on one cell would record the same seeds twice.
+    with filelock.FileLock(f"{path}.lock"), path.open("a", newline="\n") as file:
         done = records(cell, folder)
         if len(done) == cell.samples:
             return

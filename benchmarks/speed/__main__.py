@@ -19,6 +19,7 @@ from bundlejax.execution.runtime import usable_cores
 from . import (
     a100,
     first_answer,
+    gradients,
     hot_loops,
     indices,
     many_regressors,
@@ -56,6 +57,7 @@ SECTIONS = {
         first_answer.first_answer,
         first_answer.many_models,
         indices.indices,
+        gradients.gradients,
         shops.shops,
         shops.swissmetro,
         shops.grocery_history,

@@ -53,5 +53,7 @@ def gradients() -> None:
             ]
         )
     print_table(
-        ["Estimator", "N", "Warm fit, s", "Gradient / fit", "Gradient / fit under `jit`"], rows
+        "Gradients",
+        ["Estimator", "N", "Warm fit, s", "Gradient / fit", "Gradient / fit under `jit`"],
+        rows,
     )

@@ -1,5 +1,6 @@
 """Reading the arguments of `from_arrays`."""
 
+import math
 from collections.abc import Mapping
 from types import ModuleType
 from typing import Any
@@ -11,23 +12,42 @@ from jax.typing import ArrayLike
 from .._errors import DataError
 from .._namespace import AnyArray
 from .._pytree import is_traced
-from .checks import check_weights
+from .checks import check_counts, check_weights
 
 
-def read_offered(xp: ModuleType, available: ArrayLike, shape: tuple[int, ...]) -> AnyArray:
+def read_available(xp: ModuleType, available: ArrayLike, shape: tuple[int, ...]) -> AnyArray:
     offered = read_numbers(xp, available, "available")
     if offered.shape != shape or (xp is np and not np.isin(offered, (0, 1)).all()):
         raise DataError(f"available must hold zeros and ones, in the shape of y, {shape}.")
     return offered == 1
 
 
-def read_filled(xp: ModuleType, block: AnyArray, offered: AnyArray) -> AnyArray:
-    """A good's regressors, with typical values where it is not on offer."""
-    known = xp.where(
-        offered.any(), xp.where(offered[..., None], block, np.nan), xp.nan_to_num(block)
+def read_offered(xp: ModuleType, menu: Mapping[int, Any], lead: tuple[int, ...]) -> AnyArray | None:
+    """`(occasions, menu)`."""
+    flags = [read_numbers(xp, one, "offered") for one in menu.values()]
+    for one in flags:
+        if one.shape not in ((), lead) or (xp is np and not np.isin(one, (0, 1)).all()):
+            raise DataError(
+                f"offered must give each choice true, false, or those in the shape {lead}."
+            )
+    return (
+        xp.stack([xp.broadcast_to(one == 1, lead).ravel() for one in flags], 1) if flags else None
     )
-    typical = xp.nanquantile(known.reshape(-1, block.shape[-1]), 0.5, 0, method="lower")
-    return xp.where(offered[..., None], block, typical)
+
+
+def read_filled(xp: ModuleType, block: AnyArray, is_known: AnyArray) -> AnyArray:
+    """An index's regressors `(occasions, k)`, with typical values where they are not known."""
+    known = xp.where(is_known.any(0)[None], xp.where(is_known, block, np.nan), xp.nan_to_num(block))
+    return xp.where(is_known, block, xp.nanquantile(known, 0.5, 0, method="lower")[None])
+
+
+def read_counts(counts: Any, lead: tuple[int, ...]) -> np.ndarray:
+    """`(occasions,)`."""
+    values = read_numbers(np, counts, "counts")
+    if values.shape != lead[:1]:
+        raise DataError(f"counts has shape {values.shape}. Give one per agent: {lead[:1]}.")
+    check_counts(values, "counts")
+    return np.repeat(values, math.prod(lead[1:]))
 
 
 def read_numbers(xp: ModuleType, array: Any, name: str) -> AnyArray:

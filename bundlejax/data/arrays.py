@@ -11,13 +11,16 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._errors import DataError
+from .._namespace import AnyArray
 from .._pytree import is_traced
 from ..execution.entry import entry_point
 from ..model.choices import Bundle
 from ..model.layout import Layout
 from .array_shapes import (
+    read_available,
     read_by_good,
     read_cluster_codes,
+    read_counts,
     read_filled,
     read_numbers,
     read_offered,
@@ -33,14 +36,17 @@ from .checks import (
     sorted_bundles,
 )
 from .choice_sets import (
+    as_codes,
     breaks_a_rule,
     check_feasible,
-    require_each_available,
-    with_availability,
+    read_menu,
+    require_each_on_offer,
+    with_offers,
     with_rules,
 )
 from .codes import warn_of_codes
 from .container import Data
+from .design import with_counts
 from .discrete import Discrete
 from .instruments import with_first_stage
 from .source import ArraySource
@@ -61,6 +67,8 @@ def from_arrays(
     available: ArrayLike | None = None,
     exclusive: Sequence[Sequence[int]] | None = None,
     most: int | None = None,
+    offered: Mapping[Any, ArrayLike] | None = None,
+    counts: ArrayLike | None = None,
 ) -> Data:
     """Build a data set from arrays. Works under `jax.jit` and `jax.vmap`.
 
@@ -92,13 +100,18 @@ def from_arrays(
         default for some. By default, those with at most 10 values.
     instruments
         From an endogenous regressor's name, such as "x1", to its excluded shifters for all the
-        goods, `(N, q)`. It needs data built outside `jit`. It and the three below are for `sieve`.
+        goods, `(N, q)`. It needs data built outside `jit`. It and all below are for `sieve`.
     available
         Shaped like `y`: which goods were on offer. The others' `x` may hold anything.
     exclusive
         Groups of goods, by position, of which at most one is bought.
     most
         The most goods in a choice.
+    offered
+        From a choice, such as `(0, 1)` or `()`, to whether it was offered: `(N,)`, `(N, T)` or one
+        value. The others always were.
+    counts
+        `(N,)` how many independent agents each one stands for. It needs data built outside `jit`.
 
     Returns
     -------
@@ -117,8 +130,12 @@ def from_arrays(
     >>> from_arrays(rng.integers(2, size=(50, 2)), rng.normal(size=(50, 2, 2)))
     Data(cross-section, 50 agents, goods=('1', '2'), x=('x1', 'x2'), w=(), s=())
     """
-    given = [list(part.values()) if isinstance(part, Mapping) else part for part in (x, w)]
-    traced = is_traced(y, given, s, observed, cluster, weights, available)
+    by_key = [
+        list(p.values()) if isinstance(p, Mapping) else p for p in (x, w, offered, instruments)
+    ]
+    traced = is_traced(y, by_key, s, observed, cluster, weights, available, counts)
+    if traced and (instruments or counts is not None):
+        raise DataError("instruments and counts need values. Build such data outside jit and vmap.")
     xp: ModuleType = jnp if traced else np
     outcomes = read_numbers(xp, y, "y")
     if outcomes.ndim not in (2, 3) or 0 in outcomes.shape:
@@ -138,17 +155,6 @@ def from_arrays(
         w = {(0, 1): w}
 
     goods = read_by_good(xp, x, tuple(lead), n_goods)
-    if instruments and is_traced(
-        y, given, s, observed, cluster, weights, available, dict(instruments)
-    ):
-        raise DataError("A first stage needs values. Build data with instruments outside jit.")
-    offered = None if available is None else read_offered(xp, available, outcomes.shape)
-    if offered is not None:
-        goods = [read_filled(xp, block, offered[..., good]) for good, block in enumerate(goods)]
-        outcomes, offered = (
-            xp.where(~offered & xp.isnan(outcomes), 0, outcomes),
-            offered.reshape(-1, n_goods),
-        )
     bundles = {
         bundle: block
         for bundle, array in sorted_bundles((w or {}).items(), range(n_goods)).items()
@@ -166,39 +172,45 @@ def from_arrays(
         s_names=_names("s", common),
     )
 
-    layout = with_rules(layout, exclusive, most, has_availability=offered is not None)
-    size = n_agents * periods
+    layout = with_rules(
+        layout, exclusive, most, has_availability=available is not None, by_name=False
+    )
+    menu, size = read_menu(layout, offered, by_name=False), n_agents * periods
+    layout, shown = (
+        dataclasses.replace(layout, menu=tuple(menu)),
+        read_offered(xp, menu, tuple(lead)),
+    )
+    stocked = None
+    if available is not None:
+        stocked = read_available(xp, available, outcomes.shape).reshape(size, n_goods)
     blocks = [
         block.reshape(size, block.size // size) for block in (*goods, *bundles.values(), common)
     ]
+    outcomes, blocks = _with_fillers(
+        xp, layout, outcomes.reshape(size, n_goods), blocks, stocked, shown
+    )
+    repeats = None if counts is None else read_counts(counts, tuple(lead))
     agent, period = np.divmod(np.arange(size), periods)
     rows = Rows(
-        y=outcomes.reshape(size, n_goods),
+        y=outcomes,
         values=xp.concatenate(blocks, 1),
-        weight=read_row_weights(xp, weights, observed, tuple(lead)),
+        weight=read_row_weights(xp, weights, observed, tuple(lead))
+        * (1 if repeats is None else repeats),
         agent=xp.asarray(agent),
         period=xp.asarray(period),
         cluster=None if cluster is None else read_cluster_codes(xp, cluster, tuple(lead), agent),
         position=xp.arange(size),
     )
-    max_pairs = n_agents * periods * (periods - 1) // 2
-    is_faulty = False
+    max_pairs, is_faulty = n_agents * periods * (periods - 1) // 2, False
     if not traced:
-        check_values(rows, layout)
         used = rows.weight != 0
+        _check(rows, layout, stocked, shown, is_panel)
         try:
             check_identified(rows.values[used], agent[used], layout, is_panel)
         except DataError:  # An estimator raises it again. A prediction needs no variation.
             if instruments:
                 raise
             is_faulty = True
-        if offered is not None:
-            require_each_available(layout, offered[used])
-        check_feasible(layout, np.where(used[:, None], rows.y, 0), offered, int)
-        for column, values in enumerate(rows.values.T):
-            warn_of_codes(f"The regressor {layout.column_label(column)!r}", values[used])
-        if is_panel:
-            check_constant_within(rows.weight[used], agent[used], "weights")
         # Mostly empty grids are packed. Fuller ones keep their shape, and so their compiled code.
         if is_panel and max_pairs > max(4 * count_panel_pairs(agent[used]), 2**20):
             rows = Rows(*(None if field is None else field[used] for field in rows))
@@ -213,18 +225,54 @@ def from_arrays(
             max_panel_pairs=max_pairs,
             discrete=discrete,
         )
-    if offered is not None:
-        data = with_availability(data, offered)
+    data = with_offers(data if repeats is None else with_counts(data, repeats), stocked, shown)
     if traced or is_faulty:
         data = dataclasses.replace(data, faulty=data.faulty | is_faulty | breaks_a_rule(data))
     return _instrumented(data, instruments, tuple(lead)) if instruments else data
+
+
+def _with_fillers(
+    xp: ModuleType,
+    layout: Layout,
+    y: AnyArray,
+    blocks: list[AnyArray],
+    available: AnyArray | None,
+    offered: AnyArray | None,
+) -> tuple[AnyArray, list[AnyArray]]:
+    """What is not on offer may lack values. An unavailable good's are replaced in any case."""
+    is_on = layout.on_offer(None if available is None else as_codes(available), offered)
+    if is_on is None:
+        return y, blocks
+    filled = list(blocks)
+    for index, block in enumerate(blocks[:-1]):
+        is_known = is_on[:, index, None] | ~xp.isnan(block)
+        if available is not None and index < layout.n_goods:
+            is_known = is_known & available[:, index, None]
+        filled[index] = read_filled(xp, block, is_known)
+    return xp.where(~is_on[:, : layout.n_goods] & xp.isnan(y), 0, y), filled
+
+
+def _check(
+    rows: Rows, layout: Layout, available: AnyArray | None, offered: AnyArray | None, is_panel: bool
+) -> None:
+    check_values(rows, layout)
+    used = rows.weight != 0
+    rules = [None if one is None else one[used] for one in (available, offered)]
+    require_each_on_offer(layout, *rules)
+    check_feasible(
+        layout, rows.y[used], rules[0], rules[1], lambda at: int(rows.position[used][at])
+    )
+    for column, values in enumerate(rows.values.T):
+        warn_of_codes(f"The regressor {layout.column_label(column)!r}", values[used])
+    if is_panel:
+        check_constant_within(rows.weight[used], rows.agent[used], "weights")
 
 
 def _instrumented(data: Data, instruments: Mapping[str, ArrayLike], lead: tuple[int, ...]) -> Data:
     source, excluded = ArraySource.of(data), dict[str, np.ndarray]()
     for name, given in instruments.items():
         columns = read_regressors(np, given, "instruments", lead).reshape(math.prod(lead), -1)[
-            source.position
+            source.occasions.position
         ]
         if not np.isfinite(columns).all():
             raise DataError(f"The instruments of {name!r} hold missing values. Fill them in.")

@@ -11,19 +11,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import DataError
 from .._namespace import AnyArray
 from .._numerics import scramble
 from .._pytree import is_traced
 from ..model.layout import Layout
 from .checks import changes_within
-from .container import Data
+from .container import MOST_PANEL_PAIRS, Data
 from .discrete import Discrete, find_discrete, find_dummy_groups
 from .moments import find_moments, sum_by
 from .padding import pad_rows, padded_size
 from .traced_checks import has_fault
 
-_NO_AGENT = 2**30
+NO_AGENT = 2**30
 
 
 class Rows(NamedTuple):
@@ -50,11 +49,6 @@ def assemble(
     dropped: int = 0,
 ) -> Data:
     """Order the rows by their values and pack them."""
-    if max_panel_pairs >= 2**30:
-        raise DataError(
-            f"The panel has {max_panel_pairs:,} pairs of periods, and the limit is 2^30. "
-            "Split the longest histories into several agents, and cluster by the original id."
-        )
     xp: ModuleType = jnp if is_traced(rows) else np
     used = rows.weight != 0
     values = xp.where(used[:, None], rows.values, 0)
@@ -94,11 +88,11 @@ def assemble(
         first_stage=None,
         cells=pad_rows(xp, cells),
         history_start=xp.concatenate([history_start, spare_rows]),
-        origin=pad_rows(xp, origin, _NO_AGENT),
+        origin=pad_rows(xp, origin, NO_AGENT),
         dropped=xp.asarray(dropped, np.int32),
         faulty=xp.asarray(False) if xp is np else has_fault(layout, choice, weight, moments),
         unpadded_rows=xp.asarray(len(order), np.int32),
-        unpadded_pairs=xp.asarray(max_panel_pairs, np.int32),
+        unpadded_pairs=xp.asarray(min(max_panel_pairs, MOST_PANEL_PAIRS), np.int32),
         moments=moments,
         layout=layout,
         n_given=n_given,

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._errors import DataError
 from ..model.choices import MAX_GOODS, Bundle
+from ..model.coefficients import Model
 from ..model.layout import Layout
 
 # Share of a regressor's standard deviation that must be its own. Single precision leaves 1e-7.
@@ -40,6 +41,14 @@ def sorted_bundles(given: Iterable[tuple[Any, Any]], goods: Sequence[Any]) -> di
         bundles[bundle] = value
     order = sorted(bundles, key=lambda bundle: (len(bundle), bundle))
     return {bundle: bundles[bundle] for bundle in order if bundles[bundle] is not None}
+
+
+def check_counts(counts: np.ndarray, name: str) -> None:
+    if (bad := ~np.isfinite(counts) | (counts < 0) | (counts != np.round(counts))).any():
+        raise DataError(
+            f"{name} holds {counts[bad][0]}. Counts must be whole numbers, 0 or more: correct "
+            "those rows, or pass the column as weights=."
+        )
 
 
 def check_weights(weight: np.ndarray, name: str) -> None:
@@ -97,7 +106,14 @@ def check_values(rows: Any, layout: Layout) -> None:
         )
 
 
-def check_identified(values: np.ndarray, agent: np.ndarray, layout: Layout, is_panel: bool) -> None:
+def check_identified(
+    values: np.ndarray,
+    agent: np.ndarray,
+    layout: Layout,
+    is_panel: bool,
+    *,
+    allow_traits: bool = True,
+) -> None:
     """Refuse regressors `(rows, columns)` that cannot identify the model."""
     check_enough_rows(len(values))
     if is_panel and np.bincount(agent).max() < 2:
@@ -105,7 +121,15 @@ def check_identified(values: np.ndarray, agent: np.ndarray, layout: Layout, is_p
             "No agent is observed in two periods, so the panel has no informative pairs. Check "
             "id and time, or leave both out for a cross-section."
         )
-    _check_variation(_deviations(values, agent if is_panel else 0 * agent), layout, is_panel)
+    deviations = _deviations(values, agent if is_panel else 0 * agent)
+    if is_panel and allow_traits and not deviations.any(0).all():
+        # A trait must vary between agents instead.
+        model = Model(layout, (0,) if layout.s_names else ())
+        changes = model.largest_by_coefficient(deviations.any(0))
+        traits = [entry.column for entry in model.table if not changes[entry.coefficient]]
+        deviations[:, traits] = _deviations(values[:, traits], 0 * agent)
+        is_panel = False
+    _check_variation(deviations, layout, is_panel)
 
 
 def _largest_value() -> float:
@@ -140,7 +164,10 @@ def _check_variation(deviations: np.ndarray, layout: Layout, is_panel: bool) -> 
             if not any(sizes[columns[position]] for columns in block):
                 fault = "never varies within an agent" if is_panel else "is constant"
                 cause = "the fixed effects absorb it" if is_panel else "no intercept is identified"
-                raise DataError(f"The regressor {names[column]!r} {fault}, and {cause}. Remove it.")
+                remedy = ', or use method="sieve", which takes such traits' if is_panel else ""
+                raise DataError(
+                    f"The regressor {names[column]!r} {fault}, and {cause}. Remove it{remedy}."
+                )
         own = _pooled(gram, sizes, block, given=False)
         _check_rank(own, np.diag(own), [names[column] for column in block[0]])
 

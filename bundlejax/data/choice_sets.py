@@ -1,21 +1,25 @@
-"""What can be chosen: exclusive groups, a cap on the goods, and what is on offer."""
+"""What can be chosen: exclusive groups, a cap on the goods, and which goods and choices are on
+offer.
+"""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from .._errors import DataError
 from .._namespace import AnyArray, on_host, xp
-from .._numerics import take
+from .._numerics import scramble, take
 from ..model.choices import FEW_GOODS
-from ..model.coefficients import goods_of
 from ..model.layout import Layout
-from .container import Data, with_more
+from ..model.names import bundles_of, choices_of
+from .container import Data, by_stored_row, with_more
 
 
-def with_rules(layout: Layout, exclusive: Any, most: Any, *, has_availability: bool) -> Layout:
+def with_rules(
+    layout: Layout, exclusive: Any, most: Any, *, has_availability: bool, by_name: bool
+) -> Layout:
     """Read a user's `exclusive=` and `most=`."""
     groups = [] if exclusive is None else list(exclusive)
     if not all(isinstance(group, list | tuple) and len(set(group)) > 1 for group in groups):
@@ -27,7 +31,7 @@ def with_rules(layout: Layout, exclusive: Any, most: Any, *, has_availability: b
         raise DataError(f"most must be a whole number of goods, 1 or more, not {most!r}.")
     layout = dataclasses.replace(
         layout,
-        exclusive=tuple(sorted(goods_of(layout, group, "exclusive") for group in groups)),
+        exclusive=tuple(sorted(bundles_of(layout, groups, "exclusive", by_name=by_name))),
         most=None if most is None or most >= layout.n_goods else int(most),
         has_availability=has_availability,
     )
@@ -40,6 +44,19 @@ def with_rules(layout: Layout, exclusive: Any, most: Any, *, has_availability: b
     return layout
 
 
+def read_menu(layout: Layout, offered: Any, *, by_name: bool) -> dict[int, Any]:
+    """A user's `offered=`, by the codes of the choices that are not always offered, in order."""
+    if not isinstance({} if offered is None else offered, Mapping):
+        raise DataError(
+            f'offered must be a dict by choice, such as {{{layout.choice_labels[-1]!r}: "shown", '
+            '"none": False}.'
+        )
+    given = dict(offered or {})
+    codes = layout.choices[choices_of(layout, given, "offered", by_name=by_name)].tolist()
+    both = sorted(zip(codes, given.values(), strict=True), key=lambda pair: pair[0])
+    return {code: value for code, value in both if value is not True and value is not np.True_}
+
+
 def as_codes(bought: np.ndarray) -> np.ndarray:
     """From `(rows, J)` zeros and ones."""
     return ((bought != 0) << np.arange(bought.shape[1], dtype=np.int32)[None]).sum(
@@ -48,7 +65,11 @@ def as_codes(bought: np.ndarray) -> np.ndarray:
 
 
 def check_feasible(
-    layout: Layout, bought: np.ndarray, available: np.ndarray | None, label: Callable[[int], Any]
+    layout: Layout,
+    bought: np.ndarray,
+    available: np.ndarray | None,
+    offered: np.ndarray | None,
+    label: Callable[[int], Any],
 ) -> None:
     """Refuse the first of the rows `(rows, J)` whose choice breaks a rule."""
     rules = {
@@ -64,35 +85,45 @@ def check_feasible(
             rules[f"available= says that {name!r} is not on offer"] = (
                 bought[:, good] > available[:, good]
             )
+    if offered is not None:
+        is_hidden = ~offered & (as_codes(bought)[:, None] == layout.menu)
+        rules["offered= says that this choice was not offered"] = is_hidden.any(1)
     for rule, is_broken in rules.items():
         if is_broken.any():
             row = int(is_broken.argmax())
-            goods = layout.label(tuple(np.flatnonzero(bought[row])))
+            goods = layout.label(tuple(np.flatnonzero(bought[row]))) or "nothing"
             raise DataError(
                 f"Row {label(row)!r} buys {goods}, and {rule}; {is_broken.sum():,} rows break that "
                 "rule. Correct or drop them, or relax the rule."
             )
 
 
-def with_availability(data: Data, available: AnyArray) -> Data:
-    """`available` `(occasions, J)` is for all the input's occasions."""
-    position = xp.minimum(on_host(data.origin)[:, 0], len(available) - 1)
-    is_used = on_host(data.weight) != 0
-    codes = xp.where(is_used, take(as_codes(available), position), 2**data.layout.n_goods - 1)
-    return with_more(data, codes, available=codes.astype(np.int32))
+def with_offers(data: Data, available: AnyArray | None, offered: AnyArray | None) -> Data:
+    """`available` `(occasions, J)` and `offered` `(occasions, menu)` are in the input's order."""
+    if available is not None:
+        codes = by_stored_row(data, as_codes(available), 2**data.layout.n_goods - 1)
+        data = with_more(data, codes, available=codes.astype(np.int32))
+    if offered is not None:
+        flags = by_stored_row(data, offered, True)
+        words = scramble(np.arange(1, flags.shape[1] + 1, dtype=np.uint32))[None]
+        data = with_more(data, xp.where(flags, words, 0).sum(1, dtype=np.uint32), offered=flags)
+    return data
 
 
 def breaks_a_rule(data: Data) -> AnyArray:
     """`check_feasible` as one flag, for values that are only known at run time."""
-    is_broken = take(data.layout.choices, data.layout.choice_numbers(data.choice)) != data.choice
-    if data.available is not None:
-        is_broken |= data.choice & ~data.available != 0
-    return is_broken.any()
+    data, rows = on_host(data), xp.arange(data.n_rows)
+    place, is_open = data.layout.choice_numbers(data.choice), data.open_choices(rows)
+    is_broken = take(data.layout.choices, place) != data.choice
+    return (is_broken if is_open is None else is_broken | ~is_open[place, rows]).any()
 
 
-def require_each_available(layout: Layout, available: np.ndarray) -> None:
-    if not available.any(0).all():
-        good = layout.goods[int(available.any(0).argmin())]
+def require_each_on_offer(
+    layout: Layout, available: np.ndarray | None, offered: np.ndarray | None
+) -> None:
+    is_on = layout.on_offer(None if available is None else as_codes(available), offered)
+    if is_on is not None and not (ever := is_on.any(0)[: layout.n_goods]).all():
+        good = layout.goods[int(ever.argmin())]
         raise DataError(f"The good {good!r} is never available. Leave it out of goods.")
 
 
@@ -102,6 +133,8 @@ def require_plain_choices(data: Data, method: str) -> None:
     unsupported = {
         "exclusive= or most=": layout.is_restricted,
         "available=": layout.has_availability,
+        "offered=": bool(layout.menu),
+        "counts=": data.counts is not None,
         "instruments=": bool(layout.instrumented),
         f"more than {FEW_GOODS} goods": layout.n_goods > FEW_GOODS,
     }

@@ -8,22 +8,36 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._errors import DataError
 from .._namespace import AnyArray, on_device, on_host, xp
 from .._numerics import scramble, take
 from .._pytree import is_traced, pytree, static
 from ..model.choices import Bundle
+from ..model.coefficients import Model
 from ..model.layout import Columns, Layout
 from .checks import check_identified
 from .moments import Moments
 from .padding import padded_size
 
+# Pairs of periods are numbered in 32 bits.
+MOST_PANEL_PAIRS = 2**30
+
 
 class FirstStage(NamedTuple):
-    """The regressions of the instrumented terms on the exogenous regressors and instruments."""
+    """The regressions of the instrumented variables on the exogenous regressors and instruments."""
 
     design: AnyArray  # (rows, k) those, made orthonormal under the weights
-    residuals: AnyArray  # (rows, terms) in standard deviations
-    strength: AnyArray  # (2, terms) the conditional F statistic, and the partial R squared
+    residuals: AnyArray  # (rows, variables) in standard deviations; 0 where it is not counted
+    strength: AnyArray  # (2, variables) the conditional F statistic, and the partial R squared
+    counted: AnyArray  # (rows, variables) 1 where the variable's good is on offer
+
+
+@pytree
+class FormerStage:
+    """The first stage of fits in files before version 5, where it differs from today's."""
+
+    stage: FirstStage
+    instrumented: tuple[str, ...] = static()
 
 
 @pytree
@@ -41,7 +55,7 @@ class Data:
     high: Array  # (rows, columns) regressors
     low: Array  # (rows, columns) what rounding took from `high`; keeps differences accurate
     discrete: Array  # (columns,) matched exactly
-    weight: Array  # (rows,) zero in unused rows, with a mean of 1 in the others
+    weight: Array  # (rows,) zero in unused rows, and 1 for the average agent
     unit: Array  # (rows,) the agent or cluster that a resample draws, from 0
     # (rows, 2) where clusters cut across a panel's agents: they, and their parts by agent, from 0
     two_way: Array | None
@@ -63,6 +77,11 @@ class Data:
     clustered: bool = static()
     max_two_way: int = static()  # above the number of those clusters
     dummy_groups: tuple[Columns, ...] = static()  # many dummies, matched as one variable
+    has_named_goods: bool = static(default=False)  # by the user, in a frame
+    offered: Array | None = None  # (rows, menu) which of the layout's menu are
+    counts: Array | None = None  # (rows,) the agents that a row stands for, which `weight` includes
+    n_counted: int = static(default=0)  # the sum of those, padded
+    former_stage: FormerStage | None = None
     user_terms: Any = None  # the rows and the term of a user's own score
     # The frame and formulas, which `from_frame` sets. They are no part of the pytree, where a
     # compiled function's cache could hand them to other data.
@@ -110,6 +129,11 @@ class Data:
         """`(N,)`, or `(N, T)` in a panel: the occasions that enter the estimate."""
         return self.as_given((self.weight != 0)[..., None])[..., 0]
 
+    def open_choices(self, rows: Array) -> Array | None:
+        """`(choices, rows)`; see `Layout.open_choices`."""
+        rules = (None if one is None else take(one, rows) for one in (self.available, self.offered))
+        return self.layout.open_choices(*rules)
+
     def _regressors(self, columns: Columns) -> Array:
         return self.as_given(self.high[..., columns[0] : columns[-1] + 1])
 
@@ -146,14 +170,21 @@ def require_data(data: object) -> Data:
     return data
 
 
-def require_identified(data: Data) -> None:
-    """Raise the error that `from_arrays` put off, since a prediction needs no variation."""
-    if is_traced(data) or not data.faulty:
+def require_identified(data: Data, *, allow_traits: bool = False) -> None:
+    """Raise the errors that building the data put off.
+
+    A prediction needs no variation, and only the sieve takes a panel's traits that never change.
+    """
+    if is_traced(data):
+        return
+    refuses_traits = data.is_panel and not allow_traits
+    if not (data.faulty or (refuses_traits and not np.asarray(data.moments.literal.size).all())):
         return
     used = np.asarray(data.weight) != 0
     values = np.add(np.asarray(data.high), np.asarray(data.low), dtype=float)[used]
     if np.isfinite(values).all():
-        check_identified(values, np.asarray(data.origin)[used, 1], data.layout, data.is_panel)
+        agent = np.asarray(data.origin)[used, 1]
+        check_identified(values, agent, data.layout, data.is_panel, allow_traits=allow_traits)
 
 
 def stored_rows(data: Data, position: np.ndarray) -> np.ndarray:
@@ -163,7 +194,7 @@ def stored_rows(data: Data, position: np.ndarray) -> np.ndarray:
     return order[np.searchsorted(stored, position, sorter=order)]
 
 
-def with_more(data: Data, marks: np.ndarray, **fields: Any) -> Data:
+def with_more(data: Data, marks: AnyArray, **fields: Any) -> Data:
     """The data with further `fields`, which `marks` `(rows,)` bring into its fingerprint."""
     high, weight, before = on_host((data.high, data.weight, data.moments.fingerprint))
     known = high[:, 0].astype(np.float32).view(np.uint32)
@@ -174,6 +205,26 @@ def with_more(data: Data, marks: np.ndarray, **fields: Any) -> Data:
     )
 
 
+def by_stored_row(data: Data, values: AnyArray, filler: Any) -> AnyArray:
+    """`values` `(occasions, ...)` in the input's order as `(rows, ...)`, with
+    `filler` if unused.
+    """
+    position = xp.minimum(on_host(data.origin)[:, 0], len(values) - 1)
+    is_used = (on_host(data.weight) != 0).reshape(-1, *(1,) * (values.ndim - 1))
+    return xp.where(is_used, take(values, position), filler)
+
+
+def with_former_stage(data: Data) -> Data:
+    if (former := data.former_stage) is None:
+        return data
+    layout = dataclasses.replace(data.layout, instrumented=former.instrumented)
+    older = dataclasses.replace(data, first_stage=former.stage, layout=layout, former_stage=None)
+    object.__setattr__(
+        older, "source", data.source and dataclasses.replace(data.source, layout=layout)
+    )
+    return older
+
+
 def with_padded_sizes(data: Data) -> Data:
     """The same rows with padded static sizes, so that nearby samples share compiled code.
 
@@ -182,6 +233,7 @@ def with_padded_sizes(data: Data) -> Data:
     require_data(data)
     return dataclasses.replace(
         data,
+        has_named_goods=False,
         n_given=padded_size(data.n_given),
         n_agents=padded_size(data.n_agents),
         n_periods=2 if data.is_panel else None,
@@ -210,11 +262,36 @@ def deviations(data: Data, *, within_agents: bool = True) -> Array:
     return xp.where(data.weight[:, None] != 0, moved, 0)
 
 
-def resampled_weight(data: Data, multiplier: Array | None) -> Array:
-    """`(rows,)` weights under a resample's `multiplier` for each unit, or the sample's own."""
-    return data.weight if multiplier is None else data.weight * take(multiplier, data.unit)
+def resampled_weight(data: Data, multiplier: Array | None, rows: Array | None = None) -> Array:
+    """The weights of some rows or of all, under a resample's `multiplier` for each unit, if any."""
+
+    def of_rows(values: Array) -> Array:
+        return values if rows is None else take(values, rows)
+
+    if multiplier is None:
+        return of_rows(data.weight)
+    factor = take(multiplier, of_rows(data.unit))
+    if data.counts is not None and not data.clustered:
+        # The mean of a row's independent agents varies less than one of them does.
+        factor = 1 + (factor - 1) / xp.sqrt(of_rows(data.counts))
+    return of_rows(data.weight) * factor
 
 
 def difference_sizes(data: Data) -> Array:
     """`(columns,)` root mean squares of the regressors' differences over pairs."""
     return data.moments.size * (1 if data.is_panel else 2**0.5)
+
+
+def traits_of(data: Data, model: Model) -> Array:
+    """`(n,)` the coefficients whose regressors never change within an agent of a panel."""
+    return model.largest_by_coefficient(data.moments.literal.size) == 0
+
+
+def require_few_panel_pairs(data: Data) -> None:
+    if data.max_panel_pairs > MOST_PANEL_PAIRS:
+        raise DataError(
+            "The panel has over 2^30 pairs of periods, the most that this estimator compares. "
+            "Split the longest histories into several agents, and cluster by the original id; or "
+            "use "
+            'method="sieve", which forms no pairs.'
+        )

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._namespace import AnyArray, on_host
+from .._namespace import on_host
 from .container import Data
+from .design import count_clusters
 
 
 class Sample(NamedTuple):
@@ -16,36 +17,30 @@ class Sample(NamedTuple):
     n_clusters: int | None
     dropped: int
     is_panel: bool
-    choice_counts: tuple[int, ...]
+    choice_counts: tuple[float, ...]  # weighted, with the sum `n_occasions`
     discrete: tuple[bool, ...]
     two_way: bool = False
-
-
-def cluster_count(data: Data) -> AnyArray | None:
-    """`()`, or None with no clusters. Under two-way clusters, the number that cut across agents."""
-    if data.two_way is not None:
-        return on_host(data.two_way)[:, 0].max() + 1
-    return data.moments.n_units if data.clustered else None
-
-
-def count_clusters(data: Data) -> int | None:
-    count = cluster_count(data)
-    return None if count is None else int(count)
+    is_weighted: bool = False
+    n_rows: int | None = None  # with counts
 
 
 def sample_of(data: Data) -> Sample:
-    choices = np.asarray(data.choice)[np.asarray(data.weight) != 0]
+    data = on_host(data)
+    weight = np.asarray(data.weight, float)
+    is_used, counts = weight != 0, np.ones(len(weight)) if data.counts is None else data.counts
+    weight, counts = weight[is_used], np.asarray(counts, float)[is_used]
+    is_first = np.asarray(data.history_start == np.arange(data.n_rows))[is_used]
+    choices = data.layout.choice_numbers(np.asarray(data.choice)[is_used])
+    shares = np.bincount(choices, weight / weight.sum(), data.layout.n_choices)
     return Sample(
-        n_agents=int(data.moments.n_agents),
-        n_occasions=len(choices),
+        n_agents=int(counts[is_first].sum()),
+        n_occasions=int(counts.sum()),
         n_clusters=count_clusters(data),
         dropped=int(data.dropped),
         is_panel=data.is_panel,
-        choice_counts=tuple(
-            np.bincount(
-                data.layout.choice_numbers(choices), minlength=data.layout.n_choices
-            ).tolist()
-        ),
+        choice_counts=tuple((shares * counts.sum()).round(6).tolist()),
         two_way=data.two_way is not None,
         discrete=tuple(np.asarray(data.discrete).tolist()),
+        is_weighted=not np.allclose(weight, counts, 1e-5),
+        n_rows=None if data.counts is None else len(weight),
     )

@@ -2,19 +2,50 @@
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from .._errors import DataError, suggestion
+from .._namespace import on_host
 from ..model.layout import Layout
-from ..model.probabilities import Situations
-from .container import Data, stored_rows
+from ..model.names import good_label
+from .container import Data
+from .design import Design
+from .identity import COMPARED_COLUMNS, fitted_rows
 
 Variable = str | Mapping[Any, str]
+
 # What a table calls the changed good when the variable is not any one good's.
 EVERY_GOOD = "all"
+_SAMPLED = 1024
+
+
+class Occasions(NamedTuple):
+    """What is known of each choice occasion, apart from its variables."""
+
+    position: np.ndarray  # (occasions,) in the input, as in `Data.origin`
+    fitted: np.ndarray  # (occasions,) the row of the fitted `Data` that it is, or -1
+    agent: np.ndarray  # (occasions,) in the fitted data's numbering, or -1 for a new one
+    design: Design
+    available: np.ndarray | None  # as in `Data`
+    offered: np.ndarray | None
+
+    @staticmethod
+    def of(data: Data, rows: np.ndarray) -> "Occasions":
+        """These stored rows."""
+        position, agent, _ = np.asarray(data.origin)[rows].T
+        available, offered = (
+            None if part is None else np.asarray(part)[rows]
+            for part in (data.available, data.offered)
+        )
+        return Occasions(position, rows, agent, Design.of(data, rows), available, offered)
+
+    def take(self, rows: np.ndarray | slice) -> "Occasions":
+        return jax.tree.map(lambda part: part[rows], self)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,12 +53,7 @@ class Source(abc.ABC):
     """Choice occasions, in an order of their own. A key names one variable of one good."""
 
     layout: Layout
-    weight: np.ndarray  # (occasions,)
-    agent: np.ndarray  # (occasions,) in the fitted data's numbering, or -1 for a new one
-    position: np.ndarray  # (occasions,) as in `Data.origin`
-    available: np.ndarray | None = dataclasses.field(default=None, kw_only=True)  # as in `Data`
-    # (occasions, terms) of the first stage; NaN for an occasion that was not fitted
-    residuals: np.ndarray | None = dataclasses.field(default=None, kw_only=True)
+    occasions: Occasions
 
     @abc.abstractmethod
     def regressors(self, key: Hashable = None, values: np.ndarray | None = None) -> np.ndarray:
@@ -36,6 +62,9 @@ class Source(abc.ABC):
     @abc.abstractmethod
     def changed(self, key: Hashable, values: np.ndarray) -> "Source":
         """The same occasions with a variable set to `values`."""
+
+    @abc.abstractmethod
+    def _taken(self, rows: np.ndarray | slice) -> "Source": ...
 
     @abc.abstractmethod
     def is_regular(self, key: Hashable) -> bool:
@@ -58,6 +87,9 @@ class Source(abc.ABC):
         """For each name that a user may give, the key of each good that it belongs to."""
 
     @abc.abstractmethod
+    def name(self, key: Hashable) -> str: ...
+
+    @abc.abstractmethod
     def column(self, name: str) -> Any:
         """`(occasions,)` labels to group by."""
 
@@ -66,38 +98,103 @@ class Source(abc.ABC):
         """New occasions for the same model. To average over them they need their weights."""
 
     @abc.abstractmethod
-    def ranges(self) -> dict[str, np.ndarray]:
-        """The values of each numeric variable, by name."""
+    def differs(self, other: "Source", key: Hashable) -> bool:
+        """Whether the same occasions have another value of a variable there."""
+
+    def unread_changes(self, other: "Source") -> list[str]:
+        """The columns that differ there, and that the model does not read."""
+        return []
 
     @abc.abstractmethod
     def by_input_row(self, values: np.ndarray) -> tuple[np.ndarray, Any]:
         """`(occasions, k)` values by row of the input, NaN where it has none; and its index."""
 
-    def situations(self, regressors: np.ndarray | None = None) -> Situations:
-        """The occasions as a model takes them, with these regressors or their own."""
-        count = len(self.weight)
-        return Situations(
-            self.regressors() if regressors is None else regressors,
-            self.agent,
-            np.full(count, -1, np.int32) if self.available is None else self.available,
-            np.zeros((count, 0)) if self.residuals is None else np.nan_to_num(self.residuals),
-        )
+    @property
+    def weight(self) -> np.ndarray:
+        return self.occasions.design.weight
 
-    def residuals_at(self, position: np.ndarray) -> np.ndarray | None:
-        """Those of the occasions at these positions."""
-        if self.residuals is None:
+    @functools.cached_property
+    def columns_of(self) -> dict[Hashable, list[int]]:
+        """For each variable, the regressors that hold it."""
+        found: dict[Hashable, list[int]] = {}
+        for column in range(len(self.layout.column_names)):
+            for key in self.keys_of(column):
+                found.setdefault(key, []).append(column)
+        return found
+
+    def take(self, rows: np.ndarray | slice) -> "Source":
+        is_whole = isinstance(rows, slice) and len(self.weight[rows]) == len(self.weight)
+        return self if is_whole else self._taken(rows)
+
+    def sample(self, key: Hashable) -> "Source":
+        """Some of the occasions where a variable matters, with its least and greatest values."""
+        rows = np.flatnonzero(self.matters(key))
+        values = self.numbers(key)[rows]
+        spaced = rows[:: max(len(rows) // _SAMPLED, 1)]
+        return self.take(np.union1d(spaced, rows[[values.argmin(), values.argmax()]]))
+
+    def matters(self, key: Hashable) -> np.ndarray:
+        """`(occasions,)` which count, and offer a choice that the variable enters.
+
+        Elsewhere its value is only a filler.
+        """
+        columns, layout = set(self.columns_of[key]), self.layout
+        if self._on_offer is None or columns & set(layout.s_columns):
+            return self.weight != 0
+        holders = [bool(columns & set(own)) for own in layout.index_columns]
+        return (self.weight != 0) & self._on_offer[:, holders].any(1)
+
+    @functools.cached_property
+    def _on_offer(self) -> np.ndarray | None:
+        return self.layout.on_offer(self.occasions.available, self.occasions.offered)
+
+    def observed(self, key: Hashable) -> np.ndarray | None:
+        """A variable's values where it matters; None for a category."""
+        try:
+            return self.numbers(key)[self.matters(key)]
+        except DataError:
             return None
-        table = np.full(
-            (max(position.max(), self.position.max()) + 2, self.residuals.shape[1]), np.nan
+
+    def is_like(self, other: "Source") -> bool:
+        """Whether the two have the same fitted occasions, in the same order."""
+        return np.array_equal(self.occasions.fitted, other.occasions.fitted)
+
+    def offers_alike(self, other: "Source") -> bool:
+        rules = (
+            (getattr(one.occasions, name) for one in (self, other))
+            for name in ("available", "offered")
         )
-        table[self.position] = self.residuals
-        return table[position]
+        return all(np.array_equal(*both) for both in rules)
+
+    def without_menus(self) -> "Source":
+        return dataclasses.replace(self, occasions=self.occasions._replace(offered=None))
+
+    def _as_fitted(self, new: "Source", position: np.ndarray, to_average: bool) -> "Source":
+        """`new`, whose occasions stand at this `position` of the fitted input, or at -1.
+
+        To be averaged, they lose those that the fit left out, and take its order.
+        """
+        mine, theirs = self.occasions, new.occasions
+        table = np.full(max(position.max(), mine.position.max()) + 2, -1)
+        table[mine.position] = np.arange(len(mine.position))
+        own = table[position]
+        others = theirs.design.clusters + mine.design.clusters.max() + 1
+        clusters = np.where(own[:, None] >= 0, mine.design.clusters[own], others)
+        theirs = theirs._replace(
+            fitted=np.where(own >= 0, mine.fitted[own], -1),
+            design=theirs.design._replace(clusters=clusters),
+        )
+        new, kept = dataclasses.replace(new, occasions=theirs), (own >= 0) | (position < 0)
+        if not to_average or not kept.any():
+            return new
+        order = np.flatnonzero(kept)[np.argsort(own[kept], kind="stable")]
+        return new if np.array_equal(order, np.arange(len(own))) else new.take(order)
 
     def locate(self, variable: Variable) -> dict[str, Hashable]:
         """The key of `variable` for each good that has it."""
         known = self.variables()
         if isinstance(variable, Mapping):
-            named = {str(good): self.locate(name) for good, name in variable.items()}
+            named = {good_label(good): self.locate(name) for good, name in variable.items()}
             if strays := [good for good, keys in named.items() if good not in keys]:
                 raise DataError(
                     f"{variable!r} gives {strays[0]!r} a variable that is not its own. Use "
@@ -116,47 +213,44 @@ class Source(abc.ABC):
 class ArraySource(Source):
     """Data whose variables are the regressors themselves."""
 
-    values: np.ndarray
-    data: Data
+    data: Data  # on the host
+    rows: np.ndarray  # (occasions,) in those data
+    changes: Mapping[Any, np.ndarray]  # by column
 
     @staticmethod
     def of(data: Data) -> "ArraySource":
-        used = np.asarray(data.weight) != 0
-        high, low, weight, origin = (
-            np.asarray(part)[used] for part in (data.high, data.low, data.weight, data.origin)
-        )
-        values = np.add(high, low, dtype=float)
-        return ArraySource(
-            data.layout,
-            weight.astype(float),
-            origin[:, 1],
-            origin[:, 0],
-            values,
-            data,
-            **fitted_extras(data, origin[:, 0]),
-        )
+        data = on_host(data)
+        rows = np.flatnonzero(data.weight)
+        return ArraySource(data.layout, Occasions.of(data, rows), data, rows, {})
 
     def regressors(self, key: Any = None, values: np.ndarray | None = None) -> np.ndarray:
-        if key is None:
-            return self.values
-        changed = self.values.copy()
-        changed[:, key] = values
-        return changed
+        table = np.add(self.data.high[self.rows], self.data.low[self.rows], dtype=float)
+        for column, changed in {**self.changes, **({} if key is None else {key: values})}.items():
+            table[:, column] = changed
+        return table
 
     def changed(self, key: Any, values: np.ndarray) -> Source:
-        return dataclasses.replace(self, values=self.regressors(key, values))
+        return dataclasses.replace(self, changes={**self.changes, key: values})
+
+    def _taken(self, rows: np.ndarray | slice) -> Source:
+        changes = {key: values[rows] for key, values in self.changes.items()}
+        return ArraySource(
+            self.layout, self.occasions.take(rows), self.data, self.rows[rows], changes
+        )
 
     def is_regular(self, key: Hashable) -> bool:
         return True
 
     def choices(self) -> np.ndarray:
-        return np.asarray(self.data.choice)[np.asarray(self.data.weight) != 0]
+        return np.asarray(self.data.choice[self.rows])
 
     def keys_of(self, column: int) -> list[Hashable]:
         return [column]
 
     def numbers(self, key: Any) -> np.ndarray:
-        return self.values[:, key]
+        if key in self.changes:
+            return self.changes[key]
+        return np.add(self.data.high[self.rows, key], self.data.low[self.rows, key], dtype=float)
 
     def variables(self) -> dict[str, dict[str, Hashable]]:
         layout, found = self.layout, dict[str, dict[str, Hashable]]()
@@ -166,6 +260,9 @@ class ArraySource(Source):
             for alias in (name, layout.column_label(column)):
                 found.setdefault(alias, {})[labels.get(column, EVERY_GOOD)] = column
         return found
+
+    def name(self, key: Any) -> str:
+        return self.layout.column_label(key)
 
     def column(self, name: str) -> Any:
         key, *others = self.locate(name).values()
@@ -180,7 +277,7 @@ class ArraySource(Source):
                 f"transformation. Pass Data from from_arrays, not {type(new).__name__}."
             )
         shapes = [
-            (one.layout.index_columns, one.layout.s_columns, one.is_panel)
+            (one.layout.index_columns, one.layout.s_columns, one.layout.menu, one.is_panel)
             for one in (new, self.data)
         ]
         if shapes[0] != shapes[1] or self.layout.has_availability > new.layout.has_availability:
@@ -188,32 +285,31 @@ class ArraySource(Source):
                 f"The fit is for {self.data!r}, and these are {new!r}. Build them alike."
             )
         source = ArraySource.of(new)
-        agent = np.where(np.isin(source.agent, self.agent), source.agent, -1)
-        is_same = new.n_given == self.data.n_given
-        residuals = self.residuals_at(source.position if is_same else np.full(len(agent), -1))
-        return dataclasses.replace(source, layout=self.layout, agent=agent, residuals=residuals)
+        mine, theirs = self.occasions, source.occasions
+        ways = mine.design.clusters.shape[1]
+        theirs = theirs._replace(
+            agent=np.where(np.isin(theirs.agent, mine.agent), theirs.agent, -1),
+            design=theirs.design._replace(clusters=theirs.design.clusters[:, [0, -1][:ways]]),
+        )
+        places = np.full(max(new.n_given, self.data.n_given), -1)
+        places[mine.position] = np.arange(len(mine.position))
+        in_order = [places[theirs.position]] if new.n_given == self.data.n_given else []
+        own = fitted_rows(self._columns(), source._columns(), in_order, len(theirs.position))
+        source = dataclasses.replace(source, layout=self.layout, occasions=theirs)
+        return self._as_fitted(source, np.where(own >= 0, mine.position[own], -1), to_average)
 
-    def ranges(self) -> dict[str, np.ndarray]:
-        return {self.layout.column_label(at): column for at, column in enumerate(self.values.T)}
+    def _columns(self) -> dict[Hashable, np.ndarray]:
+        regressors = np.asarray(self.data.high[self.rows, :COMPARED_COLUMNS])
+        return dict(enumerate([*regressors.T, self.choices().astype(regressors.dtype)]))
+
+    def differs(self, other: Source, key: Hashable) -> bool:
+        return not np.allclose(self.numbers(key), other.numbers(key), 1e-6, 0)
 
     def by_input_row(self, values: np.ndarray) -> tuple[np.ndarray, Any]:
         rows = np.full((self.data.n_given, values.shape[1]), np.nan)
-        rows[self.position] = values
+        rows[self.occasions.position] = values
         return rows, None
 
 
 def source_of(data: Data) -> Source:
     return data.source or ArraySource.of(data)
-
-
-def fitted_extras(data: Data, position: np.ndarray) -> dict[str, Any]:
-    """`Source.available` and `Source.residuals` for the data's occasions at these positions."""
-    extras = {
-        "available": data.available,
-        "residuals": data.first_stage and data.first_stage.residuals,
-    }
-    return {
-        name: np.asarray(values)[stored_rows(data, position)]
-        for name, values in extras.items()
-        if values is not None
-    }

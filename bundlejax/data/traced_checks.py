@@ -15,6 +15,12 @@ _OWN_VARIANCE = 1e-5
 def has_fault(layout: Layout, choice: Array, weight: Array, moments: Moments) -> Array:
     """Whether the rows hold bad values, or a constant or collinear regressor."""
     gram, sizes = moments.literal.products, moments.literal.size
+    # A panel's trait varies between agents alone, and the estimators judge it.
+    is_trait = (sizes == 0) & moments.whitening.varies
+    gram, sizes = (
+        gram + jnp.diag(is_trait.astype(gram.dtype)),
+        jnp.where(is_trait, moments.whitening.size, sizes),
+    )
     bad_values = ((choice < 0) | ~(weight >= 0)).any() | ~jnp.isfinite(sizes).all()
     blocks = [[layout.index_columns[i] for i in indices] for indices in layout.block_indices]
     given_rest = len(choice) > 3 * len(gram)

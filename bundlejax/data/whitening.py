@@ -49,6 +49,7 @@ class Whitening(NamedTuple):
     stretch: AnyArray  # (columns, columns)
     mean: AnyArray  # (columns,)
     size: AnyArray  # (columns,)
+    varies: AnyArray  # (columns,)
 
     def basis(self, centre: AnyArray, scale: AnyArray, kept: Sequence[int] = ()) -> Basis:
         """For z = (x - centre) / scale. The columns `kept` are not mixed with any other."""
@@ -66,6 +67,7 @@ def find_whitening(
         values, tails = jax.lax.stop_gradient((values, tails))
     product = np.matmul if xp is np else matmul
     around = xp.where(used[:, None], values - tails.centre[None], 0)
+    varies = ((around != around[:1]) & used[:, None]).any(0)
     # Shrinking whole rows tames heavy tails, and keeps any dependence between the columns.
     pull = xp.where(used, 1 / xp.maximum((abs(around) / tails.limit[None]).max(1), 1), 0)[:, None]
     pull = pull / xp.linalg.norm(pull)
@@ -97,4 +99,4 @@ def find_whitening(
             places[columns] = range(len(columns))
             stretch = stretch + xp.pad(own, (0, 1))[np.ix_(places, places)]
             size = size + xp.pad(common * spread, (0, 1))[places]
-    return Whitening(stretch, tails.centre + mean, size)
+    return Whitening(stretch, tails.centre + mean, size, varies)

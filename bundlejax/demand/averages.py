@@ -1,16 +1,18 @@
 """Average predictions, at the estimate and at each draw. Every table is a function of these."""
 
 import functools
-from collections.abc import Callable
-from typing import cast
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from .._namespace import on_host
 from .._numerics import scramble
-from ..data.container import Data
-from ..data.moments import sum_by
-from ..data.sample import count_clusters
+from ..data.container import Data, with_padded_sizes
+from ..data.design import Design, count_clusters
 from ..data.source import Source
+from ..execution.plan import Memory
 from ..execution.runtime import on_host_cores
 from ..inference.bootstrap import Draws
 from ..model.probabilities import (
@@ -22,15 +24,9 @@ from ..model.probabilities import (
     HasTwoWayErrors,
     Situations,
 )
-from .corrections import (
-    PROBE,
-    Correction,
-    Observed,
-    index_dictionary,
-    observed,
-    regressor_dictionary,
-)
-from .groups import Groups
+from .corrections import PROBE, Correction, Observed, index_dictionary, regressor_dictionary
+from .groups import Groups, add_by_group
+from .occasions import AS_OBSERVED, Offer, room_for, sampled, situations_of
 from .uncertainty import Uncertainty
 
 # Of a central difference, in standard deviations of the regressors.
@@ -38,196 +34,295 @@ _STEP = 0.004
 _BUCKETS = 128
 # Derivatives in the parameters only set the errors, so about this many probabilities serve.
 _LINEARISED = 2**19
+# More linear draws would not change a digit of a table.
+MOST_LINEAR_DRAWS = 4999
+# Occasions that set the scales of the corrections' terms.
+_SAMPLED = 4096
+# Of a table's versions, that exist at once.
+_COPIES = 6
+
+
+class Term(NamedTuple):
+    """A part of an average: the outcomes at these regressors, times a factor."""
+
+    regressors: np.ndarray  # (occasions, columns)
+    factor: np.ndarray | float = 1.0  # (occasions, 1) or (occasions, m)
+
+
+Terms = Callable[[Source], Iterable[Term]]  # of some occasions
+
+
+def as_they_are(part: Source) -> list[Term]:
+    return [Term(part.regressors())]
+
+
+class _Quantity(NamedTuple):
+    """What is averaged: `values(situations, parameters) @ outcomes.T`."""
+
+    values: Callable[[Situations, np.ndarray], np.ndarray]
+    slopes: Callable[[Situations], np.ndarray]  # (occasions, m, size)
+    outcomes: np.ndarray
+    is_corrected: bool
 
 
 class Predictor:
     """A choice model with its draws, and the data and the `source` that it was fitted to."""
 
-    def __init__(self, model: ChoiceModel, draws: Draws | None, data: Data, source: Source) -> None:
-        self.data, self.source = data, source
+    def __init__(
+        self,
+        model: ChoiceModel,
+        draws: Draws | None,
+        data: Data,
+        source: Source,
+        memory: Memory = None,
+    ) -> None:
+        self.data, self.source = on_host(data), source
         self.model, none = model, np.zeros((0, len(model.parameters)))
-        self._draws = none if draws is None else np.asarray(draws._parameters, float)
+        self.room = room_for(with_padded_sizes(data), len(model.parameters), memory)
         self._is_linear = draws is None or draws.refit == "linear"
+        most = MOST_LINEAR_DRAWS if self._is_linear else None
+        self._draws = (
+            none if draws is None else np.asarray(np.asarray(draws._parameters)[:most], float)
+        )
         self._probes, at = none, model.parameters
         if self._is_linear and isinstance(model, HasCovariance) and np.isfinite(self._draws).all():
             self._draws = at + model.balanced(self._draws - at)
         if data.two_way is not None and isinstance(model, HasTwoWayErrors):
             self._probes = PROBE * np.hstack(model.roots()).T
         self._second_peak = model.second_peak() if isinstance(model, HasPeaks) else None
-        sizes = np.asarray(data.moments.size, float)
-        self._sizes = np.where(sizes > 0, sizes, np.inf)
+        self._sizes = np.asarray(data.moments.whitening.size, float)
 
     def uncertainty(self, level: float, interval: str) -> Uncertainty:
         steps = tuple(len(correction.moves) for correction in self._corrections)
         counts = (len(self._draws), len(self._probes) // 2)
         return Uncertainty(
-            *counts,
-            level,
-            interval,
-            count_clusters(self.data),
-            self._n_resamples,
-            steps,
+            *counts, level, interval, count_clusters(self.data), self._n_resamples, steps
         )
 
     @property
     def _n_resamples(self) -> int:
-        return 1 + _BUCKETS * len(self._observed.clusters)
+        return 1 + _BUCKETS * self.source.occasions.design.clusters.shape[1]
+
+    @property
+    def _n_versions(self) -> int:
+        corrections = sum(len(one.moves) for one in self._corrections)
+        return 1 + len(self._draws) + len(self._probes) + self._n_resamples + corrections
+
+    def situations(
+        self, source: Source, regressors: np.ndarray | None = None, offer: Offer = AS_OBSERVED
+    ) -> Situations:
+        return situations_of(self.data, source, regressors, offer)
 
     @functools.cached_property
     def _corrections(self) -> list[Correction]:
         """For the regressors, and then for the indices if the model has any."""
-        source, fitted = self.source, self.source.situations()
-        dictionaries = [regressor_dictionary(fitted, self.data)]
-        if isinstance(self.model, HasIndices):
-            dictionaries.append(index_dictionary(self.model, fitted))
-        seen, probabilities = self._observed, self.probabilities(source)
+        source, data, model = self.source, self.data, self.model
+        few, weight = self.sample(source, min(_SAMPLED, self.room.rows()))
+        fitted, parts = self.situations(few), (part for _, part in self.room.chunks(source))
+        dictionaries = [regressor_dictionary(data, fitted, weight, parts)]
+        dictionaries += (
+            [index_dictionary(model, fitted, weight)] if isinstance(model, HasIndices) else []
+        )
+        found, size = [Correction(one, source.layout) for one in dictionaries], self.room.rows()
         with on_host_cores():
-            return [Correction(one, source, seen, probabilities) for one in dictionaries]
+            for way, cluster in enumerate(source.occasions.design.clusters.T):
+                order = np.argsort(cluster, kind="stable")
+                for start in range(0, len(order), size):
+                    seen = self._observed(source.take(order[start : start + size]))
+                    for correction in found:
+                        correction.add(seen, way)
+            for correction in found:
+                correction.finish()
+        return found
 
-    def probabilities(self, source: Source) -> np.ndarray:
-        """`(occasions, choices)`."""
-        return self.model.probabilities(source.situations(), self.model.parameters)
+    def _observed(self, part: Source) -> Observed:
+        situations = self.situations(part)
+        probabilities = self.model.probabilities(situations, self.model.parameters)
+        return Observed(situations, probabilities, self.chosen(part), part.occasions.design)
+
+    def chosen(self, fitted: Source) -> np.ndarray:
+        """`(occasions,)` the places of the fitted choices among the feasible ones."""
+        return self.data.layout.choice_numbers(self.data.choice[fitted.occasions.fitted])
+
+    def sample(self, source: Source, count: int) -> tuple[Source, np.ndarray]:
+        """All the occasions, or about `count` of more; with shares that add up to 1."""
+        share = source.weight / source.weight.sum()
+        if len(share) <= count:
+            return source, share
+        rows, factor = sampled(source, share, count)
+        return source.take(rows), share[rows] * factor / (share[rows] @ factor)
+
+    def probabilities(
+        self, source: Source, of: Callable[[Situations], np.ndarray] | None = None
+    ) -> np.ndarray:
+        """`(occasions, choices)`, or a function `of` the situations with a row for each."""
+
+        def plain(situations: Situations) -> np.ndarray:
+            return self.model.probabilities(situations, self.model.parameters)
+
+        return np.concatenate(
+            [(of or plain)(self.situations(part)) for _, part in self.room.chunks(source)]
+        )
 
     def shares(
         self,
         source: Source,
         groups: Groups,
         outcomes: np.ndarray,
-        regressors: np.ndarray,
-        direction: np.ndarray | None = None,
-        *,
-        factor: np.ndarray | None = None,
-        rebates: np.ndarray | None = None,
+        terms: Terms = as_they_are,
+        offer: Offer = AS_OBSERVED,
     ) -> np.ndarray:
-        """`(versions, groups, m)` means of `outcomes`, which have `(m, choices)` values.
+        """`(versions, groups, m)` means of `outcomes`, which have `(m, choices)` values."""
+        quantity = _Quantity(
+            self.model.probabilities, lambda at: self.model.slopes(at, outcomes), outcomes, True
+        )
+        return self._means(source, groups, quantity, terms, offer)
 
-        With a `direction` in which the `regressors` move, it is their derivative instead.
-        A `factor` `(occasions,)` multiplies each one's outcomes.
-        """
+    def surplus(
+        self, source: Source, groups: Groups, terms: Terms = as_they_are, offer: Offer = AS_OBSERVED
+    ) -> np.ndarray:
+        """`(versions, groups, 1)` mean surplus in money, up to a constant."""
+        model = cast(HasMoney, self.model)
+        quantity = _Quantity(
+            lambda *at: model.surplus(*at)[:, None],
+            lambda at: model.surplus_slopes(at)[:, None],
+            np.ones((1, 1)),
+            False,
+        )
+        return self._means(source, groups, quantity, terms, offer)
 
-        def means(regressors: np.ndarray, factor: np.ndarray) -> np.ndarray:
-            situations = source.situations(regressors)._replace(rebates=rebates)
-            with on_host_cores():
-                found = [
-                    self._means(source, situations, factor, rows, outcomes) for rows in groups.rows
-                ]
-            return np.stack(found, 1)
-
-        if direction is None:
-            return means(regressors, np.ones(len(regressors)) if factor is None else factor)
-        speed = (np.abs(direction) / self._sizes).max(1)
-        step = _STEP * direction / np.where(speed > 0, speed, 1)[:, None]
-        factor = speed / (2 * _STEP)
-        return means(regressors + step, factor) - means(regressors - step, factor)
+    def along(self, regressors: np.ndarray, direction: np.ndarray) -> list[Term]:
+        """The terms of a derivative, as the regressors move in this direction."""
+        speed = (np.abs(direction) / self._sizes).max(1, keepdims=True)
+        step, factor = _STEP * direction / np.where(speed > 0, speed, 1), speed / (2 * _STEP)
+        return [Term(regressors + step, factor), Term(regressors - step, -factor)]
 
     def versions(
         self, value: np.ndarray, slopes: np.ndarray, at_draw: Callable[[np.ndarray], np.ndarray]
     ) -> np.ndarray:
         """`(versions, ...)` of a function of the parameters, with the derivatives `(..., size)`."""
         at = self.model.parameters
-        others = self._n_resamples + sum(len(one.moves) for one in self._corrections)
         moves = np.vstack([0 * at, self._draws - at, self._probes])
-        changes = np.moveaxis(slopes @ moves.T, -1, 0)
-        changes = np.concatenate([changes, np.zeros((others, *changes.shape[1:]))])
+        versions = np.zeros((self._n_versions, *value.shape))
+        versions[: len(moves)] = np.tensordot(moves, slopes, (1, -1))
         if self._second_peak is not None:
             parameters, weight = self._second_peak
-            changes[len(moves)] = PROBE * weight**0.5 * (at_draw(parameters) - value)
-        return value + changes
+            versions[len(moves)] = PROBE * weight**0.5 * (at_draw(parameters) - value)
+        versions += value
+        return versions
 
+    @on_host_cores()
     def _means(
-        self,
-        source: Source,
-        situations: Situations,
-        factor: np.ndarray,
-        rows: np.ndarray,
-        outcomes: np.ndarray,
+        self, source: Source, groups: Groups, quantity: _Quantity, terms: Terms, offer: Offer
     ) -> np.ndarray:
-        """`(versions, m)` means over `rows` of `factor` times the expected `outcomes`."""
-        share, situations = source.weight[rows] / source.weight[rows].sum(), situations.take(rows)
-        weight = share * factor[rows]
-        probabilities = self.model.probabilities(situations, self.model.parameters)
-        few, its_weight = self._few(situations, weight)
-        versions = self._of_values(
-            source,
-            rows,
-            factor[rows, None] * (probabilities @ outcomes.T),
-            self.model.jacobian(few, its_weight, outcomes),
-            lambda draw: outcomes @ (weight @ self.model.probabilities(situations, draw)),
-        )
-        changes = np.vstack(
-            [one.changes(situations, probabilities, weight, outcomes) for one in self._corrections]
-        )
-        versions[-len(changes) :] += changes
-        return versions
-
-    def surplus(self, source: Source, groups: Groups, rebates: np.ndarray | None) -> np.ndarray:
-        """`(versions, groups, 1)` mean surplus in money, up to a constant."""
-        model, every = cast(HasMoney, self.model), source.situations()._replace(rebates=rebates)
-
-        def mean(rows: np.ndarray) -> np.ndarray:
-            share, situations = source.weight[rows] / source.weight[rows].sum(), every.take(rows)
-            return self._of_values(
-                source,
-                rows,
-                model.surplus(situations, self.model.parameters)[:, None],
-                model.surplus_jacobian(*self._few(situations, share))[None],
-                lambda draw: share @ model.surplus(situations, draw),
-            )
-
-        return np.stack(list(map(mean, groups.rows)), 1)
-
-    def _few(self, situations: Situations, weight: np.ndarray) -> tuple[Situations, np.ndarray]:
-        count = min(_LINEARISED // self.data.layout.n_choices, len(weight))
-        if count == len(weight):
-            return situations, weight
-        rows = np.random.default_rng(0).choice(len(weight), count, replace=False)
-        return situations.take(rows), weight[rows] * len(weight) / count
-
-    def _of_values(
-        self,
-        source: Source,
-        rows: np.ndarray,
-        values: np.ndarray,
-        slopes: np.ndarray,
-        at_draw: Callable[[np.ndarray], np.ndarray],
-    ) -> np.ndarray:
-        """`(versions, m)` of the mean of `values` `(rows, m)`, as yet with no corrections."""
-        share = source.weight[rows] / source.weight[rows].sum()
+        at, outcomes, design = self.model.parameters, quantity.outcomes, source.occasions.design
+        shape, corrections = (len(groups.labels), len(outcomes)), self._corrections
         # Linear draws go through the linearised function, since they leave a curved ridge.
-        versions = self.versions(share @ values, slopes, at_draw)
-        if not self._is_linear:
-            versions[1 : 1 + len(self._draws)] = np.reshape(
-                list(map(at_draw, self._draws)), (len(self._draws), -1)
+        others = [] if self._is_linear else list(self._draws)
+        others += [] if self._second_peak is None else [self._second_peak[0]]
+        held = math.prod(shape) * (_COPIES * self._n_versions + len(at))
+        self.room.rows(held, 3 * len(outcomes) * len(at))
+
+        slopes, at_others = (
+            np.zeros((shape[0], 1, shape[1] * len(at))),
+            np.zeros((len(others), shape[0], 1, shape[1])),
+        )
+        corrected = [np.zeros((*shape, one.moves.shape[1])) for one in corrections]
+        sums, share = _Sums(*shape, design.clusters.shape[1]), groups.shares(design.weight)
+        boost = self._linearised(source, groups, share)
+        for rows, part in self.room.chunks(source, held, 3 * len(outcomes) * len(at)):
+            codes, own, values = (
+                groups.codes[rows],
+                share[rows],
+                np.zeros((len(part.weight), shape[1])),
             )
-        parts = share[:, None] * (values - share @ values)
-        changes = np.vstack([_resampled(parts, way[rows]) for way in self._clusters(source)])
-        start = 1 + len(self._draws) + len(self._probes) + 1
-        versions[start : start + len(changes)] += changes
+            few = np.flatnonzero(boost[rows])
+            for regressors, factor in terms(part):
+                situations, factor = (
+                    self.situations(part, regressors, offer),
+                    np.broadcast_to(factor, values.shape),
+                )
+                found = quantity.values(situations, at)
+                values += factor * (found @ outcomes.T)
+                if len(few):
+                    by_row = quantity.slopes(situations.take(few))
+                    by_row *= factor[few, :, None]
+                    add_by_group(
+                        slopes,
+                        codes[few],
+                        (own * boost[rows])[None, few],
+                        by_row.reshape(len(few), -1),
+                    )
+                for total, point in zip(at_others, others, strict=True):
+                    add_by_group(
+                        total,
+                        codes,
+                        own[None],
+                        factor * (quantity.values(situations, point) @ outcomes.T),
+                    )
+                for total, correction in zip(
+                    corrected, corrections * quantity.is_corrected, strict=False
+                ):
+                    correction.add_slopes(
+                        total, codes, situations, found, own[:, None] * factor, outcomes
+                    )
+            sums.add(codes, own, values, part.occasions.design)
+
+        versions = self.versions(
+            sums.means, slopes.reshape(*shape, -1), lambda _: at_others[-1, :, 0]
+        )
+        if not self._is_linear:
+            versions[1 : 1 + len(self._draws)] = at_others[: len(self._draws), :, 0]
+        changes = [
+            np.tensordot(one.moves, total, (1, -1))
+            for one, total in zip(corrections, corrected, strict=True)
+        ]
+        last = np.concatenate([sums.resampled(), *changes])
+        versions[-len(last) :] += last
         return versions
 
-    def _clusters(self, source: Source) -> np.ndarray:
-        """`(ways, occasions)`. A scenario's occasions stand for the fitted ones at their places."""
-        fitted = self._observed.clusters
-        if np.array_equal(source.position, self.source.position):
-            return fitted
-        places = np.argsort(self.source.position)
-        return fitted[
-            :,
-            places[
-                np.searchsorted(self.source.position, source.position, sorter=places) % len(places)
-            ],
-        ]
-
-    @functools.cached_property
-    def _observed(self) -> Observed:
-        return observed(self.data, self.source)
+    def _linearised(self, source: Source, groups: Groups, share: np.ndarray) -> np.ndarray:
+        """`(occasions,)` factors on the shares of those that give the derivatives, and
+        0 elsewhere.
+        """
+        count, boost = _LINEARISED // self.data.layout.n_choices, np.zeros(len(share))
+        rows, factors = sampled(source, share, count)
+        boost[rows] = factors
+        return np.where(np.bincount(groups.codes)[groups.codes] <= count, share > 0, boost)
 
 
-def _resampled(parts: np.ndarray, cluster: np.ndarray) -> np.ndarray:
-    """`(buckets, m)` small moves whose squares add up to the variance of a sum of `parts`.
+class _Sums:
+    """Each group's means, and small moves whose squares add up to their variance over samples.
 
     Clusters that share a bucket have random signs, so their products cancel on average.
     """
-    turn, bucket = np.divmod(cluster.astype(np.uint32), _BUCKETS)
-    sign = np.where(scramble(cluster.astype(np.uint32)) & (turn > 0), -PROBE, PROBE)
-    return sum_by(np, bucket, sign[:, None] * parts, _BUCKETS)
+
+    def __init__(self, n_groups: int, n_outcomes: int, n_ways: int) -> None:
+        self.means = np.zeros((n_groups, n_outcomes))
+        self._buckets = np.zeros((n_ways, _BUCKETS, n_groups, n_outcomes + 1))
+
+    def add(self, group: np.ndarray, share: np.ndarray, values: np.ndarray, design: Design) -> None:
+        add_by_group(self.means[:, None], group, share[None], values)
+        parts = np.c_[values, np.ones(len(values))] * (share / np.sqrt(design.repeats))[:, None]
+        for table, cluster in zip(self._buckets, design.clusters.T.astype(np.uint32), strict=True):
+            turn, bucket = np.divmod(cluster, _BUCKETS)
+            sign = np.where(scramble(cluster) & (turn > 0), -PROBE, PROBE)
+            flat, places = table.reshape(-1, parts.shape[1]), bucket * len(self.means) + group
+            for total, column in zip(flat.T, parts.T, strict=True):
+                np.add.at(total, places, sign * column)
+
+    def resampled(self) -> np.ndarray:
+        """`(ways * buckets, groups, m)`."""
+        moves = self._buckets[..., :-1] - self._buckets[..., -1:] * self.means
+        return moves.reshape(-1, *self.means.shape)
+
+
+def require_room_for_overview(
+    data: Data, n_parameters: int, replicates: int, memory: Memory
+) -> None:
+    """Refuse now what the verdicts of a summary would refuse after the fit."""
+    goods, columns = data.layout.n_goods, len(data.layout.column_names)
+    versions = min(replicates, MOST_LINEAR_DRAWS) + 2 * _BUCKETS + 4 * (goods + 3) * (columns + 8)
+    room_for(data, n_parameters, memory).rows(
+        goods * (_COPIES * versions + n_parameters), 3 * goods * n_parameters
+    )

@@ -1,12 +1,14 @@
 """How the regressors change when one of the user's variables does, whatever the formula."""
 
-from collections.abc import Hashable
+import functools
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import DataError
 from ..data.source import Source
+from .relatives import siblings_of
 
 # Of the differences through the formulas, which run in double precision.
 _STEP = 1e-6
@@ -22,40 +24,65 @@ class Change(NamedTuple):
     direction: np.ndarray  # `after - before`, if there is an `after`
 
 
+ChangeOf = Callable[[Source], Change]  # of some occasions
+
+
 def is_dummy(values: np.ndarray) -> bool:
     return bool(np.isin(values, (0, 1)).all())
 
 
-def marginal_change(source: Source, key: Hashable) -> Change:
-    """A dummy goes from 0 to 1. Any other variable has a slope."""
-    values = source.numbers(key)
-    if not is_dummy(values):
-        return Change(source.regressors(), None, finite_slopes(source, key))
-    before, after = (source.regressors(key, np.full(len(values), end)) for end in (0.0, 1.0))
-    return Change(before, after, after - before)
+def marginal_change(source: Source, key: Hashable) -> ChangeOf:
+    """A dummy goes from 0 to 1, against its category's reference. Any other variable
+    has a slope.
+    """
+    if not is_dummy(source.numbers(key)):
+        slope = finite_slopes(source, key)
+        return lambda part: Change(part.regressors(), None, slope(part))
+    siblings = siblings_of(source, key)
+
+    def switched(part: Source) -> Change:
+        count = len(part.weight)
+        for sibling in siblings:
+            part = part.changed(sibling, np.zeros(count))
+        before, after = (part.regressors(key, np.full(count, end)) for end in (0.0, 1.0))
+        return Change(before, after, after - before)
+
+    return switched
 
 
-def percent_change(source: Source, key: Hashable) -> Change:
+def percent_change(source: Source, key: Hashable) -> ChangeOf:
     values = source.numbers(key)
     if is_dummy(values):
         raise DataError("A dummy cannot rise by 1%, so it has no elasticity. Use effects.")
     _refuse_jumps(source, key)
-    # A spline is not defined past the data, so the last bit of the way follows its tangent.
-    raised = 1.01 * values
-    within = np.clip(raised, values.min(), values.max())
-    before = source.regressors()
-    after = source.regressors(key, within) + (raised - within)[:, None] * slopes(
-        source, key, within
-    )
-    return Change(before, after, after - before)
+    extent = values.min(), values.max()
+
+    def raised(part: Source) -> Change:
+        # A spline is not defined past the data, so the last bit of the way follows its tangent.
+        wanted = 1.01 * part.numbers(key)
+        within, before = np.clip(wanted, *extent), part.regressors()
+        after = part.regressors(key, within)
+        if len(past := np.flatnonzero(wanted != within)):
+            after[past] += (wanted - within)[past, None] * slopes(
+                part.take(past), key, extent, within[past]
+            )
+        return Change(before, after, after - before)
+
+    return raised
 
 
 def slopes(
-    source: Source, key: Hashable, at: np.ndarray | None = None, share: float = _STEP
+    source: Source,
+    key: Hashable,
+    extent: tuple[float, float],
+    at: np.ndarray | None = None,
+    share: float = _STEP,
 ) -> np.ndarray:
-    """`(occasions, columns)` the regressors' derivatives in a variable, by default where it is."""
-    values = source.numbers(key)
-    at, least, most = values if at is None else at, values.min(), values.max()
+    """`(occasions, columns)` the regressors' derivatives in a variable, by default where it is.
+
+    `extent` holds its least and its greatest value.
+    """
+    at, (least, most) = source.numbers(key) if at is None else at, extent
     # A relative step suits a logarithm, and the range's share suits values near zero.
     size = np.clip(np.abs(at), 0 if least > 0 else (most - least) / 100, most - least or None)
     step = share * np.where(size > 0, size, 1)
@@ -64,30 +91,34 @@ def slopes(
     return (upper - lower) / (ends[1] - ends[0])[:, None]
 
 
-def finite_slopes(source: Source, key: Hashable) -> np.ndarray:
-    """`slopes`, where they tell the whole of a variable's effect."""
-    found = slopes(source, key)
+def finite_slopes(source: Source, key: Hashable) -> Callable[[Source], np.ndarray]:
+    """The `slopes` of some occasions, where they tell the whole of a variable's effect."""
+    values = source.numbers(key)
+    slope = functools.partial(slopes, key=key, extent=(values.min(), values.max()))
     if source.is_regular(key):
-        return found
+        return slope
     _refuse_jumps(source, key)
     # A slope that is infinite grows whenever the step shrinks. Beside a kink it grows once.
-    finer, finest = (np.abs(slopes(source, key, share=_STEP / 10**n)) for n in (1, 2))
-    noise = 1e-3 * np.abs(found).mean(0)
-    grows = (finer > 1.02 * np.abs(found) + noise) & (finest > 1.02 * finer + noise)
-    if len(offenders := np.argwhere(grows)):
+    few = source.sample(key)
+    found, finer, finest = (np.abs(slope(few, share=_STEP / 10**n)) for n in range(3))
+    noise = 1e-3 * found.mean(0)
+    if len(
+        offenders := np.argwhere((finer > 1.02 * found + noise) & (finest > 1.02 * finer + noise))
+    ):
         row, column = offenders[0]
         raise DataError(
             f"The regressor {source.layout.column_label(column)!r} has no finite slope where this "
-            f"variable is {source.numbers(key)[row]:g}. Use elasticities, or what_if with a frame "
+            f"variable is {few.numbers(key)[row]:g}. Use elasticities, or what_if with a frame "
             "in which it is changed, or a transform such as np.log1p."
         )
-    return found
+    return slope
 
 
 def _refuse_jumps(source: Source, key: Hashable) -> None:
     """Bisect between each occasion's value and another's, toward the larger change."""
     if source.is_regular(key):
         return
+    source = source.sample(key)
     low = source.numbers(key)
     high = np.random.default_rng(0).permutation(low)
     at_low, at_high = source.regressors(), source.regressors(key, high)

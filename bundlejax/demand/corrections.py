@@ -6,18 +6,21 @@ moved by that step is the debiased one of Chernozhukov, Newey and Singh: errors 
 probabilities matter to it only at second order, as far as the dictionary spans them.
 """
 
-from collections.abc import Callable, Iterator
+import collections
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from .._linalg import square_root
 from .._namespace import AnyArray
-from ..data.container import Data, stored_rows
-from ..data.moments import sum_by
+from ..data.container import Data
+from ..data.design import Design
 from ..data.source import Source
 from ..model.choices import good_pairs
+from ..model.layout import Layout
 from ..model.probabilities import HasIndices, Situations
+from .groups import add_by_group
 
 Dictionary = Callable[[Situations], np.ndarray]  # (occasions, terms)
 
@@ -27,29 +30,11 @@ PROBE = 1e-4
 _MOST_CROSSED = 3
 # In standard deviations, so that one absurd row does not set a term.
 _LIMIT = 5.0
-_NUMBERS_AT_ONCE = 2**19
 
 
-class Observed(NamedTuple):
-    """The fitted occasions, in the order of their source."""
-
-    choice: np.ndarray  # (occasions,) its place among the feasible ones
-    clusters: np.ndarray  # (ways, occasions)
-
-
-def observed(data: Data, source: Source) -> Observed:
-    rows = stored_rows(data, source.position)
-    ways: list[AnyArray] = (
-        [data.unit] if data.two_way is None else [data.unit, np.asarray(data.two_way)[:, 0]]
-    )
-    return Observed(
-        data.layout.choice_numbers(np.asarray(data.choice)[rows]), np.stack(ways)[:, rows]
-    )
-
-
-def index_dictionary(model: HasIndices, fitted: Situations) -> Dictionary:
+def index_dictionary(model: HasIndices, fitted: Situations, weight: np.ndarray) -> Dictionary:
     """A quadratic in the indices, which frees the link and keeps the coefficients."""
-    standardise = _standardiser(model.indices(fitted))
+    standardise = _standardiser(model.indices(fitted), weight)
 
     def terms(situations: Situations) -> np.ndarray:
         v = standardise(model.indices(situations))
@@ -60,15 +45,22 @@ def index_dictionary(model: HasIndices, fitted: Situations) -> Dictionary:
     return terms
 
 
-def regressor_dictionary(fitted: Situations, data: Data) -> Dictionary:
-    """Every regressor for every good, the squares of the goods' own, and a panel's means."""
-    standardise, layout = _standardiser(fitted.regressors), data.layout
+def regressor_dictionary(
+    data: Data, fitted: Situations, weight: np.ndarray, parts: Iterable[Source]
+) -> Dictionary:
+    """Every regressor for every good, the squares of the goods' own, and a panel's means.
+
+    `fitted` are some of the occasions, and `parts` are all of them.
+    """
+    standardise, layout = _standardiser(fitted.regressors, weight), data.layout
     own = [c for c in sum(layout.index_columns, ()) if not np.asarray(data.discrete)[c]]
     means = np.zeros((1, 0))
     if data.is_panel:
-        size, values = data.n_agents + 1, standardise(fitted.regressors)
-        counts = np.bincount(fitted.agent, minlength=size)
-        means = sum_by(np, fitted.agent, values, size) / np.maximum(counts, 1)[:, None]
+        sums = np.zeros((data.n_agents + 1, len(layout.column_names) + 1))
+        for part in parts:
+            values = np.c_[standardise(part.regressors()), np.ones(len(part.weight))]
+            np.add.at(sums, part.occasions.agent, values * (part.weight != 0)[:, None])
+        means = sums[:, :-1] / np.maximum(sums[:, -1:], 1)
 
     def terms(situations: Situations) -> np.ndarray:
         x, agent = standardise(situations.regressors), situations.agent * data.is_panel
@@ -79,14 +71,24 @@ def regressor_dictionary(fitted: Situations, data: Data) -> Dictionary:
     return terms
 
 
-def _standardiser(fitted: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    centre, size = fitted.mean(0), fitted.std(0)
-    size = np.where(size > 0, size, 1)
+def _standardiser(fitted: np.ndarray, weight: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    centre = np.average(fitted, 0, weight)
+    size = np.average((fitted - centre) ** 2, 0, weight) ** 0.5
+    size = np.where(np.ptp(fitted, axis=0) > 0, size, 1)
     return lambda values: _LIMIT * np.arcsinh((values - centre) / (_LIMIT * size))
 
 
+class Observed(NamedTuple):
+    """Some fitted occasions."""
+
+    situations: Situations
+    probabilities: np.ndarray  # (occasions, choices)
+    choice: np.ndarray  # (occasions,) its place among the feasible ones
+    design: Design
+
+
 class Correction:
-    """The step for one dictionary.
+    """The step for one dictionary. It is shown every fitted occasion, and then `finish`ed.
 
     Attributes
     ----------
@@ -94,41 +96,55 @@ class Correction:
         `(1 + probes, sets * terms)` the step, and then small moves along a root of its covariance.
     """
 
-    def __init__(
-        self, dictionary: Dictionary, source: Source, seen: Observed, probabilities: np.ndarray
-    ) -> None:
-        layout, self._dictionary = source.layout, dictionary
-        pairs = [
-            pair
-            for pair in good_pairs(layout.n_goods)
-            if layout.n_goods <= _MOST_CROSSED and layout.can_buy(pair)
-        ]
-        self._sets = layout.includes([*layout.index_goods[: layout.n_goods], *pairs])
-        terms, weight = dictionary(source.situations()), source.weight / source.weight.mean()
-        count, width = len(self._sets), terms.shape[1]
-        residuals = weight * (self._sets[:, seen.choice] - self._sets @ probabilities.T)
+    def __init__(self, dictionary: Dictionary, layout: Layout) -> None:
+        pairs = good_pairs(layout.n_goods) if layout.n_goods <= _MOST_CROSSED else []
+        self._sets = layout.includes(
+            [*layout.index_goods[: layout.n_goods], *filter(layout.can_buy, pairs)]
+        )
+        self._dictionary = dictionary
+        self._information: AnyArray = 0
+        self._score: AnyArray = 0
+        self._variances: dict[int, _ClusterSquares] = collections.defaultdict(_ClusterSquares)
 
+    def add(self, seen: Observed, way: int) -> None:
+        """For each way of clustering, the occasions come in the order of their clusters."""
+        terms, weight = self._dictionary(seen.situations), seen.design.weight
+        residuals = weight * (self._sets[:, seen.choice] - self._sets @ seen.probabilities.T)
+        parts = (residuals / np.sqrt(seen.design.repeats)).T[:, :, None] * terms[:, None]
+        self._variances[way].add(parts.reshape(len(terms), -1), seen.design.clusters[:, way])
+        if way:
+            return
+        count, width = len(self._sets), terms.shape[1]
         information = np.zeros((count, width, count, width))
-        for at, covariances in enumerate(self._covariances(self._sets, probabilities)):
+        for at, covariances in enumerate(self._covariances(self._sets, seen.probabilities)):
             for other in range(at + 1):
                 block = terms.T @ (terms * (weight * covariances[other])[:, None])
                 information[at, :, other] = information[other, :, at] = block
-        inverse = np.linalg.pinv(information.reshape(count * width, -1), 1e-7, hermitian=True)
-        variance = sum(_score_variance(residuals, terms, cluster) for cluster in seen.clusters)
-        step, root = inverse @ (residuals @ terms).ravel(), inverse @ square_root(variance)
-        self.moves = np.vstack([step, PROBE * root.T])
+        self._information += information.reshape(count * width, -1)
+        self._score += (residuals @ terms).ravel()
 
-    def changes(
+    def finish(self) -> None:
+        inverse = np.linalg.pinv(self._information, 1e-7, hermitian=True)
+        root = inverse @ square_root(sum(one.total() for one in self._variances.values()))
+        self.moves = np.vstack([inverse @ self._score, PROBE * root.T])
+        del self._information, self._variances
+
+    def add_slopes(
         self,
+        slopes: np.ndarray,
+        group: np.ndarray,
         situations: Situations,
         probabilities: np.ndarray,
         weight: np.ndarray,
         outcomes: np.ndarray,
-    ) -> np.ndarray:
-        """`(moves, m)` what each does to the weighted sums of `outcomes` `(m, choices)`."""
-        terms = weight[:, None] * self._dictionary(situations)
-        slopes = [(one @ terms).ravel() for one in self._covariances(outcomes, probabilities)]
-        return self.moves @ np.transpose(slopes)
+    ) -> None:
+        """Add to `slopes` `(groups, m, sets * terms)` those in e of each group's sums of `outcomes`
+        `(m, choices)` under the `weight` `(occasions, m)`.
+        """
+        terms = self._dictionary(situations)
+        both = zip(self._covariances(outcomes, probabilities), weight.T, strict=True)
+        weights = np.vstack([covariances * own for covariances, own in both])
+        add_by_group(slopes.reshape(len(slopes), len(weights), -1), group, weights, terms)
 
     def _covariances(self, outcomes: np.ndarray, probabilities: np.ndarray) -> Iterator[np.ndarray]:
         """For each outcome, `(sets, occasions)` its covariance with buying each set."""
@@ -137,16 +153,28 @@ class Correction:
             yield (self._sets * outcome) @ probabilities.T - bought * (probabilities @ outcome)
 
 
-def _score_variance(residuals: np.ndarray, terms: np.ndarray, cluster: np.ndarray) -> np.ndarray:
-    order = np.argsort(cluster, kind="stable")
-    starts = np.flatnonzero(np.diff(cluster[order], prepend=-1))
-    size = len(residuals) * terms.shape[1]
-    variance, edges = np.zeros((size, size)), np.append(starts, len(order))
-    length = max(_NUMBERS_AT_ONCE * len(starts) // (size * len(order)), 1)
-    for first in range(0, len(starts), length):
-        own = edges[first : first + length + 1]
-        rows = order[own[0] : own[-1]]
-        scores = (residuals.T[rows, :, None] * terms[rows, None]).reshape(len(rows), size)
-        sums = scores if len(rows) < len(own) else np.add.reduceat(scores, own[:-1] - own[0])
-        variance += sums.T @ sums
-    return variance * len(starts) / max(len(starts) - 1, 1)
+class _ClusterSquares:
+    """The variance of a sum, from its parts in the order of their clusters."""
+
+    def __init__(self) -> None:
+        self._squares: AnyArray = 0
+        self._last: AnyArray = 0  # the sum of a cluster that may go on
+        self._label, self._count = -1, 0
+
+    def add(self, parts: np.ndarray, cluster: np.ndarray) -> None:
+        starts = np.flatnonzero(np.diff(cluster, prepend=-1))
+        sums = parts if len(starts) == len(parts) else np.add.reduceat(parts, starts)
+        if cluster[0] == self._label:
+            sums[0] += self._last
+        elif self._count:
+            self._squares += np.outer(self._last, self._last)
+        self._count += len(sums) - (cluster[0] == self._label)
+        self._squares += sums[:-1].T @ sums[:-1]
+        self._last, self._label = sums[-1].copy(), cluster[-1]
+
+    def total(self) -> np.ndarray:
+        return (
+            (self._squares + np.outer(self._last, self._last))
+            * self._count
+            / max(self._count - 1, 1)
+        )

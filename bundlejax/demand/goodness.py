@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import DataError
+from ..data.sample import sample_of
 from ..data.source import Source
 from ..model.probabilities import HasPenalty
 from .averages import Predictor
@@ -18,13 +19,18 @@ def goodness_of_fit(predictor: Predictor, new: Any) -> "pd.DataFrame":
 
     model, fitted = predictor.model, predictor.source
     size = model.effective_parameters() if isinstance(model, HasPenalty) else len(model.parameters)
-    count = np.count_nonzero(fitted.weight)
-    total = count * np.average(_log_probabilities(predictor, fitted), weights=fitted.weight)
+    sample = sample_of(predictor.data)
+    total = sample.n_occasions * np.average(
+        _log_probabilities(predictor, fitted), weights=fitted.weight
+    )
+    # Weights and clusters make each parameter noisier, and so dearer (Lumley and Scott).
+    is_simple = not (sample.is_weighted or sample.is_panel or sample.n_clusters)
+    effect = model.design_effect() if isinstance(model, HasPenalty) and not is_simple else 1.0
     row = {
         "log_likelihood": total,
         "parameters": size,
-        "aic": 2 * size - 2 * total,
-        "bic": np.log(count) * size - 2 * total,
+        "aic": 2 * effect * size - 2 * total,
+        "bic": np.log(sample.n_occasions / effect) * effect * size - 2 * total,
     }
     if new is not None:
         if fitted.layout.instrumented:
@@ -33,14 +39,18 @@ def goodness_of_fit(predictor: Predictor, new: Any) -> "pd.DataFrame":
                 "from prices alone. Leave out new."
             )
         source = fitted.read(new, to_average=True)
-        scores, share = _log_probabilities(predictor, source), source.weight / source.weight.sum()
-        row["log_score"] = share @ scores
-        row["log_score_std_error"] = np.linalg.norm(share * (scores - share @ scores))
+        scores = _log_probabilities(predictor, source)
+        row["log_score"] = np.average(scores, weights=source.weight)
+        row["log_score_std_error"] = source.occasions.design.error_of_mean(scores)
     return pd.DataFrame([row])
 
 
 def _log_probabilities(predictor: Predictor, source: Source) -> np.ndarray:
-    chosen = np.take_along_axis(
-        predictor.probabilities(source), source.layout.choice_numbers(source.choices())[:, None], 1
-    )
-    return np.log(np.maximum(chosen[:, 0], np.finfo(np.float32).tiny))
+    places, model = source.layout.choice_numbers(source.choices()), predictor.model
+    chosen = [
+        np.take_along_axis(
+            model.probabilities(predictor.situations(part), model.parameters), places[rows, None], 1
+        )
+        for rows, part in predictor.room.chunks(source)
+    ]
+    return np.log(np.maximum(np.concatenate(chosen)[:, 0], np.finfo(np.float32).tiny))

@@ -1,5 +1,6 @@
 """Groups of occasions, and the tidy table that has rows for each."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..data.source import Source
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_GROUPS = 1000
+_MOST_GROUPS = 10_000
 
 
 class Groups(NamedTuple):
@@ -18,31 +19,73 @@ class Groups(NamedTuple):
 
     by: str | None
     labels: list[Any]
-    rows: list[np.ndarray]
+    codes: np.ndarray  # (occasions,) places among the labels
+
+    def parts(self, source: Source) -> Iterator[tuple[str, Source]]:
+        """Each group's own occasions, with words that name it."""
+        for label, rows in zip(
+            self.labels, _rows_by_code(self.codes, len(self.labels)), strict=True
+        ):
+            is_whole = len(rows) == len(self.codes)
+            yield self.where(label), source if is_whole else source.take(rows)
+
+    def where(self, label: Any) -> str:
+        return "" if self.by is None else f" where {self.by!r} is {label}"
+
+    def shares(self, weight: np.ndarray) -> np.ndarray:
+        """`(occasions,)` each one's share of its group's weight."""
+        return weight / np.bincount(self.codes, weight)[self.codes]
+
+
+def _rows_by_code(codes: np.ndarray, count: int) -> list[np.ndarray]:
+    return np.split(
+        np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes, minlength=count))[:-1]
+    )
+
+
+def add_by_group(
+    sums: np.ndarray, codes: np.ndarray, weights: np.ndarray, values: np.ndarray
+) -> None:
+    """Add to `sums` `(groups, k, m)` each group's `weights` `(k, rows)` times `values`
+    `(rows, m)`.
+    """
+    if len(sums) == 1:
+        sums[0] += weights @ values
+        return
+    present, own = np.unique(codes, return_inverse=True)
+    for code, rows in zip(present, _rows_by_code(own, len(present)), strict=True):
+        sums[code] += weights[:, rows] @ values[rows]
 
 
 def groups_of(source: Source, by: str | None, labels: list[Any] | None = None) -> Groups:
     """With `labels`, the groups are those and in that order."""
+    if by is None:
+        return Groups(None, [None], np.zeros(len(source.weight), np.int32))
+    return groups_by_labels(source, by, source.column(by), labels)
+
+
+def groups_by_labels(
+    source: Source, by: str, values: Any, labels: list[Any] | None = None
+) -> Groups:
+    """`values` `(occasions,)` are the occasions' own labels."""
     import pandas as pd
 
-    used = np.flatnonzero(source.weight != 0)
-    if by is None:
-        return Groups(None, [None], [used])
-    column = pd.Series(source.column(by)).iloc[used]
-    codes, found = pd.factorize(column, sort=True, use_na_sentinel=False)
+    used, codes = source.weight != 0, np.zeros(len(source.weight), np.int32)
+    codes[used], found = pd.factorize(pd.Series(values)[used], sort=True, use_na_sentinel=False)
     if len(found) > _MOST_GROUPS:
-        raise DataError(f"by={by!r} has {len(found):,} values. Cut it into bands first.")
-    order = np.argsort(codes, kind="stable")
-    rows = np.split(used[order], np.cumsum(np.bincount(codes))[:-1])
+        raise DataError(
+            f"by={by!r} has {len(found):,} values, and the limit is {_MOST_GROUPS:,}. Cut it into "
+            "bands first."
+        )
     if labels is None:
-        return Groups(by, list(found), rows)
-    places = pd.Index(list(found), dtype=object).get_indexer(pd.Index(labels, dtype=object))
+        return Groups(by, list(found), codes)
+    places = pd.Index(labels, dtype=object).get_indexer(pd.Index(list(found), dtype=object))
     if len(found) != len(labels) or (places < 0).any():
         raise DataError(
             f"by={by!r} has the values {list(found)} in the new frame, and {labels} in the fitted "
             "one. Group by a column that the scenario leaves as it is."
         )
-    return Groups(by, labels, [rows[place] for place in places])
+    return Groups(by, labels, places[codes])
 
 
 def table(groups: Groups, labels: dict[str, list], figures: dict[str, Any]) -> "pd.DataFrame":

@@ -1,12 +1,13 @@
-"""Ways to price the choices. Each maps the unit cube into the observed prices."""
+"""Ways to price the choices. In each, what a choice costs is linear in the scheme's terms."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from .._errors import DataError
-from ..model.choices import Bundle, goods_in
+from ..model.choices import Bundle, as_bits, goods_in
 from ..model.layout import Layout
 
 SCHEMES = ("separate", "mixed", "pure", "size")
@@ -14,90 +15,119 @@ SCHEMES = ("separate", "mixed", "pure", "size")
 _MOST_DISCOUNTS = 12
 
 
-class Tariff(NamedTuple):
-    """Prices, with any leading axes."""
+class Limit(NamedTuple):
+    """`slopes @ terms >= least`."""
 
-    terms: np.ndarray  # (..., terms) as a table reports them
-    totals: np.ndarray  # (..., choices) what each choice costs
+    slopes: np.ndarray  # (terms,)
+    least: float
+    edge_of: int | None = None  # the term that it keeps within the observed prices
 
 
 class Scheme(NamedTuple):
-    names: list[str]  # of the terms, one for each coordinate
-    tariff: Callable[[np.ndarray], Tariff]
-    offered: np.ndarray  # (choices,)
-    # (terms, 2) whether a coordinate's lower and upper end is the edge of the observed prices
-    edges: np.ndarray
+    names: list[str]  # of the terms
+    goods: list[Bundle]  # that each term is for; none for the price of a number of goods
+    totals: np.ndarray  # (terms, choices) what a unit of each adds to a choice's cost
+    limits: list[Limit]
+    # Terms that keep to the limits, from the goods' prices and a depth of discount from 0 to 1.
+    terms_at: Callable[[np.ndarray, float], np.ndarray]
+    withdrawn: np.ndarray | None = None  # (choices,)
 
 
 def scheme_of(
-    name: str, layout: Layout, variable: str, least: np.ndarray, most: np.ndarray
+    name: str,
+    layout: Layout,
+    variable: str,
+    least: np.ndarray,
+    most: np.ndarray,
+    owners: Sequence[Bundle],
 ) -> Scheme:
-    """`least` and `most` are `(J,)` the ends of the observed prices."""
+    """`least` and `most` are `(J,)` the ends of the observed prices. `owners` are each seller's
+    goods, among which alone it can give discounts.
+    """
     if name not in SCHEMES:
         raise ValueError(f"scheme must be one of {SCHEMES}, not {name!r}.")
-    build = {"pure": _pure, "size": _by_size}.get(name)
-    if build is None:
-        return _with_discounts(
-            layout, variable, least, most, _discounted(layout) if name == "mixed" else []
-        )
-    return build(layout, variable, least, most)
+    if name in ("pure", "size"):
+        return (_pure if name == "pure" else _by_size)(layout, variable, least, most)
+    return _with_discounts(layout, variable, least, most, owners if name == "mixed" else [])
 
 
-def _discounted(layout: Layout) -> list[Bundle]:
-    bundles = [goods for code in layout.choices if len(goods := goods_in(code, layout.n_goods)) > 1]
+def _discounted(layout: Layout, own: Bundle) -> list[Bundle]:
+    every = (goods_in(code, layout.n_goods) for code in layout.choices)
+    bundles = [goods for goods in every if len(goods) > 1 and set(goods) <= set(own)]
     if len(bundles) > _MOST_DISCOUNTS:
         bundles = [goods for goods in bundles if len(goods) == max(map(len, bundles))]
-    if not 0 < len(bundles) <= _MOST_DISCOUNTS:
+    if len(bundles) > _MOST_DISCOUNTS or (not bundles and len(own) == layout.n_goods):
         raise DataError(
             f'That would take {len(bundles)} discounts. Use scheme="size" or "separate".'
         )
     return sorted(bundles, key=len)
 
 
+def _between(slopes: np.ndarray, least: float, most: float, term: int) -> list[Limit]:
+    return [Limit(slopes, least, term), Limit(-slopes, -most, term)]
+
+
 def _with_discounts(
-    layout: Layout, variable: str, least: np.ndarray, most: np.ndarray, bundles: list[Bundle]
+    layout: Layout, variable: str, least: np.ndarray, most: np.ndarray, owners: Sequence[Bundle]
 ) -> Scheme:
-    count = layout.n_goods
-    members = np.array([[good in bundle for good in range(count)] for bundle in bundles]).reshape(
-        -1, count
-    )
-    includes = layout.includes(bundles) if bundles else np.zeros((0, layout.n_choices))
-
-    def tariff(point: np.ndarray) -> Tariff:
-        above = point[..., :count] * (most - least)
-        discounts = point[..., count:] * (above @ members.T)
-        totals = (least + above) @ layout.goods_bought - discounts @ includes
-        return Tariff(np.concatenate([least + above, discounts], -1), totals)
-
-    names = [f"{variable}[{good}]" for good in layout.goods] + [
-        f"discount[{layout.label(b)}]" for b in bundles
+    """A bundle's discount adds to those of the bundles within it, and so may be negative."""
+    count, bundles = layout.n_goods, [one for own in owners for one in _discounted(layout, own)]
+    goods = [*layout.index_goods[:count], *bundles]
+    totals = layout.includes(goods) * np.where(np.arange(len(goods)) < count, 1, -1)[:, None]
+    limits = [
+        one
+        for at in range(count)
+        for one in _between(np.eye(len(goods))[at], least[at], most[at], at)
     ]
-    edges = np.array([(True, True)] * count + [(False, True)] * len(bundles))
-    return Scheme(names, tariff, np.ones(layout.n_choices, bool), edges)
+
+    def cost_of(members: Iterable[int]) -> np.ndarray:
+        return totals[:, np.searchsorted(layout.choices, as_bits(tuple(members)))]
+
+    for at, bundle in enumerate(bundles, count):
+        limits.append(Limit(cost_of(bundle), least[list(bundle)].sum(), at))
+        # Nobody would pay more than for one of its goods and the rest apart.
+        apart = (cost_of([good]) + cost_of(set(bundle) - {good}) for good in bundle)
+        limits += [Limit(one - cost_of(bundle), 0.0) for one in np.unique(list(apart), axis=0)]
+    largest = [not any(set(one) < set(other) for other in bundles) for one in bundles]
+
+    def terms_at(prices: np.ndarray, depth: float) -> np.ndarray:
+        room = [(prices - least)[list(bundle)].sum() for bundle in bundles]
+        return np.r_[prices, depth * np.multiply(room, largest)]
+
+    names = [f"{variable if len(one) == 1 else 'discount'}[{layout.label(one)}]" for one in goods]
+    return Scheme(names, goods, totals, limits, terms_at)
 
 
 def _pure(layout: Layout, variable: str, least: np.ndarray, most: np.ndarray) -> Scheme:
     every = tuple(range(layout.n_goods))
     if not layout.can_buy(every):
         raise DataError('The goods cannot all be bought together. Use scheme="mixed" or "size".')
-    is_whole = layout.includes([every])[0]
-
-    def tariff(point: np.ndarray) -> Tariff:
-        price = least.sum() + point * (most - least).sum()
-        return Tariff(price, price * is_whole)
-
-    offered = (is_whole == 1) | (layout.choices == 0)
-    return Scheme([f"{variable}[{layout.label(every)}]"], tariff, offered, np.ones((1, 2), bool))
+    is_whole = layout.includes([every])
+    return Scheme(
+        [f"{variable}[{layout.label(every)}]"],
+        [every],
+        is_whole,
+        _between(np.ones(1), least.sum(), most.sum(), 0),
+        lambda prices, depth: np.array([prices.sum() - depth * (prices - least).sum()]),
+        withdrawn=(is_whole[0] == 0) & (layout.choices != 0),
+    )
 
 
 def _by_size(layout: Layout, variable: str, least: np.ndarray, most: np.ndarray) -> Scheme:
     sizes = layout.goods_bought.sum(0).astype(int)
     counts = np.arange(1, sizes.max() + 1)
+    each = np.diag(1 / counts)
+    limits = [
+        Limit(-each[0], -most.max(), 0),
+        *(Limit(one, least.min(), at) for at, one in enumerate(each)),
+    ]
+    # The price of a good falls with the number bought, or people would buy them one by one.
+    limits += [Limit(fewer - more, 0.0) for fewer, more in itertools.pairwise(each)]
 
-    def tariff(point: np.ndarray) -> Tariff:
-        # The price of a good falls with the number bought, or people would buy them one by one.
-        prices = counts * (least.min() + np.cumprod(point, -1) * (most.max() - least.min()))
-        return Tariff(prices, prices @ (counts[:, None] == sizes))
+    def terms_at(prices: np.ndarray, depth: float) -> np.ndarray:
+        return counts * (
+            least.min() + (prices.mean() - least.min()) * (1 - depth) ** (1 - 1 / counts)
+        )
 
     names = [f"{variable}[{count} {'good' if count == 1 else 'goods'}]" for count in counts]
-    return Scheme(names, tariff, np.ones(layout.n_choices, bool), np.c_[counts > 0, counts == 1])
+    return Scheme(names, [()] * len(counts), 1.0 * (counts[:, None] == sizes), limits, terms_at)

@@ -9,13 +9,15 @@ from scipy.special import stdtrit
 from .._errors import DataError, warn
 from ..data.container import Data
 from ..data.source import ArraySource, Source, Variable
+from ..execution.plan import Memory
 from ..inference.bootstrap import Draws
 from ..inference.intervals import holm
 from ..model.choices import FEW_GOODS, good_pairs
 from ..model.probabilities import ChoiceModel, HasTastes
-from .averages import Predictor
-from .changes import Change, marginal_change, percent_change
+from .averages import Predictor, Term, Terms, as_they_are
+from .changes import Change, ChangeOf, marginal_change, percent_change
 from .groups import Groups, groups_of, table
+from .relatives import warn_of_derived
 from .uncertainty import Uncertainty
 
 if TYPE_CHECKING:
@@ -39,10 +41,22 @@ class Question(NamedTuple):
     def goods(self) -> list[str]:
         return list(self.source.layout.goods)
 
-    def totals(self, regressors: np.ndarray, direction: np.ndarray | None = None) -> np.ndarray:
+    def totals(self, terms: Terms = as_they_are) -> np.ndarray:
         """`(versions, groups, goods)` shares that buy each good, alone or in any bundle."""
-        outcomes = self.source.layout.goods_bought
-        return self.predictor.shares(self.source, self.groups, outcomes, regressors, direction)
+        return self.predictor.shares(
+            self.source, self.groups, self.source.layout.goods_bought, terms
+        )
+
+    def responses(self, change_of: ChangeOf) -> np.ndarray:
+        """`(versions, groups, goods)` the change in those shares."""
+
+        def terms(part: Source) -> list[Term]:
+            before, after, direction = change_of(part)
+            if after is None:
+                return self.predictor.along(before, direction)
+            return [Term(after), Term(before, -1.0)]
+
+        return self.totals(terms)
 
 
 class Responses(NamedTuple):
@@ -51,16 +65,13 @@ class Responses(NamedTuple):
 
 
 def _responses(
-    question: Question, keys: dict[str, Hashable], change_of: Callable[[Source, Any], Change]
+    question: Question, keys: dict[str, Hashable], change_of: Callable[[Source, Any], ChangeOf]
 ) -> Responses:
     """How each good's share responds as each of `keys` changes."""
     versions = []
     for key in keys.values():
-        before, after, direction = change_of(question.source, key)
-        if after is None:
-            versions.append(question.totals(before, direction))
-        else:
-            versions.append(question.totals(after) - question.totals(before))
+        versions.append(question.responses(change_of(question.source, key)))
+        warn_of_derived(question.source, key)
     return Responses(list(keys), np.stack(versions, -1))
 
 
@@ -103,8 +114,17 @@ def effects(question: Question, variable: Variable) -> "pd.DataFrame":
 def elasticities(question: Question, variable: Variable) -> "pd.DataFrame":
     found = _responses(question, question.source.locate(variable), percent_change)
     check(question, found, repr(variable))
-    percent = 100 * found.versions / question.totals(question.source.regressors())[..., None]
+    percent = 100 * _ratio(question, found.versions, question.totals()[..., None], question.goods)
     return _by_demand(question, found, question.uncertainty.columns(percent))
+
+
+def _ratio(question: Question, top: np.ndarray, bottom: np.ndarray, goods: list[str]) -> np.ndarray:
+    """NaN where the `bottom` `(versions, groups, goods, ...)` is 0, for a good never on offer."""
+    if len(absent := np.argwhere(bottom[0] == 0)):
+        group, good = absent[0][:2]
+        where = question.groups.where(question.groups.labels[group])
+        warn(f"The good {goods[good]!r} is never on offer{where}, so its rows there are NaN.")
+    return top / np.where(bottom[:1] == 0, np.nan, bottom)
 
 
 def _of_own_variable(question: Question, variable: Variable) -> tuple[Responses, list[int]]:
@@ -125,7 +145,9 @@ def diversion(question: Question, variable: Variable) -> "pd.DataFrame":
     found, changed = _of_own_variable(question, variable)
     goods, versions = question.goods, found.versions
     rows = [(at, j, k) for at, j in enumerate(changed) for k in range(len(goods)) if k != j]
-    ratios = np.stack([-versions[..., k, at] / versions[..., j, at] for at, j, k in rows], -1)
+    gained = np.stack([versions[..., k, at] for at, _, k in rows], -1)
+    lost = np.stack([-versions[..., j, at] for at, j, _ in rows], -1)
+    ratios = _ratio(question, gained, lost, [goods[j] for _, j, _ in rows])
     labels = {"changed": [goods[j] for _, j, _ in rows], "to": [goods[k] for *_, k in rows]}
     return table(question.groups, labels, question.uncertainty.columns(ratios))
 
@@ -144,15 +166,33 @@ def _cross_effects(versions: np.ndarray, changed: list[int]) -> dict[tuple[int, 
     return found
 
 
+def _blank_unidentified(columns: dict[str, np.ndarray], predictor: Predictor, pairs: list) -> None:
+    """Where the menus cannot show an interaction, only the model's form would give a figure."""
+    if isinstance(predictor.model, HasTastes):
+        hidden = dict(
+            zip(
+                good_pairs(predictor.data.layout.n_goods),
+                predictor.model.unidentified_pairs(),
+                strict=True,
+            )
+        )
+        for column in columns.values():
+            column.reshape(-1, len(pairs))[:, [hidden[pair] for pair in pairs]] = np.nan
+
+
 def verdict(low: float, high: float) -> str:
     """From the interval of a cross effect."""
     return "complements" if low > 0 else "substitutes" if high < 0 else "undecided"
 
 
 def complementarity(question: Question, variable: Variable) -> "pd.DataFrame":
-    found, changed = _of_own_variable(question, variable)
+    # A menu that hides a bundle makes any two goods substitutes, so all the choices are offered.
+    found, changed = _of_own_variable(
+        question._replace(source=question.source.without_menus()), variable
+    )
     pairs = _cross_effects(found.versions, changed)
     columns = question.uncertainty.columns(np.stack(list(pairs.values()), -1))
+    _blank_unidentified(columns, question.predictor, list(pairs))
     if not question.uncertainty.replicates:
         warn('Without replicates there are no intervals, so every verdict is "undecided".')
     verdicts = list(map(verdict, columns["conf_low"], columns["conf_high"]))
@@ -164,22 +204,24 @@ def complementarity(question: Question, variable: Variable) -> "pd.DataFrame":
 
 
 def overview(
-    model: ChoiceModel, draws: Draws, data: Data, level: float, interval: str
+    model: ChoiceModel, draws: Draws, data: Data, level: float, interval: str, memory: Memory
 ) -> np.ndarray:
     """`(3, 3, pairs)` for a summary: the estimate and its interval's ends, each for the cross
     effect of the goods' first regressors, the correlation of tastes and the interaction.
     """
     source = ArraySource.of(data)
-    predictor = Predictor(model, draws, data, source)
+    predictor = Predictor(model, draws, data, source, memory)
     uncertainty = predictor.uncertainty(level, interval)
-    question = Question(predictor, data, source, groups_of(source, None), uncertainty)
+    question = Question(
+        predictor, data, source.without_menus(), groups_of(source, None), uncertainty
+    )
     firsts = [columns[0] for columns in data.layout.index_columns[: data.layout.n_goods]]
     sizes = np.asarray(data.moments.size, float)[firsts]
-    directions = np.eye(source.values.shape[1])[firsts] * sizes[:, None]
-    slopes = [
-        question.totals(source.values, np.broadcast_to(direction, source.values.shape))
-        for direction in directions
-    ]
+
+    def response(direction: np.ndarray) -> np.ndarray:
+        return question.responses(lambda part: Change(part.regressors(), None, direction[None]))
+
+    slopes = list(map(response, np.eye(len(data.layout.column_names))[firsts] * sizes[:, None]))
     crosses = _cross_effects(np.stack(slopes, -1), list(range(len(firsts))))
     cross = np.stack(list(crosses.values()), -1)
     tastes = np.full((len(cross), 2, len(crosses)), np.nan)
@@ -188,6 +230,7 @@ def overview(
             *predictor.model.pair_summaries(), predictor.model.pair_summaries_at
         )
     columns = uncertainty.columns(np.concatenate([cross, tastes], 1))
+    _blank_unidentified(columns, predictor, list(crosses))
     return np.stack(
         [columns[name].reshape(3, -1) for name in ("estimate", "conf_low", "conf_high")]
     )

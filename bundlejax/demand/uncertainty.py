@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.resampling import single_counted
-from ..inference.intervals import check_interval, mean_deviation_error, offsets, p_values
+from ..inference.intervals import check_interval, offsets, p_values
+from ..inference.variance import mean_deviation_error
 from .corrections import PROBE
 
 # Of a corrected estimate's error, the least share that is put down to the correction.

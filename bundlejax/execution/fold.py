@@ -77,8 +77,13 @@ def total(
     if is_light and _is_small(source):
         return _sum_on_host(_in_numpy(kernel, source, args))
     if _is_in_numpy(source):
-        runs = _runs(lambda run: _in_numpy(kernel, source, args, run), source, 0)
-        return _sum_on_host(part for run in runs for part in run)
+        if isinstance(kernel, ByGroup):  # A tile's rows wait to be added, so few may be under way.
+            return _sum_on_host(
+                _runs(lambda run: next(_in_numpy(kernel, source, args, run)), source, 0, 1)
+            )
+        return _sum_on_host(
+            _runs(lambda run: _sum_on_host(_in_numpy(kernel, source, args, run)), source, 0)
+        )
     if plan.mesh is not None or source.n_tiles > _run_length(source):
         tiling, args = plan.on_devices((tiling, args))
 
@@ -153,9 +158,9 @@ def _is_small(source: Source) -> bool:
     return source.plan.is_on_host and bool(source.n_tiles <= most)
 
 
-def _in_numpy(kernel: Callable, source: Source, args: tuple, run: range | None = None) -> list:
+def _in_numpy(kernel: Callable, source: Source, args: tuple, run: range | None = None) -> Iterator:
     numbers = range(max(int(source.n_tiles), 1)) if run is None else run
-    return [kernel(source.tile(xp.asarray(number, np.int32)), *args) for number in numbers]
+    return (kernel(source.tile(xp.asarray(number, np.int32)), *args) for number in numbers)
 
 
 def _run_length(source: Source) -> int:
@@ -171,9 +176,11 @@ def _run_length(source: Source) -> int:
     return min(max(even, least), most)
 
 
-def _runs(function: Callable[[range], Any], source: Source, held_bytes: int) -> Iterator[Any]:
+def _runs(
+    function: Callable[[range], Any], source: Source, held_bytes: int, length: int = 0
+) -> Iterator[Any]:
     """`function` of each run of tiles, on the cores, with progress."""
-    plan, count, length = source.plan, max(int(source.n_tiles), 1), _run_length(source)
+    plan, count, length = source.plan, max(int(source.n_tiles), 1), length or _run_length(source)
     threads = (
         1 if count <= length else plan.threads(held_bytes + plan.tile_size * plan.pair_bytes + 1)
     )

@@ -177,12 +177,12 @@ def uses_accelerator() -> bool:
     return is_accelerator(default_device())
 
 
-def require(needed: int, budget: int, what: str) -> None:
+def require(needed: int, budget: int, what: str, remedy: str = "fewer rows or regressors") -> None:
     if needed > budget:
         megabytes = int(np.ceil(needed / 1e6))
         raise DataError(
             f"{what} needs {megabytes:,} MB, and the memory budget is {budget / 1e6:,.4g} MB. "
-            f'Pass memory="{megabytes}MB" or more, or use fewer rows or regressors.'
+            f'Pass memory="{megabytes}MB" or more, or use {remedy}.'
         )
 
 
@@ -194,6 +194,11 @@ def _default_budget(device: jax.Device) -> int:
     # hosts whose pools differ by a little to one plan.
     step = 2 ** max(int(limit).bit_length() - 6, 0)
     return 2 * int(limit) // 3 // step * step
+
+
+def host_budget(memory: Memory) -> int:
+    """For work in NumPy."""
+    return _CPU_BUDGET if memory is None else _parse_bytes(memory)
 
 
 def _parse_bytes(memory: int | float | str) -> int:

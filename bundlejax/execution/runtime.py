@@ -6,6 +6,7 @@ import ctypes
 import functools
 import itertools
 import os
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -127,8 +128,7 @@ def _for_another_thread(function: Function) -> Function:
 @contextlib.contextmanager
 def meanwhile(function: Callable[[], Item]) -> Iterator[Callable[[], Item]]:
     """Run `function` on another thread. The value waits for its result."""
-    # Limits on BLAS that end in either order are put right by this outer one.
-    with on_host_cores(), ThreadPoolExecutor(1) as pool:
+    with ThreadPoolExecutor(1) as pool:
         yield pool.submit(_for_another_thread(function)).result
 
 
@@ -153,11 +153,34 @@ def in_order(function: Callable[[Item], Any], items: Iterable[Item], threads: in
         pool.shutdown(wait=False, cancel_futures=True)
 
 
+class _BlasLimit:
+    """One limit for the whole process, which the last call to leave lifts."""
+
+    def __init__(self) -> None:
+        self._lock, self._calls = threading.Lock(), 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._calls:
+                self._limit = _thread_pools().limit(limits=1, user_api="blas")
+            self._calls += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._calls -= 1
+            if not self._calls:
+                self._limit.restore_original_limits()
+
+
+_one_blas_thread = _BlasLimit()
+
+
 @contextlib.contextmanager
 def on_host_cores() -> Iterator[None]:
     """For NumPy work on many small arrays, where BLAS's own threads only get in the way."""
     _keep_freed_memory()
-    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+    with _one_blas_thread, np.errstate(all="ignore"):
         yield
 
 
@@ -170,9 +193,13 @@ def _thread_pools() -> ThreadpoolController:
 def _keep_freed_memory() -> None:
     """Spare NumPy's temporaries a page fault at each use, which would double a pass's time.
 
-    glibc keeps freed blocks for reuse only up to the size of the largest that it has unmapped.
+    glibc keeps freed blocks for reuse only up to the size of the largest that it has unmapped. This
+    one is never written to, so it takes no memory.
     """
-    np.empty(_KEPT_BYTES, np.uint8)
+    with contextlib.suppress(OSError, AttributeError):  # another C library
+        library = ctypes.CDLL("libc.so.6")
+        library.malloc.restype = ctypes.c_void_p
+        library.free(ctypes.c_void_p(library.malloc(_KEPT_BYTES)))
 
 
 def return_freed_memory() -> None:

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._namespace import cond, run_of_rows, xp
+from .._namespace import run_of_rows, varying, xp
 from .._numerics import ceil_to, padded
 from .._pytree import is_tracing, pytree, static
 from .plan import Plan
@@ -41,7 +41,7 @@ class Tile(NamedTuple):
 def unless_idle(running: Array, compute: Callable[[], Any]) -> Any:
     traced_once = jax.jit(compute)
     blank = functools.partial(jax.tree.map, jnp.zeros_like, traced_once.eval_shape())
-    return cond(running, traced_once, blank)
+    return jax.lax.cond(running, lambda: varying(traced_once()), lambda: varying(blank()))
 
 
 class Source(Protocol):

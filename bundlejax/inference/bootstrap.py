@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -14,16 +14,16 @@ from .._derivatives import without_gradient
 from .._errors import DataError, warn
 from .._keys import key_data
 from .._namespace import in_precision, on_device, on_host, xp
-from .._numerics import ceil_to
+from .._numerics import ceil_to, matmul, padded
 from .._pytree import is_tracing, pytree, static
 from ..data.container import Data
-from ..data.sample import cluster_count, count_clusters
+from ..data.design import cluster_count, count_clusters
 from ..estimators.base.fit import Fit, as_fit
 from ..estimators.base.refits import Job, Replicates, Resampling, check_inputs
 from ..estimators.base.settings import Settings
 from ..estimators.registry import ESTIMATORS, Score, as_data
 from ..execution.entry import entry_point
-from ..execution.plan import Memory, Resources
+from ..execution.plan import Memory, Resources, host_budget, require
 from ..execution.replicates import Batches, Workload, plan_batches
 from ..execution.runtime import (
     in_order,
@@ -33,6 +33,9 @@ from ..execution.runtime import (
 )
 
 MIN_CLUSTERS = 10
+# An estimate's spread grows as the square root of the score's variance where the criterion is
+# smooth, and as its cube root where it is rough. The fourth root covers best in simulations.
+_SHARE_POWER = 0.25
 REFITS = ("auto", "global", "local", "linear")
 DOUBTFUL = (
     "Identification is too weak for linear draws: the criterion has no clear single peak, or a "
@@ -45,9 +48,11 @@ class Saved(Protocol):
 
     def refit(self, requested: str) -> str: ...
 
-    def resume(self, fit: Fit, refit: str) -> Replicates | None: ...
+    def resume(
+        self, fit: Fit, refit: str, first_batch: Callable[[], Replicates]
+    ) -> Replicates | None: ...
 
-    def write(self, finished: Replicates) -> None: ...
+    def write(self, finished: Replicates, *, is_last: bool) -> None: ...
 
 
 @pytree
@@ -68,6 +73,9 @@ class Draws:
     variance_share
         `(n,)` the part of the replicates' variance that is the estimate's own. It exceeds 1 where
         they vary too little.
+    multiplier
+        `(n,)` what a deviation is multiplied by to give the standard errors: `scale` times the
+        fourth root of `variance_share`.
     names
         Of the coefficients.
     normalised
@@ -91,6 +99,16 @@ class Draws:
     _clusters: Array | None = None  # () how many
     _region: Array | None = None  # (2, n) see `Fit`
     _is_two_way: bool = static(default=False)  # then `variance_share` corrects every interval
+    _root: Array | None = None  # (m, n) of linear draws' covariance; see `Resampling`
+    _scale_root: Array | None = None
+    # The regressors behind the coefficients; files before version 5 lack them.
+    _sizes: Array | None = None  # (n,) their spreads, over that of the normalised one
+    _products: Array | None = None  # (n, n) their correlations within the indices
+    _normalisers: tuple[int, ...] = static(default=())
+
+    @property
+    def multiplier(self) -> Array:
+        return self.scale[..., None] * self.variance_share**_SHARE_POWER
 
 
 @entry_point
@@ -173,6 +191,7 @@ def resume_bootstrap(
 ) -> Draws:
     """`bootstrap`, going on from the replicates in `saved` and adding each batch to it."""
     check_inputs(fit, data, replicates)
+    require_room_for(int(replicates), data, fit._settings, resources.memory)
     fit = dataclasses.replace(fit, probabilities=None)  # Their shape would compile anew.
     fit, data = without_gradient((fit, data), "The bootstrap has no gradient.")
     eager, (words, fit, data) = not is_tracing(), on_host((key_data(key), fit, fit.view(data)))
@@ -192,8 +211,12 @@ def resume_bootstrap(
 
     if eager:
         _warn_of_few_clusters(data)
-        begun, on_batch = (saved.resume(fit, kind), saved.write) if saved else (None, None)
-        done = _from_python(run_batch, begun, replicates, batches, on_batch, resources.progress)
+        begun = saved and saved.resume(
+            fit, kind, lambda: run_batch(xp.arange(batches.size, dtype=np.int32))
+        )
+        done = _from_python(
+            run_batch, begun or None, replicates, batches, saved, resources.progress
+        )
     else:
         numbers = jnp.arange(ceil_to(replicates, batches.size), dtype=jnp.int32)
         results = jax.lax.map(run_batch, numbers.reshape(-1, batches.size))
@@ -210,6 +233,10 @@ def resume_bootstrap(
         _clusters=cluster_count(data),
         _region=fit._region,
         _is_two_way=data.two_way is not None,
+        _root=resampling.root,
+        _scale_root=resampling.scale_root,
+        _normalisers=fit.model.normalisers,
+        **_geometry(fit, data),
         refit=kind,
         names=fit.names,
         normalised=fit.normalised,
@@ -218,28 +245,66 @@ def resume_bootstrap(
     return on_device(in_precision(on_host(draws), fit.coef.dtype))
 
 
+def _geometry(fit: Fit, data: Data) -> dict[str, Any]:
+    """`Draws._sizes` and `Draws._products`. A coefficient with no limit sets no index's spread."""
+    model, moments = fit.model, data.moments
+    coefficient, column, index = np.transpose(model.table)
+    sizes = model.largest_by_coefficient(moments.size)
+    sizes = xp.where(sizes > 0, sizes, 1)
+    is_limited = ~(fit.flat if fit.separated is None else fit.flat | fit.separated) | np.array(
+        fit.normalised
+    )
+    products = moments.products[np.ix_(column, column)] * (index[:, None] == index)
+    if data.user_terms is not None:  # Its terms' products are not kept.
+        products = xp.eye(len(column), dtype=sizes.dtype)
+    merge = (
+        np.eye(len(sizes), dtype=sizes.dtype)[coefficient]
+        * (moments.size[column] / sizes[coefficient])[:, None]
+    )
+    merge = merge * is_limited[None]
+    below = np.array(model.normalisers)
+    products = matmul(merge.T, matmul(products, merge)) * (below[:, None] == below)
+    return {"_sizes": sizes / sizes[below], "_products": products}
+
+
 def _from_python(
     run_batch: Callable,
-    finished: Replicates | None,
+    begun: Replicates | None,
     replicates: int,
     batches: Batches,
-    on_batch: Callable[[Replicates], None] | None,
+    saved: Saved | None,
     progress: bool,
 ) -> Replicates:
-    done, size = len(finished.status) if finished else 0, batches.size
-    starts = range(done, replicates, size)
+    done, size = len(begun.status) if begun else 0, batches.size
+    if begun and done >= replicates:
+        return begun
+    starts, tables = range(done, replicates, size), None
     numbers = (np.arange(start, start + size, dtype=np.int32) for start in starts)
     with progress_bar("bootstrap", " replicates", progress, total=replicates, initial=done) as bar:
         for start, new in zip(starts, in_order(run_batch, numbers, batches.threads), strict=True):
-            parts = [finished, new] if finished else [new]
-            finished = Replicates._make(map(np.concatenate, zip(*parts, strict=True)))
-            if on_batch is not None:
-                on_batch(finished)
+            if tables is None:
+                tables = padded(
+                    on_host(begun or Replicates(*(part[:0] for part in new))), starts[-1] + size
+                )
+            for table, part in zip(tables, new, strict=True):
+                table[start : start + size] = part
+            if saved:
+                saved.write(
+                    Replicates(*(table[: start + size] for table in tables)),
+                    is_last=start == starts[-1],
+                )
             bar.update(min(size, replicates - start))
     if batches.threads > 1:
         return_freed_memory()
-    assert finished is not None
-    return finished
+    assert tables is not None
+    return tables
+
+
+def require_room_for(replicates: int, data: Data, settings: Settings, memory: Memory) -> None:
+    """For the draws themselves, which exist a few times over as they are summarised."""
+    numbers = 3 * len(settings.names) + getattr(settings.options, "size", 0) + 1
+    needed = 2 * replicates * numbers * data.high.dtype.itemsize
+    require(needed, host_budget(memory), f"Holding {replicates:,} replicates", "fewer replicates")
 
 
 def _batch(numbers: Array, resampling: Resampling) -> Replicates:

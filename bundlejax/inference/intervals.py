@@ -1,26 +1,23 @@
 """Confidence intervals from bootstrap draws."""
 
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from .._errors import DataError
 from .._namespace import AnyArray, on_device
-from .._pytree import is_traced
 from ..execution.entry import entry_point
 from .bootstrap import Draws
+from .variance import column_norms, deviations, in_double_if_concrete, ratio_roots, standard_errors
 
 _MOST_DEGREES = 1000
-INTERVALS = ("calibrated", "percentile", "basic")
+INTERVALS = ("calibrated", "robust", "percentile", "basic")
 
-# An estimate's spread grows as the square root of the score's variance where the criterion is
-# smooth, and as its cube root where it is rough. The fourth root covers best in simulations.
-_SHARE_POWER = 0.25
+# Standard errors from zero that a normalised coefficient needs, for ratios to it to be near normal.
+_STRONG = 3.0
 
 
 @entry_point
@@ -33,7 +30,10 @@ def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> 
     - "basic" is the estimate minus them;
     - "calibrated" is a normal interval around the estimate. Its standard error comes from the
       mean of |D|, which a few replicates on a distant bound move less than they would a variance,
-      less the bootstrap's excess variance. Its coverage is the closest to `level`.
+      less the bootstrap's excess variance. Where the normalised coefficient is within three
+      standard errors of zero, no such interval covers, and the robust one takes its place;
+    - "robust" holds each ratio that a test on the coefficients' direction does not reject
+      (Fieller). It is valid however weak the normalised regressor is, and an end may be infinite.
 
     Where a whole region maximises a rank score, the interval holds it, and widens by as much as it
     reaches beyond half a standard error. A normalised coefficient's interval holds the signs that
@@ -46,7 +46,7 @@ def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> 
     level
         Of the intervals.
     interval
-        "calibrated", "percentile" or "basic".
+        "calibrated", "robust", "percentile" or "basic".
 
     Returns
     -------
@@ -62,9 +62,21 @@ def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> 
     """
     check_interval(level, interval)
     draws = _as_draws(draws)
-    xp, draws = _on_host_if_concrete(draws)
-    moves = deviations(draws, calibrated=False)
-    ends = offsets(xp, moves, standard_errors(draws), level, interval, draws._clusters)
+    real = draws.estimate.dtype
+    xp, draws = in_double_if_concrete(draws)
+    errors = standard_errors(draws)
+    moves = None if interval in ("calibrated", "robust") else deviations(draws, calibrated=False)
+    ends = offsets(xp, moves, errors, level, interval, draws._clusters)
+    either_sign = (draws.coef != draws.estimate[..., None, :]).mean(-2) > (1 - level) / 2
+    if ratios := ratios_for(draws, interval):
+        is_robust, robust = (
+            ratios.is_weak | (interval == "robust"),
+            ratios.offsets(xp, level, draws._clusters),
+        )
+        ends = xp.where(is_robust, robust, ends)
+        either_sign |= is_robust & (
+            critical_value(xp, level, draws._clusters) * ratios.scale_error >= 1
+        )
     below, above = beyond_noise(draws)
     ends = draws.estimate[None] + ends + xp.stack([-below, above])
     if draws._region is not None:
@@ -74,10 +86,104 @@ def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> 
                 xp.maximum(ends[1], draws._region[..., 1, :]),
             ]
         )
-    opposed = (draws.coef != draws.estimate[..., None, :]).mean(-2) > (1 - level) / 2
-    signs = xp.stack([xp.where(opposed, end, draws.estimate) for end in (-1, 1)])
+    signs = xp.stack([xp.where(either_sign, end, draws.estimate) for end in (-1, 1)])
     normalised = np.broadcast_to(draws.normalised, ends.shape) & ~xp.isnan(ends)
-    return on_device(xp.moveaxis(xp.where(normalised, signs, ends), 0, -1))
+    return on_device(xp.moveaxis(xp.where(normalised, signs, ends), 0, -1).astype(real))
+
+
+class Ratios(NamedTuple):
+    """Estimates that are ratios, `(..., n)`, with the linear parts of their errors."""
+
+    estimate: AnyArray
+    error: AnyArray  # the standard error
+    scale_error: AnyArray  # that of the denominator, as a share of it
+    correlation: AnyArray  # of the two
+
+    @staticmethod
+    def of(xp: ModuleType, estimate: AnyArray, moves: AnyArray, scale_moves: AnyArray) -> "Ratios":
+        """From roots `(..., m, n)` of their joint covariance."""
+        error, scale_error = column_norms(xp, moves), column_norms(xp, scale_moves)
+        units = [xp.where(one > 0, one, 1)[..., None, :] for one in (error, scale_error)]
+        return Ratios(
+            estimate, error, scale_error, (moves / units[0] * (scale_moves / units[1])).sum(-2)
+        )
+
+    @property
+    def is_weak(self) -> AnyArray:
+        return _STRONG * self.scale_error > 1
+
+    def offsets(self, xp: ModuleType, level: float, clusters: AnyArray | None) -> AnyArray:
+        """`(2, ..., n)` the ends of Fieller's set less the estimate.
+
+        A ratio t errors away is kept if t^2 <= c^2 (1 - 2 t r u + t^2 u^2), with u the scale's
+        error and r the correlation. If the denominator may be zero, that is two rays; and since a
+        ratio is to the denominator's size, the other ray is mirrored.
+        """
+        c = critical_value(xp, level, clusters)
+        square, middle = (
+            1 - (c * self.scale_error) ** 2,
+            -(c**2) * self.correlation * self.scale_error,
+        )
+        discriminant = middle**2 + square * c**2
+        root, divisor = xp.sqrt(xp.maximum(discriminant, 0)), xp.where(square == 0, -1e-12, square)
+        first, second = (self.error * (middle + sign * root) / divisor for sign in (-1, 1))
+        # With two rays `second` is the lower root, and the estimate lies beyond both.
+        is_upper = middle > 0
+        low = xp.where(is_upper, xp.minimum(first, -second - 2 * self.estimate), -np.inf)
+        high = xp.where(is_upper, np.inf, xp.maximum(second, -first - 2 * self.estimate))
+        is_ray = (discriminant > 0) & (is_upper == (self.estimate > 0))
+        rays = xp.stack([xp.where(is_ray, low, -np.inf), xp.where(is_ray, high, np.inf)])
+        return xp.where(
+            square > 0, xp.stack([first, second]), xp.where(xp.isnan(square), np.nan, rays)
+        )
+
+    @property
+    def numerator_error(self) -> AnyArray:
+        """The standard error under which the ratio is zero."""
+        scaled = self.estimate * self.scale_error
+        return abs(self.error**2 + 2 * self.correlation * self.error * scaled + scaled**2) ** 0.5
+
+
+def ratios_for(draws: Draws, interval: str) -> Ratios | None:
+    """The coefficients as ratios, if this kind of interval can be robust."""
+    if not allows_robust(draws, interval):
+        return None
+    xp, draws = in_double_if_concrete(draws)
+    return Ratios.of(xp, draws.estimate, *ratio_roots(draws))
+
+
+def allows_robust(draws: Draws, interval: str) -> bool:
+    if draws._sizes is None and interval == "robust":
+        raise DataError(
+            "Robust intervals need the regressors' spreads, which files before version 5 do not "
+            "hold. Run bootstrap on the loaded fit, and pass its draws to Results.from_fit."
+        )
+    return draws._sizes is not None and interval in ("calibrated", "robust")
+
+
+def critical_value(xp: ModuleType, level: float, clusters: AnyArray | None) -> AnyArray:
+    """`(..., 1)` the normal's, or with `clusters` Student's."""
+    if clusters is None:
+        return float(ndtri((1 + level) / 2))
+    by_degrees = stdtrit(np.arange(1, _MOST_DEGREES + 1), (1 + level) / 2)
+    return xp.asarray(by_degrees)[xp.clip(xp.asarray(clusters) - 2, 0, _MOST_DEGREES - 1)][
+        ..., None
+    ]
+
+
+def tidy_columns(
+    estimate: np.ndarray, error: np.ndarray, level: float, clusters: AnyArray | None
+) -> dict[str, np.ndarray]:
+    """The columns of a table, for an estimate that is near normal."""
+    check_interval(level, "calibrated")
+    width = np.ravel(critical_value(np, level, clusters)) * error
+    return {
+        "estimate": estimate,
+        "std_error": error,
+        "conf_low": estimate - width,
+        "conf_high": estimate + width,
+        "p_value": p_values(estimate, error, clusters),
+    }
 
 
 def beyond_noise(draws: Draws) -> tuple[Array, Array]:
@@ -85,7 +191,7 @@ def beyond_noise(draws: Draws) -> tuple[Array, Array]:
 
     Replicates cannot show that part of the uncertainty, since each takes one point of its region.
     """
-    xp, draws = _on_host_if_concrete(draws)
+    xp, draws = in_double_if_concrete(draws)
     if draws._region is None:
         return xp.zeros_like(draws.estimate), xp.zeros_like(draws.estimate)
     noise, (least, most) = standard_errors(draws) / 2, xp.moveaxis(draws._region, -2, 0)
@@ -119,15 +225,10 @@ def offsets(
 
     With `clusters`, Student's distribution takes the place of the normal.
     """
-    normal = float(ndtri((1 + level) / 2))
-    widening = 1.0
-    if clusters is not None:
-        by_degrees = stdtrit(np.arange(1, _MOST_DEGREES + 1), (1 + level) / 2) / normal
-        widening = xp.asarray(by_degrees, error.dtype)[xp.clip(clusters - 2, 0, _MOST_DEGREES - 1)][
-            ..., None
-        ]
-    if interval == "calibrated":
-        return xp.stack([-normal * widening * error, normal * widening * error])
+    critical = critical_value(xp, level, clusters)
+    if interval in ("calibrated", "robust"):
+        return xp.stack([-critical * error, critical * error])
+    widening = critical / critical_value(xp, level, None)
     tails = np.array([1 - level, 1 + level], moves.dtype) / 2
     ends = xp.quantile(moves if interval == "percentile" else -moves, tails, axis=-2)
     return xp.stack([widening * end for end in ends])
@@ -137,12 +238,7 @@ def p_values(estimate: np.ndarray, error: np.ndarray, clusters: AnyArray | None)
     """Two-sided, for a true value of zero."""
     with np.errstate(divide="ignore", invalid="ignore"):
         below = -np.abs(estimate) / error
-    return 2 * (ndtr(below) if clusters is None else stdtr(int(clusters) - 1, below))
-
-
-def mean_deviation_error(moves: AnyArray, axis: int) -> AnyArray:
-    """The standard deviation of a normal error with the mean absolute size of `moves`."""
-    return (np.pi / 2) ** 0.5 * abs(moves).mean(axis)
+    return 2 * (ndtr(below) if clusters is None else stdtr(np.asarray(clusters) - 1, below))
 
 
 def check_interval(level: float, interval: str) -> None:
@@ -150,26 +246,6 @@ def check_interval(level: float, interval: str) -> None:
         raise ValueError(f"interval must be one of {INTERVALS}, not {interval!r}.")
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-
-
-def standard_errors(draws: Draws) -> Array:
-    """`(..., n)`."""
-    return mean_deviation_error(deviations(draws, calibrated=True), -2)
-
-
-def deviations(draws: Draws, *, calibrated: bool) -> Array:
-    """`(..., replicates, n)` deviations that mimic the estimate's own error."""
-    xp, draws = _on_host_if_concrete(draws)
-    share = (
-        draws.variance_share if calibrated or draws._is_two_way else xp.ones_like(draws.estimate)
-    )
-    factor = draws.scale[..., None] * share**_SHARE_POWER
-    return factor[..., None, :] * (draws.coef - draws.estimate[..., None, :])
-
-
-def _on_host_if_concrete(draws: Draws) -> tuple[AnyArray, Draws]:
-    """These arrays are small, and NumPy has nothing to compile."""
-    return (jnp, draws) if is_traced(draws) else (np, jax.tree.map(np.asarray, draws))
 
 
 def holm(p: np.ndarray) -> np.ndarray:

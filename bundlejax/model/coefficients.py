@@ -1,17 +1,19 @@
 """Which coefficient multiplies which column in which index."""
 
 import functools
-from collections.abc import Mapping, Sequence
+import itertools
+import operator
+from collections.abc import Sequence
 from dataclasses import dataclass
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import DataError, suggestion
+from .._errors import DataError
 from .._namespace import AnyArray, xp
 from .choices import Bundle, good_pairs
 from .layout import Layout
+from .names import bundles_of
 
 SEnters = str | Sequence[Any]
 
@@ -65,14 +67,16 @@ class Model:
     @functools.cached_property
     def indices(self) -> tuple[tuple[Entry, ...], ...]:
         """The table's rows by index. The first of each is the one that sets its scale."""
-        numbers = range(len(self.index_goods))
-        return tuple(tuple(e for e in self.table if e.index_number == at) for at in numbers)
+        return self._grouped("index_number")
 
     @functools.cached_property
     def coefficients(self) -> tuple[tuple[Entry, ...], ...]:
         """The table's rows by coefficient."""
-        places = range(max(entry.coefficient for entry in self.table) + 1)
-        return tuple(tuple(e for e in self.table if e.coefficient == at) for at in places)
+        return self._grouped("coefficient")
+
+    def _grouped(self, field: str) -> tuple[tuple[Entry, ...], ...]:
+        key = operator.attrgetter(field)
+        return tuple(tuple(rows) for _, rows in itertools.groupby(sorted(self.table, key=key), key))
 
     @functools.cached_property
     def normalisers(self) -> tuple[int, ...]:
@@ -113,7 +117,7 @@ class Model:
             places[entry.column, entry.index_number] = entry.coefficient
         return xp.concatenate([coef, xp.zeros_like(coef[:1])])[places]
 
-    @property
+    @functools.cached_property
     def entries_by_coefficient(self) -> Entry:
         """Each field as an `(n, width)` array. A coefficient with fewer entries repeats them."""
         width = max(map(len, self.coefficients))
@@ -125,8 +129,12 @@ class Model:
         return by_column[self.entries_by_coefficient.column].max(1)
 
 
-def model_of(layout: Layout, s_enters: SEnters, *, allow_bare: bool = False) -> Model:
-    """Read a user's `s_enters=`. `allow_bare` lets S enter bundles that have no W."""
+def model_of(
+    layout: Layout, s_enters: SEnters, *, by_name: bool = False, allow_bare: bool = False
+) -> Model:
+    """Read a user's `s_enters=`. `by_name` is as for `bundles_of`, and `allow_bare` lets S enter
+    bundles that have no W.
+    """
     goods = [(good,) for good in range(layout.n_goods)]
     if isinstance(s_enters, str) and s_enters in ("goods", "all"):
         wanted: list[Bundle] = list(goods)
@@ -138,7 +146,7 @@ def model_of(layout: Layout, s_enters: SEnters, *, allow_bare: bool = False) -> 
             return Model(layout)
     else:
         entries = [s_enters] if isinstance(s_enters, str) else list(s_enters)
-        wanted = [goods_of(layout, entry, "s_enters") for entry in entries]
+        wanted = bundles_of(layout, entries, "s_enters", by_name=by_name)
     if len(set(wanted)) < len(wanted):
         raise DataError(f"s_enters={s_enters!r} lists an index twice. Keep one entry.")
     if not all(map(layout.can_buy, wanted)):
@@ -155,38 +163,3 @@ def model_of(layout: Layout, s_enters: SEnters, *, allow_bare: bool = False) -> 
     if wanted and not layout.s_names:
         raise DataError("s_enters is set, but the data have no s. Add s, or leave s_enters out.")
     return Model(layout, tuple(map((layout.index_goods + bare).index, wanted)), bare)
-
-
-def goods_of(layout: Layout, entry: Any, role: str) -> Bundle:
-    goods = set()
-    for member in entry if isinstance(entry, tuple | list) else [entry]:
-        good = layout.goods.index(member) if member in layout.goods else member
-        if good not in range(layout.n_goods):
-            raise DataError(
-                f"{role} names the good {member!r}.{suggestion(member, layout.goods)} Use the "
-                f"names {list(layout.goods)}, or positions from 0."
-            )
-        goods.add(int(good))
-    return tuple(sorted(goods))
-
-
-def rebates_of(
-    layout: Layout, discount: Mapping[Any, Any] | None, module: ModuleType = np
-) -> AnyArray:
-    """`(choices,)` the money off each choice: the sum of the discounts on the bundles in it."""
-    if not isinstance(discount or {}, Mapping):
-        raise DataError(f"discount must be a dict, such as {{{layout.label((0, 1))!r}: 5.0}}.")
-    total = module.zeros(layout.n_choices)
-    for name, amount in (discount or {}).items():
-        bundle = goods_of(
-            layout,
-            name.split("+") if isinstance(name, str) and name not in layout.goods else name,
-            "discount",
-        )
-        if not layout.can_buy(bundle) or (module is np and not np.isfinite(amount)):
-            raise DataError(
-                f"discount= must give a number for a bundle that can be bought, "
-                f"not {name!r}: {amount!r}."
-            )
-        total = total + amount * module.asarray(layout.includes([bundle])[0])
-    return total

@@ -1,5 +1,6 @@
 """Which regressor belongs to which index."""
 
+import collections
 import functools
 import itertools
 from collections.abc import Iterable, Sequence
@@ -31,7 +32,8 @@ class Layout:
     exclusive: tuple[Bundle, ...] = ()  # groups of which at most one good is bought
     most: int | None = None  # goods in a choice
     has_availability: bool = False
-    instrumented: tuple[str, ...] = ()  # the terms that have a first stage
+    instrumented: tuple[str, ...] = ()  # the variables that have a first stage
+    menu: tuple[int, ...] = ()  # the codes of the choices that are not always offered
 
     @property
     def n_goods(self) -> int:
@@ -135,16 +137,45 @@ class Layout:
     def choice_labels(self) -> tuple[str, ...]:
         """Each choice is named after its goods."""
         choices = self.choices.tolist()
-        return tuple(self.label(goods_in(choice, self.n_goods)) or "none" for choice in choices)
+        nothing = "(none)" if "none" in self.goods else "none"
+        return tuple(self.label(goods_in(choice, self.n_goods)) or nothing for choice in choices)
+
+    def open_choices(self, available: AnyArray | None, offered: AnyArray | None) -> AnyArray | None:
+        """`(choices, rows)` which can be made, or None for all of them.
+
+        `available` `(rows,)` holds the codes of the goods on offer, and `offered` `(rows, menu)`
+        says which of the menu's choices are.
+        """
+        stocked = None if available is None else self.choices[:, None] & ~available[None] == 0
+        if offered is None:
+            return stocked
+        places = np.full(self.n_choices, len(self.menu))
+        places[np.searchsorted(self.choices, self.menu)] = range(len(self.menu))
+        shown = xp.pad(offered.T, ((0, 1), (0, 0)), constant_values=True)[places]
+        return shown if stocked is None else shown & stocked
+
+    def on_offer(self, available: AnyArray | None, offered: AnyArray | None) -> AnyArray | None:
+        """`(rows, indices)` whether an index is in any choice that can be made, or
+        None if all are.
+        """
+        if offered is None:
+            masks = np.array(self.index_masks, np.int32)[None]
+            return None if available is None else available[:, None] & masks == masks
+        includes = self.includes(self.index_goods) > 0
+        return xp.matmul(includes, xp.asarray(self.open_choices(available, offered))).T
 
     def column_label(self, column: int) -> str:
         """A column's name, with its good or bundle where the name alone is ambiguous."""
-        name = self.column_names[column]
+        return self._column_labels[column]
+
+    @functools.cached_property
+    def _column_labels(self) -> tuple[str, ...]:
+        labels, uses = list(self.column_names), collections.Counter(self.column_names)
         for goods, columns in zip(self.index_goods, self.index_columns, strict=True):
-            is_own = len(goods) == 1 and not self.shared
-            if column in columns and (is_own or self.column_names.count(name) > 1):
-                return f"{name}[{self.label(goods)}]"
-        return name
+            for column in columns:
+                if (len(goods) == 1 and not self.shared) or uses[labels[column]] > 1:
+                    labels[column] += f"[{self.label(goods)}]"
+        return tuple(labels)
 
 
 def _runs(sizes: Iterable[int]) -> tuple[tuple[int, ...], ...]:

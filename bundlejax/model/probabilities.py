@@ -1,8 +1,11 @@
 """What a model must tell for its demand to be analysed."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
+
+from .._errors import DataError
 
 
 class Situations(NamedTuple):
@@ -10,15 +13,20 @@ class Situations(NamedTuple):
 
     regressors: np.ndarray  # (occasions, columns)
     agent: np.ndarray  # (occasions,) in the fitted data's numbering, or -1 for a new one
-    available: np.ndarray  # (occasions,) the code of the goods on offer
-    residuals: np.ndarray  # (occasions, instrumented terms)
+    is_open: np.ndarray | None  # (occasions, choices) which can be made; None for all
+    residuals: np.ndarray  # (occasions, instrumented variables)
     rebates: np.ndarray | None = None  # (choices,) money off each choice; see `HasMoney`
 
     def take(self, rows: np.ndarray | slice) -> "Situations":
-        own = (self.regressors, self.agent, self.available, self.residuals)
-        return self._replace(
-            **{name: part[rows] for name, part in zip(self._fields, own, strict=False)}
+        is_open = None if self.is_open is None else self.is_open[rows]
+        return Situations(
+            self.regressors[rows], self.agent[rows], is_open, self.residuals[rows], self.rebates
         )
+
+
+# From `rebates` `(choices,)` and `outcomes` `(m, choices)`: the weighted sums of the choices'
+# probabilities, and `(m, choices)` the derivatives of those of the outcomes in the rebates.
+DemandCurve = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
 class ChoiceModel(Protocol):
@@ -31,11 +39,9 @@ class ChoiceModel(Protocol):
     def probabilities(self, situations: Situations, parameters: np.ndarray, /) -> np.ndarray:
         """`(occasions, choices)`."""
 
-    def jacobian(
-        self, situations: Situations, weight: np.ndarray, outcomes: np.ndarray, /
-    ) -> np.ndarray:
-        """`(m, size)` derivatives in the parameters of the weighted sums of expected `outcomes`,
-        which have `(m, choices)` values.
+    def slopes(self, situations: Situations, outcomes: np.ndarray, /) -> np.ndarray:
+        """`(occasions, m, size)` derivatives in the parameters of the expected `outcomes`, which
+        have `(m, choices)` values.
         """
 
 
@@ -50,6 +56,9 @@ class HasPenalty(Protocol):
     def effective_parameters(self) -> float:
         """The number of parameters, less the share of each that the penalty holds."""
 
+    def design_effect(self) -> float:
+        """The mean ratio of their variance to what independent, unweighted rows would give."""
+
 
 @runtime_checkable
 class HasTastes(Protocol):
@@ -57,6 +66,9 @@ class HasTastes(Protocol):
         """`(2, pairs)` the correlation of two goods' tastes, and their interaction in standard
         deviations of utility; and `(2, pairs, size)` the derivatives of those.
         """
+
+    def unidentified_pairs(self) -> np.ndarray:
+        """`(pairs,)` whose interaction the fitted menus cannot show."""
 
     def pair_summaries_at(self, parameters: np.ndarray, /) -> np.ndarray: ...
 
@@ -92,11 +104,29 @@ class HasMoney(Protocol):
     def surplus(self, situations: Situations, parameters: np.ndarray, /) -> np.ndarray:
         """`(occasions,)` the expected utility of the best choice, in money, up to a constant."""
 
-    def surplus_jacobian(self, situations: Situations, weight: np.ndarray, /) -> np.ndarray:
-        """`(size,)` derivatives of its weighted sum."""
+    def surplus_slopes(self, situations: Situations, /) -> np.ndarray:
+        """`(occasions, size)` its derivatives."""
+
+    def demand_curve(self, situations: Situations, weight: np.ndarray, /) -> DemandCurve: ...
+
+    def likes_money(self) -> bool:
+        """Whether demand falls as the price rises."""
+
+    def sensitivity(self, parameters: np.ndarray, /) -> tuple[np.ndarray, np.ndarray]:
+        """The logarithm of the factor on the price's coefficient, as a function of the regressors:
+        its `(..., columns)` slopes for `parameters` `(..., size)`, and where it is 0, `(columns,)`.
+        """
 
 
 @runtime_checkable
 class HasHistory(Protocol):
     def probabilities_given_history(self, situations: Situations, /) -> np.ndarray:
         """`(occasions, choices)` given each agent's fitted choices."""
+
+
+def demand_rises(price: str) -> DataError:
+    return DataError(
+        f"In this fit demand rises with {price!r}, whose coefficient is positive, so money has no "
+        "worth: there is no surplus, discount or best price. Check the column's sign; and if "
+        "sellers raise prices when demand is high, pass instruments=."
+    )

@@ -10,7 +10,7 @@ from jax import Array
 from .._namespace import run_of_rows, xp
 from .._numerics import ceil_to, count_up_to, padded, take, true_positions
 from .._pytree import pytree, static
-from ..data.container import Data
+from ..data.container import Data, require_few_panel_pairs
 from ..execution.plan import Plan
 from ..execution.tiles import Tile
 
@@ -135,6 +135,7 @@ def listed_pairs(table: Any, pairs: Tile, plan: Plan) -> ListedPairs:
 
 def within_agent_pairs(data: Data) -> Tile:
     """Each row with each earlier row of its agent, as `(max_panel_pairs,)` arrays."""
+    require_few_panel_pairs(data)
     through = xp.cumsum(xp.arange(data.n_rows) - data.history_start, dtype=np.int32)
     number = xp.arange(max(data.max_panel_pairs, 1), dtype=np.int32)
     later = xp.minimum(xp.searchsorted(through, number, "right"), data.n_rows - 1).astype(np.int32)

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from ..estimators.base.fit import Fit
+from ..estimators.base.status import Status
 from ..inference.bootstrap import Draws
-from ..inference.intervals import beyond_noise, confint, p_values, standard_errors
+from ..inference.intervals import beyond_noise, confint, p_values, ratios_for
+from ..inference.variance import standard_errors
 
 
 def coefficient_columns(
@@ -19,8 +21,12 @@ def coefficient_columns(
         error = np.where(normalised, np.nan, standard_errors(draws))
         below, above = beyond_noise(draws)
         distance = np.maximum(abs(estimate) - np.where(estimate > 0, below, above), 0)
+        noise = error
+        if ratios := ratios_for(draws, interval):
+            is_robust = ~normalised & (ratios.is_weak | (interval == "robust"))
+            noise = np.where(is_robust, ratios.numerator_error, error)
         p_value = np.where(
-            (distance == 0) & (error == 0), 1, p_values(distance, error, draws._clusters)
+            (distance == 0) & (noise == 0), 1, p_values(distance, noise, draws._clusters)
         )
     return {
         "term": list(fit.names),
@@ -32,3 +38,21 @@ def coefficient_columns(
         "p_value": p_value,
         "normalised": normalised,
     }
+
+
+def method_label(fit: Fit) -> str:
+    """The estimator's name, which tells `match="indices"` from the paper's."""
+    return "mrc (indices)" if fit._settings.method == "mrc:indices" else fit.method
+
+
+def weak_normalisers(fit: Fit, draws: Draws | None) -> list[str]:
+    """The normalised coefficients that the draws cannot tell from zero, and that divide others."""
+    ratios = None if draws is None else ratios_for(draws, "calibrated")
+    if ratios is None:
+        return []
+    weak = np.flatnonzero(ratios.is_weak & ~np.array(fit.normalised))
+    return list(dict.fromkeys(fit.names[fit.model.normalisers[at]] for at in weak))
+
+
+def flag_words(fit: Fit) -> str:
+    return ", ".join(str(flag.name).lower().replace("_", " ") for flag in Status(int(fit.status)))

@@ -1,7 +1,8 @@
 """The methods of `Results` that analyse demand."""
 
 import dataclasses
-from collections.abc import Mapping
+import weakref
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from .._errors import DataError
@@ -13,6 +14,7 @@ from ..demand import tables as demand
 from ..demand.averages import Predictor
 from ..demand.goodness import goodness_of_fit
 from ..demand.groups import groups_of
+from ..demand.occasions import room_for
 from ..estimators.base.fit import has_other_groups, require_same_data
 from ..estimators.base.interface import HasProbabilities
 from ..estimators.registry import estimator_of, predicting_estimator
@@ -20,6 +22,10 @@ from ..storage.record import Record
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+# The tables of one result share their corrections, which take a pass over the data.
+_predictors: weakref.WeakKeyDictionary[Record, Predictor] = weakref.WeakKeyDictionary()
 
 
 class DemandTables(Record):
@@ -182,6 +188,8 @@ class DemandTables(Record):
         new: Any = None,
         *,
         discount: Mapping[Any, float] | None = None,
+        withdraw: Sequence[Any] | None = None,
+        cost: Mapping[Any, float] | float | None = None,
         by: str | None = None,
         level: float | None = None,
         data: Data | None = None,
@@ -199,6 +207,11 @@ class DemandTables(Record):
             A frame like the fitted one, or `Data`.
         discount
             From a bundle to the money off it.
+        withdraw
+            Choices that are no longer offered. Withdrawing "tv" leaves "tv+net", and so ties them.
+        cost
+            Of each good sold, by name, or one number for all. It adds the outcomes "revenue" and
+            "profit", for an average occasion.
         by
             A column whose values each get their own rows.
         level
@@ -219,7 +232,9 @@ class DemandTables(Record):
         >>> results.what_if(discount={"1+2": 0.1}).outcome[3]
         '1+2'
         """
-        return scenarios.what_if(self._question("what_if", by, level, data), new, discount)
+        return scenarios.what_if(
+            self._question("what_if", by, level, data), new, discount, withdraw, cost
+        )
 
     def wtp(
         self,
@@ -257,11 +272,17 @@ class DemandTables(Record):
         >>> results.wtp("price").term[0]
         'display[1]'
         """
-        source = source_of(self._fitted_data("wtp", data))
-        level = self.level if level is None else level
-        return wtp.wtp(
-            self.fit, self.draws, source, groups_of(source, by), level, self.interval, variable
+        data, estimator = self._fitted_data("wtp", data), estimator_of(self.fit)
+        model = (
+            estimator.choice_model(self.fit, data)
+            if isinstance(estimator, HasProbabilities)
+            else None
         )
+        source, level = source_of(data), self._level(level)
+        valuation = wtp.Valuation(
+            self.fit, self.draws, model, room_for(data, 0, self._memory), self.interval
+        )
+        return valuation.table(source, groups_of(source, by), variable, level)
 
     def predict(
         self, new: Any = None, *, history: bool = False, data: Data | None = None
@@ -326,6 +347,9 @@ class DemandTables(Record):
         """
         return goodness_of_fit(self._predictor("goodness_of_fit", data), new)
 
+    def _level(self, level: float | None) -> float:
+        return self.level if level is None else level
+
     def _fitted_data(self, purpose: str, data: Data | None) -> Data:
         data = self._data if data is None else data
         if data is None:
@@ -334,7 +358,7 @@ class DemandTables(Record):
             )
         require_same_data(self.fit, data)
         if data is self._data:
-            return data
+            return self.fit._settings.defaults.built(data)
         given, fitted = sample_of(data), self._sample
         if (given.is_panel, given.n_agents) != (fitted.is_panel, fitted.n_agents):
             raise DataError(
@@ -347,17 +371,24 @@ class DemandTables(Record):
                 "These data have another cluster than the fitted ones, and the saved draws follow "
                 "those. Build the data with the fit's cluster, or estimate again."
             )
-        return data
+        return self.fit._settings.defaults.built(data)
 
     def _predictor(self, purpose: str, data: Data | None) -> Predictor:
-        estimator, data = predicting_estimator(self.fit, purpose), self._fitted_data(purpose, data)
-        return Predictor(estimator.choice_model(self.fit, data), self.draws, data, source_of(data))
+        estimator, fitted = (
+            predicting_estimator(self.fit, purpose),
+            self._fitted_data(purpose, data),
+        )
+        if data is None and self in _predictors:
+            return _predictors[self]
+        model = estimator.choice_model(self.fit, fitted)
+        predictor = Predictor(model, self.draws, fitted, source_of(fitted), self._memory)
+        return predictor if data is not None else _predictors.setdefault(self, predictor)
 
     def _question(
         self, purpose: str, by: str | None, level: float | None, data: Data | None
     ) -> demand.Question:
         predictor = self._predictor(purpose, data)
-        uncertainty = predictor.uncertainty(self.level if level is None else level, self.interval)
+        uncertainty = predictor.uncertainty(self._level(level), self.interval)
         groups = groups_of(predictor.source, by)
         return demand.Question(predictor, predictor.data, predictor.source, groups, uncertainty)
 
@@ -368,5 +399,5 @@ def with_overview(record: Record) -> Record:
     if not isinstance(estimator, HasProbabilities) or draws is None or data is None:
         return record
     model = estimator.choice_model(record.fit, data)
-    found = demand.overview(model, draws, data, record.level, record.interval)
+    found = demand.overview(model, draws, data, record.level, record.interval, record._memory)
     return dataclasses.replace(record, _overview=found)

@@ -9,12 +9,13 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._errors import warn
-from .._keys import as_key
+from .._keys import key_of_seed
 from .._pytree import is_tracing
-from ..data.container import Data, require_data, with_padded_sizes
+from ..data.container import Data, require_data
 from ..data.sample import sample_of
-from ..estimators.base.interface import ComparesAllPairs
-from ..estimators.base.settings import LATEST
+from ..demand.averages import require_room_for_overview
+from ..estimators.base.interface import ComparesAllPairs, HasProbabilities
+from ..estimators.base.settings import LATEST, Settings
 from ..estimators.registry import (
     ESTIMATORS,
     Score,
@@ -26,7 +27,7 @@ from ..estimators.registry import (
 from ..execution.entry import entry_point
 from ..execution.plan import Memory, Resources
 from ..execution.runtime import meanwhile
-from ..inference.bootstrap import affordable_refits, check_refit, resume_bootstrap
+from ..inference.bootstrap import affordable_refits, check_refit, require_room_for, resume_bootstrap
 from ..inference.intervals import check_interval
 from ..storage.checkpoint import Checkpoint
 from ..storage.record import Record
@@ -76,8 +77,8 @@ def estimate(
     refit
         As for `bootstrap`.
     checkpoint
-        A file that is rewritten after each batch of replicates. Called again, the run goes on from
-        it and ends with the same draws.
+        A file that keeps the finished replicates. Called again, on any machine, the run goes on
+        from it and ends with the same draws. One run at a time may use it.
     batch_size
         As for `bootstrap`.
     memory
@@ -102,50 +103,69 @@ def estimate(
     ['x1', 'x2', 'w1', 'w2']
     """
     method, given = _checked_method(data, method), as_data(data)
-    padded = with_padded_sizes(given)
     for name, value, limit in (("replicates", replicates, 2**31), ("seed", seed, 2**63)):
         if not isinstance(value, int | np.integer) or not 0 <= value < limit:
             raise ValueError(f"{name} must be a whole number, 0 or more, not {value!r}.")
     check_interval(level, interval)
     check_refit(refit)
+    replicates, seed, resources = int(replicates), int(seed), Resources(memory, mesh, progress)
 
-    saved = None
-    if checkpoint and replicates:
-        saved = Checkpoint(checkpoint, given, method, int(seed), options.get("tuning", "auto"))
-    settings = ESTIMATORS[method].settings(given, saved.defaults if saved else LATEST, **options)
-    estimator, resources = ESTIMATORS[settings.method], Resources(memory, mesh, progress)
-    # The test compares all pairs, so it goes only with the estimators that do.
-    test = (
-        test
-        and isinstance(estimator, ComparesAllPairs)
-        and replicates > 0
-        and bool(given.layout.bundles)
-    )
-    # Whatever can refuse the job does so before the work starts.
-    if replicates:
-        next(affordable_refits(padded, settings, refit, resources))
-    if test:
-        plan_test(padded, memory, mesh)
+    with contextlib.ExitStack() as stack:
+        saved = None
+        if checkpoint and replicates:
+            saved = stack.enter_context(
+                Checkpoint(
+                    checkpoint, given, method, seed, options.get("tuning", "auto"), replicates
+                )
+            )
+        settings = ESTIMATORS[method].settings(
+            given, saved.defaults if saved else LATEST, **options
+        )
+        estimator, padded = ESTIMATORS[settings.method], settings.view(given)
+        # The test compares all pairs, so it goes only with the estimators that do.
+        test = (
+            test
+            and isinstance(estimator, ComparesAllPairs)
+            and replicates > 0
+            and bool(given.layout.bundles)
+        )
+        if replicates:
+            _require_room(padded, settings, replicates, refit, test, resources)
 
-    fit, sample = estimator.fit(given, settings, resources), sample_of(given)
-    fit = saved.adopt(fit) if saved else fit
-    key, draws = as_key(np.array(divmod(int(seed), 2**32), np.uint32)), None  # type: ignore[arg-type]
-    reason, replicates_wanted = estimator.describe(fit, sample).skip_bootstrap, int(replicates)
-    if reason and not (saved and saved.has_begun):
-        warn(reason)
-        replicates_wanted = 0
-    # A small test is nearly all compiling, which would leave the other cores idle.
-    is_small = padded.n_rows <= _SMALL_TEST and memory is None and mesh is None and not is_tracing()
-    own = resources._replace(progress=progress and not is_small)._asdict()
-    testing = functools.partial(interaction_test, key, fit, given, replicates, **own)
-    with meanwhile(testing) if test and is_small else contextlib.nullcontext(testing) as run_test:
-        if replicates_wanted:
+        fit, sample = estimator.fit(given, settings, resources), sample_of(given)
+        fit, key, draws = saved.adopt(fit) if saved else fit, key_of_seed(seed), None
+        # A small test is nearly all compiling, which would leave the other cores idle.
+        is_small = (
+            padded.n_rows <= _SMALL_TEST and memory is None and mesh is None and not is_tracing()
+        )
+        own = resources._replace(progress=progress and not is_small)._asdict()
+        testing = functools.partial(interaction_test, key, fit, given, replicates, **own)
+        run_test = stack.enter_context(meanwhile(testing)) if test and is_small else testing
+        if (reason := estimator.describe(fit, sample).skip_bootstrap) and not (
+            saved and saved.has_begun
+        ):
+            warn(reason)
+        elif replicates:
             draws = resume_bootstrap(
-                key, fit, given, replicates_wanted, saved, refit, batch_size, resources
+                key, fit, given, replicates, saved, refit, batch_size, resources
             )
         tested = run_test() if test else None
-    record = Record(fit, draws, tested, int(seed), float(level), interval, sample, given, memory)
+    record = Record(fit, draws, tested, seed, float(level), interval, sample, given, memory)
     return Results(**vars(with_overview(record)))
+
+
+def _require_room(
+    data: Data, settings: Settings, replicates: int, refit: str, test: bool, resources: Resources
+) -> None:
+    """Whatever can refuse the job does so before the work starts."""
+    next(affordable_refits(data, settings, refit, resources))
+    require_room_for(replicates, data, settings, resources.memory)
+    if test:
+        plan_test(data, resources.memory, resources.mesh)
+    if isinstance(ESTIMATORS[settings.method], HasProbabilities):
+        require_room_for_overview(
+            data, getattr(settings.options, "size", 0), replicates, resources.memory
+        )
 
 
 def _checked_method(data: Data | Score, method: str | None) -> str:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..storage.record import Record
 from . import tables
-from .coefficients import coefficient_columns
+from .coefficients import coefficient_columns, flag_words, method_label, weak_normalisers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,10 +37,22 @@ class MaketablesPlugin(Record):
             "N": self._sample.n_occasions,
             "n_agents": self._sample.n_agents,
             "n_clusters": self._sample.n_clusters,
-            "method": self.fit.method,
+            "method": method_label(self.fit),
             "replicates": None if self.draws is None else len(self.draws.coef),
+            "notes": self._cautions(),
             "bundle_p": None if self.test is None else float(self.test.pvalue),
         }.get(key)
+
+    def _cautions(self) -> str:
+        """In a few plain words, since a table for a paper has no room for the summary's notes."""
+        table = coefficient_columns(self.fit, self.draws, 0.95, self.interval)
+        flags = [flag_words(self.fit)] + ["weak scale"] * bool(
+            weak_normalisers(self.fit, self.draws)
+        )
+        flags += ["sign uncertain"] * bool(
+            (table["conf_low"] < table["conf_high"])[table["normalised"]].any()
+        )
+        return ", ".join(dict.fromkeys(filter(None, ", ".join(flags).split(", ")))) or "none"
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
@@ -48,6 +60,7 @@ class MaketablesPlugin(Record):
             "n_agents": "Agents",
             "method": "Estimator",
             "replicates": "Replicates",
+            "notes": "Cautions",
             "bundle_p": "No effect of W (p)",
         }
 
@@ -56,7 +69,11 @@ class MaketablesPlugin(Record):
         """It escapes nothing itself, and looks up a name's parts as well as the whole."""
         names = [
             self.__maketables_depvar__,
-            *(p for n in self.fit.names for p in (n, *n.split(":"))),
+            *(
+                p
+                for n in map(tables.for_maketables, self.fit.names)
+                for p in (n, *n.split(":"), *re.split(r":(?![^(]*\))", n))
+            ),
         ]
         parts = [p for name in names for p in re.split(r"\[(?:T\.)?|\]", name)]
         parts += [inner for part in parts for inner in re.findall(r"C\((.+?)[,)]", part)]
@@ -64,7 +81,7 @@ class MaketablesPlugin(Record):
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
-        return ["N", "method", "bundle_p"]
+        return ["N", "method", "bundle_p", "notes"]
 
     @property
     def __maketables_depvar__(self) -> str:

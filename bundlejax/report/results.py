@@ -26,6 +26,7 @@ from .plots import coefficients as plots
 from .plots import demand as demand_plots
 from .plots.pricing import plot_profit
 from .price_tables import PriceTables
+from .referee_tables import RefereeTables
 from .summary import facts, headline, notes, title
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Results(PriceTables, MaketablesPlugin):
+class Results(PriceTables, RefereeTables, MaketablesPlugin):
     """An estimate with its inference, from `estimate`, `from_fit` or `load`.
 
     The demand tables are pandas frames that end in the columns `estimate`, `std_error`, `conf_low`,
@@ -161,9 +162,8 @@ class Results(PriceTables, MaketablesPlugin):
         """
         import pandas as pd
 
-        level = self.level if level is None else level
         return pd.DataFrame(
-            coefficient_columns(self.fit, self.draws, level, interval or self.interval)
+            coefficient_columns(self.fit, self.draws, self._level(level), interval or self.interval)
         )
 
     def to_markdown(self, digits: int = 3) -> str:
@@ -226,10 +226,10 @@ class Results(PriceTables, MaketablesPlugin):
         ----------
         kind
             "profile" for the criterion, "bootstrap" for the draws, "bandwidth" for refits at other
-            bandwidths, or "coefficients". By default the first two, as far as the results allow.
-            For a sieve, also "demand" for demand curves with bands, "elasticities" for their
-            matrix, and "shares" for observed against predicted ones. With `money=`, "profit" for
-            the profit against the discount.
+            bandwidths, "robustness" for that table, or "coefficients". By default the first two, as
+            far as the results allow. For a sieve, also "demand" for demand curves with bands,
+            "elasticities" for their matrix, and "shares" for observed against predicted ones. With
+            `money=`, "profit" for the profit against the discount.
         variable
             What "demand" and "elasticities" vary.
         cost
@@ -249,6 +249,8 @@ class Results(PriceTables, MaketablesPlugin):
         >>> results = bj.estimate(data, "sieve", link="logit", money="price")
         >>> figure = results.plot("elasticities", "price")
         """
+        if kind == "robustness":
+            return plots.plot_robustness(self.robustness(data=data), self.fit)
         if kind == "profit":
             return plot_profit(self._question("This plot", None, None, data), variable, cost)
         if kind in demand_plots.PLOTS:

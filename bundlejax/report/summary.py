@@ -10,9 +10,11 @@ from ..estimators.base.interface import Description
 from ..estimators.base.status import Status
 from ..estimators.registry import estimator_of
 from ..inference.bootstrap import DOUBTFUL, MIN_CLUSTERS, Draws
-from ..inference.intervals import holm, p_values, standard_errors
+from ..inference.intervals import holm, p_values
+from ..inference.variance import standard_errors
 from ..model.choices import FEW_CHOICES, good_pairs
 from ..storage.record import Record
+from .coefficients import weak_normalisers
 
 # Above this share of odd replicates, a 95% interval is shaped by them.
 _TOO_MANY = 0.05
@@ -38,7 +40,9 @@ def headline(results: Record) -> list[str]:
         pair, found = f"{goods[one]} and {goods[other]}", verdict(low, high)
         way = "raises" if found == "complements" else "lowers"
         sentences.append(
-            f"The verdict on {pair} is undecided: at {confidence}, making one more attractive "
+            f"The verdict on {pair} is undecided: the menus cannot show their interaction."
+            if np.isnan(low) and int(results.fit.status) & Status.UNIDENTIFIED
+            else f"The verdict on {pair} is undecided: at {confidence}, making one more attractive "
             "may raise or lower demand for the other."
             if found == "undecided"
             else f"Goods {pair} are {found}: making one more attractive {way} demand for the "
@@ -106,6 +110,7 @@ def _data(results: Record) -> Iterator[tuple[str, str]]:
     sample, layout = results._sample, results.fit.layout
     parts = [f"{sample.n_agents:,} agents"]
     parts += [f"{sample.n_occasions:,} observations"] if sample.is_panel else []
+    parts += [f"counted in {sample.n_rows:,} rows"] if sample.n_rows else []
     parts += [f"{sample.n_clusters:,} clusters"] if sample.n_clusters else []
     if sample.dropped:
         parts.append(f"{sample.dropped:,} rows dropped for missing values")
@@ -120,7 +125,7 @@ def _data(results: Record) -> Iterator[tuple[str, str]]:
             strict=True,
         )
     listed = (f"{label}: {count / sample.n_occasions:.1%}" for label, count in shares)
-    yield "Outcome shares", ", ".join(listed)
+    yield "Outcome shares", ", ".join(listed) + ("; weighted" if sample.is_weighted else "")
 
 
 def _odd_shares(draws: Draws) -> tuple[float, float, float]:
@@ -141,6 +146,10 @@ def _bootstrap(results: Record) -> Iterator[tuple[str, str]]:
     seed = "" if results.seed is None else f"seed {results.seed}, "
     settings = f"{results.draws.refit} refits, {seed}{results.interval} intervals"
     yield "Bootstrap", f"{count:,} replicates, {scheme}, of {unit}; {settings}"
+    factors = np.asarray(results.draws.multiplier)[~np.array(results.fit.normalised)]
+    if len(factors):
+        span = " to ".join(dict.fromkeys(f"{end:.2f}" for end in (factors.min(), factors.max())))
+        yield "Multiplier", f"{span}, from the replicates' spread to the standard errors"
     yield "Replicates", f"{on_bound:.1%} on a bound, {flipped:.1%} with a flipped sign"
 
 
@@ -175,6 +184,17 @@ def notes(results: Record) -> list[str]:
     if results.draws is None:
         return [*advice, own.skip_bootstrap] if own.skip_bootstrap else advice
     advice += own.bootstrap_advice
+    if weak := weak_normalisers(results.fit, results.draws):
+        is_robust = results.interval in ("calibrated", "robust")
+        advice.append(
+            f"The scale is weak: {', '.join(map(repr, weak))} is within three standard errors of "
+            "zero, so the standard errors of ratios to it mean little. "
+            + (
+                "Their intervals are the robust ones, and may be unbounded."
+                if is_robust
+                else 'Use interval="robust".'
+            )
+        )
     on_bound, flipped, failed = _odd_shares(results.draws)
     if (np.asarray(results.draws.status) & int(Status.WEAK_SCALE)).any():
         advice.append(DOUBTFUL)
@@ -183,7 +203,7 @@ def notes(results: Record) -> list[str]:
             f"Identification is weak: a normalised coefficient changes sign in {flipped:.0%} of "
             "the replicates. Put a stronger regressor first, or fix sign if theory gives it."
         )
-    if on_bound > _TOO_MANY:
+    if on_bound > _TOO_MANY and not weak:
         advice.append(
             f"Identification is weak: {on_bound:.0%} of the replicates lie on a bound, so the "
             "intervals depend on bounds. Read them as the least that the uncertainty can be."

@@ -93,7 +93,9 @@ def html(title: str, lead: list[str], rows: Cells, facts: Facts, notes: list[str
 
     return "\n".join(
         [
-            "<div>" + "".join(f"<p><b>{escape(sentence)}</b></p>" for sentence in lead),
+            # A notebook would typeset whatever stands between two dollar signs.
+            '<div class="mathjax_ignore tex2jax_ignore">'
+            + "".join(f"<p><b>{escape(sentence)}</b></p>" for sentence in lead),
             f"<table><caption>{escape(title)}</caption>",
             f"<thead>{line(rows[0], 'th')}</thead><tbody>",
             *(line(row, "td") for row in rows[1:]),
@@ -140,14 +142,17 @@ def latex(rows: Cells, notes: list[str]) -> str:
 def for_maketables(term: str) -> str:
     """A term's name for that package, which reads `variable[value]` and escapes nothing.
 
-    Variables with ordinary names are left alone, so that a user's labels find them.
+    Its labels, which escape a name for LaTeX, never reach a value. So a term whose value needs
+    escaping becomes one plain name. Ordinary ones are left alone, so that a user's labels find
+    them.
     """
 
     def factor(text: str) -> str:
         variable, bracket, rest = text.partition("[")
-        if not re.fullmatch(r"[\w .,:()=*/+-]*", variable):
-            variable = escape_latex(variable)
         value = rest.removesuffix("]").replace("][", ", ").replace("[", "(").replace("]", ")")
-        return variable + (f"[{escape_latex(value)}]" if bracket else "")
+        if escape_latex(value) == value and (bracket or "C(" not in variable):
+            return variable + (f"[{value}]" if bracket else "")
+        variable = re.sub(r"C\(([^,]+?)(,.*)?\)", r"\1", variable)
+        return f"{variable} ({value.removeprefix('T.')})" if bracket else variable
 
     return ":".join(map(factor, re.split(r"(?<=\]):", term)))

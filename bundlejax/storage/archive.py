@@ -5,6 +5,8 @@ import functools
 import io
 import json
 import os
+import tempfile
+import time
 import uuid
 import zipfile
 from collections.abc import Iterator
@@ -23,6 +25,10 @@ _HEADER = "header.json"
 # A file may unpack to this many bytes, plus this multiple of its own size.
 _FREE_BYTES, _MOST_RATIO = 256 * 10**6, 20
 _MOST_HEADER_BYTES = 16 * 10**6
+# Larger arrays are draws, which hardly pack.
+_MOST_PACKED_BYTES = 10**5
+# Seconds between tries, while a scanner or a backup holds a file on Windows.
+_WAITS = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
 
 
 def require_folder(path: str | os.PathLike) -> None:
@@ -46,15 +52,37 @@ def write(
                     _HEADER, json.dumps({**stamp, **header, "arrays": list(arrays)}, indent=1)
                 )
                 for name, values in arrays.items():
-                    buffer = io.BytesIO()
-                    np.save(buffer, np.asarray(values), allow_pickle=False)
-                    archive.writestr(f"{name}.npy", buffer.getvalue())
+                    about, values = zipfile.ZipInfo(f"{name}.npy"), np.asarray(values)
+                    about.file_size, is_small = values.nbytes, values.nbytes < _MOST_PACKED_BYTES
+                    about.compress_type = zipfile.ZIP_DEFLATED if is_small else zipfile.ZIP_STORED
+                    with archive.open(about, "w") as member:
+                        np.save(member, values, allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, path)
+        _replace(partial, path)
         _sync_folder(path.parent)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _replace(new: Path, old: Path) -> None:
+    for wait in _WAITS:
+        try:
+            return os.replace(new, old)
+        except PermissionError:
+            time.sleep(wait)
+    return os.replace(new, old)
+
+
+def require_writable(path: str | os.PathLike) -> None:
+    require_folder(path)
+    folder = Path(os.path.realpath(path)).parent
+    try:
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise PermissionError(
+            f"Nothing can be written to {folder} ({error.strerror}). Use another folder."
+        ) from error
 
 
 def _open_like(old: Path, name: str, flags: int) -> int:
@@ -66,7 +94,7 @@ def _open_like(old: Path, name: str, flags: int) -> int:
     try:
         if os.stat(name).st_gid != status.st_gid:
             os.chown(name, -1, status.st_gid)
-    except PermissionError:
+    except OSError:  # The group is not ours, is not mapped, or cannot be set on this file system.
         mode &= ~0o070
     with contextlib.suppress(OSError):  # Some file systems have no permissions.
         os.chmod(name, mode)
@@ -85,10 +113,9 @@ def _sync_folder(folder: Path) -> None:
 
 def read(path: str | os.PathLike, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays, in the current version. Each member's checksum is verified."""
-    content = Path(path).read_bytes()
-    with reading(path, kind), zipfile.ZipFile(io.BytesIO(content)) as archive:
+    with open(path, "rb") as file, reading(path, kind), zipfile.ZipFile(file) as archive:
         unpacked = sum(m.file_size for m in archive.infolist())
-        limit = _FREE_BYTES + _MOST_RATIO * len(content)
+        limit = _FREE_BYTES + _MOST_RATIO * os.fstat(file.fileno()).st_size
         if unpacked > limit or archive.getinfo(_HEADER).file_size > _MOST_HEADER_BYTES:
             raise ValueError(
                 f"it unpacks to {unpacked:,} bytes, which no saved file of its size does"

@@ -35,6 +35,8 @@ _OPTIONAL = (
     "separated",
     "weak",
     "probabilities",
+    "_unchosen",
+    "_hidden",
     "_region",
 )
 
@@ -77,7 +79,7 @@ def with_options_of(live: Fit, decoded: Fit) -> Fit:
     options = {name: getattr(live._settings, name) for name in ("optimizer", "options")}
     settings = dataclasses.replace(decoded._settings, **options)
     return dataclasses.replace(
-        decoded, _state=decoded._state._replace(settings=settings, grouping=live._state.grouping)
+        decoded, _state=live._state._replace(settings=settings, found=decoded._state.found)
     )
 
 

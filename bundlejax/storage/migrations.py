@@ -81,8 +81,12 @@ def _from_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Co
 
 
 def _from_version_4(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
-    """Version 4 had no networks of the user's own."""
+    """Version 4 had no menus, no sensitivity and no networks of the user's own."""
     settings = header["settings"]
+    settings["layout"]["menu"] = []
+    settings["defaults"]["raw_first_stage"] = False
+    if "link" in settings:
+        settings["link"]["sensitivity"] = []
     if isinstance(stage := settings.get("first_stage"), dict) and stage["type"] == "MLP":
         stage["network"] = None
     return header, arrays

@@ -17,13 +17,14 @@ from .record import Record
 
 # These names are the file format. A renamed field needs a new version and a migration.
 _DRAWS = ("coef", "status", "scale", "variance_share", "_parameters")
+_OPTIONAL = ("_root", "_scale_root", "_sizes", "_products")
 _TEST = ("pvalue", "statistic", "bundle_pvalues")
 
 
 def save(results: Record, path: str | os.PathLike) -> None:
     settings, arrays = encode_settings(results.fit)
     arrays |= encode_fit(results.fit)
-    parts = {"draws": _DRAWS, "test": _TEST}
+    parts = {"draws": _DRAWS + _OPTIONAL, "test": _TEST}
     for part, names in parts.items():
         found = {f"{part}.{name}": getattr(getattr(results, part), name, None) for name in names}
         arrays |= {name: values for name, values in found.items() if values is not None}
@@ -62,6 +63,8 @@ def _decode(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
     if "draws.coef" in arrays:
         draws = Draws(
             **fields("draws", _DRAWS),
+            **fields("draws", tuple(name for name in _OPTIONAL if f"draws.{name}" in arrays)),
+            _normalisers=fit.model.normalisers,
             estimate=fit.coef,
             names=fit.names,
             normalised=fit.normalised,

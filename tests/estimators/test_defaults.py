@@ -12,7 +12,7 @@ import bundlejax as bj
 from bundlejax.estimators.base.settings import Defaults
 from bundlejax.estimators.lad.bootstrap import lad_refits
 from bundlejax.estimators.sieve import symmetric_link
-from bundlejax.inference.intervals import standard_errors
+from bundlejax.inference.variance import standard_errors
 
 pytestmark = pytest.mark.slow
 EARLIER = Defaults(free_rotation=False, search_lad_plateaus=False)

@@ -8,7 +8,7 @@ from flax import nnx
 from samples import dataset, market_frame
 
 import bundlejax as bj
-from bundlejax.inference.intervals import standard_errors
+from bundlejax.inference.variance import standard_errors
 from examples import flax_index
 
 

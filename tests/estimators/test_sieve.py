@@ -16,6 +16,7 @@ from statsmodels.discrete.conditional_models import ConditionalLogit
 import bundlejax as bj
 from bundlejax.estimators.base.settings import LATEST
 from bundlejax.estimators.sieve import estimate as estimates
+from bundlejax.estimators.sieve.features import Scaling
 from bundlejax.estimators.sieve.fitting import fitted_sieve, sieve_settings
 from bundlejax.estimators.sieve.logits import probabilities
 from bundlejax.estimators.sieve.mixture import expected_outcome, levels_at, mixture_at
@@ -301,13 +302,16 @@ def test_the_written_out_scores_equal_automatic_ones(goods, panel):
     )
     outcome = rng.normal(size=(2**goods, 8)).astype("f4")
 
+    ones = np.ones(len(data.layout.column_names))
+    scaling = Scaling(ones, ones, np.eye(family.n_features))
+
     def at(parameters):
-        mixture = mixture_at(family, parameters, np.eye(family.n_features))
+        mixture = mixture_at(family, parameters, scaling)
         return mixture, levels_at(family.link, mixture, features)
 
     def means(parameters):
         mixture, levels = at(parameters)
-        return (probabilities(family.link.form, mixture.nodes, levels.values) * outcome).sum(0)
+        return (probabilities(family.link.form, mixture.nodes, levels.utilities) * outcome).sum(0)
 
     mean, slopes = expected_outcome(family, *at(parameters), outcome)
     np.testing.assert_allclose(mean, means(parameters), atol=1e-5)

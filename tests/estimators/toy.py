@@ -58,10 +58,14 @@ class IndependentGoods:
         a, b = (parameters[0] + x @ parameters[1:] for x in np.split(situations.regressors, 2, 1))
         return np.c_[(1 - a) * (1 - b), a * (1 - b), (1 - a) * b, a * b]
 
-    def jacobian(self, situations, weight, outcomes):
-        def sums(parameters):
-            return outcomes @ (weight @ self.probabilities(situations, parameters))
+    def slopes(self, situations, outcomes):
+        def means(parameters):
+            return self.probabilities(situations, parameters) @ outcomes.T
 
         steps = np.eye(len(self.parameters))  # Central differences of a quadratic are exact.
-        slopes = [sums(self.parameters + step) - sums(self.parameters - step) for step in steps]
-        return np.transpose(slopes) / 2
+        return (
+            np.stack(
+                [means(self.parameters + one) - means(self.parameters - one) for one in steps], -1
+            )
+            / 2
+        )

@@ -11,7 +11,7 @@ from samples import KEY, dataset
 import bundlejax as bj
 from bundlejax.execution import plan as plans
 from bundlejax.execution import replicates
-from bundlejax.inference.intervals import standard_errors
+from bundlejax.inference.variance import standard_errors
 
 pytestmark = pytest.mark.slow
 

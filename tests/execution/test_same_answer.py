@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import bundlejax as bj
 from bundlejax import check
 from bundlejax.execution import plan as plans
-from bundlejax.inference.intervals import standard_errors
+from bundlejax.inference.variance import standard_errors
 
 pytestmark = pytest.mark.slow
 

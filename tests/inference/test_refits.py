@@ -18,7 +18,7 @@ from bundlejax.estimators.lad.loss import assess, lad_gain, lad_plan, occasions
 from bundlejax.estimators.lad.refits import spread_ratios, stretched
 from bundlejax.estimators.rank.solving import final_scores, rank_plan
 from bundlejax.estimators.rank.unit_scores import unit_gradients
-from bundlejax.inference.intervals import standard_errors
+from bundlejax.inference.variance import standard_errors
 from bundlejax.model.coefficients import model_of
 from bundlejax.pairs.sampled import PairSample
 from bundlejax.search.smooth import quadratic_at

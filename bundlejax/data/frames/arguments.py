@@ -1,19 +1,25 @@
 """Reading the arguments of `from_frame`."""
 
+import contextlib
+import dataclasses
 import re
-from collections.abc import Iterable, Mapping, Sized
+from collections.abc import Callable, Iterable, Mapping, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._errors import DataError, suggestion
-from ...model.choices import Bundle
+from ...model.choices import Bundle, goods_in
+from ...model.layout import Layout
+from ...model.names import good_label, normalised
 from ..checks import check_goods, sorted_bundles
+from ..choice_sets import read_menu, with_rules
+from ..instruments import made_of_itself
 from .columns import labels
 from .formula_parser import TRANSFORMS
 from .formulas import Formula
-from .frame import Frame, normalised
-from .occasions import good_label, stems, wide_columns
+from .frame import Frame
+from .occasions import stems, wide_columns
 from .specification import Field, Keys, Part, Specification
 
 
@@ -24,6 +30,7 @@ class Rules(NamedTuple):
     available: str | None
     exclusive: Any
     most: int | None
+    offered: Mapping[Any, Any] | None
 
 
 def specify(
@@ -105,9 +112,43 @@ def specify(
         name: of_goods(text, goods, "instruments")
         for name, text in (rules.instruments or {}).items()
     }
-    return Specification(
-        goods, keys, outcomes, parts, shared, tuple(bundles), drop, available, shifters
+    _refuse_own_instruments(shifters, per_good, goods)
+    layout = Layout(goods, ((),) * len(goods), shared, tuple(bundles), ((),) * len(bundles), ())
+    layout = with_rules(
+        layout, rules.exclusive, rules.most, has_availability=bool(available), by_name=True
     )
+
+    def flag(code: int, given: Any) -> Field | None:
+        if isinstance(given, bool | np.bool_):
+            return None
+        own = goods_in(code, len(goods))
+        return Field(
+            frame.require(given, "offered"), own[0] if keys.good and len(own) == 1 else None
+        )
+
+    menu = read_menu(layout, rules.offered, by_name=True)
+    return Specification(
+        dataclasses.replace(layout, menu=tuple(menu)),
+        keys,
+        outcomes,
+        parts,
+        drop,
+        available,
+        list(map(flag, menu, menu.values())),
+        shifters,
+    )
+
+
+def _refuse_own_instruments(
+    shifters: dict[str, Part], per_good: Callable, goods: tuple[str, ...]
+) -> None:
+    for name in shifters:
+        own = {name}
+        with contextlib.suppress(DataError):  # The first stage says what is wrong with the name.
+            own |= {field.name for field in per_good(name, "instruments", goods)}
+        for part in shifters.values():
+            if own & {field.name for field in part.all_fields}:
+                raise made_of_itself(part.formula.text, name)
 
 
 def _free_names(text: str) -> list[str]:

@@ -1,5 +1,7 @@
 """Reading single columns of a frame, whatever their type."""
 
+import contextlib
+import datetime
 import decimal
 import numbers
 import re
@@ -116,15 +118,64 @@ def own_values(column: pd.Series) -> pd.Series:
 
 def as_levels(column: pd.Series, levels: pd.Index) -> pd.Series:
     """The column as a categorical with a fitted model's `levels`."""
-    known = pd.Index(levels.to_numpy(object), dtype=object)
-    values = column.astype(float) if pd.api.types.is_bool_dtype(column) else column
-    codes = known.get_indexer(pd.Index(values.to_numpy(object), dtype=object))
+    codes = places_among(levels, column)
     if (codes < 0).any():
         raise DataError(
             f"{_offender(column, codes < 0)}, a level that the fitted data lack. Use one of "
             f"{list(levels)[:20]}. A category has no slope, so it cannot move by a little."
         )
     return pd.Series(pd.Categorical.from_codes(codes, levels), column.index, name=column.name)
+
+
+def places_among(known: Any, column: pd.Series) -> np.ndarray:
+    """Each value's place among the distinct `known` ones, or -1.
+
+    A number is the same held as text, and a day held as a date, a timestamp or text.
+    """
+    codes, distinct = pd.factorize(
+        column.astype(float) if pd.api.types.is_bool_dtype(column) else column
+    )
+    old, new = (pd.Index(one.to_numpy(object), dtype=object) for one in (known, distinct))
+    places = old.get_indexer(new)
+    if (places < 0).any() and len(old) and type(old[0]) is not type(new[0]):
+        is_date = any(isinstance(one[0], datetime.date | pd.Period) for one in (old, new))
+        old, new = (
+            pd.Index(list(map(_as_date if is_date else _as_number, one)), dtype=object)
+            for one in (old, new)
+        )
+        places = np.where(places < 0, old.get_indexer(new), places) if old.is_unique else places
+    return np.append(places, -1)[codes]
+
+
+def _as_date(value: Any) -> Any:
+    with contextlib.suppress(ValueError, TypeError):
+        if isinstance(value, str):
+            return pd.to_datetime(value, format="ISO8601").tz_localize(None)
+        if isinstance(value, datetime.date | pd.Period):
+            stamp = value.to_timestamp() if isinstance(value, pd.Period) else pd.Timestamp(value)
+            return stamp.tz_localize(None)
+    return value
+
+
+def _as_number(value: Any) -> Any:
+    for kind in (
+        (int, float) if isinstance(value, str) else (float,) * isinstance(value, np.bool_ | bool)
+    ):
+        with contextlib.suppress(ValueError):
+            return kind(value)
+    return value
+
+
+def are_unequal(one: pd.Series, other: pd.Series) -> bool:
+    """Whether two columns differ in more than their types and their rounding."""
+    with contextlib.suppress(TypeError, ValueError):
+        if any(map(pd.api.types.is_numeric_dtype, (one, other))):
+            before, after = (part.to_numpy(float, na_value=np.nan) for part in (one, other))
+            return not np.allclose(before, after, 1e-6, 0, equal_nan=True)
+    with contextlib.suppress(TypeError):  # Lists and dicts cannot be told apart by a hash.
+        codes, known = pd.factorize(one)
+        return not np.array_equal(codes, places_among(known, other))
+    return False
 
 
 def _finite(column: pd.Series, keep_whole: bool) -> pd.Series:

@@ -29,6 +29,8 @@ def from_frame(
     available: str | None = None,
     exclusive: Sequence[Sequence[Any]] | None = None,
     most: int | None = None,
+    offered: Mapping[Any, str | bool] | None = None,
+    counts: str | None = None,
 ) -> Data:
     """Build a data set from a pandas or polars frame.
 
@@ -72,7 +74,7 @@ def from_frame(
         "raise", or "drop" to leave out incomplete occasions and say how many.
     instruments
         From an endogenous column, such as the price, to a formula of its excluded shifters. Names
-        mean each good's own column, as in `x`. It and the three below are for `sieve`.
+        mean each good's own column, as in `x`. It and all below are for `sieve`.
     available
         The name of each good's column that says whether it was on offer. Where it was not, its own
         regressors and its outcome may be missing.
@@ -80,6 +82,11 @@ def from_frame(
         Groups of goods, of which at most one is bought.
     most
         The most goods in a choice.
+    offered
+        From a choice, such as "tv+net" or "none", to a column that says whether it was offered, or
+        to a constant. The others always were. What only a hidden choice needs may be missing.
+    counts
+        Column of how many independent agents each row stands for.
 
     Returns
     -------
@@ -107,7 +114,7 @@ def from_frame(
 
     if missing not in ("raise", "drop"):
         raise ValueError(f'missing must be "raise" or "drop", not {missing!r}.')
-    keys = Keys(id=id, time=time, cluster=cluster, weights=weights, good=good)
+    keys = Keys(id=id, time=time, cluster=cluster, weights=weights, counts=counts, good=good)
     outer = sys._getframe(1)
     caller = {**outer.f_globals, **outer.f_locals}
     return read_frame(
@@ -121,5 +128,5 @@ def from_frame(
         discrete,
         missing == "drop",
         caller,
-        Rules(instruments, available, exclusive, most),
+        Rules(instruments, available, exclusive, most, offered),
     )

@@ -1,7 +1,7 @@
 """Terms that a user wrote as arithmetic, and that a formula's algebra would drop in silence."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from .formula_parser import Token, terms_of
 from .formula_text import FormulaText
@@ -60,3 +60,19 @@ def _operand_end(texts: list[str], start: int) -> int:
     both = enumerate(zip(texts[start:], _depths(texts[start:]), strict=True), start)
     ends = (at for at, (text, depth) in both if depth < 0 or (depth == 0 and text[0] in "+-"))
     return next(ends, len(texts))
+
+
+def slashes(formula: FormulaText, is_number: Callable[[str], bool]) -> Iterator[str]:
+    """A message for each `/` between two numbers, which nests one in the other."""
+    for before, (_, text), after in zip(
+        formula.tokens, formula.tokens[1:], formula.tokens[2:], strict=False
+    ):
+        sides = [one for kind, one in (before, after) if kind in _FACTORS]
+        if text == "/" and len(sides) == 2 and all(map(is_number, sides)):
+            top, bottom = (
+                formula.restored(one.removeprefix("{").removesuffix("}")) for one in sides
+            )
+            yield (
+                f"{top}/{bottom} is {top} + {top}:{bottom}, a product: in a formula a slash nests "
+                f"terms. Write I({top} / {bottom}) for the ratio."
+            )

@@ -21,6 +21,8 @@ def as_fitted(column: pd.Series, fitted: pd.Series, use: Use) -> pd.Series:
         column = column.map(dict(zip(outcomes(fitted), fitted, strict=True)))
     if use is Use.LEVELS or isinstance(fitted.dtype, pd.CategoricalDtype):
         return as_levels(column, pd.Index(fitted.to_numpy(object))).astype(fitted.dtype)
+    if pd.api.types.is_datetime64_any_dtype(fitted):
+        return pd.to_datetime(column)
     if not is_numeric(fitted):
         return own_values(column)
     numbers = regressor(column, as_category=False)

@@ -5,6 +5,7 @@ Columns are replaced by plain aliases, so that any name will do.
 
 import ast
 import builtins
+import copy
 import enum
 import inspect
 import keyword
@@ -12,7 +13,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..._errors import DataError
+from ..._errors import DataError, warn
 from .formula_parser import TRANSFORMS, Token, tokenize
 from .formula_terms import is_regular, summarises_rows
 
@@ -59,7 +60,12 @@ class FormulaText:
             else re.sub(_QUOTED + whole, self._set_aside, part)
             for part in parts
         )
-        self.tokens = [(token.kind, self._aliased(token)) for token in tokenize(text)]
+        tokens = list(tokenize(text))
+        beside = ["", *(token.token for token in tokens), ""]
+        self.tokens = [
+            (token.kind, self._aliased(token, is_product=":" in (beside[at], beside[at + 2])))
+            for at, token in enumerate(tokens)
+        ]
         self.aliased = " ".join(text for _, text in self.tokens)
         del self._caller
 
@@ -96,12 +102,14 @@ class FormulaText:
             self.variables.append(name)
         return f"{use}{self.variables.index(name)}_"
 
-    def _aliased(self, token: Token) -> str:
+    def _aliased(self, token: Token, *, is_product: bool) -> str:
         if token.kind is Token.Kind.NAME:
             return self._alias(token.token, Use.VALUE)
         if token.kind is not Token.Kind.PYTHON:
             return token.token
-        tree = ast.parse(token.token.strip(), mode="eval")
+        tree = _with_powers(token.token.strip())
+        if not is_product:
+            _centre_spline(tree.body)
         nodes = sorted(ast.walk(tree), key=lambda node: getattr(node, "col_offset", 0))
         called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
         bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
@@ -134,7 +142,9 @@ class FormulaText:
         own = self._caller.get(name)
         is_usable = name in self._caller and (callable(own) or not is_called)
         if is_usable and (name not in TRANSFORMS or inspect.isfunction(own)):
-            self.context[name] = own
+            # The caller may go on to edit a dict or an array for the next model.
+            is_data = isinstance(own, dict | list | set) or hasattr(own, "__array__")
+            self.context[name] = copy.deepcopy(own) if is_data and not inspect.isclass(own) else own
         return not (
             is_called or name in self.context or name in TRANSFORMS or hasattr(builtins, name)
         )
@@ -171,3 +181,35 @@ def _is_plain(name: str) -> bool:
         and name.isascii()
         and not (keyword.iskeyword(name) or re.fullmatch(r"o\d+_", name))
     )
+
+
+def _with_powers(code: str) -> ast.Expression:
+    """The parsed code, where `^` is a power as in R, unless it joins two conditions."""
+    tree = ast.parse(code, mode="eval")
+    sides = [
+        side
+        for node in ast.walk(tree)
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
+        for side in (node.left, node.right)
+    ]
+    if not sides or any(isinstance(side, ast.Compare) for side in sides):
+        return tree
+    if all(isinstance(side, ast.Name) for side in sides):
+        warn(
+            "In a formula's call, ^ between two names is Python's exclusive or. Write ** for a "
+            "power, or != for two conditions."
+        )
+        return tree
+    # The text is changed, since the two operators bind differently.
+    return ast.parse(re.sub(r"""("[^"]*"|'[^']*')|\^""", lambda m: m[1] or "**", code), mode="eval")
+
+
+def _centre_spline(node: ast.expr) -> None:
+    """A natural or cyclic spline's columns add up to a constant, which no index has."""
+    is_spline = isinstance(node, ast.Call) and ast.unparse(node.func) in ("cr", "cs", "cc")
+    if (
+        isinstance(node, ast.Call)
+        and is_spline
+        and all(one.arg != "constraints" for one in node.keywords)
+    ):
+        node.keywords.append(ast.keyword("constraints", ast.Constant("center")))

@@ -1,5 +1,6 @@
 """From a formula and its columns to a matrix of regressors."""
 
+import math
 import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,11 +11,14 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import DataError, warn
-from .formula_algebra import lost_terms
+from ...model.names import normalised
+from .formula_algebra import lost_terms, slashes
 from .formula_columns import as_fitted, stacked, stacked_as_given
 from .formula_parser import as_written, terms_of
 from .formula_text import FormulaText, Use
-from .frame import is_name, normalised
+from .frame import is_name
+
+MOST_TERMS, _MOST_DUMMY_CELLS = 2000, 2**29
 
 
 class Formula:
@@ -39,6 +43,7 @@ class Formula:
         self._fitted: dict[str, pd.Series] = {}  # by alias: its levels, or else a few values
         self._state: Any = None
         self._is_fitted = False
+        self._witness: tuple[pd.DataFrame, np.ndarray] | None = None  # some rows, and their terms
         self._by_other_rows: str | None = None  # a term that depends on them
         try:
             self._parsed = FormulaText(parts, known, caller)
@@ -74,13 +79,48 @@ class Formula:
             self._fitted[alias] = column.drop_duplicates() if has_levels else column.iloc[:1]
             table[alias] = column
         frame = pd.DataFrame(table)
+        self._refuse_many_levels(frame)
         values = self._defined(frame, columns)
         self._is_fitted = True
+
+        def is_number(factor: str) -> bool:
+            uses = self._parsed.uses(factor).items()
+            return all(
+                use is Use.VALUE and frame[alias].dtype == float and frame[alias].nunique() > 2
+                for alias, (use, _) in uses
+            )
+
+        for message in slashes(self._parsed, is_number):
+            warn(f"In {self.role}={self.text!r}, {message}")
+        if any(map(callable, self._parsed.context.values())):
+            rows = np.unique([values.argmin(0), values.argmax(0)])
+            self._witness = frame.iloc[rows].reset_index(drop=True), values[rows]
         if self.irregular:
             self._by_other_rows = next(
                 iter(self._parsed.summaries), None
             ) or self._term_by_other_rows(frame, values)
         return values
+
+    def _refuse_many_levels(self, table: pd.DataFrame) -> None:
+        """Before their dummies are made."""
+        uses = self._parsed.uses()
+        levels = {
+            alias: len(self._fitted[alias]) if use is not Use.RAW else 1
+            for alias, (use, _) in uses.items()
+        }
+        by_term = [
+            math.prod(levels[alias] for alias in self._parsed.uses(str(term)))
+            for term in terms_of(self._parsed.aliased)
+        ]
+        most = min(MOST_TERMS, max(_MOST_DUMMY_CELLS // len(table), 64))
+        if sum(by_term) > most and max(levels.values()) > 1:
+            alias = max(levels, key=levels.__getitem__)
+            raise DataError(
+                f"The column {uses[alias][1]!r} has {levels[alias]:,} levels, so {self.role}="
+                f"{self.text!r} makes about {sum(by_term):,} dummies, and the limit for "
+                f"{len(table):,} rows is {most:,}. Merge rare levels, or use the column as "
+                "cluster=, or as a panel's id=."
+            )
 
     def term_variables(self, term: int) -> list[str]:
         factors = re.sub(r"\[T\..*?\]", "", self._state.column_names[term + 1])
@@ -93,6 +133,13 @@ class Formula:
                 f"The term {self._by_other_rows!r} depends on other rows than its own, so it "
                 "cannot be carried to changed data. Use center() or scale(), which remember the "
                 "fitted values, write the constant out, or make the term a column."
+            )
+        if self._witness is not None and not np.allclose(
+            self._evaluated(self._witness[0]), self._witness[1]
+        ):
+            raise DataError(
+                f"{self.role}={self.text!r} gives other values than when it was fitted: one of "
+                f"{list(self._parsed.context)} has changed. Restore it, or build the data again."
             )
         table = {
             alias: pd.concat(
@@ -120,6 +167,11 @@ class Formula:
                         table, context=self._parsed.context, na_action=na_action
                     )
             return pd.DataFrame(np.asarray(built, float)[:, 1:], built.index)
+        except MemoryError as error:
+            raise DataError(
+                f"{self.role}={self.text!r} makes more dummies than fit in memory for "
+                f"{len(table):,} rows. Merge rare levels."
+            ) from error
         except Exception as error:  # A formula runs the user's own expressions.
             raise self._unreadable(self._parsed.restored(str(error))) from error
 

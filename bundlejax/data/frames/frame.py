@@ -1,8 +1,9 @@
 """A user's frame, whatever its library."""
 
+import collections
+import copy
 import numbers
 import re
-import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import DataError, suggestion
+from ...model.names import normalised
 
 # What `astype(str)` makes of a missing value.
 _MISSING_AS_TEXT = ("", "nan", "NaN", "<NA>", "NaT")
@@ -92,6 +94,12 @@ class Frame:
                     f" It has {name!r}, in another letter case. Spell it so, or rename the "
                     "columns, as in df.rename(columns=str.lower)."
                 )
+        for name in self.names:
+            if _letters(name) and _letters(name) in map(_letters, wanted):
+                return (
+                    f" It has {name!r}, with other spaces or signs. Rename the columns, as in "
+                    'df.rename(columns=lambda name: name.lower().replace(" ", "_")).'
+                )
         if 2 * sum(bool(_UNNAMED.fullmatch(name)) for name in self.names) >= len(self.names) > 0:
             return (
                 " Most of its columns have no name, so a title may stand above the header. Read "
@@ -121,6 +129,8 @@ class Frame:
             series = self._frame.iloc[:, place].reset_index(drop=True)
         else:
             series = _from_narwhals(self._frame[:, place])
+        if isinstance(series.dtype, pd.SparseDtype):
+            series = series.sparse.to_dense()
         if isinstance(series.dtype, pd.CategoricalDtype):
             tidied = list(map(_tidied, series.cat.categories))
             levels = pd.Index(list(dict.fromkeys(level for level in tidied if level is not None)))
@@ -131,6 +141,37 @@ class Frame:
         if pd.api.types.is_numeric_dtype(series) or pd.api.types.is_datetime64_any_dtype(series):
             return series.rename(name)
         return pd.Series(list(map(_tidied, series)), dtype=object, name=name)
+
+    @property
+    def numeric_names(self) -> list[str]:
+        """Of the columns of real numbers or truth values that have a name of their own."""
+        if isinstance(self._frame, pd.DataFrame):
+            kinds = [getattr(dtype, "kind", "O") in "biuf" for dtype in self._frame.dtypes]
+        else:
+            kinds = [
+                one.is_float() or one.is_integer() or one == nw.Boolean
+                for one in self._frame.schema.values()
+            ]
+        uses = collections.Counter(self.names)
+        both = zip(self.names, kinds, strict=False)
+        return [name for name, is_numeric in both if is_numeric and uses[name] == 1]
+
+    def units_row(self) -> list[str]:
+        """The first row's text, if it has no number and stands above two columns of them."""
+        units = []
+        for column in map(self._column_at, range(len(self.names))):
+            numbers = pd.to_numeric(column.iloc[:100].dropna().astype(str), errors="coerce")
+            if pd.notna(numbers.get(0)):
+                return []
+            if 0 in numbers.index and len(numbers) > 1 and numbers.iloc[1:].notna().all():
+                units.append(column.iloc[0])
+        return units if len(units) > 1 else []
+
+    def with_columns(self, columns: Mapping[str, pd.Series]) -> "Frame":
+        frame = copy.copy(self)
+        frame._added = self._added | dict(columns)
+        frame.names = self.names + [name for name in columns if name not in self.names]
+        return frame
 
     def add(self, name: str, values: Any) -> None:
         """Take a caller's array as a further column."""
@@ -146,6 +187,10 @@ class Frame:
         self.names.append(name)
 
 
+def _letters(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.casefold())
+
+
 def is_name(name: Any) -> bool:
     return isinstance(name, str | numbers.Integral) and not isinstance(name, bool)
 
@@ -154,11 +199,6 @@ def _tidied(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     return None if (text := normalised(value)) in _MISSING_AS_TEXT else text
-
-
-def normalised(name: Any) -> str:
-    """Without stray spaces, and with one spelling for an accent, however it was typed."""
-    return unicodedata.normalize("NFC", str(name)).strip()
 
 
 def _from_narwhals(series: Any) -> pd.Series:

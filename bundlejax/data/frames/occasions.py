@@ -8,16 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import DataError, suggestion
+from ...model.names import good_label
 from .columns import labels
-from .frame import Frame, normalised
+from .frame import Frame
 
 _SEPARATORS = ("", "_", ".")
-
-
-def good_label(value: Any) -> str:
-    """Goods are named by text, and 1, 1.0 and "1" are the same good."""
-    whole = isinstance(value, float) and value.is_integer()
-    return normalised(int(value) if whole else value)
 
 
 def stems(frame: Frame, goods: Sequence[str]) -> list[str]:

@@ -14,21 +14,25 @@ from ..checks import (
     check_enough_rows,
     check_identified,
     check_values,
-    check_weights,
 )
-from ..choice_sets import check_feasible, require_each_available, with_availability, with_rules
+from ..choice_sets import (
+    check_feasible,
+    require_each_on_offer,
+    with_offers,
+)
 from ..codes import warn_of_codes
-from ..container import Data
+from ..container import Data, stored_rows
+from ..design import with_counts
 from ..discrete import Discrete
 from ..instruments import with_first_stage
-from ..source import fitted_extras
+from ..source import Occasions
 from .arguments import Rules, specify
-from .columns import labels, outcomes, regressor
+from .columns import labels, outcomes
 from .frame import Frame
-from .occasions import good_label
 from .periods import period_codes
 from .source import FrameSource
-from .specification import Keys, Occasions, Specification
+from .specification import Keys, Reading, Specification, weights_and_counts
+from .variables import Variables
 
 
 def read_frame(
@@ -46,37 +50,52 @@ def read_frame(
 ) -> Data:
     frame = Frame(df)
     check_enough_rows(frame.n_rows)
-    spec = specify(frame, goods, y, x, w, s, keys, drop, caller, rules)
+    try:
+        return _read(frame, specify(frame, goods, y, x, w, s, keys, drop, caller, rules), discrete)
+    except DataError as error:
+        if units := frame.units_row():
+            raise DataError(
+                f"The frame's first row holds {units}, above columns of numbers, and so seems to "
+                "be a row of units under the header. Read the file with skiprows=[1]."
+            ) from error
+        raise
+
+
+def _read(frame: Frame, spec: Specification, discrete: Discrete) -> Data:
     keys = spec.keys
-    shifters = [field for part in spec.instruments.values() for field in part.all_fields]
-    found = spec.read(frame, spec.outcomes + spec.regressor_fields + spec.key_fields + shifters)
+    fields = spec.outcomes + spec.regressor_fields + spec.key_fields + spec.instrument_fields
+    found = spec.read(frame, fields)
     count = int(found.complete.sum())
     check_enough_rows(count)
     for field in dict.fromkeys(spec.regressor_fields):
         if pd.api.types.is_numeric_dtype(column := found.values[field]):
             warn_of_codes(f"The column {field.name!r}", column.to_numpy(float))
-    blocks = [part.fit(found.values) for part in spec.parts]
-    offered = spec.offered(found)
-    layout = with_rules(
-        spec.layout(), _named(rules.exclusive), rules.most, has_availability=offered is not None
-    )
+    values = np.hstack([part.fit(found.values) for part in spec.parts])
+    layout, offers = spec.layout(), spec.offers(found.values, count)
     shared = {field.name: found.values[field] for field in spec.key_fields}
     agent, period = _agents_and_periods(shared, keys, count)
+    weight, counts = weights_and_counts(found.values, keys, count)
+    for role, numbers in (("weights", weight), ("counts", counts)):
+        if name := getattr(keys, role):
+            check_constant_within(numbers, agent, f"The {role} column {name!r}")
     rows = Rows(
         y=np.stack([outcomes(found.values[field]) for field in spec.outcomes], 1),
-        values=np.hstack(blocks),
-        weight=_weights(shared, keys, agent),
+        values=values,
+        weight=weight * counts,
         agent=agent,
         period=period,
         cluster=None if keys.cluster is None else labels(shared[keys.cluster])[0],
         position=np.flatnonzero(found.complete),
     )
-    del blocks
-    first_rows = found.grid[found.complete].max(1)
-    check_feasible(layout, rows.y, offered, lambda row: frame.label(first_rows[row]))
+    first_rows, used = found.grid[found.complete].max(1), rows.weight != 0
+    # A table of counts may list a choice that nobody could make.
+    bought, rules = rows.y[counts > 0], [None if one is None else one[counts > 0] for one in offers]
+    check_feasible(
+        layout, bought, rules[0], rules[1], lambda at: frame.label(first_rows[counts > 0][at])
+    )
+    require_each_on_offer(layout, *offers)
     check_values(rows, layout)
-    used = rows.weight != 0
-    check_identified(rows.values[used], agent[used], layout, keys.time is not None)
+    check_identified(values[used], agent[used], layout, keys.time is not None)
     data = assemble(
         rows,
         layout,
@@ -87,17 +106,17 @@ def read_frame(
         discrete=discrete,
         dropped=found.dropped,
     )
-    _check_continuous_first(data, rows.values)
-    source = FrameSource(layout, rows.weight, agent, rows.position, spec, frame, found)
-    if offered is not None:
-        require_each_available(layout, offered)
-        by_occasion = np.ones((len(found.grid), layout.n_goods), bool)
-        by_occasion[rows.position] = offered
-        data = with_availability(data, by_occasion)
+    _check_continuous_first(data, values)
+
+    complete = np.maximum(np.cumsum(found.complete) - 1, 0)
+    data = with_counts(data, counts[complete]) if keys.counts else data
+    data = with_offers(data, *(None if one is None else one[complete] for one in offers))
+    occasions = Occasions.of(data, stored_rows(data, rows.position))
+    source = FrameSource(layout, occasions, Variables(spec, frame, found, offers[0]), frame, found)
     if spec.instruments:
         data = with_first_stage(data, source, list(spec.instruments), _excluded(spec, found))
-    source = dataclasses.replace(source, layout=data.layout, **fitted_extras(data, rows.position))
-    object.__setattr__(data, "source", source)
+    data = dataclasses.replace(data, has_named_goods=True)
+    object.__setattr__(data, "source", dataclasses.replace(source, layout=data.layout))
     if found.dropped:
         lacking = ", ".join(map(repr, found.lacking))
         cause = f"missing values in {lacking}" if lacking else "incomplete occasions"
@@ -105,17 +124,7 @@ def read_frame(
     return data
 
 
-def _named(exclusive: Any) -> Any:
-    """In a frame a number names a good, and is not its position."""
-    if exclusive is None:
-        return None
-    return [
-        list(map(good_label, group)) if isinstance(group, list | tuple) else group
-        for group in exclusive
-    ]
-
-
-def _excluded(spec: Specification, found: Occasions) -> dict[str, np.ndarray]:
+def _excluded(spec: Specification, found: Reading) -> dict[str, np.ndarray]:
     """The instruments by name. One that the goods share counts once."""
     excluded: dict[str, np.ndarray] = {}
     for part in spec.instruments.values():
@@ -150,18 +159,6 @@ def _agents_and_periods(
             "repeated. Keep one row for each id and time, or pass good= if the frame is long."
         )
     return np.arange(count) if keys.time is None else agent, period
-
-
-def _weights(shared: dict[str, pd.Series], keys: Keys, agent: np.ndarray) -> np.ndarray:
-    if keys.weights is None:
-        return np.ones(len(agent))
-    column = regressor(shared[keys.weights], as_category=False)
-    name = f"The weights column {keys.weights!r}"
-    if column.dtype != float:
-        raise DataError(f"{name} holds {column.iloc[0]!r}. Convert it to numbers.")
-    check_weights(column.to_numpy(), name)
-    check_constant_within(column.to_numpy(), agent, name)
-    return column.to_numpy()
 
 
 def _check_continuous_first(data: Data, values: np.ndarray) -> None:

@@ -1,18 +1,21 @@
 """Which columns of a frame a model reads, and the formulas that turn them into regressors."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ...model.choices import Bundle
+from ..._errors import DataError
 from ...model.layout import Layout
-from .columns import outcomes
+from ...model.names import good_label
+from ..checks import check_counts, check_weights
+from ..choice_sets import as_codes
+from .columns import outcomes, regressor
 from .formulas import Formula
 from .frame import Frame
-from .occasions import common_value, good_label, incomplete_rows, long_rows
+from .occasions import common_value, incomplete_rows, long_rows
 
 
 class Keys(NamedTuple):
@@ -22,6 +25,7 @@ class Keys(NamedTuple):
     time: str | None
     cluster: str | None
     weights: str | None
+    counts: str | None
     good: str | None
 
 
@@ -57,7 +61,7 @@ class Part(NamedTuple):
         return np.hstack(np.split(evaluate(columns), len(next(iter(columns.values())))))
 
 
-class Occasions(NamedTuple):
+class Reading(NamedTuple):
     """A frame's choice occasions. `values` holds the complete ones."""
 
     values: dict[Field, pd.Series]
@@ -71,15 +75,32 @@ class Occasions(NamedTuple):
 class Specification:
     """A model on a frame. `parts` are in the order of the table's columns: X, each W, then S."""
 
-    goods: tuple[str, ...]
+    outline: Layout  # with no terms yet
     keys: Keys
     outcomes: list[Field]
     parts: list[Part]
-    shared: bool
-    bundles: tuple[Bundle, ...]
     drop: bool
     available: list[Field]  # for each good, or none
+    offered: list[Field | None]  # for each choice of the menu; None for one that never is
     instruments: dict[str, Part]
+    # A typical value of each field that is not always on offer, from the fitted frame.
+    fillers: dict[Field, pd.Series] = dataclasses.field(default_factory=dict)
+
+    @property
+    def goods(self) -> tuple[str, ...]:
+        return self.outline.goods
+
+    @property
+    def shared(self) -> bool:
+        return self.outline.shared
+
+    @property
+    def offer_fields(self) -> list[Field]:
+        return [*self.available, *filter(None, self.offered)]
+
+    @property
+    def instrument_fields(self) -> list[Field]:
+        return [field for part in self.instruments.values() for field in part.all_fields]
 
     @property
     def regressor_fields(self) -> list[Field]:
@@ -87,28 +108,26 @@ class Specification:
 
     @property
     def key_fields(self) -> list[Field]:
-        return [Field(name) for name in self.keys[:4] if name is not None]
+        return [Field(name) for name in self.keys[:-1] if name is not None]
 
     @property
     def good_parts(self) -> list[Part]:
         return self.parts[: 1 if self.shared else len(self.goods)]
 
     def layout(self) -> Layout:
-        """The names of the terms, once the formulas are fitted."""
+        """With the names of the terms, once the formulas are fitted."""
         names = [part.formula.names for part in self.parts]
-        n_own, end = len(self.good_parts), len(self.good_parts) + len(self.bundles)
-        return Layout(
-            goods=self.goods,
+        n_own, end = len(self.good_parts), len(self.good_parts) + len(self.outline.bundles)
+        return dataclasses.replace(
+            self.outline,
             good_names=tuple(names[:n_own]) * (len(self.goods) // n_own),
-            shared=self.shared,
-            bundles=self.bundles,
             w_names=tuple(names[n_own:end]),
             s_names=sum(names[end:], ()),
         )
 
-    def read(self, frame: Frame, fields: Iterable[Field]) -> Occasions:
+    def read(self, frame: Frame, fields: Iterable[Field]) -> Reading:
         """The values of `fields` on each occasion that has them all."""
-        fields = list(dict.fromkeys([*fields, *self.available]))
+        fields = list(dict.fromkeys([*fields, *self.offer_fields]))
         columns = {name: frame.column(name) for name in dict.fromkeys(f.name for f in fields)}
         filled = ~frame.blank_rows(next(iter(columns.values())).isna().to_numpy())
         if self.keys.good is None:
@@ -119,7 +138,8 @@ class Specification:
             unplaced = 0
         else:
             grid, needed, unplaced = self._long_rows(frame, fields, filled)
-        self._fill_unavailable(columns, fields, grid)
+        if self.available or self.offered:
+            self._fill_unoffered(columns, fields, grid)
         absent = {
             name: incomplete_rows([columns[name]], self.drop, needed[name]) for name in columns
         }
@@ -133,44 +153,58 @@ class Specification:
             for field in fields
         }
         dropped = int(lacking.sum()) if is_wide else unplaced + int((grid[~complete] >= 0).sum())
-        return Occasions(values, grid, complete, dropped, [n for n in absent if absent[n].any()])
+        return Reading(values, grid, complete, dropped, [n for n in absent if absent[n].any()])
 
-    def _fill_unavailable(
+    def _fill_unoffered(
         self, columns: dict[str, pd.Series], fields: list[Field], grid: np.ndarray
     ) -> None:
-        """Where a good is not on offer, give its own columns typical values, so that whatever
-        they hold there cannot matter.
+        """Give typical values to what is not on offer and lacks them. An unavailable good gets them
+        in any case, so that whatever it holds cannot matter.
         """
-        for good, offered in enumerate(self.available):
-            rows = grid[:, good][grid[:, good] >= 0]
-            rows = rows[columns[offered.name].iloc[rows].notna()]
-            is_on = outcomes(columns[offered.name].iloc[rows]) == 1
-            for field in self._own_fields(good) & set(fields):
-                column = columns[field.name] = columns[field.name].copy()
-                known = column.iloc[rows[is_on] if is_on.any() else rows].dropna().sort_values()
-                if len(known):
-                    column.iloc[rows[~is_on]] = known.iloc[len(known) // 2]
-            if (outcome := self.outcomes[good]) in fields:
-                column = columns[outcome.name] = columns[outcome.name].astype(object)
-                column.iloc[rows[~is_on & column.iloc[rows].isna().to_numpy()]] = 0
 
-    def _own_fields(self, good: int) -> set[Field]:
-        """Those of one good's regressors and instruments that nothing else uses."""
+        def flags(field: Field) -> pd.Series:
+            rows = grid.max(1) if field.good is None else grid[:, field.good]
+            return columns[field.name].iloc[rows].astype(object).fillna(1)
+
+        available, offered = self.offers({one: flags(one) for one in self.offer_fields}, len(grid))
+        is_on = self.outline.on_offer(None if available is None else as_codes(available), offered)
+        assert is_on is not None
+        for index, is_off in enumerate(~is_on.T):
+            is_good = index < len(self.goods)
+            rows = grid[:, [index]] if is_good else grid
+            hidden, shown = (part[part >= 0] for part in (rows[is_off], rows[~is_off]))
+            lacking = rows[~available[:, index]] if is_good and available is not None else rows[:0]
+            for field in self._own_fields(index) & set(fields):
+                column = columns[field.name]
+                if field not in self.fillers:
+                    known = column.iloc[shown if len(shown) else hidden].dropna().sort_values()
+                    self.fillers[field] = known.iloc[len(known) // 2 :][:1]
+                blank = np.union1d(hidden[column.iloc[hidden].isna()], lacking[lacking >= 0])
+                columns[field.name] = _filled(column, blank, self.fillers[field])
+            if is_good and (outcome := self.outcomes[index]) in fields:
+                column = columns[outcome.name].astype(object)
+                blank = hidden[column.iloc[hidden].isna()]
+                columns[outcome.name] = _filled(column, blank, pd.Series([0], dtype=object))
+
+    def _own_fields(self, index: int) -> set[Field]:
+        """Those of one index's regressors and instruments that nothing else uses."""
         own, others = set[Field](), set[Field]()
         for at, part in enumerate([*self.parts, *self.instruments.values()]):
-            for place, field in (
-                pair for fields in part.fields.values() for pair in enumerate(fields)
-            ):
-                is_stacked = at >= len(self.parts) or (self.shared and at == 0)
-                owner = place if is_stacked else at if at < len(self.good_parts) else None
-                (own if owner == good else others).add(field)
+            is_stacked = at >= len(self.parts) or (self.shared and at == 0)
+            for fields in part.fields.values():
+                for place, field in enumerate(fields):
+                    owner = place if is_stacked else at + len(self.goods) - len(self.good_parts)
+                    (own if owner == index else others).add(field)
         return {field for field in own - others if Field(field.name) not in others}
 
-    def offered(self, found: Occasions) -> np.ndarray | None:
-        """`(occasions, goods)`."""
-        if not self.available:
-            return None
-        return np.stack([outcomes(found.values[field]) for field in self.available], 1) == 1
+    def offers(self, values: Values, count: int) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """`(occasions, goods)` which are available, and `(occasions, menu)` which are offered."""
+
+        def table(fields: Sequence[Field | None]) -> np.ndarray | None:
+            flags = [np.zeros(count) if one is None else outcomes(values[one]) for one in fields]
+            return np.stack(flags, 1) == 1 if flags else None
+
+        return table(self.available), table(self.offered)
 
     def _long_rows(
         self, frame: Frame, fields: list[Field], filled: np.ndarray
@@ -186,3 +220,30 @@ class Specification:
             rows = listed if place is None else (names == self.goods[place]).to_numpy()
             needed[name] = rows | needed.get(name, False)
         return grid, needed, unplaced
+
+
+def _filled(column: pd.Series, rows: np.ndarray, filler: pd.Series) -> pd.Series:
+    if not (len(rows) and len(filler)):
+        return column
+    if column.dtype != filler.dtype:
+        are_numbers = all(map(pd.api.types.is_numeric_dtype, (column, filler)))
+        column, filler = (one.astype(float if are_numbers else object) for one in (column, filler))
+    column = column.copy()
+    column.iloc[rows] = filler.iloc[0]
+    return column
+
+
+def weights_and_counts(values: Values, keys: Keys, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Ones where there is no such column."""
+
+    def numbers(role: str, check: Callable[[np.ndarray, str], None]) -> np.ndarray:
+        if (name := getattr(keys, role)) is None or Field(name) not in values:
+            return np.ones(count)
+        column = regressor(values[Field(name)], as_category=False)
+        subject = f"The {role} column {name!r}"
+        if column.dtype != float:
+            raise DataError(f"{subject} holds {column.iloc[0]!r}. Convert it to numbers.")
+        check(column.to_numpy(), subject)
+        return column.to_numpy()
+
+    return numbers("weights", check_weights), numbers("counts", check_counts)

@@ -86,6 +86,8 @@ class Fit:
     separated: Array | None = None
     weak: Array | None = None
     probabilities: Array | None = None
+    _unchosen: Array | None = None  # (choices,) which nobody made, though somebody could
+    _hidden: Array | None = None  # (n + choices,) what raised `Status.UNIDENTIFIED`
     _region: Array | None = None  # (2, n) the least and the greatest values that do as well
 
     @property
@@ -194,7 +196,9 @@ def as_fit(given: Any) -> Fit:
 def require_same_data(fit: Fit, data: Data) -> None:
     require_data(data)
     marks = (fit._state.fingerprint, data.moments.fingerprint)
-    if fit.layout != data.layout or not (is_traced(marks) or np.array_equal(*marks)):
+    if fit.layout != fit._settings.defaults.built(data).layout or not (
+        is_traced(marks) or np.array_equal(*marks)
+    ):
         raise DataError("The fit comes from other data. Pass the data that it was fitted to.")
     if not is_traced(marks) and has_other_groups(fit, data)[0]:
         raise DataError(

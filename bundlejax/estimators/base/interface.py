@@ -66,6 +66,24 @@ class HasBandwidth(Protocol):
         """A fit's settings, with its bandwidths multiplied by `factor`."""
 
 
+Keywords = dict[str, Any]
+
+
+@runtime_checkable
+class HasAlternatives(Protocol):
+    def keywords(self, fit: Fit, /) -> Keywords:
+        """Those of `settings` that repeat a fit on other rows."""
+
+    def alternatives(self, fit: Fit, /) -> dict[str, Keywords]:
+        """By label, changes to those that a result should survive. One may set another "method"."""
+
+
+@runtime_checkable
+class HasInfluence(Protocol):
+    def influences(self, fit: Fit, data: Data, memory: Memory, /) -> Array:
+        """`(units, n)` each agent's or cluster's part in the errors that linear draws mimic."""
+
+
 @runtime_checkable
 class HasProbabilities(Protocol):
     def choice_model(self, fit: Fit, data: Data) -> ChoiceModel:

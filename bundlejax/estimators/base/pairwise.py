@@ -9,9 +9,10 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..._errors import DataError
+from ..._keys import as_key, fold_in
 from ..._namespace import xp
 from ...data.choice_sets import require_plain_choices
-from ...data.container import Data
+from ...data.container import Data, require_few_panel_pairs, traits_of
 from ...data.sample import Sample
 from ...execution.plan import Memory, Plan, make_plan
 from ...model.coefficients import Model
@@ -19,6 +20,7 @@ from ...search.constants import PEAK
 from ...search.criterion import WeightSums
 from ...search.maximise import Found, Problem
 from .fit import Fit, make_fit
+from .interface import Keywords
 from .settings import Settings, coefficient_box
 from .status import MIN_EFFECTIVE_PAIRS, MIN_SWITCHERS, Status, flags
 
@@ -33,6 +35,7 @@ def pair_plan(
     sampled: int | None,
 ) -> Plan:
     require_plain_choices(data, "An estimator that compares pairs")
+    require_few_panel_pairs(data)
     if data.two_way is not None:
         raise DataError(
             "cluster changes within an agent. This estimator compares an agent's own periods, so "
@@ -102,7 +105,8 @@ def pairwise_fit(
     blocks = [layout.index_columns[indices[0]] for indices in layout.block_indices]
     scaled = [columns[0] for columns in blocks if len(columns) > 1 or settings.model.s_enters]
     no_pairs = ~((effective_pairs > 0) & (switchers > 0).all()).all()
-    failed = no_pairs | data.faulty
+    faulty = data.faulty | (data.user_terms is None and traits_of(data, settings.model).any())
+    failed = no_pairs | faulty
     few = (effective_pairs < MIN_EFFECTIVE_PAIRS).any() | (switchers < MIN_SWITCHERS).any()
     separated = separated_coefficients(data, settings.model)
     cautions = cautions | {
@@ -113,7 +117,7 @@ def pairwise_fit(
         Status.DISCRETE_SCALE: data.discrete[np.array(scaled, int)].any() | steps.is_wide.any(),
         Status.SEARCHES_DISAGREE: steps.is_disputed.any(),
     }
-    failure = flags({Status.BAD_DATA: data.faulty, Status.NO_PAIRS: no_pairs & ~data.faulty})
+    failure = flags({Status.BAD_DATA: faulty, Status.NO_PAIRS: no_pairs & ~faulty})
     bounds = coefficient_box(data, settings.bounds, settings.model)[:2]
     gap = xp.where(failed, np.nan, steps.gap)
     return make_fit(
@@ -158,3 +162,26 @@ def search_facts(fit: Fit, sample: Sample) -> Iterator[tuple[str, str]]:
             "Comparing runs",
             "later steps depend on earlier ones, so a higher fit.criterion need not be better",
         )
+
+
+def search_keywords(fit: Fit) -> Keywords:
+    settings = fit._settings
+    found = {
+        "sign": settings.sign,
+        "bounds": tuple(np.asarray(fit.bounds)),
+        "optimizer": settings.optimizer,
+    }
+    return (
+        found
+        | {"key": as_key(settings.key_data)}
+        | ({"pairs": settings.pairs} if settings.pairs else {})
+    )
+
+
+def other_keys(fit: Fit) -> dict[str, Keywords]:
+    """Two more keys, where one can matter."""
+    keys = {
+        f"key {number}": {"key": as_key(fold_in(fit._settings.key_data, number))}
+        for number in (1, 2)
+    }
+    return {} if fit.certified and fit.method != "lad" else keys

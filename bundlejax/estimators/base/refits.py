@@ -54,6 +54,10 @@ class Resampling(NamedTuple):
     unreliable: Array | bool = False  # that work shows that this kind would mislead
     scale: Array | None = None  # see `Draws.scale`; None is 1
     variance_share: Callable[[Array], Array] | None = None  # of the draws; None is 1
+    # For linear draws, `(m, n)` whose cross products are their covariance; and in the same rows,
+    # the relative moves of what each coefficient is divided by, if the estimator has a scale.
+    root: Array | None = None
+    scale_root: Array | None = None
 
 
 class Refit(NamedTuple):

@@ -11,8 +11,14 @@ from jax import Array
 from ..._keys import key_data
 from ..._namespace import xp
 from ..._pytree import is_traced, pytree, static
-from ...data.container import Data, require_identified, with_padded_sizes, with_tails
-from ...model.coefficients import Model
+from ...data.container import (
+    Data,
+    require_identified,
+    with_former_stage,
+    with_padded_sizes,
+    with_tails,
+)
+from ...model.coefficients import Model, SEnters
 from ...model.layout import Layout
 from ...pairs.kernels import ORDERS
 from ...pairs.sampled import PairSample
@@ -42,6 +48,11 @@ class Defaults(NamedTuple):
     prove_if_cheap: bool = True  # under `optimizer="auto"`
     two_rounds: bool = True  # in a panel, under any "auto" tuning; else only under the word itself
     search_lad_plateaus: bool = True  # else its local replicates stay near, whatever the goods
+    raw_first_stage: bool = True  # else it is for a variable's first term, and on every row
+
+    def built(self, data: Data) -> Data:
+        """The data as a run with these defaults built them."""
+        return data if self.raw_first_stage else with_former_stage(data)
 
 
 LATEST = Defaults()
@@ -137,10 +148,21 @@ class Settings:
 
     def view(self, data: Data) -> Data:
         """The data as these settings compute with them."""
-        data = with_padded_sizes(data)
+        data = with_padded_sizes(self.defaults.built(data))
         if self.defaults.robust_scales and not self.paper_scales:
             return data
         return with_tails(data, in_scales=not self.defaults.robust_scales)
+
+    @property
+    def sign(self) -> Sign:
+        """As `sign=` takes it."""
+        return tuple("auto" if len(allowed) > 1 else allowed[0] for allowed in self.signs)
+
+    @property
+    def s_enters(self) -> SEnters:
+        """As `s_enters=` takes it."""
+        goods = (self.model.index_goods[index] for index in self.model.s_enters)
+        return [tuple(self.layout.goods[good] for good in one) for one in goods]
 
     @property
     def sample(self) -> PairSample | None:
@@ -182,7 +204,7 @@ def make_settings(
     pairs: int | None = None,
 ) -> Settings:
     if data.user_terms is None:
-        require_identified(data)
+        require_identified(data, allow_traits=method == "sieve")
     model, tuning = model or Model(data.layout), as_tuning(tuning, data.is_panel, defaults)
     return Settings(
         bounds=_checked_bounds(bounds, len(model.names), data.high.dtype),

@@ -38,6 +38,7 @@ class Status(enum.IntFlag):
     NOT_MONEY = 8192  # the data reject one worth for all money
     SEARCHES_DISAGREE = 16384  # no proof, and searches ended far apart with nearly equal values
     ROUNDING = 32768  # the working precision cannot tell some regressors apart
+    UNIDENTIFIED = 65536  # no choices from these menus could determine a constant or a coefficient
 
 
 class Flagged(Protocol):
@@ -57,6 +58,10 @@ class Flagged(Protocol):
     def separated(self) -> Array | None: ...
     @property
     def weak(self) -> Array | None: ...
+    @property
+    def _unchosen(self) -> Array | None: ...
+    @property
+    def _hidden(self) -> Array | None: ...
     @property
     def switchers(self) -> Array: ...
     @property
@@ -103,7 +108,7 @@ _MESSAGES = {
     ),
     Status.WEAK_SCALE: (
         "The normalised coefficient of {weak} is within three standard errors of zero, or has the "
-        "other sign than you fixed. The others are divided by it, so their values and intervals "
+        "other sign than you fixed. The others are divided by it, so their values and errors "
         "are unreliable; effects, elasticities and predictions are not affected. Put a stronger "
         "regressor first, or check sign."
     ),
@@ -132,6 +137,12 @@ _MESSAGES = {
         "a variable before you square or multiply it, keep related terms together in x or in s, or "
         "turn on jax_enable_x64."
     ),
+    Status.UNIDENTIFIED: (
+        "The menus cannot identify {hidden}, whatever people choose. That takes rows which offer "
+        "the bundle beside its goods, and some which allow buying nothing. Shares among the "
+        "offered choices are sound, but do not interpret those values, or predictions for other "
+        "menus."
+    ),
     Status.NOT_MONEY: (
         "The data reject money=, at the 1% level: a unit of price is not worth the same for every "
         "good, or at every price. Check that the prices share their units. Discounts, surplus and "
@@ -144,6 +155,28 @@ def message(fit: Flagged, flag: Status) -> str:
     def listed(mask: Any) -> str:
         return ", ".join(repr(fit.names[place]) for place in np.flatnonzero(mask))
 
+    def choices(mask: Any) -> list[str]:
+        return [repr(fit.layout.choice_labels[place]) for place in np.flatnonzero(mask)]
+
+    if flag is Status.UNIDENTIFIED:
+        terms, constants = np.split(np.asarray(fit._hidden), [len(fit.names)])
+        named = [
+            listed(terms),
+            constants.any() and f"the constant of {', '.join(choices(constants))}",
+        ]
+        return _MESSAGES[flag].format(hidden=" or ".join(filter(None, named)))  # type: ignore[arg-type]
+    unchosen = choices(fit._unchosen)
+    if flag is Status.SEPARATION and unchosen and np.asarray(fit._unchosen)[0]:
+        return (
+            f"No row buys nothing ({unchosen[0]}), so the data set no limit on the constants "
+            "(separation), and the goods look like substitutes. If the table holds only buyers, or "
+            'nobody could decline, pass offered={"none": False}.'
+        )
+    if flag is Status.FEW_PAIRS and fit.weak is not None:
+        return (
+            "Too few rows have regressors of their own, as when those vary only by market or take "
+            'few values, so match="indices" has too few pairs to compare. Use method="sieve".'
+        )
     if flag in (Status.FEW_PAIRS, Status.NO_PAIRS):
         return _pairs_message(fit, flag is Status.NO_PAIRS)
     return _MESSAGES[flag].format(
@@ -151,7 +184,9 @@ def message(fit: Flagged, flag: Status) -> str:
         flat=listed(fit.flat),
         weak=listed(fit.weak),
         instrumented=" or ".join(map(repr, fit.layout.instrumented)),
-        separated=listed(fit.separated) or "the constant of a good or a bundle",
+        separated=listed(fit.separated)
+        or "the constant of a good or a bundle"
+        + (f" (nobody chose {unchosen[0]})" if unchosen else ""),
         firsts=", ".join(repr(fit.names[places[0]]) for places in fit.layout.block_positions),
     )
 

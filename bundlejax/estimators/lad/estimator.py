@@ -13,9 +13,9 @@ from ...execution.plan import Memory
 from ...model.coefficients import Model
 from ...search.criterion import gains_along
 from ..base.fit import Fit
-from ..base.interface import Description
+from ..base.interface import Description, Keywords
 from ..base.options import decode_option, encode_option
-from ..base.pairwise import search_facts
+from ..base.pairwise import other_keys, search_facts, search_keywords
 from ..base.settings import Settings
 from .bootstrap import lad_refits
 from .first_stage.kernel import KernelRegression
@@ -63,6 +63,28 @@ class Lad:
         gain = lad_gain(data, fit.model, first_stage_of(fit, data, plan)[0], plan)
         along = {at: gains_along(gain, fit.coef, at, grid) for at, grid in grids.items()}
         return {at: fit.criterion[0] - gain.paper_scale * gains for at, gains in along.items()}
+
+    def keywords(self, fit: Fit, /) -> Keywords:
+        stage = fit._settings.options
+        if isinstance(stage, Probabilities):
+            stage = fit.probabilities if fit.probabilities is not None else stage
+        return search_keywords(fit) | {
+            "first_stage": stage,
+            "s_enters": fit._settings.s_enters,
+            "tuning": fit.tuning.rule,
+        }
+
+    def alternatives(self, fit: Fit, /) -> dict[str, Keywords]:
+        stage, others = fit._settings.options, dict[str, Any]()
+        if isinstance(stage, KernelRegression):
+            others = {
+                f"bandwidth x {k:g}": replace(stage, factor=k * stage.factor) for k in (0.5, 2)
+            }
+            order = 4 if stage.order == 2 else 2
+            others[f"kernel of order {order}"] = replace(stage, order=order)
+        elif isinstance(stage, MLP):
+            others = {"kernel first stage": KernelRegression()}
+        return {label: {"first_stage": one} for label, one in others.items()} | other_keys(fit)
 
     def with_bandwidth(self, settings: Settings, factor: float) -> Settings:
         stage = settings.options

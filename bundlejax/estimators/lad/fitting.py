@@ -141,7 +141,7 @@ def lad_settings(
     require_plain_choices(data, "lad")
     tuning = as_tuning(tuning, is_panel=False)  # LAD has no second round.
     first_stage = _checked_first_stage(first_stage, data, tuning.rule, defaults)
-    model = model_of(data.layout, s_enters)
+    model = model_of(data.layout, s_enters, by_name=data.has_named_goods)
     settings = make_settings(data, "lad", defaults, model, first_stage, tuning=tuning, **options)
     return dataclasses.replace(settings, paper_scales=tuning.rule == "paper")
 

@@ -126,5 +126,5 @@ def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
         return Replicates(coef, status, coef[:, :0])
 
     return Resampling(
-        replicates, unreliable, variance_share=lambda _: calibration.overfit_share(fit)
+        replicates, unreliable, variance_share=lambda _: calibration.overfit_share(fit), root=root.T
     )

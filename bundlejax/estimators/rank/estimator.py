@@ -12,12 +12,13 @@ from ...data.sample import Sample
 from ...execution.plan import Memory
 from ...search.criterion import gains_along
 from ..base.fit import Fit
-from ..base.interface import Description
-from ..base.pairwise import search_facts
+from ..base.interface import Description, Keywords
+from ..base.pairwise import other_keys, search_facts, search_keywords
 from ..base.settings import Settings
 from ..base.status import MIN_EFFECTIVE_PAIRS
 from .bootstrap import is_numerical, rank_refits
 from .fitting import fit_ranks, max_score_settings, mrc_settings
+from .influence import influence
 from .solving import final_scores, rank_plan
 
 _MOST_NAMES = 12
@@ -46,6 +47,25 @@ class _Rank:
                 gains = gains_along(score, point, at - places[0], grids[at])
                 values[at] = fit.criterion[step.block] + score.paper_scale * gains
         return values
+
+    def keywords(self, fit: Fit, /) -> Keywords:
+        return search_keywords(fit) | {"tuning": replace(fit.tuning, spread=None, epsilon=None)}
+
+    def alternatives(self, fit: Fit, /) -> dict[str, Keywords]:
+        tuning = on_host(self.keywords(fit)["tuning"])
+        found = {
+            f"bandwidth x {k:g}": replace(tuning, bandwidth=k * tuning.bandwidth) for k in (0.5, 2)
+        }
+        found |= {
+            f"kernel of order {order}": replace(tuning, order=order, bandwidth=None)
+            for order in (2, 4)
+            if (tuning.order != order).any()
+        }
+        return {label: {"tuning": one} for label, one in found.items()} | other_keys(fit)
+
+    def influences(self, fit: Fit, data: Data, memory: Memory, /) -> Array:
+        plan = rank_plan(data, memory, None, pairs=fit._settings.pairs)
+        return influence(fit, data, plan).by_unit
 
     def with_bandwidth(self, settings: Settings, factor: float) -> Settings:
         bandwidth = np.asarray(settings.tuning.bandwidth) * factor

@@ -34,8 +34,8 @@ from ...search.maximise import maximise as search_for_maximum
 from ...search.space import Optimum, make_space
 from ...search.sweep import sweep_replicates
 from ..base.fit import Fit
-from ..base.interface import Description
-from ..base.pairwise import outcome_of, pairwise_fit, search_facts
+from ..base.interface import Description, Keywords
+from ..base.pairwise import other_keys, outcome_of, pairwise_fit, search_facts, search_keywords
 from ..base.refits import (
     Job,
     Refit,
@@ -178,6 +178,16 @@ class UserEstimator:
             scheme="reshaped" if _is_reshaped(fit._settings) else "plain",
             skip_bootstrap=only_a_sign if all(fit.normalised) else None,
         )
+
+    def keywords(self, fit: Fit, /) -> Keywords:
+        # Bounds on a constant beside centred regressors are only a hull of those searched.
+        basis = _as_searched(fit)[0]
+        is_plain = basis is None or np.array_equal(basis, np.eye(len(basis)))
+        return search_keywords(fit) | ({} if is_plain else {"bounds": None})
+
+    def alternatives(self, fit: Fit, /) -> dict[str, Keywords]:
+        other = {"smoothed": "smoothed"} if fit._settings.search.is_exact else {"exact": "auto"}
+        return {label: {"optimizer": one} for label, one in other.items()} | other_keys(fit)
 
     def profiles(
         self, fit: Fit, data: Data, grids: dict[int, Array], memory: Memory

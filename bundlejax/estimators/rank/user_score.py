@@ -505,7 +505,7 @@ def user_objective(
     )
     if basis is None:
         return score
-    return dataclasses.replace(score, criterion=SignSum(stop_gradient(term_moments(score).size)))
+    return dataclasses.replace(score, criterion=SignSum(term_moments(score).size))
 
 
 def as_data(given: Any) -> Any:

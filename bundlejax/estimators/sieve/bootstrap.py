@@ -69,7 +69,11 @@ def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
         coef = xp.where(xp.isnan(ratios), np.nan, normalised_coefficients(fit._settings, ratios))
         return Replicates(coef.astype(at.dtype), xp.zeros(len(coef), np.int32), parameters)
 
-    return _resampling(replicates, fit, data)
+    below = family.to_standardised(estimate.scaling)[np.array(fit.model.normalisers)]
+    relative = below / matmul(below, at)[:, None] - (by_parameter / scale)[None]
+    return _resampling(replicates, fit, data)._replace(
+        root=matmul(slopes, estimate.root).T, scale_root=matmul(relative, estimate.root).T
+    )
 
 
 def _start_search(fit: Fit, data: Data, job: Job, *, is_local: bool) -> Resampling:

@@ -1,7 +1,7 @@
 """A fitted sieve, as the demand tables ask for it."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,19 +9,20 @@ import numpy as np
 from ..._errors import DataError
 from ..._linalg import solve_positive
 from ..._namespace import AnyArray, map_rows, on_host, stage, xp
-from ..._numerics import matmul
 from ...data.container import Data, with_padded_sizes
 from ...execution.fold import map_spans
 from ...execution.plan import uses_accelerator
 from ...execution.runtime import on_host_cores, usable_cores
-from ...model.probabilities import Situations
+from ...model.choices import as_bits, good_pairs
+from ...model.probabilities import DemandCurve, Situations
 from ..base.fit import Fit
 from .features import agent_means, standardised
 from .fitting import fitted_sieve, likelihood_of, sieve_plan
-from .logits import log_sum
-from .mixture import Mixture, chain_rule, expected_outcome, levels_at, mixture_at
+from .logit_forms import Utilities
+from .logits import shift_slopes
+from .mixture import Mixture, chain_rule, expected_outcome, levels_at, mixture_at, sensed
 from .parameters import Sieve
-from .prediction import best_utility, choice_probabilities, with_money
+from .prediction import best_in_money, choice_probabilities, log_sum_in_money, with_money
 from .symmetric_link import SymmetricLink
 from .tastes import linearised, pair_summaries
 
@@ -32,30 +33,25 @@ _STEP = 0.01
 
 @stage
 def _outcome_slopes(
-    family: Sieve,
-    mixture: Mixture,
-    features: AnyArray,
-    available: AnyArray,
-    weight: AnyArray,
-    outcomes: AnyArray,
+    outcomes: AnyArray, family: Sieve, mixture: Mixture, features: AnyArray, is_open: AnyArray
 ) -> AnyArray:
-    """`(m, size)` derivatives of the weighted sum of each outcome's mean."""
-    levels = levels_at(family.link, mixture, features, available)
+    """`(m, size, rows)` derivatives of each outcome's mean."""
+    levels = levels_at(family.link, mixture, features, is_open)
 
     def of_outcome(outcome: AnyArray) -> AnyArray:
-        by_row = xp.broadcast_to(outcome[:, None], (len(outcome), len(weight)))
-        return matmul(expected_outcome(family, mixture, levels, by_row)[1], weight)
+        by_row = xp.broadcast_to(outcome[:, None], (len(outcome), features.shape[1]))
+        return expected_outcome(family, mixture, levels, by_row)[1]
 
     return map_rows(of_outcome, xp.asarray(outcomes))
 
 
 @stage
-def _utility_slopes(
-    family: Sieve, mixture: Mixture, features: AnyArray, available: AnyArray, weight: AnyArray
+def _surplus_slopes(
+    family: Sieve, mixture: Mixture, features: AnyArray, is_open: AnyArray
 ) -> AnyArray:
-    levels = levels_at(family.link, mixture, features, available)
-    found = log_sum(family.link.form, mixture.nodes, levels.values)
-    return matmul(chain_rule(family, mixture, levels, found), weight)
+    levels = levels_at(family.link, mixture, features, is_open)
+    found, worth = log_sum_in_money(family, mixture, levels)
+    return chain_rule(family, mixture, levels, found) / worth[None]
 
 
 class SieveModel:
@@ -63,49 +59,82 @@ class SieveModel:
 
     def __init__(self, fit: Fit, data: Data) -> None:
         self._family, self._estimate = on_host(fitted_sieve(fit))
-        self._real, self._data = self._estimate.parameters.dtype, data
+        self._real, self._data, self._hidden = self._estimate.parameters.dtype, data, fit._hidden
         self.parameters = self._estimate.parameters.astype(float)
         self.money_columns = self._family.link.money
         data = on_host(data)
         means = agent_means(data, self._estimate.scaling)
         if data.is_panel:
             # A new agent, numbered -1, gets the average of the fitted agents' means.
-            agents = np.unique(data.origin[data.weight != 0, 1])
-            means = np.vstack([means, means[agents].mean(0)])
+            agents, first = np.unique(data.origin[data.weight != 0, 1], return_index=True)
+            counts = None if data.counts is None else data.counts[first]
+            means = np.vstack([means, np.average(means[agents], 0, counts)])
         self._means = means
 
     def probabilities(self, situations: Situations, parameters: np.ndarray, /) -> np.ndarray:
-        return self._by_row(choice_probabilities, self._mixture(situations, parameters), situations)
-
-    def jacobian(
-        self, situations: Situations, weight: np.ndarray, outcomes: np.ndarray, /
-    ) -> np.ndarray:
-        def sums(money: np.ndarray) -> np.ndarray:
-            mixture = self._mixture(situations, self.parameters, money)
-            return outcomes @ (weight @ self._by_row(choice_probabilities, mixture, situations))
-
-        def slopes(*inputs: Any) -> AnyArray:
-            inputs += (outcomes.astype(self._real),)
-            return _outcome_slopes(*inputs)
-
-        found = self._total(slopes, self._mixture(situations, self.parameters), situations, weight)
-        return found if situations.rebates is None else found + self._through_money(sums)
-
-    def surplus(self, situations: Situations, parameters: np.ndarray, /) -> np.ndarray:
-        mixture = self._mixture(situations, parameters, in_money=True)
-        return self._by_row(best_utility, mixture, situations)[:, 0]
-
-    def surplus_jacobian(self, situations: Situations, weight: np.ndarray, /) -> np.ndarray:
-        def total(money: np.ndarray) -> np.ndarray:
-            mixture = self._mixture(situations, self.parameters, money, in_money=True)
-            return weight @ self._by_row(best_utility, mixture, situations)[:, 0]
-
-        mixture = self._mixture(situations, self.parameters, in_money=True)
-        return self._total(_utility_slopes, mixture, situations, weight) + self._through_money(
-            total
+        return self._by_row(
+            choice_probabilities, self._mixture(parameters, situations.rebates), situations
         )
 
+    def slopes(self, situations: Situations, outcomes: np.ndarray, /) -> np.ndarray:
+        def means(valued: np.ndarray) -> np.ndarray:
+            mixture = self._mixture(self.parameters, situations.rebates, valued)
+            return self._by_row(choice_probabilities, mixture, situations) @ outcomes.T
+
+        function = functools.partial(_outcome_slopes, outcomes.astype(self._real))
+        found = self._by_row(
+            function, self._mixture(self.parameters, situations.rebates), situations
+        )
+        return found if situations.rebates is None else self._through_money(found, means)
+
+    def surplus(self, situations: Situations, parameters: np.ndarray, /) -> np.ndarray:
+        mixture = self._mixture(parameters, situations.rebates, parameters)
+        return self._by_row(best_in_money, mixture, situations)[:, 0]
+
+    def surplus_slopes(self, situations: Situations, /) -> np.ndarray:
+        def surplus(valued: np.ndarray) -> np.ndarray:
+            mixture = self._mixture(self.parameters, situations.rebates, valued)
+            return self._by_row(best_in_money, mixture, situations)[:, 0]
+
+        mixture = self._mixture(self.parameters, situations.rebates, self.parameters)
+        return self._through_money(self._by_row(_surplus_slopes, mixture, situations), surplus)
+
+    def demand_curve(self, situations: Situations, weight: np.ndarray, /) -> DemandCurve:
+        link, mixture = self._family.link, self._mixture(self.parameters, None, self.parameters)
+        levels = levels_at(link, mixture, *self._inputs(situations))
+        assert mixture.money is not None
+        worth = mixture.money.by_row(link, levels.features)
+
+        def respond(rebates: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            shifts = np.outer(rebates.astype(self._real), worth)
+            shifts += 0 if levels.shifts is None else levels.shifts
+            by_row = np.broadcast_to(
+                outcomes.astype(self._real)[..., None], (*outcomes.shape, len(worth))
+            )
+            shares, slopes = shift_slopes(
+                link.form, mixture.nodes, Utilities(levels.values, shifts), by_row
+            )
+            return shares @ weight, slopes @ (weight * worth)
+
+        return respond
+
+    def likes_money(self) -> bool:
+        return bool(self.parameters[self._family.money_place] < 0)
+
+    def sensitivity(self, parameters: np.ndarray, /) -> tuple[np.ndarray, np.ndarray]:
+        scaling, columns = self._estimate.scaling, list(self._family.link.sensitivity)
+        slopes = np.zeros((*parameters.shape[:-1], len(scaling.scale)))
+        slopes[..., columns] = parameters[..., self._family.size - len(columns) :]
+        return slopes / scaling.scale, scaling.centre
+
     def probabilities_given_history(self, situations: Situations, /) -> np.ndarray:
+        mixture, posterior = self._mixture(self.parameters, situations.rebates), self._posterior
+        return self._by_row(
+            choice_probabilities, mixture, situations, posterior[situations.agent].T
+        )
+
+    @functools.cached_property
+    def _posterior(self) -> np.ndarray:
         family, data = self._family, with_padded_sizes(self._data)
         if not family.link.lasting:
             raise DataError("history=True needs tastes that last. Fit a panel with lasting=True.")
@@ -114,14 +143,27 @@ class SieveModel:
         )
         # A new agent, numbered -1, has no history.
         fitted: AnyArray = likelihood.at(self.parameters).posterior
-        posterior = np.vstack([fitted, family.link.lasting_grid.weights])
-        mixture = self._mixture(situations, self.parameters)
-        return self._by_row(
-            choice_probabilities, mixture, situations, posterior[situations.agent].T
-        )
+        return np.vstack([fitted, family.link.lasting_grid.weights])
 
     def indices(self, situations: Situations, /) -> np.ndarray:
-        return self._features(situations) @ self._family.loadings(self.parameters).T
+        features = sensed(self._family.link, self._at_estimate, self._features(situations).T)
+        return (self._at_estimate.loadings @ features).T
+
+    def design_effect(self) -> float:
+        curvature, root = (
+            np.asarray(part, float) for part in (self._estimate.curvature, self._estimate.root)
+        )
+        penalised = len(curvature) - self.effective_parameters()
+        return float((np.sum(root * (curvature @ root)) - penalised) / self.effective_parameters())
+
+    def unidentified_pairs(self) -> np.ndarray:
+        layout = self._data.layout
+        hidden = (
+            layout.choices[:0]
+            if self._hidden is None
+            else layout.choices[np.asarray(self._hidden)[-layout.n_choices :]]
+        )
+        return np.isin(list(map(as_bits, good_pairs(layout.n_goods))), hidden)
 
     def effective_parameters(self) -> float:
         curvature = self._estimate.curvature.astype(float)
@@ -155,60 +197,70 @@ class SieveModel:
         own = standardised(self._estimate.scaling, situations.regressors)
         return np.hstack([own, means, situations.residuals])
 
-    def _mixture(
-        self,
-        situations: Situations,
-        parameters: np.ndarray,
-        money: np.ndarray | None = None,
-        *,
-        in_money: bool = False,
-    ) -> Mixture:
-        """Rebates and surplus are valued under the parameters `money`, by default the same."""
-        family, scaling, real = self._family, self._estimate.scaling, self._real
-        mixture = mixture_at(family, parameters.astype(real), scaling.covariance)
-        valued = (parameters if money is None else money).astype(real)
-        return with_money(family, mixture, valued, scaling, situations.rebates, in_money=in_money)
+    @functools.cached_property
+    def _at_estimate(self) -> Mixture:
+        return mixture_at(self._family, self.parameters.astype(self._real), self._estimate.scaling)
 
-    def _through_money(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """`(..., size)` the derivatives of a function of the few parameters that value money."""
+    def _mixture(
+        self, parameters: np.ndarray, rebates: np.ndarray | None, valued: np.ndarray | None = None
+    ) -> Mixture:
+        """Rebates and surplus are `valued` under those parameters, by default the same."""
+        family, scaling, real = self._family, self._estimate.scaling, self._real
+        is_own = parameters is self.parameters
+        mixture = (
+            self._at_estimate if is_own else mixture_at(family, parameters.astype(real), scaling)
+        )
+        if rebates is None and valued is None:
+            return mixture
+        return with_money(
+            family,
+            mixture,
+            (parameters if valued is None else valued).astype(real),
+            scaling,
+            rebates,
+        )
+
+    def _through_money(
+        self, slopes: np.ndarray, function: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """`slopes` `(..., size)`, plus those of a function of the few parameters that
+        value money.
+        """
         family, at = self._family, self.parameters
-        places = [family.money_place, *family.shape(np.arange(family.size)).scale.ravel()]
-        steps = _STEP * np.eye(family.size)[places]
-        slopes = np.stack([function(at + step) - function(at - step) for step in steps], -1)
-        return slopes @ steps / (2 * _STEP**2)
+        shape = family.shape(np.arange(family.size))
+        for place in (family.money_place, *shape.scale.ravel(), *shape.sensitivity):
+            size = _STEP * (abs(at[place]) if place == family.money_place else 1)
+            step = size * (np.arange(family.size) == place)
+            slopes[..., place] += (function(at + step) - function(at - step)) / (2 * size)
+        return slopes
+
+    def _inputs(self, situations: Situations) -> tuple[np.ndarray, np.ndarray | None]:
+        """The features and the open choices, with the rows last."""
+        is_open = None if situations.is_open is None else situations.is_open.T
+        return np.ascontiguousarray(self._features(situations).T, self._real), is_open
 
     def _by_row(
         self, function: Callable, mixture: Mixture, situations: Situations, *more: np.ndarray
     ) -> np.ndarray:
-        """`(occasions, k)` from a function that gives `(k, rows)`."""
-        parts = self._by_chunk(function, mixture, situations, *more)
-        return np.hstack(parts, dtype=float)[:, : len(situations.agent)].T
-
-    def _total(
-        self, function: Callable, mixture: Mixture, situations: Situations, weight: np.ndarray
-    ) -> np.ndarray:
-        return np.sum(self._by_chunk(function, mixture, situations, weight), 0, dtype=float)
-
-    def _by_chunk(
-        self, function: Callable, mixture: Mixture, situations: Situations, *more: np.ndarray
-    ) -> list[np.ndarray]:
-        """`function(sieve, mixture, features, available, *more)` for each chunk of rows."""
-        on_device = uses_accelerator()
+        """`(occasions, ...)` from `function(sieve, mixture, features, is_open, *more)`."""
+        on_device, count = uses_accelerator(), len(situations.agent)
 
         def placed(values: np.ndarray) -> AnyArray:
-            if not on_device:
-                return values
             # Chunks of one size share compiled code.
             widths = [(0, 0)] * (values.ndim - 1) + [(0, _ROWS_AT_ONCE - values.shape[-1])]
-            return jax.device_put(np.pad(values, widths))
+            return jax.device_put(np.pad(values, widths, "edge"))
 
         def of_rows(span: range) -> np.ndarray:
             rows = slice(span.start, span.stop)
-            part = situations.take(rows)
-            inputs = [np.ascontiguousarray(self._features(part).T, self._real), part.available]
-            inputs += [values[..., rows].astype(self._real) for values in more]
-            return np.asarray(function(self._family, mixture, *map(placed, inputs)))
+            inputs = [
+                *self._inputs(situations.take(rows)),
+                *(one[..., rows].astype(self._real) for one in more),
+            ]
+            inputs = jax.tree.map(placed, inputs) if on_device else inputs
+            return np.asarray(function(self._family, mixture, *inputs))[..., : len(span)]
 
         with on_host_cores():
-            threads = 1 if on_device else usable_cores()
-            return list(map_spans(of_rows, len(situations.agent), _ROWS_AT_ONCE, threads))
+            parts = list(
+                map_spans(of_rows, count, _ROWS_AT_ONCE, 1 if on_device else usable_cores())
+            )
+        return np.moveaxis(np.concatenate(parts, -1, dtype=float), -1, 0)

@@ -11,6 +11,7 @@ class _Sizes(NamedTuple):
     points: tuple[int, ...] = (0, 0, 512, 1152)
     points_for_many_choices: int = 128  # where each costs the most
     most_scaled_choices: int = 16
+    most_counted: int = 256  # agents a row, past which counts show no more of the link's shape
     # Of t. Past it, a few nodes could take any shape, and would be fitted to odd rows.
     longest_scale: float = 0.75
 
@@ -24,6 +25,7 @@ class _Penalties(NamedTuple):
     usual_root: float = 2.0  # ...around this
     hermite: float = 2.5
     scale: float = 0.25  # t is in an exponent, and nodes reach four standard deviations
+    sensitivity: float = 2.0  # of the log of a factor, for a standard deviation of a term
     bend: float = 0.5  # over all the knots, so that more of them do not roughen f
 
 
@@ -53,6 +55,8 @@ class _Search(NamedTuple):
 class _Variance(NamedTuple):
     few_clusters: int = 60  # up to here, each is large enough to pull the fit toward itself
     most_leverage: float = 0.9  # at 1, as with a dummy of its own, a cluster cannot be rescaled
+    tolerance: float = 1e-3  # of those rescaled scores, as a share
+    most_steps: int = 20
 
 
 class _Flags(NamedTuple):
@@ -60,6 +64,7 @@ class _Flags(NamedTuple):
     strong: float = 3.0  # standard errors from zero, for a denominator's ratios to be near normal
     vague_correlation: float = 3**-0.5  # the standard deviation of a guess between -1 and 1
     clear_interaction: float = 2.0  # standard errors from zero, to be told from the tastes
+    enough_rows: int = 5000  # to determine whatever the menus allow
     weak_f: float = 10.0  # Staiger and Stock's rule for a first stage
 
 

@@ -3,12 +3,12 @@
 import dataclasses
 
 import numpy as np
-from scipy.special import fdtrc
 
 from ..._linalg import solve_positive
 from ..._namespace import AnyArray, map_rows, xp
 from ..._numerics import matmul, sum_in_groups
-from ...data.container import Data, resampled_weight
+from ...data.container import Data, FirstStage, resampled_weight
+from ...data.design import wald_p_value
 from .estimate import Estimate, subsample
 from .likelihood import Likelihood, value_and_gradient
 from .parameters import Sieve
@@ -31,11 +31,19 @@ def refitted(likelihood: Likelihood) -> Likelihood:
     data, stage = likelihood.data, likelihood.data.first_stage
     if stage is None:
         return likelihood
-    weighted = stage.design.T * resampled_weight(data, likelihood.multiplier)[None]
-    # A resample may lack a rare dummy.
-    gram = matmul(weighted, stage.design) + 1e-5 * xp.eye(len(weighted), dtype=weighted.dtype)
-    change = matmul(stage.design, solve_positive(gram, matmul(weighted, stage.residuals)))
-    return with_residuals(likelihood, stage.residuals - change)
+    weight = resampled_weight(data, likelihood.multiplier)
+    changes = [
+        matmul(stage.design, _regressed(stage, weight, at, matmul(weight * left, stage.design)))
+        for at, left in enumerate(stage.residuals.T)
+    ]
+    return with_residuals(likelihood, stage.residuals - stage.counted * xp.stack(changes, 1))
+
+
+def _regressed(stage: FirstStage, weight: AnyArray, variable: int, right: AnyArray) -> AnyArray:
+    """(Z'Z)^-1 times `right`, over the rows where a variable counts."""
+    gram = matmul(stage.design.T * (weight * stage.counted[:, variable])[None], stage.design)
+    # Those rows, or a resample, may lack a rare dummy.
+    return solve_positive(gram + 1e-5 * xp.eye(len(gram), dtype=gram.dtype), right)
 
 
 def first_stage_slopes(likelihood: Likelihood, point: AnyArray) -> AnyArray | None:
@@ -43,11 +51,13 @@ def first_stage_slopes(likelihood: Likelihood, point: AnyArray) -> AnyArray | No
     stage, few = likelihood.data.first_stage, subsample(likelihood) or likelihood
     if stage is None:
         return None
-    (rows, width), terms = stage.design.shape, stage.residuals.shape[1]
-    step, start = _STEP * rows**0.5, value_and_gradient(few, point)[1]
+    width, terms = stage.design.shape[1], stage.residuals.shape[1]
+    step, start = _STEP * likelihood.data.weight.sum() ** 0.5, value_and_gradient(few, point)[1]
 
     def slope(direction: AnyArray) -> AnyArray:
-        moved = stage.residuals - step * matmul(stage.design, direction.reshape(width, terms))
+        moved = stage.residuals - step * stage.counted * matmul(
+            stage.design, direction.reshape(width, terms)
+        )
         return (
             (value_and_gradient(with_residuals(few, moved), point)[1] - start) * few.stride / step
         )
@@ -56,13 +66,18 @@ def first_stage_slopes(likelihood: Likelihood, point: AnyArray) -> AnyArray | No
 
 
 def first_stage_scores(data: Data, slopes: AnyArray, group: AnyArray, max_groups: int) -> AnyArray:
-    """`(max_groups, size)` each group's sum of G (Z'Z)^-1 z r. The design is orthonormal."""
-    assert data.first_stage is not None
-    design, residuals, _ = data.first_stage
-    by_term = slopes.reshape(design.shape[1], residuals.shape[1], -1).astype(design.dtype)
+    """`(max_groups, size)` each group's sum of G (Z'Z)^-1 z r."""
+    stage, weight = data.first_stage, data.weight
+    assert stage is not None
+    by_variable = slopes.reshape(stage.design.shape[1], stage.residuals.shape[1], -1).astype(
+        weight.dtype
+    )
     rows: AnyArray = sum(
-        matmul(xp.asarray(design * (data.weight * residuals[:, term])[:, None]), by_term[:, term])
-        for term in range(residuals.shape[1])
+        matmul(
+            xp.asarray(stage.design * (weight * left)[:, None]),
+            _regressed(stage, weight, at, by_variable[:, at]),
+        )
+        for at, left in enumerate(stage.residuals.T)
     )
     return sum_in_groups(xp.asarray(group), rows, max_groups)
 
@@ -74,7 +89,5 @@ def exogeneity_p_values(family: Sieve, estimate: Estimate, clusters: int | None)
         values = estimate.parameters[places].astype(float)
         root = estimate.root[places].astype(float)
         statistic = values @ np.linalg.solve(root @ root.T, values)
-        found.append(
-            fdtrc(len(places), max((clusters or 10**6) - len(places), 1), statistic / len(places))
-        )
+        found.append(wald_p_value(statistic, len(places), clusters))
     return np.array(found)

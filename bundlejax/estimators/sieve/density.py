@@ -9,6 +9,7 @@ from jax import Array
 
 from ..._namespace import AnyArray
 from ..._numerics import sum_in_groups, take
+from ...data.design import mean_in_groups
 from ...execution.tiles import Tile, chunks_of
 from .likelihood import Likelihood
 from .logits import given_lasting
@@ -26,13 +27,13 @@ def log_probabilities(
     `offset` is `(rows, goods)`. Rows are in the data's own order, and unused ones get 0.
     """
     data, sieve = likelihood.data, likelihood.sieve
-    mixture = mixture_at(sieve, parameters, likelihood.scaling.covariance)
+    mixture = mixture_at(sieve, parameters, likelihood.scaling)
 
     @jax.checkpoint
     def of_rows(numbers: Array) -> Array:
         tile = Tile(numbers, numbers, take(data.weight, numbers) != 0)
         rows = likelihood.rows(tile, mixture, None if offset is None else take(offset, numbers).T)
-        chosen = given_lasting(sieve.link.form, mixture.nodes, rows.levels.values, rows.choice)
+        chosen = given_lasting(sieve.link.form, mixture.nodes, rows.levels.utilities, rows.choice)
         return jnp.where(tile.valid[None], jnp.log(chosen), 0).T
 
     by_taste = jax.lax.map(of_rows, chunks_of(data.n_rows, _ROWS_AT_ONCE)).reshape(data.n_rows, -1)
@@ -49,11 +50,9 @@ def log_prior(sieve: Sieve, parameters: AnyArray) -> AnyArray:
 
 
 def weighted_log_likelihood(parameters: Array, likelihood: Likelihood) -> Array:
-    weight = likelihood.data.weight
+    data, weight = likelihood.data, likelihood.data.weight
     if likelihood.sieve.link.lasting:
-        both = jnp.stack([weight, (weight != 0).astype(weight.dtype)], 1)
-        total, periods = sum_in_groups(likelihood.agent, both, likelihood.data.n_agents).T
-        weight = total / jnp.maximum(periods, 1)
+        weight = mean_in_groups(data, weight, likelihood.agent, data.n_agents)[:, 0]
     return (weight * log_probabilities(parameters, likelihood)).sum()
 
 

@@ -1,16 +1,21 @@
 """What can be wrong with a sieve's fit."""
 
+import dataclasses
+
 import numpy as np
 
 from ..._linalg import is_unresolved, solve_positive
-from ..._namespace import AnyArray, xp
-from ..._numerics import matmul
+from ..._namespace import AnyArray, on_host, xp
+from ..._numerics import matmul, sum_in_groups
+from ...data.design import n_observations
+from ...model.choices import as_bits
 from ...search.newton import NewtonState
 from ..base.settings import Settings
 from ..base.status import Status, flags
 from .constants import FLAGS
 from .estimate import Estimate, has_converged, ratio_jacobian
-from .likelihood import Likelihood
+from .likelihood import Likelihood, information
+from .link import Link
 from .money import rejects_money
 from .tastes import linearised, pair_summaries
 
@@ -20,15 +25,20 @@ def diagnose(
 ) -> tuple[AnyArray, dict[str, AnyArray]]:
     """The fit's status, and its attributes that say which coefficients raised a flag."""
     family, parameters = settings.options, top.point
-    places, identity = family.places, xp.eye(family.size, dtype=parameters.dtype)
+    places = family.places
 
     def errors(slopes: AnyArray) -> AnyArray:
         return xp.linalg.norm(matmul(slopes, estimate.root), axis=-1)
 
-    undetermined = ~(xp.diag(solve_positive(estimate.curvature, identity)) < FLAGS.undetermined**2)
+    layout, undetermined = family.link.model.layout, _is_undetermined(estimate.curvature)
+    linear = family.shape_start + len(family.link.sets)
+    hidden = (
+        _hidden_by_menus(likelihood, parameters.dtype) if layout.menu else xp.zeros(linear, bool)
+    )
+    undetermined = undetermined[:linear] & ~hidden
     # Whether a coefficient is zero does not depend on the overall scale, which the tastes set and
     # which is ill determined. So they are held fixed.
-    tastes = estimate.root[family.shape_start + len(family.link.sets) :]
+    tastes = estimate.root[linear : family.size - len(family.link.sensitivity)]
     mapping = family.to_standardised(estimate.scaling)
     own = matmul(mapping, estimate.root)
     if len(tastes):
@@ -46,9 +56,10 @@ def diagnose(
     stage = likelihood.data.first_stage
     cautions = {
         Status.NOT_CONVERGED: ~has_converged(top),
-        Status.SEPARATION: undetermined[places].any() | family.shape(undetermined).constants.any(),
+        Status.SEPARATION: undetermined[places].any() | undetermined[family.shape_start :].any(),
         Status.WEAK_SCALE: weak.any(),
-        Status.CONFOUNDED: confounded.any(),
+        Status.CONFOUNDED: confounded.any() & ~hidden.any(),
+        Status.UNIDENTIFIED: hidden[places].any() | hidden[family.shape_start :].any(),
         Status.WEAK_INSTRUMENTS: stage is not None
         and (xp.asarray(stage.strength[0]) < FLAGS.weak_f).any(),
         Status.ROUNDING: is_unresolved(
@@ -56,4 +67,44 @@ def diagnose(
         ),
         Status.NOT_MONEY: rejects_money(likelihood, parameters),
     }
-    return flags(cautions), {"separated": undetermined[places], "weak": weak}
+    as_choices = layout.choices[:, None] == np.array(list(map(as_bits, family.link.sets)))[None]
+    return flags(cautions), {
+        "separated": undetermined[places],
+        "weak": weak,
+        "_unchosen": _unchosen(likelihood),
+        "_hidden": xp.concatenate(
+            [hidden[places], (as_choices & hidden[None, family.shape_start :]).any(1)]
+        ),
+    }
+
+
+def _is_undetermined(curvature: AnyArray) -> AnyArray:
+    identity = xp.eye(len(curvature), dtype=curvature.dtype)
+    return ~(xp.diag(solve_positive(curvature, identity)) < FLAGS.undetermined**2)
+
+
+def _hidden_by_menus(likelihood: Likelihood, real: np.dtype) -> AnyArray:
+    """The coefficients and constants that no outcomes on these menus could determine.
+
+    They are undetermined even in a logit whose open choices are all equally likely.
+    """
+    link = likelihood.sieve.link
+    plain = dataclasses.replace(
+        likelihood.sieve, link=Link.for_rows(link.model, "logit", 1, money=link.money)
+    )
+    found = information(dataclasses.replace(likelihood, sieve=plain), xp.zeros(plain.size, real))
+    # Beside a billion rows, rounding would pass for information.
+    found = found * xp.minimum(FLAGS.enough_rows / n_observations(likelihood.data), 1).astype(real)
+    return _is_undetermined(found + np.diag(plain.penalty[1]).astype(real))
+
+
+def _unchosen(likelihood: Likelihood) -> AnyArray:
+    """`(choices,)` which nobody made, though somebody could."""
+    data = on_host(likelihood.data)
+    made = sum_in_groups(
+        data.layout.choice_numbers(data.choice), data.weight[:, None], data.layout.n_choices
+    )
+    if data.offered is None:
+        return made[:, 0] == 0
+    ever = (data.offered & (data.weight != 0)[:, None]).any(0, keepdims=True)
+    return (made[:, 0] == 0) & xp.asarray(data.layout.open_choices(None, ever))[:, 0]

@@ -9,16 +9,19 @@ from jax import Array
 
 from ..._errors import require_shape
 from ..._namespace import AnyArray, on_host, put
+from ..._numerics import matmul
 from ...data.container import Data
+from ...data.design import most_units
 from ...data.sample import Sample
 from ...execution.plan import Memory
 from ...model.coefficients import Model
 from ...model.probabilities import ChoiceModel
 from ..base.fit import Fit
-from ..base.interface import Description
+from ..base.interface import Description, Keywords
 from .bootstrap import sieve_refits
 from .choice_model import SieveModel
-from .control_function import exogeneity_p_values
+from .control_function import exogeneity_p_values, first_stage_slopes
+from .estimate import Estimate, ratio_jacobian
 from .fitting import (
     fit_sieve,
     fitted_sieve,
@@ -31,6 +34,7 @@ from .link import Link
 from .parameters import Sieve
 from .symmetric_link import SymmetricLink
 from .tastes import lasting_share, linearised
+from .variance import scores_by_group
 
 _SIZES = ("points", "degree", "knots", "factors", "lasting")
 _LINKS = {
@@ -80,6 +84,8 @@ class SieveLikelihood:
             facts.append(
                 ("Money", f"{fit.layout.column_names[link.money[0]]}, with one worth for all goods")
             )
+        if link.sensitivity:
+            facts.append(("Sensitivity", _sensitivity(family, on_host(estimate))))
         if fit.layout.instrumented:
             table = self.first_stage(fit, sample)
             listed = zip(
@@ -95,6 +101,15 @@ class SieveLikelihood:
             advice.append(
                 "The sieve assumes that the fixed effects depend on the regressors only through "
                 "each agent's means. max_score does not need that assumption."
+            )
+        if estimate.scaling.traits is not None and estimate.scaling.traits.any():
+            traits = dict.fromkeys(
+                np.array(fit.layout.column_names)[np.asarray(estimate.scaling.traits)].tolist()
+            )
+            advice.append(
+                f"No agent's {', '.join(map(repr, list(traits)[:10]))} ever changes. So this fit "
+                "also assumes that such a trait is unrelated to the fixed effect of the index that "
+                "holds it, given the other means. If not, its coefficient takes that in."
             )
         if link.kind == "logit":
             advice.append(
@@ -113,11 +128,49 @@ class SieveLikelihood:
             "exogeneity_p_value": exogeneity_p_values(family, estimate, sample.n_clusters),
         }
 
+    def keywords(self, fit: Fit, /) -> Keywords:
+        link, names = fitted_sieve(fit)[0].link, fit.layout.column_names
+        money = [names[column] for column in link.money]
+        return {
+            "link": link.kind,
+            "s_enters": fit._settings.s_enters,
+            "sign": fit._settings.sign,
+            "money": money[0] if money else None,
+            "discount": money[-1] if len(money) > link.n_goods else None,
+            "lasting": link.lasting > 0,
+            "sensitivity": [names[column] for column in link.sensitivity] or None,
+        }
+
+    def alternatives(self, fit: Fit, /) -> dict[str, Keywords]:
+        return {
+            f"{kind} link": {"link": kind}
+            for kind in _LINKS
+            if kind != fitted_sieve(fit)[0].link.kind
+        }
+
+    def influences(self, fit: Fit, data: Data, memory: Memory, /) -> Array:
+        family, estimate = on_host(fitted_sieve(fit))
+        likelihood = likelihood_of(
+            data, family, sieve_plan(data, family, memory, None), estimate.scaling
+        )
+        ways = [(data.unit, most_units(data))]
+        ways += [] if data.two_way is None else [(data.two_way[:, 0], data.max_two_way)]
+        slopes = first_stage_slopes(likelihood, estimate.parameters)
+        scores = np.vstack(
+            [scores_by_group(likelihood, estimate.parameters, slopes, *way) for way in ways]
+        )
+        return matmul(
+            scores,
+            np.linalg.solve(estimate.curvature.astype(float), ratio_jacobian(family, estimate).T),
+        )
+
     def choice_model(self, fit: Fit, data: Data) -> ChoiceModel:
         return SieveModel(fit, data)
 
     def encode_options(self, options: Sieve) -> tuple[dict[str, Any], dict[str, AnyArray]]:
-        link = {name: getattr(options.link, name) for name in ("kind", "money", *_SIZES)}
+        link = {
+            name: getattr(options.link, name) for name in ("kind", "money", "sensitivity", *_SIZES)
+        }
         if options.link.taste_spread != 1:  # A checkpoint without it must compare as equal.
             link["taste_spread"] = options.link.taste_spread
         if not isinstance(options.link, SymmetricLink):
@@ -127,7 +180,9 @@ class SieveLikelihood:
     def decode_options(
         self, header: dict[str, Any], arrays: Mapping[str, Array], model: Model
     ) -> Sieve:
-        given = header["link"] | {"money": tuple(header["link"]["money"])}
+        given = header["link"] | {
+            name: tuple(header["link"][name]) for name in ("money", "sensitivity")
+        }
         link = (Link if given.pop("free_rotation", False) else SymmetricLink)(model, **given)
         largest = (
             SymmetricLink.for_rows(model, link.kind, 2**31, lasting=True)
@@ -165,3 +220,17 @@ class SieveLikelihood:
             at: jnp.asarray(np.array([value_at(at, value) for value in np.asarray(grid)]))
             for at, grid in grids.items()
         }
+
+
+def _sensitivity(family: Sieve, estimate: Estimate) -> str:
+    columns, names = list(family.link.sensitivity), family.link.model.layout.column_names
+    own, scale = slice(-len(columns), None), estimate.scaling.scale[columns]
+    slopes, errors = (
+        estimate.parameters[own] / scale,
+        np.linalg.norm(estimate.root[own], axis=1) / scale,
+    )
+    listed = (
+        f"{names[at]}: {b:.3g} (standard error {e:.2g})"
+        for at, b, e in zip(columns, slopes, errors, strict=True)
+    )
+    return f"{', '.join(listed)}; slopes of the logarithm of the price's coefficient"

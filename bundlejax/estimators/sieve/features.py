@@ -7,13 +7,13 @@ import numpy as np
 from ..._namespace import AnyArray, stop_gradient, xp
 from ..._numerics import matmul, safe_sqrt, sum_in_groups, take
 from ..._pytree import is_tracing
-from ...data.container import Data
+from ...data.container import Data, traits_of
 from ...data.whitening import Basis
-from ...model.coefficients import Model
+from .link import Link
 
 # Scales place the knots, so they must not depend on the rows' order. With more rows than this, a
 # sample of them is near enough.
-_SAMPLE = 2**16
+SAMPLED_ROWS = 2**16
 _TAIL = 0.01
 
 
@@ -24,26 +24,27 @@ class Scaling(NamedTuple):
     scale: AnyArray  # (columns,) a standard deviation without the tails; a dummy's is its step
     covariance: AnyArray  # (features, features), also without the tails
     basis: Basis | None = None  # files before version 5 have none
+    traits: AnyArray | None = None  # (columns,) in a panel, which never change within an agent
 
 
-def find_scaling(data: Data, model: Model, money: tuple[int, ...]) -> Scaling:
+def find_scaling(data: Data, link: Link) -> Scaling:
+    model, money = link.model, link.money
     used = data.weight != 0
     count, real = used.sum(dtype=np.int32), data.high.dtype
-    spots = xp.arange(min(data.n_rows, _SAMPLE), dtype=np.int32)
+    spots = xp.arange(min(data.n_rows, SAMPLED_ROWS), dtype=np.int32)
     rows = (spots.astype(real) * xp.maximum(count.astype(real) / len(spots), 1)).astype(np.int32)
-    is_real, size = (rows < count)[:, None], xp.minimum(count, len(spots))
-    rows, share = xp.minimum(rows, count - 1), is_real[:, 0].astype(real) / size.astype(real)
-    unclipped = take(data.high, rows)
-    sample = data.moments.tails.clipped(xp, unclipped)
-    ordered, tail = (
-        xp.sort(xp.where(is_real, sample, np.inf), 0),
-        (_TAIL * size.astype(real)).astype(np.int32),
+    is_real, rows = rows < count, xp.minimum(rows, count - 1)
+    repeats = xp.where(is_real, 1 if data.counts is None else take(data.counts, rows), 0).astype(
+        real
     )
+    share, unclipped = repeats / repeats.sum(), take(data.high, rows)
+    sample = data.moments.tails.clipped(xp, unclipped)
+    lowest, median, highest = _quantiles(sample, repeats, is_counted=data.counts is not None)
     values = xp.where(used[:, None], data.high, data.high[:1]) if is_tracing() else data.high[used]
     least, most = values.min(0), values.max(0)
-    sample = xp.clip(sample, ordered[tail][None], ordered[size - 1 - tail][None])
-    around = sample - ordered[size // 2][None]
-    centre = ordered[size // 2] + matmul(share, around)
+    sample = xp.clip(sample, lowest[None], highest[None])
+    around = sample - median[None]
+    centre = median + matmul(share, around)
     # In units of its range, a column's squares neither overflow nor vanish.
     extent = stop_gradient(xp.where(most > least, most - least, 1))
     spread = extent * safe_sqrt(
@@ -60,16 +61,29 @@ def find_scaling(data: Data, model: Model, money: tuple[int, ...]) -> Scaling:
         signs[list(money)] = np.where(np.arange(len(money)) < data.layout.n_goods, 1, -1)
         scale = xp.where(signs != 0, signs * scale[np.array(money)].max(), scale)
     scaling = Scaling(centre, xp.where(scale != 0, scale, 1), xp.zeros(()))
-    basis = data.moments.whitening.basis(centre, scaling.scale, kept=money)
+    basis = data.moments.whitening.basis(centre, scaling.scale, kept=money + link.sensitivity)
     # Cutting one column's tail would undo what it shares with the others.
     stretched = basis.added(standardised(scaling, unclipped)).clip(-1, 1)
     features, scaling = standardised(scaling, sample) + stretched, scaling._replace(basis=basis)
     if data.is_panel:
+        scaling = scaling._replace(traits=(places >= 0) & traits_of(data, model)[places])
         means = agent_means(data, scaling)[take(data.origin[:, 1], rows)]
         features = xp.hstack([features, xp.clip(means, -4, 4)])
     if data.first_stage is not None:
         features = xp.hstack([features, take(data.first_stage.residuals, rows).clip(-4, 4)])
     return scaling._replace(covariance=matmul(features.T * share[None], features))
+
+
+def _quantiles(sample: AnyArray, repeats: AnyArray, *, is_counted: bool) -> AnyArray:
+    """`(3, columns)` the lower tail's end, the median and the upper tail's, of rows repeated so."""
+    size, sample = repeats.sum(), xp.where(repeats[:, None] > 0, sample, np.inf)
+    tail = xp.floor(_TAIL * size)
+    ranks = xp.stack([tail, size // 2, size - 1 - tail])
+    if not is_counted:
+        return xp.sort(sample, 0)[ranks.astype(np.int32)]
+    order = xp.argsort(sample, 0)
+    places = (xp.cumsum(repeats[order], 0)[None] <= ranks[:, None, None]).sum(1)
+    return xp.take_along_axis(sample, xp.take_along_axis(order, places, 0), 0)
 
 
 def standardised(scaling: Scaling, high: AnyArray, low: AnyArray | float = 0) -> AnyArray:

@@ -1,6 +1,7 @@
 """Sieve maximum likelihood, for cross-sections and panels."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from ..._namespace import AnyArray, in_precision, on_host, stop_gradient, xp
 from ..._programs import jit
 from ..._pytree import is_tracing
 from ...data.container import Data, require_data, with_padded_sizes
+from ...data.design import most_units
 from ...data.whitening import Basis
 from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources, make_plan
@@ -24,13 +26,14 @@ from ..base.ratios import normalised_coefficients
 from ..base.run import run
 from ..base.settings import LATEST, Defaults, Settings, Sign, make_settings
 from ..base.status import Status, flags
+from .constants import SIZES
 from .density import log_prior, penalised_gradient, weighted_log_likelihood
 from .diagnostics import diagnose
 from .estimate import Estimate, ratio_jacobian
-from .features import Scaling, agent_means, find_scaling
+from .features import SAMPLED_ROWS, Scaling, agent_means, find_scaling
 from .likelihood import Likelihood
 from .link import Link
-from .money import money_columns
+from .money import money_columns, sensitivity_columns
 from .parameters import Sieve
 from .peaks import maximise, with_rival
 from .symmetric_link import SymmetricLink
@@ -49,6 +52,7 @@ def sieve(
     money: str | None = None,
     discount: str | None = None,
     lasting: bool = False,
+    sensitivity: str | Sequence[str] | None = None,
     memory: Memory = None,
     mesh: Mesh | None = None,
     progress: bool = True,
@@ -78,6 +82,9 @@ def sieve(
         The name of a term of `w` that is money off its bundle.
     lasting
         In a panel, let a part of the tastes stay the same over an agent's periods.
+    sensitivity
+        With `money`, terms of `s` such as "income + student". The price's coefficient is multiplied
+        by the exponential of an index of them, which is 0 at their averages.
     memory
         Budget for the working arrays, in bytes or as text such as "2GB".
     mesh
@@ -106,6 +113,7 @@ def sieve(
         money=money,
         discount=discount,
         lasting=lasting,
+        sensitivity=sensitivity,
     )
     return fit_sieve(data, settings, Resources(memory, mesh, progress))
 
@@ -121,17 +129,20 @@ def sieve_settings(
     money: str | None = None,
     discount: str | None = None,
     lasting: bool = False,
+    sensitivity: str | Sequence[str] | None = None,
 ) -> Settings:
     if lasting and not data.is_panel:
         raise DataError("lasting=True needs a panel. Give from_frame both id and time.")
-    model = model_of(data.layout, s_enters, allow_bare=True)
+    model = model_of(
+        defaults.built(data).layout, s_enters, by_name=data.has_named_goods, allow_bare=True
+    )
+    n_rows = max(min(data.n_counted, SIZES.most_counted * data.n_rows), data.n_rows)
     columns = money_columns(data, money, discount)
-    sized = Link.for_rows(model, link, data.n_rows, money=columns)
+    sized = Link.for_rows(model, link, n_rows, money=columns)
     if lasting or not defaults.free_rotation:
-        sized = SymmetricLink.for_rows(
-            model, link, data.n_rows, lasting=bool(lasting), money=columns
-        )
-        sized = sized.with_richer_tastes(data.n_rows) if defaults.richer_tastes else sized
+        sized = SymmetricLink.for_rows(model, link, n_rows, lasting=bool(lasting), money=columns)
+        sized = sized.with_richer_tastes(n_rows) if defaults.richer_tastes else sized
+    sized = dataclasses.replace(sized, sensitivity=sensitivity_columns(data, sensitivity, columns))
     family = Sieve(sized, data.is_panel)
     return make_settings(data, "sieve", defaults, model, family, sign=sign)
 
@@ -147,7 +158,9 @@ def fitted_sieve(fit: Fit, purpose: str = "This") -> tuple[Sieve, Estimate]:
         raise no_probabilities(fit, purpose)
     found: dict[str, Any] = fit._state.found
     basis = Basis(found["stretch"], found["mean"]) if "stretch" in found else None
-    scaling = Scaling(found["centre"], found["scale"], found["covariance"], basis)
+    scaling = Scaling(
+        found["centre"], found["scale"], found["covariance"], basis, found.get("traits")
+    )
     fields: dict[str, Any] = {name: found.get(name) for name in Estimate._fields}
     return fit._settings.options, Estimate(**fields)._replace(scaling=scaling)
 
@@ -165,15 +178,13 @@ def sieve_plan(
     """A plan whose tiles are chunks of rows, with room for `numbers_per_row` more."""
     link, columns = family.link, len(data.layout.column_names)
     local = len(family.entries.column) + link.size
-    groups = data.n_rows if data.two_way is not None else data.n_agents
-    grouped = (
-        groups * (local + columns)
-        if data.is_panel or data.clustered or link.money or family.n_residuals
-        else 0
-    )
-    numbers = data.n_rows * (2 * columns + 8 + numbers_per_row) + grouped + 16 * local**2
+    groups = data.n_agents if data.is_panel or link.money else most_units(data) * data.clustered
+    groups = data.n_rows if data.two_way is not None or family.n_residuals else groups
+    # Each group's scores; the sample that sets the scales; and matrices in double precision.
+    numbers = 3 * groups * local + 10 * min(data.n_rows, SAMPLED_ROWS) * columns + 28 * local**2
+    numbers += data.n_rows * ((5 if data.is_panel else 2) * columns + 8 + numbers_per_row)
     per_row = (
-        4 * local
+        7 * local
         + len(link.grid.weights)
         * 3
         * (link.n_goods if link.form == "additive" else data.layout.n_choices)
@@ -195,11 +206,7 @@ def likelihood_of(
 ) -> Likelihood:
     """On one CPU it is in NumPy, unless this is a trace."""
     seen = on_host(data)
-    scaling = (
-        find_scaling(seen, family.link.model, family.link.money)
-        if scaling is None
-        else on_host(scaling)
-    )
+    scaling = find_scaling(seen, family.link) if scaling is None else on_host(scaling)
     means = agent_means(seen, scaling)
     likelihood = Likelihood(seen, scaling, means, None, family, plan)
     if plan.is_on_host:
@@ -273,7 +280,8 @@ def with_clusters_of(fit: Fit, data: Data, plan: Plan) -> Fit:
 
 
 def _by_name(estimate: Estimate) -> dict[str, AnyArray]:
-    found = {name: part for name, part in estimate._asdict().items() if part is not None}
+    found = estimate._asdict()
     scaling = found.pop("scaling")._asdict()
     basis = scaling.pop("basis")
-    return scaling | found | ({} if basis is None else basis._asdict())
+    found = scaling | found | ({} if basis is None else basis._asdict())
+    return {name: part for name, part in found.items() if part is not None}

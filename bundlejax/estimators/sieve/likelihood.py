@@ -9,7 +9,7 @@ import numpy as np
 from ..._namespace import AnyArray, map_rows, xp
 from ..._numerics import matmul, sum_in_groups, take
 from ..._pytree import pytree, static
-from ...data.container import Data
+from ...data.container import Data, resampled_weight
 from ...execution.fold import ByGroup, total
 from ...execution.plan import Plan
 from ...execution.tiles import FirstRows, Tile
@@ -65,18 +65,15 @@ class Likelihood:
 
     def rows(self, tile: Tile, mixture: Mixture, offset: AnyArray | None = None) -> Rows:
         data, numbers = self.data, tile.first * self.stride
-        weight = xp.where(tile.valid, take(data.weight, numbers), 0)
-        if self.multiplier is not None:
-            weight = weight * take(self.multiplier, take(data.unit, numbers))
+        weight = xp.where(tile.valid, resampled_weight(data, self.multiplier, numbers), 0)
         features = features_at(data, self.scaling, self.means, numbers)
-        available = None if data.available is None else take(data.available, numbers)
         choice = data.layout.choice_numbers(take(data.choice, numbers))
-        levels = levels_at(self.sieve.link, mixture, features, available, offset)
+        levels = levels_at(self.sieve.link, mixture, features, data.open_choices(numbers), offset)
         return Rows(numbers, levels, choice, weight)
 
     def at(self, parameters: AnyArray) -> Point:
         real, link = self.data.high.dtype, self.sieve.link
-        mixture = mixture_at(self.sieve, parameters.astype(real), self.scaling.covariance)
+        mixture = mixture_at(self.sieve, parameters.astype(real), self.scaling)
         if not link.lasting:
             return Point(mixture)
         sums = total(ByGroup(_histories, self.data.n_agents), self.chunks, self, mixture)
@@ -116,7 +113,7 @@ def _histories(tile: Tile, likelihood: Likelihood, mixture: Mixture) -> tuple[An
     rows = likelihood.rows(tile, mixture)
     counted = tile.valid.astype(rows.weight.dtype)[None]
     chosen = given_lasting(
-        likelihood.sieve.link.form, mixture.nodes, rows.levels.values, rows.choice
+        likelihood.sieve.link.form, mixture.nodes, rows.levels.utilities, rows.choice
     )
     agent = take(likelihood.data.origin, rows.numbers)[:, 1]
     return agent, xp.concatenate([xp.log(chosen) * counted, rows.weight[None], counted]).T
@@ -139,7 +136,9 @@ def _observed(tile: Tile, likelihood: Likelihood, at: Point) -> tuple[Rows, AnyA
         probability, scores = _scores(sieve, mixture, rows.levels, rows.choice)
         return rows, (rows.weight * xp.log(probability)).sum(), scores
     posterior = take(at.posterior, take(likelihood.data.origin, rows.numbers)[:, 1]).T
-    found = expectation(sieve.link.form, mixture.nodes, rows.levels.values, rows.choice, posterior)
+    found = expectation(
+        sieve.link.form, mixture.nodes, rows.levels.utilities, rows.choice, posterior
+    )
     return rows, 0 * rows.weight.sum(), chain_rule(sieve, mixture, rows.levels, found)
 
 
@@ -160,7 +159,11 @@ def value_and_gradient(likelihood: Likelihood, parameters: AnyArray) -> tuple[An
 
 def _quadratic(tile: Tile, likelihood: Likelihood, at: Point, power: AnyArray) -> Quadratic:
     rows, value, scores = _observed(tile, likelihood, at)
-    return Quadratic(value, matmul(scores, rows.weight), _outer(scores, rows.weight**power))
+    counts = likelihood.data.counts
+    each = rows.weight if counts is None else rows.weight / take(counts, rows.numbers)
+    return Quadratic(
+        value, matmul(scores, rows.weight), _outer(scores, rows.weight * each ** (power - 1))
+    )
 
 
 def _with_ones(rows: Rows, scores: AnyArray, likelihood: Likelihood) -> AnyArray:
@@ -168,7 +171,7 @@ def _with_ones(rows: Rows, scores: AnyArray, likelihood: Likelihood) -> AnyArray
 
 
 def quadratic(likelihood: Likelihood, parameters: AnyArray, power: int = 1) -> Quadratic:
-    """With the scores' outer products for a curvature, under this power of the rows' weights.
+    """With the scores' outer products for a curvature, under this power of an agent's weight.
 
     With lasting tastes they are the agents' scores, under their weights.
     """
@@ -217,17 +220,23 @@ def group_scores(
     return likelihood.by_group(_plain, likelihood.at(parameters), group, max_groups)
 
 
-def _group_curvatures(
-    tile: Tile, likelihood: Likelihood, at: Point, group: AnyArray, numbers: AnyArray
-) -> AnyArray:
-    rows, _, scores = _observed(tile, likelihood, at)
+def row_products(likelihood: Likelihood, parameters: AnyArray) -> AnyArray:
+    """`(size, size)` the weighted outer products of the rows' scores."""
+    one = likelihood.data.high.dtype.type(1)
+    return likelihood.total(_quadratic, likelihood.at(parameters), one).curvature
+
+
+def _along_moves(
+    tile: Tile, likelihood: Likelihood, at: Point, group: AnyArray, moves: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    (rows, _, scores) = _observed(tile, likelihood, at)
     own = take(group, rows.numbers)
-    return map_rows(lambda number: _outer(scores, rows.weight * (own == number)), numbers)
+    return own, scores.T * (rows.weight * (scores.T * take(moves, own)).sum(1))[:, None]
 
 
-def group_curvatures(
-    likelihood: Likelihood, parameters: AnyArray, group: AnyArray, count: int
+def group_products(
+    likelihood: Likelihood, parameters: AnyArray, group: AnyArray, moves: AnyArray
 ) -> AnyArray:
-    """`(count, size, size)` the outer products of the scores in each of the first groups."""
-    numbers = xp.arange(count, dtype=np.int32)
-    return likelihood.total(_group_curvatures, likelihood.at(parameters), group, numbers)
+    """`(groups, size)` each group's part of `row_products`, times its row of `moves`."""
+    inputs = likelihood.at(parameters), group, moves.astype(likelihood.data.high.dtype)
+    return likelihood.total(ByGroup(_along_moves, len(moves)), *inputs)

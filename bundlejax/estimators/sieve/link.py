@@ -15,7 +15,8 @@ Turning z changes no probability. L is left free to turn with it, since a search
 as with a symmetric L, stops at peaks that are only barriers between two forms of one model.
 
 With lasting tastes, a node is a pair (z, y), u_j gains (K y)_j, and y is the same in all of an
-agent's periods. With money, f is the identity, and one t serves every good and bundle.
+agent's periods. With money, f is the identity, and one t serves every good and bundle. With
+sensitivity, the price in v is multiplied by the exponential of an index of some terms of S.
 """
 
 import dataclasses
@@ -46,6 +47,7 @@ class Shape(NamedTuple):
     lasting: AnyArray  # K, as `root` is L
     scale: AnyArray  # (scaled sets, dimensions) t
     bends: AnyArray  # (curved indices, knots) changes in the logarithm of f's slope
+    sensitivity: AnyArray  # (terms,) of the logarithm of the price's coefficient, in those of S
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +62,7 @@ class Link:
     factors: int = 0  # the dimensions of z, if they are fewer than the goods
     lasting: int = 0  # points of the quadrature over y
     money: tuple[int, ...] = ()  # the columns of each good's price, and of any discount
+    sensitivity: tuple[int, ...] = ()  # the columns of S that the price's coefficient depends on
     taste_spread: float = 1.0  # widens the penalty on h; only a `SymmetricLink` has another
 
     most_scaled_choices: ClassVar[int] = SIZES.most_scaled_choices
@@ -149,6 +152,7 @@ class Link:
             lasting=wide[lasting],
             scale=np.full((n_scales, self.dimensions), PENALTIES.scale),
             bends=np.full((self.n_curved, self.knots), PENALTIES.bend / max(self.knots, 1) ** 0.5),
+            sensitivity=np.full(len(self.sensitivity), PENALTIES.sensitivity),
         )
         centre = Shape(*map(np.zeros_like, spread))
         return centre._replace(root=usual[fresh], lasting=usual[lasting] / 2), spread

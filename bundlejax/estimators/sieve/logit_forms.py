@@ -31,7 +31,15 @@ class Nodes(NamedTuple):
     basis: AnyArray  # (varying, m, nodes) derivatives of those utilities in some quantities
     includes: AnyArray  # (sets, choices)
     lasting_weights: AnyArray  # (runs,) of the runs of nodes that share their lasting tastes
-    offsets: AnyArray | None = None  # (choices, nodes) added to the choices' utilities
+    money_multipliers: AnyArray  # (nodes,) of `Utilities.shifts`
+
+
+class Utilities(NamedTuple):
+    """What some rows add to the nodes."""
+
+    levels: AnyArray  # (sets, rows)
+    # (choices, rows) the worth of rebates, and a vast loss for a choice that cannot be made
+    shifts: AnyArray | None = None
 
 
 def form_for(includes: np.ndarray, *, is_scaled: bool) -> Form:
@@ -40,15 +48,15 @@ def form_for(includes: np.ndarray, *, is_scaled: bool) -> Form:
     return "additive"
 
 
-def logits_at(form: Form, nodes: Nodes, levels: Array) -> "Logit | Additive":
-    """From the sets' `levels` `(sets, rows)`."""
-    return Additive(nodes, levels) if isinstance(form, str) else Logit(form, nodes, levels)
+def logits_at(form: Form, nodes: Nodes, rows: Utilities) -> "Logit | Additive":
+    return Additive(nodes, rows) if isinstance(form, str) else Logit(form, nodes, rows)
 
 
 class Logit:
     """Each set and each choice has an array of its own, which a CPU runs fastest."""
 
-    def __init__(self, members: tuple[tuple[int, ...], ...], nodes: Nodes, levels: Array) -> None:
+    def __init__(self, members: tuple[tuple[int, ...], ...], nodes: Nodes, rows: Utilities) -> None:
+        levels, self._shifts = rows
         self._members, self._nodes, self._none = members, nodes, levels[:0]
         varying, shape = len(nodes.tastes), (len(nodes.weights), levels.shape[1])
         self._utilities = [
@@ -60,8 +68,9 @@ class Logit:
 
     def _odds(self, utilities: list[Array]) -> tuple[list[Array], Array]:
         """Of each choice against the best one, and that one's utility."""
-        zero, offsets = jnp.zeros_like(utilities[0]), self._nodes.offsets
-        starts = [zero] * len(self._members) if offsets is None else offsets[..., None] + zero[None]
+        starts = [jnp.zeros_like(utilities[0])] * len(self._members)
+        if self._shifts is not None:
+            starts = [self._nodes.money_multipliers[:, None] * one[None] for one in self._shifts]
         totals = [
             sum((utilities[at] for at in sets), start)
             for sets, start in zip(self._members, starts, strict=True)
@@ -111,11 +120,12 @@ class Additive:
     A mean's derivative in a set's utility is the outcome's covariance with buying that set.
     """
 
-    def __init__(self, nodes: Nodes, levels: Array) -> None:
+    def __init__(self, nodes: Nodes, rows: Utilities) -> None:
+        levels, shifts = rows
         self._varying, self._fixed = jnp.split(nodes.includes, [len(nodes.tastes)])
         of_row, of_node = matmul(nodes.includes.T, levels), matmul(self._varying.T, nodes.tastes)
-        if nodes.offsets is not None:
-            of_row = of_row + nodes.offsets[:, :1]
+        if shifts is not None:
+            of_row = of_row + shifts
         row_best, node_best = of_row.max(0, keepdims=True), of_node.max(0, keepdims=True)
         self._row, self._node = jnp.exp(of_row - row_best), jnp.exp(of_node - node_best)
         self._total = matmul(self._node.T, self._row) + jnp.finfo(levels.dtype).tiny ** 0.9

@@ -1,8 +1,8 @@
 """Means over the choices and the nodes: the sieve's only compiled code on a CPU.
 
 Nothing here depends on the regressors or on the number of rows, so a few small programs serve
-every formula and every sample. Rows are the last axis of every array, and `levels` are
-`(sets, rows)`. A `posterior` is `(runs, rows)`, the weights of each row's lasting tastes.
+every formula and every sample. Rows are the last axis of every array.
+A `posterior` is `(runs, rows)`, the weights of each row's lasting tastes.
 """
 
 import functools
@@ -18,7 +18,7 @@ from ..._namespace import AnyArray
 from ..._numerics import matmul
 from ..._programs import jit
 from ..._pytree import is_tracing
-from .logit_forms import Form, Nodes, logits_at
+from .logit_forms import Form, Nodes, Utilities, logits_at
 
 # A call from the host has at most this many rows, and about this many numbers for each set.
 _MOST_ROWS, _NUMBERS_PER_CALL = 1024, 2**17
@@ -40,7 +40,7 @@ def _in_calls(kernel: Callable) -> Callable:
     def call(form: Form, nodes: Nodes, *by_row: AnyArray) -> Any:
         if is_tracing():
             return compiled(form, nodes, *by_row)
-        count, choices = by_row[0].shape[-1], nodes.includes.shape[1]
+        count, choices = by_row[0].levels.shape[-1], nodes.includes.shape[1]
         width = max(len(nodes.weights) * (1 if form == "additive" else 2), choices // 2)
         size = min(max(_NUMBERS_PER_CALL >> (width - 1).bit_length(), 64), _MOST_ROWS)
 
@@ -53,7 +53,7 @@ def _in_calls(kernel: Callable) -> Callable:
             return part
 
         parts = [
-            compiled(form, nodes, *(padded(values, start) for values in by_row))
+            compiled(form, nodes, *jax.tree.map(functools.partial(padded, start=start), by_row))
             for start in range(0, count, size)
         ]
         return jax.tree.map(
@@ -64,30 +64,32 @@ def _in_calls(kernel: Callable) -> Callable:
 
 
 @_in_calls
-def probabilities(form: Form, nodes: Nodes, levels: Array, posterior: Array | None = None) -> Array:
+def probabilities(
+    form: Form, nodes: Nodes, rows: Utilities, posterior: Array | None = None
+) -> Array:
     """`(choices, rows)`."""
     weight = nodes.weights[:, None]
     if posterior is not None:
         weight = weight * _by_node(nodes, posterior / nodes.lasting_weights[:, None])
-    return logits_at(form, nodes, levels).by_choice(weight)
+    return logits_at(form, nodes, rows).by_choice(weight)
 
 
 @_in_calls
-def given_lasting(form: Form, nodes: Nodes, levels: Array, outcome: Array) -> Array:
+def given_lasting(form: Form, nodes: Nodes, rows: Utilities, outcome: Array) -> Array:
     """`(runs, rows)` the mean of `outcome` for each of the lasting tastes."""
-    return _by_run(nodes, logits_at(form, nodes, levels).mean(outcome)[0])
+    return _by_run(nodes, logits_at(form, nodes, rows).mean(outcome)[0])
 
 
 @_in_calls
 def expectation(
-    form: Form, nodes: Nodes, levels: Array, outcome: Array, posterior: Array | None = None
+    form: Form, nodes: Nodes, rows: Utilities, outcome: Array, posterior: Array | None = None
 ) -> Expectation:
     """Of an `outcome` with `(choices, rows)` values, or of making the choices numbered `(rows,)`.
 
     With a `posterior`, the derivatives are the posterior means of those of the logarithm of
     `given_lasting`.
     """
-    mean, by_set = logits_at(form, nodes, levels).mean(outcome)
+    mean, by_set = logits_at(form, nodes, rows).mean(outcome)
     weight, factor = nodes.weights[:, None], None
     if posterior is not None:
         factor = _by_node(
@@ -100,11 +102,23 @@ def expectation(
 
 
 @_in_calls
-def log_sum(form: Form, nodes: Nodes, levels: Array) -> Expectation:
+def log_sum(form: Form, nodes: Nodes, rows: Utilities) -> Expectation:
     """Of the best choice's utility. Its derivative in a set's is the probability of that set."""
-    best, by_set = logits_at(form, nodes, levels).log_sum()
+    best, by_set = logits_at(form, nodes, rows).log_sum()
     varying, fixed = by_set(nodes.weights[:, None])
     return Expectation(matmul(nodes.weights, best), _by_basis(nodes, varying), fixed)
+
+
+@_in_calls
+def shift_slopes(form: Form, nodes: Nodes, rows: Utilities, outcomes: Array) -> tuple[Array, Array]:
+    """`(choices, rows)` the probabilities; and for `outcomes` `(m, choices, rows)`, the
+    derivatives of their means in the shifts, in that shape.
+    """
+    logits, weight = logits_at(form, nodes, rows), nodes.weights[:, None]
+    moved = weight * nodes.money_multipliers[:, None]
+    rate = logits.by_choice(moved)
+    slopes = [one * rate - logits.by_choice(moved * logits.mean(one)[0]) for one in outcomes]
+    return logits.by_choice(weight), jnp.stack(slopes)
 
 
 def _by_basis(nodes: Nodes, slopes: Sequence[Array]) -> Array:

@@ -10,10 +10,10 @@ import numpy as np
 
 from ..._namespace import AnyArray, xp
 from ..._numerics import matmul
-from ...model.choices import as_bits
 from .curve import Curve, curve
+from .features import Scaling
 from .link import Link, Shape
-from .logit_forms import Nodes
+from .logit_forms import Nodes, Utilities
 from .logits import Expectation, expectation
 from .parameters import Sieve
 
@@ -22,8 +22,20 @@ _LEAST_VARIANCE = 0.25
 # Levels stop here, where a choice is certain to within rounding. So one absurd row has a finite
 # likelihood, and no pull on the estimate.
 _LIMIT = 60.0
-# The level of a good that is not on offer.
-UNAVAILABLE = -1e4
+# The shift of a choice that cannot be made.
+_CLOSED = -1e20
+
+
+class Money(NamedTuple):
+    """What a unit of money is worth, before a node's multiplier."""
+
+    worth: AnyArray  # () where the terms of sensitivity are at their centres
+    sensitivity: AnyArray  # (terms,)
+    rebates: AnyArray | None = None  # (choices,)
+
+    def by_row(self, link: Link, features: AnyArray) -> AnyArray:
+        """`(rows,)`."""
+        return self.worth * _sensitivity_factor(link, self.sensitivity, features)
 
 
 class Mixture(NamedTuple):
@@ -31,26 +43,54 @@ class Mixture(NamedTuple):
 
     shape: Shape
     loadings: AnyArray  # (indices, features)
+    is_loaded: AnyArray  # (indices, features) false for the agents' mean of an index's own trait
     sizes: AnyArray  # (indices,) the indices' standard deviations
     size_slopes: AnyArray  # (indices, features) the derivatives of those in the loadings
     nodes: Nodes
+    free_of_charge: AnyArray  # (features,) their values where the regressors are 0
+    money: Money | None = None  # for rebates and surplus
 
 
 class Levels(NamedTuple):
     """Of some rows."""
 
-    features: AnyArray  # (features, rows)
+    features: AnyArray  # (features, rows) as the indices take them
     indices: AnyArray  # (indices, rows) v
     curves: Curve  # f for the curved indices
     values: AnyArray  # (sets, rows) f(v) + c
+    shifts: AnyArray | None  # see `Utilities`
+
+    @property
+    def utilities(self) -> Utilities:
+        return Utilities(self.values, self.shifts)
 
 
-def mixture_at(sieve: Sieve, parameters: AnyArray, covariance: AnyArray) -> Mixture:
-    """`covariance` is that of the features."""
-    shape, loadings = sieve.shape(parameters), sieve.loadings(parameters)
-    moved = matmul(loadings, covariance.astype(parameters.dtype))
+def mixture_at(sieve: Sieve, parameters: AnyArray, scaling: Scaling) -> Mixture:
+    shape, real = sieve.shape(parameters), parameters.dtype
+    is_loaded = sieve.is_loaded(scaling)
+    loadings = xp.where(is_loaded, sieve.loadings(parameters), 0)
+    moved = matmul(loadings, scaling.covariance.astype(real))
     sizes = ((moved * loadings).sum(1) + _LEAST_VARIANCE) ** 0.5
-    return Mixture(shape, loadings, sizes, moved / sizes[:, None], nodes_at(sieve.link, shape))
+    free = xp.pad(-scaling.centre / scaling.scale, (0, sieve.n_features - len(scaling.scale)))
+    slopes = xp.where(is_loaded, moved / sizes[:, None], 0)
+    return Mixture(
+        shape, loadings, is_loaded, sizes, slopes, nodes_at(sieve.link, shape), free.astype(real)
+    )
+
+
+def _sensitivity_factor(link: Link, slopes: AnyArray, features: AnyArray) -> AnyArray:
+    """`(rows,)`. One absurd row must not overflow."""
+    return xp.exp(matmul(slopes, features[np.array(link.sensitivity, int)]).clip(-20, 20))
+
+
+def sensed(link: Link, mixture: Mixture, features: AnyArray) -> AnyArray:
+    """The features, with each row's prices multiplied by its sensitivity to them."""
+    if not link.sensitivity:
+        return features
+    factor = _sensitivity_factor(link, mixture.shape.sensitivity, features)
+    is_money = np.isin(np.arange(len(features)), link.money)[:, None]
+    prices = features - mixture.free_of_charge[:, None]
+    return xp.where(is_money, features + (factor - 1)[None] * prices, features)
 
 
 def nodes_at(link: Link, shape: Shape) -> Nodes:
@@ -74,6 +114,7 @@ def nodes_at(link: Link, shape: Shape) -> Nodes:
         basis=xp.concatenate([by_level, terms], 1),
         includes=link.includes.astype(real),
         lasting_weights=link.lasting_grid.weights.astype(real),
+        money_multipliers=xp.ones(z.shape[1], real),
     )
 
 
@@ -91,11 +132,11 @@ def levels_at(
     link: Link,
     mixture: Mixture,
     features: AnyArray,
-    available: AnyArray | None = None,
+    is_open: AnyArray | None = None,
     offset: AnyArray | None = None,
 ) -> Levels:
-    """`available` `(rows,)` are the codes of the goods on offer. `offset` is `(goods, rows)`."""
-    curved = link.n_curved
+    """`is_open` `(choices, rows)` says which can be made. `offset` is `(goods, rows)`."""
+    curved, features = link.n_curved, sensed(link, mixture, features)
     indices, sizes = matmul(mixture.loadings, features), mixture.sizes[:curved, None]
     f = curve(indices[:curved] / sizes, mixture.shape.bends)
     bare = xp.zeros((len(link.sets) - len(indices), indices.shape[1]), indices.dtype)
@@ -103,19 +144,21 @@ def levels_at(
     if offset is not None:
         values = values + xp.pad(offset, ((0, len(values) - len(offset)), (0, 0)))
     values = (values + mixture.shape.constants[:, None]).clip(-_LIMIT, _LIMIT)
-    if available is not None:
-        bits = np.array(
-            [as_bits(goods) if len(goods) == 1 else 0 for goods in link.sets], np.int32
-        )[:, None]
-        values = xp.where(available[None] & bits == bits, values, UNAVAILABLE)
-    return Levels(features, indices, f, values)
+    shifts, money = (
+        None if is_open is None else xp.where(is_open, 0, values.dtype.type(_CLOSED)),
+        mixture.money,
+    )
+    if money is not None and money.rebates is not None:
+        worth = money.rebates[:, None] * money.by_row(link, features)[None]
+        shifts = worth if shifts is None else shifts + worth
+    return Levels(features, indices, f, values, shifts)
 
 
 def expected_outcome(
     sieve: Sieve, mixture: Mixture, levels: Levels, outcome: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
     """Each row's mean of an `outcome`, as for `expectation`, and `(size, rows)` its derivatives."""
-    found = expectation(sieve.link.form, mixture.nodes, levels.values, outcome)
+    found = expectation(sieve.link.form, mixture.nodes, levels.utilities, outcome)
     return found.mean, chain_rule(sieve, mixture, levels, found)
 
 
@@ -139,6 +182,8 @@ def chain_rule(sieve: Sieve, mixture: Mixture, levels: Levels, found: Expectatio
     by_bend = f.by_bend * (by_curve * sizes)[:, None]
     coefficient, column, index = sieve.entries
     by_entry = by_index[index] * levels.features[column]
+    if sieve.is_panel:
+        by_entry = xp.where(mixture.is_loaded[index, column][:, None], by_entry, 0)
     by_coefficient = _merged(by_entry, coefficient, sieve.shape_start)
     if curved:
         slopes = mixture.size_slopes[index, column][:, None] * (
@@ -152,6 +197,11 @@ def chain_rule(sieve: Sieve, mixture: Mixture, levels: Levels, found: Expectatio
         by_scale.reshape(-1, rows),
         by_bend.reshape(-1, rows),
     ]
+    if link.sensitivity:
+        paid, held_in = (part[np.isin(column, link.money)] for part in (column, index))
+        prices = levels.features[paid] - mixture.free_of_charge[paid][:, None]
+        by_factor = matmul(mixture.loadings[held_in, paid], by_index[held_in] * prices)
+        parts.append(by_factor[None] * levels.features[np.array(link.sensitivity)])
     return xp.concatenate(parts)
 
 

@@ -1,17 +1,23 @@
 """Utility in money: reading `money=`, and testing its restriction."""
 
-import numpy as np
-from scipy.special import chdtri
+import re
+from typing import Any
 
-from ..._errors import DataError
-from ..._linalg import solve_positive
+import numpy as np
+
+from ..._errors import DataError, suggestion
+from ..._linalg import eigh, solve_positive
 from ..._namespace import AnyArray, xp
-from ..._numerics import matmul
+from ..._numerics import matmul, sum_in_groups
 from ...data.container import Data
+from ...data.design import as_independent, cluster_count, mean_in_groups, most_units, wald_p_value
+from ...model.names import normalised
 from .estimate import penalty_like
 from .likelihood import Likelihood, Rows
 
 _LEVEL = 0.01
+# A score with less than this share of its variance left says nothing, as with two price levels.
+_LEAST_OWN = 1e-4
 
 
 def money_columns(data: Data, price: str | None, discount: str | None) -> tuple[int, ...]:
@@ -48,6 +54,31 @@ def money_columns(data: Data, price: str | None, discount: str | None) -> tuple[
     return tuple(found)
 
 
+def sensitivity_columns(data: Data, terms: Any, money: tuple[int, ...]) -> tuple[int, ...]:
+    """The columns of S that a user's `sensitivity=` lists. A category stands for its dummies."""
+    if terms is None:
+        return ()
+    if not money:
+        raise DataError('sensitivity= scales the worth of money, so it needs money="price" too.')
+    layout, found = data.layout, []
+    listed = re.split(r"\+(?![^(\[]*[)\]])", terms) if isinstance(terms, str) else terms
+    for term in map(normalised, listed):
+        names = (name.replace(" ", "") for name in layout.s_names)
+        own = [
+            column
+            for column, name in zip(layout.s_columns, names, strict=True)
+            if term.replace(" ", "") in (name, re.sub(r"\[.*?\]", "", name))
+        ]
+        if not own:
+            raise DataError(
+                f"sensitivity lists {term!r}, which is not a term of "
+                f"s.{suggestion(term, layout.s_names)} Add it to s, whose terms are "
+                f"{list(layout.s_names)[:20]}."
+            )
+        found += own
+    return tuple(sorted(set(found)))
+
+
 def _with_price_scores(rows: Rows, scores: AnyArray, likelihood: Likelihood) -> AnyArray:
     """More scores: for a coefficient of each money column's own, and on each price's square."""
     sieve = likelihood.sieve
@@ -64,19 +95,38 @@ def rejects_money(likelihood: Likelihood, point: AnyArray) -> AnyArray:
     data, link, size = likelihood.data, likelihood.sieve.link, len(point)
     if not link.money:
         return np.False_
-    count, at = len(link.money) - 1 + link.n_goods, likelihood.at(point)
+    at, agent, precision = (
+        likelihood.at(point),
+        likelihood.agent,
+        penalty_like(likelihood, point)[1],
+    )
 
     def scores_by(group: AnyArray, most: int) -> AnyArray:
         return likelihood.by_group(_with_price_scores, at, group, most).astype(point.dtype)
 
-    by_agent = scores_by(likelihood.agent, data.n_agents)
-    outer = matmul(by_agent.T, by_agent)
-    # Take out what the fitted parameters can mimic.
-    mimicked = solve_positive(
-        outer[:size, :size] + xp.diag(penalty_like(likelihood, point)[1]), outer[:size, size:]
-    )
-    ways = [] if data.two_way is None else [scores_by(data.two_way[:, 0], data.max_two_way)]
-    ways.append(scores_by(data.unit, data.n_agents) if data.clustered else by_agent)
-    own = xp.concatenate([way[:, size:] - matmul(way[:, :size], mimicked) for way in ways])
-    total = by_agent[:, size:].sum(0)
-    return matmul(total, solve_positive(matmul(own.T, own), total)) > float(chdtri(count, _LEVEL))
+    by_agent, weight = scores_by(agent, data.n_agents), xp.asarray(data.weight)
+    outer = matmul((by_agent / mean_in_groups(data, weight, agent, data.n_agents)).T, by_agent)
+    # Take out what the fitted parameters can mimic, and keep the directions that have anything
+    # left.
+    mimicked = solve_positive(outer[:size, :size] + xp.diag(precision), outer[:size, size:])
+    own = xp.concatenate([-mimicked, xp.eye(len(outer) - size, dtype=point.dtype)])
+    own = own / xp.sqrt(xp.maximum(xp.diag(outer)[size:], np.finfo(np.float32).tiny))[None]
+    shares, directions = eigh(matmul(own.T, matmul(outer, own)))
+    is_kept = shares > _LEAST_OWN
+    own = xp.where(is_kept[None], matmul(own, directions), 0)
+    total = matmul(by_agent.sum(0), own)
+
+    def centred(scores: AnyArray, group: AnyArray) -> AnyArray:
+        """A few clusters' scores must not count their common mean as noise."""
+        mass = sum_in_groups(xp.asarray(group), weight[:, None], len(scores))
+        return as_independent(data, matmul(scores, own) - mass / mass.sum() * total[None], group)
+
+    ways = [
+        (scores_by(data.unit, most_units(data)), data.unit) if data.clustered else (by_agent, agent)
+    ]
+    if data.two_way is not None:
+        ways.append((scores_by(data.two_way[:, 0], data.max_two_way), data.two_way[:, 0]))
+    parts = xp.concatenate([centred(*way) for way in ways])
+    variance = matmul(parts.T, parts) + xp.diag((~is_kept).astype(point.dtype))
+    statistic = matmul(total, solve_positive(variance, total))
+    return wald_p_value(statistic, is_kept.sum(dtype=point.dtype), cluster_count(data)) < _LEVEL

@@ -113,6 +113,16 @@ class Sieve:
         places[entries.index_number, entries.column] = entries.coefficient
         return xp.where(places >= 0, parameters[places], 0)
 
+    def is_loaded(self, scaling: Scaling) -> AnyArray:
+        """`(indices, features)`. A trait is its own mean, which its index cannot hold twice."""
+        model, columns = self.link.model, len(scaling.scale)
+        is_own = np.zeros((len(model.indices), self.n_features), bool)
+        if scaling.traits is None:
+            return ~is_own
+        _, column, index = np.transpose(model.table)
+        is_own[index, columns + column] = True
+        return ~(is_own & xp.pad(scaling.traits, (columns, self.n_residuals))[None])
+
     def to_standardised(self, scaling: Scaling) -> AnyArray:
         """`(n, size)`, from the parameters to the coefficients on the standardised regressors."""
         picked = np.eye(self.size, dtype=scaling.scale.dtype)[self.places]

@@ -7,7 +7,6 @@ from jax import Array
 
 from ..._errors import DataError
 from ..._namespace import AnyArray, map_rows, on_host, stage, xp
-from ..._numerics import take
 from ...data.container import Data, require_data, with_padded_sizes
 from ...execution.entry import entry_point
 from ...execution.plan import uses_accelerator
@@ -16,8 +15,8 @@ from ..base.fit import Fit, as_fit
 from .estimate import Estimate
 from .features import Scaling, agent_means, features_at
 from .fitting import at_own_coefficients, fitted_sieve
-from .logits import log_sum, probabilities
-from .mixture import Mixture, levels_at, mixture_at, nodes_at
+from .logits import Expectation, log_sum, probabilities
+from .mixture import Levels, Mixture, Money, levels_at, mixture_at, nodes_at
 from .parameters import Sieve
 
 ROWS_AT_ONCE = 4096
@@ -54,29 +53,31 @@ def predict(fit: Fit, data: Data) -> Array:
     require_data(data)
     fit = as_fit(fit)
     family, estimate = at_own_coefficients(fit, "predict")
-    require_same_regressors(fit, data)
+    data = like_the_fitted(fit, data)
     place = jax.device_put if uses_accelerator() else on_host
     predicted = _predictions(family, *place((estimate, with_padded_sizes(data))))
     return data.as_given(jnp.asarray(predicted), jnp.nan)
 
 
-def require_same_regressors(fit: Fit, data: Data) -> None:
+def like_the_fitted(fit: Fit, data: Data) -> Data:
+    """The data as the fit reads them, if they have its regressors."""
+    data = fit._settings.defaults.built(require_data(data))
     if data.layout != fit.layout or data.is_panel != fitted_sieve(fit)[0].is_panel:
         raise DataError(
             f"The fit is for the goods {fit.layout.goods} and the regressors "
             f"{fit.layout.column_names}, and these are {data!r}. Build them like the fitted data."
         )
+    return data
 
 
 @stage
 def _predictions(family: Sieve, estimate: Estimate, data: Data) -> AnyArray:
-    mixture = mixture_at(family, estimate.parameters, estimate.scaling.covariance)
+    mixture = mixture_at(family, estimate.parameters, estimate.scaling)
     means = agent_means(data, estimate.scaling)
 
     def of_rows(rows: AnyArray) -> AnyArray:
         features = features_at(data, estimate.scaling, means, rows)
-        available = None if data.available is None else take(data.available, rows)
-        return choice_probabilities(family, mixture, features, available).T
+        return choice_probabilities(family, mixture, features, data.open_choices(rows)).T
 
     predicted = map_rows(of_rows, chunks_of(data.n_rows, ROWS_AT_ONCE)).reshape(data.n_rows, -1)
     return xp.where(data.weight[:, None] != 0, predicted, np.nan)
@@ -84,20 +85,33 @@ def _predictions(family: Sieve, estimate: Estimate, data: Data) -> AnyArray:
 
 @stage
 def choice_probabilities(
-    family: Sieve, mixture: Mixture, features: AnyArray, available: AnyArray, *posterior: AnyArray
+    family: Sieve, mixture: Mixture, features: AnyArray, is_open: AnyArray, *posterior: AnyArray
 ) -> AnyArray:
     """`(choices, rows)`."""
-    levels = levels_at(family.link, mixture, features, available).values
-    return probabilities(family.link.form, mixture.nodes, levels, *posterior)
+    rows = levels_at(family.link, mixture, features, is_open).utilities
+    return probabilities(family.link.form, mixture.nodes, rows, *posterior)
 
 
 @stage
-def best_utility(
-    family: Sieve, mixture: Mixture, features: AnyArray, available: AnyArray
+def best_in_money(
+    family: Sieve, mixture: Mixture, features: AnyArray, is_open: AnyArray
 ) -> AnyArray:
-    """`(1, rows)` its mean under the nodes' weights."""
-    levels = levels_at(family.link, mixture, features, available).values
-    return log_sum(family.link.form, mixture.nodes, levels).mean[None]
+    """`(1, rows)` the expected utility of the best choice, over the worth of money."""
+    levels = levels_at(family.link, mixture, features, is_open)
+    found, worth = log_sum_in_money(family, mixture, levels)
+    return (found.mean / worth)[None]
+
+
+def log_sum_in_money(
+    family: Sieve, mixture: Mixture, levels: Levels
+) -> tuple[Expectation, AnyArray]:
+    """It is still to be divided by the second result, each row's worth of money."""
+    nodes, money = mixture.nodes, mixture.money
+    assert money is not None
+    nodes = nodes._replace(weights=nodes.weights / nodes.money_multipliers)
+    return log_sum(family.link.form, nodes, levels.utilities), money.by_row(
+        family.link, levels.features
+    )
 
 
 def with_money(
@@ -106,17 +120,12 @@ def with_money(
     parameters: AnyArray,
     scaling: Scaling,
     rebates: AnyArray | None,
-    *,
-    in_money: bool = False,
 ) -> Mixture:
-    """The mixture with `rebates` `(choices,)`, and `in_money` with each node's weight divided by
-    the utility of money there. That utility is the one of `parameters`.
-    """
-    if rebates is None and not in_money:
-        return mixture
-    link, nodes = family.link, mixture.nodes
+    """The mixture with `rebates` `(choices,)`, and with money worth what `parameters` say."""
+    link, shape = family.link, family.shape(parameters)
     worth = -parameters[family.money_place] / scaling.scale[link.money[0]]
-    worth = worth * nodes_at(link, family.shape(parameters)).multipliers[0]
-    offsets = None if rebates is None else (rebates[:, None] * worth[None]).astype(worth.dtype)
-    weights = nodes.weights / worth if in_money else nodes.weights
-    return mixture._replace(nodes=nodes._replace(weights=weights, offsets=offsets))
+    money = Money(
+        worth, shape.sensitivity, None if rebates is None else rebates.astype(worth.dtype)
+    )
+    nodes = mixture.nodes._replace(money_multipliers=nodes_at(link, shape).multipliers[0])
+    return mixture._replace(nodes=nodes, money=money)

@@ -12,10 +12,12 @@ from jax.typing import ArrayLike
 from ..._errors import DataError
 from ..._numerics import matmul, take
 from ..._programs import jit
-from ...data.container import Data, require_data, with_padded_sizes
+from ..._pytree import is_traced
+from ...data.container import Data, with_padded_sizes
 from ...execution.entry import entry_point
 from ...execution.tiles import chunks_of
-from ...model.coefficients import rebates_of
+from ...model.names import rebates_of
+from ...model.probabilities import demand_rises
 from ..base.fit import Fit, as_fit
 from .estimate import Estimate
 from .features import agent_means, features_at
@@ -24,9 +26,9 @@ from .mixture import mixture_at
 from .parameters import Sieve
 from .prediction import (
     ROWS_AT_ONCE,
-    best_utility,
+    best_in_money,
     choice_probabilities,
-    require_same_regressors,
+    like_the_fitted,
     with_money,
 )
 
@@ -72,7 +74,7 @@ def profit(
     """
     fit, real = as_fit(fit), data.high.dtype
     prices, cost = _by_good(prices, "prices", data), _by_good(cost, "cost", data)
-    rebates = jnp.asarray(rebates_of(fit.layout, discount, jnp), real)
+    rebates = jnp.asarray(rebates_of(fit.layout, discount, by_name=data.has_named_goods), real)
     shares = _mean_at(choice_probabilities, *_money_inputs(fit, data), prices, rebates)
     margins = matmul(prices - cost, fit.layout.goods_bought.astype(real))
     return matmul(shares, margins - rebates)
@@ -111,9 +113,9 @@ def surplus(
     """
     fit, real = as_fit(fit), data.high.dtype
     inputs = _money_inputs(fit, data)
-    rebates = jnp.asarray(rebates_of(fit.layout, discount, jnp), real)
-    after = _mean_at(best_utility, *inputs, _by_good(prices, "prices", data), rebates)
-    return (after - _mean_at(best_utility, *inputs, None, None))[0]
+    rebates = jnp.asarray(rebates_of(fit.layout, discount, by_name=data.has_named_goods), real)
+    after = _mean_at(best_in_money, *inputs, _by_good(prices, "prices", data), rebates)
+    return (after - _mean_at(best_in_money, *inputs, None, None))[0]
 
 
 def _by_good(values: ArrayLike, name: str, data: Data) -> Array:
@@ -128,9 +130,11 @@ def _by_good(values: ArrayLike, name: str, data: Data) -> Array:
 
 def _money_inputs(fit: Fit, data: Data) -> tuple[Sieve, Estimate, Data]:
     family, estimate = at_own_coefficients(fit, "profit or surplus")
-    require_same_regressors(fit, require_data(data))
+    data = like_the_fitted(fit, data)
     if not family.link.money:
         raise DataError('profit and surplus need utility in money. Fit with money="price".')
+    if not is_traced(estimate) and estimate.parameters[family.money_place] >= 0:
+        raise demand_rises(fit.layout.column_names[family.link.money[0]])
     return family, estimate, with_padded_sizes(data)
 
 
@@ -145,8 +149,8 @@ def _mean_at(
 ) -> Array:
     """The mean over the rows of `function`. A panel's means stay at the data's own prices."""
     at, scaling, columns = estimate.parameters, estimate.scaling, np.array(family.link.money)
-    means, mixture = agent_means(data, scaling), mixture_at(family, at, scaling.covariance)
-    mixture = with_money(family, mixture, at, scaling, rebates, in_money=function is best_utility)
+    means, mixture = agent_means(data, scaling), mixture_at(family, at, scaling)
+    mixture = with_money(family, mixture, at, scaling, rebates)
 
     @jax.checkpoint
     def of_rows(rows: Array) -> Array:
@@ -155,9 +159,11 @@ def _mean_at(
             money = jnp.pad(prices, (0, len(columns) - len(prices)))
             money = (money - scaling.centre[columns]) / scaling.scale[columns]
             features = features.at[columns].set(money[:, None], unique_indices=True)
-        available = None if data.available is None else take(data.available, rows)
-        return matmul(function(family, mixture, features, available), take(data.weight, rows))
+        return matmul(
+            function(family, mixture, features, data.open_choices(rows)), take(data.weight, rows)
+        )
 
     # Sums of chunks stay accurate, and so do their derivatives, where one long sum would not.
     chunks = chunks_of(data.n_rows, ROWS_AT_ONCE)
-    return jax.lax.map(of_rows, chunks).sum(0) / data.weight[chunks].sum(1).sum()
+    found = jax.lax.map(of_rows, chunks).sum(0) / data.weight[chunks].sum(1).sum()
+    return jnp.where(at[family.money_place] < 0, found, np.nan)

@@ -19,7 +19,7 @@ from .density import log_prior, log_probabilities
 from .fitting import at_own_coefficients, likelihood_of
 from .likelihood import Likelihood
 from .link import Shape
-from .prediction import require_same_regressors
+from .prediction import like_the_fitted
 
 Params = dict[str, Array]
 
@@ -117,9 +117,9 @@ def likelihood(fit: Fit, data: Data) -> SieveDensity:
     >>> model.log_prob(model.params).shape
     (1000,)
     """
-    fit, padded = as_fit(fit), with_padded_sizes(data)
+    fit = as_fit(fit)
     family, estimate = at_own_coefficients(fit, "likelihood")
-    require_same_regressors(fit, data)
+    padded = with_padded_sizes(like_the_fitted(fit, data))
     parts = {"indices": estimate.parameters[: family.shape_start]}
     parts |= family.shape(estimate.parameters)._asdict()
     params = {name: part for name, part in parts.items() if part.size}

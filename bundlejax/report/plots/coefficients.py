@@ -8,13 +8,13 @@ import numpy as np
 
 from ..._errors import BundleWarning, DataError
 from ...data.container import Data
-from ...estimators.base.fit import require_same_data
+from ...estimators.base.fit import Fit, require_same_data
 from ...estimators.base.interface import HasBandwidth, HasProfiles
 from ...estimators.registry import estimator_of
 from ...execution.plan import Resources
-from ...inference.intervals import deviations
+from ...inference.variance import deviations
 from ...storage.record import Record
-from ..coefficients import coefficient_columns
+from ..coefficients import coefficient_columns, method_label
 from .demand import PLOTS
 from .figures import ESTIMATE, LINE, PANELS_ACROSS, panels, plain
 
@@ -29,7 +29,9 @@ _GRID_POINTS = 240
 
 def plot_results(results: Record, kind: str | None, data: Data | None) -> "Figure":
     if kind is not None and kind not in KINDS:
-        raise ValueError(f"kind must be one of {(*KINDS, *PLOTS)}, not {kind!r}.")
+        raise ValueError(
+            f"kind must be one of {(*KINDS, 'robustness', 'profit', *PLOTS)}, not {kind!r}."
+        )
     table = coefficient_columns(results.fit, results.draws, results.level, results.interval)
     free = np.flatnonzero(~table["normalised"]).tolist()
     has_profiles = data is not None and isinstance(estimator_of(results.fit), HasProfiles)
@@ -37,7 +39,7 @@ def plot_results(results: Record, kind: str | None, data: Data | None) -> "Figur
     possible = [name for name, is_available in available.items() if is_available]
     kinds = [kind] if kind else possible
     if kind == "coefficients" or not kinds or not free:
-        return plot_coefficients({results.fit.method: results})
+        return plot_coefficients({method_label(results.fit): results})
     if kind in ("profile", "bandwidth") and data is None:
         raise DataError(f"A {kind} plot needs the data, which files do not hold. Pass data=.")
     if kind == "bootstrap" and results.draws is None:
@@ -54,7 +56,9 @@ def plot_results(results: Record, kind: str | None, data: Data | None) -> "Figur
             line, band = (axes.axvline, axes.axvspan) if vertical else (axes.axhline, axes.axhspan)
             line(table["estimate"][at], color=ESTIMATE, linewidth=1.2, label="estimate")
             if results.draws is not None:
-                ends = (table["conf_low"][at], table["conf_high"][at])
+                ends = _in_view(
+                    axes, "x" if vertical else "y", table["conf_low"][at], table["conf_high"][at]
+                )
                 label = f"{100 * results.level:g}% interval"
                 band(*ends, color=ESTIMATE, alpha=0.12, linewidth=0, zorder=0, label=label)
     figure.legend(
@@ -87,7 +91,9 @@ def plot_coefficients(results: Mapping[str, Record] | Sequence[Record]) -> "Figu
     >>> figure = plot_coefficients({"logit": results})
     """
     if not isinstance(results, Mapping):
-        results = {f"({place + 1}) {one.fit.method}": one for place, one in enumerate(results)}
+        results = {
+            f"({place + 1}) {method_label(one.fit)}": one for place, one in enumerate(results)
+        }
     if not results:
         raise ValueError("There are no results to plot.")
     tables = [coefficient_columns(r.fit, r.draws, r.level, r.interval) for r in results.values()]
@@ -98,18 +104,55 @@ def plot_coefficients(results: Mapping[str, Record] | Sequence[Record]) -> "Figu
         if not fixed
     )
     terms = list(dict.fromkeys(free)) or tables[0]["term"]
+    return _side_by_side(dict(zip(results, tables, strict=True)), terms)
+
+
+def plot_robustness(table: Any, fit: Fit) -> "Figure":
+    """A setting whose fit is flagged has a star."""
+    by_setting = {
+        setting + " *" * bool(rows["flags"].iloc[0]): rows.to_dict("list")
+        for setting, rows in table.groupby("setting", sort=False)
+    }
+    free = [name for name, fixed in zip(fit.names, fit.normalised, strict=True) if not fixed]
+    return _side_by_side(by_setting, free or list(fit.names))
+
+
+def _side_by_side(tables: Mapping[str, dict[str, Any]], terms: list[str]) -> "Figure":
     figure, (row,) = panels(len(terms), 1, height=1.1 + 0.35 * len(tables))
     for place, (term, axes) in enumerate(zip(terms, row, strict=True)):
-        for height, table in enumerate(tables):
-            if term in table["term"]:
-                at, colour = table["term"].index(term), f"C{height % 10}"
-                axes.hlines(height, table["conf_low"][at], table["conf_high"][at], color=colour)
-                axes.plot(table["estimate"][at], height, "o", color=colour)
-        labels = [plain(label) if place % PANELS_ACROSS == 0 else "" for label in results]
-        axes.set_yticks(range(len(tables)), labels)
+        spans = {
+            height: [
+                table[name][table["term"].index(term)]
+                for name in ("estimate", "conf_low", "conf_high")
+            ]
+            for height, table in enumerate(tables.values())
+            if term in table["term"]
+        }
         axes.axvline(0, color="0.7", linewidth=0.8, zorder=0)
+        axes.update_datalim(
+            [(end, 0) for span in spans.values() for end in span if np.isfinite(end)]
+        )
+        axes.autoscale_view()
+        for height, (estimate, *ends) in spans.items():
+            colour, shown = f"C{height % 10}", _in_view(axes, "x", *ends)
+            axes.hlines(height, *shown, color=colour)
+            axes.plot(estimate, height, "o", color=colour)
+            for end, edge, arrow in zip(ends, shown, "<>", strict=True):
+                if np.isinf(end):
+                    axes.plot(edge, height, arrow, color=colour, clip_on=False)
+        labels = [plain(label) if place % PANELS_ACROSS == 0 else "" for label in tables]
+        axes.set_yticks(range(len(tables)), labels)
         axes.set(xlabel=plain(term), ylim=(len(tables) - 0.5, -0.5))
     return figure
+
+
+def _in_view(axes: Any, axis: str, low: float, high: float) -> tuple[float, float]:
+    """An interval whose infinite ends are at the edges of the view, which then stays as it is."""
+    if not np.isinf([low, high]).any():
+        return low, high
+    least, most = getattr(axes, f"get_{axis}lim")()
+    axes.set(**{f"{axis}lim": (least, most)})
+    return max(low, least), min(high, most)
 
 
 def _window(results: Record, table: dict[str, Any], at: int) -> tuple[float, float]:
@@ -120,7 +163,7 @@ def _window(results: Record, table: dict[str, Any], at: int) -> tuple[float, flo
     half_width = table["conf_high"][at] - table["conf_low"][at]
     half_width = (
         half_width
-        if half_width > 0
+        if 0 < half_width < np.inf
         else max(abs(table["estimate"][at]), np.nan_to_num((upper - lower) / 25, posinf=0))
     )
     return max(table["estimate"][at] - half_width, lower), min(
@@ -152,7 +195,9 @@ def _draw_bootstrap(
     results: Record, data: Data, table: dict[str, Any], panels: dict[int, Any]
 ) -> None:
     assert results.draws is not None
-    moves = np.asarray(deviations(results.draws, calibrated=results.interval == "calibrated"))
+    moves = np.asarray(
+        deviations(results.draws, calibrated=results.interval in ("calibrated", "robust"))
+    )
     for at, axes in panels.items():
         draws, (lower, upper) = table["estimate"][at] + moves[:, at], _window(results, table, at)
         axes.hist(draws, bins=np.linspace(lower, upper, 32), color=LINE, alpha=0.75)

@@ -1,13 +1,16 @@
 """Pictures of a sieve's demand: curves, elasticities, and its fit to the observed shares."""
 
+import functools
+from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtri
 
-from ...data.source import Variable
+from ...data.design import Design
+from ...data.source import Source, Variable
 from ...demand import tables as demand
-from ...demand.corrections import observed
+from ...demand.averages import Term
 from ...demand.tables import Question
 from ...model.choices import FEW_CHOICES, FEW_GOODS
 from .figures import ESTIMATE, LINE, panels, plain
@@ -23,12 +26,12 @@ def plot_demand(question: Question, variable: Variable) -> "Figure":
     source, keys = question.source, question.source.locate(variable)
     figure, (row,) = panels(len(keys), 1)
     for axes, (changed, key) in zip(row, keys.items(), strict=True):
-        values = source.numbers(key)
+        values = source.numbers(key)[source.matters(key)]
         grid = np.unique(
             np.quantile(values, np.linspace(0.05, 0.95, _CURVE_POINTS), method="nearest")
         )
         grid = grid if len(grid) > 1 else np.array([values.min(), values.max()])
-        shares = [question.totals(source.regressors(key, np.full(len(values), v))) for v in grid]
+        shares = [question.totals(functools.partial(_at_one_value, key, value)) for value in grid]
         for at, good in enumerate(question.goods):
             curve = question.uncertainty.columns(np.stack(shares, 1)[:, :, 0, at])
             axes.plot(grid, curve["estimate"], color=f"C{at}", label=plain(f"buys {good}"))
@@ -41,6 +44,10 @@ def plot_demand(question: Question, variable: Variable) -> "Figure":
         *handles, loc="outside upper center", ncols=min(len(question.goods), 6), frameon=False
     )
     return figure
+
+
+def _at_one_value(key: Hashable, value: float, part: Source) -> list[Term]:
+    return [Term(part.regressors(key, np.full(len(part.weight), value)))]
 
 
 def plot_elasticities(question: Question, variable: Variable) -> "Figure":
@@ -67,7 +74,7 @@ def plot_elasticities(question: Question, variable: Variable) -> "Figure":
 
 def plot_shares(question: Question, variable: Variable | None = None) -> "Figure":
     """Observed against predicted shares of each choice, in tenths of the predictions."""
-    source, (choices, clusters) = question.source, observed(question.data, question.source)
+    source, choices = question.source, question.predictor.chosen(question.source)
     layout, fitted = source.layout, question.predictor.probabilities(source)
     outcomes, labels = np.eye(layout.n_choices), layout.choice_labels
     if layout.n_choices > FEW_CHOICES:
@@ -76,23 +83,24 @@ def plot_shares(question: Question, variable: Variable | None = None) -> "Figure
     critical = ndtri((1 + question.uncertainty.level) / 2)
     figure, (row,) = panels(len(labels), 1)
     for choice, (axes, label) in enumerate(zip(row, labels, strict=True)):
-        used = question.groups.rows[0]
+        used = np.flatnonzero(source.weight)
         order = used[np.argsort(fitted[used, choice])]
         both = np.c_[fitted[:, choice], chosen[:, choice]]
         bins = np.array_split(order, min(_BINS, len(order)))
         predicted, seen = np.array([np.average(both[b], 0, source.weight[b]) for b in bins]).T
-        noise = [critical * _share_error(both[b], source.weight[b], clusters[:, b]) for b in bins]
+        noise = [critical * _share_error(both[b], source.occasions.design.take(b)) for b in bins]
         axes.errorbar(predicted, seen, noise, fmt="o", color=LINE, markersize=4)
         axes.axline((0, 0), slope=1, color=ESTIMATE, linewidth=1)
         axes.set(title=plain(label), xlabel="predicted share", ylabel="observed share")
     return figure
 
 
-def _share_error(both: np.ndarray, weight: np.ndarray, clusters: np.ndarray) -> float:
+def _share_error(both: np.ndarray, design: Design) -> float:
     """Of a share, from its rows' predictions and outcomes. Clusters can only widen it."""
-    (predicted, seen), share = both.T, weight / weight.sum()
-    by_cluster = [(np.bincount(way, share * (seen - predicted)) ** 2).sum() for way in clusters]
-    return max(share**2 @ (predicted * (1 - predicted)), *by_cluster) ** 0.5
+    (predicted, seen), share = both.T, design.weight / design.weight.sum()
+    parts, ways = (share * (seen - predicted))[:, None], range(design.clusters.shape[1])
+    by_cluster = [(design.by_cluster(parts, way) ** 2).sum() for way in ways]
+    return max((share**2 / design.repeats) @ (predicted * (1 - predicted)), *by_cluster) ** 0.5
 
 
 PLOTS = {"demand": plot_demand, "elasticities": plot_elasticities, "shares": plot_shares}

@@ -17,6 +17,19 @@ from ...._keys import as_key
 _LINEAR_DECAY = 0.3
 
 
+def import_nnx() -> Any:
+    """Importing takes a second that the rank estimators need not pay."""
+    try:
+        from flax import nnx
+    except (ImportError, AttributeError, TypeError) as error:
+        raise ImportError(
+            f"LAD's networks need Flax, which cannot be imported beside JAX {jax.__version__} "
+            f"({error}). Each JAX needs a Flax about as new: run pip install --upgrade flax, or "
+            "pass first_stage=KernelRegression()."
+        ) from error
+    return nnx
+
+
 class Architecture(Protocol):
     """The options of `MLP` that shape a network."""
 
@@ -39,7 +52,7 @@ class Network(NamedTuple):
 
 @functools.lru_cache(maxsize=32)
 def network(options: Architecture, n_features: int, n_choices: int, real: np.dtype) -> Network:
-    from flax import nnx  # Importing takes a second that the rank estimators need not pay.
+    nnx = import_nnx()
 
     def own(key: Array) -> Any:
         module = options.network(n_features, n_choices, nnx.Rngs(key))
@@ -60,7 +73,7 @@ def network(options: Architecture, n_features: int, n_choices: int, real: np.dty
                     f"MLP(network=) must give {n_choices} logits for each row, one for each "
                     f"choice. For 3 rows it gave the shape {shape}."
                 )
-            constants["deep"] = [nnx.split(sample, nnx.Param, ...)[2]]
+            constants["deep"] = list(nnx.split(sample, nnx.Param, ...)[2:])
 
     def paths(key: Array) -> dict[str, Any]:
         layer = functools.partial(

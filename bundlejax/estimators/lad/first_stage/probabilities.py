@@ -87,5 +87,5 @@ def as_given(by_occasion: Array, data: Data) -> Array:
     position = xp.where(is_real, take(seen.origin[:, 0], rows), data.n_given)
     shares = xp.full((data.n_given + 1, choices), 1 / choices, values.dtype)
     table = put(shares, position, values)[:-1]
-    is_grid = data.is_panel and data.source is None and data.n_given == 2 * data.n_agents
+    is_grid = data.is_panel and not data.has_named_goods and data.n_given == 2 * data.n_agents
     return table.reshape(data.n_agents, 2, choices) if is_grid else table

@@ -91,7 +91,8 @@ def _standardised(data: Data) -> Array:
     centre = matmul(share, body)[None]
     variance = matmul(share, (body - centre) ** 2)
     limit = _LINEAR_RANGE * tails.limit[None]
-    values = xp.where(
-        abs(values) > limit, xp.sign(values) * limit * (1 + xp.log(abs(values) / limit)), values
-    )
+    is_far = abs(values) > limit
+    # The branch that is not taken must stay finite, or gradients would be NaN.
+    far, limit = xp.where(is_far, abs(values), 1), xp.where(is_far, limit, 1)
+    values = xp.where(is_far, xp.sign(values) * limit * (1 + xp.log(far / limit)), values)
     return (values - centre) / xp.sqrt(xp.where(variance > 0, variance, 1))[None]

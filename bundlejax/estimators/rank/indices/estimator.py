@@ -10,19 +10,21 @@ from jax import Array
 
 from ...._errors import DataError
 from ...._linalg import is_unresolved
-from ...._namespace import map_rows, stage, stop_gradient, xp
+from ...._namespace import map_rows, on_host, stage, stop_gradient, xp
 from ...._numerics import matmul, take
 from ...._pytree import is_traced
 from ....data.choice_sets import require_plain_choices
 from ....data.container import Data, with_padded_sizes
+from ....data.design import most_units
 from ....data.padding import padded_size
 from ....data.resampling import unit_counts
 from ....data.sample import Sample
-from ....execution.plan import Plan, Resources, make_plan
+from ....execution.plan import Memory, Plan, Resources, make_plan
 from ....execution.replicates import Workload, over_devices
+from ....execution.runtime import on_host_cores
 from ....model.coefficients import Model, model_of
 from ...base.fit import Fit, has_other_groups, make_fit
-from ...base.interface import Description
+from ...base.interface import Description, Keywords
 from ...base.pairwise import separated_coefficients
 from ...base.ratios import normalised_coefficients, ratio_slopes, ratios_of
 from ...base.refits import Job, Refit, Replicates, Resampling, normal_moves, resampling_workload
@@ -34,15 +36,17 @@ from .rounds import (
     anchored_rate,
     as_solution,
     covariance_root,
+    distance_from_zero,
     gauss_newton_step,
     index_loadings,
     least_squares_start,
     match,
     refit_working,
     settle,
+    solved,
     tree_shape,
 )
-from .sums import Matching, basis_of, cell_sums, cluster_outer
+from .sums import Matching, basis_of, cell_sums, cluster_outer, unit_sums
 from .working import blank_weights, outcome_sets
 
 METHOD = "mrc:indices"
@@ -50,6 +54,9 @@ METHOD = "mrc:indices"
 _SUBSAMPLE = 12_000
 # Standard errors from zero that a normalised coefficient needs.
 _STRONG = 3.0
+_SAMPLED_PAIRS, _PROFILE_POINTS = 20_000_000, 14
+# Distinct rows in a cell, for each term of its line. With fewer, the line leaves next to nothing.
+_ROWS_PER_TERM = 2
 _ASSUMES_S = (
     "Matching on indices assumes that S shifts each good's index linearly and enters nowhere else. "
     "The default, which matches on S itself, does not."
@@ -78,7 +85,7 @@ def indices_plan(data: Data, model: Model, resources: Resources, numbers_per_row
     size, (_, cells, rows) = data.high.dtype.itemsize, tree_shape(data.n_rows)
     sets, entries = len(outcome_sets(model)), len(model.table)
     numbers = data.n_rows * (2 * len(model.indices) + 8 + numbers_per_row)
-    numbers += data.n_agents * entries if data.clustered else 0
+    numbers += most_units(data) * entries if data.clustered else 0
     per_row = 6 * entries + 3 * sets * (sets + len(model.indices)) + 2 * data.layout.n_choices
     numbers += 2 * min(_SUBSAMPLE, data.n_rows) * per_row
     plan = make_plan(
@@ -117,7 +124,13 @@ def _fit(moving: Data, settings: Settings, *, plan: Plan) -> Fit:
     outer = last.sums.outer
     if data.clustered:
         outer = cluster_outer(match(data, model, last.coef, last.working), plan)
-    root = covariance_root(model, last.coef, last.sums.rate, outer, tree_shape(data.n_rows)[2])
+    cell = tree_shape(data.n_rows)[2]
+    # Rows are ordered by their values, so those that share their regressors stand together.
+    is_new = (data.high[1:] != data.high[:-1]).any(1) & (data.weight[1:] != 0)
+    distinct = cell * (1 + is_new.sum(dtype=outer.dtype)) / data.moments.n_agents
+    root = covariance_root(
+        model, last.coef, last.sums.rate, outer, distinct if data.clustered else cell
+    )
 
     # An index raises the demand for its goods.
     blocks = (
@@ -136,13 +149,14 @@ def _fit(moving: Data, settings: Settings, *, plan: Plan) -> Fit:
     cautions = {
         Status.NOT_CONVERGED: ~(last.change < SETTLED),
         Status.WEAK_SCALE: weak.any(),
+        Status.FEW_PAIRS: distinct < _ROWS_PER_TERM * (1 + len(model.indices)),
         Status.ROUNDING: is_unresolved(
             anchored_rate(model, last.coef, last.sums.working_rate), slopes, data.high.dtype
         ),
         Status.DISCRETE_SCALE: data.discrete[firsts].any(),
         Status.SEPARATION: separated_coefficients(data, model).any(),
     }
-    pairs = data.moments.n_agents * (tree_shape(data.n_rows)[2] - 1) / 2
+    pairs = data.moments.n_agents * (cell - 1) / 2
     return make_fit(
         data,
         settings,
@@ -171,7 +185,48 @@ def few_rows(data: Data) -> Data:
 class IndexMatching:
     name, title = METHOD, "Pairs matched on their indices"
     settings = staticmethod(indices_settings)
+    criterion_name = "distance from its equations"
     fit = staticmethod(fit_indices)
+
+    def keywords(self, fit: Fit, /) -> Keywords:
+        return {"sign": fit._settings.sign}
+
+    def alternatives(self, fit: Fit, /) -> dict[str, Keywords]:
+        """It has no bandwidth, so the paper's matching and the sieve stand in for one."""
+        return {
+            "match on regressors": {"method": "mrc", "pairs": _SAMPLED_PAIRS},
+            "sieve": {"method": "sieve"},
+        }
+
+    def influences(self, fit: Fit, data: Data, memory: Memory, /) -> Array:
+        model, plan = fit.model, indices_plan(data, fit.model, Resources(memory))
+        mapping, raw, matching = _as_matched(fit, data)
+        parts = solved(model, raw, cell_sums(matching, plan).rate, unit_sums(matching, plan).T)
+        return matmul(
+            ratio_slopes(model, fit._state.found["raw"], data.moments.size), matmul(mapping, parts)
+        ).T
+
+    def profiles(
+        self, fit: Fit, data: Data, grids: dict[int, Array], memory: Memory
+    ) -> dict[int, Array]:
+        """The estimating equations' squared length in their own standard errors, matching anew."""
+        fit, data = on_host((fit, data))
+        model, plan = fit.model, indices_plan(data, fit.model, Resources(memory))
+        mapping, raw, matching = _as_matched(fit, data)
+        slopes = xp.diag(ratio_slopes(model, fit._state.found["raw"], data.moments.size))
+
+        def distance(at: int, value: float) -> Array:
+            moved = raw + xp.linalg.inv(mapping)[:, at] * (value - fit.coef[at]) / slopes[at]
+            return distance_from_zero(
+                model, cell_sums(match(data, model, moved, matching.working), plan)
+            )
+
+        def along(at: int, grid: Array) -> Array:
+            few = np.union1d(np.linspace(grid[0], grid[-1], _PROFILE_POINTS), fit.coef[at])
+            return xp.interp(grid, few, xp.array([distance(at, value) for value in few]))
+
+        with on_host_cores():
+            return {at: along(at, grid) for at, grid in grids.items()}
 
     def refits(self, data: Data, settings: Settings, /) -> dict[str, Refit]:
         return {
@@ -219,17 +274,26 @@ def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
             'fit. Fit again, or use refit="local".'
         )
     root = xp.where(differ, np.nan, fit._state.found["root"])
+    raw, below = fit._state.found["raw"], np.array(fit.model.normalisers)
     return Resampling(
-        lambda numbers: _as_replicates(fit, normal_moves(job.key_data, numbers, root))
+        lambda numbers: _as_replicates(fit, normal_moves(job.key_data, numbers, root)),
+        root=matmul(ratio_slopes(fit.model, raw, fit._state.found["sizes"]), root).T,
+        scale_root=(root / raw[:, None])[below].T,
     )
 
 
-def _start_local(fit: Fit, data: Data, job: Job) -> Resampling:
-    model, alone = fit.model, job.plan.local()
-    mapping = basis_of(data, model).to_standardised(model)
+def _as_matched(fit: Fit, data: Data) -> tuple[Array, Array, Matching]:
+    """The map from whitened coefficients to standardised ones; the fit's, whitened;
+    and its cells.
+    """
+    model, mapping = fit.model, basis_of(data, fit.model).to_standardised(fit.model)
     raw = xp.linalg.solve(mapping, fit._state.found["raw"])
     blank = xp.asarray(blank_weights(model), raw.dtype)
-    matching = match(data, model, raw, refit_working(few_rows(data), model, raw, blank))
+    return mapping, raw, match(data, model, raw, refit_working(few_rows(data), model, raw, blank))
+
+
+def _start_local(fit: Fit, data: Data, job: Job) -> Resampling:
+    (mapping, raw, matching), alone = _as_matched(fit, data), job.plan.local()
     centre = _refitted(matching, raw, None, alone)
 
     def replicates(numbers: Array) -> Replicates:

@@ -137,21 +137,30 @@ def anchored_rate(model: Model, coef: Array, rate: Array) -> Array:
     return rate + lengths + 1e-4 * xp.eye(len(coef), dtype=rate.dtype)
 
 
-def _solved(model: Model, coef: Array, rate: Array, right: Array) -> Array:
+def solved(model: Model, coef: Array, rate: Array, right: Array) -> Array:
     """A^-1 times `right` `(entries, k)`."""
     merged = matmul(_by_coefficient(model, rate.dtype), right)
     return xp.linalg.solve(anchored_rate(model, coef, rate), merged)
 
 
-def covariance_root(model: Model, coef: Array, rate: Array, outer: Array, cell: int) -> Array:
+def covariance_root(
+    model: Model, coef: Array, rate: Array, outer: Array, cell: Array | int
+) -> Array:
     # Each cell's line uses up some of its rows.
-    kept = max(cell - 1 - len(model.indices), 1) / cell
-    return _solved(model, coef, rate, square_root(outer / kept))
+    kept = xp.maximum(xp.asarray(cell - 1 - len(model.indices), outer.dtype), 1) / cell
+    return solved(model, coef, rate, square_root(outer / kept))
 
 
 def gauss_newton_step(model: Model, coef: Array, sums: Sums) -> Array:
-    step = _solved(model, coef, sums.working_rate, sums.gradient[:, None])[:, 0]
+    step = solved(model, coef, sums.working_rate, sums.gradient[:, None])[:, 0]
     return step / xp.maximum(abs(step).max() / _LONGEST_STEP, 1)
+
+
+def distance_from_zero(model: Model, sums: Sums) -> Array:
+    """`()` G'V^-1 G, where V is the variance of G."""
+    merge = _by_coefficient(model, sums.outer.dtype)
+    gradient, variance = matmul(merge, sums.gradient), matmul(merge, matmul(sums.outer, merge.T))
+    return matmul(gradient, matmul(xp.linalg.pinv(variance, 1e-5), gradient))
 
 
 def settle(data: Data, few: Data, model: Model, coef: Array, working: Array, plan: Plan) -> Round:

@@ -19,6 +19,7 @@ from ...._namespace import xp
 from ...._numerics import matmul, take
 from ...._pytree import is_tracing, pytree, static
 from ....data.container import Data
+from ....data.design import most_units
 from ....data.whitening import Basis
 from ....execution.fold import ByGroup, total
 from ....execution.plan import Plan
@@ -78,8 +79,10 @@ def _lines(weight: Array, indices: Array, values: Array) -> tuple[Array, Array]:
     share = (weight / xp.maximum(weight.sum(1, keepdims=True), 1e-9))[:, None]
     indices, values = indices - matmul(share, indices), values - matmul(share, values)
     weighted = indices.mT * share
-    ridge = _RIDGE * xp.eye(indices.shape[-1], dtype=indices.dtype)[None]
-    slopes = xp.linalg.solve(matmul(weighted, indices) + ridge, matmul(weighted, values))
+    gram, identity = matmul(weighted, indices), xp.eye(indices.shape[-1], dtype=indices.dtype)[None]
+    # A cell with two distinct rows has a singular matrix, whose rounding could swallow the ridge.
+    ridge = identity * (_RIDGE + 16 * np.finfo(gram.dtype).eps * gram)
+    slopes = xp.linalg.solve(gram + ridge, matmul(weighted, values))
     return slopes, values - matmul(indices, slopes)
 
 
@@ -155,8 +158,13 @@ def cell_sums(matching: Matching, plan: Plan, *, differentiable: bool = False) -
     return total(_sums, _chunks(matching, plan), matching, differentiable=differentiable)
 
 
+def unit_sums(matching: Matching, plan: Plan) -> Array:
+    """`(units, entries)` each agent's or cluster's part of G."""
+    return total(ByGroup(_by_unit, most_units(matching.data)), _chunks(matching, plan), matching)
+
+
 def cluster_outer(matching: Matching, plan: Plan) -> Array:
     """`Sums.outer`, with each cluster's rows added up first."""
-    sums = total(ByGroup(_by_unit, matching.data.n_agents), _chunks(matching, plan), matching)
+    sums = unit_sums(matching, plan)
     count = matching.data.moments.n_units.astype(sums.dtype)
     return matmul(sums.T, sums) * count / (count - 1)

@@ -1,0 +1,124 @@
+"""The sampling design: what each row stands for, and which rows are independent."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import scipy.special
+
+from .._errors import DataError
+from .._namespace import AnyArray, on_host, xp
+from .._numerics import sum_in_groups
+from .._pytree import is_traced, is_tracing
+from .container import Data, by_stored_row, with_more
+from .moments import sum_by
+from .padding import padded_size
+
+
+class Design(NamedTuple):
+    """Of some occasions, on the host."""
+
+    weight: np.ndarray  # (occasions,) counts included
+    repeats: np.ndarray  # (occasions,) how many independent units a row's cluster stands for
+    clusters: np.ndarray  # (occasions, ways) which are agents or rows where there are no others
+
+    @staticmethod
+    def of(data: Data, rows: np.ndarray) -> "Design":
+        """Of these stored rows."""
+        data = on_host(data)
+        ways = [data.unit] + ([] if data.two_way is None else [data.two_way[:, 0]])
+        is_counted = data.counts is not None and not data.clustered
+        return Design(
+            np.asarray(data.weight, float)[rows],
+            np.asarray(data.counts, float)[rows] if is_counted else np.ones(len(rows)),
+            np.stack(ways, 1)[rows],
+        )
+
+    def take(self, rows: np.ndarray | slice) -> "Design":
+        return Design(*(part[rows] for part in self))
+
+    def by_cluster(self, parts: np.ndarray, way: int) -> np.ndarray:
+        """`(clusters, k)` whose outer products add up to the variance of a sum of `parts`."""
+        codes = np.unique(self.clusters[:, way], return_inverse=True)[1]
+        return sum_by(np, codes, parts / np.sqrt(self.repeats)[:, None], codes.max() + 1)
+
+    def error_of_mean(self, values: np.ndarray) -> float:
+        """The standard error of the weighted mean of `values` `(occasions,)`."""
+        share = self.weight / self.weight.sum()
+        parts = (share * (values - share @ values))[:, None]
+        ways = [self.by_cluster(parts, way) for way in range(self.clusters.shape[1])]
+        return sum((sums**2).sum() * len(sums) / max(len(sums) - 1, 1) for sums in ways) ** 0.5
+
+
+def with_counts(data: Data, counts: np.ndarray) -> Data:
+    """`counts` `(occasions,)` is in the input's order, and the data's weights already hold it."""
+    if data.two_way is not None:
+        raise DataError(
+            "counts= cannot go with a cluster that changes within an agent. Give each agent one "
+            "cluster, or repeat the rows."
+        )
+    with jax.core.eval_context():
+        stored, is_used = by_stored_row(data, counts, 1), np.asarray(data.weight) != 0
+        each, real = stored[is_used].mean(), data.high.dtype
+        return with_more(
+            dataclasses.replace(
+                data, moments=data.moments._replace(mean_weight=data.moments.mean_weight / each)
+            ),
+            (stored % 2**32).astype(np.uint32),
+            weight=(np.asarray(data.weight) * each).astype(real),
+            counts=stored.astype(real),
+            n_counted=padded_size(int(stored[is_used].sum())),
+        )
+
+
+def n_observations(data: Data) -> AnyArray:
+    """`()` the used rows, each as often as it is counted."""
+    is_used = data.weight != 0
+    return (is_used if data.counts is None else xp.where(is_used, data.counts, 0)).sum()
+
+
+def mean_in_groups(data: Data, values: AnyArray, group: AnyArray, size: int) -> AnyArray:
+    """`(size, 1)` of `values` `(rows,)` over each group's used rows, or 1 if it has none."""
+    is_used = (data.weight != 0).astype(values.dtype)
+    total, count = sum_in_groups(group, xp.stack([values * is_used, is_used], 1), size).T
+    return xp.where(count > 0, total / xp.maximum(count, 1), 1)[:, None]
+
+
+def as_independent(data: Data, sums: AnyArray, group: AnyArray) -> AnyArray:
+    """Each `group`'s weighted `sums` `(groups, k)`, scaled so that their outer products add up to
+    the variance of their total.
+    """
+    if data.counts is None or data.clustered:
+        return sums
+    return sums / xp.sqrt(
+        mean_in_groups(data, xp.asarray(data.counts), xp.asarray(group), len(sums))
+    )
+
+
+def cluster_count(data: Data) -> AnyArray | None:
+    """`()`, or None with no clusters. Under two-way clusters, the number that cut across agents."""
+    if data.two_way is not None:
+        return on_host(data.two_way)[:, 0].max() + 1
+    return data.moments.n_units if data.clustered else None
+
+
+def count_clusters(data: Data) -> int | None:
+    count = cluster_count(data)
+    return None if count is None else int(count)
+
+
+def wald_p_value(statistic: AnyArray, df: AnyArray, clusters: AnyArray | None) -> AnyArray:
+    """Chi-squared, or Hotelling's for a variance from `clusters`; NaN if they are too few."""
+    special: Any = jax.scipy.special if is_tracing() else scipy.special
+    if clusters is None:
+        return special.gammaincc(df / 2, statistic / 2)
+    share = (clusters - 1) / (clusters - 1 + statistic)
+    tail = special.betainc(xp.maximum(clusters - df, 1) / 2, df / 2, share)
+    return xp.where(clusters > df, tail, np.nan)
+
+
+def most_units(data: Data) -> int:
+    """A bound on the agents or clusters that a resample draws, which is tight where it is known."""
+    count = data.moments.n_units
+    return data.n_agents if is_traced(count) else min(padded_size(int(count)), data.n_agents)

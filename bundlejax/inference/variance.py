@@ -1,0 +1,117 @@
+"""The one place where draws become a variance.
+
+A replicate's deviation from the estimate, times `Draws.multiplier`, mimics the estimate's error.
+Linear draws have a known covariance, which is used in place of their own noisy one.
+"""
+
+import dataclasses
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._namespace import AnyArray, in_precision
+from .._numerics import matmul
+from .._pytree import is_traced
+from .bootstrap import Draws
+
+# In standard errors: further out, a replicate on a distant bound would set every correlation.
+_FURTHEST = 3.0
+
+
+def in_double_if_concrete(draws: Draws) -> tuple[ModuleType, Draws]:
+    """These arrays are small, and NumPy has nothing to compile."""
+    if is_traced(draws):
+        return jnp, draws
+    few = jax.tree.map(
+        np.asarray, dataclasses.replace(draws, coef=draws.estimate, _parameters=None)
+    )
+    return np, dataclasses.replace(in_precision(few, np.dtype(float)), coef=np.asarray(draws.coef))  # type: ignore[arg-type]
+
+
+def column_norms(xp: ModuleType, values: AnyArray) -> AnyArray:
+    """Over the last axis but one. A coefficient's square may overflow in its own units."""
+    size = abs(values).max(-2, keepdims=True)
+    return size[..., 0, :] * xp.linalg.norm(values / xp.where(size > 0, size, 1), axis=-2)
+
+
+def mean_deviation_error(moves: AnyArray, axis: int) -> AnyArray:
+    """The standard deviation of a normal error with the mean absolute size of `moves`."""
+    return (np.pi / 2) ** 0.5 * abs(moves).mean(axis)
+
+
+def deviations(draws: Draws, *, calibrated: bool) -> Array:
+    """`(..., replicates, n)` deviations that mimic the estimate's own error."""
+    draws = in_double_if_concrete(draws)[1]
+    factor = draws.multiplier if calibrated or draws._is_two_way else draws.scale[..., None]
+    return factor[..., None, :] * (draws.coef - draws.estimate[..., None, :])
+
+
+def standard_errors(draws: Draws) -> Array:
+    """`(..., n)`."""
+    xp, draws = in_double_if_concrete(draws)
+    if draws._root is None:
+        return mean_deviation_error(deviations(draws, calibrated=True), -2)
+    return draws.multiplier * column_norms(xp, draws._root)
+
+
+def error_root(draws: Draws) -> AnyArray:
+    """`(..., m, n)` whose cross products are the covariance. A normalised coefficient has none."""
+    xp, draws = in_double_if_concrete(draws)
+    errors, moves = standard_errors(draws)[..., None, :], draws._root
+    if moves is None:
+        moves = xp.clip(deviations(draws, calibrated=True), -_FURTHEST * errors, _FURTHEST * errors)
+    sizes = column_norms(xp, moves)[..., None, :]
+    return xp.where(np.array(draws.normalised), 0, errors * (moves / xp.where(sizes > 0, sizes, 1)))
+
+
+def ratio_roots(draws: Draws) -> tuple[AnyArray, AnyArray]:
+    """Roots `(..., m, n)` of the joint covariance of the linear parts of each coefficient's error,
+    and of the relative error of the coefficient that it is divided by.
+
+    Where an estimator has no scale of its own, each index is given a spread of 1. Its direction is
+    then near normal, whether or not its first coefficient is near zero.
+    """
+    xp, draws = in_double_if_concrete(draws)
+    if draws._scale_root is not None:
+        return error_root(draws), draws._scale_root
+    assert draws._sizes is not None and draws._products is not None
+    below, sizes, products = (
+        np.array(draws._normalisers),
+        draws._sizes[..., None, :],
+        draws._products,
+    )
+    together = (below[:, None] == below).astype(products.dtype)
+    n_free = np.maximum(together.sum(0) - 1, 1)
+
+    def inner(one: AnyArray, other: AnyArray) -> AnyArray:
+        """For each coefficient, the covariance of its index under two sets of coefficients."""
+        return matmul(matmul(one, products) * other, together)
+
+    point = draws.estimate[..., None, :] * sizes
+    length = xp.sqrt(inner(point, point))
+    direction = point / length
+    if draws._root is not None:
+        moves = error_root(draws) * sizes / length
+        moves = moves - direction * inner(moves, direction)
+    else:
+        drawn = draws.coef * sizes
+        moves = drawn / xp.sqrt(inner(drawn, drawn)) - direction
+        wanted, found = (
+            matmul(one[..., None, :], together)
+            for one in (mean_deviation_error(moves, -2), column_norms(xp, moves))
+        )
+        multiplier = (
+            matmul(
+                xp.where(np.array(draws.normalised), 0, draws.multiplier)[..., None, :], together
+            )
+            / n_free
+        )
+        moves = moves * multiplier * wanted / xp.where(found > 0, found, 1)
+    scale_moves = moves[..., below] / direction[..., below]
+    own = moves * length / sizes - draws.estimate[..., None, :] * scale_moves
+    # The spread is as unsure as the direction, which matters where the whole index is weak.
+    radial = xp.sqrt(abs(inner(moves, moves).sum(-2, keepdims=True)) / n_free)
+    return xp.concatenate([own, 0 * radial], -2), xp.concatenate([scale_moves, radial], -2)
