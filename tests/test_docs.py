@@ -15,7 +15,11 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def numbers_in(text):
-    return list(map(float, re.findall(r"-?\d+\.?\d*(?:e-\d+)?", text)))
+    """Each with the unit of its last digit, which a whole number may not be off by."""
+    found = re.finditer(r"-?\d+(?:\.(\d+))?(e-\d+)?", text)
+    return [
+        (float(m[0]), float("1" + (m[2] or "")) / 10 ** len(m[1]) if m[1] else 0) for m in found
+    ]
 
 
 def code_of(page):
@@ -38,7 +42,8 @@ def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, c
             # The number of steps follows the machine's rounding.
             printed, shown = (re.sub(r"\d+ steps", "", text) for text in (printed, shown))
             assert re.findall("[A-Za-z]{2,}", printed) == re.findall("[A-Za-z]{2,}", shown)
-            assert numbers_in(printed) == pytest.approx(numbers_in(shown), rel=0.1, abs=0.03)
+            for (found, _), (figure, unit) in zip(*map(numbers_in, (printed, shown)), strict=True):
+                assert found == pytest.approx(figure, rel=0.05, abs=1.5 * unit)
 
 
 def test_the_grocery_example_builds_its_tables():

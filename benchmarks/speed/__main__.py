@@ -18,6 +18,8 @@ from bundlejax.execution.runtime import usable_cores
 
 from . import (
     a100,
+    budgets,
+    decisions,
     first_answer,
     gradients,
     hot_loops,
@@ -58,6 +60,9 @@ SECTIONS = {
         first_answer.many_models,
         indices.indices,
         gradients.gradients,
+        decisions.decisions,
+        budgets.budgets,
+        budgets.long_runs,
         shops.shops,
         shops.swissmetro,
         shops.grocery_history,

@@ -21,7 +21,7 @@ CASES = {
 }
 
 
-def _warm(job: Callable[[], Any]) -> float:
+def warm_seconds(job: Callable[[], Any]) -> float:
     seconds = []
     for _ in range(4):
         start = time.perf_counter()
@@ -40,7 +40,7 @@ def gradients() -> None:
             return estimator(bj.from_arrays(*arrays, weights=weights), progress=False).coef[1]
 
         plain, compiled, gradient = (
-            _warm(functools.partial(job, weights, arrays))
+            warm_seconds(functools.partial(job, weights, arrays))
             for job in (second, jax.jit(second), jax.jit(jax.grad(second)))
         )
         rows.append(

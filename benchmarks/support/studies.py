@@ -81,3 +81,18 @@ def three_with_w(seed, n):
         w @ gamma, goods[:, 0] * goods[:, 1]
     )
     return bj.from_arrays(goods[u.argmax(1)], x, {(0, 1): w}), np.array([0.6, 1.0, 0.5])
+
+
+def halves(seed, n, clusters, shift, is_panel):
+    """The data, each agent's half, and the true ratios in the first half.
+
+    Clusters cut across the halves. Their agents share a shock, and a part of a regressor.
+    """
+    rng, beta, half = np.random.default_rng(seed), np.array([1.0, 0.8, -0.5]), np.arange(n) % 2
+    periods, cluster = (2,) if is_panel else (), rng.integers(clusters or n, size=n)
+    x = regressors(rng, (n, *periods, 2), 3)
+    shared, shock = rng.normal(0, 0.5 if clusters else 0, (2, n, *periods, 2))[:, cluster]
+    x[..., 1] += shared
+    own = shift * half.reshape(-1, *(1,) * (x.ndim - 2)) * x[..., 1]
+    y = chosen(rng, x @ beta + own + shock, 0.5)
+    return bj.from_arrays(y, x, cluster=cluster if clusters else None), half, beta[1:]

@@ -15,7 +15,7 @@ from .._errors import DataError, warn
 from .._keys import key_data
 from .._namespace import in_precision, on_device, on_host, xp
 from .._numerics import ceil_to, matmul, padded
-from .._pytree import is_tracing, pytree, static
+from .._pytree import is_traced, is_tracing, pytree, static
 from ..data.container import Data
 from ..data.design import cluster_count, count_clusters
 from ..estimators.base.fit import Fit, as_fit
@@ -108,7 +108,9 @@ class Draws:
 
     @property
     def multiplier(self) -> Array:
-        return self.scale[..., None] * self.variance_share**_SHARE_POWER
+        read: Callable = jnp.asarray if is_traced(self) else np.asarray
+        scale, share = read(self.scale), read(self.variance_share)
+        return scale[..., None] * share**_SHARE_POWER
 
 
 @entry_point

@@ -52,9 +52,15 @@ def deviations(draws: Draws, *, calibrated: bool) -> Array:
 def standard_errors(draws: Draws) -> Array:
     """`(..., n)`."""
     xp, draws = in_double_if_concrete(draws)
-    if draws._root is None:
-        return mean_deviation_error(deviations(draws, calibrated=True), -2)
-    return draws.multiplier * column_norms(xp, draws._root)
+    if draws._root is not None:
+        return draws.multiplier * column_norms(xp, draws._root)
+    errors = mean_deviation_error(deviations(draws, calibrated=True), -2)
+    if draws.method != "max_score" or draws._sizes is None:
+        return errors
+    # A numerical replicate errs further than the estimate does, and out there a ratio grows faster
+    # than the direction turns. So it is the direction's deviation that is scaled down.
+    is_numerical = (draws.scale[..., None] != 1) & ~np.array(draws.normalised)
+    return xp.where(is_numerical, column_norms(xp, ratio_roots(draws)[0]), errors)
 
 
 def error_root(draws: Draws) -> AnyArray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import DataError, warn
 from ..data.container import Data
-from ..estimators.rank.user_score import as_data
+from ..estimators.registry import as_data
 from ..inference.hypotheses import Hypothesis, linearise, wald
 from ..inference.intervals import tidy_columns
 from ..inference.variance import error_root

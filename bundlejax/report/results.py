@@ -11,8 +11,7 @@ from ..data.sample import sample_of
 from ..data.source import Variable
 from ..estimators.base.fit import Fit, as_fit, require_same_data
 from ..estimators.base.status import Status
-from ..estimators.rank.user_score import Score
-from ..estimators.registry import as_data
+from ..estimators.registry import Score, as_data
 from ..inference.bootstrap import Draws, require_draws_of
 from ..inference.intervals import check_interval
 from ..storage import results as storage

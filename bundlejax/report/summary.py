@@ -203,7 +203,7 @@ def notes(results: Record) -> list[str]:
             f"Identification is weak: a normalised coefficient changes sign in {flipped:.0%} of "
             "the replicates. Put a stronger regressor first, or fix sign if theory gives it."
         )
-    if on_bound > _TOO_MANY and not weak:
+    if on_bound > _TOO_MANY:
         advice.append(
             f"Identification is weak: {on_bound:.0%} of the replicates lie on a bound, so the "
             "intervals depend on bounds. Read them as the least that the uncertainty can be."

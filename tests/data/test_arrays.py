@@ -62,7 +62,7 @@ def traced_fit(drawn):
 def test_bad_values_raise_or_under_a_trace_set_the_status(fault):
     drawn, message = VALUE_FAULTS[fault]
     with pytest.raises(bj.DataError, match=message):
-        bj.from_arrays(**drawn)
+        rank_fit(bj.from_arrays(**drawn))
     fit = traced_fit(jax.tree.map(np.float32, drawn))
     assert fit.status == bj.Status.BAD_DATA and np.isnan(fit.coef).all() and not fit.certified
 

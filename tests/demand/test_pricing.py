@@ -92,7 +92,7 @@ def test_instruments_equal_a_two_stage_logit(tmp_path):
         results.elasticities("price").estimate[0], rel=1e-3
     )
     with pytest.raises(bj.DataError, match="were not fitted"):
-        results.what_if(frame.set_axis(frame.index + 3000))
+        results.what_if(frame.apply(np.random.default_rng(0).permutation))
 
 
 def test_bad_instruments_are_named():
@@ -107,7 +107,7 @@ def test_bad_instruments_are_named():
     for shifters, cause in {
         "cost + display": r"'display\[a\]' is constant, or collinear",
         "income": "an instrument each",
-        "price": "exactly",
+        "price": "price itself",
     }.items():
         with pytest.raises(bj.DataError, match=cause):
             read(shifters)

@@ -39,8 +39,7 @@ def test_intervals_widen_with_few_switchers_for_each_coefficient(switchers, fact
     fit = bj.mrc(data)
     few = dataclasses.replace(fit, switchers=0 * fit.switchers + switchers)
     usual, wider = (
-        np.diff(bj.confint(bj.bootstrap(key, one, data, 16, refit=refit)))[[1, 3]]
-        for one in (fit, few)
+        standard_errors(bj.bootstrap(key, one, data, 16, refit=refit))[[1, 3]] for one in (fit, few)
     )
     np.testing.assert_allclose(wider, factor * usual, rtol=1e-4)
 

@@ -205,6 +205,19 @@ def test_a_containers_quota_is_read(files, cores, tmp_path):
 def test_the_device_check_reports_agreement_and_its_lack(capsys):
     assert check.main(["--jobs", "mrc", "--n", "120", "--replicates", "16"]) == 0
     assert re.search(r"no GPU or TPU.*\| mrc \| ok \|", capsys.readouterr().out, re.S)
-    run = check.Run(np.array([1, 0.5]), np.array([0, 0.1]), True, 1, 1)
-    assert not check.compared(run, run._replace(coef=np.array([1, 0.52])))[0]
-    assert not check.compared(run, run._replace(errors=np.array([0, np.nan])))[0]
+    answers = check.Answers(np.array([0.5]), np.array([0.1]), (0.05, 0.02))
+    for other in (answers._replace(estimates=[0.52]), answers._replace(errors=[np.nan])):
+        assert not check.compared(check.Run(answers, 1, 1), check.Run(other, 1, 1))[0]
+
+
+def test_the_device_check_runs_with_no_cpu_back_end(capsys, monkeypatch):
+    devices = jax.devices()
+
+    def without_cpu(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return devices
+
+    monkeypatch.setattr(jax, "devices", without_cpu)
+    assert check.main(["--jobs", "indices", "--n", "500", "--replicates", "16"]) == 0
+    assert re.search(r"set JAX_PLATFORMS=.*\| indices \| ran \|", capsys.readouterr().out, re.S)

@@ -53,7 +53,7 @@ def read_frame(
     try:
         return _read(frame, specify(frame, goods, y, x, w, s, keys, drop, caller, rules), discrete)
     except DataError as error:
-        if units := frame.units_row():
+        if not frame.misread([]) and (units := frame.units_row()):
             raise DataError(
                 f"The frame's first row holds {units}, above columns of numbers, and so seems to "
                 "be a row of units under the header. Read the file with skiprows=[1]."

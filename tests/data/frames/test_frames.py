@@ -321,7 +321,7 @@ PANEL_REFUSED = {
 def test_panel_and_long_faults_are_named(fault):
     spoil, model, message = PANEL_REFUSED[fault]
     with pytest.raises(bj.DataError, match=message):
-        bj.from_frame(spoil(wide_frame(panel=True)), **model)
+        bj.max_score(bj.from_frame(spoil(wide_frame(panel=True)), **model))
 
 
 def test_nobody_buying_the_bundle():
