@@ -101,12 +101,12 @@ def assert_same_data(one, other):
         np.testing.assert_array_equal(getattr(one, name), getattr(other, name), err_msg=name)
 
 
-def awkward(panel):
+def awkward(panel, **design):
     """With an outlier and correlated regressors, on which the editions' defaults differ."""
     drawn = arrays(9, panel=panel)
     drawn["w"][..., 0] += 2 * drawn["s"][..., 0]
     drawn["w"][5, ..., 1] *= 60
-    return bj.from_arrays(**{name: np.round(values, 3) for name, values in drawn.items()})
+    return bj.from_arrays(**{name: np.round(values, 3) for name, values in drawn.items()}, **design)
 
 
 KEY = jax.random.key(7)
@@ -142,3 +142,13 @@ def as_long(frame):
 def logit_results(frame, x="price + size", replicates=99, **model):
     data = bj.from_frame(frame, ["a", "b"], x=x, **model)
     return bj.estimate(data, "sieve", replicates, link="logit")
+
+
+SURVEY_MODEL = {"link": "logit", "money": "price", "sensitivity": "income", "interval": "robust"}
+
+
+def survey():
+    frame = market_frame().round(3)
+    frame = frame.assign(n=1 + frame.store % 3, shown=(frame.y_a & frame.y_b) | frame.store % 2)
+    menus = {"counts": "n", "offered": {"a+b": "shown"}}
+    return bj.from_frame(frame, ["a", "b"], x="price + size", s="income", **menus)

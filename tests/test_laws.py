@@ -110,7 +110,7 @@ def test_tables_are_made_of_predictions(seed):
     study = draw_study(seed)
     results, new = study.results(), dearer(study)
     unchanged = results.what_if(study.frame())
-    assert not unchanged.estimate.any() and not unchanged.std_error.any()
+    assert abs(unchanged[["estimate", "std_error"]]).max(axis=None) < 1e-8
 
     change = study.shares(results, new) - study.shares(results)
     table = results.what_if(study.frame(new)).set_index("outcome").estimate

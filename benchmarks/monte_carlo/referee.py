@@ -101,6 +101,8 @@ NEW = [
     Coverage("long_tailed", "max_score", 300),
     Coverage("three_goods", "mrc", 500),
     Coverage("three_goods", "lad", 300),
+    Coverage("three_with_w", "mrc", 500),
+    Coverage("three_with_w", "lad", 300),
 ]
 TESTS = [
     Test(

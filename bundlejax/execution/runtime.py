@@ -153,34 +153,19 @@ def in_order(function: Callable[[Item], Any], items: Iterable[Item], threads: in
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-class _BlasLimit:
-    """One limit for the whole process, which the last call to leave lifts."""
-
-    def __init__(self) -> None:
-        self._lock, self._calls = threading.Lock(), 0
-        self._limit: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._calls:
-                self._limit = _thread_pools().limit(limits=1, user_api="blas")
-            self._calls += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._calls -= 1
-            if not self._calls:
-                self._limit.restore_original_limits()
-
-
-_one_blas_thread = _BlasLimit()
+_limiting_blas = threading.Lock()
 
 
 @contextlib.contextmanager
 def on_host_cores() -> Iterator[None]:
     """For NumPy work on many small arrays, where BLAS's own threads only get in the way."""
     _keep_freed_memory()
-    with _one_blas_thread, np.errstate(all="ignore"):
+    with contextlib.ExitStack() as held:
+        # The limit is the whole process's, and only the thread that set it can lift it.
+        if _limiting_blas.acquire(blocking=False):
+            held.callback(_limiting_blas.release)
+            held.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+        held.enter_context(np.errstate(all="ignore"))
         yield
 
 

@@ -1,6 +1,7 @@
 """A bootstrap's progress on disk."""
 
 import contextlib
+import dataclasses
 import hashlib
 import json
 import os
@@ -116,6 +117,10 @@ class Checkpoint:
                 fit = with_options_of(
                     fit, decode_fit(self._saved[0]["settings"], jax.device_put(self._saved[1]))
                 )
+            if (
+                not self._is_verified
+            ):  # Its clusters are unknown, so the replay must use the data's.
+                fit = dataclasses.replace(fit, _state=fit._state._replace(grouping=None))
         else:
             self._arrays = arrays | self._saved_later_steps(arrays)
             self._compare()

@@ -77,7 +77,9 @@ def test_likelihood_equals_the_literal_one(link, panel):
     np.testing.assert_allclose(bj.predict(fit, data).reshape(-1, 4), expected, atol=2e-5)
     chosen = expected[np.arange(len(expected)), (drawn["y"] @ [1, 2]).ravel()].reshape(N, -1)
     assert fit.criterion[0] == pytest.approx(weights @ np.log(chosen).sum(1), rel=1e-5)
-    np.testing.assert_allclose(fit.coef, [-1, 0.7, 1, 0.7, 0.5, 0.5], atol=0.6)
+    free, true = np.asarray(fit.coef)[[1, 3, 4, 5]], np.array([0.7, 0.7, 0.5, 0.5])
+    assert np.linalg.norm(free - true) < 0.5 * np.linalg.norm(true)
+    assert (fit.beta[0], fit.gamma[0]) == (-1, 1)
 
 
 @pytest.mark.parametrize(
@@ -254,7 +256,10 @@ def test_period_dummies_and_gaps_work():
     data = bj.from_frame(frame, **PANEL | {"s": "income + C(week)"})
     fit = bj.sieve(data, link="logit")
     np.testing.assert_array_equal(np.isnan(bj.predict(fit, data)).all(-1), ~data.observed)
-    np.testing.assert_allclose(fit.rho, [[0.5, 0, 0]] * 2, atol=0.7)
+    np.testing.assert_allclose(np.asarray(fit.rho)[:, 0], 0.5, rtol=0.5)
+    by_hand = frame.assign(second=1.0 * (frame.week == 1), third=1.0 * (frame.week == 2))
+    same = bj.from_frame(by_hand, **PANEL | {"s": "income + second + third"})
+    np.testing.assert_allclose(fit.rho, bj.sieve(same, link="logit").rho, rtol=1e-3)
 
 
 def test_jit_vmap_and_a_mesh_agree_with_plain_calls():

@@ -60,7 +60,7 @@ def test_a_weak_scale_gives_an_unbounded_interval_everywhere(options, tmp_path):
     )
     row = weak.tidy().iloc[1]
     assert row.conf_high == np.inf and row.conf_low > 1 and row.p_value < 1e-4
-    assert "The scale is weak: 'x1'" in weak.summary() and "inf]" in weak.to_latex()
+    assert "The scale is weak: 'x1'" in weak.summary() and "inf{]}" in weak.to_latex()
     assert "weak scale" in maketables.ETable([weak]).make(type="tex")
     np.testing.assert_allclose(jax.jit(bj.confint)(weak.draws), bj.confint(weak), 1e-2)
     weak.save(tmp_path / "weak.bjx")

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from samples import awkward, dataset
+from samples import SURVEY_MODEL, awkward, dataset, survey
 
 import bundlejax as bj
 from bundlejax.inference import bootstrap
@@ -47,3 +47,17 @@ def test_version_4_keeps_gaps_a_checkpoint_and_the_sieves_link(tmp_path, monkeyp
     monkeypatch.setattr(bootstrap, "_batch", None)
     resumed = bj.estimate(dataset(panel=True, k=3), replicates=8, test=False, checkpoint=path)
     assert resumed.draws.coef[-1].tolist() == expected["last_draw"]
+
+
+def test_version_5_keeps_robust_intervals_menus_and_a_checkpoint(tmp_path, monkeypatch):
+    expected, path = json.loads((FIXTURES / "expected-v5.json").read_text()), tmp_path / "progress"
+    loaded = bj.load(FIXTURES / "sieve-v5.bjx")
+    ends = loaded.tidy()[["conf_low", "conf_high"]]
+    np.testing.assert_allclose(ends, expected["ends"], rtol=1e-4)
+    data = survey()
+    surplus = loaded.surplus(withdraw=["a+b"], data=data)[["estimate", "std_error"]]
+    np.testing.assert_allclose(surplus, expected["surplus"], rtol=1e-3)
+    path.write_bytes((FIXTURES / "checkpoint-v5.bjx").read_bytes())
+    monkeypatch.setattr(bootstrap, "_batch", None)
+    resumed = bj.estimate(data, "sieve", 40, checkpoint=path, **SURVEY_MODEL)
+    np.testing.assert_array_equal(resumed.draws.coef, loaded.draws.coef)

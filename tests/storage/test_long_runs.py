@@ -53,13 +53,7 @@ def test_an_older_checkpoint_is_verified_without_its_digest(name, tmp_path, monk
     path, data = tmp_path / "run", awkward(False)
     path.write_bytes((FIXTURES / f"{name}.bjx").read_bytes())
     others = [dataclasses.replace(data, moments=data.moments._replace(fingerprint=np.uint32(1)))]
-    others.append(
-        dataclasses.replace(
-            data,
-            unit=data.unit // 2,
-            moments=data.moments._replace(grouping=data.moments.grouping + 1),
-        )
-    )
+    others.append(awkward(False, cluster=np.arange(data.n_agents) // 2))
     for other in others:
         with pytest.raises(bj.DataError, match="differs in its data"):
             run(other, path)
@@ -190,8 +184,8 @@ def test_blas_keeps_its_threads_when_fits_overlap():
         before = counts()
         first.__enter__()
         other.submit(second.__enter__).result()
-        first.__exit__(None, None, None)
         assert counts() != before
+        first.__exit__(None, None, None)
         other.submit(second.__exit__, None, None, None).result()
         assert counts() == before
 
