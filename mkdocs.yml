@@ -12,6 +12,7 @@ theme:
 markdown_extensions:
   - tables
   - pymdownx.superfences
+  - pymdownx.snippets: {base_path: [!relative $config_dir], check_paths: true}
   - pymdownx.arithmatex: {generic: true}
   - toc: {permalink: true}
 plugins:
@@ -35,8 +36,9 @@ nav:
       - A cross-section: tutorial.md
       - A panel: tutorial-panel.md
       - Pricing a bundle: tutorial-pricing.md
+      - Tables for a journal: tutorial-referee.md
       - from-the-paper.md
       - from-other-packages.md
-  - How-to guides: [data.md, demand.md, prices.md, choice-sets.md, inference.md, large-runs.md, jax.md, own-scores.md]
-  - Background: [estimators.md, sieve.md, indices.md, methods.md, sieve-evidence.md, replication.md, coverage.md, benchmarks.md]
+  - How-to guides: [data.md, demand.md, prices.md, choice-sets.md, surveys.md, inference.md, large-runs.md, jax.md, own-scores.md]
+  - Background: [estimators.md, sieve.md, indices.md, methods.md, sieve-evidence.md, replication.md, coverage.md, constants.md, benchmarks.md]
   - Reference: [api.md, reference.md, flags.md, notation.md, architecture.md]

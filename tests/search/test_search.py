@@ -6,7 +6,7 @@ import numpy as np
 import optax
 import oracle
 import pytest
-from samples import arrays, counts_by_input_agent, dataset, rank_fit
+from samples import KEY, arrays, counts_by_input_agent, dataset, rank_fit
 
 import bundlejax as bj
 from bundlejax._namespace import on_host
@@ -21,8 +21,6 @@ from bundlejax.search.newton import Newton, Quadratic
 from bundlejax.search.solver import solve
 
 pytestmark = pytest.mark.slow
-
-KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize(("panel", "optimizer"), [(False, "evolution"), (True, "hybrid")])
@@ -66,18 +64,20 @@ def test_smoothed_fit_is_the_maximum_of_the_smoothed_criterion(panel, optimizer)
     fit = rank_fit(data, optimizer=optimizer)
     smoothing = 300 ** (-1 / 5) if panel else 120 ** (-1 / 3)
 
-    def score(beta, data=data):
-        return float(bj.criteria.goods_score(beta, data, tuning="paper", smoothing=smoothing))
+    def score(beta, data=data, tuning="paper"):
+        return float(bj.criteria.goods_score(beta, data, tuning=tuning, smoothing=smoothing))
 
     best = max(score([sign, b]) for sign in (1, -1) for b in np.linspace(-5, 5, 101))
     assert score(fit.beta) >= best * (1 - 2e-3)
     if not panel:
         draws = bj.bootstrap(KEY, fit, data, 16, refit="global")
         assert np.median(draws.coef[:, 0]) == fit.beta[0]
-        for count, beta in zip(counts_by_input_agent(data)[:3], draws.coef[:, :2], strict=False):
+        gains = []
+        for count, beta in zip(counts_by_input_agent(data), draws.coef[:, :2], strict=True):
             resample = bj.from_arrays(**arrays(2), weights=count)
-            heights = [score([beta[0], b], resample) for b in beta[1] * np.array([0.5, 1, 2])]
-            assert np.argmax(heights) == 1 and beta[1] != fit.beta[1]
+            gains.append(score(beta, resample, fit.tuning) - score(fit.beta, resample, fit.tuning))
+        # A resample on its own would be smoothed a little differently.
+        assert np.mean(np.array(gains) > 0) >= 0.75
 
 
 def criteria(name):
