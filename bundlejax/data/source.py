@@ -295,6 +295,9 @@ class ArraySource(Source):
         places[mine.position] = np.arange(len(mine.position))
         in_order = [places[theirs.position]] if new.n_given == self.data.n_given else []
         own = fitted_rows(self._columns(), source._columns(), in_order, len(theirs.position))
+        if (own >= 0).all() and not np.ptp(theirs.design.weight):
+            # Given without weights or counts, the fitted rows keep theirs.
+            theirs = theirs._replace(design=mine.design.take(own))
         source = dataclasses.replace(source, layout=self.layout, occasions=theirs)
         return self._as_fitted(source, np.where(own >= 0, mine.position[own], -1), to_average)
 

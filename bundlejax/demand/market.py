@@ -8,14 +8,14 @@ import numpy as np
 
 from .._errors import DataError
 from ..data.source import Source, Variable
-from ..model.choices import Bundle
+from ..model.choices import Bundle, as_bits
 from ..model.names import amounts_by_good
 from ..model.probabilities import HasMoney
 from .averages import Predictor, Term, Terms
 from .groups import Groups, groups_of
 from .occasions import Offer
 from .scenarios import money_columns, require_money
-from .schemes import SCHEMES, scheme_of
+from .schemes import SCHEMES, Scheme, scheme_of
 
 _SEARCHED_ROWS = 2048
 # Of a difference through the formulas, in a price's units.
@@ -43,6 +43,8 @@ class Market:
         `(terms,)` the value of a term that nobody sets, and NaN for the others.
     absent
         `(terms,)` which are for a good that is never on offer.
+    redundant
+        `(terms,)` which the menus leave nothing to do, beside the seller's other terms.
     units
         `(terms,)` a change that matters to demand, by the spread of the observed prices.
     """
@@ -94,6 +96,11 @@ class Market:
         self.held = np.where(
             np.isnan(self.held) & (self.absent | self.never_varied), usual, self.held
         )
+
+        self.redundant = _redundant(self.scheme, source, owners, np.isnan(self.held))
+        # A discount can undo a high price, but not a low one.
+        idle = self.scheme.terms_at(self.prices_at(1.0 if scheme == "mixed" else 0.5), 0.0)
+        self.held = np.where(self.redundant, idle, self.held)
 
         spread = self.prices_at(0.75) - self.prices_at(0.25)
         spread = np.where(spread > 0, spread, (self.most - self.least) / 2)
@@ -231,6 +238,25 @@ class Market:
             * self.units
             * (1 if self._money else np.where(2 * terms > self.least + self.most, -1, 1))
         )
+
+
+def _redundant(
+    scheme: Scheme, source: Source, owners: Sequence[Bundle], is_free: np.ndarray
+) -> np.ndarray:
+    """`(terms,)` those of choices that no menu shows, whose work other free terms can do."""
+    layout, kept = source.layout, is_free.copy()
+    if source.occasions.offered is None:
+        return np.zeros_like(is_free)
+    is_shown = layout.open_choices(None, source.occasions.offered[source.weight != 0]).any(1)  # type: ignore[union-attr]
+    totals, shown = scheme.totals[:, is_shown], set(layout.choices[is_shown].tolist())
+    for own in owners:
+        owned = np.array([set(goods) <= set(own) for goods in scheme.goods])
+        rank = np.linalg.matrix_rank(totals * (owned & kept)[:, None])
+        for term in np.flatnonzero(owned & kept):
+            if not scheme.goods[term] or as_bits(scheme.goods[term]) not in shown:
+                kept[term] = False
+                kept[term] = np.linalg.matrix_rank(totals * (owned & kept)[:, None]) < rank
+    return is_free & ~kept
 
 
 def _price_keys(

@@ -162,6 +162,11 @@ def _flag(
             f"The {names} never varied{where}, so the data cannot say what another would earn. It "
             "is held fixed."
         )
+    if names := named(market.redundant):
+        warn(
+            f"No menu{where} shows the choice that {names} is for, so profit does not determine "
+            "it. It is held fixed, and only the totals of the choices on offer mean anything."
+        )
     if names := named(found.at_edge):
         warn(
             f"The best {names}{where} is at the edge of the observed prices, so it has no "

@@ -58,6 +58,7 @@ def solve_market(market: Market) -> Solution:
             and limit.slopes @ terms - limit.least < _SETTLED * abs(limit.slopes) @ market.units
         ):
             at_edge[limit.edge_of] = True
+    terms = np.where(abs(terms) < 1e-9 * market.units, 0, terms)  # A discount of none.
     return Solution(terms + moves, value + gains, gains, at.shares, at_edge, has_rival, is_found)
 
 

@@ -110,8 +110,14 @@ def scenario_of(question: Question, new: Any, discount: Any, withdraw: Any) -> S
         offer = offer._replace(rebates=rebates_of(old.layout, discount, by_name=by_name))
     if withdraw is not None:
         listed = [withdraw] if isinstance(withdraw, str) else withdraw
-        if not isinstance(listed, list | tuple | set):
-            raise DataError(f"withdraw must list choices, such as [{old.layout.goods[0]!r}].")
+        # Elsewhere a tuple is one bundle, so here it could mean either.
+        if not isinstance(listed, list | set) and not (
+            isinstance(listed, tuple) and len(listed) < 2
+        ):
+            raise DataError(
+                f"withdraw must be a list of choices, such as [{old.layout.goods[0]!r}] or "
+                f"[{old.layout.label((0, 1))!r}]."
+            )
         places = choices_of(old.layout, listed, "withdraw", by_name=by_name)
         offer = offer._replace(withdrawn=np.isin(np.arange(old.layout.n_choices), places))
     if new is None:
@@ -123,6 +129,11 @@ def scenario_of(question: Question, new: Any, discount: Any, withdraw: Any) -> S
             source, groups_of(source, question.groups.by, question.groups.labels), offer, None
         )
     changed = [key for key in old.columns_of if old.differs(source, key)]
+    if not np.allclose(source.weight / source.weight.mean(), old.weight / old.weight.mean(), 1e-4):
+        warn(
+            "The scenario has other weights or counts than the fitted data, so the change includes "
+            "a change in who is counted."
+        )
     warn_of_overlap(old, source, changed)
     for key in changed:
         warn_of_derived(old, key, changed)

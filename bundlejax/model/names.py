@@ -83,7 +83,7 @@ def is_number(value: Any) -> bool:
 
 def amounts_by_good(layout: Layout, amounts: Any, role: str) -> np.ndarray:
     """`(J,)` from one number for all, or from a dict with every good's name."""
-    given = amounts if isinstance(amounts, Mapping) else dict.fromkeys(layout.goods, amounts)
+    given = amounts if hasattr(amounts, "items") else dict.fromkeys(layout.goods, amounts)
     given = {good_label(good): value for good, value in given.items()}
     if set(given) != set(layout.goods) or not all(map(is_number, given.values())):
         raise DataError(

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from samples import market_frame
 from scipy.optimize import minimize
 from scipy.special import logsumexp
 
@@ -261,3 +262,35 @@ def test_an_equilibrium_that_is_not_found_is_flagged(fitted, monkeypatch):
     monkeypatch.setattr(replies, "_better_reply", lambda market, terms: terms)
     with pytest.warns(bj.BundleWarning, match="No equilibrium was found"):
         assert fitted[1].equilibrium("price", 0.5, RIVALS).std_error.isna().all()
+
+
+def test_arrays_without_counts_keep_the_fitted_ones():
+    data = market_arrays()
+    counts = 1 + 9 * (data["x"][:, 0, 0] > 2)
+    results = bj.estimate(bj.from_arrays(**data, counts=counts), "sieve", link="logit")
+    assert abs(results.what_if(bj.from_arrays(**data)).estimate).max() < 1e-7
+    with pytest.warns(bj.BundleWarning, match="who is counted"):
+        assert results.what_if(bj.from_arrays(**data, counts=11 - counts)).estimate[4] > 0.05
+
+
+def market_arrays():
+    frame = market_frame()
+    x = np.stack([frame[["price_a", "price_b"]], frame[["size_a", "size_b"]]], -1)
+    return {"y": frame[["y_a", "y_b"]].to_numpy(), "x": x}
+
+
+@pytest.mark.filterwarnings("ignore:The menus cannot identify")
+def test_the_price_of_a_choice_that_is_never_shown_gets_no_interval():
+    frame = market_frame(4000).query("y_a <= y_b")
+    data = bj.from_frame(frame, ["a", "b"], x="price + size", offered={"a": False})
+    results, cost = (
+        bj.estimate(data, "sieve", link="logit", money="price"),
+        pd.Series({"a": 1, "b": 0.5}),
+    )
+    with pytest.warns(bj.BundleWarning, match=r"choice that price\[a\] is for"):
+        best = results.optimal_prices("price", cost)
+    assert best.std_error.isna().tolist() == [True, False, False, False, False]
+    other = results.optimal_prices("price", cost, fixed={"a": 2.8}).estimate
+    np.testing.assert_allclose(other[0] - other[2], best.estimate[0] - best.estimate[2], 1e-2)
+    with pytest.raises(bj.DataError, match="must be a list"):
+        results.what_if(withdraw=("a", "b"))
