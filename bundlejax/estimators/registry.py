@@ -6,7 +6,8 @@ from .lad.estimator import Lad
 from .rank.estimator import MaxScore, Mrc
 from .rank.indices.estimator import IndexMatching
 from .rank.interaction import interaction_test, plan_test
-from .rank.user_estimator import CUBE_ROOT, ROOT_N, UserEstimator, method_for
+from .rank.user_estimator import UserEstimator, method_for
+from .rank.user_problem import CUBE_ROOT, ROOT_N
 from .rank.user_score import Score, as_data
 from .sieve.estimator import SieveLikelihood
 

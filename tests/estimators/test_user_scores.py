@@ -136,7 +136,7 @@ def test_reshaped_replicates_maximise_their_literal_criterion(kind, monkeypatch)
         # Whitening only shifts the one free coefficient.
         return np.diag([0, 30 * problem.space.scale[1] ** 2]).astype(np.float32)
 
-    monkeypatch.setattr("bundlejax.estimators.rank.user_estimator.population_curvature", known)
+    monkeypatch.setattr("bundlejax.estimators.rank.user_refits.population_curvature", known)
     draws, shortfalls = bj.bootstrap(KEY, fit, score, 16), []
     for coef, counts in zip(np.asarray(draws.coef), counts_by_row(score, 16), strict=True):
         weight, x = literal(kind, rows, group, counts - 1)

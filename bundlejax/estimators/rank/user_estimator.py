@@ -1,69 +1,39 @@
-"""Maximising a user's own score, and the bootstrap that suits its rate.
-
-A sum over pairs of different agents converges at root N, and takes the plain bootstrap (Sherman).
-A sum over rows, or within agents, converges at the cube root, where that fails. It takes the
-reshaped bootstrap of Cattaneo, Jansson and Nagasawa: a replicate maximises the resample's score,
-less the sample's, less a quadratic that stands for the population's score near its peak.
-"""
+"""Maximising a user's own score."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ..._errors import DataError
-from ..._keys import mixed
 from ..._namespace import on_host, stacked, stage, xp
 from ..._numerics import matmul
-from ..._pytree import is_tracing
 from ...data.container import Data, with_padded_sizes
-from ...data.resampling import unit_counts
 from ...data.sample import Sample
 from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources
-from ...execution.replicates import Workload, in_groups, over_devices, side_by_side
-from ...search.criterion import gains_along, value_at, weight_sums
-from ...search.curvature import population_curvature
-from ...search.line import whole_space
-from ...search.local import Neighbourhood, search_nearby
-from ...search.maximise import Problem, Search, is_swept
+from ...search.criterion import gains_along, value_at
 from ...search.maximise import maximise as search_for_maximum
-from ...search.space import Optimum, make_space
-from ...search.sweep import sweep_replicates
 from ..base.fit import Fit
 from ..base.interface import Description, Keywords
 from ..base.pairwise import other_keys, outcome_of, pairwise_fit, search_facts, search_keywords
 from ..base.refits import (
-    Job,
     Refit,
-    Replicates,
-    Resampling,
-    after_pilot,
-    as_replicates,
-    local_workload,
-    neighbourhood,
-    resampling_workload,
-    typical_radius,
 )
 from ..base.run import run
-from ..base.settings import LATEST, Bounds, Defaults, Settings, Sign, coefficient_box, make_settings
-from .calibration import own_share
-from .refits import CHEAP_SWEEP, LOCAL_STEPS, RankResamples
-from .user_basis import whitening
-from .user_score import (
-    Score,
+from ..base.settings import LATEST, Bounds, Defaults, Settings, Sign, make_settings
+from .refits import CHEAP_SWEEP
+from .user_problem import CUBE_ROOT, ROOT_N, as_searched, has_sweep, is_reshaped, user_problem
+from .user_refits import global_workload, nearby_workload, start_global, start_local
+from .user_score import Score
+from .user_terms import (
     centring_of,
     is_between_units,
     max_user_pairs,
     user_objective,
     user_plan,
 )
-
-ROOT_N, CUBE_ROOT = "maximise:pairs", "maximise:rows"
-_NUMBERS_PER_ROW = _NUMBERS_PER_PAIR = 2
 
 
 @entry_point
@@ -157,13 +127,13 @@ class UserEstimator:
         )
 
     def refits(self, data: Data, settings: Settings, /) -> dict[str, Refit]:
-        local = {"local": Refit(_local_workload, _start_local)}
-        whole = {"global": Refit(_global_workload, _start_global)}
+        local = {"local": Refit(nearby_workload, start_local)}
+        whole = {"global": Refit(global_workload, start_global)}
         if not (is_between_units(data) or all(settings.normalised)):
             return local
         return (
             whole | local
-            if _is_swept(settings) and max_user_pairs(data) <= CHEAP_SWEEP
+            if has_sweep(settings) and max_user_pairs(data) <= CHEAP_SWEEP
             else local | whole
         )
 
@@ -175,13 +145,13 @@ class UserEstimator:
         only_a_sign = "x has one entry, whose coefficient is only a sign. No bootstrap was run."
         return Description(
             facts,
-            scheme="reshaped" if _is_reshaped(fit._settings) else "plain",
+            scheme="reshaped" if is_reshaped(fit._settings) else "plain",
             skip_bootstrap=only_a_sign if all(fit.normalised) else None,
         )
 
     def keywords(self, fit: Fit, /) -> Keywords:
         # Bounds on a constant beside centred regressors are only a hull of those searched.
-        basis = _as_searched(fit)[0]
+        basis = as_searched(fit)[0]
         is_plain = basis is None or np.array_equal(basis, np.eye(len(basis)))
         return search_keywords(fit) | ({} if is_plain else {"bounds": None})
 
@@ -200,46 +170,12 @@ class UserEstimator:
         }
 
 
-def _is_reshaped(settings: Settings) -> bool:
-    return (
-        settings.method == CUBE_ROOT and settings.search.is_exact and not all(settings.normalised)
-    )
-
-
-def _is_swept(settings: Settings) -> bool:
-    return is_swept(settings.optimizer, len(settings.names) - 1)
-
-
-def _problem(
-    data: Data,
-    settings: Settings,
-    plan: Plan,
-    multiplier: Array | None = None,
-    basis: Array | None = None,
-) -> Problem:
-    """With a `basis`, the settings' bounds are on its coefficients."""
-    score = user_objective(data, plan, multiplier, basis)
-    sized = dataclasses.replace(data, moments=data.moments._replace(size=score.criterion.sizes))
-    space = make_space(
-        coefficient_box(sized, settings.bounds, settings.model), settings.coefficient_signs
-    )
-    # As in `default_smoothing`, its bias vanishes faster than the estimate's noise.
-    smoothing = data.moments.n_comparisons ** (-1 / 3 if settings.method == ROOT_N else -1 / 5)
-    return Problem(
-        score,
-        space,
-        weight_sums(score),
-        smoothing,
-        mixed(settings.key_data[0], settings.key_data[1]),
-    )
-
-
 @stage
 def _fit(data: Data, settings: Settings, *, plan: Plan) -> Fit:
     basis, identity = centring_of(data, plan), xp.eye(len(settings.names), dtype=data.high.dtype)
     if basis is not None:  # Bounds that are given are on the constant as it stands.
         basis = xp.where(xp.isnan(settings.bounds).all(0)[:, None], basis, identity)
-    problem = _problem(data, settings, plan, basis=basis)
+    problem = user_problem(data, settings, plan, basis=basis)
     found = search_for_maximum(problem, settings.search)
     value = value_at(problem.objective, found.optimum.point)
     outcome = outcome_of(problem, found, value, is_sampled=False)
@@ -266,179 +202,3 @@ def _hull(basis: Array, corners: Array) -> Array:
     """`(2, k)` the least box that holds the coefficients of a box in the basis."""
     rising, falling = xp.maximum(basis, 0).T, xp.minimum(basis, 0).T
     return matmul(corners, rising) + matmul(corners[::-1], falling)
-
-
-def _global_workload(data: Data, settings: Settings, resources: Resources) -> Workload:
-    plan = functools.partial(user_plan, data, resources.memory, resources.mesh)
-    return resampling_workload(plan, data, _NUMBERS_PER_ROW)._replace(
-        is_shared=_is_swept(settings), is_long=max_user_pairs(data) > CHEAP_SWEEP
-    )
-
-
-def _local_workload(data: Data, settings: Settings, resources: Resources) -> Workload:
-    return local_workload(
-        _global_workload(data, settings, resources), data, max_user_pairs(data), _NUMBERS_PER_PAIR
-    )
-
-
-def _as_searched(fit: Fit) -> tuple[Array | None, Array, Settings]:
-    """The basis of the fit's search, and in it the estimate and the settings."""
-    found = fit._state.found
-    if "basis" not in found:
-        return None, fit.coef, fit._settings
-    settings = dataclasses.replace(fit._settings, bounds=found["searched_bounds"])
-    return found["basis"], found["searched_coef"], settings
-
-
-def _fitted_problem(fit: Fit, data: Data, plan: Plan) -> Problem:
-    """The rows are known to be the fit's. Only its value can show that the term is too."""
-    basis, point, settings = _as_searched(fit)
-    problem = _problem(data, settings, plan.local(), basis=basis)
-    if (
-        not is_tracing()
-        and abs(value_at(problem.objective, point) - fit.criterion[0]) > 1e-4 * problem.counted.mass
-    ):
-        raise DataError(
-            "The fit comes from a score with another term. Pass the score that it was fitted to."
-        )
-    return problem
-
-
-def _resamples(data: Data, factors: Array) -> RankResamples:
-    """From `(group, agents)` factors on the units."""
-    return RankResamples(
-        factors.T.copy(), data.unit, None, xp.zeros(0, factors.dtype), not is_between_units(data)
-    )
-
-
-def _resampling(fit: Fit, data: Data, problem: Problem, replicates: Any) -> Resampling:
-    def variance_share(coefs: Array) -> Array:
-        share = own_share(
-            problem.objective, data.unit, data, fit.coef, abs(coefs - fit.coef).mean(0)
-        )
-        return xp.pad(share, (1, 0), constant_values=1)
-
-    return Resampling(
-        replicates,
-        variance_share=variance_share if is_between_units(data) and len(fit.coef) > 1 else None,
-    )
-
-
-def _start_global(fit: Fit, data: Data, job: Job) -> Resampling:
-    problem = _fitted_problem(fit, data, job.plan)
-
-    def replicates(numbers: Array) -> Replicates:
-        inputs = (data, fit._settings, problem), unit_counts(job.key_data, numbers, data)
-        optima = over_devices(
-            _afresh,
-            job.plan,
-            *inputs,
-            {"group_size": job.group_size},
-            compiled=not _is_swept(fit._settings),
-        )
-        return as_replicates(fit.coef, optima)
-
-    return _resampling(fit, data, problem, replicates)
-
-
-def _afresh(shared: tuple[Data, Settings, Problem], counts: Array, group_size: int) -> Optimum:
-    data, settings, (score, space, counted, *_) = shared
-    if _is_swept(settings):
-        return sweep_replicates(
-            score,
-            whole_space(space),
-            counted.tolerance,
-            functools.partial(_resamples, data),
-            counts,
-        )
-    return side_by_side(
-        lambda one: (
-            search_for_maximum(_problem(data, settings, score.plan, one), settings.search).optimum
-        ),
-        counts,
-        group_size,
-    )
-
-
-def _whitened(fit: Fit, data: Data, plan: Plan) -> tuple[Array, Problem, Array]:
-    """A basis in which smoothing is in proportion to the index's spread; the problem and the
-    estimate in it. Its bounds are the default ones, wherever the estimate lies within those.
-    """
-    (searched, point, settings), centred = _as_searched(fit), centring_of(data, plan)
-    assert searched is not None and centred is not None
-    turn = whitening(user_objective(data, plan, basis=centred))
-    # A centring is undone by its mirror image, and the two mostly cancel exactly.
-    undone = matmul(2 * xp.eye(len(point), dtype=point.dtype) - centred, searched)
-    basis, point = matmul(centred, turn), xp.linalg.solve(turn, matmul(undone, point))
-    unbounded = dataclasses.replace(settings, bounds=xp.full_like(settings.bounds, np.nan))
-    problem = _problem(data, unbounded, plan, basis=basis)
-    reach = xp.maximum(problem.space.upper, 2 * abs(point))
-    space = make_space(xp.stack([-reach, reach, problem.space.scale]), settings.coefficient_signs)
-    return basis, problem._replace(space=space), space.snap(point)
-
-
-def _start_local(fit: Fit, data: Data, job: Job) -> Resampling:
-    settings, problem = fit._settings, _fitted_problem(fit, data, job.plan)
-    (basis, point, _), curvature = _as_searched(fit), None
-    if _is_reshaped(settings):
-        basis, problem, point = _whitened(fit, data, problem.objective.plan)
-        curvature = population_curvature(problem, point)
-    score, space = problem[:2]
-
-    def gathered(radius: Array) -> Neighbourhood:
-        near = neighbourhood(
-            data,
-            score,
-            score.pairs.table,
-            space,
-            point,
-            radius,
-            settings.key_data,
-            keeps_light=True,
-        )
-        return dataclasses.replace(near, curvature=curvature)
-
-    def search(near: Neighbourhood, numbers: Array, plan: Plan) -> tuple[Optimum, Array]:
-        static = {"search": settings.search, "group_size": job.group_size}
-        return over_devices(
-            _nearby,
-            plan,
-            (data, near, problem.smoothing),
-            unit_counts(job.key_data, numbers, data),
-            static,
-        )
-
-    near = after_pilot(
-        data,
-        job.group_size,
-        gathered,
-        lambda near, numbers: typical_radius(
-            near, search(near, numbers, job.plan.local())[0].point
-        ),
-    )
-
-    def replicates(numbers: Array) -> Replicates:
-        optima, unsettled = search(near, numbers, job.plan)
-        if basis is not None:
-            free = fit.coef[None] + matmul(optima.point - point[None], basis.T)
-            free = xp.where(space.is_sign, optima.point, free)
-            held = xp.where(space.is_sign, free, xp.clip(free, *fit.bounds))
-            optima = optima._replace(point=held, on_bound=optima.on_bound | (held != free))
-        return as_replicates(fit.coef, optima, unsettled=unsettled)
-
-    return _resampling(fit, data, problem, replicates)
-
-
-def _nearby(
-    shared: tuple[Data, Neighbourhood, Array], counts: Array, search: Search, group_size: int
-) -> tuple[Optimum, Array]:
-    data, near, smoothing = shared
-    factors = counts if near.curvature is None else counts - 1
-    width = None if search.is_exact else search.smoothing(smoothing)
-    return in_groups(
-        lambda group: search_nearby(
-            near, _resamples(data, group), width, LOCAL_STEPS + len(near.root)
-        ),
-        factors,
-        group_size,
-    )

@@ -1,0 +1,62 @@
+"""A user's own score as a problem for the searches."""
+
+import dataclasses
+
+from jax import Array
+
+from ..._keys import mixed
+from ...data.container import Data
+from ...execution.plan import Plan
+from ...search.criterion import weight_sums
+from ...search.maximise import Problem, is_swept
+from ...search.space import make_space
+from ..base.fit import Fit
+from ..base.settings import Settings, coefficient_box
+from .user_terms import (
+    user_objective,
+)
+
+ROOT_N, CUBE_ROOT = "maximise:pairs", "maximise:rows"
+
+
+def is_reshaped(settings: Settings) -> bool:
+    return (
+        settings.method == CUBE_ROOT and settings.search.is_exact and not all(settings.normalised)
+    )
+
+
+def has_sweep(settings: Settings) -> bool:
+    return is_swept(settings.optimizer, len(settings.names) - 1)
+
+
+def user_problem(
+    data: Data,
+    settings: Settings,
+    plan: Plan,
+    multiplier: Array | None = None,
+    basis: Array | None = None,
+) -> Problem:
+    """With a `basis`, the settings' bounds are on its coefficients."""
+    score = user_objective(data, plan, multiplier, basis)
+    sized = dataclasses.replace(data, moments=data.moments._replace(size=score.criterion.sizes))
+    space = make_space(
+        coefficient_box(sized, settings.bounds, settings.model), settings.coefficient_signs
+    )
+    # As in `default_smoothing`, its bias vanishes faster than the estimate's noise.
+    smoothing = data.moments.n_comparisons ** (-1 / 3 if settings.method == ROOT_N else -1 / 5)
+    return Problem(
+        score,
+        space,
+        weight_sums(score),
+        smoothing,
+        mixed(settings.key_data[0], settings.key_data[1]),
+    )
+
+
+def as_searched(fit: Fit) -> tuple[Array | None, Array, Settings]:
+    """The basis of the fit's search, and in it the estimate and the settings."""
+    found = fit._state.found
+    if "basis" not in found:
+        return None, fit.coef, fit._settings
+    settings = dataclasses.replace(fit._settings, bounds=found["searched_bounds"])
+    return found["basis"], found["searched_coef"], settings
