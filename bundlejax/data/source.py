@@ -110,6 +110,11 @@ class Source(abc.ABC):
         """`(occasions, k)` values by row of the input, NaN where it has none; and its index."""
 
     @property
+    def input_index(self) -> Any:
+        """The labels of the input's rows, if it has any."""
+        return None
+
+    @property
     def weight(self) -> np.ndarray:
         return self.occasions.design.weight
 

@@ -121,6 +121,8 @@ def estimate(
         settings = ESTIMATORS[method].settings(
             given, saved.defaults if saved else LATEST, **options
         )
+        if saved:
+            saved.require_same(settings)
         estimator, padded = ESTIMATORS[settings.method], settings.view(given)
         # The test compares all pairs, so it goes only with the estimators that do.
         test = (

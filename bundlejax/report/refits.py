@@ -153,11 +153,20 @@ def subgroups(results: Record, data: Data, by: Any, level: float, progress: bool
 
 def _groups(data: Data, source: Source, by: Any) -> Groups:
     """By a column's name, an entry of a score's rows, or an array with a label for each row."""
+    import pandas as pd
+
     rows = None if data.user_terms is None else data.user_terms.rows
     if isinstance(by, str) and not (isinstance(rows, Mapping) and by in rows):
         if by in ("term", "contrast", *_FIGURES):
             raise DataError(f"by={by!r} is also a column of the table. Rename it in the frame.")
         return groups_of(source, by)
+    if isinstance(by, pd.Series) and (index := source.input_index) is not None:
+        if not by.index.equals(index) and not (by.index.is_unique and index.isin(by.index).all()):
+            raise DataError(
+                "by is a Series whose index does not label the fitted rows. Name a column of the "
+                "fitted frame, or pass an array in the order of its rows."
+            )
+        by = by if by.index.equals(index) else by.reindex(index)
     labels = np.asarray(cast(Mapping, rows)[by] if isinstance(by, str) else by)
     if data.is_panel and labels.shape == (data.n_agents,) != (data.n_given,):
         own = labels[source.occasions.agent]

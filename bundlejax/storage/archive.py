@@ -76,6 +76,8 @@ def _replace(new: Path, old: Path) -> None:
 
 def require_writable(path: str | os.PathLike) -> None:
     require_folder(path)
+    if Path(path).is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Pass the path of a file in it.")
     folder = Path(os.path.realpath(path)).parent
     try:
         tempfile.TemporaryFile(dir=folder).close()

@@ -17,7 +17,7 @@ from .._errors import DataError
 from ..data.container import Data
 from ..estimators.base.fit import Fit
 from ..estimators.base.refits import Replicates
-from ..estimators.base.settings import LATEST, Defaults, as_tuning
+from ..estimators.base.settings import LATEST, Defaults, Settings, as_tuning
 from . import archive
 from .fits import TUNING_ARRAYS, decode_fit, encode_fit, encode_settings, with_options_of
 from .sketch import is_same_sketch, sketch_of
@@ -98,9 +98,19 @@ class Checkpoint:
         """With "auto", a run goes on as it began, whatever the default has become."""
         return self._saved[0].get("refit", "") if self._saved and requested == "auto" else requested
 
+    def require_same(self, settings: Settings) -> None:
+        """Before the fit, which may be long. Only the fit settles the tuning."""
+        saved = {} if self._saved is None else self._saved[0]["settings"]
+        asked = json.loads(json.dumps(encode_settings(settings)[0]))
+        if any(
+            saved[name] != asked[name]
+            for name in saved.keys() & asked.keys() - {"rounds", "adjust"}
+        ):
+            raise self._mismatch("settings")
+
     def adopt(self, fit: Fit) -> Fit:
         """The fit that the run began with, once the call is known to be the same."""
-        settings, arrays = encode_settings(fit)
+        settings, arrays = encode_settings(fit._settings)
         self._header["settings"] = json.loads(json.dumps(settings))
         asked = {f"requested.{name}": getattr(self._tuning, name) for name in TUNING_ARRAYS}
         asked = {
@@ -124,7 +134,9 @@ class Checkpoint:
         else:
             self._arrays = arrays | self._saved_later_steps(arrays)
             self._compare()
-        self._arrays = asked | encode_settings(fit)[1] | encode_fit(fit) | {"sketch": self._sketch}
+        self._arrays = (
+            asked | encode_settings(fit._settings)[1] | encode_fit(fit) | {"sketch": self._sketch}
+        )
         return fit
 
     def _verify(self, live: Fit, saved: dict[str, np.ndarray]) -> None:

@@ -9,7 +9,7 @@ from ..estimators.base.fit import Fit, State
 from ..estimators.base.interface import HasOptions
 from ..estimators.base.options import as_tuples, decode_option, encode_option
 from ..estimators.base.settings import Defaults, Settings, Tuning
-from ..estimators.registry import ESTIMATORS, estimator_of
+from ..estimators.registry import ESTIMATORS
 from ..model.coefficients import Model
 from ..model.layout import Layout
 from ..search.evolution import Evolution
@@ -83,8 +83,7 @@ def with_options_of(live: Fit, decoded: Fit) -> Fit:
     )
 
 
-def encode_settings(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
-    settings = fit._settings
+def encode_settings(settings: Settings) -> tuple[dict[str, Any], dict[str, Any]]:
     header: dict[str, Any] = {
         "method": settings.method,
         "layout": dataclasses.asdict(settings.layout),
@@ -102,7 +101,7 @@ def encode_settings(fit: Fit) -> tuple[dict[str, Any], dict[str, Any]]:
 
     arrays = {f"tuning.{name}": getattr(settings.tuning, name) for name in TUNING_ARRAYS}
     arrays |= {"bounds": settings.bounds, "key": settings.key_data}
-    if isinstance(estimator := estimator_of(fit), HasOptions):
+    if isinstance(estimator := ESTIMATORS[settings.method], HasOptions):
         own_header, own_arrays = estimator.encode_options(settings.options)
         header, arrays = header | own_header, arrays | own_arrays
     return header, {name: values for name, values in arrays.items() if values is not None}

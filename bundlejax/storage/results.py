@@ -22,7 +22,7 @@ _TEST = ("pvalue", "statistic", "bundle_pvalues")
 
 
 def save(results: Record, path: str | os.PathLike) -> None:
-    settings, arrays = encode_settings(results.fit)
+    settings, arrays = encode_settings(results.fit._settings)
     arrays |= encode_fit(results.fit)
     parts = {"draws": _DRAWS + _OPTIONAL, "test": _TEST}
     for part, names in parts.items():

@@ -92,18 +92,24 @@ def test_an_estimate_has_its_gradient(estimator, n, periods, precise):
     assert_matches_differences(total, given, 0.01, step=1e-4)
 
 
-def test_matching_on_indices_has_the_gradient_of_its_equations(precise):
-    """Its rounds stop within a fraction of a standard error of their solution."""
+def test_matching_on_indices_has_the_slope_of_large_moves(precise):
+    """New cells move an estimate by a part of its standard error, so small
+    differences are noise.
+    """
     y, given = inputs(6000)
 
     def second(given):
         return bj.mrc(bj.from_arrays(y, **given), match="indices").coef[1]
 
-    slopes = jax.jit(jax.grad(second))(given)
-    for name in ("weights", "x"):
-        along = np.asarray(slopes[name] / abs(slopes[name]).max())
-        up, down = (second(given | {name: given[name] + step * along}) for step in (1e-7, -1e-7))
-        np.testing.assert_allclose((slopes[name] * along).sum(), (up - down) / 2e-7, 0.15)
+    slopes, x = jax.jit(jax.grad(second))(given), given["x"]
+    leaning = np.sign(((y - y.mean(0)) * x[..., 1]).sum(1))
+    directions = {"weights": given["weights"] * leaning, "x": x[..., ::-1] * [0, 1] + x * [0.5, 0]}
+    for name, along in directions.items():
+        up, down = (second(given | {name: given[name] + step * along}) for step in (0.2, -0.2))
+        np.testing.assert_allclose((slopes[name] * along).sum(), (up - down) / 0.4, 0.1)
+    results = bj.estimate(bj.from_arrays(y, **given), "mrc", match="indices")
+    influence = np.linalg.norm(slopes["weights"] * given["weights"])
+    np.testing.assert_allclose(influence, results.tidy().std_error[1], 0.06)
 
 
 def test_a_panels_means_and_the_likelihood_have_gradients_on_an_accelerator(precise, monkeypatch):

@@ -229,3 +229,13 @@ def test_matching_on_indices_has_a_criterion_and_its_own_name():
     assert min(distance[0], distance[-1]) > 6
     assert "mrc (indices)" in maketables.ETable([results]).make(type="tex")
     pyplot.close("all")
+
+
+def test_a_series_of_groups_follows_its_index():
+    frame = market_frame()
+    data = bj.from_frame(frame.sort_values("income"), ["a", "b"], x="price + size")
+    results = bj.estimate(data, "sieve", link="logit")
+    by_name, by_series = (results.subgroups(by).estimate for by in ("plan", frame.plan))
+    np.testing.assert_array_equal(by_series, by_name)
+    with pytest.raises(bj.DataError, match="does not label the fitted rows"):
+        results.subgroups(frame.plan.set_axis(frame.index + 1))

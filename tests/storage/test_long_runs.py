@@ -77,6 +77,10 @@ def test_a_bad_path_is_refused_before_the_fit(tmp_path, monkeypatch):
     )
     assert len(run(data, tmp_path / "finished").draws.coef) == 16
     monkeypatch.setattr(type(ESTIMATORS["sieve"]), "fit", None)
+    with pytest.raises(bj.DataError, match="differs in its settings"):
+        run(data, tmp_path / "finished", sign=1)
+    with pytest.raises(IsADirectoryError, match="is a folder"):
+        run(data, tmp_path)
     with pytest.raises(PermissionError, match="Nothing can be written"):
         run(data, tmp_path / "run")
 

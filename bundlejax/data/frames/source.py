@@ -232,6 +232,10 @@ class FrameSource(Source):
 
         return [name for name in other.frame.names if name not in read and was_changed(name)]
 
+    @property
+    def input_index(self) -> Any:
+        return self.frame.index
+
     def by_input_row(self, values: np.ndarray) -> tuple[np.ndarray, Any]:
         rows = np.full((self.frame.n_rows, values.shape[1]), np.nan)
         rows[self._grid] = values[:, None]

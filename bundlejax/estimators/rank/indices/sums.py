@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ...._namespace import xp
+from ...._namespace import stop_gradient, xp
 from ...._numerics import matmul, take
 from ...._pytree import is_tracing, pytree, static
 from ....data.container import Data
@@ -113,11 +113,16 @@ def _regions(tile: Tile, matching: Matching) -> tuple[Sums, Array, Array]:
             (values.reshape(*values.shape[:2], *rows.shape) * share[None, None]).sum(-1), -1, 0
         )
 
-    left = _lines(weight, by_cell(indices), xp.concatenate([x, by_cell(residuals)], -1))[1]
+    # Cells follow the indices, so a derivative holds the lines with them. Turning a line in a cell
+    # that stays put would only add noise.
+    matched = stop_gradient(indices)
+    missed = _lines(weight.reshape(len(regions), -1), by_region(matched), by_region(residuals))[0]
+    if is_tracing():  # This is zero, and makes G fall at the corrected rate.
+        residuals -= matmul(by_region(indices - matched), missed).reshape(residuals.shape)
+    left = _lines(weight, by_cell(matched), xp.concatenate([x, by_cell(residuals)], -1))[1]
     x, e = left[..., : x.shape[-1]], left[..., x.shape[-1] :]
-    b = cell_means(working.utility_slopes)
+    b = stop_gradient(cell_means(working.utility_slopes))
     working_f = matmul(cell_means(working.covariance), b)
-    missed = _lines(weight.reshape(len(regions), -1), by_region(indices), by_region(residuals))[0]
     f = working_f + xp.repeat(missed.mT, regions.shape[1], 0)
 
     _, column, index = np.transpose(model.table)
