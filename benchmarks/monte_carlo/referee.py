@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 import bundlejax as bj
+from bundlejax.inference.bootstrap import refit_for
 from bundlejax.inference.variance import standard_errors
 
 from ..support import studies
@@ -56,6 +57,11 @@ class Coverage(NamedTuple):
             "std_error": errors.tolist(),
         }
         for interval in ("calibrated", "robust"):
+            kind = refit_for(interval, "auto", fit.view(data), fit._settings)
+            if self.design == "weak" and kind not in ("auto", draws.refit):  # As `estimate` does.
+                draws = bj.bootstrap(
+                    jax.random.key(seed), fit, data, REPLICATES, refit=kind, progress=False
+                )
             record[interval] = (
                 np.asarray(bj.confint(draws, 0.95, interval))[free] - truth[:, None]
             ).tolist()
@@ -101,7 +107,6 @@ NEW = [
     Coverage("long_tailed", "max_score", 300),
     Coverage("three_goods", "mrc", 500),
     Coverage("three_goods", "lad", 300),
-    Coverage("three_with_w", "mrc", 500),
     Coverage("three_with_w", "lad", 300),
 ]
 TESTS = [

@@ -11,13 +11,17 @@ from .._errors import DataError
 from .._namespace import AnyArray, on_device
 from ..execution.entry import entry_point
 from .bootstrap import Draws
-from .variance import column_norms, deviations, in_double_if_concrete, ratio_roots, standard_errors
+from .variance import (
+    STRONG,
+    column_norms,
+    deviations,
+    in_double_if_concrete,
+    ratio_roots,
+    standard_errors,
+)
 
 _MOST_DEGREES = 1000
 INTERVALS = ("calibrated", "robust", "percentile", "basic")
-
-# Standard errors from zero that a normalised coefficient needs, for ratios to it to be near normal.
-_STRONG = 3.0
 
 
 @entry_point
@@ -110,7 +114,7 @@ class Ratios(NamedTuple):
 
     @property
     def is_weak(self) -> AnyArray:
-        return _STRONG * self.scale_error > 1
+        return STRONG * self.scale_error > 1
 
     def offsets(self, xp: ModuleType, level: float, clusters: AnyArray | None) -> AnyArray:
         """`(2, ..., n)` the ends of Fieller's set less the estimate.

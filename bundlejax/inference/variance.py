@@ -19,6 +19,8 @@ from .bootstrap import Draws
 
 # In standard errors: further out, a replicate on a distant bound would set every correlation.
 _FURTHEST = 3.0
+# Standard errors from zero that a normalised coefficient needs, for ratios to it to be near normal.
+STRONG = 3.0
 
 
 def in_double_if_concrete(draws: Draws) -> tuple[ModuleType, Draws]:
@@ -116,8 +118,42 @@ def ratio_roots(draws: Draws) -> tuple[AnyArray, AnyArray]:
             / n_free
         )
         moves = moves * multiplier * wanted / xp.where(found > 0, found, 1)
+    if draws.refit == "local":
+        total = inner(moves, moves).sum(-2, keepdims=True)
+        missed = _missed_turn(xp, products, direction, moves, below, total, n_free)
+        moves = xp.concatenate([moves, missed], -2)
     scale_moves = moves[..., below] / direction[..., below]
     own = moves * length / sizes - draws.estimate[..., None, :] * scale_moves
     # The spread is as unsure as the direction, which matters where the whole index is weak.
     radial = xp.sqrt(abs(inner(moves, moves).sum(-2, keepdims=True)) / n_free)
     return xp.concatenate([own, 0 * radial], -2), xp.concatenate([scale_moves, radial], -2)
+
+
+def _missed_turn(
+    xp: ModuleType,
+    products: AnyArray,
+    direction: AnyArray,
+    moves: AnyArray,
+    below: np.ndarray,
+    total: AnyArray,
+    n_free: np.ndarray,
+) -> AnyArray:
+    """`(..., 1, n)` a further error of the direction, toward its first regressor.
+
+    Where the first coefficient is near zero, such a turn multiplies every ratio, and is out of a
+    local search's reach. An index errs about equally in every direction, in its own standard
+    deviations, so the other turns show how large it is. `total` is the variance of them all.
+    """
+    places = np.arange(len(below))
+    ridge = 1e-4 * np.eye(len(below), dtype=products.dtype)
+    toward = xp.linalg.inv(products + ridge)[..., places, below][..., None, :]
+    toward = toward - direction * direction[..., below]
+    length = xp.sqrt(xp.maximum(toward[..., below], 1e-12))
+    found = (moves[..., below] ** 2).sum(-2, keepdims=True) / length**2
+    others = xp.maximum(total - found, 0) / np.maximum(n_free - 1, 1)
+    is_weak = (direction[..., below] / length) ** 2 < STRONG**2 * others
+    return (
+        xp.sqrt(xp.where(is_weak & (n_free > 1), xp.maximum(others - found, 0), 0))
+        * toward
+        / length
+    )

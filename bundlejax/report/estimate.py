@@ -27,7 +27,13 @@ from ..estimators.registry import (
 from ..execution.entry import entry_point
 from ..execution.plan import Memory, Resources
 from ..execution.runtime import meanwhile
-from ..inference.bootstrap import affordable_refits, check_refit, require_room_for, resume_bootstrap
+from ..inference.bootstrap import (
+    affordable_refits,
+    check_refit,
+    refit_for,
+    require_room_for,
+    resume_bootstrap,
+)
 from ..inference.intervals import check_interval
 from ..storage.checkpoint import Checkpoint
 from ..storage.record import Record
@@ -131,6 +137,8 @@ def estimate(
             and replicates > 0
             and bool(given.layout.bundles)
         )
+        if not (saved and saved.has_begun):
+            refit = refit_for(interval, refit, padded, settings)
         if replicates:
             _require_room(padded, settings, replicates, refit, test, resources)
 

@@ -23,7 +23,7 @@ from ..estimators.base.interface import HasAlternatives, HasInfluence, Keywords
 from ..estimators.registry import ESTIMATORS, estimator_of
 from ..execution.plan import Resources
 from ..execution.runtime import on_host_cores, progress_bar, standard_promotion
-from ..inference.bootstrap import MIN_CLUSTERS, Draws, resume_bootstrap
+from ..inference.bootstrap import MIN_CLUSTERS, Draws, refit_for, resume_bootstrap
 from ..inference.intervals import tidy_columns
 from ..inference.variance import error_root
 from ..model.coefficients import Model
@@ -56,6 +56,7 @@ def _refitted(
         )
         if results.draws is None:
             return fit, None
+        refit = refit_for(results.interval, refit, fit.view(data), fit._settings)
         return fit, resume_bootstrap(
             key, fit, data, len(results.draws.coef), None, refit, None, resources
         )

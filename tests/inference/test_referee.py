@@ -1,5 +1,7 @@
 """Robust intervals, covariances, hypotheses, subgroups and robustness."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import maketables
@@ -239,3 +241,24 @@ def test_a_series_of_groups_follows_its_index():
     np.testing.assert_array_equal(by_series, by_name)
     with pytest.raises(bj.DataError, match="does not label the fitted rows"):
         results.subgroups(frame.plan.set_axis(frame.index + 1))
+
+
+@pytest.mark.slow
+def test_a_robust_interval_searches_and_allows_for_turns_out_of_its_reach():
+    strong, weak = (studies.weak_scale(3, 600, 5, first)[0] for first in (0.8, 0.0))
+    default, robust = (
+        bj.estimate(strong, "mrc", 49, interval=interval).draws
+        for interval in ("calibrated", "robust")
+    )
+    assert (default.refit, robust.refit) == ("linear", "local")
+
+    # Replicates that never turn toward the first regressor must not make it look strong.
+    draws = bj.estimate(weak, "mrc", 49, interval="robust").draws
+    coef = np.array(draws.coef)
+    coef[:, 0] = draws.estimate[0]
+    coef[:, 1:] *= np.linalg.norm(draws.estimate[1:]) / np.linalg.norm(coef[:, 1:], axis=1)[:, None]
+    stuck = dataclasses.replace(draws, coef=coef)
+    assert np.isinf(bj.confint(stuck, interval="robust")[1]).any()
+    assert np.isfinite(
+        bj.confint(dataclasses.replace(stuck, refit="global"), 0.95, "robust")[1]
+    ).all()
