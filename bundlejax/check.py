@@ -18,11 +18,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from . import sum_over_pairs
 from ._errors import BundleWarning
 from ._version import __version__
 from .data.arrays import from_arrays
 from .data.container import Data
-from .estimators.rank.user_score import Score, sum_over_pairs
+from .estimators.rank.user_score import Score
 from .report.estimate import estimate
 from .simulation.designs import simulate
 
@@ -62,7 +63,7 @@ def _own_term(one: dict, other: dict) -> tuple[Any, Any]:
     return jnp.sign(one["y"] - other["y"]), one["x"] - other["x"]
 
 
-def _own_score(n: int) -> Score:
+def _own_score(n: int) -> Any:
     x = np.random.default_rng(0).normal(size=(n, 3))
     return sum_over_pairs(_own_term, {"y": x @ [1.0, 0.5, 1.0], "x": x[:, :2]})
 

@@ -112,6 +112,7 @@ def test_matching_on_indices_has_the_slope_of_large_moves(precise):
     np.testing.assert_allclose(influence, results.tidy().std_error[1], 0.06)
 
 
+@pytest.mark.extended
 def test_a_panels_means_and_the_likelihood_have_gradients_on_an_accelerator(precise, monkeypatch):
     monkeypatch.setattr(plans, "is_accelerator", lambda device: True)
     y, given = inputs(150, (2,))

@@ -52,7 +52,7 @@ def test_each_device_fits_its_own_samples(how, mesh):
         np.testing.assert_allclose(np.asarray(got)[1], expected, atol=0.02)
 
 
-@pytest.mark.parametrize("how", ["vmap", "shard_map"])
+@pytest.mark.parametrize("how", [pytest.param("vmap", marks=pytest.mark.extended), "shard_map"])
 @pytest.mark.parametrize(
     ("estimator", "design"),
     [

@@ -147,7 +147,9 @@ def test_a_large_file_of_another_kind_is_not_read(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("n", "levels"), [(60_000, 3), (4000, 100)])
+@pytest.mark.parametrize(
+    ("n", "levels"), [(60_000, 3), pytest.param(4000, 100, marks=pytest.mark.extended)]
+)
 def test_the_budget_bounds_estimate_and_its_tables(n, levels):
     frame = market_frame(n).assign(shop=np.arange(n) % levels)
     data, budget = read(frame, s="income + C(shop)", cluster="store"), 40e6
