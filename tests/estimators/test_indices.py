@@ -80,6 +80,12 @@ def test_it_recovers_the_truth_in_any_row_order_and_is_saved(tmp_path):
     assert bj.load(tmp_path / "fit").summary() == results.summary()
 
 
+def test_a_large_sample_settles_on_some_of_its_rows_first():
+    table = bj.estimate(bj.from_arrays(**arrays(n=40_000)), "mrc", match="indices").tidy()
+    assert (np.abs(table.estimate - TRUTH) <= 3.5 * table.std_error.fillna(0)).all()
+    assert table.std_error.max() < 0.04
+
+
 def test_local_refits_and_clusters_of_copies_give_the_linear_errors():
     drawn = arrays(n=4000)
     data = bj.from_arrays(**drawn)

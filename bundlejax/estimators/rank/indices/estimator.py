@@ -119,7 +119,8 @@ def _fit(moving: Data, settings: Settings, *, plan: Plan) -> Fit:
     coef = least_squares_start(few, model)
     working = xp.asarray(blank_weights(model), data.high.dtype)
     if few is not data:
-        coef, working, *_ = settle(few, few, model, coef, working, plan)
+        rough = settle(few, few, model, coef, working, plan)
+        coef, working = rough.coef, rough.working
     last = settle(data, few, model, coef, working, plan)
     outer = last.sums.outer
     if data.clustered:
