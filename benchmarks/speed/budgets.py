@@ -62,16 +62,22 @@ def _status(name):
 
 
 def _peak(job):
-    """How far resident memory rises in a warm call, over the budget; and the call's result."""
-    try:
-        job()
-    except bj.DataError as error:
-        return f"refused: {re.search(r'needs (.*? MB)', str(error))[1]}", None
+    """How far resident memory rises in a warm call, and the call's result."""
+    job()
     gc.collect()
     return_freed_memory()
     Path("/proc/self/clear_refs").write_text("5")
     before, found = _status("VmRSS"), job()
-    return f"{(_status('VmHWM') - before) / BUDGET:.2f}", found
+    return _status("VmHWM") - before, found
+
+
+def _within(job, budget):
+    """The budget, the peak and the results. A refused job gets the size that it asks for."""
+    try:
+        return budget, *_peak(functools.partial(job, memory=budget))
+    except bj.DataError as error:
+        needed = 1e6 * float(re.search(r"needs \D*([\d,]+) MB", str(error))[1].replace(",", ""))
+    return _within(job, max(needed, budget + 1e6))
 
 
 def budgets():
@@ -86,16 +92,13 @@ def budgets():
             frame, ["a", "b"], x="price + size", s="C(shop)", cluster="town", **panel
         )
         replicates = (999 if n > 6000 else 49) * times["replicates"]
-        peak, results = _peak(
-            functools.partial(
-                bj.estimate, data, replicates=replicates, memory=BUDGET, progress=False, **options
-            )
-        )
-        cells[name].append(peak)
+        job = functools.partial(bj.estimate, data, replicates=replicates, progress=False, **options)
+        budget, peak, results = _within(job, BUDGET)
+        asked = f" of {budget / 1e6:.0f} MB" if budget > BUDGET else ""
+        cells[name].append(f"{peak / budget:.2f}{asked}")
         for label, table in TABLES.items() if options["method"] == "sieve" else ():
-            cells[label].append(
-                _peak(functools.partial(table, results, frame))[0] if results else ""
-            )
+            peak = _peak(functools.partial(table, results, frame))[0]
+            cells[label].append(f"{peak / budget:.2f}")
     header = ["Job", "Usual", *(f"10 × {size}" for size in SIZES[1:])]  # noqa: RUF001
     print_table(
         "Peak memory over a budget of 100 MB", header, [[name, *row] for name, row in cells.items()]

@@ -90,6 +90,25 @@ def test_a_billion_shoppers_lose_no_precision():
         assert (abs(fit.coef[1:] - np.array([0.2, 0.15, 0.15])) < 3.5 * errors).all()
 
 
+@pytest.mark.slow
+def test_a_billion_shoppers_with_tastes_have_errors_of_the_right_size():
+    rng, truth = np.random.default_rng(0), Shoppers()
+    frame = truth.frame(0, 250)
+    tastes = np.random.default_rng(5).normal(size=(4000, 2)) @ [[1.2, 0.6], [0, 1]]
+    utility = truth.utility(frame)[:, None] + np.r_[tastes, -tastes] @ GOODS.T
+    shares = surveys.softmax(utility, 2).mean(1)
+    cells = frame.loc[frame.index.repeat(4)]
+    cells = cells.assign(y_a=np.tile(GOODS[:, 0], 250), y_b=np.tile(GOODS[:, 1], 250))
+
+    def errors(each):
+        counted = cells.assign(n=rng.multinomial(each, shares).ravel())
+        data = bj.from_frame(counted, ["a", "b"], x="price + ad", s="income", counts="n")
+        results = bj.estimate(data, "sieve", link="normal", money="price")
+        return results.tidy().std_error[1:]
+
+    np.testing.assert_allclose(100 * errors(4 * 10**6), errors(400), rtol=0.1, equal_nan=False)
+
+
 @pytest.mark.parametrize(
     "truth",
     [Shoppers(menus=True), Shoppers(sensitivity=-0.3), Shoppers(trait=0.7)],

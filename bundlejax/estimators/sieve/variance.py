@@ -55,11 +55,16 @@ def with_variance(likelihood: Likelihood, point: AnyArray, steps: AnyArray) -> E
 
 def _information(likelihood: Likelihood, point: AnyArray) -> AnyArray:
     """In a large sample the observed choices stand for all of them, which saves a pass for each."""
-    return (
+    found = (
         information(likelihood, point)
         if subsample(likelihood) is None
         else quadratic(likelihood, point).curvature
     )
+    if likelihood.data.counts is None:
+        return found
+    # Over a billion agents, rounding outweighs the penalty, and could leave a negative curvature.
+    root = square_root(found)
+    return matmul(root, root.T)
 
 
 def scores_by_group(
