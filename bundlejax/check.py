@@ -18,12 +18,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import sum_over_pairs
 from ._errors import BundleWarning
 from ._version import __version__
 from .data.arrays import from_arrays
 from .data.container import Data
-from .estimators.rank.user_score import Score
+from .estimators.rank.user_score import Score, sum_over_pairs
 from .report.estimate import estimate
 from .simulation.designs import simulate
 

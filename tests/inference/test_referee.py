@@ -185,6 +185,55 @@ def test_subgroups_that_share_clusters_share_their_errors(options):
     assert table.estimate.iloc[2] == 0 and table.std_error.iloc[2] < 0.01 * table.std_error.iloc[0]
 
 
+@pytest.mark.extended
+def test_linear_rank_draws_share_their_errors_too():
+    data = studies.weak_scale(0, 1000, 3, 0.8)[0]
+    twins = bj.from_arrays(
+        *(np.concatenate([part, part]) for part in (data.y, data.x)),
+        cluster=np.tile(range(1000), 2),
+    )
+    results = bj.estimate(twins, replicates=99, refit="linear")
+    table = results.subgroups(np.repeat([0, 1], 1000)).query("term == 'x2'")
+    assert table.estimate.iloc[2] == 0 and table.std_error.iloc[2] < 0.01 * table.std_error.iloc[0]
+
+
+def test_subgroups_keep_their_counts_and_sensitivity():
+    frame = market_frame(3000).eval("urban = 1 * (store < 12)").eval("n = 1 + store % 5")
+
+    def fitted(rows, s):
+        data = bj.from_frame(rows, ["a", "b"], x="price + size", s=s, counts="n")
+        return bj.estimate(data, "sieve", 99, link="logit", money="price", sensitivity=s)
+
+    table = fitted(frame, "income + urban").subgroups("urban").query("urban == 1 and ~contrast")
+    expected = fitted(frame.query("urban == 1"), "income").tidy().set_index("term")
+    figures = ["estimate", "std_error"]
+    found = table.set_index("term").loc[expected.index, figures]
+    np.testing.assert_allclose(found, expected[figures], 0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("options", "setting", "other"),
+    [
+        ({"method": "sieve", "link": "normal"}, "logit link", {"method": "sieve", "link": "logit"}),
+        ({"method": "mrc", "match": "indices"}, "sieve", {"method": "sieve"}),
+        (
+            {"method": "lad", "first_stage": bj.KernelRegression()},
+            "bandwidth x 2",
+            {"method": "lad", "first_stage": bj.KernelRegression(factor=2)},
+        ),
+    ],
+    ids=["sieve", "indices", "lad"],
+)
+def test_each_estimator_has_its_own_robustness_table(options, setting, other):
+    data = studies.weak_scale(0, 300, 2, 0.8)[0]
+    table = bj.estimate(data, replicates=0, **options).robustness()
+    found = table.query("term == 'x2'").set_index("setting").estimate
+    expected = float(bj.estimate(data, replicates=0, **other).fit.coef[1])
+    assert found[setting] == pytest.approx(expected, rel=1e-4)
+    assert found["fitted"] != pytest.approx(expected, rel=1e-4) and found.notna().all()
+
+
 def test_robustness_refits_under_each_setting():
     data = studies.weak_scale(0, 600, 2, 0.8)[0]
     results = bj.estimate(data, replicates=99)
