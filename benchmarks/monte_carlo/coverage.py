@@ -166,13 +166,12 @@ def report(folder):
     rows = ([row[0].label, row[0].design, row[0].n, *map(covered, row)] for row in MANY)
     print_table("More regressors", ["Estimator", "Design", "N", "3", "5", "10"], rows)
 
-    def covered_or_flagged(cell):
-        flagged = field(cell, folder, "status") != 0
-        either = covers(cell, folder) | flagged[:, None]
-        return f"{covered(cell)} / {100 * either.mean():.1f} / {100 * flagged.mean():.0f}"
+    def covered_and_flagged(cell):
+        flagged = (field(cell, folder, "status") != 0).mean()
+        return covered(cell) + (f" ({flagged:.0%} flagged)" if flagged else "")
 
     rows = (
-        [row[0].label, row[0].design, *map(covered_or_flagged, row), *["not run"] * (3 - len(row))]
+        [row[0].label, row[0].design, *map(covered_and_flagged, row), *["not run"] * (3 - len(row))]
         for row in STUDY
     )
     print_table("Like a real study", ["Estimator", "Design", "5", "20", "40"], rows)
@@ -195,7 +194,7 @@ def report(folder):
         "By coefficient", ["Estimator", "Designs", "beta", "gamma", "rho"], map(by_block, groups)
     )
 
-    rows = ([row[0].design, *map(covered_or_flagged, row)] for row in MESSY)
+    rows = ([row[0].design, *map(covered_and_flagged, row)] for row in MESSY)
     print_table("Messy regressors", ["Regressors", "Rank", "`lad`"], rows)
 
     rows = (
@@ -205,7 +204,7 @@ def report(folder):
             one.n,
             one.regressors,
             one.samples,
-            covered_or_flagged(one),
+            covered_and_flagged(one),
         ]
         for one in THREE_GOODS
     )
