@@ -139,7 +139,7 @@ def report(folder):
             ).mean()
         )
         cells = [
-            f"{covered(one, folder, 'robust'):.1f} / {covered(one, folder, 'calibrated'):.1f}"
+            f"{covered(one, folder, 'robust'):.1f} ({covered(one, folder, 'calibrated'):.1f})"
             for one in (strong, *others)
         ]
         rows.append(
@@ -160,7 +160,7 @@ def report(folder):
         "Symmetric, at 0.03",
         "Length, at 0.8",
     ]
-    print_table("Robust / default intervals", header, rows)
+    print_table("Robust (default) intervals", header, rows)
 
     rows = []
     for cell in NEW:
