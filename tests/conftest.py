@@ -29,6 +29,14 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """`-m "not slow"` replaces the default filter, and must still leave the extended tests out."""
+    for item in items:
+        if item.get_closest_marker("extended"):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture
 def compilations():
     """A list that grows by one with each program that JAX lowers."""

@@ -14,6 +14,8 @@ from studies import draw_study
 
 import bundlejax as bj
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES = int(os.environ.get("BUNDLEJAX_EXAMPLES", 1))
 seeds = st.integers(0, 10**6)
 

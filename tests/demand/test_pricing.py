@@ -193,6 +193,7 @@ def test_an_observed_discount_shares_the_prices_coefficient():
         bj.sieve(bj.from_frame(frame, ["a", "b"], x="log(price)"), money="price")
 
 
+@pytest.mark.extended
 def test_the_best_prices_earn_nearly_the_most_and_are_a_peak_of_the_pure_profit(market):
     _, data, results = market
     table = results.optimal_prices("price", COST).set_index("term")

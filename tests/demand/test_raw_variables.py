@@ -37,6 +37,7 @@ def literal_slopes(results, column, weight, step=0.01):
     return np.average(change / (high - low).to_numpy()[:, None], 0, weight)
 
 
+@pytest.mark.extended
 @settings(max_examples=25)
 @given(
     st.sampled_from(PRICES),

@@ -123,6 +123,7 @@ def test_options_of_the_search_are_refused():
         fitted(arrays(), pairs=5000)
 
 
+@pytest.mark.extended
 def test_jit_vmap_and_a_mesh_agree_with_a_plain_call():
     samples = [bj.from_arrays(**arrays(seed, n=4000)) for seed in (0, 1)]
 

@@ -277,6 +277,7 @@ def test_jit_vmap_and_a_mesh_agree_with_plain_calls():
         np.testing.assert_allclose(other, plain, atol=2e-3)
 
 
+@pytest.mark.extended
 def test_the_market_has_its_stated_coefficients_with_three_goods():
     fit = bj.sieve(bj.simulate(KEY, "market", 4000, goods=3))
     assert fit.status == 0

@@ -33,8 +33,18 @@ def plain(name, seed):
     return analyse(name, dataset(seed, **JOBS[name][1]))
 
 
-@pytest.mark.parametrize("path", ["jit and vmap", "mesh", "accelerator"])
-@pytest.mark.parametrize("name", JOBS)
+# Other tests take these estimators down these paths too.
+LONG = {("mrc", "jit and vmap"), ("max_score", "jit and vmap")}
+
+
+@pytest.mark.parametrize(
+    ("name", "path"),
+    [
+        pytest.param(name, path, marks=[pytest.mark.extended] * ((name, path) in LONG))
+        for name in JOBS
+        for path in ("jit and vmap", "mesh", "accelerator")
+    ],
+)
 def test_the_same_fit_and_errors(name, path, monkeypatch):
     samples, expected = [dataset(seed, **JOBS[name][1]) for seed in (3, 4)], plain(name, 3)
     if path == "jit and vmap":

@@ -178,6 +178,7 @@ def test_a_bad_number_of_pairs_is_refused():
             bj.mrc(dataset(), pairs=pairs)
 
 
+@pytest.mark.extended
 def test_linear_errors_hold_with_rare_purchases():
     """Few agents carry the score, and ignoring their leverage gives a ratio of 1.2."""
     cell = Cell("study panel", 3000, "smoothed", 5, 60, refit="linear", replicates=256)
