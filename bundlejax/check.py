@@ -18,11 +18,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import bundlejax as bj
+
 from ._errors import BundleWarning
 from ._version import __version__
 from .data.arrays import from_arrays
 from .data.container import Data
-from .estimators.rank.user_score import Score, sum_over_pairs
 from .report.estimate import estimate
 from .simulation.designs import simulate
 
@@ -64,11 +65,11 @@ def _own_term(one: dict, other: dict) -> tuple[Any, Any]:
 
 def _own_score(n: int) -> Any:
     x = np.random.default_rng(0).normal(size=(n, 3))
-    return sum_over_pairs(_own_term, {"y": x @ [1.0, 0.5, 1.0], "x": x[:, :2]})
+    return bj.sum_over_pairs(_own_term, {"y": x @ [1.0, 0.5, 1.0], "x": x[:, :2]})
 
 
 def _coefficients(method: str | None, *, is_smooth: bool = False, **options: Any) -> Callable:
-    def answers(data: Data | Score, replicates: int) -> Answers:
+    def answers(data: Any, replicates: int) -> Answers:
         results = estimate(data, method, replicates, test=False, progress=False, **options)
         table = results.tidy().query("not normalised")
         tolerances = _CERTIFIED if results.fit.certified else _SMOOTH if is_smooth else _HEURISTIC

@@ -48,7 +48,7 @@ def owner(module):
 
 def test_an_estimator_is_imported_only_by_itself_the_registry_and_the_public_names():
     assert {owner(name) for name in GRAPH} == {None, "rank", "lad", "sieve"}
-    doors = {"bundlejax", "bundlejax.criteria", "bundlejax.check", "bundlejax.estimators.registry"}
+    doors = {"bundlejax", "bundlejax.criteria", "bundlejax.estimators.registry"}
     crossings = [
         (name, imported)
         for name in GRAPH.keys() - doors

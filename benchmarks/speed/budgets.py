@@ -77,7 +77,7 @@ def _within(job, budget):
         return budget, *_peak(functools.partial(job, memory=budget))
     except bj.DataError as error:
         needed = 1e6 * float(re.search(r"needs \D*([\d,]+) MB", str(error))[1].replace(",", ""))
-    return _within(job, max(needed, budget + 1e6))
+    return needed, *_peak(functools.partial(job, memory=needed))
 
 
 def budgets():

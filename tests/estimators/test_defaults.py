@@ -72,6 +72,7 @@ def test_lad_replicates_spread_over_a_plateau_unless_their_defaults_did_not():
     draws = bj.bootstrap(jax.random.key(1), fit, data, 16)
     assert fit.criterion[0] == 0 and draws.refit == "local"
     assert len(np.unique(draws.coef, axis=0)) > 12
+    assert (abs(fit.coef - 1) <= 4 * standard_errors(draws)).all()
     # Draws that filled the bounds would have an error of about 3.
     assert abs(fit.coef[1] - 1) < 0.6 and 0.3 < standard_errors(draws)[1] < 1.6
 
