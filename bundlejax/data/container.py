@@ -82,6 +82,7 @@ class Data:
     counts: Array | None = None  # (rows,) the agents that a row stands for, which `weight` includes
     n_counted: int = static(default=0)  # the sum of those, padded
     former_stage: FormerStage | None = None
+    uses_correlations: bool = static(default=True)  # see `Defaults`
     user_terms: Any = None  # the rows and the term of a user's own score
     # The frame and formulas, which `from_frame` sets. They are no part of the pytree, where a
     # compiled function's cache could hand them to other data.
@@ -280,6 +281,14 @@ def resampled_weight(data: Data, multiplier: Array | None, rows: Array | None = 
 def difference_sizes(data: Data) -> Array:
     """`(columns,)` root mean squares of the regressors' differences over pairs."""
     return data.moments.size * (1 if data.is_panel else 2**0.5)
+
+
+def searched_products(data: Data, products: Array) -> Array:
+    """`(k, k)` these mean cross products of differences, as a criterion takes them."""
+    identity = xp.eye(len(products), dtype=products.dtype)
+    # Rounding must not leave an index with no spread.
+    ridge = 16 * np.finfo(products.dtype).eps * identity
+    return products + ridge if data.uses_correlations else identity
 
 
 def traits_of(data: Data, model: Model) -> Array:

@@ -14,10 +14,11 @@ from .._derivatives import without_gradient
 from .._errors import DataError, warn
 from .._keys import key_data
 from .._namespace import in_precision, on_device, on_host, xp
-from .._numerics import ceil_to, matmul, padded
+from .._numerics import ceil_to, padded
 from .._pytree import is_traced, is_tracing, pytree, static
 from ..data.container import Data
 from ..data.design import cluster_count, count_clusters
+from ..estimators.base.bounds import coefficient_products
 from ..estimators.base.fit import Fit, as_fit
 from ..estimators.base.interface import ComparesAllPairs
 from ..estimators.base.refits import Job, Replicates, Resampling, check_inputs
@@ -251,22 +252,17 @@ def resume_bootstrap(
 def _geometry(fit: Fit, data: Data) -> dict[str, Any]:
     """`Draws._sizes` and `Draws._products`. A coefficient with no limit sets no index's spread."""
     model, moments = fit.model, data.moments
-    coefficient, column, index = np.transpose(model.table)
     sizes = model.largest_by_coefficient(moments.size)
     sizes = xp.where(sizes > 0, sizes, 1)
     is_limited = ~(fit.flat if fit.separated is None else fit.flat | fit.separated) | np.array(
         fit.normalised
     )
-    products = moments.products[np.ix_(column, column)] * (index[:, None] == index)
-    if data.user_terms is not None:  # Its terms' products are not kept.
-        products = xp.eye(len(column), dtype=sizes.dtype)
-    merge = (
-        np.eye(len(sizes), dtype=sizes.dtype)[coefficient]
-        * (moments.size[column] / sizes[coefficient])[:, None]
-    )
-    merge = merge * is_limited[None]
+    products = moments.products
+    if data.user_terms is not None:  # Its terms' products are not about their means.
+        products = xp.eye(len(products), dtype=sizes.dtype)
     below = np.array(model.normalisers)
-    products = matmul(merge.T, matmul(products, merge)) * (below[:, None] == below)
+    counts = (below[:, None] == below) & is_limited[:, None] & is_limited[None]
+    products = xp.where(counts, coefficient_products(data, model, products), 0)
     return {"_sizes": sizes / sizes[below], "_products": products}
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from .._namespace import in_precision, map_rows, repeat, stop_gradient, xp
-from .._numerics import ceil_to, padded, power_of_two_below, row_sums, take
+from .._numerics import ceil_to, matmul, padded, pick, power_of_two_below, row_sums, take
 from .._programs import jit
 from .._pytree import is_tracing, pytree, static
 from ..execution.fold import collect, total
@@ -72,7 +72,8 @@ class Criterion:
     A point is a sequence of coordinates, which broadcast against the terms.
     """
 
-    sizes: Array  # the typical size of each of the differences
+    sizes: Array  # (k,) the typical size of each of the differences
+    products: Array  # (k, k) their mean cross products, in units of those sizes
 
     @property
     def forms(self) -> tuple[Form, ...]:
@@ -98,13 +99,20 @@ class Criterion:
             for columns, coordinates in self.forms
         ]
 
-    def lengths(self, point: Sequence[Array] | Array) -> list[Array]:
-        """Each index's typical size. Smoothing relative to it favours no large coefficients."""
-        totals = [
-            sum((point[at] * self.sizes[column]) ** 2 for column, at in zip(*form, strict=True))
-            for form in self.forms
-        ]
-        return [xp.sqrt(xp.where(total > 0, total, 1)) for total in totals]
+    def products_in(self, form: Form) -> Array:
+        return pick(pick(self.products, form.columns).T, form.columns)
+
+    def lengths(self, point: Array) -> list[Array]:
+        """Each index's root mean square, for `point` `(n, ...)`.
+
+        Smoothing relative to it favours neither large coefficients nor ones that offset each other.
+        """
+
+        def mean_square(form: Form) -> Array:
+            parts = pick(point, form.coordinates).T * pick(self.sizes, form.columns)
+            return (matmul(parts, self.products_in(form)) * parts).sum(-1).T
+
+        return [xp.sqrt(xp.where(one > 0, one, 1)) for one in map(mean_square, self.forms)]
 
     def value(
         self, terms: Terms, point: Sequence[Array] | Array, smoothing: Smoothing = None
@@ -112,7 +120,7 @@ class Criterion:
         indices = self.indices(terms, point)
         if smoothing is None:
             return self.contribution(terms, indices)
-        both = zip(indices, self.lengths(point), strict=True)
+        both = zip(indices, self.lengths(xp.asarray(point)), strict=True)
         return self.contribution(terms, [index / (smoothing * length) for index, length in both], 1)
 
 

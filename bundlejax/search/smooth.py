@@ -2,8 +2,9 @@
 
 A pair's term depends on the point only through its few indices. Each is the product of
 standardised differences and a *direction*: the index's coefficients times the differences' sizes,
-scaled to length 1. JAX differentiates a term in its indices, matrix products carry that to the
-directions, and the chain rule does the rest. No sum then depends on the regressors' units.
+scaled so that the index has a root mean square of 1. JAX differentiates a term in its indices,
+matrix products carry that to the directions, and the chain rule does the rest. No sum then depends
+on the regressors' units.
 """
 
 from collections.abc import Sequence
@@ -57,8 +58,11 @@ def _scalings(criterion: Criterion, point: Array, units: Array) -> list[Array]:
 
 def direction_slopes(criterion: Criterion, point: Array, units: Array) -> list[Array]:
     """For each form, `(k, n)` the derivatives of its direction in `point / units`."""
-    both = zip(directions(criterion, point), _scalings(criterion, point, units), strict=True)
-    return [scaling - xp.outer(w, matmul(w, scaling)) for w, scaling in both]
+    parts = (criterion.forms, directions(criterion, point), _scalings(criterion, point, units))
+    return [
+        scaling - xp.outer(w, matmul(matmul(w, criterion.products_in(form)), scaling))
+        for form, w, scaling in zip(*parts, strict=True)
+    ]
 
 
 def standardised(criterion: Criterion, terms: Terms) -> Terms:
@@ -117,13 +121,12 @@ def quadratic_at(objective: Objective, point: Array, width: Array, units: Array)
     slopes = xp.concatenate(direction_slopes(criterion, point, units))
     curvature = matmul(slopes.T, matmul(found.curvature, slopes))
     gradients = xp.split(found.gradient, np.cumsum([len(w) for w in along])[:-1].tolist())
-    for w, g, scaling in zip(along, gradients, _scalings(criterion, point, units), strict=True):
-        # The Hessian of g'v / |v| at v = w.
-        bending = (
-            matmul(g, w) * (3 * xp.outer(w, w) - xp.eye(len(w), dtype=w.dtype))
-            - xp.outer(w, g)
-            - xp.outer(g, w)
-        )
+    scalings = _scalings(criterion, point, units)
+    for form, w, g, scaling in zip(criterion.forms, along, gradients, scalings, strict=True):
+        # The Hessian of g'v / sqrt(v'Rv) at v = w.
+        r = criterion.products_in(form)
+        rw = matmul(r, w)
+        bending = matmul(g, w) * (3 * xp.outer(rw, rw) - r) - xp.outer(rw, g) - xp.outer(g, rw)
         curvature = curvature - matmul(scaling.T, matmul(bending, scaling))
     return Quadratic(found.value, matmul(found.gradient, slopes), curvature)
 

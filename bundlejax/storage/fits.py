@@ -37,6 +37,7 @@ _OPTIONAL = (
     "probabilities",
     "_unchosen",
     "_hidden",
+    "_collinear",
     "_region",
 )
 

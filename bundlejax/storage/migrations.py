@@ -84,7 +84,7 @@ def _from_version_4(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Co
     """Version 4 had no menus, no sensitivity and no networks of the user's own."""
     settings = header["settings"]
     settings["layout"]["menu"] = []
-    settings["defaults"]["raw_first_stage"] = False
+    settings["defaults"] |= {"raw_first_stage": False, "uses_correlations": False}
     if "link" in settings:
         settings["link"]["sensitivity"] = []
     if isinstance(stage := settings.get("first_stage"), dict) and stage["type"] == "MLP":

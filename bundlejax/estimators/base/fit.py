@@ -88,6 +88,7 @@ class Fit:
     probabilities: Array | None = None
     _unchosen: Array | None = None  # (choices,) which nobody made, though somebody could
     _hidden: Array | None = None  # (n + choices,) what raised `Status.UNIDENTIFIED`
+    _collinear: Array | None = None  # (n,) what raised `Status.ROUNDING` in a search over pairs
     _region: Array | None = None  # (2, n) the least and the greatest values that do as well
 
     @property

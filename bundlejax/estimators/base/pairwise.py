@@ -19,9 +19,10 @@ from ...model.coefficients import Model
 from ...search.constants import PEAK
 from ...search.criterion import WeightSums
 from ...search.maximise import Found, Problem
+from .bounds import MOST_INFLATION, coefficient_box, variance_inflation
 from .fit import Fit, make_fit
 from .interface import Keywords
-from .settings import Settings, coefficient_box
+from .settings import Settings
 from .status import MIN_EFFECTIVE_PAIRS, MIN_SWITCHERS, Status, flags
 
 
@@ -109,6 +110,7 @@ def pairwise_fit(
     failed = no_pairs | faulty
     few = (effective_pairs < MIN_EFFECTIVE_PAIRS).any() | (switchers < MIN_SWITCHERS).any()
     separated = separated_coefficients(data, settings.model)
+    collinear = variance_inflation(data, settings.model) > MOST_INFLATION
     cautions = cautions | {
         Status.ON_BOUND: on_bound.any(),
         Status.FLAT: flat.any(),
@@ -116,6 +118,7 @@ def pairwise_fit(
         Status.SEPARATION: separated.any(),
         Status.DISCRETE_SCALE: data.discrete[np.array(scaled, int)].any() | steps.is_wide.any(),
         Status.SEARCHES_DISAGREE: steps.is_disputed.any(),
+        Status.ROUNDING: collinear.any(),
     }
     failure = flags({Status.BAD_DATA: faulty, Status.NO_PAIRS: no_pairs & ~faulty})
     bounds = coefficient_box(data, settings.bounds, settings.model)[:2]
@@ -134,6 +137,7 @@ def pairwise_fit(
         flat=flat,
         effective_pairs=effective_pairs,
         separated=separated,
+        _collinear=collinear,
         _region=found.region,
         **{"first_round": coef} | attributes,
     )

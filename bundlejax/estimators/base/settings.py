@@ -27,8 +27,6 @@ from ...search.maximise import Optimizer, Search, as_optimizer
 Sign = str | int | Sequence[str | int]
 Bounds = tuple[Any, Any] | None
 
-# By default a free regressor may matter this many times more than the normalised one.
-_DEFAULT_RATIO = 25
 _FEWEST_PAIRS = 1000
 
 
@@ -49,6 +47,7 @@ class Defaults(NamedTuple):
     two_rounds: bool = True  # in a panel, under any "auto" tuning; else only under the word itself
     search_lad_plateaus: bool = True  # else its local replicates stay near, whatever the goods
     raw_first_stage: bool = True  # else it is for a variable's first term, and on every row
+    uses_correlations: bool = True  # else smoothing, natural sizes and LAD's inputs ignore them
 
     def built(self, data: Data) -> Data:
         """The data as a run with these defaults built them."""
@@ -149,6 +148,7 @@ class Settings:
     def view(self, data: Data) -> Data:
         """The data as these settings compute with them."""
         data = with_padded_sizes(self.defaults.built(data))
+        data = dataclasses.replace(data, uses_correlations=self.defaults.uses_correlations)
         if self.defaults.robust_scales and not self.paper_scales:
             return data
         return with_tails(data, in_scales=not self.defaults.robust_scales)
@@ -229,17 +229,6 @@ def _checked_pairs(pairs: Any) -> int | None:
             f"pairs, not {pairs!r}."
         )
     return int(pairs)  # type: ignore[call-overload]
-
-
-def coefficient_box(data: Data, bounds: Array, model: Model) -> Array:
-    """`(3, n)`: lower bounds, upper bounds, and natural sizes.
-
-    At its natural size a coefficient moves its index as much as the normalised one does.
-    """
-    size = model.largest_by_coefficient(data.moments.size)
-    scale = size[np.array(model.normalisers)] / size
-    default = _DEFAULT_RATIO * xp.stack([-scale, scale])
-    return xp.vstack([xp.where(xp.isnan(bounds), default, bounds), scale])
 
 
 def _checked_signs(sign: Sign, layout: Layout) -> tuple[tuple[int, ...], ...]:

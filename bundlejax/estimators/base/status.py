@@ -63,6 +63,8 @@ class Flagged(Protocol):
     @property
     def _hidden(self) -> Array | None: ...
     @property
+    def _collinear(self) -> Array | None: ...
+    @property
     def switchers(self) -> Array: ...
     @property
     def effective_pairs(self) -> Array: ...
@@ -165,6 +167,12 @@ def message(fit: Flagged, flag: Status) -> str:
             constants.any() and f"the constant of {', '.join(choices(constants))}",
         ]
         return _MESSAGES[flag].format(hidden=" or ".join(filter(None, named)))  # type: ignore[arg-type]
+    if flag is Status.ROUNDING and fit._collinear is not None:
+        return (
+            f"{listed(fit._collinear)} are so nearly collinear that the search cannot tell them "
+            "apart, so the estimates and their errors may be far off. Centre a variable before you "
+            "square or multiply it, or leave one of them out."
+        )
     unchosen = choices(fit._unchosen)
     if flag is Status.SEPARATION and unchosen and np.asarray(fit._unchosen)[0]:
         return (

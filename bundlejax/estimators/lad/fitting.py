@@ -18,6 +18,7 @@ from ...search.criterion import weight_sums
 from ...search.maximise import Found, Problem, Search, maximise
 from ...search.solver import solve
 from ...search.space import Space, blank_optimum, make_space
+from ..base.bounds import coefficient_box
 from ..base.fit import Fit
 from ..base.pairwise import outcome_of, pairwise_fit
 from ..base.run import run
@@ -29,7 +30,6 @@ from ..base.settings import (
     Sign,
     Tuning,
     as_tuning,
-    coefficient_box,
     default_smoothing,
     make_settings,
 )

@@ -24,7 +24,7 @@ from jax.sharding import Mesh
 from ..._namespace import xp
 from ..._numerics import take
 from ..._pytree import pytree, static
-from ...data.container import Data, difference_sizes, resampled_weight
+from ...data.container import Data, difference_sizes, resampled_weight, searched_products
 from ...execution.plan import Memory, Plan
 from ...execution.tiles import Tile
 from ...model.coefficients import Model
@@ -220,9 +220,9 @@ def lad_gain(
         stop = xp.full_like(places, (weight != 0).sum(dtype=np.int32))
         pairs = range_pairs(table(xp.argsort(weight == 0, stable=True)), places + 1, stop, plan)
     paper_scale = (mean_weight if data.is_panel else mean_weight**2) / share
-    return Objective(
-        PatternSum(difference_sizes(data), model), pairs, limits[0], paper_scale, limits[1]
-    )
+    products = searched_products(data, data.moments.products)
+    criterion = PatternSum(difference_sizes(data), products, model)
+    return Objective(criterion, pairs, limits[0], paper_scale, limits[1])
 
 
 def lad_plan(

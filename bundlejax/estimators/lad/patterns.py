@@ -153,8 +153,10 @@ class OnePattern(Criterion):
         differences = tuple(
             signs[:, e.index_number, None] * terms.differences[e.column] for e in table
         )
-        sizes = whole.sizes[np.array([entry.column for entry in table])]
-        return OnePattern(sizes, whole.model), Terms((xp.stack(terms.gains),), differences)
+        columns = np.array([entry.column for entry in table])
+        sizes, products = whole.sizes[columns], whole.products[np.ix_(columns, columns)]
+        criterion = OnePattern(sizes, products, whole.model)
+        return criterion, Terms((xp.stack(terms.gains),), differences)
 
     @property
     def forms(self) -> tuple[Form, ...]:

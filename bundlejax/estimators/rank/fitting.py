@@ -60,7 +60,8 @@ def mrc(
         and gamma, or one for each beta and each bundle.
     bounds
         `(lo, hi)` for the free coefficients, as numbers or arrays shaped like `coef`. By default a
-        regressor may move its index 25 times as much as the normalised one.
+        regressor may move its index 25 times as much as the normalised one, or more where other
+        regressors can offset it.
     tuning
         "auto", "paper" or a `Tuning`.
     optimizer

@@ -18,7 +18,13 @@ from jax import Array
 from ..._namespace import put, xp
 from ..._numerics import matmul, take
 from ..._pytree import pytree
-from ...data.container import Data, deviations, difference_sizes, resampled_weight
+from ...data.container import (
+    Data,
+    deviations,
+    difference_sizes,
+    resampled_weight,
+    searched_products,
+)
 from ...execution.plan import Plan
 from ...execution.tiles import Tile
 from ...model.coefficients import Model
@@ -160,12 +166,22 @@ def rank_score(
             rows = rows._replace(weight_as_first=rows.weight_as_first * with_room(boost, plan))
             paper_scale, limits = paper_scale / share, sample.limits(*limits, len(key))
         pairs = range_pairs(RankTable(rows, polynomial), start, stop, plan)
-    sizes = xp.where(step.masks[:, None] > 0, take(difference_sizes(data), step.own), 0)
     # For a single good, the paper's sum over choices counts each pair twice.
     paper_scale = xp.where(step.is_beta, 2 * paper_scale, paper_scale)
     return RankScore(
-        SignSum(sizes.max(0)), pairs, limits[0], paper_scale, limits[1], origin, key, share
+        _criterion(data, step), pairs, limits[0], paper_scale, limits[1], origin, key, share
     )
+
+
+def _criterion(data: Data, step: Step) -> SignSum:
+    """With the differences' sizes and products pooled over the goods that share the step."""
+    is_used = step.masks[:, None] > 0
+    sizes = xp.where(is_used, take(difference_sizes(data), step.own), 0)
+    largest = sizes.max(0)
+    shares = sizes / xp.where(largest > 0, largest, 1)
+    each = xp.asarray(data.moments.products)[step.own[:, :, None], step.own[:, None]]
+    pooled = (each * shares[:, :, None] * shares[:, None]).sum(0) / is_used.sum().astype(each.dtype)
+    return SignSum(largest, searched_products(data, pooled))
 
 
 def _in_slots(table: Array, variables: Array) -> tuple[Array, ...]:

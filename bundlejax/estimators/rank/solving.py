@@ -16,9 +16,10 @@ from ...model.coefficients import Model
 from ...search.criterion import value_at, weight_sums
 from ...search.maximise import Found, Problem, Search, maximise
 from ...search.space import Space, make_space
+from ..base.bounds import coefficient_box
 from ..base.fit import Fit
 from ..base.pairwise import Outcome, outcome_of, pair_plan
-from ..base.settings import Settings, coefficient_box, default_smoothing
+from ..base.settings import Settings, default_smoothing
 from .cells import max_rank_pairs
 from .score import RankScore, rank_score
 from .steps import Step, known_before, schedule

@@ -34,6 +34,13 @@ class TermMoments(NamedTuple):
     def size(self) -> Array:
         return _NORMAL_RATIO * self.mean_size
 
+    @property
+    def correlations(self) -> Array:
+        """`(k, k)` about the origin."""
+        squares = xp.diag(self.products)
+        roots = xp.sqrt(xp.where(squares > 0, squares, 1))
+        return self.products / xp.outer(roots, roots)
+
 
 def _moments_on_tile(tile: Tile, criterion: Criterion, origin: Array) -> tuple[Array, TermMoments]:
     terms = terms_of(tile)

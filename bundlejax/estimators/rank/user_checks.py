@@ -177,7 +177,9 @@ def with_moments(data: Data, fingerprint: Array) -> Data:
     # A dummy, or its difference, has one size where it is not zero.
     relative = found.mean_size / centred.criterion.sizes
     is_dummy = xp.diag(found.products) * found.nonzero < (1 + 1e-4) * relative**2
-    return dataclasses.replace(data, discrete=is_dummy)
+    # Only in units of those sizes are squares sure to be in range.
+    products = term_moments(user_objective(padded, objective.plan)).correlations
+    return dataclasses.replace(data, discrete=is_dummy, moments=moments._replace(products=products))
 
 
 def _refuse_collinear(data: Data, products: Array) -> None:

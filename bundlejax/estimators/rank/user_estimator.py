@@ -24,7 +24,15 @@ from ..base.refits import (
 from ..base.run import run
 from ..base.settings import LATEST, Bounds, Defaults, Settings, Sign, make_settings
 from .refits import CHEAP_SWEEP
-from .user_problem import CUBE_ROOT, ROOT_N, as_searched, has_sweep, is_reshaped, user_problem
+from .user_problem import (
+    CUBE_ROOT,
+    ROOT_N,
+    as_searched,
+    has_sweep,
+    is_reshaped,
+    user_problem,
+    with_moments_of,
+)
 from .user_refits import global_workload, nearby_workload, start_global, start_local
 from .user_score import Score
 from .user_terms import (
@@ -184,7 +192,7 @@ def _fit(data: Data, settings: Settings, *, plan: Plan) -> Fit:
     bounds = xp.stack([problem.space.lower, problem.space.upper])
     optimum = found.optimum._replace(point=matmul(basis, found.optimum.point))
     return pairwise_fit(
-        data,
+        with_moments_of(data, problem.objective.criterion),
         dataclasses.replace(
             settings,
             bounds=_hull(

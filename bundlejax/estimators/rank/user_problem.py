@@ -7,11 +7,12 @@ from jax import Array
 from ..._keys import mixed
 from ...data.container import Data
 from ...execution.plan import Plan
-from ...search.criterion import weight_sums
+from ...search.criterion import Criterion, weight_sums
 from ...search.maximise import Problem, is_swept
 from ...search.space import make_space
+from ..base.bounds import coefficient_box
 from ..base.fit import Fit
-from ..base.settings import Settings, coefficient_box
+from ..base.settings import Settings
 from .user_terms import (
     user_objective,
 )
@@ -29,6 +30,12 @@ def has_sweep(settings: Settings) -> bool:
     return is_swept(settings.optimizer, len(settings.names) - 1)
 
 
+def with_moments_of(data: Data, criterion: Criterion) -> Data:
+    """The data with the sizes and products of the regressors in the basis of this criterion."""
+    moments = data.moments._replace(size=criterion.sizes, products=criterion.products)
+    return dataclasses.replace(data, moments=moments)
+
+
 def user_problem(
     data: Data,
     settings: Settings,
@@ -38,7 +45,7 @@ def user_problem(
 ) -> Problem:
     """With a `basis`, the settings' bounds are on its coefficients."""
     score = user_objective(data, plan, multiplier, basis)
-    sized = dataclasses.replace(data, moments=data.moments._replace(size=score.criterion.sizes))
+    sized = with_moments_of(data, score.criterion)
     space = make_space(
         coefficient_box(sized, settings.bounds, settings.model), settings.coefficient_signs
     )

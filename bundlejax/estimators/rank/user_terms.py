@@ -14,7 +14,7 @@ from ..._namespace import on_host, xp
 from ..._numerics import take
 from ..._programs import jit
 from ..._pytree import pytree, static
-from ...data.container import Data, resampled_weight
+from ...data.container import Data, resampled_weight, searched_products
 from ...execution.plan import Memory, Plan
 from ...execution.tiles import Tile
 from ...pairs.sources import (
@@ -134,9 +134,10 @@ def user_objective(
         count = data.unpadded_pairs.astype(real)
     else:
         pairs = listed_pairs(table, Tile(places, places, data.weight != 0), plan)
-    score = Objective(
-        SignSum(data.moments.size), pairs, Unpadded(count), xp.ones((), real), max_user_pairs(data)
-    )
+    criterion = SignSum(data.moments.size, searched_products(data, data.moments.products))
+    score = Objective(criterion, pairs, Unpadded(count), xp.ones((), real), max_user_pairs(data))
     if basis is None:
         return score
-    return dataclasses.replace(score, criterion=SignSum(term_moments(score).size))
+    turned = term_moments(score)
+    criterion = SignSum(turned.size, searched_products(data, turned.correlations))
+    return dataclasses.replace(score, criterion=criterion)

@@ -5,13 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ...._namespace import xp
+from ...._linalg import eigh
+from ...._namespace import stop_gradient, xp
 from ...._numerics import matmul, scramble, take
 from ....data.container import Data, deviations, resampled_weight
 from ..loss import occasions, unpadded_occasions
 
 # In limits of a heavy tail: how far a first stage's input is the regressor itself.
 _LINEAR_RANGE = 3
+# An eigenvalue of the regressors' correlations: about that of a variance inflation factor of 10.
+_NARROW = 0.05
 _FEWEST_ROWS, _DRAWS_PER_ROW = 2**14, 2
 
 
@@ -53,6 +56,8 @@ def training_of(data: Data, multiplier: Array | None) -> Training:
     rows, partners, real = occasions(data)
     weight = resampled_weight(data, multiplier)
     features, discrete = _standardised(data), data.discrete
+    if data.uses_correlations:
+        features = features + matmul(features, _stretch(data, stop_gradient(features)))
     if partners is not None:
         features, discrete = xp.hstack([features[rows], features[partners]]), xp.tile(discrete, 2)
     number = unpadded_occasions(data).number(xp.arange(len(rows), dtype=np.int32))
@@ -75,6 +80,25 @@ def training_of(data: Data, multiplier: Array | None) -> Training:
         sample=sample,
         in_sample=xp.arange(len(sample), dtype=np.int32) < most,
     )
+
+
+def _stretch(data: Data, standardised: Array) -> Array:
+    """`(columns, columns)` what to add, so that no index has a narrow combination of regressors.
+
+    A penalty or a kernel would smooth such a one away, and with it the curve in an age and its
+    square. The narrower it is, the nearer to 1 its variance is taken.
+    """
+    layout, real = data.layout, standardised.dtype
+    groups = (*layout.index_columns, layout.s_columns)
+    member = np.array([np.isin(range(len(data.discrete)), group) for group in groups])
+    is_mixed = (member.T @ member) & ~data.discrete[:, None] & ~data.discrete[None]
+    share = stop_gradient(data.weight / data.weight.sum())
+    correlations = matmul(standardised.T * share[None], standardised)
+    identity = xp.eye(len(correlations), dtype=real)
+    variances, directions = eigh(xp.where(is_mixed & (identity == 0), correlations, identity))
+    variances = xp.clip(variances, 16 * np.finfo(real).eps, _NARROW)
+    added = (1 - variances / _NARROW) / variances
+    return matmul(directions * (xp.sqrt(1 + added) - 1)[None], directions.T)
 
 
 def _standardised(data: Data) -> Array:
