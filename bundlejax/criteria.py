@@ -1,9 +1,8 @@
 """The estimators' criteria, exact and smoothed: pure functions for use with any optimizer.
 
 Each is the paper's sum over pairs. With `smoothing=h`, the sign of an index's difference z
-becomes `tanh(z / (h * size))`, where `size` is the root of the summed squares of each
-coefficient times the root mean square of its regressor's differences. The result is then
-differentiable, and tends to the exact criterion as h falls to 0.
+becomes `tanh(z / (h * size))`, where `size` is the root mean square of such differences.
+The result is then differentiable, and tends to the exact criterion as h falls to 0.
 """
 
 import dataclasses

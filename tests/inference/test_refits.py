@@ -47,7 +47,8 @@ def test_derivatives_and_their_parts_equal_the_literal_ones():
     weight, change = oracle.goods_terms(sample, KERNEL)
 
     def each(b):
-        length = np.linalg.norm(b * np.asarray(score.criterion.sizes, float))
+        parts = b * np.asarray(score.criterion.sizes, float)
+        length = np.sqrt(parts @ np.asarray(score.criterion.products, float) @ parts)
         return weight * np.tanh(change @ b / (0.3 * length)) / float(score.paper_scale)
 
     step = np.array([0, 1e-4])
