@@ -71,6 +71,7 @@ def test_a_second_peak_that_disagrees_is_named_and_widens_the_intervals(monkeypa
     assert wide == pytest.approx(np.hypot(narrow, move / 2), rel=0.05) and wide > 1.1 * narrow
 
 
+@pytest.mark.extended
 def test_the_flexible_fit_is_the_same_under_jit_and_on_a_mesh():
     data = bj.simulate(jax.random.key(0), "market", 500)
     plain = bj.sieve(data)

@@ -175,6 +175,7 @@ def test_results_are_summarised_plotted_saved_and_resumed(kind, scheme, tmp_path
         bj.estimate(score_of(kind, *drawn(5, 3)), sign=1, checkpoint=path)
 
 
+@pytest.mark.extended
 def test_jit_and_vmap_agree_with_plain_calls():
     def analyse(rows):
         score = bj.sum_over_rows(manski, rows)

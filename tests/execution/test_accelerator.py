@@ -97,7 +97,7 @@ def test_a_slab_of_full_tiles_counts_past_single_precision(monkeypatch):
     assert plan.side == 4096 and line.n_ticks / 2 < end < line.n_ticks
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_searches_side_by_side_agree_and_ignore_the_batches(on_both, monkeypatch):
     monkeypatch.setattr(
         "bundlejax.execution.replicates.SIZES", SIZES._replace(accelerator_searches=4)

@@ -64,7 +64,7 @@ ESTIMATES = [
         id="lasting",
         extended=True,
     ),
-    case(functools.partial(bj.mrc, optimizer="smoothed"), 150, (), id="mrc"),
+    case(functools.partial(bj.mrc, optimizer="smoothed"), 150, (), id="mrc", extended=True),
     case(
         functools.partial(bj.max_score, optimizer="smoothed"),
         1000,
@@ -92,6 +92,7 @@ def test_an_estimate_has_its_gradient(estimator, n, periods, precise):
     assert_matches_differences(total, given, 0.01, step=1e-4)
 
 
+@pytest.mark.extended
 def test_matching_on_indices_has_the_slope_of_large_moves(precise):
     """New cells move an estimate by a part of its standard error, so small
     differences are noise.

@@ -42,6 +42,7 @@ def test_the_proved_optimum_is_the_best_cell(kind, count, size, seed):
     assert oracle.score(terms, fit.coef) == fit.criterion[0] == oracle.best_over_cells(terms)
 
 
+@pytest.mark.extended
 def test_many_whole_numbers_with_three_free_coefficients():
     """Here planes meet along whole lines, where no halving closes a box."""
     terms = small_terms(1, "integers", 300, 4)
@@ -168,7 +169,8 @@ def test_a_continuous_sample_has_no_region_to_speak_of():
 
 
 @pytest.mark.parametrize(
-    ("method", "refit"), [("mrc", "linear"), ("mrc", "local"), ("lad", "local")]
+    ("method", "refit"),
+    [("mrc", "linear"), ("mrc", "local"), pytest.param("lad", "local", marks=pytest.mark.extended)],
 )
 @pytest.mark.parametrize("unit", [2.0**-40, 2.0**55])
 def test_a_regressors_units_change_nothing(method, refit, unit):

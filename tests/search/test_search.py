@@ -23,7 +23,10 @@ from bundlejax.search.solver import solve
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize(("panel", "optimizer"), [(False, "evolution"), (True, "hybrid")])
+@pytest.mark.parametrize(
+    ("panel", "optimizer"),
+    [pytest.param(False, "evolution", marks=pytest.mark.extended), (True, "hybrid")],
+)
 def test_exact_searches_and_their_bootstraps_reach_the_certified_optimum(panel, optimizer):
     data = dataset(1, panel=panel)
     exact, fit = rank_fit(data), rank_fit(data, optimizer=optimizer)
@@ -94,7 +97,9 @@ def criteria(name):
     return criterion, [-1, 0.6, 1, 0.8, 0.4, 0.3][: {"lad": 6, "bundle": 4}.get(name, 2)]
 
 
-@pytest.mark.parametrize("name", ["goods", "panel", "bundle", "lad"])
+@pytest.mark.parametrize(
+    "name", ["goods", "panel", pytest.param("bundle", marks=pytest.mark.extended), "lad"]
+)
 def test_smoothed_criteria_tend_to_the_exact_ones_and_have_the_right_gradient(name):
     criterion, point = criteria(name)
     point = np.array(point, np.float32)
