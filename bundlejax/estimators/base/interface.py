@@ -48,6 +48,7 @@ class Estimator(Protocol):
 @runtime_checkable
 class HasProfiles(Protocol):
     criterion_name: str
+    profile_points: int  # enough to draw it: a step function takes more than a smooth one
 
     def profiles(
         self, fit: Fit, data: Data, grids: dict[int, Array], memory: Memory

@@ -40,6 +40,7 @@ _NO_THEORY = "The paper has no theory for LAD's bootstrap, so its intervals rest
 
 class Lad:
     name, title, criterion_name = "lad", "Multi-index least absolute deviations", "loss"
+    profile_points = 240
     compares_all_pairs = True
     settings = staticmethod(lad_settings)
     fit = staticmethod(fit_lad)

@@ -26,6 +26,7 @@ _MOST_NAMES = 12
 
 class _Rank:
     criterion_name, compares_all_pairs = "score", True
+    profile_points = 240
     fit = staticmethod(fit_ranks)
     refits = staticmethod(rank_refits)
 

@@ -111,6 +111,7 @@ def method_for(data: Data) -> str:
 class UserEstimator:
     name: str
     criterion_name = "score"
+    profile_points = 240
 
     @property
     def title(self) -> str:

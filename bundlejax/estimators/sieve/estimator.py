@@ -46,6 +46,7 @@ _LINKS = {
 
 class SieveLikelihood:
     name, title, criterion_name = "sieve", "Sieve maximum likelihood", "log likelihood"
+    profile_points = 25
     settings = staticmethod(sieve_settings)
     fit = staticmethod(fit_sieve)
 

@@ -24,7 +24,6 @@ if TYPE_CHECKING:
 KINDS = ("profile", "bootstrap", "bandwidth", "coefficients")
 
 _BANDWIDTH_FACTORS = (0.5, 0.7, 1.0, 1.4, 2.0)
-_GRID_POINTS = 240
 
 
 def plot_results(results: Record, kind: str | None, data: Data | None) -> "Figure":
@@ -174,17 +173,15 @@ def _window(results: Record, table: dict[str, Any], at: int) -> tuple[float, flo
 def _draw_profiles(
     results: Record, data: Data, table: dict[str, Any], panels: dict[int, Any]
 ) -> None:
-    grids: dict[int, Any] = {
-        at: np.sort(
-            np.append(
-                np.linspace(*_window(results, table, at), _GRID_POINTS - 1), table["estimate"][at]
-            )
-        )
-        for at in panels
-    }
     estimator = estimator_of(results.fit)
     if not isinstance(estimator, HasProfiles):
         raise ValueError(f"A {estimator.name} fit has no criterion to profile.")
+
+    def grid(at: int) -> Any:
+        even = np.linspace(*_window(results, table, at), estimator.profile_points - 1)
+        return np.sort(np.append(even, table["estimate"][at]))
+
+    grids = {at: grid(at) for at in panels}
     profiles = estimator.profiles(results.fit, results.fit.view(data), grids, results._memory)
     for at, values in profiles.items():
         panels[at].plot(grids[at], np.asarray(values), color=LINE, linewidth=1.2)

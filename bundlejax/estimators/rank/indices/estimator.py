@@ -187,6 +187,7 @@ class IndexMatching:
     name, title = METHOD, "Pairs matched on their indices"
     settings = staticmethod(indices_settings)
     criterion_name = "distance from its equations"
+    profile_points = 240
     fit = staticmethod(fit_indices)
 
     def keywords(self, fit: Fit, /) -> Keywords:
