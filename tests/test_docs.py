@@ -26,8 +26,17 @@ def code_of(page):
     return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S))
 
 
+LONG = {"jax.md", "own-scores.md", "tutorial-pricing.md", "tutorial-referee.md"}
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [*filter(code_of, PAGES)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.extended] * (page.name in LONG))
+        for page in filter(code_of, PAGES)
+    ],
+)
 def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"week": "period", "season": "w_cookout", "habit": "w_codisplay"}

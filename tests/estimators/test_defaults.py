@@ -63,6 +63,7 @@ def test_a_sieves_checkpoint_keeps_the_link_that_it_began_with(tmp_path, monkeyp
         assert bj.load(tmp_path / "results").fit._settings.options.link == link
 
 
+@pytest.mark.extended
 def test_lad_replicates_spread_over_a_plateau_unless_their_defaults_did_not():
     """With three goods in a panel the loss is zero far and wide, and short searches all tie."""
     data = bj.simulate(jax.random.key(0), 3, 300, goods=3)

@@ -162,7 +162,7 @@ def test_three_goods_maximise_each_literal_criterion(panel):
     assert fit.names[2:4] == ("w1[1+2]", "w2[1+2]")
 
 
-@both
+@pytest.mark.parametrize("panel", [pytest.param(False, marks=pytest.mark.extended), True])
 def test_jit_and_vmap_agree_with_plain_calls(panel):
     estimator = bj.max_score if panel else bj.mrc
     samples = [dataset(s, panel=panel) for s in (0, 1)]

@@ -149,6 +149,7 @@ def test_reshaped_replicates_maximise_their_literal_criterion(kind, monkeypatch)
     assert np.median(shortfalls) < 0.02 and np.std(draws.coef[:, 1]) > 0.1
 
 
+@pytest.mark.extended
 def test_reshaped_intervals_have_the_length_of_the_limit_distribution():
     lengths = [
         Cell("logistic", 1000, 2, replicates=64).sample(seed)["length"] for seed in range(30)

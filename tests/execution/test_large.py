@@ -92,6 +92,7 @@ def test_threads_keep_the_order_and_the_precision_and_stop_when_left():
     assert len(started) <= 8
 
 
+@pytest.mark.extended
 def test_lad_agrees_across_tiles_and_devices(mesh, monkeypatch):
     data = dataset(2)
     plain = bj.lad(data, first_stage=KERNEL)

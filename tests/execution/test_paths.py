@@ -34,7 +34,11 @@ def plain(name, seed):
     return analyse(name, dataset(seed, **JOBS[name][1]))
 
 
-LONG = {(name, "jit and vmap") for name in JOBS} | {("lad", "accelerator"), ("mrc", "mesh")}
+LONG = {(name, "jit and vmap") for name in JOBS} | {
+    ("lad", "accelerator"),
+    ("lad", "mesh"),
+    ("mrc", "mesh"),
+}
 
 
 @pytest.mark.parametrize(

@@ -256,7 +256,7 @@ def test_robustness_refits_under_each_setting():
     pyplot.close("all")
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_an_own_score_has_subgroups_and_robustness():
     rng = np.random.default_rng(0)
     x, half = rng.normal(size=(600, 2)), np.arange(600) % 2

@@ -61,7 +61,10 @@ def test_evolution_beats_a_fine_grid_with_two_free_coefficients(kernel, optimize
     np.testing.assert_array_equal(rank_fit(bj.from_arrays(**drawn), **options).coef, fit.coef)
 
 
-@pytest.mark.parametrize(("panel", "optimizer"), [(False, "smoothed"), (True, optax.lbfgs())])
+@pytest.mark.parametrize(
+    ("panel", "optimizer"),
+    [(False, "smoothed"), pytest.param(True, optax.lbfgs(), marks=pytest.mark.extended)],
+)
 def test_smoothed_fit_is_the_maximum_of_the_smoothed_criterion(panel, optimizer):
     data = dataset(2, panel=panel)
     fit = rank_fit(data, optimizer=optimizer)
