@@ -9,6 +9,7 @@ import pytest
 from samples import KEY, dataset
 
 import bundlejax as bj
+from bundlejax.estimators.lad import bootstrap as lad_bootstrap
 from bundlejax.execution import plan as plans
 from bundlejax.execution import replicates
 from bundlejax.inference.variance import standard_errors
@@ -20,6 +21,12 @@ JOBS = {
     "max_score": (functools.partial(bj.max_score, tuning="paper"), {"panel": True, "k": 3}),
     "lad": (functools.partial(bj.lad, first_stage=bj.MLP(networks=2)), {}),
 }
+
+
+@pytest.fixture(autouse=True)
+def lad_keeps_its_first_radius(monkeypatch):
+    """Its pilot's radius is rounded, and two paths can round it apart. See docs/jax.md."""
+    monkeypatch.setattr(lad_bootstrap, "typical_radius", lambda near, points: near.radius)
 
 
 def analyse(name, data, **options):
@@ -68,6 +75,4 @@ def test_the_same_fit_and_errors(name, path, monkeypatch):
     assert (abs(found[0] - coef) <= (1e-3 if is_exact else 0.05) * errors).all()
     # LAD's networks carry rounding through hundreds of steps, and its search is heuristic.
     np.testing.assert_allclose(found[1], criterion, rtol=1e-2 if name == "lad" else 1e-5)
-    # Under vmap its pilot searches end elsewhere, as with another key, and keys differ by 14%.
-    loosest = 0.25 if (name, path) == ("lad", "jit and vmap") else 0.15
-    np.testing.assert_allclose(found[2], errors, rtol=1e-3 if is_exact else loosest)
+    np.testing.assert_allclose(found[2], errors, rtol=1e-3 if is_exact else 0.15)
