@@ -24,8 +24,9 @@ def import_nnx() -> Any:
     except (ImportError, AttributeError, TypeError) as error:
         raise ImportError(
             f"LAD's networks need Flax, which cannot be imported beside JAX {jax.__version__} "
-            f"({error}). Each JAX needs a Flax about as new: run pip install --upgrade flax, or "
-            "pass first_stage=KernelRegression()."
+            f"({error}). Each JAX needs a Flax about as new: run pip install --upgrade flax. If "
+            "it is the newest already, install the JAX before this one, or pass "
+            "first_stage=KernelRegression()."
         ) from error
     return nnx
 
