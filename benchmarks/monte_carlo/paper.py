@@ -97,11 +97,17 @@ def coverage(cell, folder, interval):
     ends = np.array([record[interval] for record in records(cell, folder)])
     truth = np.array(DESIGNS[cell.design].truth[: ends.shape[1]])
     share, error = mean_and_error(100.0 * ((ends[..., 0] <= truth) & (truth <= ends[..., 1])))
-    lengths = np.diff(ends)[..., 0].mean(0)
     return [
-        [with_error(s, e, 1), f"{length:.2f}"]
-        for s, e, length in zip(share, error, lengths, strict=True)
+        [with_error(s, e, 1), mean_length(lengths)]
+        for s, e, lengths in zip(share, error, np.diff(ends)[..., 0].T, strict=True)
     ]
+
+
+def mean_length(lengths):
+    """Of the bounded intervals. Where the scale is weak, the default may have an infinite end."""
+    is_bounded = np.isfinite(lengths)
+    note = "" if is_bounded.all() else f" ({(~is_bounded).mean():.1%} unbounded)"
+    return f"{lengths[is_bounded].mean():.2f}{note}"
 
 
 def interval_rows(folder):
