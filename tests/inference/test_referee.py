@@ -273,6 +273,7 @@ def test_an_own_score_has_subgroups_and_robustness():
     assert results.robustness().setting.unique().tolist() == ["fitted", "smoothed"]
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_matching_on_indices_has_a_criterion_and_its_own_name():
     results = bj.estimate(studies.weak_scale(0, 3000, 2, 0.8)[0], replicates=99, match="indices")
     grid, distance = results.plot("profile").axes[0].lines[0].get_data()

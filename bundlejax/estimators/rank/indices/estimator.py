@@ -208,6 +208,7 @@ class IndexMatching:
             ratio_slopes(model, fit._state.found["raw"], data.moments.size), matmul(mapping, parts)
         ).T
 
+    @on_host_cores()
     def profiles(
         self, fit: Fit, data: Data, grids: dict[int, Array], memory: Memory
     ) -> dict[int, Array]:
@@ -227,8 +228,7 @@ class IndexMatching:
             few = np.union1d(np.linspace(grid[0], grid[-1], _PROFILE_POINTS), fit.coef[at])
             return xp.interp(grid, few, xp.array([distance(at, value) for value in few]))
 
-        with on_host_cores():
-            return {at: along(at, grid) for at, grid in grids.items()}
+        return {at: along(at, grid) for at, grid in grids.items()}
 
     def refits(self, data: Data, settings: Settings, /) -> dict[str, Refit]:
         return {
