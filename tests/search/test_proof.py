@@ -181,13 +181,17 @@ def test_a_regressors_units_change_nothing(method, refit, unit):
         results = bj.estimate(
             bj.from_arrays(**drawn), method, 16, test=False, refit=refit, **options
         )
-        table = results.tidy()[["estimate", "std_error"]].to_numpy()
-        return table * np.where(np.arange(len(table)) == 2, unit, 1)[:, None]
+        table = results.tidy()
+        rows = np.vstack([table.estimate, table.std_error, results.draws.coef])
+        return rows * np.where(np.arange(len(table)) == 2, unit, 1)
 
-    (coef, errors), expected = fitted(unit).T, fitted(1.0).T
+    (coef, errors, *draws), expected = fitted(unit), fitted(1.0)
     np.testing.assert_allclose(coef, expected[0], rtol=1e-4)
-    # Kernel heights round differently, which may turn a short search to a neighbouring peak.
-    np.testing.assert_allclose(errors, expected[1], rtol=0.03 if refit == "local" else 1e-3)
+    # Kernel heights round differently, which turns a few short searches to a neighbouring peak.
+    is_turned = ~np.isclose(draws, expected[2:], rtol=1e-3, atol=1e-4).all(1)
+    assert is_turned.mean() <= (0.25 if refit == "local" else 0)
+    if not is_turned.any():
+        np.testing.assert_allclose(errors, expected[1], rtol=1e-3)
 
 
 def test_a_panel_keeps_its_two_rounds_under_a_tuning_of_its_own():
