@@ -55,11 +55,14 @@ def test_the_square_has_the_coefficient_of_the_centred_one(estimator, build, lea
     np.testing.assert_allclose(shifted.coef[2], CURVE, atol=0.25)
 
 
-def test_smoothing_is_relative_to_the_index_itself():
+def test_smoothing_is_relative_to_what_matching_leaves_of_the_index():
     y, x = drawn((120,), 6)
+    x[:, 1, 0] += 2 * x[:, 0, 0]
     beta = np.array([-1, 18.5, CURVE])
     weights, changes = oracle.goods_terms(oracle.sample(y, x))
-    size = np.sqrt(2 * (x @ beta).var(0).mean())
+    centred = x - x.mean(0)
+    unexplained = [np.linalg.lstsq(centred[:, 1 - j], centred[:, j] @ beta)[1] for j in (0, 1)]
+    size = np.sqrt(2 * np.mean(unexplained) / len(y))
     expected = weights @ np.tanh(changes @ beta / (0.5 * size))
     found = bj.criteria.goods_score(beta, bj.from_arrays(y, x), tuning="paper", smoothing=0.5)
     np.testing.assert_allclose(found, expected, 0.01)

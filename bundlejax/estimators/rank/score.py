@@ -168,19 +168,18 @@ def rank_score(
         pairs = range_pairs(RankTable(rows, polynomial), start, stop, plan)
     # For a single good, the paper's sum over choices counts each pair twice.
     paper_scale = xp.where(step.is_beta, 2 * paper_scale, paper_scale)
-    return RankScore(
-        _criterion(data, step), pairs, limits[0], paper_scale, limits[1], origin, key, share
-    )
+    criterion = _criterion(data, step, tuning)
+    return RankScore(criterion, pairs, limits[0], paper_scale, limits[1], origin, key, share)
 
 
-def _criterion(data: Data, step: Step) -> SignSum:
+def _criterion(data: Data, step: Step, tuning: StepTuning) -> SignSum:
     """With the differences' sizes and products pooled over the goods that share the step."""
     is_used = step.masks[:, None] > 0
     sizes = xp.where(is_used, take(difference_sizes(data), step.own), 0)
     largest = sizes.max(0)
     shares = sizes / xp.where(largest > 0, largest, 1)
-    each = xp.asarray(data.moments.products)[step.own[:, :, None], step.own[:, None]]
-    pooled = (each * shares[:, :, None] * shares[:, None]).sum(0) / is_used.sum().astype(each.dtype)
+    each = tuning.products * shares[:, :, None] * shares[:, None]
+    pooled = each.sum(0) / is_used.sum().astype(each.dtype)
     return SignSum(largest, searched_products(data, pooled))
 
 

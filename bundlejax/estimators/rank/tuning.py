@@ -51,6 +51,7 @@ class StepTuning(NamedTuple):
     spread: Array  # (variables,)
     epsilon: Array  # () as if this were the first step
     adjustment: Array  # (slots, columns)
+    products: Array  # (slots, k, k) see `_products_within_matches`
     sample: PairSample | None
 
 
@@ -101,12 +102,18 @@ def step_tuning(data: Data, requests: Requests, step: Step, coef: Array) -> Step
     auto = _auto_rule(data, matched, order, dependence)
     bandwidth, epsilon = (xp.where(requests.paper, *two) for two in zip(paper, auto, strict=True))
     bandwidth = _unless_given(take(requests.bandwidth, step.number), bandwidth)
+    spread = _unless_given(take(requests.spread, step.number), _spreads(data, covariance))
+    # A kernel of higher order has no second moment.
+    kernel_spread = xp.where(
+        is_continuous(data) & (order == 2), bandwidth * xp.pad(spread, (0, 1)), 0
+    )
     return StepTuning(
         order,
         bandwidth,
-        _unless_given(take(requests.spread, step.number), _spreads(data, covariance)),
+        spread,
         _unless_given(requests.epsilon, epsilon),
         adjustment(*variables, share),
+        _products_within_matches(data, step, loadings, kernel_spread),
         requests.sample,
     )
 
@@ -206,6 +213,35 @@ def _standardised(data: Data, loadings: Array) -> tuple[Array, Array, Array]:
         products / xp.outer(size, size),
         matmul(scaled.T, moments.responses) / size[:, None],
     )
+
+
+def _products_within_matches(
+    data: Data, step: Step, loadings: Array, kernel_spread: Array
+) -> Array:
+    """`(slots, k, k)` mean cross products of the step's differences among matched pairs.
+
+    What the matched variables explain of an index is no part of its spread there, and smoothing
+    for it would flatten the curvature and widen the errors. For normal regressors, the products are
+    R_ZZ - R_ZM (R_MM + H)^-1 R_MZ, where H holds the kernel's variances. A panel's differences
+    may trend, and its estimates are less precise under that formula, so it keeps R_ZZ.
+
+    Parameters
+    ----------
+    kernel_spread
+        `(variables + 1,)` the kernel's standard deviation in each variable.
+    """
+    if data.is_panel:
+        return xp.asarray(data.moments.products)[step.own[:, :, None], step.own[:, None]]
+    size, products, _ = _standardised(data, loadings)
+    # Two agents' difference has twice a variable's variance.
+    variances = (kernel_spread / size) ** 2 / 2 + _RIDGE
+
+    def of_slot(own: Array, matched: Array) -> Array:
+        across = products[matched][:, own]
+        among = products[matched][:, matched] + xp.diag(variances[matched])
+        return products[own][:, own] - matmul(across.T, xp.linalg.solve(among, across))
+
+    return xp.stack(list(map(of_slot, step.own, step.matched)))
 
 
 def _slopes(products: Array, loose: Array, size: int) -> Array:
