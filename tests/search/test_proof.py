@@ -192,6 +192,8 @@ def test_a_regressors_units_change_nothing(method, refit, unit):
     assert is_turned.mean() <= (0.25 if refit == "local" else 0)
     if not is_turned.any():
         np.testing.assert_allclose(errors, expected[1], rtol=1e-3)
+    elif method == "lad":
+        np.testing.assert_allclose(errors, expected[1], rtol=0.03)
 
 
 def test_a_panel_keeps_its_two_rounds_under_a_tuning_of_its_own():
