@@ -258,13 +258,12 @@ def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
         outcomes.append(outcome)
         points.append(so_far.optimum.point)
         del prepared  # Its tables need not stand beside the next step's.
-    used = stacked(tunings)
     epsilon = _epsilon(data, settings, tunings[0]) if data.is_panel else None
     tuning = dataclasses.replace(
         settings.tuning,
-        order=used.order,
-        bandwidth=used.bandwidth,
-        spread=used.spread,
+        order=xp.stack([used.order for used in tunings]),
+        bandwidth=xp.stack([used.bandwidth for used in tunings]),
+        spread=xp.stack([used.spread for used in tunings]),
         epsilon=epsilon,
     )
     settings = dataclasses.replace(settings, tuning=tuning)
