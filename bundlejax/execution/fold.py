@@ -384,7 +384,7 @@ class _Collect:
 
     def result(self, state: tuple[Any, Array]) -> Collected:
         columns, seen = state
-        margin = (len(columns[0]) - self.capacity) // 2
+        margin = (len(jax.tree.leaves(columns)[0]) - self.capacity) // 2
         return self._packed(jax.tree.map(lambda column: column[margin:-margin], columns), seen)
 
     def joined(self, by_device: Collected) -> Collected:

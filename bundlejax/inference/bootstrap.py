@@ -103,6 +103,7 @@ class Draws:
     _is_two_way: bool = static(default=False)  # then `variance_share` corrects every interval
     _root: Array | None = None  # (m, n) of linear draws' covariance; see `Resampling`
     _scale_root: Array | None = None
+    _perturbation: Array | None = None  # () see `Resampling`; files before version 6 lack it
     # The regressors behind the coefficients; files before version 5 lack them.
     _sizes: Array | None = None  # (n,) their spreads, over that of the normalised one
     _products: Array | None = None  # (n, n) their correlations within the indices
@@ -239,6 +240,7 @@ def resume_bootstrap(
         _is_two_way=data.two_way is not None,
         _root=resampling.root,
         _scale_root=resampling.scale_root,
+        _perturbation=resampling.perturbation,
         _normalisers=fit.model.normalisers,
         **_geometry(fit, data),
         refit=kind,

@@ -3,6 +3,7 @@
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
@@ -10,6 +11,8 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 from .._errors import DataError
 from .._namespace import AnyArray, on_device
 from ..execution.entry import entry_point
+from ..search.constants import PEAK
+from ..search.space import in_cube
 from .bootstrap import Draws
 from .variance import (
     STRONG,
@@ -40,8 +43,9 @@ def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> 
       (Fieller). It is valid however weak the normalised regressor is, and an end may be infinite.
 
     Where a whole region maximises a rank score, the interval holds it, and widens by as much as it
-    reaches beyond half a standard error. A normalised coefficient's interval holds the signs that
-    the replicates support.
+    reaches beyond half a standard error. For the exact maximum score, the calibrated and the robust
+    interval also reach any distant peak that wins in too many replicates to be ruled out. A
+    normalised coefficient's interval holds the signs that the replicates support.
 
     Parameters
     ----------
@@ -84,15 +88,17 @@ def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> 
     below, above = beyond_noise(draws)
     ends = draws.estimate[None] + ends + xp.stack([-below, above])
     if draws._region is not None:
-        ends = xp.stack(
-            [
-                xp.minimum(ends[0], draws._region[..., 0, :]),
-                xp.maximum(ends[1], draws._region[..., 1, :]),
-            ]
-        )
+        ends = _hull(xp, ends, xp.moveaxis(draws._region, -2, 0))
+    if holds_rivals(draws, interval):
+        ends = _hull(xp, ends, rival_ends(draws, level))
     signs = xp.stack([xp.where(either_sign, end, draws.estimate) for end in (-1, 1)])
     normalised = np.broadcast_to(draws.normalised, ends.shape) & ~xp.isnan(ends)
     return on_device(xp.moveaxis(xp.where(normalised, signs, ends), 0, -1).astype(real))
+
+
+def _hull(xp: ModuleType, one: AnyArray, other: AnyArray) -> AnyArray:
+    """The shortest intervals that hold both of these, each `(2, ..., n)`."""
+    return xp.stack([xp.minimum(one[0], other[0]), xp.maximum(one[1], other[1])])
 
 
 class Ratios(NamedTuple):
@@ -202,6 +208,45 @@ def beyond_noise(draws: Draws) -> tuple[Array, Array]:
     return xp.maximum(draws.estimate - least - noise, 0), xp.maximum(
         most - draws.estimate - noise, 0
     )
+
+
+def holds_rivals(draws: Draws, interval: str) -> bool:
+    return draws._perturbation is not None and interval in ("calibrated", "robust")
+
+
+def _distant_draws(draws: Draws) -> AnyArray:
+    """`(..., replicates, n)` the draws on another peak, with the estimate in place of the rest."""
+    xp, draws = in_double_if_concrete(draws)
+    assert draws._sizes is not None
+    estimate = draws.estimate[..., None, :]
+    scale = 1 / draws._sizes[..., None, :]
+    distance = abs(in_cube(draws.coef, scale) - in_cube(estimate, scale))
+    return xp.where(distance > PEAK.far, draws.coef, estimate)
+
+
+def rival_ends(draws: Draws, level: float) -> AnyArray:
+    """`(2, ..., n)` the furthest distant peaks that the data cannot rule out, or else the estimate.
+
+    Suppose that a distant peak falls short of the estimate by z standard errors of the score. The
+    numerical bootstrap's noise is sqrt(N epsilon) times the sample's, so that peak wins in the
+    share Phi(-z / sqrt(N epsilon)) of the replicates. These are the quantiles at which z is the
+    critical value.
+    """
+    xp, draws = in_double_if_concrete(draws)
+    assert draws._perturbation is not None
+    z = critical_value(xp, level, draws._clusters) / xp.sqrt(draws._perturbation)[..., None]
+    tail = (ndtr if xp is np else jax.scipy.special.ndtr)(-z)
+    last = draws.coef.shape[-2] - 1
+    rank = xp.floor(tail * (last + 1)).astype(np.int32)[..., None]
+    ordered = xp.sort(_distant_draws(draws), -2)
+    return xp.stack([xp.take_along_axis(ordered, at, -2)[..., 0, :] for at in (rank, last - rank)])
+
+
+def rival_p_values(draws: Draws) -> np.ndarray:
+    """`(n,)` for a true value of zero, by the test behind `rival_ends`."""
+    share = (_distant_draws(draws) * np.sign(np.asarray(draws.estimate)) <= 0).mean(0)
+    z = ndtri(np.minimum(share, 0.5)) * np.sqrt(np.asarray(draws._perturbation))
+    return p_values(z, np.ones_like(z), draws._clusters)
 
 
 def _as_draws(given: Any) -> Draws:

@@ -7,7 +7,14 @@ import numpy as np
 from ..estimators.base.fit import Fit
 from ..estimators.base.status import Status
 from ..inference.bootstrap import Draws
-from ..inference.intervals import beyond_noise, confint, p_values, ratios_for
+from ..inference.intervals import (
+    beyond_noise,
+    confint,
+    holds_rivals,
+    p_values,
+    ratios_for,
+    rival_p_values,
+)
 from ..inference.variance import standard_errors
 
 
@@ -28,6 +35,8 @@ def coefficient_columns(
         p_value = np.where(
             (distance == 0) & (noise == 0), 1, p_values(distance, noise, draws._clusters)
         )
+        if holds_rivals(draws, interval):
+            p_value = np.maximum(p_value, rival_p_values(draws))
     return {
         "term": list(fit.names),
         "parameter": list(fit.model.parameters),

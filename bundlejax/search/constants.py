@@ -52,15 +52,26 @@ class _Guide(NamedTuple):
 class _Proof(NamedTuple):
     """Work is in numbers read, of which a CPU core does about 2^34 in a second."""
 
-    cheap: float = 2.0**31  # "auto" tries a proof that is expected to take this, and allows it...
-    patience: float = 4.0  # ...so many times as much
+    patience: float = 4.0  # "auto" allows a proof so many times the work of its `Effort`
     thorough: float = 2.0**39  # under `optimizer="certified"`
     first_boxes: float = 120.0  # a proof takes about this many...
     growth: float = 8.0  # ...times this for each free coordinate
     overhead: float = 512.0  # of a box, in terms
-    most_pairs: int = 2**19  # beyond these, "auto" does not look at how many planes they have
+    sifting: float = 32.0  # to see whether a term is open costs as much as it does in so many boxes
     tightening: float = 8.0  # of the slack, from pass to pass
     least_slack: float = 0.5  # in bumps of the criterion
+
+
+class Effort(NamedTuple):
+    """Which proofs `optimizer="auto"` tries."""
+
+    work: float  # the most that one may be expected to take
+    most_pairs: int  # beyond these, it does not look at how many terms they give
+
+
+USUAL_EFFORT = Effort(work=2.0**31, most_pairs=2**19)
+# A second round matches on the first one's points, so there a near miss can change the answer.
+TWO_ROUND_EFFORT = Effort(work=2.0**34, most_pairs=2**21)
 
 
 class _Peak(NamedTuple):

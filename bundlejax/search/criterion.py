@@ -203,8 +203,8 @@ class Objective:
         Pairs so light that all together they could not reach the `tolerance` are left out.
         """
         plan, room = self.plan.local() if at_any_cost else self.plan, self.max_pairs
-        if plan.is_on_host:  # Few sizes, so that most samples share their kernels.
-            room = _STORED_TILE * 4 ** (((room - 1) // _STORED_TILE).bit_length() + 1 >> 1)
+        if plan.is_on_host:
+            room = shared_room(room)
         numbers = room * (self.numbers_per_term + 2)
         held = numbers * self.real.itemsize
         if (
@@ -229,6 +229,11 @@ class Objective:
         return dataclasses.replace(
             self, stored=stored if plan.is_on_host else plan.on_devices(stored)
         )
+
+
+def shared_room(count: int) -> int:
+    """Room for `count` stored terms. It has few sizes, so that most samples share their kernels."""
+    return _STORED_TILE * 4 ** (((count - 1) // _STORED_TILE).bit_length() + 1 >> 1)
 
 
 def _heavier(tile: Tile, least: Array) -> tuple[Array, Terms]:

@@ -11,12 +11,12 @@ from .._keys import mixed
 from .._namespace import cond, on_host, stop_gradient, xp
 from .._pytree import is_tracing
 from .axes import Extent, Polish
-from .constants import GUIDE, PEAK, PROOF
+from .constants import GUIDE, PEAK, PROOF, USUAL_EFFORT, Effort
 from .criterion import Objective, SignSum, WeightSums, gains_over
 from .evolution import Evolution, Islands, Rounds
 from .gradient import Smoothed, finish, gradient_search
 from .line import whole_space
-from .proof import Prover, distinct_terms, expected_boxes, repeats_values, work_per_box
+from .proof import Prover, distinct_terms, expected_work, repeats_values
 from .smooth import as_peak, ascend, least_squares, smoothing_levels
 from .solver import solve
 from .space import Optimum, Space
@@ -39,6 +39,7 @@ class Search(NamedTuple):
     optimizer: Optimizer
     newton: bool = True  # False keeps to the searches that need no derivatives
     prove_if_cheap: bool = True
+    effort: Effort = USUAL_EFFORT
 
     @property
     def is_exact(self) -> bool:
@@ -127,8 +128,8 @@ def _search(problem: Problem, search: Search) -> Found:
     may_prove = must_prove or (
         optimizer == "auto"
         and search.prove_if_cheap
-        and problem.objective.max_pairs <= PROOF.most_pairs
-        and _is_cheap(problem, 0)
+        and problem.objective.max_pairs <= search.effort.most_pairs
+        and _is_cheap(problem, search, 0)
     )
     objective = problem.objective.with_stored_terms(tolerance, at_any_cost=may_prove)
     problem = problem._replace(objective=objective, smoothing=search.smoothing(problem.smoothing))
@@ -148,9 +149,9 @@ def _search(problem: Problem, search: Search) -> Found:
     return _diagnose(problem, point, rival, gap, exact=True)
 
 
-def _is_cheap(problem: Problem, count: Array | int) -> Any:
+def _is_cheap(problem: Problem, search: Search, count: Array | int) -> Any:
     """Whether a proof with this many terms is expected to be."""
-    return work_per_box(problem.objective, count) * expected_boxes(problem.space) <= PROOF.cheap
+    return expected_work(problem.objective, problem.space, count) <= search.effort.work
 
 
 def _prove(problem: Problem, search: Search, must_prove: bool) -> tuple[Array, Array, Array]:
@@ -158,10 +159,10 @@ def _prove(problem: Problem, search: Search, must_prove: bool) -> tuple[Array, A
     objective, space, counted = problem[:3]
     assert objective.stored is not None
     as_stored = on_host((objective.stored.table, objective.stored.count))
-    is_hopeless = ~(must_prove | _is_cheap(problem, as_stored[1]) | repeats_values(*as_stored))
+    is_hopeless = ~(must_prove | _is_cheap(problem, search, as_stored[1]) | repeats_values(*as_stored))
     terms = cond(is_hopeless, lambda: as_stored, lambda: distinct_terms(objective))
-    is_tried = must_prove | _is_cheap(problem, terms[1])
-    work = PROOF.thorough if must_prove else is_tried * PROOF.patience * PROOF.cheap
+    is_tried = must_prove | _is_cheap(problem, search, terms[1])
+    work = PROOF.thorough if must_prove else is_tried * PROOF.patience * search.effort.work
     proof = solve(Prover(objective, terms, space, counted, work))
 
     def after_evolving() -> tuple[Array, Array, Array]:

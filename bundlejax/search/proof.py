@@ -2,7 +2,9 @@
 
 In a box, a term whose sign cannot change earns what it earns at the centre, and any other earns at
 most its gain. Boxes whose bound does not beat the best point are dropped, and the rest are halved.
-Boxes wait on a stack of fixed size, and each step bounds a batch of them in one dense loop.
+Boxes wait on a stack of fixed size, and each step bounds a batch of them in one dense loop. Those
+at the top of the stack lie close together, so the loop reads only the terms that are open in their
+hull.
 
 A pass also drops the boxes that could gain no more than some slack. The slack shrinks from pass to
 pass, and is zero in the last. So early passes find good points cheaply, and a search that runs out
@@ -18,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._namespace import on_host, select, xp
+from .._namespace import on_device, on_host, select, xp
 from .._numerics import (
     first_true,
     matmul,
@@ -31,11 +33,12 @@ from .._numerics import (
 )
 from .._programs import jit
 from .._pytree import is_tracing, pytree, static
-from ..execution.fold import total
+from ..execution.fold import collect, total
+from ..execution.plan import Plan
 from ..execution.tiles import Stored, Tile
 from .breeding import in_tiles
 from .constants import PROOF
-from .criterion import Criterion, Objective, SignSum, Terms, WeightSums, map_leading
+from .criterion import Criterion, Objective, SignSum, Terms, WeightSums, map_leading, shared_room
 from .smooth import standardised
 from .solver import solve
 from .space import Space
@@ -43,6 +46,10 @@ from .space import Space
 # Boxes that a CPU bounds side by side, and that a step halves on a CPU and on an accelerator.
 _CPU_BLOCK, _CPU_BATCH, _ACCELERATOR_BATCH = 16, 256, 1024
 _TERMS_CHECKED = 4096
+# Terms that a CPU sifts at a time, in search of the open ones.
+_SIFTED_TILE = 2**13
+# A hull grows by this share of its width, so that rounding at its edge closes no term.
+_HULL_MARGIN = 0.01
 # A little off the middle, so that no centre lies where planes of whole numbers meet.
 _SPLIT = 0.5 + 2**0.5 / 100
 
@@ -50,7 +57,7 @@ _SPLIT = 0.5 + 2**0.5 / 100
 class Proof(NamedTuple):
     point: Array  # (n,) the best found
     gap: Array  # () how much higher the criterion could be; 0 once proved
-    boxes: Array  # () bounded so far, as a float
+    work: Array  # () numbers read so far
 
 
 def repeats_values(terms: Terms, count: Array) -> Array:
@@ -88,9 +95,8 @@ def distinct_terms(objective: Objective) -> tuple[Terms, Array]:
     kept, count = true_positions(is_new & (take(gain, plane) != 0))
     gain = xp.where(xp.arange(len(kept)) < count, take(gain, take(plane, kept)), 0)
     source = take(order, kept)
-    return padded(
-        Terms((gain,), tuple(take(sign * z, source) for z in terms.differences)), room
-    ), count
+    distinct = Terms((gain,), tuple(take(sign * z, source) for z in terms.differences))
+    return padded(distinct, room if is_tracing() else min(room, shared_room(len(order)))), count
 
 
 class _Frontier(NamedTuple):
@@ -102,12 +108,19 @@ class _Frontier(NamedTuple):
     best: Array  # (n,)
     gain: Array  # () there
     dropped: Array  # () the highest bound that the slack let go
-    n_bounded: Array  # () as a float
+    work: Array  # () numbers read
+
+
+class _Open(NamedTuple):
+    """The terms whose sign can change in a box, and what all the others gain there."""
+
+    terms: Stored
+    settled: Array  # ()
 
 
 @pytree
 class BranchAndBound:
-    """One pass, of at most about `budget` boxes."""
+    """One pass, which reads at most about `budget` numbers."""
 
     criterion: Criterion
     terms: Stored  # of the terms, and of what each earns at `start`
@@ -117,6 +130,7 @@ class BranchAndBound:
     tolerance: Array
     budget: Array
     batch: int = static()
+    numbers_per_term: int = static()
 
     @property
     def _resolution(self) -> int:
@@ -142,8 +156,8 @@ class BranchAndBound:
         return _Frontier(*stack, size, self.start, zero, zero, zero)
 
     def goes_on(self, state: _Frontier) -> Array:
-        size, n_bounded = on_host((state.size, state.n_bounded))
-        return (size > 0) & (size + 2 * self.batch <= self._capacity) & (n_bounded < self.budget)
+        size, work = on_host((state.size, state.work))
+        return (size > 0) & (size + 2 * self.batch <= self._capacity) & (work < self.budget)
 
     @jit(is_hot=True)
     def step(self, state: _Frontier) -> _Frontier:
@@ -151,10 +165,11 @@ class BranchAndBound:
         halves = self._halved(jax.lax.dynamic_slice_in_dim(state.boxes, bottom, self.batch))
         count = 2 * (state.size - bottom)
         is_real, corners = jnp.arange(len(halves)) < count, self.space.from_cube(halves)
-        bounds, values = self._bounds_and_values(corners, count)
+        near = self._open_in_hull(jnp.where(is_real[:, None, None], corners, corners[0]))
+        bounds, values = self._bounds_and_values(near, corners, count)
         values = jnp.where(is_real, values, -np.inf)
         centre = take(corners, jnp.minimum(first_true(values >= values.max()), count - 1)).mean(0)
-        attained = self._least_near(centre)
+        attained = self._least_near(near, centre)
         best, gain = select(
             attained > state.gain + self.tolerance, (centre, attained), (state.best, state.gain)
         )
@@ -167,9 +182,10 @@ class BranchAndBound:
             for stack, new in ((state.boxes, halves), (state.bounds, bounds))
         )
         dropped = jnp.maximum(state.dropped, jnp.where(is_open & ~is_kept, bounds, 0).max())
-        return _Frontier(
-            boxes, all_bounds, bottom + n_kept, best, gain, dropped, state.n_bounded + count
-        )
+        sifted = PROOF.sifting * self.terms.count.astype(gain.dtype)
+        bounded = count.astype(gain.dtype) * (near.terms.count.astype(gain.dtype) + PROOF.overhead)
+        work = state.work + self.numbers_per_term * (sifted + bounded)
+        return _Frontier(boxes, all_bounds, bottom + n_kept, best, gain, dropped, work)
 
     def _halved(self, boxes: Array) -> Array:
         """`(2 m, 2, n)`, across each box's longest side."""
@@ -179,7 +195,31 @@ class BranchAndBound:
         corners = [lower, jnp.where(is_cut, cut, upper), jnp.where(is_cut, cut, lower), upper]
         return jnp.stack(corners, 1).reshape(-1, 2, lower.shape[1])
 
-    def _bounds_and_values(self, corners: Array, count: Array) -> tuple[Array, Array]:
+    def _rounding(self, point: Array) -> Array:
+        """`(n,)` how far rounding may move each coordinate of `point`."""
+        size = np.finfo(point.dtype).eps * (self.space.scale + abs(point))
+        return jnp.where(self.space.is_sign, 0, size)
+
+    def _open_in_hull(self, corners: Array) -> _Open:
+        """For the smallest box that holds all of `corners` `(m, 2, n)`."""
+        lower = corners[:, 0].min(0)
+        upper = corners[:, 1].max(0)
+        margin = _HULL_MARGIN * (upper - lower) + 4 * self._rounding(abs(lower) + abs(upper))
+
+        def sifted(tile: Tile) -> tuple[Array, tuple[Terms, Array]]:
+            undecided = self.criterion.undecided(tile.table[0], lower - margin, upper + margin)
+            return undecided.weight > 0, tile.table
+
+        def settled(tile: Tile) -> Array:
+            is_open, (terms, at_start) = sifted(tile)
+            gains = self.criterion.value(terms, (lower + upper) / 2) - at_start
+            return jnp.where(is_open, 0, gains)
+
+        found = collect(sifted, len(self.terms.table[1]), self.terms)
+        terms = in_tiles(found.extras, found.n_terms, self.terms.plan)
+        return _Open(terms, total(settled, self.terms).sum())
+
+    def _bounds_and_values(self, near: _Open, corners: Array, count: Array) -> tuple[Array, Array]:
         """`(m,)` for the first `count` boxes of `corners` `(m, 2, n)`. The hot loop."""
         accelerator = self.terms.plan.accelerator
 
@@ -197,8 +237,8 @@ class BranchAndBound:
                     for part in both
                 ]
 
-            bounds, values = map(row_sums, total(on_tile, self.terms))
-            return bounds, values
+            bounds, values = map(row_sums, total(on_tile, near.terms))
+            return near.settled + bounds, near.settled + values
 
         if accelerator:
             return of_block(corners)
@@ -207,18 +247,16 @@ class BranchAndBound:
         )
         return bounds.ravel(), values.ravel()
 
-    def _least_near(self, point: Array) -> Array:
+    def _least_near(self, near: _Open, point: Array) -> Array:
         """The least gain within a rounding of `point`, since signs at a plane mean nothing."""
-        margin = jnp.where(
-            self.space.is_sign, 0, np.finfo(point.dtype).eps * (self.space.scale + abs(point))
-        )
+        margin = self._rounding(point)
 
         def on_tile(tile: Tile) -> Array:
             terms, at_start = tile.table
             opposed = terms._replace(gains=tuple(-gain for gain in terms.gains))
             return -self.criterion.ceiling(opposed, point - margin, point + margin) - at_start
 
-        return total(on_tile, self.terms).sum()
+        return near.settled + total(on_tile, near.terms).sum()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -231,18 +269,11 @@ class Prover:
     counted: WeightSums
     work: Array | float  # in numbers read
 
-    @property
-    def _budget(self) -> Array:
-        """In boxes."""
-        return xp.asarray(
-            self.work / work_per_box(self.objective, self.terms[1]), self.objective.real
-        )
-
     def init(self) -> Proof:
         return Proof(self.space.centre, 2 * self.counted.mass, xp.zeros_like(self.counted.mass))
 
     def goes_on(self, proof: Proof) -> Array:
-        return (proof.gap > 0) & (proof.boxes < self._budget)
+        return (proof.gap > 0) & (proof.work < self.work)
 
     def step(self, proof: Proof) -> Proof:
         (terms, count), criterion, plan = self.terms, self.objective.criterion, self.objective.plan
@@ -253,20 +284,30 @@ class Prover:
             proof.gap / PROOF.tightening,
             0,
         )
-        stored = in_tiles((terms, _earned(criterion, terms, proof.point)), count, plan)
-        sizes = (
-            self.counted.tolerance,
-            (self._budget - proof.boxes).astype(slack.dtype),
-            _ACCELERATOR_BATCH if plan.accelerator else _CPU_BATCH,
+        room = len(terms.gains[0])
+        stored = Stored.of(
+            (terms, _earned(criterion, terms, proof.point)),
+            count,
+            room if plan.accelerator else min(_SIFTED_TILE, room),
+            Plan(0, 0, 0, plan.accelerator),
         )
-        last = on_host(
-            solve(BranchAndBound(criterion, stored, self.space, proof.point, slack, *sizes))
+        search = BranchAndBound(
+            criterion=criterion,
+            terms=stored,
+            space=self.space,
+            start=proof.point,
+            slack=slack,
+            tolerance=self.counted.tolerance,
+            budget=xp.asarray(self.work - proof.work, slack.dtype),
+            batch=_ACCELERATOR_BATCH if plan.accelerator else _CPU_BATCH,
+            numbers_per_term=self.objective.numbers_per_term,
         )
+        last = on_host(solve(on_device(search)))
         waiting = xp.where(xp.arange(len(last.bounds)) < last.size, last.bounds, 0).max()
         gap = xp.minimum(proof.gap, xp.maximum(last.dropped, waiting)) - last.gain
         # A pass that was cut short has used up the work, or the stack.
-        boxes = xp.where(last.size > 0, np.inf, proof.boxes + last.n_bounded)
-        return Proof(last.best, xp.where(gap > 2 * self.counted.tolerance, gap, 0), boxes)
+        work = xp.where(last.size > 0, np.inf, proof.work + last.work)
+        return Proof(last.best, xp.where(gap > 2 * self.counted.tolerance, gap, 0), work)
 
 
 @jit(is_hot=True)
@@ -274,10 +315,7 @@ def _earned(criterion: Criterion, terms: Terms, point: Array) -> Array:
     return criterion.value(terms, point)
 
 
-def work_per_box(objective: Objective, count: Array | int) -> Array | float:
-    return (count + PROOF.overhead) * objective.numbers_per_term
-
-
-def expected_boxes(space: Space) -> float:
-    """About what a proof takes, in a sample with a clear peak."""
-    return PROOF.first_boxes * PROOF.growth ** len(space.free)
+def expected_work(objective: Objective, space: Space, count: Array | int) -> Array | float:
+    """About how many numbers a proof with `count` terms reads, in a sample with a clear peak."""
+    boxes = PROOF.first_boxes * PROOF.growth ** len(space.free)
+    return boxes * (count + PROOF.overhead) * objective.numbers_per_term

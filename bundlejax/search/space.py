@@ -14,6 +14,11 @@ from .constants import PEAK
 _NEAR_BOUND = 0.005
 
 
+def in_cube(values: Array, scale: Array) -> Array:
+    """The cube coordinates, between -1 and 1, of `values` whose natural size is `scale`."""
+    return values / (scale + abs(values))
+
+
 @pytree
 class Space:
     """Bounds on `n` coordinates, some of which are only a sign.
@@ -44,7 +49,7 @@ class Space:
         return self.from_cube(self.snap(xp.add(*self.cube_box) / 2))
 
     def to_cube(self, points: Array) -> Array:
-        return xp.where(self.is_sign, points, points / (self.scale + abs(points)))
+        return xp.where(self.is_sign, points, in_cube(points, self.scale))
 
     def from_cube(self, units: Array) -> Array:
         room = xp.maximum(1 - abs(units), np.finfo(units.dtype).eps)

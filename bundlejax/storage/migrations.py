@@ -92,7 +92,12 @@ def _from_version_4(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Co
     return header, arrays
 
 
-_STEPS = [_from_version_1, _from_version_2, _from_version_3, _from_version_4]
+def _from_version_5(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
+    """Version 5 lacks `draws._perturbation`, and without it keeps the intervals that it gave."""
+    return header, arrays
+
+
+_STEPS = [_from_version_1, _from_version_2, _from_version_3, _from_version_4, _from_version_5]
 
 
 def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:

@@ -17,7 +17,7 @@ from .record import Record
 
 # These names are the file format. A renamed field needs a new version and a migration.
 _DRAWS = ("coef", "status", "scale", "variance_share", "_parameters")
-_OPTIONAL = ("_root", "_scale_root", "_sizes", "_products")
+_OPTIONAL = ("_root", "_scale_root", "_perturbation", "_sizes", "_products")
 _TEST = ("pvalue", "statistic", "bundle_pvalues")
 
 

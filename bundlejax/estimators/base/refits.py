@@ -58,6 +58,7 @@ class Resampling(NamedTuple):
     # the relative moves of what each coefficient is divided by, if the estimator has a scale.
     root: Array | None = None
     scale_root: Array | None = None
+    perturbation: Array | None = None  # () N epsilon, for the numerical bootstrap
 
 
 class Refit(NamedTuple):

@@ -110,6 +110,7 @@ def _searched(
         replicates,
         scale=perturbation ** (-1 / 3) if is_numerical(fit._settings) else None,
         variance_share=None if data.is_panel else variance_share,
+        perturbation=perturbation if is_numerical(fit._settings) else None,
     )
 
 

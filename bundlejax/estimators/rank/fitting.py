@@ -14,6 +14,7 @@ from ..._pytree import is_traced
 from ...data.container import Data, require_data, with_padded_sizes
 from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources
+from ...search.constants import TWO_ROUND_EFFORT
 from ...search.maximise import Found, is_swept
 from ...search.space import blank_optimum
 from ..base.fit import Fit
@@ -245,11 +246,14 @@ def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
     )
     steps = schedule(data.layout, data.is_panel, settings.tuning.rounds)
     n_blocks = len(data.layout.block_indices)
+    search = settings.search
+    if settings.tuning.rounds == 2:
+        search = search._replace(effort=TWO_ROUND_EFFORT)
     tunings, outcomes, points, biased = [], [], [], xp.zeros((), bool)
     for step in steps:
         known = so_far.optimum.point
         prepared = prepare(data, settings, requests, step, known, plan)
-        so_far, outcome = solve(prepared, step, so_far, settings.key_data, search=settings.search)
+        so_far, outcome = solve(prepared, step, so_far, settings.key_data, search=search)
         if step.number >= len(steps) - n_blocks:
             biased = biased | _is_biased(
                 data, settings, step, prepared.tuning, (known, so_far.optimum.point), plan
