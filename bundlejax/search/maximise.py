@@ -159,7 +159,9 @@ def _prove(problem: Problem, search: Search, must_prove: bool) -> tuple[Array, A
     objective, space, counted = problem[:3]
     assert objective.stored is not None
     as_stored = on_host((objective.stored.table, objective.stored.count))
-    is_hopeless = ~(must_prove | _is_cheap(problem, search, as_stored[1]) | repeats_values(*as_stored))
+    is_hopeless = ~(
+        must_prove | _is_cheap(problem, search, as_stored[1]) | repeats_values(*as_stored)
+    )
     terms = cond(is_hopeless, lambda: as_stored, lambda: distinct_terms(objective))
     is_tried = must_prove | _is_cheap(problem, search, terms[1])
     work = PROOF.thorough if must_prove else is_tried * PROOF.patience * search.effort.work

@@ -128,13 +128,15 @@ def rank_score(
     widths = tuning.bandwidth * spread
     scaled = values * xp.where(continuous, 1 / widths, kernels.exact_match_scale(spread))[:, None]
 
-    # The kernels' heights differ between goods with their bandwidths.
-    heights = xp.where(continuous, xp.log(kernels.peak(tuning.order, dtype) / widths), 0)
-    heights = xp.where(step.masks > 0, take(heights, step.matched).sum(1), -np.inf)
+    # The kernels' heights differ between goods with their bandwidths. Dividing by the first good's
+    # before the logarithm keeps the regressors' units out of the rounding.
+    peaks = take(xp.where(continuous, kernels.peak(tuning.order, dtype) / widths, 1), step.matched)
+    heights = xp.where(step.masks > 0, xp.log(peaks / peaks[:1]).sum(1), -np.inf)
+    highest = xp.exp(heights.max() + xp.log(peaks[0]).sum())
     weight = resampled_weight(data, multiplier)[None]
     as_first = weight * xp.exp(heights - heights.max())[:, None]
     as_second = xp.broadcast_to(xp.ones_like(weight) if data.is_panel else weight, as_first.shape)
-    paper_scale = xp.exp(heights.max()) * data.moments.mean_weight ** (1 if data.is_panel else 2)
+    paper_scale = highest * data.moments.mean_weight ** (1 if data.is_panel else 2)
 
     bought = data.choice[None] & step.masks[:, None] == step.masks[:, None]
     adjusted = xp.exp(xp.where(bought, -log_odds, log_odds) / 2)
