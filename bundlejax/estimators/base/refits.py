@@ -157,6 +157,12 @@ def neighbourhood(
     )
 
 
+def usual_radius(data: Data) -> Array:
+    """A rule of thumb for a replicate's distance from the estimate, in index lengths."""
+    guess = 2 * data.moments.n_comparisons ** (-1 / 3 if data.is_panel else -2 / 5)
+    return xp.minimum(guess, _LARGEST_RADIUS)
+
+
 def after_pilot(
     data: Data,
     group_size: int,
@@ -164,8 +170,7 @@ def after_pilot(
     radius_of: Callable[[Shared, Array], Any],
 ) -> Shared:
     """What they share, at the radius that a few replicates show, starting from a rule of thumb."""
-    guess = 2 * data.moments.n_comparisons ** (-1 / 3 if data.is_panel else -2 / 5)
-    rough = shared_at(xp.minimum(guess, _LARGEST_RADIUS))
+    rough = shared_at(usual_radius(data))
     return shared_at(radius_of(rough, pilot_numbers(group_size)))
 
 

@@ -19,17 +19,15 @@ from ..base.refits import (
     Refit,
     Replicates,
     Resampling,
-    after_pilot,
     as_replicates,
     local_workload,
     pilot_numbers,
     resampling_workload,
-    typical_radius,
 )
 from ..base.settings import Settings
 from . import refits as searches
 from .first_stage.mlp import MLP
-from .local import Nearby, gather_nearby, near_estimate
+from .local import gather_nearby, near_estimate
 from .loss import lad_plan, max_lad_pairs
 from .patterns import can_escape
 
@@ -112,8 +110,9 @@ def _start_local(fit: Fit, data: Data, job: Job) -> Resampling:
     alone = job.plan.local()
     predicted, networks = searches.first_stage_of(fit, data, alone)
     at = searches.fitted(fit, data, networks)
+    nearby = gather_nearby(fit, data, predicted, alone)
 
-    def search(nearby: Nearby, numbers: Array, plan: Plan = alone) -> tuple[Optimum, Array]:
+    def search(numbers: Array, plan: Plan) -> tuple[Optimum, Array]:
         return _search(
             near_estimate,
             (at, nearby),
@@ -122,23 +121,14 @@ def _start_local(fit: Fit, data: Data, job: Job) -> Resampling:
             job.group_size,
         )
 
-    def radius(nearby: Nearby, numbers: Array) -> Array:
-        return typical_radius(nearby.near, search(nearby, numbers)[0].point)
-
-    nearby = after_pilot(
-        data,
-        job.group_size,
-        functools.partial(gather_nearby, fit, data, predicted, alone),
-        radius,
-    )
     space, pilot = nearby.near.space, pilot_numbers(job.group_size)
     # A short search falls short, so a pilot is searched both ways, and deviations are stretched.
     count = _FEWEST_SEARCHES if len(space.free) > _MANY_COEFFICIENTS else _MOST_SEARCHES
     thorough = _thorough(at, unit_counts(job.key_data, pilot, data), count, job)
-    factors = searches.spread_ratios(fit, space, thorough, search(nearby, pilot)[0].point[:count])
+    factors = searches.spread_ratios(fit, space, thorough, search(pilot, alone)[0].point[:count])
 
     def replicates(numbers: Array) -> Replicates:
-        optima, unsettled = search(nearby, numbers, job.plan)
+        optima, unsettled = search(numbers, job.plan)
         points = searches.stretched(space, fit.coef, optima.point, factors)
         return as_replicates(fit.coef, optima._replace(point=points), unsettled=unsettled)
 

@@ -28,7 +28,7 @@ from ...search.sampling import pair_uniforms
 from ...search.smooth import directions
 from ...search.space import Optimum
 from ..base.fit import Fit
-from ..base.refits import local_capacity, neighbourhood
+from ..base.refits import local_capacity, neighbourhood, usual_radius
 from ..base.settings import default_smoothing
 from . import patterns
 from .fitting import lad_space
@@ -59,8 +59,10 @@ class Nearby(NamedTuple):
     occasions: Array  # (rows,) of the loss
 
 
-def gather_nearby(fit: Fit, data: Data, predicted: Array, plan: Plan, radius: Array) -> Nearby:
+def gather_nearby(fit: Fit, data: Data, predicted: Array, plan: Plan) -> Nearby:
     settings = fit._settings
+    # Deviations are stretched to match searches of the whole space, so a rough radius will do.
+    radius = usual_radius(data)
     gain = lad_gain(data, settings.model, predicted, plan, None, settings.sample)
     envelope = _Envelope(
         gain.pairs.table, 0.15 * xp.sqrt(len(data.layout.column_names) / data.moments.n_comparisons)
