@@ -1,6 +1,7 @@
 """The paper's formulas, literally, in NumPy doubles. Nothing here uses the library's code."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -144,19 +145,24 @@ def enumerate_best(terms, bounds=(-5, 5), signs=(1, -1)):
 
 def lad_loss(data, probabilities, beta, gammas, rho):
     """`gammas` is by bundle, and `rho` by the goods of each index that S enters."""
-    n_goods = data.y.shape[1]
     levels = {(good,): index for good, index in enumerate(goods_indices(data, beta))}
     levels |= {bundle: w @ gammas[bundle] for bundle, w in data.w.items()}
     for goods, coefficients in rho.items():
         levels[goods] = levels[goods] + data.s @ coefficients
     change = {goods: level[data.first] - level[data.second] for goods, level in levels.items()}
+    return _loss_of_changes(data, probabilities, change)
+
+
+def _loss_of_changes(data, probabilities, change):
+    """`change` holds each index's `(..., pairs)` changes, by its goods."""
     p = np.asarray(probabilities, float).reshape(len(data.y), -1)
     loss = 0.0
-    for column, d in enumerate(choices(n_goods)):
-        signed = np.array([z if all(d[g] for g in goods) else -z for goods, z in change.items()])
-        up, down = (signed >= 0).all(0) * 1.0, (signed <= 0).all(0) * 1.0
+    for column, d in enumerate(choices(data.y.shape[1])):
+        signed = [z if all(d[g] for g in goods) else -z for goods, z in change.items()]
+        up = math.prod(z >= 0 for z in signed)
+        down = math.prod(z <= 0 for z in signed)
         dp = p[data.first, column] - p[data.second, column]
-        loss += data.pair_weight @ ((abs(up - dp) + abs(down + dp) - 1) * (up + down))
+        loss += ((abs(up - dp) + abs(down + dp) - 1) * (up + down)) @ data.pair_weight
     return loss
 
 
@@ -235,3 +241,115 @@ def best_over_cells(terms, bounds=(-5, 5), signs=(1, -1)):
         points = cell_points(np.c_[sign * change[:, 0], change[:, 1:]], bounds)
         best = max(best, (weight @ np.sign(sign * change[:, :1] + change[:, 1:] @ points.T)).max())
     return best
+
+
+def best_on_lines(terms, origins, directions, bounds, least_width=1e-4):
+    """The largest score on the lines `origin + t direction`, in the bounds `(2, n)`.
+
+    Stretches under `least_width` are passed over, since single precision need not find them.
+    """
+    weight, change = terms
+    offset, slope = origins @ change.T, directions @ change.T
+    moves = abs(slope) > 1e-9 * abs(change).sum(1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        breaks = np.where(moves, -offset / slope, np.inf)
+        walls = (np.asarray(bounds)[:, None] - origins) / directions
+    is_inside = (origins >= bounds[0]) & (origins <= bounds[1])
+    start = np.where(directions == 0, np.where(is_inside, -np.inf, np.inf), walls.min(0)).max(1)
+    end = np.where(directions == 0, np.inf, walls.max(0)).min(1)
+    order = breaks.argsort(1)
+    jumps = np.take_along_axis(2 * weight * np.sign(slope) * moves, order, 1)
+    first = np.sign(np.where(moves, -slope, offset)) @ weight
+    values = first[:, None] + np.pad(jumps.cumsum(1), ((0, 0), (1, 0)))
+    edges = np.c_[start, np.take_along_axis(breaks, order, 1), end]
+    edges = np.minimum(np.maximum(edges, start[:, None]), end[:, None])
+    with np.errstate(invalid="ignore"):
+        return values[np.diff(edges) > least_width].max(initial=-np.inf)
+
+
+def best_along_edges(terms, bound):
+    """The largest score within `bound` of zero, for hundreds of terms.
+
+    Every cell has an edge, and a line that runs just beside that edge crosses the cell.
+    """
+    terms = weight, change = tuple(array[(terms[0] != 0) & terms[1].any(1)] for array in terms)
+    size = change.shape[1] - 1
+    if size == 0:
+        return abs(weight @ np.sign(change[:, 0]))
+    walls = np.vstack([np.c_[np.full(size, end), np.eye(size)] for end in (-bound, bound)])
+    planes = np.unique(np.vstack([change[change[:, 1:].any(1)], walls]), axis=0)
+    planes = planes / np.linalg.norm(planes[:, 1:], axis=1, keepdims=True)
+    edges = planes[np.array(list(itertools.combinations(range(len(planes)), size - 1)), int)]
+    _, strengths, axes = np.linalg.svd(edges[..., 1:])
+    edges, along = (array[(strengths > 1e-6).all(1)] for array in (edges, axes[:, -1]))
+    inverses, best = np.linalg.pinv(edges[..., 1:]), -np.inf
+    for sign, *sides in itertools.product((1, -1), repeat=size):
+        origins = (inverses @ (1e-4 * np.array(sides) - sign * edges[..., 0])[..., None])[..., 0]
+        lines = np.c_[np.full(len(along), sign), origins], np.c_[np.zeros(len(along)), along]
+        box = np.outer([-1, 1], np.r_[1, np.full(size, bound)])
+        best = max(best, best_on_lines(terms, *lines, box))
+    return best
+
+
+def regressors_by_index(data):
+    return {(good,): x for good, x in enumerate(data.x)} | data.w
+
+
+def index_terms(data, goods, known, order, widths):
+    """Weights and differences of the rank score for the index of these `goods`.
+
+    The indices in `known`, a dict of their coefficients, are matched as estimated, and the others
+    by their regressors. `widths` has a bandwidth for each column of X, W and S, and then for each
+    index.
+    """
+    regressors = regressors_by_index(data)
+    owners = [one for one, values in regressors.items() for _ in values.T]
+    columns = np.hstack([*regressors.values(), data.s])
+    matched = {
+        place: column
+        for place, (owner, column) in enumerate(itertools.zip_longest(owners, columns.T))
+        if owner != goods and owner not in known
+    }
+    for place, (one, values) in enumerate(regressors.items(), columns.shape[1]):
+        if one != goods and one in known:
+            matched[place] = values @ known[one]
+    weight = data.pair_weight.astype(float)
+    for place, column in matched.items():
+        change = column[data.first] - column[data.second]
+        if place < columns.shape[1] and len(np.unique(column)) <= 10:
+            weight = weight * (change == 0)
+        else:
+            weight = weight * gaussian(change / widths[place], order) / widths[place]
+    bought, own = data.y[:, list(goods)].prod(1), regressors[goods]
+    # For a single good, the paper's sum over choices counts each pair twice.
+    weight = weight * (bought[data.first] - bought[data.second]) * (2 if len(goods) == 1 else 1)
+    return weight, own[data.first] - own[data.second]
+
+
+def least_lad_loss(data, probabilities, blocks, candidates):
+    """The least loss over every combination of the blocks' candidates, each `(m, k)`. No S."""
+    regressors, changes = regressors_by_index(data), {}
+    for axis, (block, points) in enumerate(zip(blocks, candidates, strict=True)):
+        others = [at for at in range(len(blocks)) if at != axis]
+        for goods in block:
+            change = regressors[goods][data.first] - regressors[goods][data.second]
+            changes[goods] = np.expand_dims(points @ change.T, others)
+    return _loss_of_changes(data, probabilities, changes).min()
+
+
+def multinomial_logit(design, chosen, weight, cluster):
+    """The estimate, its clustered sandwich and the log likelihood, by Newton's method."""
+    coef = np.zeros(design.shape[-1])
+    for _ in range(30):
+        utility = design @ coef
+        p = np.exp(utility - utility.max(1, keepdims=True))
+        p /= p.sum(1, keepdims=True)
+        centred = design - np.einsum("ic,ick->ik", p, design)[:, None]
+        scores = weight[:, None] * centred[chosen]
+        rooted = (np.sqrt(weight[:, None] * p)[..., None] * centred).reshape(-1, len(coef))
+        inverse = np.linalg.pinv(rooted.T @ rooted, hermitian=True)
+        step = inverse @ scores.sum(0)
+        coef = coef + step / max(abs(step).max(), 1)
+    sums = np.zeros((cluster.max() + 1, len(coef)))
+    np.add.at(sums, cluster, scores)
+    return coef, inverse @ sums.T @ sums @ inverse, weight @ np.log(p[chosen])

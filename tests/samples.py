@@ -152,3 +152,10 @@ def survey():
     frame = frame.assign(n=1 + frame.store % 3, shown=(frame.y_a & frame.y_b) | frame.store % 2)
     menus = {"counts": "n", "offered": {"a+b": "shown"}}
     return bj.from_frame(frame, ["a", "b"], x="price + size", s="income", **menus)
+
+
+def of_widths(in_x, in_w, panel):
+    """With these numbers of regressors in X and in W."""
+    drawn = arrays(11, panel=panel, k=3)
+    drawn |= {"x": drawn["x"][..., :in_x], "w": drawn["w"][..., :in_w]}
+    return bj.from_arrays(**{name: np.round(values, 3) for name, values in drawn.items()})
