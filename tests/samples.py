@@ -1,5 +1,8 @@
 """Small data sets. Their shapes repeat, so that the tests share compiled code."""
 
+import shutil
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +11,7 @@ from oracle import choices
 
 import bundlejax as bj
 from bundlejax.data.resampling import unit_counts
+from bundlejax.storage import archive
 
 N, AGENTS, PERIODS = 120, 150, 3
 PAPER = {"tuning": "paper", "bounds": (-5, 5)}
@@ -80,8 +84,8 @@ MODEL = {
 PANEL = MODEL | {"id": "id", "time": "week"}
 
 
-def wide_frame(seed=0, panel=False):
-    drawn = arrays(seed, panel=panel)
+def wide_frame(seed=0, panel=False, n=None):
+    drawn = arrays(seed, panel=panel, n=n)
     y, x, w, s = (v.reshape(-1, *v.shape[1 + panel :]) for v in drawn.values())
     agent, period = np.divmod(np.arange(len(y)), PERIODS if panel else 1)
     columns = {"id": agent, "week": period, "season": w[:, 0], "habit": w[:, 1], "income": s[:, 0]}
@@ -159,3 +163,23 @@ def of_widths(in_x, in_w, panel):
     drawn = arrays(11, panel=panel, k=3)
     drawn |= {"x": drawn["x"][..., :in_x], "w": drawn["w"][..., :in_w]}
     return bj.from_arrays(**{name: np.round(values, 3) for name, values in drawn.items()})
+
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def resumed(name, folder, data, method=None, more=24, **options):
+    """The results when a saved checkpoint's call asks for `more` replicates than it holds."""
+    path = shutil.copy(FIXTURES / f"{name}.bjx", folder / "progress")
+    saved = archive.read(path, "checkpoint")[1]["coef"]
+    results = bj.estimate(data, method, len(saved) + more, checkpoint=path, **options)
+    kept, new = np.split(np.asarray(results.draws.coef), [len(saved)])
+    np.testing.assert_array_equal(kept, saved)
+    # The new ones are further draws of the same kind.
+    free = ~np.array(results.fit.normalised)
+    old_spread, new_spread = (
+        np.median(abs(one - results.fit.coef), 0)[free] for one in (kept, new)
+    )
+    assert 0.5 < np.exp(np.log(new_spread / old_spread).mean()) < 2
+    assert not (new[:, None] == kept).all(-1).any(1).all()
+    return results

@@ -1,8 +1,6 @@
-"""What must hold for any combination of features. BUNDLEJAX_EXAMPLES=50 runs 50 times as many."""
+"""What must hold of the sieve's demand tables, for any combination of features."""
 
-import os
 import tempfile
-import warnings
 from decimal import Decimal
 from pathlib import Path
 
@@ -10,13 +8,13 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from shapes import EXAMPLES
 from studies import draw_study
 
 import bundlejax as bj
 
 pytestmark = pytest.mark.slow
 
-EXAMPLES = int(os.environ.get("BUNDLEJAX_EXAMPLES", 1))
 seeds = st.integers(0, 10**6)
 
 
@@ -133,20 +131,20 @@ def test_tables_are_made_of_predictions(seed):
 @given(seed=seeds)
 def test_best_prices_earn_what_they_report_and_mixed_ones_the_most(seed):
     study = draw_study(seed)
-    study = study.changed(has=study.has | {"money"})
+    # Each good's price stays among its observed ones, so the schemes nest only if those agree.
+    prices = study.wide[study.prices]
+    prices = prices.clip(prices.min().max(), prices.max().min())
+    study = study.changed(has=study.has | {"money"}, wide=study.wide.assign(**prices))
     results, data, count = study.results(), study.data(), len(study.goods)
     best = {}
     for scheme in ("separate", "mixed", "size"):
-        with warnings.catch_warnings(record=True) as said:
-            warnings.simplefilter("always")
-            table = results.optimal_prices("price", 0.6, scheme).set_index("term").estimate
-        best[scheme] = table["profit"], any("observed" in str(one.message) for one in said)
+        table = results.optimal_prices("price", 0.6, scheme).set_index("term").estimate
+        best[scheme] = table["profit"]
         if scheme != "size":
             off = {
                 term[9:-1]: value for term, value in table.items() if term.startswith("discount")
             }
             earned = bj.profit(results, data, table.to_numpy()[:count], [0.6] * count, off)
             np.testing.assert_allclose(table["profit"], earned, 1e-4)
-    assert best["mixed"][0] >= best["separate"][0] * (1 - 1e-4)
-    # Prices by size may leave a good's own observed range, where mixed ones may not follow.
-    assert best["size"][1] or best["mixed"][0] >= best["size"][0] * (1 - 1e-3)
+    assert best["mixed"] >= best["separate"] * (1 - 1e-4)
+    assert best["mixed"] >= best["size"] * (1 - 1e-3)

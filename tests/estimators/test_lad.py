@@ -1,5 +1,7 @@
 """The LAD loss, its first stages and its estimator."""
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +20,7 @@ from samples import (
 
 import bundlejax as bj
 from bundlejax._namespace import on_host
+from bundlejax.estimators.lad import refits
 from bundlejax.estimators.lad.fitting import predict_choices
 from bundlejax.estimators.lad.loss import lad_plan, occasions
 
@@ -138,15 +141,18 @@ def test_jit_and_vmap_agree_with_plain_calls_mlp_included():
     assert stacked.rho.shape == (2, 2, 1) and samples[0].n_agents == AGENTS
 
 
-def test_a_replicate_refits_the_first_stage(monkeypatch):
-    # A stretched draw is no minimiser.
-    monkeypatch.setattr(
-        "bundlejax.estimators.lad.refits.spread_ratios", lambda *_: np.ones(6, "f4")
-    )
+def test_a_replicate_refits_the_first_stage_and_is_then_stretched(monkeypatch):
+    spy = mock.Mock(wraps=refits.stretched)
+    monkeypatch.setattr(refits, "stretched", spy)
     drawn = arrays(6)
     data, method = bj.from_arrays(**drawn), bj.KernelRegression(2, 0.8)
-    draws = bj.bootstrap(KEY, bj.lad(data, first_stage=method, bounds=(-5, 5)), data, 4)
-    for coef, counts in zip(draws.coef, counts_by_input_agent(data, 4), strict=True):
+    fit = bj.lad(data, first_stage=method, bounds=(-5, 5))
+    draws = bj.bootstrap(KEY, fit, data, 4)
+    minimisers, factors = spy.call_args.args[2][:4], spy.call_args.args[3]
+    assert (factors != 1).tolist() == [not is_sign for is_sign in fit.normalised]
+    expected = np.clip(fit.coef + factors * (minimisers - fit.coef), -5, 5)
+    np.testing.assert_allclose(draws.coef, expected, atol=1e-5)
+    for coef, counts in zip(minimisers, counts_by_input_agent(data, 4), strict=True):
         weighted = bj.from_arrays(**drawn, weights=counts)
         refit = bj.lad(weighted, first_stage=method, bounds=(-5, 5))
         prediction, rows = first_stage(weighted, method)
@@ -170,10 +176,13 @@ def test_s_in_every_index_does_not_escape_unflagged():
         assert fit.status == 0 and fit.informative_share > 0.6
         np.testing.assert_allclose(fit.coef, [*TRUTH, 0], atol=0.5)
 
-    # On so few rows a rough first stage lets even the loss per prediction escape.
-    for seed in range(3):
+    # On so few rows a rough first stage lets even the loss per prediction escape, but not always.
+    escaped = []
+    for seed in range(6):
         fit = bj.lad(dataset(seed), first_stage=bj.KernelRegression(2, 0.8), **options)
-        assert fit.status & bj.Status.ESCAPED or abs(fit.rho).max() < 3
+        escaped.append(bool(fit.status & bj.Status.ESCAPED))
+        assert escaped[-1] == (abs(fit.rho).max() > 3), fit
+    assert any(escaped) and not all(escaped)
 
     bounds = ([-5] * 4 + [20, 20, -25], [5] * 4 + [25, 25, -20])
     with pytest.warns(bj.BundleWarning, match="escaped"):

@@ -20,7 +20,7 @@ from bundlejax.estimators.sieve.features import Scaling
 from bundlejax.estimators.sieve.fitting import fitted_sieve, sieve_settings
 from bundlejax.estimators.sieve.logits import probabilities
 from bundlejax.estimators.sieve.mixture import expected_outcome, levels_at, mixture_at
-from bundlejax.estimators.sieve.quadrature import ball, hermite_terms
+from bundlejax.estimators.sieve.quadrature import ball, hermite_powers, hermite_terms
 from bundlejax.search.newton import Newton, Quadratic
 from bundlejax.search.solver import solve
 
@@ -83,14 +83,21 @@ def test_likelihood_equals_the_literal_one(link, panel):
 
 
 @pytest.mark.parametrize(
-    ("dimensions", "points", "finer"), [(2, 512, 1), (2, 128, 5), (3, 1152, 1)]
+    ("dimensions", "points", "finer", "cut"),
+    [(2, 512, 1, 0.005), (2, 128, 5, 0.025), (3, 1152, 1, 0.025)],
 )
-def test_nodes_have_normal_moments_in_any_order_of_the_goods(dimensions, points, finer):
+def test_nodes_have_normal_moments_in_any_order_of_the_goods(dimensions, points, finer, cut):
+    """`cut` is what a product of fourth order loses with the tails beyond the ball."""
     nodes, weights = ball(dimensions, points, finer)
     np.testing.assert_allclose(nodes.T @ (weights[:, None] * nodes), np.eye(dimensions), atol=1e-9)
     terms = hermite_terms(nodes, 3)
-    np.testing.assert_allclose(terms * weights @ terms.T, np.eye(len(terms)), atol=0.3)
-    np.testing.assert_allclose(weights @ nodes**4, 3, atol=0.1)
+    powers = hermite_powers(dimensions, 3)
+    basis = np.polynomial.hermite_e.hermevander(nodes, 3) / np.sqrt([1, 1, 2, 6])
+    np.testing.assert_allclose(terms, basis[:, range(dimensions), powers].prod(-1).T, atol=1e-9)
+    for degree, lost in ((2, cut), (3, 6 * cut)):
+        own = terms[powers.sum(1) <= degree]
+        np.testing.assert_allclose(own * weights @ own.T, np.eye(len(own)), atol=lost)
+    np.testing.assert_allclose(weights @ nodes**4, 3, atol=2 * cut)
     slopes = np.array([3.0, 1, -2])[:dimensions]
     means = [weights @ np.tanh(1 + z @ slopes) for z in (nodes, nodes[:, ::-1])]
     normal, mass = np.polynomial.hermite_e.hermegauss(300)
@@ -252,11 +259,12 @@ def test_rank_estimators_with_nothing_to_estimate_point_to_the_sieve():
 
 
 def test_period_dummies_and_gaps_work():
-    frame = wide_frame(panel=True).sample(frac=0.9, random_state=0)
+    frame = wide_frame(panel=True, n=4000).sample(frac=0.9, random_state=0)
     data = bj.from_frame(frame, **PANEL | {"s": "income + C(week)"})
     fit = bj.sieve(data, link="logit")
     np.testing.assert_array_equal(np.isnan(bj.predict(fit, data)).all(-1), ~data.observed)
-    np.testing.assert_allclose(np.asarray(fit.rho)[:, 0], 0.5, rtol=0.5)
+    # Three standard errors are about 0.06 for income, and 0.2 for a period, which has no effect.
+    assert (abs(fit.rho - np.array([0.5, 0, 0])) < np.array([0.06, 0.2, 0.2])).all()
     by_hand = frame.assign(second=1.0 * (frame.week == 1), third=1.0 * (frame.week == 2))
     same = bj.from_frame(by_hand, **PANEL | {"s": "income + second + third"})
     np.testing.assert_allclose(fit.rho, bj.sieve(same, link="logit").rho, rtol=1e-3)

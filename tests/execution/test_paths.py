@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from samples import KEY, dataset
+from samples import KEY, dataset, of_widths
 
 import bundlejax as bj
-from bundlejax.estimators.lad import bootstrap as lad_bootstrap
 from bundlejax.execution import plan as plans
 from bundlejax.execution import replicates
 from bundlejax.inference.variance import standard_errors
@@ -21,12 +20,6 @@ JOBS = {
     "max_score": (functools.partial(bj.max_score, tuning="paper"), {"panel": True, "k": 3}),
     "lad": (functools.partial(bj.lad, first_stage=bj.MLP(networks=2)), {}),
 }
-
-
-@pytest.fixture(autouse=True)
-def lad_keeps_its_first_radius(monkeypatch):
-    """Its pilot's radius is rounded, and two paths can round it apart. See docs/jax.md."""
-    monkeypatch.setattr(lad_bootstrap, "typical_radius", lambda near, points: near.radius)
 
 
 def analyse(name, data, **options):
@@ -76,3 +69,27 @@ def test_the_same_fit_and_errors(name, path, monkeypatch):
     # LAD's networks carry rounding through hundreds of steps, and its search is heuristic.
     np.testing.assert_allclose(found[1], criterion, rtol=1e-2 if name == "lad" else 1e-5)
     np.testing.assert_allclose(found[2], errors, rtol=1e-3 if is_exact else 0.15)
+
+
+UNDER_JIT = {
+    "mrc": (bj.mrc, lambda: of_widths(2, 1, panel=False), 1e-3, 1e-3),
+    "lad": (bj.lad, lambda: of_widths(2, 1, panel=False), 0.1, 0.15),
+    "flexible sieve": (bj.sieve, lambda: bj.simulate(KEY, "market", n=1000), 0.1, 0.1),
+    "max_score": (bj.max_score, lambda: of_widths(3, 2, panel=True), 0.05, 0.15),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [*list(UNDER_JIT)[:3], pytest.param("max_score", marks=pytest.mark.extended)]
+)
+def test_jit_gives_the_plain_call_at_the_defaults(name):
+    estimator, draw, errors_apart, errors_differ = UNDER_JIT[name]
+
+    def job(data):
+        fit = estimator(data)
+        return fit.coef, standard_errors(bj.bootstrap(KEY, fit, data, 256)), fit.status
+
+    (coef, errors, status), found = job(draw()), jax.jit(job)(draw())
+    free = abs(np.asarray(coef)) != 1
+    assert (abs(found[0] - coef) <= errors_apart * errors).all() and found[2] == status
+    np.testing.assert_allclose(np.asarray(found[1])[free], errors[free], errors_differ)

@@ -1,7 +1,6 @@
-"""Every path gives one answer on badly scaled and nearly collinear tables, or flags the fit."""
+"""Every path gives one answer on badly scaled and nearly collinear tables."""
 
 import functools
-import os
 from unittest import mock
 
 import jax
@@ -10,6 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from shapes import EXAMPLES
 
 import bundlejax as bj
 from bundlejax import check
@@ -18,8 +18,6 @@ from bundlejax.inference.variance import standard_errors
 
 pytestmark = pytest.mark.slow
 
-# A longer run: BUNDLEJAX_EXAMPLES=50 pytest tests/execution/test_same_answer.py
-EXAMPLES = int(os.environ.get("BUNDLEJAX_EXAMPLES", 1))
 ESTIMATORS = {
     "logit": functools.partial(bj.sieve, link="logit"),
     "indices": functools.partial(bj.mrc, match="indices"),
@@ -69,7 +67,7 @@ def on_accelerator(job):
 )
 @settings(max_examples=5 * EXAMPLES, phases=["generate"])
 @given(seed=st.integers(0, 10**6))
-def test_every_path_agrees_or_is_flagged(name, seed):
+def test_every_path_agrees(name, seed):
     data, mesh = table(seed), jax.make_mesh((2,), ("two",), devices=jax.devices()[:2])
     coef, errors, status = analyse(name, data)
     paths = {
@@ -79,13 +77,10 @@ def test_every_path_agrees_or_is_flagged(name, seed):
     }
     free = abs(np.asarray(coef)) != 1
     for path, (its_coef, its_errors, its_status) in paths.items():
-        # These tables are within float32's reach, so a flag for rounding would be a false one.
-        assert not int(its_status) & bj.Status.ROUNDING, path
-        if not int(status | its_status) & UNSOUND:
-            assert (abs(its_coef - coef) <= 0.1 * errors)[free].all(), path
-            np.testing.assert_allclose(
-                np.asarray(its_errors)[free], errors[free], 0.1, err_msg=path
-            )
+        # These tables are within float32's reach, so either flag would be a false one.
+        assert not int(status | its_status) & UNSOUND, path
+        assert (abs(its_coef - coef) <= 0.1 * errors)[free].all(), path
+        np.testing.assert_allclose(np.asarray(its_errors)[free], errors[free], 0.1, err_msg=path)
 
 
 def test_a_year_and_its_square_give_the_answers_of_the_centred_ones():

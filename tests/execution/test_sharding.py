@@ -9,6 +9,7 @@ import pytest
 from jax.sharding import NamedSharding, PartitionSpec
 
 import bundlejax as bj
+from bundlejax.inference.variance import standard_errors
 
 pytestmark = pytest.mark.slow
 
@@ -52,25 +53,40 @@ def test_each_device_fits_its_own_samples(how, mesh):
         np.testing.assert_allclose(np.asarray(got)[1], expected, atol=0.02)
 
 
-@pytest.mark.parametrize("how", [pytest.param("vmap", marks=pytest.mark.extended), "shard_map"])
-@pytest.mark.parametrize(
-    ("estimator", "design"),
-    [
-        (bj.mrc, 1),
-        (functools.partial(bj.mrc, match="indices"), 1),
-        pytest.param(
-            functools.partial(bj.mrc, optimizer="evolution"), 1, marks=pytest.mark.extended
-        ),
-        pytest.param(bj.max_score, 3, marks=pytest.mark.extended),
-        pytest.param(bj.lad, 1, marks=pytest.mark.extended),
-        pytest.param(bj.sieve, 3, marks=pytest.mark.extended),
-    ],
-)
-def test_every_estimator_and_its_bootstrap_lower_over_devices(estimator, design, how, mesh):
-    stack = stack_of(design, mesh)[1]
+ESTIMATORS = {
+    "mrc": (bj.mrc, 1),
+    "indices": (functools.partial(bj.mrc, match="indices"), 1),
+    "evolution": (functools.partial(bj.mrc, optimizer="evolution"), 1),
+    "max_score": (bj.max_score, 3),
+    "lad": (bj.lad, 1),
+    "sieve": (bj.sieve, 3),
+}
+
+
+@pytest.mark.extended
+@pytest.mark.parametrize("how", ["vmap", "shard_map"])
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_every_estimator_and_its_bootstrap_run_over_devices(name, how, mesh):
+    estimator, design = ESTIMATORS[name]
+
+    def job(data):
+        fit = estimator(data)
+        # Under a trace, "auto" cannot turn from linear draws where they are in doubt.
+        refit = "local" if name == "evolution" else "auto"
+        return fit.coef, standard_errors(
+            bj.bootstrap(jax.random.key(1), fit, data, 96, refit=refit)
+        )
+
+    samples, stack = stack_of(design, mesh)
     with jax.set_mesh(mesh):
-        lowered = over_samples(functools.partial(analyse, estimator), how, mesh).lower(stack)
-    assert "num_partitions = 2" in lowered.as_text()
+        found = over_samples(job, how, mesh)(stack)
+    assert found[0].sharding.spec[0] == "devices"
+    for data, its_coef, its_errors in zip(samples, *map(np.asarray, found), strict=True):
+        coef, errors = job(data)
+        free = abs(np.asarray(coef)) != 1
+        # LAD's search is heuristic, and its networks carry rounding through hundreds of steps.
+        assert (abs(its_coef - coef) <= (0.3 if name == "lad" else 0.1) * errors).all()
+        np.testing.assert_allclose(its_errors[free], errors[free], 0.2 if name == "lad" else 0.1)
 
 
 @pytest.mark.parametrize("is_ambient", [True, False])

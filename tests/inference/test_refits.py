@@ -127,10 +127,10 @@ def test_only_the_smoothed_maximum_score_has_linear_draws():
 def test_lad_hardly_depends_on_the_key_and_its_local_errors_match_global_ones():
     data = dataset(3)
     fits = [bj.lad(data, key=jax.random.key(seed)) for seed in range(4)]
-    local, afresh = (errors(fits[0], data, 32, refit) for refit in ("local", "global"))
+    local, afresh = (errors(fits[0], data, 64, refit) for refit in ("local", "global"))
     by_key = np.std([fit.coef for fit in fits], 0)[~np.array(fits[0].normalised)]
     assert (by_key < local / 4).all()
-    assert 0.6 < np.exp(np.log(local / afresh).mean()) < 1.4
+    assert 0.85 < np.exp(np.log(local / afresh).mean()) < 1.18
 
 
 def covered(pairs):

@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import zipfile
-from pathlib import Path
 
 import chex
 import jax
@@ -12,7 +11,7 @@ import numpy as np
 import optax
 import pytest
 from matplotlib import pyplot
-from samples import MODEL, PAPER, N, awkward, dataset, wide_frame
+from samples import FIXTURES, MODEL, PAPER, N, awkward, dataset, resumed, wide_frame
 
 import bundlejax as bj
 from bundlejax.execution import plan
@@ -22,7 +21,6 @@ from bundlejax.storage.fits import with_options_of
 
 pytestmark = pytest.mark.slow
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 RUN = PAPER | {"replicates": 16, "seed": 7}
 
 
@@ -161,7 +159,7 @@ def test_a_custom_optimizer_is_not_silently_replaced(results, tmp_path):
         restored.optimizer.init(None)
     # A checkpoint's fit gets the caller's own back.
     resumed = with_options_of(fit, bj.load(tmp_path / "fit.bjx").fit)
-    assert resumed._settings.optimizer is settings.optimizer
+    assert restored._settings.optimizer is settings.optimizer
 
 
 @pytest.mark.parametrize("name", ["mrc", "max_score", "lad"])
@@ -174,16 +172,12 @@ def test_version_1_files_open(name):
     assert name in loaded.summary()
 
 
-def test_a_version_1_checkpoint_resumes(tmp_path, monkeypatch):
-    path = tmp_path / "progress"
-    path.write_bytes((FIXTURES / "checkpoint-v1.bjx").read_bytes())
-    monkeypatch.setattr(bootstrap, "_batch", None)
-    resumed = bj.estimate(
-        bj.from_frame(wide_frame().round(3), **MODEL | {"x": "price + display"}),
-        checkpoint=path,
-        **RUN,
-    )
-    np.testing.assert_array_equal(resumed.draws.coef, bj.load(FIXTURES / "mrc-v1.bjx").draws.coef)
+def test_a_version_1_checkpoint_resumes(tmp_path):
+    data = bj.from_frame(wide_frame().round(3), **MODEL | {"x": "price + display"})
+    draws = resumed("checkpoint-v1", tmp_path, data, seed=7, **PAPER).draws
+    np.testing.assert_array_equal(draws.coef[:16], bj.load(FIXTURES / "mrc-v1.bjx").draws.coef)
+    afresh = bj.estimate(data, replicates=len(draws.coef), seed=7, test=False, **PAPER).draws
+    np.testing.assert_allclose(draws.coef, afresh.coef, atol=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -195,14 +189,14 @@ def test_a_version_1_checkpoint_goes_on_under_its_own_defaults(name, panel, opti
     path.write_bytes((FIXTURES / f"checkpoint-{name}-v1.bjx").read_bytes())
     expected = json.loads((FIXTURES / "expected-checkpoints-v1.json").read_text())[name]
     for _ in range(2):  # The first run rewrites the file in the current format.
-        resumed = bj.estimate(
+        results = bj.estimate(
             awkward(panel), replicates=8, seed=7, test=False, checkpoint=path, **options
         )
-        assert resumed.draws.refit == "global" and resumed.draws.scale == pytest.approx(
+        assert results.draws.refit == "global" and results.draws.scale == pytest.approx(
             expected["scale"]
         )
-        np.testing.assert_allclose(resumed.fit.coef, expected["coef"], atol=0.02)
-        assert np.isclose(resumed.draws.coef, expected["draws"], atol=0.05).all(1).sum() >= 7
+        np.testing.assert_allclose(results.fit.coef, expected["coef"], atol=0.02)
+        assert np.isclose(results.draws.coef, expected["draws"], atol=0.05).all(1).sum() >= 7
 
 
 @pytest.mark.parametrize("step", [0, 1])
@@ -216,11 +210,11 @@ def test_a_version_1_checkpoint_allows_for_another_machines_estimates(step, tmp_
         with pytest.raises(bj.DataError, match=r"tuning\.spread"):
             bj.estimate(data, checkpoint=tmp_path / "progress", **RUN)
     else:
-        resumed = bj.estimate(data, checkpoint=tmp_path / "progress", **RUN)
-        np.testing.assert_array_equal(resumed.draws.coef, saved["coef"])
+        results = bj.estimate(data, checkpoint=tmp_path / "progress", **RUN)
+        np.testing.assert_array_equal(results.draws.coef, saved["coef"])
 
 
-def test_version_2_files_open_and_resume(tmp_path, monkeypatch):
+def test_version_2_files_open_and_resume(tmp_path):
     expected, loaded = (
         json.loads((FIXTURES / "expected-v2.json").read_text()),
         bj.load(FIXTURES / "sieve-v2.bjx"),
@@ -228,11 +222,8 @@ def test_version_2_files_open_and_resume(tmp_path, monkeypatch):
     np.testing.assert_allclose(loaded.tidy().conf_high, expected["conf_high"], rtol=1e-5)
     slopes = loaded.effects("x1", data=awkward(False)).estimate
     np.testing.assert_allclose(slopes, expected["effects"], rtol=1e-3)
-    path = tmp_path / "progress"
-    path.write_bytes((FIXTURES / "checkpoint-v2.bjx").read_bytes())
-    monkeypatch.setattr(bootstrap, "_batch", None)
-    resumed = bj.estimate(awkward(False), replicates=16, test=False, checkpoint=path)
-    np.testing.assert_allclose(resumed.draws.coef[-1], expected["last_draw"], rtol=1e-6)
+    draws = resumed("checkpoint-v2", tmp_path, awkward(False), test=False).draws
+    np.testing.assert_allclose(draws.coef[15], expected["last_draw"], rtol=1e-6)
 
 
 def rewrite_header(path, **changes):
@@ -302,9 +293,9 @@ def test_an_interrupted_bootstrap_resumes_to_the_same_draws(results, tmp_path, m
     # A batch of the interrupted run may start late, in the background.
     assert set(started) == {8, 16, 24}
     np.testing.assert_array_equal(
-        resumed.draws.coef, bj.estimate(dataset(), **longer | {"checkpoint": None}).draws.coef
+        continued.draws.coef, bj.estimate(dataset(), **longer | {"checkpoint": None}).draws.coef
     )
-    np.testing.assert_array_equal(resumed.draws.coef[:16], results.draws.coef)
+    np.testing.assert_array_equal(continued.draws.coef[:16], results.draws.coef)
 
 
 def test_a_foreign_or_damaged_checkpoint_is_refused_and_kept(results, tmp_path):

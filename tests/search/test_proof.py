@@ -185,15 +185,7 @@ def test_a_regressors_units_change_nothing(method, refit, unit):
         rows = np.vstack([table.estimate, table.std_error, results.draws.coef])
         return rows * np.where(np.arange(len(table)) == 2, unit, 1)
 
-    (coef, errors, *draws), expected = fitted(unit), fitted(1.0)
-    np.testing.assert_allclose(coef, expected[0], rtol=1e-4)
-    # Kernel heights round differently, which turns a few short searches to a neighbouring peak.
-    is_turned = ~np.isclose(draws, expected[2:], rtol=1e-3, atol=1e-4).all(1)
-    assert is_turned.mean() <= (0.25 if refit == "local" else 0)
-    if not is_turned.any():
-        np.testing.assert_allclose(errors, expected[1], rtol=1e-3)
-    elif method == "lad":
-        np.testing.assert_allclose(errors, expected[1], rtol=0.03)
+    np.testing.assert_allclose(fitted(unit), fitted(1.0), rtol=1e-3, atol=1e-4)
 
 
 def test_a_panel_keeps_its_two_rounds_under_a_tuning_of_its_own():

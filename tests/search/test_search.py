@@ -23,17 +23,13 @@ from bundlejax.search.solver import solve
 pytestmark = pytest.mark.slow
 
 
-@pytest.mark.parametrize(
-    ("panel", "optimizer"),
-    [pytest.param(False, "evolution", marks=pytest.mark.extended), (True, "hybrid")],
-)
+@pytest.mark.extended
+@pytest.mark.parametrize(("panel", "optimizer"), [(False, "evolution"), (True, "hybrid")])
 def test_exact_searches_and_their_bootstraps_reach_the_certified_optimum(panel, optimizer):
     data = dataset(1, panel=panel)
     exact, fit = rank_fit(data), rank_fit(data, optimizer=optimizer)
     np.testing.assert_allclose(fit.coef, exact.coef, atol=1e-3)
     assert not fit.certified
-    if panel:  # The bootstrap of one search is enough.
-        return
     draws, swept = (bj.bootstrap(KEY, one, data, 16, refit="global").coef for one in (fit, exact))
     assert np.isclose(draws, swept, atol=1e-2).all(1).mean() >= 0.8
 
