@@ -1,16 +1,13 @@
 """Saved files open and resume."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
-from samples import SURVEY_MODEL, awkward, dataset, survey
+from samples import FIXTURES, SURVEY_MODEL, awkward, dataset, of_widths, resumed, survey
 
 import bundlejax as bj
-from bundlejax.inference import bootstrap
 
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 EXPECTED = json.loads((FIXTURES / "expected-v3.json").read_text())
 
 
@@ -27,37 +24,67 @@ def test_results_with_instruments_money_a_choice_set_and_lasting_tastes():
     ("name", "version", "key"),
     [("checkpoint-v3", 3, "last_draw"), ("checkpoint-sieve-v2", 2, "last_sieve_draw")],
 )
-def test_a_sieves_checkpoint(name, version, key, tmp_path, monkeypatch):
+def test_a_sieves_checkpoint(name, version, key, tmp_path):
     expected = json.loads((FIXTURES / f"expected-v{version}.json").read_text())[key]
-    path = tmp_path / "progress"
-    path.write_bytes((FIXTURES / f"{name}.bjx").read_bytes())
-    monkeypatch.setattr(bootstrap, "_batch", None)
-    resumed = bj.estimate(awkward(False), "sieve", 16, link="logit", checkpoint=path)
-    np.testing.assert_allclose(resumed.draws.coef[-1], expected, rtol=1e-6)
+    results = resumed(name, tmp_path, awkward(False), "sieve", link="logit")
+    np.testing.assert_allclose(results.draws.coef[15], expected, rtol=1e-6)
 
 
 @pytest.mark.slow
-def test_version_4_keeps_gaps_a_checkpoint_and_the_sieves_link(tmp_path, monkeypatch):
-    expected, path = json.loads((FIXTURES / "expected-v4.json").read_text()), tmp_path / "progress"
+def test_version_4_keeps_gaps_a_checkpoint_and_the_sieves_link(tmp_path):
+    expected = json.loads((FIXTURES / "expected-v4.json").read_text())
     fit = bj.load(FIXTURES / "max_score-v4.bjx").fit
     assert fit.coef.tolist() == expected["coef"] and fit.gap.tolist() == [0] * 4
     shares = bj.predict(bj.load(FIXTURES / "sieve-v4.bjx"), dataset()).mean(0)
     np.testing.assert_allclose(shares, expected["shares"], rtol=1e-4)
-    path.write_bytes((FIXTURES / "checkpoint-v4.bjx").read_bytes())
-    monkeypatch.setattr(bootstrap, "_batch", None)
-    resumed = bj.estimate(dataset(panel=True, k=3), replicates=8, test=False, checkpoint=path)
-    assert resumed.draws.coef[-1].tolist() == expected["last_draw"]
+    results = resumed("checkpoint-v4", tmp_path, dataset(panel=True, k=3), test=False)
+    assert results.draws.coef[7].tolist() == expected["last_draw"]
 
 
-def test_version_5_keeps_robust_intervals_menus_and_a_checkpoint(tmp_path, monkeypatch):
-    expected, path = json.loads((FIXTURES / "expected-v5.json").read_text()), tmp_path / "progress"
+def test_version_5_keeps_robust_intervals_menus_and_a_checkpoint(tmp_path):
+    expected = json.loads((FIXTURES / "expected-v5.json").read_text())
     loaded = bj.load(FIXTURES / "sieve-v5.bjx")
     ends = loaded.tidy()[["conf_low", "conf_high"]]
     np.testing.assert_allclose(ends, expected["ends"], rtol=1e-4)
     data = survey()
     surplus = loaded.surplus(withdraw=["a+b"], data=data)[["estimate", "std_error"]]
     np.testing.assert_allclose(surplus, expected["surplus"], rtol=1e-3)
-    path.write_bytes((FIXTURES / "checkpoint-v5.bjx").read_bytes())
-    monkeypatch.setattr(bootstrap, "_batch", None)
-    resumed = bj.estimate(data, "sieve", 40, checkpoint=path, **SURVEY_MODEL)
-    np.testing.assert_array_equal(resumed.draws.coef, loaded.draws.coef)
+    results = resumed("checkpoint-v5", tmp_path, data, "sieve", **SURVEY_MODEL)
+    np.testing.assert_array_equal(results.draws.coef[:40], loaded.draws.coef)
+
+
+# By estimator and format: the regressors in X and in W, and whether it is a panel. Each release
+# wrote a checkpoint of 16 replicates, and the results of going on from it to 64.
+RUNS = {
+    **{("mrc", version): (3, 2, False) for version in (1, 2, 3)},
+    **{("max_score", version): (2, 3, True) for version in (1, 2, 3, 6)},
+    ("max_score", 5): (3, 3, True),
+    ("lad", 5): (2, 1, False),
+}
+
+
+@pytest.mark.parametrize(("method", "version"), RUNS)
+def test_a_releases_results_give_the_intervals_that_they_gave(method, version):
+    expected = json.loads((FIXTURES / "expected-finished.json").read_text())
+    table = bj.load(FIXTURES / f"finished-{method}-v{version}.bjx").tidy()
+    ends = table[["conf_low", "conf_high"]]
+    np.testing.assert_allclose(ends, expected[f"{method}-v{version}"], rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "version"),
+    # The first format's replicates repeat the whole search, which compiles for long.
+    [pytest.param(*run, marks=[pytest.mark.extended] * (run[1] == 1)) for run in RUNS],
+)
+def test_a_releases_checkpoint_ends_as_it_did_in_that_release(method, version, tmp_path):
+    options = {"first_stage": bj.KernelRegression(2, 0.8)} if method == "lad" else {}
+    data, run = of_widths(*RUNS[method, version]), {"seed": 7, "test": False} | options
+    results = resumed(f"begun-{method}-v{version}", tmp_path, data, method, 48, **run)
+    finished = bj.load(FIXTURES / f"finished-{method}-v{version}.bjx")
+    errors = finished.tidy().std_error.fillna(0).to_numpy()
+    assert (abs(results.fit.coef - finished.fit.coef) <= 0.05 * errors).all()
+    # The resamples are the same ones, but a heuristic search may end on a neighbouring peak.
+    moves = np.median(abs(results.draws.coef - finished.draws.coef)[16:], 0)
+    assert (moves <= 0.3 * errors).all()
+    np.testing.assert_allclose(results.tidy().std_error, finished.tidy().std_error, 0.2)
