@@ -97,19 +97,18 @@ def build_table():
     return table.dropna(subset=["price_dogs", "price_buns"])
 
 
-def cross_section(table, x=SHARED):
+def cross_section(table, x=SHARED, w="w_cookout + w_habit"):
     """One later week for each household. Prices vary mostly by week, so weeks are the clusters."""
     later = table[table.week > HABIT_WEEKS].dropna(subset="w_habit")
     rows = later.groupby("household_id").sample(1, random_state=0)
-    return bj.from_frame(rows, GOODS, "y", x, "w_cookout + w_habit", cluster="week")
+    return bj.from_frame(rows, GOODS, "y", x, w, cluster="week")
 
 
-def panel(table, x=SHARED):
+def panel(table, x=SHARED, w="w_cookout + w_codisplay"):
     """Every week of the most regular shoppers. Habit is fixed, so the fixed effects absorb it."""
     weeks = table.household_id.value_counts()
     regular = weeks[weeks >= LEAST_TRIPS].index[:PANEL_HOUSEHOLDS]
     rows = table[table.household_id.isin(regular)]
-    w = "w_cookout + w_codisplay"
     return bj.from_frame(rows, GOODS, "y", x, w, id="household_id", time="week")
 
 

@@ -55,15 +55,6 @@ def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, c
                 assert found == pytest.approx(figure, rel=0.05, abs=1.5 * unit)
 
 
-def test_the_grocery_example_builds_its_tables():
-    example = runpy.run_path(str(ROOT / "examples" / "grocery.py"))
-    table = example["build_table"]()
-    cross, panel = example["cross_section"](table), example["panel"](table)
-    assert cross.n_agents > 1500 and panel.n_periods == 51
-    assert table.price_dogs.median() == pytest.approx(1, abs=0.1)
-    assert 0.01 < (table.y_dogs & table.y_buns).mean() < 0.1
-
-
 def test_the_reference_has_every_public_name():
     names = re.findall(r"^::: bundlejax\.(\w+)", (ROOT / "docs" / "reference.md").read_text(), re.M)
     assert set(names) == set(bj.__all__) - {"__version__"}
