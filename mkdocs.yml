@@ -41,4 +41,4 @@ nav:
       - from-other-packages.md
   - How-to guides: [data.md, demand.md, prices.md, choice-sets.md, surveys.md, inference.md, large-runs.md, jax.md, own-scores.md]
   - Background: [estimators.md, sieve.md, indices.md, methods.md, sieve-evidence.md, replication.md, coverage.md, constants.md, benchmarks.md]
-  - Reference: [api.md, reference.md, flags.md, notation.md, architecture.md]
+  - Reference: [api.md, reference.md, flags.md, notation.md, architecture.md, CHANGELOG.md]

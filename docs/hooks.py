@@ -1,4 +1,4 @@
-"""For MkDocs: the README is the home page, and formulas become MathML, which needs no script."""
+"""For MkDocs: the README and the changelog are pages, and formulas become MathML."""
 
 import html
 import re
@@ -11,9 +11,14 @@ _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>'
 
 
 def on_files(files, config):
-    readme = Path(config.config_file_path).with_name("README.md").read_text()
-    files.append(File.generated(config, "index.md", content=readme.replace("](docs/", "](")))
+    for source, page in (("README.md", "index.md"), ("CHANGELOG.md", "CHANGELOG.md")):
+        text = Path(config.config_file_path).with_name(source).read_text()
+        files.append(File.generated(config, page, content=text.replace("](docs/", "](")))
     return files
+
+
+def on_page_markdown(markdown, **_):
+    return markdown.replace("](../CHANGELOG.md", "](CHANGELOG.md")
 
 
 def on_page_content(content, **_):
