@@ -87,4 +87,9 @@ def test_a_releases_checkpoint_ends_as_it_did_in_that_release(method, version, t
     # The resamples are the same ones, but a heuristic search may end on a neighbouring peak.
     moves = np.median(abs(results.draws.coef - finished.draws.coef)[16:], 0)
     assert (moves <= 0.3 * errors).all()
-    np.testing.assert_allclose(results.tidy().std_error, finished.tidy().std_error, 0.2)
+    # The table of a resumed run follows today's rules, so it is the draws that must agree.
+    spread, expected = (
+        abs(one.draws.coef - one.fit.coef).mean(0) * one.draws.multiplier
+        for one in (results, finished)
+    )
+    np.testing.assert_allclose(spread, expected, 0.2)
