@@ -65,18 +65,18 @@ def test_a_sieves_checkpoint_keeps_the_link_that_it_began_with(tmp_path, monkeyp
 @pytest.mark.extended
 def test_lad_replicates_spread_over_a_plateau_unless_their_defaults_did_not():
     """With three goods in a panel the loss is zero far and wide, and short searches all tie."""
-    samples = [bj.simulate(jax.random.key(seed), 3, 300, goods=3) for seed in range(5)]
-    options = {"first_stage": bj.MLP(networks=1, polish=0), "sign": 1, "bounds": (-5, 5)}
-    fits = [bj.lad(data, **options) for data in samples]
-    assert abs(np.median([fit.beta[1] for fit in fits]) - 1) < 0.4
-
-    fit, data = fits[0], samples[0]
+    data = bj.simulate(jax.random.key(0), 3, 300, goods=3)
+    network = bj.MLP(networks=1, polish=0)
+    with pytest.warns(bj.BundleWarning):
+        fit = bj.lad(data, first_stage=network, sign=1, bounds=(-5, 5))
+    # Any point of the plateau is as good as another, but zero is not on it.
     signs_alone = np.where(fit.normalised, fit.coef, 0)
     assert fit.criterion[0] == 0 < bj.criteria.lad_loss(signs_alone, data, fit.probabilities)
     draws = bj.bootstrap(jax.random.key(1), fit, data, 16)
     assert draws.refit == "local" and len(np.unique(draws.coef, axis=0)) > 12
+    assert (abs(fit.coef - 1) <= 4 * standard_errors(draws)).all()
     # Draws that filled the bounds would have an error of about 3.
-    assert 0.3 < standard_errors(draws)[1] < 1.6
+    assert abs(fit.coef[1] - 1) < 0.6 and 0.3 < standard_errors(draws)[1] < 1.6
 
     state = fit._state._replace(settings=dataclasses.replace(fit._settings, defaults=EARLIER))
     short = bj.bootstrap(jax.random.key(1), dataclasses.replace(fit, _state=state), data, 16)

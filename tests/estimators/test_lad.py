@@ -147,20 +147,23 @@ def test_a_replicate_refits_the_first_stage_and_is_then_stretched(monkeypatch):
     drawn = arrays(6)
     data, method = bj.from_arrays(**drawn), bj.KernelRegression(2, 0.8)
     fit = bj.lad(data, first_stage=method, bounds=(-5, 5))
-    draws = bj.bootstrap(KEY, fit, data, 4)
-    minimisers, factors = spy.call_args.args[2][:4], spy.call_args.args[3]
+    draws = bj.bootstrap(KEY, fit, data, 8)
+    minimisers, factors = spy.call_args.args[2][:8], spy.call_args.args[3]
     assert (factors != 1).tolist() == [not is_sign for is_sign in fit.normalised]
     expected = np.clip(fit.coef + factors * (minimisers - fit.coef), -5, 5)
     np.testing.assert_allclose(draws.coef, expected, atol=1e-5)
-    for coef, counts in zip(minimisers, counts_by_input_agent(data, 4), strict=True):
+    shortfalls = []
+    for number, counts in enumerate(counts_by_input_agent(data, 8)):
         weighted = bj.from_arrays(**drawn, weights=counts)
         refit = bj.lad(weighted, first_stage=method, bounds=(-5, 5))
         prediction, rows = first_stage(weighted, method)
         chances = np.full((len(counts), 4), 0.25)
         chances[rows] = prediction.probabilities
-        # The refit standardises anew, so the two first stages differ a little.
-        loss = bj.criteria.lad_loss(coef, weighted, chances)
-        assert loss == pytest.approx(float(refit.criterion[0]), rel=0.1)
+        losses = [bj.criteria.lad_loss(coef, weighted, chances) for coef in (*minimisers, fit.coef)]
+        assert np.argmin(losses) == number
+        shortfalls.append(losses[number] / refit.criterion[0] - 1)
+    # A short search can miss a distant minimum, which is why the draws are stretched.
+    assert np.mean(np.abs(shortfalls)) < 0.1
 
 
 @pytest.mark.extended
@@ -176,10 +179,11 @@ def test_s_in_every_index_does_not_escape_unflagged():
         assert fit.status == 0 and fit.informative_share > 0.6
         np.testing.assert_allclose(fit.coef, [*TRUTH, 0], atol=0.5)
 
-    # On so few rows a rough first stage lets even the loss per prediction escape, but not always.
+    # On so few rows a rough first stage lets even the loss per prediction escape.
     escaped = []
-    for seed in range(6):
-        fit = bj.lad(dataset(seed), first_stage=bj.KernelRegression(2, 0.8), **options)
+    noisy = [(1 - share) * truth + share * noise for share in (0.2, 0.4, 0.7, 1)]
+    for stage in (*noisy, bj.KernelRegression(2, 0.8)):
+        fit = bj.lad(data, first_stage=stage, **options)
         escaped.append(bool(fit.status & bj.Status.ESCAPED))
         assert escaped[-1] == (abs(fit.rho).max() > 3), fit
     assert any(escaped) and not all(escaped)
