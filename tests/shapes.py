@@ -36,6 +36,10 @@ class Shape:
         return 3 if "three goods" in self.has else 2
 
     @property
+    def n_columns(self):
+        return sum(self.widths.values()) + self.s_width
+
+    @property
     def blocks(self):
         """The indices that share each vector of coefficients, in the order of `Fit.coef`."""
         singles = [goods for goods in self.widths if len(goods) == 1]
@@ -84,8 +88,7 @@ def draw_shape(number, name, *, panel=None, widest=4):
 
 def rank_tuning(shape):
     """The default, unless so much is matched that a small sample would have no close pairs."""
-    columns = sum(shape.widths.values()) + shape.s_width
-    return bj.Tuning() if columns <= 8 else bj.Tuning(order=2, bandwidth=2.5)
+    return bj.Tuning() if shape.n_columns <= 8 else bj.Tuning(order=2, bandwidth=2.5)
 
 
 @dataclasses.dataclass(frozen=True)

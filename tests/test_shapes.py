@@ -182,7 +182,8 @@ def test_rank_estimators(method, number, tmp_path):
 def test_a_rank_estimators_proved_optimum_is_the_best_cell(method, number):
     shape = draw_shape(number, f"few for {method}", panel=method == "max_score")
     # Brute force grows with the pairs to the power of the free coefficients.
-    sample = shape.draw({4: 14, 3: 30}.get(max(shape.widths.values()), 60), least_switches=1)
+    most = {4: 14, 3: 30}.get(max(shape.widths.values()), 60)
+    sample = shape.draw(max(most, shape.n_columns + 2), least_switches=1)
     estimator, literal = getattr(bj, method), sample.literal()
     tuning = bj.Tuning(order=2, bandwidth=3.0, adjust=False)
     fit = estimator(sample.data(), tuning=tuning, optimizer="certified", bounds=(-BOUND, BOUND))
@@ -212,7 +213,12 @@ def test_users_scores(kind, number, tmp_path):
         assert_no_line_beats_a_proof(terms, coef, np.asarray(fit.bounds, float))
 
     few = Rows.of(kind, shape.draw(60 if kind == "rows" else 20, least_switches=1).frame())
-    fit, terms = bj.maximise(few.score(), optimizer="certified", bounds=(-5, 5)), few.terms()
+    terms = weight, change = few.terms()
+    if not change[weight != 0].any(0).all():  # In so few pairs, a dummy may never change.
+        with pytest.raises(bj.DataError, match="zero in every term"):
+            few.score()
+        return
+    fit = bj.maximise(few.score(), optimizer="certified", bounds=(-5, 5))
     assert fit.certified and abs(fit.coef).max() <= BOUND
     assert oracle.score(terms, fit.coef) >= oracle.best_along_edges(terms, BOUND) - slack(terms)
 

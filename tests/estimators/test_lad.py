@@ -194,6 +194,14 @@ def test_s_in_every_index_does_not_escape_unflagged():
     assert forced.status & bj.Status.ESCAPED and forced.informative_share < 0.2
 
 
+def test_the_loss_takes_a_kernels_probabilities_that_were_cut_off_at_zero():
+    data = dataset(6)
+    fit = bj.lad(data, first_stage=bj.KernelRegression(6, 0.8), bounds=(-5, 5))
+    assert fit.probabilities.sum(-1).max() > 1.05
+    loss = bj.criteria.lad_loss(fit.coef, data, fit.probabilities)
+    assert loss == pytest.approx(float(fit.criterion[0]), rel=1e-3)
+
+
 def test_row_order_changes_nothing():
     drawn, method = arrays(8), bj.KernelRegression(2, 0.8)
     fits = [

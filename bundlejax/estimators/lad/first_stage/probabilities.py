@@ -55,7 +55,10 @@ class Probabilities:
         if concrete:
             rows = np.asarray(data.origin)[np.asarray(data.weight) != 0, 0]
             inside = ((values[rows] > -1e-6) & (values[rows] < 1 + 1e-6)).all(1)
-            if len(offenders := rows[~inside | (np.abs(values[rows].sum(1) - 1) > 0.02)]):
+            excess = values[rows].sum(1) - 1
+            # A high-order kernel's negative estimates are cut off at zero, which raises the sum.
+            is_cut_off = (values[rows] == 0).any(1) & (excess > 0)
+            if len(offenders := rows[~inside | ((abs(excess) > 0.02) & ~is_cut_off)]):
                 row = offenders[0]
                 raise DataError(
                     f"The probabilities in row {row} are {values[row]}. They must lie between "
