@@ -339,7 +339,7 @@ def test_the_sieve(number, tmp_path):
 @pytest.mark.parametrize("number", numbers(2))
 def test_matching_on_indices(number, tmp_path):
     shape = draw_shape(number, "indices", panel=False)
-    sample = shape.draw(6000, least_switches=150)
+    sample = shape.draw(40_000 if "rare" in shape.has else 6000, least_switches=150)
     table = analysed(sample.data(), "mrc", tmp_path, match="indices").tidy()
     free = ~table.normalised
     assert (table.estimate == sample.truth)[table.normalised].all()

@@ -158,8 +158,8 @@ def test_a_custom_optimizer_is_not_silently_replaced(results, tmp_path):
     with pytest.raises(bj.DataError, match="Fit again"):
         restored.optimizer.init(None)
     # A checkpoint's fit gets the caller's own back.
-    resumed = with_options_of(fit, bj.load(tmp_path / "fit.bjx").fit)
-    assert restored._settings.optimizer is settings.optimizer
+    mended = with_options_of(fit, bj.load(tmp_path / "fit.bjx").fit)
+    assert mended._settings.optimizer is settings.optimizer
 
 
 @pytest.mark.parametrize("name", ["mrc", "max_score", "lad"])
@@ -289,7 +289,7 @@ def test_an_interrupted_bootstrap_resumes_to_the_same_draws(results, tmp_path, m
     with pytest.raises(KeyboardInterrupt):
         bj.estimate(dataset(), **longer)
     monkeypatch.setattr(bootstrap, "_batch", watched)
-    resumed = bj.estimate(dataset(), **longer)
+    continued = bj.estimate(dataset(), **longer)
     # A batch of the interrupted run may start late, in the background.
     assert set(started) == {8, 16, 24}
     np.testing.assert_array_equal(
