@@ -32,6 +32,9 @@ jax.distributed.initialize(
     cluster_detection_method="deactivate" if args.coordinator else None,
     coordinator_bind_address=args.coordinator,
 )
+if jax.default_backend() == "cpu":
+    # In JAX 0.12, hosts wait for each other forever once the first finds a program on disk.
+    jax.config.update("jax_enable_compilation_cache", False)
 mesh = jax.make_mesh((jax.device_count(),), ("devices",))
 
 # Every host builds the same data.

@@ -7,7 +7,7 @@ import oracle
 import pandas as pd
 import pytest
 from samples import KEY, counts_by_input_agent
-from shapes import Rows, draw_shape, numbers, rank_tuning
+from shapes import Rows, Shape, draw_shape, numbers, rank_tuning
 
 import bundlejax as bj
 
@@ -334,6 +334,21 @@ def test_the_sieve(number, tmp_path):
     if link == "logit":
         assert results.fit.criterion[0] < likelihood + 0.1
         np.testing.assert_allclose(table.std_error[is_clear], errors[is_clear], rtol=0.2)
+
+
+def test_the_sieves_errors_under_very_uneven_weights():
+    """Independent rows have their own sum for the variance, in which a weight is squared."""
+    sample = Shape(frozenset({"w"}), False, {(0,): 3, (1,): 3, (0, 1): 1}, 0, (0,)).draw(4000)
+    weight = np.where(np.arange(4000) % 5, 1.0, 10.0)
+    sample = dataclasses.replace(sample, weights=weight)
+    table = bj.estimate(sample.data(), "sieve", 999, link="logit", test=False).tidy()
+    chosen = (sample.y[:, None] == oracle.choices(2)).all(-1)
+    raw, covariance, _ = oracle.multinomial_logit(
+        logit_design(sample), chosen, weight, np.arange(4000)
+    )
+    slopes = np.c_[-raw[1:3] / raw[0], np.eye(2)] / raw[0]
+    errors = np.sqrt(np.diag(slopes @ covariance[:3, :3] @ slopes.T))
+    np.testing.assert_allclose(table.std_error[1:3], errors, rtol=0.1)
 
 
 @pytest.mark.parametrize("number", numbers(2))

@@ -217,6 +217,11 @@ def test_the_design_reaches_the_summary_the_criteria_and_the_log_score():
     weighted = logit_results(frame, weights="heavy")
     share = np.average((frame.y_a + frame.y_b) == 0, weights=frame.heavy)
     assert f"none: {share:.1%}" in weighted.summary()
+    chosen = weighted.predict(frame).to_numpy()[frame.index, frame.y_a + 2 * frame.y_b]
+    mean = np.average(np.log(chosen), weights=frame.heavy)
+    error = np.linalg.norm(frame.heavy * (np.log(chosen) - mean)) / frame.heavy.sum()
+    found = weighted.goodness_of_fit(frame).iloc[0]
+    assert [found.log_score, found.log_score_std_error] == pytest.approx([mean, error], 2e-3)
 
     # Each row three times over, as a cluster, holds the information of one row.
     thrice = pd.concat([frame.rename_axis("person").reset_index()] * 3, ignore_index=True)

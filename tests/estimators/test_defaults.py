@@ -6,7 +6,7 @@ import sys
 import jax
 import numpy as np
 import pytest
-from samples import arrays, dataset
+from samples import arrays, dataset, of_widths
 
 import bundlejax as bj
 from bundlejax.estimators.base.settings import Defaults
@@ -41,6 +41,20 @@ def test_intervals_widen_with_few_switchers_for_each_coefficient(switchers, fact
         standard_errors(bj.bootstrap(key, one, data, 16, refit=refit))[[1, 3]] for one in (fit, few)
     )
     np.testing.assert_allclose(wider, factor * usual, rtol=1e-4)
+
+
+def test_few_switchers_widen_each_index_by_its_own_number_of_coefficients():
+    data, key = of_widths(3, 2, False), jax.random.key(0)
+    fit = bj.mrc(data)
+    plenty, few = (
+        dataclasses.replace(fit, switchers=0 * fit.switchers + count) for count in (100, 4)
+    )
+    usual, wider = (
+        standard_errors(bj.bootstrap(key, one, data, 16, refit="linear"))[np.array([1, 2, 4])]
+        for one in (plenty, few)
+    )
+    excess = np.array([2, 2, 1]) / 4 - 0.15
+    np.testing.assert_allclose(wider, usual / (1 - excess), rtol=1e-4)
 
 
 def test_a_sieves_checkpoint_keeps_the_link_that_it_began_with(tmp_path, monkeypatch):

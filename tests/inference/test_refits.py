@@ -16,6 +16,7 @@ from bundlejax._namespace import on_host
 from bundlejax.data.container import with_padded_sizes
 from bundlejax.estimators.lad.loss import assess, lad_gain, lad_plan, occasions
 from bundlejax.estimators.lad.refits import spread_ratios, stretched
+from bundlejax.estimators.rank import influence
 from bundlejax.estimators.rank.solving import final_scores, rank_plan
 from bundlejax.estimators.rank.unit_scores import unit_gradients
 from bundlejax.inference.variance import standard_errors
@@ -85,6 +86,29 @@ def test_local_replicates_nearly_reach_their_own_optimum(panel):
     assert ours > 0.8 * of_grid > 0
     again = bj.bootstrap(KEY, fit, data, 16, refit="local", batch_size=None if panel else 8)
     np.testing.assert_array_equal(again.coef, draws.coef)
+
+
+def test_gamma_inherits_betas_error_as_its_peak_moves_with_beta(monkeypatch):
+    drawn = arrays(3, n=500, kind="ties")
+    # W is close to a regressor of X, so matching on a wrong beta moves gamma.
+    drawn["w"][:, 1] = drawn["x"][:, :, 1].mean(1) + 0.5 * drawn["w"][:, 1]
+    data = bj.from_arrays(**drawn)
+    fit = bj.mrc(data)
+    fit_and_data = on_host((fit, with_padded_sizes(data)))
+    plan = rank_plan(fit_and_data[1], None, None)
+    whole = influence.influence(*fit_and_data, plan).by_unit
+    monkeypatch.setattr(influence, "_passed_on", lambda so_far, *_: 0 * so_far.by_unit[:, :2])
+    own = influence.influence(*fit_and_data, plan).by_unit
+    inherited = np.polyfit(whole[:, 1], (whole - own)[:, 3], 1)[0]
+
+    def score(gamma, beta):
+        given = {"beta": [-1, beta], "tuning": fit.tuning, "smoothing": 0.37}
+        return float(bj.criteria.bundle_score([1, gamma], data, **given))
+
+    beta, gamma, step = float(fit.beta[1]), float(fit.gamma[1]), 0.1
+    below, at, above = (score(gamma + move, beta) for move in (-step, 0, step))
+    moved = (score(gamma + step, beta + step) - score(gamma - step, beta + step)) - (above - below)
+    assert inherited == pytest.approx(moved / 2 / (2 * at - below - above), rel=0.25)
 
 
 def test_linear_errors_match_the_spread_over_samples_and_the_exact_refits():

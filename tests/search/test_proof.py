@@ -42,6 +42,14 @@ def test_the_proved_optimum_is_the_best_cell(kind, count, size, seed):
     assert oracle.score(terms, fit.coef) == fit.criterion[0] == oracle.best_over_cells(terms)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_proof_among_many_terms_is_the_best_cell(seed):
+    """The boxes get so small that most terms have one sign in all of them."""
+    terms = small_terms(seed, "smooth", 1000, 3)
+    fit = bj.maximise(bj.sum_over_rows(as_given, terms), **CERTIFIED)
+    assert fit.certified and fit.criterion[0] == oracle.best_along_edges(terms, 5)
+
+
 @pytest.mark.extended
 def test_many_whole_numbers_with_three_free_coefficients():
     """Here planes meet along whole lines, where no halving closes a box."""

@@ -71,6 +71,21 @@ def test_a_releases_results_give_the_intervals_that_they_gave(method, version):
     np.testing.assert_allclose(ends, expected[f"{method}-v{version}"], rtol=1e-4)
 
 
+# The defaults that each format's release brought.
+BROUGHT = {
+    2: "robust_scales adjust newton polish calibrate_lad plain_bootstrap_if_smoothed",
+    3: "richer_tastes allow_for_trends allow_for_few_switchers search_lad_plateaus",
+    5: "prove_if_cheap two_rounds free_rotation raw_first_stage uses_correlations",
+}
+
+
+@pytest.mark.parametrize("version", [1, 2, 3, 5, 6])
+def test_a_file_keeps_the_defaults_of_its_release(version):
+    defaults = bj.load(FIXTURES / f"finished-max_score-v{version}.bjx").fit._settings.defaults
+    expected = {name: at <= version for at, names in BROUGHT.items() for name in names.split()}
+    assert defaults._asdict() == expected
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "version"),
