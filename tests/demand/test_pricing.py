@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from samples import KEY, counts_by_input_agent
 from scipy.special import logsumexp, softmax
 
 import bundlejax as bj
@@ -93,6 +94,18 @@ def test_instruments_equal_a_two_stage_logit(tmp_path):
     )
     with pytest.raises(bj.DataError, match="were not fitted"):
         results.what_if(frame.apply(np.random.default_rng(0).permutation))
+
+
+def test_a_replicate_repeats_both_stages_on_its_resample():
+    frame, data = draw(SHOP._replace(endogeneity=0.4), 0, instruments={"price": "cost"})
+    fit = bj.sieve(data, link="logit")
+    draws = bj.bootstrap(KEY, fit, data, 4, refit="global").coef
+    for drawn, counts in zip(draws, counts_by_input_agent(data, 4), strict=True):
+        rows = frame.loc[frame.index.repeat(counts.astype(int))].reset_index(drop=True)
+        z = np.c_[np.ones(3000), rows[["display_a", "display_b", "income", "cost_a", "cost_b"]]]
+        price = rows[["price_a", "price_b"]].to_numpy()
+        coef = logit(attributes(rows, price - z @ np.linalg.lstsq(z, price)[0]), rows)[0]
+        np.testing.assert_allclose(drawn[1:], coef[[1, 2, 6]] / -coef[0], atol=2e-3)
 
 
 def test_bad_instruments_are_named():

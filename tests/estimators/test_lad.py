@@ -103,6 +103,16 @@ def test_kernel_regression_equals_the_literal_one(order, bandwidth):
     np.testing.assert_allclose(prediction.probabilities[safe], expected[rows][safe], atol=1e-4)
 
 
+def test_kernel_regression_counts_a_weight_as_so_many_rows():
+    drawn, counts = arrays(4), np.arange(N) % 3 + 1
+    method, copies = bj.KernelRegression(2, 0.8, mismatch=0.01), np.repeat(np.arange(N), counts)
+    weighted, repeated = (
+        bj.lad(data, first_stage=method).probabilities
+        for data in (bj.from_arrays(**drawn, weights=counts), bj.from_arrays(**take(drawn, copies)))
+    )
+    np.testing.assert_allclose(weighted[copies], repeated, atol=2e-3)
+
+
 def test_kernel_regression_is_safe_and_scored_out_of_sample():
     data = dataset(4)
     narrow, tuned = (first_stage(data, bj.KernelRegression(6, h))[0] for h in (0.05, "cv"))

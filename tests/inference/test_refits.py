@@ -88,6 +88,16 @@ def test_local_replicates_nearly_reach_their_own_optimum(panel):
     np.testing.assert_array_equal(again.coef, draws.coef)
 
 
+@pytest.mark.parametrize("side", [0, 1])
+def test_local_replicates_on_either_bound_are_flagged(side):
+    data = dataset(2, k=3)
+    bounds = np.array([[-5.0] * 6, [5.0] * 6])
+    bounds[side, 2] = rank_fit(data, **WIDE).coef[2]
+    draws = bj.bootstrap(KEY, bj.mrc(data, bounds=tuple(bounds), **WIDE), data, 64, refit="local")
+    is_on_it = draws.coef[:, 2] == np.float32(bounds[side, 2])
+    assert is_on_it.sum() > 2 and (draws.status[is_on_it] & bj.Status.ON_BOUND).all()
+
+
 def test_gamma_inherits_betas_error_as_its_peak_moves_with_beta(monkeypatch):
     drawn = arrays(3, n=500, kind="ties")
     # W is close to a regressor of X, so matching on a wrong beta moves gamma.
