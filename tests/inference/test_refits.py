@@ -207,6 +207,17 @@ def test_the_sampled_lad_loss_is_unbiased(panel):
     assert 0 < abs(np.mean(values) - loss(None)) < 3 * np.std(values) / 40**0.5
 
 
+def test_a_saved_fit_keeps_its_sample_of_pairs(tmp_path):
+    data = dataset(4, n=500)
+    results = bj.estimate(data, replicates=16, test=False, pairs=10_000, refit="linear")
+    results.save(tmp_path / "results")
+    loaded, fitted = (
+        bj.bootstrap(KEY, one, data, 16, refit="linear").coef
+        for one in (bj.load(tmp_path / "results"), results)
+    )
+    np.testing.assert_array_equal(loaded, fitted)
+
+
 def test_a_bad_number_of_pairs_is_refused():
     for pairs in (0, 0.5, "many"):
         with pytest.raises(ValueError, match="pairs must be a whole number"):
