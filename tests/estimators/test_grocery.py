@@ -24,6 +24,7 @@ def test_the_example_builds_its_tables(table):
     assert 0.01 < (table.y_dogs & table.y_buns).mean() < 0.1
 
 
+@pytest.mark.extended
 def test_the_panel_has_one_answer_whose_intervals_hold_its_rivals(table):
     data = grocery.panel(table, X)
     results = bj.estimate(data, replicates=199, test=False)
