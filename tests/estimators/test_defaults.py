@@ -10,6 +10,7 @@ from samples import arrays, dataset, of_widths
 
 import bundlejax as bj
 from bundlejax.estimators.base.settings import Defaults
+from bundlejax.estimators.lad.bootstrap import lad_refits
 from bundlejax.estimators.sieve import symmetric_link
 from bundlejax.inference.variance import standard_errors
 
@@ -92,6 +93,11 @@ def test_lad_replicates_spread_over_a_plateau_unless_their_defaults_did_not():
     # Draws that filled the bounds would have an error of about 3.
     assert abs(fit.coef[1] - 1) < 0.6 and 0.3 < standard_errors(draws)[1] < 1.6
 
-    state = fit._state._replace(settings=dataclasses.replace(fit._settings, defaults=EARLIER))
+    earlier = dataclasses.replace(fit._settings, defaults=EARLIER)
+    now, then = (lad_refits(data, settings)["local"] for settings in (fit._settings, earlier))
+    assert now != then == lad_refits(dataset(3), fit._settings)["local"]
+    assert then == lad_refits(dataset(panel=True), fit._settings)["local"]
+
+    state = fit._state._replace(settings=earlier)
     short = bj.bootstrap(jax.random.key(1), dataclasses.replace(fit, _state=state), data, 16)
     assert len(np.unique(short.coef, axis=0)) <= 8

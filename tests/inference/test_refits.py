@@ -1,13 +1,11 @@
 """Linear and local refits against global ones and the literal formulas, and sampled pairs."""
 
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import oracle
 import pytest
-from samples import KEY, N, arrays, counts_by_input_agent, dataset, rank_fit
+from samples import FIXTURES, KEY, N, arrays, counts_by_input_agent, dataset, rank_fit
 
 import bundlejax as bj
 from benchmarks.monte_carlo.coverage import Cell
@@ -234,7 +232,7 @@ def test_linear_errors_hold_with_rare_purchases():
 
 
 def test_lad_stretches_the_goods_and_the_bundles_apart():
-    fit = bj.load(Path(__file__).parents[1] / "fixtures" / "lad-v1.bjx").fit
+    fit = bj.load(FIXTURES / "lad-v1.bjx").fit
     space = make_space(np.array([[-9], [9], [1]]) * jnp.ones(6), ((1, -1), (), (1, -1), (), (), ()))
     free, centre = ~space.is_sign, space.to_cube(fit.coef)
     moves = 0.03 * np.random.default_rng(0).normal(size=(16, 6)) * free

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import threadpoolctl
-from samples import awkward, market_frame
+from samples import FIXTURES, awkward, market_frame
 
 import bundlejax as bj
 from bundlejax.estimators.lad.first_stage.network import import_nnx
@@ -23,8 +23,6 @@ from bundlejax.estimators.registry import ESTIMATORS
 from bundlejax.execution.runtime import on_host_cores
 from bundlejax.inference import bootstrap
 from bundlejax.storage import archive, checkpoint
-
-FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def run(data, path, replicates=16, **options):
