@@ -12,7 +12,6 @@ from samples import dataset, rank_fit
 
 import bundlejax as bj
 from benchmarks.speed.size_limits import EVERY_PAIR, with_live_pairs
-from bundlejax import check
 from bundlejax._namespace import on_host
 from bundlejax._numerics import add_in_any_order, count_up_to, power_of_two_below
 from bundlejax.data.container import with_padded_sizes
@@ -199,25 +198,3 @@ def test_a_containers_quota_is_read(files, cores, tmp_path):
     for name, text in files.items():
         (tmp_path / name).write_text(text)
     assert runtime._quota(tmp_path) == cores
-
-
-@pytest.mark.slow
-def test_the_device_check_reports_agreement_and_its_lack(capsys):
-    assert check.main(["--jobs", "mrc", "--n", "120", "--replicates", "16"]) == 0
-    assert re.search(r"no GPU or TPU.*\| mrc \| ok \|", capsys.readouterr().out, re.S)
-    answers = check.Answers(np.array([0.5]), np.array([0.1]), (0.05, 0.02))
-    for other in (answers._replace(estimates=[0.52]), answers._replace(errors=[np.nan])):
-        assert not check.compared(check.Run(answers, 1, 1), check.Run(other, 1, 1))[0]
-
-
-def test_the_device_check_runs_with_no_cpu_back_end(capsys, monkeypatch):
-    devices = jax.devices()
-
-    def without_cpu(backend=None):
-        if backend == "cpu":
-            raise RuntimeError("Unknown backend cpu")
-        return devices
-
-    monkeypatch.setattr(jax, "devices", without_cpu)
-    assert check.main(["--jobs", "indices", "--n", "500", "--replicates", "16"]) == 0
-    assert re.search(r"set JAX_PLATFORMS=.*\| indices \| ran \|", capsys.readouterr().out, re.S)

@@ -1,0 +1,1 @@
+"""`python -m bundlejax.check`: whether a GPU or TPU agrees with the CPU, and how quick it is."""
