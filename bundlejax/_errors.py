@@ -1,10 +1,12 @@
 """The library's one error and one warning."""
 
+import contextlib
 import difflib
 import inspect
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -23,8 +25,28 @@ class BundleWarning(UserWarning):
     """
 
 
+_kept: ContextVar[list[str] | None] = ContextVar("kept", default=None)
+
+
+@contextlib.contextmanager
+def kept_warnings() -> Iterator[list[str]]:
+    """The messages of `warn` in this thread, which are kept instead of being issued.
+
+    Python's filters belong to the whole process, and so would silence other threads too.
+    """
+    messages: list[str] = []
+    token = _kept.set(messages)
+    try:
+        yield messages
+    finally:
+        _kept.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a `BundleWarning` that points at the caller's own line."""
+    if (messages := _kept.get()) is not None:
+        messages.append(message)
+        return
     package = os.path.dirname(__file__) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):

@@ -31,7 +31,10 @@ def as_key(words: Array) -> Array:
 
 def key_of_seed(seed: int) -> Array:
     """`jax.random.key(seed)`, with nothing to compile."""
-    return as_key(np.array(divmod(seed, 2**32), np.uint32))  # type: ignore[arg-type]
+    high, low = divmod(seed, 2**32)
+    # In 32-bit mode JAX drops the high word.
+    words = np.array([high if jax.enable_x64.value else 0, low], np.uint32)
+    return as_key(words)  # type: ignore[arg-type]
 
 
 def _needs_jax() -> bool:

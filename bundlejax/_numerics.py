@@ -161,6 +161,12 @@ def scramble(bits: AnyArray) -> AnyArray:
     return bits ^ (bits >> 16)
 
 
+def column_checksums(table: AnyArray) -> np.ndarray:
+    """`(columns,)` sums over the other axes that any edit or reordering moves."""
+    rows = np.asarray(table, float).reshape(-1, table.shape[-1])
+    return np.cos(np.arange(len(rows), dtype=float) ** 2) @ rows
+
+
 def power_of_two_below(value: Array) -> Array:
     """The largest power of two that does not exceed a positive `value`.
 

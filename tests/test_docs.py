@@ -55,6 +55,12 @@ def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch, c
                 assert found == pytest.approx(figure, rel=0.05, abs=1.5 * unit)
 
 
+def test_the_page_on_jax_shows_its_three_examples():
+    page = (ROOT / "docs" / "jax.md").read_text()
+    included = re.findall(r'^--8<-- "(examples/\w+\.py):\d+"$', page, re.M)
+    assert len(included) == 3 and all((ROOT / path).exists() for path in included)
+
+
 def test_the_reference_has_every_public_name():
     names = re.findall(r"^::: bundlejax\.(\w+)", (ROOT / "docs" / "reference.md").read_text(), re.M)
     assert set(names) == set(bj.__all__) - {"__version__"}

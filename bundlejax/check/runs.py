@@ -2,7 +2,6 @@
 
 import multiprocessing
 import time
-import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple, TypeVar
@@ -10,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from .._errors import BundleWarning
+from .._errors import kept_warnings
 from ..execution.runtime import usable_cores
 from .jobs import JOBS, LARGE_JOBS, Answers
 
@@ -60,7 +59,7 @@ def run(request: Request, on_cpu: bool) -> Run:
         sample = jax.tree.map(np.asarray, job.sample(request.n))
     sample = jax.device_put(sample)
     seconds = []
-    with warnings.catch_warnings(action="ignore", category=BundleWarning):
+    with kept_warnings():
         for _ in range(2):
             start = time.perf_counter()
             answers = job.answers(sample, request.replicates)

@@ -41,12 +41,22 @@ def standard_promotion() -> Iterator[None]:
         yield
 
 
-def progress_bar(description: str, unit: str, enabled: bool, **options: Any) -> Any:
+@functools.cache
+def _bar_class() -> type:
     from tqdm import tqdm
 
+    class Bar(tqdm):
+        monitor_interval = 0  # Its thread would outlast the call.
+
+    # Making tqdm's own lock would fix the way in which multiprocessing starts processes.
+    Bar.set_lock(threading.RLock())
+    return Bar
+
+
+def progress_bar(description: str, unit: str, enabled: bool, **options: Any) -> Any:
     # An explicit False would override TQDM_DISABLE.
     options = {"delay": _DELAY} | options | ({} if enabled else {"disable": True})
-    return tqdm(desc=description, unit=unit, leave=False, **options)
+    return _bar_class()(desc=description, unit=unit, leave=False, **options)
 
 
 @contextlib.contextmanager

@@ -1,7 +1,6 @@
 """Tables that fit again: on subgroups, and under other settings."""
 
 import dataclasses
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._errors import BundleWarning, DataError, warn
+from .._errors import DataError, kept_warnings, warn
 from .._keys import key_of_seed
 from .._namespace import on_host
 from ..data.container import Data
@@ -50,7 +49,7 @@ def _refitted(
     """With the results' own number of replicates. Its flags stay in the fit, and do not warn."""
     options, resources = dict(keywords), Resources(results._memory, progress=False)
     estimator = ESTIMATORS[options.pop("method", results.fit._settings.method)]
-    with warnings.catch_warnings(action="ignore", category=BundleWarning), standard_promotion():
+    with kept_warnings(), standard_promotion():
         fit = estimator.fit(
             data, estimator.settings(data, results.fit._settings.defaults, **options), resources
         )

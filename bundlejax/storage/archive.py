@@ -31,8 +31,13 @@ _MOST_PACKED_BYTES = 10**5
 _WAITS = (0.05, 0.1, 0.2, 0.4, 0.8, 1.6)
 
 
+def resolved(path: str | os.PathLike) -> Path:
+    """The file itself, behind any links and any `~`."""
+    return Path(os.path.realpath(os.path.expanduser(path)))
+
+
 def require_folder(path: str | os.PathLike) -> None:
-    folder = Path(os.path.realpath(path)).parent
+    folder = resolved(path).parent
     if not folder.is_dir():
         raise FileNotFoundError(f"The folder {folder} does not exist. Create it first.")
 
@@ -41,7 +46,7 @@ def write(
     path: str | os.PathLike, kind: str, header: dict[str, Any], arrays: dict[str, Any]
 ) -> None:
     """Replace `path` in one step, so that a crash leaves the old file or the new one, whole."""
-    path = Path(os.path.realpath(path))
+    path = resolved(path)
     require_folder(path)
     stamp = {"format": f"bundlejax-{kind}", "version": VERSIONS[kind], "written_by": __version__}
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
@@ -76,9 +81,9 @@ def _replace(new: Path, old: Path) -> None:
 
 def require_writable(path: str | os.PathLike) -> None:
     require_folder(path)
-    if Path(path).is_dir():
+    if resolved(path).is_dir():
         raise IsADirectoryError(f"{path} is a folder. Pass the path of a file in it.")
-    folder = Path(os.path.realpath(path)).parent
+    folder = resolved(path).parent
     try:
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
@@ -115,7 +120,7 @@ def _sync_folder(folder: Path) -> None:
 
 def read(path: str | os.PathLike, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """The header and the arrays, in the current version. Each member's checksum is verified."""
-    with open(path, "rb") as file, reading(path, kind), zipfile.ZipFile(file) as archive:
+    with open(resolved(path), "rb") as file, reading(path, kind), zipfile.ZipFile(file) as archive:
         unpacked = sum(m.file_size for m in archive.infolist())
         limit = _FREE_BYTES + _MOST_RATIO * os.fstat(file.fileno()).st_size
         if unpacked > limit or archive.getinfo(_HEADER).file_size > _MOST_HEADER_BYTES:

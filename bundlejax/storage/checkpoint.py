@@ -44,7 +44,8 @@ class Checkpoint:
         tuning: Any,
         replicates: int,
     ) -> None:
-        self._path, self._tuning = Path(path), as_tuning(tuning, data.is_panel)
+        self._path = Path(path).expanduser()
+        self._tuning = as_tuning(tuning, data.is_panel)
         self._data, self._replicates = data, replicates
         self._header: dict[str, Any] = {"method": method, "seed": seed}
         self._arrays: dict[str, Any] = {}
@@ -238,7 +239,7 @@ def _locked(path: Path) -> Iterator[None]:
     archive.require_writable(path)
     import filelock
 
-    path = Path(os.path.realpath(path))
+    path = archive.resolved(path)
     lock = filelock.FileLock(path.with_name(f".{path.name}.lock"), timeout=0)
     try:
         lock.acquire()

@@ -34,7 +34,6 @@ _OPTIONAL = (
     "first_stage_score",
     "separated",
     "weak",
-    "probabilities",
     "_unchosen",
     "_hidden",
     "_collinear",
@@ -43,7 +42,10 @@ _OPTIONAL = (
 
 
 def encode_fit(fit: Fit) -> dict[str, Any]:
-    """The arrays of a fit that are not among its settings."""
+    """The arrays of a fit that are not among its settings.
+
+    LAD's `probabilities` are left out, since they can give away each row's choice.
+    """
     found = {f"fit.{name}": getattr(fit, name) for name in _FIT + _OPTIONAL}
     found |= {"fingerprint": fit._state.fingerprint, "grouping": fit._state.grouping}
     found |= {f"found.{name}": values for name, values in fit._state.found.items()}
@@ -54,7 +56,7 @@ def decode_fit(header: dict[str, Any], arrays: dict[str, Any]) -> Fit:
     """The fit that `encode_settings` and `encode_fit` describe."""
     settings = _decode_settings(header, arrays)
     fields: dict[str, Any] = {name: arrays[f"fit.{name}"] for name in _FIT}
-    fields |= {name: arrays.get(f"fit.{name}") for name in _OPTIONAL}
+    fields |= {name: arrays.get(f"fit.{name}") for name in (*_OPTIONAL, "probabilities")}
     found = {n.removeprefix("found."): v for n, v in arrays.items() if n.startswith("found.")}
     _check_shapes(settings, fields)
     return Fit(
@@ -76,12 +78,11 @@ def _check_shapes(settings: Settings, fields: dict[str, Any]) -> None:
 
 
 def with_options_of(live: Fit, decoded: Fit) -> Fit:
-    """`decoded` with the optimizers of a like fit, since a file cannot hold a user's own."""
+    """`decoded` with what a file does not hold, from a like fit."""
     options = {name: getattr(live._settings, name) for name in ("optimizer", "options")}
     settings = dataclasses.replace(decoded._settings, **options)
-    return dataclasses.replace(
-        decoded, _state=live._state._replace(settings=settings, found=decoded._state.found)
-    )
+    state = live._state._replace(settings=settings, found=decoded._state.found)
+    return dataclasses.replace(decoded, probabilities=live.probabilities, _state=state)
 
 
 def encode_settings(settings: Settings) -> tuple[dict[str, Any], dict[str, Any]]:

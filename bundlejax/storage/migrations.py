@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._numerics import column_checksums
 from ..data.padding import pad_rows
 
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
@@ -94,6 +95,8 @@ def _from_version_4(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Co
 
 def _from_version_5(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
     """Version 5 lacks `draws._perturbation`, and without it keeps the intervals that it gave."""
+    if "probabilities" in arrays:
+        arrays["probability_sums"] = column_checksums(arrays["probabilities"])
     return header, arrays
 
 

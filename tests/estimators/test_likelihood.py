@@ -119,7 +119,7 @@ def test_an_own_network_is_trained_resampled_and_saved(tmp_path):
     assert not np.allclose(held.draws.coef, results.draws.coef, atol=0.01)
     results.save(tmp_path / "fit.bjx")
     loaded = bj.load(tmp_path / "fit.bjx")
-    np.testing.assert_array_equal(loaded.fit.probabilities, fit.probabilities)
+    np.testing.assert_array_equal(loaded.fit.coef, fit.coef)
     with pytest.raises(bj.DataError, match="its own network"):
         bj.bootstrap(jax.random.key(0), loaded, data, 16)
 

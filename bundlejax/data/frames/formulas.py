@@ -2,6 +2,7 @@
 
 import math
 import re
+import threading
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -19,6 +20,8 @@ from .formula_text import FormulaText, Use
 from .frame import is_name
 
 MOST_TERMS, _MOST_DUMMY_CELLS = 2000, 2**29
+# Two threads that each restore the warning filters would leave one set of changes behind.
+_filtering = threading.RLock()
 
 
 class Formula:
@@ -151,7 +154,7 @@ class Formula:
 
     def _evaluated(self, table: pd.DataFrame, na_action: str = "ignore") -> pd.DataFrame:
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
+            with _filtering, np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)
                 warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
                 if self._state is None:

@@ -7,6 +7,7 @@ from typing import Any
 from jax import Array
 
 from ..._namespace import on_host
+from ..._numerics import column_checksums
 from ...data.container import Data
 from ...data.sample import Sample
 from ...execution.plan import Memory
@@ -95,14 +96,16 @@ class Lad:
             )
         return replace(settings, options=replace(stage, factor=stage.factor * factor))
 
-    def encode_options(self, options: FirstStageMethod) -> tuple[dict[str, Any], dict[str, Array]]:
+    def encode_options(self, options: FirstStageMethod) -> tuple[dict[str, Any], dict[str, Any]]:
         if isinstance(options, Probabilities):
-            return {"first_stage": "Probabilities"}, {"probabilities": options.values}
+            # They can give away each row's choice, so a checkpoint knows them only by these sums.
+            sums = None if options.values is None else column_checksums(options.values)
+            return {"first_stage": "Probabilities"}, {"probability_sums": sums}
         return {"first_stage": encode_option(options)}, {}
 
     def decode_options(
         self, header: dict[str, Any], arrays: Mapping[str, Array], model: Model
     ) -> FirstStageMethod:
         if header["first_stage"] == "Probabilities":
-            return Probabilities(arrays["probabilities"])
+            return Probabilities(arrays.get("probabilities"))
         return decode_option(header["first_stage"], KernelRegression, MLP)

@@ -1,12 +1,11 @@
 """Pictures of the coefficients."""
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._errors import BundleWarning, DataError
+from ..._errors import DataError, kept_warnings
 from ...data.container import Data
 from ...estimators.base.fit import Fit, require_same_data
 from ...estimators.base.interface import HasBandwidth, HasProfiles
@@ -205,8 +204,7 @@ def _draw_bootstrap(
 def _draw_bandwidths(
     results: Record, data: Data, table: dict[str, Any], panels: dict[int, Any]
 ) -> None:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", BundleWarning)
+    with kept_warnings():
         refits = [_refit(results, data, factor) for factor in _BANDWIDTH_FACTORS]
     factors, coefs = np.array(_BANDWIDTH_FACTORS), np.array([coef for coef, _ in refits])
     flagged = np.array([flag for _, flag in refits])

@@ -198,7 +198,7 @@ class _Learning:
         import optax
 
         if self.options.optimizer is not None:
-            return self.options.optimizer, self._network.unravel
+            return optax.with_extra_args_support(self.options.optimizer), self._network.unravel
         return optax.adam(
             optax.exponential_decay(0.03, 500, 0.3, end_value=2e-3)
         ), lambda flat: flat
@@ -238,8 +238,15 @@ class _Learning:
 
         def descend(carry: tuple[Array, Any], rows: Array) -> tuple[Array, Any]:
             weights, inner = carry
-            slope = self._slope(weights, Weighted(rows, take(self.fold.weight, rows)))
-            change, inner = optimizer.update(shown(slope), inner, shown(weights))
+            batch = Weighted(rows, take(self.fold.weight, rows))
+
+            def loss(layers: Any) -> Array:
+                return self._penalised_loss(ravel_pytree(layers)[0], batch)
+
+            gradient = shown(self._slope(weights, batch))
+            change, inner = optimizer.update(
+                gradient, inner, shown(weights), value=loss(weights), grad=gradient, value_fn=loss
+            )
             return weights + ravel_pytree(change)[0], inner
 
         weights, inner = scan(descend, (state.weights, state.inner), batches)
@@ -273,9 +280,9 @@ class _Learning:
         losses = -(take(self.training.chosen, some.rows) * jax.nn.log_softmax(logits)).sum(1)
         return (some.weight * losses).sum() / jnp.where(some.weight.sum() > 0, some.weight.sum(), 1)
 
+    def _penalised_loss(self, weights: Array, some: Weighted) -> Array:
+        penalty = (self._network.decay * weights**2).sum() / (2 * self.training.size)
+        return self._cross_entropy(weights, some) + penalty
+
     def _slope(self, weights: Array, some: Weighted) -> Array:
-        """Of the penalised loss."""
-        return (
-            jax.grad(self._cross_entropy)(weights, some)
-            + self._network.decay * weights / self.training.size
-        )
+        return jax.grad(self._penalised_loss)(weights, some)

@@ -77,9 +77,7 @@ def network(options: Architecture, n_features: int, n_choices: int, real: np.dty
             constants["deep"] = list(nnx.split(sample, nnx.Param, ...)[2:])
 
     def paths(key: Array) -> dict[str, Any]:
-        layer = functools.partial(
-            nnx.Linear, param_dtype=real, precision="highest", rngs=nnx.Rngs(params=key)
-        )
+        layer = functools.partial(nnx.Linear, param_dtype=real, rngs=nnx.Rngs(params=key))
         layers: list[Any] = []
         for inputs, outputs in itertools.pairwise((n_features, *options.hidden, n_choices)):
             # Uniform draws compile several times faster than Flax's default, a truncated normal.
@@ -123,10 +121,11 @@ def network(options: Architecture, n_features: int, n_choices: int, real: np.dty
 
     def logits(flat: Array, features: Array) -> Array:
         rows = features if options.network is None else jnp.atleast_2d(features)
-        parts = [
-            nnx.merge(graphs[name], state, *constants[name], copy=True)(rows)
-            for name, state in unravel(flat).items()
-        ]
+        with jax.default_matmul_precision("highest"):  # GPUs default to ten bits of mantissa.
+            parts = [
+                nnx.merge(graphs[name], state, *constants[name], copy=True)(rows)
+                for name, state in unravel(flat).items()
+            ]
         return sum(parts[1:], parts[0]).reshape(*features.shape[:-1], n_choices).astype(real)
 
     return Network(

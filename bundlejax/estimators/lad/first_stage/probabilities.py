@@ -39,6 +39,7 @@ class Probabilities:
 
     def checked(self, data: Data) -> "Probabilities":
         """The same values as a padded `(input rows, choices)` array, or a `DataError`."""
+        self._require_values()
         choices, concrete = data.layout.n_choices, not is_traced(self, data)
         values = self.values if is_traced(self) else np.asarray(self.values, float)
         if _is_by_pair(data) and values.shape == (2, data.max_panel_pairs, choices):
@@ -69,10 +70,18 @@ class Probabilities:
 
     def by_occasion(self, data: Data) -> Array:
         """Checked values, `(occasions, choices)` in the order of `occasions`."""
+        self._require_values()
         if self.values.ndim == 3:
             return self.values.reshape(-1, self.values.shape[-1])
         position = take(data.origin[:, 0], occasions(data)[0])
         return take(self.values, xp.minimum(position, len(self.values) - 1))
+
+    def _require_values(self) -> None:
+        if self.values is None:
+            raise DataError(
+                "The first stage's probabilities are missing. A file does not hold them, since "
+                "they can give away each row's choice. Fit again with them."
+            )
 
 
 def _is_by_pair(data: Data) -> bool:
