@@ -9,7 +9,6 @@ import jax
 import numpy as np
 
 import bundlejax as bj
-from bundlejax.inference.bootstrap import refit_for
 from bundlejax.inference.variance import standard_errors
 
 from ..support import studies
@@ -56,16 +55,10 @@ class Coverage(NamedTuple):
             "error": (np.asarray(fit.coef)[free] - truth).tolist(),
             "std_error": errors.tolist(),
         }
-        for interval in ("calibrated", "robust"):
-            kind = refit_for(interval, "auto", fit.view(data), fit._settings)
-            if self.design == "weak" and kind not in ("auto", draws.refit):  # As `estimate` does.
-                draws = bj.bootstrap(
-                    jax.random.key(seed), fit, data, REPLICATES, refit=kind, progress=False
-                )
-            record[interval] = (
-                np.asarray(bj.confint(draws, 0.95, interval))[free] - truth[:, None]
-            ).tolist()
-        return record
+        return record | {
+            "ends": (np.asarray(bj.confint(draws))[free] - truth[:, None]).tolist(),
+            "refit": draws.refit,
+        }
 
 
 class Test(NamedTuple):
@@ -119,48 +112,30 @@ TESTS = [
 ]
 
 
-def covered(cell, folder, interval):
-    low, high = np.moveaxis(field(cell, folder, interval), -1, 0)
+def covered(cell, folder):
+    low, high = np.moveaxis(field(cell, folder, "ends"), -1, 0)
     return 100 * ((low <= 0) & (high >= 0)).mean()
 
 
-def report(folder):
+def report_weak(folder):
     rows = []
-    for strong, *others in zip(*[iter(WEAK)] * len(FIRSTS), strict=True):
-        lengths = (
-            np.diff(field(strong, folder, "robust"))[..., 0]
-            / np.diff(field(strong, folder, "calibrated"))[..., 0]
+    for cells in zip(*[iter(WEAK)] * len(FIRSTS), strict=True):
+        strong, weakest = cells[0], cells[-1]
+        symmetric = abs(field(weakest, folder, "error")) < 1.96 * field(
+            weakest, folder, "std_error"
         )
-        symmetric = (
-            100
-            * (
-                abs(field(others[-1], folder, "error"))
-                < 1.96 * field(others[-1], folder, "std_error")
-            ).mean()
-        )
-        cells = [
-            f"{covered(one, folder, 'robust'):.1f} ({covered(one, folder, 'calibrated'):.1f})"
-            for one in (strong, *others)
-        ]
-        rows.append(
-            [
-                strong.estimator,
-                strong.n,
-                strong.count,
-                *cells,
-                f"{symmetric:.0f}",
-                f"{np.median(lengths):.2f}",
-            ]
-        )
-    header = [
-        "Estimator",
-        "N",
-        "Regressors",
-        *(f"First is {first}" for first in FIRSTS),
-        "Symmetric, at 0.03",
-        "Length, at 0.8",
-    ]
-    print_table("Robust (default) intervals", header, rows)
+        lengths = np.diff(field(strong, folder, "ends"))[..., 0]
+        ratio = np.median(lengths / (2 * 1.96 * field(strong, folder, "std_error")))
+        figures = [f"{covered(cell, folder):.1f}" for cell in cells]
+        figures += [f"{100 * symmetric.mean():.0f}", f"{ratio:.2f}"]
+        rows.append([strong.estimator, strong.n, strong.count, *figures])
+    firsts = (f"First is {first}" for first in FIRSTS)
+    header = ["Estimator", "N", "Regressors", *firsts, "Symmetric, at 0.03", "Length, at 0.8"]
+    print_table("A weak scale", header, rows)
+
+
+def report(folder):
+    report_weak(folder)
 
     rows = []
     for cell in NEW:
@@ -170,7 +145,7 @@ def report(folder):
                 cell.design,
                 cell.estimator,
                 cell.n,
-                f"{covered(cell, folder, 'calibrated'):.1f}",
+                f"{covered(cell, folder):.1f}",
                 f"{ratio.max():.2f}",
             ]
         )

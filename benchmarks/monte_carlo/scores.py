@@ -90,11 +90,12 @@ class Cell(NamedTuple):
 CELLS = [
     *(Cell(design, 1000, 2) for design in CJN),
     Cell("Han", 300, 2),
-    Cell("Han", 200, 5, replicates=64),
-    Cell("Manski", 2000, 3, 200, replicates=64),
-    Cell("Manski", 2000, 5, 60, replicates=64),
-    Cell("Manski, uncentred", 2000, 2, 200, replicates=64),
-    Cell("panel", 1500, 2, 200),
+    Cell("Han", 200, 5, 300),
+    Cell("Manski", 2000, 3, 300),
+    Cell("Manski", 2000, 5, 300),
+    Cell("Manski, uncentred", 2000, 2, 300),
+    Cell("panel", 1500, 2, 300),
+    Cell("panel", 1500, 4, 300),
 ]
 
 

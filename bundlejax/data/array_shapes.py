@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from .._errors import DataError
 from .._namespace import AnyArray
 from .._pytree import is_traced
-from .checks import check_counts, check_weights
+from .checks import checked_counts, checked_weights
 
 
 def read_available(xp: ModuleType, available: ArrayLike, shape: tuple[int, ...]) -> AnyArray:
@@ -46,8 +46,7 @@ def read_counts(counts: Any, lead: tuple[int, ...]) -> np.ndarray:
     values = read_numbers(np, counts, "counts")
     if values.shape != lead[:1]:
         raise DataError(f"counts has shape {values.shape}. Give one per agent: {lead[:1]}.")
-    check_counts(values, "counts")
-    return np.repeat(values, math.prod(lead[1:]))
+    return np.repeat(checked_counts(values, "counts"), math.prod(lead[1:]))
 
 
 def read_numbers(xp: ModuleType, array: Any, name: str) -> AnyArray:
@@ -107,7 +106,7 @@ def read_row_weights(
             raise DataError(f"observed must hold true or false, in the shape {lead}.")
         weight = xp.where(seen != 0, weight, 0)
     if xp is np:
-        check_weights(weight, "weights")
+        checked_weights(weight, "weights")
     return weight.ravel()
 
 

@@ -27,7 +27,7 @@ from .array_shapes import (
     read_regressors,
     read_row_weights,
 )
-from .assemble import Rows, assemble, count_panel_pairs
+from .assemble import Rows, assemble, count_panel_pairs, other_columns
 from .checks import (
     check_constant_within,
     check_goods,
@@ -190,6 +190,7 @@ def from_arrays(
         xp, layout, outcomes.reshape(size, n_goods), blocks, stocked, shown
     )
     repeats = None if counts is None else read_counts(counts, tuple(lead))
+    excluded = _excluded(instruments or {}, tuple(lead))
     agent, period = np.divmod(np.arange(size), periods)
     rows = Rows(
         y=outcomes,
@@ -200,6 +201,7 @@ def from_arrays(
         period=xp.asarray(period),
         cluster=None if cluster is None else read_cluster_codes(xp, cluster, tuple(lead), agent),
         position=xp.arange(size),
+        others=other_columns(xp, stocked, shown, repeats, *excluded.values()),
     )
     max_pairs, is_faulty = n_agents * periods * (periods - 1) // 2, False
     if not traced:
@@ -228,7 +230,7 @@ def from_arrays(
     data = with_offers(data if repeats is None else with_counts(data, repeats), stocked, shown)
     if traced or is_faulty:
         data = dataclasses.replace(data, faulty=data.faulty | is_faulty | breaks_a_rule(data))
-    return _instrumented(data, instruments, tuple(lead)) if instruments else data
+    return _instrumented(data, list(instruments), excluded) if instruments else data
 
 
 def _with_fillers(
@@ -268,16 +270,22 @@ def _check(
         check_constant_within(rows.weight[used], rows.agent[used], "weights")
 
 
-def _instrumented(data: Data, instruments: Mapping[str, ArrayLike], lead: tuple[int, ...]) -> Data:
-    source, excluded = ArraySource.of(data), dict[str, np.ndarray]()
+def _excluded(instruments: Mapping[str, ArrayLike], lead: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """Each instrument `(occasions,)` by name."""
+    excluded: dict[str, np.ndarray] = {}
     for name, given in instruments.items():
-        columns = read_regressors(np, given, "instruments", lead).reshape(math.prod(lead), -1)[
-            source.occasions.position
-        ]
-        if not np.isfinite(columns).all():
-            raise DataError(f"The instruments of {name!r} hold missing values. Fill them in.")
+        columns = read_regressors(np, given, "instruments", lead).reshape(math.prod(lead), -1)
         excluded |= {f"z{at}[{name}]": column for at, column in enumerate(columns.T, 1)}
-    return with_first_stage(data, source, list(instruments), excluded)
+    return excluded
+
+
+def _instrumented(data: Data, variables: list[str], excluded: dict[str, np.ndarray]) -> Data:
+    source = ArraySource.of(data)
+    used = {name: column[source.occasions.position] for name, column in excluded.items()}
+    for name, column in used.items():
+        if not np.isfinite(column).all():
+            raise DataError(f"The instrument {name!r} holds missing values. Fill them in.")
+    return with_first_stage(data, source, variables, used)
 
 
 def _names(prefix: str, block: Any) -> tuple[str, ...]:

@@ -35,6 +35,13 @@ class Rows(NamedTuple):
     period: AnyArray  # (rows,) codes from 0
     cluster: AnyArray  # (rows,) codes from 0, or None
     position: AnyArray  # (rows,) place in the input
+    others: AnyArray = None  # (rows, k) whatever else tells rows apart, such as their menus
+
+
+def other_columns(xp: ModuleType, *parts: AnyArray | None) -> AnyArray | None:
+    """`Rows.others`, from arrays `(rows, ...)`."""
+    given = [part.reshape(len(part), -1).astype(float) for part in parts if part is not None]
+    return xp.hstack(given) if given else None
 
 
 def assemble(
@@ -134,6 +141,8 @@ def _ordered(
     """An order that depends only on the rows' contents. `n_agents` is None in a cross-section."""
     used = rows.weight != 0
     table = xp.concatenate([values, xp.stack([choice, rows.weight], 1).astype(values.dtype)], 1)
+    if rows.others is not None:
+        table = xp.hstack([table, xp.where(used[:, None], rows.others, 0).astype(values.dtype)])
     order = xp.lexsort((*table.T[::-1], ~used))
     place, table = xp.argsort(order), table[order]
     is_new = xp.concatenate([xp.ones(1, bool), (table[1:] != table[:-1]).any(1)])

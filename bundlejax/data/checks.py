@@ -13,6 +13,8 @@ from ..model.layout import Layout
 
 # Share of a regressor's standard deviation that must be its own. Single precision leaves 1e-7.
 _OWN_VARIATION = 1e-5
+# How far a count may be from a whole number.
+_ROUNDING = 0.02
 
 
 def check_goods(count: int) -> None:
@@ -43,21 +45,28 @@ def sorted_bundles(given: Iterable[tuple[Any, Any]], goods: Sequence[Any]) -> di
     return {bundle: bundles[bundle] for bundle in order if bundles[bundle] is not None}
 
 
-def check_counts(counts: np.ndarray, name: str) -> None:
-    if (bad := ~np.isfinite(counts) | (counts < 0) | (counts != np.round(counts))).any():
+def checked_counts(counts: np.ndarray, name: str) -> np.ndarray:
+    """Whole numbers. A share times a total is whole only up to the share's rounding."""
+    whole = np.round(counts)
+    with np.errstate(invalid="ignore"):
+        is_whole = abs(counts - whole) <= np.where(whole > 0, _ROUNDING + 1e-6 * whole, 1e-9)
+    if (bad := ~is_whole | (whole < 0)).any():
         raise DataError(
-            f"{name} holds {counts[bad][0]}. Counts must be whole numbers, 0 or more: correct "
-            "those rows, or pass the column as weights=."
+            f"{name} holds {counts[bad][0]}. Counts must be whole numbers, 0 or more. Round them "
+            "if each row stands for that many people. If it is one person with a sampling weight, "
+            "pass the column as weights=."
         )
+    return abs(whole)
 
 
-def check_weights(weight: np.ndarray, name: str) -> None:
+def checked_weights(weight: np.ndarray, name: str) -> np.ndarray:
     bad = ~np.isfinite(weight) | (weight < 0)
     if bad.any():
         raise DataError(
             f"{name} holds {weight[bad][0]}. Weights must be finite and not negative: "
             "correct those rows, or give them weight 0."
         )
+    return weight
 
 
 def changes_within(values: np.ndarray, agent: np.ndarray) -> bool:
@@ -121,13 +130,13 @@ def check_identified(
             "No agent is observed in two periods, so the panel has no informative pairs. Check "
             "id and time, or leave both out for a cross-section."
         )
-    deviations = _deviations(values, agent if is_panel else 0 * agent)
+    deviations = deviations_within(values, agent if is_panel else 0 * agent)
     if is_panel and allow_traits and not deviations.any(0).all():
         # A trait must vary between agents instead.
         model = Model(layout, (0,) if layout.s_names else ())
         changes = model.largest_by_coefficient(deviations.any(0))
         traits = [entry.column for entry in model.table if not changes[entry.coefficient]]
-        deviations[:, traits] = _deviations(values[:, traits], 0 * agent)
+        deviations[:, traits] = deviations_within(values[:, traits], 0 * agent)
         is_panel = False
     _check_variation(deviations, layout, is_panel)
 
@@ -137,7 +146,7 @@ def _largest_value() -> float:
     return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).max) ** 0.5 / 10
 
 
-def _deviations(values: np.ndarray, group: np.ndarray) -> np.ndarray:
+def deviations_within(values: np.ndarray, group: np.ndarray) -> np.ndarray:
     """Values less their group's mean, with differences of pure rounding set to zero."""
     _, first, group = np.unique(group, return_index=True, return_inverse=True)
     shifted = values - values[first][group]
@@ -183,7 +192,7 @@ def _check_variation(deviations: np.ndarray, layout: Layout, is_panel: bool) -> 
         )
     for block in blocks:
         left = _pooled(gram, sizes, block, given=True)
-        dependent = _first_dependent(left, np.diag(_pooled(gram, sizes, block, given=False)))
+        dependent = first_dependent(left, np.diag(_pooled(gram, sizes, block, given=False)))
         if dependent is not None:
             column = block[0][dependent]
             likeness = np.abs(gram[column]) / np.sqrt(np.maximum(np.diag(gram), 1e-300))
@@ -217,7 +226,7 @@ def _pooled(gram: np.ndarray, sizes: np.ndarray, block: list, *, given: bool) ->
     return pooled
 
 
-def _first_dependent(gram: np.ndarray, totals: np.ndarray) -> int | None:
+def first_dependent(gram: np.ndarray, totals: np.ndarray) -> int | None:
     gram = gram.copy()
     for position in range(len(gram)):
         if gram[position, position] <= _OWN_VARIATION**2 * totals[position]:
@@ -226,12 +235,16 @@ def _first_dependent(gram: np.ndarray, totals: np.ndarray) -> int | None:
     return None
 
 
+def partners_of(gram: np.ndarray, totals: np.ndarray, position: int) -> np.ndarray:
+    """The earlier columns of which the first dependent one is a combination."""
+    loading = np.linalg.solve(gram[:position, :position], gram[:position, position])
+    return np.flatnonzero(np.abs(loading) * np.sqrt(totals[:position] / totals[position]) > 1e-4)
+
+
 def _check_rank(gram: np.ndarray, totals: np.ndarray, names: list[str]) -> None:
-    position = _first_dependent(gram, totals)
+    position = first_dependent(gram, totals)
     if position is not None:
-        loading = np.linalg.solve(gram[:position, :position], gram[:position, position])
-        share = np.abs(loading) * np.sqrt(totals[:position] / totals[position])
-        partners = ", ".join(repr(names[at]) for at in np.flatnonzero(share > 1e-4))
+        partners = ", ".join(repr(names[at]) for at in partners_of(gram, totals, position))
         raise DataError(
             f"The regressor {names[position]!r} is collinear with {partners}. Remove one of them."
         )

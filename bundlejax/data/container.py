@@ -23,21 +23,27 @@ from .padding import padded_size
 MOST_PANEL_PAIRS = 2**30
 
 
+@pytree
+class Instruments:
+    """What a first stage is estimated from."""
+
+    variables: AnyArray  # (rows, variables) the endogenous ones, as the user gave them
+    shifters: AnyArray  # (rows, instruments)
+    counted: AnyArray  # (rows, variables) 1 where the variable's good is on offer
+    shifter_names: tuple[str, ...] = static()
+    # For each variable, the regressors that hold it, and those of them that hold nothing else.
+    columns: tuple[Columns, ...] = static()
+    own_columns: tuple[Columns, ...] = static()
+
+
 class FirstStage(NamedTuple):
     """The regressions of the instrumented variables on the exogenous regressors and instruments."""
 
     design: AnyArray  # (rows, k) those, made orthonormal under the weights
     residuals: AnyArray  # (rows, variables) in standard deviations; 0 where it is not counted
     strength: AnyArray  # (2, variables) the conditional F statistic, and the partial R squared
-    counted: AnyArray  # (rows, variables) 1 where the variable's good is on offer
-
-
-@pytree
-class FormerStage:
-    """The first stage of fits in files before version 5, where it differs from today's."""
-
-    stage: FirstStage
-    instrumented: tuple[str, ...] = static()
+    counted: AnyArray  # (rows, variables) as in `Instruments`
+    in_logs: AnyArray  # (variables,) whether it is the logarithm that is regressed
 
 
 @pytree
@@ -81,7 +87,7 @@ class Data:
     offered: Array | None = None  # (rows, menu) which of the layout's menu are
     counts: Array | None = None  # (rows,) the agents that a row stands for, which `weight` includes
     n_counted: int = static(default=0)  # the sum of those, padded
-    former_stage: FormerStage | None = None
+    instruments: Instruments | None = None
     uses_correlations: bool = static(default=True)  # see `Defaults`
     user_terms: Any = None  # the rows and the term of a user's own score
     # The frame and formulas, which `from_frame` sets. They are no part of the pytree, where a
@@ -213,17 +219,6 @@ def by_stored_row(data: Data, values: AnyArray, filler: Any) -> AnyArray:
     position = xp.minimum(on_host(data.origin)[:, 0], len(values) - 1)
     is_used = (on_host(data.weight) != 0).reshape(-1, *(1,) * (values.ndim - 1))
     return xp.where(is_used, take(values, position), filler)
-
-
-def with_former_stage(data: Data) -> Data:
-    if (former := data.former_stage) is None:
-        return data
-    layout = dataclasses.replace(data.layout, instrumented=former.instrumented)
-    older = dataclasses.replace(data, first_stage=former.stage, layout=layout, former_stage=None)
-    object.__setattr__(
-        older, "source", data.source and dataclasses.replace(data.source, layout=layout)
-    )
-    return older
 
 
 def with_padded_sizes(data: Data) -> Data:

@@ -48,7 +48,9 @@ class Design(NamedTuple):
         share = self.weight / self.weight.sum()
         parts = (share * (values - share @ values))[:, None]
         ways = [self.by_cluster(parts, way) for way in range(self.clusters.shape[1])]
-        return sum((sums**2).sum() * len(sums) / max(len(sums) - 1, 1) for sums in ways) ** 0.5
+        counts = [len(sums) + (self.repeats - 1).sum() for sums in ways]
+        both = zip(ways, counts, strict=True)
+        return sum((sums**2).sum() * count / max(count - 1, 1) for sums, count in both) ** 0.5
 
 
 def with_counts(data: Data, counts: np.ndarray) -> Data:

@@ -2,122 +2,176 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .._errors import DataError
-from .._namespace import AnyArray, on_host, put
-from ..model.coefficients import Model
+from .._namespace import AnyArray, on_device, on_host
 from ..model.layout import Layout
-from .assemble import NO_AGENT, count_panel_pairs
-from .checks import check_identified
-from .container import MOST_PANEL_PAIRS, Data
+from .assemble import Rows, assemble, count_panel_pairs, other_columns
+from .checks import check_identified, deviations_within, first_dependent, partners_of
+from .choice_sets import require_each_on_offer, with_offers
+from .container import Data, Instruments
 from .design import with_counts
-from .discrete import find_dummy_groups
-from .instruments import refitted_stage
-from .moments import find_moments
-from .padding import pad_rows, padded_size
+from .discrete import find_discrete
+from .instruments import instrumented
+from .padding import pad_rows
+
+# A formula's name for the dummy of a category's level holds this.
+_LEVEL = "[T."
 
 
-def subset(data: Data, rows: np.ndarray, *, keeps_units: bool) -> Data:
-    """These used, stored `rows`, in order, without the regressors that are constant in them.
+class Subset(NamedTuple):
+    data: Data
+    rebased: set[str]  # terms of a category whose reference level is not among the rows
 
-    If it `keeps_units`, a key resamples the same agents or clusters as in the whole data.
+
+def subset(data: Data, rows: np.ndarray, *, allow_traits: bool) -> Subset:
+    """What these used, stored `rows` alone would give, without the terms that they cannot tell.
+
+    Those are terms that are constant or collinear in them. Unless the estimator will
+    `allow_traits`, so are those that never change within the agents of a panel.
     """
-    data, real = on_host(data), data.high.dtype
-    values = np.add(data.high[rows], data.low[rows], dtype=float)
-    origin, choice = np.asarray(data.origin[rows]), np.asarray(data.choice[rows])
-    layout, columns = data.layout, np.arange(values.shape[1])
-    if data.user_terms is None:
-        layout, columns = _varying(layout, values)
-        values = values[:, columns]
-        check_identified(values, origin[:, 1], layout, data.is_panel)
+    data = on_host(data)
+    every_value = np.add(data.high, data.low, dtype=float)
+    position, agent, period = np.asarray(data.origin)[rows].T
+    agent = _renumbered(agent)
+    within = agent if data.is_panel and not allow_traits else 0 * agent
+    columns, rebased = _identified(data.layout, deviations_within(every_value[rows], within))
+    layout, values = _with_columns(data.layout, columns), every_value[rows][:, columns]
+    check_identified(values, agent, layout, data.is_panel)
 
-    def numbered(labels: AnyArray) -> AnyArray:
-        return labels if keeps_units else np.unique(labels, return_inverse=True)[1].astype(np.int32)
+    def of_rows(table: AnyArray | None) -> AnyArray | None:
+        return None if table is None else np.asarray(table)[rows]
 
-    unit, discrete = numbered(data.unit[rows]), np.asarray(data.discrete)[columns]
-    two_way = (
-        None if data.two_way is None else np.stack(list(map(numbered, data.two_way[rows].T)), 1)
+    def by_input_row(table: AnyArray | None) -> AnyArray:
+        if table is None:
+            return None
+        spread = np.zeros((data.n_given, *table.shape[1:]), table.dtype)
+        spread[position] = table
+        return spread
+
+    available = None if data.available is None else _bits(data.available[rows], layout)
+    offered, counts, given = of_rows(data.offered), of_rows(data.counts), data.instruments
+    require_each_on_offer(layout, available, offered)
+    cluster = of_rows(data.unit if data.two_way is None else data.two_way[:, 0])
+    period = _renumbered(period)
+    part = assemble(
+        Rows(
+            y=_bits(data.choice[rows], layout),
+            values=values,
+            weight=np.asarray(data.weight[rows], float) * float(data.moments.mean_weight),
+            agent=agent,
+            period=period,
+            cluster=_renumbered(cluster) if data.clustered else None,
+            position=position,
+            others=other_columns(np, available, offered, counts, given and given.shifters[rows]),
+        ),
+        layout,
+        n_given=data.n_given,
+        n_agents=int(agent.max()) + 1,
+        n_periods=int(period.max()) + 1 if data.is_panel else None,
+        max_panel_pairs=count_panel_pairs(agent),
+        discrete=_stated_discrete(data, every_value, columns),
     )
-    starts = np.maximum.accumulate(
-        np.where(np.diff(origin[:, 1], prepend=-1), np.arange(len(rows)), 0)
-    )
-    weight = np.asarray(data.weight[rows], float) * float(data.moments.mean_weight)
-    moments = find_moments(
-        np, layout, values, choice, weight, unit, starts if data.is_panel else None, two_way
-    )
-    moments = moments._replace(n_units=data.moments.n_units if keeps_units else moments.n_units)
-    if (
-        data.user_terms is not None
-    ):  # The searches take these from the terms, and not from the rows.
-        moments = moments._replace(
-            size=data.moments.size,
-            contradictions=data.moments.contradictions,
-            switchers=moments.n_agents[None].astype(np.int32),
+    part = part if counts is None else with_counts(part, by_input_row(counts.astype(float)))
+    part = with_offers(part, by_input_row(available), by_input_row(offered))
+    if given is not None:
+        part = instrumented(part, _instruments_of(given, _in_order_of(part, data, rows), columns))
+    return Subset(dataclasses.replace(part, has_named_goods=data.has_named_goods), rebased)
+
+
+def with_units_of(whole: Data, part: Data, rows: np.ndarray) -> Data:
+    """The `part` made of these `rows`, in which a key resamples the `whole` data's units."""
+    rows = _in_order_of(part, whole, rows)
+    unit = pad_rows(np, np.asarray(whole.unit)[rows])
+    two_way = None if whole.two_way is None else pad_rows(np, np.asarray(whole.two_way)[rows])
+    return on_device(
+        dataclasses.replace(
+            part,
+            unit=unit,
+            two_way=two_way,
+            max_two_way=whole.max_two_way,
+            n_agents=whole.n_agents,
+            moments=part.moments._replace(n_units=whole.moments.n_units),
         )
-    groups, cells = find_dummy_groups(values, discrete & (data.user_terms is None), layout)
-
-    def stored(table: AnyArray | None, filler: int = 0) -> Any:
-        return None if table is None else pad_rows(np, np.asarray(table), filler)
-
-    weight, pairs = weight / moments.mean_weight, count_panel_pairs(origin[:, 1])
-    part = dataclasses.replace(
-        data,
-        choice=stored(choice),
-        high=stored(data.high[rows][:, columns]),
-        low=stored(data.low[rows][:, columns]),
-        discrete=jnp.asarray(discrete),
-        weight=stored(weight.astype(real)),
-        unit=stored(unit),
-        two_way=stored(two_way),
-        available=None if data.available is None else stored(data.available[rows], -1),
-        offered=None if data.offered is None else stored(data.offered[rows], True),
-        cells=stored(cells),
-        history_start=jnp.asarray(np.r_[starts, len(rows) : padded_size(len(rows))], np.int32),
-        origin=stored(origin, NO_AGENT),
-        unpadded_rows=jnp.int32(len(rows)),
-        unpadded_pairs=jnp.int32(min(pairs, MOST_PANEL_PAIRS)),
-        moments=moments,
-        layout=layout,
-        max_panel_pairs=pairs,
-        dummy_groups=groups,
-        former_stage=None,
     )
-    if data.counts is not None:
-        part = with_counts(part, put(np.ones(data.n_given), origin[:, 0], data.counts[rows]))
-    if data.first_stage is not None:
-        stage = refitted_stage(data.first_stage, rows, np.asarray(part.weight, float)[: len(rows)])
-        by_row = {
-            name: stored(getattr(stage, name).astype(real))
-            for name in ("design", "residuals", "counted")
-        }
-        part = dataclasses.replace(part, first_stage=stage._replace(**by_row))
-    return jax.device_put(part)
 
 
-def _varying(layout: Layout, values: np.ndarray) -> tuple[Layout, np.ndarray]:
-    """The layout without its constant regressors, and the columns that are left."""
-    model = Model(layout, (0,) if layout.s_names else ())
-    varies = model.largest_by_coefficient(np.ptp(values, axis=0) > 0)
-    kept = {entry.column for entry in model.table if varies[entry.coefficient]}
+def _in_order_of(part: Data, whole: Data, rows: np.ndarray) -> np.ndarray:
+    """The `rows` of the whole, as the part stores them. Both keep the order of the input."""
+    ranks = _renumbered(np.asarray(part.origin)[: len(rows), 0])
+    return rows[np.argsort(np.asarray(whole.origin)[rows, 0])][ranks]
 
-    def names(columns: Sequence[int]) -> tuple[str, ...]:
-        return tuple(layout.column_names[column] for column in columns if column in kept)
 
+def _renumbered(labels: AnyArray) -> np.ndarray:
+    return np.unique(labels, return_inverse=True)[1]
+
+
+def _bits(codes: AnyArray, layout: Layout) -> np.ndarray:
+    """`(rows, goods)`."""
+    return np.asarray(codes)[:, None] >> np.arange(layout.n_goods) & 1 == 1
+
+
+def _stated_discrete(data: Data, values: np.ndarray, columns: list[int]) -> dict[str, bool]:
+    """The user's `discrete=`, as far as it overrode the default."""
+    layout, flags = data.layout, np.asarray(data.discrete)
+    default = find_discrete(np, values, np.asarray(data.weight) != 0, layout, None)
+    name = layout.column_names.__getitem__ if layout.shared else layout.column_label
+    return {name(column): flags[column] for column in columns if flags[column] != default[column]}
+
+
+def _instruments_of(given: Instruments, rows: np.ndarray, columns: list[int]) -> Instruments:
+    def kept(groups: tuple) -> tuple:
+        return tuple(tuple(columns.index(c) for c in own if c in columns) for own in groups)
+
+    return Instruments(
+        variables=pad_rows(np, given.variables[rows]),
+        shifters=pad_rows(np, given.shifters[rows]),
+        counted=pad_rows(np, given.counted[rows]),
+        shifter_names=given.shifter_names,
+        columns=kept(given.columns),
+        own_columns=kept(given.own_columns),
+    )
+
+
+def _identified(layout: Layout, deviations: np.ndarray) -> tuple[list[int], set[str]]:
+    """The columns to keep, and `Subset.rebased`."""
+    blocks = [[layout.index_columns[i] for i in indices] for indices in layout.block_indices]
+    kept, rebased = [], set[str]()
+    for block in map(np.array, [*blocks, [layout.s_columns]]):
+        names = [layout.column_names[column] for column in block[0]]
+        # Goods that share coefficients are stacked.
+        stacked = np.vstack([deviations[:, list(columns)] for columns in block])
+        places = list(np.flatnonzero(stacked.any(0)))
+        scaled = stacked[:, places] / abs(stacked[:, places]).max(0)
+        gram = scaled.T @ scaled
+        while (last := first_dependent(gram, np.diag(gram))) is not None:
+            tied = [*partners_of(gram, np.diag(gram), last), last]
+            levels = [at for at in tied if _LEVEL in names[places[at]]]
+            # As in a formula, the first level that is there becomes the reference.
+            dropped = levels[0] if levels else last
+            rebased |= {names[places[at]] for at in levels[1:]}
+            gram = np.delete(np.delete(gram, dropped, 0), dropped, 1)
+            del places[dropped]
+        kept += block[:, places].ravel().tolist()
     for first, *_ in layout.index_columns:
         if first not in kept:
             raise DataError(
                 f"The regressor {layout.column_label(first)!r}, which sets the scale, is constant."
             )
+    return sorted(kept), rebased
+
+
+def _with_columns(layout: Layout, kept: list[int]) -> Layout:
+    def names(columns: Sequence[int]) -> tuple[str, ...]:
+        return tuple(layout.column_names[column] for column in columns if column in kept)
+
     by_index = tuple(map(names, layout.index_columns))
-    layout = dataclasses.replace(
+    return dataclasses.replace(
         layout,
         good_names=by_index[: layout.n_goods],
         w_names=by_index[layout.n_goods :],
         s_names=names(layout.s_columns),
     )
-    return layout, np.array(sorted(kept))

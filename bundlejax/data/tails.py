@@ -30,9 +30,7 @@ def find_tails(xp: ModuleType, values: AnyArray, used: AnyArray, *, centred: boo
     # The used rows come first. An odd stride does not keep to one period of a short panel.
     stride = len(values) // _ENOUGH_ROWS // 6 * 6 + 1
     few, counted = values[::stride], used[::stride, None]
-    centre = xp.zeros_like(few[0]) if centred else _quantile(xp, few, counted, 0.5)
-    distance = xp.abs(few - centre[None])
-    limit = _MULTIPLE * _quantile(xp, distance, counted & (distance > 0), _QUANTILE)
+    centre, limit = usual_limits(xp, few, counted, centred=centred)
     unit, count = xp.where(limit > 0, limit, 1), used.sum().astype(values.dtype)
     scaled = xp.where(used[:, None], xp.clip((values - centre[None]) / unit[None], -1e9, 1e9), 0)
 
@@ -41,6 +39,15 @@ def find_tails(xp: ModuleType, values: AnyArray, used: AnyArray, *, centred: boo
 
     is_heavy = (variance(scaled) > _HEAVY**2 * variance(xp.clip(scaled, -1, 1))) & (limit > 0)
     return Tails(centre, xp.where(is_heavy, limit, np.inf))
+
+
+def usual_limits(
+    xp: ModuleType, values: AnyArray, counted: AnyArray, *, centred: bool = False
+) -> Tails:
+    """Of the `counted` among `values` `(rows, columns)`, heavy or not. A constant's limit is 0."""
+    centre = xp.zeros_like(values[0]) if centred else _quantile(xp, values, counted, 0.5)
+    distance = xp.abs(values - centre[None])
+    return Tails(centre, _MULTIPLE * _quantile(xp, distance, counted & (distance > 0), _QUANTILE))
 
 
 def _quantile(xp: ModuleType, values: AnyArray, counted: AnyArray, share: float) -> AnyArray:

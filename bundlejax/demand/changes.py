@@ -27,15 +27,21 @@ class Change(NamedTuple):
 ChangeOf = Callable[[Source], Change]  # of some occasions
 
 
-def is_dummy(values: np.ndarray) -> bool:
-    return bool(np.isin(values, (0, 1)).all())
+def is_dummy(source: Source, key: Hashable) -> bool:
+    """A variable that never moves, as a free good's price, is what it is for the other goods."""
+    values = source.numbers(key)
+    if not np.isin(values, (0, 1)).all():
+        return False
+    namesakes = (own.values() for own in source.variables().values() if key in own.values())
+    others = () if np.ptp(values) else max(namesakes, key=len)
+    return all(np.isin(source.numbers(other), (0, 1)).all() for other in others)
 
 
 def marginal_change(source: Source, key: Hashable) -> ChangeOf:
     """A dummy goes from 0 to 1, against its category's reference. Any other variable
     has a slope.
     """
-    if not is_dummy(source.numbers(key)):
+    if not is_dummy(source, key):
         slope = finite_slopes(source, key)
         return lambda part: Change(part.regressors(), None, slope(part))
     siblings = siblings_of(source, key)
@@ -52,7 +58,7 @@ def marginal_change(source: Source, key: Hashable) -> ChangeOf:
 
 def percent_change(source: Source, key: Hashable) -> ChangeOf:
     values = source.numbers(key)
-    if is_dummy(values):
+    if is_dummy(source, key):
         raise DataError("A dummy cannot rise by 1%, so it has no elasticity. Use effects.")
     _refuse_jumps(source, key)
     extent = values.min(), values.max()

@@ -34,6 +34,23 @@ class Profits(NamedTuple):
     shares: np.ndarray  # (choices,)
 
 
+class _Observed(NamedTuple):
+    """A good's prices where it is on offer, in rising order."""
+
+    prices: np.ndarray
+    through: np.ndarray  # the weight of that price and all earlier ones
+
+    @staticmethod
+    def of(source: Source, key: Hashable) -> "_Observed":
+        is_on = source.matters(key)
+        prices, weight = source.numbers(key)[is_on], source.weight[is_on]
+        order = np.argsort(prices)
+        return _Observed(prices[order], np.cumsum(weight[order]))
+
+    def quantile(self, share: float) -> float:
+        return self.prices[np.searchsorted(self.through, share * self.through[-1])]
+
+
 class Market:
     """One group of occasions under one scheme.
 
@@ -61,16 +78,12 @@ class Market:
     ) -> None:
         self.predictor, self.source, layout = predictor, source, source.layout
         self._keys, self._money = _price_keys(predictor, variable, scheme)
-        everywhere = [
-            np.sort(predictor.source.numbers(key)[predictor.source.matters(key)])
-            for key in self._keys
-        ]
         is_on = [source.matters(key) for key in self._keys]
         self._seen = [
-            np.sort(source.numbers(key)[on]) if on.any() else one
-            for key, on, one in zip(self._keys, is_on, everywhere, strict=True)
+            _Observed.of(source if on.any() else predictor.source, key)
+            for key, on in zip(self._keys, is_on, strict=True)
         ]
-        self.least, self.most = (np.array([one[end] for one in self._seen]) for end in (0, -1))
+        self.least, self.most = self.prices_at(0.0), self.prices_at(1.0)
         given = [fixed.get((good,), np.nan) for good in range(layout.n_goods)]
         name = variable if isinstance(variable, str) else "price"
         self.scheme = scheme_of(
@@ -123,9 +136,7 @@ class Market:
     def prices_at(self, quantile: np.ndarray | float) -> np.ndarray:
         """`(J,)` quantiles of the observed prices."""
         places = np.broadcast_to(quantile, len(self._seen))
-        return np.array(
-            [one[round(at * (len(one) - 1))] for one, at in zip(self._seen, places, strict=True)]
-        )
+        return np.array([one.quantile(at) for one, at in zip(self._seen, places, strict=True)])
 
     def terms_at(self, quantile: np.ndarray | float, depth: float) -> np.ndarray:
         """Terms that keep to the limits, from quantiles of the prices and a depth of discount."""

@@ -50,8 +50,30 @@ def optimal_prices(
                 "intervals are too short. Those of the profit and the gain hold."
             )
         _flag(market, best, where, columns, market.scheme.names)
+        _allow_for_edges(columns, best, separate, where)
         figures.append(columns)
     return _table(question, [*market.scheme.names, "profit", "gain"], figures)
+
+
+def _allow_for_edges(
+    columns: dict[str, np.ndarray], best: Solution, separate: Solution, where: str
+) -> None:
+    """Prices past the observed ones may earn more than any that the data can speak of."""
+    profit, gain = -2, -1
+    if best.at_edge.any():
+        _blank(columns, slice(profit))
+        columns["conf_high"][profit] += np.inf
+    if separate is best or not (best.at_edge.any() or separate.at_edge.any()):
+        return
+    columns["conf_high"][gain] += np.inf if best.at_edge.any() else 0
+    if separate.at_edge.any():
+        columns["conf_low"][gain] -= np.inf
+        columns["p_value"][gain] = np.nan
+    if not best.at_edge.any():
+        warn(
+            f"The best separate prices{where} are at the edge of the observed ones, so the gain "
+            "over them may be smaller than this, and has no lower limit."
+        )
 
 
 def equilibrium(
@@ -76,6 +98,8 @@ def equilibrium(
         columns = question.uncertainty.columns(versions[0] - sum(versions[1:]))
         for market, solution in zip(markets, solutions, strict=True):
             _flag(market, solution, where, columns, names)
+            if solution.at_edge.any():  # The other prices reply to that one.
+                _blank(columns, slice(None))
             if solution.has_rival:
                 warn(
                     f"The equilibrium{where} is not unique: sellers who start from other prices "
@@ -169,9 +193,9 @@ def _flag(
         )
     if names := named(found.at_edge):
         warn(
-            f"The best {names}{where} is at the edge of the observed prices, so it has no "
-            "interval. A better one may lie beyond, where the data say nothing: try such prices "
-            "first."
+            f"The best {names}{where} is at the edge of the observed prices, and a better one "
+            "may lie beyond, where the data say nothing. The other prices, the profit and any gain "
+            "or surplus rest on it, so their intervals are blank or open. Try such prices first."
         )
     if scheme.goods[0] == (0,) and found.at_edge.any():
         for good in np.flatnonzero(market.rises_with_price(terms)):

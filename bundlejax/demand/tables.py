@@ -1,5 +1,7 @@
 """The demand tables: effects, elasticities, diversion and complements."""
 
+import contextlib
+import itertools
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -8,14 +10,14 @@ from scipy.special import stdtrit
 
 from .._errors import DataError, warn
 from ..data.container import Data
-from ..data.source import ArraySource, Source, Variable
+from ..data.source import ArraySource, Source, Variable, source_of
 from ..execution.plan import Memory
 from ..inference.bootstrap import Draws
 from ..inference.intervals import holm
 from ..model.choices import FEW_GOODS, good_pairs
 from ..model.probabilities import ChoiceModel, HasTastes
 from .averages import Predictor, Term, Terms, as_they_are
-from .changes import Change, ChangeOf, marginal_change, percent_change
+from .changes import ChangeOf, marginal_change, percent_change
 from .groups import Groups, groups_of, table
 from .relatives import warn_of_derived
 from .uncertainty import Uncertainty
@@ -166,18 +168,39 @@ def _cross_effects(versions: np.ndarray, changed: list[int]) -> dict[tuple[int, 
     return found
 
 
-def _blank_unidentified(columns: dict[str, np.ndarray], predictor: Predictor, pairs: list) -> None:
-    """Where the menus cannot show an interaction, only the model's form would give a figure."""
-    if isinstance(predictor.model, HasTastes):
-        hidden = dict(
-            zip(
-                good_pairs(predictor.data.layout.n_goods),
-                predictor.model.unidentified_pairs(),
-                strict=True,
-            )
-        )
+def _pair_effects(
+    question: Question, responses: Callable[[Question], tuple[Responses, list[int]]]
+) -> dict[tuple[int, int], np.ndarray]:
+    """A menu that hides a bundle makes any two goods substitutes, so all choices are offered.
+
+    Exclusive goods are substitutes on any menu, and keep the one that the data can speak of.
+    """
+    source = question.source
+
+    def effects_on(menus: Source) -> dict[tuple[int, int], np.ndarray]:
+        found, changed = responses(question._replace(source=menus))
+        return _cross_effects(found.versions, changed)
+
+    can_buy = list(map(source.layout.can_buy, good_pairs(source.layout.n_goods)))
+    if not source.layout.menu or not any(can_buy):
+        return effects_on(source)
+    full = effects_on(source.without_menus())
+    shown = full if all(can_buy) else effects_on(source)
+    return {pair: (full if source.layout.can_buy(pair) else shown)[pair] for pair in full}
+
+
+def _pair_columns(question: Question, versions: np.ndarray, pairs: list) -> dict[str, np.ndarray]:
+    """The columns of `versions` `(versions, m, pairs)`."""
+    columns, model = question.uncertainty.columns(versions), question.predictor.model
+    layout = question.source.layout
+    # Where the menus cannot show an interaction, only the model's form would give a figure.
+    if isinstance(model, HasTastes):
+        hidden = dict(zip(good_pairs(layout.n_goods), model.unidentified_pairs(), strict=True))
         for column in columns.values():
             column.reshape(-1, len(pairs))[:, [hidden[pair] for pair in pairs]] = np.nan
+    # The sign of the effect between exclusive goods is known.
+    columns["p_value"].reshape(-1, len(pairs))[:, [not layout.can_buy(pair) for pair in pairs]] = 0
+    return columns
 
 
 def verdict(low: float, high: float) -> str:
@@ -186,51 +209,62 @@ def verdict(low: float, high: float) -> str:
 
 
 def complementarity(question: Question, variable: Variable) -> "pd.DataFrame":
-    # A menu that hides a bundle makes any two goods substitutes, so all the choices are offered.
-    found, changed = _of_own_variable(
-        question._replace(source=question.source.without_menus()), variable
-    )
-    pairs = _cross_effects(found.versions, changed)
-    columns = question.uncertainty.columns(np.stack(list(pairs.values()), -1))
-    _blank_unidentified(columns, question.predictor, list(pairs))
-    if not question.uncertainty.replicates:
-        warn('Without replicates there are no intervals, so every verdict is "undecided".')
-    verdicts = list(map(verdict, columns["conf_low"], columns["conf_high"]))
-    labels = {"goods": list(map(question.source.layout.label, pairs))}
     layout = question.source.layout
+    pairs = _pair_effects(question, lambda asked: _of_own_variable(asked, variable))
+    columns = _pair_columns(question, np.stack(list(pairs.values()), -1), list(pairs))
+    can_buy = list(map(layout.can_buy, pairs))
+    if not question.uncertainty.replicates and any(can_buy):
+        warn('Without replicates there are no intervals, so the verdicts are "undecided".')
+    verdicts = [
+        verdict(low, high) if is_open else "substitutes"
+        for low, high, is_open in zip(
+            columns["conf_low"], columns["conf_high"], itertools.cycle(can_buy)
+        )
+    ]
     if layout.is_restricted or layout.n_goods > FEW_GOODS:
         columns["p_adjusted"] = holm(columns["p_value"])
+    labels = {"goods": list(map(layout.label, pairs))}
     return table(question.groups, labels, {"verdict": verdicts} | columns)
 
 
 def overview(
     model: ChoiceModel, draws: Draws, data: Data, level: float, interval: str, memory: Memory
 ) -> np.ndarray:
-    """`(3, 3, pairs)` for a summary: the estimate and its interval's ends, each for the cross
-    effect of the goods' first regressors, the correlation of tastes and the interaction.
+    """`(4, 3, pairs)` for a summary: the estimate, its interval's ends and its p-value, each for
+    the cross effect, the correlation of tastes and the interaction.
+
+    The cross effect is that of `complementarity`, for the variables in the goods' first terms.
     """
-    source = ArraySource.of(data)
+    source, changes = _first_changes(data)
     predictor = Predictor(model, draws, data, source, memory)
     uncertainty = predictor.uncertainty(level, interval)
-    question = Question(
-        predictor, data, source.without_menus(), groups_of(source, None), uncertainty
-    )
-    firsts = [columns[0] for columns in data.layout.index_columns[: data.layout.n_goods]]
-    sizes = np.asarray(data.moments.size, float)[firsts]
+    question = Question(predictor, data, source, groups_of(source, None), uncertainty)
 
-    def response(direction: np.ndarray) -> np.ndarray:
-        return question.responses(lambda part: Change(part.regressors(), None, direction[None]))
+    def responses(asked: Question) -> tuple[Responses, list[int]]:
+        versions = np.stack(list(map(asked.responses, changes)), -1)
+        return Responses(asked.goods, versions), list(range(len(changes)))
 
-    slopes = list(map(response, np.eye(len(data.layout.column_names))[firsts] * sizes[:, None]))
-    crosses = _cross_effects(np.stack(slopes, -1), list(range(len(firsts))))
+    crosses = _pair_effects(question, responses)
     cross = np.stack(list(crosses.values()), -1)
     tastes = np.full((len(cross), 2, len(crosses)), np.nan)
-    if isinstance(predictor.model, HasTastes):
-        tastes = predictor.versions(
-            *predictor.model.pair_summaries(), predictor.model.pair_summaries_at
-        )
-    columns = uncertainty.columns(np.concatenate([cross, tastes], 1))
-    _blank_unidentified(columns, predictor, list(crosses))
-    return np.stack(
-        [columns[name].reshape(3, -1) for name in ("estimate", "conf_low", "conf_high")]
-    )
+    if isinstance(model, HasTastes):
+        tastes = predictor.versions(*model.pair_summaries(), model.pair_summaries_at)
+    columns = _pair_columns(question, np.concatenate([cross, tastes], 1), list(crosses))
+    names = ("estimate", "conf_low", "conf_high", "p_value")
+    return np.stack([columns[name].reshape(3, -1) for name in names])
+
+
+def _first_changes(data: Data) -> tuple[Source, list[ChangeOf]]:
+    """A change in each good's first variable; or in its first term, if that is not made of one
+    variable of the good's own with a slope.
+    """
+    source, layout = source_of(data), data.layout
+    firsts = [columns[0] for columns in layout.index_columns[: layout.n_goods]]
+    keys = [source.keys_of(column) for column in firsts]
+    owners = {key: good for named in source.variables().values() for good, key in named.items()}
+    if [[owners.get(key) for key in own] for own in keys] == [[good] for good in layout.goods]:
+        with contextlib.suppress(DataError):
+            source.take(slice(2)).regressors()  # A term may not carry over to changed rows.
+            return source, [marginal_change(source, key) for (key,) in keys]
+    source = ArraySource.of(data)
+    return source, [marginal_change(source, column) for column in firsts]

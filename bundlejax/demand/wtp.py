@@ -12,7 +12,8 @@ from .._errors import DataError, warn
 from ..data.source import Source, Variable
 from ..estimators.base.fit import Fit
 from ..inference.bootstrap import Draws
-from ..inference.intervals import Ratios, allows_robust, offsets, p_values, tidy_columns
+from ..inference.derived import with_other_peaks
+from ..inference.intervals import Ratios, allows_robust, offsets, tidy_columns
 from ..inference.variance import deviations, error_root, ratio_roots
 from ..model.coefficients import Entry
 from ..model.probabilities import ChoiceModel, HasMoney, HasTwoWayErrors
@@ -52,7 +53,7 @@ class Valuation:
         indices, goods = self.fit.model.indices, self.fit.layout.goods
         by_term: dict[int, list[_Mean]] = {}
         for label, key in source.locate(price).items():
-            if is_dummy(source.numbers(key)):
+            if is_dummy(source, key):
                 raise DataError(f"{price!r} is a dummy. Willingness to pay needs a price.")
             for index in [indices[goods.index(label)]] if label in goods else indices[: len(goods)]:
                 for place, mean in self._in_index(index, source, groups, key):
@@ -90,6 +91,7 @@ class Valuation:
         )
         plain = moves(np.asarray(deviations(draws, calibrated=False)), by_replicate=True)
         ends = offsets(np, plain, columns["std_error"], level, self.interval, clusters)
+        noise = columns["std_error"]
         if allows_robust(draws, self.interval):
             of_coef, of_scale = ratio_roots(draws)
             of_price = (
@@ -104,13 +106,14 @@ class Valuation:
             is_robust = is_weak | (self.interval == "robust")
             ends = np.where(is_robust, ratios.offsets(np, level, clusters), ends)
             noise = np.where(is_robust, ratios.numerator_error, columns["std_error"])
-            columns["p_value"] = p_values(means.value, noise, clusters)
             if ratios.is_weak.any():
                 warn(
                     "The price's coefficient is within three standard errors of zero, so the "
-                    "intervals of willingness to pay are the robust ones, and may be unbounded."
+                    "intervals of willingness to pay may be unbounded."
                 )
-        return columns | {"conf_low": means.value + ends[0], "conf_high": means.value + ends[1]}
+        columns |= {"conf_low": means.value + ends[0], "conf_high": means.value + ends[1]}
+        slopes = np.where(self.fit.normalised, 0, means.by_coef).T
+        return with_other_peaks(columns, noise, draws, slopes, level, self.interval)
 
     def _in_index(
         self, index: Sequence[Entry], source: Source, groups: Groups, price: Hashable

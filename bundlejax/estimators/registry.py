@@ -8,7 +8,7 @@ from .rank.indices.estimator import IndexMatching
 from .rank.interaction import interaction_test, plan_test
 from .rank.user_estimator import UserEstimator, method_for
 from .rank.user_problem import CUBE_ROOT, ROOT_N
-from .rank.user_score import Score, as_data
+from .rank.user_score import Score, as_data, score_rows, score_subset
 from .sieve.estimator import SieveLikelihood
 
 __all__ = [
@@ -20,6 +20,8 @@ __all__ = [
     "method_for",
     "plan_test",
     "predicting_estimator",
+    "score_rows",
+    "score_subset",
 ]
 
 _LISTED: tuple[Estimator, ...] = (

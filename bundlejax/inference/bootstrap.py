@@ -20,7 +20,6 @@ from ..data.container import Data
 from ..data.design import cluster_count, count_clusters
 from ..estimators.base.bounds import coefficient_products
 from ..estimators.base.fit import Fit, as_fit
-from ..estimators.base.interface import ComparesAllPairs
 from ..estimators.base.refits import Job, Replicates, Resampling, check_inputs
 from ..estimators.base.settings import Settings
 from ..estimators.registry import ESTIMATORS, Score, as_data
@@ -206,9 +205,9 @@ def resume_bootstrap(
         job = Job(words, batches.plan, batches.group_size, batches.threads, resources.progress)
         resampling = start(fit, data, job)
         # Under a trace this is not known yet, and only flags the draws.
-        if not (eager and resampling.unreliable):
+        if not (eager and (resampling.unreliable or resampling.is_second_best)):
             break
-    else:
+    if eager and resampling.unreliable:
         warn(DOUBTFUL)
 
     def run_batch(numbers: Array) -> Replicates:
@@ -315,17 +314,6 @@ def _batch(numbers: Array, resampling: Resampling) -> Replicates:
 def check_refit(refit: str) -> None:
     if refit not in REFITS:
         raise ValueError(f"refit must be one of {REFITS}, not {refit!r}.")
-
-
-def refit_for(interval: str, refit: str, data: Data, settings: Settings) -> str:
-    """A rank score's linear draws rest on its curvature at the peak. A peak that luck made is too
-    sharp, and passes for a strong scale, so a robust interval takes replicates that search.
-    """
-    estimator = ESTIMATORS[settings.method]
-    if (interval, refit) != ("robust", "auto") or not isinstance(estimator, ComparesAllPairs):
-        return refit
-    first, *others = estimator.refits(data, settings)
-    return others[0] if first == "linear" else refit
 
 
 def affordable_refits(

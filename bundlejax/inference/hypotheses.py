@@ -1,13 +1,18 @@
 """Functions of the coefficients, by the delta method."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+import contextlib
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import DataError, suggestion
 from .._namespace import put
 from ..data.design import wald_p_value
+from .bootstrap import Draws
+from .derived import Columns, Reach, with_other_peaks
+from .intervals import Ratios, allows_robust, tidy_columns
+from .variance import error_root, ratio_roots
 
 Hypothesis = Callable[[Mapping[str, float]], Any]
 
@@ -15,6 +20,8 @@ Hypothesis = Callable[[Mapping[str, float]], Any]
 _STEP = 1e-3
 # A direction with less than this share of the largest variance restates the other hypotheses.
 _REDUNDANT = 1e-9
+# Of a move, the share by which a function may leave its tangent and still count as a sum.
+_CURVED = 1e-3
 
 
 class _Coefficients(dict):
@@ -25,10 +32,16 @@ class _Coefficients(dict):
         )
 
 
-def linearise(
-    function: Hypothesis, names: Sequence[str], coef: np.ndarray, root: np.ndarray
-) -> tuple[list[Any], np.ndarray, np.ndarray]:
-    """The function's labels, its `(k,)` values, and `(m, k)` a root of their covariance."""
+class Linearised(NamedTuple):
+    labels: list[Any]
+    values: np.ndarray  # (k,)
+    slopes: np.ndarray  # (n, k) in the free coefficients
+    is_ratio: np.ndarray  # (k,) whether it is affine in the coefficients of one index
+    normalisers: np.ndarray  # (k,) what those are divided by
+
+
+def linearise(function: Hypothesis, draws: Draws) -> Linearised:
+    names, coef = draws.names, np.asarray(draws.estimate, float)
     if not callable(function):
         raise TypeError(f"hypotheses takes a function, such as lambda b: b[{names[-1]!r}] - 1.")
 
@@ -44,7 +57,9 @@ def linearise(
             )
         return {label: float(one) for label, one in found.items()}
 
-    values, errors = labelled(coef), np.linalg.norm(root, axis=0)
+    values, errors = labelled(coef), np.linalg.norm(error_root(draws), axis=0)
+    if draws._region is not None:
+        errors = np.maximum(errors, np.diff(draws._region, axis=0)[0] / 4)
     slopes = np.zeros((len(coef), len(values)))
     for at in np.flatnonzero(errors > 0):
         # The step stays clear of single precision's rounding, in which `jax.numpy` would work.
@@ -53,16 +68,54 @@ def linearise(
             list(labelled(put(coef, at, coef[at] + move)).values()) for move in (step, -step)
         )
         slopes[at] = np.subtract(up, down) / (2 * step)
-    return list(values), np.array(list(values.values())), root @ slopes
+    found = np.array(list(values.values()))
+    # A move in all the coefficients at once shows any curvature.
+    move = errors * np.cos(np.arange(len(coef)))
+    is_affine = np.zeros(len(found), bool)
+    with contextlib.suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+        gaps = np.array(list(labelled(coef + move).values())) - found - move @ slopes
+        is_affine = abs(gaps) <= _CURVED * (abs(move) @ abs(slopes))
+    below = np.array(draws._normalisers)
+    first = below[(slopes != 0).argmax(0)]
+    is_ratio = is_affine & ((slopes == 0) | (below[:, None] == first)).all(0)
+    return Linearised(list(values), found, slopes, is_ratio, first)
 
 
-def wald(values: np.ndarray, root: np.ndarray, clusters: int | None) -> dict[str, Any]:
-    """The test that all the `values` are zero. Hypotheses that others imply do not count."""
+def hypothesis_columns(found: Linearised, draws: Draws, level: float, interval: str) -> Columns:
+    """A sum of one index's coefficients is a ratio as they are, and gets their kind of interval."""
+    values, slopes, clusters = found.values, found.slopes, draws._clusters
+    moves = error_root(draws) @ slopes
+    columns = tidy_columns(values, np.linalg.norm(moves, axis=0), level, clusters)
+    noise = columns["std_error"]
+    if allows_robust(draws, interval):
+        of_coef, of_scale = ratio_roots(draws)
+        sums = np.asarray(draws.estimate, float) @ slopes
+        ratios = Ratios.of(np, sums, of_coef @ slopes, of_scale[:, found.normalisers])
+        is_robust = found.is_ratio & (ratios.is_weak | (interval == "robust"))
+        ends = values + ratios.offsets(np, level, clusters)
+        for name, end in zip(("conf_low", "conf_high"), ends, strict=True):
+            columns[name] = np.where(is_robust, end, columns[name])
+        noise = np.where(is_robust, ratios._replace(estimate=values).numerator_error, noise)
+    return with_other_peaks(columns, noise, draws, slopes, level, interval)
+
+
+def wald(found: Linearised, draws: Draws, clusters: int | None) -> dict[str, Any]:
+    """The test that all the values are zero. Hypotheses that others imply do not count."""
+    reach, root = Reach.of(draws, found.slopes), error_root(draws) @ found.slopes
     errors = np.linalg.norm(root, axis=0)
     is_free = errors > 0
+    is_in_region = reach.whole.sum(0) > 0
+    values = np.where(is_in_region, reach.distance_to_zero(found.values), found.values)
+    # Where every replicate lies on the same region, that holds a value or rules it out.
+    is_settled = is_in_region & ~is_free
+    is_false = bool(values[is_settled].any())
+    if is_false or (is_settled.any() and not is_free.any()):
+        count = int((is_free | is_settled).sum())
+        return {"statistic": np.inf if is_false else 0.0, "df": count, "p_value": 1.0 - is_false}
     shares, directions = np.linalg.eigh((scaled := root[:, is_free] / errors[is_free]).T @ scaled)
     is_new, parts = shares > _REDUNDANT, (values[is_free] / errors[is_free]) @ directions
-    if not is_new.any() or abs(values[~is_free]).any() or (abs(parts[~is_new]) > 0.01).any():
+    contradicts = (abs(parts[~is_new]) > 0.01).any() and not reach.unseen.any()
+    if not is_new.any() or abs(values[~is_free]).any() or contradicts:
         raise DataError(
             "These hypotheses contradict each other, or one depends on no estimated coefficient. A "
             "normalised one is only a sign."

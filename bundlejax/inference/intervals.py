@@ -28,19 +28,19 @@ INTERVALS = ("calibrated", "robust", "percentile", "basic")
 
 
 @entry_point
-def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> Array:
+def confint(draws: Draws, level: float = 0.95, interval: str | None = None) -> Array:
     """Intervals `(n, 2)` for the coefficients, from `Draws` or from the `Results` that hold them.
 
     With D a replicate's deviation from the estimate, times `draws.scale`:
 
-    - "percentile" is the estimate plus the two quantiles of D;
-    - "basic" is the estimate minus them;
+    - "robust" holds each ratio that a test on the coefficients' direction does not reject
+      (Fieller). It is valid however weak the normalised regressor is, and an end may be infinite;
     - "calibrated" is a normal interval around the estimate. Its standard error comes from the
       mean of |D|, which a few replicates on a distant bound move less than they would a variance,
       less the bootstrap's excess variance. Where the normalised coefficient is within three
       standard errors of zero, no such interval covers, and the robust one takes its place;
-    - "robust" holds each ratio that a test on the coefficients' direction does not reject
-      (Fieller). It is valid however weak the normalised regressor is, and an end may be infinite.
+    - "percentile" is the estimate plus the two quantiles of D;
+    - "basic" is the estimate minus them.
 
     Where a whole region maximises a rank score, the interval holds it, and widens by as much as it
     reaches beyond half a standard error. For the exact maximum score, the calibrated and the robust
@@ -54,7 +54,8 @@ def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> 
     level
         Of the intervals.
     interval
-        "calibrated", "robust", "percentile" or "basic".
+        "robust", "calibrated", "percentile" or "basic". By default that of the `Results`, or else
+        "robust".
 
     Returns
     -------
@@ -68,8 +69,10 @@ def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> 
     >>> confint(bj.bootstrap(jax.random.key(1), bj.sieve(data, link="logit"), data)).shape
     (22, 2)
     """
-    check_interval(level, interval)
+    interval = interval or getattr(draws, "interval", None)
     draws = _as_draws(draws)
+    interval = interval or default_interval(draws)
+    check_interval(level, interval)
     real = draws.estimate.dtype
     xp, draws = in_double_if_concrete(draws)
     errors = standard_errors(draws)
@@ -90,10 +93,15 @@ def confint(draws: Draws, level: float = 0.95, interval: str = "calibrated") -> 
     if draws._region is not None:
         ends = _hull(xp, ends, xp.moveaxis(draws._region, -2, 0))
     if holds_rivals(draws, interval):
-        ends = _hull(xp, ends, rival_ends(draws, level))
+        ends = _hull(xp, ends, rival_ends(draws, distant_draws(draws), level))
     signs = xp.stack([xp.where(either_sign, end, draws.estimate) for end in (-1, 1)])
     normalised = np.broadcast_to(draws.normalised, ends.shape) & ~xp.isnan(ends)
     return on_device(xp.moveaxis(xp.where(normalised, signs, ends), 0, -1).astype(real))
+
+
+def default_interval(draws: Draws | None) -> str:
+    """Draws from files before version 5 lack what a robust interval needs."""
+    return "calibrated" if draws is not None and draws._sizes is None else "robust"
 
 
 def _hull(xp: ModuleType, one: AnyArray, other: AnyArray) -> AnyArray:
@@ -199,10 +207,11 @@ def tidy_columns(
 def beyond_noise(draws: Draws) -> tuple[Array, Array]:
     """`(..., n)` how far the region of maximisers reaches below and above half a standard error.
 
-    Replicates cannot show that part of the uncertainty, since each takes one point of its region.
+    Replicates cannot show that part of the uncertainty, since each takes the middle of its region.
+    LAD's end anywhere in theirs, and so do show it.
     """
     xp, draws = in_double_if_concrete(draws)
-    if draws._region is None:
+    if draws._region is None or draws.method == "lad":
         return xp.zeros_like(draws.estimate), xp.zeros_like(draws.estimate)
     noise, (least, most) = standard_errors(draws) / 2, xp.moveaxis(draws._region, -2, 0)
     return xp.maximum(draws.estimate - least - noise, 0), xp.maximum(
@@ -214,7 +223,7 @@ def holds_rivals(draws: Draws, interval: str) -> bool:
     return draws._perturbation is not None and interval in ("calibrated", "robust")
 
 
-def _distant_draws(draws: Draws) -> AnyArray:
+def distant_draws(draws: Draws) -> AnyArray:
     """`(..., replicates, n)` the draws on another peak, with the estimate in place of the rest."""
     xp, draws = in_double_if_concrete(draws)
     assert draws._sizes is not None
@@ -224,8 +233,10 @@ def _distant_draws(draws: Draws) -> AnyArray:
     return xp.where(distance > PEAK.far, draws.coef, estimate)
 
 
-def rival_ends(draws: Draws, level: float) -> AnyArray:
-    """`(2, ..., n)` the furthest distant peaks that the data cannot rule out, or else the estimate.
+def rival_ends(draws: Draws, distant: AnyArray, level: float) -> AnyArray:
+    """`(2, ..., k)` the furthest distant peaks that the data cannot rule out, or else the estimate.
+
+    `distant` `(..., replicates, k)` holds some quantities at the `distant_draws`.
 
     Suppose that a distant peak falls short of the estimate by z standard errors of the score. The
     numerical bootstrap's noise is sqrt(N epsilon) times the sample's, so that peak wins in the
@@ -238,13 +249,13 @@ def rival_ends(draws: Draws, level: float) -> AnyArray:
     tail = (ndtr if xp is np else jax.scipy.special.ndtr)(-z)
     last = draws.coef.shape[-2] - 1
     rank = xp.floor(tail * (last + 1)).astype(np.int32)[..., None]
-    ordered = xp.sort(_distant_draws(draws), -2)
+    ordered = xp.sort(distant, -2)
     return xp.stack([xp.take_along_axis(ordered, at, -2)[..., 0, :] for at in (rank, last - rank)])
 
 
-def rival_p_values(draws: Draws) -> np.ndarray:
-    """`(n,)` for a true value of zero, by the test behind `rival_ends`."""
-    share = (_distant_draws(draws) * np.sign(np.asarray(draws.estimate)) <= 0).mean(0)
+def rival_p_values(draws: Draws, distant: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+    """`(k,)` for a true value of zero, by the test behind `rival_ends`."""
+    share = (distant * np.sign(estimate) <= 0).mean(0)
     z = ndtri(np.minimum(share, 0.5)) * np.sqrt(np.asarray(draws._perturbation))
     return p_values(z, np.ones_like(z), draws._clusters)
 

@@ -5,15 +5,11 @@ from typing import Any
 import numpy as np
 
 from ..estimators.base.fit import Fit
-from ..estimators.base.status import Status
 from ..inference.bootstrap import Draws
+from ..inference.derived import with_other_peaks
 from ..inference.intervals import (
-    beyond_noise,
     confint,
-    holds_rivals,
-    p_values,
     ratios_for,
-    rival_p_values,
 )
 from ..inference.variance import standard_errors
 
@@ -26,17 +22,13 @@ def coefficient_columns(
     if draws is not None:
         low, high = np.asarray(confint(draws, level, interval), float).T
         error = np.where(normalised, np.nan, standard_errors(draws))
-        below, above = beyond_noise(draws)
-        distance = np.maximum(abs(estimate) - np.where(estimate > 0, below, above), 0)
         noise = error
         if ratios := ratios_for(draws, interval):
             is_robust = ~normalised & (ratios.is_weak | (interval == "robust"))
             noise = np.where(is_robust, ratios.numerator_error, error)
-        p_value = np.where(
-            (distance == 0) & (noise == 0), 1, p_values(distance, noise, draws._clusters)
-        )
-        if holds_rivals(draws, interval):
-            p_value = np.maximum(p_value, rival_p_values(draws))
+        columns = {"estimate": estimate, "conf_low": low, "conf_high": high}
+        columns = with_other_peaks(columns, noise, draws, np.eye(len(estimate)), level, interval)
+        p_value = columns["p_value"]
     return {
         "term": list(fit.names),
         "parameter": list(fit.model.parameters),
@@ -61,7 +53,3 @@ def weak_normalisers(fit: Fit, draws: Draws | None) -> list[str]:
         return []
     weak = np.flatnonzero(ratios.is_weak & ~np.array(fit.normalised))
     return list(dict.fromkeys(fit.names[fit.model.normalisers[at]] for at in weak))
-
-
-def flag_words(fit: Fit) -> str:
-    return ", ".join(str(flag.name).lower().replace("_", " ") for flag in Status(int(fit.status)))

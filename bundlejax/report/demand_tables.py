@@ -41,7 +41,8 @@ class DemandTables(Record):
 
         The estimate is the effect on one good's share of moving the other's `variable` by one
         unit in its attractive direction, averaged over the two ways round. It is positive for
-        complements, and the verdict is undecided if its interval includes zero.
+        complements, and the verdict is undecided if its interval includes zero. Goods that cannot
+        be bought together are substitutes.
 
         Parameters
         ----------
@@ -398,6 +399,7 @@ def with_overview(record: Record) -> Record:
     estimator, draws, data = estimator_of(record.fit), record.draws, record._data
     if not isinstance(estimator, HasProbabilities) or draws is None or data is None:
         return record
+    data = record.fit._settings.defaults.built(data)
     model = estimator.choice_model(record.fit, data)
     found = demand.overview(model, draws, data, record.level, record.interval, record._memory)
     return dataclasses.replace(record, _overview=found)

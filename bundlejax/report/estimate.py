@@ -30,7 +30,6 @@ from ..execution.runtime import meanwhile
 from ..inference.bootstrap import (
     affordable_refits,
     check_refit,
-    refit_for,
     require_room_for,
     resume_bootstrap,
 )
@@ -51,7 +50,7 @@ def estimate(
     seed: int = 0,
     *,
     level: float = 0.95,
-    interval: str = "calibrated",
+    interval: str = "robust",
     test: bool = True,
     refit: str = "auto",
     checkpoint: str | os.PathLike | None = None,
@@ -137,8 +136,6 @@ def estimate(
             and replicates > 0
             and bool(given.layout.bundles)
         )
-        if not (saved and saved.has_begun):
-            refit = refit_for(interval, refit, padded, settings)
         if replicates:
             _require_room(padded, settings, replicates, refit, test, resources)
 
@@ -160,7 +157,9 @@ def estimate(
                 key, fit, given, replicates, saved, refit, batch_size, resources
             )
         tested = run_test() if test else None
-    record = Record(fit, draws, tested, seed, float(level), interval, sample, given, memory)
+    record = Record(
+        fit, draws, tested, seed, float(level), interval, sample, given, memory, _refit=refit
+    )
     return Results(**vars(with_overview(record)))
 
 

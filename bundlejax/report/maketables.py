@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 from ..storage.record import Record
 from . import tables
-from .coefficients import coefficient_columns, flag_words, method_label, weak_normalisers
+from .cautions import in_few_words
+from .coefficients import coefficient_columns, method_label
+from .summary import all_cautions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,14 +47,7 @@ class MaketablesPlugin(Record):
 
     def _cautions(self) -> str:
         """In a few plain words, since a table for a paper has no room for the summary's notes."""
-        table = coefficient_columns(self.fit, self.draws, 0.95, self.interval)
-        flags = [flag_words(self.fit)] + ["weak scale"] * bool(
-            weak_normalisers(self.fit, self.draws)
-        )
-        flags += ["sign uncertain"] * bool(
-            (table["conf_low"] < table["conf_high"])[table["normalised"]].any()
-        )
-        return ", ".join(dict.fromkeys(filter(None, ", ".join(flags).split(", ")))) or "none"
+        return in_few_words(all_cautions(self)) or "none"
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:

@@ -174,7 +174,9 @@ class PriceTables(DemandTables):
 
         `f_statistic` is Sanderson and Windmeijer's, and should be well above 10. `partial_r2` is
         the share that the instruments explain of what the regressors leave. A small
-        `exogeneity_p_value` says that the variable does answer to unseen demand.
+        `exogeneity_p_value` says that the variable does answer to unseen demand. `scale` is
+        "level" where the data show that demand to add to the variable, and "log" where it
+        multiplies it.
 
         Returns
         -------

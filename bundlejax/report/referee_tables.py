@@ -2,15 +2,13 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from .._errors import DataError, warn
 from ..data.container import Data
 from ..estimators.registry import as_data
-from ..inference.hypotheses import Hypothesis, linearise, wald
-from ..inference.intervals import tidy_columns
+from ..inference.bootstrap import Draws
+from ..inference.hypotheses import Hypothesis, hypothesis_columns, linearise, wald
 from ..inference.variance import error_root
-from . import refits
+from . import refits, subgroups
 from .coefficients import weak_normalisers
 from .demand_tables import DemandTables
 
@@ -39,7 +37,10 @@ class RefereeTables(DemandTables):
         """
         import pandas as pd
 
-        root, terms = self._error_root("vcov"), pd.Index(self.fit.names, name="term")
+        root, terms = (
+            error_root(self._required_draws("vcov")),
+            pd.Index(self.fit.names, name="term"),
+        )
         return pd.DataFrame(root.T @ root, terms, list(terms))
 
     def hypotheses(
@@ -81,19 +82,18 @@ class RefereeTables(DemandTables):
         """
         import pandas as pd
 
-        root, clusters = self._error_root("hypotheses"), self._sample.n_clusters
-        labels, values, moves = linearise(
-            function, self.fit.names, np.asarray(self.fit.coef, float), root
-        )
-        if weak := weak_normalisers(self.fit, self.draws):
+        draws = self._required_draws("hypotheses")
+        found = linearise(function, draws)
+        weak = weak_normalisers(self.fit, draws)
+        if weak and (joint or not found.is_ratio.all()):
             warn(
                 f"{weak[0]!r} is within three standard errors of zero, so ratios to it are far "
                 "from normal, and tests of them are unreliable. Put a stronger regressor first."
             )
         if joint:
-            return pd.DataFrame([wald(values, moves, clusters)])
-        columns = tidy_columns(values, np.linalg.norm(moves, axis=0), self._level(level), clusters)
-        return pd.DataFrame({"hypothesis": labels} | columns)
+            return pd.DataFrame([wald(found, draws, self._sample.n_clusters)])
+        columns = hypothesis_columns(found, draws, self._level(level), self.interval)
+        return pd.DataFrame({"hypothesis": found.labels} | columns)
 
     def subgroups(
         self,
@@ -105,8 +105,8 @@ class RefereeTables(DemandTables):
     ) -> "pd.DataFrame":
         """Each `term` refitted in each group, and then, as a `contrast`, less the first group's.
 
-        Groups that share clusters or agents share their draws. A term that is constant within a
-        group is NaN there.
+        A group's rows are those of a fit to it alone, with the whole sample's terms. A term that is
+        constant or collinear within it is NaN. Contrasts allow for shared clusters or agents.
 
         Parameters
         ----------
@@ -134,7 +134,7 @@ class RefereeTables(DemandTables):
         ['urban', 'term', 'contrast']
         """
         fitted = self._fitted_data("subgroups", None if data is None else as_data(data))
-        return refits.subgroups(self, fitted, by, self._level(level), progress)
+        return subgroups.subgroups(self, fitted, by, self._level(level), progress)
 
     def robustness(
         self, *, level: float | None = None, data: Data | None = None, progress: bool = True
@@ -170,7 +170,7 @@ class RefereeTables(DemandTables):
         fitted = self._fitted_data("robustness", None if data is None else as_data(data))
         return refits.robustness(self, fitted, self._level(level), progress)
 
-    def _error_root(self, purpose: str) -> np.ndarray:
+    def _required_draws(self, purpose: str) -> Draws:
         if self.draws is None:
             raise DataError(f"{purpose} needs draws. Estimate with replicates above 0.")
-        return error_root(self.draws)
+        return self.draws

@@ -13,7 +13,7 @@ from ..estimators.base.fit import Fit, as_fit, require_same_data
 from ..estimators.base.status import Status
 from ..estimators.registry import Score, as_data
 from ..inference.bootstrap import Draws, require_draws_of
-from ..inference.intervals import check_interval
+from ..inference.intervals import check_interval, default_interval
 from ..storage import results as storage
 from ..storage.archive import reading
 from ..storage.record import Record
@@ -66,7 +66,7 @@ class Results(PriceTables, RefereeTables, MaketablesPlugin):
         data: Data | Score,
         *,
         level: float = 0.95,
-        interval: str = "calibrated",
+        interval: str | None = None,
     ) -> "Results":
         """The tables, plots and files of a fit and draws that you made yourself, as under `jit`.
 
@@ -104,6 +104,7 @@ class Results(PriceTables, RefereeTables, MaketablesPlugin):
         if int(fit.status) & (Status.NO_PAIRS | Status.BAD_DATA):
             raise DataError(" ".join(messages))
         require_same_data(fit, data)
+        interval = interval or default_interval(draws)
         check_interval(level, interval)
         if draws is not None:
             require_draws_of(draws, fit, data)
@@ -136,8 +137,7 @@ class Results(PriceTables, RefereeTables, MaketablesPlugin):
         """A row for each entry of `fit.coef`.
 
         The columns are `term`, `parameter`, `estimate`, `std_error`, `conf_low`, `conf_high`,
-        `p_value` and `normalised`. The standard error, and the p-value for a zero coefficient,
-        are those of the calibrated interval.
+        `p_value` and `normalised`. The p-value is for a zero coefficient.
 
         Parameters
         ----------

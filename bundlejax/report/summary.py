@@ -3,22 +3,16 @@
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import ndtri
 
 from ..demand.tables import verdict
 from ..estimators.base.interface import Description
 from ..estimators.base.status import Status
 from ..estimators.registry import estimator_of
-from ..inference.bootstrap import DOUBTFUL, MIN_CLUSTERS, Draws
-from ..inference.intervals import holm, p_values
-from ..inference.variance import standard_errors
+from ..inference.intervals import holm
 from ..model.choices import FEW_CHOICES, good_pairs
 from ..storage.record import Record
-from .coefficients import weak_normalisers
+from .cautions import Caution, OddShares, cautions
 
-# Above this share of odd replicates, a 95% interval is shaped by them.
-_TOO_MANY = 0.05
-_FEW_REPLICATES = 199
 # Past this many pairs of goods, a summary names only those with a clear verdict.
 _MOST_PAIRS = 10
 
@@ -31,37 +25,60 @@ def headline(results: Record) -> list[str]:
     """The verdict on each pair of goods, in plain sentences."""
     if results._overview is None:
         return []
-    goods, (_, lows, highs) = results.fit.layout.goods, np.asarray(results._overview)[:, 0]
-    sentences, confidence = [], f"{100 * results.level:g}% confidence"
-    pairs = list(zip(good_pairs(len(goods)), lows, highs, strict=True))
+    layout = results.fit.layout
+    pairs = good_pairs(layout.n_goods)
     if len(pairs) > _MOST_PAIRS:
-        sentences, pairs = _many_verdicts(results), []
-    for (one, other), low, high in pairs:
-        pair, found = f"{goods[one]} and {goods[other]}", verdict(low, high)
-        way = "raises" if found == "complements" else "lowers"
+        sentences = _many_verdicts(results)
+    else:
+        sentences = [_one_verdict(results, place) for place in range(len(pairs))]
+    firsts = dict.fromkeys(names[0] for names in layout.good_names)
+    if len(sum(layout.good_names, ())) > layout.n_goods and any(map(layout.can_buy, pairs)):
         sentences.append(
-            f"The verdict on {pair} is undecided: the menus cannot show their interaction."
-            if np.isnan(low) and int(results.fit.status) & Status.UNIDENTIFIED
-            else f"The verdict on {pair} is undecided: at {confidence}, making one more attractive "
-            "may raise or lower demand for the other."
-            if found == "undecided"
-            else f"Goods {pair} are {found}: making one more attractive {way} demand for the "
-            f"other ({confidence})."
+            f"This rests on the first term of each good's index, {', '.join(map(repr, firsts))}."
         )
     if int(results.fit.status) & (Status.CONFOUNDED | Status.NOT_CONVERGED | Status.SEPARATION):
         sentences.append("The fit is flagged, so read the notes below before relying on this.")
     return sentences
 
 
+def _one_verdict(results: Record, place: int) -> str:
+    layout = results.fit.layout
+    pair = good_pairs(layout.n_goods)[place]
+    goods = " and ".join(layout.goods[good] for good in pair)
+    cross, _, interaction = np.asarray(results._overview)[1:3, :, place].T
+    confidence = f"{100 * results.level:g}% confidence"
+    if not layout.can_buy(pair):
+        return f"Goods {goods} are substitutes, since nobody can buy both."
+    if (found := verdict(*cross)) != "undecided":
+        way = "raises" if found == "complements" else "lowers"
+        return (
+            f"Goods {goods} are {found}: making one more attractive {way} demand for the other "
+            f"({confidence})."
+        )
+    if np.isnan(cross[0]) and results.fit._hidden is not None and results.fit._hidden.any():
+        return f"The verdict on {goods} is undecided: the menus cannot show their interaction."
+    sentence = (
+        f"The verdict on {goods} is undecided: at {confidence}, making one more attractive may "
+        "raise or lower demand for the other."
+    )
+    if (clear := verdict(*interaction)) == "undecided":
+        return sentence
+    sign = "positive" if clear == "complements" else "negative"
+    return (
+        f"{sentence} Their interaction is clearly {sign} within the model, but the verdict also "
+        "allows for the model's form and for other goods."
+    )
+
+
 def _many_verdicts(results: Record) -> list[str]:
-    layout, (cross, lows, highs) = results.fit.layout, np.asarray(results._overview)[:, 0]
-    errors = (highs - lows) / (2 * ndtri((1 + results.level) / 2))
-    is_clear = holm(p_values(cross, errors, None)) < 1 - results.level
+    layout = results.fit.layout
+    cross, *_, p_value = np.asarray(results._overview)[:, 0]
+    is_clear = holm(p_value) < 1 - results.level
     labels = np.array(list(map(layout.label, good_pairs(layout.n_goods))))
     return [
         f"Of {len(labels)} pairs of goods, at {100 * results.level:g}% joint confidence:",
         f"Complements: {', '.join(labels[is_clear & (cross > 0)]) or 'none'}.",
-        f"Substitutes: {', '.join(labels[is_clear & (cross < 0)]) or 'none'}.",
+        f"Substitutes: {', '.join(labels[is_clear & (cross <= 0)]) or 'none'}.",
     ]
 
 
@@ -77,7 +94,7 @@ def _pairs(results: Record) -> Iterator[tuple[str, str]]:
         listed = (
             f"{layout.label(pair)}: {value:.2f} [{low:.2f}, {high:.2f}]"
             for pair, (value, low, high) in zip(
-                good_pairs(layout.n_goods), figures[:, row].T, strict=True
+                good_pairs(layout.n_goods), figures[:3, row].T, strict=True
             )
             if not np.isnan(value)
         )
@@ -128,21 +145,13 @@ def _data(results: Record) -> Iterator[tuple[str, str]]:
     yield "Outcome shares", ", ".join(listed) + ("; weighted" if sample.is_weighted else "")
 
 
-def _odd_shares(draws: Draws) -> tuple[float, float, float]:
-    """Shares of replicates on a bound, with a flipped sign, and flat or escaped."""
-    status, signs = np.asarray(draws.status), np.array(draws.normalised)
-    flipped = (np.asarray(draws.coef) != np.asarray(draws.estimate))[:, signs].any(1)
-    failed = status & int(Status.FLAT | Status.ESCAPED | Status.NOT_CONVERGED) > 0
-    return (status & int(Status.ON_BOUND) > 0).mean(), flipped.mean(), failed.mean()
-
-
 def _bootstrap(results: Record) -> Iterator[tuple[str, str]]:
     if results.draws is None:
         return
     scheme = _description(results).scheme
     unit = "clusters" if results._sample.n_clusters else "agents"
     unit = "agents and clusters (two-way)" if results._sample.two_way else unit
-    count, (on_bound, flipped, _) = len(results.draws.coef), _odd_shares(results.draws)
+    count, odd = len(results.draws.coef), OddShares.of(results.draws)
     seed = "" if results.seed is None else f"seed {results.seed}, "
     settings = f"{results.draws.refit} refits, {seed}{results.interval} intervals"
     yield "Bootstrap", f"{count:,} replicates, {scheme}, of {unit}; {settings}"
@@ -150,71 +159,26 @@ def _bootstrap(results: Record) -> Iterator[tuple[str, str]]:
     if len(factors):
         span = " to ".join(dict.fromkeys(f"{end:.2f}" for end in (factors.min(), factors.max())))
         yield "Multiplier", f"{span}, from the replicates' spread to the standard errors"
-    yield "Replicates", f"{on_bound:.1%} on a bound, {flipped:.1%} with a flipped sign"
+    yield (
+        "Replicates",
+        f"{odd.on_bound:.1%} on a bound, {odd.flipped.max():.1%} with a flipped sign",
+    )
 
 
-def _regions(results: Record) -> Iterator[str]:
-    """Where a whole region maximises the criterion, and is wide beside the noise."""
-    fit = results.fit
-    if fit._region is None:
-        return
-    (least, most), is_set = np.asarray(fit._region), int(fit.status) & Status.DISCRETE_SCALE
-    noise = 0 if is_set else np.inf if results.draws is None else standard_errors(results.draws)
-    is_wide = (most - least > noise) & ~np.logical_or(fit.flat, fit.on_bound)
-    if spans := [
-        f"{fit.names[at]} from {least[at]:.4g} to {most[at]:.4g}" for at in np.flatnonzero(is_wide)
-    ]:
-        yield (
-            f"The maximum is a whole region: {'; '.join(spans)}. The estimate is only one point of "
-            "it. The intervals hold the region, which the standard errors leave out."
-        )
-
-
-def notes(results: Record) -> list[str]:
-    """The fit's own messages, and advice where identification is weak."""
-    advice, sample = list(results.fit.messages), results._sample
+def all_cautions(results: Record) -> list[Caution]:
+    found = cautions(results.fit, results.draws, results.level, results.interval)
     if results.test is not None and float(results.test.pvalue) > 1 - results.level:
-        advice.append(
+        no_effect = (
             "The test finds no effect of W on the bundle. Without one gamma is not identified, so "
             "do not interpret it. The goods may still be complements or substitutes, which "
             'method="sieve" judges.'
         )
+        found.append(Caution("gamma not identified", no_effect))
+    return found
+
+
+def notes(results: Record) -> list[str]:
+    """The cautions, and then the estimator's own advice."""
     own = _description(results)
-    advice += [*own.advice, *_regions(results)]
-    if results.draws is None:
-        return [*advice, own.skip_bootstrap] if own.skip_bootstrap else advice
-    advice += own.bootstrap_advice
-    if weak := weak_normalisers(results.fit, results.draws):
-        is_robust = results.interval in ("calibrated", "robust")
-        advice.append(
-            f"The scale is weak: {', '.join(map(repr, weak))} is within three standard errors of "
-            "zero, so the standard errors of ratios to it mean little. "
-            + (
-                "Their intervals are the robust ones, and may be unbounded."
-                if is_robust
-                else 'Use interval="robust".'
-            )
-        )
-    on_bound, flipped, failed = _odd_shares(results.draws)
-    if (np.asarray(results.draws.status) & int(Status.WEAK_SCALE)).any():
-        advice.append(DOUBTFUL)
-    if flipped > _TOO_MANY:
-        advice.append(
-            f"Identification is weak: a normalised coefficient changes sign in {flipped:.0%} of "
-            "the replicates. Put a stronger regressor first, or fix sign if theory gives it."
-        )
-    if on_bound > _TOO_MANY:
-        advice.append(
-            f"Identification is weak: {on_bound:.0%} of the replicates lie on a bound, so the "
-            "intervals depend on bounds. Read them as the least that the uncertainty can be."
-        )
-    if failed > _TOO_MANY:
-        advice.append(
-            f"{failed:.0%} of the replicates were flat, escaped or did not converge. Do not trust "
-            "the intervals."
-        )
-    if sample.n_clusters and sample.n_clusters < MIN_CLUSTERS:
-        advice.append(f"With only {sample.n_clusters} clusters, the intervals are unreliable.")
-    if len(results.draws.coef) < _FEW_REPLICATES:
-        advice.append(f"Intervals from fewer than {_FEW_REPLICATES} replicates are rough.")
-    return advice
+    on_draws = [own.skip_bootstrap] if results.draws is None else own.bootstrap_advice
+    return [*(one.sentences for one in all_cautions(results)), *own.advice, *filter(None, on_draws)]

@@ -1,4 +1,4 @@
-"""Exact sweeps along one coordinate at a time: to finish a search, and to measure its peak."""
+"""Moves along one coordinate at a time: to finish a search, and to measure its peak."""
 
 import dataclasses
 from typing import NamedTuple
@@ -16,6 +16,7 @@ _MAX_POLISH_CYCLES, _CENTRING_CYCLES = 8, 2
 # A walk to one side of a region goes this share of the way, so many times, with up to so many
 # free coordinates. With more, it only crosses the region along each.
 _STRIDE, _STRIDES, _MOST_WALKED = 0.9, 4, 4
+_HALVINGS = 12
 
 
 @dataclasses.dataclass(frozen=True)
@@ -130,3 +131,35 @@ class Extent(_AlongAxes):
             xp.maximum(state.ends[1], middle + half_width),
         ]
         return ExtentState(middle + share * half_width, state.turn + 1, xp.stack(ends))
+
+
+class BisectionState(NamedTuple):
+    ends: Array  # (2, n) the least and the greatest of each coordinate that does as well
+    beyond: Array  # (2, n) values past those that may not
+    turn: Array
+
+
+class Bisection(_AlongAxes):
+    """`Extent` for a criterion that cannot be swept, along the axes through `start` alone."""
+
+    def init(self) -> BisectionState:
+        ends = xp.stack([self.start, self.start])
+        beyond = xp.where(self.space.is_sign, ends, xp.stack([self.space.lower, self.space.upper]))
+        return BisectionState(
+            ends, beyond, xp.where(self.is_skipped, _HALVINGS, 0).astype(np.int32)
+        )
+
+    def goes_on(self, state: BisectionState) -> Array:
+        return state.turn < _HALVINGS
+
+    def step(self, state: BisectionState) -> BisectionState:
+        space, size = self.space, len(self.start)
+        middle = space.from_cube((space.to_cube(state.ends) + space.to_cube(state.beyond)) / 2)
+        points = xp.where(np.eye(size, dtype=bool), middle[:, None], self.start)
+        gains = gains_over(self.objective, points.reshape(-1, size), self.start).reshape(2, size)
+        is_level = gains >= -self.tolerance
+        return BisectionState(
+            ends=xp.where(is_level, middle, state.ends),
+            beyond=xp.where(is_level, state.beyond, middle),
+            turn=state.turn + 1,
+        )

@@ -100,5 +100,16 @@ class _Walk(NamedTuple):
     longest: float = 0.5  # ...up to half the space
 
 
+class _Climb(NamedTuple):
+    """A reshaped replicate's search for the highest of its many peaks."""
+
+    climbers: int = 8  # for each free coordinate...
+    steps: int = 12  # ...as are these...
+    most_coordinates: int = 5  # ...up to so many
+    first_step: float = 0.5  # in typical moves of a replicate
+    last_step: float = 0.07
+
+
 EVOLUTION, ISLANDS, PHASES, GUIDE, WALK = _Evolution(), _Islands(), _Phases(), _Guide(), _Walk()
 PROOF, PEAK = _Proof(), _Peak()
+CLIMB = _Climb()

@@ -26,6 +26,7 @@ from .._pytree import pytree, static
 from ..execution.fold import total
 from ..execution.plan import Plan
 from ..execution.tiles import Stored, Tile
+from .climbing import climbed, n_climbers
 from .constants import WALK
 from .criterion import Criterion, Objective, Resamples, Terms, terms_of
 from .sampling import Capacity, draw
@@ -193,8 +194,13 @@ def search_nearby(
     walk = Walk(near, terms, smoothing, usual_length, start.T, stride, steps)
     walk = on_device(walk)
     last = on_host(solve(walk, steps))
+    best = last.best.T
+    if near.curvature is not None and len(space.free) > 1:
+        leaders = xp.argsort(-scores, 1, stable=True)[:, : n_climbers(space) - 1]
+        starts = xp.concatenate([best[:, None], near.starts[1:][leaders]], 1)
+        best = on_host(walk.climbed(starts.transpose(1, 2, 0))).T
     flat = (scores.max(1) == scores.min(1))[:, None] & ~space.is_sign
-    return Optimum(last.best.T, space.near_bound(last.best.T) & ~flat, flat), last.length > stride
+    return Optimum(best, space.near_bound(best) & ~flat, flat), last.length > stride
 
 
 @jit(is_hot=True)
@@ -290,6 +296,25 @@ class Walk:
             top=xp.maximum(value, state.top),
         )
 
+    @jit(is_hot=True)
+    def climbed(self, starts: Array) -> Array:
+        """`(n, group)` the best that climbers find from `starts` `(climbers, n, group)`."""
+        near = self.near
+
+        def value_at(points: Array) -> Array:
+            along = directions(near.criterion, points)
+            return total(self._on_tile, self.terms, along) - near.quadratic(points)
+
+        return climbed(value_at, starts, near.radius * near.root, near.space)
+
+    def _on_tile(self, tile: Tile, along: list[Array]) -> Array:
+        """`(group,)` each replicate's value in its own direction."""
+        criterion, terms = self.near.criterion, terms_of(tile)
+        parts = criterion.contribution(
+            terms, indices_along(criterion, terms, along), self.smoothing
+        )
+        return matmul(xp.ones(len(parts), parts.dtype), parts)
+
     def _value_and_gradient(self, points: Array, widths: Array) -> tuple[Array, Array]:
         """Each replicate's value at its own of `points` `(n, group)`, and its smoothed gradient."""
         criterion = self.near.criterion
@@ -298,12 +323,9 @@ class Walk:
         def on_tile(tile: Tile) -> tuple[Array, list[Array]]:
             terms = terms_of(tile)
             indices = indices_along(criterion, terms, along)
-            contribution = criterion.contribution(terms, indices, self.smoothing)
             by_index = index_derivatives(criterion, terms, indices, widths)
             by_direction = list(map(matmul, stacked_differences(criterion, terms), by_index))
-            return matmul(
-                xp.ones(len(contribution), contribution.dtype), contribution
-            ), by_direction
+            return self._on_tile(tile, along), by_direction
 
         value, by_direction = total(on_tile, self.terms)
         taken, slopes = jax.vjp(self.near.quadratic, points)

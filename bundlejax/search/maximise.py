@@ -10,7 +10,7 @@ from jax import Array
 from .._keys import mixed
 from .._namespace import cond, on_host, stop_gradient, xp
 from .._pytree import is_tracing
-from .axes import Extent, Polish
+from .axes import Bisection, Extent, Polish
 from .constants import GUIDE, PEAK, PROOF, USUAL_EFFORT, Effort
 from .criterion import Objective, SignSum, WeightSums, gains_over
 from .evolution import Evolution, Islands, Rounds
@@ -260,9 +260,11 @@ def _diagnose(problem: Problem, point: Array, rival: Array, gap: Array, *, exact
         point, ~space.is_sign & ~flat & (space.near_bound(point) | as_good.any(0)), flat
     )
     region = xp.stack([point, point])
+    is_wide = ((abs(beside) <= tolerance) & ~space.is_sign).any()
     if exact and problem.is_sign_sum:
-        is_wide = ((abs(beside) <= tolerance) & ~space.is_sign).any()
         region = solve(Extent(objective, space, tolerance, point, is_skipped=~is_wide)).ends
+    elif exact:
+        region = solve(Bisection(objective, space, tolerance, point, is_skipped=~is_wide)).ends
     return Found(
         optimum, gap, region, xp.where(space.is_far(rival, point) & (gap != 0), -to_rival, np.inf)
     )

@@ -19,7 +19,7 @@ from .._errors import DataError
 from .._version import __version__
 from .migrations import migrated
 
-VERSIONS = {"results": 6, "checkpoint": 6}
+VERSIONS = {"results": 7, "checkpoint": 7}
 
 _HEADER = "header.json"
 # A file may unpack to this many bytes, plus this multiple of its own size.

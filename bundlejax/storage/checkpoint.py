@@ -277,7 +277,7 @@ def _digest(data: Data) -> str:
         # Another machine may round the residuals differently.
         parts.append(np.asarray(data.first_stage.strength[1]).round(3))
     if data.user_terms is not None:
-        parts += map(np.asarray, jax.tree.leaves(data.user_terms))
+        parts += map(np.asarray, jax.tree.leaves(data.user_terms.rows))
     for part in parts:
         digest.update(part.tobytes())
     return digest.hexdigest()

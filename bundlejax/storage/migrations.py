@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from .._numerics import column_checksums
 from ..data.padding import pad_rows
@@ -95,12 +96,34 @@ def _from_version_4(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Co
 
 def _from_version_5(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
     """Version 5 lacks `draws._perturbation`, and without it keeps the intervals that it gave."""
+    return header, arrays
+
+
+def _from_version_6(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
+    """Version 6 had linear first stages and no p-values for its verdicts, and held the
+    probabilities that a user gave to LAD.
+    """
+    header["settings"]["defaults"]["chooses_first_stage"] = False
+    if "overview" in arrays:
+        estimate, low, high = arrays["overview"]
+        with np.errstate(all="ignore"):
+            z = abs(estimate) / (high - low) * 2 * ndtri((1 + header["level"]) / 2)
+        arrays["overview"] = np.stack([estimate, low, high, 2 * ndtr(-z)])
+    if "found.strength" in arrays:
+        arrays["found.in_logs"] = np.zeros(arrays["found.strength"].shape[1], bool)
     if "probabilities" in arrays:
         arrays["probability_sums"] = column_checksums(arrays["probabilities"])
     return header, arrays
 
 
-_STEPS = [_from_version_1, _from_version_2, _from_version_3, _from_version_4, _from_version_5]
+_STEPS = [
+    _from_version_1,
+    _from_version_2,
+    _from_version_3,
+    _from_version_4,
+    _from_version_5,
+    _from_version_6,
+]
 
 
 def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:

@@ -24,3 +24,4 @@ class Record:
     _data: Data | None = None
     _memory: Memory = None
     _overview: Any = None  # see `demand.tables.overview`
+    _refit: str | None = None  # as `estimate` was asked for it

@@ -36,6 +36,7 @@ def save(results: Record, path: str | os.PathLike) -> None:
         "level": results.level,
         "interval": results.interval,
         "refit": None if results.draws is None else results.draws.refit,
+        "asked_refit": results._refit,
         "test_rule": None if results.test is None else results.test.rule,
         "sample": results._sample._asdict(),
     }
@@ -94,4 +95,5 @@ def _decode(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
         header["interval"],
         sample,
         _overview=arrays.get("overview"),
+        _refit=header.get("asked_refit"),
     )

@@ -32,7 +32,7 @@ def sketch_of(data: Data) -> np.ndarray:
         if data.is_panel:
             columns.append(rows - data.history_start[rows])
         if data.user_terms is not None:
-            columns += [one[data.origin[rows, 0]] for one in jax.tree.leaves(data.user_terms)]
+            columns += [one[data.origin[rows, 0]] for one in jax.tree.leaves(data.user_terms.rows)]
         return np.hstack([np.reshape(one, (len(rows), -1)) for one in columns], dtype=float)
 
     least, most = np.inf, -np.inf

@@ -76,6 +76,7 @@ BROUGHT = {
     2: "robust_scales adjust newton polish calibrate_lad plain_bootstrap_if_smoothed",
     3: "richer_tastes allow_for_trends allow_for_few_switchers search_lad_plateaus",
     5: "prove_if_cheap two_rounds free_rotation raw_first_stage uses_correlations",
+    7: "chooses_first_stage",
 }
 
 

@@ -15,11 +15,12 @@ from ...model.names import good_label, normalised
 from ..checks import check_goods, sorted_bundles
 from ..choice_sets import read_menu, with_rules
 from ..instruments import made_of_itself
-from .columns import labels
+from .columns import as_truth, labels
 from .formula_parser import TRANSFORMS
 from .formulas import Formula
 from .frame import Frame
-from .occasions import stems, wide_columns
+from .occasions import own_columns, stems, wide_columns
+from .outcomes import Form, are_ticked_boxes, names_goods, require_known_blanks
 from .specification import Field, Keys, Part, Specification
 
 
@@ -74,7 +75,11 @@ def specify(
         formula = formula_of(text, role)
         return Part(formula, {v: [Field(frame.require(v, role))] for v in formula.variables})
 
-    if isinstance(y, str):
+    form = Form.TRUTHS
+    if isinstance(y, str) and _is_one_column(frame, normalised(y), goods, keys):
+        form = Form.LABELS
+        outcomes = [Field(normalised(y))]
+    elif isinstance(y, str):
         outcomes = per_good(y, "y", goods)
     elif (
         not isinstance(y, Iterable)
@@ -89,10 +94,12 @@ def specify(
         outcomes = [
             Field(frame.require(n, "y"), at if keys.good else None) for at, n in enumerate(y)
         ]
-    if len(outcomes) != len(goods):
+    if form is not Form.LABELS and len(outcomes) != len(goods):
         raise DataError(
             f"y lists {len(outcomes)} columns for {len(goods)} goods. Give one for each."
         )
+    if form is Form.TRUTHS and are_ticked_boxes([frame.column(one.name) for one in outcomes]):
+        form = Form.TICKS
     shared, bundles = not isinstance(x, Mapping), _bundles(w, goods)
     if _is_empty(x):
         raise DataError(
@@ -127,16 +134,37 @@ def specify(
         )
 
     menu = read_menu(layout, rules.offered, by_name=True)
+    if form is Form.LABELS and menu.get(0) is not False:
+        require_known_blanks(frame.column(outcomes[0].name), goods)
     return Specification(
         dataclasses.replace(layout, menu=tuple(menu)),
         keys,
         outcomes,
+        form,
         parts,
         drop,
         available,
         list(map(flag, menu, menu.values())),
         shifters,
     )
+
+
+def _is_one_column(frame: Frame, y: str, goods: tuple[str, ...], keys: Keys) -> bool:
+    """Whether `y` is a column of labels."""
+    if y not in frame.names:
+        return False
+    column = frame.column(y)
+    if keys.good is not None:
+        return names_goods(column, goods)
+    if any(own_columns(frame, y, good) for good in goods):
+        return False
+    if column.dropna().astype(object).map(as_truth).notna().all() and not {"0", "1"} <= set(goods):
+        raise DataError(
+            f"y is the single column {y!r}, which says yes or no but not to which good. Pass good= "
+            "if the frame is long. Otherwise give y a column for each good, or labels such as "
+            f"{goods[0]!r} and 'none'."
+        )
+    return True
 
 
 def _refuse_own_instruments(

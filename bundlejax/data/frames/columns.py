@@ -14,14 +14,17 @@ import pandas as pd
 
 from ..._errors import DataError
 
-_TRUTHS = {"yes": 1.0, "y": 1.0, "true": 1.0, "t": 1.0, "no": 0.0, "n": 0.0, "false": 0.0, "f": 0.0}
+_TRUTHS = {
+    **dict.fromkeys(("yes", "y", "true", "t", "checked", "selected"), 1.0),
+    **dict.fromkeys(("no", "n", "false", "f", "unchecked", "not selected"), 0.0),
+}
 _SIGN, _UNIT = r"[-+\N{MINUS SIGN}(]?", r"([$€£¥%)]|USD|EUR|GBP)?"
 _DIGITS = r"[.,]?\d[\d.,'\s]*(e[-+]?\d+)?"
 _NUMBER_AS_TEXT = re.compile(rf"{_SIGN}\s*{_UNIT}\s*{_SIGN}{_DIGITS}\s*{_UNIT}-?|\.", re.I)
 _NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
 
 
-def _offender(column: pd.Series, bad: Any) -> str:
+def offender(column: pd.Series, bad: Any) -> str:
     place = int(np.argmax(bad))
     value = column.iloc[place]
     value = value.item() if isinstance(value, np.generic) else value
@@ -33,7 +36,7 @@ def _distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     return codes, list(values)
 
 
-def _as_truth(value: Any) -> float:
+def as_truth(value: Any) -> float:
     if isinstance(value, str):
         text = value.strip().lower()
         return _TRUTHS.get(text, float(text) if re.fullmatch(r"[01](\.0*)?", text) else np.nan)
@@ -43,10 +46,10 @@ def _as_truth(value: Any) -> float:
 def outcomes(column: pd.Series) -> np.ndarray:
     """Zeros and ones, from numbers, booleans, or yes and no in any case."""
     codes, values = _distinct(column)
-    truths = np.array([_as_truth(value) for value in values], float)[codes]
+    truths = np.array([as_truth(value) for value in values], float)[codes]
     if np.isnan(truths).any():
         raise DataError(
-            f"{_offender(column, np.isnan(truths))}, and an outcome must be 0 or 1, true or false, "
+            f"{offender(column, np.isnan(truths))}, and an outcome must be 0 or 1, true or false, "
             "or yes or no. Recode it; for quantities, use quantity > 0."
         )
     return truths
@@ -65,13 +68,13 @@ def regressor(column: pd.Series, *, as_category: bool) -> pd.Series:
     if is_number.all():
         if is_categorical and not set(values) <= {0, 1}:
             raise DataError(
-                f"{_offender(column, codes >= 0)} as a category. Convert the column to float for "
+                f"{offender(column, codes >= 0)} as a category. Convert the column to float for "
                 f"a number, or write C({column.name}) for a dummy for each value."
             )
         return _finite(column.astype(object), as_category)
     if not (is_text | is_number).all() and not is_categorical:
         raise DataError(
-            f"{_offender(column, ~(is_text | is_number)[codes])}, which is neither a number nor "
+            f"{offender(column, ~(is_text | is_number)[codes])}, which is neither a number nor "
             f"text. Convert it to a number, or write C({column.name}) for a dummy for each value."
         )
     numeric = [isinstance(v, str) and bool(_NUMBER_AS_TEXT.fullmatch(v.strip())) for v in values]
@@ -82,7 +85,7 @@ def regressor(column: pd.Series, *, as_category: bool) -> pd.Series:
             & pd.to_numeric(pd.Series(values, dtype=object), errors="coerce").isna().to_numpy()
         )
         raise DataError(
-            f"{_offender(column, (odd if odd.any() else is_text)[codes])}, and seems to be numbers "
+            f"{offender(column, (odd if odd.any() else is_text)[codes])}, and seems to be numbers "
             "stored as text. Convert it to numbers, for example by reading the file with decimal= "
             f"or na_values=; or write C({column.name}) if these are categories."
         )
@@ -90,7 +93,7 @@ def regressor(column: pd.Series, *, as_category: bool) -> pd.Series:
         return pd.Series(outcomes(column), index=column.index, name=column.name)
     if len(values) > max(20, len(column) // 10):
         raise DataError(
-            f"{_offender(column, codes >= 0)}, one of {len(values)} different texts. Convert it "
+            f"{offender(column, codes >= 0)}, one of {len(values)} different texts. Convert it "
             f"to numbers, or write C({column.name}) if these are categories."
         )
     return levels_of(column)
@@ -121,7 +124,7 @@ def as_levels(column: pd.Series, levels: pd.Index) -> pd.Series:
     codes = places_among(levels, column)
     if (codes < 0).any():
         raise DataError(
-            f"{_offender(column, codes < 0)}, a level that the fitted data lack. Use one of "
+            f"{offender(column, codes < 0)}, a level that the fitted data lack. Use one of "
             f"{list(levels)[:20]}. A category has no slope, so it cannot move by a little."
         )
     return pd.Series(pd.Categorical.from_codes(codes, levels), column.index, name=column.name)
@@ -181,7 +184,7 @@ def are_unequal(one: pd.Series, other: pd.Series) -> bool:
 def _finite(column: pd.Series, keep_whole: bool) -> pd.Series:
     floats = column.astype(float)
     if np.isinf(floats).any():
-        raise DataError(f"{_offender(floats, np.isinf(floats))}. Replace it, or drop that row.")
+        raise DataError(f"{offender(floats, np.isinf(floats))}. Replace it, or drop that row.")
     # Levels are named after their values, and 3 reads better than 3.0.
     whole = keep_whole and (floats % 1 == 0).all() and floats.abs().max() < 2**53
     return floats.astype(np.int64) if whole else floats
@@ -197,7 +200,7 @@ def levels_of(column: pd.Series) -> pd.Series:
         )
         if other != level:
             raise DataError(
-                f"{_offender(column, column == level)}, and elsewhere {other!r}. Use one spelling."
+                f"{offender(column, column == level)}, and elsewhere {other!r}. Use one spelling."
             )
     return levels
 
@@ -210,12 +213,12 @@ def labels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     is_text = np.array([isinstance(value, str) for value in values])
     if is_text.any() and not is_text.all():
         raise DataError(
-            f"{_offender(column, is_text[codes])}, as text among values that are not. Give the "
+            f"{offender(column, is_text[codes])}, as text among values that are not. Give the "
             "whole column one type."
         )
     if "." in values:
         raise DataError(
-            f"{_offender(column, column == '.')}, which marks a missing value. Read the file "
+            f"{offender(column, column == '.')}, which marks a missing value. Read the file "
             "with na_values='.', or fill it in."
         )
     keys: Any = pd.Series(values, dtype=column.dtype)

@@ -47,7 +47,8 @@ def from_frame(
     goods
         Their names. A long frame's default is all those in the column `good`.
     y
-        The outcome's name, or a list with a column for each good.
+        The outcome's name, or a list with a column for each good. It may also be one column of
+        labels, such as "tv", "tv+net", "tv, net" and "none".
     x
         Formula, or list of names, for the goods' own regressors, with one beta for all. A dict from
         good to formula gives each its own regressors and coefficients. There `speed` means the

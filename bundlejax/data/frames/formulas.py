@@ -20,6 +20,8 @@ from .formula_text import FormulaText, Use
 from .frame import is_name
 
 MOST_TERMS, _MOST_DUMMY_CELLS = 2000, 2**29
+# Larger counts shrink in proportion, which moves a mean or a knot by next to nothing.
+_MOST_REPEATED = 2**20
 # Two threads that each restore the warning filters would leave one set of changes behind.
 _filtering = threading.RLock()
 
@@ -62,10 +64,11 @@ class Formula:
         for message in lost:
             warn(f"In {role}={self.text!r}, {message}")
 
-    def fit(self, columns: dict[str, list[pd.Series]]) -> np.ndarray:
+    def fit(self, columns: dict[str, list[pd.Series]], counts: np.ndarray) -> np.ndarray:
         """The regressors, with each variable's columns stacked end to end.
 
-        The formula keeps what it learns of them, such as means, knots and levels.
+        The formula keeps what it learns of them, such as means, knots and levels. It learns
+        from each row as often as `counts` `(rows,)` says.
         """
         table = {}
         for alias, (use, name) in self._parsed.uses().items():
@@ -84,6 +87,9 @@ class Formula:
         frame = pd.DataFrame(table)
         self._refuse_many_levels(frame)
         values = self._defined(frame, columns)
+        summarises = self._parsed.summaries or any(self._state.transform_state.values())
+        if summarises and (counts != 1).any():
+            values = self._learned_from_repeats(frame, np.resize(counts, len(frame)))
         self._is_fitted = True
 
         def is_number(factor: str) -> bool:
@@ -103,6 +109,18 @@ class Formula:
                 iter(self._parsed.summaries), None
             ) or self._term_by_other_rows(frame, values)
         return values
+
+    def _learned_from_repeats(self, table: pd.DataFrame, counts: np.ndarray) -> np.ndarray:
+        """The regressors of the rows, as they are in a table that repeats each `counts` times."""
+        share = min(1, max(_MOST_REPEATED, 8 * len(table)) / counts.sum())
+        repeats = np.maximum(np.round(share * counts), counts > 0).astype(int)
+        rows = np.repeat(np.arange(len(table)), repeats)
+        self._state = None
+        repeated = self._evaluated(table.iloc[rows].reset_index(drop=True)).to_numpy()
+        if not self._parsed.summaries:
+            return self._evaluated(table).to_numpy()
+        # A row that counts nobody takes a neighbour's values, which nothing reads.
+        return repeated[np.minimum(np.cumsum(repeats) - repeats, len(rows) - 1)]
 
     def _refuse_many_levels(self, table: pd.DataFrame) -> None:
         """Before their dummies are made."""

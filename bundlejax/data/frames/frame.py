@@ -89,13 +89,13 @@ class Frame:
     def misread(self, wanted: Sequence[str]) -> str:
         """A sentence on why none of these names is a column, if the headers show why."""
         for name in self.names:
-            if name.casefold() in map(str.casefold, wanted):
+            if name not in wanted and name.casefold() in map(str.casefold, wanted):
                 return (
                     f" It has {name!r}, in another letter case. Spell it so, or rename the "
                     "columns, as in df.rename(columns=str.lower)."
                 )
         for name in self.names:
-            if _letters(name) and _letters(name) in map(_letters, wanted):
+            if name not in wanted and _letters(name) and _letters(name) in map(_letters, wanted):
                 return (
                     f" It has {name!r}, with other spaces or signs. Rename the columns, as in "
                     'df.rename(columns=lambda name: name.lower().replace(" ", "_")).'
@@ -129,6 +129,11 @@ class Frame:
             series = self._frame.iloc[:, place].reset_index(drop=True)
         else:
             series = _from_narwhals(self._frame[:, place])
+        if (
+            isinstance(series.dtype, pd.ArrowDtype)
+            and series.dtype.type is pd.CategoricalDtype.type
+        ):
+            series = series.array.__arrow_array__().to_pandas()
         if isinstance(series.dtype, pd.SparseDtype):
             series = series.sparse.to_dense()
         if isinstance(series.dtype, pd.CategoricalDtype):
@@ -202,6 +207,8 @@ def _tidied(value: Any) -> Any:
 
 
 def _from_narwhals(series: Any) -> pd.Series:
+    if series.dtype == nw.Categorical and series.implementation.is_pyarrow():
+        return series.to_native().to_pandas()
     if series.dtype == nw.Enum:
         return pd.Series(pd.Categorical(series.to_list(), categories=series.dtype.categories))
     if series.dtype.is_float() or (series.dtype.is_integer() and not series.null_count()):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import DataError, warn
-from ..assemble import Rows, assemble, count_panel_pairs
+from ..assemble import Rows, assemble, count_panel_pairs, other_columns
 from ..checks import (
     check_constant_within,
     check_enough_rows,
@@ -27,7 +27,7 @@ from ..discrete import Discrete
 from ..instruments import with_first_stage
 from ..source import Occasions
 from .arguments import Rules, specify
-from .columns import labels, outcomes
+from .columns import labels
 from .frame import Frame
 from .periods import period_codes
 from .source import FrameSource
@@ -70,22 +70,24 @@ def _read(frame: Frame, spec: Specification, discrete: Discrete) -> Data:
     for field in dict.fromkeys(spec.regressor_fields):
         if pd.api.types.is_numeric_dtype(column := found.values[field]):
             warn_of_codes(f"The column {field.name!r}", column.to_numpy(float))
-    values = np.hstack([part.fit(found.values) for part in spec.parts])
+    weight, counts = weights_and_counts(found.values, keys, count)
+    values = np.hstack([part.fit(found.values, counts) for part in spec.parts])
+    excluded = _excluded(spec, found, counts)
     layout, offers = spec.layout(), spec.offers(found.values, count)
     shared = {field.name: found.values[field] for field in spec.key_fields}
     agent, period = _agents_and_periods(shared, keys, count)
-    weight, counts = weights_and_counts(found.values, keys, count)
     for role, numbers in (("weights", weight), ("counts", counts)):
         if name := getattr(keys, role):
             check_constant_within(numbers, agent, f"The {role} column {name!r}")
     rows = Rows(
-        y=np.stack([outcomes(found.values[field]) for field in spec.outcomes], 1),
+        y=spec.bought(found.values),
         values=values,
         weight=weight * counts,
         agent=agent,
         period=period,
         cluster=None if keys.cluster is None else labels(shared[keys.cluster])[0],
         position=np.flatnonzero(found.complete),
+        others=other_columns(np, *offers, counts if keys.counts else None, *excluded.values()),
     )
     first_rows, used = found.grid[found.complete].max(1), rows.weight != 0
     # A table of counts may list a choice that nobody could make.
@@ -114,7 +116,7 @@ def _read(frame: Frame, spec: Specification, discrete: Discrete) -> Data:
     occasions = Occasions.of(data, stored_rows(data, rows.position))
     source = FrameSource(layout, occasions, Variables(spec, frame, found, offers[0]), frame, found)
     if spec.instruments:
-        data = with_first_stage(data, source, list(spec.instruments), _excluded(spec, found))
+        data = with_first_stage(data, source, list(spec.instruments), excluded)
     data = dataclasses.replace(data, has_named_goods=True)
     object.__setattr__(data, "source", dataclasses.replace(source, layout=data.layout))
     if found.dropped:
@@ -124,11 +126,11 @@ def _read(frame: Frame, spec: Specification, discrete: Discrete) -> Data:
     return data
 
 
-def _excluded(spec: Specification, found: Reading) -> dict[str, np.ndarray]:
+def _excluded(spec: Specification, found: Reading, counts: np.ndarray) -> dict[str, np.ndarray]:
     """The instruments by name. One that the goods share counts once."""
     excluded: dict[str, np.ndarray] = {}
     for part in spec.instruments.values():
-        by_good = np.split(part.fit(found.values), len(spec.goods), 1)
+        by_good = np.split(part.fit(found.values, counts), len(spec.goods), 1)
         for at, name in enumerate(part.formula.names):
             own = {
                 f"{name}[{good}]": block[:, at]

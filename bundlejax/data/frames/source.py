@@ -14,7 +14,7 @@ from ..container import Data
 from ..design import Design
 from ..identity import COMPARED_COLUMNS, fitted_rows
 from ..source import Occasions, Source
-from .columns import are_unequal, outcomes, places_among, regressor
+from .columns import are_unequal, places_among, regressor
 from .frame import Frame
 from .occasions import common_value
 from .specification import Field, Reading, Specification, weights_and_counts
@@ -65,7 +65,7 @@ class FrameSource(Source):
             self.frame.require(field.name, "y")
         found = spec.read(self.frame, spec.outcomes + list(self.reading.values))
         own = (np.cumsum(found.complete) - 1)[self.occasions.position]
-        bought = np.stack([outcomes(found.values[field]) for field in spec.outcomes], 1)[own]
+        bought = spec.bought(found.values)[own]
         available, offered = spec.offers(self.reading.values, len(own))
         rows = self._grid.max(1)
         check_feasible(

@@ -10,12 +10,13 @@ import pandas as pd
 from ..._errors import DataError
 from ...model.layout import Layout
 from ...model.names import good_label
-from ..checks import check_counts, check_weights
+from ..checks import checked_counts, checked_weights
 from ..choice_sets import as_codes
 from .columns import outcomes, regressor
 from .formulas import Formula
 from .frame import Frame
 from .occasions import common_value, incomplete_rows, long_rows
+from .outcomes import Form, from_labels, from_ticks
 
 
 class Keys(NamedTuple):
@@ -49,9 +50,9 @@ class Part(NamedTuple):
     def all_fields(self) -> list[Field]:
         return [field for fields in self.fields.values() for field in fields]
 
-    def fit(self, values: Values) -> np.ndarray:
+    def fit(self, values: Values, counts: np.ndarray) -> np.ndarray:
         """`(occasions, goods * terms)` regressors, with which the formula learns its state."""
-        return self._side_by_side(self.formula.fit, values)
+        return self._side_by_side(lambda columns: self.formula.fit(columns, counts), values)
 
     def apply(self, values: Values) -> np.ndarray:
         return self._side_by_side(self.formula.apply, values)
@@ -77,7 +78,8 @@ class Specification:
 
     outline: Layout  # with no terms yet
     keys: Keys
-    outcomes: list[Field]
+    outcomes: list[Field]  # for each good, or one of labels
+    form: Form
     parts: list[Part]
     drop: bool
     available: list[Field]  # for each good, or none
@@ -138,10 +140,16 @@ class Specification:
             unplaced = 0
         else:
             grid, needed, unplaced = self._long_rows(frame, fields, filled)
+        if self.form is Form.TICKS:
+            for field in set(self.outcomes) & set(fields):
+                columns[field.name] = from_ticks(columns[field.name])
         if self.available or self.offered:
             self._fill_unoffered(columns, fields, grid)
+        if self.keys.counts in columns:
+            filled &= ~_empty_cells(columns, self.keys.counts)
         absent = {
-            name: incomplete_rows([columns[name]], self.drop, needed[name]) for name in columns
+            name: incomplete_rows([columns[name]], self.drop, needed[name] & filled)
+            for name in columns
         }
         lacking = np.any(list(absent.values()), 0)
         complete = ((grid >= 0) & (filled & ~lacking)[grid]).all(1)
@@ -181,7 +189,7 @@ class Specification:
                     self.fillers[field] = known.iloc[len(known) // 2 :][:1]
                 blank = np.union1d(hidden[column.iloc[hidden].isna()], lacking[lacking >= 0])
                 columns[field.name] = _filled(column, blank, self.fillers[field])
-            if is_good and (outcome := self.outcomes[index]) in fields:
+            if is_good and self.form is Form.TRUTHS and (outcome := self.outcomes[index]) in fields:
                 column = columns[outcome.name].astype(object)
                 blank = hidden[column.iloc[hidden].isna()]
                 columns[outcome.name] = _filled(column, blank, pd.Series([0], dtype=object))
@@ -196,6 +204,12 @@ class Specification:
                     owner = place if is_stacked else at + len(self.goods) - len(self.good_parts)
                     (own if owner == index else others).add(field)
         return {field for field in own - others if Field(field.name) not in others}
+
+    def bought(self, values: Values) -> np.ndarray:
+        """`(occasions, goods)` zeros and ones."""
+        if self.form is Form.LABELS:
+            return from_labels(values[self.outcomes[0]], self.goods)
+        return np.stack([outcomes(values[field]) for field in self.outcomes], 1)
 
     def offers(self, values: Values, count: int) -> tuple[np.ndarray | None, np.ndarray | None]:
         """`(occasions, goods)` which are available, and `(occasions, menu)` which are offered."""
@@ -222,6 +236,17 @@ class Specification:
         return grid, needed, unplaced
 
 
+def _empty_cells(columns: dict[str, pd.Series], counts: str) -> np.ndarray:
+    """Rows that count nobody, and that lack a value or hold a level that nobody has."""
+    is_nobody = (columns[counts] == 0).fillna(False).to_numpy(bool)
+    is_odd = np.zeros(len(is_nobody), bool)
+    for column in columns.values() if is_nobody.any() else ():
+        is_number = pd.api.types.is_numeric_dtype(column)
+        is_known = column.notna() if is_number else column.isin(column[~is_nobody].dropna())
+        is_odd |= ~is_known.to_numpy()
+    return is_nobody & is_odd
+
+
 def _filled(column: pd.Series, rows: np.ndarray, filler: pd.Series) -> pd.Series:
     if not (len(rows) and len(filler)):
         return column
@@ -236,14 +261,13 @@ def _filled(column: pd.Series, rows: np.ndarray, filler: pd.Series) -> pd.Series
 def weights_and_counts(values: Values, keys: Keys, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Ones where there is no such column."""
 
-    def numbers(role: str, check: Callable[[np.ndarray, str], None]) -> np.ndarray:
+    def numbers(role: str, checked: Callable[[np.ndarray, str], np.ndarray]) -> np.ndarray:
         if (name := getattr(keys, role)) is None or Field(name) not in values:
             return np.ones(count)
         column = regressor(values[Field(name)], as_category=False)
         subject = f"The {role} column {name!r}"
         if column.dtype != float:
             raise DataError(f"{subject} holds {column.iloc[0]!r}. Convert it to numbers.")
-        check(column.to_numpy(), subject)
-        return column.to_numpy()
+        return checked(column.to_numpy(), subject)
 
-    return numbers("weights", check_weights), numbers("counts", check_counts)
+    return numbers("weights", checked_weights), numbers("counts", checked_counts)

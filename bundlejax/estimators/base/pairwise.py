@@ -82,6 +82,8 @@ def outcome_of(problem: Problem, found: Found, value: Array, *, is_sampled: bool
     width = xp.diff(problem.space.to_cube(found.region), axis=0)[0]
     width = xp.where(found.optimum.flat | found.optimum.on_bound, 0, width).max()
     is_wide = (width > 2 * PEAK.wide) & (width * counted.effective_pairs > PEAK.flagged_pairs)
+    # LAD's loss is also level where it is zero, which says nothing of the normalised regressor.
+    is_wide = is_wide & problem.is_sign_sum
     return Outcome(
         value,
         counted,
@@ -130,7 +132,8 @@ def pairwise_fit(
         criterion=steps.value[-len(switchers) :],
         status=xp.where(failed, failure, flags(cautions)),
         # (steps,) below which the searches saw ties
-        found={"tolerance": steps.counted.tolerance} | (kept or {}),
+        found={"tolerance": steps.counted.tolerance, "has_own_bounds": has_own_bounds(settings)}
+        | (kept or {}),
         certified=(gap == 0).all(),
         gap=gap,
         on_bound=on_bound,
@@ -141,6 +144,11 @@ def pairwise_fit(
         _region=found.region,
         **{"first_round": coef} | attributes,
     )
+
+
+def has_own_bounds(settings: Settings) -> Array:
+    """Whether the user gave them. Default ones follow the data, and so differ on other rows."""
+    return ~xp.isnan(settings.bounds).all()
 
 
 def search_facts(fit: Fit, sample: Sample) -> Iterator[tuple[str, str]]:
@@ -156,11 +164,11 @@ def search_facts(fit: Fit, sample: Sample) -> Iterator[tuple[str, str]]:
     elif np.isnan(gaps).all():
         yield "Optimum", "not certified: the best that the search found"
     else:
-        listed = ("unknown" if np.isnan(gap) else f"{gap:.3g}" for gap in gaps)
-        yield (
-            "Optimum",
-            f"not certified; by step, the criterion could be better by {', '.join(listed)}",
+        listed = (
+            "no proof" if np.isnan(gap) else f"within {gap:.3g} of the best" if gap else "proved"
+            for gap in gaps
         )
+        yield "Optimum", f"not certified; by step: {', '.join(listed)}"
     if len(gaps) > 1 and not bool(fit.certified):
         yield (
             "Comparing runs",
@@ -169,10 +177,10 @@ def search_facts(fit: Fit, sample: Sample) -> Iterator[tuple[str, str]]:
 
 
 def search_keywords(fit: Fit) -> Keywords:
-    settings = fit._settings
+    settings, is_given = fit._settings, fit._state.found.get("has_own_bounds", True)
     found = {
         "sign": settings.sign,
-        "bounds": tuple(np.asarray(fit.bounds)),
+        "bounds": tuple(np.asarray(fit.bounds)) if is_given else None,
         "optimizer": settings.optimizer,
     }
     return (

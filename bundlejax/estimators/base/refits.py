@@ -52,6 +52,7 @@ class Resampling(NamedTuple):
 
     replicates: Callable[[Array], Replicates]  # of their numbers `(batch,)`
     unreliable: Array | bool = False  # that work shows that this kind would mislead
+    is_second_best: Array | bool = False  # or that a slower kind would be safer
     scale: Array | None = None  # see `Draws.scale`; None is 1
     variance_share: Callable[[Array], Array] | None = None  # of the draws; None is 1
     # For linear draws, `(m, n)` whose cross products are their covariance; and in the same rows,

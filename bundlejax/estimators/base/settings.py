@@ -14,10 +14,10 @@ from ..._pytree import is_traced, pytree, static
 from ...data.container import (
     Data,
     require_identified,
-    with_former_stage,
     with_padded_sizes,
     with_tails,
 )
+from ...data.instruments import with_former_stage
 from ...model.coefficients import Model, SEnters
 from ...model.layout import Layout
 from ...pairs.kernels import ORDERS
@@ -48,10 +48,13 @@ class Defaults(NamedTuple):
     search_lad_plateaus: bool = True  # else its local replicates stay near, whatever the goods
     raw_first_stage: bool = True  # else it is for a variable's first term, and on every row
     uses_correlations: bool = True  # else smoothing, natural sizes and LAD's inputs ignore them
+    chooses_first_stage: bool = True  # else it is linear in the variables and the instruments
 
     def built(self, data: Data) -> Data:
         """The data as a run with these defaults built them."""
-        return data if self.raw_first_stage else with_former_stage(data)
+        if self.chooses_first_stage:
+            return data
+        return with_former_stage(data, of_first_terms=not self.raw_first_stage)
 
 
 LATEST = Defaults()

@@ -28,6 +28,7 @@ from ..base.status import Status, flags
 from . import calibration
 from . import refits as searches
 from .cells import max_rank_pairs
+from .constants import LINEAR
 from .fitting import is_all_swept
 from .influence import influence
 from .solving import rank_plan
@@ -127,5 +128,9 @@ def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
         return Replicates(coef, status, coef[:, :0])
 
     return Resampling(
-        replicates, unreliable, variance_share=lambda _: calibration.overfit_share(fit), root=root.T
+        replicates,
+        unreliable,
+        is_second_best=found.scale_strength < LINEAR.plainly_strong,
+        variance_share=lambda _: calibration.overfit_share(fit),
+        root=root.T,
     )

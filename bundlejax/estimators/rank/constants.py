@@ -39,6 +39,9 @@ class _Linear(NamedTuple):
     # normalised coefficient or a broader peak lies within `clear` standard errors.
     large_error: float = 0.4
     clear: float = 3.0
+    # A peak that luck made is too sharp, and passes for a strong scale. So linear draws are the
+    # default only where each normalised coefficient is this many standard errors from zero.
+    plainly_strong: float = 6.0
     pairs_per_coefficient: int = 100  # with fewer effective ones, H is mostly noise
 
 

@@ -1,5 +1,6 @@
 """MRC and maximum score behind the estimator interface."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -17,7 +18,7 @@ from ..base.pairwise import other_keys, search_facts, search_keywords
 from ..base.settings import Settings
 from ..base.status import MIN_EFFECTIVE_PAIRS
 from .bootstrap import is_numerical, rank_refits
-from .fitting import fit_ranks, max_score_settings, mrc_settings
+from .fitting import GIVEN_TUNING, fit_ranks, max_score_settings, mrc_settings
 from .influence import influence
 from .solving import final_scores, rank_plan
 
@@ -50,10 +51,13 @@ class _Rank:
         return values
 
     def keywords(self, fit: Fit, /) -> Keywords:
-        return search_keywords(fit) | {"tuning": replace(fit.tuning, spread=None, epsilon=None)}
+        # Older files do not say what was given, and keep their kernels.
+        is_given = np.asarray(fit._state.found.get("has_own_tuning", (True, True, False)))
+        by_rule: dict = dict.fromkeys(itertools.compress(GIVEN_TUNING, ~is_given))
+        return search_keywords(fit) | {"tuning": replace(fit.tuning, spread=None, **by_rule)}
 
     def alternatives(self, fit: Fit, /) -> dict[str, Keywords]:
-        tuning = on_host(self.keywords(fit)["tuning"])
+        tuning = on_host(replace(fit.tuning, spread=None, epsilon=None))
         found = {
             f"bandwidth x {k:g}": replace(tuning, bandwidth=k * tuning.bandwidth) for k in (0.5, 2)
         }

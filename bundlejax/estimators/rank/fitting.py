@@ -30,6 +30,9 @@ from .tuning import StepTuning, requests_of, trend_factor
 
 _LARGE = 2**17
 
+# The fields of `Tuning` that a refit on other rows keeps, if the user gave them.
+GIVEN_TUNING = ("order", "bandwidth", "epsilon")
+
 
 @entry_point
 def mrc(
@@ -270,13 +273,14 @@ def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
         spread=xp.stack([used.spread for used in tunings]),
         epsilon=epsilon,
     )
-    settings = dataclasses.replace(settings, tuning=tuning)
+    is_given = [getattr(settings.tuning, name) is not None for name in GIVEN_TUNING]
     return pairwise_fit(
         data,
-        settings,
+        dataclasses.replace(settings, tuning=tuning),
         so_far,
         stacked(outcomes),
         {Status.BIASED: biased},
+        {"has_own_tuning": xp.asarray(is_given)},
         first_round=points[n_blocks - 1],
     )
 

@@ -42,6 +42,7 @@ from .unit_scores import unit_gradients
 class Influence(NamedTuple):
     by_unit: Array  # (agents, n) parts of the error, whose outer products sum to its covariance
     doubtful: Array  # ()
+    scale_strength: Array  # () the least of the normalised coefficients, in standard errors
 
     @property
     def sizes(self) -> Array:
@@ -66,7 +67,9 @@ def influence(fit: Fit, data: Data, plan: Plan) -> Influence:
     sample = None if settings.pairs else large_sample_pairs(data, settings.key_data)
     requests, subsampled = requests._replace(sample=sample), sample is not None
     so_far = Influence(
-        xp.zeros((data.n_agents, len(fit.names)), fit.coef.dtype), xp.zeros((), bool)
+        xp.zeros((data.n_agents, len(fit.names)), fit.coef.dtype),
+        xp.zeros((), bool),
+        xp.full((), np.inf, fit.coef.dtype),
     )
     for step in schedule(data.layout, data.is_panel, fit.tuning.rounds):
         if step.size > 1:
@@ -132,24 +135,33 @@ def _with_step(
 
     # The same score under wide smoothing should peak within the noise of the estimate.
     pull = parted.standardised(quadratic.gradient[None, 1:])[0]
+    strength = _scale_strength(prepared, point, errors)
     is_sound = (
         (error < LINEAR.large_error)
         & (effective_pairs > LINEAR.pairs_per_coefficient * (step.size - 1))
         & ((pull**2 / xp.maximum(variance, 1)).mean() < LINEAR.clear**2)
+        & (strength > LINEAR.clear)
         & _is_interior(prepared, point, errors)
     )
     by_unit = put_window(so_far.by_unit, step.offset + 1, errors * space.scale[1:])
-    return Influence(by_unit, so_far.doubtful | ~is_sound)
+    return Influence(
+        by_unit, so_far.doubtful | ~is_sound, xp.minimum(so_far.scale_strength, strength)
+    )
+
+
+def _scale_strength(prepared: Prepared, point: Array, errors: Array) -> Array:
+    """`()` how many standard errors the normalised coefficient is from zero."""
+    criterion = prepared.score.criterion
+    (direction,) = directions(criterion, point)
+    (slopes,) = direction_slopes(criterion, point, prepared.space.scale)
+    return abs(direction[0]) / xp.linalg.norm(matmul(errors, slopes[0, 1:]))
 
 
 def _is_interior(prepared: Prepared, point: Array, errors: Array) -> Array:
-    """Whether the bounds, and a zero for the normalised coefficient, are clear of the errors."""
-    criterion, space = prepared.score.criterion, prepared.space
-    (direction,) = directions(criterion, point)
-    (slopes,) = direction_slopes(criterion, point, space.scale)
+    """Whether the bounds are clear of the errors."""
+    space = prepared.space
     room = (xp.minimum(point - space.lower, space.upper - point) / space.scale)[1:]
-    has_sign = abs(direction[0]) > LINEAR.clear * xp.linalg.norm(matmul(errors, slopes[0, 1:]))
-    return has_sign & (room > LINEAR.clear * xp.linalg.norm(errors, axis=0)).all()
+    return (room > LINEAR.clear * xp.linalg.norm(errors, axis=0)).all()
 
 
 class _Parted(NamedTuple):

@@ -14,7 +14,7 @@ from ..._linalg import cholesky, solve_lower
 from ..._namespace import stop_gradient, xp
 from ..._numerics import first_true, matmul, power_of_two_below
 from ...execution.tiles import Tile
-from ...search.criterion import Criterion, Objective, terms_of
+from ...search.criterion import Criterion, Objective
 
 # The standard deviation of a normal variable over its mean absolute size.
 _NORMAL_RATIO = (np.pi / 2) ** 0.5
@@ -23,7 +23,10 @@ _NEAR_ZERO = 2.0
 
 
 class TermMoments(NamedTuple):
-    """Means over the terms, by the size of their weights, of the regressors less an origin."""
+    """Means over the terms, by the size of their weights, of the regressors less an origin.
+
+    Outliers count for little in them.
+    """
 
     mean: Array  # (k,)
     mean_size: Array  # (k,) of the absolute values
@@ -43,7 +46,7 @@ class TermMoments(NamedTuple):
 
 
 def _moments_on_tile(tile: Tile, criterion: Criterion, origin: Array) -> tuple[Array, TermMoments]:
-    terms = terms_of(tile)
+    terms = tile.table.tamed_terms(tile)
     weight = abs(terms.gains[0]).ravel()
     x = xp.stack([z.ravel() for z in terms.differences]) - origin[:, None]
     x = xp.where(weight[None] > 0, x, 0)
@@ -58,11 +61,17 @@ def term_moments(score: Objective, origin: Array | None = None) -> TermMoments:
     return TermMoments(*(part / mass for part in sums))
 
 
+def some_term(score: Objective) -> Array:
+    """`(k,)` the regressors of a term that has weight, if the first tile holds one."""
+    tile = score.pairs.tile(xp.zeros((), np.int32))
+    terms = tile.table.tamed_terms(tile)
+    heaviest = abs(terms.gains[0]).argmax()
+    return stop_gradient(xp.stack([z.ravel()[heaviest] for z in terms.differences]))
+
+
 def centring(score: Objective) -> Array:
     """`(k, k)` the basis that centres regressors far from zero, if a free one is a constant."""
-    terms = terms_of(score.pairs.tile(xp.zeros((), np.int32)))
-    heaviest = abs(terms.gains[0]).argmax()
-    one = stop_gradient(xp.stack([z[heaviest] for z in terms.differences]))
+    one = some_term(score)
     about_one, places = term_moments(score, one), xp.arange(len(one))
     is_constant = (about_one.nonzero == 0) & (one != 0) & (places > 0)
     mean = one + about_one.mean

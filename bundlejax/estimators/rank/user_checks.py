@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -21,11 +20,12 @@ from ...search.criterion import (
     terms_of,
 )
 from .user_basis import term_moments
+from .user_function import Wide
 from .user_terms import (
-    UserTerms,
     centring_of,
     user_objective,
     user_plan,
+    with_outliers_marked,
 )
 
 # Rounding may take this share of a column's standard deviation; and of a regressor's square, the
@@ -34,33 +34,12 @@ _MOST_ROUNDING, _LEAST_UNEXPLAINED = 1e-3, 1e-5
 
 
 def checked_rows(rows: Any) -> Any:
+    """As floats, in which no arithmetic wraps around. If single precision would lose what tells
+    the rows apart, all are `Wide`.
+    """
     if hasattr(rows, "columns") and hasattr(rows, "items"):
         rows = {name: column.to_numpy() for name, column in rows.items()}
-
-    def checked(path: Any, leaf: Any) -> Array | np.ndarray:
-        label = f"rows{jax.tree_util.keystr(path)}"
-        values = leaf if is_traced(leaf) else np.asarray(leaf)
-        if values.ndim == 0 or values.dtype.kind not in "biuf":
-            raise DataError(
-                f"{label} must be an array of numbers, with a first axis for the rows. "
-                "Convert it, or leave it out."
-            )
-        # Small or unsigned integers would wrap around in a term.
-        kept = values.astype(jax.dtypes.canonicalize_dtype(float))
-        if is_traced(leaf) or not np.isfinite(kept).all():
-            return kept
-        error = abs(kept - values.astype(float)).max(0, initial=0)
-        if values.dtype.kind in "iu" and error.any() and (values.astype(np.int32) == values).all():
-            return values.astype(np.int32)  # Such as ids, which a term may compare.
-        spread = values.astype(float).std(0)
-        if np.any((error > _MOST_ROUNDING * spread) & (spread > 1e-12 * abs(kept).max(0))):
-            raise DataError(
-                f"{label} is too large for {kept.dtype} to keep its differences. Subtract a "
-                "number near its mean, or turn on jax_enable_x64."
-            )
-        return kept
-
-    rows = jax.tree_util.tree_map_with_path(checked, rows)
+    rows = jax.tree_util.tree_map_with_path(_checked_column, rows)
     lengths = {
         f"rows{jax.tree_util.keystr(path)}": len(leaf)
         for path, leaf in jax.tree.leaves_with_path(rows)
@@ -69,33 +48,40 @@ def checked_rows(rows: Any) -> Any:
         raise DataError(
             f"The arrays in rows must have one length, of 2 or more, and have {lengths}."
         )
-    return rows
+    real = jax.dtypes.canonicalize_dtype(float)
+    if real == np.float32 and any(map(_needs_doubles, jax.tree.leaves(rows))):
+        return jax.tree.map(Wide.of, rows)
+    return jax.tree.map(lambda leaf: leaf.astype(real), rows)
 
 
-def checked_size(given: UserTerms) -> int:
-    """The length of `x`."""
-    row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), given.rows)
-    try:
-        found = jax.eval_shape(given.term, *[row] * (1 + given.takes_pairs))
-        if isinstance(found, tuple | list) and len(found) == 2:
-            found = jax.eval_shape(lambda *parts: tuple(map(jnp.asarray, parts)), *found)
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+def _checked_column(path: Any, leaf: Any) -> Array | np.ndarray:
+    label = f"rows{jax.tree_util.keystr(path)}"
+    values = leaf if is_traced(leaf) else np.asarray(leaf)
+    if values.ndim == 0 or values.dtype.kind not in "biuf":
         raise DataError(
-            "term is traced by JAX, so it cannot read its rows' values. Write it with jax.numpy, "
-            "and with jnp.where in place of if."
-        ) from error
-    shapes = jax.tree.map(lambda leaf: leaf.shape, found)
-    if not (
-        isinstance(found, tuple)
-        and [part.ndim for part in jax.tree.leaves(found)] == [0, 1]
-        and found[1].size
-    ):
-        raise DataError(
-            f"term must return (weight, x), with the shapes () and (k,), and returned {shapes}. "
-            "It sees one row at a time, without the first axis. Join several regressors with "
-            "jnp.stack."
+            f"{label} must be an array of numbers, with a first axis for the rows. "
+            "Convert it, or leave it out."
         )
-    return found[1].size
+    is_whole = values.dtype.kind in "iu" and not is_traced(leaf)
+    if is_whole and abs(values.astype(float)).max(initial=0) > 2**53:
+        raise DataError(
+            f"{label} holds whole numbers of more than 15 digits, which no float tells apart. If "
+            "they are ids, pass their codes from pandas.factorize."
+        )
+    return values
+
+
+def _needs_doubles(values: Array | np.ndarray) -> bool:
+    """Whether single precision would round whole numbers, or the differences between rows."""
+    if is_traced(values):
+        return values.dtype.kind in "iu" and values.dtype.itemsize > 2
+    exact = np.asarray(values, float)
+    with np.errstate(all="ignore"):
+        error = np.nan_to_num(abs(exact.astype(np.float32) - exact)).max(0, initial=0)
+        spread = np.nan_to_num(exact.std(0))
+        is_whole = (exact % 1 == 0).all(0)
+    varies = spread > 1e-12 * np.nan_to_num(abs(exact)).max(0, initial=0)
+    return bool(np.any(np.where(is_whole, error > 0, varies & (error > _MOST_ROUNDING * spread))))
 
 
 def checked_names(names: Sequence[str] | None, size: int) -> tuple[str, ...]:
@@ -162,6 +148,8 @@ def with_moments(data: Data, fingerprint: Array) -> Data:
     )
     if not is_tracing():
         _refuse_faults(data, objective, n_faulty, mass, sums)
+    data = with_outliers_marked(data, objective.plan)
+    objective = user_objective(with_padded_sizes(data), objective.plan)
     moments = data.moments._replace(
         size=term_moments(objective).size,
         contradictions=(pushes > 0)[::-1, :, None],

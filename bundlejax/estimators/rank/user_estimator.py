@@ -17,7 +17,14 @@ from ...search.criterion import gains_along, value_at
 from ...search.maximise import maximise as search_for_maximum
 from ..base.fit import Fit
 from ..base.interface import Description, Keywords
-from ..base.pairwise import other_keys, outcome_of, pairwise_fit, search_facts, search_keywords
+from ..base.pairwise import (
+    has_own_bounds,
+    other_keys,
+    outcome_of,
+    pairwise_fit,
+    search_facts,
+    search_keywords,
+)
 from ..base.refits import (
     Refit,
 )
@@ -203,7 +210,12 @@ def _fit(data: Data, settings: Settings, *, plan: Plan) -> Fit:
         found._replace(optimum=optimum, region=_hull(basis, found.region)),
         stacked([outcome]),
         {},
-        {"basis": basis, "searched_coef": found.optimum.point, "searched_bounds": bounds},
+        {
+            "basis": basis,
+            "searched_coef": found.optimum.point,
+            "searched_bounds": bounds,
+            "has_own_bounds": has_own_bounds(settings),
+        },
     )
 
 

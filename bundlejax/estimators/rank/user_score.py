@@ -24,7 +24,9 @@ from ...search.criterion import (
     NEEDS_SMOOTHING,
     smoothed_sum,
 )
-from .user_checks import checked_names, checked_rows, checked_size, group_codes, with_moments
+from .user_basis import some_term, term_moments
+from .user_checks import checked_names, checked_rows, group_codes, with_moments
+from .user_function import traced, true_values
 from .user_terms import (
     UserTerms,
     user_objective,
@@ -150,9 +152,55 @@ def _score(
     within: Any,
     takes_pairs: bool,
 ) -> Score:
-    given = UserTerms(checked_rows(rows), term, takes_pairs)
-    leaves, size = jax.tree.leaves(given.rows), checked_size(given)
-    count, names = len(leaves[0]), checked_names(names, size)
+    rows = checked_rows(rows)
+    row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
+    frozen, constants = traced(term, (row, row) if takes_pairs else (row,))
+    given = UserTerms(rows, constants, frozen, tuple(range(frozen.size)))
+    return Score(_checked_data(_shell(given, checked_names(names, frozen.size), cluster, within)))
+
+
+def score_subset(data: Data, rows: np.ndarray) -> Data:
+    """What these stored `rows` alone would give, without the entries of x that they make zero, or
+    a second constant.
+    """
+    data = on_host(data)
+    rows = rows[np.argsort(data.origin[rows, 0])]
+    position, agent, _ = np.asarray(data.origin)[rows].T
+    own = jax.tree.map(lambda leaf: leaf[position], data.user_terms.rows)
+
+    def shell(kept: list[int]) -> Data:
+        return _shell(
+            dataclasses.replace(data.user_terms, rows=own, kept=tuple(kept), tails=None),
+            tuple(data.layout.x_names[at] for at in kept),
+            np.asarray(data.unit)[rows] if data.clustered else None,
+            agent if data.is_panel else None,
+        )
+
+    every = list(data.user_terms.kept)
+    level, in_whole = _constant_levels(shell(every)), _constant_levels(data)
+    constants = [at for at in every[1:] if not np.isnan(level[at])]
+    intercept = min(
+        (at for at in constants if level[at]), key=lambda at: np.isnan(in_whole[at]), default=None
+    )
+    return _checked_data(shell([at for at in every if at not in constants or at == intercept]))
+
+
+def _constant_levels(data: Data) -> np.ndarray:
+    """`(k,)` each entry of x where all the terms share it, and otherwise NaN."""
+    padded = with_padded_sizes(data)
+    objective = user_objective(padded, user_plan(padded, None, None))
+    one = some_term(objective)
+    with np.errstate(all="ignore"):
+        return np.where(term_moments(objective, one).nonzero == 0, one, np.nan)
+
+
+def _checked_data(shell: Data) -> Data:
+    return on_device(with_moments(shell, _fingerprint(jax.tree.leaves(shell.user_terms.rows))))
+
+
+def _shell(given: UserTerms, names: tuple[str, ...], cluster: Any, within: Any) -> Data:
+    """Data that know the rows' order and groups, but nothing of the terms' values yet."""
+    count, size = len(jax.tree.leaves(given.rows)[0]), len(names)
     position, agent = np.arange(count), group_codes(within, "within", count)
     is_panel, agent = agent is not None, position if agent is None else agent
     clusters = group_codes(cluster, "cluster", count)
@@ -182,8 +230,7 @@ def _score(
             n_periods=2 if is_panel else None,
             discrete=[],
         )
-    data = on_host(dataclasses.replace(data, user_terms=given))
-    return Score(on_device(with_moments(data, _fingerprint(leaves))))
+    return on_host(dataclasses.replace(data, user_terms=given))
 
 
 def _fingerprint(leaves: list[Array]) -> Array:
@@ -195,6 +242,11 @@ def _fingerprint(leaves: list[Array]) -> Array:
                 dtype=np.uint32
             )
     return marks
+
+
+def score_rows(data: Data) -> Any:
+    """The rows of a score, as its term sees them; or None for other data."""
+    return data.user_terms and true_values(on_host(data.user_terms.rows))
 
 
 def as_data(given: Any) -> Any:

@@ -1,20 +1,19 @@
 """The terms of a user's own score, as a source that the searches can read."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ..._namespace import on_host, xp
-from ..._numerics import take
+from ..._namespace import on_host, stop_gradient, xp
+from ..._numerics import scramble, take
 from ..._programs import jit
 from ..._pytree import pytree, static
-from ...data.container import Data, resampled_weight, searched_products
+from ...data.container import Data, resampled_weight, searched_products, with_padded_sizes
+from ...data.tails import usual_limits
 from ...execution.plan import Memory, Plan
 from ...execution.tiles import Tile
 from ...pairs.sources import (
@@ -33,13 +32,28 @@ from ...search.criterion import (
 )
 from ..base.pairwise import pair_plan
 from .user_basis import centring, term_moments
+from .user_function import Term
+
+# Pairs for each row.
+_MOST_LISTED = 64
+_SAMPLED_TERMS = 8192
+# Further out than this many of `usual_limit`, which is five standard deviations of a normal, a
+# term is an outlier.
+_OUTLYING = 5 / 3
 
 
 @pytree
 class UserTerms:
     rows: Any  # as given, so not in the order of the data's own
-    term: Callable = static()
-    takes_pairs: bool = static()
+    constants: list  # the arrays that the term reads
+    term: Term = static()
+    kept: tuple[int, ...] = static()  # the entries of x in use
+    # (2, k) the centre of x, and the distance from it past which a term is an outlier
+    tails: Array | None = None
+
+    @property
+    def takes_pairs(self) -> bool:
+        return len(self.term.inputs) == 2
 
 
 def centring_of(data: Data, plan: Plan) -> Array | None:
@@ -55,11 +69,26 @@ class _UserTable:
     is_within_units: bool = static()
 
     def terms(self, tile: Tile) -> Terms:
-        one, other = rows_of((self.given.rows, self.weight), tile)
-        inputs = (one[0], other[0])[: 1 + self.given.takes_pairs]
+        return self._terms(tile, is_tamed=False)
+
+    def tamed_terms(self, tile: Tile) -> Terms:
+        """With so little weight on outliers that they count as if they lay at their limits."""
+        return self._terms(tile, is_tamed=self.given.tails is not None)
+
+    def _terms(self, tile: Tile, *, is_tamed: bool) -> Terms:
+        given, is_square = self.given, tile.corner is not None
+        one, other = rows_of((given.rows, self.weight), tile)
+        inputs = (one[0], other[0])[: len(given.term.inputs)]
         weight, x = on_host(
-            _on_pairs(self.given.term, tile.corner is not None, self.weight.dtype, *inputs)
+            _on_pairs(given.term, is_square, self.weight.dtype, given.constants, *inputs)
         )
+        x = tuple(x[at] for at in given.kept)
+        if is_tamed:
+            assert given.tails is not None
+            distances = [
+                abs(z - centre) / limit for z, centre, limit in zip(x, *given.tails, strict=True)
+            ]
+            weight = weight * stop_gradient(1 / xp.maximum(xp.stack(distances).max(0), 1)) ** 2
         if self.basis is not None:
             x = tuple(linear_form(x, column) for column in self.basis.T)
         factor = one[1] if self.is_within_units else one[1] * other[1]
@@ -68,11 +97,11 @@ class _UserTable:
 
 @jit(static_argnames=("term", "is_square", "real"))
 def _on_pairs(
-    term: Callable, is_square: bool, real: np.dtype, *rows: Any
+    term: Term, is_square: bool, real: np.dtype, constants: list, *rows: Any
 ) -> tuple[Array, tuple[Array, ...]]:
     def in_columns(*rows: Any) -> tuple[Array, tuple[Array, ...]]:
-        weight, x = term(*rows)
-        return jnp.asarray(weight, real), tuple(jnp.asarray(x, real))
+        weight, x = term(constants, real, *rows)
+        return weight, tuple(x)
 
     if not is_square:
         return jax.vmap(in_columns)(*rows)
@@ -92,9 +121,15 @@ def max_user_pairs(data: Data) -> int:
     return max(data.max_panel_pairs, 1) if data.is_panel else data.n_rows
 
 
+def _is_streamed(data: Data) -> bool:
+    """Whether the pairs are made tile by tile. Those of small groups are listed instead."""
+    return is_between_units(data) or data.max_panel_pairs > _MOST_LISTED * data.n_rows
+
+
 def user_plan(data: Data, memory: Memory, mesh: Mesh | None, numbers_per_row: int = 0) -> Plan:
     width = sum(leaf.size // len(leaf) for leaf in jax.tree.leaves(data.user_terms.rows))
-    numbers = data.n_rows * (numbers_per_row + 3 * width) + 8 * data.max_panel_pairs
+    numbers = data.n_rows * (numbers_per_row + 3 * width)
+    numbers += 0 if _is_streamed(data) else 8 * data.max_panel_pairs
     return pair_plan(
         data,
         max_user_pairs(data),
@@ -128,6 +163,10 @@ def user_objective(
     if is_between_units(data):
         pairs = range_pairs(table, places + 1, xp.full_like(places, data.unpadded_rows), plan)
         count = count * (count - 1) / 2
+    elif _is_streamed(data):
+        ends = xp.searchsorted(data.history_start, data.history_start, "right")
+        pairs = range_pairs(table, places + 1, ends, plan)
+        count = data.unpadded_pairs.astype(real)
     elif data.is_panel:
         later, earlier, valid = within_agent_pairs(data)[:3]
         pairs = listed_pairs(table, Tile(earlier, later, valid), plan)
@@ -141,3 +180,25 @@ def user_objective(
     turned = term_moments(score)
     criterion = SignSum(turned.size, searched_products(data, turned.correlations))
     return dataclasses.replace(score, criterion=criterion)
+
+
+def with_outliers_marked(data: Data, plan: Plan) -> Data:
+    """The data with `UserTerms.tails`, from a sample of the terms."""
+    padded = with_padded_sizes(data)
+    table = user_objective(padded, plan).pairs.table
+    terms = stop_gradient(table.terms(_some_terms(padded)._replace(table=table)))
+    centre, limit = usual_limits(xp, xp.stack(terms.differences, 1), terms.gains[0][:, None] != 0)
+    tails = xp.stack([centre, xp.where(limit > 0, _OUTLYING * limit, np.inf)])
+    return dataclasses.replace(data, user_terms=dataclasses.replace(data.user_terms, tails=tails))
+
+
+def _some_terms(data: Data) -> Tile:
+    """Rows at even steps, each with a partner at random among those that it is paired with."""
+    numbers, count = xp.arange(_SAMPLED_TERMS, dtype=np.int32), data.unpadded_rows
+    row = (numbers.astype(np.float32) / _SAMPLED_TERMS * count.astype(np.float32)).astype(np.int32)
+    if not data.user_terms.takes_pairs:
+        return Tile(row, row, row < count)
+    start = take(data.history_start, row) if data.is_panel else 0 * row
+    earlier = xp.maximum(row - start, 1).astype(np.uint32)
+    partner = start + (scramble(numbers.astype(np.uint32) + 1) % earlier).astype(np.int32)
+    return Tile(partner, row, partner < row)

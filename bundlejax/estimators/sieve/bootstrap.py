@@ -21,7 +21,7 @@ from ..base.settings import Settings
 from ..base.status import Status, flags
 from .constants import SEARCH
 from .control_function import refitted
-from .estimate import maximise_nearby, ratio_jacobian
+from .estimate import maximise_nearby, ratio_jacobian, root_given_tastes
 from .fitting import fitted_sieve, likelihood_of, sieve_plan, with_clusters_of
 from .likelihood import Likelihood
 from .peaks import maximise
@@ -70,9 +70,9 @@ def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
         return Replicates(coef.astype(at.dtype), xp.zeros(len(coef), np.int32), parameters)
 
     below = family.to_standardised(estimate.scaling)[np.array(fit.model.normalisers)]
-    relative = below / matmul(below, at)[:, None] - (by_parameter / scale)[None]
+    relative = root_given_tastes(family, estimate, below / matmul(below, at)[:, None])
     return _resampling(replicates, fit, data)._replace(
-        root=matmul(slopes, estimate.root).T, scale_root=matmul(relative, estimate.root).T
+        root=matmul(slopes, estimate.root).T, scale_root=relative.T
     )
 
 

@@ -13,7 +13,7 @@ from ...search.newton import NewtonState
 from ..base.settings import Settings
 from ..base.status import Status, flags
 from .constants import FLAGS
-from .estimate import Estimate, has_converged, ratio_jacobian
+from .estimate import Estimate, has_converged, ratio_jacobian, root_given_tastes
 from .likelihood import Likelihood, information
 from .link import Link
 from .money import rejects_money
@@ -36,14 +36,8 @@ def diagnose(
         _hidden_by_menus(likelihood, parameters.dtype) if layout.menu else xp.zeros(linear, bool)
     )
     undetermined = undetermined[:linear] & ~hidden
-    # Whether a coefficient is zero does not depend on the overall scale, which the tastes set and
-    # which is ill determined. So they are held fixed.
-    tastes = estimate.root[linear : family.size - len(family.link.sensitivity)]
     mapping = family.to_standardised(estimate.scaling)
-    own = matmul(mapping, estimate.root)
-    if len(tastes):
-        own = own - matmul(matmul(own, tastes.T), solve_positive(matmul(tastes, tastes.T), tastes))
-    error = xp.linalg.norm(own, axis=1)
+    error = xp.linalg.norm(root_given_tastes(family, estimate, mapping), axis=1)
     direction = xp.sign(family.link.model.largest_by_coefficient(estimate.scaling.scale))
     weak = np.array(settings.normalised) & ~(
         matmul(mapping, parameters) * direction * coef > FLAGS.strong * error
@@ -54,12 +48,15 @@ def diagnose(
         abs(interaction) < FLAGS.clear_interaction * interaction_error
     )
     stage = likelihood.data.first_stage
+    # Where nobody could decline, no table shows what the constants' level would decide.
+    is_forced = layout.menu == (0,) and ~_ever_offered(likelihood)[0, 0]
+    hides_constants = hidden[family.shape_start :].any() & ~xp.asarray(is_forced)
     cautions = {
         Status.NOT_CONVERGED: ~has_converged(top),
         Status.SEPARATION: undetermined[places].any() | undetermined[family.shape_start :].any(),
         Status.WEAK_SCALE: weak.any(),
         Status.CONFOUNDED: confounded.any() & ~hidden.any(),
-        Status.UNIDENTIFIED: hidden[places].any() | hidden[family.shape_start :].any(),
+        Status.UNIDENTIFIED: hidden[places].any() | hides_constants,
         Status.WEAK_INSTRUMENTS: stage is not None
         and (xp.asarray(stage.strength[0]) < FLAGS.weak_f).any(),
         Status.ROUNDING: is_unresolved(
@@ -106,5 +103,12 @@ def _unchosen(likelihood: Likelihood) -> AnyArray:
     )
     if data.offered is None:
         return made[:, 0] == 0
-    ever = (data.offered & (data.weight != 0)[:, None]).any(0, keepdims=True)
-    return (made[:, 0] == 0) & xp.asarray(data.layout.open_choices(None, ever))[:, 0]
+    is_open = data.layout.open_choices(None, _ever_offered(likelihood))
+    return (made[:, 0] == 0) & xp.asarray(is_open)[:, 0]
+
+
+def _ever_offered(likelihood: Likelihood) -> AnyArray:
+    """`(1, menu)`."""
+    offered, weight = on_host((likelihood.data.offered, likelihood.data.weight))
+    assert offered is not None
+    return (offered & (weight != 0)[:, None]).any(0, keepdims=True)

@@ -42,6 +42,22 @@ def ratio_jacobian(family: Sieve, estimate: Estimate) -> AnyArray:
     )
 
 
+def root_given_tastes(family: Sieve, estimate: Estimate, slopes: AnyArray) -> AnyArray:
+    """`(k, size)` a root of the covariance of quantities with these slopes, at the fitted tastes.
+
+    Whether a coefficient is zero does not depend on the overall scale, which the tastes set and
+    which is ill determined.
+    """
+    link = family.link
+    tastes = estimate.root[
+        family.shape_start + len(link.sets) : family.size - len(link.sensitivity)
+    ]
+    own = matmul(slopes, estimate.root)
+    if not len(tastes):
+        return own
+    return own - matmul(matmul(own, tastes.T), solve_positive(matmul(tastes, tastes.T), tastes))
+
+
 def penalty_like(likelihood: Likelihood, like: AnyArray) -> tuple[AnyArray, AnyArray]:
     centre, precision = likelihood.sieve.penalty
     return xp.asarray(centre, like.dtype), xp.asarray(precision, like.dtype)

@@ -58,9 +58,11 @@ class SieveLikelihood:
         knots = f"{link.knots} knots, " if link.knots else ""
         size = f", with {knots}Hermite degree {link.degree} and {link.points} nodes"
         steps = f"{family.size} parameters, {int(estimate.steps)} steps"
+        # As in `goodness_of_fit`, the weights have a mean of 1.
+        log_likelihood = float(fit.criterion[0] / fit._state.found.get("mean_weight", 1))
         facts = [
             ("Link", _LINKS[link.kind] + (size if link.kind == "flexible" else "")),
-            ("Log likelihood", f"{float(fit.criterion[0]):,.1f}; {steps}"),
+            ("Log likelihood", f"{log_likelihood:,.1f}; {steps}"),
         ]
         if estimate.rival_weight:
             shortfall = 0.0 - np.log(float(estimate.rival_weight))
@@ -89,15 +91,12 @@ class SieveLikelihood:
             facts.append(("Sensitivity", _sensitivity(family, on_host(estimate))))
         if fit.layout.instrumented:
             table = self.first_stage(fit, sample)
-            listed = zip(
-                table["variable"], table["f_statistic"], table["exogeneity_p_value"], strict=True
+            columns = ("variable", "scale", "f_statistic", "exogeneity_p_value")
+            listed = (
+                f"{variable}, in {scale}s: F = {f:.0f}, exogeneity p = {p:.3f}"
+                for variable, scale, f, p in zip(*(table[name] for name in columns), strict=True)
             )
-            facts.append(
-                (
-                    "Instrumented",
-                    "; ".join(f"{v}: F = {f:.0f}, exogeneity p = {p:.3f}" for v, f, p in listed),
-                )
-            )
+            facts.append(("Instrumented", "; ".join(listed)))
         if sample.is_panel:
             advice.append(
                 "The sieve assumes that the fixed effects depend on the regressors only through "
@@ -127,6 +126,7 @@ class SieveLikelihood:
             "f_statistic": f_statistic,
             "partial_r2": partial_r2,
             "exogeneity_p_value": exogeneity_p_values(family, estimate, sample.n_clusters),
+            "scale": ["log" if one else "level" for one in np.asarray(fit._state.found["in_logs"])],
         }
 
     def keywords(self, fit: Fit, /) -> Keywords:

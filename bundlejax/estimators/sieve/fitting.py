@@ -243,8 +243,10 @@ def _fit(data: Data, settings: Settings, plan: Plan, no_tilt: AnyArray) -> Fit:
     )
     parameters = xp.where(data.faulty, np.nan, point)
     found = _by_name(estimate._replace(parameters=parameters, scaling=moving.scaling))
+    found["mean_weight"] = data.moments.mean_weight
     if data.first_stage is not None:
         found["strength"] = data.first_stage.strength
+        found["in_logs"] = data.first_stage.in_logs
     return make_fit(
         data,
         settings,

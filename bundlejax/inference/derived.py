@@ -1,0 +1,80 @@
+"""Columns for quantities that are made of the coefficients, with all that those are in doubt by."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._namespace import AnyArray
+from .bootstrap import Draws
+from .intervals import (
+    beyond_noise,
+    distant_draws,
+    holds_rivals,
+    p_values,
+    rival_ends,
+    rival_p_values,
+)
+
+Columns = dict[str, np.ndarray]
+
+
+class Reach(NamedTuple):
+    """`(2, k)` how far the region of maximisers moves some quantities down and up."""
+
+    whole: np.ndarray
+    unseen: np.ndarray  # the part that the replicates do not show; see `beyond_noise`
+
+    @staticmethod
+    def of(draws: Draws, slopes: np.ndarray) -> "Reach":
+        """For quantities with these derivatives `(n, k)` in the coefficients."""
+        estimate = np.asarray(draws.estimate, float)
+        region = estimate[None] if draws._region is None else np.asarray(draws._region, float)
+        whole = np.maximum([estimate - region[0], region[-1] - estimate], 0)
+
+        def carried(ends: np.ndarray) -> np.ndarray:
+            return ends @ np.maximum(slopes, 0) + ends[::-1] @ np.maximum(-slopes, 0)
+
+        return Reach(carried(whole), carried(np.array(beyond_noise(draws))))
+
+    def distance_to_zero(self, values: np.ndarray) -> np.ndarray:
+        """`(k,)` the values, less the part that the region explains."""
+        toward_zero = np.where(values > 0, 0, 1), np.arange(len(values))
+        left = np.maximum(abs(values) - self.unseen[toward_zero], 0)
+        return np.where(abs(values) <= self.whole[toward_zero], 0, np.sign(values) * left)
+
+
+def with_region(
+    columns: Columns, reach: Reach, noise: np.ndarray, clusters: AnyArray | None
+) -> Columns:
+    """Intervals that hold the region, and p-values from the standard error `noise` under zero."""
+    estimate = columns["estimate"]
+    distance = reach.distance_to_zero(estimate)
+    return columns | {
+        "conf_low": np.minimum(columns["conf_low"] - reach.unseen[0], estimate - reach.whole[0]),
+        "conf_high": np.maximum(columns["conf_high"] + reach.unseen[1], estimate + reach.whole[1]),
+        "p_value": np.where((distance == 0) & (noise == 0), 1, p_values(distance, noise, clusters)),
+    }
+
+
+def with_other_peaks(
+    columns: Columns,
+    noise: np.ndarray,
+    draws: Draws,
+    slopes: np.ndarray,
+    level: float,
+    interval: str,
+) -> Columns:
+    """The columns of quantities with these `slopes` `(n, k)`, as those of the coefficients are:
+    holding the region of maximisers, and reaching any rival peak.
+    """
+    columns = with_region(columns, Reach.of(draws, slopes), noise, draws._clusters)
+    if not holds_rivals(draws, interval):
+        return columns
+    distant = columns["estimate"] + (distant_draws(draws) - np.asarray(draws.estimate)) @ slopes
+    low, high = rival_ends(draws, distant, level)
+    rival_p = rival_p_values(draws, distant, columns["estimate"])
+    return columns | {
+        "conf_low": np.minimum(columns["conf_low"], low),
+        "conf_high": np.maximum(columns["conf_high"], high),
+        "p_value": np.maximum(columns["p_value"], rival_p),
+    }

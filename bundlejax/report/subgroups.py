@@ -1,0 +1,221 @@
+"""Each group's own fit, and the differences between the groups."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
+
+import numpy as np
+from jax import Array
+
+from .._errors import DataError, kept_warnings, warn
+from .._keys import key_of_seed
+from .._namespace import on_host
+from ..data.container import Data
+from ..data.design import Design, count_clusters
+from ..data.source import Source, source_of
+from ..data.subsets import subset, with_units_of
+from ..demand.groups import Groups, groups_by_labels, groups_of
+from ..estimators.base.fit import Fit
+from ..estimators.base.interface import ComparesAllPairs, HasInfluence, Keywords
+from ..estimators.registry import estimator_of, score_rows, score_subset
+from ..execution.plan import Resources
+from ..execution.runtime import on_host_cores, progress_bar, standard_promotion
+from ..inference.bootstrap import MIN_CLUSTERS, Draws, resume_bootstrap
+from ..inference.derived import Reach, with_region
+from ..inference.intervals import tidy_columns
+from ..inference.variance import error_root
+from ..model.coefficients import Model
+from ..storage.record import Record
+from .coefficients import weak_normalisers
+from .refits import FIGURES, coefficient_rows, keywords_of, refitted
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_SUBGROUPS = 1000
+
+
+class _Subgroup(NamedTuple):
+    rows: "pd.DataFrame"  # by term
+    # By term, parts of the errors that line up with other groups'; None if no unit is shared.
+    moves: "pd.DataFrame | None"
+    reach: Reach  # of the whole fit's terms
+    clusters: int | None
+    rebased: set[str]  # see `Subset`
+
+
+def subgroups(results: Record, data: Data, by: Any, level: float, progress: bool) -> "pd.DataFrame":
+    import pandas as pd
+
+    source = source_of(data)
+    groups = _groups(data, source, by)
+    members = [
+        np.sort(source.occasions.fitted[(groups.codes == code) & (source.weight != 0)])
+        for code in range(len(groups.labels))
+    ]
+    if not 2 <= len(members) <= _MOST_SUBGROUPS:
+        raise DataError(
+            f"{groups.by!r} has {len(members):,} values. Subgroups need from 2 to "
+            f"{_MOST_SUBGROUPS:,}."
+        )
+    ways = [Design.of(data, rows).clusters for rows in members]
+    is_shared = any(
+        sum(len(np.unique(one[:, way])) for one in ways) > len(np.unique(np.vstack(ways)[:, way]))
+        for way in range(ways[0].shape[1])
+    )
+    found = []
+    with progress_bar("subgroups", " fits", progress, total=len(members)) as bar:
+        for label, rows, clusters in zip(groups.labels, members, ways, strict=True):
+            where = groups.where(label)
+            try:
+                if data.clustered and len(np.unique(clusters[:, -1])) == 1:
+                    raise DataError("It has one cluster, and so no standard errors.")
+                found.append(_subgroup(results, data, rows, is_shared, level, where))
+            except DataError as error:
+                raise DataError(f"The subgroup{where} cannot be fitted. {error}") from error
+            bar.update()
+    fit = results.fit
+    free = [name for name, fixed in zip(fit.names, fit.normalised, strict=True) if not fixed]
+    tables = [one.rows.assign(contrast=False) for one in found]
+    tables += [
+        _contrast(one, found[0], free, is_shared, level).assign(contrast=True) for one in found[1:]
+    ]
+    table = pd.concat(
+        tables, keys=groups.labels + groups.labels[1:], names=[groups.by, "term"]
+    ).reset_index()
+    return table[[groups.by, "term", "contrast", *FIGURES]]
+
+
+def _groups(data: Data, source: Source, by: Any) -> Groups:
+    """By a column's name, an entry of a score's rows, or an array with a label for each row."""
+    import pandas as pd
+
+    rows = score_rows(data)
+    if isinstance(by, str) and not (isinstance(rows, Mapping) and by in rows):
+        if by in ("term", "contrast", *FIGURES):
+            raise DataError(f"by={by!r} is also a column of the table. Rename it in the frame.")
+        return groups_of(source, by)
+    if isinstance(by, pd.Series) and (index := source.input_index) is not None:
+        if not by.index.equals(index) and not (by.index.is_unique and index.isin(by.index).all()):
+            raise DataError(
+                "by is a Series whose index does not label the fitted rows. Name a column of the "
+                "fitted frame, or pass an array in the order of its rows."
+            )
+        by = by if by.index.equals(index) else by.reindex(index)
+    labels = cast(Mapping, rows)[by] if isinstance(by, str) else by
+    # A categorical keeps the user's order of the groups.
+    is_ordered = isinstance(getattr(labels, "dtype", None), pd.CategoricalDtype)
+    labels = pd.Categorical(labels) if is_ordered else np.asarray(labels)
+    if data.is_panel and labels.shape == (data.n_agents,) != (data.n_given,):
+        own = labels[source.occasions.agent]
+    elif labels.size == data.n_given:
+        own = labels.ravel()[source.occasions.position]
+    else:
+        raise DataError(
+            f"by must name a column, or give a label for each of the {data.n_given:,} occasions."
+        )
+    return groups_by_labels(source, by if isinstance(by, str) else "group", own)
+
+
+def _subgroup(
+    results: Record, data: Data, rows: np.ndarray, is_shared: bool, level: float, where: str
+) -> _Subgroup:
+    import pandas as pd
+
+    whole, rebased = results.fit, set[str]()
+    if data.user_terms is None:
+        allow_traits = not isinstance(estimator_of(whole), ComparesAllPairs)
+        part, rebased = subset(data, rows, allow_traits=allow_traits)
+    else:
+        part = score_subset(data, rows)
+    key = key_of_seed(results.seed or 0)
+    refit = results._refit or (results.draws.refit if results.draws else "auto")
+    fit, draws = refitted(results, part, _keywords_for(whole, part), key, refit)
+    for message in fit.messages:
+        warn(f"In the subgroup{where}: {message}")
+    if weak := weak_normalisers(fit, draws):
+        warn(
+            f"In the subgroup{where}, {weak[0]!r} is too weak a scale for its contrasts' intervals "
+            "to hold."
+        )
+    clusters = count_clusters(part)
+    if clusters is not None and clusters < MIN_CLUSTERS:
+        warn(f"The subgroup{where} has only {clusters} clusters, too few for reliable intervals.")
+    moves, reach = None, Reach(*np.zeros((2, 2, len(whole.names))))
+    if draws is not None:
+        reach = Reach.of(draws, 1.0 * np.equal.outer(fit.names, whole.names))
+        if is_shared:
+            parts = _shared_moves(results, fit, draws, with_units_of(data, part, rows), key)
+            moves = pd.DataFrame(parts, columns=list(fit.names))
+    table = coefficient_rows(fit, draws, level, results.interval).set_index("term")
+    return _Subgroup(
+        rows=table.reindex(whole.names),
+        moves=moves,
+        reach=reach,
+        clusters=clusters,
+        rebased=rebased,
+    )
+
+
+def _keywords_for(whole: Fit, part: Data) -> Keywords:
+    """Those of the whole fit, for data that may lack some of its regressors."""
+    keywords, layout = keywords_of(whole), part.layout
+    if not layout.s_names and "s_enters" in keywords:
+        keywords["s_enters"] = "goods"
+    if keywords.get("sensitivity"):
+        keywords["sensitivity"] = [
+            n for n in keywords["sensitivity"] if n in layout.s_names
+        ] or None
+    if keywords.get("bounds") is not None:
+        names = Model(layout, whole.model.s_enters * bool(layout.s_names)).names
+        places = list(map(whole.names.index, names))
+        keywords["bounds"] = tuple(end[places] for end in keywords["bounds"])
+    return keywords
+
+
+def _shared_moves(results: Record, fit: Fit, draws: Draws, part: Data, key: Array) -> np.ndarray:
+    """`(m, n)` parts of a group's errors, whose rows mean the same for every group."""
+    estimator = estimator_of(fit)
+    if draws.refit == "linear" and isinstance(estimator, HasInfluence):
+        with on_host_cores():
+            parts = estimator.influences(*on_host((fit, fit.view(part))), results._memory)
+        return np.asarray(parts, float)
+    resources = Resources(results._memory, progress=False)
+    with kept_warnings(), standard_promotion():
+        shared = resume_bootstrap(
+            key, fit, part, len(draws.coef), None, draws.refit, None, resources
+        )
+    return error_root(shared)
+
+
+def _contrast(
+    one: _Subgroup, first: _Subgroup, terms: list[str], is_shared: bool, level: float
+) -> "pd.DataFrame":
+    import pandas as pd
+
+    (estimate, error), (base, its_error) = (
+        group.rows.loc[terms, ["estimate", "std_error"]].to_numpy().T for group in (one, first)
+    )
+    variance, clusters = error**2 + its_error**2, None
+    if one.moves is not None and first.moves is not None:
+        own, other = (
+            np.asarray(moves.reindex(columns=terms)) for moves in (one.moves, first.moves)
+        )
+        sizes = np.linalg.norm(own, axis=0) * np.linalg.norm(other, axis=0)
+        variance -= 2 * error * its_error * (own * other).sum(0) / np.where(sizes > 0, sizes, 1)
+    if one.clusters is not None and first.clusters is not None:
+        # Satterthwaite's degrees of freedom, for two variances from clusters of their own.
+        with np.errstate(invalid="ignore"):
+            degrees = variance**2 / (
+                error**4 / (one.clusters - 1) + its_error**4 / (first.clusters - 1)
+            )
+        fewest = min(one.clusters, first.clusters)
+        clusters = np.where(is_shared | np.isnan(degrees), fewest, 1 + degrees).round().astype(int)
+    columns = tidy_columns(estimate - base, np.sqrt(variance.clip(0)), level, clusters)
+    places = one.rows.index.get_indexer(terms)
+    both = zip(one.reach, first.reach, strict=True)
+    reach = Reach(*((own + other[::-1])[:, places] for own, other in both))
+    table = pd.DataFrame(with_region(columns, reach, columns["std_error"], clusters), terms)
+    # Levels that are measured from different references cannot be compared.
+    rebased = one.rebased | first.rebased
+    table.loc[[any(level in term for level in rebased) for term in terms]] = np.nan
+    return table
