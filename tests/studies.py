@@ -19,6 +19,7 @@ class Study:
     goods: list
     has: frozenset
     x: str = "price + size"
+    is_labelled: bool = False  # its outcome is one column
 
     @property
     def prices(self):
@@ -31,6 +32,9 @@ class Study:
     def frame(self, wide=None):
         """In the study's own layout."""
         wide = self.wide if wide is None else wide
+        bought = wide[[f"y_{good}" for good in self.goods]].to_numpy(bool)
+        labels = [", ".join(map(str, np.array(self.goods)[row])) or "None" for row in bought]
+        wide = wide.assign(choice=labels) if self.is_labelled else wide
         if "long" not in self.has:
             return wide
         stems = ["price", "size", "cost", "on", "y"]
@@ -56,7 +60,8 @@ class Study:
             name: value for feature in self.has for name, value in given.get(feature, {}).items()
         }
         s = "income + age" if "trait" in self.has else "income"
-        return bj.from_frame(self.frame(), self.goods, x=self.x, s=s, **options)
+        y = "choice" if self.is_labelled else "y"
+        return bj.from_frame(self.frame(), self.goods, y, self.x, s=s, **options)
 
     def results(self):
         options = {"money": "price"} if "money" in self.has else {}

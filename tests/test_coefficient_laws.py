@@ -57,17 +57,19 @@ class Study:
             frame, model = frame.reset_index(), model | {"good": "good"}
         return bj.from_frame(frame, list(self.goods), **model)
 
-    def results(self):
+    def options(self):
         rank = {"tuning": rank_tuning(self.sample.shape), "optimizer": "certified"}
-        options = {
+        return {
             "mrc": {"method": "mrc"} | rank,
             "max_score": {"method": "max_score"} | rank,
             "lad": {"method": "lad", "first_stage": bj.KernelRegression(2, 0.8)},
             "sieve": {"method": "sieve", "link": "logit"},
             "indices": {"method": "mrc", "match": "indices"},
         }.get(self.name, {"optimizer": "certified"})
+
+    def results(self):
         data = self.data()
-        fit = bj.estimate(data, replicates=0, progress=False, **options).fit
+        fit = bj.estimate(data, replicates=0, progress=False, **self.options()).fit
         draws = bj.bootstrap(KEY, fit, data, 16 if self.name == "lad" else 128, progress=False)
         return bj.Results.from_fit(fit, draws, data)
 
@@ -185,3 +187,19 @@ def test_the_order_of_terms_and_goods_changes_no_answer(fitted):
         else:
             both = np.stack([results.draws.coef, other.draws.coef[:, np.array(places)]])
             assert_alike(((both - table.estimate.values)[..., free] / errors.values), label)
+
+
+@pytest.mark.extended
+def test_a_subgroup_is_the_fit_to_its_rows_alone(fitted):
+    study, results = fitted
+    is_kept = study.frame.id % 5 != 0
+    kept = study.frame[is_kept].assign(kept=True)
+    options = study.options() | {"replicates": len(results.draws.coef), "test": False}
+    # The other group is the whole sample, which surely has enough rows to be fitted.
+    others = study.frame.assign(kept=False, id=study.frame.id + 10**6)
+    both = study.changed(frame=pd.concat([others, kept], ignore_index=True))
+    by = both.frame.kept.to_numpy() if study.name in SCORES else "kept"
+    table = bj.estimate(both.data(), **options).subgroups(by).query("not contrast")
+    expected = bj.estimate(study.changed(frame=kept).data(), **options).tidy()
+    columns = ["estimate", "std_error", "conf_low", "conf_high", "p_value"]
+    np.testing.assert_allclose(table[columns][len(expected) :], expected[columns], 1e-3, 1e-4)

@@ -77,12 +77,16 @@ def through_a_file(study):
         return answers(study, bj.load(path), data=study.data())
 
 
+def without_counts(study):
+    wide = study.wide.loc[study.wide.index.repeat(study.wide.n)]
+    wide = wide.assign(id=16 * wide.id + wide.groupby(level=0).cumcount()).reset_index(drop=True)
+    return study.changed(has=study.has - {"counts"}, wide=wide)
+
+
 def expanded(study):
     if "counts" not in study.has:
         return answers(study.changed(has=study.has | {"counts"}, wide=study.wide.assign(n=1)))
-    wide = study.wide.loc[study.wide.index.repeat(study.wide.n)]
-    wide = wide.assign(id=4 * wide.id + wide.groupby(level=0).cumcount()).reset_index(drop=True)
-    return answers(study.changed(has=study.has - {"counts"}, wide=wide))
+    return answers(without_counts(study))
 
 
 CHANGES = {
@@ -90,6 +94,7 @@ CHANGES = {
     **{one.__name__: one for one in (scenario_renumbered, through_a_file, expanded)},
     "order_of_goods": lambda study: answers(study.changed(goods=study.goods[::-1])),
     "order_of_terms": lambda study: answers(study.changed(x="size + price")),
+    "one_column_of_labels": lambda study: answers(study.changed(is_labelled=True)),
     "layout": lambda study: answers(study.changed(has=study.has ^ {"long"})),
 }
 
@@ -102,6 +107,63 @@ def test_no_answer_depends_on(change, seed):
     (estimates, errors), (others, its_errors) = answers(study), CHANGES[change](study)
     assert (abs(others - estimates) <= 0.1 * errors).all(), study.has
     np.testing.assert_allclose(its_errors, errors, 0.12, err_msg=str(study.has))
+
+
+LEARNING = (
+    "scale(size)",
+    "center(size):income",
+    "poly(size, 2)",
+    "bs(size, df=4)",
+    "cr(size, df=3)",
+)
+
+
+@settings(max_examples=4 * EXAMPLES, phases=["generate"])
+@given(seed=seeds)
+def test_counts_give_every_table_of_the_expanded_rows(seed):
+    study = draw_study([seed, *b"counts"])
+    # The counts go with the regressors, so that unweighted means and knots would be far off.
+    first = study.wide.groupby("id")[f"size_{study.goods[0]}"].transform("first")
+    study = study.changed(
+        has=study.has | {"counts", "money"},
+        wide=study.wide.assign(n=(4 * first).round().clip(1, 12).astype(int)),
+        x=f"price + {LEARNING[seed % len(LEARNING)]}",
+    )
+
+    def tables(study):
+        results = study.results()
+        sellers = {"A": study.goods[:1], "B": study.goods[1:]}
+        found = [
+            results.tidy().query("not normalised"),
+            results.effects("price"),
+            results.optimal_prices("price", 0.6),
+            results.equilibrium("price", 0.6, sellers),
+        ]
+        figures = np.vstack([table[["estimate", "std_error"]] for table in found]).T
+        return *figures, results.goodness_of_fit().log_likelihood[0], results.fit.status
+
+    counted, repeated = tables(study), tables(without_counts(study))
+    np.testing.assert_allclose(counted[1], repeated[1], 0.12, err_msg=str(study.has))
+    assert not (abs(counted[0] - repeated[0]) > np.fmax(0.05 * repeated[1], 1e-3)).any(), study.has
+    assert counted[2] == pytest.approx(repeated[2], abs=0.2) and counted[3] == repeated[3]
+
+
+@settings(max_examples=6 * EXAMPLES, phases=["generate"])
+@given(seed=seeds)
+def test_a_subgroup_is_the_fit_to_its_rows_alone(seed):
+    study = draw_study([seed, *b"subgroups"], n=1500)
+    wide = study.wide
+    # By cluster, by agent across the clusters, and by row across the agents.
+    halves = [wide.store < 12, wide.id // 30 % 2 == 0, (wide.week + wide.id // 30) % 3 == 0]
+    study = study.changed(wide=wide.assign(half=halves[seed % 3]))
+    table = study.results().subgroups("half").query("not contrast")
+    for half, rows in study.wide.groupby("half"):
+        expected = study.changed(wide=rows).results().tidy().set_index("term")
+        found = table[table.half == half].set_index("term")
+        columns = ["estimate", "std_error", "conf_low", "conf_high"]
+        np.testing.assert_allclose(
+            found[columns], expected[columns], 2e-3, 1e-3, err_msg=str(study.has)
+        )
 
 
 @settings(max_examples=4 * EXAMPLES, phases=["generate"])

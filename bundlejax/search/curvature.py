@@ -6,6 +6,8 @@ The best trade leaves a relative error of the order N^(-2/7), so this takes the 
 whose own standard error is within that.
 """
 
+from typing import NamedTuple
+
 import jax
 import numpy as np
 from jax import Array
@@ -69,8 +71,13 @@ def _curvature_at(problem: Problem, point: Array, width: Array) -> tuple[Array, 
     )
 
 
-def population_curvature(problem: Problem, estimate: Array) -> Array:
-    """`(n, n)` minus the Hessian in `point / space.scale`, for a sum of signs."""
+class Curvature(NamedTuple):
+    matrix: Array  # (n, n) minus the Hessian in `point / space.scale`
+    relative_error: Array  # () its own standard error, as a share of it
+
+
+def population_curvature(problem: Problem, estimate: Array) -> Curvature:
+    """For a sum of signs."""
     objective, space, counted, smoothing, _ = problem
     pilot = ascend(objective, space, estimate, smoothing[None], counted, _NEWTON_STEPS)
     widths = xp.asarray(_WIDTHS, estimate.dtype)
@@ -82,4 +89,4 @@ def population_curvature(problem: Problem, estimate: Array) -> Array:
     narrow, wide = (_curvature_at(problem, peak, factor * width)[0] for factor in (1, 2))
     # The bias is in proportion to the squared width, so a third of this change is still to come.
     growth = (xp.linalg.slogdet(narrow)[1] - xp.linalg.slogdet(wide)[1]) / len(narrow)
-    return xp.pad(narrow * xp.exp(growth / 3), ((1, 0), (1, 0)))
+    return Curvature(xp.pad(narrow * xp.exp(growth / 3), ((1, 0), (1, 0))), allowed)

@@ -201,6 +201,8 @@ def is_name(name: Any) -> bool:
 
 
 def _tidied(value: Any) -> Any:
+    if isinstance(value, list | np.ndarray):  # A cell may list the goods that were bought.
+        return tuple(value)
     if not isinstance(value, str):
         return value
     return None if (text := normalised(value)) in _MISSING_AS_TEXT else text

@@ -46,7 +46,7 @@ def from_ticks(column: pd.Series) -> pd.Series:
 
 def names_goods(column: pd.Series, goods: Sequence[str]) -> bool:
     """Whether a long frame's outcome is text that names goods, and not each row's yes or no."""
-    texts = [value for value in column.iloc[:1000] if isinstance(value, str | list | tuple)]
+    texts = [value for value in column.iloc[:1000] if isinstance(value, str | tuple)]
     for text in texts:
         with contextlib.suppress(DataError):
             if np.isnan(as_truth(text)) and any(_goods_in(text, goods)):
@@ -77,7 +77,7 @@ def from_labels(column: pd.Series, goods: Sequence[str]) -> np.ndarray:
 
 
 def _as_text(value: Any) -> str:
-    is_listed = isinstance(value, list | tuple | set | np.ndarray)
+    is_listed = isinstance(value, tuple)
     return ("+".join(map(good_label, value)) or "none") if is_listed else good_label(value)
 
 
