@@ -128,6 +128,15 @@ def test_one_large_value_leaves_the_errors_and_a_proof_as_they_were(column):
     np.testing.assert_allclose(errors, expected, 0.25)
 
 
+@pytest.mark.parametrize("kind", ["huge", "kernel"])
+def test_there_is_no_certificate_where_a_huge_weight_rounds_the_others_away(kind):
+    rows, rng = drawn(10), np.random.default_rng(10)
+    weights = {"huge": np.r_[1e9, np.ones(N - 1)], "kernel": np.exp(-(rng.normal(0, 9, N) ** 2))}
+    score = bj.sum_over_rows(lambda row: row, ((2 * rows["y"] - 1) * weights[kind], rows["x"]))
+    fit = bj.maximise(score)
+    assert bool(fit.certified) == (kind == "kernel") == (fit.gap[0] == 0)
+
+
 def test_large_groups_are_streamed_and_give_the_literal_sum():
     rows, group = drawn(8), np.arange(N) % 2
     one, other = np.triu_indices(N, 1)

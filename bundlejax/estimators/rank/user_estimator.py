@@ -37,6 +37,7 @@ from .user_problem import (
     as_searched,
     has_sweep,
     is_reshaped,
+    rounding_gap,
     user_problem,
     with_moments_of,
 )
@@ -193,6 +194,7 @@ def _fit(data: Data, settings: Settings, *, plan: Plan) -> Fit:
         basis = xp.where(xp.isnan(settings.bounds).all(0)[:, None], basis, identity)
     problem = user_problem(data, settings, plan, basis=basis)
     found = search_for_maximum(problem, settings.search)
+    found = found._replace(gap=found.gap + rounding_gap(problem))
     value = value_at(problem.objective, found.optimum.point)
     outcome = outcome_of(problem, found, value, is_sampled=False)
     if basis is None:

@@ -5,9 +5,11 @@ import dataclasses
 from jax import Array
 
 from ..._keys import mixed
+from ..._namespace import stop_gradient, xp
 from ...data.container import Data
 from ...execution.plan import Plan
-from ...search.criterion import Criterion, weight_sums
+from ...execution.tiles import Tile
+from ...search.criterion import Criterion, terms_of, weight_sums
 from ...search.maximise import Problem, is_swept
 from ...search.space import make_space
 from ..base.bounds import coefficient_box
@@ -18,6 +20,10 @@ from .user_terms import (
 )
 
 ROOT_N, CUBE_ROOT = "maximise:pairs", "maximise:rows"
+# A weight is light below this share of a typical one. A proof must tell apart values that differ
+# by that share of a typical light one.
+_LIGHT = 1 / 16
+_RESOLVED = 0.1
 
 
 def is_reshaped(settings: Settings) -> bool:
@@ -58,6 +64,23 @@ def user_problem(
         smoothing,
         mixed(settings.key_data[0], settings.key_data[1]),
     )
+
+
+def _light_sums(tile: Tile, _: Criterion, limit: Array) -> Array:
+    weight = abs(terms_of(tile).gains[0])
+    weight = xp.where(weight < limit, weight, 0)
+    return xp.stack([weight.sum(), (weight**2).sum()])
+
+
+def rounding_gap(problem: Problem) -> Array:
+    """`()` what a search may have missed, where a few huge weights round the others away."""
+    counted = problem.counted
+    typical = counted.mass / xp.maximum(counted.effective_pairs, 1)
+    mass, squares = stop_gradient(problem.objective).total(
+        _light_sums, _LIGHT * typical, is_light=True
+    )
+    is_lost = counted.tolerance * mass > _RESOLVED * squares
+    return xp.where(is_lost, counted.tolerance, 0)
 
 
 def as_searched(fit: Fit) -> tuple[Array | None, Array, Settings]:
