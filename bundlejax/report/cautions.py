@@ -77,15 +77,17 @@ def _region(fit: Fit, draws: Draws | None) -> Caution | None:
     ]
     if not spans:
         return None
+    best = "minimum" if fit.method == "lad" else "maximum"
     return Caution(
         f"{_words(Status.DISCRETE_SCALE)}, region of optima" if is_set else "region of optima",
-        f"The optimum is a whole region: {'; '.join(spans)}. The estimate is only one point of it. "
+        f"The {best} is a whole region: {'; '.join(spans)}. The estimate is only one point of it. "
         "The intervals hold the region, which the standard errors leave out.",
     )
 
 
 def _weak_scale(fit: Fit, draws: Draws, level: float, interval: str) -> Caution | None:
-    flipped, weak = OddShares.of(draws).flipped, weak_normalisers(fit, draws)
+    odd, weak = OddShares.of(draws), weak_normalisers(fit, draws)
+    flipped = odd.flipped
     low, high = np.asarray(confint(draws, level, interval)).T
     is_unsigned = np.array(fit.normalised) & (low < high)
     is_flagged = bool(int(fit.status) & Status.WEAK_SCALE)
@@ -99,6 +101,8 @@ def _weak_scale(fit: Fit, draws: Draws, level: float, interval: str) -> Caution 
         f"The coefficient of {fit.names[at]!r} changes sign in {flipped[at]:.0%} of the replicates."
         for at in np.flatnonzero((flipped > _TOO_MANY) | (is_unsigned & (flipped >= 0.005)))
     ]
+    if sentences and odd.on_bound > _TOO_MANY:
+        sentences.append(f"{odd.on_bound:.0%} of the replicates lie on a bound.")
     if weak:
         is_robust = interval in ("calibrated", "robust")
         allows = "The intervals allow for that, and may be unbounded."

@@ -38,6 +38,7 @@ _OPTIONAL = (
     "_hidden",
     "_collinear",
     "_region",
+    "_has_own_bounds",
 )
 
 

@@ -340,7 +340,7 @@ def test_few_clusters_get_the_jackknife_and_students_t():
         bj.sieve(bj.from_arrays(**take(drawn, cluster != c)), link="logit").coef for c in range(8)
     ]
     jackknife = np.sqrt(7 * ((np.array(left_out) - results.fit.coef) ** 2).mean(0))
-    table = results.tidy().query("~normalised")
+    table = results.tidy(interval="calibrated").query("~normalised")
     np.testing.assert_allclose(table.std_error, jackknife[table.index], rtol=0.2)
     np.testing.assert_allclose(
         (table.conf_high - table.estimate) / table.std_error, 2.3646, rtol=1e-3

@@ -6,6 +6,7 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
+import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 from samples import KEY, arrays
@@ -14,6 +15,8 @@ import bundlejax as bj
 from benchmarks.monte_carlo.scores import Cell, manski, ranks
 from bundlejax.data.container import with_padded_sizes
 from bundlejax.data.resampling import unit_counts
+from bundlejax.estimators.rank import user_refits
+from bundlejax.search.curvature import Curvature
 
 pytestmark = pytest.mark.slow
 N, KINDS = 90, ("rows", "pairs", "within")
@@ -134,7 +137,8 @@ def test_reshaped_replicates_maximise_their_literal_criterion(kind, monkeypatch)
 
     def known(problem, _):
         # Whitening only shifts the one free coefficient.
-        return np.diag([0, 30 * problem.space.scale[1] ** 2]).astype(np.float32)
+        matrix = np.diag([0, 30 * problem.space.scale[1] ** 2]).astype(np.float32)
+        return Curvature(matrix, np.float32(0.3))
 
     monkeypatch.setattr("bundlejax.estimators.rank.user_refits.population_curvature", known)
     draws, shortfalls = bj.bootstrap(KEY, fit, score, 16), []
@@ -147,6 +151,33 @@ def test_reshaped_replicates_maximise_their_literal_criterion(kind, monkeypatch)
         )
         shortfalls.append(values[1:].max() - values[0])
     assert np.median(shortfalls) < 0.02 and np.std(draws.coef[:, 1]) > 0.1
+    # A curvature that is known to 30% leaves the errors 12.5 degrees of freedom.
+    assert draws.multiplier[1] == pytest.approx(scipy.stats.t.ppf(0.975, 12.5) / 1.96, abs=0.015)
+
+
+def test_reshaped_replicates_with_several_coefficients_beat_a_dense_random_search(monkeypatch):
+    rows, group = drawn(3, size=4)
+    score, curvature, seen = score_of("rows", rows, group), 60, {}
+    fit = bj.maximise(score, sign=1)
+
+    def whitened(*arguments, real=user_refits._whitened):
+        seen["basis"], problem, point = real(*arguments)
+        return seen["basis"], problem, point
+
+    def known(problem, _):
+        free = np.asarray(seen["basis"] * problem.space.scale)[1:] * [0, 1, 1, 1]
+        return Curvature((curvature * free.T @ free).astype(np.float32), np.float32(0))
+
+    monkeypatch.setattr(user_refits, "_whitened", whitened)
+    monkeypatch.setattr(user_refits, "population_curvature", known)
+    draws, shortfalls = bj.bootstrap(KEY, fit, score, 32), []
+    moves = np.random.default_rng(0).normal(0, 0.35, (20_000, 4)) * [0, 1, 1, 1]
+    for coef, counts in zip(np.asarray(draws.coef), counts_by_row(score, 32), strict=True):
+        weight, x = literal("rows", rows, group, counts - 1)
+        tried = np.vstack([coef - fit.coef, moves])
+        values = weight @ np.sign(x @ (fit.coef + tried).T) - curvature * (tried**2).sum(1) / 2
+        shortfalls.append(values[1:].max() - values[0])
+    assert np.mean(shortfalls) < 0.1
 
 
 @pytest.mark.extended
@@ -252,8 +283,7 @@ def test_another_score_is_refused():
         (manski, {"x": np.ones((N, 2)) * [1, 0]}, {}, "'x2' is zero"),
         (manski, {"y": np.ones(N - 1)}, {}, "one length"),
         (manski, {"shop": np.array(["a"] * N)}, {}, r"rows\['shop'\] must be an array of numbers"),
-        (manski, {"time": 2**40 + np.arange(N)}, {}, "too large"),
-        (manski, {"time": 1.7e9 + np.arange(N)}, {}, "too large"),
+        (manski, {"time": 2**60 + np.arange(N)}, {}, "more than 15 digits"),
         (manski, {"x": np.outer(np.arange(N), [1, 2])}, {}, "'x2' is a combination"),
         (manski, {}, {"names": ["a", "a"]}, "names must"),
         (manski, {}, {"cluster": [None] + [1] * (N - 1)}, "cluster is missing in row 0"),

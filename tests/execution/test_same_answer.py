@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from shapes import EXAMPLES
 
 import bundlejax as bj
-from bundlejax import check
+from bundlejax.check.jobs import JOBS
 from bundlejax.execution import plan as plans
 from bundlejax.inference.variance import standard_errors
 
@@ -107,8 +107,8 @@ def test_what_float32_cannot_resolve_is_flagged():
 
 def test_the_demand_tables_run_under_an_accelerators_plan():
     data = bj.simulate(jax.random.key(0), "market", n=1000)
-    expected = check.JOBS["tables"].answers(data, 99)
-    found = on_accelerator(lambda: check.JOBS["tables"].answers(data, 99))
+    expected = JOBS["tables"].answers(data, 99)
+    found = on_accelerator(lambda: JOBS["tables"].answers(data, 99))
     assert (abs(found.estimates - expected.estimates) < 0.1 * expected.errors).all()
     np.testing.assert_allclose(found.errors, expected.errors, 0.1)
 

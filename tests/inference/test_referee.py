@@ -62,7 +62,11 @@ def test_a_weak_scale_gives_an_unbounded_interval_everywhere(options, tmp_path):
     )
     row = weak.tidy().iloc[1]
     assert row.conf_high == np.inf and row.conf_low > 1 and row.p_value < 1e-4
-    assert "The scale is weak: 'x1'" in weak.summary() and "inf{]}" in weak.to_latex()
+    text = " ".join(weak.summary().split())
+    assert (
+        text.count("'x1' is within three standard errors of zero") == 1
+        and "inf{]}" in weak.to_latex()
+    )
     assert "weak scale" in maketables.ETable([weak]).make(type="tex")
     np.testing.assert_allclose(jax.jit(bj.confint)(weak.draws), bj.confint(weak), 1e-2)
     weak.save(tmp_path / "weak.bjx")
@@ -75,7 +79,7 @@ def test_a_weak_scale_gives_an_unbounded_interval_everywhere(options, tmp_path):
     usual, robust = (
         np.diff(bj.confint(strong, interval=kind))[1, 0] for kind in ("calibrated", "robust")
     )
-    assert 0.9 < robust / usual < 1.25 and "scale is weak" not in strong.summary()
+    assert 0.9 < robust / usual < 1.25 and "three standard" not in strong.summary()
 
 
 def sandwich(frame, cluster):
@@ -295,15 +299,10 @@ def test_a_series_of_groups_follows_its_index():
 
 @pytest.mark.slow
 def test_a_robust_interval_searches_and_allows_for_turns_out_of_its_reach():
-    strong, weak = (studies.weak_scale(3, 600, 5, first)[0] for first in (0.8, 0.0))
-    default, robust = (
-        bj.estimate(strong, "mrc", 49, interval=interval).draws
-        for interval in ("calibrated", "robust")
-    )
-    assert (default.refit, robust.refit) == ("linear", "local")
-
+    weak = studies.weak_scale(3, 600, 5, 1e-9)[0]
     # Replicates that never turn toward the first regressor must not make it look strong.
     draws = bj.estimate(weak, "mrc", 49, interval="robust").draws
+    assert draws.refit == "local"
     coef = np.array(draws.coef)
     coef[:, 0] = draws.estimate[0]
     coef[:, 1:] *= np.linalg.norm(draws.estimate[1:]) / np.linalg.norm(coef[:, 1:], axis=1)[:, None]

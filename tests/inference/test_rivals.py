@@ -43,7 +43,7 @@ def test_a_rival_is_held_from_the_share_at_which_a_test_keeps_it(value, level, i
 
 
 def test_a_single_peaks_interval_is_the_normal_one(results):
-    table = results.tidy().query("not normalised")
+    table = results.tidy(interval="calibrated").query("not normalised")
     np.testing.assert_allclose(table.conf_high - table.estimate, 1.96 * table.std_error, 1e-3)
     np.testing.assert_allclose(table.estimate - table.conf_low, 1.96 * table.std_error, 1e-3)
 

@@ -136,7 +136,11 @@ def test_saved_results_come_back_whole(which, request, tmp_path):
     original = request.getfixturevalue(which)
     original.save(tmp_path / "fit.bjx")
     loaded = bj.load(tmp_path / "fit.bjx")
-    chex.assert_trees_all_equal(*((r.fit, r.draws, r.test) for r in (loaded, original)))
+    # Nothing that is for a single row is saved.
+    fit = dataclasses.replace(original.fit, probabilities=None)
+    chex.assert_trees_all_equal(
+        (loaded.fit, loaded.draws, loaded.test), (fit, original.draws, original.test)
+    )
     assert loaded.summary() == original.summary()
     assert [path.name for path in tmp_path.iterdir()] == ["fit.bjx"]
     again = bj.bootstrap(jax.random.key(loaded.seed), loaded.fit, dataset(), len(loaded.draws.coef))

@@ -124,7 +124,7 @@ def test_a_search_that_runs_out_of_work_gives_a_true_gap(monkeypatch):
         <= fit.criterion[0] + fit.gap[0]
         < 1.5 * best.criterion[0]
     )
-    assert "could be better by" in results.summary()
+    assert "of the best" in results.summary()
 
 
 def test_a_proof_needs_room_for_the_terms():

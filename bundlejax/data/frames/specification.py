@@ -186,7 +186,7 @@ class Specification:
                 column = columns[field.name]
                 if field not in self.fillers:
                     known = column.iloc[shown if len(shown) else hidden].dropna().sort_values()
-                    self.fillers[field] = known.iloc[len(known) // 2 :][:1]
+                    self.fillers[field] = _median(known, columns.get(str(self.keys.counts)))
                 blank = np.union1d(hidden[column.iloc[hidden].isna()], lacking[lacking >= 0])
                 columns[field.name] = _filled(column, blank, self.fillers[field])
             if is_good and self.form is Form.TRUTHS and (outcome := self.outcomes[index]) in fields:
@@ -245,6 +245,13 @@ def _empty_cells(columns: dict[str, pd.Series], counts: str) -> np.ndarray:
         is_known = column.notna() if is_number else column.isin(column[~is_nobody].dropna())
         is_odd |= ~is_known.to_numpy()
     return is_nobody & is_odd
+
+
+def _median(ordered: pd.Series, counts: pd.Series | None) -> pd.Series:
+    """The middle one of some rows' values, as a series of one; or of none if there are none."""
+    each = 1 if counts is None else pd.to_numeric(counts[ordered.index], errors="coerce").fillna(0)
+    through = np.cumsum(each * np.ones(len(ordered)))
+    return ordered[np.asarray(through > np.max(np.asarray(through), initial=0) / 2)][:1]
 
 
 def _filled(column: pd.Series, rows: np.ndarray, filler: pd.Series) -> pd.Series:

@@ -90,6 +90,7 @@ class Fit:
     _hidden: Array | None = None  # (n + choices,) what raised `Status.UNIDENTIFIED`
     _collinear: Array | None = None  # (n,) what raised `Status.ROUNDING` in a search over pairs
     _region: Array | None = None  # (2, n) the least and the greatest values that do as well
+    _has_own_bounds: Array | None = None  # () the user gave them
 
     @property
     def _settings(self) -> Settings:

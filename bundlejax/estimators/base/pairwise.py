@@ -132,8 +132,7 @@ def pairwise_fit(
         criterion=steps.value[-len(switchers) :],
         status=xp.where(failed, failure, flags(cautions)),
         # (steps,) below which the searches saw ties
-        found={"tolerance": steps.counted.tolerance, "has_own_bounds": has_own_bounds(settings)}
-        | (kept or {}),
+        found={"tolerance": steps.counted.tolerance} | (kept or {}),
         certified=(gap == 0).all(),
         gap=gap,
         on_bound=on_bound,
@@ -142,7 +141,7 @@ def pairwise_fit(
         separated=separated,
         _collinear=collinear,
         _region=found.region,
-        **{"first_round": coef} | attributes,
+        **{"first_round": coef, "_has_own_bounds": has_own_bounds(settings)} | attributes,
     )
 
 
@@ -177,7 +176,8 @@ def search_facts(fit: Fit, sample: Sample) -> Iterator[tuple[str, str]]:
 
 
 def search_keywords(fit: Fit) -> Keywords:
-    settings, is_given = fit._settings, fit._state.found.get("has_own_bounds", True)
+    settings = fit._settings
+    is_given = fit._has_own_bounds is None or fit._has_own_bounds  # Older files do not say.
     found = {
         "sign": settings.sign,
         "bounds": tuple(np.asarray(fit.bounds)) if is_given else None,

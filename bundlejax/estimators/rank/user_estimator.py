@@ -216,8 +216,8 @@ def _fit(data: Data, settings: Settings, *, plan: Plan) -> Fit:
             "basis": basis,
             "searched_coef": found.optimum.point,
             "searched_bounds": bounds,
-            "has_own_bounds": has_own_bounds(settings),
         },
+        _has_own_bounds=has_own_bounds(settings),
     )
 
 
