@@ -35,10 +35,18 @@ def read_offered(xp: ModuleType, menu: Mapping[int, Any], lead: tuple[int, ...])
     )
 
 
-def read_filled(xp: ModuleType, block: AnyArray, is_known: AnyArray) -> AnyArray:
-    """An index's regressors `(occasions, k)`, with typical values where they are not known."""
+def read_filled(
+    xp: ModuleType, block: AnyArray, is_known: AnyArray, counts: np.ndarray | None
+) -> AnyArray:
+    """An index's regressors `(occasions, k)`, with their medians where they are not known."""
     known = xp.where(is_known.any(0)[None], xp.where(is_known, block, np.nan), xp.nan_to_num(block))
-    return xp.where(is_known, block, xp.nanquantile(known, 0.5, 0, method="lower")[None])
+    if counts is None:
+        medians = xp.nanquantile(known, 0.5, 0, method="lower")
+    else:
+        # A row of nobody counts only where no other row has a value.
+        weights = np.broadcast_to(counts[:, None] + np.finfo(float).tiny, block.shape)
+        medians = np.nanquantile(known, 0.5, 0, method="inverted_cdf", weights=weights)
+    return xp.where(is_known, block, medians[None])
 
 
 def read_counts(counts: Any, lead: tuple[int, ...]) -> np.ndarray:

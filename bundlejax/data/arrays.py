@@ -186,10 +186,10 @@ def from_arrays(
     blocks = [
         block.reshape(size, block.size // size) for block in (*goods, *bundles.values(), common)
     ]
-    outcomes, blocks = _with_fillers(
-        xp, layout, outcomes.reshape(size, n_goods), blocks, stocked, shown
-    )
     repeats = None if counts is None else read_counts(counts, tuple(lead))
+    outcomes, blocks = _with_fillers(
+        xp, layout, outcomes.reshape(size, n_goods), blocks, stocked, shown, repeats
+    )
     excluded = _excluded(instruments or {}, tuple(lead))
     agent, period = np.divmod(np.arange(size), periods)
     rows = Rows(
@@ -240,6 +240,7 @@ def _with_fillers(
     blocks: list[AnyArray],
     available: AnyArray | None,
     offered: AnyArray | None,
+    counts: np.ndarray | None,
 ) -> tuple[AnyArray, list[AnyArray]]:
     """What is not on offer may lack values. An unavailable good's are replaced in any case."""
     is_on = layout.on_offer(None if available is None else as_codes(available), offered)
@@ -250,7 +251,7 @@ def _with_fillers(
         is_known = is_on[:, index, None] | ~xp.isnan(block)
         if available is not None and index < layout.n_goods:
             is_known = is_known & available[:, index, None]
-        filled[index] = read_filled(xp, block, is_known)
+        filled[index] = read_filled(xp, block, is_known, counts)
     return xp.where(~is_on[:, : layout.n_goods] & xp.isnan(y), 0, y), filled
 
 

@@ -123,6 +123,18 @@ def test_cells_that_count_nobody_change_nothing():
     np.testing.assert_allclose(found.high[:300], expected.high[:300], atol=1e-6)
 
 
+def test_a_good_out_of_stock_gets_the_median_of_every_agent_that_is_counted():
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(size=(200, 2, 2))
+    available = np.c_[np.arange(200) % 4 > 0, np.ones(200, bool)]
+    y = (rng.random((200, 2)) < 0.5) & available
+    counts = (3 * x[:, 0, 0]).astype(int)
+    counted = bj.from_arrays(y, x, available=available, counts=counts)
+    y, x, stocked = (one.repeat(counts, 0) for one in (y, x, available))
+    repeated = bj.from_arrays(y, x, available=stocked)
+    np.testing.assert_allclose(counted.x[0, 0], repeated.x[np.argmin(stocked[:, 0]), 0], 1e-6)
+
+
 @pytest.mark.parametrize("factor", [1, 10**6])
 @pytest.mark.parametrize("term", ["scale(size)", "I(size - size.mean())"])
 def test_a_formula_learns_from_every_agent_that_is_counted(term, factor):
