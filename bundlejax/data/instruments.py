@@ -23,6 +23,11 @@ def with_first_stage(
     """`excluded` holds each instrument by name, in the order of the source's occasions."""
     layout, values = data.layout, source.regressors()
     located = [(name, *one) for name in variables for one in source.locate(name).items()]
+    # The price of a good that is always free answers to nothing, and needs no instrument.
+    varying = [one for one in located if np.ptp(source.numbers(one[-1]))]
+    if 0 < len(varying) < len(located):
+        located = varying
+        excluded = {name: shifter for name, shifter in excluded.items() if np.ptp(shifter)}
     keys = [key for *_, key in located]
     if len(excluded) < len(keys) or len(set(keys)) < len(keys):
         raise DataError(

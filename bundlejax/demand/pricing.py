@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import DataError, warn
+from .._errors import DataError, kept_warnings, warn
 from ..data.source import Variable
 from ..inference.intervals import p_values
 from ..model.choices import Bundle
@@ -96,26 +96,35 @@ def equilibrium(
             for both in zip(markets, solutions, strict=True)
         ]
         columns = question.uncertainty.columns(versions[0] - sum(versions[1:]))
-        for market, solution in zip(markets, solutions, strict=True):
-            _flag(market, solution, where, columns, names)
-            if solution.at_edge.any():  # The other prices reply to that one.
-                _blank(columns, slice(None))
-            if solution.has_rival:
-                warn(
-                    f"The equilibrium{where} is not unique: sellers who start from other prices "
-                    "end far apart. This is the one reached from the median prices."
-                )
-            if not solution.is_found:
-                warn(
-                    f"No equilibrium was found{where}: some seller always has a better reply. The "
-                    "estimates are only the last prices tried, and have no intervals."
-                )
-                _blank(columns, slice(None))
+        with kept_warnings() as messages:
+            for market, solution in zip(markets, solutions, strict=True):
+                _flag_equilibrium(market, solution, where, columns, names)
+        for message in dict.fromkeys(messages):  # Two ownerships may share a cause.
+            warn(message)
         figures.append(columns)
     if not has_money:
         warn("The surplus is NaN, since a change in several prices needs a fit with money=.")
     profits = [f"profit[{name}]" for name in sellers] if against is None else ["profit"]
     return _table(question, [*names, *profits, "surplus"], figures)
+
+
+def _flag_equilibrium(
+    market: Market, solution: Solution, where: str, columns: dict[str, np.ndarray], names: list[str]
+) -> None:
+    _flag(market, solution, where, columns, names)
+    if solution.at_edge.any():  # The other prices reply to that one.
+        _blank(columns, slice(None))
+    if solution.has_rival:
+        warn(
+            f"The equilibrium{where} is not unique: sellers who start from other prices "
+            "end far apart. This is the one reached from the median prices."
+        )
+    if not solution.is_found:
+        warn(
+            f"No equilibrium was found{where}: some seller always has a better reply. The "
+            "estimates are only the last prices tried, and have no intervals."
+        )
+        _blank(columns, slice(None))
 
 
 def _outcomes(

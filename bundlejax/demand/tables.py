@@ -221,6 +221,8 @@ def complementarity(question: Question, variable: Variable) -> "pd.DataFrame":
             columns["conf_low"], columns["conf_high"], itertools.cycle(can_buy)
         )
     ]
+    ceiling = np.where(np.resize(can_buy, len(verdicts)), np.inf, np.fmax(columns["estimate"], 0))
+    columns["conf_high"] = np.minimum(columns["conf_high"], ceiling)
     if layout.is_restricted or layout.n_goods > FEW_GOODS:
         columns["p_adjusted"] = holm(columns["p_value"])
     labels = {"goods": list(map(layout.label, pairs))}

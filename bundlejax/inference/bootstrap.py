@@ -107,6 +107,7 @@ class Draws:
     _sizes: Array | None = None  # (n,) their spreads, over that of the normalised one
     _products: Array | None = None  # (n, n) their correlations within the indices
     _normalisers: tuple[int, ...] = static(default=())
+    _is_sign_fixed: tuple[bool, ...] = static(default=(False,))  # by the user
 
     @property
     def multiplier(self) -> Array:
@@ -241,6 +242,7 @@ def resume_bootstrap(
         _scale_root=resampling.scale_root,
         _perturbation=resampling.perturbation,
         _normalisers=fit.model.normalisers,
+        _is_sign_fixed=fit._settings.is_sign_fixed,
         **_geometry(fit, data),
         refit=kind,
         names=fit.names,

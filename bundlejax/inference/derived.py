@@ -1,5 +1,6 @@
 """Columns for quantities that are made of the coefficients, with all that those are in doubt by."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,10 @@ from .intervals import (
 
 Columns = dict[str, np.ndarray]
 
+# A curved function is tried at this many points of a region, on a grid with this many to a side.
+_POINTS = 128
+_SIDE = 17
+
 
 class Reach(NamedTuple):
     """`(2, k)` how far the region of maximisers moves some quantities down and up."""
@@ -27,20 +32,41 @@ class Reach(NamedTuple):
     @staticmethod
     def of(draws: Draws, slopes: np.ndarray) -> "Reach":
         """For quantities with these derivatives `(n, k)` in the coefficients."""
-        estimate = np.asarray(draws.estimate, float)
-        region = estimate[None] if draws._region is None else np.asarray(draws._region, float)
-        whole = np.maximum([estimate - region[0], region[-1] - estimate], 0)
 
         def carried(ends: np.ndarray) -> np.ndarray:
             return ends @ np.maximum(slopes, 0) + ends[::-1] @ np.maximum(-slopes, 0)
 
-        return Reach(carried(whole), carried(np.array(beyond_noise(draws))))
+        return Reach(*map(carried, _of_coefficients(draws)))
+
+    @staticmethod
+    def of_function(
+        draws: Draws, slopes: np.ndarray, function: Callable[[np.ndarray], np.ndarray]
+    ) -> "Reach":
+        """For a function of the coefficients that may be curved, and is NaN where undefined."""
+        estimate = np.asarray(draws.estimate, float)
+        grid = np.linspace(-1, 1, _SIDE)
+        inside = np.random.default_rng(0).choice(grid, (_POINTS, len(estimate)))
+        shares = np.vstack([inside, np.sign(slopes.T), -np.sign(slopes.T)])
+
+        def carried(ends: np.ndarray) -> np.ndarray:
+            moves = np.unique(shares * np.where(shares < 0, *ends), axis=0)
+            changes = np.array([function(estimate + move) for move in moves]) - function(estimate)
+            return np.fmax.reduce([-changes, changes], 1, initial=0)
+
+        return Reach(*map(carried, _of_coefficients(draws)))
 
     def distance_to_zero(self, values: np.ndarray) -> np.ndarray:
         """`(k,)` the values, less the part that the region explains."""
         toward_zero = np.where(values > 0, 0, 1), np.arange(len(values))
         left = np.maximum(abs(values) - self.unseen[toward_zero], 0)
         return np.where(abs(values) <= self.whole[toward_zero], 0, np.sign(values) * left)
+
+
+def _of_coefficients(draws: Draws) -> Reach:
+    estimate = np.asarray(draws.estimate, float)
+    region = estimate[None] if draws._region is None else np.asarray(draws._region, float)
+    whole = np.maximum([estimate - region[0], region[-1] - estimate], 0)
+    return Reach(whole, np.array(beyond_noise(draws)))
 
 
 def with_region(
@@ -63,11 +89,12 @@ def with_other_peaks(
     slopes: np.ndarray,
     level: float,
     interval: str,
+    reach: Reach | None = None,
 ) -> Columns:
     """The columns of quantities with these `slopes` `(n, k)`, as those of the coefficients are:
     holding the region of maximisers, and reaching any rival peak.
     """
-    columns = with_region(columns, Reach.of(draws, slopes), noise, draws._clusters)
+    columns = with_region(columns, reach or Reach.of(draws, slopes), noise, draws._clusters)
     if not holds_rivals(draws, interval):
         return columns
     distant = columns["estimate"] + (distant_draws(draws) - np.asarray(draws.estimate)) @ slopes

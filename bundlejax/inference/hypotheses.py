@@ -38,6 +38,7 @@ class Linearised(NamedTuple):
     slopes: np.ndarray  # (n, k) in the free coefficients
     is_ratio: np.ndarray  # (k,) whether it is affine in the coefficients of one index
     normalisers: np.ndarray  # (k,) what those are divided by
+    reach: Reach
 
 
 def linearise(function: Hypothesis, draws: Draws) -> Linearised:
@@ -57,6 +58,11 @@ def linearise(function: Hypothesis, draws: Draws) -> Linearised:
             )
         return {label: float(one) for label, one in found.items()}
 
+    def where_defined(point: np.ndarray) -> np.ndarray:
+        with contextlib.suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
+            return np.array(list(labelled(point).values()))
+        return np.full(len(values), np.nan)
+
     values, errors = labelled(coef), np.linalg.norm(error_root(draws), axis=0)
     if draws._region is not None:
         errors = np.maximum(errors, np.diff(draws._region, axis=0)[0] / 4)
@@ -71,14 +77,14 @@ def linearise(function: Hypothesis, draws: Draws) -> Linearised:
     found = np.array(list(values.values()))
     # A move in all the coefficients at once shows any curvature.
     move = errors * np.cos(np.arange(len(coef)))
-    is_affine = np.zeros(len(found), bool)
-    with contextlib.suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
-        gaps = np.array(list(labelled(coef + move).values())) - found - move @ slopes
-        is_affine = abs(gaps) <= _CURVED * (abs(move) @ abs(slopes))
+    is_affine = abs(where_defined(coef + move) - found - move @ slopes) <= _CURVED * (
+        abs(move) @ abs(slopes)
+    )
     below = np.array(draws._normalisers)
     first = below[(slopes != 0).argmax(0)]
     is_ratio = is_affine & ((slopes == 0) | (below[:, None] == first)).all(0)
-    return Linearised(list(values), found, slopes, is_ratio, first)
+    reach = Reach.of_function(draws, slopes, where_defined)
+    return Linearised(list(values), found, slopes, is_ratio, first, reach)
 
 
 def hypothesis_columns(found: Linearised, draws: Draws, level: float, interval: str) -> Columns:
@@ -96,12 +102,12 @@ def hypothesis_columns(found: Linearised, draws: Draws, level: float, interval: 
         for name, end in zip(("conf_low", "conf_high"), ends, strict=True):
             columns[name] = np.where(is_robust, end, columns[name])
         noise = np.where(is_robust, ratios._replace(estimate=values).numerator_error, noise)
-    return with_other_peaks(columns, noise, draws, slopes, level, interval)
+    return with_other_peaks(columns, noise, draws, slopes, level, interval, found.reach)
 
 
 def wald(found: Linearised, draws: Draws, clusters: int | None) -> dict[str, Any]:
     """The test that all the values are zero. Hypotheses that others imply do not count."""
-    reach, root = Reach.of(draws, found.slopes), error_root(draws) @ found.slopes
+    reach, root = found.reach, error_root(draws) @ found.slopes
     errors = np.linalg.norm(root, axis=0)
     is_free = errors > 0
     is_in_region = reach.whole.sum(0) > 0

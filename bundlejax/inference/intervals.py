@@ -88,6 +88,7 @@ def confint(draws: Draws, level: float = 0.95, interval: str | None = None) -> A
         either_sign |= is_robust & (
             critical_value(xp, level, draws._clusters) * ratios.scale_error >= 1
         )
+    either_sign &= ~np.broadcast_to(draws._is_sign_fixed, either_sign.shape)
     below, above = beyond_noise(draws)
     ends = draws.estimate[None] + ends + xp.stack([-below, above])
     if draws._region is not None:

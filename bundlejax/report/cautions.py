@@ -108,7 +108,8 @@ def _weak_scale(fit: Fit, draws: Draws, level: float, interval: str) -> Caution 
         allows = "The intervals allow for that, and may be unbounded."
         sentences.append(allows if is_robust else 'Use interval="robust".')
     if sentences and not is_flagged:
-        sentences.append("Put a stronger regressor first, or fix sign if theory gives it.")
+        fix = ", or fix sign if theory gives it" * (is_unsigned | (flipped > 0)).any().item()
+        sentences.append(f"Put a stronger regressor first{fix}.")
     words = ["weak scale"] * (bool(weak) or is_flagged) + ["sign uncertain"] * int(
         is_unsigned.any()
     )

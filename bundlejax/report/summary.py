@@ -85,7 +85,11 @@ def _many_verdicts(results: Record) -> list[str]:
 def _pairs(results: Record) -> Iterator[tuple[str, str]]:
     if results._overview is None or results._overview.shape[-1] > _MOST_PAIRS:
         return
-    layout, figures = results.fit.layout, np.asarray(results._overview)
+    layout, figures = results.fit.layout, np.array(results._overview)
+    figures[:3, 1] = figures[:3, 1].clip(-1, 1)
+    # A forced choice between exclusive goods shows only the difference of the two tastes.
+    if 0 in layout.menu and not results._sample.choice_counts[0]:
+        figures[:, 1, [not layout.can_buy(pair) for pair in good_pairs(layout.n_goods)]] = np.nan
     meanings = {
         "Interaction": (2, "the gain from having both, in standard deviations of tastes"),
         "Taste correlation": (1, "how far the same people like both, which is no interaction"),

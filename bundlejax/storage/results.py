@@ -66,6 +66,7 @@ def _decode(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
             **fields("draws", _DRAWS),
             **fields("draws", tuple(name for name in _OPTIONAL if f"draws.{name}" in arrays)),
             _normalisers=fit.model.normalisers,
+            _is_sign_fixed=fit._settings.is_sign_fixed,
             estimate=fit.coef,
             names=fit.names,
             normalised=fit.normalised,

@@ -45,6 +45,16 @@ def test_the_data_choose_the_scale_whatever_the_terms(process, x, is_panel):
     np.testing.assert_allclose(residuals_of(data)[:, 0], expected, atol=2e-3)
 
 
+@pytest.mark.parametrize("free", [["price_b"], ["price_b", "cost_b"]])
+def test_a_good_that_is_always_free_needs_no_instrument(free):
+    frame = market("added", "price", 2000, False, np.random.default_rng(1)).frame
+    data = built(frame.assign(**dict.fromkeys(free, 0.0)), "price")
+    assert data.layout.instrumented == ("price[a]",)
+    costs = [name for name in ("cost_a", "cost_b") if name not in free]
+    found = np.ravel(data.as_given(data.first_stage.residuals))
+    np.testing.assert_allclose(found, least_squares(frame.price_a, frame[costs]), atol=2e-3)
+
+
 @pytest.mark.parametrize(("process", "cost"), [("markup on cost", "cost"), ("added", "log(cost)")])
 def test_an_instrument_may_move_the_price_along_a_curve(process, cost):
     frame = market(process, "price", 20_000, False, np.random.default_rng(2)).frame

@@ -50,6 +50,16 @@ def test_long_ids_stay_apart(first):
         assert traced(rows | {"id": ids}) == expected([1, -0.3])
 
 
+def test_a_long_id_that_the_term_builds_stays_apart():
+    rows, group = drawn(1), np.arange(N) // 4
+
+    def term(*pair):
+        return in_one_group(*(row | {"id": 10_000 * row["store"] + row["home"]} for row in pair))
+
+    score = bj.sum_over_pairs(term, rows | {"store": np.full(N, 31_782), "home": group})
+    assert score([1, -0.3]) == bj.sum_over_pairs(ranks, rows, within=group)([1, -0.3])
+
+
 def test_ids_that_no_float_holds_are_refused():
     with pytest.raises(bj.DataError, match=r"rows\['id'\] holds whole numbers of more than 15"):
         bj.sum_over_pairs(in_one_group, drawn(1) | {"id": 2**60 + np.arange(N)})

@@ -48,6 +48,10 @@ def test_a_region_of_maximisers_reaches_every_table():
     assert mirrored.p_value == 1
     assert results.hypotheses(lambda b: b["ad"] - 1.85, joint=True).p_value[0] == 1
     assert results.hypotheses(lambda b: b["ad"] - 4, joint=True).p_value[0] < 0.01
+    curved = results.hypotheses(lambda b: {"exp": np.exp(b["ad"]), "bowl": (b["ad"] - 1.5) ** 2})
+    assert 2 < curved.conf_low[0] < np.exp(1) and np.exp(2) < curved.conf_high[0] < 8.5
+    np.testing.assert_allclose(curved.loc[1, ENDS].astype(float), [0, 0.25], atol=0.01)
+    assert results.hypotheses(lambda b: b["ad"] ** 3 - 7.9, joint=True).p_value[0] == 1
     gap = results.subgroups("half").query("contrast").iloc[0]
     assert gap.conf_low < -0.99 and gap.conf_high > 0.99
     assert "region of optima" in results.__maketables_stat__("notes")
@@ -96,6 +100,14 @@ def test_a_weak_scale_gets_one_note_that_names_it(method, options):
     assert "weak scale" in results.__maketables_stat__("notes")
 
 
+def test_a_sign_that_was_fixed_is_never_in_doubt(tmp_path):
+    results = bj.estimate(weak_scale(2, 600, 2, 0.001)[0], "sieve", 199, link="logit", sign=1)
+    results.save(tmp_path / "fit")
+    for one in (results, bj.load(tmp_path / "fit")):
+        assert bj.confint(one)[0].tolist() == [1, 1] and np.isinf(bj.confint(one)[1]).any()
+        assert "either sign" not in one.summary()
+
+
 def test_the_journals_table_has_each_caution_of_the_summary():
     frame = market_frame().assign(market=lambda rows: rows.store % 4)
     results = logit_results(frame, cluster="market")
@@ -125,6 +137,17 @@ def test_a_forced_choice_has_a_strong_price_and_substitutes_and_no_warning(optio
     assert -0.6 < worth.conf_low < -0.5 < worth.conf_high < -0.35
     assert results.summary().startswith("Goods a and b are substitutes, since nobody can buy both.")
     assert cross.verdict == "substitutes" and cross.conf_high < 0
+    assert "Taste correlation" not in results.summary()
+
+
+def test_no_interval_holds_what_is_impossible():
+    frame = market_frame(60).eval("y_b = y_b * (1 - y_a)")
+    data = bj.from_frame(frame, ["a", "b"], x="size + price", most=1, cluster="plan")
+    results = bj.estimate(data, "sieve", 199, link="normal")
+    cross = results.complementarity("size").iloc[0]
+    assert cross.estimate + 2 * cross.std_error > 0 == cross.conf_high
+    low, high = re.search(r"correlation a\+b: \S+ \[(\S+), (\S+)\]", unwrapped(results)).groups()
+    assert -1 <= float(low) < float(high) <= 1 < np.abs(results._overview[1:3, 1]).max()
 
 
 def test_a_good_that_is_always_free_has_a_price_and_no_dummy():
@@ -199,6 +222,9 @@ def test_a_capped_price_reaches_every_row_that_rests_on_it():
     with pytest.warns(bj.BundleWarning, match="at the edge.*surplus rest on it"):
         merger = results.equilibrium("price", 0.5, {"M": ["a", "b"]}, against=rivals)
     assert merger[ENDS].isna().all(axis=None) and merger.estimate.notna().all()
+    with pytest.warns(bj.BundleWarning, match="at the edge") as issued:
+        results.equilibrium("price", 2, {"M": ["a", "b"]}, against=rivals)
+    assert len(issued) == len({str(one.message) for one in issued})
     best = results.optimal_prices("price", 0.5, "mixed").set_index("term")
     assert best.conf_low["profit"] < best.estimate["profit"] and best.conf_high["profit"] == np.inf
     assert best.loc["gain", ENDS].tolist() == [-np.inf, np.inf]

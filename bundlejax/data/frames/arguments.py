@@ -20,7 +20,7 @@ from .formula_parser import TRANSFORMS
 from .formulas import Formula
 from .frame import Frame
 from .occasions import own_columns, stems, wide_columns
-from .outcomes import Form, are_ticked_boxes, names_goods, require_known_blanks
+from .outcomes import Form, are_ticked_boxes, names_goods, require_known_blanks, require_some_no
 from .specification import Field, Keys, Part, Specification
 
 
@@ -136,6 +136,9 @@ def specify(
     menu = read_menu(layout, rules.offered, by_name=True)
     if form is Form.LABELS and menu.get(0) is not False:
         require_known_blanks(frame.column(outcomes[0].name), goods)
+    # A good that is not on offer may leave its outcome blank.
+    if form is Form.TRUTHS and not (available or menu):
+        require_some_no([frame.column(name) for name in dict.fromkeys(o.name for o in outcomes)])
     return Specification(
         dataclasses.replace(layout, menu=tuple(menu)),
         keys,

@@ -27,7 +27,7 @@ class Form(enum.Enum):
 
 def are_ticked_boxes(columns: Sequence[pd.Series]) -> bool:
     """Whether no column says no. Were its blanks unknown, everyone would buy everything."""
-    marks = [column.dropna().map(_as_text).unique() for column in columns]
+    marks = list(map(_marks, columns))
     return any(column.isna().any() for column in columns) and (
         all(len(own) <= 1 for own in marks)
         and any(len(own) for own in marks)
@@ -35,8 +35,26 @@ def are_ticked_boxes(columns: Sequence[pd.Series]) -> bool:
     )
 
 
+def require_some_no(columns: Sequence[pd.Series]) -> None:
+    """Where blanks may be the only way to say no, dropping them would leave only buyers."""
+    with_blanks = [(_marks(column), column) for column in columns if column.isna().any()]
+    # A stray mark may be all that keeps the columns from being read as ticked boxes.
+    for marks, column in sorted(with_blanks, key=lambda pair: -len(pair[0])):
+        if not marks or any(as_truth(mark) == 0 for mark in marks):
+            continue
+        raise DataError(
+            f"The column {column.name!r} is blank in {column.isna().sum():,} rows, and otherwise "
+            f"holds {marks[:5]}, so a blank may mean no or unknown. Write 1 for yes and 0 for no, "
+            "and leave blank only what is unknown."
+        )
+
+
+def _marks(column: pd.Series) -> list[str]:
+    return list(dict.fromkeys(_as_text(mark).casefold() for mark in column.dropna().unique()))
+
+
 def _is_no_tick(mark: str) -> bool:
-    return as_truth(mark) == 0 or mark.casefold() in _NOT_TICKS or bool(re.fullmatch(r"-\d+", mark))
+    return as_truth(mark) == 0 or mark in _NOT_TICKS or bool(re.fullmatch(r"-\d+", mark))
 
 
 def from_ticks(column: pd.Series) -> pd.Series:
@@ -60,7 +78,7 @@ def require_known_blanks(column: pd.Series, goods: Sequence[str]) -> None:
         raise DataError(
             f"The column {column.name!r} is blank in {column.isna().sum():,} rows, and never says "
             "'none', so a blank may mean that nothing was bought or that the choice is unknown. "
-            f"Use df[{column.name!r}].fillna('none'), or df.dropna(subset={column.name!r})."
+            f"Use df[{column.name!r}].fillna('none').replace('', 'none'), or drop those rows."
         )
 
 

@@ -184,6 +184,10 @@ class Settings:
         return tuple(map(bool, self.coefficient_signs))
 
     @property
+    def is_sign_fixed(self) -> tuple[bool, ...]:
+        return tuple(len(allowed) == 1 for allowed in self.coefficient_signs)
+
+    @property
     def coefficient_signs(self) -> tuple[tuple[int, ...], ...]:
         """The signs allowed for each coefficient; none for a free one."""
         firsts = [places[0] for places in self.layout.block_positions]

@@ -72,7 +72,9 @@ def _checked_column(path: Any, leaf: Any) -> Array | np.ndarray:
 
 
 def _needs_doubles(values: Array | np.ndarray) -> bool:
-    """Whether single precision would round whole numbers, or the differences between rows."""
+    """Whether single precision would round the differences between rows, or might round whole
+    numbers that a term builds, such as `10_000 * store + household`.
+    """
     if is_traced(values):
         return values.dtype.kind in "iu" and values.dtype.itemsize > 2
     exact = np.asarray(values, float)
@@ -80,8 +82,9 @@ def _needs_doubles(values: Array | np.ndarray) -> bool:
         error = np.nan_to_num(abs(exact.astype(np.float32) - exact)).max(0, initial=0)
         spread = np.nan_to_num(exact.std(0))
         is_whole = (exact % 1 == 0).all(0)
-    varies = spread > 1e-12 * np.nan_to_num(abs(exact)).max(0, initial=0)
-    return bool(np.any(np.where(is_whole, error > 0, varies & (error > _MOST_ROUNDING * spread))))
+    largest = np.nan_to_num(abs(exact)).max(0, initial=0)
+    is_blurred = (spread > 1e-12 * largest) & (error > _MOST_ROUNDING * spread)
+    return bool(np.any(np.where(is_whole, largest > 1, is_blurred)))
 
 
 def checked_names(names: Sequence[str] | None, size: int) -> tuple[str, ...]:

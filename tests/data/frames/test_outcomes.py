@@ -97,10 +97,19 @@ def test_an_unticked_box_is_a_no(marks, missing):
     assert_same_data(read(frame, missing=missing), read(FRAME))
 
 
-def test_a_blank_beside_a_no_is_unknown():
-    frame = FRAME.assign(y_a=FRAME.y_a.where(FRAME.y_a == 1))
-    with pytest.raises(bj.DataError, match="'y_a' is missing"):
-        read(frame)
+def test_a_tick_may_be_in_either_case():
+    ticks = np.where(BOUGHT, np.resize(["x", "X", "x"], BOUGHT.shape), None)
+    assert_same_data(read(FRAME.assign(y_a=ticks[:, 0], y_b=ticks[:, 1])), read(FRAME))
+
+
+@pytest.mark.parametrize("missing", ["raise", "drop"])
+def test_blanks_that_may_mean_no_or_unknown_are_refused(missing):
+    with pytest.raises(bj.DataError, match=r"'y_a' is blank in \d+ rows.*no or unknown"):
+        read(FRAME.assign(y_a=FRAME.y_a.where(FRAME.y_a == 1)), missing=missing)
+    ticks = np.where(BOUGHT, "x", None)
+    ticks[5, 1] = "?"
+    with pytest.raises(bj.DataError, match=r"'y_b' is blank .*'\?'"):
+        read(FRAME.assign(y_a=ticks[:, 0], y_b=ticks[:, 1]), missing=missing)
 
 
 def test_counts_may_be_whole_but_for_rounding():
