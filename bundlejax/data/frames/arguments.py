@@ -161,6 +161,8 @@ def _is_one_column(frame: Frame, y: str, goods: tuple[str, ...], keys: Keys) -> 
         return names_goods(column, goods)
     if any(own_columns(frame, y, good) for good in goods):
         return False
+    if len(column) and column.isna().all():
+        raise DataError(f"The column {y!r} is blank in every row. Fill it in, or check y.")
     if column.dropna().astype(object).map(as_truth).notna().all() and not {"0", "1"} <= set(goods):
         raise DataError(
             f"y is the single column {y!r}, which says yes or no but not to which good. Pass good= "

@@ -73,6 +73,7 @@ def test_new_rows_are_scored_by_their_labels():
     [
         (("none", "a", "bb", "a+b"), "holds 'bb' in row .* no choice among .* Did you mean 'b'"),
         ((None, "a", "b", "a+b"), r"blank in \d+ rows, and never says 'none'.*fillna"),
+        ((None,) * 4, "blank in every row"),
         ((0, 1, 1, 1), "says yes or no but not to which good"),
     ],
 )
