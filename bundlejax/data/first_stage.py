@@ -63,7 +63,7 @@ class _Regression(NamedTuple):
 
 
 def first_stage(data: Data, given: Instruments, *, is_linear: bool = False) -> FirstStage:
-    """One that `is_linear` takes the variables and the instruments as they are."""
+    """One that `is_linear` takes the variables and the instruments as they are, with no means."""
     data = on_host(data)
     rows = np.flatnonzero(data.weight)
     values = np.add(data.high[rows], data.low[rows], dtype=float)
@@ -87,6 +87,9 @@ def first_stage(data: Data, given: Instruments, *, is_linear: bool = False) -> F
             variables[:, at] = np.log(np.where(variables[:, at] > 0, variables[:, at], 1))
         is_added |= _needed_curves(own, curves[on], variables[on, at])
     stage = _regressed(data, given, regression, curves[:, is_added], variables, counted)
+    averaged = np.c_[variables, regression.shifters]
+    if is_linear or not data.is_panel:
+        averaged = averaged[:, :0]
 
     def stored(columns: np.ndarray) -> np.ndarray:
         table = np.zeros((data.n_rows, columns.shape[1]), data.high.dtype)
@@ -99,7 +102,13 @@ def first_stage(data: Data, given: Instruments, *, is_linear: bool = False) -> F
         strength=stage.strength.astype(data.high.dtype),
         counted=stored(counted),
         in_logs=in_logs,
+        averaged=stored(_standardised(averaged, regression.design.weight)),
     )
+
+
+def _standardised(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    around = columns - weight @ columns / weight.sum()
+    return around / np.sqrt(weight @ around**2 / weight.sum())
 
 
 def _curves(shifters: np.ndarray) -> np.ndarray:

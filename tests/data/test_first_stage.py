@@ -6,6 +6,8 @@ import pytest
 import bundlejax as bj
 from benchmarks.monte_carlo.instruments import RISE, market, true_effect
 from bundlejax.data.instruments import with_former_stage
+from bundlejax.estimators.sieve.features import agent_means
+from bundlejax.estimators.sieve.fitting import fitted_sieve
 
 TERMS = ["price", "log(price)", "promoted + price + log(price)", "log(price) + price:promoted"]
 
@@ -43,6 +45,21 @@ def test_the_data_choose_the_scale_whatever_the_terms(process, x, is_panel):
     price = np.log(frame.price_a) if process == "multiplied" else frame.price_a
     expected = least_squares(price, frame[controls].astype(float), frame.id if is_panel else None)
     np.testing.assert_allclose(residuals_of(data)[:, 0], expected, atol=2e-3)
+
+
+def test_a_panel_takes_the_agents_means_of_the_price_on_its_scale_and_of_the_instruments(tmp_path):
+    frame = market("multiplied", "price", 2000, True, np.random.default_rng(1)).frame
+    data = built(frame, "price", is_panel=True)
+    columns = np.c_[np.log(frame[["price_a", "price_b"]]), frame[["cost_a", "cost_b"]]]
+    columns = (columns - columns.mean(0)) / columns.std(0)
+    results = bj.estimate(data, "sieve", 0, link="logit")
+    means = agent_means(data, fitted_sieve(results.fit)[1].scaling)
+    np.testing.assert_allclose(means[:, 2:], columns.reshape(400, 5, 4).mean(1), atol=1e-5)
+    results.save(tmp_path / "fit")
+    loaded = bj.load(tmp_path / "fit")
+    np.testing.assert_array_equal(bj.predict(loaded.fit, data), bj.predict(results.fit, data))
+    with pytest.raises(bj.DataError, match="other instruments"):
+        bj.predict(loaded.fit, built(frame, "price", True, "cost + promoted"))
 
 
 @pytest.mark.parametrize("free", [["price_b"], ["price_b", "cost_b"]])

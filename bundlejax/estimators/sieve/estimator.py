@@ -176,7 +176,10 @@ class SieveLikelihood:
             link["taste_spread"] = options.link.taste_spread
         if not isinstance(options.link, SymmetricLink):
             link["free_rotation"] = True
-        return {"link": link, "is_panel": options.is_panel}, {}
+        header = {"link": link, "is_panel": options.is_panel}
+        if options.n_stage_means:
+            header["n_stage_means"] = options.n_stage_means
+        return header, {}
 
     def decode_options(
         self, header: dict[str, Any], arrays: Mapping[str, Array], model: Model
@@ -192,7 +195,7 @@ class SieveLikelihood:
         )
         if not all(0 <= getattr(link, name) <= getattr(largest, name) for name in _SIZES):
             raise ValueError("the sieve is larger than any that a fit has")
-        family = Sieve(link, bool(header["is_panel"]))
+        family = Sieve(link, bool(header["is_panel"]), int(header.get("n_stage_means", 0)))
         size, columns = family.size, len(model.layout.column_names)
         shapes = {"parameters": (size,), "centre": (columns,), "scale": (columns,), "steps": ()}
         shapes |= dict.fromkeys(("curvature", "root", "overlap_root", "tilt_root"), (size, size))

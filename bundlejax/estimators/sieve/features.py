@@ -94,13 +94,23 @@ def standardised(scaling: Scaling, high: AnyArray, low: AnyArray | float = 0) ->
     return plain + scaling.basis.added(plain)
 
 
+def n_stage_means(data: Data) -> int:
+    return 0 if data.first_stage is None else data.first_stage.averaged.shape[1]
+
+
 def agent_means(data: Data, scaling: Scaling) -> AnyArray:
-    """`(agents, columns)` means of the standardised regressors; no columns in a cross-section."""
+    """`(agents, means)` of the standardised regressors, and then of a first stage's columns.
+
+    A cross-section has none.
+    """
     if not data.is_panel:
         return xp.zeros((1, 0), data.high.dtype)
     used = (data.weight != 0)[:, None]
     agent = xp.where(used[:, 0], data.origin[:, 1], 0)
-    values = xp.where(used, standardised(scaling, data.high, data.low), 0)
+    values = standardised(scaling, data.high, data.low)
+    if data.first_stage is not None:
+        values = xp.hstack([values, data.first_stage.averaged])
+    values = xp.where(used, values, 0)
     sums, counts = (
         sum_in_groups(agent, part, data.n_agents) for part in (values, used.astype(values.dtype))
     )

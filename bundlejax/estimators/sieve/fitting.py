@@ -30,7 +30,7 @@ from .constants import SIZES
 from .density import log_prior, penalised_gradient, weighted_log_likelihood
 from .diagnostics import diagnose
 from .estimate import Estimate, ratio_jacobian
-from .features import SAMPLED_ROWS, Scaling, agent_means, find_scaling
+from .features import SAMPLED_ROWS, Scaling, agent_means, find_scaling, n_stage_means
 from .likelihood import Likelihood
 from .link import Link
 from .money import money_columns, sensitivity_columns
@@ -133,9 +133,8 @@ def sieve_settings(
 ) -> Settings:
     if lasting and not data.is_panel:
         raise DataError("lasting=True needs a panel. Give from_frame both id and time.")
-    model = model_of(
-        defaults.built(data).layout, s_enters, by_name=data.has_named_goods, allow_bare=True
-    )
+    built = defaults.built(data)
+    model = model_of(built.layout, s_enters, by_name=data.has_named_goods, allow_bare=True)
     n_rows = max(min(data.n_counted, SIZES.most_counted * data.n_rows), data.n_rows)
     columns = money_columns(data, money, discount)
     sized = Link.for_rows(model, link, n_rows, money=columns)
@@ -143,7 +142,7 @@ def sieve_settings(
         sized = SymmetricLink.for_rows(model, link, n_rows, lasting=bool(lasting), money=columns)
         sized = sized.with_richer_tastes(n_rows) if defaults.richer_tastes else sized
     sized = dataclasses.replace(sized, sensitivity=sensitivity_columns(data, sensitivity, columns))
-    family = Sieve(sized, data.is_panel)
+    family = Sieve(sized, data.is_panel, n_stage_means(built))
     return make_settings(data, "sieve", defaults, model, family, sign=sign)
 
 

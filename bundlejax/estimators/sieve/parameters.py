@@ -29,6 +29,11 @@ _MEANS = 3.0
 class Sieve:
     link: Link
     is_panel: bool
+    n_stage_means: int = 0  # of a first stage's columns, which follow those of the regressors
+
+    @property
+    def n_columns(self) -> int:
+        return len(self.link.model.layout.column_names)
 
     @property
     def n_coefficients(self) -> int:
@@ -36,7 +41,7 @@ class Sieve:
 
     @property
     def n_means(self) -> int:
-        return len(self.link.model.layout.column_names) if self.is_panel else 0
+        return self.n_columns + self.n_stage_means if self.is_panel else 0
 
     @property
     def n_residuals(self) -> int:
@@ -64,7 +69,7 @@ class Sieve:
 
     @property
     def n_features(self) -> int:
-        return len(self.link.model.layout.column_names) + self.n_means + self.n_residuals
+        return self.n_columns + self.n_means + self.n_residuals
 
     @property
     def shape_start(self) -> int:
@@ -82,7 +87,7 @@ class Sieve:
         model = self.link.model
         means = itertools.product(range(len(model.indices)), range(self.n_means))
         extra = [
-            Entry(place, self.n_means + column, index)
+            Entry(place, self.n_columns + column, index)
             for place, (index, column) in enumerate(means, self.n_coefficients)
         ]
         first = self.n_features - self.n_residuals
@@ -115,13 +120,14 @@ class Sieve:
 
     def is_loaded(self, scaling: Scaling) -> AnyArray:
         """`(indices, features)`. A trait is its own mean, which its index cannot hold twice."""
-        model, columns = self.link.model, len(scaling.scale)
+        model = self.link.model
         is_own = np.zeros((len(model.indices), self.n_features), bool)
         if scaling.traits is None:
             return ~is_own
         _, column, index = np.transpose(model.table)
-        is_own[index, columns + column] = True
-        return ~(is_own & xp.pad(scaling.traits, (columns, self.n_residuals))[None])
+        is_own[index, self.n_columns + column] = True
+        others = self.n_columns, self.n_stage_means + self.n_residuals
+        return ~(is_own & xp.pad(scaling.traits, others)[None])
 
     def to_standardised(self, scaling: Scaling) -> AnyArray:
         """`(n, size)`, from the parameters to the coefficients on the standardised regressors."""

@@ -13,7 +13,7 @@ from ...execution.plan import uses_accelerator
 from ...execution.tiles import chunks_of
 from ..base.fit import Fit, as_fit
 from .estimate import Estimate
-from .features import Scaling, agent_means, features_at
+from .features import Scaling, agent_means, features_at, n_stage_means
 from .fitting import at_own_coefficients, fitted_sieve
 from .logits import Expectation, log_sum, probabilities
 from .mixture import Levels, Mixture, Money, levels_at, mixture_at, nodes_at
@@ -62,11 +62,14 @@ def predict(fit: Fit, data: Data) -> Array:
 def like_the_fitted(fit: Fit, data: Data) -> Data:
     """The data as the fit reads them, if they have its regressors."""
     data = fit._settings.defaults.built(require_data(data))
-    if data.layout != fit.layout or data.is_panel != fitted_sieve(fit)[0].is_panel:
+    family = fitted_sieve(fit)[0]
+    if data.layout != fit.layout or data.is_panel != family.is_panel:
         raise DataError(
             f"The fit is for the goods {fit.layout.goods} and the regressors "
             f"{fit.layout.column_names}, and these are {data!r}. Build them like the fitted data."
         )
+    if n_stage_means(data) != family.n_stage_means:
+        raise DataError("These data have other instruments. Build them like the fitted data.")
     return data
 
 
