@@ -101,7 +101,7 @@ CELLS = [
 
 def report(folder):
     def row(cell):
-        length = field(cell, folder, "length").mean()
+        length = np.median(field(cell, folder, "length"), 0).mean()
         ideal = 2 * np.quantile(abs(field(cell, folder, "error")), 0.95, 0).mean()
         theirs = f"{length / CJN[cell.design][1]:.2f}" if cell.design in CJN else ""
         shares = (field(cell, folder, "covers").mean(), (field(cell, folder, "status") != 0).mean())

@@ -6,8 +6,6 @@ The best trade leaves a relative error of the order N^(-2/7), so this takes the 
 whose own standard error is within that.
 """
 
-from typing import NamedTuple
-
 import jax
 import numpy as np
 from jax import Array
@@ -71,13 +69,8 @@ def _curvature_at(problem: Problem, point: Array, width: Array) -> tuple[Array, 
     )
 
 
-class Curvature(NamedTuple):
-    matrix: Array  # (n, n) minus the Hessian in `point / space.scale`
-    relative_error: Array  # () its own standard error, as a share of it
-
-
-def population_curvature(problem: Problem, estimate: Array) -> Curvature:
-    """For a sum of signs."""
+def population_curvature(problem: Problem, estimate: Array) -> Array:
+    """`(n, n)` minus the Hessian in `point / space.scale`, for a sum of signs."""
     objective, space, counted, smoothing, _ = problem
     pilot = ascend(objective, space, estimate, smoothing[None], counted, _NEWTON_STEPS)
     widths = xp.asarray(_WIDTHS, estimate.dtype)
@@ -89,4 +82,19 @@ def population_curvature(problem: Problem, estimate: Array) -> Curvature:
     narrow, wide = (_curvature_at(problem, peak, factor * width)[0] for factor in (1, 2))
     # The bias is in proportion to the squared width, so a third of this change is still to come.
     growth = (xp.linalg.slogdet(narrow)[1] - xp.linalg.slogdet(wide)[1]) / len(narrow)
-    return Curvature(xp.pad(narrow * xp.exp(growth / 3), ((1, 0), (1, 0))), allowed)
+    matrix = _carried(problem, narrow * xp.exp(growth / 3), peak, estimate)
+    return xp.pad(matrix, ((1, 0), (1, 0)))
+
+
+def _carried(problem: Problem, matrix: Array, start: Array, end: Array) -> Array:
+    """A curvature at `start`, in the free coordinates at `end`.
+
+    The score depends on the index's direction, which large coefficients turn more slowly. Without
+    this, the estimates that overshoot most would get the shortest intervals.
+    """
+    before, after = (
+        direction_slopes(problem.objective.criterion, point, problem.space.scale)[0][:, 1:]
+        for point in (start, end)
+    )
+    change = matmul(xp.linalg.pinv(before), after)
+    return matmul(change.T, matmul(matrix, change))

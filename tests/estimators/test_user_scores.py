@@ -6,17 +6,17 @@ import numpy as np
 import oracle
 import pandas as pd
 import pytest
-import scipy.stats
 from hypothesis import given
 from hypothesis import strategies as st
 from samples import KEY, arrays
 
 import bundlejax as bj
-from benchmarks.monte_carlo.scores import Cell, manski, ranks
+from benchmarks.monte_carlo.scores import Cell, draw, manski, ranks
 from bundlejax.data.container import with_padded_sizes
 from bundlejax.data.resampling import unit_counts
 from bundlejax.estimators.rank import user_refits
-from bundlejax.search.curvature import Curvature
+from bundlejax.estimators.rank.user_terms import user_plan
+from bundlejax.search.curvature import population_curvature
 
 pytestmark = pytest.mark.slow
 N, KINDS = 90, ("rows", "pairs", "within")
@@ -137,8 +137,7 @@ def test_reshaped_replicates_maximise_their_literal_criterion(kind, monkeypatch)
 
     def known(problem, _):
         # Whitening only shifts the one free coefficient.
-        matrix = np.diag([0, 30 * problem.space.scale[1] ** 2]).astype(np.float32)
-        return Curvature(matrix, np.float32(0.3))
+        return np.diag([0, 30 * problem.space.scale[1] ** 2]).astype(np.float32)
 
     monkeypatch.setattr("bundlejax.estimators.rank.user_refits.population_curvature", known)
     draws, shortfalls = bj.bootstrap(KEY, fit, score, 16), []
@@ -151,8 +150,6 @@ def test_reshaped_replicates_maximise_their_literal_criterion(kind, monkeypatch)
         )
         shortfalls.append(values[1:].max() - values[0])
     assert np.median(shortfalls) < 0.02 and np.std(draws.coef[:, 1]) > 0.1
-    # A curvature that is known to 30% leaves the errors 12.5 degrees of freedom.
-    assert draws.multiplier[1] == pytest.approx(scipy.stats.t.ppf(0.975, 12.5) / 1.96, abs=0.015)
 
 
 def test_reshaped_replicates_with_several_coefficients_beat_a_dense_random_search(monkeypatch):
@@ -166,7 +163,7 @@ def test_reshaped_replicates_with_several_coefficients_beat_a_dense_random_searc
 
     def known(problem, _):
         free = np.asarray(seen["basis"] * problem.space.scale)[1:] * [0, 1, 1, 1]
-        return Curvature((curvature * free.T @ free).astype(np.float32), np.float32(0))
+        return (curvature * free.T @ free).astype(np.float32)
 
     monkeypatch.setattr(user_refits, "_whitened", whitened)
     monkeypatch.setattr(user_refits, "population_curvature", known)
@@ -180,13 +177,27 @@ def test_reshaped_replicates_with_several_coefficients_beat_a_dense_random_searc
     assert np.mean(shortfalls) < 0.1
 
 
+@np.errstate(all="ignore")  # as under every public function
+def test_the_curvature_follows_the_direction_of_an_estimate_that_overshoots():
+    score = draw("logistic", 4000, 2, np.random.default_rng(0))[0]
+    fit, data = bj.maximise(score, sign=1), score._data
+    plan = user_plan(data, None, None)
+    _, problem, point = user_refits._whitened(fit, data, plan)
+    points = [point, point * np.array([1, 1.3], np.float32)]
+    near, far = (population_curvature(problem, one)[1, 1] for one in points)
+    # The whitened index's angle is arctan(t), which turns at the rate 1 / (1 + t^2).
+    before, after = (1 + float(one[1] / problem.space.scale[1]) ** 2 for one in points)
+    assert far / near == pytest.approx((before / after) ** 2, rel=0.05) and far < 0.8 * near
+
+
 @pytest.mark.extended
 def test_reshaped_intervals_have_the_length_of_the_limit_distribution():
     lengths = [
-        Cell("logistic", 1000, 2, replicates=64).sample(seed)["length"] for seed in range(30)
+        Cell("logistic", 1000, 2, replicates=64).sample(seed)["length"] for seed in range(150)
     ]
     # Twice Chernoff's quantile, times (2 sigma / H)^(2/3) N^(-1/3).
-    assert np.mean(lengths) == pytest.approx(2 * 0.998 * 2.397 / 10, rel=0.15)
+    # Fieller's interval can be unbounded, so its length has a median but no mean.
+    assert np.median(lengths) == pytest.approx(2 * 0.998 * 2.397 / 10, rel=0.15)
 
 
 @pytest.mark.parametrize(("kind", "scheme"), [("rows", "reshaped"), ("pairs", "plain")])

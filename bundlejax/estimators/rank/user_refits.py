@@ -178,7 +178,7 @@ def start_local(fit: Fit, data: Data, job: Job) -> Resampling:
             settings.key_data,
             keeps_light=True,
         )
-        return dataclasses.replace(near, curvature=curvature and curvature.matrix)
+        return dataclasses.replace(near, curvature=curvature)
 
     def search(near: Neighbourhood, numbers: Array, plan: Plan) -> tuple[Optimum, Array]:
         static = {"search": settings.search, "group_size": job.group_size}
@@ -208,21 +208,7 @@ def start_local(fit: Fit, data: Data, job: Job) -> Resampling:
             optima = optima._replace(point=held, on_bound=optima.on_bound | (held != free))
         return as_replicates(fit.coef, optima, unsettled=unsettled)
 
-    if curvature is None:
-        return _resampling(fit, data, problem, replicates)
-    share = _share_for(curvature.relative_error)
-    return Resampling(replicates, variance_share=lambda _: xp.full_like(fit.coef, share))
-
-
-def _share_for(curvature_error: Array) -> Array:
-    """The variance share that allows for a noisy curvature, as Student's t does for a variance.
-
-    A replicate's distance goes as the curvature to the power -2/3. A standard error with the
-    relative error u has 1 / (2 u^2) degrees of freedom, which raises the critical value z by the
-    share (z^2 + 1) u^2 / 2. Standard errors follow the fourth root of a variance share.
-    """
-    u, z = 2 / 3 * curvature_error, 1.96
-    return (1 + (z**2 + 1) * u**2 / 2) ** 4
+    return _resampling(fit, data, problem, replicates)
 
 
 def _nearby(
