@@ -85,8 +85,9 @@ class Test(NamedTuple):
 
 SIZES = {"mrc": 600, "indices": 5000, "smoothed": 1000, "sieve": 600}
 FIRSTS = (0.8, 0.1, 0.03)
+# One free coefficient on a strong scale leaves the least margin, so it gets more samples.
 WEAK = [
-    Coverage("weak", name, n, count, first)
+    Coverage("weak", name, n, count, first, 1500 if (count, first) == (2, 0.8) else SAMPLES)
     for name, n in SIZES.items()
     for count in (2, 5)
     for first in FIRSTS
