@@ -91,7 +91,8 @@ def fitted(request):
     sample = shape.draw(n, least_switches=max(n // 40, 5))
     frame = sample.frame()
     if name in SCORES:  # Under equal weights distant cells tie, and any of them is right.
-        frame["weight"] = np.random.default_rng(0).uniform(0.5, 2, n)[frame.id]
+        # Units that make a column whole put the term in doubles, so products must be exact in both.
+        frame["weight"] = np.random.default_rng(0).integers(2**10, 2**12, n)[frame.id] / 2**11
     study = Study(name, sample, frame, "abc"[: shape.n_goods])
     return study, study.results()
 

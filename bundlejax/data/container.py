@@ -44,7 +44,7 @@ class FirstStage(NamedTuple):
     strength: AnyArray  # (2, variables) the conditional F statistic, and the partial R squared
     counted: AnyArray  # (rows, variables) as in `Instruments`
     in_logs: AnyArray  # (variables,) whether it is the logarithm that is regressed
-    # The variables as regressed and the instruments, standardised; none in a cross-section.
+    # The variables as regressed, the instruments and what is on offer, standardised, in a panel.
     # Residuals are within agents, so the agents' means of these hold the rest of unseen demand.
     averaged: AnyArray  # (rows, m)
 

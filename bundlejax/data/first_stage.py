@@ -69,8 +69,10 @@ def first_stage(data: Data, given: Instruments, *, is_linear: bool = False) -> F
     values = np.add(data.high[rows], data.low[rows], dtype=float)
     variables = np.asarray(given.variables, float)[rows]
     counted = np.asarray(given.counted)[rows] != 0
+    # An agent's mean holds a filler as often as the good is not on offer, so that share joins it.
+    on_offer = counted[:, ~counted.all(0) & (data.is_panel and not is_linear)]
     regression = _Regression(
-        exogenous=np.delete(values, sum(given.columns, ()), 1),
+        exogenous=np.c_[np.delete(values, sum(given.columns, ()), 1), on_offer],
         shifters=np.asarray(given.shifters, float)[rows],
         design=Design.of(data, rows),
         agent=np.asarray(data.history_start)[rows] if data.is_panel else None,
@@ -87,7 +89,7 @@ def first_stage(data: Data, given: Instruments, *, is_linear: bool = False) -> F
             variables[:, at] = np.log(np.where(variables[:, at] > 0, variables[:, at], 1))
         is_added |= _needed_curves(own, curves[on], variables[on, at])
     stage = _regressed(data, given, regression, curves[:, is_added], variables, counted)
-    averaged = np.c_[variables, regression.shifters]
+    averaged = np.c_[variables, regression.shifters, on_offer]
     if is_linear or not data.is_panel:
         averaged = averaged[:, :0]
 

@@ -76,11 +76,22 @@ def test_every_path_agrees(name, seed):
         "mesh": analyse(name, data, mesh=mesh),
     }
     free = abs(np.asarray(coef)) != 1
+    # Rounding can put a row in another cell, and new cells move an estimate by their own noise.
+    errors_off = 0.3 if name == "indices" else 0.1
     for path, (its_coef, its_errors, its_status) in paths.items():
         # These tables are within float32's reach, so either flag would be a false one.
         assert not int(status | its_status) & UNSOUND, path
-        assert (abs(its_coef - coef) <= 0.1 * errors)[free].all(), path
+        assert (abs(its_coef - coef) <= errors_off * errors)[free].all(), path
         np.testing.assert_allclose(np.asarray(its_errors)[free], errors[free], 0.1, err_msg=path)
+
+
+def test_rounding_seldom_changes_the_cells_of_matched_indices():
+    def distance(data):
+        coef, errors, _ = analyse("indices", data)
+        return (abs(compiled("indices")(data)[0] - coef)[1:] / errors[1:]).max()
+
+    distances = np.array([distance(table(seed)) for seed in range(20)])
+    assert (distances < 0.005).mean() >= 0.8
 
 
 def test_a_year_and_its_square_give_the_answers_of_the_centred_ones():

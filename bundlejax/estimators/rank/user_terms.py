@@ -48,7 +48,7 @@ class UserTerms:
     constants: list  # the arrays that the term reads
     term: Term = static()
     kept: tuple[int, ...] = static()  # the entries of x in use
-    # (2, k) the centre of x, and the distance from it past which a term is an outlier
+    # (2, 1 + k) centres of the weight and of x, and the distances past which a term is an outlier
     tails: Array | None = None
 
     @property
@@ -85,10 +85,11 @@ class _UserTable:
         x = tuple(x[at] for at in given.kept)
         if is_tamed:
             assert given.tails is not None
-            distances = [
-                abs(z - centre) / limit for z, centre, limit in zip(x, *given.tails, strict=True)
-            ]
-            weight = weight * stop_gradient(1 / xp.maximum(xp.stack(distances).max(0), 1)) ** 2
+            heaviness, *distances = (
+                xp.maximum(abs(z - centre) / limit, 1)
+                for z, centre, limit in zip((weight, *x), *given.tails, strict=True)
+            )
+            weight = weight * stop_gradient((1 / xp.stack(distances).max(0)) ** 2 / heaviness)
         if self.basis is not None:
             x = tuple(linear_form(x, column) for column in self.basis.T)
         factor = one[1] if self.is_within_units else one[1] * other[1]
@@ -187,7 +188,10 @@ def with_outliers_marked(data: Data, plan: Plan) -> Data:
     padded = with_padded_sizes(data)
     table = user_objective(padded, plan).pairs.table
     terms = stop_gradient(table.terms(_some_terms(padded)._replace(table=table)))
-    centre, limit = usual_limits(xp, xp.stack(terms.differences, 1), terms.gains[0][:, None] != 0)
+    weight = terms.gains[0][:, None]
+    of_weight = usual_limits(xp, weight, weight != 0, centred=True)
+    of_x = usual_limits(xp, xp.stack(terms.differences, 1), weight != 0)
+    centre, limit = xp.hstack([xp.stack(of_weight), xp.stack(of_x)])
     tails = xp.stack([centre, xp.where(limit > 0, _OUTLYING * limit, np.inf)])
     return dataclasses.replace(data, user_terms=dataclasses.replace(data.user_terms, tails=tails))
 
