@@ -17,6 +17,7 @@ from .design import with_counts
 from .discrete import find_discrete
 from .instruments import instrumented
 from .padding import pad_rows
+from .source import source_of
 
 # A formula's name for the dummy of a category's level holds this.
 _LEVEL = "[T."
@@ -33,6 +34,7 @@ def subset(data: Data, rows: np.ndarray, *, allow_traits: bool) -> Subset:
     Those are terms that are constant or collinear in them. Unless the estimator will
     `allow_traits`, so are those that never change within the agents of a panel.
     """
+    source = source_of(data)
     data = on_host(data)
     every_value = np.add(data.high, data.low, dtype=float)
     position, agent, period = np.asarray(data.origin)[rows].T
@@ -57,11 +59,13 @@ def subset(data: Data, rows: np.ndarray, *, allow_traits: bool) -> Subset:
     require_each_on_offer(layout, available, offered)
     cluster = of_rows(data.unit if data.two_way is None else data.two_way[:, 0])
     period = _renumbered(period)
+    weight = np.zeros(data.n_rows)
+    weight[source.occasions.fitted] = source.weight * float(data.moments.mean_weight)
     part = assemble(
         Rows(
             y=_bits(data.choice[rows], layout),
             values=values,
-            weight=np.asarray(data.weight[rows], float) * float(data.moments.mean_weight),
+            weight=weight[rows],
             agent=agent,
             period=period,
             cluster=_renumbered(cluster) if data.clustered else None,

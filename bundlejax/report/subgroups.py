@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
-from jax import Array
 
 from .._errors import DataError, kept_warnings, warn
 from .._keys import key_of_seed
@@ -36,11 +35,14 @@ _MOST_SUBGROUPS = 1000
 
 class _Subgroup(NamedTuple):
     rows: "pd.DataFrame"  # by term
-    # By term, parts of the errors that line up with other groups'; None if no unit is shared.
-    moves: "pd.DataFrame | None"
+    fit: Fit
+    draws: Draws | None
+    data: Data
     reach: Reach  # of the whole fit's terms
     clusters: int | None
     rebased: set[str]  # see `Subset`
+    # By term, parts of the errors that line up with other groups'; None if no unit is shared.
+    moves: "pd.DataFrame | None" = None
 
 
 def subgroups(results: Record, data: Data, by: Any, level: float, progress: bool) -> "pd.DataFrame":
@@ -69,10 +71,12 @@ def subgroups(results: Record, data: Data, by: Any, level: float, progress: bool
             try:
                 if data.clustered and len(np.unique(clusters[:, -1])) == 1:
                     raise DataError("It has one cluster, and so no standard errors.")
-                found.append(_subgroup(results, data, rows, is_shared, level, where))
+                found.append(_subgroup(results, data, rows, level, where))
             except DataError as error:
                 raise DataError(f"The subgroup{where} cannot be fitted. {error}") from error
             bar.update()
+    if is_shared and results.draws is not None:
+        found = _with_shared_moves(results, data, members, found)
     fit = results.fit
     free = [name for name, fixed in zip(fit.names, fit.normalised, strict=True) if not fixed]
     tables = [one.rows.assign(contrast=False) for one in found]
@@ -116,11 +120,7 @@ def _groups(data: Data, source: Source, by: Any) -> Groups:
     return groups_by_labels(source, by if isinstance(by, str) else "group", own)
 
 
-def _subgroup(
-    results: Record, data: Data, rows: np.ndarray, is_shared: bool, level: float, where: str
-) -> _Subgroup:
-    import pandas as pd
-
+def _subgroup(results: Record, data: Data, rows: np.ndarray, level: float, where: str) -> _Subgroup:
     whole, rebased = results.fit, set[str]()
     if data.user_terms is None:
         allow_traits = not isinstance(estimator_of(whole), ComparesAllPairs)
@@ -140,16 +140,15 @@ def _subgroup(
     clusters = count_clusters(part)
     if clusters is not None and clusters < MIN_CLUSTERS:
         warn(f"The subgroup{where} has only {clusters} clusters, too few for reliable intervals.")
-    moves, reach = None, Reach(*np.zeros((2, 2, len(whole.names))))
+    reach = Reach(*np.zeros((2, 2, len(whole.names))))
     if draws is not None:
         reach = Reach.of(draws, 1.0 * np.equal.outer(fit.names, whole.names))
-        if is_shared:
-            parts = _shared_moves(results, fit, draws, with_units_of(data, part, rows), key)
-            moves = pd.DataFrame(parts, columns=list(fit.names))
     table = coefficient_rows(fit, draws, level, results.interval).set_index("term")
     return _Subgroup(
         rows=table.reindex(whole.names),
-        moves=moves,
+        fit=fit,
+        draws=draws,
+        data=part,
         reach=reach,
         clusters=clusters,
         rebased=rebased,
@@ -172,19 +171,33 @@ def _keywords_for(whole: Fit, part: Data) -> Keywords:
     return keywords
 
 
-def _shared_moves(results: Record, fit: Fit, draws: Draws, part: Data, key: Array) -> np.ndarray:
-    """`(m, n)` parts of a group's errors, whose rows mean the same for every group."""
-    estimator = estimator_of(fit)
-    if draws.refit == "linear" and isinstance(estimator, HasInfluence):
-        with on_host_cores():
-            parts = estimator.influences(*on_host((fit, fit.view(part))), results._memory)
-        return np.asarray(parts, float)
-    resources = Resources(results._memory, progress=False)
-    with kept_warnings(), standard_promotion():
-        shared = resume_bootstrap(
-            key, fit, part, len(draws.coef), None, draws.refit, None, resources
-        )
-    return error_root(shared)
+def _with_shared_moves(
+    results: Record, data: Data, members: list[np.ndarray], groups: list[_Subgroup]
+) -> list[_Subgroup]:
+    """The moves' rows are units, or else resamples. They must be of one kind for every group."""
+    import pandas as pd
+
+    estimator, key = estimator_of(results.fit), key_of_seed(results.seed or 0)
+    is_linear = any(one.draws and one.draws.refit == "linear" for one in groups)
+
+    def moves(group: _Subgroup, part: Data) -> np.ndarray:
+        fit, draws = group.fit, cast(Draws, group.draws)
+        if is_linear and isinstance(estimator, HasInfluence):
+            with on_host_cores():
+                parts = estimator.influences(*on_host((fit, fit.view(part))), results._memory)
+            return np.asarray(parts, float)
+        resources = Resources(results._memory, progress=False)
+        with kept_warnings(), standard_promotion():
+            shared = resume_bootstrap(
+                key, fit, part, len(draws.coef), None, draws.refit, None, resources
+            )
+        return error_root(shared)
+
+    found = []
+    for group, rows in zip(groups, members, strict=True):
+        parts = moves(group, with_units_of(data, group.data, rows))
+        found.append(group._replace(moves=pd.DataFrame(parts, columns=list(group.fit.names))))
+    return found
 
 
 def _contrast(

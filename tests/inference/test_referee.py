@@ -201,6 +201,19 @@ def test_linear_rank_draws_share_their_errors_too():
     assert table.estimate.iloc[2] == 0 and table.std_error.iloc[2] < 0.01 * table.std_error.iloc[0]
 
 
+@pytest.mark.extended
+def test_groups_with_different_refits_share_their_errors():
+    data = studies.weak_scale(0, 1000, 3, 0.8)[0]
+    rows = np.r_[np.arange(1000), np.arange(120)]
+    y, x = np.asarray(data.y), np.asarray(data.x)
+    large, small = (bj.estimate(bj.from_arrays(y[:n], x[:n]), replicates=99) for n in (1000, 120))
+    assert (large.draws.refit, small.draws.refit) == ("linear", "local")
+    results = bj.estimate(bj.from_arrays(y[rows], x[rows], cluster=rows), replicates=99)
+    errors = results.subgroups(np.arange(1120) >= 1000).query("term == 'x2'").std_error.to_numpy()
+    # A part of a sample errs in the direction of the whole.
+    assert abs(errors[1] - errors[0]) < errors[2] < np.hypot(*errors[:2])
+
+
 def test_subgroups_keep_their_counts_and_sensitivity():
     frame = market_frame(3000).eval("urban = 1 * (store < 12)").eval("n = 1 + store % 5")
 
