@@ -79,6 +79,10 @@ class Source(abc.ABC):
         """`(occasions,)` a variable's values."""
 
     @abc.abstractmethod
+    def given_weight(self) -> np.ndarray:
+        """`(occasions,)` the fitted weights in the user's units, with every digit that was kept."""
+
+    @abc.abstractmethod
     def choices(self) -> np.ndarray:
         """`(occasions,)` what was chosen."""
 
@@ -233,6 +237,9 @@ class ArraySource(Source):
         for column, changed in {**self.changes, **({} if key is None else {key: values})}.items():
             table[:, column] = changed
         return table
+
+    def given_weight(self) -> np.ndarray:
+        return self.weight * float(self.data.moments.mean_weight)
 
     def changed(self, key: Any, values: np.ndarray) -> Source:
         return dataclasses.replace(self, changes={**self.changes, key: values})

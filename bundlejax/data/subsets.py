@@ -60,7 +60,7 @@ def subset(data: Data, rows: np.ndarray, *, allow_traits: bool) -> Subset:
     cluster = of_rows(data.unit if data.two_way is None else data.two_way[:, 0])
     period = _renumbered(period)
     weight = np.zeros(data.n_rows)
-    weight[source.occasions.fitted] = source.weight * float(data.moments.mean_weight)
+    weight[source.occasions.fitted] = source.given_weight()
     part = assemble(
         Rows(
             y=_bits(data.choice[rows], layout),

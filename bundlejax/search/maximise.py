@@ -143,9 +143,13 @@ def _search(problem: Problem, search: Search) -> Found:
         (point, rival), gap = _evolve(problem, search), unknown
     if problem.is_sign_sum:
         is_smooth = problem.counted.effective_pairs > GUIDE.smooth_from
-        point = solve(
+        polished = solve(
             Polish(objective, space, tolerance, point, is_smooth & (gap != 0), gap == 0)
         ).point
+        # Polishing can leap to the rival's peak, and the two then change places.
+        has_leapt = space.is_far(rival, point) & ~space.is_far(rival, polished)
+        rival = xp.where(has_leapt, point, rival)
+        point = polished
     return _diagnose(problem, point, rival, gap, exact=True)
 
 

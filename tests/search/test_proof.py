@@ -133,18 +133,13 @@ def test_a_proof_needs_room_for_the_terms():
 
 
 def test_searches_that_disagree_are_flagged_unless_proved():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(100, 3))
-    # Each term has its mirror image, so the two signs of the last coefficient do equally well.
-    weight = np.sign(x @ [1, 0.5, 3])
-    x[:, 2] = np.where(x[:, 2] * weight > 0, x[:, 2], 0)
-    steep = np.c_[np.ones(2), np.zeros(2), [0.5, -0.5]]
-    score = bj.sum_over_rows(
-        as_given, (np.r_[weight, weight, -50, -50], np.vstack([x, x * [1, 1, -1], steep]))
-    )
-    with pytest.warns(bj.BundleWarning, match="Independent searches"):
-        unproved = bj.maximise(score, sign=1, optimizer="evolution")
-    assert unproved.status & bj.Status.SEARCHES_DISAGREE
+    # The last coefficient does equally well from 2 to 4, and from -4 to -2.
+    x = [[0, 1, 0], [1, -1, 0], [-2, 0, 1], [-2, 0, -1], [4, 0, 1], [4, 0, -1]]
+    score = bj.sum_over_rows(as_given, (np.ones(300), np.repeat(x, 50, 0)))
+    for key in map(jax.random.key, range(4)):
+        with pytest.warns(bj.BundleWarning, match="Independent searches"):
+            unproved = bj.maximise(score, sign=1, optimizer="evolution", key=key)
+        assert unproved.status & bj.Status.SEARCHES_DISAGREE
     assert not bj.maximise(score, sign=1).status & bj.Status.SEARCHES_DISAGREE
     assert not bj.mrc(dataset(n=500, k=3), optimizer="evolution").status
 

@@ -114,9 +114,6 @@ def _read(frame: Frame, spec: Specification, discrete: Discrete) -> Data:
     data = with_counts(data, counts[complete]) if keys.counts else data
     data = with_offers(data, *(None if one is None else one[complete] for one in offers))
     occasions = Occasions.of(data, stored_rows(data, rows.position))
-    # With all their digits, a subgroup's weights round as those of its rows alone would.
-    design = occasions.design._replace(weight=rows.weight / float(data.moments.mean_weight))
-    occasions = occasions._replace(design=design)
     source = FrameSource(layout, occasions, Variables(spec, frame, found, offers[0]), frame, found)
     if spec.instruments:
         data = with_first_stage(data, source, list(spec.instruments), excluded)

@@ -59,6 +59,11 @@ class FrameSource(Source):
         reading = self.reading._replace(values=values)
         return dataclasses.replace(self, occasions=self.occasions.take(rows), reading=reading)
 
+    def given_weight(self) -> np.ndarray:
+        keys = self.specification.keys
+        weight, counts = weights_and_counts(self.reading.values, keys, len(self.weight))
+        return weight * counts
+
     def choices(self) -> np.ndarray:
         spec = self.specification
         for field in spec.outcomes:
