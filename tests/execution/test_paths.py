@@ -22,16 +22,22 @@ JOBS = {
 }
 
 
-def analyse(name, data, **options):
+def analyse(name, data, key, **options):
     fit = JOBS[name][0](data, sign=(-1, 1), bounds=(-5, 5), **options)
-    # LAD's replicates are heuristic searches, which agree between paths only on average.
-    draws = bj.bootstrap(KEY, fit, data, 256 if name == "lad" else 32, **options)
+    draws = bj.bootstrap(key, fit, data, 256 if name == "lad" else 32, **options)
     return fit.coef, fit.criterion, standard_errors(draws)
+
+
+def over_keys(name, job):
+    """A pilot of 16 heuristic searches scales LAD's errors, so they agree only on average."""
+    keys = [KEY, *(jax.random.split(KEY, 3) if name == "lad" else [])]
+    coef, criterion, errors = zip(*map(job, keys), strict=True)
+    return coef[0], criterion[0], np.stack(errors, -1)
 
 
 @functools.cache
 def plain(name, seed):
-    return analyse(name, dataset(seed, **JOBS[name][1]))
+    return over_keys(name, functools.partial(analyse, name, dataset(seed, **JOBS[name][1])))
 
 
 LONG = {(name, "jit and vmap") for name in JOBS} | {
@@ -53,22 +59,22 @@ def test_the_same_fit_and_errors(name, path, monkeypatch):
     samples, expected = [dataset(seed, **JOBS[name][1]) for seed in (3, 4)], plain(name, 3)
     if path == "jit and vmap":
         stack = jax.tree.map(lambda *leaves: jnp.stack(leaves), *samples)
-        both = jax.jit(jax.vmap(functools.partial(analyse, name)))(stack)
+        job = jax.jit(jax.vmap(functools.partial(analyse, name), (0, None)))
+        both = over_keys(name, functools.partial(job, stack))
         np.testing.assert_allclose(both[1][1], plain(name, 4)[1], rtol=1e-2)
         found = [part[0] for part in both]
     elif path == "mesh":
-        found = analyse(
-            name, samples[0], mesh=jax.make_mesh((2,), ("two",), devices=jax.devices()[:2])
-        )
+        mesh = jax.make_mesh((2,), ("two",), devices=jax.devices()[:2])
+        found = over_keys(name, functools.partial(analyse, name, samples[0], mesh=mesh))
     else:
         monkeypatch.setattr(plans, "is_accelerator", lambda device: True)
         monkeypatch.setattr(replicates, "SIZES", replicates.SIZES._replace(accelerator_searches=32))
-        found = analyse(name, samples[0])
+        found = over_keys(name, functools.partial(analyse, name, samples[0]))
     (coef, criterion, errors), is_exact = expected, name == "mrc"
-    assert (abs(found[0] - coef) <= (1e-3 if is_exact else 0.05) * errors).all()
+    assert (abs(found[0] - coef) <= (1e-3 if is_exact else 0.05) * errors[:, 0]).all()
     # LAD's networks carry rounding through hundreds of steps, and its search is heuristic.
     np.testing.assert_allclose(found[1], criterion, rtol=1e-2 if name == "lad" else 1e-5)
-    np.testing.assert_allclose(found[2], errors, rtol=1e-3 if is_exact else 0.15)
+    np.testing.assert_allclose(found[2].mean(-1), errors.mean(-1), rtol=1e-3 if is_exact else 0.15)
 
 
 UNDER_JIT = {
