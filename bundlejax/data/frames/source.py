@@ -207,7 +207,8 @@ class FrameSource(Source):
             return np.full(len(rows), -1)
         agents, first = np.unique(self.occasions.agent[used], return_index=True)
         known = self.reading.values[Field(keys.id)].iloc[np.flatnonzero(used)[first]]
-        return np.append(agents, -1)[places_among(known, frame.column(keys.id).iloc[rows])]
+        places = places_among(known, frame.column(keys.id).iloc[rows])
+        return np.where(places >= 0, agents[places], -1)
 
     def _clusters(self, frame: Frame, rows: np.ndarray) -> np.ndarray:
         """`(rows, ways)` of a new frame, by its own columns where it has them."""

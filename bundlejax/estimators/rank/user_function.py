@@ -99,7 +99,9 @@ def traced(function: Callable, inputs: tuple) -> tuple[Term, list]:
             ) from error
     description = (str(closed.jaxpr), *_inner_constants(closed.jaxpr))
     constants = [_as_stored(constant, is_wide) for constant in closed.consts]
-    return Term(function, description, closed.jaxpr, inputs, is_wide), constants
+    # While JAX's rounded copy of an array is held, later traces get it even if the array changes.
+    bare = ClosedJaxpr(closed.jaxpr, [None] * len(constants)).jaxpr
+    return Term(function, description, bare, inputs, is_wide), constants
 
 
 def _as_stored(constant: Any, is_wide: bool) -> Any:
