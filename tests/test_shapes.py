@@ -257,6 +257,7 @@ def test_lad(number, tmp_path):
     assert at_fit <= at_truth + 1e-5
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("number", numbers(2))
 def test_lads_proved_optimum_is_the_best_cell(number):
     """Without S, each index has cells of its own, and the loss is constant on their products."""

@@ -92,7 +92,7 @@ def test_where_the_data_cannot_tell_the_scale_is_that_of_the_term(x):
     assert built(frame, x).first_stage.in_logs.tolist() == [x == "log(price)"] * 2
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 @pytest.mark.parametrize(("process", "term"), [("multiplied", "price"), ("added", "log(price)")])
 def test_a_price_rises_effect_is_right_and_the_scale_is_printed(process, term, tmp_path):
     frame = market(process, term, 60_000, False, np.random.default_rng(4)).frame

@@ -246,7 +246,7 @@ def test_a_scenario_has_its_earnings_and_its_withdrawals(fitted):
         results.what_if(withdraw=["none", "a", "b", "a+b"])
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_best_prices_beside_a_fixed_one_and_equilibria_match_a_plain_search(fitted):
     _, results, shares = fitted
     table = results.optimal_prices("price", 0.5, "separate", fixed={"b": 2.5})

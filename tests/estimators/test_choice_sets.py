@@ -173,6 +173,7 @@ def test_an_infeasible_row_is_refused_with_its_label_and_its_rule():
         bj.from_arrays(np.zeros((9, 13)), np.zeros((9, 13, 1)))
 
 
+@pytest.mark.extended
 def test_withdrawing_a_good_matches_the_shoppers_and_costs_them_surplus():
     frame, data = draw(TIERS, 0)
     results, people = (

@@ -106,7 +106,7 @@ def with_dropout(n_features, n_outputs, rngs):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 def test_an_own_network_is_trained_resampled_and_saved(tmp_path):
     data, stage = dataset(0), bj.MLP(network=with_dropout, linear=False, networks=2)
     results = bj.estimate(data, "lad", 32, first_stage=stage, test=False)

@@ -151,6 +151,7 @@ def test_units_order_and_goods_change_only_the_units():
     np.testing.assert_allclose(found * np.array([1, 1, 1, 1, 1e3, 1e3]), expected, atol=0.01)
 
 
+@pytest.mark.extended
 def test_draws_agree_and_ignore_the_batches():
     data = bj.from_arrays(**sample())
     fit = bj.sieve(data, link="logit")
@@ -270,6 +271,7 @@ def test_period_dummies_and_gaps_work():
     np.testing.assert_allclose(fit.rho, bj.sieve(same, link="logit").rho, rtol=1e-3)
 
 
+@pytest.mark.extended
 def test_jit_vmap_and_a_mesh_agree_with_plain_calls():
     def job(data, **options):
         fit = bj.sieve(data, link="logit", **options)
@@ -302,6 +304,7 @@ def test_a_checkpoint_keeps_its_refits(tmp_path):
         bj.estimate(data, "sieve", 192, link="logit", refit="linear", checkpoint=path)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(("goods", "panel"), [(2, True), (3, False), (4, False)])
 def test_the_written_out_scores_equal_automatic_ones(goods, panel):
     data = (

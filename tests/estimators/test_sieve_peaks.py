@@ -17,6 +17,7 @@ pytestmark = pytest.mark.slow
 SMALL = MARKETS["strongly skewed"]._replace(n=1500)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("money", [None, "price"])
 def test_noise_order_and_more_nodes_move_no_elasticity(money):
     frame = draw(SMALL, 0)[0]

@@ -158,6 +158,7 @@ def test_large_groups_are_streamed_and_give_the_literal_sum():
     assert fit.criterion[0] == oracle.score(terms, fit.coef) >= oracle.score(terms, [1, -0.5])
 
 
+@pytest.mark.extended
 def test_a_subgroup_leaves_out_what_is_constant_in_it():
     sample = drawn(9)
     rows = pd.DataFrame(sample["x"], columns=["x", "z"]).assign(

@@ -70,6 +70,7 @@ def test_a_pair_is_taken_once_with_its_earlier_row_first(within):
     assert score([1]) == 31 + 32 + 12
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_smoothed_score_has_the_right_gradients(kind):
     (rows, group), rng = drawn(0), np.random.default_rng(1)

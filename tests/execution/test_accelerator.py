@@ -69,7 +69,7 @@ def test_powers_of_two_need_no_bits_of_a_double():
         np.testing.assert_array_equal(power_of_two_below(values), expected)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 @pytest.mark.parametrize("panel", [False, True])
 def test_sweeps_and_their_draws_agree(panel, on_both):
     data = dataset(4, panel=panel)
@@ -112,7 +112,7 @@ def test_searches_side_by_side_agree_and_ignore_the_batches(on_both, monkeypatch
     np.testing.assert_array_equal(job(batch_size=4), found)
 
 
-@pytest.mark.slow
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("method", "design", "options"),
     [

@@ -49,39 +49,33 @@ def assert_matches_differences(function, given, rtol, step=1e-5):
         )
 
 
-def case(*values, id, extended=False):
-    return pytest.param(*values, id=id, marks=[pytest.mark.extended] * extended)
-
-
 KERNEL = bj.KernelRegression(order=2)
 ESTIMATES = [
-    case(functools.partial(bj.sieve, link="logit"), 300, (), id="logit"),
-    case(bj.sieve, 600, (), id="flexible", extended=True),
-    case(
+    pytest.param(functools.partial(bj.sieve, link="logit"), 300, (), id="logit"),
+    pytest.param(bj.sieve, 600, (), id="flexible"),
+    pytest.param(
         functools.partial(bj.sieve, link="normal", lasting=True),
         200,
         (3,),
         id="lasting",
-        extended=True,
     ),
-    case(functools.partial(bj.mrc, optimizer="smoothed"), 150, (), id="mrc", extended=True),
-    case(
+    pytest.param(functools.partial(bj.mrc, optimizer="smoothed"), 150, (), id="mrc"),
+    pytest.param(
         functools.partial(bj.max_score, optimizer="smoothed"),
         1000,
         (2,),
         id="max_score",
-        extended=True,
     ),
-    case(
+    pytest.param(
         functools.partial(bj.lad, optimizer="smoothed", first_stage=KERNEL),
         200,
         (),
         id="lad",
-        extended=True,
     ),
 ]
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(("estimator", "n", "periods"), ESTIMATES)
 def test_an_estimate_has_its_gradient(estimator, n, periods, precise):
     y, given = inputs(n, periods)
@@ -126,6 +120,7 @@ def test_a_panels_means_and_the_likelihood_have_gradients_on_an_accelerator(prec
     assert_matches_differences(outputs, {"x": given["x"]}, 0.01, step=1e-4)
 
 
+@pytest.mark.extended
 def test_an_own_smoothed_score_has_its_gradient(precise):
     y, given = inputs(200)
 
@@ -136,7 +131,8 @@ def test_an_own_smoothed_score_has_its_gradient(precise):
     assert_matches_differences(second, {"y": y[:, 0] - 0.5, "x": given["x"][:, 0]}, 0.01)
 
 
-@pytest.mark.parametrize("periods", [(), pytest.param((2,), marks=pytest.mark.extended)])
+@pytest.mark.extended
+@pytest.mark.parametrize("periods", [(), (2,)])
 def test_the_smoothed_criteria_have_gradients_in_all_their_inputs(periods, precise):
     y, given = inputs(60, periods)
     # Close to the other good's regressor, so that the adjustment of the matches sets in.

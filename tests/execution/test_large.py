@@ -103,6 +103,7 @@ def test_lad_agrees_across_tiles_and_devices(mesh, monkeypatch):
     np.testing.assert_allclose(shared.coef, plain.coef, atol=0.02)
 
 
+@pytest.mark.extended
 def test_four_devices_agree_with_one(mesh):
     data = dataset(3)
     one, four = (bj.estimate(data, replicates=16, tuning="paper", mesh=m) for m in (None, mesh))

@@ -85,9 +85,8 @@ UNDER_JIT = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [*list(UNDER_JIT)[:3], pytest.param("max_score", marks=pytest.mark.extended)]
-)
+@pytest.mark.extended
+@pytest.mark.parametrize("name", UNDER_JIT)
 def test_jit_gives_the_plain_call_at_the_defaults(name):
     estimator, draw, errors_apart, errors_differ = UNDER_JIT[name]
 

@@ -57,14 +57,8 @@ def on_accelerator(job):
         return job()
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "logit",
-        "indices",
-        *(pytest.param(name, marks=pytest.mark.extended) for name in list(ESTIMATORS)[2:]),
-    ],
-)
+@pytest.mark.extended
+@pytest.mark.parametrize("name", ESTIMATORS)
 @settings(max_examples=5 * EXAMPLES, phases=["generate"])
 @given(seed=st.integers(0, 10**6))
 def test_every_path_agrees(name, seed):
@@ -99,6 +93,7 @@ def test_rounding_seldom_changes_the_cells_of_matched_indices():
     assert (distances < 0.005).mean() >= 0.8
 
 
+@pytest.mark.extended
 def test_a_year_and_its_square_give_the_answers_of_the_centred_ones():
     rng, n = np.random.default_rng(0), 4000
     x, t = rng.normal(size=(n, 2, 2)), rng.integers(-10, 10, n)
@@ -121,6 +116,7 @@ def test_what_float32_cannot_resolve_is_flagged():
     assert int(compiled("logit")(data)[2]) & bj.Status.ROUNDING
 
 
+@pytest.mark.extended
 def test_the_demand_tables_run_under_an_accelerators_plan():
     data = bj.simulate(jax.random.key(0), "market", n=1000)
     expected = JOBS["tables"].answers(data, 99)

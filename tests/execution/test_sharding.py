@@ -43,7 +43,8 @@ def stack_of(design, mesh):
     return samples, spread(jax.tree.map(lambda *leaves: jnp.stack(leaves), *samples), mesh)
 
 
-@pytest.mark.parametrize("how", [pytest.param("vmap", marks=pytest.mark.extended), "shard_map"])
+@pytest.mark.extended
+@pytest.mark.parametrize("how", ["vmap", "shard_map"])
 def test_each_device_fits_its_own_samples(how, mesh):
     samples, stack = stack_of(1, mesh)
     with jax.set_mesh(mesh):

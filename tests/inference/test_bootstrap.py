@@ -126,7 +126,8 @@ def test_draws_ignore_row_order_and_follow_the_key(panel):
     assert (bj.bootstrap(jax.random.key(8), rank_fit(data), data, REPLICATES).coef != draws).any()
 
 
-@pytest.mark.parametrize("panel", [pytest.param(False, marks=pytest.mark.extended), True])
+@pytest.mark.extended
+@pytest.mark.parametrize("panel", [False, True])
 def test_inference_works_under_jit_and_vmap(panel):
     def infer(key, fit, data):
         draws = bj.bootstrap(key, fit, data, REPLICATES)

@@ -80,6 +80,7 @@ def test_the_default_interval_is_the_robust_one_in_every_table(first):
     assert robust.conf_high - estimate > 1.05 * (estimate - robust.conf_low)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(("first", "refit"), [(0.8, "linear"), (0.18, "local")])
 def test_linear_draws_are_the_default_only_for_a_plainly_strong_scale(first, refit):
     data = weak_scale(0, 2500, 3, first)[0]

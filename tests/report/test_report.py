@@ -184,6 +184,7 @@ def test_a_version_1_checkpoint_resumes(tmp_path):
     np.testing.assert_allclose(draws.coef, afresh.coef, atol=1e-3)
 
 
+@pytest.mark.extended
 @pytest.mark.parametrize(
     ("name", "panel", "options"),
     [("smoothed", True, {"optimizer": "smoothed"}), ("lad", False, {"method": "lad"})],

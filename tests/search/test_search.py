@@ -57,10 +57,8 @@ def test_evolution_beats_a_fine_grid_with_two_free_coefficients(kernel, optimize
     np.testing.assert_array_equal(rank_fit(bj.from_arrays(**drawn), **options).coef, fit.coef)
 
 
-@pytest.mark.parametrize(
-    ("panel", "optimizer"),
-    [(False, "smoothed"), pytest.param(True, optax.lbfgs(), marks=pytest.mark.extended)],
-)
+@pytest.mark.extended
+@pytest.mark.parametrize(("panel", "optimizer"), [(False, "smoothed"), (True, optax.lbfgs())])
 def test_smoothed_fit_is_the_maximum_of_the_smoothed_criterion(panel, optimizer):
     data = dataset(2, panel=panel)
     fit = rank_fit(data, optimizer=optimizer)
@@ -96,9 +94,8 @@ def criteria(name):
     return criterion, [-1, 0.6, 1, 0.8, 0.4, 0.3][: {"lad": 6, "bundle": 4}.get(name, 2)]
 
 
-@pytest.mark.parametrize(
-    "name", ["goods", "panel", pytest.param("bundle", marks=pytest.mark.extended), "lad"]
-)
+@pytest.mark.extended
+@pytest.mark.parametrize("name", ["goods", "panel", "bundle", "lad"])
 def test_smoothed_criteria_tend_to_the_exact_ones_and_have_the_right_gradient(name):
     criterion, point = criteria(name)
     point = np.array(point, np.float32)

@@ -144,10 +144,8 @@ def test_a_large_file_of_another_kind_is_not_read(tmp_path):
     assert peak_of(load) < 10**6
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("n", "levels"), [(60_000, 3), pytest.param(4000, 100, marks=pytest.mark.extended)]
-)
+@pytest.mark.extended
+@pytest.mark.parametrize(("n", "levels"), [(60_000, 3), (4000, 100)])
 def test_the_budget_bounds_estimate_and_its_tables(n, levels):
     frame = market_frame(n).assign(shop=np.arange(n) % levels)
     data, budget = read(frame, s="income + C(shop)", cluster="store"), 40e6
