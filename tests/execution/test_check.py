@@ -1,6 +1,9 @@
 """`python -m bundlejax.check`."""
 
+import os
 import re
+import subprocess
+import sys
 
 import jax
 import numpy as np
@@ -13,13 +16,22 @@ CARD = runs.Machine("gpu", "a card", has_cpu=True, cores=2)
 
 
 @pytest.mark.slow
-def test_a_job_runs_in_a_new_process_and_is_added_to_the_saved_report(capsys, tmp_path):
+def test_a_plain_script_runs_a_job_and_adds_it_to_the_saved_report(tmp_path):
     path = tmp_path / "report.md"
     path.write_text("an earlier report\n")
-    assert report.main(["--speed", "--jobs", "indices", "--n", "500", "--save", str(path)]) == 0
-    printed = capsys.readouterr().out
+    arguments = ["--speed", "--jobs", "indices", "--n", "500", "--save", str(path)]
+    script = tmp_path / "script.py"
+    script.write_text(f"from bundlejax import check\nraise SystemExit(check.main({arguments}))\n")
+    printed = subprocess.check_output([sys.executable, script], text=True)
     assert re.search(r"\| indices \| 500 \| 999 \| (ran|ok) \|", printed)
     assert path.read_text() == "an earlier report\n" + printed
+
+
+def test_a_new_process_reports_its_error_or_its_end():
+    with pytest.raises(ValueError, match="invalid literal"):
+        runs.in_new_process(int, "one")
+    with pytest.raises(RuntimeError, match="status 9"):
+        runs.in_new_process(os._exit, 9)
 
 
 @pytest.mark.parametrize(
