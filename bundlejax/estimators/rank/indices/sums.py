@@ -5,9 +5,11 @@ working model's residuals, which leaves e. At the true coefficients e is noise, 
 
     G = sum over rows of  w x (B'e)  has mean zero,
 
-where B holds the working model's slopes of utility in v. A sum of products of centred rows is a
-sum over the cell's pairs of products of their differences. G falls with the coefficients at the
-rate A = sum of w x x' (B'F), where F holds the slopes of the purchase probabilities in v.
+where B holds the derivatives of the working model's utilities in v. A sum of products of centred
+rows is a sum over the cell's pairs of products of their differences. G falls with the coefficients
+at the rate A = sum of w x x' (B'F), where F holds the derivatives of the purchase probabilities.
+
+`_cells` finds w, x, e, B and F. `_terms_of_g` and `_sums` are the formulas for G and A.
 """
 
 from typing import NamedTuple
@@ -18,7 +20,7 @@ from jax import Array
 from ...._namespace import stop_gradient, xp
 from ...._numerics import matmul, take
 from ...._pytree import is_tracing, pytree, static
-from ....data.container import Data
+from ....data.container import Data, resampled_weight
 from ....data.design import most_units
 from ....data.whitening import Basis
 from ....execution.fold import ByGroup, total
@@ -27,7 +29,7 @@ from ....execution.tiles import FirstRows, Tile
 from ....model.coefficients import Model
 from .working import outcome_sets, working_at
 
-# Keeps a line defined in a cell whose indices hardly vary.
+# The ridge keeps a line defined in a cell whose indices hardly vary.
 _RIDGE = 1e-7
 
 
@@ -44,7 +46,7 @@ class Matching:
 
 
 class Sums(NamedTuple):
-    """By entry of the model's table."""
+    """The sums over all cells. Vectors and matrices follow the entries of the model's table."""
 
     gradient: Array  # G
     working_rate: Array  # A, with the working model's F
@@ -74,83 +76,116 @@ def column_sizes(data: Data, model: Model) -> Array:
     ]
 
 
-def _lines(weight: Array, indices: Array, values: Array) -> tuple[Array, Array]:
-    """Slopes and residuals of `values` `(groups, rows, k)` regressed on `indices`."""
-    share = (weight / xp.maximum(weight.sum(1, keepdims=True), 1e-9))[:, None]
-    indices, values = indices - matmul(share, indices), values - matmul(share, values)
-    weighted = indices.mT * share
-    gram, identity = matmul(weighted, indices), xp.eye(indices.shape[-1], dtype=indices.dtype)[None]
-    # A cell with two distinct rows has a singular matrix, whose rounding could swallow the ridge.
-    ridge = identity * (_RIDGE + 16 * np.finfo(gram.dtype).eps * gram)
-    slopes = xp.linalg.solve(gram + ridge, matmul(weighted, values))
-    return slopes, values - matmul(indices, slopes)
+class _Cells(NamedTuple):
+    """The quantities in the formulas for G and A, for some cells."""
+
+    numbers: Array  # (cells, rows) the rows' numbers in the data
+    w: Array  # (cells, rows, 1)
+    x: Array  # (cells, rows, columns)
+    e: Array  # (cells, rows, sets)
+    b: Array  # (cells, sets, indices)
+    working_f: Array  # (cells, sets, indices) F as the working model has it
+    f: Array  # (cells, sets, indices) F corrected by a line through the region's residuals
 
 
-def _regions(tile: Tile, matching: Matching) -> tuple[Sums, Array, Array]:
-    """Some regions' sums; and their rows, with each one's part of G."""
-    data, model, regions = matching.data, matching.model, take(matching.order, tile.first)
-    real, rows = data.high.dtype, regions.reshape(-1, regions.shape[-1])
-    weight = xp.where(tile.valid[:, None, None], take(data.weight, regions), 0).reshape(rows.shape)
-    if matching.multiplier is not None:
-        weight = weight * take(matching.multiplier, take(data.unit, rows))
-    x = xp.where(weight[..., None] != 0, standardised(data, model, rows), 0)
-    indices = matmul(x.reshape(rows.size, -1), matching.loadings.T)
-    working = working_at(model, matching.working, indices.T)
-    residuals = (
-        take(outcome_sets(model).T.astype(real), take(data.choice, rows.ravel())) - working.bought.T
-    )
-
-    def by_cell(values: Array) -> Array:
-        return values.reshape(*rows.shape, -1)
-
-    def by_region(values: Array) -> Array:
-        return values.reshape(len(regions), -1, values.shape[-1])
-
-    def cell_means(values: Array) -> Array:
-        """`(cells, ...)` from `(..., rows)`."""
-        share = weight / xp.maximum(weight.sum(1, keepdims=True), 1e-9)
-        return xp.moveaxis(
-            (values.reshape(*values.shape[:2], *rows.shape) * share[None, None]).sum(-1), -1, 0
-        )
-
-    # Cells follow the indices, so a derivative holds the lines with them. Turning a line in a cell
-    # that stays put would only add noise.
-    matched = stop_gradient(indices)
-    missed = _lines(weight.reshape(len(regions), -1), by_region(matched), by_region(residuals))[0]
-    if is_tracing():  # This is zero, and makes G fall at the corrected rate.
-        residuals -= matmul(by_region(indices - matched), missed).reshape(residuals.shape)
-    left = _lines(weight, by_cell(matched), xp.concatenate([x, by_cell(residuals)], -1))[1]
-    x, e = left[..., : x.shape[-1]], left[..., x.shape[-1] :]
-    b = stop_gradient(cell_means(working.utility_slopes))
-    working_f = matmul(cell_means(working.covariance), b)
-    f = working_f + xp.repeat(missed.mT, regions.shape[1], 0)
-
+def _terms_of_g(cells: _Cells, model: Model) -> Array:
+    """Compute w x (B'e) for each row, `(cells * rows, entries)`."""
     _, column, index = np.transpose(model.table)
-    weighted = x * weight[..., None]
-    parts = (weighted[..., column] * matmul(e, b)[..., index]).reshape(rows.size, -1)
-    products = matmul(weighted.mT, x)[:, column[:, None], column[None]]
-    rates = [
-        (products * matmul(b.mT, one)[:, index[:, None], index[None]]).sum(0)
-        for one in (working_f, f)
-    ]
-    sums = Sums(
-        parts.sum(0),
-        working_rate=rates[0],
-        rate=rates[1],
-        outer=matmul(parts.T, parts),
-        own_slopes=matmul(weight.sum(1), xp.diagonal(f, axis1=1, axis2=2)),
-        squares=(weight[..., None] * e**2).sum(),
-    )
-    return sums, rows.ravel(), parts
+    terms = cells.w * cells.x[..., column] * matmul(cells.e, cells.b)[..., index]
+    return terms.reshape(cells.numbers.size, -1)
 
 
 def _sums(tile: Tile, matching: Matching) -> Sums:
-    return _regions(tile, matching)[0]
+    """Add up G, A and the rest over the regions of a tile."""
+    cells = _cells(tile, matching)
+    terms = _terms_of_g(cells, matching.model)
+    _, column, index = np.transpose(matching.model.table)
+    wxx = matmul((cells.w * cells.x).mT, cells.x)[:, column[:, None], column[None]]
+
+    def rate(f: Array) -> Array:
+        bf = matmul(cells.b.mT, f)[:, index[:, None], index[None]]
+        return (wxx * bf).sum(0)
+
+    return Sums(
+        gradient=terms.sum(0),
+        working_rate=rate(cells.working_f),
+        rate=rate(cells.f),
+        outer=matmul(terms.T, terms),
+        own_slopes=(cells.w.sum(1) * xp.diagonal(cells.f, axis1=1, axis2=2)).sum(0),
+        squares=(cells.w * cells.e**2).sum(),
+    )
 
 
 def _by_unit(tile: Tile, matching: Matching) -> tuple[Array, Array]:
-    _, rows, parts = _regions(tile, matching)
-    return take(matching.data.unit, rows), parts
+    """Give each row's agent or cluster, and its term of G."""
+    cells = _cells(tile, matching)
+    return take(matching.data.unit, cells.numbers.ravel()), _terms_of_g(cells, matching.model)
+
+
+def _cells(tile: Tile, matching: Matching) -> _Cells:
+    """Read the cells of a tile's regions, and take each cell's line out of its rows."""
+    data = matching.data
+    model = matching.model
+    regions = take(matching.order, tile.first)
+    n_regions, cells_per_region, rows_per_cell = regions.shape
+    numbers = regions.reshape(-1, rows_per_cell)
+
+    def by_cell(values: Array) -> Array:
+        return values.reshape(*numbers.shape, -1)
+
+    def by_region(values: Array) -> Array:
+        return values.reshape(n_regions, cells_per_region * rows_per_cell, -1)
+
+    rows = regions.ravel()
+    weight = resampled_weight(data, matching.multiplier, regions)
+    w = by_cell(xp.where(tile.valid[:, None, None], weight, 0))
+    regressors = xp.where(w != 0, standardised(data, model, numbers), 0)
+    indices = matmul(regressors.reshape(len(rows), -1), matching.loadings.T)
+    working = working_at(model, matching.working, indices.T)
+    bought = take(outcome_sets(model).T.astype(w.dtype), take(data.choice, rows))
+    residuals = by_region(bought - working.bought.T)
+
+    # Cells follow the indices, so a derivative holds the lines with them. Turning a line in a cell
+    # that stays put would only add noise.
+    v = stop_gradient(indices)
+    f_error, _ = _regress(by_region(w), by_region(v), residuals)
+    if is_tracing():  # This term is zero, and its derivative makes G fall at the corrected rate.
+        residuals -= matmul(by_region(indices - v), f_error)
+    _, left = _regress(w, by_cell(v), xp.concatenate([regressors, by_cell(residuals)], -1))
+    x, e = xp.split(left, [regressors.shape[-1]], -1)
+
+    b = stop_gradient(_cell_means(w, working.utility_slopes))
+    working_f = matmul(_cell_means(w, working.covariance), b)
+    f = working_f + xp.repeat(f_error.mT, cells_per_region, 0)
+    return _Cells(numbers, w, x, e, b, working_f, f)
+
+
+def _shares(w: Array) -> Array:
+    """Turn weights `(groups, rows, 1)` into shares of their groups, `(groups, 1, rows)`."""
+    return (w / xp.maximum(w.sum(1, keepdims=True), 1e-9)).mT
+
+
+def _cell_means(w: Array, matrices: Array) -> Array:
+    """Average `matrices` `(j, k, cells * rows)` within each cell, to `(cells, j, k)`."""
+    by_cell = matrices.reshape(*matrices.shape[:2], *w.shape[:2])
+    return xp.moveaxis((by_cell * _shares(w)[None, None, :, 0]).sum(-1), -1, 0)
+
+
+def _regress(w: Array, indices: Array, values: Array) -> tuple[Array, Array]:
+    """Regress each group's `values` `(groups, rows, k)` on a constant and its `indices`.
+
+    The results are the slopes `(groups, indices, k)` and the residuals.
+    """
+    share = _shares(w)
+    indices = indices - matmul(share, indices)
+    values = values - matmul(share, values)
+    weighted = indices.mT * share
+    gram = matmul(weighted, indices)
+    # A cell with two distinct rows has a singular matrix, whose rounding could swallow the ridge.
+    identity = xp.eye(indices.shape[-1], dtype=indices.dtype)[None]
+    ridge = identity * (_RIDGE + 16 * np.finfo(gram.dtype).eps * gram)
+    slopes = xp.linalg.solve(gram + ridge, matmul(weighted, values))
+    return slopes, values - matmul(indices, slopes)
 
 
 def _chunks(matching: Matching, plan: Plan) -> FirstRows:
