@@ -1,10 +1,7 @@
 """The order of periods, which may be dates written as text."""
 
 import calendar
-import itertools
 import re
-from datetime import datetime
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,70 +9,63 @@ import pandas as pd
 from ..._errors import DataError
 from .columns import labels
 
-# With every separator as one space. A year of two digits may stand first or last.
-_DAYS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d")
-_MONTHS = ("%Y %m", "%m %Y")
-_NAMED = (
-    "%d %b %Y",
-    "%b %d %Y",
-    "%Y %b %d",
-    "%d %b %y",
-    "%b %d %y",
-    "%b %Y",
-    "%Y %b",
-    "%b %y",
-    "%d %b",
-    "%b %d",
-    "%b",
-)
-_TIMES = ("", " %H %M", " %H %M %S", " %I %M %p", " %I %M %S %p")
-_FORMATS = [day + time for day, time in itertools.product(_DAYS + _MONTHS + _NAMED, _TIMES)]
-_MONTH_NAMES = {name.lower(): name[:3] for name in (*calendar.month_name[1:], "Sept")}
-_WEEKDAYS = {name.lower() for name in (*calendar.day_name, *calendar.day_abbr)}
-# Text that its digits, read from the left, would put in the wrong order.
-_LIKE_A_DATE = re.compile(r"\d{1,2} \w+ (\d{2}|\d{4})\b.*|\D+ \d{1,2} \d{4}\b.*")
-_YEAR_LAST = re.compile(r"((?:[^\W\d]+ )?\d{1,2}(?: [^\W\d])?) (\d{4})")
+_MONTHS = "|".join([*calendar.month_name[1:], *calendar.month_abbr[1:], "Sept"])
+_MONTH = re.compile(rf"(?<![a-z])({_MONTHS})(?![a-z])", re.IGNORECASE)
+_THREE_NUMBERS = re.compile(r"(\d+)\W\d+\W\d")
+# The digits of such text, read from the left, would put it in the wrong order.
+_ENDS_IN_A_YEAR = re.compile(r"\d{1,2}\W+\w+\W+(\d{2}|\d{4})\b|\D+\d{1,2}\D+\d{4}\b")
+_PART_OF_A_YEAR = re.compile(r"^([^\W\d]*\W*\d{1,2}[^\W\d]?)\W+(\d{4})$")
 
 
 def period_codes(column: pd.Series) -> np.ndarray:
-    """Codes from 0, in the order of time."""
+    """Number the periods from 0, in the order of time."""
     codes, values = labels(column)
     is_ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
     if is_ordered or not all(isinstance(value, str) for value in values):
         return codes
-    texts = list(map(_words, values))
-    readings = {tuple(_ranks(dates)) for form in _FORMATS if (dates := _parsed(texts, form))}
-    if not readings and all(found := list(map(_YEAR_LAST.fullmatch, texts))):  # as in Q3 2024
-        readings = {tuple(_ranks([(m[2], int(re.sub(r"\D", "", m[1])), m[1]) for m in found if m]))}
-    if len(readings) == 1:
-        return np.array(readings.pop())[codes]
-    odd = [value for value, text in zip(values, texts, strict=True) if _LIKE_A_DATE.fullmatch(text)]
-    if readings or odd:
-        cause = (
-            "could be read day first or month first" if readings else "are in no one known format"
-        )
+    texts = pd.Series(values, dtype=object).str.replace("_", "-")
+    names_months = all(map(_MONTH.search, texts))
+    readings = []
+    if names_months:
+        readings = _named_readings(texts)
+    elif all(map(_THREE_NUMBERS.search, texts)):
+        readings = _numeric_readings(texts)
+    elif all(map(_PART_OF_A_YEAR.match, texts)):
+        # "Q3 2024" is sorted as "2024 Q3".
+        return labels(texts.str.replace(_PART_OF_A_YEAR, r"\2 \1", regex=True))[0][codes]
+    orders = {tuple(pd.factorize(dates, sort=True)[0]) for dates in readings if dates.notna().all()}
+    if len(orders) == 1:
+        return np.array(orders.pop())[codes]
+    if orders or names_months or any(map(_ENDS_IN_A_YEAR.match, texts)):
+        cause = "could be read day first or month first" if orders else "are in no one known format"
         raise DataError(
-            f"The column {column.name!r} holds dates as text, such as {(odd or values)[0]!r}, "
-            f"which {cause}, so their order is ambiguous. Convert it with "
+            f"The column {column.name!r} holds dates as text, such as {values[0]!r}, which "
+            f"{cause}, so their order is ambiguous. Convert it with "
             "pd.to_datetime(..., format=...)."
         )
     return codes
 
 
-def _words(text: str) -> str:
-    words = re.findall(r"\d+|[^\W\d_]+", re.sub(r"(?<=\d)(st|nd|rd|th|T(?=\d))", " ", text))
-    return " ".join(_MONTH_NAMES.get(w.lower(), w) for w in words if w.lower() not in _WEEKDAYS)
+def _dates(texts: pd.Series, format: str = "mixed", **order: bool) -> pd.Series:
+    return pd.to_datetime(texts, format=format, errors="coerce", utc=True, **order)
 
 
-def _parsed(texts: list[str], form: str) -> list[datetime] | None:
-    # Without a year, a leap year lets every day be read.
-    year = ("", "") if "%y" in form.lower() else (" 2000", " %Y")
-    try:
-        return [datetime.strptime(text + year[0], form + year[1]) for text in texts]
-    except ValueError:
-        return None
+def _named_readings(texts: pd.Series) -> list[pd.Series]:
+    """Read dates that name their month. "Nov 23" may be a day, or else a month of 2023."""
+    short = texts.str.replace(r"^([A-Za-z]{3})[A-Za-z]*\W*", r"\1 ", regex=True)
+    # In a leap year every day exists.
+    return [_dates(texts), _dates(short, "%b %y"), _dates("2000 " + short, "%Y %b %d")]
 
 
-def _ranks(keys: list[Any]) -> list[int]:
-    places = {key: place for place, key in enumerate(sorted(set(keys)))}
-    return [places[key] for key in keys]
+def _numeric_readings(texts: pd.Series) -> list[pd.Series]:
+    """Read the first number as the month, the day and the year, with NaT where it is not one."""
+    first = texts.str.extract(_THREE_NUMBERS)[0].astype(float)
+    month_first = _dates(texts)
+    day_first = _dates(texts, dayfirst=True)
+    year_first = _dates(texts, yearfirst=True)
+    # pandas turns to another order for a date that does not fit the one asked for.
+    return [
+        month_first.where(month_first.dt.month == first),
+        day_first.where(day_first.dt.day == first),
+        year_first.where(year_first.dt.year % 100 == first % 100),
+    ]

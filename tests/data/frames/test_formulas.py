@@ -182,6 +182,9 @@ def panel(periods):
             DATES.strftime,
             ("%d %b %Y", "%d/%m/%Y", "%m/%d/%Y %H:%M", "%B %Y", "%a, %b %d, %Y", "%m.%Y"),
         ),
+        ["2023-12-01", "2024-01-12", "2024-02-01"],
+        ["12/25/23", "1/2/24", "2/1/24"],
+        ["t1", "t32", "t70"],
         ["Q4 2023", "Q1 2024", "Q2 2024"],
         ["week 9", "week 10", "week 11"],
     ],
@@ -192,7 +195,11 @@ def test_dates_as_text_are_ordered_as_dates(periods):
 
 @pytest.mark.parametrize(
     "periods",
-    [["01/02/2024", "02/01/2024", "03/01/2024"], ["25 janv. 2024", "14 févr. 2024", "1 mars 2024"]],
+    [
+        ["01/02/2024", "02/01/2024", "03/01/2024"],
+        ["Nov-23", "Feb-24", "Apr-24"],
+        ["25 janv. 2024", "14 févr. 2024", "1 mars 2024"],
+    ],
 )
 def test_ambiguous_dates_are_refused(periods):
     with pytest.raises(bj.DataError, match=r"'when'.*ambiguous.*to_datetime"):
