@@ -54,13 +54,18 @@ def specify(
 
     def formula_of(text: Any, role: str) -> Formula:
         # A caller's array with a value for each row is a column, so that rows are dropped alike.
-        for name in _free_names(text) if isinstance(text, str) else ():
-            shape = getattr(caller.get(name), "shape", None)
-            is_array = isinstance(shape, tuple) and shape[:1] == (frame.n_rows,)
-            if is_array and not any(name in re.findall(r"\w+", column) for column in known):
+        words = re.findall(r"\w+", text) if isinstance(text, str) else []
+        arrays = [
+            word
+            for word in words
+            if word not in known and word not in TRANSFORMS and _has_rows(caller.get(word), frame)
+        ]
+        formula = Formula(text, role, known + arrays, caller)
+        for name in formula.variables:
+            if name in arrays:
                 frame.add(name, caller[name])
                 known.append(name)
-        return Formula(text, role, known, caller)
+        return formula
 
     def per_good(name: str, role: str, among: tuple[str, ...]) -> list[Field]:
         if keys.good is None:
@@ -184,11 +189,9 @@ def _refuse_own_instruments(
                 raise made_of_itself(part.formula.text, name)
 
 
-def _free_names(text: str) -> list[str]:
-    """The names in a formula, but for keywords, attributes, functions and quoted words."""
-    unquoted = re.sub(r"""`[^`]*`|"[^"]*"|'[^']*'""", " ", text)
-    names = re.findall(r"(?<![\w.])[^\W\d]\w*(?!\w|\s*\(|\s*=(?!=))", unquoted)
-    return [name for name in names if name not in TRANSFORMS]
+def _has_rows(value: Any, frame: Frame) -> bool:
+    shape = getattr(value, "shape", None)
+    return isinstance(shape, tuple) and shape[:1] == (frame.n_rows,)
 
 
 def _is_empty(terms: Any) -> bool:

@@ -43,12 +43,10 @@ def is_regular(node: ast.AST, own: Mapping[str, Any]) -> bool:
     return False
 
 
-def summarises_rows(tree: ast.AST, columns: Collection[ast.AST]) -> bool:
-    """Whether it takes a mean, a quantile, a rank or the like of one of the names `columns`."""
-    return any(
-        _SUMMARIES.fullmatch(ast.unparse(node.func).split(".")[-1])
-        and not any(keyword.arg == "axis" for keyword in node.keywords)
-        and any(part in columns for part in ast.walk(node))
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Call)
+def summarises_rows(call: ast.Call, columns: Collection[ast.AST]) -> bool:
+    """Tell whether a call takes a mean, a quantile, a rank or the like of one of the `columns`."""
+    return (
+        _SUMMARIES.fullmatch(ast.unparse(call.func).split(".")[-1]) is not None
+        and all(keyword.arg != "axis" for keyword in call.keywords)
+        and any(part in columns for part in ast.walk(call))
     )

@@ -1,6 +1,8 @@
 """Reading a formula's text: which names are columns, and how each use of one wants its values.
 
-Columns are replaced by plain aliases, so that any name will do.
+Each use of a column is replaced by an alias. formulaic's own quoting will not do: it fails on a
+column named `class` or `scale`, and it centres `a b` and `a.b` by one mean. Nor will its
+`required_variables`, which finds none in `center(price)`.
 """
 
 import ast
@@ -17,121 +19,118 @@ from ..._errors import DataError, warn
 from .formula_parser import TRANSFORMS, Token, tokenize
 from .formula_terms import is_regular, summarises_rows
 
-ALIAS = re.compile(r"\b([vlcr])(\d+)_\b")
+_ALIAS = re.compile(r"\b_column_(\d+)_as_([a-z]+)\b")
 _QUOTED = (
     r"""Q\(\s*(?P<quote>["'])(?P<called>.+?)(?P=quote)\s*\)|`(?P<ticked>[^`]+)`|"[^"]*"|'[^']*'"""
 )
-_ROW_ORDER = re.compile(r"shift|diff|pct_change|rolling|expanding|ewm|cum(sum|prod|min|max)")
+_ROW_ORDER = re.compile(
+    r"lag|(?!np\.).+\.(shift|diff|pct_change|rolling|expanding|ewm|cum(sum|prod|min|max))"
+)
 _LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert, ast.Subscript)
 
 
 class Use(enum.StrEnum):
-    VALUE = "v"  # as numbers or categories, with yes and no as 1 and 0
-    LEVELS = "l"  # the argument of C()
-    WHOLE = "c"  # in an expression inside C(), where whole numbers stay whole
-    RAW = "r"  # as the frame holds it
+    """How a term wants a column's values."""
+
+    VALUE = enum.auto()  # as numbers or categories, with yes and no as 1 and 0
+    LEVELS = enum.auto()  # the argument of C()
+    WHOLE = enum.auto()  # in an expression inside C(), where whole numbers stay whole
+    RAW = enum.auto()  # as the frame holds it
 
 
 class FormulaText:
-    """Attributes:
-    aliased: The formula, for formulaic.
-    variables: The columns that it uses, in order of appearance.
-    context: What it uses of the caller's own functions and constants.
-        irregular: The variables of the terms that may jump, or depend on other rows.
-        summaries: The terms that surely depend on other rows.
+    """The sum of some `parts`. A part that is the name of a `known` column is never read as code.
+
+    Attributes
+    ----------
+    aliased
+        The formula, for formulaic.
+    context
+        What it uses of the `caller`'s own functions and constants.
+    irregular
+        The columns of the terms that may jump, or depend on other rows.
+    summaries
+        The terms that surely depend on other rows.
     """
 
     def __init__(
         self, parts: Sequence[str], known: Sequence[str], caller: Mapping[str, Any]
     ) -> None:
-        """Of the sum of `parts`. One that is a column's name is never read as code."""
         self.irregular: set[str] = set()
         self.summaries: list[str] = []
-        self.variables: list[str] = []
         self.context: dict[str, Any] = {}
-        self._known, self._caller, self._odd = set(known), caller, list[str]()
+        self._columns: list[str] = []
+        self._known = set(known)
+        self._caller = caller
         # Names with spaces, signs or accents in them are recognised whole, without backticks.
         odd = [n for n in known if not _is_plain(n) and re.search(r"[^\W\d]", n)]
         choices = "|".join(map(re.escape, sorted(odd, key=len, reverse=True)))
         whole = rf"|(?<![\w.])(?P<known>{choices})(?!\w|\.\d)" if odd else ""
         text = " + ".join(
-            self._placeholder(part)
-            if part in self._known
-            else re.sub(_QUOTED + whole, self._set_aside, part)
+            self._alias(part) if part in known else re.sub(_QUOTED + whole, self._unquoted, part)
             for part in parts
         )
         tokens = list(tokenize(text))
         beside = ["", *(token.token for token in tokens), ""]
-        self.tokens = [
-            (token.kind, self._aliased(token, is_product=":" in (beside[at], beside[at + 2])))
+        self.aliased = " ".join(
+            self._aliased(token, is_product=":" in (beside[at], beside[at + 2]))
             for at, token in enumerate(tokens)
-        ]
-        self.aliased = " ".join(text for _, text in self.tokens)
+        )
         del self._caller
 
     def uses(self, aliased: str | None = None) -> dict[str, tuple[Use, str]]:
-        """The aliases in the formula, or in a part of it, each with its use and its column."""
-        found = ALIAS.finditer(self.aliased if aliased is None else aliased)
-        return {
-            m[0]: (Use(m[1]), self.variables[int(m[2])])
-            for m in found
-            if int(m[2]) < len(self.variables)
-        }
+        """Map each alias in the formula, or in a part of it, to its use and its column."""
+        found = _ALIAS.finditer(aliased or self.aliased)
+        return {match[0]: (Use(match[2]), self.restored(match[0])) for match in found}
 
     def restored(self, text: str) -> str:
-        """Put the names back, but leave alone the levels between square brackets."""
+        """Put the columns' names back in the place of their aliases."""
+        return _ALIAS.sub(lambda match: self._columns[int(match[1])], text)
 
-        def name(match: re.Match) -> str:
-            names = self._odd if match[1] == "o" else self.variables
-            return names[int(match[2])] if match[2] and int(match[2]) < len(names) else match[0]
-
-        return re.sub(r"\[T\..*?\]|\b([vlcro])(\d+)_\b", name, text)
-
-    def _set_aside(self, match: re.Match) -> str:
+    def _unquoted(self, match: re.Match) -> str:
         name = match["called"] or match["ticked"] or match.groupdict().get("known")
-        return match[0] if name is None else self._placeholder(name.strip())
+        return match[0] if name is None else self._alias(name.strip())
 
-    def _placeholder(self, name: str) -> str:
-        self._odd.append(name)
-        return f"o{len(self._odd) - 1}_"
-
-    def _alias(self, name: str, use: Use) -> str:
-        if match := re.fullmatch(r"o(\d+)_", name):
-            name = self._odd[int(match[1])]
-        if name not in self.variables:
-            self.variables.append(name)
-        return f"{use}{self.variables.index(name)}_"
+    def _alias(self, name: str, use: Use = Use.VALUE) -> str:
+        name = self.restored(name)
+        if name not in self._columns:
+            self._columns.append(name)
+        return f"_column_{self._columns.index(name)}_as_{use}"
 
     def _aliased(self, token: Token, *, is_product: bool) -> str:
         if token.kind is Token.Kind.NAME:
-            return self._alias(token.token, Use.VALUE)
+            return self._alias(token.token)
         if token.kind is not Token.Kind.PYTHON:
             return token.token
         tree = _with_powers(token.token.strip())
         if not is_product:
             _centre_spline(tree.body)
-        nodes = sorted(ast.walk(tree), key=lambda node: getattr(node, "col_offset", 0))
-        called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
-        bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
+        nodes = list(ast.walk(tree))
+        calls = [node for node in nodes if isinstance(node, ast.Call)]
         names = [node for node in nodes if isinstance(node, ast.Name)]
+        functions = [call.func for call in calls]
+        bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
         bound |= {node.id for node in names if isinstance(node.ctx, ast.Store)}
-        columns = [n for n in names if n.id not in bound and self._is_column(n.id, id(n) in called)]
-        self._refuse_row_order(nodes, token.token)
-        use = Use.RAW if self._needs_own_values(nodes) else Use.VALUE
-        firsts = [
-            n.args[0]
-            for n in nodes
-            if isinstance(n, ast.Call) and n.args and ast.unparse(n.func) == "C"
-        ]
-        for node in columns:
-            starts = use is Use.VALUE and any(node.col_offset == one.col_offset for one in firsts)
-            node.id = self._alias(
-                node.id, Use.LEVELS if node in firsts else Use.WHOLE if starts else use
+        columns = [n for n in names if n.id not in bound and self._is_column(n.id, n in functions)]
+        if any(_ROW_ORDER.fullmatch(ast.unparse(function)) for function in functions):
+            raise DataError(
+                f"{self.restored(token.token)} follows the order of the rows, and knows nothing of "
+                "agents, periods or goods. Make it a column first, for example with "
+                'df.sort_values(time).groupby(id)[column].shift(), and pass missing="drop".'
             )
+        use = Use.RAW if any(map(self._needs_own_values, nodes)) else Use.VALUE
+        categories = [call.args[0] for call in calls if call.args and ast.unparse(call.func) == "C"]
+        for node in columns:
+            if node in categories:
+                node.id = self._alias(node.id, Use.LEVELS)
+            elif use is Use.VALUE and any(node.col_offset == one.col_offset for one in categories):
+                node.id = self._alias(node.id, Use.WHOLE)
+            else:
+                node.id = self._alias(node.id, use)
         code = ast.unparse(tree)
         if not is_regular(tree.body, self.context):
-            self.irregular |= {name for _, name in self.uses(code).values()}
-        if summarises_rows(tree, columns):
+            self.irregular |= {self.restored(node.id) for node in columns}
+        if any(summarises_rows(call, columns) for call in calls):
             self.summaries.append(self.restored(code))
         return "{" + code + "}"
 
@@ -149,38 +148,17 @@ class FormulaText:
             is_called or name in self.context or name in TRANSFORMS or hasattr(builtins, name)
         )
 
-    def _needs_own_values(self, nodes: list[ast.AST]) -> bool:
-        """Whether this is more than arithmetic, for which floats serve and cannot overflow."""
-
-        def is_special(node: ast.AST) -> bool:
-            if isinstance(node, ast.Name):
-                return node.id in self.context and not isinstance(
-                    self.context[node.id], int | float
-                )
-            if isinstance(node, ast.Attribute):
-                return ast.unparse(node).split(".")[0] not in TRANSFORMS
-            return isinstance(node, _LOGIC) or isinstance(getattr(node, "value", None), str)
-
-        return any(map(is_special, nodes))
-
-    def _refuse_row_order(self, nodes: list[ast.AST], code: str) -> None:
-        for function in (node.func for node in nodes if isinstance(node, ast.Call)):
-            name = ast.unparse(function)
-            is_method = isinstance(function, ast.Attribute) and not name.startswith("np.")
-            if name == "lag" or (is_method and _ROW_ORDER.fullmatch(name.split(".")[-1])):
-                raise DataError(
-                    f"{self.restored(code)} follows the order of the rows, and knows nothing of "
-                    "agents, periods or goods. Make it a column first, for example with "
-                    'df.sort_values(time).groupby(id)[column].shift(), and pass missing="drop".'
-                )
+    def _needs_own_values(self, node: ast.AST) -> bool:
+        """Tell whether a node is more than arithmetic, which floats serve without overflow."""
+        if isinstance(node, ast.Name):
+            return not isinstance(self.context.get(node.id, 0), int | float)
+        if isinstance(node, ast.Attribute):
+            return ast.unparse(node).split(".")[0] not in TRANSFORMS
+        return isinstance(node, _LOGIC) or isinstance(getattr(node, "value", None), str)
 
 
 def _is_plain(name: str) -> bool:
-    return (
-        name.isidentifier()
-        and name.isascii()
-        and not (keyword.iskeyword(name) or re.fullmatch(r"o\d+_", name))
-    )
+    return name.isidentifier() and name.isascii() and not keyword.iskeyword(name)
 
 
 def _with_powers(code: str) -> ast.Expression:
@@ -204,12 +182,8 @@ def _with_powers(code: str) -> ast.Expression:
     return ast.parse(re.sub(r"""("[^"]*"|'[^']*')|\^""", lambda m: m[1] or "**", code), mode="eval")
 
 
-def _centre_spline(node: ast.expr) -> None:
+def _centre_spline(node: Any) -> None:
     """A natural or cyclic spline's columns add up to a constant, which no index has."""
     is_spline = isinstance(node, ast.Call) and ast.unparse(node.func) in ("cr", "cs", "cc")
-    if (
-        isinstance(node, ast.Call)
-        and is_spline
-        and all(one.arg != "constraints" for one in node.keywords)
-    ):
+    if is_spline and all(one.arg != "constraints" for one in node.keywords):
         node.keywords.append(ast.keyword("constraints", ast.Constant("center")))

@@ -1,7 +1,6 @@
 """From a formula and its columns to a matrix of regressors."""
 
 import math
-import re
 import threading
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,7 +14,7 @@ from ..._errors import DataError, warn
 from ...model.names import normalised
 from .formula_algebra import lost_terms, slashes
 from .formula_columns import as_fitted, stacked, stacked_as_given
-from .formula_parser import as_written, terms_of
+from .formula_parser import as_written, operations, terms_of
 from .formula_text import FormulaText, Use
 from .frame import is_name
 
@@ -43,7 +42,8 @@ class Formula:
         self, text: Any, role: str, known: Sequence[str], caller: Mapping[str, Any]
     ) -> None:
         parts = _as_parts(text, role, known)
-        self.text, self.role = " + ".join(parts), role
+        self.text = " + ".join(parts)
+        self.role = role
         self.names: tuple[str, ...] = ()
         self._fitted: dict[str, pd.Series] = {}  # by alias: its levels, or else a few values
         self._state: Any = None
@@ -52,17 +52,22 @@ class Formula:
         self._by_other_rows: str | None = None  # a term that depends on them
         try:
             self._parsed = FormulaText(parts, known, caller)
-            is_sum = not any(token in ("~", "|") for _, token in self._parsed.tokens)
-            terms = terms_of(self._parsed.aliased) if is_sum else []
-            lost = list(lost_terms(self._parsed)) if is_sum else []
+            aliased = self._parsed.aliased
+            is_sum = not any(operations(aliased, "~", "|"))
+            terms = terms_of(aliased) if is_sum else []
+            lost = list(map(self._parsed.restored, lost_terms(aliased)))
         except (SyntaxError, formulaic.errors.FormulaicError) as error:
             raise self._unreadable(str(error)) from error
-        self.variables, self.irregular = self._parsed.variables, self._parsed.irregular
+        self.variables = self._variables_in(aliased)
+        self.irregular = self._parsed.irregular
         if not terms or not self.variables:
             advice = " ".join(lost) or 'It must be a sum of columns, such as "price + display".'
             raise DataError(f"{role}={self.text!r} has no regressors. {advice}")
         for message in lost:
             warn(f"In {role}={self.text!r}, {message}")
+
+    def _variables_in(self, aliased: str) -> list[str]:
+        return list(dict.fromkeys(name for _, name in self._parsed.uses(aliased).values()))
 
     def fit(self, columns: dict[str, list[pd.Series]], counts: np.ndarray) -> np.ndarray:
         """The regressors, with each variable's columns stacked end to end.
@@ -99,15 +104,15 @@ class Formula:
                 for alias, (use, _) in uses
             )
 
-        for message in slashes(self._parsed, is_number):
-            warn(f"In {self.role}={self.text!r}, {message}")
+        for message in slashes(self._parsed.aliased, is_number):
+            warn(f"In {self.role}={self.text!r}, {self._parsed.restored(message)}")
         if any(map(callable, self._parsed.context.values())):
             rows = np.unique([values.argmin(0), values.argmax(0)])
-            self._witness = frame.iloc[rows].reset_index(drop=True), values[rows]
-        if self.irregular:
-            self._by_other_rows = next(
-                iter(self._parsed.summaries), None
-            ) or self._term_by_other_rows(frame, values)
+            self._witness = frame.iloc[rows], values[rows]
+        if self._parsed.summaries:
+            self._by_other_rows = self._parsed.summaries[0]
+        elif self.irregular:
+            self._by_other_rows = self._term_by_other_rows(frame, values)
         return values
 
     def _learned_from_repeats(self, table: pd.DataFrame, counts: np.ndarray) -> np.ndarray:
@@ -116,7 +121,7 @@ class Formula:
         repeats = np.maximum(np.round(share * counts), counts > 0).astype(int)
         rows = np.repeat(np.arange(len(table)), repeats)
         self._state = None
-        repeated = self._evaluated(table.iloc[rows].reset_index(drop=True)).to_numpy()
+        repeated = self._evaluated(table.iloc[rows]).to_numpy()
         if not self._parsed.summaries:
             return self._evaluated(table).to_numpy()
         # A row that counts nobody takes a neighbour's values, which nothing reads.
@@ -144,8 +149,7 @@ class Formula:
             )
 
     def term_variables(self, term: int) -> list[str]:
-        factors = re.sub(r"\[T\..*?\]", "", self._state.column_names[term + 1])
-        return list(dict.fromkeys(name for _, name in self._parsed.uses(factors).values()))
+        return self._variables_in(self._state.column_names[term + 1])
 
     def apply(self, columns: dict[str, list[pd.Series]]) -> np.ndarray:
         """The regressors of other rows, under the state that `fit` learned."""
@@ -171,6 +175,8 @@ class Formula:
         return self._defined(pd.DataFrame(table), columns)
 
     def _evaluated(self, table: pd.DataFrame, na_action: str = "ignore") -> pd.DataFrame:
+        """Return the terms `(rows, terms)`. The first call learns the state of the transforms."""
+        table = table.reset_index(drop=True)
         try:
             with _filtering, np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)
@@ -216,7 +222,7 @@ class Formula:
                 subsets += np.array_split(order[::-1], 2)
         for rows in subsets:
             try:
-                apart = self._evaluated(table.iloc[rows].reset_index(drop=True)).to_numpy()
+                apart = self._evaluated(table.iloc[rows]).to_numpy()
             except DataError:
                 return self.text
             same = np.isclose(apart, values[rows], 1e-6, 1e-9 * np.abs(values).max(0)).all(0)

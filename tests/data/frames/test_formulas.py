@@ -110,6 +110,12 @@ def test_a_callers_locals_are_read_and_dropped_with_their_rows():
         bj.from_frame(frame, **model, s="extra")
 
 
+def test_names_that_differ_only_in_their_signs_keep_their_own_means():
+    frame = table().rename(columns={"heat": "a b", "rain": "a.b"})
+    data = read(frame, s="center(`a b`) + center(`a.b`)")
+    np.testing.assert_allclose(data.s.mean(0), 0, atol=1e-6)
+
+
 def test_arithmetic_sees_yes_and_no_as_numbers_and_cannot_overflow():
     frame = table().assign(visits=lambda f: (100 + f.visits).astype(np.int8))
     expected = np.c_[2 * (frame.member == "yes") + frame.sunny, frame.visits.astype(float) ** 2]
@@ -123,7 +129,7 @@ def test_arithmetic_sees_yes_and_no_as_numbers_and_cannot_overflow():
         ("price + size - price:size", r"I\(-price:size\)"),
         ("price + (size - log(size))", r"\+ log\(size\)"),
         ("price + size^2", r"I\(size\*\*2\)"),
-        ("price + (size)**3", r"I\(\(size\)\*\*3\)"),
+        ("price + (size)**3", r"I\(size\*\*3\)"),
         ("price + size*size", r"I\(size\*\*2\)"),
     ],
 )
