@@ -1,6 +1,5 @@
 """Small data sets. Their shapes repeat, so that the tests share compiled code."""
 
-import shutil
 from pathlib import Path
 
 import jax
@@ -11,7 +10,6 @@ from oracle import choices
 
 import bundlejax as bj
 from bundlejax.data.resampling import unit_counts
-from bundlejax.storage import archive
 
 N, AGENTS, PERIODS = 120, 150, 3
 PAPER = {"tuning": "paper", "bounds": (-5, 5)}
@@ -106,7 +104,7 @@ def assert_same_data(one, other):
 
 
 def awkward(panel, **design):
-    """With an outlier and correlated regressors, on which the editions' defaults differ."""
+    """With an outlier and correlated regressors, on which the releases' defaults differ."""
     drawn = arrays(9, panel=panel)
     drawn["w"][..., 0] += 2 * drawn["s"][..., 0]
     drawn["w"][5, ..., 1] *= 60
@@ -166,20 +164,3 @@ def of_widths(in_x, in_w, panel):
 
 
 FIXTURES = Path(__file__).parent / "fixtures"
-
-
-def resumed(name, folder, data, method=None, more=24, **options):
-    """The results when a saved checkpoint's call asks for `more` replicates than it holds."""
-    path = shutil.copy(FIXTURES / f"{name}.bjx", folder / "progress")
-    saved = archive.read(path, "checkpoint")[1]["coef"]
-    results = bj.estimate(data, method, len(saved) + more, checkpoint=path, **options)
-    kept, new = np.split(np.asarray(results.draws.coef), [len(saved)])
-    np.testing.assert_array_equal(kept, saved)
-    # The new ones are further draws of the same kind.
-    free = ~np.array(results.fit.normalised)
-    old_spread, new_spread = (
-        np.median(abs(one - results.fit.coef), 0)[free] for one in (kept, new)
-    )
-    assert 0.5 < np.exp(np.log(new_spread / old_spread).mean()) < 2
-    assert not (new[:, None] == kept).all(-1).any(1).all()
-    return results

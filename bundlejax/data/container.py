@@ -91,7 +91,6 @@ class Data:
     counts: Array | None = None  # (rows,) the agents that a row stands for, which `weight` includes
     n_counted: int = static(default=0)  # the sum of those, padded
     instruments: Instruments | None = None
-    uses_correlations: bool = static(default=True)  # see `Defaults`
     user_terms: Any = None  # the rows and the term of a user's own score
     # The frame and formulas, which `from_frame` sets. They are no part of the pytree, where a
     # compiled function's cache could hand them to other data.
@@ -240,12 +239,10 @@ def with_padded_sizes(data: Data) -> Data:
     )
 
 
-def with_tails(data: Data, *, in_scales: bool) -> Data:
-    """The data with no limits on the first stage's inputs and, `in_scales`, none on any scale."""
-    moments = data.moments
-    tails = moments.tails._replace(limit=xp.full_like(moments.tails.limit, np.inf))
-    scatter = moments.literal._asdict() if in_scales else {}
-    return dataclasses.replace(data, moments=moments._replace(tails=tails, **scatter))
+def with_tails(data: Data) -> Data:
+    """The data with no limits on the first stage's inputs."""
+    tails = data.moments.tails._replace(limit=xp.full_like(data.moments.tails.limit, np.inf))
+    return dataclasses.replace(data, moments=data.moments._replace(tails=tails))
 
 
 def deviations(data: Data, *, within_agents: bool = True) -> Array:
@@ -281,12 +278,12 @@ def difference_sizes(data: Data) -> Array:
     return data.moments.size * (1 if data.is_panel else 2**0.5)
 
 
-def searched_products(data: Data, products: Array) -> Array:
+def searched_products(products: Array) -> Array:
     """`(k, k)` these mean cross products of differences, as a criterion takes them."""
-    identity = xp.eye(len(products), dtype=products.dtype)
     # Rounding must not leave an index with no spread.
-    ridge = 16 * np.finfo(products.dtype).eps * identity
-    return products + ridge if data.uses_correlations else identity
+    return products + 16 * np.finfo(products.dtype).eps * xp.eye(
+        len(products), dtype=products.dtype
+    )
 
 
 def traits_of(data: Data, model: Model) -> Array:

@@ -10,15 +10,18 @@ from .design import count_clusters
 
 
 class Sample(NamedTuple):
-    """What a summary says of the data, which a saved file does not hold."""
+    """What a summary says of the data, which a saved file does not hold.
 
-    n_agents: int
-    n_occasions: int
-    n_clusters: int | None
-    dropped: int
-    is_panel: bool
-    choice_counts: tuple[float, ...]  # weighted, with the sum `n_occasions`
-    discrete: tuple[bool, ...]
+    An older checkpoint lacks these counts, and so has no agents.
+    """
+
+    n_agents: int = 0
+    n_occasions: int = 0
+    n_clusters: int | None = None
+    dropped: int = 0
+    is_panel: bool = False
+    choice_counts: tuple[float, ...] = ()  # weighted, with the sum `n_occasions`
+    discrete: tuple[bool, ...] = ()
     two_way: bool = False
     is_weighted: bool = False
     n_rows: int | None = None  # with counts

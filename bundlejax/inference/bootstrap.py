@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any, Protocol
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -42,18 +42,6 @@ DOUBTFUL = (
     "Identification is too weak for linear draws: the criterion has no clear single peak, or a "
     'bound or the other sign is within reach. Their intervals may be too short. Use refit="local".'
 )
-
-
-class Saved(Protocol):
-    """A file of finished replicates."""
-
-    def refit(self, requested: str) -> str: ...
-
-    def resume(
-        self, fit: Fit, refit: str, first_batch: Callable[[], Replicates]
-    ) -> Replicates | None: ...
-
-    def write(self, finished: Replicates, *, is_last: bool) -> None: ...
 
 
 @pytree
@@ -176,10 +164,9 @@ def bootstrap(
         as_fit(fit),
         as_data(data),
         replicates,
-        None,
         refit,
-        batch_size,
         Resources(memory, mesh, progress),
+        batch_size,
     )
 
 
@@ -189,20 +176,21 @@ def resume_bootstrap(
     fit: Fit,
     data: Data,
     replicates: int,
-    saved: Saved | None,
     refit: str,
-    batch_size: int | None,
     resources: Resources,
+    batch_size: int | None = None,
+    begun: Draws | None = None,
+    save: Callable[..., None] | None = None,
 ) -> Draws:
-    """`bootstrap`, going on from the replicates in `saved` and adding each batch to it."""
+    """`bootstrap`, going on from the draws `begun`. It calls `save(draws, is_last=)` on the way."""
     check_inputs(fit, data, replicates)
     require_room_for(int(replicates), data, fit._settings, resources.memory)
     fit = dataclasses.replace(fit, probabilities=None)  # Their shape would compile anew.
     fit, data = without_gradient((fit, data), "The bootstrap has no gradient.")
     eager, (words, fit, data) = not is_tracing(), on_host((key_data(key), fit, fit.view(data)))
-    requested = saved.refit(refit) if saved else refit
+    requested = begun.refit if begun else refit
     for kind, start, work in affordable_refits(data, fit._settings, requested, resources):  # noqa: B007
-        batches = plan_batches(work, replicates, batch_size=batch_size, saving=saved is not None)
+        batches = plan_batches(work, replicates, batch_size=batch_size, saving=save is not None)
         job = Job(words, batches.plan, batches.group_size, batches.threads, resources.progress)
         resampling = start(fit, data, job)
         # Under a trace this is not known yet, and only flags the draws.
@@ -214,19 +202,32 @@ def resume_bootstrap(
     def run_batch(numbers: Array) -> Replicates:
         return in_precision(_batch(numbers, resampling), fit.coef.dtype)
 
-    if eager:
-        _warn_of_few_clusters(data)
-        begun = saved and saved.resume(
-            fit, kind, lambda: run_batch(xp.arange(batches.size, dtype=np.int32))
-        )
-        done = _from_python(
-            run_batch, begun or None, replicates, batches, saved, resources.progress
-        )
-    else:
+    def as_draws(done: Replicates) -> Draws:
+        return _as_draws(fit, data, resampling, kind, Replicates(*(a[:replicates] for a in done)))
+
+    if not eager:
         numbers = jnp.arange(ceil_to(replicates, batches.size), dtype=jnp.int32)
         results = jax.lax.map(run_batch, numbers.reshape(-1, batches.size))
-        done = Replicates(*(jax.lax.collapse(array, 0, 2) for array in results))
-    coef, status, parameters = (array[:replicates] for array in done)
+        return on_device(as_draws(Replicates(*(jax.lax.collapse(a, 0, 2) for a in results))))
+    _warn_of_few_clusters(data)
+    done: Any = begun and Replicates(begun.coef, begun.status, cast(Array, begun._parameters))
+    first = None
+    for done in _in_batches(run_batch, on_host(done), replicates, batches, resources.progress):  # noqa: B020
+        if save and len(done.coef) < replicates:
+            # Calibrating takes a pass, so the first batch's serves until the last.
+            first = first or as_draws(done)
+            so_far = dataclasses.replace(
+                first, coef=done.coef, status=done.status, _parameters=done.parameters
+            )
+            save(so_far, is_last=False)
+    draws = as_draws(on_host(done))
+    if save and not (begun and len(begun.coef) >= replicates):
+        save(draws, is_last=True)
+    return on_device(draws)
+
+
+def _as_draws(fit: Fit, data: Data, resampling: Resampling, kind: str, done: Replicates) -> Draws:
+    coef, status, parameters = done
     one, ones = (xp.ones(shape, coef.dtype) for shape in ((), len(fit.names)))
     draws = Draws(
         coef=coef,
@@ -249,7 +250,7 @@ def resume_bootstrap(
         normalised=fit.normalised,
         method=fit.method,
     )
-    return on_device(in_precision(on_host(draws), fit.coef.dtype))
+    return in_precision(on_host(draws), fit.coef.dtype)
 
 
 def _geometry(fit: Fit, data: Data) -> dict[str, Any]:
@@ -269,37 +270,25 @@ def _geometry(fit: Fit, data: Data) -> dict[str, Any]:
     return {"_sizes": sizes / sizes[below], "_products": products}
 
 
-def _from_python(
-    run_batch: Callable,
-    begun: Replicates | None,
-    replicates: int,
-    batches: Batches,
-    saved: Saved | None,
-    progress: bool,
-) -> Replicates:
-    done, size = len(begun.status) if begun else 0, batches.size
-    if begun and done >= replicates:
-        return begun
-    starts, tables = range(done, replicates, size), None
+def _in_batches(
+    run_batch: Callable, begun: Replicates | None, replicates: int, batches: Batches, progress: bool
+) -> Iterator[Replicates]:
+    """All the replicates so far, after each batch that follows those `begun`."""
+    done = len(begun.status) if begun else 0
+    size = batches.size
+    starts = range(done, replicates, size)
     numbers = (np.arange(start, start + size, dtype=np.int32) for start in starts)
     with progress_bar("bootstrap", " replicates", progress, total=replicates, initial=done) as bar:
         for start, new in zip(starts, in_order(run_batch, numbers, batches.threads), strict=True):
-            if tables is None:
-                tables = padded(
-                    on_host(begun or Replicates(*(part[:0] for part in new))), starts[-1] + size
-                )
+            if start == done:
+                earlier = begun or on_host(Replicates(*(part[:0] for part in new)))
+                tables = padded(earlier, starts[-1] + size)
             for table, part in zip(tables, new, strict=True):
                 table[start : start + size] = part
-            if saved:
-                saved.write(
-                    Replicates(*(table[: start + size] for table in tables)),
-                    is_last=start == starts[-1],
-                )
+            yield Replicates(*(table[: start + size] for table in tables))
             bar.update(min(size, replicates - start))
     if batches.threads > 1:
         return_freed_memory()
-    assert tables is not None
-    return tables
 
 
 def require_room_for(replicates: int, data: Data, settings: Settings, memory: Memory) -> None:

@@ -358,8 +358,8 @@ class DemandTables(Record):
                 f"{purpose} needs the fitted data, which files do not hold. Pass data=."
             )
         require_same_data(self.fit, data)
-        if data is self._data:
-            return self.fit._settings.defaults.built(data)
+        if data is self._data or not self._sample.n_agents:
+            return self.fit._settings.as_fitted(data)
         given, fitted = sample_of(data), self._sample
         if (given.is_panel, given.n_agents) != (fitted.is_panel, fitted.n_agents):
             raise DataError(
@@ -372,7 +372,7 @@ class DemandTables(Record):
                 "These data have another cluster than the fitted ones, and the saved draws follow "
                 "those. Build the data with the fit's cluster, or estimate again."
             )
-        return self.fit._settings.defaults.built(data)
+        return self.fit._settings.as_fitted(data)
 
     def _predictor(self, purpose: str, data: Data | None) -> Predictor:
         estimator, fitted = (
@@ -399,7 +399,7 @@ def with_overview(record: Record) -> Record:
     estimator, draws, data = estimator_of(record.fit), record.draws, record._data
     if not isinstance(estimator, HasProbabilities) or draws is None or data is None:
         return record
-    data = record.fit._settings.defaults.built(data)
+    data = record.fit._settings.as_fitted(data)
     model = estimator.choice_model(record.fit, data)
     found = demand.overview(model, draws, data, record.level, record.interval, record._memory)
     return dataclasses.replace(record, _overview=found)

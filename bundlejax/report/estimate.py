@@ -1,6 +1,7 @@
 """Fit, bootstrap and test in one call."""
 
 import contextlib
+import dataclasses
 import functools
 import os
 from typing import Any
@@ -15,7 +16,7 @@ from ..data.container import Data, require_data
 from ..data.sample import sample_of
 from ..demand.averages import require_room_for_overview
 from ..estimators.base.interface import ComparesAllPairs, HasProbabilities
-from ..estimators.base.settings import LATEST, Settings
+from ..estimators.base.settings import Settings
 from ..estimators.registry import (
     ESTIMATORS,
     Score,
@@ -83,7 +84,7 @@ def estimate(
         As for `bootstrap`.
     checkpoint
         A file that keeps the finished replicates. Called again, on any machine, the run goes on
-        from it and ends with the same draws. One run at a time may use it.
+        from it and ends with the same draws. One run at a time may use it, and `load` opens it.
     batch_size
         As for `bootstrap`.
     memory
@@ -115,51 +116,47 @@ def estimate(
     check_refit(refit)
     replicates, seed, resources = int(replicates), int(seed), Resources(memory, mesh, progress)
 
+    settings = ESTIMATORS[method].settings(given, **options)
+    estimator = ESTIMATORS[settings.method]
+    # The test compares all pairs, so it goes only with the estimators that do.
+    test = (
+        test
+        and isinstance(estimator, ComparesAllPairs)
+        and replicates > 0
+        and bool(given.layout.bundles)
+    )
+    if replicates:
+        _require_room(settings.view(given), settings, replicates, refit, test, resources)
+
     with contextlib.ExitStack() as stack:
         saved = None
         if checkpoint and replicates:
-            saved = stack.enter_context(
-                Checkpoint(
-                    checkpoint, given, method, seed, options.get("tuning", "auto"), replicates
-                )
-            )
-        settings = ESTIMATORS[method].settings(
-            given, saved.defaults if saved else LATEST, **options
+            saved = stack.enter_context(Checkpoint(checkpoint, given, settings, seed, replicates))
+        fit = estimator.fit(given, settings, resources)
+        sample = sample_of(given)
+        record = Record(
+            fit, None, None, seed, float(level), interval, sample, given, memory, _refit=refit
         )
-        if saved:
-            saved.require_same(settings)
-        estimator, padded = ESTIMATORS[settings.method], settings.view(given)
-        # The test compares all pairs, so it goes only with the estimators that do.
-        test = (
-            test
-            and isinstance(estimator, ComparesAllPairs)
-            and replicates > 0
-            and bool(given.layout.bundles)
-        )
-        if replicates:
-            _require_room(padded, settings, replicates, refit, test, resources)
-
-        fit, sample = estimator.fit(given, settings, resources), sample_of(given)
-        fit, key, draws = saved.adopt(fit) if saved else fit, key_of_seed(seed), None
+        reason_to_skip = estimator.describe(fit, sample).skip_bootstrap
+        if saved and not reason_to_skip:
+            record = saved.resume(record, given)
+        key = key_of_seed(seed)
         # A small test is nearly all compiling, which would leave the other cores idle.
         is_small = (
-            padded.n_rows <= _SMALL_TEST and memory is None and mesh is None and not is_tracing()
+            given.n_rows <= _SMALL_TEST and memory is None and mesh is None and not is_tracing()
         )
         own = resources._replace(progress=progress and not is_small)._asdict()
-        testing = functools.partial(interaction_test, key, fit, given, replicates, **own)
+        testing = functools.partial(interaction_test, key, record.fit, given, replicates, **own)
         run_test = stack.enter_context(meanwhile(testing)) if test and is_small else testing
-        if (reason := estimator.describe(fit, sample).skip_bootstrap) and not (
-            saved and saved.has_begun
-        ):
-            warn(reason)
+        draws = None
+        if reason_to_skip:
+            warn(reason_to_skip)
         elif replicates:
+            save = saved.write if saved else None
             draws = resume_bootstrap(
-                key, fit, given, replicates, saved, refit, batch_size, resources
+                key, record.fit, given, replicates, refit, resources, batch_size, record.draws, save
             )
-        tested = run_test() if test else None
-    record = Record(
-        fit, draws, tested, seed, float(level), interval, sample, given, memory, _refit=refit
-    )
+        record = dataclasses.replace(record, draws=draws, test=run_test() if test else None)
     return Results(**vars(with_overview(record)))
 
 

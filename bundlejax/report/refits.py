@@ -37,14 +37,10 @@ def refitted(
     options, resources = dict(keywords), Resources(results._memory, progress=False)
     estimator = ESTIMATORS[options.pop("method", results.fit._settings.method)]
     with kept_warnings(), standard_promotion():
-        fit = estimator.fit(
-            data, estimator.settings(data, results.fit._settings.defaults, **options), resources
-        )
+        fit = estimator.fit(data, estimator.settings(data, **options), resources)
         if results.draws is None:
             return fit, None
-        return fit, resume_bootstrap(
-            key, fit, data, len(results.draws.coef), None, refit, None, resources
-        )
+        return fit, resume_bootstrap(key, fit, data, len(results.draws.coef), refit, resources)
 
 
 def coefficient_rows(fit: Fit, draws: Draws | None, level: float, interval: str) -> "pd.DataFrame":

@@ -15,7 +15,7 @@ from ..estimators.registry import Score, as_data
 from ..inference.bootstrap import Draws, require_draws_of
 from ..inference.intervals import check_interval, default_interval
 from ..storage import results as storage
-from ..storage.archive import reading
+from ..storage.archive import read, reading
 from ..storage.record import Record
 from . import tables
 from .coefficients import coefficient_columns
@@ -287,8 +287,8 @@ class Results(PriceTables, RefereeTables, MaketablesPlugin):
         )
 
 
-def load(path: str | os.PathLike) -> Results:
-    """Read what `Results.save` wrote. No code in the file is run.
+def load(path: str | os.PathLike) -> Results | Draws:
+    """Read what `Results.save` wrote, or a checkpoint. No code in the file is run.
 
     Parameters
     ----------
@@ -298,7 +298,8 @@ def load(path: str | os.PathLike) -> Results:
     Returns
     -------
     Results
-        Without the data.
+        Without the data. A checkpoint's have the replicates done so far, and no test. A checkpoint
+        of the first release holds no fit, and gives `Draws`.
 
     Raises
     ------
@@ -317,6 +318,9 @@ def load(path: str | os.PathLike) -> Results:
     'sieve'
     """
     with reading(path, "results"):
-        results = Results(**vars(storage.read(path)))
+        found = storage.decode(*read(path, "results", "checkpoint"))
+        if isinstance(found, Draws):
+            return found
+        results = Results(**vars(found))
         results.summary()  # It reads every field.
     return results

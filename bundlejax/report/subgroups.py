@@ -188,9 +188,7 @@ def _with_shared_moves(
             return np.asarray(parts, float)
         resources = Resources(results._memory, progress=False)
         with kept_warnings(), standard_promotion():
-            shared = resume_bootstrap(
-                key, fit, part, len(draws.coef), None, draws.refit, None, resources
-            )
+            shared = resume_bootstrap(key, fit, part, len(draws.coef), draws.refit, resources)
         return error_root(shared)
 
     found = []

@@ -15,6 +15,10 @@ from .cautions import Caution, OddShares, cautions
 
 # Past this many pairs of goods, a summary names only those with a clear verdict.
 _MOST_PAIRS = 10
+_OLDER_CHECKPOINT = (
+    "An older checkpoint holds nothing of its data. So its errors are not calibrated, and the "
+    "numerical bootstrap's are unknown. Run its call again for those."
+)
 
 
 def title(results: Record) -> str:
@@ -107,6 +111,8 @@ def _pairs(results: Record) -> Iterator[tuple[str, str]]:
 
 
 def _description(results: Record) -> Description:
+    if not results._sample.n_agents:
+        return Description([], [_OLDER_CHECKPOINT])
     return estimator_of(results.fit).describe(results.fit, results._sample)
 
 
@@ -129,6 +135,8 @@ def _test(results: Record) -> Iterator[tuple[str, str]]:
 
 def _data(results: Record) -> Iterator[tuple[str, str]]:
     sample, layout = results._sample, results.fit.layout
+    if not sample.n_agents:
+        return
     parts = [f"{sample.n_agents:,} agents"]
     parts += [f"{sample.n_occasions:,} observations"] if sample.is_panel else []
     parts += [f"counted in {sample.n_rows:,} rows"] if sample.n_rows else []
@@ -152,13 +160,14 @@ def _data(results: Record) -> Iterator[tuple[str, str]]:
 def _bootstrap(results: Record) -> Iterator[tuple[str, str]]:
     if results.draws is None:
         return
-    scheme = _description(results).scheme
+    scheme = "numerical" if results.draws.scale != 1 else _description(results).scheme
     unit = "clusters" if results._sample.n_clusters else "agents"
     unit = "agents and clusters (two-way)" if results._sample.two_way else unit
     count, odd = len(results.draws.coef), OddShares.of(results.draws)
+    of_units = f", of {unit}" if results._sample.n_agents else ""
     seed = "" if results.seed is None else f"seed {results.seed}, "
     settings = f"{results.draws.refit} refits, {seed}{results.interval} intervals"
-    yield "Bootstrap", f"{count:,} replicates, {scheme}, of {unit}; {settings}"
+    yield "Bootstrap", f"{count:,} replicates, {scheme}{of_units}; {settings}"
     factors = np.asarray(results.draws.multiplier)[~np.array(results.fit.normalised)]
     if len(factors):
         span = " to ".join(dict.fromkeys(f"{end:.2f}" for end in (factors.min(), factors.max())))

@@ -17,9 +17,9 @@ import numpy as np
 
 from .._errors import DataError
 from .._version import __version__
-from .migrations import migrated
+from .migrations import Contents, migrated
 
-VERSIONS = {"results": 7, "checkpoint": 7}
+VERSION = 8
 
 _HEADER = "header.json"
 # A file may unpack to this many bytes, plus this multiple of its own size.
@@ -48,7 +48,7 @@ def write(
     """Replace `path` in one step, so that a crash leaves the old file or the new one, whole."""
     path = resolved(path)
     require_folder(path)
-    stamp = {"format": f"bundlejax-{kind}", "version": VERSIONS[kind], "written_by": __version__}
+    stamp = {"format": f"bundlejax-{kind}", "version": VERSION, "written_by": __version__}
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with open(partial, "xb", opener=functools.partial(_open_like, path)) as file:
@@ -118,8 +118,9 @@ def _sync_folder(folder: Path) -> None:
             os.close(handle)
 
 
-def read(path: str | os.PathLike, kind: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read(path: str | os.PathLike, *kinds: str) -> Contents:
     """The header and the arrays, in the current version. Each member's checksum is verified."""
+    kind = " or ".join(kinds)
     with open(resolved(path), "rb") as file, reading(path, kind), zipfile.ZipFile(file) as archive:
         unpacked = sum(m.file_size for m in archive.infolist())
         limit = _FREE_BYTES + _MOST_RATIO * os.fstat(file.fileno()).st_size
@@ -128,14 +129,14 @@ def read(path: str | os.PathLike, kind: str) -> tuple[dict[str, Any], dict[str, 
                 f"it unpacks to {unpacked:,} bytes, which no saved file of its size does"
             )
         header = json.loads(_member(archive, _HEADER))
-        if header["format"] != f"bundlejax-{kind}":
+        if header["format"].removeprefix("bundlejax-") not in kinds:
             raise DataError(
                 f"{path} is a {header['format']!r} file, not a {kind} file. Check the path."
             )
-        if header["version"] > VERSIONS[kind]:
+        if header["version"] > VERSION:
             raise DataError(
                 f"{path} has format version {header['version']}, from a newer bundlejax; this "
-                f"one reads up to version {VERSIONS[kind]}. Upgrade bundlejax."
+                f"one reads up to version {VERSION}. Upgrade bundlejax."
             )
         arrays = {
             name: np.load(io.BytesIO(_member(archive, f"{name}.npy")), allow_pickle=False)

@@ -8,14 +8,14 @@ from ..data.checks import check_goods
 from ..estimators.base.fit import Fit, State
 from ..estimators.base.interface import HasOptions
 from ..estimators.base.options import as_tuples, decode_option, encode_option
-from ..estimators.base.settings import Defaults, Settings, Tuning
+from ..estimators.base.settings import Settings, Tuning
 from ..estimators.registry import ESTIMATORS
 from ..model.coefficients import Model
 from ..model.layout import Layout
 from ..search.evolution import Evolution
 from ..search.gradient import Smoothed
 
-TUNING_ARRAYS = ("order", "bandwidth", "epsilon", "spread")
+_TUNING = ("order", "bandwidth", "epsilon", "spread")
 # These names are the file format. A renamed field needs a new version and a migration.
 _FIT = (
     "coef",
@@ -55,7 +55,7 @@ def encode_fit(fit: Fit) -> dict[str, Any]:
 
 def decode_fit(header: dict[str, Any], arrays: dict[str, Any]) -> Fit:
     """The fit that `encode_settings` and `encode_fit` describe."""
-    settings = _decode_settings(header, arrays)
+    settings = decode_settings(header, arrays)
     fields: dict[str, Any] = {name: arrays[f"fit.{name}"] for name in _FIT}
     fields |= {name: arrays.get(f"fit.{name}") for name in (*_OPTIONAL, "probabilities")}
     found = {n.removeprefix("found."): v for n, v in arrays.items() if n.startswith("found.")}
@@ -98,11 +98,11 @@ def encode_settings(settings: Settings) -> tuple[dict[str, Any], dict[str, Any]]
         "rule": settings.tuning.rule,
         "adjust": settings.tuning.adjust,
         "pairs": settings.pairs,
-        "defaults": settings.defaults._asdict(),
+        "former_stage": settings.former_stage,
         "paper_scales": settings.paper_scales,
     }
 
-    arrays = {f"tuning.{name}": getattr(settings.tuning, name) for name in TUNING_ARRAYS}
+    arrays = {f"tuning.{name}": getattr(settings.tuning, name) for name in _TUNING}
     arrays |= {"bounds": settings.bounds, "key": settings.key_data}
     if isinstance(estimator := ESTIMATORS[settings.method], HasOptions):
         own_header, own_arrays = estimator.encode_options(settings.options)
@@ -110,8 +110,8 @@ def encode_settings(settings: Settings) -> tuple[dict[str, Any], dict[str, Any]]
     return header, {name: values for name, values in arrays.items() if values is not None}
 
 
-def _decode_settings(header: dict[str, Any], arrays: dict[str, Any]) -> Settings:
-    tuning: dict[str, Any] = {name: arrays.get(f"tuning.{name}") for name in TUNING_ARRAYS}
+def decode_settings(header: dict[str, Any], arrays: dict[str, Any]) -> Settings:
+    tuning: dict[str, Any] = {name: arrays.get(f"tuning.{name}") for name in _TUNING}
     estimator = ESTIMATORS[header["method"]]
     layout = Layout(**{name: as_tuples(value) for name, value in header["layout"].items()})
     if layout.goods != ("score",):  # A user's own has one index and no goods.
@@ -129,6 +129,6 @@ def _decode_settings(header: dict[str, Any], arrays: dict[str, Any]) -> Settings
         signs=as_tuples(header["signs"]),
         optimizer=decode_option(header["optimizer"], Evolution, Smoothed),
         pairs=header["pairs"],
-        defaults=Defaults(**header["defaults"]),
+        former_stage=header["former_stage"],
         paper_scales=header["paper_scales"],
     )

@@ -16,7 +16,7 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Co
     settings = header["settings"]
     layout = settings["layout"]
     layout |= {"good_names": [layout.pop("x_names")] * len(layout["goods"]), "shared": True}
-    settings |= {"bare_bundles": [], "pairs": None, "edition": 1, "adjust": False}
+    settings |= {"bare_bundles": [], "pairs": None, "adjust": False}
     if isinstance(settings["first_stage"], dict) and settings["first_stage"]["type"] == "MLP":
         settings["first_stage"]["polish"] = 0
     header["refit"] = "global"
@@ -51,30 +51,16 @@ def _from_version_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Co
     }
 
 
-# Each of the defaults, and the first edition that had it.
-_FIRST_EDITIONS = {
-    "robust_scales": 2,
-    "adjust": 2,
-    "newton": 2,
-    "polish": 2,
-    "calibrate_lad": 2,
-    "plain_bootstrap_if_smoothed": 2,
-    "richer_tastes": 3,
-    "allow_for_trends": 3,
-    "allow_for_few_switchers": 3,
-    "search_lad_plateaus": 3,
-    "prove_if_cheap": 4,
-    "two_rounds": 4,
-    "free_rotation": 4,
-}
-
-
 def _from_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
-    """Version 3 named its defaults only by the number of their edition, and had no gaps."""
-    edition = header["settings"].pop("edition")
-    if edition not in (1, 2, 3):
-        raise ValueError(f"there is no edition {edition!r} of the defaults")
-    header["settings"]["defaults"] = {name: edition >= at for name, at in _FIRST_EDITIONS.items()}
+    """Version 3 had no gaps, no menus, no sensitivity and no networks of the user's own."""
+    settings = header["settings"]
+    settings["layout"]["menu"] = []
+    if settings["layout"]["instrumented"]:
+        settings["former_stage"] = "linear in terms"
+    if "link" in settings:
+        settings["link"]["sensitivity"] = []
+    if isinstance(stage := settings.get("first_stage"), dict) and stage["type"] == "MLP":
+        stage["network"] = None
     if "fit.coef" in arrays:
         steps = len(arrays.get("found.tolerance", [0]))
         gap = 0 if arrays["fit.certified"] else np.nan
@@ -82,51 +68,64 @@ def _from_version_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Co
     return header, arrays
 
 
-def _from_version_4(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
-    """Version 4 had no menus, no sensitivity and no networks of the user's own."""
-    settings = header["settings"]
-    settings["layout"]["menu"] = []
-    settings["defaults"] |= {"raw_first_stage": False, "uses_correlations": False}
-    if "link" in settings:
-        settings["link"]["sensitivity"] = []
-    if isinstance(stage := settings.get("first_stage"), dict) and stage["type"] == "MLP":
-        stage["network"] = None
-    return header, arrays
-
-
 def _from_version_5(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
-    """Version 5 lacks `draws._perturbation`, and without it keeps the intervals that it gave."""
-    return header, arrays
-
-
-def _from_version_6(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
-    """Version 6 had linear first stages and no p-values for its verdicts, and held the
+    """Version 5 had linear first stages and no p-values for its verdicts, and held the
     probabilities that a user gave to LAD.
     """
-    header["settings"]["defaults"]["chooses_first_stage"] = False
+    settings = header["settings"]
+    if settings["layout"]["instrumented"]:
+        settings.setdefault("former_stage", "linear")
+        arrays["found.in_logs"] = np.zeros(arrays["found.strength"].shape[1], bool)
+        arrays.pop("sketch", None)  # It holds that first stage's strength.
     if "overview" in arrays:
         estimate, low, high = arrays["overview"]
         with np.errstate(all="ignore"):
             z = abs(estimate) / (high - low) * 2 * ndtri((1 + header["level"]) / 2)
         arrays["overview"] = np.stack([estimate, low, high, 2 * ndtr(-z)])
-    if "found.strength" in arrays:
-        arrays["found.in_logs"] = np.zeros(arrays["found.strength"].shape[1], bool)
     if "probabilities" in arrays:
         arrays["probability_sums"] = column_checksums(arrays["probabilities"])
     return header, arrays
 
 
-_STEPS = [
-    _from_version_1,
-    _from_version_2,
-    _from_version_3,
-    _from_version_4,
-    _from_version_5,
-    _from_version_6,
-]
+def _from_version_7(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
+    """Version 7 named the algorithms of its day, and its checkpoints held only bare replicates."""
+    settings = header["settings"]
+    for name in ("edition", "defaults"):
+        settings.pop(name, None)
+    settings.setdefault("former_stage", None)
+    if "found.networks" in arrays:  # Their inputs had other scales, so they are trained again.
+        arrays["found.former_networks"] = arrays.pop("found.networks")
+    if header["format"] == "bundlejax-checkpoint":
+        coef = arrays.pop("coef")
+        optimizer = settings["optimizer"]
+        is_smoothed = isinstance(optimizer, dict) and optimizer.get("exact") is False
+        is_numerical = header["method"] == "max_score" and not (
+            is_smoothed and header["version"] > 1
+        )
+        arrays["draws.coef"] = coef
+        arrays["draws.status"] = arrays.pop("status")
+        arrays["draws._parameters"] = arrays.pop("parameters")
+        # The numerical bootstrap's scale takes the number of agents, which the file lacks.
+        arrays["draws.scale"] = np.array(np.nan if is_numerical else 1, coef.dtype)
+        arrays["draws.variance_share"] = np.ones(coef.shape[1], coef.dtype)
+        header |= {"level": 0.95, "interval": "calibrated", "test_rule": None, "sample": {}}
+    return header, arrays
+
+
+# Each step is for files up to this version. Version 6 has the layout of version 5.
+_STEPS = {
+    1: _from_version_1,
+    2: _from_version_2,
+    3: _from_version_3,
+    6: _from_version_5,
+    7: _from_version_7,
+}
 
 
 def migrated(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
-    for step in _STEPS[header["version"] - 1 :]:
-        header, arrays = step(header, arrays)
+    if header["version"] < 1 or header["version"] == 4:
+        raise ValueError(f"no release wrote format {header['version']}")
+    for version, step in _STEPS.items():
+        if header["version"] <= version:
+            header, arrays = step(header, arrays)
     return header, arrays

@@ -4,6 +4,7 @@ import os
 from typing import Any
 
 import jax
+import numpy as np
 
 from .._errors import require_shape
 from ..data.sample import Sample
@@ -12,7 +13,8 @@ from ..estimators.base.options import as_tuples
 from ..inference.bootstrap import Draws, check_refit
 from ..inference.intervals import check_interval
 from . import archive
-from .fits import decode_fit, encode_fit, encode_settings
+from .fits import decode_fit, decode_settings, encode_fit, encode_settings
+from .migrations import Contents
 from .record import Record
 
 # These names are the file format. A renamed field needs a new version and a migration.
@@ -21,7 +23,7 @@ _OPTIONAL = ("_root", "_scale_root", "_perturbation", "_sizes", "_products")
 _TEST = ("pvalue", "statistic", "bundle_pvalues")
 
 
-def save(results: Record, path: str | os.PathLike) -> None:
+def encode(results: Record) -> Contents:
     settings, arrays = encode_settings(results.fit._settings)
     arrays |= encode_fit(results.fit)
     parts = {"draws": _DRAWS + _OPTIONAL, "test": _TEST}
@@ -40,13 +42,12 @@ def save(results: Record, path: str | os.PathLike) -> None:
         "test_rule": None if results.test is None else results.test.rule,
         "sample": results._sample._asdict(),
     }
+    return header, arrays
+
+
+def save(results: Record, path: str | os.PathLike) -> None:
     if jax.process_index() == 0:
-        archive.write(path, "results", header, arrays)
-
-
-def read(path: str | os.PathLike) -> Record:
-    header, arrays = archive.read(path, "results")
-    return _decode(header, {name: _on_device(values) for name, values in arrays.items()})
+        archive.write(path, "results", *encode(results))
 
 
 def _on_device(values: Any) -> Any:
@@ -55,40 +56,20 @@ def _on_device(values: Any) -> Any:
     return jax.device_put(values) if fits else values
 
 
-def _decode(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
-    def fields(part: str, names: tuple[str, ...]) -> dict[str, Any]:
-        return {name: arrays[f"{part}.{name}"] for name in names}
-
-    fit = decode_fit(header["settings"], arrays)
-    draws = test = None
-    if "draws.coef" in arrays:
-        draws = Draws(
-            **fields("draws", _DRAWS),
-            **fields("draws", tuple(name for name in _OPTIONAL if f"draws.{name}" in arrays)),
-            _normalisers=fit.model.normalisers,
-            _is_sign_fixed=fit._settings.is_sign_fixed,
-            estimate=fit.coef,
-            names=fit.names,
-            normalised=fit.normalised,
-            method=fit.method,
-            refit=header["refit"],
-            _region=fit._region,
-            _clusters=jax.device_put(header["sample"]["n_clusters"]),
-            _is_two_way=bool(header["sample"].get("two_way")),
-        )
-        count = len(draws.coef)
-        require_shape("draws", draws.coef, (count, len(fit.names)))
-        require_shape("their status", draws.status, (count,))
-        if draws._parameters is not None:
-            width = len(fit._state.found.get("parameters", draws._parameters[0]))
-            require_shape("their parameters", draws._parameters, (count, width))
-        check_refit(draws.refit)
-    if header["test_rule"] is not None:
-        test = InteractionTest(**fields("test", _TEST), rule=header["test_rule"])
-    check_interval(header["level"], header["interval"])
+def decode(header: dict[str, Any], stored: dict[str, np.ndarray]) -> Record | Draws:
+    """A checkpoint of the first format holds no fit, and so gives only its draws."""
+    arrays = {name: _on_device(values) for name, values in stored.items()}
     sample = Sample(**{name: as_tuples(value) for name, value in header["sample"].items()})
+    draws = _decode_draws(header, arrays, sample) if "draws.coef" in arrays else None
+    if draws is not None and "estimate" in arrays:
+        return draws
+    test = None
+    if header["test_rule"] is not None:
+        fields = {name: arrays[f"test.{name}"] for name in _TEST}
+        test = InteractionTest(**fields, rule=header["test_rule"])
+    check_interval(header["level"], header["interval"])
     return Record(
-        fit,
+        decode_fit(header["settings"], arrays),
         draws,
         test,
         header["seed"],
@@ -98,3 +79,29 @@ def _decode(header: dict[str, Any], arrays: dict[str, Any]) -> Record:
         _overview=arrays.get("overview"),
         _refit=header.get("asked_refit"),
     )
+
+
+def _decode_draws(header: dict[str, Any], arrays: dict[str, Any], sample: Sample) -> Draws:
+    settings = decode_settings(header["settings"], arrays)
+    fields: dict[str, Any] = {name: arrays[f"draws.{name}"] for name in _DRAWS}
+    fields |= {name: arrays.get(f"draws.{name}") for name in _OPTIONAL}
+    draws = Draws(
+        **fields,
+        estimate=arrays["estimate" if "estimate" in arrays else "fit.coef"],
+        names=settings.names,
+        normalised=settings.normalised,
+        method=settings.method.partition(":")[0],
+        refit=header["refit"],
+        _normalisers=settings.model.normalisers,
+        _is_sign_fixed=settings.is_sign_fixed,
+        _region=arrays.get("fit._region"),
+        _clusters=jax.device_put(sample.n_clusters),
+        _is_two_way=bool(sample.two_way),
+    )
+    count = len(draws.coef)
+    width = len(arrays.get("found.parameters", arrays["draws._parameters"][0]))
+    require_shape("draws", draws.coef, (count, len(settings.names)))
+    require_shape("their status", draws.status, (count,))
+    require_shape("their parameters", draws._parameters, (count, width))
+    check_refit(draws.refit)
+    return draws

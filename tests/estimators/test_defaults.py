@@ -1,7 +1,6 @@
-"""What the latest defaults allow for, and that a checkpoint of earlier ones resumes without it."""
+"""What the defaults allow for."""
 
 import dataclasses
-import sys
 
 import jax
 import numpy as np
@@ -9,13 +8,9 @@ import pytest
 from samples import arrays, dataset, of_widths
 
 import bundlejax as bj
-from bundlejax.estimators.base.settings import Defaults
-from bundlejax.estimators.lad.bootstrap import lad_refits
-from bundlejax.estimators.sieve import symmetric_link
 from bundlejax.inference.variance import standard_errors
 
 pytestmark = pytest.mark.slow
-EARLIER = Defaults(free_rotation=False, search_lad_plateaus=False)
 
 
 def test_epsilon_grows_with_the_share_of_a_trend():
@@ -58,27 +53,8 @@ def test_few_switchers_widen_each_index_by_its_own_number_of_coefficients():
     np.testing.assert_allclose(wider, usual / (1 - excess), rtol=1e-4)
 
 
-def test_a_sieves_checkpoint_keeps_the_link_that_it_began_with(tmp_path, monkeypatch):
-    monkeypatch.setattr(symmetric_link, "_RICHER_FROM", 100)
-    data, path = bj.simulate(jax.random.key(0), "market", n=1000), tmp_path / "progress"
-    with monkeypatch.context() as earlier:
-        earlier.setattr("bundlejax.storage.checkpoint.LATEST", EARLIER)
-        earlier.setattr(sys.modules["bundlejax.report.estimate"], "LATEST", EARLIER)
-        begun = bj.estimate(data, "sieve", 16, checkpoint=path)
-    resumed, fresh = bj.estimate(data, "sieve", 32, checkpoint=path), bj.estimate(data, "sieve", 16)
-    np.testing.assert_array_equal(resumed.draws.coef[:16], begun.draws.coef)
-    links = [one.fit._settings.options.link for one in (resumed, fresh)]
-    assert [(link.points, link.degree, link.taste_spread) for link in links] == [
-        (64, 3, 2),
-        (512, 2, 1),
-    ]
-    for results, link in zip((resumed, fresh), links, strict=True):
-        results.save(tmp_path / "results")
-        assert bj.load(tmp_path / "results").fit._settings.options.link == link
-
-
 @pytest.mark.extended
-def test_lad_replicates_spread_over_a_plateau_unless_their_defaults_did_not():
+def test_lad_replicates_spread_over_a_plateau():
     """With three goods in a panel the loss is zero far and wide, and short searches all tie."""
     data = bj.simulate(jax.random.key(0), 3, 300, goods=3)
     network = bj.MLP(networks=1, polish=0)
@@ -92,12 +68,3 @@ def test_lad_replicates_spread_over_a_plateau_unless_their_defaults_did_not():
     assert (abs(fit.coef - 1) <= 4 * standard_errors(draws)).all()
     # Draws that filled the bounds would have an error of about 3.
     assert abs(fit.coef[1] - 1) < 0.6 and 0.3 < standard_errors(draws)[1] < 1.6
-
-    earlier = dataclasses.replace(fit._settings, defaults=EARLIER)
-    now, then = (lad_refits(data, settings)["local"] for settings in (fit._settings, earlier))
-    assert now != then == lad_refits(dataset(3), fit._settings)["local"]
-    assert then == lad_refits(dataset(panel=True), fit._settings)["local"]
-
-    state = fit._state._replace(settings=earlier)
-    short = bj.bootstrap(jax.random.key(1), dataclasses.replace(fit, _state=state), data, 16)
-    assert len(np.unique(short.coef, axis=0)) <= 8

@@ -14,7 +14,6 @@ from samples import PANEL, arrays, take, wide_frame
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import bundlejax as bj
-from bundlejax.estimators.base.settings import LATEST
 from bundlejax.estimators.sieve import estimate as estimates
 from bundlejax.estimators.sieve.features import Scaling
 from bundlejax.estimators.sieve.fitting import fitted_sieve, sieve_settings
@@ -312,7 +311,7 @@ def test_the_written_out_scores_equal_automatic_ones(goods, panel):
         if goods > 2
         else bj.from_arrays(**sample(panel=panel))
     )
-    family = sieve_settings(data, LATEST, s_enters="all").options
+    family = sieve_settings(data, s_enters="all").options
     rng = np.random.default_rng(0)
     parameters, features = (
         rng.normal(size=s).astype("f4") / 2 for s in (family.size, (family.n_features, 8))

@@ -25,8 +25,8 @@ def ratios(parameters):
 class Toy:
     name, title = "toy", "Linear probabilities"
 
-    def settings(self, data, defaults, **options):
-        return make_settings(data, self.name, defaults, **options)
+    def settings(self, data, **options):
+        return make_settings(data, self.name, **options)
 
     def fit(self, data, settings, resources):
         found = least_squares(data, data.weight)

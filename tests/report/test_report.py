@@ -11,7 +11,7 @@ import numpy as np
 import optax
 import pytest
 from matplotlib import pyplot
-from samples import FIXTURES, MODEL, PAPER, N, awkward, dataset, resumed, wide_frame
+from samples import FIXTURES, PAPER, N, awkward, dataset
 
 import bundlejax as bj
 from bundlejax.execution import plan
@@ -176,50 +176,7 @@ def test_version_1_files_open(name):
     assert name in loaded.summary()
 
 
-def test_a_version_1_checkpoint_resumes(tmp_path):
-    data = bj.from_frame(wide_frame().round(3), **MODEL | {"x": "price + display"})
-    draws = resumed("checkpoint-v1", tmp_path, data, seed=7, **PAPER).draws
-    np.testing.assert_array_equal(draws.coef[:16], bj.load(FIXTURES / "mrc-v1.bjx").draws.coef)
-    afresh = bj.estimate(data, replicates=len(draws.coef), seed=7, test=False, **PAPER).draws
-    np.testing.assert_allclose(draws.coef, afresh.coef, atol=1e-3)
-
-
-@pytest.mark.extended
-@pytest.mark.parametrize(
-    ("name", "panel", "options"),
-    [("smoothed", True, {"optimizer": "smoothed"}), ("lad", False, {"method": "lad"})],
-)
-def test_a_version_1_checkpoint_goes_on_under_its_own_defaults(name, panel, options, tmp_path):
-    path = tmp_path / "progress"
-    path.write_bytes((FIXTURES / f"checkpoint-{name}-v1.bjx").read_bytes())
-    expected = json.loads((FIXTURES / "expected-checkpoints-v1.json").read_text())[name]
-    for _ in range(2):  # The first run rewrites the file in the current format.
-        results = bj.estimate(
-            awkward(panel), replicates=8, seed=7, test=False, checkpoint=path, **options
-        )
-        assert results.draws.refit == "global" and results.draws.scale == pytest.approx(
-            expected["scale"]
-        )
-        np.testing.assert_allclose(results.fit.coef, expected["coef"], atol=0.02)
-        assert np.isclose(results.draws.coef, expected["draws"], atol=0.05).all(1).sum() >= 7
-
-
-@pytest.mark.parametrize("step", [0, 1])
-def test_a_version_1_checkpoint_allows_for_another_machines_estimates(step, tmp_path):
-    header, saved = archive.read(FIXTURES / "checkpoint-v1.bjx", "checkpoint")
-    saved["tuning.spread"][step] *= 1.01
-    header = {name: value for name, value in header.items() if name != "version"}
-    archive.write(tmp_path / "progress", "checkpoint", header, saved)
-    data = bj.from_frame(wide_frame().round(3), **MODEL | {"x": "price + display"})
-    if step == 0:  # It matches on no estimate, so it must agree.
-        with pytest.raises(bj.DataError, match=r"tuning\.spread"):
-            bj.estimate(data, checkpoint=tmp_path / "progress", **RUN)
-    else:
-        results = bj.estimate(data, checkpoint=tmp_path / "progress", **RUN)
-        np.testing.assert_array_equal(results.draws.coef, saved["coef"])
-
-
-def test_version_2_files_open_and_resume(tmp_path):
+def test_version_2_files_open():
     expected, loaded = (
         json.loads((FIXTURES / "expected-v2.json").read_text()),
         bj.load(FIXTURES / "sieve-v2.bjx"),
@@ -227,8 +184,6 @@ def test_version_2_files_open_and_resume(tmp_path):
     np.testing.assert_allclose(loaded.tidy().conf_high, expected["conf_high"], rtol=1e-5)
     slopes = loaded.effects("x1", data=awkward(False)).estimate
     np.testing.assert_allclose(slopes, expected["effects"], rtol=1e-3)
-    draws = resumed("checkpoint-v2", tmp_path, awkward(False), test=False).draws
-    np.testing.assert_allclose(draws.coef[15], expected["last_draw"], rtol=1e-6)
 
 
 def rewrite_header(path, **changes):
@@ -255,7 +210,7 @@ def test_damaged_and_newer_files_are_refused(results, tmp_path):
             bj.load(path)
     for changes, message in (
         ({"settings": {}}, "damaged"),
-        ({"version": archive.VERSIONS["results"] + 1}, "Upgrade"),
+        ({"version": archive.VERSION + 1}, "Upgrade"),
     ):
         path.write_bytes(whole)
         rewrite_header(path, **changes)
@@ -293,6 +248,9 @@ def test_an_interrupted_bootstrap_resumes_to_the_same_draws(results, tmp_path, m
     longer = RUN | {"replicates": 32, "batch_size": 8, "checkpoint": path, "test": False}
     with pytest.raises(KeyboardInterrupt):
         bj.estimate(dataset(), **longer)
+    so_far = bj.load(path)
+    np.testing.assert_array_equal(so_far.draws.coef, results.draws.coef[:8])
+    assert "8 replicates" in so_far.summary() and so_far.tidy().std_error.count() > 0
     monkeypatch.setattr(bootstrap, "_batch", watched)
     continued = bj.estimate(dataset(), **longer)
     # A batch of the interrupted run may start late, in the background.
@@ -301,6 +259,7 @@ def test_an_interrupted_bootstrap_resumes_to_the_same_draws(results, tmp_path, m
         continued.draws.coef, bj.estimate(dataset(), **longer | {"checkpoint": None}).draws.coef
     )
     np.testing.assert_array_equal(continued.draws.coef[:16], results.draws.coef)
+    assert bj.load(path).summary() == continued.summary()
 
 
 def test_a_foreign_or_damaged_checkpoint_is_refused_and_kept(results, tmp_path):

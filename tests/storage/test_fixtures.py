@@ -1,10 +1,23 @@
-"""Saved files open and resume."""
+"""The files of earlier releases open whole, and their checkpoints lose nothing."""
 
+import io
 import json
+import shutil
+import warnings
+import zipfile
 
 import numpy as np
 import pytest
-from samples import FIXTURES, SURVEY_MODEL, awkward, dataset, of_widths, resumed, survey
+from samples import (
+    FIXTURES,
+    MODEL,
+    PAPER,
+    SURVEY_MODEL,
+    awkward,
+    of_widths,
+    survey,
+    wide_frame,
+)
 
 import bundlejax as bj
 
@@ -20,28 +33,7 @@ def test_results_with_instruments_money_a_choice_set_and_lasting_tastes():
     )
 
 
-@pytest.mark.parametrize(
-    ("name", "version", "key"),
-    [("checkpoint-v3", 3, "last_draw"), ("checkpoint-sieve-v2", 2, "last_sieve_draw")],
-)
-def test_a_sieves_checkpoint(name, version, key, tmp_path):
-    expected = json.loads((FIXTURES / f"expected-v{version}.json").read_text())[key]
-    results = resumed(name, tmp_path, awkward(False), "sieve", link="logit")
-    np.testing.assert_allclose(results.draws.coef[15], expected, rtol=1e-6)
-
-
-@pytest.mark.slow
-def test_version_4_keeps_gaps_a_checkpoint_and_the_sieves_link(tmp_path):
-    expected = json.loads((FIXTURES / "expected-v4.json").read_text())
-    fit = bj.load(FIXTURES / "max_score-v4.bjx").fit
-    assert fit.coef.tolist() == expected["coef"] and fit.gap.tolist() == [0] * 4
-    shares = bj.predict(bj.load(FIXTURES / "sieve-v4.bjx"), dataset()).mean(0)
-    np.testing.assert_allclose(shares, expected["shares"], rtol=1e-4)
-    results = resumed("checkpoint-v4", tmp_path, dataset(panel=True, k=3), test=False)
-    assert results.draws.coef[7].tolist() == expected["last_draw"]
-
-
-def test_version_5_keeps_robust_intervals_menus_and_a_checkpoint(tmp_path):
+def test_version_5_keeps_robust_intervals_and_menus():
     expected = json.loads((FIXTURES / "expected-v5.json").read_text())
     loaded = bj.load(FIXTURES / "sieve-v5.bjx")
     ends = loaded.tidy()[["conf_low", "conf_high"]]
@@ -49,8 +41,6 @@ def test_version_5_keeps_robust_intervals_menus_and_a_checkpoint(tmp_path):
     data = survey()
     surplus = loaded.surplus(withdraw=["a+b"], data=data)[["estimate", "std_error"]]
     np.testing.assert_allclose(surplus, expected["surplus"], rtol=1e-3)
-    results = resumed("checkpoint-v5", tmp_path, data, "sieve", **SURVEY_MODEL)
-    np.testing.assert_array_equal(results.draws.coef[:40], loaded.draws.coef)
 
 
 # By estimator and format: the regressors in X and in W, and whether it is a panel. Each release
@@ -71,41 +61,99 @@ def test_a_releases_results_give_the_intervals_that_they_gave(method, version):
     np.testing.assert_allclose(ends, expected[f"{method}-v{version}"], rtol=1e-4)
 
 
-# The defaults that each format's release brought.
-BROUGHT = {
-    2: "robust_scales adjust newton polish calibrate_lad plain_bootstrap_if_smoothed",
-    3: "richer_tastes allow_for_trends allow_for_few_switchers search_lad_plateaus",
-    5: "prove_if_cheap two_rounds free_rotation raw_first_stage uses_correlations",
-    7: "chooses_first_stage",
+def _rounded_frame():
+    return bj.from_frame(wide_frame().round(3), **MODEL | {"x": "price + display"})
+
+
+def _begun(method, version):
+    options = {"first_stage": bj.KernelRegression(2, 0.8)} if method == "lad" else {}
+    return lambda: (of_widths(*RUNS[method, version]), {"method": method, "seed": 7} | options)
+
+
+# Each gives the data and the keywords of the call that wrote the checkpoint.
+CALLS = {
+    **{f"begun-{method}-v{version}": _begun(method, version) for method, version in RUNS},
+    "checkpoint-v1": lambda: (_rounded_frame(), {"seed": 7} | PAPER),
+    "checkpoint-lad-v1": lambda: (awkward(False), {"seed": 7, "method": "lad"}),
+    "checkpoint-smoothed-v1": lambda: (awkward(True), {"seed": 7, "optimizer": "smoothed"}),
+    "checkpoint-v2": lambda: (awkward(False), {}),
+    "checkpoint-sieve-v2": lambda: (awkward(False), {"method": "sieve", "link": "logit"}),
+    "checkpoint-v3": lambda: (awkward(False), {"method": "sieve", "link": "logit"}),
+    "checkpoint-v5": lambda: (survey(), {"method": "sieve"} | SURVEY_MODEL),
 }
+# These hold exact optima under tuning that has not changed, so today's fit is theirs.
+GO_ON = {"checkpoint-v1", "checkpoint-v2", "begun-max_score-v6"}
+# These were tuned or resampled otherwise, so their replicates must not join today's.
+START_AGAIN = {"checkpoint-lad-v1", "checkpoint-smoothed-v1"}
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 5, 6])
-def test_a_file_keeps_the_defaults_of_its_release(version):
-    defaults = bj.load(FIXTURES / f"finished-max_score-v{version}.bjx").fit._settings.defaults
-    expected = {name: at <= version for at, names in BROUGHT.items() for name in names.split()}
-    assert defaults._asdict() == expected
+def saved_replicates(name):
+    with zipfile.ZipFile(FIXTURES / f"{name}.bjx") as file:
+        return np.load(io.BytesIO(file.read("coef.npy")))
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_releases_checkpoint_opens(name):
+    loaded = bj.load(FIXTURES / f"{name}.bjx")
+    assert isinstance(loaded, bj.Draws if name.endswith("v1") else bj.Results)
+    draws = getattr(loaded, "draws", loaded)
+    np.testing.assert_array_equal(draws.coef, saved_replicates(name))
+    # The numerical bootstrap's draws cannot be rescaled without the number of agents.
+    ends = np.asarray(bj.confint(draws))[~np.array(draws.normalised)]
+    assert (np.isnan(ends) == (draws.method == "max_score")).all()
+    if loaded is not draws:
+        assert "Run its call again" in " ".join(loaded.summary().split())
+        np.testing.assert_array_equal(loaded.tidy().estimate, draws.estimate)
+
+
+def run_again(name, path, data, options):
+    """The results with 24 more replicates, and whether they go on from the saved ones."""
+    saved = saved_replicates(name)
+    shutil.copy(FIXTURES / f"{name}.bjx", path)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        results = bj.estimate(
+            data, replicates=len(saved) + 24, test=False, checkpoint=path, **options
+        )
+    np.testing.assert_array_equal(bj.load(path).draws.coef, results.draws.coef)
+    beside = [one.read_bytes() for one in path.parent.iterdir() if one != path]
+    starts_again = any("starts again" in str(one.message) for one in caught)
+    assert beside == [(FIXTURES / f"{name}.bjx").read_bytes()] * starts_again
+    assert starts_again or np.array_equal(results.draws.coef[: len(saved)], saved)
+    return results, not starts_again
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("method", "version"),
-    # The first format's replicates repeat the whole search, which compiles for long.
-    [pytest.param(*run, marks=[pytest.mark.extended] * (run[1] == 1)) for run in RUNS],
+    "name",
+    [pytest.param(name, marks=[pytest.mark.extended] * (name not in GO_ON)) for name in CALLS],
 )
-def test_a_releases_checkpoint_ends_as_it_did_in_that_release(method, version, tmp_path):
-    options = {"first_stage": bj.KernelRegression(2, 0.8)} if method == "lad" else {}
-    data, run = of_widths(*RUNS[method, version]), {"seed": 7, "test": False} | options
-    results = resumed(f"begun-{method}-v{version}", tmp_path, data, method, 48, **run)
-    finished = bj.load(FIXTURES / f"finished-{method}-v{version}.bjx")
-    errors = finished.tidy().std_error.fillna(0).to_numpy()
-    assert (abs(results.fit.coef - finished.fit.coef) <= 0.05 * errors).all()
-    # The resamples are the same ones, but a heuristic search may end on a neighbouring peak.
-    moves = np.median(abs(results.draws.coef - finished.draws.coef)[16:], 0)
-    assert (moves <= 0.3 * errors).all()
-    # The table of a resumed run follows today's rules, so it is the draws that must agree.
-    spread, expected = (
-        abs(one.draws.coef - one.fit.coef).mean(0) * one.draws.multiplier
-        for one in (results, finished)
+def test_a_releases_checkpoint_loses_nothing_when_its_call_is_run_again(name, tmp_path):
+    data, options = CALLS[name]()
+    results, goes_on = run_again(name, tmp_path / "progress", data, options)
+    print("GOES", name, goes_on)
+    assert name not in (START_AGAIN if goes_on else GO_ON)
+    # Whichever it did, the draws are as today's code alone would give them.
+    afresh = bj.estimate(
+        data, replicates=len(results.draws.coef), test=False, refit=results.draws.refit, **options
     )
-    np.testing.assert_allclose(spread, expected, 0.2)
+    np.testing.assert_array_equal(results.fit.coef, afresh.fit.coef)
+    count = len(saved_replicates(name)) * goes_on
+    np.testing.assert_allclose(results.draws.coef[count:], afresh.draws.coef[count:], atol=1e-3)
+    np.testing.assert_allclose(results.tidy().std_error, afresh.tidy().std_error, 0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["checkpoint-v2", "checkpoint-v3"])
+def test_an_older_checkpoints_replicates_do_not_join_those_of_other_clusters(name, tmp_path):
+    data, options = CALLS[name]()
+    clustered = awkward(False, cluster=np.arange(data.n_agents) // 2)
+    assert not run_again(name, tmp_path / "progress", clustered, options)[1]
+
+
+def test_an_older_checkpoint_of_another_seed_is_refused_and_kept(tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint-v2.bjx", tmp_path)
+    with pytest.raises(bj.DataError, match="differs in its seed"):
+        bj.estimate(awkward(False), seed=1, checkpoint=path)
+    assert [one.read_bytes() for one in tmp_path.iterdir()] == [
+        (FIXTURES / "checkpoint-v2.bjx").read_bytes()
+    ]

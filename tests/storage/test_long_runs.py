@@ -1,6 +1,5 @@
 """Checkpoints, budgets and limits."""
 
-import dataclasses
 import errno
 import os
 import re
@@ -15,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import threadpoolctl
-from samples import FIXTURES, awkward, market_frame
+from samples import market_frame
 
 import bundlejax as bj
 from bundlejax.estimators.lad.first_stage.network import import_nnx
@@ -43,20 +42,6 @@ def test_a_checkpoint_outlasts_the_last_bit_and_no_edit(tmp_path):
         with pytest.raises(bj.DataError, match="differs in its data"):
             run(read(edited, cluster="store"), path)
     assert os.listdir(tmp_path) == ["run"]
-
-
-@pytest.mark.parametrize("name", ["checkpoint-sieve-v2", "checkpoint-v3"])
-def test_an_older_checkpoint_is_verified_without_its_digest(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoint, "_digest", lambda data: "from another machine")
-    path, data = tmp_path / "run", awkward(False)
-    path.write_bytes((FIXTURES / f"{name}.bjx").read_bytes())
-    others = [dataclasses.replace(data, moments=data.moments._replace(fingerprint=np.uint32(1)))]
-    others.append(awkward(False, cluster=np.arange(data.n_agents) // 2))
-    for other in others:
-        with pytest.raises(bj.DataError, match="differs in its data"):
-            run(other, path)
-    saved = archive.read(path, "checkpoint")[1]["coef"]
-    np.testing.assert_array_equal(run(data, path, 32).draws.coef[: len(saved)], saved)
 
 
 def test_a_second_run_is_refused_and_a_dead_ones_lock_is_not(tmp_path):
@@ -87,7 +72,7 @@ def test_a_large_checkpoint_is_written_seldom_and_when_interrupted(tmp_path, mon
     data, sizes, write = read(market_frame()), [], archive.write
 
     def counting(path, kind, header, arrays):
-        sizes.append(len(arrays["coef"]))
+        sizes.append(len(arrays["draws.coef"]))
         write(path, kind, header, arrays)
 
     def batch(numbers, resampling):

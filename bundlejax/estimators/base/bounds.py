@@ -36,7 +36,7 @@ def variance_inflation(data: Data, model: Model) -> Array:
     is_free = np.arange(count) != model.normalisers
     if all(sum(is_free[e.coefficient] for e in index) < 2 for index in model.indices):
         return xp.ones(count, real)
-    gram = coefficient_products(data, model, searched_products(data, data.moments.products))
+    gram = coefficient_products(data, model, searched_products(data.moments.products))
     identity = xp.eye(count, dtype=real)
     gram = stop_gradient(xp.where(np.outer(is_free, is_free), gram, identity))
     factors = xp.diag(gram) * xp.diag(solve_positive(gram, identity))

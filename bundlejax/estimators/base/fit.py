@@ -198,7 +198,7 @@ def as_fit(given: Any) -> Fit:
 def require_same_data(fit: Fit, data: Data) -> None:
     require_data(data)
     marks = (fit._state.fingerprint, data.moments.fingerprint)
-    if fit.layout != fit._settings.defaults.built(data).layout or not (
+    if fit.layout != fit._settings.as_fitted(data).layout or not (
         is_traced(marks) or np.array_equal(*marks)
     ):
         raise DataError("The fit comes from other data. Pass the data that it was fitted to.")

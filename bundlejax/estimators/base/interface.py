@@ -35,7 +35,7 @@ class Estimator(Protocol):
     def title(self) -> str: ...
     @property
     def settings(self) -> Callable[..., Settings]:
-        """`settings(data, defaults, **options)` checks a user's keywords."""
+        """`settings(data, **options)` checks a user's keywords."""
 
     def fit(self, data: Data, settings: Settings, resources: Resources, /) -> Fit: ...
 

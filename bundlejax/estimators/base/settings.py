@@ -3,7 +3,7 @@
 import dataclasses
 import numbers
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jax import Array
@@ -28,36 +28,6 @@ Sign = str | int | Sequence[str | int]
 Bounds = tuple[Any, Any] | None
 
 _FEWEST_PAIRS = 1000
-
-
-class Defaults(NamedTuple):
-    """Choices that no keyword sets. Files hold them by name, so a checkpoint keeps its own."""
-
-    robust_scales: bool = True  # else standard deviations, heavy tails and all
-    adjust: bool = True  # see `Tuning.adjust`
-    newton: bool = True  # see `Search.newton`
-    polish: bool = True  # else LAD's networks only stop early
-    calibrate_lad: bool = True
-    plain_bootstrap_if_smoothed: bool = True  # else maximum score always gets the numerical one
-    free_rotation: bool = True  # else the sieve has a `SymmetricLink`...
-    richer_tastes: bool = True  # ...which this widens for a large sample of two goods
-    allow_for_trends: bool = True  # in the numerical bootstrap's epsilon
-    allow_for_few_switchers: bool = True  # in the calibrated intervals of MRC
-    prove_if_cheap: bool = True  # under `optimizer="auto"`
-    two_rounds: bool = True  # in a panel, under any "auto" tuning; else only under the word itself
-    search_lad_plateaus: bool = True  # else its local replicates stay near, whatever the goods
-    raw_first_stage: bool = True  # else it is for a variable's first term, and on every row
-    uses_correlations: bool = True  # else smoothing, natural sizes and LAD's inputs ignore them
-    chooses_first_stage: bool = True  # else it is linear in the variables and the instruments
-
-    def built(self, data: Data) -> Data:
-        """The data as a run with these defaults built them."""
-        if self.chooses_first_stage:
-            return data
-        return with_former_stage(data, of_first_terms=not self.raw_first_stage)
-
-
-LATEST = Defaults()
 
 
 @pytree
@@ -102,14 +72,13 @@ class Tuning:
     adjust: bool = static(default=True)
 
 
-def as_tuning(tuning: str | Tuning, is_panel: bool, defaults: Defaults = LATEST) -> Tuning:
+def as_tuning(tuning: str | Tuning, is_panel: bool) -> Tuning:
     """The checked value that a user's `tuning=` stands for."""
-    repeats = is_panel and (defaults.two_rounds or isinstance(tuning, str))
     tuning = Tuning(rule=tuning) if isinstance(tuning, str) else tuning
     if not isinstance(tuning, Tuning) or tuning.rule not in ("auto", "paper"):
         raise ValueError(f'tuning must be "auto", "paper" or a Tuning, not {tuning!r}.')
     if tuning.rounds is None:
-        tuning = dataclasses.replace(tuning, rounds=2 if repeats and tuning.rule == "auto" else 1)
+        tuning = dataclasses.replace(tuning, rounds=2 if is_panel and tuning.rule == "auto" else 1)
     if tuning.rounds not in (1, 2):
         raise ValueError(f"Tuning.rounds must be 1 or 2, not {tuning.rounds!r}.")
     if is_traced(tuning):
@@ -141,20 +110,24 @@ class Settings:
     signs: tuple[tuple[int, ...], ...] = static()  # allowed for each block's first coefficient
     optimizer: Optimizer = static()
     pairs: int | None = static(default=None)
-    defaults: Defaults = static(default=LATEST)
     paper_scales: bool = static(default=False)  # heavy tails are left as they are
+    # An older file's instruments have the first stage "linear" or "linear in terms".
+    former_stage: str | None = static(default=None)
 
     @property
     def search(self) -> Search:
-        return Search(self.optimizer, self.defaults.newton, self.defaults.prove_if_cheap)
+        return Search(self.optimizer)
+
+    def as_fitted(self, data: Data) -> Data:
+        """The data with the first stage that the fit had. A file holds no residuals."""
+        if self.former_stage is None:
+            return data
+        return with_former_stage(data, of_first_terms=self.former_stage == "linear in terms")
 
     def view(self, data: Data) -> Data:
         """The data as these settings compute with them."""
-        data = with_padded_sizes(self.defaults.built(data))
-        data = dataclasses.replace(data, uses_correlations=self.defaults.uses_correlations)
-        if self.defaults.robust_scales and not self.paper_scales:
-            return data
-        return with_tails(data, in_scales=not self.defaults.robust_scales)
+        data = with_padded_sizes(self.as_fitted(data))
+        return with_tails(data) if self.paper_scales else data
 
     @property
     def sign(self) -> Sign:
@@ -198,7 +171,6 @@ class Settings:
 def make_settings(
     data: Data,
     method: str,
-    defaults: Defaults = LATEST,
     model: Model | None = None,
     options: Any = None,
     /,
@@ -212,18 +184,17 @@ def make_settings(
 ) -> Settings:
     if data.user_terms is None:
         require_identified(data, allow_traits=method == "sieve")
-    model, tuning = model or Model(data.layout), as_tuning(tuning, data.is_panel, defaults)
+    model = model or Model(data.layout)
     return Settings(
         bounds=_checked_bounds(bounds, len(model.names), data.high.dtype),
         key_data=xp.zeros(2, np.uint32) if key is None else key_data(key),
-        tuning=dataclasses.replace(tuning, adjust=tuning.adjust and defaults.adjust),
+        tuning=as_tuning(tuning, data.is_panel),
         options=options,
         method=method,
         model=model,
         signs=_checked_signs(sign, data.layout),
         optimizer=as_optimizer(optimizer),
         pairs=_checked_pairs(pairs),
-        defaults=defaults,
     )
 
 

@@ -45,17 +45,17 @@ def lad_refits(data: Data, settings: Settings, /) -> dict[str, Refit]:
     afresh = Refit(_global_workload, _start_global)
     if can_escape(settings.model):
         return {"global": afresh}
-    if _has_plateau(data, settings):
+    if _has_plateau(data):
         return {"local": Refit(_global_workload, _start_on_plateau), "global": afresh}
     return {"local": Refit(_local_workload, _start_local), "global": afresh}
 
 
-def _has_plateau(data: Data, settings: Settings) -> bool:
+def _has_plateau(data: Data) -> bool:
     """Whether the loss is apt to be zero over a wide region, where short searches end alike.
 
     A panel has few pairs. Beyond two goods few of those predict, and they hardly ever err.
     """
-    return data.is_panel and data.layout.n_goods > 2 and settings.defaults.search_lad_plateaus
+    return data.is_panel and data.layout.n_goods > 2
 
 
 def _global_workload(data: Data, settings: Settings, resources: Resources) -> Workload:
@@ -154,8 +154,7 @@ def _thorough(at: searches.Fitted, counts: Array, number: int, job: Job) -> Arra
 
 def _variance_share(fit: Fit, data: Data) -> Array:
     settings, whole = fit._settings, xp.ones(len(fit.names), fit.coef.dtype)
-    is_simulated = isinstance(settings.options, MLP) and not can_escape(fit.model)
-    if not (is_simulated and settings.defaults.calibrate_lad):
+    if not isinstance(settings.options, MLP) or can_escape(fit.model):
         return whole
     if not (data.is_panel and settings.search.is_exact):
         return _OWN_SHARE * whole

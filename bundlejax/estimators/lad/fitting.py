@@ -23,9 +23,7 @@ from ..base.fit import Fit
 from ..base.pairwise import outcome_of, pairwise_fit
 from ..base.run import run
 from ..base.settings import (
-    LATEST,
     Bounds,
-    Defaults,
     Settings,
     Sign,
     Tuning,
@@ -114,7 +112,6 @@ def lad(
     options = {"sign": sign, "bounds": bounds, "optimizer": optimizer, "key": key, "pairs": pairs}
     settings = lad_settings(
         require_data(data),
-        LATEST,
         first_stage=first_stage,
         s_enters=s_enters,
         tuning=tuning,
@@ -125,7 +122,6 @@ def lad(
 
 def lad_settings(
     data: Data,
-    defaults: Defaults,
     /,
     *,
     first_stage: Any = None,
@@ -140,9 +136,9 @@ def lad_settings(
         )
     require_plain_choices(data, "lad")
     tuning = as_tuning(tuning, is_panel=False)  # LAD has no second round.
-    first_stage = _checked_first_stage(first_stage, data, tuning.rule, defaults)
+    first_stage = _checked_first_stage(first_stage, data, tuning.rule)
     model = model_of(data.layout, s_enters, by_name=data.has_named_goods)
-    settings = make_settings(data, "lad", defaults, model, first_stage, tuning=tuning, **options)
+    settings = make_settings(data, "lad", model, first_stage, tuning=tuning, **options)
     return dataclasses.replace(settings, paper_scales=tuning.rule == "paper")
 
 
@@ -160,13 +156,11 @@ def fit_lad(data: Data, settings: Settings, resources: Resources, /) -> Fit:
     return dataclasses.replace(fit, probabilities=on_device(as_given(fit.probabilities, data)))
 
 
-def _checked_first_stage(given: Any, data: Data, rule: str, defaults: Defaults) -> FirstStageMethod:
+def _checked_first_stage(given: Any, data: Data, rule: str) -> FirstStageMethod:
     if given is None and rule == "paper":
         network = MLP(hidden=(3, 3, 3), linear=False, networks=1, weight_decay=1.0, polish=0)
         return network if data.is_panel else KernelRegression()
     given = MLP() if given is None else given
-    if isinstance(given, MLP) and not defaults.polish:
-        return dataclasses.replace(given, polish=0)
     if isinstance(given, KernelRegression | MLP):
         return given
     if isinstance(given, str) or callable(given):

@@ -220,7 +220,7 @@ def lad_gain(
         stop = xp.full_like(places, (weight != 0).sum(dtype=np.int32))
         pairs = range_pairs(table(xp.argsort(weight == 0, stable=True)), places + 1, stop, plan)
     paper_scale = (mean_weight if data.is_panel else mean_weight**2) / share
-    products = searched_products(data, data.moments.products)
+    products = searched_products(data.moments.products)
     criterion = PatternSum(difference_sizes(data), products, model)
     return Objective(criterion, pairs, limits[0], paper_scale, limits[1])
 

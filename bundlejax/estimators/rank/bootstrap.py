@@ -40,8 +40,7 @@ _LOCAL_NUMBERS = 2
 
 def is_numerical(settings: Settings) -> bool:
     """Whether the estimator is not asymptotically normal, and needs the numerical bootstrap."""
-    is_rough = settings.search.is_exact or not settings.defaults.plain_bootstrap_if_smoothed
-    return settings.method == "max_score" and is_rough
+    return settings.method == "max_score" and settings.search.is_exact
 
 
 def rank_refits(data: Data, settings: Settings, /) -> dict[str, Refit]:

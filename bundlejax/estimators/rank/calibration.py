@@ -25,7 +25,7 @@ def overfit_share(fit: Fit) -> Array:
     The estimate then sits on a peak that the noise has sharpened, and replicates stay too near it.
     Standard errors follow the fourth root of a share, so they are divided by `1 - excess`.
     """
-    if fit.method != "mrc" or not fit._settings.defaults.allow_for_few_switchers:
+    if fit.method != "mrc":
         return xp.ones(len(fit.names), fit.coef.dtype)
     sizes, real = np.array(list(map(len, fit.layout.block_positions))), fit.coef.dtype
     ratio = (sizes - 1).astype(real) / xp.maximum(fit.switchers, 1).astype(real)

@@ -20,7 +20,7 @@ from ...search.space import blank_optimum
 from ..base.fit import Fit
 from ..base.pairwise import pairwise_fit
 from ..base.run import run
-from ..base.settings import LATEST, Bounds, Defaults, Settings, Sign, Tuning, make_settings
+from ..base.settings import Bounds, Settings, Sign, Tuning, make_settings
 from ..base.status import Status
 from .bias import is_biased
 from .indices.estimator import fit_indices, indices_settings
@@ -105,7 +105,7 @@ def mrc(
     (('x1', 'x2', 'w1', 'w2'), 1.0, True)
     """
     options = {"sign": sign, "bounds": bounds, "tuning": tuning, "optimizer": optimizer, "key": key}
-    settings = mrc_settings(require_data(data), LATEST, pairs=pairs, match=match, **options)
+    settings = mrc_settings(require_data(data), pairs=pairs, match=match, **options)
     return (fit_indices if match == "indices" else fit_ranks)(
         data, settings, Resources(memory, mesh, progress)
     )
@@ -163,13 +163,11 @@ def max_score(
     ((2,), True)
     """
     options = {"sign": sign, "bounds": bounds, "tuning": tuning, "optimizer": optimizer, "key": key}
-    settings = max_score_settings(require_data(data), LATEST, **options)
+    settings = max_score_settings(require_data(data), **options)
     return fit_ranks(data, settings, Resources(memory, mesh, progress))
 
 
-def mrc_settings(
-    data: Data, defaults: Defaults, /, *, match: str = "regressors", **options: Any
-) -> Settings:
+def mrc_settings(data: Data, /, *, match: str = "regressors", **options: Any) -> Settings:
     if data.is_panel:
         raise DataError(
             "mrc is for cross-sections, and these data are a panel. Use max_score or lad."
@@ -177,11 +175,11 @@ def mrc_settings(
     if match not in ("regressors", "indices"):
         raise ValueError(f'match must be "regressors" or "indices", not {match!r}.')
     if match == "indices":
-        return indices_settings(data, defaults, **options)
-    return make_settings(data, "mrc", defaults, **options)
+        return indices_settings(data, **options)
+    return make_settings(data, "mrc", **options)
 
 
-def max_score_settings(data: Data, defaults: Defaults, /, **options: Any) -> Settings:
+def max_score_settings(data: Data, /, **options: Any) -> Settings:
     if not data.is_panel:
         raise DataError(
             "max_score is for panels, and these data are a cross-section. Use mrc or lad, or "
@@ -189,7 +187,7 @@ def max_score_settings(data: Data, defaults: Defaults, /, **options: Any) -> Set
         )
     if "pairs" in options:
         raise TypeError("max_score uses all of an agent's pairs of periods. Leave out pairs.")
-    return make_settings(data, "max_score", defaults, **options)
+    return make_settings(data, "max_score", **options)
 
 
 def _check_periods_can_match(data: Data) -> None:
@@ -302,7 +300,6 @@ def _is_biased(
 
 
 def _epsilon(data: Data, settings: Settings, first: StepTuning) -> Array:
-    is_ours = settings.tuning.rule == "auto" and settings.tuning.epsilon is None
-    if is_ours and settings.defaults.allow_for_trends:
+    if settings.tuning.rule == "auto" and settings.tuning.epsilon is None:
         return first.epsilon * trend_factor(data)
     return first.epsilon

@@ -182,7 +182,7 @@ def _criterion(data: Data, step: Step, tuning: StepTuning) -> SignSum:
     shares = sizes / xp.where(largest > 0, largest, 1)
     each = tuning.products * shares[:, :, None] * shares[:, None]
     pooled = each.sum(0) / is_used.sum().astype(each.dtype)
-    return SignSum(largest, searched_products(data, pooled))
+    return SignSum(largest, searched_products(pooled))
 
 
 def _in_slots(table: Array, variables: Array) -> tuple[Array, ...]:

@@ -29,7 +29,7 @@ from ..base.refits import (
     Refit,
 )
 from ..base.run import run
-from ..base.settings import LATEST, Bounds, Defaults, Settings, Sign, make_settings
+from ..base.settings import Bounds, Settings, Sign, make_settings
 from .refits import CHEAP_SWEEP
 from .user_problem import (
     CUBE_ROOT,
@@ -106,7 +106,7 @@ def maximise(
         )
     estimator = UserEstimator(method_for(score._data))
     settings = estimator.settings(
-        score._data, LATEST, sign=sign, bounds=bounds, optimizer=optimizer, key=key
+        score._data, sign=sign, bounds=bounds, optimizer=optimizer, key=key
     )
     return estimator.fit(score._data, settings, Resources(memory, mesh, progress))
 
@@ -125,12 +125,12 @@ class UserEstimator:
     def title(self) -> str:
         return "Your own rank score" if self.name == ROOT_N else "Your own maximum score"
 
-    def settings(self, data: Data, defaults: Defaults, /, **options: Any) -> Settings:
+    def settings(self, data: Data, /, **options: Any) -> Settings:
         if unknown := options.keys() - {"sign", "bounds", "optimizer", "key"}:
             raise TypeError(
                 f"A score takes sign, bounds, optimizer and key, not {sorted(unknown)}."
             )
-        return make_settings(data, self.name, defaults, **options)
+        return make_settings(data, self.name, **options)
 
     def fit(self, data: Data, settings: Settings, resources: Resources, /) -> Fit:
         plan = user_plan(with_padded_sizes(data), resources.memory, resources.mesh)

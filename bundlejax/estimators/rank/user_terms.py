@@ -174,12 +174,12 @@ def user_objective(
         count = data.unpadded_pairs.astype(real)
     else:
         pairs = listed_pairs(table, Tile(places, places, data.weight != 0), plan)
-    criterion = SignSum(data.moments.size, searched_products(data, data.moments.products))
+    criterion = SignSum(data.moments.size, searched_products(data.moments.products))
     score = Objective(criterion, pairs, Unpadded(count), xp.ones((), real), max_user_pairs(data))
     if basis is None:
         return score
     turned = term_moments(score)
-    criterion = SignSum(turned.size, searched_products(data, turned.correlations))
+    criterion = SignSum(turned.size, searched_products(turned.correlations))
     return dataclasses.replace(score, criterion=criterion)
 
 

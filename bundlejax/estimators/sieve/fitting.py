@@ -24,7 +24,7 @@ from ..base.fit import Fit, has_other_groups, make_fit
 from ..base.interface import no_probabilities
 from ..base.ratios import normalised_coefficients
 from ..base.run import run
-from ..base.settings import LATEST, Defaults, Settings, Sign, make_settings
+from ..base.settings import Settings, Sign, make_settings
 from ..base.status import Status, flags
 from .constants import SIZES
 from .density import log_prior, penalised_gradient, weighted_log_likelihood
@@ -106,7 +106,6 @@ def sieve(
     """
     settings = sieve_settings(
         require_data(data),
-        LATEST,
         link=link,
         s_enters=s_enters,
         sign=sign,
@@ -120,7 +119,6 @@ def sieve(
 
 def sieve_settings(
     data: Data,
-    defaults: Defaults,
     /,
     *,
     link: str = "flexible",
@@ -133,17 +131,15 @@ def sieve_settings(
 ) -> Settings:
     if lasting and not data.is_panel:
         raise DataError("lasting=True needs a panel. Give from_frame both id and time.")
-    built = defaults.built(data)
-    model = model_of(built.layout, s_enters, by_name=data.has_named_goods, allow_bare=True)
+    model = model_of(data.layout, s_enters, by_name=data.has_named_goods, allow_bare=True)
     n_rows = max(min(data.n_counted, SIZES.most_counted * data.n_rows), data.n_rows)
     columns = money_columns(data, money, discount)
     sized = Link.for_rows(model, link, n_rows, money=columns)
-    if lasting or not defaults.free_rotation:
-        sized = SymmetricLink.for_rows(model, link, n_rows, lasting=bool(lasting), money=columns)
-        sized = sized.with_richer_tastes(n_rows) if defaults.richer_tastes else sized
+    if lasting:
+        sized = SymmetricLink.for_rows(model, link, n_rows, lasting=True, money=columns)
     sized = dataclasses.replace(sized, sensitivity=sensitivity_columns(data, sensitivity, columns))
-    family = Sieve(sized, data.is_panel, n_stage_means(built))
-    return make_settings(data, "sieve", defaults, model, family, sign=sign)
+    family = Sieve(sized, data.is_panel, n_stage_means(data))
+    return make_settings(data, "sieve", model, family, sign=sign)
 
 
 def fit_sieve(data: Data, settings: Settings, resources: Resources, /) -> Fit:

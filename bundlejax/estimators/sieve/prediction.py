@@ -61,7 +61,7 @@ def predict(fit: Fit, data: Data) -> Array:
 
 def like_the_fitted(fit: Fit, data: Data) -> Data:
     """The data as the fit reads them, if they have its regressors."""
-    data = fit._settings.defaults.built(require_data(data))
+    data = fit._settings.as_fitted(require_data(data))
     family = fitted_sieve(fit)[0]
     if data.layout != fit.layout or data.is_panel != family.is_panel:
         raise DataError(

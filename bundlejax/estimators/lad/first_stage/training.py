@@ -56,8 +56,7 @@ def training_of(data: Data, multiplier: Array | None) -> Training:
     rows, partners, real = occasions(data)
     weight = resampled_weight(data, multiplier)
     features, discrete = _standardised(data), data.discrete
-    if data.uses_correlations:
-        features = features + matmul(features, _stretch(data, stop_gradient(features)))
+    features = features + matmul(features, _stretch(data, stop_gradient(features)))
     if partners is not None:
         features, discrete = xp.hstack([features[rows], features[partners]]), xp.tile(discrete, 2)
     number = unpadded_occasions(data).number(xp.arange(len(rows), dtype=np.int32))

@@ -29,7 +29,7 @@ from ...base.pairwise import separated_coefficients
 from ...base.ratios import normalised_coefficients, ratio_slopes, ratios_of
 from ...base.refits import Job, Refit, Replicates, Resampling, normal_moves, resampling_workload
 from ...base.run import run
-from ...base.settings import Defaults, Settings, Sign, make_settings
+from ...base.settings import Settings, Sign, make_settings
 from ...base.status import Status, flags
 from .rounds import (
     SETTLED,
@@ -65,9 +65,7 @@ _ASSUMES_S = (
 _FEWEST_ROWS = 5000
 
 
-def indices_settings(
-    data: Data, defaults: Defaults, *, sign: Sign = "auto", **others: Any
-) -> Settings:
+def indices_settings(data: Data, *, sign: Sign = "auto", **others: Any) -> Settings:
     unused = {"bounds": None, "tuning": "auto", "optimizer": "auto", "key": None, "pairs": None}
     for name, value in others.items():
         if name not in unused or not (
@@ -77,7 +75,7 @@ def indices_settings(
         ):
             raise ValueError(f'match="indices" has no kernel and no search, so leave out {name}=.')
     require_plain_choices(data, "mrc")
-    return make_settings(data, METHOD, defaults, model_of(data.layout, "goods"), sign=sign)
+    return make_settings(data, METHOD, model_of(data.layout, "goods"), sign=sign)
 
 
 def indices_plan(data: Data, model: Model, resources: Resources, numbers_per_row: int = 0) -> Plan:
