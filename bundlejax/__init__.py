@@ -9,15 +9,15 @@ from .data.frames.entry import from_frame
 from .estimators.base.fit import Fit, InteractionTest
 from .estimators.base.settings import Tuning
 from .estimators.base.status import Status
+from .estimators.lad.estimator import lad
 from .estimators.lad.first_stage.kernel import KernelRegression
 from .estimators.lad.first_stage.mlp import MLP
 from .estimators.lad.first_stage.probabilities import Probabilities
-from .estimators.lad.fitting import lad
-from .estimators.rank.fitting import max_score, mrc
+from .estimators.rank.estimator import max_score, mrc
 from .estimators.rank.interaction import interaction_test
 from .estimators.rank.user_estimator import maximise
 from .estimators.rank.user_score import sum_over_pairs, sum_over_rows
-from .estimators.sieve.fitting import sieve
+from .estimators.sieve.estimator import sieve
 from .estimators.sieve.prediction import predict
 from .estimators.sieve.pricing import profit, surplus
 from .estimators.sieve.public_likelihood import likelihood

@@ -1,7 +1,7 @@
 """The estimators by name, and the paper's test. Shared code reaches them only through here."""
 
 from .base.fit import Fit
-from .base.interface import Estimator, HasProbabilities, no_probabilities
+from .base.interface import Estimator
 from .lad.estimator import Lad
 from .rank.estimator import MaxScore, Mrc
 from .rank.indices.estimator import IndexMatching
@@ -17,9 +17,9 @@ __all__ = [
     "as_data",
     "estimator_of",
     "interaction_test",
+    "is_sieve",
     "method_for",
     "plan_test",
-    "predicting_estimator",
     "score_rows",
     "score_subset",
 ]
@@ -40,8 +40,6 @@ def estimator_of(fit: Fit) -> Estimator:
     return ESTIMATORS[fit._settings.method]
 
 
-def predicting_estimator(fit: Fit, purpose: str) -> HasProbabilities:
-    estimator = estimator_of(fit)
-    if not isinstance(estimator, HasProbabilities):
-        raise no_probabilities(fit, purpose)
-    return estimator
+def is_sieve(fit: Fit) -> bool:
+    """Only the sieve has choice probabilities, and so demand tables."""
+    return fit.method == SieveLikelihood.name

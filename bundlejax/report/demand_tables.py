@@ -16,8 +16,9 @@ from ..demand.goodness import goodness_of_fit
 from ..demand.groups import groups_of
 from ..demand.occasions import room_for
 from ..estimators.base.fit import has_other_groups, require_same_data
-from ..estimators.base.interface import HasProbabilities
-from ..estimators.registry import estimator_of, predicting_estimator
+from ..estimators.base.interface import no_probabilities
+from ..estimators.registry import is_sieve
+from ..estimators.sieve.choice_model import SieveModel
 from ..storage.record import Record
 
 if TYPE_CHECKING:
@@ -273,12 +274,8 @@ class DemandTables(Record):
         >>> results.wtp("price").term[0]
         'display[1]'
         """
-        data, estimator = self._fitted_data("wtp", data), estimator_of(self.fit)
-        model = (
-            estimator.choice_model(self.fit, data)
-            if isinstance(estimator, HasProbabilities)
-            else None
-        )
+        data = self._fitted_data("wtp", data)
+        model = SieveModel(self.fit, data) if is_sieve(self.fit) else None
         source, level = source_of(data), self._level(level)
         valuation = wtp.Valuation(
             self.fit, self.draws, model, room_for(data, 0, self._memory), self.interval
@@ -375,13 +372,12 @@ class DemandTables(Record):
         return self.fit._settings.as_fitted(data)
 
     def _predictor(self, purpose: str, data: Data | None) -> Predictor:
-        estimator, fitted = (
-            predicting_estimator(self.fit, purpose),
-            self._fitted_data(purpose, data),
-        )
+        if not is_sieve(self.fit):
+            raise no_probabilities(self.fit, purpose)
+        fitted = self._fitted_data(purpose, data)
         if data is None and self in _predictors:
             return _predictors[self]
-        model = estimator.choice_model(self.fit, fitted)
+        model = SieveModel(self.fit, fitted)
         predictor = Predictor(model, self.draws, fitted, source_of(fitted), self._memory)
         return predictor if data is not None else _predictors.setdefault(self, predictor)
 
@@ -396,10 +392,11 @@ class DemandTables(Record):
 
 def with_overview(record: Record) -> Record:
     """The record with the verdicts that its summary opens with, if the estimator has any."""
-    estimator, draws, data = estimator_of(record.fit), record.draws, record._data
-    if not isinstance(estimator, HasProbabilities) or draws is None or data is None:
+    draws = record.draws
+    data = record._data
+    if not is_sieve(record.fit) or draws is None or data is None:
         return record
     data = record.fit._settings.as_fitted(data)
-    model = estimator.choice_model(record.fit, data)
+    model = SieveModel(record.fit, data)
     found = demand.overview(model, draws, data, record.level, record.interval, record._memory)
     return dataclasses.replace(record, _overview=found)

@@ -15,7 +15,6 @@ from .._pytree import is_tracing
 from ..data.container import Data, require_data
 from ..data.sample import sample_of
 from ..demand.averages import require_room_for_overview
-from ..estimators.base.interface import ComparesAllPairs, HasProbabilities
 from ..estimators.base.settings import Settings
 from ..estimators.registry import (
     ESTIMATORS,
@@ -25,6 +24,7 @@ from ..estimators.registry import (
     method_for,
     plan_test,
 )
+from ..estimators.sieve.estimator import SieveLikelihood
 from ..execution.entry import entry_point
 from ..execution.plan import Memory, Resources
 from ..execution.runtime import meanwhile
@@ -119,12 +119,7 @@ def estimate(
     settings = ESTIMATORS[method].settings(given, **options)
     estimator = ESTIMATORS[settings.method]
     # The test compares all pairs, so it goes only with the estimators that do.
-    test = (
-        test
-        and isinstance(estimator, ComparesAllPairs)
-        and replicates > 0
-        and bool(given.layout.bundles)
-    )
+    test = test and estimator.compares_all_pairs and replicates > 0 and bool(given.layout.bundles)
     if replicates:
         _require_room(settings.view(given), settings, replicates, refit, test, resources)
 
@@ -168,10 +163,8 @@ def _require_room(
     require_room_for(replicates, data, settings, resources.memory)
     if test:
         plan_test(data, resources.memory, resources.mesh)
-    if isinstance(ESTIMATORS[settings.method], HasProbabilities):
-        require_room_for_overview(
-            data, getattr(settings.options, "size", 0), replicates, resources.memory
-        )
+    if settings.method == SieveLikelihood.name:
+        require_room_for_overview(data, settings.options.size, replicates, resources.memory)
 
 
 def _checked_method(data: Data | Score, method: str | None) -> str:

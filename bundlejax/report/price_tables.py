@@ -7,8 +7,8 @@ from .._errors import DataError
 from ..data.container import Data
 from ..data.source import Variable
 from ..demand import pricing, scenarios
-from ..estimators.base.interface import HasFirstStage
-from ..estimators.registry import estimator_of
+from ..estimators.registry import is_sieve
+from ..estimators.sieve.estimator import SieveLikelihood
 from .demand_tables import DemandTables
 
 if TYPE_CHECKING:
@@ -197,7 +197,6 @@ class PriceTables(DemandTables):
         """
         import pandas as pd
 
-        estimator = estimator_of(self.fit)
-        if not (self.fit.layout.instrumented and isinstance(estimator, HasFirstStage)):
+        if not (self.fit.layout.instrumented and is_sieve(self.fit)):
             raise DataError("The fit has no instruments. Pass instruments= to from_frame.")
-        return pd.DataFrame(estimator.first_stage(self.fit, self._sample))
+        return pd.DataFrame(SieveLikelihood().first_stage(self.fit, self._sample))

@@ -1,6 +1,6 @@
 """Fitting again, and the table of fits under other settings."""
 
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING
 
 from jax import Array
 
@@ -8,7 +8,7 @@ from .._errors import DataError, kept_warnings, warn
 from .._keys import key_of_seed
 from ..data.container import Data
 from ..estimators.base.fit import Fit
-from ..estimators.base.interface import HasAlternatives, Keywords
+from ..estimators.base.interface import Keywords
 from ..estimators.registry import ESTIMATORS, estimator_of
 from ..execution.plan import Resources
 from ..execution.runtime import progress_bar, standard_promotion
@@ -21,13 +21,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FIGURES = ("estimate", "std_error", "conf_low", "conf_high", "p_value")
-
-
-def keywords_of(fit: Fit) -> Keywords:
-    estimator = estimator_of(fit)
-    if not isinstance(estimator, HasAlternatives):
-        raise DataError(f"A {fit.method} fit cannot be repeated on other rows or settings.")
-    return estimator.keywords(fit)
 
 
 def refitted(
@@ -52,8 +45,8 @@ def coefficient_rows(fit: Fit, draws: Draws | None, level: float, interval: str)
 def robustness(results: Record, data: Data, level: float, progress: bool) -> "pd.DataFrame":
     import pandas as pd
 
-    fit, usual = results.fit, keywords_of(results.fit)
-    changes = cast(HasAlternatives, estimator_of(fit)).alternatives(fit)
+    fit, usual = results.fit, estimator_of(results.fit).keywords(results.fit)
+    changes = estimator_of(fit).alternatives(fit)
 
     def rows(fit: Fit, draws: Draws | None) -> "pd.DataFrame":
         # All the fits have the same number of replicates, of which the summary tells.

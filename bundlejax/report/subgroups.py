@@ -14,7 +14,7 @@ from ..data.source import Source, source_of
 from ..data.subsets import subset, with_units_of
 from ..demand.groups import Groups, groups_by_labels, groups_of
 from ..estimators.base.fit import Fit
-from ..estimators.base.interface import ComparesAllPairs, HasInfluence, Keywords
+from ..estimators.base.interface import Keywords
 from ..estimators.registry import estimator_of, score_rows, score_subset
 from ..execution.plan import Resources
 from ..execution.runtime import on_host_cores, progress_bar, standard_promotion
@@ -25,7 +25,7 @@ from ..inference.variance import error_root
 from ..model.coefficients import Model
 from ..storage.record import Record
 from .coefficients import weak_normalisers
-from .refits import FIGURES, coefficient_rows, keywords_of, refitted
+from .refits import FIGURES, coefficient_rows, refitted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -123,7 +123,7 @@ def _groups(data: Data, source: Source, by: Any) -> Groups:
 def _subgroup(results: Record, data: Data, rows: np.ndarray, level: float, where: str) -> _Subgroup:
     whole, rebased = results.fit, set[str]()
     if data.user_terms is None:
-        allow_traits = not isinstance(estimator_of(whole), ComparesAllPairs)
+        allow_traits = not estimator_of(whole).compares_all_pairs
         part, rebased = subset(data, rows, allow_traits=allow_traits)
     else:
         part = score_subset(data, rows)
@@ -157,7 +157,7 @@ def _subgroup(results: Record, data: Data, rows: np.ndarray, level: float, where
 
 def _keywords_for(whole: Fit, part: Data) -> Keywords:
     """Those of the whole fit, for data that may lack some of its regressors."""
-    keywords, layout = keywords_of(whole), part.layout
+    keywords, layout = estimator_of(whole).keywords(whole), part.layout
     if not layout.s_names and "s_enters" in keywords:
         keywords["s_enters"] = "goods"
     if keywords.get("sensitivity"):
@@ -182,11 +182,12 @@ def _with_shared_moves(
 
     def moves(group: _Subgroup, part: Data) -> np.ndarray:
         fit, draws = group.fit, cast(Draws, group.draws)
-        if is_linear and isinstance(estimator, HasInfluence):
-            with on_host_cores():
-                parts = estimator.influences(*on_host((fit, fit.view(part))), results._memory)
-            return np.asarray(parts, float)
         resources = Resources(results._memory, progress=False)
+        if is_linear:
+            fit, part = on_host((fit, fit.view(part)))
+            plan = estimator.plan(part, fit._settings, resources)
+            with on_host_cores():
+                return np.asarray(estimator.influences(fit, part, plan), float)
         with kept_warnings(), standard_promotion():
             shared = resume_bootstrap(key, fit, part, len(draws.coef), draws.refit, resources)
         return error_root(shared)

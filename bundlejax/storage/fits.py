@@ -6,7 +6,6 @@ from typing import Any
 from .._errors import require_shape
 from ..data.checks import check_goods
 from ..estimators.base.fit import Fit, State
-from ..estimators.base.interface import HasOptions
 from ..estimators.base.options import as_tuples, decode_option, encode_option
 from ..estimators.base.settings import Settings, Tuning
 from ..estimators.registry import ESTIMATORS
@@ -104,9 +103,9 @@ def encode_settings(settings: Settings) -> tuple[dict[str, Any], dict[str, Any]]
 
     arrays = {f"tuning.{name}": getattr(settings.tuning, name) for name in _TUNING}
     arrays |= {"bounds": settings.bounds, "key": settings.key_data}
-    if isinstance(estimator := ESTIMATORS[settings.method], HasOptions):
-        own_header, own_arrays = estimator.encode_options(settings.options)
-        header, arrays = header | own_header, arrays | own_arrays
+    own_header, own_arrays = ESTIMATORS[settings.method].encode_options(settings.options)
+    header |= own_header
+    arrays |= own_arrays
     return header, {name: values for name, values in arrays.items() if values is not None}
 
 
@@ -121,9 +120,7 @@ def decode_settings(header: dict[str, Any], arrays: dict[str, Any]) -> Settings:
         bounds=arrays["bounds"],
         key_data=arrays["key"],
         tuning=Tuning(**tuning, **{name: header[name] for name in ("rounds", "rule", "adjust")}),
-        options=estimator.decode_options(header, arrays, model)
-        if isinstance(estimator, HasOptions)
-        else None,
+        options=estimator.decode_options(header, arrays, model),
         method=header["method"],
         model=model,
         signs=as_tuples(header["signs"]),

@@ -9,7 +9,7 @@ from samples import KEY, arrays, take
 
 import bundlejax as bj
 from bundlejax.data.container import with_padded_sizes
-from bundlejax.estimators.rank.indices.estimator import indices_plan
+from bundlejax.estimators.rank.indices.estimator import IndexMatching, indices_plan
 from bundlejax.estimators.rank.indices.rounds import match
 from bundlejax.estimators.rank.indices.sums import cell_sums
 from bundlejax.estimators.rank.indices.working import blank_weights
@@ -63,7 +63,9 @@ def test_the_gradient_is_a_sum_over_each_cells_pairs():
         for i, j in itertools.combinations(range(len(cell)), 2):
             gap = left[i] - left[j]
             expected += [w[i] * w[j] / w.sum() * gap[c] * (gap[7:] @ b[:, k]) for c, k in entries]
-    found = cell_sums(matching, indices_plan(data, model, Resources())).gradient
+    found = cell_sums(
+        matching, indices_plan(data, IndexMatching().settings(data), Resources())
+    ).gradient
     np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
 
 

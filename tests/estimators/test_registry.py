@@ -26,14 +26,3 @@ def test_a_toy_estimator_gets_the_bootstrap_a_summary_and_files(data, tmp_path):
     assert "Linear probabilities (toy)" in results.summary() and "Constant" in results.summary()
     results.save(tmp_path / "results")
     assert bj.load(tmp_path / "results").summary() == results.summary()
-
-
-def test_a_toy_choice_model_gets_the_demand_tables(data):
-    results = bj.estimate(data, "toy", 32)
-    slope = results.fit._state.found["line"][1]
-    effects = results.effects("x1")
-    np.testing.assert_allclose(effects.estimate, [slope, 0, 0, slope], atol=1e-6)
-    assert effects.std_error[0] == pytest.approx(results.draws._parameters[:, 1].std(), rel=0.25)
-    raised = bj.from_arrays(data.y, data.x + np.array([[1, 0], [0, 0]]))
-    np.testing.assert_allclose(results.what_if(raised).estimate[-2:], [slope, 0], atol=1e-6)
-    np.testing.assert_allclose(results.diversion("x1").estimate, 0, atol=1e-6)

@@ -15,8 +15,9 @@ from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import bundlejax as bj
 from bundlejax.estimators.sieve import estimate as estimates
+from bundlejax.estimators.sieve.estimator import SieveLikelihood
 from bundlejax.estimators.sieve.features import Scaling
-from bundlejax.estimators.sieve.fitting import fitted_sieve, sieve_settings
+from bundlejax.estimators.sieve.fitting import fitted_sieve
 from bundlejax.estimators.sieve.logits import probabilities
 from bundlejax.estimators.sieve.mixture import expected_outcome, levels_at, mixture_at
 from bundlejax.estimators.sieve.quadrature import ball, hermite_powers, hermite_terms
@@ -311,7 +312,7 @@ def test_the_written_out_scores_equal_automatic_ones(goods, panel):
         if goods > 2
         else bj.from_arrays(**sample(panel=panel))
     )
-    family = sieve_settings(data, s_enters="all").options
+    family = SieveLikelihood().settings(data, s_enters="all").options
     rng = np.random.default_rng(0)
     parameters, features = (
         rng.normal(size=s).astype("f4") / 2 for s in (family.size, (family.n_features, 8))

@@ -4,9 +4,8 @@ import numpy as np
 
 from bundlejax.data.resampling import unit_counts
 from bundlejax.estimators.base.fit import make_fit
-from bundlejax.estimators.base.interface import Description
+from bundlejax.estimators.base.interface import Description, Estimator
 from bundlejax.estimators.base.refits import Refit, Replicates, Resampling
-from bundlejax.estimators.base.settings import make_settings
 from bundlejax.execution.plan import Plan
 from bundlejax.execution.replicates import Workload
 
@@ -22,13 +21,14 @@ def ratios(parameters):
     return parameters[..., 1:] / np.abs(parameters[..., 1:2])
 
 
-class Toy:
-    name, title = "toy", "Linear probabilities"
+class Toy(Estimator):
+    name = "toy"
+    title = "Linear probabilities"
 
-    def settings(self, data, **options):
-        return make_settings(data, self.name, **options)
+    def plan(self, data, settings, resources, numbers_per_row=0):
+        return Plan(1, 10**6, 16, False)
 
-    def fit(self, data, settings, resources):
+    def estimate(self, data, settings, plan):
         found = least_squares(data, data.weight)
         return make_fit(data, settings, ratios(found), np.zeros(1), np.int32(0), {"line": found})
 
@@ -45,27 +45,3 @@ class Toy:
 
     def describe(self, fit, sample):
         return Description([("Constant", f"{fit._state.found['line'][0]:.2f}")])
-
-    def choice_model(self, fit, data):
-        return IndependentGoods(np.asarray(fit._state.found["line"], float))
-
-
-class IndependentGoods:
-    def __init__(self, parameters):
-        self.parameters = parameters
-
-    def probabilities(self, situations, parameters):
-        a, b = (parameters[0] + x @ parameters[1:] for x in np.split(situations.regressors, 2, 1))
-        return np.c_[(1 - a) * (1 - b), a * (1 - b), (1 - a) * b, a * b]
-
-    def slopes(self, situations, outcomes):
-        def means(parameters):
-            return self.probabilities(situations, parameters) @ outcomes.T
-
-        steps = np.eye(len(self.parameters))  # Central differences of a quadratic are exact.
-        return (
-            np.stack(
-                [means(self.parameters + one) - means(self.parameters - one) for one in steps], -1
-            )
-            / 2
-        )

@@ -1,21 +1,28 @@
-"""What an estimator must do, and what it may. `registry.ESTIMATORS` lists them."""
+"""The base class of the estimators. `registry.ESTIMATORS` lists them."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
+import jax
 from jax import Array
 
-from ..._errors import DataError
-from ...data.container import Data
+from ..._derivatives import without_gradient, without_own_gradient
+from ..._errors import DataError, warn
+from ..._namespace import in_precision, on_host
+from ..._pytree import is_tracing
+from ...data.container import Data, require_identified
 from ...data.sample import Sample
-from ...execution.plan import Memory, Resources
+from ...execution.plan import Plan, Resources
+from ...execution.runtime import on_host_cores, reporting_passes
 from ...model.coefficients import Model
-from ...model.probabilities import ChoiceModel
 from .fit import Fit
 from .refits import Refit
-from .settings import Settings
+from .settings import Settings, make_settings
+from .status import Status
 
 Facts = list[tuple[str, str]]
+Keywords = dict[str, Any]
 
 
 class Description(NamedTuple):
@@ -28,84 +35,103 @@ class Description(NamedTuple):
     skip_bootstrap: str | None = None  # why `estimate` should run none
 
 
-class Estimator(Protocol):
-    @property
-    def name(self) -> str: ...
-    @property
-    def title(self) -> str: ...
-    @property
-    def settings(self) -> Callable[..., Settings]:
-        """`settings(data, **options)` checks a user's keywords."""
+class Estimator:
+    """A subclass must write `settings`, `plan`, `estimate`, `describe` and `refits`."""
 
-    def fit(self, data: Data, settings: Settings, resources: Resources, /) -> Fit: ...
+    name: str
+    title: str
+    criterion_name = "score"
+    profile_points = 240  # A step function takes more of them than a smooth one.
+    compares_all_pairs = False  # Such an estimator takes the paper's test, and no traits.
+    smooth_criterion = False  # whether `Fit.criterion` has a gradient where `Fit.coef` does
+    progress_unit: str | None = " pairs"
 
-    def refits(self, data: Data, settings: Settings, /) -> dict[str, Refit]:
+    def settings(self, data: Data, /, **options: Any) -> Settings:
+        """Check a user's keywords."""
+        return make_settings(data, self.name, **options)
+
+    def plan(
+        self, data: Data, settings: Settings, resources: Resources, numbers_per_row: int = 0
+    ) -> Plan:
+        """Size the work for the budget, with room for `numbers_per_row` more."""
+        raise NotImplementedError
+
+    def estimate(self, data: Data, settings: Settings, plan: Plan) -> Fit:
+        """The estimator itself, as a pure function. It reports trouble only in `Fit.status`."""
+        raise NotImplementedError
+
+    def describe(self, fit: Fit, sample: Sample) -> Description:
+        raise NotImplementedError
+
+    def refits(self, data: Data, settings: Settings) -> dict[str, Refit]:
         """The valid values of `refit=`, in the order that "auto" tries them."""
+        raise NotImplementedError
 
-    def describe(self, fit: Fit, sample: Sample, /) -> Description: ...
+    def no_gradient(self, settings: Settings) -> str | None:
+        """Why the estimate has none, if so."""
+        return None
 
+    def fit(self, data: Data, settings: Settings, resources: Resources) -> Fit:
+        """Run `estimate`. In a plain call, its status then raises or warns."""
+        if data.user_terms is None:
+            require_identified(data, allow_traits=not self.compares_all_pairs)
+        data = settings.view(data)
+        plan = self.plan(data, settings, resources)
+        if reason := self.no_gradient(settings):
+            data, settings = without_gradient((data, settings), reason)
+        progress = resources.progress and self.progress_unit is not None
+        with on_host_cores(), reporting_passes(self.name, self.progress_unit or "", progress):
+            fit = self.estimate(*on_host((data, settings)), plan)
+        if is_tracing():
+            return fit if reason else self._with_refusals(fit)
+        fit = jax.device_put(in_precision(on_host(fit), data.high.dtype))
+        if int(fit.status) & (Status.NO_PAIRS | Status.BAD_DATA):
+            raise DataError(" ".join(fit.messages))
+        for message in fit.messages:
+            warn(message)
+        return fit
 
-@runtime_checkable
-class HasProfiles(Protocol):
-    criterion_name: str
-    profile_points: int  # enough to draw it: a step function takes more than a smooth one
+    def _with_refusals(self, fit: Fit) -> Fit:
+        """Beside a smooth estimate stand diagnostics that jump, or that a search leaves behind."""
+        names = ["gap", "effective_pairs", "informative_share", "first_stage_score"]
+        names += [] if self.smooth_criterion else ["criterion"]
+        refused: dict[str, Any] = {
+            name: without_own_gradient(value, fit.coef, f"fit.{name}")
+            for name in names
+            if (value := getattr(fit, name)) is not None
+        }
+        return dataclasses.replace(fit, **refused)
 
     def profiles(
-        self, fit: Fit, data: Data, grids: dict[int, Array], memory: Memory
+        self, fit: Fit, data: Data, grids: dict[int, Array], plan: Plan
     ) -> dict[int, Array]:
         """The criterion on a grid for each of some coefficients, the others at their estimates."""
+        raise ValueError(f"A {self.name} fit has no criterion to profile.")
 
-
-@runtime_checkable
-class ComparesAllPairs(Protocol):
-    compares_all_pairs: bool
-
-
-@runtime_checkable
-class HasBandwidth(Protocol):
     def with_bandwidth(self, settings: Settings, factor: float) -> Settings:
         """A fit's settings, with its bandwidths multiplied by `factor`."""
+        raise ValueError(f"A {self.name.partition(':')[0]} fit has no bandwidth to vary.")
 
-
-Keywords = dict[str, Any]
-
-
-@runtime_checkable
-class HasAlternatives(Protocol):
-    def keywords(self, fit: Fit, /) -> Keywords:
+    def keywords(self, fit: Fit) -> Keywords:
         """Those of `settings` that repeat a fit on other rows."""
+        raise DataError(f"A {fit.method} fit cannot be repeated on other rows or settings.")
 
-    def alternatives(self, fit: Fit, /) -> dict[str, Keywords]:
+    def alternatives(self, fit: Fit) -> dict[str, Keywords]:
         """By label, changes to those that a result should survive. One may set another "method"."""
+        return {}
 
-
-@runtime_checkable
-class HasInfluence(Protocol):
-    def influences(self, fit: Fit, data: Data, memory: Memory, /) -> Array:
+    def influences(self, fit: Fit, data: Data, plan: Plan) -> Array:
         """`(units, n)` each agent's or cluster's part in the errors that linear draws mimic."""
+        raise NotImplementedError
 
-
-@runtime_checkable
-class HasProbabilities(Protocol):
-    def choice_model(self, fit: Fit, data: Data) -> ChoiceModel:
-        """What the demand tables ask for probabilities, given the fitted data."""
-
-
-@runtime_checkable
-class HasFirstStage(Protocol):
-    def first_stage(self, fit: Fit, sample: Sample) -> dict[str, Any]:
-        """The columns of `Results.instruments`."""
-
-
-@runtime_checkable
-class HasOptions(Protocol):
-    """Its `Settings.options` go into files, as entries of the JSON header and as arrays."""
-
-    def encode_options(self, options: Any) -> tuple[dict[str, Any], dict[str, Array]]: ...
+    def encode_options(self, options: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        """`Settings.options` for a file, as entries of its JSON header and as arrays."""
+        return {}, {}
 
     def decode_options(
         self, header: dict[str, Any], arrays: Mapping[str, Array], model: Model
-    ) -> Any: ...
+    ) -> Any:
+        return None
 
 
 def no_probabilities(fit: Fit, purpose: str) -> DataError:

@@ -21,9 +21,28 @@ from ...search.criterion import WeightSums
 from ...search.maximise import Found, Problem
 from .bounds import MOST_INFLATION, coefficient_box, variance_inflation
 from .fit import Fit, make_fit
-from .interface import Keywords
+from .interface import Estimator, Keywords
 from .settings import Settings
 from .status import MIN_EFFECTIVE_PAIRS, MIN_SWITCHERS, Status, flags
+
+
+class PairEstimator(Estimator):
+    """An estimator that searches a sum of signs over pairs."""
+
+    compares_all_pairs = True
+
+    def no_gradient(self, settings: Settings) -> str | None:
+        return settings.search.no_gradient
+
+    def keywords(self, fit: Fit) -> Keywords:
+        settings = fit._settings
+        is_given = fit._has_own_bounds is None or fit._has_own_bounds  # Older files do not say.
+        return {
+            "sign": settings.sign,
+            "bounds": tuple(np.asarray(fit.bounds)) if is_given else None,
+            "optimizer": settings.optimizer,
+            "key": as_key(settings.key_data),
+        } | ({"pairs": settings.pairs} if settings.pairs else {})
 
 
 def pair_plan(
@@ -175,25 +194,9 @@ def search_facts(fit: Fit, sample: Sample) -> Iterator[tuple[str, str]]:
         )
 
 
-def search_keywords(fit: Fit) -> Keywords:
-    settings = fit._settings
-    is_given = fit._has_own_bounds is None or fit._has_own_bounds  # Older files do not say.
-    found = {
-        "sign": settings.sign,
-        "bounds": tuple(np.asarray(fit.bounds)) if is_given else None,
-        "optimizer": settings.optimizer,
-    }
-    return (
-        found
-        | {"key": as_key(settings.key_data)}
-        | ({"pairs": settings.pairs} if settings.pairs else {})
-    )
-
-
 def other_keys(fit: Fit) -> dict[str, Keywords]:
-    """Two more keys, where one can matter."""
-    keys = {
+    """Two more keys, as alternatives."""
+    return {
         f"key {number}": {"key": as_key(fold_in(fit._settings.key_data, number))}
         for number in (1, 2)
     }
-    return {} if fit.certified and fit.method != "lad" else keys

@@ -13,7 +13,6 @@ from ..._namespace import xp
 from ..._pytree import is_traced, pytree, static
 from ...data.container import (
     Data,
-    require_identified,
     with_padded_sizes,
     with_tails,
 )
@@ -182,8 +181,6 @@ def make_settings(
     key: Array | None = None,
     pairs: int | None = None,
 ) -> Settings:
-    if data.user_terms is None:
-        require_identified(data, allow_traits=method == "sieve")
     model = model or Model(data.layout)
     return Settings(
         bounds=_checked_bounds(bounds, len(model.names), data.high.dtype),

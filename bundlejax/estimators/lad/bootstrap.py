@@ -39,7 +39,7 @@ _NUMBERS_PER_ROW = 2
 _OWN_SHARE, _ROUGH_SHARE = 2 / 3, 1 / 3
 
 
-def lad_refits(data: Data, settings: Settings, /) -> dict[str, Refit]:
+def lad_refits(data: Data, settings: Settings) -> dict[str, Refit]:
     # The loss is flat to first order at the truth, so there is no linear representation. And
     # whether a replicate escapes is a question about the whole space.
     afresh = Refit(_global_workload, _start_global)

@@ -1,29 +1,33 @@
-"""LAD behind the estimator interface."""
+"""Multi-index least absolute deviations, for cross-sections and panels."""
 
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from jax import Array
+from jax.sharding import Mesh
 
-from ..._namespace import on_host
+from ..._namespace import on_device
 from ..._numerics import column_checksums
-from ...data.container import Data
+from ...data.choice_sets import require_plain_choices
+from ...data.container import Data, require_data
 from ...data.sample import Sample
-from ...execution.plan import Memory
-from ...model.coefficients import Model
+from ...execution.entry import entry_point
+from ...execution.plan import Memory, Plan, Resources
+from ...model.coefficients import Model, SEnters, model_of
 from ...search.criterion import gains_along
 from ..base.fit import Fit
 from ..base.interface import Description, Keywords
 from ..base.options import decode_option, encode_option
-from ..base.pairwise import other_keys, search_facts, search_keywords
-from ..base.settings import Settings
+from ..base.pairwise import PairEstimator, other_keys, search_facts
+from ..base.settings import Bounds, Settings, Sign, Tuning, as_tuning, make_settings
 from .bootstrap import lad_refits
 from .first_stage.kernel import KernelRegression
 from .first_stage.mlp import MLP
-from .first_stage.probabilities import Probabilities
-from .fitting import FirstStageMethod, fit_lad, lad_settings
+from .first_stage.probabilities import Probabilities, as_given
+from .fitting import FirstStageMethod, estimate_lad
 from .loss import lad_gain, lad_plan
+from .patterns import can_escape
 from .refits import first_stage_of
 
 _FIRST_STAGES = {
@@ -39,15 +43,130 @@ _NOISE = (
 _NO_THEORY = "The paper has no theory for LAD's bootstrap, so its intervals rest on simulations."
 
 
-class Lad:
-    name, title, criterion_name = "lad", "Multi-index least absolute deviations", "loss"
-    profile_points = 240
-    compares_all_pairs = True
-    settings = staticmethod(lad_settings)
-    fit = staticmethod(fit_lad)
+@entry_point
+def lad(
+    data: Data,
+    *,
+    first_stage: Any = None,
+    s_enters: SEnters = "goods",
+    sign: Sign = "auto",
+    bounds: Bounds = None,
+    tuning: str | Tuning = "auto",
+    optimizer: Any = "auto",
+    key: Array | None = None,
+    pairs: int | None = None,
+    memory: Memory = None,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Estimate beta, gamma and rho together by minimising `criteria.lad_loss`.
+
+    A first stage estimates each choice's probability. The estimate is the coefficients whose
+    predictions of rises and falls in those probabilities are least contradicted.
+
+    Parameters
+    ----------
+    data
+        A cross-section or a panel.
+    first_stage
+        A `KernelRegression`, an `MLP`, or `Probabilities` (or just their array). By default an MLP.
+    s_enters
+        The indices that S enters: "goods", "all", or a list of goods and of tuples of goods, by
+        name or position. `rho` has a row for each, in that order. With S in every index the loss is
+        minimised per prediction, or it would pay to predict nothing.
+    sign
+        As for `mrc`.
+    bounds
+        As for `mrc`.
+    tuning
+        "auto" or "paper", which makes the default first stage the paper's: a kernel regression for
+        a cross-section, and a 3 by 3 network for a panel.
+    optimizer
+        As for `mrc`.
+    key
+        As for `mrc`.
+    pairs
+        As for `mrc`.
+    memory
+        Budget for the working arrays, in bytes or as text such as "2GB".
+    mesh
+        Devices that share the work.
+    progress
+        Show a bar on long runs.
+
+    Returns
+    -------
+    Fit
+        The estimate. Check its `status`.
+
+    Examples
+    --------
+    >>> import jax, bundlejax as bj
+    >>> lad(bj.simulate(jax.random.key(0), design=1, n=120)).rho.shape
+    (2, 1)
+    """
+    options = {"sign": sign, "bounds": bounds, "optimizer": optimizer, "key": key, "pairs": pairs}
+    settings = Lad().settings(
+        require_data(data),
+        first_stage=first_stage,
+        s_enters=s_enters,
+        tuning=tuning,
+        **options,
+    )
+    return Lad().fit(data, settings, Resources(memory, mesh, progress))
+
+
+class Lad(PairEstimator):
+    name = "lad"
+    title = "Multi-index least absolute deviations"
+    criterion_name = "loss"
+    estimate = staticmethod(estimate_lad)
     refits = staticmethod(lad_refits)
 
-    def describe(self, fit: Fit, sample: Sample, /) -> Description:
+    def settings(
+        self,
+        data: Data,
+        /,
+        *,
+        first_stage: Any = None,
+        s_enters: SEnters = "goods",
+        tuning: str | Tuning = "auto",
+        **options: Any,
+    ) -> Settings:
+        if isinstance(tuning, Tuning) and (
+            tuning.order is not None or tuning.bandwidth is not None
+        ):
+            raise ValueError(
+                "lad matches nothing, so its only kernel is its first stage's. Pass "
+                "first_stage=KernelRegression(order=..., bandwidth=...)."
+            )
+        require_plain_choices(data, "lad")
+        tuning = as_tuning(tuning, is_panel=False)  # LAD has no second round.
+        first_stage = _checked_first_stage(first_stage, data, tuning.rule)
+        model = model_of(data.layout, s_enters, by_name=data.has_named_goods)
+        settings = make_settings(data, "lad", model, first_stage, tuning=tuning, **options)
+        return replace(settings, paper_scales=tuning.rule == "paper")
+
+    def plan(
+        self, data: Data, settings: Settings, resources: Resources, numbers_per_row: int = 0
+    ) -> Plan:
+        return lad_plan(data, resources.memory, resources.mesh, numbers_per_row, settings.pairs)
+
+    def no_gradient(self, settings: Settings) -> str | None:
+        reason = settings.search.no_gradient
+        if reason is None and (isinstance(settings.options, MLP) or can_escape(settings.model)):
+            return (
+                "LAD has no gradient through a network's training, or with S in every index. Use "
+                "KernelRegression or Probabilities, and leave an index out of s_enters."
+            )
+        return reason
+
+    def fit(self, data: Data, settings: Settings, resources: Resources) -> Fit:
+        fit = super().fit(data, settings, resources)
+        assert fit.probabilities is not None
+        return replace(fit, probabilities=on_device(as_given(fit.probabilities, data)))
+
+    def describe(self, fit: Fit, sample: Sample) -> Description:
         assert fit.informative_share is not None and fit.first_stage_score is not None
         stage, score = _FIRST_STAGES[type(fit._settings.options)], float(fit.first_stage_score)
         informative = f"{float(fit.informative_share):.0%} of all pairs are informative"
@@ -59,24 +178,23 @@ class Lad:
         return Description(facts, [_NOISE] if score < _POOR_FIRST_STAGE else [], [_NO_THEORY])
 
     def profiles(
-        self, fit: Fit, data: Data, grids: dict[int, Array], memory: Memory
+        self, fit: Fit, data: Data, grids: dict[int, Array], plan: Plan
     ) -> dict[int, Array]:
-        (fit, data), plan = on_host((fit, data)), lad_plan(data, memory, None)
         gain = lad_gain(data, fit.model, first_stage_of(fit, data, plan)[0], plan)
         along = {at: gains_along(gain, fit.coef, at, grid) for at, grid in grids.items()}
         return {at: fit.criterion[0] - gain.paper_scale * gains for at, gains in along.items()}
 
-    def keywords(self, fit: Fit, /) -> Keywords:
+    def keywords(self, fit: Fit) -> Keywords:
         stage = fit._settings.options
         if isinstance(stage, Probabilities):
             stage = fit.probabilities if fit.probabilities is not None else stage
-        return search_keywords(fit) | {
+        return super().keywords(fit) | {
             "first_stage": stage,
             "s_enters": fit._settings.s_enters,
             "tuning": fit.tuning.rule,
         }
 
-    def alternatives(self, fit: Fit, /) -> dict[str, Keywords]:
+    def alternatives(self, fit: Fit) -> dict[str, Keywords]:
         stage, others = fit._settings.options, dict[str, Any]()
         if isinstance(stage, KernelRegression):
             others = {
@@ -109,3 +227,20 @@ class Lad:
         if header["first_stage"] == "Probabilities":
             return Probabilities(arrays.get("probabilities"))
         return decode_option(header["first_stage"], KernelRegression, MLP)
+
+
+def _checked_first_stage(given: Any, data: Data, rule: str) -> FirstStageMethod:
+    if given is None and rule == "paper":
+        network = MLP(hidden=(3, 3, 3), linear=False, networks=1, weight_decay=1.0, polish=0)
+        return network if data.is_panel else KernelRegression()
+    given = MLP() if given is None else given
+    if isinstance(given, KernelRegression | MLP):
+        return given
+    if isinstance(given, str) or callable(given):
+        name = repr(given) if isinstance(given, str | type) else f"<a {type(given).__name__}>"
+        raise ValueError(
+            f"first_stage={name} is unknown. Use KernelRegression(), MLP() or Probabilities(p). "
+            "For a network of your own, pass MLP(network=make), where make(n_features, n_outputs, "
+            "rngs) returns a Flax NNX module."
+        )
+    return (given if isinstance(given, Probabilities) else Probabilities(given)).checked(data)

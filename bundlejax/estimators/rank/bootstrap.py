@@ -43,7 +43,7 @@ def is_numerical(settings: Settings) -> bool:
     return settings.method == "max_score" and settings.search.is_exact
 
 
-def rank_refits(data: Data, settings: Settings, /) -> dict[str, Refit]:
+def rank_refits(data: Data, settings: Settings) -> dict[str, Refit]:
     whole = {"global": Refit(_global_workload, _start_global)}
     fast = {} if is_numerical(settings) else {"linear": Refit(_linear_workload, _start_linear)}
     fast["local"] = Refit(_local_workload, _start_local)

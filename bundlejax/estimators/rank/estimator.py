@@ -1,37 +1,179 @@
-"""MRC and maximum score behind the estimator interface."""
+"""Localized maximum rank correlation and panel maximum score: one method on two kinds of pair."""
 
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
+from ..._errors import DataError, warn
 from ..._namespace import on_host
-from ...data.container import Data
+from ..._pytree import is_tracing
+from ...data.container import Data, require_data
 from ...data.sample import Sample
-from ...execution.plan import Memory
+from ...execution.entry import entry_point
+from ...execution.plan import Memory, Plan, Resources
 from ...search.criterion import gains_along
 from ..base.fit import Fit
 from ..base.interface import Description, Keywords
-from ..base.pairwise import other_keys, search_facts, search_keywords
-from ..base.settings import Settings
+from ..base.pairwise import PairEstimator, other_keys, search_facts
+from ..base.settings import Bounds, Settings, Sign, Tuning
 from ..base.status import MIN_EFFECTIVE_PAIRS
 from .bootstrap import is_numerical, rank_refits
-from .fitting import GIVEN_TUNING, fit_ranks, max_score_settings, mrc_settings
+from .fitting import GIVEN_TUNING, estimate_ranks
+from .indices.estimator import IndexMatching
 from .influence import influence
 from .solving import final_scores, rank_plan
 
 _MOST_NAMES = 12
+_LARGE = 2**17
 
 
-class _Rank:
-    criterion_name, compares_all_pairs = "score", True
-    profile_points = 240
-    fit = staticmethod(fit_ranks)
+@entry_point
+def mrc(
+    data: Data,
+    *,
+    sign: Sign = "auto",
+    bounds: Bounds = None,
+    tuning: str | Tuning = "auto",
+    optimizer: Any = "auto",
+    key: Array | None = None,
+    pairs: int | None = None,
+    match: str = "regressors",
+    memory: Memory = None,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Estimate beta and gamma in a cross-section by localized maximum rank correlation.
+
+    Among agents alike in everything else, the one with the higher index for a good is likelier
+    to buy it. Beta maximises `criteria.goods_score`, which counts such agreements, and then
+    gamma maximises `criteria.bundle_score`. S is matched, so rho is not estimated.
+
+    Parameters
+    ----------
+    data
+        A cross-section.
+    sign
+        Of the normalised coefficients: "auto" lets the data choose. Give one value, a pair for beta
+        and gamma, or one for each beta and each bundle.
+    bounds
+        `(lo, hi)` for the free coefficients, as numbers or arrays shaped like `coef`. By default a
+        regressor may move its index 25 times as much as the normalised one, or more where other
+        regressors can offset it.
+    tuning
+        "auto", "paper" or a `Tuning`.
+    optimizer
+        "auto" proves the optimum where that is cheap, and otherwise evolves. "certified" works at
+        the proof for up to about half a minute a step; see `Fit.gap`. Also "evolution", "smoothed",
+        "hybrid", an `Evolution`, a `Smoothed`, or an optax optimizer.
+    key
+        For the random searches. It is fixed by default, so that a call repeats.
+    pairs
+        Use a random sample of about this many informative pairs in each criterion, and not all of
+        them. The intervals include the noise that this adds.
+    match
+        "indices" pairs only neighbours in the estimated indices, in near-linear time. It is not the
+        paper's estimator, takes no option above but `sign`, and estimates rho.
+    memory
+        Budget for the working arrays, in bytes or as text such as "2GB".
+    mesh
+        Devices that share the pairs.
+    progress
+        Show a bar on long fits.
+
+    Returns
+    -------
+    Fit
+        The estimate. Check its `status`.
+
+    Raises
+    ------
+    DataError
+        If the data are a panel, have no informative pairs, or exceed `memory`.
+
+    Examples
+    --------
+    >>> import jax, bundlejax as bj
+    >>> fit = mrc(bj.simulate(jax.random.key(0), design=1, n=120))
+    >>> fit.names, float(fit.beta[0]), bool(fit.certified)
+    (('x1', 'x2', 'w1', 'w2'), 1.0, True)
+    """
+    options = {"sign": sign, "bounds": bounds, "tuning": tuning, "optimizer": optimizer, "key": key}
+    settings = Mrc().settings(require_data(data), pairs=pairs, match=match, **options)
+    estimator = IndexMatching() if match == "indices" else Mrc()
+    return estimator.fit(data, settings, Resources(memory, mesh, progress))
+
+
+@entry_point
+def max_score(
+    data: Data,
+    *,
+    sign: Sign = "auto",
+    bounds: Bounds = None,
+    tuning: str | Tuning = "auto",
+    optimizer: Any = "auto",
+    key: Array | None = None,
+    memory: Memory = None,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Estimate beta and gamma in a panel with fixed effects by localized maximum score.
+
+    The criteria are those of `mrc`, as are the arguments but `pairs`. A pair is two periods of one
+    agent, which removes the fixed effects.
+
+    Parameters
+    ----------
+    data
+        A panel.
+    sign
+        As for `mrc`.
+    bounds
+        As for `mrc`.
+    tuning
+        As for `mrc`.
+    optimizer
+        As for `mrc`.
+    key
+        As for `mrc`.
+    memory
+        Budget for the working arrays, in bytes or as text such as "2GB".
+    mesh
+        Devices that share the work.
+    progress
+        Show a bar on long runs.
+
+    Returns
+    -------
+    Fit
+        The estimate. Check its `status`.
+
+    Examples
+    --------
+    >>> import jax, bundlejax as bj
+    >>> fit = max_score(bj.simulate(jax.random.key(0), design=3, n=150, periods=3))
+    >>> fit.beta.shape, bool(fit.certified)
+    ((2,), True)
+    """
+    options = {"sign": sign, "bounds": bounds, "tuning": tuning, "optimizer": optimizer, "key": key}
+    settings = MaxScore().settings(require_data(data), **options)
+    return MaxScore().fit(data, settings, Resources(memory, mesh, progress))
+
+
+class _Rank(PairEstimator):
+    estimate = staticmethod(estimate_ranks)
     refits = staticmethod(rank_refits)
 
-    def describe(self, fit: Fit, sample: Sample, /) -> Description:
+    def plan(
+        self, data: Data, settings: Settings, resources: Resources, numbers_per_row: int = 0
+    ) -> Plan:
+        return rank_plan(data, resources.memory, resources.mesh, numbers_per_row, settings.pairs)
+
+    def describe(self, fit: Fit, sample: Sample) -> Description:
         return Description(
             facts=[*_matching_facts(fit, sample), *search_facts(fit, sample)],
             scheme="numerical" if is_numerical(fit._settings) else "plain",
@@ -39,10 +181,10 @@ class _Rank:
         )
 
     def profiles(
-        self, fit: Fit, data: Data, grids: dict[int, Array], memory: Memory
+        self, fit: Fit, data: Data, grids: dict[int, Array], plan: Plan
     ) -> dict[int, Array]:
-        values, (fit, data) = {}, on_host((fit, data))
-        for step, score in final_scores(fit, data, rank_plan(data, memory, None)):
+        values = {}
+        for step, score in final_scores(fit, data, plan):
             places = data.layout.block_positions[int(step.block)]
             point = fit.coef[places[0] : places[-1] + 1]
             for at in grids.keys() & places:
@@ -50,13 +192,13 @@ class _Rank:
                 values[at] = fit.criterion[step.block] + score.paper_scale * gains
         return values
 
-    def keywords(self, fit: Fit, /) -> Keywords:
+    def keywords(self, fit: Fit) -> Keywords:
         # Older files do not say what was given, and keep their kernels.
         is_given = np.asarray(fit._state.found.get("has_own_tuning", (True, True, False)))
         by_rule: dict = dict.fromkeys(itertools.compress(GIVEN_TUNING, ~is_given))
-        return search_keywords(fit) | {"tuning": replace(fit.tuning, spread=None, **by_rule)}
+        return super().keywords(fit) | {"tuning": replace(fit.tuning, spread=None, **by_rule)}
 
-    def alternatives(self, fit: Fit, /) -> dict[str, Keywords]:
+    def alternatives(self, fit: Fit) -> dict[str, Keywords]:
         tuning = on_host(replace(fit.tuning, spread=None, epsilon=None))
         found = {
             f"bandwidth x {k:g}": replace(tuning, bandwidth=k * tuning.bandwidth) for k in (0.5, 2)
@@ -66,10 +208,11 @@ class _Rank:
             for order in (2, 4)
             if (tuning.order != order).any()
         }
-        return {label: {"tuning": one} for label, one in found.items()} | other_keys(fit)
+        return {label: {"tuning": one} for label, one in found.items()} | (
+            {} if fit.certified else other_keys(fit)
+        )
 
-    def influences(self, fit: Fit, data: Data, memory: Memory, /) -> Array:
-        plan = rank_plan(data, memory, None, pairs=fit._settings.pairs)
+    def influences(self, fit: Fit, data: Data, plan: Plan) -> Array:
         return influence(fit, data, plan).by_unit
 
     def with_bandwidth(self, settings: Settings, factor: float) -> Settings:
@@ -78,13 +221,65 @@ class _Rank:
 
 
 class Mrc(_Rank):
-    name, title = "mrc", "Maximum rank correlation"
-    settings = staticmethod(mrc_settings)
+    name = "mrc"
+    title = "Maximum rank correlation"
+
+    def settings(self, data: Data, /, *, match: str = "regressors", **options: Any) -> Settings:
+        if data.is_panel:
+            raise DataError(
+                "mrc is for cross-sections, and these data are a panel. Use max_score or lad."
+            )
+        if match not in ("regressors", "indices"):
+            raise ValueError(f'match must be "regressors" or "indices", not {match!r}.')
+        if match == "indices":
+            return IndexMatching().settings(data, **options)
+        return super().settings(data, **options)
+
+    def fit(self, data: Data, settings: Settings, resources: Resources) -> Fit:
+        if settings.pairs is None and data.n_rows > _LARGE and resources.progress:
+            warn(
+                'mrc compares all pairs, which takes long with this many rows. match="indices" '
+                "takes seconds, and its precision grows with the rows."
+            )
+        return super().fit(data, settings, resources)
 
 
 class MaxScore(_Rank):
-    name, title = "max_score", "Panel maximum score"
-    settings = staticmethod(max_score_settings)
+    name = "max_score"
+    title = "Panel maximum score"
+
+    def settings(self, data: Data, /, **options: Any) -> Settings:
+        if not data.is_panel:
+            raise DataError(
+                "max_score is for panels, and these data are a cross-section. Use mrc or lad, or "
+                "give from_frame both id and time."
+            )
+        if "pairs" in options:
+            raise TypeError("max_score uses all of an agent's pairs of periods. Leave out pairs.")
+        return super().settings(data, **options)
+
+    def fit(self, data: Data, settings: Settings, resources: Resources) -> Fit:
+        if not is_tracing():
+            _require_periods_that_match(data)
+        return super().fit(data, settings, resources)
+
+
+def _require_periods_that_match(data: Data) -> None:
+    """A discrete S that differs between all of each agent's periods leaves no pair."""
+    columns = [c for c in data.layout.s_columns if np.asarray(data.discrete)[c]]
+    if not columns:
+        return
+    rows = np.flatnonzero(np.asarray(data.weight) != 0)
+    table = np.c_[np.asarray(data.history_start)[rows], np.asarray(data.high)[:, columns][rows]]
+    table = table[np.lexsort(table.T)]
+    if (table[1:] != table[:-1]).any(1).all():
+        names = dict.fromkeys(data.layout.column_names[c].split("[")[0] for c in columns)
+        raise DataError(
+            f"max_score matches {', '.join(names)} exactly, and no agent has two periods that "
+            "agree in that, as happens with period dummies or a trend. So there are no "
+            'informative pairs. Use method="sieve", which allows period effects, or remove '
+            "them from s."
+        )
 
 
 def _nothing_to_estimate(fit: Fit) -> str | None:

@@ -7,9 +7,9 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ..._namespace import on_host, stacked, stage, xp
+from ..._namespace import stacked, stage, xp
 from ..._numerics import matmul
-from ...data.container import Data, with_padded_sizes
+from ...data.container import Data
 from ...data.sample import Sample
 from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources
@@ -18,18 +18,17 @@ from ...search.maximise import maximise as search_for_maximum
 from ..base.fit import Fit
 from ..base.interface import Description, Keywords
 from ..base.pairwise import (
+    PairEstimator,
     has_own_bounds,
     other_keys,
     outcome_of,
     pairwise_fit,
     search_facts,
-    search_keywords,
 )
 from ..base.refits import (
     Refit,
 )
-from ..base.run import run
-from ..base.settings import Bounds, Settings, Sign, make_settings
+from ..base.settings import Bounds, Settings, Sign
 from .refits import CHEAP_SWEEP
 from .user_problem import (
     CUBE_ROOT,
@@ -115,35 +114,27 @@ def method_for(data: Data) -> str:
     return ROOT_N if is_between_units(data) else CUBE_ROOT
 
 
-@dataclasses.dataclass(frozen=True)
-class UserEstimator:
-    name: str
-    criterion_name = "score"
-    profile_points = 240
-
-    @property
-    def title(self) -> str:
-        return "Your own rank score" if self.name == ROOT_N else "Your own maximum score"
+class UserEstimator(PairEstimator):
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.title = "Your own rank score" if name == ROOT_N else "Your own maximum score"
 
     def settings(self, data: Data, /, **options: Any) -> Settings:
         if unknown := options.keys() - {"sign", "bounds", "optimizer", "key"}:
             raise TypeError(
                 f"A score takes sign, bounds, optimizer and key, not {sorted(unknown)}."
             )
-        return make_settings(data, self.name, **options)
+        return super().settings(data, **options)
 
-    def fit(self, data: Data, settings: Settings, resources: Resources, /) -> Fit:
-        plan = user_plan(with_padded_sizes(data), resources.memory, resources.mesh)
-        return run(
-            lambda data, settings, plan: _fit(data, settings, plan=plan),
-            data,
-            settings,
-            plan,
-            resources.progress,
-            no_gradient=settings.search.no_gradient,
-        )
+    def plan(
+        self, data: Data, settings: Settings, resources: Resources, numbers_per_row: int = 0
+    ) -> Plan:
+        return user_plan(data, resources.memory, resources.mesh, numbers_per_row)
 
-    def refits(self, data: Data, settings: Settings, /) -> dict[str, Refit]:
+    def estimate(self, data: Data, settings: Settings, plan: Plan) -> Fit:
+        return _fit(data, settings, plan=plan)
+
+    def refits(self, data: Data, settings: Settings) -> dict[str, Refit]:
         local = {"local": Refit(nearby_workload, start_local)}
         whole = {"global": Refit(global_workload, start_global)}
         if not (is_between_units(data) or all(settings.normalised)):
@@ -154,7 +145,7 @@ class UserEstimator:
             else local | whole
         )
 
-    def describe(self, fit: Fit, sample: Sample, /) -> Description:
+    def describe(self, fit: Fit, sample: Sample) -> Description:
         facts = [
             ("Effective terms", f"{float(fit.effective_pairs[0]):,.0f}"),
             *search_facts(fit, sample._replace(is_panel=False)),
@@ -166,21 +157,22 @@ class UserEstimator:
             skip_bootstrap=only_a_sign if all(fit.normalised) else None,
         )
 
-    def keywords(self, fit: Fit, /) -> Keywords:
+    def keywords(self, fit: Fit) -> Keywords:
         # Bounds on a constant beside centred regressors are only a hull of those searched.
         basis = as_searched(fit)[0]
         is_plain = basis is None or np.array_equal(basis, np.eye(len(basis)))
-        return search_keywords(fit) | ({} if is_plain else {"bounds": None})
+        return super().keywords(fit) | ({} if is_plain else {"bounds": None})
 
-    def alternatives(self, fit: Fit, /) -> dict[str, Keywords]:
+    def alternatives(self, fit: Fit) -> dict[str, Keywords]:
         other = {"smoothed": "smoothed"} if fit._settings.search.is_exact else {"exact": "auto"}
-        return {label: {"optimizer": one} for label, one in other.items()} | other_keys(fit)
+        return {label: {"optimizer": one} for label, one in other.items()} | (
+            {} if fit.certified else other_keys(fit)
+        )
 
     def profiles(
-        self, fit: Fit, data: Data, grids: dict[int, Array], memory: Memory
+        self, fit: Fit, data: Data, grids: dict[int, Array], plan: Plan
     ) -> dict[int, Array]:
-        fit, data = on_host((fit, data))
-        score = user_objective(data, user_plan(data, memory, None))
+        score = user_objective(data, plan)
         return {
             at: fit.criterion[0] + gains_along(score, fit.coef, at, grid)
             for at, grid in grids.items()

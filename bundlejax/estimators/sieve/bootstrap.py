@@ -28,7 +28,7 @@ from .peaks import maximise
 from .tastes import linearised, noise
 
 
-def sieve_refits(data: Data, settings: Settings, /) -> dict[str, Refit]:
+def sieve_refits(data: Data, settings: Settings) -> dict[str, Refit]:
     return {
         "linear": Refit(_linear_workload, _start_linear),
         "local": Refit(_search_workload, functools.partial(_start_search, is_local=True)),

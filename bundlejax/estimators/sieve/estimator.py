@@ -1,36 +1,35 @@
-"""The sieve behind the estimator interface."""
+"""Sieve maximum likelihood, for cross-sections and panels."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
-from ..._errors import require_shape
+from ..._errors import DataError, require_shape
 from ..._namespace import AnyArray, on_host, put
 from ..._numerics import matmul
-from ...data.container import Data
+from ...data.container import Data, require_data
 from ...data.design import most_units
 from ...data.sample import Sample
-from ...execution.plan import Memory
-from ...model.coefficients import Model
-from ...model.probabilities import ChoiceModel
+from ...execution.entry import entry_point
+from ...execution.plan import Memory, Plan, Resources
+from ...model.coefficients import Model, SEnters, model_of
 from ..base.fit import Fit
-from ..base.interface import Description, Keywords
+from ..base.interface import Description, Estimator, Keywords
+from ..base.settings import Settings, Sign, make_settings
 from .bootstrap import sieve_refits
-from .choice_model import SieveModel
+from .constants import SIZES
 from .control_function import exogeneity_p_values, first_stage_slopes
 from .estimate import Estimate, ratio_jacobian
-from .fitting import (
-    fit_sieve,
-    fitted_sieve,
-    likelihood_of,
-    sieve_plan,
-    sieve_settings,
-)
+from .features import n_stage_means
+from .fitting import estimate_sieve, fitted_sieve, likelihood_of, sieve_plan
 from .likelihood import value_and_gradient
 from .link import Link
+from .money import money_columns, sensitivity_columns
 from .parameters import Sieve
 from .symmetric_link import SymmetricLink
 from .tastes import lasting_share, linearised
@@ -44,15 +43,124 @@ _LINKS = {
 }
 
 
-class SieveLikelihood:
-    name, title, criterion_name = "sieve", "Sieve maximum likelihood", "log likelihood"
-    profile_points = 25
-    settings = staticmethod(sieve_settings)
-    fit = staticmethod(fit_sieve)
+@entry_point
+def sieve(
+    data: Data,
+    *,
+    link: str = "flexible",
+    s_enters: SEnters = "goods",
+    sign: Sign = "auto",
+    money: str | None = None,
+    discount: str | None = None,
+    lasting: bool = False,
+    sensitivity: str | Sequence[str] | None = None,
+    memory: Memory = None,
+    mesh: Mesh | None = None,
+    progress: bool = True,
+) -> Fit:
+    """Estimate beta, gamma, rho and the choice probabilities by penalised maximum likelihood.
 
+    This estimator is not in the paper. It approximates the model's unknown functions and its
+    errors by a family that grows with the sample, so it needs no matching and no W. In a panel
+    it assumes that the fixed effects depend on the regressors only through each agent's means.
+
+    Parameters
+    ----------
+    data
+        A cross-section or a panel.
+    link
+        "flexible" is that family. "normal" is a mixed logit with correlated normal tastes. "logit"
+        has no tastes, and so reads any correlation as an interaction.
+    s_enters
+        The indices that S enters: "goods", "all", or a list of goods and of tuples of goods. A
+        bundle needs no W; its rho is then in the units of its first good's index.
+    sign
+        As for `mrc`. A sign that the data contradict is flagged.
+    money
+        The name of a plain term of every good, its price, to put utility in money. That allows
+        discounts, surplus and optimal prices.
+    discount
+        The name of a term of `w` that is money off its bundle.
+    lasting
+        In a panel, let a part of the tastes stay the same over an agent's periods.
+    sensitivity
+        With `money`, terms of `s` such as "income + student". The price's coefficient is multiplied
+        by the exponential of an index of them, which is 0 at their averages.
+    memory
+        Budget for the working arrays, in bytes or as text such as "2GB".
+    mesh
+        Devices that share the rows.
+    progress
+        Show a bar on long fits.
+
+    Returns
+    -------
+    Fit
+        The estimate. Check its `status`.
+
+    Examples
+    --------
+    >>> import jax, bundlejax as bj
+    >>> fit = sieve(bj.simulate(jax.random.key(0), "market", n=1000), link="logit")
+    >>> fit.names[:2], float(fit.beta[0]), fit.rho.shape
+    (('price[1]', 'display[1]'), -1.0, (2, 8))
+    """
+    settings = SieveLikelihood().settings(
+        require_data(data),
+        link=link,
+        s_enters=s_enters,
+        sign=sign,
+        money=money,
+        discount=discount,
+        lasting=lasting,
+        sensitivity=sensitivity,
+    )
+    return SieveLikelihood().fit(data, settings, Resources(memory, mesh, progress))
+
+
+class SieveLikelihood(Estimator):
+    name = "sieve"
+    title = "Sieve maximum likelihood"
+    criterion_name = "log likelihood"
+    profile_points = 25
+    smooth_criterion = True
+    progress_unit = " rows"
+    estimate = staticmethod(estimate_sieve)
     refits = staticmethod(sieve_refits)
 
-    def describe(self, fit: Fit, sample: Sample, /) -> Description:
+    def settings(  # type: ignore[override]
+        self,
+        data: Data,
+        /,
+        *,
+        link: str = "flexible",
+        s_enters: SEnters = "goods",
+        sign: Sign = "auto",
+        money: str | None = None,
+        discount: str | None = None,
+        lasting: bool = False,
+        sensitivity: str | Sequence[str] | None = None,
+    ) -> Settings:
+        if lasting and not data.is_panel:
+            raise DataError("lasting=True needs a panel. Give from_frame both id and time.")
+        model = model_of(data.layout, s_enters, by_name=data.has_named_goods, allow_bare=True)
+        n_rows = max(min(data.n_counted, SIZES.most_counted * data.n_rows), data.n_rows)
+        columns = money_columns(data, money, discount)
+        sized = Link.for_rows(model, link, n_rows, money=columns)
+        if lasting:
+            sized = SymmetricLink.for_rows(model, link, n_rows, lasting=True, money=columns)
+        sized = dataclasses.replace(
+            sized, sensitivity=sensitivity_columns(data, sensitivity, columns)
+        )
+        family = Sieve(sized, data.is_panel, n_stage_means(data))
+        return make_settings(data, "sieve", model, family, sign=sign)
+
+    def plan(
+        self, data: Data, settings: Settings, resources: Resources, numbers_per_row: int = 0
+    ) -> Plan:
+        return sieve_plan(data, settings.options, resources.memory, resources.mesh, numbers_per_row)
+
+    def describe(self, fit: Fit, sample: Sample) -> Description:
         family, estimate = fitted_sieve(fit)
         link, advice = family.link, []
         knots = f"{link.knots} knots, " if link.knots else ""
@@ -129,7 +237,7 @@ class SieveLikelihood:
             "scale": ["log" if one else "level" for one in np.asarray(fit._state.found["in_logs"])],
         }
 
-    def keywords(self, fit: Fit, /) -> Keywords:
+    def keywords(self, fit: Fit) -> Keywords:
         link, names = fitted_sieve(fit)[0].link, fit.layout.column_names
         money = [names[column] for column in link.money]
         return {
@@ -142,18 +250,16 @@ class SieveLikelihood:
             "sensitivity": [names[column] for column in link.sensitivity] or None,
         }
 
-    def alternatives(self, fit: Fit, /) -> dict[str, Keywords]:
+    def alternatives(self, fit: Fit) -> dict[str, Keywords]:
         return {
             f"{kind} link": {"link": kind}
             for kind in _LINKS
             if kind != fitted_sieve(fit)[0].link.kind
         }
 
-    def influences(self, fit: Fit, data: Data, memory: Memory, /) -> Array:
+    def influences(self, fit: Fit, data: Data, plan: Plan) -> Array:
         family, estimate = on_host(fitted_sieve(fit))
-        likelihood = likelihood_of(
-            data, family, sieve_plan(data, family, memory, None), estimate.scaling
-        )
+        likelihood = likelihood_of(data, family, plan, estimate.scaling)
         ways = [(data.unit, most_units(data))]
         ways += [] if data.two_way is None else [(data.two_way[:, 0], data.max_two_way)]
         slopes = first_stage_slopes(likelihood, estimate.parameters)
@@ -164,9 +270,6 @@ class SieveLikelihood:
             scores,
             np.linalg.solve(estimate.curvature.astype(float), ratio_jacobian(family, estimate).T),
         )
-
-    def choice_model(self, fit: Fit, data: Data) -> ChoiceModel:
-        return SieveModel(fit, data)
 
     def encode_options(self, options: Sieve) -> tuple[dict[str, Any], dict[str, AnyArray]]:
         link = {
@@ -208,12 +311,10 @@ class SieveLikelihood:
         return family
 
     def profiles(
-        self, fit: Fit, data: Data, grids: dict[int, Array], memory: Memory
+        self, fit: Fit, data: Data, grids: dict[int, Array], plan: Plan
     ) -> dict[int, Array]:
         family, estimate = on_host(fitted_sieve(fit))
-        likelihood = likelihood_of(
-            data, family, sieve_plan(data, family, memory, None), estimate.scaling
-        )
+        likelihood = likelihood_of(data, family, plan, estimate.scaling)
 
         def value_at(at: int, value: float) -> float:
             coef = put(fit.coef, at, value)

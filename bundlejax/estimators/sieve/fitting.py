@@ -1,7 +1,6 @@
-"""Sieve maximum likelihood, for cross-sections and panels."""
+"""The sieve's plan and its fit, and the parts of a fitted sieve."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,143 +8,29 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ..._derivatives import as_root, with_derivatives
-from ..._errors import DataError
 from ..._namespace import AnyArray, in_precision, on_host, stop_gradient, xp
 from ..._programs import jit
 from ..._pytree import is_tracing
-from ...data.container import Data, require_data, with_padded_sizes
+from ...data.container import Data
 from ...data.design import most_units
 from ...data.whitening import Basis
-from ...execution.entry import entry_point
-from ...execution.plan import Memory, Plan, Resources, make_plan
+from ...execution.plan import Memory, Plan, make_plan
 from ...execution.runtime import on_host_cores
-from ...model.coefficients import SEnters, model_of
 from ..base.fit import Fit, has_other_groups, make_fit
 from ..base.interface import no_probabilities
 from ..base.ratios import normalised_coefficients
-from ..base.run import run
-from ..base.settings import Settings, Sign, make_settings
+from ..base.settings import Settings
 from ..base.status import Status, flags
-from .constants import SIZES
 from .density import log_prior, penalised_gradient, weighted_log_likelihood
 from .diagnostics import diagnose
 from .estimate import Estimate, ratio_jacobian
-from .features import SAMPLED_ROWS, Scaling, agent_means, find_scaling, n_stage_means
+from .features import SAMPLED_ROWS, Scaling, agent_means, find_scaling
 from .likelihood import Likelihood
-from .link import Link
-from .money import money_columns, sensitivity_columns
 from .parameters import Sieve
 from .peaks import maximise, with_rival
-from .symmetric_link import SymmetricLink
 from .variance import with_variance
 
 _CPU_SIDE = 64
-
-
-@entry_point
-def sieve(
-    data: Data,
-    *,
-    link: str = "flexible",
-    s_enters: SEnters = "goods",
-    sign: Sign = "auto",
-    money: str | None = None,
-    discount: str | None = None,
-    lasting: bool = False,
-    sensitivity: str | Sequence[str] | None = None,
-    memory: Memory = None,
-    mesh: Mesh | None = None,
-    progress: bool = True,
-) -> Fit:
-    """Estimate beta, gamma, rho and the choice probabilities by penalised maximum likelihood.
-
-    This estimator is not in the paper. It approximates the model's unknown functions and its
-    errors by a family that grows with the sample, so it needs no matching and no W. In a panel
-    it assumes that the fixed effects depend on the regressors only through each agent's means.
-
-    Parameters
-    ----------
-    data
-        A cross-section or a panel.
-    link
-        "flexible" is that family. "normal" is a mixed logit with correlated normal tastes. "logit"
-        has no tastes, and so reads any correlation as an interaction.
-    s_enters
-        The indices that S enters: "goods", "all", or a list of goods and of tuples of goods. A
-        bundle needs no W; its rho is then in the units of its first good's index.
-    sign
-        As for `mrc`. A sign that the data contradict is flagged.
-    money
-        The name of a plain term of every good, its price, to put utility in money. That allows
-        discounts, surplus and optimal prices.
-    discount
-        The name of a term of `w` that is money off its bundle.
-    lasting
-        In a panel, let a part of the tastes stay the same over an agent's periods.
-    sensitivity
-        With `money`, terms of `s` such as "income + student". The price's coefficient is multiplied
-        by the exponential of an index of them, which is 0 at their averages.
-    memory
-        Budget for the working arrays, in bytes or as text such as "2GB".
-    mesh
-        Devices that share the rows.
-    progress
-        Show a bar on long fits.
-
-    Returns
-    -------
-    Fit
-        The estimate. Check its `status`.
-
-    Examples
-    --------
-    >>> import jax, bundlejax as bj
-    >>> fit = sieve(bj.simulate(jax.random.key(0), "market", n=1000), link="logit")
-    >>> fit.names[:2], float(fit.beta[0]), fit.rho.shape
-    (('price[1]', 'display[1]'), -1.0, (2, 8))
-    """
-    settings = sieve_settings(
-        require_data(data),
-        link=link,
-        s_enters=s_enters,
-        sign=sign,
-        money=money,
-        discount=discount,
-        lasting=lasting,
-        sensitivity=sensitivity,
-    )
-    return fit_sieve(data, settings, Resources(memory, mesh, progress))
-
-
-def sieve_settings(
-    data: Data,
-    /,
-    *,
-    link: str = "flexible",
-    s_enters: SEnters = "goods",
-    sign: Sign = "auto",
-    money: str | None = None,
-    discount: str | None = None,
-    lasting: bool = False,
-    sensitivity: str | Sequence[str] | None = None,
-) -> Settings:
-    if lasting and not data.is_panel:
-        raise DataError("lasting=True needs a panel. Give from_frame both id and time.")
-    model = model_of(data.layout, s_enters, by_name=data.has_named_goods, allow_bare=True)
-    n_rows = max(min(data.n_counted, SIZES.most_counted * data.n_rows), data.n_rows)
-    columns = money_columns(data, money, discount)
-    sized = Link.for_rows(model, link, n_rows, money=columns)
-    if lasting:
-        sized = SymmetricLink.for_rows(model, link, n_rows, lasting=True, money=columns)
-    sized = dataclasses.replace(sized, sensitivity=sensitivity_columns(data, sensitivity, columns))
-    family = Sieve(sized, data.is_panel, n_stage_means(data))
-    return make_settings(data, "sieve", model, family, sign=sign)
-
-
-def fit_sieve(data: Data, settings: Settings, resources: Resources, /) -> Fit:
-    data = with_padded_sizes(data)
-    plan = sieve_plan(data, settings.options, resources.memory, resources.mesh)
-    return run(_estimate, data, settings, plan, resources.progress, " rows")
 
 
 def fitted_sieve(fit: Fit, purpose: str = "This") -> tuple[Sieve, Estimate]:
@@ -209,7 +94,7 @@ def likelihood_of(
     return dataclasses.replace(likelihood, data=plan.on_devices(seen), means=plan.on_devices(means))
 
 
-def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
+def estimate_sieve(data: Data, settings: Settings, plan: Plan) -> Fit:
     if is_tracing():
         return _fit_traced(data, settings, plan)
     return _fit(data, settings, plan, np.zeros(settings.options.size))

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._errors import DataError, kept_warnings
+from ..._namespace import on_host
 from ...data.container import Data
 from ...estimators.base.fit import Fit, require_same_data
-from ...estimators.base.interface import HasBandwidth, HasProfiles
 from ...estimators.registry import estimator_of
 from ...execution.plan import Resources
+from ...execution.runtime import on_host_cores
 from ...inference.variance import deviations
 from ...storage.record import Record
 from ..coefficients import coefficient_columns, method_label
@@ -32,8 +33,7 @@ def plot_results(results: Record, kind: str | None, data: Data | None) -> "Figur
         )
     table = coefficient_columns(results.fit, results.draws, results.level, results.interval)
     free = np.flatnonzero(~table["normalised"]).tolist()
-    has_profiles = data is not None and isinstance(estimator_of(results.fit), HasProfiles)
-    available = {"profile": has_profiles, "bootstrap": results.draws is not None}
+    available = {"profile": data is not None, "bootstrap": results.draws is not None}
     possible = [name for name, is_available in available.items() if is_available]
     kinds = [kind] if kind else possible
     if kind == "coefficients" or not kinds or not free:
@@ -173,15 +173,16 @@ def _draw_profiles(
     results: Record, data: Data, table: dict[str, Any], panels: dict[int, Any]
 ) -> None:
     estimator = estimator_of(results.fit)
-    if not isinstance(estimator, HasProfiles):
-        raise ValueError(f"A {estimator.name} fit has no criterion to profile.")
 
     def grid(at: int) -> Any:
         even = np.linspace(*_window(results, table, at), estimator.profile_points - 1)
         return np.sort(np.append(even, table["estimate"][at]))
 
     grids = {at: grid(at) for at in panels}
-    profiles = estimator.profiles(results.fit, results.fit.view(data), grids, results._memory)
+    fit, data = on_host((results.fit, results.fit.view(data)))
+    plan = estimator.plan(data, fit._settings, Resources(results._memory))
+    with on_host_cores():
+        profiles = estimator.profiles(fit, data, grids, plan)
     for at, values in profiles.items():
         panels[at].plot(grids[at], np.asarray(values), color=LINE, linewidth=1.2)
         panels[at].set_ylabel(estimator.criterion_name)
@@ -221,8 +222,6 @@ def _draw_bandwidths(
 
 def _refit(results: Record, data: Data, factor: float) -> tuple[np.ndarray, bool]:
     fit, estimator = results.fit, estimator_of(results.fit)
-    if not isinstance(estimator, HasBandwidth):
-        raise ValueError(f"A {fit.method} fit has no bandwidth to vary.")
     settings = estimator.with_bandwidth(fit._settings, factor)
     try:
         refit = estimator.fit(data, settings, Resources(results._memory))

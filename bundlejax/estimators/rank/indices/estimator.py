@@ -10,25 +10,23 @@ from jax import Array
 
 from ...._errors import DataError
 from ...._linalg import is_unresolved
-from ...._namespace import map_rows, on_host, stage, stop_gradient, xp
+from ...._namespace import map_rows, stage, stop_gradient, xp
 from ...._numerics import matmul, take
 from ...._pytree import is_traced
 from ....data.choice_sets import require_plain_choices
-from ....data.container import Data, with_padded_sizes
+from ....data.container import Data
 from ....data.design import most_units
 from ....data.padding import padded_size
 from ....data.resampling import unit_counts
 from ....data.sample import Sample
-from ....execution.plan import Memory, Plan, Resources, make_plan
+from ....execution.plan import Plan, Resources, make_plan
 from ....execution.replicates import Workload, over_devices
-from ....execution.runtime import on_host_cores
-from ....model.coefficients import Model, model_of
+from ....model.coefficients import model_of
 from ...base.fit import Fit, has_other_groups, make_fit
-from ...base.interface import Description, Keywords
+from ...base.interface import Description, Estimator, Keywords
 from ...base.pairwise import separated_coefficients
 from ...base.ratios import normalised_coefficients, ratio_slopes, ratios_of
 from ...base.refits import Job, Refit, Replicates, Resampling, normal_moves, resampling_workload
-from ...base.run import run
 from ...base.settings import Settings, Sign, make_settings
 from ...base.status import Status, flags
 from .rounds import (
@@ -65,21 +63,11 @@ _ASSUMES_S = (
 _FEWEST_ROWS = 5000
 
 
-def indices_settings(data: Data, *, sign: Sign = "auto", **others: Any) -> Settings:
-    unused = {"bounds": None, "tuning": "auto", "optimizer": "auto", "key": None, "pairs": None}
-    for name, value in others.items():
-        if name not in unused or not (
-            value is None
-            or value is unused[name]
-            or (isinstance(value, str) and value == unused[name])
-        ):
-            raise ValueError(f'match="indices" has no kernel and no search, so leave out {name}=.')
-    require_plain_choices(data, "mrc")
-    return make_settings(data, METHOD, model_of(data.layout, "goods"), sign=sign)
-
-
-def indices_plan(data: Data, model: Model, resources: Resources, numbers_per_row: int = 0) -> Plan:
+def indices_plan(
+    data: Data, settings: Settings, resources: Resources, numbers_per_row: int = 0
+) -> Plan:
     """A plan whose tiles are regions."""
+    model = settings.model
     size, (_, cells, rows) = data.high.dtype.itemsize, tree_shape(data.n_rows)
     sets, entries = len(outcome_sets(model)), len(model.table)
     numbers = data.n_rows * (2 * len(model.indices) + 8 + numbers_per_row)
@@ -98,16 +86,6 @@ def indices_plan(data: Data, model: Model, resources: Resources, numbers_per_row
     return dataclasses.replace(
         plan, side=math.isqrt(regions), pair_bytes=plan.pair_bytes * cells * rows
     )
-
-
-def fit_indices(data: Data, settings: Settings, resources: Resources, /) -> Fit:
-    data = with_padded_sizes(data)
-    plan = indices_plan(data, settings.model, resources)
-    return run(_estimate, data, settings, plan, progress=False)
-
-
-def _estimate(data: Data, settings: Settings, plan: Plan) -> Fit:
-    return _fit(data if plan.is_on_host else plan.on_devices(data), settings, plan=plan)
 
 
 @stage
@@ -181,38 +159,53 @@ def few_rows(data: Data) -> Data:
     )
 
 
-class IndexMatching:
-    name, title = METHOD, "Pairs matched on their indices"
-    settings = staticmethod(indices_settings)
+class IndexMatching(Estimator):
+    name = METHOD
+    title = "Pairs matched on their indices"
     criterion_name = "distance from its equations"
-    profile_points = 240
-    fit = staticmethod(fit_indices)
+    progress_unit = None
+    plan = staticmethod(indices_plan)
 
-    def keywords(self, fit: Fit, /) -> Keywords:
+    def settings(self, data: Data, /, *, sign: Sign = "auto", **others: Any) -> Settings:
+        unused = {"bounds": None, "tuning": "auto", "optimizer": "auto", "key": None, "pairs": None}
+        for name, value in others.items():
+            if name not in unused or not (
+                value is None
+                or value is unused[name]
+                or (isinstance(value, str) and value == unused[name])
+            ):
+                raise ValueError(
+                    f'match="indices" has no kernel and no search, so leave out {name}=.'
+                )
+        require_plain_choices(data, "mrc")
+        return make_settings(data, METHOD, model_of(data.layout, "goods"), sign=sign)
+
+    def estimate(self, data: Data, settings: Settings, plan: Plan) -> Fit:
+        return _fit(data if plan.is_on_host else plan.on_devices(data), settings, plan=plan)
+
+    def keywords(self, fit: Fit) -> Keywords:
         return {"sign": fit._settings.sign}
 
-    def alternatives(self, fit: Fit, /) -> dict[str, Keywords]:
+    def alternatives(self, fit: Fit) -> dict[str, Keywords]:
         """It has no bandwidth, so the paper's matching and the sieve stand in for one."""
         return {
             "match on regressors": {"method": "mrc", "pairs": _SAMPLED_PAIRS},
             "sieve": {"method": "sieve"},
         }
 
-    def influences(self, fit: Fit, data: Data, memory: Memory, /) -> Array:
-        model, plan = fit.model, indices_plan(data, fit.model, Resources(memory))
+    def influences(self, fit: Fit, data: Data, plan: Plan) -> Array:
+        model = fit.model
         mapping, raw, matching = _as_matched(fit, data)
         parts = solved(model, raw, cell_sums(matching, plan).rate, unit_sums(matching, plan).T)
         return matmul(
             ratio_slopes(model, fit._state.found["raw"], data.moments.size), matmul(mapping, parts)
         ).T
 
-    @on_host_cores()
     def profiles(
-        self, fit: Fit, data: Data, grids: dict[int, Array], memory: Memory
+        self, fit: Fit, data: Data, grids: dict[int, Array], plan: Plan
     ) -> dict[int, Array]:
         """The estimating equations' squared length in their own standard errors, matching anew."""
-        fit, data = on_host((fit, data))
-        model, plan = fit.model, indices_plan(data, fit.model, Resources(memory))
+        model = fit.model
         mapping, raw, matching = _as_matched(fit, data)
         slopes = xp.diag(ratio_slopes(model, fit._state.found["raw"], data.moments.size))
 
@@ -228,13 +221,13 @@ class IndexMatching:
 
         return {at: along(at, grid) for at, grid in grids.items()}
 
-    def refits(self, data: Data, settings: Settings, /) -> dict[str, Refit]:
+    def refits(self, data: Data, settings: Settings) -> dict[str, Refit]:
         return {
             "linear": Refit(_linear_workload, _start_linear),
             "local": Refit(_local_workload, _start_local),
         }
 
-    def describe(self, fit: Fit, sample: Sample, /) -> Description:
+    def describe(self, fit: Fit, sample: Sample) -> Description:
         rounds, advice = int(fit._state.found["rounds"]), [_ASSUMES_S] if fit.layout.s_names else []
         if sample.n_agents < _FEWEST_ROWS:
             advice.append(
@@ -246,13 +239,11 @@ class IndexMatching:
 
 def _linear_workload(data: Data, settings: Settings, resources: Resources) -> Workload:
     each = 4 * len(settings.model.table) * data.high.dtype.itemsize
-    return Workload(indices_plan(data, settings.model, resources), each, each, is_shared=True)
+    return Workload(indices_plan(data, settings, resources), each, each, is_shared=True)
 
 
 def _local_workload(data: Data, settings: Settings, resources: Resources) -> Workload:
-    return resampling_workload(
-        functools.partial(indices_plan, data, settings.model, resources), data, 0
-    )
+    return resampling_workload(functools.partial(indices_plan, data, settings, resources), data, 0)
 
 
 def _as_replicates(fit: Fit, moves: Array) -> Replicates:
