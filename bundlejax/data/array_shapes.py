@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,23 +9,23 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._errors import DataError
-from .._namespace import AnyArray
-from .._pytree import is_traced
+from .._namespace import AnyArray, xp
+from .._pytree import is_traced, is_tracing
 from .checks import checked_counts, checked_weights
 
 
-def read_available(xp: ModuleType, available: ArrayLike, shape: tuple[int, ...]) -> AnyArray:
-    offered = read_numbers(xp, available, "available")
-    if offered.shape != shape or (xp is np and not np.isin(offered, (0, 1)).all()):
+def read_available(available: ArrayLike, shape: tuple[int, ...]) -> AnyArray:
+    offered = read_numbers(available, "available")
+    if offered.shape != shape or (not is_tracing() and not np.isin(offered, (0, 1)).all()):
         raise DataError(f"available must hold zeros and ones, in the shape of y, {shape}.")
     return offered == 1
 
 
-def read_offered(xp: ModuleType, menu: Mapping[int, Any], lead: tuple[int, ...]) -> AnyArray | None:
+def read_offered(menu: Mapping[int, Any], lead: tuple[int, ...]) -> AnyArray | None:
     """`(occasions, menu)`."""
-    flags = [read_numbers(xp, one, "offered") for one in menu.values()]
+    flags = [read_numbers(one, "offered") for one in menu.values()]
     for one in flags:
-        if one.shape not in ((), lead) or (xp is np and not np.isin(one, (0, 1)).all()):
+        if one.shape not in ((), lead) or (not is_tracing() and not np.isin(one, (0, 1)).all()):
             raise DataError(
                 f"offered must give each choice true, false, or those in the shape {lead}."
             )
@@ -35,13 +34,11 @@ def read_offered(xp: ModuleType, menu: Mapping[int, Any], lead: tuple[int, ...])
     )
 
 
-def read_filled(
-    xp: ModuleType, block: AnyArray, is_known: AnyArray, counts: np.ndarray | None
-) -> AnyArray:
+def read_filled(block: AnyArray, is_known: AnyArray, counts: np.ndarray | None) -> AnyArray:
     """An index's regressors `(occasions, k)`, with their medians where they are not known."""
     known = xp.where(is_known.any(0)[None], xp.where(is_known, block, np.nan), xp.nan_to_num(block))
     if counts is None:
-        medians = xp.nanquantile(known, 0.5, 0, method="lower")
+        medians: AnyArray = xp.nanquantile(known, 0.5, 0, method="lower")
     else:
         # A row of nobody counts only where no other row has a value.
         weights = np.broadcast_to(counts[:, None] + np.finfo(float).tiny, block.shape)
@@ -51,14 +48,14 @@ def read_filled(
 
 def read_counts(counts: Any, lead: tuple[int, ...]) -> np.ndarray:
     """`(occasions,)`."""
-    values = read_numbers(np, counts, "counts")
+    values = read_numbers(counts, "counts")
     if values.shape != lead[:1]:
         raise DataError(f"counts has shape {values.shape}. Give one per agent: {lead[:1]}.")
     return np.repeat(checked_counts(values, "counts"), math.prod(lead[1:]))
 
 
-def read_numbers(xp: ModuleType, array: Any, name: str) -> AnyArray:
-    if xp is jnp:
+def read_numbers(array: Any, name: str) -> AnyArray:
+    if is_tracing():
         return jnp.asarray(array, float)
     try:
         if np.ma.isMaskedArray(array):
@@ -72,8 +69,8 @@ def read_numbers(xp: ModuleType, array: Any, name: str) -> AnyArray:
         ) from error
 
 
-def read_regressors(xp: ModuleType, array: Any, name: str, lead: tuple[int, ...]) -> AnyArray:
-    values = read_numbers(xp, array, name)
+def read_regressors(array: Any, name: str, lead: tuple[int, ...]) -> AnyArray:
+    values = read_numbers(array, name)
     if values.shape == lead:
         return values[..., None]
     if values.shape[:-1] != lead:
@@ -84,46 +81,42 @@ def read_regressors(xp: ModuleType, array: Any, name: str, lead: tuple[int, ...]
     return values
 
 
-def read_by_good(xp: ModuleType, x: Any, lead: tuple[int, ...], n_goods: int) -> list[Any]:
+def read_by_good(x: Any, lead: tuple[int, ...], n_goods: int) -> list[Any]:
     if x is None:
         raise DataError(
             "x is None. Give each good at least one regressor of its own, such as its price."
         )
     if not isinstance(x, Mapping):
-        return list(xp.moveaxis(read_regressors(xp, x, "x", (*lead, n_goods)), -2, 0))
+        return list(xp.moveaxis(read_regressors(x, "x", (*lead, n_goods)), -2, 0))
     if set(x) != set(range(n_goods)):
         raise DataError(
             f"x has the keys {list(x)}. Give an array for each good, by its position in y: "
             f"{list(range(n_goods))}."
         )
-    return [read_regressors(xp, x[good], f"x[{good}]", lead) for good in range(n_goods)]
+    return [read_regressors(x[good], f"x[{good}]", lead) for good in range(n_goods)]
 
 
-def read_row_weights(
-    xp: ModuleType, weights: Any, observed: AnyArray, lead: tuple[int, ...]
-) -> AnyArray:
-    weight = xp.ones(lead)
+def read_row_weights(weights: Any, observed: AnyArray, lead: tuple[int, ...]) -> AnyArray:
+    weight: AnyArray = xp.ones(lead)
     if weights is not None:
-        given = read_numbers(xp, weights, "weights")
+        given = read_numbers(weights, "weights")
         if given.shape not in (lead, lead[:1]):
             raise DataError(f"weights has shape {given.shape}. Give one per agent: {lead[:1]}.")
         weight = xp.broadcast_to(given.reshape(given.shape + (1,) * (len(lead) - given.ndim)), lead)
     if observed is not None:
-        seen = read_numbers(xp, observed, "observed")
-        if seen.shape != lead or (xp is np and not np.isin(seen, (0, 1)).all()):
+        seen = read_numbers(observed, "observed")
+        if seen.shape != lead or (not is_tracing() and not np.isin(seen, (0, 1)).all()):
             raise DataError(f"observed must hold true or false, in the shape {lead}.")
         weight = xp.where(seen != 0, weight, 0)
-    if xp is np:
+    if not is_tracing():
         checked_weights(weight, "weights")
     return weight.ravel()
 
 
-def read_cluster_codes(
-    xp: ModuleType, cluster: Any, lead: tuple[int, ...], agent: np.ndarray
-) -> AnyArray:
+def read_cluster_codes(cluster: Any, lead: tuple[int, ...], agent: np.ndarray) -> AnyArray:
     """A code for each row."""
     shape = np.shape(cluster)
-    if shape != lead[:1] and (shape != lead or xp is jnp):
+    if shape != lead[:1] and (shape != lead or is_tracing()):
         raise DataError(
             f"cluster has shape {shape}. Give one per agent: ({lead[0]},). Outside jit and vmap, "
             "a panel may have one for each agent and period."

@@ -1,18 +1,18 @@
 """Data from arrays."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping, Sequence
-from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from .._errors import DataError
-from .._namespace import AnyArray
-from .._pytree import is_traced
+from .._namespace import AnyArray, Function, xp
+from .._pytree import is_traced, is_tracing
 from ..execution.entry import entry_point
 from ..model.choices import Bundle
 from ..model.layout import Layout
@@ -52,7 +52,21 @@ from .instruments import with_first_stage
 from .source import ArraySource
 
 
+def _in_numpy_unless_traced(function: Function) -> Function:
+    """Let concrete arrays be read and checked in NumPy, even inside a trace."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        if is_tracing() and is_traced(args, options):
+            return function(*args, **options)
+        with jax.core.eval_context():
+            return function(*args, **options)
+
+    return cast(Function, call)
+
+
 @entry_point
+@_in_numpy_unless_traced
 def from_arrays(
     y: ArrayLike,
     x: ArrayLike | Mapping[int, ArrayLike],
@@ -130,14 +144,9 @@ def from_arrays(
     >>> from_arrays(rng.integers(2, size=(50, 2)), rng.normal(size=(50, 2, 2)))
     Data(cross-section, 50 agents, goods=('1', '2'), x=('x1', 'x2'), w=(), s=())
     """
-    by_key = [
-        list(p.values()) if isinstance(p, Mapping) else p for p in (x, w, offered, instruments)
-    ]
-    traced = is_traced(y, by_key, s, observed, cluster, weights, available, counts)
-    if traced and (instruments or counts is not None):
+    if is_tracing() and (instruments or counts is not None):
         raise DataError("instruments and counts need values. Build such data outside jit and vmap.")
-    xp: ModuleType = jnp if traced else np
-    outcomes = read_numbers(xp, y, "y")
+    outcomes = read_numbers(y, "y")
     if outcomes.ndim not in (2, 3) or 0 in outcomes.shape:
         raise DataError(
             f"y has shape {outcomes.shape}. Give (N, J), with a column of zeros and ones for "
@@ -154,13 +163,13 @@ def from_arrays(
             )
         w = {(0, 1): w}
 
-    goods = read_by_good(xp, x, tuple(lead), n_goods)
+    goods = read_by_good(x, tuple(lead), n_goods)
     bundles = {
         bundle: block
         for bundle, array in sorted_bundles((w or {}).items(), range(n_goods)).items()
-        if (block := read_regressors(xp, array, "w", tuple(lead))).shape[-1]
+        if (block := read_regressors(array, "w", tuple(lead))).shape[-1]
     }
-    common = xp.zeros((*lead, 0)) if s is None else read_regressors(xp, s, "s", tuple(lead))
+    common = xp.zeros((*lead, 0)) if s is None else read_regressors(s, "s", tuple(lead))
     if not all(block.shape[-1] for block in goods):
         raise DataError("x has no regressors for a good. Give each good at least one.")
     layout = Layout(
@@ -178,33 +187,33 @@ def from_arrays(
     menu, size = read_menu(layout, offered, by_name=False), n_agents * periods
     layout, shown = (
         dataclasses.replace(layout, menu=tuple(menu)),
-        read_offered(xp, menu, tuple(lead)),
+        read_offered(menu, tuple(lead)),
     )
     stocked = None
     if available is not None:
-        stocked = read_available(xp, available, outcomes.shape).reshape(size, n_goods)
+        stocked = read_available(available, outcomes.shape).reshape(size, n_goods)
     blocks = [
         block.reshape(size, block.size // size) for block in (*goods, *bundles.values(), common)
     ]
     repeats = None if counts is None else read_counts(counts, tuple(lead))
     outcomes, blocks = _with_fillers(
-        xp, layout, outcomes.reshape(size, n_goods), blocks, stocked, shown, repeats
+        layout, outcomes.reshape(size, n_goods), blocks, stocked, shown, repeats
     )
     excluded = _excluded(instruments or {}, tuple(lead))
     agent, period = np.divmod(np.arange(size), periods)
     rows = Rows(
         y=outcomes,
         values=xp.concatenate(blocks, 1),
-        weight=read_row_weights(xp, weights, observed, tuple(lead))
+        weight=read_row_weights(weights, observed, tuple(lead))
         * (1 if repeats is None else repeats),
         agent=xp.asarray(agent),
         period=xp.asarray(period),
-        cluster=None if cluster is None else read_cluster_codes(xp, cluster, tuple(lead), agent),
+        cluster=None if cluster is None else read_cluster_codes(cluster, tuple(lead), agent),
         position=xp.arange(size),
-        others=other_columns(xp, stocked, shown, repeats, *excluded.values()),
+        others=other_columns(stocked, shown, repeats, *excluded.values()),
     )
     max_pairs, is_faulty = n_agents * periods * (periods - 1) // 2, False
-    if not traced:
+    if not is_tracing():
         used = rows.weight != 0
         _check(rows, layout, stocked, shown, is_panel)
         try:
@@ -228,13 +237,12 @@ def from_arrays(
             discrete=discrete,
         )
     data = with_offers(data if repeats is None else with_counts(data, repeats), stocked, shown)
-    if traced or is_faulty:
+    if is_tracing() or is_faulty:
         data = dataclasses.replace(data, faulty=data.faulty | is_faulty | breaks_a_rule(data))
     return _instrumented(data, list(instruments), excluded) if instruments else data
 
 
 def _with_fillers(
-    xp: ModuleType,
     layout: Layout,
     y: AnyArray,
     blocks: list[AnyArray],
@@ -251,7 +259,7 @@ def _with_fillers(
         is_known = is_on[:, index, None] | ~xp.isnan(block)
         if available is not None and index < layout.n_goods:
             is_known = is_known & available[:, index, None]
-        filled[index] = read_filled(xp, block, is_known, counts)
+        filled[index] = read_filled(block, is_known, counts)
     return xp.where(~is_on[:, : layout.n_goods] & xp.isnan(y), 0, y), filled
 
 
@@ -275,7 +283,7 @@ def _excluded(instruments: Mapping[str, ArrayLike], lead: tuple[int, ...]) -> di
     """Each instrument `(occasions,)` by name."""
     excluded: dict[str, np.ndarray] = {}
     for name, given in instruments.items():
-        columns = read_regressors(np, given, "instruments", lead).reshape(math.prod(lead), -1)
+        columns = read_regressors(given, "instruments", lead).reshape(math.prod(lead), -1)
         excluded |= {f"z{at}[{name}]": column for at, column in enumerate(columns.T, 1)}
     return excluded
 

@@ -4,22 +4,20 @@ It runs in NumPy on concrete values, at full precision and without compiling, an
 under a trace.
 """
 
-from types import ModuleType
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from .._namespace import AnyArray
-from .._numerics import scramble
-from .._pytree import is_traced
+from .._namespace import AnyArray, on_device, xp
+from .._numerics import padded, scramble
+from .._pytree import is_tracing
 from ..model.layout import Layout
 from .checks import changes_within
 from .container import MOST_PANEL_PAIRS, Data
 from .discrete import Discrete, find_discrete, find_dummy_groups
-from .moments import find_moments, sum_by
-from .padding import pad_rows, padded_size
+from .moments import find_moments, sum_hashes
+from .padding import padded_size
 from .traced_checks import has_fault
 
 NO_AGENT = 2**30
@@ -38,7 +36,7 @@ class Rows(NamedTuple):
     others: AnyArray = None  # (rows, k) whatever else tells rows apart, such as their menus
 
 
-def other_columns(xp: ModuleType, *parts: AnyArray | None) -> AnyArray | None:
+def other_columns(*parts: AnyArray | None) -> AnyArray | None:
     """`Rows.others`, from arrays `(rows, ...)`."""
     given = [part.reshape(len(part), -1).astype(float) for part in parts if part is not None]
     return xp.hstack(given) if given else None
@@ -56,7 +54,6 @@ def assemble(
     dropped: int = 0,
 ) -> Data:
     """Order the rows by their values and pack them."""
-    xp: ModuleType = jnp if is_traced(rows) else np
     used = rows.weight != 0
     values = xp.where(used[:, None], rows.values, 0)
     y = xp.where(used[:, None], rows.y, 0)
@@ -64,40 +61,41 @@ def assemble(
     choice = xp.where(((y == 0) | (y == 1)).all(1), choice, -1).astype(np.int32)
 
     order, unit, history_start, fingerprint = _ordered(
-        xp, rows, values, choice, n_agents if n_periods is not None else None
+        rows, values, choice, n_agents if n_periods is not None else None
     )
     two_way = None
     if rows.cluster is not None:
-        unit, two_way = _clustered(xp, rows, unit, fingerprint, n_agents)
+        unit, two_way = _clustered(rows, unit, fingerprint, n_agents)
 
     real = jax.dtypes.canonicalize_dtype(float)
-    discrete_columns = find_discrete(xp, values, used, layout, discrete)
+    discrete_columns = find_discrete(values, used, layout, discrete)
     unit, history_start = xp.where(used, unit, 0)[order], history_start.astype(np.int32)
     values, choice, weight = values[order], choice[order], rows.weight[order]
     two_way = None if two_way is None else two_way[order]
     starts = None if n_periods is None else history_start
-    moments = find_moments(xp, layout, values, choice, weight, unit, starts, two_way)
+    moments = find_moments(layout, values, choice, weight, unit, starts, two_way)
     high = values.astype(real)
     groups, cells = (), xp.zeros((len(order), 0), np.int32)
-    if xp is np:
+    if not is_tracing():
         groups, cells = find_dummy_groups(values, discrete_columns, layout)
     origin = xp.stack([rows.position, rows.agent, rows.period], 1)[order].astype(np.int32)
-    spare_rows = xp.arange(len(order), padded_size(len(order)), dtype=np.int32)
+    size = padded_size(len(order))
+    spare_rows = xp.arange(len(order), size, dtype=np.int32)
     data = Data(
-        choice=pad_rows(xp, choice),
-        high=pad_rows(xp, high),
-        low=pad_rows(xp, (values - high).astype(real)),
+        choice=padded(choice, size),
+        high=padded(high, size),
+        low=padded((values - high).astype(real), size),
         discrete=discrete_columns,
-        weight=pad_rows(xp, weight / moments.mean_weight),
-        unit=pad_rows(xp, unit.astype(np.int32)),
-        two_way=None if two_way is None else pad_rows(np, two_way),
+        weight=padded(weight / moments.mean_weight, size),
+        unit=padded(unit.astype(np.int32), size),
+        two_way=None if two_way is None else padded(two_way, size),
         available=None,
         first_stage=None,
-        cells=pad_rows(xp, cells),
+        cells=padded(cells, size),
         history_start=xp.concatenate([history_start, spare_rows]),
-        origin=pad_rows(xp, origin, NO_AGENT),
+        origin=padded(origin, size, NO_AGENT),
         dropped=xp.asarray(dropped, np.int32),
-        faulty=xp.asarray(False) if xp is np else has_fault(layout, choice, weight, moments),
+        faulty=has_fault(layout, choice, weight, moments) if is_tracing() else xp.asarray(False),
         unpadded_rows=xp.asarray(len(order), np.int32),
         unpadded_pairs=xp.asarray(min(max_panel_pairs, MOST_PANEL_PAIRS), np.int32),
         moments=moments,
@@ -110,7 +108,7 @@ def assemble(
         max_two_way=0 if two_way is None else padded_size(int(two_way[:, 0].max()) + 1),
         dummy_groups=groups,
     )
-    return jax.device_put(data) if xp is np else jax.tree.map(jnp.asarray, data)
+    return on_device(data)
 
 
 def count_panel_pairs(agent: np.ndarray) -> int:
@@ -119,13 +117,10 @@ def count_panel_pairs(agent: np.ndarray) -> int:
     return int((lengths * (lengths - 1) // 2).sum())
 
 
-def _relabel(
-    xp: ModuleType, group: AnyArray, fingerprint: AnyArray, used: AnyArray, size: int
-) -> AnyArray:
+def _relabel(group: AnyArray, fingerprint: AnyArray, used: AnyArray, size: int) -> AnyArray:
     """Number the groups by their contents, whatever their labels; empty ones come last."""
-    marks = xp.stack([fingerprint, used], 1).astype(np.uint32)
-    sums = sum_by(xp, group, marks, size)
-    return xp.argsort(xp.lexsort((sums[:, 0], sums[:, 1] == 0)))[group]
+    is_empty = sum_hashes(group, used.astype(np.uint32), size) == 0
+    return xp.argsort(xp.lexsort((sum_hashes(group, fingerprint, size), is_empty)))[group]
 
 
 class _Order(NamedTuple):
@@ -135,9 +130,7 @@ class _Order(NamedTuple):
     fingerprint: AnyArray  # of each input row
 
 
-def _ordered(
-    xp: ModuleType, rows: Rows, values: AnyArray, choice: AnyArray, n_agents: int | None
-) -> _Order:
+def _ordered(rows: Rows, values: AnyArray, choice: AnyArray, n_agents: int | None) -> _Order:
     """An order that depends only on the rows' contents. `n_agents` is None in a cross-section."""
     used = rows.weight != 0
     table = xp.concatenate([values, xp.stack([choice, rows.weight], 1).astype(values.dtype)], 1)
@@ -150,7 +143,7 @@ def _ordered(
     fingerprint = xp.where(used, scramble(scramble(rank) + rows.period.astype(np.uint32)), 0)
     if n_agents is None:
         return _Order(order, place, xp.arange(len(order)), fingerprint)
-    unit = _relabel(xp, rows.agent, fingerprint, used, n_agents)
+    unit = _relabel(rows.agent, fingerprint, used, n_agents)
     order = xp.lexsort((rows.period, unit, ~used))
     agent = xp.where(used, unit, n_agents)[order]
     history_start = xp.where(used[order], xp.searchsorted(agent, agent), xp.arange(len(order)))
@@ -158,13 +151,13 @@ def _ordered(
 
 
 def _clustered(
-    xp: ModuleType, rows: Rows, agent: AnyArray, fingerprint: AnyArray, n_agents: int
+    rows: Rows, agent: AnyArray, fingerprint: AnyArray, n_agents: int
 ) -> tuple[AnyArray, np.ndarray | None]:
     """`Data.unit` and `Data.two_way`, in the input's order."""
     used = rows.weight != 0
-    n_clusters = n_agents if xp is jnp else max(n_agents, int(rows.cluster.max()) + 1)
-    clusters = _relabel(xp, rows.cluster, fingerprint, used, n_clusters)
-    if xp is jnp or not changes_within(clusters[used], rows.agent[used]):
+    n_clusters = n_agents if is_tracing() else max(n_agents, int(rows.cluster.max()) + 1)
+    clusters = _relabel(rows.cluster, fingerprint, used, n_clusters)
+    if is_tracing() or not changes_within(clusters[used], rows.agent[used]):
         return clusters, None
     clusters = np.where(used, clusters, 0)
     both = np.where(used, clusters * n_agents + agent, -1)

@@ -12,7 +12,6 @@ from .._namespace import AnyArray, on_host, xp
 from .._numerics import sum_in_groups
 from .._pytree import is_traced, is_tracing
 from .container import Data, by_stored_row, with_more
-from .moments import sum_by
 from .padding import padded_size
 
 
@@ -38,10 +37,10 @@ class Design(NamedTuple):
     def take(self, rows: np.ndarray | slice) -> "Design":
         return Design(*(part[rows] for part in self))
 
-    def by_cluster(self, parts: np.ndarray, way: int) -> np.ndarray:
+    def by_cluster(self, parts: np.ndarray, way: int) -> AnyArray:
         """`(clusters, k)` whose outer products add up to the variance of a sum of `parts`."""
-        codes = np.unique(self.clusters[:, way], return_inverse=True)[1]
-        return sum_by(np, codes, parts / np.sqrt(self.repeats)[:, None], codes.max() + 1)
+        codes: AnyArray = np.unique(self.clusters[:, way], return_inverse=True)[1]
+        return sum_in_groups(codes, parts / np.sqrt(self.repeats)[:, None], codes.max() + 1)
 
     def error_of_mean(self, values: np.ndarray) -> float:
         """The standard error of the weighted mean of `values` `(occasions,)`."""

@@ -1,12 +1,11 @@
 """Which regressors are matched exactly."""
 
 from collections.abc import Collection, Mapping
-from types import ModuleType
 
 import numpy as np
 
 from .._errors import DataError, suggestion
-from .._namespace import AnyArray
+from .._namespace import AnyArray, xp
 from ..model.coefficients import Model
 from ..model.layout import Columns, Layout
 
@@ -20,9 +19,7 @@ _MANY_DUMMIES = 8
 Discrete = Collection[str] | Mapping[str, bool] | None
 
 
-def find_discrete(
-    xp: ModuleType, values: AnyArray, used: AnyArray, layout: Layout, discrete: Discrete
-) -> AnyArray:
+def find_discrete(values: AnyArray, used: AnyArray, layout: Layout, discrete: Discrete) -> AnyArray:
     # With own coefficients, "promo" names every good's column and "promo[net]" one of them.
     names = [
         (name,) if layout.shared else (layout.column_label(column), name)
@@ -61,7 +58,7 @@ def find_discrete(
 
 
 def find_dummy_groups(
-    values: np.ndarray, discrete: np.ndarray, layout: Layout
+    values: AnyArray, discrete: AnyArray, layout: Layout
 ) -> tuple[AnyArray, AnyArray]:
     """Large groups of dummies that are matched together, and `(rows, groups)` their cells."""
     is_dummy = discrete & ((values == 0) | (values == 1)).all(0)

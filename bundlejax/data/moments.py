@@ -1,13 +1,13 @@
 """Facts about a whole data set, worked out once when it is built."""
 
-from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from .._namespace import AnyArray
-from .._numerics import matmul, safe_sqrt, scramble
+from .._namespace import AnyArray, xp
+from .._numerics import matmul, safe_sqrt, scramble, sum_in_groups
+from .._pytree import is_tracing
 from ..model.layout import Layout
 from .separation import find_contradictions
 from .tails import Tails, find_tails
@@ -43,18 +43,21 @@ class Moments(NamedTuple):
     grouping: Array  # (2,) hashes of how the rows form agents, and clusters
 
 
-def sum_by(xp: ModuleType, group: AnyArray, values: AnyArray, size: int) -> AnyArray:
+def sum_by(xp: Any, group: AnyArray, values: AnyArray, size: int) -> AnyArray:
     """`(size, n)` sums of the rows of `values` in each group."""
-    if xp is not np:
-        return xp.zeros((size, values.shape[1]), values.dtype).at[group].add(values)
-    sums = np.zeros((values.shape[1], size), values.dtype)
-    for row, column in zip(sums, values.T, strict=True):
-        np.add.at(row, group, column)
-    return sums.T
+    return sum_in_groups(group, values, size)
+
+
+def sum_hashes(group: AnyArray, hashes: AnyArray, size: int) -> AnyArray:
+    """Sum 32-bit `hashes` `(rows,)` in each of `size` groups. The sums wrap, and lose no bit."""
+    sums: AnyArray = xp.zeros(size, np.uint32)
+    if is_tracing():
+        return sums.at[group].add(hashes)
+    np.add.at(sums, group, hashes)
+    return sums
 
 
 def find_moments(
-    xp: ModuleType,
     layout: Layout,
     values: AnyArray,
     choice: AnyArray,
@@ -71,13 +74,13 @@ def find_moments(
     anchor = xp.zeros(rows, np.int32) if history_start is None else history_start
     masks = np.array(layout.index_masks, np.int32)[None]
     bought = choice[:, None] & masks == masks
-    tails = find_tails(xp, values, used)
+    tails = find_tails(values, used)
     if history_start is None:
         mass = count = n_agents = n_comparisons = n_rows
         trend = xp.zeros_like(share)
     else:
         # Sums over an agent's pairs of periods reduce to sums over its rows.
-        length = sum_by(xp, anchor, xp.ones_like(share), rows)[anchor]
+        length = sum_in_groups(anchor, xp.ones_like(share), rows)[anchor]
         earlier = (xp.arange(rows) - anchor)[:, None].astype(real)
         count, mass = earlier.sum(), (share * earlier).sum()
         share, trend = share * length, share * (2 * earlier - length + 1)
@@ -91,24 +94,22 @@ def find_moments(
         moved = moved / xp.where(extent > 0, extent, 1)[None]
         if history_start is None:
             return moved - (share * moved).sum(0, keepdims=True) / share.sum(), extent
-        return moved - sum_by(xp, anchor, moved, rows)[anchor] / length, extent
+        return moved - sum_in_groups(anchor, moved, rows)[anchor] / length, extent
 
     def mean_products(one: AnyArray, other: AnyArray) -> AnyArray:
-        return (np.matmul if xp is np else matmul)((share * one).T, other) / mass
-
-    square_roots = np.sqrt if xp is np else safe_sqrt
+        return matmul((share * one).T, other) / mass
 
     def scatter(around: AnyArray, extent: AnyArray) -> Scatter:
         products = mean_products(around, around)
-        root = square_roots(xp.diag(products))
+        root = safe_sqrt(xp.diag(products))
         safe = xp.where(root > 0, root, 1)
         size = extent * root * xp.sqrt(count / xp.maximum(count - 1, 1))
         return Scatter(size, products / xp.outer(safe, safe), (trend * around).sum(0) / mass / safe)
 
     around, extent = centred(values)
     tamed = literal = scatter(around, extent)
-    changes = tails if history_start is None else find_tails(xp, around, used, centred=True)
-    if xp is not np or np.isfinite(changes.limit).any():
+    changes = tails if history_start is None else find_tails(around, used, centred=True)
+    if is_tracing() or np.isfinite(changes.limit).any():
         around, extent = (
             centred(tails.clipped(xp, values))
             if history_start is None
@@ -116,7 +117,7 @@ def find_moments(
         )
         tamed = scatter(around, extent)
     outcomes = centred(bought.astype(real))[0]
-    noise = square_roots(xp.diag(mean_products(outcomes, outcomes)))
+    noise = safe_sqrt(xp.diag(mean_products(outcomes, outcomes)))
     sizes = xp.outer(tamed.size / xp.where(extent > 0, extent, 1), noise)
     responses = mean_products(outcomes, around).T / xp.where(sizes > 0, sizes, 1)
     del around
@@ -130,32 +131,32 @@ def find_moments(
         *tamed,
         literal=literal,
         tails=tails,
-        whitening=find_whitening(xp, layout, values, used, tails),
+        whitening=find_whitening(layout, values, used, tails),
         responses=responses,
         noise=noise / (1 if history_start is None else 2),
-        contradictions=find_contradictions(xp, layout, values, bought, used, history_start),
+        contradictions=find_contradictions(layout, values, bought, used, history_start),
         mean_weight=mean_weight,
         n_agents=n_agents,
         n_comparisons=n_comparisons,
         n_units=(unit.max() + 1).astype(np.int32),
-        switchers=_switchers(xp, layout, bought, used[:, None], history_start).astype(np.int32),
+        switchers=_switchers(layout, bought, used[:, None], history_start).astype(np.int32),
         fingerprint=scramble(marks).sum(dtype=np.uint32),
-        grouping=xp.stack([_grouping(xp, marks, used, group) for group in (agent, cluster)]),
+        grouping=xp.stack([_grouping(marks, used, group) for group in (agent, cluster)]),
     )
 
 
-def _grouping(xp: ModuleType, marks: AnyArray, used: AnyArray, group: AnyArray) -> AnyArray:
-    sums = sum_by(xp, group, xp.where(used, scramble(marks), 0)[:, None], len(group))
+def _grouping(marks: AnyArray, used: AnyArray, group: AnyArray) -> AnyArray:
+    sums = sum_hashes(group, xp.where(used, scramble(marks), 0), len(group))
     return scramble(sums).sum(dtype=np.uint32)
 
 
 def _switchers(
-    xp: ModuleType, layout: Layout, bought: AnyArray, used: AnyArray, history_start: AnyArray | None
+    layout: Layout, bought: AnyArray, used: AnyArray, history_start: AnyArray | None
 ) -> AnyArray:
     blocks = layout.block_indices
     if history_start is None:
         rarer = xp.minimum((used & bought).sum(0), (used & ~bought).sum(0))
         return xp.stack([rarer[np.array(indices)].max() for indices in blocks])
-    changed = (used & (bought != bought[history_start])).astype(np.int32)
-    switched = sum_by(xp, history_start, changed, len(bought)) > 0
+    changed = (used & (bought != bought[history_start])).astype(np.float32)
+    switched = sum_in_groups(history_start, changed, len(bought)) > 0.5
     return xp.stack([switched[:, np.array(indices)].any(1).sum() for indices in blocks])

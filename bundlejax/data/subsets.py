@@ -4,10 +4,12 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from .._errors import DataError
-from .._namespace import AnyArray, on_device, on_host
+from .._namespace import AnyArray, Tree, on_device, on_host
+from .._numerics import padded
 from ..model.layout import Layout
 from .assemble import Rows, assemble, count_panel_pairs, other_columns
 from .checks import check_identified, deviations_within, first_dependent, partners_of
@@ -16,7 +18,7 @@ from .container import Data, Instruments
 from .design import with_counts
 from .discrete import find_discrete
 from .instruments import instrumented
-from .padding import pad_rows
+from .padding import padded_size
 from .source import source_of
 
 # A formula's name for the dummy of a category's level holds this.
@@ -70,7 +72,7 @@ def subset(data: Data, rows: np.ndarray, *, allow_traits: bool) -> Subset:
             period=period,
             cluster=_renumbered(cluster) if data.clustered else None,
             position=position,
-            others=other_columns(np, available, offered, counts, given and given.shifters[rows]),
+            others=other_columns(available, offered, counts, given and given.shifters[rows]),
         ),
         layout,
         n_given=data.n_given,
@@ -89,8 +91,7 @@ def subset(data: Data, rows: np.ndarray, *, allow_traits: bool) -> Subset:
 def with_units_of(whole: Data, part: Data, rows: np.ndarray) -> Data:
     """The `part` made of these `rows`, in which a key resamples the `whole` data's units."""
     rows = _in_order_of(part, whole, rows)
-    unit = pad_rows(np, np.asarray(whole.unit)[rows])
-    two_way = None if whole.two_way is None else pad_rows(np, np.asarray(whole.two_way)[rows])
+    unit, two_way = _padded_rows(on_host((whole.unit, whole.two_way)), rows)
     return on_device(
         dataclasses.replace(
             part,
@@ -121,7 +122,7 @@ def _bits(codes: AnyArray, layout: Layout) -> np.ndarray:
 def _stated_discrete(data: Data, values: np.ndarray, columns: list[int]) -> dict[str, bool]:
     """The user's `discrete=`, as far as it overrode the default."""
     layout, flags = data.layout, np.asarray(data.discrete)
-    default = find_discrete(np, values, np.asarray(data.weight) != 0, layout, None)
+    default = find_discrete(values, np.asarray(data.weight) != 0, layout, None)
     name = layout.column_names.__getitem__ if layout.shared else layout.column_label
     return {name(column): flags[column] for column in columns if flags[column] != default[column]}
 
@@ -130,14 +131,13 @@ def _instruments_of(given: Instruments, rows: np.ndarray, columns: list[int]) ->
     def kept(groups: tuple) -> tuple:
         return tuple(tuple(columns.index(c) for c in own if c in columns) for own in groups)
 
-    return Instruments(
-        variables=pad_rows(np, given.variables[rows]),
-        shifters=pad_rows(np, given.shifters[rows]),
-        counted=pad_rows(np, given.counted[rows]),
-        shifter_names=given.shifter_names,
-        columns=kept(given.columns),
-        own_columns=kept(given.own_columns),
+    return dataclasses.replace(
+        _padded_rows(given, rows), columns=kept(given.columns), own_columns=kept(given.own_columns)
     )
+
+
+def _padded_rows(tree: Tree, rows: np.ndarray) -> Tree:
+    return padded(jax.tree.map(lambda array: array[rows], tree), padded_size(len(rows)))
 
 
 def _identified(layout: Layout, deviations: np.ndarray) -> tuple[list[int], set[str]]:

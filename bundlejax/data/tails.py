@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._namespace import AnyArray
+from .._namespace import AnyArray, xp
 
 # The limit is this multiple of the 90th percentile of the distances from the median: three
 # standard deviations of a normal. Distances of zero are left out, so a dummy has no tails.
@@ -25,7 +25,7 @@ class Tails(NamedTuple):
         return xp.clip(values, (self.centre - self.limit)[None], (self.centre + self.limit)[None])
 
 
-def find_tails(xp: ModuleType, values: AnyArray, used: AnyArray, *, centred: bool = False) -> Tails:
+def find_tails(values: AnyArray, used: AnyArray, *, centred: bool = False) -> Tails:
     """Of the `used` `(rows,)` among `values`, about their median or, if `centred`, about zero."""
     # The used rows come first. An odd stride does not keep to one period of a short panel.
     stride = len(values) // _ENOUGH_ROWS // 6 * 6 + 1
@@ -45,12 +45,12 @@ def usual_limits(
     xp: ModuleType, values: AnyArray, counted: AnyArray, *, centred: bool = False
 ) -> Tails:
     """Of the `counted` among `values` `(rows, columns)`, heavy or not. A constant's limit is 0."""
-    centre = xp.zeros_like(values[0]) if centred else _quantile(xp, values, counted, 0.5)
+    centre = xp.zeros_like(values[0]) if centred else _quantile(values, counted, 0.5)
     distance = xp.abs(values - centre[None])
-    return Tails(centre, _MULTIPLE * _quantile(xp, distance, counted & (distance > 0), _QUANTILE))
+    return Tails(centre, _MULTIPLE * _quantile(distance, counted & (distance > 0), _QUANTILE))
 
 
-def _quantile(xp: ModuleType, values: AnyArray, counted: AnyArray, share: float) -> AnyArray:
+def _quantile(values: AnyArray, counted: AnyArray, share: float) -> AnyArray:
     """`(columns,)` of the `counted` entries, or zero if there are none."""
     counted = xp.broadcast_to(counted, values.shape)
     ordered, count = xp.sort(xp.where(counted, values, np.inf), axis=0), counted.sum(0)

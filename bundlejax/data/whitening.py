@@ -6,14 +6,11 @@ variance is stretched to that share. The others stay as they are, so that dummie
 """
 
 from collections.abc import Sequence
-from types import ModuleType
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from .. import _namespace
-from .._namespace import AnyArray
+from .._namespace import AnyArray, stop_gradient, xp
 from .._numerics import matmul
 from ..model.coefficients import Model
 from ..model.layout import Layout
@@ -39,7 +36,7 @@ class Basis(NamedTuple):
     def to_standardised(self, model: Model) -> AnyArray:
         """`(n, n)`, which turns coefficients in this basis into those on z."""
         _, column, index = (part[:, 0] for part in model.entries_by_coefficient)
-        own = _namespace.xp.where(index[:, None] == index, self.stretch[np.ix_(column, column)], 0)
+        own = xp.where(index[:, None] == index, self.stretch[np.ix_(column, column)], 0)
         return np.eye(len(column), dtype=own.dtype) + own.T
 
 
@@ -55,28 +52,24 @@ class Whitening(NamedTuple):
         """For z = (x - centre) / scale. The columns `kept` are not mixed with any other."""
         is_mixed, ratio = ~np.isin(np.arange(len(scale)), kept), self.size / scale
         stretch = self.stretch * (ratio[:, None] / ratio[None])
-        stretch = _namespace.xp.where(np.outer(is_mixed, is_mixed), stretch, 0)
+        stretch = xp.where(np.outer(is_mixed, is_mixed), stretch, 0)
         # No estimate depends on the basis.
-        return _namespace.stop_gradient(Basis(stretch, (self.mean - centre) / scale))
+        return stop_gradient(Basis(stretch, (self.mean - centre) / scale))
 
 
-def find_whitening(
-    xp: ModuleType, layout: Layout, values: AnyArray, used: AnyArray, tails: Tails
-) -> Whitening:
-    if xp is not np:
-        values, tails = jax.lax.stop_gradient((values, tails))
-    product = np.matmul if xp is np else matmul
+def find_whitening(layout: Layout, values: AnyArray, used: AnyArray, tails: Tails) -> Whitening:
+    values, tails = stop_gradient((values, tails))
     around = xp.where(used[:, None], values - tails.centre[None], 0)
     varies = ((around != around[:1]) & used[:, None]).any(0)
     # Shrinking whole rows tames heavy tails, and keeps any dependence between the columns.
     pull = xp.where(used, 1 / xp.maximum((abs(around) / tails.limit[None]).max(1), 1), 0)[:, None]
     pull = pull / xp.linalg.norm(pull)
-    mean = product(pull[:, 0] ** 2, around)
+    mean = matmul(pull[:, 0] ** 2, around)
     around = (around - mean[None]) * pull
     extent = abs(around).max(0)
     extent = xp.where(extent > 0, extent, 1)
     around = around / extent[None]
-    gram, count = product(around.T, around), len(extent)
+    gram, count = matmul(around.T, around), len(extent)
 
     stretch, size = xp.zeros_like(gram), xp.zeros_like(extent)
     blocks = [[layout.index_columns[at] for at in indices] for indices in layout.block_indices]
@@ -93,7 +86,7 @@ def find_whitening(
         variances, directions = xp.linalg.eigh(xp.nan_to_num(correlations))
         variances = xp.maximum(variances, _NOISE * np.finfo(gram.dtype).eps)
         factors = xp.where(variances < _LEAST_VARIANCE, xp.sqrt(_LEAST_VARIANCE / variances) - 1, 0)
-        own = product(directions * factors[None], directions.T)
+        own = matmul(directions * factors[None], directions.T)
         for columns in block:
             places = np.full(count, len(columns))
             places[columns] = range(len(columns))

@@ -4,7 +4,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from types import ModuleType
 from typing import Any
 
 import jax
@@ -14,7 +13,9 @@ import scipy.special
 from jax import Array
 from jax.scipy.special import erfc
 
+from .._namespace import xp
 from .._programs import jit
+from .._pytree import is_tracing
 from ..data.arrays import from_arrays
 from ..data.checks import check_goods
 from ..data.container import Data
@@ -99,23 +100,28 @@ def simulate(
     return from_arrays(y, x, w, s, discrete=["x2"] if regressors > 1 else [])
 
 
-def _logistic(z: Any, xp: ModuleType = jnp, tail: Callable = erfc) -> Any:
-    return xp.log(tail(-z / 2**0.5) / tail(z / 2**0.5))
+def _erfc(z: Any) -> Any:
+    return erfc(z) if is_tracing() else scipy.special.erfc(z)
 
 
-def _bernoulli(z: Any, xp: ModuleType = jnp, tail: Callable = erfc) -> Any:
+def _logistic(z: Any) -> Any:
+    return xp.log(_erfc(-z / 2**0.5) / _erfc(z / 2**0.5))
+
+
+def _bernoulli(z: Any) -> Any:
     return (z > _UPPER_THIRD).astype(z.dtype)
 
 
-def _beta(z: Any, xp: ModuleType = jnp, tail: Callable = erfc) -> Any:
-    return 0.5 + xp.sin(xp.arcsin(1 - tail(z / 2**0.5)) / 3)
+def _beta(z: Any) -> Any:
+    return 0.5 + xp.sin(xp.arcsin(1 - _erfc(z / 2**0.5)) / 3)
 
 
-def _normal(z: Any, xp: ModuleType = jnp, tail: Callable = erfc) -> Any:
+def _normal(z: Any) -> Any:
     return z
 
 
 @functools.cache
+@jax.core.eval_context()
 def _latent_correlation(marginal: Callable, target: float) -> float:
     """The correlation of two normals whose images under `marginal` have correlation `target`.
 
@@ -125,7 +131,7 @@ def _latent_correlation(marginal: Callable, target: float) -> float:
         return 0.0
     z = np.linspace(-8, 8, 20001)
     density = np.exp(-(z**2) / 2) / np.exp(-(z**2) / 2).sum()
-    values = marginal(z, np, scipy.special.erfc)
+    values = marginal(z)
     values = values - density @ values
     factorials = np.array([math.factorial(degree) for degree in range(16)], float)
     series = ((density * values) @ np.polynomial.hermite_e.hermevander(z, 15)) ** 2 / factorials

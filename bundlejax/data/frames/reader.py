@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -35,6 +36,7 @@ from .specification import Keys, Reading, Specification, weights_and_counts
 from .variables import Variables
 
 
+@jax.core.eval_context()
 def read_frame(
     df: Any,
     goods: Any,
@@ -87,7 +89,7 @@ def _read(frame: Frame, spec: Specification, discrete: Discrete) -> Data:
         period=period,
         cluster=None if keys.cluster is None else labels(shared[keys.cluster])[0],
         position=np.flatnonzero(found.complete),
-        others=other_columns(np, *offers, counts if keys.counts else None, *excluded.values()),
+        others=other_columns(*offers, counts if keys.counts else None, *excluded.values()),
     )
     first_rows, used = found.grid[found.complete].max(1), rows.weight != 0
     # A table of counts may list a choice that nobody could make.
