@@ -13,37 +13,32 @@ from jax.sharding import NamedSharding, PartitionSpec
 from .._namespace import Function, varying_axes
 from .._programs import make_room
 from .._pytree import is_eager
-from .runtime import announcing_compiles, standard_promotion
+from .runtime import standard_promotion
 
 
 def entry_point(function: Function) -> Function:
     """Let a public function run inside `jax.set_mesh`, and under strict promotion.
 
-    In a plain call that mesh is the default for `mesh=`. The library lays out its own work, so the
-    ambient mesh is cleared meanwhile.
+    In a plain call that mesh is the default for `mesh=`. The library lays out its own work, so it
+    clears the ambient mesh during the call.
     """
-    parameters = inspect.signature(function).parameters
-    takes_mesh = "mesh" in parameters
+    takes_mesh = "mesh" in inspect.signature(function).parameters
 
     @functools.wraps(function)
     def call(*args: Any, **options: Any) -> Any:
         make_room()
-        progress = options.get("progress", "progress" in parameters)
-        with standard_promotion(), announcing_compiles(progress):
-            return outside_any_mesh(args, options)
-
-    def outside_any_mesh(args: tuple, options: dict[str, Any]) -> Any:
         ambient = jax.sharding.get_abstract_mesh()
-        if ambient.manual_axes or not is_eager((args, options)):
-            return _traced(function, args, options)
-        # Inputs that `grad` or `vmap` does not touch make a plain call.
-        with jax.core.eval_context():
-            if ambient.empty:
-                return function(*args, **options)
-            if takes_mesh and options.get("mesh") is None:
-                options["mesh"] = jax.sharding.get_mesh()
-            with jax.set_mesh(None):
-                return function(*map(_unplaced, args), **options)
+        with standard_promotion():
+            if ambient.manual_axes or not is_eager((args, options)):
+                return _traced(function, args, options)
+            # Inputs that `grad` or `vmap` does not touch make a plain call.
+            with jax.core.eval_context():
+                if ambient.empty:
+                    return function(*args, **options)
+                if takes_mesh and options.get("mesh") is None:
+                    options["mesh"] = jax.sharding.get_mesh()
+                with jax.set_mesh(None):
+                    return function(*map(_unplaced, args), **options)
 
     return cast(Function, call)
 

@@ -7,7 +7,6 @@ import functools
 import itertools
 import os
 import threading
-import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
@@ -19,7 +18,6 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from .._namespace import Function
-from .._programs import COMPILE_EVENT
 from .._pytree import is_tracing
 
 Item = TypeVar("Item")
@@ -29,8 +27,6 @@ _DELAY = 2.0
 _CGROUP = Path("/sys/fs/cgroup")
 _KEPT_BYTES = 30 * 10**6
 
-_began: ContextVar[float | None] = ContextVar("began", default=None)
-_compiling: ContextVar[Any] = ContextVar("compiling", default=None)
 _pass_bar: ContextVar[Any] = ContextVar("pass_bar", default=None)
 
 
@@ -79,34 +75,6 @@ def report_pairs(done: int, in_pass: int, of_pass: int) -> None:
     if bar is not None:
         bar.set_postfix_str(f"this pass {in_pass / of_pass:.0%}", refresh=False)
         bar.update(done)
-
-
-@contextlib.contextmanager
-def announcing_compiles(enabled: bool) -> Iterator[None]:
-    """Show a line while a program compiles, once the call inside has lasted a while."""
-    token = _began.set((_began.get() or time.monotonic()) if enabled else None)
-    try:
-        yield
-    finally:
-        _began.reset(token)
-        _compile_ended(COMPILE_EVENT, 0.0)
-
-
-def _compile_began(event: str, value: float | int, **_: str | int) -> None:
-    began = _began.get()
-    if event == COMPILE_EVENT and began is not None and time.monotonic() - began > _DELAY:
-        line = "compiling, which later calls of this size will skip"
-        _compiling.set(progress_bar(line, "", True, delay=0, bar_format="{desc}"))
-
-
-def _compile_ended(event: str, duration_secs: float, **_: str | int) -> None:
-    if event == COMPILE_EVENT and (line := _compiling.get()) is not None:
-        line.close()
-        _compiling.set(None)
-
-
-jax.monitoring.register_scalar_listener(_compile_began)
-jax.monitoring.register_event_duration_secs_listener(_compile_ended)
 
 
 def usable_cores() -> int:

@@ -12,7 +12,6 @@ from samples import KEY, arrays
 import bundlejax as bj
 from bundlejax import _programs
 from bundlejax._keys import normal_draws, random_bits, random_integers, uniform_draws
-from bundlejax.execution import runtime
 
 pytestmark = pytest.mark.slow
 
@@ -63,24 +62,14 @@ def test_draws_on_the_host_are_jaxs_own(real):
             )
 
 
-def test_a_line_says_when_a_long_call_compiles_and_then_goes(monkeypatch, capsys):
-    monkeypatch.setattr(runtime, "_DELAY", 0.0)
-    for enabled in (True, False):
-        with runtime.announcing_compiles(enabled):
-            jax.jit(lambda x: x + 7)(1.0)
-        shown = capsys.readouterr().err
-        assert ("compiling" in shown) == enabled and not shown.split("\r")[-1] and "\n" not in shown
-
-
 def test_the_cache_is_private_and_tqdm_can_be_disabled(tmp_path):
     script = f"""
 import jax, bundlejax as bj
 from bundlejax.execution import runtime
 jax.jit(lambda x: x + 1)(1.0)
 print(bj.enable_compile_cache({str(tmp_path / "cache")!r}))
-runtime._DELAY = 0
-with runtime.announcing_compiles(True):
-    jax.jit(lambda x: x + 2)(1.0)
+jax.jit(lambda x: x + 2)(1.0)
+runtime.progress_bar("bootstrap", "", True, delay=0).close()
 """
     run = subprocess.run(
         [sys.executable, "-c", script],
@@ -90,7 +79,7 @@ with runtime.announcing_compiles(True):
         check=True,
     )
     (folder,) = (tmp_path / "cache").iterdir()
-    assert run.stdout.strip() == str(folder) and "compiling" not in run.stderr
+    assert run.stdout.strip() == str(folder) and "bootstrap" not in run.stderr
     assert folder.stat().st_mode & 0o777 == 0o700 and any(folder.iterdir())
     folder.parent.chmod(0o777)
     with pytest.raises(PermissionError, match="Other users"):
