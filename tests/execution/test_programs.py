@@ -1,5 +1,6 @@
 """What gets compiled, and what is kept."""
 
+import collections
 import os
 import subprocess
 import sys
@@ -28,11 +29,12 @@ def test_another_formula_and_size_compile_nothing(compilations):
     assert compilations == []
 
 
-def test_a_full_store_drops_our_programs_and_keeps_the_users(compilations, monkeypatch):
-    monkeypatch.setattr(_programs, "_store", _programs._Store())
-    ours, theirs = _programs.jit(lambda x: x * 3), jax.jit(lambda x: x * 5)
+@pytest.mark.parametrize("is_hot", [False, True])
+def test_a_full_store_drops_our_programs_and_keeps_the_users(is_hot, compilations, monkeypatch):
+    monkeypatch.setattr(_programs, "_maps", collections.Counter())
+    ours, theirs = _programs.jit(lambda x: x * 3, is_hot=is_hot), jax.jit(lambda x: x * 5)
     ours(1.0), theirs(1.0)
-    monkeypatch.setattr(_programs, "_MOST_PROGRAMS", 0)
+    monkeypatch.setattr(_programs, "_MOST_MAPS", 0)
     _programs.make_room()
     compilations.clear()
     assert float(theirs(1.0)) == 5 and len(compilations) == 0
