@@ -76,7 +76,7 @@ def _tried(request: Request, here: Machine) -> Comparison:
         is_compared = here.has_cpu and here.platform != "cpu"
         return compared(in_new_process(run, request, True) if is_compared else None, device)
     except Exception as error:  # The report is for failures too.
-        return Comparison(f"FAILED: {type(error).__name__}: {str(error)[:300]!r}")
+        return Comparison(f"FAILED: {type(error).__name__}: {str(error)[:400]!r}")
 
 
 def _heading(here: Machine) -> Iterator[str]:

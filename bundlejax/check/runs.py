@@ -1,17 +1,12 @@
 """One job on one device, in a new process, so that its first call compiles all that it needs."""
 
-import os
-import pickle
-import subprocess
-import sys
-import tempfile
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from joblib.externals import loky
 
 from .._errors import kept_warnings
 from ..execution.runtime import usable_cores
@@ -43,30 +38,9 @@ class Run(NamedTuple):
 
 def in_new_process(function: Callable[..., Result], *arguments: Any) -> Result:
     """The caller never touches a device itself, and so each process finds all its memory free."""
-    # A process from multiprocessing would run the caller's own script again.
-    command = [sys.executable, "-P", "-c", f"import {__name__}; {__name__}.answer_call()"]
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))}
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "call")
-        path.write_bytes(pickle.dumps((function, arguments)))
-        status = subprocess.call([*command, path], env=environment)
-        if status:
-            raise RuntimeError(f"The job's process ended with status {status}.")
-        result = pickle.loads(path.read_bytes())
-    if isinstance(result, Exception):
-        raise result
-    return result
-
-
-def answer_call() -> None:
-    """Replace the call in the file that this process was given with its result or its error."""
-    path = Path(sys.argv[1])
-    function, arguments = pickle.loads(path.read_bytes())
-    try:
-        result = function(*arguments)
-    except Exception as error:  # The caller raises it.
-        result = error
-    path.write_bytes(pickle.dumps(result))
+    # Unlike the standard library's executor, loky's does not run the caller's own script again.
+    with loky.ProcessPoolExecutor(1) as executor:
+        return executor.submit(function, *arguments).result()
 
 
 def machine() -> Machine:

@@ -30,7 +30,7 @@ def test_a_plain_script_runs_a_job_and_adds_it_to_the_saved_report(tmp_path):
 def test_a_new_process_reports_its_error_or_its_end():
     with pytest.raises(ValueError, match="invalid literal"):
         runs.in_new_process(int, "one")
-    with pytest.raises(RuntimeError, match="status 9"):
+    with pytest.raises(RuntimeError, match=r"EXIT\(9\)"):
         runs.in_new_process(os._exit, 9)
 
 
