@@ -5,15 +5,14 @@ import contextlib
 import ctypes
 import functools
 import itertools
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import jax
+import joblib
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
@@ -24,7 +23,6 @@ Item = TypeVar("Item")
 
 # Bars appear only once a run has lasted this many seconds.
 _DELAY = 2.0
-_CGROUP = Path("/sys/fs/cgroup")
 _KEPT_BYTES = 30 * 10**6
 
 _pass_bar: ContextVar[Any] = ContextVar("pass_bar", default=None)
@@ -78,18 +76,8 @@ def report_pairs(done: int, in_pass: int, of_pass: int) -> None:
 
 
 def usable_cores() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _quota(_CGROUP) or cores or 1)
-
-
-@functools.cache
-def _quota(cgroup: Path) -> int | None:
-    """The cores' worth of time that a container may use, in either version of cgroups."""
-    for names in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
-            quota, period = map(int, " ".join((cgroup / n).read_text() for n in names).split())
-            return -(-quota // period) if quota > 0 else None
-    return None
+    """Count the cores that the process and its container may use."""
+    return joblib.cpu_count()
 
 
 def _for_another_thread(function: Function) -> Function:
@@ -159,10 +147,7 @@ def _keep_freed_memory() -> None:
     glibc keeps freed blocks for reuse only up to the size of the largest that it has unmapped. This
     one is never written to, so it takes no memory.
     """
-    with contextlib.suppress(OSError, AttributeError):  # another C library
-        library = ctypes.CDLL("libc.so.6")
-        library.malloc.restype = ctypes.c_void_p
-        library.free(ctypes.c_void_p(library.malloc(_KEPT_BYTES)))
+    np.empty(_KEPT_BYTES, np.uint8)
 
 
 def return_freed_memory() -> None:

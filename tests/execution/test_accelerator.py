@@ -20,7 +20,6 @@ from bundlejax.estimators.rank.solving import prepare, rank_plan
 from bundlejax.estimators.rank.steps import schedule
 from bundlejax.estimators.rank.tuning import requests_of
 from bundlejax.execution import plan as plans
-from bundlejax.execution import runtime
 from bundlejax.execution.replicates import SIZES, Workload, plan_batches
 from bundlejax.search import slabs
 from bundlejax.search.line import whole_space
@@ -182,19 +181,3 @@ def test_hosts_with_other_cores_plan_the_same_batches(monkeypatch):
         monkeypatch.setattr(plans, "usable_cores", lambda cores=cores: cores)
         found.add(plan_batches(Workload(plan, 10**6, 10**6), 999, batch_size=None, saving=False))
     assert len(found) == 1
-
-
-@pytest.mark.parametrize(
-    ("files", "cores"),
-    [
-        ({"cpu.max": "150000 100000"}, 2),
-        ({"cpu.max": "max 100000"}, None),
-        ({"cpu/cpu.cfs_quota_us": "100000\n", "cpu/cpu.cfs_period_us": "100000\n"}, 1),
-        ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, None),
-    ],
-)
-def test_a_containers_quota_is_read(files, cores, tmp_path):
-    (tmp_path / "cpu").mkdir()
-    for name, text in files.items():
-        (tmp_path / name).write_text(text)
-    assert runtime._quota(tmp_path) == cores
