@@ -14,24 +14,17 @@ from .._pytree import is_traced, is_tracing
 from .checks import checked_counts, checked_weights
 
 
-def read_available(available: ArrayLike, shape: tuple[int, ...]) -> AnyArray:
-    offered = read_numbers(available, "available")
-    if offered.shape != shape or (not is_tracing() and not np.isin(offered, (0, 1)).all()):
-        raise DataError(f"available must hold zeros and ones, in the shape of y, {shape}.")
-    return offered == 1
+def read_flags(array: ArrayLike, name: str, shape: tuple[int, ...]) -> AnyArray:
+    flags = read_numbers(array, name)
+    if flags.shape != shape or not (is_tracing() or np.isin(flags, (0, 1)).all()):
+        raise DataError(f"{name} must hold true or false, or 1 or 0, in the shape {shape}.")
+    return flags == 1
 
 
 def read_offered(menu: Mapping[int, Any], lead: tuple[int, ...]) -> AnyArray | None:
-    """`(occasions, menu)`."""
-    flags = [read_numbers(one, "offered") for one in menu.values()]
-    for one in flags:
-        if one.shape not in ((), lead) or (not is_tracing() and not np.isin(one, (0, 1)).all()):
-            raise DataError(
-                f"offered must give each choice true, false, or those in the shape {lead}."
-            )
-    return (
-        xp.stack([xp.broadcast_to(one == 1, lead).ravel() for one in flags], 1) if flags else None
-    )
+    """Return `(occasions, menu)` flags. A choice may have one flag for all the occasions."""
+    flags = [read_flags(one, "offered", lead if np.ndim(one) else ()) for one in menu.values()]
+    return xp.stack([xp.broadcast_to(one, lead).ravel() for one in flags], 1) if flags else None
 
 
 def read_filled(block: AnyArray, is_known: AnyArray, counts: np.ndarray | None) -> AnyArray:
@@ -104,10 +97,7 @@ def read_row_weights(weights: Any, observed: AnyArray, lead: tuple[int, ...]) ->
             raise DataError(f"weights has shape {given.shape}. Give one per agent: {lead[:1]}.")
         weight = xp.broadcast_to(given.reshape(given.shape + (1,) * (len(lead) - given.ndim)), lead)
     if observed is not None:
-        seen = read_numbers(observed, "observed")
-        if seen.shape != lead or (not is_tracing() and not np.isin(seen, (0, 1)).all()):
-            raise DataError(f"observed must hold true or false, in the shape {lead}.")
-        weight = xp.where(seen != 0, weight, 0)
+        weight = xp.where(read_flags(observed, "observed", lead), weight, 0)
     if not is_tracing():
         checked_weights(weight, "weights")
     return weight.ravel()

@@ -17,36 +17,31 @@ from ..execution.entry import entry_point
 from ..model.choices import Bundle
 from ..model.layout import Layout
 from .array_shapes import (
-    read_available,
     read_by_good,
     read_cluster_codes,
     read_counts,
     read_filled,
+    read_flags,
     read_numbers,
     read_offered,
     read_regressors,
     read_row_weights,
 )
-from .assemble import Rows, assemble, count_panel_pairs, other_columns
+from .assemble import Rows, assemble, check_rows, count_panel_pairs
 from .checks import (
     check_constant_within,
     check_goods,
     check_identified,
-    check_values,
     sorted_bundles,
 )
 from .choice_sets import (
     as_codes,
     breaks_a_rule,
-    check_feasible,
     read_menu,
-    require_each_on_offer,
-    with_offers,
     with_rules,
 )
 from .codes import warn_of_codes
 from .container import Data
-from .design import with_counts
 from .discrete import Discrete
 from .instruments import with_first_stage
 from .source import ArraySource
@@ -152,9 +147,9 @@ def from_arrays(
             f"y has shape {outcomes.shape}. Give (N, J), with a column of zeros and ones for "
             "each good, or (N, T, J) for a panel."
         )
-    *lead, n_goods = outcomes.shape
+    lead = outcomes.shape[:-1]
+    n_goods = outcomes.shape[-1]
     check_goods(n_goods)
-    n_agents, periods, is_panel = lead[0], int(np.prod(lead[1:])), len(lead) == 2
     if w is not None and not isinstance(w, Mapping):
         if n_goods > 2:
             raise DataError(
@@ -163,13 +158,13 @@ def from_arrays(
             )
         w = {(0, 1): w}
 
-    goods = read_by_good(x, tuple(lead), n_goods)
+    goods = read_by_good(x, lead, n_goods)
     bundles = {
         bundle: block
         for bundle, array in sorted_bundles((w or {}).items(), range(n_goods)).items()
-        if (block := read_regressors(array, "w", tuple(lead))).shape[-1]
+        if (block := read_regressors(array, "w", lead)).shape[-1]
     }
-    common = xp.zeros((*lead, 0)) if s is None else read_regressors(s, "s", tuple(lead))
+    common = xp.zeros((*lead, 0)) if s is None else read_regressors(s, "s", lead)
     if not all(block.shape[-1] for block in goods):
         raise DataError("x has no regressors for a good. Give each good at least one.")
     layout = Layout(
@@ -184,62 +179,76 @@ def from_arrays(
     layout = with_rules(
         layout, exclusive, most, has_availability=available is not None, by_name=False
     )
-    menu, size = read_menu(layout, offered, by_name=False), n_agents * periods
-    layout, shown = (
-        dataclasses.replace(layout, menu=tuple(menu)),
-        read_offered(menu, tuple(lead)),
-    )
+    menu = read_menu(layout, offered, by_name=False)
+    layout = dataclasses.replace(layout, menu=tuple(menu))
+
+    size = math.prod(lead)
+    shown = read_offered(menu, lead)
     stocked = None
     if available is not None:
-        stocked = read_available(available, outcomes.shape).reshape(size, n_goods)
-    blocks = [
-        block.reshape(size, block.size // size) for block in (*goods, *bundles.values(), common)
-    ]
-    repeats = None if counts is None else read_counts(counts, tuple(lead))
+        stocked = read_flags(available, "available", outcomes.shape).reshape(size, n_goods)
+    blocks = [block.reshape(size, block.shape[-1]) for block in (*goods, *bundles.values(), common)]
+    repeats = None if counts is None else read_counts(counts, lead)
     outcomes, blocks = _with_fillers(
         layout, outcomes.reshape(size, n_goods), blocks, stocked, shown, repeats
     )
-    excluded = _excluded(instruments or {}, tuple(lead))
-    agent, period = np.divmod(np.arange(size), periods)
+    excluded = _excluded(instruments or {}, lead)
+    agent, period = np.divmod(np.arange(size), size // lead[0])
     rows = Rows(
         y=outcomes,
         values=xp.concatenate(blocks, 1),
-        weight=read_row_weights(weights, observed, tuple(lead))
-        * (1 if repeats is None else repeats),
+        weight=read_row_weights(weights, observed, lead) * (1 if repeats is None else repeats),
         agent=xp.asarray(agent),
         period=xp.asarray(period),
-        cluster=None if cluster is None else read_cluster_codes(cluster, tuple(lead), agent),
+        cluster=None if cluster is None else read_cluster_codes(cluster, lead, agent),
         position=xp.arange(size),
-        others=other_columns(stocked, shown, repeats, *excluded.values()),
+        available=stocked,
+        offered=shown,
+        counts=repeats,
+        shifters=np.column_stack(list(excluded.values())) if excluded else None,
     )
-    max_pairs, is_faulty = n_agents * periods * (periods - 1) // 2, False
+    data = _checked_and_packed(rows, layout, lead, discrete)
+    return _instrumented(data, list(instruments), excluded) if instruments else data
+
+
+def _checked_and_packed(
+    rows: Rows, layout: Layout, lead: tuple[int, ...], discrete: Discrete
+) -> Data:
+    """Pack the rows of a full grid, whose shape `lead` is `(N,)` or `(N, T)`."""
+    size = len(rows.y)
+    is_panel = len(lead) == 2
+    max_pairs = size * (size // lead[0] - 1) // 2
+    is_faulty = False
     if not is_tracing():
-        used = rows.weight != 0
-        _check(rows, layout, stocked, shown, is_panel)
+        used = rows.take(rows.weight != 0)
+        check_rows(used, layout)
+        for column, values in enumerate(used.values.T):
+            warn_of_codes(f"The regressor {layout.column_label(column)!r}", values)
+        check_constant_within(used.weight, used.agent, "weights")
         try:
-            check_identified(rows.values[used], agent[used], layout, is_panel)
+            check_identified(used.values, used.agent, layout, is_panel)
         except DataError:  # An estimator raises it again. A prediction needs no variation.
-            if instruments:
+            if rows.shifters is not None:
                 raise
             is_faulty = True
         # Mostly empty grids are packed. Fuller ones keep their shape, and so their compiled code.
-        if is_panel and max_pairs > max(4 * count_panel_pairs(agent[used]), 2**20):
-            rows = Rows(*(None if field is None else field[used] for field in rows))
-            max_pairs = count_panel_pairs(rows.agent)
+        if max_pairs > max(4 * count_panel_pairs(used.agent), 2**20):
+            rows = used
+            max_pairs = count_panel_pairs(used.agent)
+        del used
     with np.errstate(all="ignore" if is_faulty else None):
         data = assemble(
             rows,
             layout,
             n_given=size,
-            n_agents=n_agents,
-            n_periods=periods if is_panel else None,
+            n_agents=lead[0],
+            n_periods=lead[1] if is_panel else None,
             max_panel_pairs=max_pairs,
             discrete=discrete,
         )
-    data = with_offers(data if repeats is None else with_counts(data, repeats), stocked, shown)
     if is_tracing() or is_faulty:
-        data = dataclasses.replace(data, faulty=data.faulty | is_faulty | breaks_a_rule(data))
-    return _instrumented(data, list(instruments), excluded) if instruments else data
+        return dataclasses.replace(data, faulty=data.faulty | is_faulty | breaks_a_rule(data))
+    return data
 
 
 def _with_fillers(
@@ -251,7 +260,7 @@ def _with_fillers(
     counts: np.ndarray | None,
 ) -> tuple[AnyArray, list[AnyArray]]:
     """What is not on offer may lack values. An unavailable good's are replaced in any case."""
-    is_on = layout.on_offer(None if available is None else as_codes(available), offered)
+    is_on = layout.on_offer(as_codes(available), offered)
     if is_on is None:
         return y, blocks
     filled = list(blocks)
@@ -261,22 +270,6 @@ def _with_fillers(
             is_known = is_known & available[:, index, None]
         filled[index] = read_filled(block, is_known, counts)
     return xp.where(~is_on[:, : layout.n_goods] & xp.isnan(y), 0, y), filled
-
-
-def _check(
-    rows: Rows, layout: Layout, available: AnyArray | None, offered: AnyArray | None, is_panel: bool
-) -> None:
-    check_values(rows, layout)
-    used = rows.weight != 0
-    rules = [None if one is None else one[used] for one in (available, offered)]
-    require_each_on_offer(layout, *rules)
-    check_feasible(
-        layout, rows.y[used], rules[0], rules[1], lambda at: int(rows.position[used][at])
-    )
-    for column, values in enumerate(rows.values.T):
-        warn_of_codes(f"The regressor {layout.column_label(column)!r}", values[used])
-    if is_panel:
-        check_constant_within(rows.weight[used], rows.agent[used], "weights")
 
 
 def _excluded(instruments: Mapping[str, ArrayLike], lead: tuple[int, ...]) -> dict[str, np.ndarray]:

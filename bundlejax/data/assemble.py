@@ -4,17 +4,21 @@ It runs in NumPy on concrete values, at full precision and without compiling, an
 under a trace.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from .._errors import DataError
 from .._namespace import AnyArray, on_device, xp
 from .._numerics import padded, scramble
 from .._pytree import is_tracing
 from ..model.layout import Layout
-from .checks import changes_within
-from .container import MOST_PANEL_PAIRS, Data
+from .checks import changes_within, check_values
+from .choice_sets import as_codes, check_feasible, require_each_on_offer
+from .container import MOST_PANEL_PAIRS, Data, with_more
 from .discrete import Discrete, find_discrete, find_dummy_groups
 from .moments import find_moments, sum_hashes
 from .padding import padded_size
@@ -33,13 +37,22 @@ class Rows(NamedTuple):
     period: AnyArray  # (rows,) codes from 0
     cluster: AnyArray  # (rows,) codes from 0, or None
     position: AnyArray  # (rows,) place in the input
-    others: AnyArray = None  # (rows, k) whatever else tells rows apart, such as their menus
+    available: AnyArray = None  # (rows, J) which goods are on offer
+    offered: AnyArray = None  # (rows, menu) which of the layout's menu are
+    counts: AnyArray = None  # (rows,) the agents that a row stands for, which `weight` includes
+    shifters: AnyArray = None  # (rows, instruments)
+
+    def take(self, rows: np.ndarray) -> "Rows":
+        return jax.tree.map(lambda field: field[rows], self)
 
 
-def other_columns(*parts: AnyArray | None) -> AnyArray | None:
-    """`Rows.others`, from arrays `(rows, ...)`."""
-    given = [part.reshape(len(part), -1).astype(float) for part in parts if part is not None]
-    return xp.hstack(given) if given else None
+def check_rows(rows: Rows, layout: Layout, label: Callable[[int], Any] = int) -> None:
+    """Refuse rows that are no choice occasions. `label` names a position of the input."""
+    check_values(rows, layout)
+    require_each_on_offer(layout, rows.available, rows.offered)
+    check_feasible(
+        layout, rows.y, rows.available, rows.offered, lambda at: label(rows.position[at])
+    )
 
 
 def assemble(
@@ -60,39 +73,50 @@ def assemble(
     choice = sum((y[:, good] == 1).astype(np.int32) << good for good in range(layout.n_goods))
     choice = xp.where(((y == 0) | (y == 1)).all(1), choice, -1).astype(np.int32)
 
-    order, unit, history_start, fingerprint = _ordered(
-        rows, values, choice, n_agents if n_periods is not None else None
-    )
+    is_panel = n_periods is not None
+    order, unit, history_start, fingerprint = _ordered(rows, values, choice, n_agents, is_panel)
     two_way = None
     if rows.cluster is not None:
         unit, two_way = _clustered(rows, unit, fingerprint, n_agents)
+    size = padded_size(len(order))
+
+    def stored(field: AnyArray, filler: int) -> AnyArray:
+        """Order and pad a field of the rows, with `filler` in those that are unused."""
+        if field is None:
+            return None
+        return padded(xp.where(used, field.T, field.dtype.type(filler)).T[order], size, filler)
 
     real = jax.dtypes.canonicalize_dtype(float)
     discrete_columns = find_discrete(values, used, layout, discrete)
-    unit, history_start = xp.where(used, unit, 0)[order], history_start.astype(np.int32)
-    values, choice, weight = values[order], choice[order], rows.weight[order]
+    unit = xp.where(used, unit, 0)[order].astype(np.int32)
+    history_start = history_start.astype(np.int32)
+    values = values[order]
+    choice = choice[order]
+    weight = rows.weight[order]
     two_way = None if two_way is None else two_way[order]
-    starts = None if n_periods is None else history_start
+    starts = history_start if is_panel else None
     moments = find_moments(layout, values, choice, weight, unit, starts, two_way)
+    n_counted = 0
+    if rows.counts is not None:
+        moments = moments._replace(mean_weight=moments.mean_weight / rows.counts[used].mean())
+        n_counted = padded_size(int(rows.counts[used].sum()))
     high = values.astype(real)
-    groups, cells = (), xp.zeros((len(order), 0), np.int32)
-    if not is_tracing():
-        groups, cells = find_dummy_groups(values, discrete_columns, layout)
+    groups, cells = find_dummy_groups(values, discrete_columns, layout)
     origin = xp.stack([rows.position, rows.agent, rows.period], 1)[order].astype(np.int32)
-    size = padded_size(len(order))
-    spare_rows = xp.arange(len(order), size, dtype=np.int32)
     data = Data(
         choice=padded(choice, size),
         high=padded(high, size),
         low=padded((values - high).astype(real), size),
         discrete=discrete_columns,
         weight=padded(weight / moments.mean_weight, size),
-        unit=padded(unit.astype(np.int32), size),
-        two_way=None if two_way is None else padded(two_way, size),
-        available=None,
+        unit=padded(unit, size),
+        two_way=padded(two_way, size),
+        available=stored(as_codes(rows.available), 2**layout.n_goods - 1),
+        offered=stored(rows.offered, True),
+        counts=stored(rows.counts, 1),
         first_stage=None,
         cells=padded(cells, size),
-        history_start=xp.concatenate([history_start, spare_rows]),
+        history_start=xp.concatenate([history_start, xp.arange(len(order), size, dtype=np.int32)]),
         origin=padded(origin, size, NO_AGENT),
         dropped=xp.asarray(dropped, np.int32),
         faulty=has_fault(layout, choice, weight, moments) if is_tracing() else xp.asarray(False),
@@ -103,12 +127,26 @@ def assemble(
         n_given=n_given,
         n_agents=n_agents,
         n_periods=n_periods,
+        n_counted=n_counted,
         max_panel_pairs=max_panel_pairs,
         clustered=rows.cluster is not None,
         max_two_way=0 if two_way is None else padded_size(int(two_way[:, 0].max()) + 1),
         dummy_groups=groups,
     )
-    return on_device(data)
+    return _with_whole_fingerprint(data)
+
+
+def _with_whole_fingerprint(data: Data) -> Data:
+    """Bring the counts and what is on offer into the fingerprint, and move to the device."""
+    marks: list[AnyArray] = []
+    if data.counts is not None:
+        marks.append(data.counts % 2**32)
+    if data.available is not None:
+        marks.append(data.available)
+    if data.offered is not None:
+        words = scramble(np.arange(1, len(data.layout.menu) + 1, dtype=np.uint32))[None]
+        marks.append(xp.where(data.offered, words, 0).sum(1, dtype=np.uint32))
+    return functools.reduce(with_more, marks, on_device(data))
 
 
 def count_panel_pairs(agent: np.ndarray) -> int:
@@ -130,18 +168,21 @@ class _Order(NamedTuple):
     fingerprint: AnyArray  # of each input row
 
 
-def _ordered(rows: Rows, values: AnyArray, choice: AnyArray, n_agents: int | None) -> _Order:
-    """An order that depends only on the rows' contents. `n_agents` is None in a cross-section."""
+def _ordered(
+    rows: Rows, values: AnyArray, choice: AnyArray, n_agents: int, is_panel: bool
+) -> _Order:
+    """Find an order that depends only on the rows' contents."""
     used = rows.weight != 0
-    table = xp.concatenate([values, xp.stack([choice, rows.weight], 1).astype(values.dtype)], 1)
-    if rows.others is not None:
-        table = xp.hstack([table, xp.where(used[:, None], rows.others, 0).astype(values.dtype)])
+    others = (rows.available, rows.offered, rows.counts, rows.shifters)
+    fields = [field for field in (values, choice, rows.weight, *others) if field is not None]
+    table = xp.column_stack([field.astype(values.dtype) for field in fields])
+    table = xp.where(used[:, None], table, 0)
     order = xp.lexsort((*table.T[::-1], ~used))
     place, table = xp.argsort(order), table[order]
     is_new = xp.concatenate([xp.ones(1, bool), (table[1:] != table[:-1]).any(1)])
     rank = xp.cumsum(is_new)[place].astype(np.uint32)
     fingerprint = xp.where(used, scramble(scramble(rank) + rows.period.astype(np.uint32)), 0)
-    if n_agents is None:
+    if not is_panel:
         return _Order(order, place, xp.arange(len(order)), fingerprint)
     unit = _relabel(rows.agent, fingerprint, used, n_agents)
     order = xp.lexsort((rows.period, unit, ~used))
@@ -159,6 +200,11 @@ def _clustered(
     clusters = _relabel(rows.cluster, fingerprint, used, n_clusters)
     if is_tracing() or not changes_within(clusters[used], rows.agent[used]):
         return clusters, None
+    if rows.counts is not None:
+        raise DataError(
+            "counts= cannot go with a cluster that changes within an agent. Give each agent one "
+            "cluster, or repeat the rows."
+        )
     clusters = np.where(used, clusters, 0)
     both = np.where(used, clusters * n_agents + agent, -1)
     both = np.maximum(np.unique(both, return_inverse=True)[1] - (~used).any(), 0)

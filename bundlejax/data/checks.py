@@ -92,25 +92,25 @@ def check_enough_rows(count: int) -> None:
 
 
 def check_values(rows: Any, layout: Layout) -> None:
-    """Refuse `Rows` that are no choice occasions."""
-    used = rows.weight != 0
-    y, values = rows.y[used], rows.values[used]
+    """Refuse used `Rows` with outcomes, regressors or clusters that no estimator takes."""
+    y = rows.y
+    values = rows.values
     if not len(y):
         check_enough_rows(0)
-    if rows.cluster is not None and len(np.unique(rows.cluster[used])) < 2:
+    if rows.cluster is not None and len(np.unique(rows.cluster)) < 2:
         raise DataError("cluster has a single value. Resampling needs many clusters: leave it out.")
     if len(offenders := np.argwhere((y != 0) & (y != 1))):
         row, good = offenders[0]
         raise DataError(
             f"The outcome y of good {layout.goods[good]!r} holds {y[row, good]:g} in row "
-            f"{rows.position[used][row]}. Code it 1 for bought and 0 for not bought."
+            f"{rows.position[row]}. Code it 1 for bought and 0 for not bought."
         )
     largest = _largest_value()
     if len(offenders := np.argwhere(~(np.abs(values) < largest))):
         row, column = offenders[0]
         raise DataError(
             f"The regressor {layout.column_label(column)!r} holds {values[row, column]} in row "
-            f"{rows.position[used][row]}. Replace missing, infinite and enormous values, or "
+            f"{rows.position[row]}. Replace missing, infinite and enormous values, or "
             "leave out their rows; rescale a column that is enormous throughout."
         )
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from .._errors import DataError
 from .._namespace import AnyArray, on_host, xp
-from .._numerics import scramble, take
+from .._numerics import take
 from ..model.choices import FEW_GOODS
 from ..model.layout import Layout
 from ..model.names import bundles_of, choices_of
-from .container import Data, by_stored_row, with_more
+from .container import Data
 
 
 def with_rules(
@@ -57,11 +57,12 @@ def read_menu(layout: Layout, offered: Any, *, by_name: bool) -> dict[int, Any]:
     return {code: value for code, value in both if value is not True and value is not np.True_}
 
 
-def as_codes(bought: np.ndarray) -> np.ndarray:
-    """From `(rows, J)` zeros and ones."""
-    return ((bought != 0) << np.arange(bought.shape[1], dtype=np.int32)[None]).sum(
-        1, dtype=np.int32
-    )
+def as_codes(bought: AnyArray) -> AnyArray:
+    """Code each row of zeros and ones `(rows, J)` as a choice. None stays None."""
+    if bought is None:
+        return None
+    bits = (bought != 0) << np.arange(bought.shape[1], dtype=np.int32)[None]
+    return bits.sum(1, dtype=np.int32)
 
 
 def check_feasible(
@@ -72,13 +73,10 @@ def check_feasible(
     label: Callable[[int], Any],
 ) -> None:
     """Refuse the first of the rows `(rows, J)` whose choice breaks a rule."""
-    rules = {
-        f"exclusive= allows one of {[layout.goods[good] for good in group]}": bought[:, group].sum(
-            1
-        )
-        > 1
-        for group in layout.exclusive
-    }
+    rules = {}
+    for group in layout.exclusive:
+        names = [layout.goods[good] for good in group]
+        rules[f"exclusive= allows one of {names}"] = bought[:, group].sum(1) > 1
     rules[f"most= allows {layout.most}"] = bought.sum(1) > (layout.most or layout.n_goods)
     if available is not None:
         for good, name in enumerate(layout.goods):
@@ -98,18 +96,6 @@ def check_feasible(
             )
 
 
-def with_offers(data: Data, available: AnyArray | None, offered: AnyArray | None) -> Data:
-    """`available` `(occasions, J)` and `offered` `(occasions, menu)` are in the input's order."""
-    if available is not None:
-        codes = by_stored_row(data, as_codes(available), 2**data.layout.n_goods - 1)
-        data = with_more(data, codes, available=codes.astype(np.int32))
-    if offered is not None:
-        flags = by_stored_row(data, offered, True)
-        words = scramble(np.arange(1, flags.shape[1] + 1, dtype=np.uint32))[None]
-        data = with_more(data, xp.where(flags, words, 0).sum(1, dtype=np.uint32), offered=flags)
-    return data
-
-
 def breaks_a_rule(data: Data) -> AnyArray:
     """`check_feasible` as one flag, for values that are only known at run time."""
     data, rows = on_host(data), xp.arange(data.n_rows)
@@ -121,7 +107,7 @@ def breaks_a_rule(data: Data) -> AnyArray:
 def require_each_on_offer(
     layout: Layout, available: np.ndarray | None, offered: np.ndarray | None
 ) -> None:
-    is_on = layout.on_offer(None if available is None else as_codes(available), offered)
+    is_on = layout.on_offer(as_codes(available), offered)
     if is_on is not None and not (ever := is_on.any(0)[: layout.n_goods]).all():
         good = layout.goods[int(ever.argmin())]
         raise DataError(f"The good {good!r} is never available. Leave it out of goods.")

@@ -1,17 +1,15 @@
 """The sampling design: what each row stands for, and which rows are independent."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import scipy.special
 
-from .._errors import DataError
 from .._namespace import AnyArray, on_host, xp
 from .._numerics import sum_in_groups
 from .._pytree import is_traced, is_tracing
-from .container import Data, by_stored_row, with_more
+from .container import Data
 from .padding import padded_size
 
 
@@ -50,27 +48,6 @@ class Design(NamedTuple):
         counts = [len(sums) + (self.repeats - 1).sum() for sums in ways]
         both = zip(ways, counts, strict=True)
         return sum((sums**2).sum() * count / max(count - 1, 1) for sums, count in both) ** 0.5
-
-
-def with_counts(data: Data, counts: np.ndarray) -> Data:
-    """`counts` `(occasions,)` is in the input's order, and the data's weights already hold it."""
-    if data.two_way is not None:
-        raise DataError(
-            "counts= cannot go with a cluster that changes within an agent. Give each agent one "
-            "cluster, or repeat the rows."
-        )
-    with jax.core.eval_context():
-        stored, is_used = by_stored_row(data, counts, 1), np.asarray(data.weight) != 0
-        each, real = stored[is_used].mean(), data.high.dtype
-        return with_more(
-            dataclasses.replace(
-                data, moments=data.moments._replace(mean_weight=data.moments.mean_weight / each)
-            ),
-            (stored % 2**32).astype(np.uint32),
-            weight=(np.asarray(data.weight) * each).astype(real),
-            counts=stored.astype(real),
-            n_counted=padded_size(int(stored[is_used].sum())),
-        )
 
 
 def n_observations(data: Data) -> AnyArray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._errors import DataError, suggestion
 from .._namespace import AnyArray, xp
+from .._pytree import is_tracing
 from ..model.coefficients import Model
 from ..model.layout import Columns, Layout
 
@@ -61,9 +62,11 @@ def find_dummy_groups(
     values: AnyArray, discrete: AnyArray, layout: Layout
 ) -> tuple[AnyArray, AnyArray]:
     """Large groups of dummies that are matched together, and `(rows, groups)` their cells."""
-    is_dummy = discrete & ((values == 0) | (values == 1)).all(0)
     groups: list[Columns] = []
     cells = [np.zeros((len(values), 0), np.int32)]
+    if is_tracing():  # The groups are static, and so cannot depend on traced values.
+        return (), cells[0]
+    is_dummy = discrete & ((values == 0) | (values == 1)).all(0)
     for columns in (*layout.index_columns, layout.s_columns):
         dummies = [column for column in columns if is_dummy[column]]
         if len(dummies) >= _MANY_DUMMIES:

@@ -11,11 +11,10 @@ from .._errors import DataError
 from .._namespace import AnyArray, Tree, on_device, on_host
 from .._numerics import padded
 from ..model.layout import Layout
-from .assemble import Rows, assemble, count_panel_pairs, other_columns
+from .assemble import Rows, assemble, count_panel_pairs
 from .checks import check_identified, deviations_within, first_dependent, partners_of
-from .choice_sets import require_each_on_offer, with_offers
+from .choice_sets import require_each_on_offer
 from .container import Data, Instruments
-from .design import with_counts
 from .discrete import find_discrete
 from .instruments import instrumented
 from .padding import padded_size
@@ -46,20 +45,12 @@ def subset(data: Data, rows: np.ndarray, *, allow_traits: bool) -> Subset:
     layout, values = _with_columns(data.layout, columns), every_value[rows][:, columns]
     check_identified(values, agent, layout, data.is_panel)
 
-    def of_rows(table: AnyArray | None) -> AnyArray | None:
-        return None if table is None else np.asarray(table)[rows]
-
-    def by_input_row(table: AnyArray | None) -> AnyArray:
-        if table is None:
-            return None
-        spread = np.zeros((data.n_given, *table.shape[1:]), table.dtype)
-        spread[position] = table
-        return spread
-
-    available = None if data.available is None else _bits(data.available[rows], layout)
-    offered, counts, given = of_rows(data.offered), of_rows(data.counts), data.instruments
+    available, offered, counts, given = jax.tree.map(
+        lambda table: table[rows], (data.available, data.offered, data.counts, data.instruments)
+    )
+    available = None if available is None else _bits(available, layout)
     require_each_on_offer(layout, available, offered)
-    cluster = of_rows(data.unit if data.two_way is None else data.two_way[:, 0])
+    cluster = (data.unit if data.two_way is None else data.two_way[:, 0])[rows]
     period = _renumbered(period)
     weight = np.zeros(data.n_rows)
     weight[source.occasions.fitted] = source.given_weight()
@@ -72,7 +63,10 @@ def subset(data: Data, rows: np.ndarray, *, allow_traits: bool) -> Subset:
             period=period,
             cluster=_renumbered(cluster) if data.clustered else None,
             position=position,
-            others=other_columns(available, offered, counts, given and given.shifters[rows]),
+            available=available,
+            offered=offered,
+            counts=None if counts is None else counts.astype(float),
+            shifters=given and given.shifters,
         ),
         layout,
         n_given=data.n_given,
@@ -81,10 +75,9 @@ def subset(data: Data, rows: np.ndarray, *, allow_traits: bool) -> Subset:
         max_panel_pairs=count_panel_pairs(agent),
         discrete=_stated_discrete(data, every_value, columns),
     )
-    part = part if counts is None else with_counts(part, by_input_row(counts.astype(float)))
-    part = with_offers(part, by_input_row(available), by_input_row(offered))
-    if given is not None:
-        part = instrumented(part, _instruments_of(given, _in_order_of(part, data, rows), columns))
+    if data.instruments is not None:
+        stored = _in_order_of(part, data, rows)
+        part = instrumented(part, _instruments_of(data.instruments, stored, columns))
     return Subset(dataclasses.replace(part, has_named_goods=data.has_named_goods), rebased)
 
 

@@ -9,21 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import DataError, warn
-from ..assemble import Rows, assemble, count_panel_pairs, other_columns
+from ..assemble import Rows, assemble, check_rows, count_panel_pairs
 from ..checks import (
     check_constant_within,
     check_enough_rows,
     check_identified,
-    check_values,
-)
-from ..choice_sets import (
-    check_feasible,
-    require_each_on_offer,
-    with_offers,
 )
 from ..codes import warn_of_codes
 from ..container import Data, stored_rows
-from ..design import with_counts
 from ..discrete import Discrete
 from ..instruments import with_first_stage
 from ..source import Occasions
@@ -75,7 +68,8 @@ def _read(frame: Frame, spec: Specification, discrete: Discrete) -> Data:
     weight, counts = weights_and_counts(found.values, keys, count)
     values = np.hstack([part.fit(found.values, counts) for part in spec.parts])
     excluded = _excluded(spec, found, counts)
-    layout, offers = spec.layout(), spec.offers(found.values, count)
+    layout = spec.layout()
+    available, offered = spec.offers(found.values, count)
     shared = {field.name: found.values[field] for field in spec.key_fields}
     agent, period = _agents_and_periods(shared, keys, count)
     for role, numbers in (("weights", weight), ("counts", counts)):
@@ -89,17 +83,16 @@ def _read(frame: Frame, spec: Specification, discrete: Discrete) -> Data:
         period=period,
         cluster=None if keys.cluster is None else labels(shared[keys.cluster])[0],
         position=np.flatnonzero(found.complete),
-        others=other_columns(*offers, counts if keys.counts else None, *excluded.values()),
+        available=available,
+        offered=offered,
+        counts=counts if keys.counts else None,
+        shifters=np.column_stack(list(excluded.values())) if excluded else None,
     )
-    first_rows, used = found.grid[found.complete].max(1), rows.weight != 0
     # A table of counts may list a choice that nobody could make.
-    bought, rules = rows.y[counts > 0], [None if one is None else one[counts > 0] for one in offers]
-    check_feasible(
-        layout, bought, rules[0], rules[1], lambda at: frame.label(first_rows[counts > 0][at])
-    )
-    require_each_on_offer(layout, *offers)
-    check_values(rows, layout)
-    check_identified(values[used], agent[used], layout, keys.time is not None)
+    used = rows.take(rows.weight != 0)
+    check_rows(used, layout, lambda position: frame.label(found.grid[position].max()))
+    check_identified(used.values, used.agent, layout, keys.time is not None)
+    del used
     data = assemble(
         rows,
         layout,
@@ -112,11 +105,8 @@ def _read(frame: Frame, spec: Specification, discrete: Discrete) -> Data:
     )
     _check_continuous_first(data, values)
 
-    complete = np.maximum(np.cumsum(found.complete) - 1, 0)
-    data = with_counts(data, counts[complete]) if keys.counts else data
-    data = with_offers(data, *(None if one is None else one[complete] for one in offers))
     occasions = Occasions.of(data, stored_rows(data, rows.position))
-    source = FrameSource(layout, occasions, Variables(spec, frame, found, offers[0]), frame, found)
+    source = FrameSource(layout, occasions, Variables(spec, frame, found, available), frame, found)
     if spec.instruments:
         data = with_first_stage(data, source, list(spec.instruments), excluded)
     data = dataclasses.replace(data, has_named_goods=True)

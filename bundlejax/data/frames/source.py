@@ -145,7 +145,7 @@ class FrameSource(Source):
             design=Design(
                 weight * counts, counts ** (keys.cluster is None), self._clusters(frame, rows)
             ),
-            available=None if available is None else as_codes(available),
+            available=as_codes(available),
             offered=offered,
         )
         source = FrameSource(self.layout, occasions, self.known, frame, found)

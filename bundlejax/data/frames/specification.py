@@ -175,7 +175,7 @@ class Specification:
             return columns[field.name].iloc[rows].astype(object).fillna(1)
 
         available, offered = self.offers({one: flags(one) for one in self.offer_fields}, len(grid))
-        is_on = self.outline.on_offer(None if available is None else as_codes(available), offered)
+        is_on = self.outline.on_offer(as_codes(available), offered)
         assert is_on is not None
         for index, is_off in enumerate(~is_on.T):
             is_good = index < len(self.goods)
