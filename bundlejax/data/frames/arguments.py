@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import re
 from collections.abc import Callable, Iterable, Mapping, Sized
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -24,16 +24,6 @@ from .outcomes import Form, are_ticked_boxes, names_goods, require_known_blanks,
 from .specification import Field, Keys, Part, Specification
 
 
-class Rules(NamedTuple):
-    """The arguments of `from_frame` that only the sieve honours."""
-
-    instruments: Mapping[str, Any] | None
-    available: str | None
-    exclusive: Any
-    most: int | None
-    offered: Mapping[Any, Any] | None
-
-
 def specify(
     frame: Frame,
     goods: Any,
@@ -42,9 +32,14 @@ def specify(
     w: Any,
     s: Any,
     keys: Keys,
+    *,
     drop: bool,
     caller: Mapping[str, Any],
-    rules: Rules,
+    instruments: Mapping[str, Any],
+    available: str | None,
+    exclusive: Any,
+    most: int | None,
+    offered: Mapping[Any, Any] | None,
 ) -> Specification:
     """Read the arguments of `from_frame`, whose `caller` has these variables."""
     roles = keys._asdict().items()
@@ -105,7 +100,8 @@ def specify(
         )
     if form is Form.TRUTHS and are_ticked_boxes([frame.column(one.name) for one in outcomes]):
         form = Form.TICKS
-    shared, bundles = not isinstance(x, Mapping), _bundles(w, goods)
+    shared = not isinstance(x, Mapping)
+    bundles = _bundles(w, goods)
     if _is_empty(x):
         raise DataError(
             "x is empty, and the model needs a regressor that is specific to each good, such as "
@@ -117,18 +113,13 @@ def specify(
         parts = [of_goods(text, (good,)) for good, text in _by_good(x, goods).items()]
     parts += [of_occasions(text, "w") for text in bundles.values()]
     parts += [] if _is_empty(s) else [of_occasions(s, "s")]
-    available = [] if rules.available is None else per_good(rules.available, "available", goods)
-    if not isinstance(rules.instruments or {}, Mapping):
+    stocked = [] if available is None else per_good(available, "available", goods)
+    if not isinstance(instruments, Mapping):
         raise DataError('instruments must be a dict, such as {"price": "log(cost)"}.')
-    shifters = {
-        name: of_goods(text, goods, "instruments")
-        for name, text in (rules.instruments or {}).items()
-    }
+    shifters = {name: of_goods(text, goods, "instruments") for name, text in instruments.items()}
     _refuse_own_instruments(shifters, per_good, goods)
     layout = Layout(goods, ((),) * len(goods), shared, tuple(bundles), ((),) * len(bundles), ())
-    layout = with_rules(
-        layout, rules.exclusive, rules.most, has_availability=bool(available), by_name=True
-    )
+    layout = with_rules(layout, exclusive, most, has_availability=bool(stocked), by_name=True)
 
     def flag(code: int, given: Any) -> Field | None:
         if isinstance(given, bool | np.bool_):
@@ -138,22 +129,22 @@ def specify(
             frame.require(given, "offered"), own[0] if keys.good and len(own) == 1 else None
         )
 
-    menu = read_menu(layout, rules.offered, by_name=True)
+    menu = read_menu(layout, offered, by_name=True)
     if form is Form.LABELS and menu.get(0) is not False:
         require_known_blanks(frame.column(outcomes[0].name), goods)
     # A good that is not on offer may leave its outcome blank.
-    if form is Form.TRUTHS and not (available or menu):
+    if form is Form.TRUTHS and not (stocked or menu):
         require_some_no([frame.column(name) for name in dict.fromkeys(o.name for o in outcomes)])
     return Specification(
-        dataclasses.replace(layout, menu=tuple(menu)),
-        keys,
-        outcomes,
-        form,
-        parts,
-        drop,
-        available,
-        list(map(flag, menu, menu.values())),
-        shifters,
+        outline=dataclasses.replace(layout, menu=tuple(menu)),
+        keys=keys,
+        outcomes=outcomes,
+        form=form,
+        parts=parts,
+        drop=drop,
+        available=stocked,
+        offered=list(map(flag, menu, menu.values())),
+        instruments=shifters,
     )
 
 

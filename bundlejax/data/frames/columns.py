@@ -31,11 +31,6 @@ def offender(column: pd.Series, bad: Any) -> str:
     return f"The column {column.name!r} holds {value!r} in row {column.index[place]}"
 
 
-def _distinct(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
-    codes, values = pd.factorize(column)
-    return codes, list(values)
-
-
 def as_truth(value: Any) -> float:
     if isinstance(value, str):
         text = value.strip().lower()
@@ -45,7 +40,7 @@ def as_truth(value: Any) -> float:
 
 def outcomes(column: pd.Series) -> np.ndarray:
     """Zeros and ones, from numbers, booleans, or yes and no in any case."""
-    codes, values = _distinct(column)
+    codes, values = pd.factorize(column)
     truths = np.array([as_truth(value) for value in values], float)[codes]
     if np.isnan(truths).any():
         raise DataError(
@@ -60,7 +55,7 @@ def regressor(column: pd.Series, *, as_category: bool) -> pd.Series:
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
         return _finite(column, as_category)
-    codes, values = _distinct(column)
+    codes, values = pd.factorize(column)
     is_text = np.array([isinstance(value, str) for value in values])
     is_number = np.array([isinstance(value, _NUMBER_TYPES) for value in values])
     if as_category and (is_categorical or is_text.all() or not (is_text | is_number).any()):
@@ -161,11 +156,11 @@ def _as_date(value: Any) -> Any:
 
 
 def _as_number(value: Any) -> Any:
-    for kind in (
-        (int, float) if isinstance(value, str) else (float,) * isinstance(value, np.bool_ | bool)
-    ):
-        with contextlib.suppress(ValueError):
-            return kind(value)
+    if isinstance(value, str | bool | np.bool_):
+        # An id may have more digits than a float holds.
+        for kind in (int, float):
+            with contextlib.suppress(ValueError):
+                return kind(value)
     return value
 
 
@@ -209,7 +204,8 @@ def labels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
     """Codes from 0 for ids, periods or clusters, in the order of their values, and those values."""
     if isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered:
         column = column.astype(column.cat.categories.dtype)
-    codes, values = _distinct(column)
+    codes, distinct = pd.factorize(column)
+    values = list(distinct)
     is_text = np.array([isinstance(value, str) for value in values])
     if is_text.any() and not is_text.all():
         raise DataError(

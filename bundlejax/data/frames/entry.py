@@ -4,6 +4,9 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
+
+from ..checks import check_enough_rows
 from ..container import Data
 from ..discrete import Discrete
 
@@ -109,25 +112,33 @@ def from_frame(
     Data(cross-section, 50 agents, goods=('tea', 'milk'), x=('log(price)',), w=(), s=())
     """
     # pandas and formulaic take a second to import, which users of arrays need not pay.
-    from .arguments import Rules
-    from .reader import read_frame
+    from .arguments import specify
+    from .frame import Frame
+    from .reader import naming_a_row_of_units, read
     from .specification import Keys
 
     if missing not in ("raise", "drop"):
         raise ValueError(f'missing must be "raise" or "drop", not {missing!r}.')
     keys = Keys(id=id, time=time, cluster=cluster, weights=weights, counts=counts, good=good)
     outer = sys._getframe(1)
-    caller = {**outer.f_globals, **outer.f_locals}
-    return read_frame(
-        df,
-        goods,
-        y,
-        x,
-        w,
-        s,
-        keys,
-        discrete,
-        missing == "drop",
-        caller,
-        Rules(instruments, available, exclusive, most, offered),
-    )
+    frame = Frame(df)
+    check_enough_rows(frame.n_rows)
+    # A frame is concrete, so it is read in NumPy even inside a trace.
+    with jax.core.eval_context(), naming_a_row_of_units(frame):
+        specification = specify(
+            frame,
+            goods,
+            y,
+            x,
+            w,
+            s,
+            keys,
+            drop=missing == "drop",
+            caller={**outer.f_globals, **outer.f_locals},
+            instruments=instruments or {},
+            available=available,
+            exclusive=exclusive,
+            most=most,
+            offered=offered,
+        )
+        return read(frame, specification, discrete)

@@ -35,14 +35,17 @@ def as_fitted(column: pd.Series, fitted: pd.Series, use: Use) -> pd.Series:
     return narrowed if (narrowed == numbers).all() else numbers
 
 
-def stacked_as_given(given: list[pd.Series]) -> pd.Series:
-    if any(isinstance(column.dtype, pd.CategoricalDtype) for column in given):
-        return _stacked(list(map(levels_of, given)), given)
-    return pd.concat(list(map(own_values, given)), ignore_index=True)
-
-
-def _stacked(parts: list[pd.Series], given: list[pd.Series]) -> pd.Series:
-    """The goods' columns as one, so that they share levels and transforms."""
+def stacked(given: list[pd.Series], use: Use) -> pd.Series:
+    """Stack the goods' columns as one, so that they share levels and transforms."""
+    if use is Use.RAW:
+        has_levels = any(isinstance(column.dtype, pd.CategoricalDtype) for column in given)
+        parts = list(map(levels_of if has_levels else own_values, given))
+    else:
+        parts = [regressor(column, as_category=use is not Use.VALUE) for column in given]
+        is_text = all(isinstance(column.iloc[0], str) for column in given)
+        if is_text and len({part.dtype == float for part in parts}) > 1:
+            # One good holds only yes and no, and another has a third answer.
+            parts = list(map(levels_of, given))
     categorical = [isinstance(part.dtype, pd.CategoricalDtype) for part in parts]
     if not any(categorical):
         return pd.concat(parts, ignore_index=True)
@@ -54,10 +57,9 @@ def _stacked(parts: list[pd.Series], given: list[pd.Series]) -> pd.Series:
         )
     values = np.concatenate([part.to_numpy(object) for part in parts])
     levels = _merged_order(given, {level for part in parts for level in part.cat.categories})
-    stacked = pd.Categorical(values, levels, ordered=all(part.cat.ordered for part in parts))
-    return levels_of(
-        pd.Series(stacked, np.concatenate([p.index for p in parts]), name=given[0].name)
-    ).reset_index(drop=True)
+    joined = pd.Categorical(values, levels, ordered=all(part.cat.ordered for part in parts))
+    labels = np.concatenate([part.index for part in parts])
+    return levels_of(pd.Series(joined, labels, name=given[0].name)).reset_index(drop=True)
 
 
 def _merged_order(given: list[pd.Series], in_use: set[Any]) -> list[Any]:
@@ -85,13 +87,3 @@ def _merged_order(given: list[pd.Series], in_use: set[Any]) -> list[Any]:
         order.append(ready[0])
         sorter.done(ready[0])
     return [level for level in order if level in in_use]
-
-
-def stacked(given: list[pd.Series], *, as_category: bool) -> pd.Series:
-    """The goods' columns as one regressor."""
-    parts = [regressor(column, as_category=as_category) for column in given]
-    is_text = [any(isinstance(value, str) for value in column.iloc[:1]) for column in given]
-    if all(is_text) and len({part.dtype == float for part in parts}) > 1:
-        # One good holds only yes and no, and another has a third answer.
-        parts = list(map(levels_of, given))
-    return _stacked(parts, given)

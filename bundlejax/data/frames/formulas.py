@@ -13,7 +13,7 @@ import pandas as pd
 from ..._errors import DataError, warn
 from ...model.names import normalised
 from .formula_algebra import lost_terms, slashes
-from .formula_columns import as_fitted, stacked, stacked_as_given
+from .formula_columns import as_fitted, stacked
 from .formula_parser import as_written, operations, terms_of
 from .formula_text import FormulaText, Use
 from .frame import is_name
@@ -77,15 +77,11 @@ class Formula:
         """
         table = {}
         for alias, (use, name) in self._parsed.uses().items():
-            given = columns[name]
-            if use is Use.RAW:
-                column = stacked_as_given(given)
-            else:
-                column = stacked(given, as_category=use is not Use.VALUE)
-                if isinstance(column.dtype, pd.CategoricalDtype) and column.nunique() < 2:
-                    raise DataError(
-                        f"The regressor {name!r} is constant at {column.iloc[0]!r}. Remove it."
-                    )
+            column = stacked(columns[name], use)
+            if use is not Use.RAW and column.dtype == "category" and column.nunique() < 2:
+                raise DataError(
+                    f"The regressor {name!r} is constant at {column.iloc[0]!r}. Remove it."
+                )
             has_levels = use is Use.LEVELS or not pd.api.types.is_numeric_dtype(column)
             self._fitted[alias] = column.drop_duplicates() if has_levels else column.iloc[:1]
             table[alias] = column

@@ -42,7 +42,8 @@ class Frame:
                     "Read a file first, or use from_arrays."
                 ) from error
             frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame.clone()
-        self._frame, self._added = frame, dict[str, pd.Series]()
+        self._frame = frame
+        self._added: dict[str, pd.Series] = {}
         self.names = [normalised(name) for name in frame.columns]
         self.n_rows = len(frame)
         if 0 < len(self.names) < least_columns:

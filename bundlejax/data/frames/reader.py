@@ -1,10 +1,9 @@
 """The work behind `from_frame`."""
 
+import contextlib
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator
 
-import jax
 import numpy as np
 import pandas as pd
 
@@ -20,7 +19,6 @@ from ..container import Data, stored_rows
 from ..discrete import Discrete
 from ..instruments import with_first_stage
 from ..source import Occasions
-from .arguments import Rules, specify
 from .columns import labels
 from .frame import Frame
 from .periods import period_codes
@@ -29,24 +27,11 @@ from .specification import Keys, Reading, Specification, weights_and_counts
 from .variables import Variables
 
 
-@jax.core.eval_context()
-def read_frame(
-    df: Any,
-    goods: Any,
-    y: Any,
-    x: Any,
-    w: Any,
-    s: Any,
-    keys: Keys,
-    discrete: Discrete,
-    drop: bool,
-    caller: Mapping[str, Any],
-    rules: Rules,
-) -> Data:
-    frame = Frame(df)
-    check_enough_rows(frame.n_rows)
+@contextlib.contextmanager
+def naming_a_row_of_units(frame: Frame) -> Iterator[None]:
+    """Blame an error on a row of units under the header, if the frame has one."""
     try:
-        return _read(frame, specify(frame, goods, y, x, w, s, keys, drop, caller, rules), discrete)
+        yield
     except DataError as error:
         if not frame.misread([]) and (units := frame.units_row()):
             raise DataError(
@@ -56,7 +41,8 @@ def read_frame(
         raise
 
 
-def _read(frame: Frame, spec: Specification, discrete: Discrete) -> Data:
+def read(frame: Frame, spec: Specification, discrete: Discrete) -> Data:
+    """Apply the formulas, check the rows, and pack them."""
     keys = spec.keys
     fields = spec.outcomes + spec.regressor_fields + spec.key_fields + spec.instrument_fields
     found = spec.read(frame, fields)
@@ -122,14 +108,13 @@ def _excluded(spec: Specification, found: Reading, counts: np.ndarray) -> dict[s
     """The instruments by name. One that the goods share counts once."""
     excluded: dict[str, np.ndarray] = {}
     for part in spec.instruments.values():
-        by_good = np.split(part.fit(found.values, counts), len(spec.goods), 1)
-        for at, name in enumerate(part.formula.names):
-            own = {
-                f"{name}[{good}]": block[:, at]
-                for good, block in zip(spec.goods, by_good, strict=True)
-            }
-            is_shared = all(np.array_equal(column, by_good[0][:, at]) for column in own.values())
-            excluded |= {name: by_good[0][:, at]} if is_shared else own
+        table = part.fit(found.values, counts).reshape(len(counts), len(spec.goods), -1)
+        for name, by_good in zip(part.formula.names, table.T, strict=True):
+            if (by_good == by_good[0]).all():
+                excluded[name] = by_good[0]
+            else:
+                for good, column in zip(spec.goods, by_good, strict=True):
+                    excluded[f"{name}[{good}]"] = column
     return excluded
 
 
