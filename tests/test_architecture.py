@@ -62,7 +62,7 @@ def test_an_estimator_is_imported_only_by_itself_the_registry_and_the_public_nam
 
 def test_the_demand_tables_do_not_reach_the_registry():
     imported = {one for name in GRAPH if name.startswith("bundlejax.demand") for one in GRAPH[name]}
-    assert "bundlejax.model.probabilities" in imported
+    assert "bundlejax.estimators.sieve.choice_model" in imported
     assert "bundlejax.estimators.registry" not in imported
 
 

@@ -3,27 +3,19 @@
 import functools
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 
-from .._namespace import on_host
 from .._numerics import scramble
 from ..data.container import Data, with_padded_sizes
 from ..data.design import Design, count_clusters
 from ..data.source import Source
+from ..estimators.sieve.choice_model import SieveModel, Situations
+from ..estimators.sieve.symmetric_link import SymmetricLink
 from ..execution.plan import Memory
 from ..execution.runtime import on_host_cores
 from ..inference.bootstrap import Draws
-from ..model.probabilities import (
-    ChoiceModel,
-    HasCovariance,
-    HasIndices,
-    HasMoney,
-    HasPeaks,
-    HasTwoWayErrors,
-    Situations,
-)
 from .corrections import PROBE, Correction, Observed, index_dictionary, regressor_dictionary
 from .groups import Groups, add_by_group
 from .occasions import AS_OBSERVED, Offer, room_for, sampled, situations_of
@@ -59,38 +51,31 @@ def as_they_are(part: Source) -> list[Term]:
 class _Quantity(NamedTuple):
     """What is averaged: `values(situations, parameters) @ outcomes.T`."""
 
-    values: Callable[[Situations, np.ndarray], np.ndarray]
+    values: Callable[[Situations, np.ndarray | None], np.ndarray]
     slopes: Callable[[Situations], np.ndarray]  # (occasions, m, size)
     outcomes: np.ndarray
     is_corrected: bool
 
 
 class Predictor:
-    """A choice model with its draws, and the data and the `source` that it was fitted to."""
+    """A fitted sieve with its draws, and the `source` of the occasions that it was fitted to."""
 
     def __init__(
-        self,
-        model: ChoiceModel,
-        draws: Draws | None,
-        data: Data,
-        source: Source,
-        memory: Memory = None,
+        self, model: SieveModel, draws: Draws | None, source: Source, memory: Memory
     ) -> None:
-        self.data, self.source = on_host(data), source
-        self.model, none = model, np.zeros((0, len(model.parameters)))
-        self.room = room_for(with_padded_sizes(data), len(model.parameters), memory)
+        self.model = model
+        self.data = model.data
+        self.source = source
+        self.room = room_for(with_padded_sizes(self.data), model.family.size, memory)
         self._is_linear = draws is None or draws.refit == "linear"
-        most = MOST_LINEAR_DRAWS if self._is_linear else None
-        self._draws = (
-            none if draws is None else np.asarray(np.asarray(draws._parameters)[:most], float)
-        )
-        self._probes, at = none, model.parameters
-        if self._is_linear and isinstance(model, HasCovariance) and np.isfinite(self._draws).all():
-            self._draws = at + model.balanced(self._draws - at)
-        if data.two_way is not None and isinstance(model, HasTwoWayErrors):
-            self._probes = PROBE * np.hstack(model.roots()).T
-        self._second_peak = model.second_peak() if isinstance(model, HasPeaks) else None
-        self._sizes = np.asarray(data.moments.whitening.size, float)
+        self._draws = self._probes = np.zeros((0, model.family.size))
+        if draws is not None:
+            most = MOST_LINEAR_DRAWS if self._is_linear else None
+            self._draws = np.asarray(draws._parameters)[:most].astype(float)
+        if self._is_linear:
+            self._draws = _balanced(model, self._draws)
+        if self.data.two_way is not None:
+            self._probes = PROBE * np.hstack([model.estimate.root, model.estimate.overlap_root]).T
 
     def uncertainty(self, level: float, interval: str) -> Uncertainty:
         steps = tuple(len(correction.moves) for correction in self._corrections)
@@ -119,10 +104,10 @@ class Predictor:
         source, data, model = self.source, self.data, self.model
         few, weight = self.sample(source, min(_SAMPLED, self.room.rows()))
         fitted, parts = self.situations(few), (part for _, part in self.room.chunks(source))
-        dictionaries = [regressor_dictionary(data, fitted, weight, parts)]
-        dictionaries += (
-            [index_dictionary(model, fitted, weight)] if isinstance(model, HasIndices) else []
-        )
+        dictionaries = [
+            regressor_dictionary(data, fitted, weight, parts),
+            index_dictionary(model, fitted, weight),
+        ]
         found, size = [Correction(one, source.layout) for one in dictionaries], self.room.rows()
         with on_host_cores():
             for way, cluster in enumerate(source.occasions.design.clusters.T):
@@ -137,7 +122,7 @@ class Predictor:
 
     def _observed(self, part: Source) -> Observed:
         situations = self.situations(part)
-        probabilities = self.model.probabilities(situations, self.model.parameters)
+        probabilities = self.model.probabilities(situations)
         return Observed(situations, probabilities, self.chosen(part), part.occasions.design)
 
     def chosen(self, fitted: Source) -> np.ndarray:
@@ -152,17 +137,10 @@ class Predictor:
         rows, factor = sampled(source, share, count)
         return source.take(rows), share[rows] * factor / (share[rows] @ factor)
 
-    def probabilities(
-        self, source: Source, of: Callable[[Situations], np.ndarray] | None = None
-    ) -> np.ndarray:
-        """`(occasions, choices)`, or a function `of` the situations with a row for each."""
-
-        def plain(situations: Situations) -> np.ndarray:
-            return self.model.probabilities(situations, self.model.parameters)
-
-        return np.concatenate(
-            [(of or plain)(self.situations(part)) for _, part in self.room.chunks(source)]
-        )
+    def probabilities(self, source: Source, *, history: bool = False) -> np.ndarray:
+        """Predict `(occasions, choices)`, with `history` given each agent's fitted choices."""
+        predict = self.model.probabilities_given_history if history else self.model.probabilities
+        return np.vstack([predict(self.situations(part)) for _, part in self.room.chunks(source)])
 
     def shares(
         self,
@@ -173,27 +151,21 @@ class Predictor:
         offer: Offer = AS_OBSERVED,
     ) -> np.ndarray:
         """`(versions, groups, m)` means of `outcomes`, which have `(m, choices)` values."""
-        quantity = _Quantity(
-            self.model.probabilities, lambda at: self.model.slopes(at, outcomes), outcomes, True
-        )
+        gradient = functools.partial(self.model.outcome_gradient, outcomes=outcomes)
+        quantity = _Quantity(self.model.probabilities, gradient, outcomes, True)
         return self._means(source, groups, quantity, terms, offer)
 
     def surplus(
         self, source: Source, groups: Groups, terms: Terms = as_they_are, offer: Offer = AS_OBSERVED
     ) -> np.ndarray:
         """`(versions, groups, 1)` mean surplus in money, up to a constant."""
-        model = cast(HasMoney, self.model)
-        quantity = _Quantity(
-            lambda *at: model.surplus(*at)[:, None],
-            lambda at: model.surplus_slopes(at)[:, None],
-            np.ones((1, 1)),
-            False,
-        )
+        model = self.model
+        quantity = _Quantity(model.surplus, model.surplus_gradient, np.ones((1, 1)), False)
         return self._means(source, groups, quantity, terms, offer)
 
     def along(self, regressors: np.ndarray, direction: np.ndarray) -> list[Term]:
         """The terms of a derivative, as the regressors move in this direction."""
-        speed = (np.abs(direction) / self._sizes).max(1, keepdims=True)
+        speed = (np.abs(direction) / self.data.moments.whitening.size).max(1, keepdims=True)
         step, factor = _STEP * direction / np.where(speed > 0, speed, 1), speed / (2 * _STEP)
         return [Term(regressors + step, factor), Term(regressors - step, -factor)]
 
@@ -205,9 +177,10 @@ class Predictor:
         moves = np.vstack([0 * at, self._draws - at, self._probes])
         versions = np.zeros((self._n_versions, *value.shape))
         versions[: len(moves)] = np.tensordot(moves, slopes, (1, -1))
-        if self._second_peak is not None:
-            parameters, weight = self._second_peak
-            versions[len(moves)] = PROBE * weight**0.5 * (at_draw(parameters) - value)
+        estimate = self.model.estimate
+        if estimate.rival_weight:
+            change = at_draw(np.asarray(estimate.rival, float)) - value
+            versions[len(moves)] = PROBE * estimate.rival_weight**0.5 * change
         versions += value
         return versions
 
@@ -218,8 +191,8 @@ class Predictor:
         at, outcomes, design = self.model.parameters, quantity.outcomes, source.occasions.design
         shape, corrections = (len(groups.labels), len(outcomes)), self._corrections
         # Linear draws go through the linearised function, since they leave a curved ridge.
-        others = [] if self._is_linear else list(self._draws)
-        others += [] if self._second_peak is None else [self._second_peak[0]]
+        others: list = [] if self._is_linear else list(self._draws)
+        others += [self.model.estimate.rival] if self.model.estimate.rival_weight else []
         held = math.prod(shape) * (_COPIES * self._n_versions + len(at))
         self.room.rows(held, 3 * len(outcomes) * len(at))
 
@@ -242,7 +215,7 @@ class Predictor:
                     self.situations(part, regressors, offer),
                     np.broadcast_to(factor, values.shape),
                 )
-                found = quantity.values(situations, at)
+                found = quantity.values(situations, None)
                 values += factor * (found @ outcomes.T)
                 if len(few):
                     by_row = quantity.slopes(situations.take(few))
@@ -289,6 +262,20 @@ class Predictor:
         rows, factors = sampled(source, share, count)
         boost[rows] = factors
         return np.where(np.bincount(groups.codes)[groups.codes] <= count, share > 0, boost)
+
+
+def _balanced(model: SieveModel, draws: np.ndarray) -> np.ndarray:
+    """Move linear `draws` `(replicates, size)` to the nearest that have exactly their covariance.
+
+    That takes most of the simulation noise out of the tables.
+    """
+    factor = model.estimate.root.astype(float)
+    is_symmetric = isinstance(model.family.link, SymmetricLink)
+    if is_symmetric or len(draws) < 2 * len(factor) or not np.isfinite(draws).all():
+        return draws
+    normals = (draws - model.parameters) @ np.linalg.pinv(factor).T
+    left, _, right = np.linalg.svd(normals, full_matrices=False)
+    return model.parameters + len(draws) ** 0.5 * left @ right @ factor.T
 
 
 class _Sums:

@@ -17,9 +17,9 @@ from .._namespace import AnyArray
 from ..data.container import Data
 from ..data.design import Design
 from ..data.source import Source
+from ..estimators.sieve.choice_model import SieveModel, Situations
 from ..model.choices import good_pairs
 from ..model.layout import Layout
-from ..model.probabilities import HasIndices, Situations
 from .groups import add_by_group
 
 Dictionary = Callable[[Situations], np.ndarray]  # (occasions, terms)
@@ -32,7 +32,7 @@ _MOST_CROSSED = 3
 _LIMIT = 5.0
 
 
-def index_dictionary(model: HasIndices, fitted: Situations, weight: np.ndarray) -> Dictionary:
+def index_dictionary(model: SieveModel, fitted: Situations, weight: np.ndarray) -> Dictionary:
     """A quadratic in the indices, which frees the link and keeps the coefficients."""
     standardise = _standardiser(model.indices(fitted), weight)
 

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import DataError
+from .._linalg import solve_positive
 from ..data.sample import sample_of
 from ..data.source import Source
-from ..model.probabilities import HasPenalty
 from .averages import Predictor
 
 if TYPE_CHECKING:
@@ -18,14 +18,19 @@ def goodness_of_fit(predictor: Predictor, new: Any) -> "pd.DataFrame":
     import pandas as pd
 
     model, fitted = predictor.model, predictor.source
-    size = model.effective_parameters() if isinstance(model, HasPenalty) else len(model.parameters)
+    hessian = model.estimate.curvature.astype(float)
+    # The penalty holds a share of each parameter, which does not count.
+    held = np.trace(solve_positive(hessian, np.diag(model.family.penalty[1])))
+    size = len(hessian) - held
     sample = sample_of(predictor.data)
     total = sample.n_occasions * np.average(
         _log_probabilities(predictor, fitted), weights=fitted.weight
     )
     # Weights and clusters make each parameter noisier, and so dearer (Lumley and Scott).
-    is_simple = not (sample.is_weighted or sample.is_panel or sample.n_clusters)
-    effect = model.design_effect() if isinstance(model, HasPenalty) and not is_simple else 1.0
+    effect = 1.0
+    if sample.is_weighted or sample.is_panel or sample.n_clusters:
+        factor = model.estimate.root.astype(float)
+        effect = (np.sum(factor * (hessian @ factor)) - held) / size
     row = {
         "log_likelihood": total,
         "parameters": size,
@@ -48,9 +53,7 @@ def goodness_of_fit(predictor: Predictor, new: Any) -> "pd.DataFrame":
 def _log_probabilities(predictor: Predictor, source: Source) -> np.ndarray:
     places, model = source.layout.choice_numbers(source.choices()), predictor.model
     chosen = [
-        np.take_along_axis(
-            model.probabilities(predictor.situations(part), model.parameters), places[rows, None], 1
-        )
+        np.take_along_axis(model.probabilities(predictor.situations(part)), places[rows, None], 1)
         for rows, part in predictor.room.chunks(source)
     ]
     return np.log(np.maximum(np.concatenate(chosen)[:, 0], np.finfo(np.float32).tiny))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,11 +10,10 @@ from .._errors import DataError
 from ..data.source import Source, Variable
 from ..model.choices import Bundle, as_bits
 from ..model.names import amounts_by_good
-from ..model.probabilities import HasMoney
 from .averages import Predictor, Term, Terms
 from .groups import Groups, groups_of
 from .occasions import Offer
-from .scenarios import money_columns, require_money
+from .scenarios import require_money
 from .schemes import SCHEMES, Scheme, scheme_of
 
 _SEARCHED_ROWS = 2048
@@ -220,7 +219,7 @@ class Market:
             situations = predictor.situations(
                 part, self._regressors(part, self.held), Offer(None, self.scheme.withdrawn)
             )
-            respond = cast(HasMoney, model).demand_curve(situations, weight)
+            respond = model.demand_curve(situations, weight)
 
             def in_money(terms: np.ndarray, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                 shares, slopes = respond(self._rebates(terms), margins)
@@ -230,7 +229,7 @@ class Market:
 
         def shares_at(terms: np.ndarray) -> np.ndarray:
             return weight @ model.probabilities(
-                predictor.situations(part, self._regressors(part, terms)), model.parameters
+                predictor.situations(part, self._regressors(part, terms))
             )
 
         def by_differences(terms: np.ndarray, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -281,9 +280,10 @@ def _price_keys(
             f"{variable!r} is not a variable of the good {missing[0]!r}. Name the price."
         )
     keys = [located[good] for good in goods]
-    if scheme not in SCHEMES[1:] and not money_columns(predictor):
+    if scheme not in SCHEMES[1:] and not predictor.model.money_columns:
         return keys, []
-    columns = require_money(predictor, f"scheme={scheme!r}")
+    require_money(predictor.model, f"scheme={scheme!r}")
+    columns = predictor.model.money_columns
     if [key for column in columns[: len(goods)] for key in source.keys_of(column)] != keys:
         raise DataError(f"{variable!r} is not the variable that money= names. Pass that one.")
     return keys, list(columns)

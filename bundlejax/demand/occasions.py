@@ -9,8 +9,8 @@ from .._errors import DataError
 from .._numerics import scramble
 from ..data.container import Data
 from ..data.source import Source
+from ..estimators.sieve.choice_model import Situations
 from ..execution.plan import Memory, host_budget, require
-from ..model.probabilities import Situations
 
 _FEWEST_ROWS, _MOST_ROWS = 64, 2**15
 # Numbers that a table holds for each occasion throughout, such as its weight and its group.
@@ -43,7 +43,7 @@ def situations_of(
     return Situations(
         source.regressors() if regressors is None else regressors,
         occasions.agent,
-        None if is_open is None else is_open.T,
+        is_open,
         _residuals(data, source),
         offer.rebates,
     )

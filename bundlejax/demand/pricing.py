@@ -14,7 +14,6 @@ from ..model.names import bundles_of, is_number
 from .groups import table
 from .market import Market
 from .replies import Solution, solve_market
-from .scenarios import money_columns
 from .tables import Question
 
 if TYPE_CHECKING:
@@ -83,7 +82,7 @@ def equilibrium(
         raise ValueError(f'An equilibrium\'s scheme must be "separate" or "mixed", not {scheme!r}.')
     ownerships = [_owners(question, sellers, "sellers")]
     ownerships += [] if against is None else [_owners(question, against, "against")]
-    has_money, figures = bool(money_columns(question.predictor)), []
+    has_money, figures = bool(question.predictor.model.money_columns), []
     for where, source in question.groups.parts(question.source):
         markets = [
             Market(question.predictor, source, variable, cost, scheme, own, {})

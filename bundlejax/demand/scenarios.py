@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Hashable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._errors import DataError, warn
 from ..data.source import Source
+from ..estimators.sieve.choice_model import SieveModel
+from ..estimators.sieve.money import demand_rises
 from ..model.choices import FEW_CHOICES
 from ..model.names import amounts_by_good, choices_of, rebates_of
-from ..model.probabilities import HasHistory, HasMoney, demand_rises
 from .averages import Predictor, Term
 from .changes import Change, slopes
 from .groups import Groups, groups_of, table
@@ -76,17 +77,11 @@ def _warn_of_range(fitted: Source, source: Source) -> None:
         )
 
 
-def money_columns(predictor: Predictor) -> tuple[int, ...]:
-    """The columns that are money; none if the model's utility is not in money."""
-    return predictor.model.money_columns if isinstance(predictor.model, HasMoney) else ()
-
-
-def require_money(predictor: Predictor, purpose: str) -> tuple[int, ...]:
-    if not (columns := money_columns(predictor)):
+def require_money(model: SieveModel, purpose: str) -> None:
+    if not model.money_columns:
         raise _lacks_money(purpose)
-    if not cast(HasMoney, predictor.model).likes_money():
-        raise demand_rises(predictor.data.layout.column_names[columns[0]])
-    return columns
+    if not model.parameters[model.family.money_place] < 0:
+        raise demand_rises(model.data.layout.column_names[model.money_columns[0]])
 
 
 def _lacks_money(purpose: str) -> DataError:
@@ -106,7 +101,7 @@ class Scenario(NamedTuple):
 def scenario_of(question: Question, new: Any, discount: Any, withdraw: Any) -> Scenario:
     old, offer, by_name = question.source, AS_OBSERVED, question.data.has_named_goods
     if discount is not None:
-        require_money(question.predictor, "A discount")
+        require_money(question.predictor.model, "A discount")
         offer = offer._replace(rebates=rebates_of(old.layout, discount, by_name=by_name))
     if withdraw is not None:
         listed = [withdraw] if isinstance(withdraw, str) else withdraw
@@ -186,7 +181,7 @@ def what_if(
 
     before, after = means(old, groups, AS_OBSERVED), means(source, its_groups, offer)
     change, bias = after - before, np.zeros(())
-    if offer.rebates is not None and len(money_columns(predictor)) == layout.n_goods:
+    if offer.rebates is not None and len(predictor.model.money_columns) == layout.n_goods:
         is_only = new is None and withdraw is None
         without = before if is_only else means(source, its_groups, offer._replace(rebates=None))
         bias = _UNOBSERVED_ERROR * (after - without)[0]
@@ -210,7 +205,7 @@ class _Earnings:
             question.predictor,
         )
         self._costs = amounts_by_good(layout, cost, "cost") @ layout.goods_bought
-        self._sold, columns = layout.goods_bought, money_columns(question.predictor)
+        self._sold, columns = layout.goods_bought, question.predictor.model.money_columns
         self._keys = [source.keys_of(column)[0] for column in columns]
         if not columns:
             prices = source.variables().get("price", {})
@@ -242,10 +237,10 @@ class _Earnings:
 
 def surplus(question: Question, new: Any, discount: Any, withdraw: Any) -> "pd.DataFrame":
     predictor = question.predictor
-    if money_columns(predictor) or withdraw is not None:
-        require_money(predictor, "The surplus from withdrawing a choice")
+    if predictor.model.money_columns or withdraw is not None:
+        require_money(predictor.model, "The surplus from withdrawing a choice")
     scenario = scenario_of(question, new, discount, withdraw)
-    if money_columns(predictor):
+    if predictor.model.money_columns:
         change = predictor.surplus(scenario.source, scenario.groups, offer=scenario.offer)
         change -= predictor.surplus(question.source, question.groups)
     else:
@@ -298,12 +293,6 @@ def _area_under_demand(question: Question, scenario: Scenario) -> np.ndarray:
 def predictions(predictor: Predictor, new: Any, history: bool) -> "pd.DataFrame":
     import pandas as pd
 
-    model = predictor.model
     source = predictor.source if new is None else read_scenario(predictor, new, to_average=False)
-    if history and not isinstance(model, HasHistory):
-        raise DataError("This model learns nothing from an agent's choices. Leave out history.")
-    found = predictor.probabilities(
-        source, cast(HasHistory, model).probabilities_given_history if history else None
-    )
-    rows, index = source.by_input_row(found)
+    rows, index = source.by_input_row(predictor.probabilities(source, history=history))
     return pd.DataFrame(rows, index, list(source.layout.choice_labels), copy=False)

@@ -11,11 +11,12 @@ from scipy.special import stdtrit
 from .._errors import DataError, warn
 from ..data.container import Data
 from ..data.source import ArraySource, Source, Variable, source_of
+from ..estimators.sieve.choice_model import SieveModel
+from ..estimators.sieve.tastes import linearised, pair_summaries
 from ..execution.plan import Memory
 from ..inference.bootstrap import Draws
 from ..inference.intervals import holm
 from ..model.choices import FEW_GOODS, good_pairs
-from ..model.probabilities import ChoiceModel, HasTastes
 from .averages import Predictor, Term, Terms, as_they_are
 from .changes import ChangeOf, marginal_change, percent_change
 from .groups import Groups, groups_of, table
@@ -194,10 +195,9 @@ def _pair_columns(question: Question, versions: np.ndarray, pairs: list) -> dict
     columns, model = question.uncertainty.columns(versions), question.predictor.model
     layout = question.source.layout
     # Where the menus cannot show an interaction, only the model's form would give a figure.
-    if isinstance(model, HasTastes):
-        hidden = dict(zip(good_pairs(layout.n_goods), model.unidentified_pairs(), strict=True))
-        for column in columns.values():
-            column.reshape(-1, len(pairs))[:, [hidden[pair] for pair in pairs]] = np.nan
+    is_hidden = dict(zip(good_pairs(layout.n_goods), model.is_hidden, strict=True))
+    for column in columns.values():
+        column.reshape(-1, len(pairs))[:, [is_hidden[pair] for pair in pairs]] = np.nan
     # The sign of the effect between exclusive goods is known.
     columns["p_value"].reshape(-1, len(pairs))[:, [not layout.can_buy(pair) for pair in pairs]] = 0
     return columns
@@ -230,7 +230,7 @@ def complementarity(question: Question, variable: Variable) -> "pd.DataFrame":
 
 
 def overview(
-    model: ChoiceModel, draws: Draws, data: Data, level: float, interval: str, memory: Memory
+    model: SieveModel, draws: Draws, data: Data, level: float, interval: str, memory: Memory
 ) -> np.ndarray:
     """`(4, 3, pairs)` for a summary: the estimate, its interval's ends and its p-value, each for
     the cross effect, the correlation of tastes and the interaction.
@@ -238,7 +238,7 @@ def overview(
     The cross effect is that of `complementarity`, for the variables in the goods' first terms.
     """
     source, changes = _first_changes(data)
-    predictor = Predictor(model, draws, data, source, memory)
+    predictor = Predictor(model, draws, source, memory)
     uncertainty = predictor.uncertainty(level, interval)
     question = Question(predictor, data, source, groups_of(source, None), uncertainty)
 
@@ -248,9 +248,11 @@ def overview(
 
     crosses = _pair_effects(question, responses)
     cross = np.stack(list(crosses.values()), -1)
-    tastes = np.full((len(cross), 2, len(crosses)), np.nan)
-    if isinstance(model, HasTastes):
-        tastes = predictor.versions(*model.pair_summaries(), model.pair_summaries_at)
+    family = model.family
+    tastes = predictor.versions(
+        *linearised(pair_summaries, family, model.parameters),
+        lambda parameters: pair_summaries(family.link, parameters[family.shape_start :]),
+    )
     columns = _pair_columns(question, np.concatenate([cross, tastes], 1), list(crosses))
     names = ("estimate", "conf_low", "conf_high", "p_value")
     return np.stack([columns[name].reshape(3, -1) for name in names])

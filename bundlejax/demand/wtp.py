@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple, cast
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
@@ -11,12 +11,12 @@ import numpy as np
 from .._errors import DataError, warn
 from ..data.source import Source, Variable
 from ..estimators.base.fit import Fit
+from ..estimators.sieve.choice_model import SieveModel
 from ..inference.bootstrap import Draws
 from ..inference.derived import with_other_peaks
 from ..inference.intervals import Ratios, allows_robust, offsets, tidy_columns
 from ..inference.variance import deviations, error_root, ratio_roots
 from ..model.coefficients import Entry
-from ..model.probabilities import ChoiceModel, HasMoney, HasTwoWayErrors
 from .changes import ChangeOf, finite_slopes, is_dummy, marginal_change
 from .groups import Groups, add_by_group, table
 from .occasions import Room
@@ -30,7 +30,7 @@ class _Mean(NamedTuple):
 
     value: np.ndarray  # (groups,)
     by_coef: np.ndarray  # (groups, n) its derivatives
-    by_sensitivity: np.ndarray  # (groups, columns) in the slopes of `HasMoney.sensitivity`
+    by_sensitivity: np.ndarray  # (groups, columns) in the slopes of `SieveModel.sensitivity`
     scale_by_coef: np.ndarray  # (groups, n) those of the logarithm of the price's slope
 
 
@@ -43,7 +43,7 @@ class Valuation:
 
     fit: Fit
     draws: Draws | None
-    model: ChoiceModel | None
+    model: SieveModel | None
     room: Room
     interval: str
 
@@ -77,13 +77,13 @@ class Valuation:
 
         def moves(of_coef: np.ndarray, *, by_replicate: bool = False) -> np.ndarray:
             found = np.where(self.fit.normalised, 0, of_coef) @ means.by_coef.T
-            if isinstance(self.model, HasMoney) and means.by_sensitivity.any():
+            if self.model and means.by_sensitivity.any():
                 own = (np.asarray(draws._parameters) - self.model.parameters) / (
                     1 if by_replicate else len(draws.coef) ** 0.5
                 )
                 if draws._root is not None and not by_replicate:
-                    own = cast(HasTwoWayErrors, self.model).roots()[0].T
-                found[: len(own)] += self.model.sensitivity(own)[0] @ means.by_sensitivity.T
+                    own = self.model.estimate.root.T
+                found[: len(own)] += self.model.sensitivity(own) @ means.by_sensitivity.T
             return found
 
         columns = tidy_columns(
@@ -149,10 +149,9 @@ class Valuation:
         coef, n_columns = np.asarray(self.fit.coef, float), len(source.layout.column_names)
         own, weight = coef[places], source.weight * source.matters(price)
         delta = centre = np.zeros(n_columns)
-        if isinstance(self.model, HasMoney) and set(self.model.money_columns) & set(
-            source.columns_of[price]
-        ):
-            delta, centre = self.model.sensitivity(self.model.parameters)
+        if self.model and set(self.model.money_columns) & set(source.columns_of[price]):
+            delta = self.model.sensitivity(self.model.parameters)
+            centre = self.model.estimate.scaling.centre
         widths = np.cumsum([1, len(own), n_columns])
         with np.errstate(invalid="ignore"):
             share, signs = (

@@ -377,8 +377,9 @@ class DemandTables(Record):
         fitted = self._fitted_data(purpose, data)
         if data is None and self in _predictors:
             return _predictors[self]
-        model = SieveModel(self.fit, fitted)
-        predictor = Predictor(model, self.draws, fitted, source_of(fitted), self._memory)
+        predictor = Predictor(
+            SieveModel(self.fit, fitted), self.draws, source_of(fitted), self._memory
+        )
         return predictor if data is not None else _predictors.setdefault(self, predictor)
 
     def _question(

@@ -1,20 +1,19 @@
 """A fitted sieve, as the demand tables ask for it."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ..._errors import DataError
-from ..._linalg import solve_positive
 from ..._namespace import AnyArray, map_rows, on_host, stage, xp
 from ...data.container import Data, with_padded_sizes
 from ...execution.fold import map_spans
 from ...execution.plan import uses_accelerator
 from ...execution.runtime import on_host_cores, usable_cores
 from ...model.choices import as_bits, good_pairs
-from ...model.probabilities import DemandCurve, Situations
 from ..base.fit import Fit
 from .features import agent_means, standardised
 from .fitting import fitted_sieve, likelihood_of, sieve_plan
@@ -22,20 +21,39 @@ from .logit_forms import Utilities
 from .logits import shift_slopes
 from .mixture import Mixture, chain_rule, expected_outcome, levels_at, mixture_at, sensed
 from .parameters import Sieve
-from .prediction import best_in_money, choice_probabilities, log_sum_in_money, with_money
-from .symmetric_link import SymmetricLink
-from .tastes import linearised, pair_summaries
+from .prediction import (
+    ROWS_AT_ONCE,
+    best_in_money,
+    choice_probabilities,
+    log_sum_in_money,
+    with_money,
+)
 
-_ROWS_AT_ONCE = 4096
-# Of a difference in the parameters that set the utility of money.
+# The step of a central difference in the parameters that set the worth of money.
 _STEP = 0.01
 
 
+class Situations(NamedTuple):
+    """Choice occasions, fitted or imagined."""
+
+    regressors: np.ndarray  # (occasions, columns)
+    agent: np.ndarray  # (occasions,) in the fitted data's numbering, or -1 for a new one
+    is_open: np.ndarray | None  # (choices, occasions) which can be made; None for all
+    residuals: np.ndarray  # (occasions, instrumented variables)
+    rebates: np.ndarray | None = None  # (choices,) money off each choice
+
+    def take(self, rows: np.ndarray | slice) -> "Situations":
+        is_open = None if self.is_open is None else self.is_open[:, rows]
+        return Situations(
+            self.regressors[rows], self.agent[rows], is_open, self.residuals[rows], self.rebates
+        )
+
+
 @stage
-def _outcome_slopes(
+def _outcome_gradient(
     outcomes: AnyArray, family: Sieve, mixture: Mixture, features: AnyArray, is_open: AnyArray
 ) -> AnyArray:
-    """`(m, size, rows)` derivatives of each outcome's mean."""
+    """Differentiate each outcome's mean in the parameters, `(m, size, rows)`."""
     levels = levels_at(family.link, mixture, features, is_open)
 
     def of_outcome(outcome: AnyArray) -> AnyArray:
@@ -46,24 +64,41 @@ def _outcome_slopes(
 
 
 @stage
-def _surplus_slopes(
+def _surplus_gradient(
     family: Sieve, mixture: Mixture, features: AnyArray, is_open: AnyArray
 ) -> AnyArray:
+    """Differentiate the surplus in the parameters at a fixed worth of money, `(1, size, rows)`."""
     levels = levels_at(family.link, mixture, features, is_open)
-    found, worth = log_sum_in_money(family, mixture, levels)
-    return chain_rule(family, mixture, levels, found) / worth[None]
+    log_sum, worth = log_sum_in_money(family, mixture, levels)
+    return (chain_rule(family, mixture, levels, log_sum) / worth[None])[None]
 
 
 class SieveModel:
-    """A `ChoiceModel`. A panel's means stay at their values in the fitted data."""
+    """A fitted sieve on the host. A panel's means stay at their values in the fitted data.
+
+    Attributes
+    ----------
+    parameters
+        `(size,)` the estimate, in double precision. A replicate is another value of them.
+    money_columns
+        Each good's price, and then any observed discount. It is empty without `money=`.
+    is_hidden
+        `(pairs,)` which pairs of goods have an interaction that the fitted menus cannot show.
+    """
 
     def __init__(self, fit: Fit, data: Data) -> None:
-        self._family, self._estimate = on_host(fitted_sieve(fit))
-        self._real, self._data, self._hidden = self._estimate.parameters.dtype, data, fit._hidden
-        self.parameters = self._estimate.parameters.astype(float)
-        self.money_columns = self._family.link.money
-        data = on_host(data)
-        means = agent_means(data, self._estimate.scaling)
+        self.family, self.estimate = on_host(fitted_sieve(fit))
+        self.data = data = on_host(data)
+        self.parameters = self.estimate.parameters.astype(float)
+        self.money_columns = self.family.link.money
+        self._real = self.estimate.parameters.dtype
+        self._at_estimate = mixture_at(self.family, self.estimate.parameters, self.estimate.scaling)
+
+        choices = data.layout.choices
+        hidden = [] if fit._hidden is None else choices[np.asarray(fit._hidden)[len(fit.names) :]]
+        self.is_hidden = np.isin(list(map(as_bits, good_pairs(data.layout.n_goods))), hidden)
+
+        means = agent_means(data, self.estimate.scaling)
         if data.is_panel:
             # A new agent, numbered -1, gets the average of the fitted agents' means.
             agents, first = np.unique(data.origin[data.weight != 0, 1], return_index=True)
@@ -71,196 +106,150 @@ class SieveModel:
             means = np.vstack([means, np.average(means[agents], 0, counts)])
         self._means = means
 
-    def probabilities(self, situations: Situations, parameters: np.ndarray, /) -> np.ndarray:
-        return self._by_row(
-            choice_probabilities, self._mixture(parameters, situations.rebates), situations
-        )
+    def probabilities(
+        self, situations: Situations, parameters: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Predict `(occasions, choices)`, by default at the estimate."""
+        return self._by_row(choice_probabilities, situations, parameters)
 
-    def slopes(self, situations: Situations, outcomes: np.ndarray, /) -> np.ndarray:
-        def means(valued: np.ndarray) -> np.ndarray:
-            mixture = self._mixture(self.parameters, situations.rebates, valued)
-            return self._by_row(choice_probabilities, mixture, situations) @ outcomes.T
+    def surplus(self, situations: Situations, parameters: np.ndarray | None = None) -> np.ndarray:
+        """Give the expected utility of the best choice in money, `(occasions, 1)`.
 
-        function = functools.partial(_outcome_slopes, outcomes.astype(self._real))
-        found = self._by_row(
-            function, self._mixture(self.parameters, situations.rebates), situations
-        )
-        return found if situations.rebates is None else self._through_money(found, means)
+        Only its changes mean anything.
+        """
+        return self._by_row(best_in_money, situations, parameters)
 
-    def surplus(self, situations: Situations, parameters: np.ndarray, /) -> np.ndarray:
-        mixture = self._mixture(parameters, situations.rebates, parameters)
-        return self._by_row(best_in_money, mixture, situations)[:, 0]
+    def outcome_gradient(self, situations: Situations, outcomes: np.ndarray) -> np.ndarray:
+        """Differentiate the means of `outcomes` `(m, choices)`, to `(occasions, m, size)`."""
+        function = functools.partial(_outcome_gradient, outcomes.astype(self._real))
+        gradient = self._by_row(function, situations)
+        if situations.rebates is not None:
+            for place, derivative in self._through_money(choice_probabilities, situations):
+                gradient[..., place] += derivative @ outcomes.T
+        return gradient
 
-    def surplus_slopes(self, situations: Situations, /) -> np.ndarray:
-        def surplus(valued: np.ndarray) -> np.ndarray:
-            mixture = self._mixture(self.parameters, situations.rebates, valued)
-            return self._by_row(best_in_money, mixture, situations)[:, 0]
+    def surplus_gradient(self, situations: Situations) -> np.ndarray:
+        """Differentiate the surplus, to `(occasions, 1, size)`."""
+        gradient = self._by_row(_surplus_gradient, situations)
+        for place, derivative in self._through_money(best_in_money, situations):
+            gradient[..., place] += derivative
+        return gradient
 
-        mixture = self._mixture(self.parameters, situations.rebates, self.parameters)
-        return self._through_money(self._by_row(_surplus_slopes, mixture, situations), surplus)
+    def demand_curve(self, situations: Situations, weight: np.ndarray) -> Callable:
+        """Make a quick function of `rebates` `(choices,)` and `outcomes` `(m, choices)`.
 
-    def demand_curve(self, situations: Situations, weight: np.ndarray, /) -> DemandCurve:
-        link, mixture = self._family.link, self._mixture(self.parameters, None, self.parameters)
-        levels = levels_at(link, mixture, *self._inputs(situations))
+        It gives the weighted sums of the choices' probabilities, and the derivatives `(m, choices)`
+        of the outcomes' sums in the rebates.
+        """
+        link = self.family.link
+        mixture = self._mixture(None, None, None)
+        levels = levels_at(link, mixture, self._features(situations), situations.is_open)
         assert mixture.money is not None
         worth = mixture.money.by_row(link, levels.features)
 
         def respond(rebates: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             shifts = np.outer(rebates.astype(self._real), worth)
             shifts += 0 if levels.shifts is None else levels.shifts
-            by_row = np.broadcast_to(
-                outcomes.astype(self._real)[..., None], (*outcomes.shape, len(worth))
-            )
-            shares, slopes = shift_slopes(
+            by_row = outcomes.astype(self._real)[..., None].repeat(len(worth), -1)
+            shares, derivatives = shift_slopes(
                 link.form, mixture.nodes, Utilities(levels.values, shifts), by_row
             )
-            return shares @ weight, slopes @ (weight * worth)
+            return shares @ weight, derivatives @ (weight * worth)
 
         return respond
 
-    def likes_money(self) -> bool:
-        return bool(self.parameters[self._family.money_place] < 0)
+    def sensitivity(self, parameters: np.ndarray) -> np.ndarray:
+        """Give the regressors' effects `(..., columns)` on the log of the price's coefficient."""
+        columns = list(self.family.link.sensitivity)
+        slopes = np.zeros((*parameters.shape[:-1], self.family.n_columns))
+        slopes[..., columns] = parameters[..., self.family.size - len(columns) :]
+        return slopes / self.estimate.scaling.scale
 
-    def sensitivity(self, parameters: np.ndarray, /) -> tuple[np.ndarray, np.ndarray]:
-        scaling, columns = self._estimate.scaling, list(self._family.link.sensitivity)
-        slopes = np.zeros((*parameters.shape[:-1], len(scaling.scale)))
-        slopes[..., columns] = parameters[..., self._family.size - len(columns) :]
-        return slopes / scaling.scale, scaling.centre
-
-    def probabilities_given_history(self, situations: Situations, /) -> np.ndarray:
-        mixture, posterior = self._mixture(self.parameters, situations.rebates), self._posterior
-        return self._by_row(
-            choice_probabilities, mixture, situations, posterior[situations.agent].T
-        )
+    def probabilities_given_history(self, situations: Situations) -> np.ndarray:
+        """Predict `(occasions, choices)`, given each agent's fitted choices."""
+        return self._by_row(choice_probabilities, situations, posterior=self._posterior)
 
     @functools.cached_property
     def _posterior(self) -> np.ndarray:
-        family, data = self._family, with_padded_sizes(self._data)
+        """`(agents + 1, runs)` the weights of the lasting tastes. A new agent has no history."""
+        family = self.family
         if not family.link.lasting:
             raise DataError("history=True needs tastes that last. Fit a panel with lasting=True.")
-        likelihood = likelihood_of(
-            data, family, sieve_plan(data, family, None, None), self._estimate.scaling
-        )
-        # A new agent, numbered -1, has no history.
+        data = with_padded_sizes(self.data)
+        plan = sieve_plan(data, family, None, None)
+        likelihood = likelihood_of(data, family, plan, self.estimate.scaling)
         fitted: AnyArray = likelihood.at(self.parameters).posterior
-        return np.vstack([fitted, family.link.lasting_grid.weights])
+        return np.vstack([fitted, family.link.lasting_grid.weights], dtype=self._real)
 
-    def indices(self, situations: Situations, /) -> np.ndarray:
-        features = sensed(self._family.link, self._at_estimate, self._features(situations).T)
+    def indices(self, situations: Situations) -> np.ndarray:
+        """Give the indices `(occasions, indices)`, through which alone the regressors act."""
+        features = sensed(self.family.link, self._at_estimate, self._features(situations))
         return (self._at_estimate.loadings @ features).T
 
-    def design_effect(self) -> float:
-        curvature, root = (
-            np.asarray(part, float) for part in (self._estimate.curvature, self._estimate.root)
-        )
-        penalised = len(curvature) - self.effective_parameters()
-        return float((np.sum(root * (curvature @ root)) - penalised) / self.effective_parameters())
-
-    def unidentified_pairs(self) -> np.ndarray:
-        layout = self._data.layout
-        hidden = (
-            layout.choices[:0]
-            if self._hidden is None
-            else layout.choices[np.asarray(self._hidden)[-layout.n_choices :]]
-        )
-        return np.isin(list(map(as_bits, good_pairs(layout.n_goods))), hidden)
-
-    def effective_parameters(self) -> float:
-        curvature = self._estimate.curvature.astype(float)
-        penalty = np.diag(self._family.penalty[1])
-        return float(len(penalty) - np.trace(solve_positive(curvature, penalty)))
-
-    def pair_summaries(self) -> tuple[np.ndarray, np.ndarray]:
-        return linearised(pair_summaries, self._family, self.parameters)
-
-    def balanced(self, moves: np.ndarray, /) -> np.ndarray:
-        root = self._estimate.root.astype(float)
-        if isinstance(self._family.link, SymmetricLink) or len(moves) < 2 * len(root):
-            return moves
-        normals = moves @ np.linalg.pinv(root).T
-        left, _, right = np.linalg.svd(normals, full_matrices=False)
-        return len(moves) ** 0.5 * left @ right @ root.T
-
-    def second_peak(self) -> tuple[np.ndarray, float] | None:
-        rival, weight = self._estimate.rival, self._estimate.rival_weight
-        return (np.asarray(rival, float), float(weight)) if weight else None
-
-    def pair_summaries_at(self, parameters: np.ndarray, /) -> np.ndarray:
-        return pair_summaries(self._family.link, parameters[self._family.shape_start :])
-
-    def roots(self) -> tuple[np.ndarray, np.ndarray]:
-        return self._estimate.root, self._estimate.overlap_root
-
     def _features(self, situations: Situations) -> np.ndarray:
-        """`(occasions, features)`."""
-        means = self._means[situations.agent * self._family.is_panel]
-        own = standardised(self._estimate.scaling, situations.regressors)
-        return np.hstack([own, means, situations.residuals])
-
-    @functools.cached_property
-    def _at_estimate(self) -> Mixture:
-        return mixture_at(self._family, self.parameters.astype(self._real), self._estimate.scaling)
+        """Standardise the regressors and add the means and residuals, `(features, occasions)`."""
+        means = self._means[situations.agent * self.family.is_panel]
+        own = standardised(self.estimate.scaling, situations.regressors)
+        return np.ascontiguousarray(np.hstack([own, means, situations.residuals]).T, self._real)
 
     def _mixture(
-        self, parameters: np.ndarray, rebates: np.ndarray | None, valued: np.ndarray | None = None
+        self, rebates: np.ndarray | None, parameters: np.ndarray | None, valued: np.ndarray | None
     ) -> Mixture:
-        """Rebates and surplus are `valued` under those parameters, by default the same."""
-        family, scaling, real = self._family, self._estimate.scaling, self._real
-        is_own = parameters is self.parameters
-        mixture = (
-            self._at_estimate if is_own else mixture_at(family, parameters.astype(real), scaling)
-        )
-        if rebates is None and valued is None:
+        """Money is worth what the parameters `valued` say, which by default are the same ones."""
+        scaling = self.estimate.scaling
+        if parameters is None:
+            parameters = self.parameters
+            mixture = self._at_estimate
+        else:
+            mixture = mixture_at(self.family, parameters.astype(self._real), scaling)
+        if not self.money_columns:
             return mixture
-        return with_money(
-            family,
-            mixture,
-            (parameters if valued is None else valued).astype(real),
-            scaling,
-            rebates,
-        )
+        valued = parameters if valued is None else valued
+        return with_money(self.family, mixture, valued.astype(self._real), scaling, rebates)
 
     def _through_money(
-        self, slopes: np.ndarray, function: Callable[[np.ndarray], np.ndarray]
-    ) -> np.ndarray:
-        """`slopes` `(..., size)`, plus those of a function of the few parameters that
-        value money.
+        self, function: Callable, situations: Situations
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Yield each parameter that sets the worth of money, with `function`'s derivative in it.
+
+        The chain rule holds that worth fixed, so this part comes from central differences.
         """
-        family, at = self._family, self.parameters
-        shape = family.shape(np.arange(family.size))
-        for place in (family.money_place, *shape.scale.ravel(), *shape.sensitivity):
+        family = self.family
+        at = self.parameters
+        places = family.shape(np.arange(family.size))
+        for place in (family.money_place, *places.scale.ravel(), *places.sensitivity):
             size = _STEP * (abs(at[place]) if place == family.money_place else 1)
             step = size * (np.arange(family.size) == place)
-            slopes[..., place] += (function(at + step) - function(at - step)) / (2 * size)
-        return slopes
-
-    def _inputs(self, situations: Situations) -> tuple[np.ndarray, np.ndarray | None]:
-        """The features and the open choices, with the rows last."""
-        is_open = None if situations.is_open is None else situations.is_open.T
-        return np.ascontiguousarray(self._features(situations).T, self._real), is_open
+            up = self._by_row(function, situations, valued=at + step)
+            down = self._by_row(function, situations, valued=at - step)
+            yield place, (up - down) / (2 * size)
 
     def _by_row(
-        self, function: Callable, mixture: Mixture, situations: Situations, *more: np.ndarray
+        self,
+        function: Callable,
+        situations: Situations,
+        parameters: np.ndarray | None = None,
+        valued: np.ndarray | None = None,
+        posterior: np.ndarray | None = None,
     ) -> np.ndarray:
-        """`(occasions, ...)` from `function(sieve, mixture, features, is_open, *more)`."""
-        on_device, count = uses_accelerator(), len(situations.agent)
+        """Run `function(sieve, mixture, features, is_open)` in chunks, to `(occasions, ...)`."""
+        mixture = self._mixture(situations.rebates, parameters, valued)
+        on_device = uses_accelerator()
 
         def placed(values: np.ndarray) -> AnyArray:
             # Chunks of one size share compiled code.
-            widths = [(0, 0)] * (values.ndim - 1) + [(0, _ROWS_AT_ONCE - values.shape[-1])]
+            widths = [(0, 0), (0, ROWS_AT_ONCE - values.shape[1])]
             return jax.device_put(np.pad(values, widths, "edge"))
 
         def of_rows(span: range) -> np.ndarray:
-            rows = slice(span.start, span.stop)
-            inputs = [
-                *self._inputs(situations.take(rows)),
-                *(one[..., rows].astype(self._real) for one in more),
-            ]
+            part = situations.take(slice(span.start, span.stop))
+            inputs = [self._features(part), part.is_open]
+            if posterior is not None:
+                inputs.append(posterior[part.agent].T)
             inputs = jax.tree.map(placed, inputs) if on_device else inputs
-            return np.asarray(function(self._family, mixture, *inputs))[..., : len(span)]
+            return np.asarray(function(self.family, mixture, *inputs))[..., : len(span)]
 
+        threads = 1 if on_device else usable_cores()
         with on_host_cores():
-            parts = list(
-                map_spans(of_rows, count, _ROWS_AT_ONCE, 1 if on_device else usable_cores())
-            )
+            parts = list(map_spans(of_rows, len(situations.agent), ROWS_AT_ONCE, threads))
         return np.moveaxis(np.concatenate(parts, -1, dtype=float), -1, 0)

@@ -79,6 +79,14 @@ def sensitivity_columns(data: Data, terms: Any, money: tuple[int, ...]) -> tuple
     return tuple(sorted(set(found)))
 
 
+def demand_rises(price: str) -> DataError:
+    return DataError(
+        f"In this fit demand rises with {price!r}, whose coefficient is positive, so money has no "
+        "worth: there is no surplus, discount or best price. Check the column's sign; and if "
+        "sellers raise prices when demand is high, pass instruments=."
+    )
+
+
 def _with_price_scores(rows: Rows, scores: AnyArray, likelihood: Likelihood) -> AnyArray:
     """More scores: for a coefficient of each money column's own, and on each price's square."""
     sieve = likelihood.sieve

@@ -17,12 +17,12 @@ from ...data.container import Data, with_padded_sizes
 from ...execution.entry import entry_point
 from ...execution.tiles import chunks_of
 from ...model.names import rebates_of
-from ...model.probabilities import demand_rises
 from ..base.fit import Fit, as_fit
 from .estimate import Estimate
 from .features import agent_means, features_at
 from .fitting import at_own_coefficients
 from .mixture import mixture_at
+from .money import demand_rises
 from .parameters import Sieve
 from .prediction import (
     ROWS_AT_ONCE,
