@@ -10,25 +10,28 @@ from .._errors import DataError
 from ..data.source import Source
 from .relatives import siblings_of
 
-# Of the differences through the formulas, which run in double precision.
+# Differences through the formulas take this relative step. They run in double precision.
 _STEP = 1e-6
 # An interval that holds a jump is halved this often, and keeps its change over the last third.
 _HALVINGS = 24
 
 
 class Change(NamedTuple):
-    """From `before` to `after`; or with no `after`, the derivative along `direction`."""
+    """A change goes from `before` to `after`. With no `after`, it is a derivative."""
 
     before: np.ndarray  # (occasions, columns)
     after: np.ndarray | None
     direction: np.ndarray  # `after - before`, if there is an `after`
 
 
-ChangeOf = Callable[[Source], Change]  # of some occasions
+ChangeOf = Callable[[Source], Change]  # It is called on each chunk of occasions.
 
 
 def is_dummy(source: Source, key: Hashable) -> bool:
-    """A variable that never moves, as a free good's price, is what it is for the other goods."""
+    """Tell whether a variable is a dummy.
+
+    One that never moves, as a free good's price, is what it is for the other goods.
+    """
     values = source.numbers(key)
     if not np.isin(values, (0, 1)).all():
         return False
@@ -38,12 +41,10 @@ def is_dummy(source: Source, key: Hashable) -> bool:
 
 
 def marginal_change(source: Source, key: Hashable) -> ChangeOf:
-    """A dummy goes from 0 to 1, against its category's reference. Any other variable
-    has a slope.
-    """
+    """A dummy goes from 0 to 1, against its category's reference. Others have a derivative."""
     if not is_dummy(source, key):
-        slope = finite_slopes(source, key)
-        return lambda part: Change(part.regressors(), None, slope(part))
+        derivative = finite_derivatives(source, key)
+        return lambda part: Change(part.regressors(), None, derivative(part))
     siblings = siblings_of(source, key)
 
     def switched(part: Source) -> Change:
@@ -69,7 +70,7 @@ def percent_change(source: Source, key: Hashable) -> ChangeOf:
         within, before = np.clip(wanted, *extent), part.regressors()
         after = part.regressors(key, within)
         if len(past := np.flatnonzero(wanted != within)):
-            after[past] += (wanted - within)[past, None] * slopes(
+            after[past] += (wanted - within)[past, None] * derivatives(
                 part.take(past), key, extent, within[past]
             )
         return Change(before, after, after - before)
@@ -77,16 +78,16 @@ def percent_change(source: Source, key: Hashable) -> ChangeOf:
     return raised
 
 
-def slopes(
+def derivatives(
     source: Source,
     key: Hashable,
     extent: tuple[float, float],
     at: np.ndarray | None = None,
     share: float = _STEP,
 ) -> np.ndarray:
-    """`(occasions, columns)` the regressors' derivatives in a variable, by default where it is.
+    """Differentiate the regressors in a variable, to `(occasions, columns)`.
 
-    `extent` holds its least and its greatest value.
+    `extent` holds the variable's least and greatest values, and `at` is by default its own.
     """
     at, (least, most) = source.numbers(key) if at is None else at, extent
     # A relative step suits a logarithm, and the range's share suits values near zero.
@@ -97,27 +98,26 @@ def slopes(
     return (upper - lower) / (ends[1] - ends[0])[:, None]
 
 
-def finite_slopes(source: Source, key: Hashable) -> Callable[[Source], np.ndarray]:
-    """The `slopes` of some occasions, where they tell the whole of a variable's effect."""
+def finite_derivatives(source: Source, key: Hashable) -> Callable[[Source], np.ndarray]:
+    """Make the function that gives a chunk's `derivatives`, or refuse a jump or a pole."""
     values = source.numbers(key)
-    slope = functools.partial(slopes, key=key, extent=(values.min(), values.max()))
+    derivative = functools.partial(derivatives, key=key, extent=(values.min(), values.max()))
     if source.is_regular(key):
-        return slope
+        return derivative
     _refuse_jumps(source, key)
     # A slope that is infinite grows whenever the step shrinks. Beside a kink it grows once.
     few = source.sample(key)
-    found, finer, finest = (np.abs(slope(few, share=_STEP / 10**n)) for n in range(3))
+    found, finer, finest = (np.abs(derivative(few, share=_STEP / 10**n)) for n in range(3))
     noise = 1e-3 * found.mean(0)
-    if len(
-        offenders := np.argwhere((finer > 1.02 * found + noise) & (finest > 1.02 * finer + noise))
-    ):
+    offenders = np.argwhere((finer > 1.02 * found + noise) & (finest > 1.02 * finer + noise))
+    if len(offenders):
         row, column = offenders[0]
         raise DataError(
             f"The regressor {source.layout.column_label(column)!r} has no finite slope where this "
             f"variable is {few.numbers(key)[row]:g}. Use elasticities, or what_if with a frame "
             "in which it is changed, or a transform such as np.log1p."
         )
-    return slope
+    return derivative
 
 
 def _refuse_jumps(source: Source, key: Hashable) -> None:

@@ -6,35 +6,61 @@ moved by that step is the debiased one of Chernozhukov, Newey and Singh: errors 
 probabilities matter to it only at second order, as far as the dictionary spans them.
 """
 
-import collections
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from .._linalg import square_root
 from .._namespace import AnyArray
-from ..data.container import Data
 from ..data.design import Design
 from ..data.source import Source
 from ..estimators.sieve.choice_model import SieveModel, Situations
+from ..execution.runtime import on_host_cores
 from ..model.choices import good_pairs
 from ..model.layout import Layout
 from .groups import add_by_group
+from .occasions import Room, fitted_choices, situations_of, subsample
 
-Dictionary = Callable[[Situations], np.ndarray]  # (occasions, terms)
+Dictionary = Callable[[Situations], np.ndarray]  # It gives (occasions, terms).
 
-# Of a move along a root of a covariance; see `Uncertainty`.
+# A small move is this share of a column of a covariance's factor; see `Places`.
 PROBE = 1e-4
 # Past this many goods or indices, pairs get no terms of their own.
 _MOST_CROSSED = 3
-# In standard deviations, so that one absurd row does not set a term.
+# Terms grow slowly past this many standard deviations, so that one absurd row does not set them.
 _LIMIT = 5.0
+# This many occasions set the terms' scales.
+_SAMPLED = 4096
 
 
-def index_dictionary(model: SieveModel, fitted: Situations, weight: np.ndarray) -> Dictionary:
-    """A quadratic in the indices, which frees the link and keeps the coefficients."""
-    standardise = _standardiser(model.indices(fitted), weight)
+@on_host_cores()
+def fit_corrections(model: SieveModel, source: Source, room: Room) -> list["Correction"]:
+    """Take the step for the regressors' dictionary, and then that for the indices'."""
+    size = room.rows()
+    few, share = subsample(source, min(_SAMPLED, size))
+    sample = situations_of(model.data, few)
+    corrections = [
+        Correction(_regressor_dictionary(model, sample, share, room.chunks(source)), source.layout),
+        Correction(_index_dictionary(model, sample, share), source.layout),
+    ]
+    for way, cluster in enumerate(source.occasions.design.clusters.T):
+        order = np.argsort(cluster, kind="stable")
+        count = len(np.flatnonzero(np.diff(cluster[order], prepend=-1)))
+        for start in range(0, len(order), size):
+            part = source.take(order[start : start + size])
+            situations = situations_of(model.data, part)
+            probabilities = model.probabilities(situations)
+            choice = fitted_choices(model.data, part)
+            for correction in corrections:
+                correction.add(situations, probabilities, choice, part.occasions.design, way, count)
+    for correction in corrections:
+        correction.finish()
+    return corrections
+
+
+def _index_dictionary(model: SieveModel, sample: Situations, share: np.ndarray) -> Dictionary:
+    """It holds a quadratic in the indices, which frees the link and keeps the coefficients."""
+    standardise = _standardiser(model.indices(sample), share)
 
     def terms(situations: Situations) -> np.ndarray:
         v = standardise(model.indices(situations))
@@ -45,55 +71,42 @@ def index_dictionary(model: SieveModel, fitted: Situations, weight: np.ndarray) 
     return terms
 
 
-def regressor_dictionary(
-    data: Data, fitted: Situations, weight: np.ndarray, parts: Iterable[Source]
+def _regressor_dictionary(
+    model: SieveModel, sample: Situations, share: np.ndarray, chunks: Iterator[tuple[slice, Source]]
 ) -> Dictionary:
-    """Every regressor for every good, the squares of the goods' own, and a panel's means.
-
-    `fitted` are some of the occasions, and `parts` are all of them.
-    """
-    standardise, layout = _standardiser(fitted.regressors, weight), data.layout
-    own = [c for c in sum(layout.index_columns, ()) if not np.asarray(data.discrete)[c]]
+    """It holds every regressor, the squares of the goods' own, and a panel's means."""
+    data = model.data
+    standardise = _standardiser(sample.regressors, share)
+    own = [column for column in sum(data.layout.index_columns, ()) if not data.discrete[column]]
     means = np.zeros((1, 0))
     if data.is_panel:
-        sums = np.zeros((data.n_agents + 1, len(layout.column_names) + 1))
-        for part in parts:
+        sums = np.zeros((data.n_agents + 1, len(data.layout.column_names) + 1))
+        for _, part in chunks:
             values = np.c_[standardise(part.regressors()), np.ones(len(part.weight))]
             np.add.at(sums, part.occasions.agent, values * (part.weight != 0)[:, None])
         means = sums[:, :-1] / np.maximum(sums[:, -1:], 1)
 
     def terms(situations: Situations) -> np.ndarray:
-        x, agent = standardise(situations.regressors), situations.agent * data.is_panel
-        return np.hstack(
-            [np.ones((len(x), 1)), x, x[:, own] ** 2, means[agent], situations.residuals]
-        )
+        x = standardise(situations.regressors)
+        own_means = means[situations.agent * data.is_panel]
+        return np.hstack([np.ones((len(x), 1)), x, x[:, own] ** 2, own_means, situations.residuals])
 
     return terms
 
 
-def _standardiser(fitted: np.ndarray, weight: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    centre = np.average(fitted, 0, weight)
-    size = np.average((fitted - centre) ** 2, 0, weight) ** 0.5
-    size = np.where(np.ptp(fitted, axis=0) > 0, size, 1)
+def _standardiser(sample: np.ndarray, share: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    centre = share @ sample
+    size = np.where(np.ptp(sample, axis=0) > 0, np.sqrt(share @ (sample - centre) ** 2), 1)
     return lambda values: _LIMIT * np.arcsinh((values - centre) / (_LIMIT * size))
 
 
-class Observed(NamedTuple):
-    """Some fitted occasions."""
-
-    situations: Situations
-    probabilities: np.ndarray  # (occasions, choices)
-    choice: np.ndarray  # (occasions,) its place among the feasible ones
-    design: Design
-
-
 class Correction:
-    """The step for one dictionary. It is shown every fitted occasion, and then `finish`ed.
+    """This is the step for one dictionary. It is shown every fitted occasion, and then finished.
 
     Attributes
     ----------
     moves
-        `(1 + probes, sets * terms)` the step, and then small moves along a root of its covariance.
+        `(1 + sets * terms, sets * terms)` the step, and then the small moves for its covariance.
     """
 
     def __init__(self, dictionary: Dictionary, layout: Layout) -> None:
@@ -104,77 +117,73 @@ class Correction:
         self._dictionary = dictionary
         self._information: AnyArray = 0
         self._score: AnyArray = 0
-        self._variances: dict[int, _ClusterSquares] = collections.defaultdict(_ClusterSquares)
+        self._variance: AnyArray = 0
+        # The last cluster of a chunk may go on in the next one.
+        self._last_cluster = (-1, -1)
+        self._last_score: AnyArray = 0
 
-    def add(self, seen: Observed, way: int) -> None:
-        """For each way of clustering, the occasions come in the order of their clusters."""
-        terms, weight = self._dictionary(seen.situations), seen.design.weight
-        residuals = weight * (self._sets[:, seen.choice] - self._sets @ seen.probabilities.T)
-        parts = (residuals / np.sqrt(seen.design.repeats)).T[:, :, None] * terms[:, None]
-        self._variances[way].add(parts.reshape(len(terms), -1), seen.design.clusters[:, way])
+    def add(
+        self,
+        situations: Situations,
+        probabilities: np.ndarray,
+        choice: np.ndarray,
+        design: Design,
+        way: int,
+        n_clusters: int,
+    ) -> None:
+        """Add some occasions. They come once for each way of clustering, sorted by cluster."""
+        terms = self._dictionary(situations)
+        residuals = design.weight * (self._sets[:, choice] - self._sets @ probabilities.T)
+        allowance = np.sqrt(n_clusters / max(n_clusters - 1, 1) / design.repeats)
+        scores = (residuals * allowance).T[:, :, None] * terms[:, None]
+        self._add_variance(scores.reshape(len(terms), -1), design.clusters[:, way], way)
         if way:
             return
-        count, width = len(self._sets), terms.shape[1]
-        information = np.zeros((count, width, count, width))
-        for at, covariances in enumerate(self._covariances(self._sets, seen.probabilities)):
+        information = np.zeros((len(self._sets), terms.shape[1]) * 2)
+        for at, covariances in enumerate(self._covariances(self._sets, probabilities)):
             for other in range(at + 1):
-                block = terms.T @ (terms * (weight * covariances[other])[:, None])
+                block = terms.T @ (terms * (design.weight * covariances[other])[:, None])
                 information[at, :, other] = information[other, :, at] = block
-        self._information += information.reshape(count * width, -1)
+        self._information += information.reshape(self._variance.shape)
         self._score += (residuals @ terms).ravel()
+
+    def _add_variance(self, scores: np.ndarray, cluster: np.ndarray, way: int) -> None:
+        """Add the outer products of the clusters' sums of `scores` `(occasions, sets * terms)`."""
+        starts = np.flatnonzero(np.diff(cluster, prepend=-1))
+        sums = scores if len(starts) == len(scores) else np.add.reduceat(scores, starts)
+        if (way, cluster[0]) == self._last_cluster:
+            sums[0] += self._last_score
+            self._variance -= np.outer(self._last_score, self._last_score)
+        self._variance += sums.T @ sums
+        self._last_cluster = (way, cluster[-1])
+        self._last_score = sums[-1].copy()
 
     def finish(self) -> None:
         inverse = np.linalg.pinv(self._information, 1e-7, hermitian=True)
-        root = inverse @ square_root(sum(one.total() for one in self._variances.values()))
-        self.moves = np.vstack([inverse @ self._score, PROBE * root.T])
-        del self._information, self._variances
+        factor = inverse @ square_root(self._variance)
+        self.moves = np.vstack([inverse @ self._score, PROBE * factor.T])
+        del self._information, self._variance
 
-    def add_slopes(
+    def add_gradient(
         self,
-        slopes: np.ndarray,
+        gradient: np.ndarray,
         group: np.ndarray,
         situations: Situations,
         probabilities: np.ndarray,
         weight: np.ndarray,
         outcomes: np.ndarray,
     ) -> None:
-        """Add to `slopes` `(groups, m, sets * terms)` those in e of each group's sums of `outcomes`
-        `(m, choices)` under the `weight` `(occasions, m)`.
+        """Add to `gradient` `(groups, m, sets * terms)` the derivatives in e of each group's sums.
+
+        The sums are those of `outcomes` `(m, choices)`, under the `weight` `(occasions, m)`.
         """
         terms = self._dictionary(situations)
         both = zip(self._covariances(outcomes, probabilities), weight.T, strict=True)
         weights = np.vstack([covariances * own for covariances, own in both])
-        add_by_group(slopes.reshape(len(slopes), len(weights), -1), group, weights, terms)
+        add_by_group(gradient, group, weights, terms)
 
     def _covariances(self, outcomes: np.ndarray, probabilities: np.ndarray) -> Iterator[np.ndarray]:
-        """For each outcome, `(sets, occasions)` its covariance with buying each set."""
+        """Yield each outcome's covariance with buying each set, `(sets, occasions)`."""
         bought = self._sets @ probabilities.T
         for outcome in outcomes:
             yield (self._sets * outcome) @ probabilities.T - bought * (probabilities @ outcome)
-
-
-class _ClusterSquares:
-    """The variance of a sum, from its parts in the order of their clusters."""
-
-    def __init__(self) -> None:
-        self._squares: AnyArray = 0
-        self._last: AnyArray = 0  # the sum of a cluster that may go on
-        self._label, self._count = -1, 0
-
-    def add(self, parts: np.ndarray, cluster: np.ndarray) -> None:
-        starts = np.flatnonzero(np.diff(cluster, prepend=-1))
-        sums = parts if len(starts) == len(parts) else np.add.reduceat(parts, starts)
-        if cluster[0] == self._label:
-            sums[0] += self._last
-        elif self._count:
-            self._squares += np.outer(self._last, self._last)
-        self._count += len(sums) - (cluster[0] == self._label)
-        self._squares += sums[:-1].T @ sums[:-1]
-        self._last, self._label = sums[-1].copy(), cluster[-1]
-
-    def total(self) -> np.ndarray:
-        return (
-            (self._squares + np.outer(self._last, self._last))
-            * self._count
-            / max(self._count - 1, 1)
-        )

@@ -1,4 +1,4 @@
-"""How well a choice model fits, on its own data and on others."""
+"""How well a sieve fits, on its own data and on others."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -9,6 +9,7 @@ from .._linalg import solve_positive
 from ..data.sample import sample_of
 from ..data.source import Source
 from .averages import Predictor
+from .occasions import situations_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,7 +23,7 @@ def goodness_of_fit(predictor: Predictor, new: Any) -> "pd.DataFrame":
     # The penalty holds a share of each parameter, which does not count.
     held = np.trace(solve_positive(hessian, np.diag(model.family.penalty[1])))
     size = len(hessian) - held
-    sample = sample_of(predictor.data)
+    sample = sample_of(model.data)
     total = sample.n_occasions * np.average(
         _log_probabilities(predictor, fitted), weights=fitted.weight
     )
@@ -51,9 +52,10 @@ def goodness_of_fit(predictor: Predictor, new: Any) -> "pd.DataFrame":
 
 
 def _log_probabilities(predictor: Predictor, source: Source) -> np.ndarray:
-    places, model = source.layout.choice_numbers(source.choices()), predictor.model
-    chosen = [
-        np.take_along_axis(model.probabilities(predictor.situations(part)), places[rows, None], 1)
-        for rows, part in predictor.room.chunks(source)
-    ]
-    return np.log(np.maximum(np.concatenate(chosen)[:, 0], np.finfo(np.float32).tiny))
+    """Give the log probability of each occasion's own choice."""
+    choice = source.layout.choice_numbers(source.choices())
+    chosen = np.empty(len(choice))
+    for rows, part in predictor.room.chunks(source):
+        predicted = predictor.model.probabilities(situations_of(predictor.model.data, part))
+        chosen[rows] = predicted[np.arange(len(predicted)), choice[rows]]
+    return np.log(np.maximum(chosen, np.finfo(np.float32).tiny))

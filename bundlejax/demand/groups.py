@@ -1,6 +1,5 @@
 """Groups of occasions, and the tidy table that has rows for each."""
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -15,50 +14,47 @@ _MOST_GROUPS = 10_000
 
 
 class Groups(NamedTuple):
-    """The occasions of each value of `by`. Without one, they are all one group."""
+    """Each value of `by` has its own occasions. Without one, they are all one group."""
 
     by: str | None
     labels: list[Any]
     codes: np.ndarray  # (occasions,) places among the labels
 
-    def parts(self, source: Source) -> Iterator[tuple[str, Source]]:
-        """Each group's own occasions, with words that name it."""
-        for label, rows in zip(
-            self.labels, _rows_by_code(self.codes, len(self.labels)), strict=True
-        ):
-            is_whole = len(rows) == len(self.codes)
-            yield self.where(label), source if is_whole else source.take(rows)
+    def rows(self) -> list[np.ndarray]:
+        """List the numbers of each group's occasions."""
+        return _rows_by_code(self.codes)
 
     def where(self, label: Any) -> str:
         return "" if self.by is None else f" where {self.by!r} is {label}"
 
     def shares(self, weight: np.ndarray) -> np.ndarray:
-        """`(occasions,)` each one's share of its group's weight."""
+        """Give each occasion's share of its group's weight."""
         return weight / np.bincount(self.codes, weight)[self.codes]
 
 
-def _rows_by_code(codes: np.ndarray, count: int) -> list[np.ndarray]:
-    return np.split(
-        np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes, minlength=count))[:-1]
-    )
+def _rows_by_code(codes: np.ndarray) -> list[np.ndarray]:
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
 
 
 def add_by_group(
     sums: np.ndarray, codes: np.ndarray, weights: np.ndarray, values: np.ndarray
 ) -> None:
-    """Add to `sums` `(groups, k, m)` each group's `weights` `(k, rows)` times `values`
-    `(rows, m)`.
+    """Add to each group's `sums` its own rows' part of `weights @ values`.
+
+    `weights` is `(..., rows)` and `values` is `(rows, ...)`. `sums` is `(groups, ...)`, in any
+    shape that holds those numbers.
     """
+    values = values.reshape(len(values), -1)
     if len(sums) == 1:
-        sums[0] += weights @ values
+        sums += (weights @ values).reshape(sums.shape)
         return
     present, own = np.unique(codes, return_inverse=True)
-    for code, rows in zip(present, _rows_by_code(own, len(present)), strict=True):
-        sums[code] += weights[:, rows] @ values[rows]
+    for code, rows in zip(present, _rows_by_code(own), strict=True):
+        sums[code] += (weights[..., rows] @ values[rows]).reshape(sums.shape[1:])
 
 
 def groups_of(source: Source, by: str | None, labels: list[Any] | None = None) -> Groups:
-    """With `labels`, the groups are those and in that order."""
+    """Group by a column. With `labels`, the groups are those and in that order."""
     if by is None:
         return Groups(None, [None], np.zeros(len(source.weight), np.int32))
     return groups_by_labels(source, by, source.column(by), labels)
@@ -67,7 +63,7 @@ def groups_of(source: Source, by: str | None, labels: list[Any] | None = None) -
 def groups_by_labels(
     source: Source, by: str, values: Any, labels: list[Any] | None = None
 ) -> Groups:
-    """`values` `(occasions,)` are the occasions' own labels."""
+    """Group by `values` `(occasions,)`, which are the occasions' own labels."""
     import pandas as pd
 
     used, codes = source.weight != 0, np.zeros(len(source.weight), np.int32)
@@ -89,7 +85,7 @@ def groups_by_labels(
 
 
 def table(groups: Groups, labels: dict[str, list], figures: dict[str, Any]) -> "pd.DataFrame":
-    """A frame with the rows `labels` for each group, and the flat `figures` beside them."""
+    """Make a frame with the rows `labels` for each group, and the flat `figures` beside them."""
     import pandas as pd
 
     count = len(next(iter(labels.values()), [None]))

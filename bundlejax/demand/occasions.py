@@ -1,4 +1,4 @@
-"""Occasions as a choice model takes them, in chunks that fit the memory budget."""
+"""Occasions as the sieve takes them, in chunks that fit the memory budget."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -12,29 +12,24 @@ from ..data.source import Source
 from ..estimators.sieve.choice_model import Situations
 from ..execution.plan import Memory, host_budget, require
 
-_FEWEST_ROWS, _MOST_ROWS = 64, 2**15
-# Numbers that a table holds for each occasion throughout, such as its weight and its group.
+_FEWEST_ROWS = 64
+_MOST_ROWS = 2**15
+# A table holds this many numbers for each occasion throughout, such as its weight and its group.
 _NUMBERS_HELD = 14
 
 
-class Offer(NamedTuple):
-    """What a scenario does to every occasion's choices."""
-
-    rebates: np.ndarray | None = None  # (choices,)
-    withdrawn: np.ndarray | None = None  # (choices,)
-
-
-AS_OBSERVED = Offer()
-
-
 def situations_of(
-    data: Data, source: Source, regressors: np.ndarray | None = None, offer: Offer = AS_OBSERVED
+    data: Data,
+    source: Source,
+    regressors: np.ndarray | None = None,
+    rebates: np.ndarray | None = None,
+    withdrawn: np.ndarray | None = None,
 ) -> Situations:
-    """The source's occasions for a fit to `data`, with these regressors or their own."""
-    occasions, layout = source.occasions, source.layout
-    is_open = layout.open_choices(occasions.available, occasions.offered)
-    if offer.withdrawn is not None:
-        kept = np.broadcast_to(~offer.withdrawn[:, None], (layout.n_choices, len(source.weight)))
+    """Prepare the source's occasions for a fit to `data`, with these regressors or their own."""
+    occasions = source.occasions
+    is_open = source.layout.open_choices(occasions.available, occasions.offered)
+    if withdrawn is not None:
+        kept = np.broadcast_to(~withdrawn[:, None], (len(withdrawn), len(source.weight)))
         is_open = kept if is_open is None else is_open & kept
     if is_open is not None and (is_closed := ~is_open.any(0) & (source.weight != 0)).any():
         raise DataError(
@@ -45,32 +40,39 @@ def situations_of(
         occasions.agent,
         is_open,
         _residuals(data, source),
-        offer.rebates,
+        rebates,
     )
 
 
+def fitted_choices(data: Data, source: Source) -> np.ndarray:
+    """Give the place of each fitted occasion's choice among the feasible ones."""
+    return data.layout.choice_numbers(data.choice[source.occasions.fitted])
+
+
 def _residuals(data: Data, source: Source) -> np.ndarray:
-    """An occasion that was not fitted gets 0. Where a good was not on offer, it borrows another
-    row's, so that an average has the spread of unseen demand.
+    """Look up the first stage's residuals. An occasion that was not fitted gets 0.
+
+    Where a good was not on offer, it borrows another row's residual, so that an average has the
+    spread of unseen demand.
     """
     fitted, stage = source.occasions.fitted, data.first_stage
     if stage is None:
         return np.zeros((len(fitted), 0))
-    residuals = np.where(fitted[:, None] >= 0, np.asarray(stage.residuals)[fitted], 0)
+    residuals = np.where(fitted[:, None] >= 0, stage.residuals[fitted], 0)
     for at, lacks in enumerate(lacks_residual(data, source).T):
         if lacks.any():
-            donors = np.flatnonzero(np.asarray(stage.counted)[:, at])
+            donors = np.flatnonzero(stage.counted[:, at])
             picked = donors[scramble(fitted[lacks].astype(np.uint32) + 1) % len(donors)]
-            residuals[lacks, at] = np.asarray(stage.residuals)[picked, at]
+            residuals[lacks, at] = stage.residuals[picked, at]
     return residuals
 
 
 def lacks_residual(data: Data, source: Source) -> np.ndarray:
-    """`(occasions, variables)` the fitted rows that now offer a good which they did not then."""
+    """Mark `(occasions, variables)` where a fitted row offers a good that it did not then."""
     fitted, stage = source.occasions.fitted, data.first_stage
     assert stage is not None
     now = source.layout.on_offer(source.occasions.available, source.occasions.offered)
-    lacks = (np.asarray(stage.counted)[fitted] == 0) & (fitted >= 0)[:, None]
+    lacks = (stage.counted[fitted] == 0) & (fitted >= 0)[:, None]
     if now is None or not lacks.any():
         return lacks & (source.weight != 0)[:, None]
     goods = [f"[{good}]" for good in source.layout.goods]
@@ -78,27 +80,36 @@ def lacks_residual(data: Data, source: Source) -> np.ndarray:
     return lacks & (now[:, : len(goods)] @ np.array(owners))
 
 
-def sampled(source: Source, share: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """About `count` of the occasions whose `share`s add up to 1, and factors on those shares.
+def sampled_shares(source: Source, share: np.ndarray, count: int) -> np.ndarray:
+    """Draw about `count` occasions, and give each its `share` over its chance. The rest get 0.
 
-    The pick follows the fitted rows, so it does not depend on their order.
+    The draw follows the fitted rows, so it does not depend on their order.
     """
     occasions = source.occasions
     number = np.where(occasions.fitted >= 0, occasions.fitted, ~occasions.position)
-    chance = np.minimum(count * share, 1)
-    rows = np.flatnonzero(scramble(number.astype(np.uint32) + 1) < chance * 2.0**32)
-    return rows, 1 / chance[rows]
+    is_drawn = scramble(number.astype(np.uint32) + 1) < count * share * 2.0**32
+    return is_drawn * np.maximum(share, 1 / count)
+
+
+def subsample(source: Source, count: int) -> tuple[Source, np.ndarray]:
+    """Give all the occasions, or about `count` of more, with shares that add up to 1."""
+    share = source.weight / source.weight.sum()
+    if len(share) <= count:
+        return source, share
+    share = sampled_shares(source, share, count)
+    rows = np.flatnonzero(share)
+    return source.take(rows), share[rows] / share.sum()
 
 
 class Room(NamedTuple):
-    """The memory of a table."""
+    """This is the memory that the tables of one fit may use."""
 
     budget: int
     held: int  # bytes, beside those of a chunk
     per_row: int  # numbers in a chunk, beside those that depend on the outcomes
 
     def rows(self, held_numbers: int = 0, numbers_per_row: int = 0) -> int:
-        """Of a chunk, for a table that holds so many more numbers; or a refusal."""
+        """Size a chunk for a table that holds so many more numbers, or refuse that table."""
         held, each = self.held + 8 * held_numbers, 8 * (self.per_row + numbers_per_row)
         require(held + _FEWEST_ROWS * each, self.budget, "The demand tables' work")
         return min((self.budget - held) // each, _MOST_ROWS)
@@ -106,9 +117,10 @@ class Room(NamedTuple):
     def chunks(
         self, source: Source, held_numbers: int = 0, numbers_per_row: int = 0
     ) -> Iterator[tuple[slice, Source]]:
+        """Cut the occasions into chunks. A refusal comes at once, and not with the first chunk."""
         size = self.rows(held_numbers, numbers_per_row)
-        for start in range(0, len(source.weight), size):
-            yield slice(start, start + size), source.take(slice(start, start + size))
+        spans = (slice(start, start + size) for start in range(0, len(source.weight), size))
+        return ((rows, source.take(rows)) for rows in spans)
 
 
 def room_for(data: Data, n_parameters: int, memory: Memory) -> Room:

@@ -1,6 +1,5 @@
 """The tables of best prices and of equilibria, and how sure they are."""
 
-import functools
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -11,10 +10,10 @@ from ..data.source import Variable
 from ..inference.intervals import p_values
 from ..model.choices import Bundle
 from ..model.names import bundles_of, is_number
+from .averages import Question
 from .groups import table
 from .market import Market
 from .replies import Solution, solve_market
-from .tables import Question
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -25,21 +24,20 @@ def optimal_prices(
 ) -> "pd.DataFrame":
     uncertainty, figures, layout = question.uncertainty, [], question.source.layout
     everything, held = [tuple(range(layout.n_goods))], _fixed_terms(question, fixed)
-    for where, source in question.groups.parts(question.source):
-        market_of = functools.partial(Market, question.predictor, source, variable, cost)
-        market = market_of(scheme, everything, held)
+    for where, group in question.by_group():
+        market = Market(group, variable, cost, scheme, everything, held)
         best = separate = solve_market(market)
         if scheme != "separate":
             prices: dict[Bundle, float] = {
                 goods: price for goods, price in held.items() if len(goods) == 1
             }
-            separate = solve_market(market_of("separate", everything, prices))
+            separate = solve_market(Market(group, variable, cost, "separate", everything, prices))
         gain = (best.profits - separate.profits)[:, 0]
         columns = uncertainty.columns(np.c_[best.terms, best.profits, gain])
-        if uncertainty.replicates:
+        if uncertainty.has_draws:
             # The best fitted profit overstates the best true one, and the picked prices earn less
             # than that again. Each gap is about what a replicate gains by picking its own prices.
-            optimism = 2 * best.optimism[1 : 1 + uncertainty.replicates].mean()
+            optimism = 2 * best.optimism[uncertainty.places.draws].mean()
             columns["conf_low"][-2:] -= [optimism, optimism if scheme != "separate" else 0]
             clear = np.array(max(abs(gain[0]) - optimism, 0))
             columns["p_value"][-1] = p_values(clear, columns["std_error"][-1], uncertainty.clusters)
@@ -57,7 +55,7 @@ def optimal_prices(
 def _allow_for_edges(
     columns: dict[str, np.ndarray], best: Solution, separate: Solution, where: str
 ) -> None:
-    """Prices past the observed ones may earn more than any that the data can speak of."""
+    """Open the intervals, since prices past the observed ones may earn more."""
     profit, gain = -2, -1
     if best.at_edge.any():
         _blank(columns, slice(profit))
@@ -82,12 +80,9 @@ def equilibrium(
         raise ValueError(f'An equilibrium\'s scheme must be "separate" or "mixed", not {scheme!r}.')
     ownerships = [_owners(question, sellers, "sellers")]
     ownerships += [] if against is None else [_owners(question, against, "against")]
-    has_money, figures = bool(question.predictor.model.money_columns), []
-    for where, source in question.groups.parts(question.source):
-        markets = [
-            Market(question.predictor, source, variable, cost, scheme, own, {})
-            for own in ownerships
-        ]
+    has_money, figures = bool(question.model.money_columns), []
+    for where, group in question.by_group():
+        markets = [Market(group, variable, cost, scheme, own, {}) for own in ownerships]
         solutions = list(map(solve_market, markets))
         names = list(dict.fromkeys(name for market in markets for name in market.scheme.names))
         versions = [
@@ -129,9 +124,7 @@ def _flag_equilibrium(
 def _outcomes(
     market: Market, found: Solution, names: list[str], has_money: bool, *, is_total: bool
 ) -> np.ndarray:
-    """`(versions, rows)` these terms, which are 0 where the scheme lacks them; profits; and
-    surplus.
-    """
+    """Give the terms `names`, the profits and the surplus. A term that the scheme lacks is 0."""
     terms = np.zeros((len(found.terms), len(names)))
     terms[:, list(map(names.index, market.scheme.names))] = found.terms
     surplus = np.full(len(terms), np.nan)
@@ -148,7 +141,7 @@ def _fixed_terms(question: Question, fixed: Any) -> dict[Bundle, float]:
         raise DataError(
             f"fixed must be a dict from goods to their prices, such as {{{layout.goods[0]!r}: 30}}."
         )
-    bundles = bundles_of(layout, given, "fixed", by_name=question.data.has_named_goods)
+    bundles = bundles_of(layout, given, "fixed", by_name=question.model.data.has_named_goods)
     return dict(zip(bundles, map(float, given.values()), strict=True))
 
 
@@ -159,7 +152,7 @@ def _owners(question: Question, sellers: Any, role: str) -> list[Bundle]:
             f"{role} must be a dict, such as "
             f'{{"A": [{layout.goods[0]!r}], "B": {list(layout.goods[1:])}}}.'
         )
-    owners = bundles_of(layout, sellers.values(), role, by_name=question.data.has_named_goods)
+    owners = bundles_of(layout, sellers.values(), role, by_name=question.model.data.has_named_goods)
     for good, name in enumerate(layout.goods):
         if (count := sum(good in own for own in owners)) != 1:
             raise DataError(
@@ -179,7 +172,7 @@ def _flag(
     market: Market, found: Solution, where: str, columns: dict[str, np.ndarray], rows: list[str]
 ) -> None:
     """Warn of the terms that the data do not settle, and take their intervals away."""
-    scheme, layout, terms = market.scheme, market.source.layout, found.terms[0]
+    scheme, layout, terms = market.scheme, market.layout, found.terms[0]
 
     def named(mask: np.ndarray, kept: Collection[str] = ("estimate",)) -> str:
         names = [name for name, is_named in zip(scheme.names, mask, strict=True) if is_named]
@@ -214,12 +207,10 @@ def _flag(
     totals, slack = terms @ scheme.totals, 1e-3 * market.units.min()
     least, most = (ends @ layout.goods_bought for ends in (market.least, market.most))
     outside = (totals < least - slack) | (totals > most + slack)
-    if len(
-        places := np.flatnonzero(
-            outside if scheme.withdrawn is None else outside & ~scheme.withdrawn
-        )
-    ):
-        at = places[0]
+    if scheme.withdrawn is not None:
+        outside &= ~scheme.withdrawn
+    if outside.any():
+        at = outside.argmax()
         warn(
             f"These prices{where} sell {layout.choice_labels[at]!r} at {totals[at]:.4g}, outside "
             f"the observed {least[at]:.4g} to {most[at]:.4g}. Its demand there rests on the "

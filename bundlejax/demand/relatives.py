@@ -8,13 +8,13 @@ from .._errors import warn
 from ..data.instruments import is_monotone_in
 from ..data.source import Source
 
-# Rows that two unrelated dummies would share, from which sharing none is no chance.
+# If two unrelated dummies would share this many rows, then sharing none is no accident.
 _EXPECTED_OVERLAP = 5.0
 _FEWEST_VALUES = 30
 
 
 def _holders(source: Source, key: Hashable) -> set[int]:
-    """The indices that hold a variable, with S as one more."""
+    """Find the indices that hold a variable, with S as one more."""
     blocks, columns = (
         (*source.layout.index_columns, source.layout.s_columns),
         set(source.columns_of[key]),
@@ -23,7 +23,7 @@ def _holders(source: Source, key: Hashable) -> set[int]:
 
 
 def siblings_of(source: Source, key: Hashable) -> list[Hashable]:
-    """The other dummies of a dummy's category: those of its index that are never 1 beside it."""
+    """Find the other dummies of a category: those of the index that are never 1 beside `key`."""
     is_used, holders = source.weight != 0, _holders(source, key)
     own, found, expected = source.numbers(key)[is_used], [], 0.0
     for other in source.columns_of:
@@ -37,7 +37,7 @@ def siblings_of(source: Source, key: Hashable) -> list[Hashable]:
 
 
 def warn_of_overlap(fitted: Source, scenario: Source, keys: Iterable[Hashable]) -> None:
-    """Of a scenario that changes these variables."""
+    """Warn if a scenario that changes these variables puts a row in two levels of a category."""
     for key in keys:
         values = fitted.observed(key)
         if values is not None and np.isin(values, (0, 1)).all():

@@ -40,7 +40,7 @@ def solve_market(market: Market) -> Solution:
     terms, at = local.finished(terms)
 
     value, free = market.profit_versions(terms), np.flatnonzero(np.isnan(market.held))
-    slopes, steps = np.tile(at.slopes, (len(value), 1, 1)), market.inward(terms, _STEP)
+    slopes, steps = np.tile(at.gradient, (len(value), 1, 1)), market.inward(terms, _STEP)
     for term in free:
         change = market.profit_versions(terms + steps * (np.arange(len(terms)) == term)) - value
         slopes[..., term] += (change - change[0]) / steps[term]
@@ -83,7 +83,9 @@ def _climbed(market: Market, at: int, start: np.ndarray) -> np.ndarray:
     # A step of one unit can gain about this much.
     first = market.profits(start)
     scale = max(
-        abs(first.values[at]), abs(first.slopes[at, seller.free] * units).max(), 1e-12 * units.max()
+        abs(first.values[at]),
+        abs(first.gradient[at, seller.free] * units).max(),
+        1e-12 * units.max(),
     )
 
     def terms_at(moves: np.ndarray) -> np.ndarray:
@@ -91,7 +93,7 @@ def _climbed(market: Market, at: int, start: np.ndarray) -> np.ndarray:
 
     def loss(moves: np.ndarray) -> tuple[float, np.ndarray]:
         found = market.profits(terms_at(moves)) if moves.any() else first
-        return -found.values[at] / scale, -found.slopes[at, seller.free] * units / scale
+        return -found.values[at] / scale, -found.gradient[at, seller.free] * units / scale
 
     limits = {"type": "ineq", "fun": lambda moves: slopes @ moves + slack, "jac": lambda _: slopes}
     options = {"ftol": 1e-8, "maxiter": 50 + 10 * len(units)}
@@ -180,7 +182,7 @@ class _Local:
 
     def __init__(self, market: Market, terms: np.ndarray) -> None:
         self._market, at, steps = market, market.profits(terms), market.inward(terms, _STEP)
-        changes = [market.profits(terms + step).slopes - at.slopes for step in np.diag(steps)]
+        changes = [market.profits(terms + step).gradient - at.gradient for step in np.diag(steps)]
         hessians = np.stack(changes, -1) / steps
         self.hessians = (hessians + hessians.swapaxes(1, 2)) / 2  # (sellers, terms, terms)
         self._inverses = []
@@ -197,7 +199,7 @@ class _Local:
         market = self._market
         at = market.profits(terms, every_row=True)
         for _ in range(_MOST_STEPS):
-            move = self.moves(terms, at.slopes[None])[0]
+            move = self.moves(terms, at.gradient[None])[0]
             trial = _within(market, terms + move / max(abs(move / market.units).max() / _APART, 1))
             if not _are_apart(market, trial, terms, _SETTLED / 10):
                 break

@@ -1,8 +1,8 @@
 """Scenarios: what becomes of the shares and of consumer surplus on changed occasions."""
 
 import math
-from collections.abc import Hashable, Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,17 +12,17 @@ from ..estimators.sieve.choice_model import SieveModel
 from ..estimators.sieve.money import demand_rises
 from ..model.choices import FEW_CHOICES
 from ..model.names import amounts_by_good, choices_of, rebates_of
-from .averages import Predictor, Term
-from .changes import Change, slopes
-from .groups import Groups, groups_of, table
-from .occasions import AS_OBSERVED, Offer, lacks_residual
+from .averages import Predictor, Question, Term
+from .changes import Change, derivatives
+from .groups import groups_of, table
+from .occasions import lacks_residual
 from .relatives import warn_of_derived, warn_of_overlap
-from .tables import Question, Responses, check
+from .tables import check, response
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# Of the quadrature under a demand curve, for each stretch over which demand changes much.
+# The area under a demand curve takes this many points for each stretch where demand changes much.
 _POINTS = 6
 # No correction can see the error in a discount that was never observed. In simulated markets it is
 # about this share of the discount's effect.
@@ -30,8 +30,8 @@ _UNOBSERVED_ERROR = 0.05
 
 
 def read_scenario(predictor: Predictor, new: Any, *, to_average: bool) -> Source:
-    """New occasions, with warnings where the data say little about them."""
-    fitted, data = predictor.source, predictor.data
+    """Read new occasions, and warn where the data say little about them."""
+    fitted, data = predictor.source, predictor.model.data
     source = fitted.read(new, to_average=to_average)
     for _, part in predictor.room.chunks(source):
         part.regressors()  # An unseen level is an error, which comes before any warning.
@@ -91,18 +91,13 @@ def _lacks_money(purpose: str) -> DataError:
     )
 
 
-class Scenario(NamedTuple):
-    source: Source
-    groups: Groups
-    offer: Offer
-    changed: list[Hashable] | None  # the variables; None if the occasions are not the fitted ones
-
-
-def scenario_of(question: Question, new: Any, discount: Any, withdraw: Any) -> Scenario:
-    old, offer, by_name = question.source, AS_OBSERVED, question.data.has_named_goods
+def _scenario(question: Question, new: Any, discount: Any, withdraw: Any) -> Question:
+    """Ask the same question of the occasions `new`, under a discount and a withdrawal."""
+    old = question.source
+    by_name = question.model.data.has_named_goods
     if discount is not None:
-        require_money(question.predictor.model, "A discount")
-        offer = offer._replace(rebates=rebates_of(old.layout, discount, by_name=by_name))
+        require_money(question.model, "A discount")
+        question = question._replace(rebates=rebates_of(old.layout, discount, by_name=by_name))
     if withdraw is not None:
         listed = [withdraw] if isinstance(withdraw, str) else withdraw
         # Elsewhere a tuple is one bundle, so here it could mean either.
@@ -114,15 +109,14 @@ def scenario_of(question: Question, new: Any, discount: Any, withdraw: Any) -> S
                 f"[{old.layout.label((0, 1))!r}]."
             )
         places = choices_of(old.layout, listed, "withdraw", by_name=by_name)
-        offer = offer._replace(withdrawn=np.isin(np.arange(old.layout.n_choices), places))
+        question = question._replace(withdrawn=np.isin(np.arange(old.layout.n_choices), places))
     if new is None:
-        return Scenario(old, question.groups, offer, [])
+        return question
     source = read_scenario(question.predictor, new, to_average=True)
     if not source.is_like(old):
         _warn_of_other_occasions(old, source)
-        return Scenario(
-            source, groups_of(source, question.groups.by, question.groups.labels), offer, None
-        )
+        groups = groups_of(source, question.groups.by, question.groups.labels)
+        return question._replace(source=source, groups=groups)
     changed = [key for key in old.columns_of if old.differs(source, key)]
     if not np.allclose(source.weight / source.weight.mean(), old.weight / old.weight.mean(), 1e-4):
         warn(
@@ -138,7 +132,7 @@ def scenario_of(question: Question, new: Any, discount: Any, withdraw: Any) -> S
             f"read. Its variables are {list(map(old.name, old.columns_of))[:20]}."
         )
     # A row stays in its fitted group, even if the scenario changes that column.
-    return Scenario(source, question.groups, offer, changed)
+    return question._replace(source=source)
 
 
 def _warn_of_other_occasions(old: Source, scenario: Source) -> None:
@@ -159,126 +153,102 @@ def _warn_of_other_occasions(old: Source, scenario: Source) -> None:
 def what_if(
     question: Question, new: Any, discount: Any, withdraw: Any, cost: Any
 ) -> "pd.DataFrame":
-    predictor, old, groups, layout = (
-        question.predictor,
-        question.source,
-        question.groups,
-        question.source.layout,
-    )
-    source, its_groups, offer, _ = scenario_of(question, new, discount, withdraw)
+    layout = question.source.layout
+    scenario = _scenario(question, new, discount, withdraw)
     listed = layout.n_choices if layout.n_choices <= FEW_CHOICES else 1
     outcomes = np.vstack([np.eye(listed, layout.n_choices), layout.goods_bought])
     labels = [*layout.choice_labels[:listed], *(f"any {good}" for good in question.goods)]
-    earnings = None if cost is None else _Earnings(question, cost)
 
-    def means(source: Source, groups: Groups, offer: Offer) -> np.ndarray:
-        shares = predictor.shares(source, groups, outcomes, offer=offer)
-        return (
-            shares
-            if earnings is None
-            else np.concatenate([shares, earnings.means(source, groups, offer)], -1)
-        )
+    def means(asked: Question) -> np.ndarray:
+        earnings = [] if cost is None else [_earnings(asked, cost)]
+        return np.concatenate([asked.shares(outcomes), *earnings], -1)
 
-    before, after = means(old, groups, AS_OBSERVED), means(source, its_groups, offer)
-    change, bias = after - before, np.zeros(())
-    if offer.rebates is not None and len(predictor.model.money_columns) == layout.n_goods:
+    before = means(question)
+    after = means(scenario)
+    change = after - before
+    bias = 0.0
+    if discount is not None and len(question.model.money_columns) == layout.n_goods:
         is_only = new is None and withdraw is None
-        without = before if is_only else means(source, its_groups, offer._replace(rebates=None))
-        bias = _UNOBSERVED_ERROR * (after - without)[0]
-    check(
-        question,
-        Responses(["the scenario"], change[..., listed : len(outcomes), None]),
-        "the scenario",
-    )
+        without = before if is_only else means(scenario._replace(rebates=None))
+        bias = _UNOBSERVED_ERROR * (after[0] - without[0])
+    check(question, change[..., listed : len(outcomes), None], ["the scenario"], "the scenario")
     figures = {"before": before[0].ravel(), "after": after[0].ravel()}
     figures |= question.uncertainty.columns(change, bias) | question.uncertainty.model_free(change)
-    return table(groups, {"outcome": labels + ["revenue", "profit"] * (cost is not None)}, figures)
+    labels += [] if cost is None else ["revenue", "profit"]
+    return table(question.groups, {"outcome": labels}, figures)
 
 
-class _Earnings:
-    """Revenue and profit at each occasion's own prices."""
-
-    def __init__(self, question: Question, cost: Any) -> None:
-        source, layout, self._predictor = (
-            question.source,
-            question.source.layout,
-            question.predictor,
-        )
-        self._costs = amounts_by_good(layout, cost, "cost") @ layout.goods_bought
-        self._sold, columns = layout.goods_bought, question.predictor.model.money_columns
-        self._keys = [source.keys_of(column)[0] for column in columns]
-        if not columns:
-            prices = source.variables().get("price", {})
-            if not set(layout.goods) <= set(prices):
-                raise DataError(
-                    'cost= needs each good\'s price. Call that variable "price", or fit with '
-                    "money=."
-                )
-            self._keys = [prices[good] for good in layout.goods]
-        for discount in columns[layout.n_goods :]:
-            (bundle,) = (
-                b
-                for b, own in zip(layout.index_goods, layout.index_columns, strict=True)
-                if discount in own
+def _earnings(question: Question, cost: Any) -> np.ndarray:
+    """Average the revenue and the profit at each occasion's own prices, `(versions, groups, 2)`."""
+    fitted = question.predictor.source
+    layout = fitted.layout
+    costs = amounts_by_good(layout, cost, "cost") @ layout.goods_bought
+    money = question.model.money_columns
+    keys = [fitted.keys_of(column)[0] for column in money]
+    if not money:
+        prices = fitted.variables().get("price", {})
+        if not set(layout.goods) <= set(prices):
+            raise DataError(
+                'cost= needs each good\'s price. Call that variable "price", or fit with money=.'
             )
-            self._sold = np.vstack([self._sold, -layout.includes([bundle])])
+        keys = [prices[good] for good in layout.goods]
+    # Each price is paid by its good's buyers, and an observed discount is given to its bundle's.
+    discounted = [
+        bundle
+        for bundle, columns in zip(layout.index_goods, layout.index_columns, strict=True)
+        if set(columns) & set(money[layout.n_goods :])
+    ]
+    rebates = 0 * costs if question.rebates is None else question.rebates
+    given = (-layout.includes([bundle]) for bundle in discounted)
+    outcomes = np.vstack([layout.goods_bought, *given, -rebates, -costs])
 
-    def means(self, source: Source, groups: Groups, offer: Offer) -> np.ndarray:
-        """`(versions, groups, 2)`."""
-        rebates = 0 * self._costs if offer.rebates is None else offer.rebates
+    def terms(part: Source) -> list[Term]:
+        factors = [*map(part.numbers, keys), *np.ones((2, len(part.weight)))]
+        return [Term(part.regressors(), np.transpose(factors))]
 
-        def terms(part: Source) -> list[Term]:
-            factors = [*map(part.numbers, self._keys), *np.ones((2, len(part.weight)))]
-            return [Term(part.regressors(), np.transpose(factors))]
-
-        outcomes = np.vstack([self._sold, -rebates, -self._costs])
-        return self._predictor.shares(source, groups, outcomes, terms, offer).cumsum(-1)[..., -2:]
+    return question.shares(outcomes, terms).cumsum(-1)[..., -2:]
 
 
 def surplus(question: Question, new: Any, discount: Any, withdraw: Any) -> "pd.DataFrame":
-    predictor = question.predictor
-    if predictor.model.money_columns or withdraw is not None:
-        require_money(predictor.model, "The surplus from withdrawing a choice")
-    scenario = scenario_of(question, new, discount, withdraw)
-    if predictor.model.money_columns:
-        change = predictor.surplus(scenario.source, scenario.groups, offer=scenario.offer)
-        change -= predictor.surplus(question.source, question.groups)
+    has_money = bool(question.model.money_columns)
+    if has_money or withdraw is not None:
+        require_money(question.model, "The surplus from withdrawing a choice")
+    scenario = _scenario(question, new, discount, withdraw)
+    if has_money:
+        change = scenario.surplus() - question.surplus()
     else:
-        change = _area_under_demand(question, scenario)
+        change = _area_under_demand(question, scenario.source)
     return table(question.groups, {}, question.uncertainty.columns(change))
 
 
-def _area_under_demand(question: Question, scenario: Scenario) -> np.ndarray:
+def _area_under_demand(question: Question, new: Source) -> np.ndarray:
     """For a change in one good's price, this is the surplus under any utility (Bhattacharya)."""
-    old, changed = (
-        question.source,
-        scenario.changed if question.source.offers_alike(scenario.source) else None,
-    )
-    if changed == []:
+    old = question.source
+    lacks_money = _lacks_money("Surplus from more than a change in one good's price")
+    if not (new.is_like(old) and old.offers_alike(new)):
+        raise lacks_money
+    changed = [key for key in old.columns_of if old.differs(new, key)]
+    if not changed:
         return 0 * question.totals()[..., :1]
     owners = {key: good for keys in old.variables().values() for good, key in keys.items()}
-    if (
-        changed is None
-        or len(changed) > 1
-        or owners[changed[0]] not in question.goods
-        or old.observed(changed[0]) is None
-    ):
-        raise _lacks_money("Surplus from more than a change in one good's price")
-    key, good = changed[0], question.goods.index(owners[changed[0]])
-    start, end = old.numbers(key), scenario.source.numbers(key)
+    key = changed[0]
+    if len(changed) > 1 or owners[key] not in question.goods or old.observed(key) is None:
+        raise lacks_money
+    good = question.goods.index(owners[key])
+    start = old.numbers(key)
     extent = start.min(), start.max()
-    slope = question.responses(
-        lambda part: Change(part.regressors(), None, slopes(part, key, extent))
-    )[0, :, good]
+
+    def price_rise(part: Source) -> Change:
+        return Change(part.regressors(), None, derivatives(part, key, extent))
+
+    slope = response(question, price_rise)[0, :, good]
     if (slope >= 0).all():
         raise _lacks_money("Surplus from a variable that raises demand, and so is no price,")
     # Demand changes within this distance of the observed price, and the points thin out beyond it.
     share = question.totals()[0, :, good]
-    reach, rise = (
-        (share * (1 - share)).sum() / abs(slope).sum(),
-        np.zeros(old.occasions.fitted.max() + 1),
-    )
-    rise[old.occasions.fitted] = np.arcsinh((end - start) / reach)
+    reach = (share * (1 - share)).sum() / abs(slope).sum()
+    rise = np.zeros(old.occasions.fitted.max() + 1)
+    rise[old.occasions.fitted] = np.arcsinh((new.numbers(key) - start) / reach)
     points, weights = np.polynomial.legendre.leggauss(_POINTS * math.ceil(abs(rise).max() / 2))
 
     def terms(part: Source) -> Iterator[Term]:
@@ -287,7 +257,7 @@ def _area_under_demand(question: Question, scenario: Scenario) -> np.ndarray:
             regressors = part.regressors(key, part.numbers(key) + reach * np.sinh(point * own))
             yield Term(regressors, -(weight * reach * own * np.cosh(point * own))[:, None])
 
-    return question.predictor.shares(old, question.groups, old.layout.goods_bought[[good]], terms)
+    return question.shares(old.layout.goods_bought[[good]], terms)
 
 
 def predictions(predictor: Predictor, new: Any, history: bool) -> "pd.DataFrame":

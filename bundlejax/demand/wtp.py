@@ -17,7 +17,7 @@ from ..inference.derived import with_other_peaks
 from ..inference.intervals import Ratios, allows_robust, offsets, tidy_columns
 from ..inference.variance import deviations, error_root, ratio_roots
 from ..model.coefficients import Entry
-from .changes import ChangeOf, finite_slopes, is_dummy, marginal_change
+from .changes import ChangeOf, finite_derivatives, is_dummy, marginal_change
 from .groups import Groups, add_by_group, table
 from .occasions import Room
 
@@ -123,7 +123,7 @@ class Valuation:
         is_priced = np.isin(columns, source.columns_of[price])
         if not is_priced.any():
             return
-        slope = finite_slopes(source, price)
+        slope = finite_derivatives(source, price)
         changes = {column: _change_of(source, column, columns) for column in columns[~is_priced]}
         plain = [column for column, change in changes.items() if change is None]
         found: dict[int, _Mean] = {}

@@ -11,7 +11,7 @@ from ..data.sample import sample_of
 from ..data.source import Variable, source_of
 from ..demand import scenarios, wtp
 from ..demand import tables as demand
-from ..demand.averages import Predictor
+from ..demand.averages import Predictor, Question
 from ..demand.goodness import goodness_of_fit
 from ..demand.groups import groups_of
 from ..demand.occasions import room_for
@@ -384,11 +384,8 @@ class DemandTables(Record):
 
     def _question(
         self, purpose: str, by: str | None, level: float | None, data: Data | None
-    ) -> demand.Question:
-        predictor = self._predictor(purpose, data)
-        uncertainty = predictor.uncertainty(self._level(level), self.interval)
-        groups = groups_of(predictor.source, by)
-        return demand.Question(predictor, predictor.data, predictor.source, groups, uncertainty)
+    ) -> Question:
+        return self._predictor(purpose, data).question(by, self._level(level), self.interval)
 
 
 def with_overview(record: Record) -> Record:

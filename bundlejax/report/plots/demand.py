@@ -10,8 +10,8 @@ from scipy.special import ndtri
 from ...data.design import Design
 from ...data.source import Source, Variable
 from ...demand import tables as demand
-from ...demand.averages import Term
-from ...demand.tables import Question
+from ...demand.averages import Question, Term
+from ...demand.occasions import fitted_choices
 from ...model.choices import FEW_CHOICES, FEW_GOODS
 from .figures import ESTIMATE, LINE, panels, plain
 
@@ -74,7 +74,7 @@ def plot_elasticities(question: Question, variable: Variable) -> "Figure":
 
 def plot_shares(question: Question, variable: Variable | None = None) -> "Figure":
     """Observed against predicted shares of each choice, in tenths of the predictions."""
-    source, choices = question.source, question.predictor.chosen(question.source)
+    source, choices = question.source, fitted_choices(question.model.data, question.source)
     layout, fitted = source.layout, question.predictor.probabilities(source)
     outcomes, labels = np.eye(layout.n_choices), layout.choice_labels
     if layout.n_choices > FEW_CHOICES:

@@ -6,9 +6,9 @@ import numpy as np
 
 from ..._namespace import put
 from ...data.source import Variable
+from ...demand.averages import Question
 from ...demand.market import Market
 from ...demand.replies import solve_market
-from ...demand.tables import Question
 from .figures import ESTIMATE, LINE, panels, plain
 
 if TYPE_CHECKING:
@@ -20,9 +20,7 @@ _POINTS = 13
 def plot_profit(question: Question, variable: Variable, cost: Any) -> "Figure":
     """The gain over no discount, with the other prices at their best under mixed pricing."""
     goods = len(question.goods)
-    market = Market(
-        question.predictor, question.source, variable, cost, "mixed", [tuple(range(goods))], {}
-    )
+    market = Market(question, variable, cost, "mixed", [tuple(range(goods))], {})
     best = solve_market(market).terms[0]
     figure, (row,) = panels(len(best) - goods, 1)
     for at, axes in enumerate(row, goods):
