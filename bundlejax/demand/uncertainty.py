@@ -113,6 +113,6 @@ class Uncertainty(NamedTuple):
         if self.has_draws:
             narrow = self.model_errors(versions)
             moves = self._deviations(versions) * error / np.where(narrow > 0, narrow, 1)
-            ends = versions[0] + offsets(np, moves, error, self.level, self.interval, self.clusters)
+            ends = versions[0] + offsets(moves, error, self.level, self.interval, self.clusters)
             columns["conf_low"], columns["conf_high"] = ends
         return columns

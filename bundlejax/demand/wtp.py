@@ -90,7 +90,7 @@ class Valuation:
             means.value, np.linalg.norm(moves(error_root(draws)), axis=0), level, clusters
         )
         plain = moves(np.asarray(deviations(draws, calibrated=False)), by_replicate=True)
-        ends = offsets(np, plain, columns["std_error"], level, self.interval, clusters)
+        ends = offsets(plain, columns["std_error"], level, self.interval, clusters)
         noise = columns["std_error"]
         if allows_robust(draws, self.interval):
             of_coef, of_scale = ratio_roots(draws)
@@ -98,13 +98,12 @@ class Valuation:
                 of_scale[:, places]
                 + np.where(self.fit.normalised, 0, of_coef) @ means.scale_by_coef.T
             )
-            ratios = Ratios.of(np, means.value, moves(of_coef), of_price)
+            ratios = Ratios.of(means.value, moves(of_coef), of_price)
             is_weak = (
-                ratios.is_weak
-                | Ratios.of(np, means.value, moves(of_coef), of_scale[:, places]).is_weak
+                ratios.is_weak | Ratios.of(means.value, moves(of_coef), of_scale[:, places]).is_weak
             )
             is_robust = is_weak | (self.interval == "robust")
-            ends = np.where(is_robust, ratios.offsets(np, level, clusters), ends)
+            ends = np.where(is_robust, ratios.offsets(level, clusters), ends)
             noise = np.where(is_robust, ratios.numerator_error, columns["std_error"])
             if ratios.is_weak.any():
                 warn(

@@ -96,9 +96,9 @@ def hypothesis_columns(found: Linearised, draws: Draws, level: float, interval: 
     if allows_robust(draws, interval):
         of_coef, of_scale = ratio_roots(draws)
         sums = np.asarray(draws.estimate, float) @ slopes
-        ratios = Ratios.of(np, sums, of_coef @ slopes, of_scale[:, found.normalisers])
+        ratios = Ratios.of(sums, of_coef @ slopes, of_scale[:, found.normalisers])
         is_robust = found.is_ratio & (ratios.is_weak | (interval == "robust"))
-        ends = values + ratios.offsets(np, level, clusters)
+        ends = values + ratios.offsets(level, clusters)
         for name, end in zip(("conf_low", "conf_high"), ends, strict=True):
             columns[name] = np.where(is_robust, end, columns[name])
         noise = np.where(is_robust, ratios._replace(estimate=values).numerator_error, noise)

@@ -1,6 +1,5 @@
 """Confidence intervals from bootstrap draws."""
 
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,8 @@ from jax import Array
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from .._errors import DataError
-from .._namespace import AnyArray, on_device
+from .._namespace import AnyArray, on_device, xp
+from .._pytree import is_tracing
 from ..execution.entry import entry_point
 from ..search.constants import PEAK
 from ..search.space import in_cube
@@ -18,7 +18,7 @@ from .variance import (
     STRONG,
     column_norms,
     deviations,
-    in_double_if_concrete,
+    in_double,
     ratio_roots,
     standard_errors,
 )
@@ -74,27 +74,27 @@ def confint(draws: Draws, level: float = 0.95, interval: str | None = None) -> A
     interval = interval or default_interval(draws)
     check_interval(level, interval)
     real = draws.estimate.dtype
-    xp, draws = in_double_if_concrete(draws)
+    draws = in_double(draws)
     errors = standard_errors(draws)
     moves = None if interval in ("calibrated", "robust") else deviations(draws, calibrated=False)
-    ends = offsets(xp, moves, errors, level, interval, draws._clusters)
+    ends = offsets(moves, errors, level, interval, draws._clusters)
     either_sign = (draws.coef != draws.estimate[..., None, :]).mean(-2) > (1 - level) / 2
     if ratios := ratios_for(draws, interval):
         is_robust, robust = (
             ratios.is_weak | (interval == "robust"),
-            ratios.offsets(xp, level, draws._clusters),
+            ratios.offsets(level, draws._clusters),
         )
         ends = xp.where(is_robust, robust, ends)
         either_sign |= is_robust & (
-            critical_value(xp, level, draws._clusters) * ratios.scale_error >= 1
+            critical_value(level, draws._clusters) * ratios.scale_error >= 1
         )
     either_sign &= ~np.broadcast_to(draws._is_sign_fixed, either_sign.shape)
     below, above = beyond_noise(draws)
     ends = draws.estimate[None] + ends + xp.stack([-below, above])
     if draws._region is not None:
-        ends = _hull(xp, ends, xp.moveaxis(draws._region, -2, 0))
+        ends = _hull(ends, xp.moveaxis(draws._region, -2, 0))
     if holds_rivals(draws, interval):
-        ends = _hull(xp, ends, rival_ends(draws, distant_draws(draws), level))
+        ends = _hull(ends, rival_ends(draws, distant_draws(draws), level))
     signs = xp.stack([xp.where(either_sign, end, draws.estimate) for end in (-1, 1)])
     normalised = np.broadcast_to(draws.normalised, ends.shape) & ~xp.isnan(ends)
     return on_device(xp.moveaxis(xp.where(normalised, signs, ends), 0, -1).astype(real))
@@ -105,7 +105,7 @@ def default_interval(draws: Draws | None) -> str:
     return "calibrated" if draws is not None and draws._sizes is None else "robust"
 
 
-def _hull(xp: ModuleType, one: AnyArray, other: AnyArray) -> AnyArray:
+def _hull(one: AnyArray, other: AnyArray) -> AnyArray:
     """The shortest intervals that hold both of these, each `(2, ..., n)`."""
     return xp.stack([xp.minimum(one[0], other[0]), xp.maximum(one[1], other[1])])
 
@@ -119,9 +119,9 @@ class Ratios(NamedTuple):
     correlation: AnyArray  # of the two
 
     @staticmethod
-    def of(xp: ModuleType, estimate: AnyArray, moves: AnyArray, scale_moves: AnyArray) -> "Ratios":
+    def of(estimate: AnyArray, moves: AnyArray, scale_moves: AnyArray) -> "Ratios":
         """From roots `(..., m, n)` of their joint covariance."""
-        error, scale_error = column_norms(xp, moves), column_norms(xp, scale_moves)
+        error, scale_error = column_norms(moves), column_norms(scale_moves)
         units = [xp.where(one > 0, one, 1)[..., None, :] for one in (error, scale_error)]
         return Ratios(
             estimate, error, scale_error, (moves / units[0] * (scale_moves / units[1])).sum(-2)
@@ -131,14 +131,14 @@ class Ratios(NamedTuple):
     def is_weak(self) -> AnyArray:
         return STRONG * self.scale_error > 1
 
-    def offsets(self, xp: ModuleType, level: float, clusters: AnyArray | None) -> AnyArray:
+    def offsets(self, level: float, clusters: AnyArray | None) -> AnyArray:
         """`(2, ..., n)` the ends of Fieller's set less the estimate.
 
         A ratio t errors away is kept if t^2 <= c^2 (1 - 2 t r u + t^2 u^2), with u the scale's
         error and r the correlation. If the denominator may be zero, that is two rays; and since a
         ratio is to the denominator's size, the other ray is mirrored.
         """
-        c = critical_value(xp, level, clusters)
+        c = critical_value(level, clusters)
         square, middle = (
             1 - (c * self.scale_error) ** 2,
             -(c**2) * self.correlation * self.scale_error,
@@ -167,8 +167,8 @@ def ratios_for(draws: Draws, interval: str) -> Ratios | None:
     """The coefficients as ratios, if this kind of interval can be robust."""
     if not allows_robust(draws, interval):
         return None
-    xp, draws = in_double_if_concrete(draws)
-    return Ratios.of(xp, draws.estimate, *ratio_roots(draws))
+    draws = in_double(draws)
+    return Ratios.of(draws.estimate, *ratio_roots(draws))
 
 
 def allows_robust(draws: Draws, interval: str) -> bool:
@@ -180,7 +180,7 @@ def allows_robust(draws: Draws, interval: str) -> bool:
     return draws._sizes is not None and interval in ("calibrated", "robust")
 
 
-def critical_value(xp: ModuleType, level: float, clusters: AnyArray | None) -> AnyArray:
+def critical_value(level: float, clusters: AnyArray | None) -> AnyArray:
     """`(..., 1)` the normal's, or with `clusters` Student's."""
     if clusters is None:
         return float(ndtri((1 + level) / 2))
@@ -195,7 +195,7 @@ def tidy_columns(
 ) -> dict[str, np.ndarray]:
     """The columns of a table, for an estimate that is near normal."""
     check_interval(level, "calibrated")
-    width = np.ravel(critical_value(np, level, clusters)) * error
+    width = np.ravel(critical_value(level, clusters)) * error
     return {
         "estimate": estimate,
         "std_error": error,
@@ -211,7 +211,7 @@ def beyond_noise(draws: Draws) -> tuple[Array, Array]:
     Replicates cannot show that part of the uncertainty, since each takes the middle of its region.
     LAD's end anywhere in theirs, and so do show it.
     """
-    xp, draws = in_double_if_concrete(draws)
+    draws = in_double(draws)
     if draws._region is None or draws.method == "lad":
         return xp.zeros_like(draws.estimate), xp.zeros_like(draws.estimate)
     noise, (least, most) = standard_errors(draws) / 2, xp.moveaxis(draws._region, -2, 0)
@@ -226,7 +226,7 @@ def holds_rivals(draws: Draws, interval: str) -> bool:
 
 def distant_draws(draws: Draws) -> AnyArray:
     """`(..., replicates, n)` the draws on another peak, with the estimate in place of the rest."""
-    xp, draws = in_double_if_concrete(draws)
+    draws = in_double(draws)
     assert draws._sizes is not None
     estimate = draws.estimate[..., None, :]
     scale = 1 / draws._sizes[..., None, :]
@@ -244,10 +244,10 @@ def rival_ends(draws: Draws, distant: AnyArray, level: float) -> AnyArray:
     share Phi(-z / sqrt(N epsilon)) of the replicates. These are the quantiles at which z is the
     critical value.
     """
-    xp, draws = in_double_if_concrete(draws)
+    draws = in_double(draws)
     assert draws._perturbation is not None
-    z = critical_value(xp, level, draws._clusters) / xp.sqrt(draws._perturbation)[..., None]
-    tail = (ndtr if xp is np else jax.scipy.special.ndtr)(-z)
+    z = critical_value(level, draws._clusters) / xp.sqrt(draws._perturbation)[..., None]
+    tail = (jax.scipy.special.ndtr if is_tracing() else ndtr)(-z)
     last = draws.coef.shape[-2] - 1
     rank = xp.floor(tail * (last + 1)).astype(np.int32)[..., None]
     ordered = xp.sort(distant, -2)
@@ -275,7 +275,6 @@ def _as_draws(given: Any) -> Draws:
 
 
 def offsets(
-    xp: ModuleType,
     moves: AnyArray,
     error: AnyArray,
     level: float,
@@ -286,10 +285,10 @@ def offsets(
 
     With `clusters`, Student's distribution takes the place of the normal.
     """
-    critical = critical_value(xp, level, clusters)
+    critical = critical_value(level, clusters)
     if interval in ("calibrated", "robust"):
         return xp.stack([-critical * error, critical * error])
-    widening = critical / critical_value(xp, level, None)
+    widening = critical / critical_value(level, None)
     tails = np.array([1 - level, 1 + level], moves.dtype) / 2
     ends = xp.quantile(moves if interval == "percentile" else -moves, tails, axis=-2)
     return xp.stack([widening * end for end in ends])

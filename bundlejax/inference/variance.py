@@ -5,16 +5,13 @@ Linear draws have a known covariance, which is used in place of their own noisy 
 """
 
 import dataclasses
-from types import ModuleType
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._namespace import AnyArray, in_precision
+from .._namespace import AnyArray, in_precision, on_host, xp
 from .._numerics import matmul
-from .._pytree import is_traced
+from .._pytree import is_tracing
 from .bootstrap import Draws
 
 # In standard errors: further out, a replicate on a distant bound would set every correlation.
@@ -23,17 +20,15 @@ _FURTHEST = 3.0
 STRONG = 3.0
 
 
-def in_double_if_concrete(draws: Draws) -> tuple[ModuleType, Draws]:
-    """These arrays are small, and NumPy has nothing to compile."""
-    if is_traced(draws):
-        return jnp, draws
-    few = jax.tree.map(
-        np.asarray, dataclasses.replace(draws, coef=draws.estimate, _parameters=None)
-    )
-    return np, dataclasses.replace(in_precision(few, np.dtype(float)), coef=np.asarray(draws.coef))  # type: ignore[arg-type]
+def in_double(draws: Draws) -> Draws:
+    """Outside a trace, put every array but the replicates in double precision."""
+    if is_tracing():
+        return draws
+    small = on_host(dataclasses.replace(draws, coef=draws.estimate, _parameters=None))
+    return dataclasses.replace(in_precision(small, np.dtype(float)), coef=xp.asarray(draws.coef))
 
 
-def column_norms(xp: ModuleType, values: AnyArray) -> AnyArray:
+def column_norms(values: AnyArray) -> AnyArray:
     """Over the last axis but one. A coefficient's square may overflow in its own units."""
     size = abs(values).max(-2, keepdims=True)
     return size[..., 0, :] * xp.linalg.norm(values / xp.where(size > 0, size, 1), axis=-2)
@@ -46,32 +41,32 @@ def mean_deviation_error(moves: AnyArray, axis: int) -> AnyArray:
 
 def deviations(draws: Draws, *, calibrated: bool) -> Array:
     """`(..., replicates, n)` deviations that mimic the estimate's own error."""
-    draws = in_double_if_concrete(draws)[1]
+    draws = in_double(draws)
     factor = draws.multiplier if calibrated or draws._is_two_way else draws.scale[..., None]
     return factor[..., None, :] * (draws.coef - draws.estimate[..., None, :])
 
 
 def standard_errors(draws: Draws) -> Array:
     """`(..., n)`."""
-    xp, draws = in_double_if_concrete(draws)
+    draws = in_double(draws)
     if draws._root is not None:
-        return draws.multiplier * column_norms(xp, draws._root)
+        return draws.multiplier * column_norms(draws._root)
     errors = mean_deviation_error(deviations(draws, calibrated=True), -2)
     if draws.method != "max_score" or draws._sizes is None:
         return errors
     # A numerical replicate errs further than the estimate does, and out there a ratio grows faster
     # than the direction turns. So it is the direction's deviation that is scaled down.
     is_numerical = (draws.scale[..., None] != 1) & ~np.array(draws.normalised)
-    return xp.where(is_numerical, column_norms(xp, ratio_roots(draws)[0]), errors)
+    return xp.where(is_numerical, column_norms(ratio_roots(draws)[0]), errors)
 
 
 def error_root(draws: Draws) -> AnyArray:
     """`(..., m, n)` whose cross products are the covariance. A normalised coefficient has none."""
-    xp, draws = in_double_if_concrete(draws)
+    draws = in_double(draws)
     errors, moves = standard_errors(draws)[..., None, :], draws._root
     if moves is None:
         moves = xp.clip(deviations(draws, calibrated=True), -_FURTHEST * errors, _FURTHEST * errors)
-    sizes = column_norms(xp, moves)[..., None, :]
+    sizes = column_norms(moves)[..., None, :]
     return xp.where(np.array(draws.normalised), 0, errors * (moves / xp.where(sizes > 0, sizes, 1)))
 
 
@@ -82,7 +77,7 @@ def ratio_roots(draws: Draws) -> tuple[AnyArray, AnyArray]:
     Where an estimator has no scale of its own, each index is given a spread of 1. Its direction is
     then near normal, whether or not its first coefficient is near zero.
     """
-    xp, draws = in_double_if_concrete(draws)
+    draws = in_double(draws)
     if draws._scale_root is not None:
         return error_root(draws), draws._scale_root
     assert draws._sizes is not None and draws._products is not None
@@ -109,7 +104,7 @@ def ratio_roots(draws: Draws) -> tuple[AnyArray, AnyArray]:
         moves = drawn / xp.sqrt(inner(drawn, drawn)) - direction
         wanted, found = (
             matmul(one[..., None, :], together)
-            for one in (mean_deviation_error(moves, -2), column_norms(xp, moves))
+            for one in (mean_deviation_error(moves, -2), column_norms(moves))
         )
         multiplier = (
             matmul(
@@ -120,7 +115,7 @@ def ratio_roots(draws: Draws) -> tuple[AnyArray, AnyArray]:
         moves = moves * multiplier * wanted / xp.where(found > 0, found, 1)
     if draws.refit == "local":
         total = inner(moves, moves).sum(-2, keepdims=True)
-        missed = _missed_turn(xp, products, direction, moves, below, total, n_free)
+        missed = _missed_turn(products, direction, moves, below, total, n_free)
         moves = xp.concatenate([moves, missed], -2)
     scale_moves = moves[..., below] / direction[..., below]
     own = moves * length / sizes - draws.estimate[..., None, :] * scale_moves
@@ -130,7 +125,6 @@ def ratio_roots(draws: Draws) -> tuple[AnyArray, AnyArray]:
 
 
 def _missed_turn(
-    xp: ModuleType,
     products: AnyArray,
     direction: AnyArray,
     moves: AnyArray,

@@ -30,9 +30,7 @@ def test_fiellers_set_is_the_ratios_that_a_test_keeps(seed, strength):
     moves = (root[:, :1] - top / bottom * root[:, 1:]) / bottom
     ends = (
         top / bottom
-        + Ratios.of(np, np.array([top / bottom]), moves, root[:, 1:] / bottom).offsets(
-            np, 0.95, None
-        )[:, 0]
+        + Ratios.of(np.array([top / bottom]), moves, root[:, 1:] / bottom).offsets(0.95, None)[:, 0]
     )
     grid = np.tan(np.linspace(-1, 1, 200_001)[1:-1] * np.pi / 2)
     errors = np.linalg.norm(root[:, :1] - grid * root[:, 1:], axis=0)
