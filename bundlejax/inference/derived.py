@@ -1,4 +1,4 @@
-"""Columns for quantities that are made of the coefficients, with all that those are in doubt by."""
+"""Intervals and p-values for quantities that are functions of the coefficients."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,6 +8,7 @@ import numpy as np
 from .._namespace import AnyArray
 from .bootstrap import Draws
 from .intervals import (
+    Ratios,
     beyond_noise,
     distant_draws,
     holds_rivals,
@@ -24,29 +25,29 @@ _SIDE = 17
 
 
 class Reach(NamedTuple):
-    """`(2, k)` how far the region of maximisers moves some quantities down and up."""
+    """The region of maximisers moves k quantities this far down and up, `(2, k)`."""
 
     whole: np.ndarray
     unseen: np.ndarray  # the part that the replicates do not show; see `beyond_noise`
 
     @staticmethod
-    def of(draws: Draws, slopes: np.ndarray) -> "Reach":
-        """For quantities with these derivatives `(n, k)` in the coefficients."""
+    def of(draws: Draws, gradient: np.ndarray) -> "Reach":
+        """Find it for quantities with this `gradient` `(n, k)` in the coefficients."""
 
         def carried(ends: np.ndarray) -> np.ndarray:
-            return ends @ np.maximum(slopes, 0) + ends[::-1] @ np.maximum(-slopes, 0)
+            return ends @ np.maximum(gradient, 0) + ends[::-1] @ np.maximum(-gradient, 0)
 
         return Reach(*map(carried, _of_coefficients(draws)))
 
     @staticmethod
     def of_function(
-        draws: Draws, slopes: np.ndarray, function: Callable[[np.ndarray], np.ndarray]
+        draws: Draws, gradient: np.ndarray, function: Callable[[np.ndarray], np.ndarray]
     ) -> "Reach":
-        """For a function of the coefficients that may be curved, and is NaN where undefined."""
+        """Find it for a function that may be curved, and is NaN where it is undefined."""
         estimate = np.asarray(draws.estimate, float)
         grid = np.linspace(-1, 1, _SIDE)
         inside = np.random.default_rng(0).choice(grid, (_POINTS, len(estimate)))
-        shares = np.vstack([inside, np.sign(slopes.T), -np.sign(slopes.T)])
+        shares = np.vstack([inside, np.sign(gradient.T), -np.sign(gradient.T)])
 
         def carried(ends: np.ndarray) -> np.ndarray:
             moves = np.unique(shares * np.where(shares < 0, *ends), axis=0)
@@ -56,7 +57,7 @@ class Reach(NamedTuple):
         return Reach(*map(carried, _of_coefficients(draws)))
 
     def distance_to_zero(self, values: np.ndarray) -> np.ndarray:
-        """`(k,)` the values, less the part that the region explains."""
+        """Take from `values` `(k,)` the part that the region explains."""
         toward_zero = np.where(values > 0, 0, 1), np.arange(len(values))
         left = np.maximum(abs(values) - self.unseen[toward_zero], 0)
         return np.where(abs(values) <= self.whole[toward_zero], 0, np.sign(values) * left)
@@ -72,7 +73,7 @@ def _of_coefficients(draws: Draws) -> Reach:
 def with_region(
     columns: Columns, reach: Reach, noise: np.ndarray, clusters: AnyArray | None
 ) -> Columns:
-    """Intervals that hold the region, and p-values from the standard error `noise` under zero."""
+    """Widen the intervals to hold the region. `noise` is the standard error under a true zero."""
     estimate = columns["estimate"]
     distance = reach.distance_to_zero(estimate)
     return columns | {
@@ -82,24 +83,36 @@ def with_region(
     }
 
 
-def with_other_peaks(
+def as_for_coefficients(
     columns: Columns,
-    noise: np.ndarray,
     draws: Draws,
-    slopes: np.ndarray,
+    gradient: np.ndarray,
     level: float,
     interval: str,
+    ratios: Ratios | None,
+    is_robust: np.ndarray | bool,
     reach: Reach | None = None,
 ) -> Columns:
-    """The columns of quantities with these `slopes` `(n, k)`, as those of the coefficients are:
-    holding the region of maximisers, and reaching any rival peak.
+    """Widen the columns of quantities with this `gradient` `(n, k)`, as `confint` widens its own.
+
+    The `ratios` that are marked `is_robust` get Fieller's intervals. Then every interval holds the
+    region of maximisers, and reaches any rival peak.
     """
-    columns = with_region(columns, reach or Reach.of(draws, slopes), noise, draws._clusters)
+    estimate = columns["estimate"]
+    noise = columns["std_error"]
+    if ratios:
+        low, high = estimate + ratios.offsets(level, draws._clusters)
+        columns = columns | {
+            "conf_low": np.where(is_robust, low, columns["conf_low"]),
+            "conf_high": np.where(is_robust, high, columns["conf_high"]),
+        }
+        noise = np.where(is_robust, ratios.numerator_error(estimate), noise)
+    columns = with_region(columns, reach or Reach.of(draws, gradient), noise, draws._clusters)
     if not holds_rivals(draws, interval):
         return columns
-    distant = columns["estimate"] + (distant_draws(draws) - np.asarray(draws.estimate)) @ slopes
+    distant = estimate + (distant_draws(draws) - np.asarray(draws.estimate)) @ gradient
     low, high = rival_ends(draws, distant, level)
-    rival_p = rival_p_values(draws, distant, columns["estimate"])
+    rival_p = rival_p_values(draws, distant, estimate)
     return columns | {
         "conf_low": np.minimum(columns["conf_low"], low),
         "conf_high": np.maximum(columns["conf_high"], high),

@@ -10,7 +10,7 @@ from .._errors import DataError, suggestion
 from .._namespace import put
 from ..data.design import wald_p_value
 from .bootstrap import Draws
-from .derived import Columns, Reach, with_other_peaks
+from .derived import Columns, Reach, as_for_coefficients
 from .intervals import Ratios, allows_robust, tidy_columns
 from .variance import error_root, ratio_roots
 
@@ -35,7 +35,7 @@ class _Coefficients(dict):
 class Linearised(NamedTuple):
     labels: list[Any]
     values: np.ndarray  # (k,)
-    slopes: np.ndarray  # (n, k) in the free coefficients
+    gradient: np.ndarray  # (n, k) in the free coefficients
     is_ratio: np.ndarray  # (k,) whether it is affine in the coefficients of one index
     normalisers: np.ndarray  # (k,) what those are divided by
     reach: Reach
@@ -66,48 +66,46 @@ def linearise(function: Hypothesis, draws: Draws) -> Linearised:
     values, errors = labelled(coef), np.linalg.norm(error_root(draws), axis=0)
     if draws._region is not None:
         errors = np.maximum(errors, np.diff(draws._region, axis=0)[0] / 4)
-    slopes = np.zeros((len(coef), len(values)))
+    gradient = np.zeros((len(coef), len(values)))
     for at in np.flatnonzero(errors > 0):
         # The step stays clear of single precision's rounding, in which `jax.numpy` would work.
         step = max(_STEP * errors[at], min(1e-3 * abs(coef[at]), errors[at]))
         up, down = (
             list(labelled(put(coef, at, coef[at] + move)).values()) for move in (step, -step)
         )
-        slopes[at] = np.subtract(up, down) / (2 * step)
+        gradient[at] = np.subtract(up, down) / (2 * step)
     found = np.array(list(values.values()))
     # A move in all the coefficients at once shows any curvature.
     move = errors * np.cos(np.arange(len(coef)))
-    is_affine = abs(where_defined(coef + move) - found - move @ slopes) <= _CURVED * (
-        abs(move) @ abs(slopes)
+    is_affine = abs(where_defined(coef + move) - found - move @ gradient) <= _CURVED * (
+        abs(move) @ abs(gradient)
     )
     below = np.array(draws._normalisers)
-    first = below[(slopes != 0).argmax(0)]
-    is_ratio = is_affine & ((slopes == 0) | (below[:, None] == first)).all(0)
-    reach = Reach.of_function(draws, slopes, where_defined)
-    return Linearised(list(values), found, slopes, is_ratio, first, reach)
+    first = below[(gradient != 0).argmax(0)]
+    is_ratio = is_affine & ((gradient == 0) | (below[:, None] == first)).all(0)
+    reach = Reach.of_function(draws, gradient, where_defined)
+    return Linearised(list(values), found, gradient, is_ratio, first, reach)
 
 
 def hypothesis_columns(found: Linearised, draws: Draws, level: float, interval: str) -> Columns:
     """A sum of one index's coefficients is a ratio as they are, and gets their kind of interval."""
-    values, slopes, clusters = found.values, found.slopes, draws._clusters
-    moves = error_root(draws) @ slopes
-    columns = tidy_columns(values, np.linalg.norm(moves, axis=0), level, clusters)
-    noise = columns["std_error"]
+    errors = np.linalg.norm(error_root(draws) @ found.gradient, axis=0)
+    columns = tidy_columns(found.values, errors, level, draws._clusters)
+    ratios = None
+    is_robust = False
     if allows_robust(draws, interval):
         of_coef, of_scale = ratio_roots(draws)
-        sums = np.asarray(draws.estimate, float) @ slopes
-        ratios = Ratios.of(sums, of_coef @ slopes, of_scale[:, found.normalisers])
-        is_robust = found.is_ratio & (ratios.is_weak | (interval == "robust"))
-        ends = values + ratios.offsets(level, clusters)
-        for name, end in zip(("conf_low", "conf_high"), ends, strict=True):
-            columns[name] = np.where(is_robust, end, columns[name])
-        noise = np.where(is_robust, ratios._replace(estimate=values).numerator_error, noise)
-    return with_other_peaks(columns, noise, draws, slopes, level, interval, found.reach)
+        sums = np.asarray(draws.estimate, float) @ found.gradient
+        ratios = Ratios.of(sums, of_coef @ found.gradient, of_scale[:, found.normalisers])
+        is_robust = found.is_ratio & ratios.is_robust(interval)
+    return as_for_coefficients(
+        columns, draws, found.gradient, level, interval, ratios, is_robust, found.reach
+    )
 
 
 def wald(found: Linearised, draws: Draws, clusters: int | None) -> dict[str, Any]:
     """The test that all the values are zero. Hypotheses that others imply do not count."""
-    reach, root = found.reach, error_root(draws) @ found.slopes
+    reach, root = found.reach, error_root(draws) @ found.gradient
     errors = np.linalg.norm(root, axis=0)
     is_free = errors > 0
     is_in_region = reach.whole.sum(0) > 0

@@ -80,11 +80,8 @@ def confint(draws: Draws, level: float = 0.95, interval: str | None = None) -> A
     ends = offsets(moves, errors, level, interval, draws._clusters)
     either_sign = (draws.coef != draws.estimate[..., None, :]).mean(-2) > (1 - level) / 2
     if ratios := ratios_for(draws, interval):
-        is_robust, robust = (
-            ratios.is_weak | (interval == "robust"),
-            ratios.offsets(level, draws._clusters),
-        )
-        ends = xp.where(is_robust, robust, ends)
+        is_robust = ratios.is_robust(interval)
+        ends = xp.where(is_robust, ratios.offsets(level, draws._clusters), ends)
         either_sign |= is_robust & (
             critical_value(level, draws._clusters) * ratios.scale_error >= 1
         )
@@ -131,6 +128,10 @@ class Ratios(NamedTuple):
     def is_weak(self) -> AnyArray:
         return STRONG * self.scale_error > 1
 
+    def is_robust(self, interval: str) -> AnyArray:
+        """Tell which ratios get Fieller's interval. A calibrated one gives way on a weak scale."""
+        return self.is_weak | (interval == "robust")
+
     def offsets(self, level: float, clusters: AnyArray | None) -> AnyArray:
         """`(2, ..., n)` the ends of Fieller's set less the estimate.
 
@@ -156,10 +157,9 @@ class Ratios(NamedTuple):
             square > 0, xp.stack([first, second]), xp.where(xp.isnan(square), np.nan, rays)
         )
 
-    @property
-    def numerator_error(self) -> AnyArray:
-        """The standard error under which the ratio is zero."""
-        scaled = self.estimate * self.scale_error
+    def numerator_error(self, value: AnyArray) -> AnyArray:
+        """Give the standard error for testing that `value`, the ratio plus a constant, is zero."""
+        scaled = value * self.scale_error
         return abs(self.error**2 + 2 * self.correlation * self.error * scaled + scaled**2) ** 0.5
 
 

@@ -6,11 +6,8 @@ import numpy as np
 
 from ..estimators.base.fit import Fit
 from ..inference.bootstrap import Draws
-from ..inference.derived import with_other_peaks
-from ..inference.intervals import (
-    confint,
-    ratios_for,
-)
+from ..inference.derived import as_for_coefficients
+from ..inference.intervals import confint, ratios_for
 from ..inference.variance import standard_errors
 
 
@@ -22,12 +19,11 @@ def coefficient_columns(
     if draws is not None:
         low, high = np.asarray(confint(draws, level, interval), float).T
         error = np.where(normalised, np.nan, standard_errors(draws))
-        noise = error
-        if ratios := ratios_for(draws, interval):
-            is_robust = ~normalised & (ratios.is_weak | (interval == "robust"))
-            noise = np.where(is_robust, ratios.numerator_error, error)
-        columns = {"estimate": estimate, "conf_low": low, "conf_high": high}
-        columns = with_other_peaks(columns, noise, draws, np.eye(len(estimate)), level, interval)
+        ratios = ratios_for(draws, interval)
+        is_robust = ~normalised & ratios.is_robust(interval) if ratios else False
+        columns = {"estimate": estimate, "std_error": error, "conf_low": low, "conf_high": high}
+        identity = np.eye(len(estimate))
+        columns = as_for_coefficients(columns, draws, identity, level, interval, ratios, is_robust)
         p_value = columns["p_value"]
     return {
         "term": list(fit.names),

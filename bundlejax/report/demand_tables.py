@@ -276,11 +276,10 @@ class DemandTables(Record):
         """
         data = self._fitted_data("wtp", data)
         model = SieveModel(self.fit, data) if is_sieve(self.fit) else None
-        source, level = source_of(data), self._level(level)
-        valuation = wtp.Valuation(
-            self.fit, self.draws, model, room_for(data, 0, self._memory), self.interval
-        )
-        return valuation.table(source, groups_of(source, by), variable, level)
+        source = source_of(data)
+        room = room_for(data, 0, self._memory)
+        valuation = wtp.Valuation(self.fit, self.draws, model, room, source, groups_of(source, by))
+        return valuation.table(variable, self._level(level), self.interval)
 
     def predict(
         self, new: Any = None, *, history: bool = False, data: Data | None = None
