@@ -7,8 +7,10 @@ import jax
 import numpy as np
 
 from .._errors import DataError
+from .._namespace import AnyArray, xp
+from .._numerics import matmul
+from .._pytree import is_tracing
 from ..model.choices import MAX_GOODS, Bundle
-from ..model.coefficients import Model
 from ..model.layout import Layout
 
 # Share of a regressor's standard deviation that must be its own. Single precision leaves 1e-7.
@@ -115,6 +117,7 @@ def check_values(rows: Any, layout: Layout) -> None:
         )
 
 
+@jax.core.eval_context()
 def check_identified(
     values: np.ndarray,
     agent: np.ndarray,
@@ -133,9 +136,7 @@ def check_identified(
     deviations = deviations_within(values, agent if is_panel else 0 * agent)
     if is_panel and allow_traits and not deviations.any(0).all():
         # A trait must vary between agents instead.
-        model = Model(layout, (0,) if layout.s_names else ())
-        changes = model.largest_by_coefficient(deviations.any(0))
-        traits = [entry.column for entry in model.table if not changes[entry.coefficient]]
+        traits = ~layout.largest_in_block(deviations.any(0))
         deviations[:, traits] = deviations_within(values[:, traits], 0 * agent)
         is_panel = False
     _check_variation(deviations, layout, is_panel)
@@ -167,18 +168,24 @@ def _check_variation(deviations: np.ndarray, layout: Layout, is_panel: bool) -> 
         )
     scaled = deviations / np.where(sizes > 0, sizes, 1)
     gram = scaled.T @ scaled
-    blocks = [[layout.index_columns[i] for i in indices] for indices in layout.block_indices]
-    for block in [*blocks, [layout.s_columns]]:
-        for position, column in enumerate(block[0]):
-            if not any(sizes[columns[position]] for columns in block):
-                fault = "never varies within an agent" if is_panel else "is constant"
-                cause = "the fixed effects absorb it" if is_panel else "no intercept is identified"
-                remedy = ', or use method="sieve", which takes such traits' if is_panel else ""
-                raise DataError(
-                    f"The regressor {names[column]!r} {fault}, and {cause}. Remove it{remedy}."
-                )
-        own = _pooled(gram, sizes, block, given=False)
-        _check_rank(own, np.diag(own), [names[column] for column in block[0]])
+    for column in np.flatnonzero(layout.largest_in_block(sizes) == 0):
+        if is_panel:
+            raise DataError(
+                f"The regressor {names[column]!r} never varies within an agent, and the fixed "
+                'effects absorb it. Remove it, or use method="sieve", which takes such traits.'
+            )
+        raise DataError(
+            f"The regressor {names[column]!r} is constant, and no intercept is identified. "
+            "Remove it."
+        )
+    for block in layout.block_columns:
+        own = pooled_products(gram, sizes, block)
+        if (position := first_dependent(own, np.diag(own))) is not None:
+            partners = ", ".join(repr(names[at]) for at in block[0, partners_of(own, position)])
+            raise DataError(
+                f"The regressor {names[block[0, position]]!r} is collinear with {partners}. "
+                "Remove one of them."
+            )
 
     # With few rows anything is a combination of the rest, and the test says nothing.
     if len(deviations) <= 3 * len(names):
@@ -190,13 +197,13 @@ def _check_variation(deviations: np.ndarray, layout: Layout, is_panel: bool) -> 
             "good. Only a variable that moves one good and not the others, such as its own price, "
             "can tell an interaction from shared tastes. Add one, and move the common ones to s."
         )
-    for block in blocks:
-        left = _pooled(gram, sizes, block, given=True)
-        dependent = first_dependent(left, np.diag(_pooled(gram, sizes, block, given=False)))
+    for block in layout.block_columns[: len(layout.block_indices)]:
+        left = pooled_products(gram, sizes, block, given_rest=True)
+        dependent = first_dependent(left, np.diag(pooled_products(gram, sizes, block)))
         if dependent is not None:
             column = block[0][dependent]
             likeness = np.abs(gram[column]) / np.sqrt(np.maximum(np.diag(gram), 1e-300))
-            likeness[list(block[0])] = -1
+            likeness[block[0]] = -1
             raise DataError(
                 f"The regressor {names[column]!r} is in two indices: it is collinear with "
                 f"{layout.column_label(int(likeness.argmax()))!r} and the other matched variables, "
@@ -212,17 +219,25 @@ def _is_common(gram: np.ndarray, own: tuple[int, ...], goods: tuple[int, ...]) -
     return bool((gram[np.ix_(own, others)] ** 2 > (1 - 1e-10) * products).any(1).all())
 
 
-def _pooled(gram: np.ndarray, sizes: np.ndarray, block: list, *, given: bool) -> np.ndarray:
-    """Cross products of a block's regressors over its indices, `given` the other columns or not."""
-    common = np.max([sizes[list(columns)] for columns in block], 0)
-    pooled = np.zeros((len(common), len(common)))
-    for columns in map(list, block):
+def pooled_products(
+    gram: AnyArray, sizes: AnyArray, block: np.ndarray, *, given_rest: bool = False
+) -> AnyArray:
+    """Sum the cross products `(k, k)` of a block's regressors over its indices.
+
+    `gram` `(columns, columns)` is in units of each column's size, and the sum is in units of the
+    largest size that shares a coefficient. With `given_rest`, the products are of the residuals
+    from a regression on all the other columns.
+    """
+    pooled = 0
+    for columns, units in zip(block, sizes[block] / sizes[block].max(0)[None], strict=True):
         own = gram[np.ix_(columns, columns)]
-        if given:
+        if given_rest:
             rest = np.setdiff1d(np.arange(len(gram)), columns)
             cross = gram[np.ix_(rest, columns)]
-            own = own - cross.T @ np.linalg.lstsq(gram[np.ix_(rest, rest)], cross, rcond=1e-13)[0]
-        pooled += own * np.outer(sizes[columns] / common, sizes[columns] / common)
+            # Single precision needs the default cutoff, which is larger.
+            cutoff = None if is_tracing() else 1e-13
+            own = own - matmul(cross.T, xp.linalg.lstsq(gram[np.ix_(rest, rest)], cross, cutoff)[0])
+        pooled = pooled + own * xp.outer(units, units)
     return pooled
 
 
@@ -235,16 +250,8 @@ def first_dependent(gram: np.ndarray, totals: np.ndarray) -> int | None:
     return None
 
 
-def partners_of(gram: np.ndarray, totals: np.ndarray, position: int) -> np.ndarray:
+def partners_of(gram: np.ndarray, position: int) -> np.ndarray:
     """The earlier columns of which the first dependent one is a combination."""
+    totals = np.diag(gram)
     loading = np.linalg.solve(gram[:position, :position], gram[:position, position])
     return np.flatnonzero(np.abs(loading) * np.sqrt(totals[:position] / totals[position]) > 1e-4)
-
-
-def _check_rank(gram: np.ndarray, totals: np.ndarray, names: list[str]) -> None:
-    position = first_dependent(gram, totals)
-    if position is not None:
-        partners = ", ".join(repr(names[at]) for at in partners_of(gram, totals, position))
-        raise DataError(
-            f"The regressor {names[position]!r} is collinear with {partners}. Remove one of them."
-        )

@@ -7,7 +7,6 @@ import numpy as np
 from .._errors import DataError, suggestion
 from .._namespace import AnyArray, xp
 from .._pytree import is_tracing
-from ..model.coefficients import Model
 from ..model.layout import Columns, Layout
 
 MAX_LEVELS = 10
@@ -47,12 +46,10 @@ def find_discrete(values: AnyArray, used: AnyArray, layout: Layout, discrete: Di
         remaining = xp.where(remaining > smallest, remaining, np.inf)
     few = levels <= xp.clip(used.sum() // 3, 2, MAX_LEVELS)
     # Columns that share a coefficient are discrete only if they all are.
-    model = Model(layout, (0,) if layout.s_names else ())
-    places = {entry.column: entry.coefficient for entry in model.table}
-    found = ~model.largest_by_coefficient(~few)
+    found = ~layout.largest_in_block(~few)
     stated = discrete or {}
     flags = [
-        next((stated[name] for name in aliases if name in stated), found[places[column]])
+        next((stated[name] for name in aliases if name in stated), found[column])
         for column, aliases in enumerate(names)
     ]
     return xp.stack([xp.asarray(flag, bool) for flag in flags])

@@ -135,17 +135,17 @@ def _padded_rows(tree: Tree, rows: np.ndarray) -> Tree:
 
 def _identified(layout: Layout, deviations: np.ndarray) -> tuple[list[int], set[str]]:
     """The columns to keep, and `Subset.rebased`."""
-    blocks = [[layout.index_columns[i] for i in indices] for indices in layout.block_indices]
-    kept, rebased = [], set[str]()
-    for block in map(np.array, [*blocks, [layout.s_columns]]):
+    kept = []
+    rebased: set[str] = set()
+    for block in layout.block_columns:
         names = [layout.column_names[column] for column in block[0]]
         # Goods that share coefficients are stacked.
-        stacked = np.vstack([deviations[:, list(columns)] for columns in block])
+        stacked = np.vstack([deviations[:, columns] for columns in block])
         places = list(np.flatnonzero(stacked.any(0)))
         scaled = stacked[:, places] / abs(stacked[:, places]).max(0)
         gram = scaled.T @ scaled
         while (last := first_dependent(gram, np.diag(gram))) is not None:
-            tied = [*partners_of(gram, np.diag(gram), last), last]
+            tied = [*partners_of(gram, last), last]
             levels = [at for at in tied if _LEVEL in names[places[at]]]
             # As in a formula, the first level that is there becomes the reference.
             dropped = levels[0] if levels else last

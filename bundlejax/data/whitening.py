@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._namespace import AnyArray, stop_gradient, xp
+from .._namespace import AnyArray, put, stop_gradient, xp
 from .._numerics import matmul
 from ..model.coefficients import Model
 from ..model.layout import Layout
+from .checks import pooled_products
 from .tails import Tails
 
 # The least eigenvalue of the columns' correlations.
@@ -69,16 +70,12 @@ def find_whitening(layout: Layout, values: AnyArray, used: AnyArray, tails: Tail
     extent = abs(around).max(0)
     extent = xp.where(extent > 0, extent, 1)
     around = around / extent[None]
-    gram, count = matmul(around.T, around), len(extent)
+    gram = matmul(around.T, around)
 
     stretch, size = xp.zeros_like(gram), xp.zeros_like(extent)
-    blocks = [[layout.index_columns[at] for at in indices] for indices in layout.block_indices]
-    for block in map(np.array, blocks + ([[layout.s_columns]] if layout.s_names else [])):
+    for block in layout.block_columns:
         common = extent[block].max(0)
-        shares = extent[block] / common[None]
-        pooled = (
-            gram[block[:, :, None], block[:, None]] * shares[:, :, None] * shares[:, None]
-        ).mean(0)
+        pooled = pooled_products(gram, extent, block) / len(block)
         spread = xp.sqrt(xp.where(xp.diag(pooled) > 0, xp.diag(pooled), 1))
         correlations = xp.where(
             np.eye(len(spread), dtype=bool), 1, pooled / xp.outer(spread, spread)
@@ -88,8 +85,6 @@ def find_whitening(layout: Layout, values: AnyArray, used: AnyArray, tails: Tail
         factors = xp.where(variances < _LEAST_VARIANCE, xp.sqrt(_LEAST_VARIANCE / variances) - 1, 0)
         own = matmul(directions * factors[None], directions.T)
         for columns in block:
-            places = np.full(count, len(columns))
-            places[columns] = range(len(columns))
-            stretch = stretch + xp.pad(own, (0, 1))[np.ix_(places, places)]
-            size = size + xp.pad(common * spread, (0, 1))[places]
+            stretch = put(stretch, np.ix_(columns, columns), own)
+            size = put(size, columns, common * spread)
     return Whitening(stretch, tails.centre + mean, size, varies)

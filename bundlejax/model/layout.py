@@ -76,6 +76,19 @@ class Layout:
         alone = tuple((index,) for index in range(len(self.index_goods)))
         return (tuple(range(self.n_goods)), *alone[self.n_goods :]) if self.shared else alone
 
+    @functools.cached_property
+    def block_columns(self) -> tuple[np.ndarray, ...]:
+        """The columns `(indices, k)` of each block, and then those `(1, k)` of S if it has any."""
+        blocks = [[self.index_columns[at] for at in indices] for indices in self.block_indices]
+        if self.s_names:
+            blocks.append([self.s_columns])
+        return tuple(map(np.array, blocks))
+
+    def largest_in_block(self, by_column: AnyArray) -> AnyArray:
+        """Give each column the largest value among the columns that share its coefficient."""
+        largest = [xp.tile(by_column[block].max(0), len(block)) for block in self.block_columns]
+        return xp.concatenate(largest)
+
     @property
     def n_good_blocks(self) -> int:
         return 1 if self.shared else self.n_goods
