@@ -222,8 +222,8 @@ def _checked_and_packed(
     if not is_tracing():
         used = rows.take(rows.weight != 0)
         check_rows(used, layout)
-        for column, values in enumerate(used.values.T):
-            warn_of_codes(f"The regressor {layout.column_label(column)!r}", values)
+        for column in range(len(layout.column_names)):
+            warn_of_codes(f"The regressor {layout.column_label(column)!r}", used.values[:, column])
         check_constant_within(used.weight, used.agent, "weights")
         try:
             check_identified(used.values, used.agent, layout, is_panel)
@@ -235,7 +235,7 @@ def _checked_and_packed(
         if max_pairs > max(4 * count_panel_pairs(used.agent), 2**20):
             rows = used
             max_pairs = count_panel_pairs(used.agent)
-        del used
+        del used  # Packing needs the memory.
     with np.errstate(all="ignore" if is_faulty else None):
         data = assemble(
             rows,

@@ -9,10 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import DataError
-from .._namespace import on_host
+from .._namespace import AnyArray, on_host
+from .._numerics import sum_in_groups
 from .container import Data, FirstStage, Instruments
 from .design import Design
-from .moments import sum_by
+from .whitening import centre_and_scale
 
 # Of a column's length, the least that the earlier ones must leave.
 _INDEPENDENT = 1e-6
@@ -31,7 +32,7 @@ class _Regression(NamedTuple):
     exogenous: np.ndarray  # (rows, k)
     shifters: np.ndarray  # (rows, instruments)
     design: Design
-    agent: np.ndarray | None  # (rows,) in a panel
+    agent: AnyArray | None  # (rows,) in a panel
 
     @property
     def root_weight(self) -> np.ndarray:
@@ -45,7 +46,9 @@ class _Regression(NamedTuple):
         """`(rows, k)`; with no columns in a cross-section."""
         if self.agent is None:
             return columns[:, :0]
-        sums = sum_by(np, self.agent, np.c_[columns, np.ones(len(columns))], self.agent.max() + 1)
+        sums: AnyArray = sum_in_groups(
+            self.agent, np.c_[columns, np.ones(len(columns))], self.agent.max() + 1
+        )
         return (sums[:, :-1] / np.maximum(sums[:, -1:], 1))[self.agent]
 
     def weighted(self, columns: np.ndarray) -> np.ndarray:
@@ -92,6 +95,8 @@ def first_stage(data: Data, given: Instruments, *, is_linear: bool = False) -> F
     averaged = np.c_[variables, regression.shifters, on_offer]
     if is_linear or not data.is_panel:
         averaged = averaged[:, :0]
+    weight = regression.design.weight
+    centre, scale = centre_and_scale(averaged, weight / weight.sum())
 
     def stored(columns: np.ndarray) -> np.ndarray:
         table = np.zeros((data.n_rows, columns.shape[1]), data.high.dtype)
@@ -104,13 +109,8 @@ def first_stage(data: Data, given: Instruments, *, is_linear: bool = False) -> F
         strength=stage.strength.astype(data.high.dtype),
         counted=stored(counted),
         in_logs=in_logs,
-        averaged=stored(_standardised(averaged, regression.design.weight)),
+        averaged=stored((averaged - centre) / scale),
     )
-
-
-def _standardised(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    around = columns - weight @ columns / weight.sum()
-    return around / np.sqrt(weight @ around**2 / weight.sum())
 
 
 def _curves(shifters: np.ndarray) -> np.ndarray:

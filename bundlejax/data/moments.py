@@ -111,9 +111,9 @@ def find_moments(
     changes = tails if history_start is None else find_tails(around, used, centred=True)
     if is_tracing() or np.isfinite(changes.limit).any():
         around, extent = (
-            centred(tails.clipped(xp, values))
+            centred(tails.clipped(values))
             if history_start is None
-            else (changes.clipped(xp, around), extent)
+            else (changes.clipped(around), extent)
         )
         tamed = scatter(around, extent)
     outcomes = centred(bought.astype(real))[0]

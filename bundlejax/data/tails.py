@@ -20,7 +20,7 @@ class Tails(NamedTuple):
     centre: Array  # (columns,)
     limit: Array  # (columns,) from the centre; infinite for a well-behaved column
 
-    def clipped(self, xp: ModuleType, values: AnyArray) -> AnyArray:
+    def clipped(self, values: AnyArray) -> AnyArray:
         """`values` `(rows, columns)` within the limits."""
         return xp.clip(values, (self.centre - self.limit)[None], (self.centre + self.limit)[None])
 

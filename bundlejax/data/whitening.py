@@ -1,4 +1,7 @@
-"""A basis for each index's regressors in which none is nearly a combination of the others.
+"""The one way in which regressors are centred, scaled and whitened.
+
+`centre_and_scale` standardises columns, once `Tails` has cut their heavy tails, and `stretch_of`
+widens the combinations of them that hardly vary.
 
 A year and its square differ by a thousandth of their spread. Their cross products then differ by a
 millionth, which is all that float32 holds. So each direction with less than a small share of the
@@ -11,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._namespace import AnyArray, put, stop_gradient, xp
-from .._numerics import matmul
+from .._numerics import matmul, safe_sqrt
 from ..model.coefficients import Model
 from ..model.layout import Layout
 from .checks import pooled_products
@@ -58,33 +61,51 @@ class Whitening(NamedTuple):
         return stop_gradient(Basis(stretch, (self.mean - centre) / scale))
 
 
+def centre_and_scale(values: AnyArray, share: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Return the means and standard deviations of `values` `(rows, columns)`.
+
+    The rows' weights `share` `(rows,)` sum to 1. A constant column's deviation is exactly 0.
+    """
+    moved = values - values[:1]
+    mean = matmul(share, moved)
+    # In units of its range, a column's squares neither overflow nor vanish.
+    extent = stop_gradient(abs(moved).max(0))
+    moved = moved - mean[None]
+    moved = moved / xp.where(extent > 0, extent, 1)[None]
+    return values[0] + mean, extent * safe_sqrt(matmul(share, moved**2))
+
+
+def stretch_of(correlations: AnyArray, narrow: float, target: float) -> AnyArray:
+    """Return the matrix A for which z + z A has no narrow combination of standardised columns z.
+
+    A direction is stretched if its variance is below `narrow`. The narrower it is, the nearer to
+    `target` its variance is taken. The diagonal of `correlations` is not read.
+    """
+    is_diagonal = np.eye(len(correlations), dtype=bool)
+    variances, directions = xp.linalg.eigh(xp.where(is_diagonal, 1, xp.nan_to_num(correlations)))
+    variances = xp.clip(variances, _NOISE * np.finfo(correlations.dtype).eps, narrow)
+    added = target * (1 - variances / narrow)
+    return matmul(directions * (xp.sqrt(1 + added / variances) - 1)[None], directions.T)
+
+
 def find_whitening(layout: Layout, values: AnyArray, used: AnyArray, tails: Tails) -> Whitening:
+    """Whiten each block's regressors among `values` `(rows, columns)`, pooled over its indices."""
     values, tails = stop_gradient((values, tails))
     around = xp.where(used[:, None], values - tails.centre[None], 0)
-    varies = ((around != around[:1]) & used[:, None]).any(0)
     # Shrinking whole rows tames heavy tails, and keeps any dependence between the columns.
-    pull = xp.where(used, 1 / xp.maximum((abs(around) / tails.limit[None]).max(1), 1), 0)[:, None]
-    pull = pull / xp.linalg.norm(pull)
-    mean = matmul(pull[:, 0] ** 2, around)
-    around = (around - mean[None]) * pull
-    extent = abs(around).max(0)
-    extent = xp.where(extent > 0, extent, 1)
-    around = around / extent[None]
+    shrink = xp.where(used, 1 / xp.maximum((abs(around) / tails.limit[None]).max(1), 1), 0)
+    shrink = shrink / xp.linalg.norm(shrink)
+    mean, deviation = centre_and_scale(around, shrink**2)
+    unit = xp.where(deviation > 0, deviation, 1)
+    around = (around - mean[None]) * shrink[:, None] / unit[None]
     gram = matmul(around.T, around)
 
-    stretch, size = xp.zeros_like(gram), xp.zeros_like(extent)
+    stretch = xp.zeros_like(gram)
+    size = xp.zeros_like(deviation)
     for block in layout.block_columns:
-        common = extent[block].max(0)
-        pooled = pooled_products(gram, extent, block) / len(block)
+        pooled = pooled_products(gram, unit, block) / len(block)
         spread = xp.sqrt(xp.where(xp.diag(pooled) > 0, xp.diag(pooled), 1))
-        correlations = xp.where(
-            np.eye(len(spread), dtype=bool), 1, pooled / xp.outer(spread, spread)
-        )
-        variances, directions = xp.linalg.eigh(xp.nan_to_num(correlations))
-        variances = xp.maximum(variances, _NOISE * np.finfo(gram.dtype).eps)
-        factors = xp.where(variances < _LEAST_VARIANCE, xp.sqrt(_LEAST_VARIANCE / variances) - 1, 0)
-        own = matmul(directions * factors[None], directions.T)
-        for columns in block:
-            stretch = put(stretch, np.ix_(columns, columns), own)
-            size = put(size, columns, common * spread)
-    return Whitening(stretch, tails.centre + mean, size, varies)
+        own = stretch_of(pooled / xp.outer(spread, spread), _LEAST_VARIANCE, _LEAST_VARIANCE)
+        stretch = put(stretch, (block[:, :, None], block[:, None]), own[None])
+        size = put(size, block, (unit[block].max(0) * spread)[None])
+    return Whitening(stretch, tails.centre + mean, size, varies=deviation > 0)

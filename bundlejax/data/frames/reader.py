@@ -78,7 +78,7 @@ def read(frame: Frame, spec: Specification, discrete: Discrete) -> Data:
     used = rows.take(rows.weight != 0)
     check_rows(used, layout, lambda position: frame.label(found.grid[position].max()))
     check_identified(used.values, used.agent, layout, keys.time is not None)
-    del used
+    del used  # Packing needs the memory.
     data = assemble(
         rows,
         layout,

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ...._linalg import eigh
 from ...._namespace import stop_gradient, xp
 from ...._numerics import matmul, scramble, take
 from ....data.container import Data, deviations, resampled_weight
+from ....data.whitening import centre_and_scale, stretch_of
 from ..loss import occasions, unpadded_occasions
 
 # In limits of a heavy tail: how far a first stage's input is the regressor itself.
@@ -82,40 +82,32 @@ def training_of(data: Data, multiplier: Array | None) -> Training:
 
 
 def _stretch(data: Data, standardised: Array) -> Array:
-    """`(columns, columns)` what to add, so that no index has a narrow combination of regressors.
+    """Return what to add `(columns, columns)`, so that no index has a narrow combination.
 
     A penalty or a kernel would smooth such a one away, and with it the curve in an age and its
     square. The narrower it is, the nearer to 1 its variance is taken.
     """
-    layout, real = data.layout, standardised.dtype
-    groups = (*layout.index_columns, layout.s_columns)
-    member = np.array([np.isin(range(len(data.discrete)), group) for group in groups])
-    is_mixed = (member.T @ member) & ~data.discrete[:, None] & ~data.discrete[None]
+    groups = (*data.layout.index_columns, data.layout.s_columns)
+    group = np.repeat(range(len(groups)), list(map(len, groups)))
+    is_mixed = (group[:, None] == group) & ~data.discrete[:, None] & ~data.discrete[None]
     share = stop_gradient(data.weight / data.weight.sum())
     correlations = matmul(standardised.T * share[None], standardised)
-    identity = xp.eye(len(correlations), dtype=real)
-    variances, directions = eigh(xp.where(is_mixed & (identity == 0), correlations, identity))
-    variances = xp.clip(variances, 16 * np.finfo(real).eps, _NARROW)
-    added = (1 - variances / _NARROW) / variances
-    return matmul(directions * (xp.sqrt(1 + added) - 1)[None], directions.T)
+    return stretch_of(xp.where(is_mixed, correlations, 0), _NARROW, target=1)
 
 
 def _standardised(data: Data) -> Array:
-    """The regressors' levels, which in a panel also say something about the fixed effects.
+    """Standardise the regressors' levels, which in a panel also tell of the fixed effects.
 
     Heavy tails do not count toward the scale, and far out they grow only as a logarithm.
     """
-    share, tails = data.weight / data.weight.sum(), data.moments.tails
-    is_heavy = xp.isfinite(tails.limit)[None]
+    tails = data.moments.tails
+    limit = tails.limit[None]
     values = xp.where(
-        is_heavy, data.high - tails.centre[None], deviations(data, within_agents=False)
+        xp.isfinite(limit), data.high - tails.centre[None], deviations(data, within_agents=False)
     )
-    body = xp.clip(values, -tails.limit[None], tails.limit[None])
-    centre = matmul(share, body)[None]
-    variance = matmul(share, (body - centre) ** 2)
-    limit = _LINEAR_RANGE * tails.limit[None]
-    is_far = abs(values) > limit
+    share = data.weight / data.weight.sum()
+    centre, scale = centre_and_scale(xp.clip(values, -limit, limit), share)
+    linear = xp.clip(values, -_LINEAR_RANGE * limit, _LINEAR_RANGE * limit)
     # The branch that is not taken must stay finite, or gradients would be NaN.
-    far, limit = xp.where(is_far, abs(values), 1), xp.where(is_far, limit, 1)
-    values = xp.where(is_far, xp.sign(values) * limit * (1 + xp.log(far / limit)), values)
-    return (values - centre) / xp.sqrt(xp.where(variance > 0, variance, 1))[None]
+    ratio = xp.where(values == linear, 1, values / xp.where(values == linear, 1, linear))
+    return (linear * (1 + xp.log(ratio)) - centre[None]) / xp.where(scale > 0, scale, 1)[None]
