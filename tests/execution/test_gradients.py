@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import bundlejax as bj
+from bundlejax._derivatives import as_root, without_own_gradient
 from bundlejax.estimators.sieve import estimate as climbing
 from bundlejax.execution import plan as plans
 from bundlejax.search import smooth
@@ -173,7 +174,6 @@ REFUSED = {
     "bootstrap has no": lambda data: bj.bootstrap(
         jax.random.key(0), bj.sieve(data, link="logit"), data
     ).coef.std(),
-    "fit.criterion has no": lambda data: bj.mrc(data, match="indices").criterion[0],
 }
 
 
@@ -182,3 +182,22 @@ def test_what_has_no_gradient_says_so(reason):
     y, given = inputs(100)
     with pytest.raises(TypeError, match=reason):
         jax.eval_shape(jax.grad(lambda x: REFUSED[reason](bj.from_arrays(y, x))), given["x"])
+
+
+def test_a_diagnostics_derivative_is_nan_and_leaves_the_estimates_alone():
+    def outputs(x):
+        estimate = 2 * x
+        return estimate, without_own_gradient(jnp.ones(1), estimate, "gap")
+
+    for jacobian in (jax.jacfwd, jax.jacrev):
+        assert np.isnan(jax.jit(jacobian(lambda x: outputs(x)[1]))(jnp.ones(2))).all()
+    assert (jax.grad(lambda x: jax.jit(outputs)(x)[0].sum())(jnp.ones(2)) == 2).all()
+
+
+@pytest.mark.parametrize("information", [None, np.eye(1, dtype=np.float32)])
+def test_a_root_has_its_first_and_second_derivatives(information):
+    def cube_root(cube):
+        return as_root(jnp.full(1, 2.0), lambda x, cube: cube - x**3, cube, information)[0]
+
+    assert jax.grad(cube_root)(8.0) == pytest.approx(1 / 12, rel=1e-4)
+    assert jax.grad(jax.grad(cube_root))(8.0) == pytest.approx(-1 / 144, rel=1e-3)
