@@ -1,7 +1,7 @@
 """Random keys, kept as two plain words so that they can be saved and sent to every device.
 
-Outside a trace the draws are JAX's own, made in NumPy: its generator takes longer to compile than
-a small fit takes to run.
+The draws are those of JAX's default generator. They are written out so that NumPy can make them
+too, since that generator takes longer to compile than a small fit takes to run.
 """
 
 import math
@@ -37,10 +37,6 @@ def key_of_seed(seed: int) -> Array:
     return as_key(words)  # type: ignore[arg-type]
 
 
-def _needs_jax() -> bool:
-    return is_tracing() or not jax.threefry_partitionable.value
-
-
 def fold_in(words: Array, numbers: Array | int) -> Array:
     """`(..., 2)` a new key for each of `numbers`."""
     flat = xp.asarray(numbers).reshape(-1)
@@ -53,15 +49,11 @@ def fold_in(words: Array, numbers: Array | int) -> Array:
 
 def random_bits(keys: Array, size: int) -> Array:
     """`(m, size)` words from `keys` `(m, 2)`. Written out, the cipher is one quick kernel."""
-    if not jax.threefry_partitionable.value:
-        return xp.asarray(jax.vmap(lambda k: jax.random.bits(as_key(k), (size,), np.uint32))(keys))
     return xp.bitwise_xor(*_threefry(keys, xp.arange(size)))
 
 
 def random_integers(words: Array, size: int, limit: Array) -> Array:
     """`(size,)` from 0 up to `limit`."""
-    if _needs_jax():
-        return xp.asarray(jax.random.randint(as_key(words), (size,), 0, limit, np.int32))
     high, low = random_bits(fold_in(words, xp.arange(2)), size)
     span = xp.maximum(limit, 1).astype(np.uint32)
     return ((high % span * ((2**16 % span) ** 2 % span) + low % span) % span).astype(np.int32)
@@ -69,19 +61,15 @@ def random_integers(words: Array, size: int, limit: Array) -> Array:
 
 def uniform_draws(keys: Array, size: int, real: np.dtype) -> Array:
     """`(m, size)` in [0, 1), from `keys` `(m, 2)`."""
-    if _needs_jax():
-        return xp.asarray(jax.vmap(lambda k: jax.random.uniform(as_key(k), (size,), real))(keys))
     if real == np.float32:
         return (random_bits(keys, size) >> 9).astype(real) / 2**23
     high, low = _threefry(keys, xp.arange(size))
-    return ((high.astype(np.uint64) << 32 | low) >> 12) / 2**52
+    return ((high.astype(np.uint64) << 32 | low) >> 12).astype(real) / 2**52
 
 
 def normal_draws(words: Array, stream: int, numbers: Array, size: int, real: np.dtype) -> Array:
     """`(numbers, size)` standard normals, from the key folded with `stream` and each number."""
     keys = fold_in(fold_in(words, stream), numbers)
-    if _needs_jax():
-        return xp.asarray(jax.vmap(lambda k: jax.random.normal(as_key(k), (size,), real))(keys))
     uniform = uniform_draws(keys, size, real).astype(float) + np.finfo(real).eps / 4
     return normal_quantile(uniform).astype(real)
 

@@ -41,25 +41,30 @@ def test_a_full_store_drops_our_programs_and_keeps_the_users(is_hot, compilation
     assert float(ours(1.0)) == 3 and len(compilations) == 1
 
 
+@pytest.mark.parametrize("is_traced", [False, True])
 @pytest.mark.parametrize("real", [np.float32, np.float64])
-def test_draws_on_the_host_are_jaxs_own(real):
+def test_draws_are_jaxs_own(real, is_traced):
+    def drawn(function, first, *others):
+        call = jax.jit if is_traced else lambda function: function
+        return call(lambda first: function(first, *others))(np.asarray(first))
+
     with jax.enable_x64(real is np.float64):
         words, numbers = jax.random.key_data(KEY), np.array([0, 5, 2**31 - 1], np.int32)
-        own = normal_draws(np.asarray(words), 9, numbers, 50, np.dtype(real))
+        own = drawn(normal_draws, words, 9, numbers, 50, np.dtype(real))
         keys = jax.vmap(jax.random.fold_in, (None, 0))(jax.random.fold_in(KEY, 9), numbers)
         np.testing.assert_allclose(
             own, [jax.random.normal(key, (50,), real) for key in keys], atol=1e-4
         )
         np.testing.assert_array_equal(
-            random_bits(words[None], 50)[0], jax.random.bits(KEY, (50,), np.uint32)
+            drawn(random_bits, words[None], 50)[0], jax.random.bits(KEY, (50,), np.uint32)
         )
         np.testing.assert_array_equal(
-            uniform_draws(np.asarray(words)[None], 50, real)[0],
+            drawn(uniform_draws, words[None], 50, real)[0],
             jax.random.uniform(KEY, (50,), real),
         )
         for limit in (1, 777, 2**20 + 3):
             np.testing.assert_array_equal(
-                random_integers(words, 50, np.int32(limit)),
+                drawn(random_integers, words, 50, np.int32(limit)),
                 jax.random.randint(KEY, (50,), 0, limit, np.int32),
             )
 
