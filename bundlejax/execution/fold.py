@@ -6,6 +6,8 @@ terms. Shapes are static and trip counts are not, so new data do not recompile.
 
 import dataclasses
 import functools
+import itertools
+import operator
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
@@ -24,13 +26,17 @@ from .runtime import in_order, report_pairs
 from .tiles import FirstRows, Source, Stored, Tile, unless_idle
 
 # A plain call's pass is cut into runs of a fraction of a second, and enough to share among cores.
-_FEWEST_RUNS, _MOST_TERMS_PER_RUN, _ACCELERATOR_FACTOR, _MOST_HOST_TILES = 16, 2**25, 32, 16
-# Terms that the host picks from at a time, which stay in a CPU's cache.
-_TERMS_PER_PICK = 2**16
+_FEWEST_RUNS = 16
+_MOST_TERMS_PER_RUN = 2**25
+_MOST_NUMPY_TILES_PER_RUN = 16
+_ACCELERATOR_SPEED = 32
 # With fewer terms, a run would not repay its call.
 _FEWEST_TERMS_PER_RUN = 2**20
+# The host picks from this many terms at a time, which stay in a CPU's cache.
+_TERMS_PER_PICK = 2**16
 # NumPy runs a light kernel on so few tiles and terms about as quickly as a program is called.
-_FEW_TILES, _FEW_TERMS = 8, 2**15
+_FEW_TILES = 8
+_FEW_TERMS = 2**15
 # Plain sums of up to this many tiles are accurate enough.
 _MOST_PLAINLY_ADDED = 256
 
@@ -63,35 +69,29 @@ def total(
     differentiable: bool = False,
     is_light: bool = False,
 ) -> Any:
-    """The sum of the pytrees `kernel(tile, *args)`. A plain call returns it in NumPy's doubles.
+    """Add up the pytrees `kernel(tile, *args)`. A plain call returns the sum in NumPy's doubles.
 
     Outside a trace the kernel must be hashable and close over no arrays, so that its compiled
-    code is reused. One that is `differentiable` in reverse mode steps through idle tiles too.
-    One that `is_light` needs only `xp`, and is not compiled for a few terms on a CPU.
+    code is reused. A pass that is `differentiable` in reverse mode steps through idle tiles too.
+    A kernel that `is_light` needs only `xp`, and is not compiled for a few terms on a CPU.
     """
     is_long = not isinstance(source, Stored) and source.max_tiles > _MOST_PLAINLY_ADDED
     summing = _Sum(is_compensated=is_long, is_reversible=differentiable)
     if is_tracing():
         return _fold(summing, kernel, source, args, jnp.int32(0), source.n_tiles)
-    plan, tiling = source.plan, _tiling(source)
-    if is_light and _is_small(source):
-        return _sum_on_host(_in_numpy(kernel, source, args))
-    if _is_in_numpy(source):
-        if isinstance(kernel, ByGroup):  # A tile's rows wait to be added, so few may be under way.
-            return _sum_on_host(
-                _runs(lambda run: next(_in_numpy(kernel, source, args, run)), source, 0, 1)
-            )
-        return _sum_on_host(
-            _runs(lambda run: _sum_on_host(_in_numpy(kernel, source, args, run)), source, 0)
-        )
-    if plan.mesh is not None or source.n_tiles > _run_length(source):
-        tiling, args = plan.on_devices((tiling, args))
-
-    def on_run(run: range) -> Any:
-        return _program(summing, kernel, tiling, args, np.int32(run.start), np.int32(run.stop))
-
+    plan = source.plan
+    length = _run_length(source)
+    if plan.is_on_host and (isinstance(source, FirstRows) or (is_light and _is_small(source))):
+        # The rows that a tile gives by group wait to be added, so few may be under way.
+        length = 1 if isinstance(kernel, ByGroup) else length
+        on_run = functools.partial(_sum_in_numpy, kernel, source, args)
+        return _sum_on_host(_map_runs(on_run, source, length, held_bytes=0))
+    inputs = (_without_budget(source), args)
+    if plan.mesh is not None or source.n_tiles > length:
+        inputs = plan.on_devices(inputs)
+    on_run = functools.partial(_compiled_fold, summing, kernel, *inputs)
     # A run holds its sums twice, and they may be as large as the tables.
-    return _sum_on_host(_runs(on_run, source, plan.footprint))
+    return _sum_on_host(_map_runs(on_run, source, length, held_bytes=plan.footprint))
 
 
 class Collected(NamedTuple):
@@ -112,86 +112,92 @@ def collect(
     skip: Array | int = 0,
     is_light: bool = False,
 ) -> Collected:
-    """The terms for which `select(tile, *args)`, which returns `(keep, extras)`, holds.
+    """Keep the terms for which `select(tile, *args)`, which returns `(keep, extras)`, holds.
 
     On one device, the first `skip` of them can be passed over.
     """
-    kernel, tiling = _Selecting(select), _tiling(source)
+    kernel = _Selecting(select)
+    inputs = (_without_budget(source), args)
     if not source.plan.is_on_host:
-        inputs = source.plan.on_devices((tiling, args, np.int32(0), source.n_tiles))
-        return on_host(_program(_Collect(capacity, xp.asarray(skip, np.int32)), kernel, *inputs))
+        collecting = _Collect(capacity, xp.asarray(skip, np.int32))
+        placed = source.plan.on_devices((*inputs, np.int32(0), source.n_tiles))
+        return on_host(_compiled_fold(collecting, kernel, *placed))
     stride = min(-(-_TERMS_PER_PICK // source.tile_size), source.max_tiles)
     if source.n_tiles > stride:
-        tiling, args = jax.device_put((tiling, args))
+        inputs = jax.device_put(inputs)
 
-    def on_run(run: range) -> Iterable[Any]:
+    def on_run(begin: Any, end: Any) -> list:
         if is_light and _is_small(source):
-            return [_picked(*part) for part in _in_numpy(kernel, source, args, run)]
-        each = functools.partial(_each_tile, kernel, stride, tiling, args, np.int32(run.stop))
-        return [_picked(*each(np.int32(begin))) for begin in run[::stride]]
+            return [_picked(*part) for part in _in_numpy(kernel, source, args, begin, end)]
+        starts = np.arange(begin, end, stride, dtype=np.int32)
+        return [_picked(*_each_tile(kernel, stride, *inputs, end, start)) for start in starts]
 
-    parts, seen = [], -int(skip)
-    for part in (part for run in _runs(on_run, source, 0) for part in run):
+    parts = []
+    seen = -int(skip)
+    runs = _map_runs(on_run, source, _run_length(source), held_bytes=0)
+    for part in itertools.chain.from_iterable(runs):
         wanted = slice(max(-seen, 0), max(capacity - seen, 0))
-        parts.append(jax.tree.map(lambda column, wanted=wanted: column[wanted], part))
+        parts.append(jax.tree.map(operator.itemgetter(wanted), part))
         seen += len(part[0])
         if seen > capacity:
             break
     first, second, extras = jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
-    return Collected(
-        first, second, extras, xp.asarray(len(first), np.int32), xp.asarray(seen > capacity)
-    )
+    count = xp.asarray(len(first), np.int32)
+    return Collected(first, second, extras, count, xp.asarray(seen > capacity))
 
 
 def map_spans(function: Callable[[range], Any], count: int, size: int, threads: int) -> Iterator:
-    """`function` of consecutive ranges of `size` of `count` numbers, in order."""
+    """Apply `function` to consecutive ranges of `size` of `count` numbers, in order."""
     spans = [range(start, min(start + size, count)) for start in range(0, count, size)]
     return in_order(function, spans, min(threads, max(len(spans), 1)))
 
 
-def _is_in_numpy(source: Source) -> bool:
-    return isinstance(source, FirstRows) and source.plan.is_on_host
-
-
 def _is_small(source: Source) -> bool:
-    most = min(_FEW_TILES, _FEW_TERMS // source.tile_size)
-    return source.plan.is_on_host and bool(source.n_tiles <= most)
+    return bool(source.n_tiles <= min(_FEW_TILES, _FEW_TERMS // source.tile_size))
 
 
-def _in_numpy(kernel: Callable, source: Source, args: tuple, run: range | None = None) -> Iterator:
-    numbers = range(max(int(source.n_tiles), 1)) if run is None else run
-    return (kernel(source.tile(xp.asarray(number, np.int32)), *args) for number in numbers)
+def _in_numpy(kernel: Callable, source: Source, args: tuple, begin: Array, end: Array) -> Iterator:
+    return (kernel(source.tile(xp.asarray(at, np.int32)), *args) for at in range(begin, end))
+
+
+def _sum_in_numpy(kernel: Callable, source: Source, args: tuple, begin: Array, end: Array) -> Any:
+    parts = _in_numpy(kernel, source, args, begin, end)
+    # As in JAX, the branch that a `where` discards may hold anything.
+    with np.errstate(all="ignore"):
+        return next(parts) if end == begin + 1 else _sum_on_host(parts)
 
 
 def _run_length(source: Source) -> int:
-    """It does not depend on the threads, so neither does a sum's rounding."""
-    plan, even = source.plan, max(-(-int(source.n_tiles) // _FEWEST_RUNS), 1)
-    if _is_in_numpy(source):
-        return min(even, _MOST_HOST_TILES)
-    speed = (_ACCELERATOR_FACTOR if plan.accelerator else 1) * plan.n_devices
-    least, most = (
-        -(-speed * terms // source.tile_size)
-        for terms in (_FEWEST_TERMS_PER_RUN, _MOST_TERMS_PER_RUN)
-    )
+    """Count a run's tiles. The count ignores the threads, and so a sum's rounding does too."""
+    plan = source.plan
+    even = max(-(-int(source.n_tiles) // _FEWEST_RUNS), 1)
+    if plan.is_on_host and isinstance(source, FirstRows):
+        return min(even, _MOST_NUMPY_TILES_PER_RUN)
+    speed = (_ACCELERATOR_SPEED if plan.accelerator else 1) * plan.n_devices
+    least = -(-speed * _FEWEST_TERMS_PER_RUN // source.tile_size)
+    most = -(-speed * _MOST_TERMS_PER_RUN // source.tile_size)
     return min(max(even, least), most)
 
 
-def _runs(
-    function: Callable[[range], Any], source: Source, held_bytes: int, length: int = 0
-) -> Iterator[Any]:
-    """`function` of each run of tiles, on the cores, with progress."""
-    plan, count, length = source.plan, max(int(source.n_tiles), 1), length or _run_length(source)
-    threads = (
-        1 if count <= length else plan.threads(held_bytes + plan.tile_size * plan.pair_bytes + 1)
-    )
-    for number, found in enumerate(map_spans(function, count, length, threads)):
-        done = min((number + 1) * length, count)
-        if count > length:
-            report_pairs((done - number * length) * source.tile_size, done, count)
-        yield found
+def _map_runs(function: Callable, source: Source, length: int, held_bytes: int) -> Iterator:
+    """Yield `function(begin, end)` for each run of `length` tiles, on the cores, with progress."""
+    plan = source.plan
+    count = max(int(source.n_tiles), 1)
+    if count <= length:
+        yield function(np.int32(0), np.int32(count))
+        return
+
+    def on_run(run: range) -> tuple[range, Any]:
+        return run, function(np.int32(run.start), np.int32(run.stop))
+
+    threads = plan.threads(held_bytes + plan.tile_size * plan.pair_bytes + 1)
+    for run, result in map_spans(on_run, count, length, threads):
+        report_pairs(len(run) * source.tile_size, run.stop / count)
+        yield result
 
 
-def _tiling(source: Source) -> Source:
+def _without_budget(source: Source) -> Source:
+    """Keep only what a program depends on, so that more callers share it."""
     return dataclasses.replace(source, plan=source.plan.tiling())  # type: ignore[type-var]
 
 
@@ -259,44 +265,51 @@ def _fold(
     begin: Array,
     end: Array,
 ) -> Any:
-    """The compiled loop over the tiles from `begin` to `end`."""
+    """Run the compiled loop over the tiles from `begin` to `end`."""
     plan = source.plan
+    if plan.mesh is not None:
+        on_share = functools.partial(_fold_share, reduction, kernel)
+        whole = PartitionSpec()
+        sharded = jax.shard_map(
+            on_share, mesh=plan.mesh, in_specs=whole, out_specs=whole, check_vma=False
+        )
+        return sharded(source, args, begin, end)
 
-    def on_one_device(source: Source, args: tuple, begin: Array, end: Array) -> Any:
-        part = jax.jit(lambda step: _on_tile(kernel, source, args, end, begin + step))
-        state, trips = reduction.empty(part.eval_shape(np.int32(0))), largest_in_batch(end - begin)
-        if reduction.is_reversible:
-            lazily = jax.checkpoint(lambda step: unless_idle(step < trips, lambda: part(step)))
-            steps = jnp.arange(source.max_tiles, dtype=np.int32)
-            state = scan(lambda s, step: reduction.add(s, lazily(step), plan), state, steps)
-        else:
-            state = plan.repeat(
-                trips,
-                source.max_tiles,
-                source.tile_size,
-                lambda step, s: reduction.add(s, part(step), plan),
-                state,
-            )
+    on_tile = jax.jit(functools.partial(_on_tile, kernel, source, args, end))
+    state = reduction.empty(on_tile.eval_shape(begin))
+    trips = largest_in_batch(end - begin)
+
+    def add_tile(step: Array, state: Any) -> Any:
+        return reduction.add(state, on_tile(begin + step), plan)
+
+    if not reduction.is_reversible:
+        state = plan.repeat(trips, source.max_tiles, source.tile_size, add_tile, state)
         return reduction.result(state)
-
-    if plan.mesh is None:
-        return on_one_device(source, args, begin, end)
-    axes = plan.mesh.axis_names
-
-    def on_share(source: Source, args: tuple, begin: Array, end: Array) -> Any:
-        share = -((begin - end) // plan.n_devices)
-        start = begin + share * jax.lax.axis_index(axes)
-        own = on_one_device(source, args, start, jnp.minimum(start + share, end))
-        return reduction.joined(jax.lax.all_gather(own, axes))
-
-    everywhere = PartitionSpec()
-    sharded = jax.shard_map(
-        on_share, mesh=plan.mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
-    )
-    return sharded(source, args, begin, end)
+    # Reverse mode needs a loop of known length, whose tiles are made again and not stored.
+    lazily = jax.checkpoint(lambda step: unless_idle(step < trips, lambda: on_tile(begin + step)))
+    steps = jnp.arange(source.max_tiles, dtype=np.int32)
+    state = scan(lambda so_far, step: reduction.add(so_far, lazily(step), plan), state, steps)
+    return reduction.result(state)
 
 
-_program = jit(_fold, static_argnames="kernel", is_hot=True)
+def _fold_share(
+    reduction: "_Sum | _Collect",
+    kernel: Callable,
+    source: Any,
+    args: tuple,
+    begin: Array,
+    end: Array,
+) -> Any:
+    """Fold one device's share of the tiles, and join all the devices' results."""
+    axes = source.plan.mesh.axis_names
+    share = -((begin - end) // source.plan.n_devices)
+    start = begin + share * jax.lax.axis_index(axes)
+    local = dataclasses.replace(source, plan=source.plan.local())
+    own = _fold(reduction, kernel, local, args, start, jnp.minimum(start + share, end))
+    return reduction.joined(jax.lax.all_gather(own, axes))
+
+
+_compiled_fold = jit(_fold, static_argnames="kernel", is_hot=True)
 
 
 class _Running(NamedTuple):
@@ -353,8 +366,9 @@ class _Selecting:
     select: Callable
 
     def __call__(self, tile: Tile, *args: Any) -> tuple[Array, Any]:
-        keep, extras = self.select(tile, *args)
-        keep, columns = keep & tile.valid, (tile.first, tile.second, extras)
+        keep, extras = tile.computed(functools.partial(self.select, tile, *args))
+        keep = keep & tile.valid
+        columns = (tile.first, tile.second, extras)
         return keep, jax.tree.map(lambda column: xp.broadcast_to(column, keep.shape), columns)
 
 

@@ -67,11 +67,11 @@ def reporting_passes(description: str, unit: str, enabled: bool) -> Iterator[Non
             _pass_bar.reset(token)
 
 
-def report_pairs(done: int, in_pass: int, of_pass: int) -> None:
+def report_pairs(done: int, share_of_pass: float) -> None:
     """Count `done` more pairs; the number of passes is not known in advance."""
     bar = _pass_bar.get()
     if bar is not None:
-        bar.set_postfix_str(f"this pass {in_pass / of_pass:.0%}", refresh=False)
+        bar.set_postfix_str(f"this pass {share_of_pass:.0%}", refresh=False)
         bar.update(done)
 
 

@@ -237,7 +237,7 @@ def shared_room(count: int) -> int:
 
 
 def _heavier(tile: Tile, least: Array) -> tuple[Array, Terms]:
-    terms = tile.computed(lambda: terms_of(tile))
+    terms = terms_of(tile)
     return terms.weight > least, terms
 
 

@@ -53,10 +53,9 @@ class _Drawing:
     def __call__(
         self, tile: Tile, unpadded: Unpadded, threshold: Array, salt: Array, *args: Any
     ) -> tuple[Array, Array]:
-        importance = tile.computed(lambda: self.importance(tile, *args))
-        return importance > threshold * pair_uniforms(
-            unpadded, tile.first, tile.second, salt
-        ), importance
+        importance = self.importance(tile, *args)
+        uniforms = pair_uniforms(unpadded, tile.first, tile.second, salt)
+        return importance > threshold * uniforms, importance
 
 
 def pair_uniforms(unpadded: Unpadded, first: Array, second: Array, salt: Array) -> Array:

@@ -105,7 +105,7 @@ class SortedSlabs:
 def _steps_between(
     tile: Tile, line: Line, begin: Array, end: Array
 ) -> tuple[Array, tuple[Array, Array]]:
-    tick, jump = tile.computed(lambda: line.steps(terms_of(tile)))
+    tick, jump = line.steps(terms_of(tile))
     return (jump != 0) & (tick >= begin) & (tick < end), (tick, jump)
 
 
