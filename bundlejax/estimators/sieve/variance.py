@@ -1,17 +1,15 @@
 """The variance of the estimate."""
 
-import dataclasses
 import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg import solve_positive, square_root
+from ..._linalg import cholesky, solve_lower, solve_positive, square_root
 from ..._namespace import AnyArray, cond, xp
 from ..._numerics import matmul
 from ...data.design import as_independent, most_units, n_observations
-from ...search.solver import solve
+from ...search.solver import iterate
 from .constants import VARIANCE
 from .control_function import first_stage_scores, first_stage_slopes
 from .estimate import Estimate, penalty_like, subsample
@@ -104,73 +102,55 @@ def _by_group(
 
     def jackknife() -> AnyArray:
         """Leave out one cluster at a time, to first order (MacKinnon, Nielsen and Webb's CV3)."""
-        few, right = (
-            subsample(likelihood) or likelihood,
-            scores[: VARIANCE.few_clusters].astype(point.dtype),
-        )
-        whole = few.stride * row_products(few, point) + xp.diag(penalty_like(likelihood, point)[1])
-        own = functools.partial(group_products, few, point, xp.minimum(group, len(right) - 1))
-        moves = solve(_WithoutEach(whole, lambda moves: few.stride * own(moves), right)).moves
-        rescaled = matmul(moves, whole)
+        few = subsample(likelihood) or likelihood
+        own = scores[: VARIANCE.few_clusters].astype(point.dtype)
+        rescaled = _left_out_scores(few, point, xp.minimum(group, len(own) - 1), own)
         return matmul(rescaled.T, rescaled) * (count - 1) / count
 
     return cond(count <= VARIANCE.few_clusters, jackknife, plain) if is_cluster else plain()
 
 
 class _Solving(NamedTuple):
-    moves: AnyArray  # (clusters, size)
+    """This is the state of conjugate gradients, with a row `(size,)` for each cluster."""
+
+    solutions: AnyArray
     residuals: AnyArray
     directions: AnyArray
-    lengths: AnyArray  # (clusters, 1) of the residuals, squared
     steps: AnyArray
 
 
-@dataclasses.dataclass(frozen=True)
-class _WithoutEach:
-    """Solves (H - H_g) m_g = s_g for all clusters at once, by conjugate gradients.
+def _left_out_scores(
+    likelihood: Likelihood, point: AnyArray, group: AnyArray, scores: AnyArray
+) -> AnyArray:
+    """Give H (H - H_g)^-1 s_g for each cluster g, from its `scores` s_g, `(clusters, size)`.
 
-    A step is one pass over the rows, and no cluster's own curvature H_g is ever formed.
+    Conjugate gradients solve each cluster's system, in the basis where H is the identity. A step is
+    one pass over the rows, and no cluster's own part H_g of the Hessian is ever formed. The
+    libraries' `cg` would treat the systems as one, and so take more passes and compile two.
     """
+    penalty = xp.diag(penalty_like(likelihood, point)[1])
+    factor = cholesky(likelihood.stride * row_products(likelihood, point) + penalty)
+    inverse = solve_lower(factor, xp.eye(len(factor), dtype=factor.dtype))
+    right = matmul(scores, inverse.T)
 
-    whole: AnyArray  # H
-    own: Callable[[AnyArray], AnyArray]  # each H_g times its m_g
-    scores: AnyArray
+    def goes_on(state: _Solving) -> AnyArray:
+        is_far = (state.residuals**2).sum() > VARIANCE.tolerance**2 * (right**2).sum()
+        return is_far & (state.steps < VARIANCE.most_steps)
 
-    @functools.cached_property
-    def _inverse(self) -> AnyArray:
-        return solve_positive(self.whole, xp.eye(len(self.whole), dtype=self.whole.dtype))
+    def step(state: _Solving) -> _Solving:
+        solutions, residuals, directions, steps = state
+        own = group_products(likelihood, point, group, matmul(directions, inverse))
+        image = directions - VARIANCE.most_leverage * likelihood.stride * matmul(own, inverse.T)
+        rate = _ratio_of_dots(residuals**2, directions * image)
+        new = residuals - rate * image
+        turned = new + _ratio_of_dots(new**2, residuals**2) * directions
+        return _Solving(solutions + rate * directions, new, turned, steps + 1)
 
-    def init(self) -> _Solving:
-        guess = matmul(self.scores, self._inverse)
-        return _Solving(
-            0 * guess, self.scores, guess, _dots(guess, self.scores), xp.zeros((), np.int32)
-        )
-
-    def goes_on(self, state: _Solving) -> AnyArray:
-        first = _dots(matmul(self.scores, self._inverse), self.scores).sum()
-        return (state.lengths.sum() > VARIANCE.tolerance**2 * first) & (
-            state.steps < VARIANCE.most_steps
-        )
-
-    def step(self, state: _Solving) -> _Solving:
-        moves, residuals, directions, lengths, steps = state
-        image = matmul(directions, self.whole) - VARIANCE.most_leverage * self.own(directions)
-        rate = _share(lengths, _dots(directions, image))
-        residuals = residuals - rate * image
-        guess = matmul(residuals, self._inverse)
-        new = _dots(guess, residuals)
-        return _Solving(
-            moves + rate * directions,
-            residuals,
-            guess + _share(new, lengths) * directions,
-            new,
-            steps + 1,
-        )
+    last = iterate(goes_on, step, _Solving(0 * right, right, right, xp.zeros((), np.int32)))
+    return matmul(last.solutions, factor.T)
 
 
-def _dots(one: AnyArray, other: AnyArray) -> AnyArray:
-    return (one * other).sum(1, keepdims=True)
-
-
-def _share(part: AnyArray, whole: AnyArray) -> AnyArray:
-    return xp.where(whole > 0, part / xp.where(whole > 0, whole, 1), 0)
+def _ratio_of_dots(top: AnyArray, bottom: AnyArray) -> AnyArray:
+    """Divide the sums of each row's products. A cluster that is absent or solved gets 0."""
+    below = bottom.sum(1, keepdims=True)
+    return top.sum(1, keepdims=True) / xp.where(below > 0, below, np.inf)
