@@ -1,7 +1,7 @@
 """A link with few nodes, on a quasi-random sequence. L is symmetric, or triangular with factors.
 
 Lasting tastes need it: each of their two integrals can have only a few nodes, and a free L would
-turn to fit those. Files in formats 2 and 3 have it too, and must predict and resume as fitted.
+turn to fit those. Files in formats 2 and 3 have it too, and must predict as they were fitted.
 """
 
 import dataclasses
@@ -23,7 +23,6 @@ _GOLDEN = (5**0.5 - 1) / 2
 _PRIMES = (2, 3, 5, 7, 11)
 # The centre of the penalty on L's diagonal; its standard deviations there, and elsewhere.
 _USUAL_ROOT, _OWN_ROOT, _CROSS_ROOT = 2.0, 2.5, 5.0
-_RICHER_FROM = 2**14
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,11 +57,6 @@ class SymmetricLink(Link):
             lasting=lasting_points,
             money=money,
         )
-
-    def with_richer_tastes(self, n_rows: int) -> "SymmetricLink":
-        if n_rows <= _RICHER_FROM or self.kind != "flexible" or self.n_goods > 2 or self.lasting:
-            return self
-        return dataclasses.replace(self, degree=max(self.degree, 3), taste_spread=2.0)
 
     @property
     def _root_penalty(self) -> tuple[np.ndarray, np.ndarray]:
