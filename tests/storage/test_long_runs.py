@@ -3,7 +3,6 @@
 import errno
 import os
 import re
-import sys
 import tempfile
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +16,6 @@ import threadpoolctl
 from samples import market_frame
 
 import bundlejax as bj
-from bundlejax.estimators.lad.first_stage.network import import_nnx
 from bundlejax.estimators.registry import ESTIMATORS
 from bundlejax.execution.runtime import on_host_cores
 from bundlejax.inference import bootstrap
@@ -175,12 +173,6 @@ def test_blas_keeps_its_threads_when_fits_overlap():
         first.__exit__(None, None, None)
         other.submit(second.__exit__, None, None, None).result()
         assert counts() == before
-
-
-def test_a_flax_that_cannot_be_imported_gets_the_remedy(monkeypatch):
-    monkeypatch.setitem(sys.modules, "flax", None)
-    with pytest.raises(ImportError, match="pip install --upgrade flax"):
-        import_nnx()
 
 
 def test_nothing_imports_what_windows_lacks():

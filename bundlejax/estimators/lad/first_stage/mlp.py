@@ -19,7 +19,7 @@ from ...._pytree import pytree, static
 from ....execution.plan import Plan
 from ....execution.replicates import side_by_side
 from ....search.solver import solve
-from .network import Network, import_nnx, network
+from .network import Network, network
 from .training import Prediction, Training, skill
 
 _STEPS_PER_CHECK = 25
@@ -116,7 +116,9 @@ class MLP:
 
 
 def _is_module(given: Any) -> bool:
-    return isinstance(given, import_nnx().Module) or hasattr(given, "lazy_init")  # or Linen's
+    from flax import nnx
+
+    return isinstance(given, nnx.Module) or hasattr(given, "lazy_init")  # or Linen's
 
 
 def network_for(options: MLP, training: Training) -> Network:

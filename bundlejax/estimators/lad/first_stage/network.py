@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,33 +17,6 @@ from ...._keys import as_key
 _LINEAR_DECAY = 0.3
 
 
-def import_nnx() -> Any:
-    """Importing takes a second that the rank estimators need not pay."""
-    try:
-        from flax import nnx
-    except (ImportError, AttributeError, TypeError) as error:
-        raise ImportError(
-            f"LAD's networks need Flax, which cannot be imported beside JAX {jax.__version__} "
-            f"({error}). Each JAX needs a Flax about as new: run pip install --upgrade flax. If "
-            "it is the newest already, install the JAX before this one, or pass "
-            "first_stage=KernelRegression()."
-        ) from error
-    return nnx
-
-
-class Architecture(Protocol):
-    """The options of `MLP` that shape a network."""
-
-    @property
-    def hidden(self) -> tuple[int, ...]: ...
-    @property
-    def linear(self) -> bool: ...
-    @property
-    def weight_decay(self) -> float: ...
-    @property
-    def network(self) -> Any: ...
-
-
 class Network(NamedTuple):
     logits: Callable[[Array, Array], Array]  # of the weights and the features
     initial: Callable[[Array], Array]  # the weights, from a key
@@ -52,8 +25,10 @@ class Network(NamedTuple):
 
 
 @functools.lru_cache(maxsize=32)
-def network(options: Architecture, n_features: int, n_choices: int, real: np.dtype) -> Network:
-    nnx = import_nnx()
+def network(options: Any, n_features: int, n_choices: int, real: np.dtype) -> Network:
+    """Build the network that an `MLP`'s `options` describe."""
+    # Importing takes a second that the rank estimators need not pay.
+    from flax import nnx
 
     def own(key: Array) -> Any:
         module = options.network(n_features, n_choices, nnx.Rngs(key))
