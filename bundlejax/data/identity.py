@@ -4,7 +4,6 @@ Labels and positions only suggest it: a sorted frame may be renumbered, and new 
 labels of old ones. So the columns that the two tables share must bear the suggestion out.
 """
 
-import itertools
 from collections.abc import Hashable, Iterable, Mapping
 from typing import NamedTuple
 
@@ -33,9 +32,11 @@ def fitted_rows(
     fitted: Columns, new: Columns, suggestions: Iterable[np.ndarray], count: int
 ) -> np.ndarray:
     """`(count,)` the fitted row of each new one, or -1. A suggestion has the same form."""
-    best, lead = np.full(count, -1), -np.inf
-    by_content = (_by_content(fitted, new, count) for _ in range(1))
-    for rows in itertools.chain(suggestions, by_content):
+    best = np.full(count, -1)
+    lead = -np.inf
+    for suggestion in [*suggestions, None]:
+        # Matching by content is slow, and so is tried last.
+        rows = _by_content(fitted, new, count) if suggestion is None else suggestion
         if (rows >= 0).any():
             evidence = _evidence(fitted, new, rows)
             if (margin := evidence.agreeing - evidence.opposed) >= 0 and margin > lead:

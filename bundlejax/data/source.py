@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._errors import DataError, suggestion
-from .._namespace import on_host
+from .._namespace import AnyArray, on_host
 from ..model.layout import Layout
 from ..model.names import good_label
 from .container import Data
@@ -31,16 +31,15 @@ class Occasions(NamedTuple):
     fitted: np.ndarray  # (occasions,) the row of the fitted `Data` that it is, or -1
     agent: np.ndarray  # (occasions,) in the fitted data's numbering, or -1 for a new one
     design: Design
-    available: np.ndarray | None  # as in `Data`
-    offered: np.ndarray | None
+    available: AnyArray  # as in `Data`, or None
+    offered: AnyArray
 
     @staticmethod
     def of(data: Data, rows: np.ndarray) -> "Occasions":
         """These stored rows."""
         position, agent, _ = np.asarray(data.origin)[rows].T
-        available, offered = (
-            None if part is None else np.asarray(part)[rows]
-            for part in (data.available, data.offered)
+        available, offered = jax.tree.map(
+            lambda part: np.asarray(part)[rows], (data.available, data.offered)
         )
         return Occasions(position, rows, agent, Design.of(data, rows), available, offered)
 
@@ -169,11 +168,11 @@ class Source(abc.ABC):
         return np.array_equal(self.occasions.fitted, other.occasions.fitted)
 
     def offers_alike(self, other: "Source") -> bool:
-        rules = (
-            (getattr(one.occasions, name) for one in (self, other))
-            for name in ("available", "offered")
+        mine = self.occasions
+        theirs = other.occasions
+        return np.array_equal(mine.available, theirs.available) and np.array_equal(
+            mine.offered, theirs.offered
         )
-        return all(np.array_equal(*both) for both in rules)
 
     def without_menus(self) -> "Source":
         return dataclasses.replace(self, occasions=self.occasions._replace(offered=None))
@@ -234,8 +233,10 @@ class ArraySource(Source):
 
     def regressors(self, key: Any = None, values: np.ndarray | None = None) -> np.ndarray:
         table = np.add(self.data.high[self.rows], self.data.low[self.rows], dtype=float)
-        for column, changed in {**self.changes, **({} if key is None else {key: values})}.items():
+        for column, changed in self.changes.items():
             table[:, column] = changed
+        if key is not None:
+            table[:, key] = values
         return table
 
     def given_weight(self) -> np.ndarray:

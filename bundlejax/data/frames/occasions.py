@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import DataError, suggestion
-from ...model.names import good_label
 from .columns import labels
 from .frame import Frame
 
@@ -39,10 +38,10 @@ def wide_columns(frame: Frame, name: str, goods: Sequence[str], role: str) -> li
     if name in frame.names and not any(found) and role != "y":
         return [name] * len(goods)
     good = goods[[bool(matches) for matches in found].index(False)]
-    options = (
-        frame.names if any(found) else [s for s in stems(frame, goods) + frame.names if s != name]
-    )
-    hint = suggestion(name + good if any(found) else name, [o for o in options if [o] not in found])
+    if any(found):
+        hint = suggestion(name + good, [other for other in frame.names if [other] not in found])
+    else:
+        hint = suggestion(name, [one for one in stems(frame, goods) + frame.names if one != name])
     if cause := frame.misread([name + separator + good for separator in _SEPARATORS] + [name]):
         raise DataError(
             f"{role} uses {name!r}, and the frame has no such column for the good {good!r}.{cause}"
@@ -70,17 +69,23 @@ def incomplete_rows(columns: Sequence[pd.Series], drop: bool, among: Any = True)
 
 
 def long_rows(
-    good: pd.Series, keys: Sequence[pd.Series], goods: Sequence[str], usable: np.ndarray, drop: bool
+    names: pd.Series,
+    keys: Sequence[pd.Series],
+    goods: Sequence[str],
+    usable: np.ndarray,
+    drop: bool,
 ) -> tuple[np.ndarray, int]:
-    """`(occasions, goods)` rows of a long frame, or -1; and the rows that belong to no occasion."""
-    names = pd.Series(good.astype(object).map(good_label, na_action="ignore"))
+    """Return a long frame's rows `(occasions, goods)`, or -1, and how many have no occasion.
+
+    `names` is the column of goods, and the `keys` tell the occasions apart.
+    """
     for name in goods:
         if not (names == name).any():
             raise DataError(
-                f"The column {good.name!r} never holds the good {name!r}."
+                f"The column {names.name!r} never holds the good {name!r}."
                 f"{suggestion(name, names.dropna().unique())} Check goods=."
             )
-    unplaced = incomplete_rows([good, *keys], drop, usable)
+    unplaced = incomplete_rows([names, *keys], drop, usable)
     rows = np.flatnonzero(usable & ~unplaced)
     codes = pd.MultiIndex.from_arrays([labels(key.iloc[rows])[0] for key in keys])
     occasion, slot = pd.factorize(codes)[0], pd.Index(goods).get_indexer(names.iloc[rows])
@@ -99,7 +104,7 @@ def long_rows(
     if not drop and (grid < 0).any():
         place, absent = np.argwhere(grid < 0)[0]
         raise DataError(
-            f"The column {good.name!r} has no row for the good {goods[absent]!r} at "
+            f"The column {names.name!r} has no row for the good {goods[absent]!r} at "
             f'{where(grid[place].max())}. Add a row, bought or not, or pass missing="drop".'
         )
     return grid, int(unplaced.sum())

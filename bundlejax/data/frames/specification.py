@@ -228,7 +228,7 @@ class Specification:
         names = good.astype(object).map(good_label, na_action="ignore")
         listed = (names.isin(self.goods) | names.isna()).to_numpy() & filled
         occasion = [frame.column(name) for name in (self.keys.id, self.keys.time) if name]
-        grid, unplaced = long_rows(good, occasion, self.goods, listed, self.drop)
+        grid, unplaced = long_rows(names, occasion, self.goods, listed, self.drop)
         needed: dict[str, Any] = {}
         for name, place in fields:
             rows = listed if place is None else (names == self.goods[place]).to_numpy()
@@ -250,8 +250,8 @@ def _empty_cells(columns: dict[str, pd.Series], counts: str) -> np.ndarray:
 def _median(ordered: pd.Series, counts: pd.Series | None) -> pd.Series:
     """The middle one of some rows' values, as a series of one; or of none if there are none."""
     each = 1 if counts is None else pd.to_numeric(counts[ordered.index], errors="coerce").fillna(0)
-    through = np.cumsum(each * np.ones(len(ordered)))
-    return ordered[np.asarray(through > np.max(np.asarray(through), initial=0) / 2)][:1]
+    through = np.cumsum(np.broadcast_to(each, len(ordered)))
+    return ordered[through > through.max(initial=0) / 2][:1]
 
 
 def _filled(column: pd.Series, rows: np.ndarray, filler: pd.Series) -> pd.Series:
