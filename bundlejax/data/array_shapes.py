@@ -28,7 +28,7 @@ def read_offered(menu: Mapping[int, Any], lead: tuple[int, ...]) -> AnyArray | N
 
 
 def read_filled(block: AnyArray, is_known: AnyArray, counts: np.ndarray | None) -> AnyArray:
-    """An index's regressors `(occasions, k)`, with their medians where they are not known."""
+    """Return an index's regressors `(occasions, k)`, with medians where they are unknown."""
     known = xp.where(is_known.any(0)[None], xp.where(is_known, block, np.nan), xp.nan_to_num(block))
     if counts is None:
         medians: AnyArray = xp.nanquantile(known, 0.5, 0, method="lower")
@@ -40,7 +40,7 @@ def read_filled(block: AnyArray, is_known: AnyArray, counts: np.ndarray | None) 
 
 
 def read_counts(counts: Any, lead: tuple[int, ...]) -> np.ndarray:
-    """`(occasions,)`."""
+    """Return each occasion's count `(occasions,)`, from one for each agent."""
     values = read_numbers(counts, "counts")
     if values.shape != lead[:1]:
         raise DataError(f"counts has shape {values.shape}. Give one per agent: {lead[:1]}.")
@@ -104,7 +104,7 @@ def read_row_weights(weights: Any, observed: AnyArray, lead: tuple[int, ...]) ->
 
 
 def read_cluster_codes(cluster: Any, lead: tuple[int, ...], agent: np.ndarray) -> AnyArray:
-    """A code for each row."""
+    """Number each row's cluster from 0."""
     shape = np.shape(cluster)
     if shape != lead[:1] and (shape != lead or is_tracing()):
         raise DataError(

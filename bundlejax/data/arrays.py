@@ -259,7 +259,7 @@ def _with_fillers(
     offered: AnyArray | None,
     counts: np.ndarray | None,
 ) -> tuple[AnyArray, list[AnyArray]]:
-    """What is not on offer may lack values. An unavailable good's are replaced in any case."""
+    """Fill in what is not on offer. An unavailable good's values are replaced in any case."""
     is_on = layout.on_offer(as_codes(available), offered)
     if is_on is None:
         return y, blocks
@@ -273,7 +273,7 @@ def _with_fillers(
 
 
 def _excluded(instruments: Mapping[str, ArrayLike], lead: tuple[int, ...]) -> dict[str, np.ndarray]:
-    """Each instrument `(occasions,)` by name."""
+    """Return each instrument `(occasions,)` by name."""
     excluded: dict[str, np.ndarray] = {}
     for name, given in instruments.items():
         columns = read_regressors(given, "instruments", lead).reshape(math.prod(lead), -1)

@@ -28,7 +28,7 @@ NO_AGENT = 2**30
 
 
 class Rows(NamedTuple):
-    """Occasions in the input's order, as NumPy or JAX arrays."""
+    """These are the occasions in the input's order, as NumPy or JAX arrays."""
 
     y: AnyArray  # (rows, J)
     values: AnyArray  # (rows, columns)
@@ -150,7 +150,7 @@ def _with_whole_fingerprint(data: Data) -> Data:
 
 
 def count_panel_pairs(agent: np.ndarray) -> int:
-    """The number of within-agent pairs among rows with these agent codes."""
+    """Return the number of within-agent pairs among rows with these agent codes."""
     lengths = np.bincount(agent).astype(np.int64)
     return int((lengths * (lengths - 1) // 2).sum())
 
@@ -194,7 +194,7 @@ def _ordered(
 def _clustered(
     rows: Rows, agent: AnyArray, fingerprint: AnyArray, n_agents: int
 ) -> tuple[AnyArray, np.ndarray | None]:
-    """`Data.unit` and `Data.two_way`, in the input's order."""
+    """Return `Data.unit` and `Data.two_way`, in the input's order."""
     used = rows.weight != 0
     n_clusters = n_agents if is_tracing() else max(n_agents, int(rows.cluster.max()) + 1)
     clusters = _relabel(rows.cluster, fingerprint, used, n_clusters)

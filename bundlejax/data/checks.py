@@ -13,9 +13,9 @@ from .._pytree import is_tracing
 from ..model.choices import MAX_GOODS, Bundle
 from ..model.layout import Layout
 
-# Share of a regressor's standard deviation that must be its own. Single precision leaves 1e-7.
+# This share of a regressor's standard deviation must be its own. Single precision leaves 1e-7.
 _OWN_VARIATION = 1e-5
-# How far a count may be from a whole number.
+# A count may be this far from a whole number.
 _ROUNDING = 0.02
 
 
@@ -48,7 +48,10 @@ def sorted_bundles(given: Iterable[tuple[Any, Any]], goods: Sequence[Any]) -> di
 
 
 def checked_counts(counts: np.ndarray, name: str) -> np.ndarray:
-    """Whole numbers. A share times a total is whole only up to the share's rounding."""
+    """Round counts to whole numbers.
+
+    A share times a total is whole only up to the share's rounding.
+    """
     whole = np.round(counts)
     with np.errstate(invalid="ignore"):
         is_whole = abs(counts - whole) <= np.where(whole > 0, _ROUNDING + 1e-6 * whole, 1e-9)
@@ -143,12 +146,12 @@ def check_identified(
 
 
 def _largest_value() -> float:
-    """Squares of regressors must neither overflow nor vanish in the working precision."""
+    """Bound the regressors, whose squares must neither overflow nor vanish."""
     return float(np.finfo(jax.dtypes.canonicalize_dtype(float)).max) ** 0.5 / 10
 
 
 def deviations_within(values: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """Values less their group's mean, with differences of pure rounding set to zero."""
+    """Subtract each group's mean, and set differences of pure rounding to zero."""
     _, first, group = np.unique(group, return_index=True, return_inverse=True)
     shifted = values - values[first][group]
     shifted[:, (np.abs(shifted) <= 1e-14 * np.abs(values)).all(0)] = 0
@@ -213,7 +216,7 @@ def _check_variation(deviations: np.ndarray, layout: Layout, is_panel: bool) -> 
 
 
 def _is_common(gram: np.ndarray, own: tuple[int, ...], goods: tuple[int, ...]) -> bool:
-    """Whether each of a good's columns repeats a column of another good."""
+    """Tell whether each of a good's columns repeats a column of another good."""
     others, squares = [column for column in goods if column not in own], np.diag(gram)
     products = np.outer(squares[list(own)], squares[others])
     return bool((gram[np.ix_(own, others)] ** 2 > (1 - 1e-10) * products).any(1).all())
@@ -251,7 +254,7 @@ def first_dependent(gram: np.ndarray, totals: np.ndarray) -> int | None:
 
 
 def partners_of(gram: np.ndarray, position: int) -> np.ndarray:
-    """The earlier columns of which the first dependent one is a combination."""
+    """Return the earlier columns of which the first dependent one is a combination."""
     totals = np.diag(gram)
     loading = np.linalg.solve(gram[:position, :position], gram[:position, position])
     return np.flatnonzero(np.abs(loading) * np.sqrt(totals[:position] / totals[position]) > 1e-4)

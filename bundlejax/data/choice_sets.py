@@ -45,7 +45,7 @@ def with_rules(
 
 
 def read_menu(layout: Layout, offered: Any, *, by_name: bool) -> dict[int, Any]:
-    """A user's `offered=`, by the codes of the choices that are not always offered, in order."""
+    """Read a user's `offered=` by the sorted codes of the choices that are not always offered."""
     if not isinstance({} if offered is None else offered, Mapping):
         raise DataError(
             f'offered must be a dict by choice, such as {{{layout.choice_labels[-1]!r}: "shown", '
@@ -97,7 +97,7 @@ def check_feasible(
 
 
 def breaks_a_rule(data: Data) -> AnyArray:
-    """`check_feasible` as one flag, for values that are only known at run time."""
+    """Make `check_feasible` one flag, for values that are only known at run time."""
     data, rows = on_host(data), xp.arange(data.n_rows)
     place, is_open = data.layout.choice_numbers(data.choice), data.open_choices(rows)
     is_broken = take(data.layout.choices, place) != data.choice
@@ -114,7 +114,7 @@ def require_each_on_offer(
 
 
 def require_plain_choices(data: Data, method: str) -> None:
-    """For an estimator that takes every subset of a few goods, at exogenous prices."""
+    """Refuse data unless every subset of a few goods can be bought, at exogenous prices."""
     layout = data.layout
     unsupported = {
         "exclusive= or most=": layout.is_restricted,

@@ -14,7 +14,7 @@ from .padding import padded_size
 
 
 class Design(NamedTuple):
-    """Of some occasions, on the host."""
+    """This is the sampling design of some occasions, on the host."""
 
     weight: np.ndarray  # (occasions,) counts included
     repeats: np.ndarray  # (occasions,) how many independent units a row's cluster stands for
@@ -22,7 +22,7 @@ class Design(NamedTuple):
 
     @staticmethod
     def of(data: Data, rows: np.ndarray) -> "Design":
-        """Of these stored rows."""
+        """Read the design of these stored rows."""
         data = on_host(data)
         ways = [data.unit] + ([] if data.two_way is None else [data.two_way[:, 0]])
         is_counted = data.counts is not None and not data.clustered
@@ -36,12 +36,14 @@ class Design(NamedTuple):
         return Design(*(part[rows] for part in self))
 
     def by_cluster(self, parts: np.ndarray, way: int) -> AnyArray:
-        """`(clusters, k)` whose outer products add up to the variance of a sum of `parts`."""
+        """Return sums `(clusters, k)` whose outer products add up to the variance of a sum of
+        `parts`.
+        """
         codes: AnyArray = np.unique(self.clusters[:, way], return_inverse=True)[1]
         return sum_in_groups(codes, parts / np.sqrt(self.repeats)[:, None], codes.max() + 1)
 
     def error_of_mean(self, values: np.ndarray) -> float:
-        """The standard error of the weighted mean of `values` `(occasions,)`."""
+        """Return the standard error of the weighted mean of `values` `(occasions,)`."""
         share = self.weight / self.weight.sum()
         parts = (share * (values - share @ values))[:, None]
         ways = [self.by_cluster(parts, way) for way in range(self.clusters.shape[1])]
@@ -51,20 +53,22 @@ class Design(NamedTuple):
 
 
 def n_observations(data: Data) -> AnyArray:
-    """`()` the used rows, each as often as it is counted."""
+    """Count the used rows, each as often as its count says."""
     is_used = data.weight != 0
     return (is_used if data.counts is None else xp.where(is_used, data.counts, 0)).sum()
 
 
 def mean_in_groups(data: Data, values: AnyArray, group: AnyArray, size: int) -> AnyArray:
-    """`(size, 1)` of `values` `(rows,)` over each group's used rows, or 1 if it has none."""
+    """Return the mean `(size, 1)` of `values` `(rows,)` over each group's used rows, or 1 if it has
+    none.
+    """
     is_used = (data.weight != 0).astype(values.dtype)
     total, count = sum_in_groups(group, xp.stack([values * is_used, is_used], 1), size).T
     return xp.where(count > 0, total / xp.maximum(count, 1), 1)[:, None]
 
 
 def as_independent(data: Data, sums: AnyArray, group: AnyArray) -> AnyArray:
-    """Each `group`'s weighted `sums` `(groups, k)`, scaled so that their outer products add up to
+    """Scale each `group`'s weighted `sums` `(groups, k)`, so that their outer products add up to
     the variance of their total.
     """
     if data.counts is None or data.clustered:
@@ -75,7 +79,10 @@ def as_independent(data: Data, sums: AnyArray, group: AnyArray) -> AnyArray:
 
 
 def cluster_count(data: Data) -> AnyArray | None:
-    """`()`, or None with no clusters. Under two-way clusters, the number that cut across agents."""
+    """Count the clusters, or return None.
+
+    Under two-way clusters, count those that cut across agents.
+    """
     if data.two_way is not None:
         return on_host(data.two_way)[:, 0].max() + 1
     return data.moments.n_units if data.clustered else None
@@ -87,7 +94,10 @@ def count_clusters(data: Data) -> int | None:
 
 
 def wald_p_value(statistic: AnyArray, df: AnyArray, clusters: AnyArray | None) -> AnyArray:
-    """Chi-squared, or Hotelling's for a variance from `clusters`; NaN if they are too few."""
+    """Return the p-value of a chi-squared test, or of Hotelling's for a variance from `clusters`.
+
+    It is NaN if they are too few.
+    """
     special: Any = jax.scipy.special if is_tracing() else scipy.special
     if clusters is None:
         return special.gammaincc(df / 2, statistic / 2)
@@ -97,6 +107,8 @@ def wald_p_value(statistic: AnyArray, df: AnyArray, clusters: AnyArray | None) -
 
 
 def most_units(data: Data) -> int:
-    """A bound on the agents or clusters that a resample draws, which is tight where it is known."""
+    """Return a bound on the agents or clusters that a resample draws, which is tight where it is
+    known.
+    """
     count = data.moments.n_units
     return data.n_agents if is_traced(count) else min(padded_size(int(count)), data.n_agents)

@@ -58,7 +58,7 @@ def find_discrete(values: AnyArray, used: AnyArray, layout: Layout, discrete: Di
 def find_dummy_groups(
     values: AnyArray, discrete: AnyArray, layout: Layout
 ) -> tuple[AnyArray, AnyArray]:
-    """Large groups of dummies that are matched together, and `(rows, groups)` their cells."""
+    """Find large groups of dummies that are matched together, and their cells `(rows, groups)`."""
     groups: list[Columns] = []
     cells = [np.zeros((len(values), 0), np.int32)]
     if is_tracing():  # The groups are static, and so cannot depend on traced values.

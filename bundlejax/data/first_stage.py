@@ -15,19 +15,19 @@ from .container import Data, FirstStage, Instruments
 from .design import Design
 from .whitening import centre_and_scale
 
-# Of a column's length, the least that the earlier ones must leave.
+# The earlier columns must leave at least this share of a column's length.
 _INDEPENDENT = 1e-6
 # Up to this many clusters, each can pull a first stage toward itself.
 _FEW_CLUSTERS = 200
 # At 1, as with a dummy of its own, a cluster could not be left out.
 _MOST_LEVERAGE = 0.99
-# The t statistics at which the other scale is taken, and at which a curved term is added.
+# At these t statistics the other scale is taken, and a curved term is added.
 _OTHER_SCALE = 2.0
 _CURVED = 3.5
 
 
 class _Regression(NamedTuple):
-    """Of the used rows."""
+    """This holds the right-hand side of a first stage, for the used rows."""
 
     exogenous: np.ndarray  # (rows, k)
     shifters: np.ndarray  # (rows, instruments)
@@ -43,7 +43,7 @@ class _Regression(NamedTuple):
         return _Regression(self.exogenous[rows], self.shifters[rows], self.design.take(rows), agent)
 
     def agent_means(self, columns: np.ndarray) -> np.ndarray:
-        """`(rows, k)`; with no columns in a cross-section."""
+        """Give each row its agent's means `(rows, k)`. A cross-section gets no columns."""
         if self.agent is None:
             return columns[:, :0]
         sums: AnyArray = sum_in_groups(
@@ -52,13 +52,13 @@ class _Regression(NamedTuple):
         return (sums[:, :-1] / np.maximum(sums[:, -1:], 1))[self.agent]
 
     def weighted(self, columns: np.ndarray) -> np.ndarray:
-        """The columns as least squares takes them, which in a panel is within agents."""
+        """Return the columns as least squares takes them, which in a panel is within agents."""
         within = columns if self.agent is None else columns - self.agent_means(columns)
         is_rounding = abs(within).max(0) <= 1e-12 * abs(columns).max(0)
         return self.root_weight * np.where(is_rounding, 0, within)
 
     def t_statistic(self, one: np.ndarray, other: np.ndarray) -> float:
-        """Of the covariance of two columns `(rows,)`."""
+        """Return the t statistic of the covariance of two columns `(rows,)`."""
         share = self.design.weight / self.design.weight.sum()
         products = (one - share @ one) * (other - share @ other)
         error = self.design.error_of_mean(products)
@@ -66,7 +66,10 @@ class _Regression(NamedTuple):
 
 
 def first_stage(data: Data, given: Instruments, *, is_linear: bool = False) -> FirstStage:
-    """One that `is_linear` takes the variables and the instruments as they are, with no means."""
+    """Regress the endogenous variables on the instruments.
+
+    A stage that `is_linear` takes both as they are, and gives the sieve no agents' means.
+    """
     data = on_host(data)
     rows = np.flatnonzero(data.weight)
     values = np.add(data.high[rows], data.low[rows], dtype=float)
@@ -114,7 +117,7 @@ def first_stage(data: Data, given: Instruments, *, is_linear: bool = False) -> F
 
 
 def _curves(shifters: np.ndarray) -> np.ndarray:
-    """`(rows, m)` the logarithms of the positive instruments, and then the squares of all."""
+    """Return `(rows, m)` the logarithms of the positive instruments, then the squares of all."""
     positive = shifters[:, (shifters > 0).all(0)]
     return np.c_[np.log(positive), (shifters - np.median(shifters, 0)) ** 2]
 
@@ -127,7 +130,7 @@ def _exogenous_basis(regression: _Regression) -> np.ndarray:
 def _is_multiplied(
     regression: _Regression, curves: np.ndarray, variable: np.ndarray, terms: np.ndarray
 ) -> bool:
-    """Whether a variable's shocks multiply it, where `terms` are the regressors made of it.
+    """Tell whether a variable's shocks multiply it, where `terms` are the regressors made of it.
 
     On the right scale, the size of a residual has nothing to do with the instruments. Where the
     data cannot tell, the scale of the model's own terms does the least harm.
@@ -155,7 +158,7 @@ def _is_multiplied(
 
 
 def _needed_curves(regression: _Regression, curves: np.ndarray, variable: np.ndarray) -> np.ndarray:
-    """`(m,)` which `curves` clearly add to the fit, taken one at a time with the best first."""
+    """Tell `(m,)` which `curves` clearly add to the fit, one at a time with the best first."""
     root, basis = regression.root_weight[:, 0], _exogenous_basis(regression)
     basis = np.c_[basis, orthonormal(regression.weighted(regression.shifters), basis)[0]]
     target, curves = regression.weighted(variable[:, None])[:, 0], regression.weighted(curves)
@@ -177,7 +180,7 @@ def _needed_curves(regression: _Regression, curves: np.ndarray, variable: np.nda
 
 
 class _Regressed(NamedTuple):
-    """As in `FirstStage`, for the used rows."""
+    """These are the fields of `FirstStage`, for the used rows."""
 
     design: np.ndarray
     residuals: np.ndarray
@@ -192,7 +195,7 @@ def _regressed(
     endogenous: np.ndarray,
     counted: np.ndarray,
 ) -> _Regressed:
-    """Each variable is regressed on its `counted` rows `(rows, variables)` alone."""
+    """Regress each variable on its `counted` rows `(rows, variables)` alone."""
     design, root = regression.design, regression.root_weight
     shifters = np.c_[regression.shifters, curves]
     exogenous = np.c_[
@@ -234,7 +237,7 @@ def _regressed(
 
 
 def orthonormal(columns: np.ndarray, earlier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A basis of what the `earlier` one leaves of the columns, and which columns add to it."""
+    """Return a basis of what the `earlier` one leaves of the columns, and which of them add."""
     basis, is_new = np.hstack([earlier, columns]).T.copy(), []
     count = earlier.shape[1]
     for column in columns.T:
@@ -254,26 +257,34 @@ def _conditional_f(
     design: Design,
     way: int,
 ) -> float:
-    """Sanderson and Windmeijer's: the instruments' hold on a variable, beyond that on the others.
+    """Return Sanderson and Windmeijer's F statistic, which measures the instruments' hold on a
+    variable beyond that on the others.
 
     The exogenous regressors and the instruments are orthonormal. The variance is by cluster; a few
     are each left out in turn, and the statistic is then scaled as Hotelling's is.
     """
-    slopes, others = instruments.T @ endogenous, np.arange(endogenous.shape[1]) != at
-    shared = np.linalg.lstsq(slopes[:, others], slopes[:, at])[0]
+    coefficients, others = instruments.T @ endogenous, np.arange(endogenous.shape[1]) != at
+    shared = np.linalg.lstsq(coefficients[:, others], coefficients[:, at])[0]
     own = endogenous[:, at] - endogenous[:, others] @ shared
-    slope, cluster = instruments.T @ own, design.clusters[:, way]
-    left, labels = own - instruments @ slope, np.unique(cluster)
+    coefficient, cluster = instruments.T @ own, design.clusters[:, way]
+    left, labels = own - instruments @ coefficient, np.unique(cluster)
     if len(labels) > _FEW_CLUSTERS or (design.repeats > 1).any():
-        moves = design.by_cluster(instruments * left[:, None], way)
+        influences = design.by_cluster(instruments * left[:, None], way)
         count = design.repeats[np.unique(cluster, return_index=True)[1]].sum()
     else:
         every, count = np.c_[instruments, exogenous], len(labels)
 
         def without(rows: np.ndarray) -> np.ndarray:
             rest = np.eye(every.shape[1]) - _MOST_LEVERAGE * every[rows].T @ every[rows]
-            return np.linalg.solve(rest, every[rows].T @ left[rows])[: len(slope)]
+            return np.linalg.solve(rest, every[rows].T @ left[rows])[: len(coefficient)]
 
-        moves = np.array([without(cluster == label) for label in labels]) * (1 - 1 / count) ** 0.5
-    wald = slope @ np.linalg.pinv(moves.T @ moves) @ slope
-    return wald / max(len(slope) - others.sum(), 1) * max(count - len(slope), 0) / max(count - 1, 1)
+        influences = (
+            np.array([without(cluster == label) for label in labels]) * (1 - 1 / count) ** 0.5
+        )
+    wald = coefficient @ np.linalg.pinv(influences.T @ influences) @ coefficient
+    return (
+        wald
+        / max(len(coefficient) - others.sum(), 1)
+        * max(count - len(coefficient), 0)
+        / max(count - 1, 1)
+    )

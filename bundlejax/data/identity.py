@@ -21,7 +21,7 @@ _PARTLY = 0.1
 
 
 class _Evidence(NamedTuple):
-    """In bits."""
+    """The evidence for a match of rows is measured in bits."""
 
     agreeing: float
     opposed: float
@@ -31,7 +31,7 @@ class _Evidence(NamedTuple):
 def fitted_rows(
     fitted: Columns, new: Columns, suggestions: Iterable[np.ndarray], count: int
 ) -> np.ndarray:
-    """`(count,)` the fitted row of each new one, or -1. A suggestion has the same form."""
+    """Find `(count,)` the fitted row of each new one, or -1. A suggestion has the same form."""
     best = np.full(count, -1)
     lead = -np.inf
     for suggestion in [*suggestions, None]:
@@ -78,7 +78,7 @@ def _are_correlated(old: np.ndarray, now: np.ndarray) -> bool:
 
 
 def _by_content(fitted: Columns, new: Columns, count: int) -> np.ndarray:
-    """By the columns that hold only fitted values, if those tell the fitted rows apart."""
+    """Match by the columns that hold only fitted values, if those tell the fitted rows apart."""
     size = len(next(iter(fitted.values()), ()))
     key, whole = np.zeros(size + count, int), np.zeros(size, int)
     for name, column in fitted.items():

@@ -20,7 +20,10 @@ _MANY_VALUES = 30
 def with_first_stage(
     data: Data, source: Source, variables: Sequence[str], excluded: Mapping[str, np.ndarray]
 ) -> Data:
-    """`excluded` holds each instrument by name, in the order of the source's occasions."""
+    """Instrument the `variables`.
+
+    `excluded` holds each instrument by name, in the order of the source's occasions.
+    """
     layout, values = data.layout, source.regressors()
     located = [(name, *one) for name in variables for one in source.locate(name).items()]
     # The price of a good that is always free answers to nothing, and needs no instrument.
@@ -61,14 +64,15 @@ def with_first_stage(
 
 
 def instrumented(data: Data, given: Instruments) -> Data:
-    """The data with these instruments, by stored row, and with their first stage."""
+    """Return the data with these instruments, by stored row, and with their first stage."""
     marks = given.shifters.astype(np.float32).view(np.uint32).sum(1, dtype=np.uint32)
     return with_more(data, marks, instruments=given, first_stage=first_stage(data, given))
 
 
 @jax.core.eval_context()
 def with_former_stage(data: Data, *, of_first_terms: bool) -> Data:
-    """The data with the first stage of a file before version 7, which is linear in each variable.
+    """Return the data with the first stage of a file before version 7, which is linear in each
+    variable.
 
     Before version 5 it was that `of_first_terms`, on every row.
     """
@@ -97,7 +101,7 @@ def with_former_stage(data: Data, *, of_first_terms: bool) -> Data:
 
 
 def is_monotone_in(values: np.ndarray, variable: np.ndarray) -> bool:
-    """Whether `values` rise or fall with a variable of many values, with no exception."""
+    """Tell whether `values` rise or fall with a variable of many values, with no exception."""
     steps = np.diff(values[np.unique(variable, return_index=True)[1]])
     return len(steps) >= _MANY_VALUES and bool((steps > 0).all() or (steps < 0).all())
 

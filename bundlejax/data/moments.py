@@ -15,7 +15,7 @@ from .whitening import Whitening, find_whitening
 
 
 class Scatter(NamedTuple):
-    """Second moments: of the regressors in a cross-section, and of their changes in a panel."""
+    """These are the second moments of the regressors, or in a panel of their changes."""
 
     size: Array  # (columns,) standard deviations; root mean squares of the changes
     products: Array  # (columns, columns) mean cross products, in units of `size`
@@ -88,37 +88,37 @@ def find_moments(
         n_agents = n_rows - n_comparisons
 
     def centred(values: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """Less their mean, or their agent's, over their extent; since squares could overflow."""
+        """Subtract the mean, or the agent's, and divide by the range, lest squares overflow."""
         moved = xp.where(used[:, None], values - values[anchor], 0)
-        extent = xp.abs(moved).max(0)
-        moved = moved / xp.where(extent > 0, extent, 1)[None]
+        span = xp.abs(moved).max(0)
+        moved = moved / xp.where(span > 0, span, 1)[None]
         if history_start is None:
-            return moved - (share * moved).sum(0, keepdims=True) / share.sum(), extent
-        return moved - sum_in_groups(anchor, moved, rows)[anchor] / length, extent
+            return moved - (share * moved).sum(0, keepdims=True) / share.sum(), span
+        return moved - sum_in_groups(anchor, moved, rows)[anchor] / length, span
 
     def mean_products(one: AnyArray, other: AnyArray) -> AnyArray:
         return matmul((share * one).T, other) / mass
 
-    def scatter(around: AnyArray, extent: AnyArray) -> Scatter:
+    def scatter(around: AnyArray, span: AnyArray) -> Scatter:
         products = mean_products(around, around)
-        root = safe_sqrt(xp.diag(products))
-        safe = xp.where(root > 0, root, 1)
-        size = extent * root * xp.sqrt(count / xp.maximum(count - 1, 1))
+        deviation = safe_sqrt(xp.diag(products))
+        safe = xp.where(deviation > 0, deviation, 1)
+        size = span * deviation * xp.sqrt(count / xp.maximum(count - 1, 1))
         return Scatter(size, products / xp.outer(safe, safe), (trend * around).sum(0) / mass / safe)
 
-    around, extent = centred(values)
-    tamed = literal = scatter(around, extent)
+    around, span = centred(values)
+    robust = literal = scatter(around, span)
     changes = tails if history_start is None else find_tails(around, used, centred=True)
     if is_tracing() or np.isfinite(changes.limit).any():
-        around, extent = (
+        around, span = (
             centred(tails.clipped(values))
             if history_start is None
-            else (changes.clipped(around), extent)
+            else (changes.clipped(around), span)
         )
-        tamed = scatter(around, extent)
+        robust = scatter(around, span)
     outcomes = centred(bought.astype(real))[0]
     noise = safe_sqrt(xp.diag(mean_products(outcomes, outcomes)))
-    sizes = xp.outer(tamed.size / xp.where(extent > 0, extent, 1), noise)
+    sizes = xp.outer(robust.size / xp.where(span > 0, span, 1), noise)
     responses = mean_products(outcomes, around).T / xp.where(sizes > 0, sizes, 1)
     del around
 
@@ -128,7 +128,7 @@ def find_moments(
     agent = xp.arange(rows) if history_start is None else history_start
     cluster = unit if two_way is None else two_way[:, 0]
     return Moments(
-        *tamed,
+        *robust,
         literal=literal,
         tails=tails,
         whitening=find_whitening(layout, values, used, tails),

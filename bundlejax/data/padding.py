@@ -9,7 +9,7 @@ _SMALLEST = 32
 
 
 def padded_size(count: int) -> int:
-    """The least size that holds `count`. Powers of two are always sizes.
+    """Return the least size that holds `count`. Powers of two are always sizes.
 
     Compiling dominates small jobs and padding large ones, so the steps get finer as they grow.
     """

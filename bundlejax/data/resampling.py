@@ -17,7 +17,7 @@ _GROUP_SIZE, _MOST_COUNTS = 64, 2**21
 
 
 def unit_counts(key_data: Array, numbers: Array, data: Data) -> Array:
-    """`(replicates, agents)`: how often each unit is drawn in the replicates `numbers`.
+    """Count `(replicates, agents)` how often each unit is drawn in the replicates `numbers`.
 
     Each replicate has its own key, so its draw does not depend on batches, devices or padding.
     """
@@ -39,16 +39,16 @@ def _counts(keys: Array, count: Array, size: int, real: np.dtype) -> Array:
 def unit_multipliers(
     key_data: Array, numbers: Array, data: Data, size: Array | float = 1.0
 ) -> Array:
-    """`(replicates, agents)` factors `1 + sqrt(size) (count - 1)`."""
+    """Return the factors `1 + sqrt(size) (count - 1)`, of shape `(replicates, agents)`."""
     return 1 + size**0.5 * (unit_counts(key_data, numbers, data) - 1)
 
 
 def single_counted(moves: AnyArray, overlap: AnyArray) -> AnyArray:
-    """The share of its draws' variance that a quantity really has, under two-way clusters.
+    """Return the share of its draws' variance that a quantity really has, under two-way clusters.
 
     Draws add the variances by agent and by cluster, and each of those includes that of the rows
     which share both. Along their first axis the arguments hold the quantity's `moves` along a
-    root of the draws' covariance, and along a root of that `overlap`.
+    square root of the draws' covariance, and along one of that `overlap`.
     """
     both = (moves**2).sum(0)
     return xp.clip(1 - (overlap**2).sum(0) / xp.where(both > 0, both, 1), 0.5, 1)

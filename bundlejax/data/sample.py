@@ -10,7 +10,7 @@ from .design import count_clusters
 
 
 class Sample(NamedTuple):
-    """What a summary says of the data, which a saved file does not hold.
+    """This is what a summary says of the data, which a saved file does not hold.
 
     An older checkpoint lacks these counts, and so has no agents.
     """

@@ -14,7 +14,8 @@ def find_contradictions(
     used: AnyArray,
     history_start: AnyArray | None,
 ) -> AnyArray:
-    """`(2, columns, indices)` whether any pair contradicts a positive effect, and a negative one.
+    """Tell `(2, columns, indices)` whether any pair contradicts a positive effect, and whether any
+    contradicts a negative one.
 
     A pair is a buyer and a non-buyer, of one agent in a panel. `bought` is `(rows, indices)`.
     """
@@ -32,7 +33,7 @@ def find_contradictions(
 
 
 def _least(values: AnyArray, history_start: AnyArray | None) -> AnyArray:
-    """`(groups, columns)` minima over each agent's rows, or over all the rows."""
+    """Return the minima `(groups, columns)` over each agent's rows, or over all the rows."""
     if history_start is None:
         return values.min(0, keepdims=True)
     if not is_tracing():

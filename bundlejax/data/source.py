@@ -19,13 +19,13 @@ from .identity import COMPARED_COLUMNS, fitted_rows
 
 Variable = str | Mapping[Any, str]
 
-# What a table calls the changed good when the variable is not any one good's.
+# A table calls the changed good this when the variable is not any one good's.
 EVERY_GOOD = "all"
 _SAMPLED = 1024
 
 
 class Occasions(NamedTuple):
-    """What is known of each choice occasion, apart from its variables."""
+    """This is what is known of each choice occasion, apart from its variables."""
 
     position: np.ndarray  # (occasions,) in the input, as in `Data.origin`
     fitted: np.ndarray  # (occasions,) the row of the fitted `Data` that it is, or -1
@@ -36,7 +36,7 @@ class Occasions(NamedTuple):
 
     @staticmethod
     def of(data: Data, rows: np.ndarray) -> "Occasions":
-        """These stored rows."""
+        """Describe these stored rows."""
         position, agent, _ = np.asarray(data.origin)[rows].T
         available, offered = jax.tree.map(
             lambda part: np.asarray(part)[rows], (data.available, data.offered)
@@ -49,72 +49,77 @@ class Occasions(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Source(abc.ABC):
-    """Choice occasions, in an order of their own. A key names one variable of one good."""
+    """A source holds choice occasions, in an order of its own.
+
+    A key names one variable of one good.
+    """
 
     layout: Layout
     occasions: Occasions
 
     @abc.abstractmethod
     def regressors(self, key: Hashable = None, values: np.ndarray | None = None) -> np.ndarray:
-        """`(occasions, columns)`, with the variable `key` set to `values` if it is given."""
+        """Return `(occasions, columns)`, with the variable `key` set to `values` if it is given."""
 
     @abc.abstractmethod
     def changed(self, key: Hashable, values: np.ndarray) -> "Source":
-        """The same occasions with a variable set to `values`."""
+        """Return the same occasions with a variable set to `values`."""
 
     @abc.abstractmethod
     def _taken(self, rows: np.ndarray | slice) -> "Source": ...
 
     @abc.abstractmethod
     def is_regular(self, key: Hashable) -> bool:
-        """Whether the regressors are sure to have finite slopes in a variable."""
+        """Tell whether the regressors are sure to have finite slopes in a variable."""
 
     @abc.abstractmethod
     def keys_of(self, column: int) -> list[Hashable]:
-        """The variables that a regressor is made of."""
+        """Return the variables that a regressor is made of."""
 
     @abc.abstractmethod
     def numbers(self, key: Hashable) -> np.ndarray:
-        """`(occasions,)` a variable's values."""
+        """Return a variable's values `(occasions,)`."""
 
     @abc.abstractmethod
     def given_weight(self) -> np.ndarray:
-        """`(occasions,)` the fitted weights in the user's units, with every digit that was kept."""
+        """Return the fitted weights `(occasions,)` in the user's units, with every digit kept."""
 
     @abc.abstractmethod
     def choices(self) -> np.ndarray:
-        """`(occasions,)` what was chosen."""
+        """Return the code of what was chosen `(occasions,)`."""
 
     @abc.abstractmethod
     def variables(self) -> dict[str, dict[str, Hashable]]:
-        """For each name that a user may give, the key of each good that it belongs to."""
+        """Map each name that a user may give to the key of each good that it belongs to."""
 
     @abc.abstractmethod
     def name(self, key: Hashable) -> str: ...
 
     @abc.abstractmethod
     def column(self, name: str) -> Any:
-        """`(occasions,)` labels to group by."""
+        """Return labels `(occasions,)` to group by."""
 
     @abc.abstractmethod
     def read(self, new: Any, *, to_average: bool) -> "Source":
-        """New occasions for the same model. To average over them they need their weights."""
+        """Read new occasions for the same model. To average over them, they need their weights."""
 
     @abc.abstractmethod
     def differs(self, other: "Source", key: Hashable) -> bool:
-        """Whether the same occasions have another value of a variable there."""
+        """Tell whether the same occasions have another value of a variable there."""
 
     def unread_changes(self, other: "Source") -> list[str]:
-        """The columns that differ there, and that the model does not read."""
+        """Return the columns that differ there, and that the model does not read."""
         return []
 
     @abc.abstractmethod
     def by_input_row(self, values: np.ndarray) -> tuple[np.ndarray, Any]:
-        """`(occasions, k)` values by row of the input, NaN where it has none; and its index."""
+        """Spread `values` `(occasions, k)` over the input's rows, with NaN in the others, and
+        return the input's index too.
+        """
 
     @property
     def input_index(self) -> Any:
-        """The labels of the input's rows, if it has any."""
+        """Return the labels of the input's rows, if it has any."""
         return None
 
     @property
@@ -123,7 +128,7 @@ class Source(abc.ABC):
 
     @functools.cached_property
     def columns_of(self) -> dict[Hashable, list[int]]:
-        """For each variable, the regressors that hold it."""
+        """Map each variable to the regressors that hold it."""
         found: dict[Hashable, list[int]] = {}
         for column in range(len(self.layout.column_names)):
             for key in self.keys_of(column):
@@ -135,14 +140,14 @@ class Source(abc.ABC):
         return self if is_whole else self._taken(rows)
 
     def sample(self, key: Hashable) -> "Source":
-        """Some of the occasions where a variable matters, with its least and greatest values."""
+        """Take some occasions where a variable matters, with its least and greatest values."""
         rows = np.flatnonzero(self.matters(key))
         values = self.numbers(key)[rows]
         spaced = rows[:: max(len(rows) // _SAMPLED, 1)]
         return self.take(np.union1d(spaced, rows[[values.argmin(), values.argmax()]]))
 
     def matters(self, key: Hashable) -> np.ndarray:
-        """`(occasions,)` which count, and offer a choice that the variable enters.
+        """Mark the occasions that count, and that offer a choice that the variable enters.
 
         Elsewhere its value is only a filler.
         """
@@ -157,14 +162,14 @@ class Source(abc.ABC):
         return self.layout.on_offer(self.occasions.available, self.occasions.offered)
 
     def observed(self, key: Hashable) -> np.ndarray | None:
-        """A variable's values where it matters; None for a category."""
+        """Return a variable's values where it matters, or None for a category."""
         try:
             return self.numbers(key)[self.matters(key)]
         except DataError:
             return None
 
     def is_like(self, other: "Source") -> bool:
-        """Whether the two have the same fitted occasions, in the same order."""
+        """Tell whether the two have the same fitted occasions, in the same order."""
         return np.array_equal(self.occasions.fitted, other.occasions.fitted)
 
     def offers_alike(self, other: "Source") -> bool:
@@ -178,7 +183,9 @@ class Source(abc.ABC):
         return dataclasses.replace(self, occasions=self.occasions._replace(offered=None))
 
     def _as_fitted(self, new: "Source", position: np.ndarray, to_average: bool) -> "Source":
-        """`new`, whose occasions stand at this `position` of the fitted input, or at -1.
+        """Match `new` to the fit.
+
+        Its occasions stand at this `position` of the fitted input, or at -1.
 
         To be averaged, they lose those that the fit left out, and take its order.
         """
@@ -199,7 +206,7 @@ class Source(abc.ABC):
         return new if np.array_equal(order, np.arange(len(own))) else new.take(order)
 
     def locate(self, variable: Variable) -> dict[str, Hashable]:
-        """The key of `variable` for each good that has it."""
+        """Return the key of `variable` for each good that has it."""
         known = self.variables()
         if isinstance(variable, Mapping):
             named = {good_label(good): self.locate(name) for good, name in variable.items()}
@@ -219,7 +226,7 @@ class Source(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class ArraySource(Source):
-    """Data whose variables are the regressors themselves."""
+    """This is the source of data whose variables are the regressors themselves."""
 
     data: Data  # on the host
     rows: np.ndarray  # (occasions,) in those data

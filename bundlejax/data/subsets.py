@@ -30,7 +30,8 @@ class Subset(NamedTuple):
 
 
 def subset(data: Data, rows: np.ndarray, *, allow_traits: bool) -> Subset:
-    """What these used, stored `rows` alone would give, without the terms that they cannot tell.
+    """Build the data of these used, stored `rows` alone, without the terms that they cannot
+    identify.
 
     Those are terms that are constant or collinear in them. Unless the estimator will
     `allow_traits`, so are those that never change within the agents of a panel.
@@ -82,7 +83,7 @@ def subset(data: Data, rows: np.ndarray, *, allow_traits: bool) -> Subset:
 
 
 def with_units_of(whole: Data, part: Data, rows: np.ndarray) -> Data:
-    """The `part` made of these `rows`, in which a key resamples the `whole` data's units."""
+    """Return the `part` made of these `rows`, in which a key resamples the `whole` data's units."""
     rows = _in_order_of(part, whole, rows)
     unit, two_way = _padded_rows(on_host((whole.unit, whole.two_way)), rows)
     return on_device(
@@ -98,7 +99,7 @@ def with_units_of(whole: Data, part: Data, rows: np.ndarray) -> Data:
 
 
 def _in_order_of(part: Data, whole: Data, rows: np.ndarray) -> np.ndarray:
-    """The `rows` of the whole, as the part stores them. Both keep the order of the input."""
+    """Return the `rows` of the whole, as the part stores them. Both keep the order of the input."""
     ranks = _renumbered(np.asarray(part.origin)[: len(rows), 0])
     return rows[np.argsort(np.asarray(whole.origin)[rows, 0])][ranks]
 
@@ -108,12 +109,12 @@ def _renumbered(labels: AnyArray) -> np.ndarray:
 
 
 def _bits(codes: AnyArray, layout: Layout) -> np.ndarray:
-    """`(rows, goods)`."""
+    """Decode choices into flags `(rows, goods)`."""
     return np.asarray(codes)[:, None] >> np.arange(layout.n_goods) & 1 == 1
 
 
 def _stated_discrete(data: Data, values: np.ndarray, columns: list[int]) -> dict[str, bool]:
-    """The user's `discrete=`, as far as it overrode the default."""
+    """Return the user's `discrete=`, as far as it overrode the default."""
     layout, flags = data.layout, np.asarray(data.discrete)
     default = find_discrete(values, np.asarray(data.weight) != 0, layout, None)
     name = layout.column_names.__getitem__ if layout.shared else layout.column_label
@@ -134,7 +135,7 @@ def _padded_rows(tree: Tree, rows: np.ndarray) -> Tree:
 
 
 def _identified(layout: Layout, deviations: np.ndarray) -> tuple[list[int], set[str]]:
-    """The columns to keep, and `Subset.rebased`."""
+    """Return the columns to keep, and `Subset.rebased`."""
     kept = []
     rebased: set[str] = set()
     for block in layout.block_columns:

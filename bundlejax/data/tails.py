@@ -21,12 +21,15 @@ class Tails(NamedTuple):
     limit: Array  # (columns,) from the centre; infinite for a well-behaved column
 
     def clipped(self, values: AnyArray) -> AnyArray:
-        """`values` `(rows, columns)` within the limits."""
+        """Keep `values` `(rows, columns)` within the limits."""
         return xp.clip(values, (self.centre - self.limit)[None], (self.centre + self.limit)[None])
 
 
 def find_tails(values: AnyArray, used: AnyArray, *, centred: bool = False) -> Tails:
-    """Of the `used` `(rows,)` among `values`, about their median or, if `centred`, about zero."""
+    """Find the limits of the heavy columns among the `used` rows of `values`.
+
+    They lie about the median or, if `centred`, about zero.
+    """
     # The used rows come first. An odd stride does not keep to one period of a short panel.
     stride = len(values) // _ENOUGH_ROWS // 6 * 6 + 1
     few, counted = values[::stride], used[::stride, None]
@@ -44,14 +47,17 @@ def find_tails(values: AnyArray, used: AnyArray, *, centred: bool = False) -> Ta
 def usual_limits(
     xp: ModuleType, values: AnyArray, counted: AnyArray, *, centred: bool = False
 ) -> Tails:
-    """Of the `counted` among `values` `(rows, columns)`, heavy or not. A constant's limit is 0."""
+    """Find the limits of the `counted` among `values` `(rows, columns)`, heavy or not.
+
+    A constant's limit is 0.
+    """
     centre = xp.zeros_like(values[0]) if centred else _quantile(values, counted, 0.5)
     distance = xp.abs(values - centre[None])
     return Tails(centre, _MULTIPLE * _quantile(distance, counted & (distance > 0), _QUANTILE))
 
 
 def _quantile(values: AnyArray, counted: AnyArray, share: float) -> AnyArray:
-    """`(columns,)` of the `counted` entries, or zero if there are none."""
+    """Return a quantile `(columns,)` of the `counted` entries, or zero if there are none."""
     counted = xp.broadcast_to(counted, values.shape)
     ordered, count = xp.sort(xp.where(counted, values, np.inf), axis=0), counted.sum(0)
     place = (share * xp.maximum(count - 1, 0).astype(values.dtype)).astype(np.int32)

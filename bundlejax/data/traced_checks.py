@@ -7,12 +7,12 @@ from ..model.layout import Layout
 from .checks import pooled_products
 from .moments import Moments
 
-# Share of a regressor's variance that must be its own, as far as single precision can tell.
+# This share of a regressor's variance must be its own, as far as single precision can tell.
 _OWN_VARIANCE = 1e-5
 
 
 def has_fault(layout: Layout, choice: Array, weight: Array, moments: Moments) -> Array:
-    """Whether the rows hold bad values, or a constant or collinear regressor."""
+    """Tell whether the rows hold bad values, or a constant or collinear regressor."""
     # A panel's trait varies between agents alone, and the estimators judge it.
     is_trait = (moments.literal.size == 0) & moments.whitening.varies
     sizes = jnp.where(is_trait, moments.whitening.size, moments.literal.size)

@@ -20,32 +20,32 @@ from ..model.layout import Layout
 from .checks import pooled_products
 from .tails import Tails
 
-# The least eigenvalue of the columns' correlations.
+# Every eigenvalue of the columns' correlations is raised to at least this.
 _LEAST_VARIANCE = 0.01
-# In roundings of one of those correlations: a smaller eigenvalue is noise.
+# An eigenvalue below this many roundings of a correlation is noise.
 _NOISE = 16
 
 
 class Basis(NamedTuple):
-    """For standardised columns z, the basis z + (z - mean) stretch'."""
+    """For standardised columns z, the basis is z + (z - mean) stretch'."""
 
     stretch: AnyArray  # (columns, columns)
     mean: AnyArray  # (columns,)
 
     def added(self, standardised: AnyArray) -> AnyArray:
-        """`(..., columns)`."""
+        """Return what the basis adds to standardised columns `(..., columns)`."""
         flat = standardised.reshape(-1, len(self.mean)) - self.mean[None]
         return matmul(flat, self.stretch.T).reshape(standardised.shape)
 
     def to_standardised(self, model: Model) -> AnyArray:
-        """`(n, n)`, which turns coefficients in this basis into those on z."""
+        """Return the matrix `(n, n)` that turns coefficients in this basis into those on z."""
         _, column, index = (part[:, 0] for part in model.entries_by_coefficient)
         own = xp.where(index[:, None] == index, self.stretch[np.ix_(column, column)], 0)
         return np.eye(len(column), dtype=own.dtype) + own.T
 
 
 class Whitening(NamedTuple):
-    """The stretch of `Basis`, for columns with these means and standard deviations."""
+    """This is the stretch of `Basis`, for columns with these means and standard deviations."""
 
     stretch: AnyArray  # (columns, columns)
     mean: AnyArray  # (columns,)
@@ -53,7 +53,10 @@ class Whitening(NamedTuple):
     varies: AnyArray  # (columns,)
 
     def basis(self, centre: AnyArray, scale: AnyArray, kept: Sequence[int] = ()) -> Basis:
-        """For z = (x - centre) / scale. The columns `kept` are not mixed with any other."""
+        """Return the basis for z = (x - centre) / scale.
+
+        The columns `kept` are mixed with no other.
+        """
         is_mixed, ratio = ~np.isin(np.arange(len(scale)), kept), self.size / scale
         stretch = self.stretch * (ratio[:, None] / ratio[None])
         stretch = xp.where(np.outer(is_mixed, is_mixed), stretch, 0)
@@ -92,7 +95,7 @@ def find_whitening(layout: Layout, values: AnyArray, used: AnyArray, tails: Tail
     """Whiten each block's regressors among `values` `(rows, columns)`, pooled over its indices."""
     values, tails = stop_gradient((values, tails))
     around = xp.where(used[:, None], values - tails.centre[None], 0)
-    # Shrinking whole rows tames heavy tails, and keeps any dependence between the columns.
+    # Shrinking whole rows cuts heavy tails, and keeps any dependence between the columns.
     shrink = xp.where(used, 1 / xp.maximum((abs(around) / tails.limit[None]).max(1), 1), 0)
     shrink = shrink / xp.linalg.norm(shrink)
     mean, deviation = centre_and_scale(around, shrink**2)

@@ -16,7 +16,7 @@ FEW_CHOICES = 32
 
 
 def as_bits(goods: Bundle) -> int:
-    """The bits that a choice must have to include these goods."""
+    """Return the bits that a choice must have to include these goods."""
     return sum(1 << good for good in goods)
 
 
@@ -26,7 +26,9 @@ def goods_in(choice: int, n_goods: int) -> Bundle:
 
 @functools.cache
 def feasible_choices(n_goods: int, exclusive: tuple[Bundle, ...], most: int | None) -> np.ndarray:
-    """Their codes: at most one good of each `exclusive` group, and at most `most` in all."""
+    """List the codes of the choices with at most one good of each `exclusive` group, and at most
+    `most` in all.
+    """
     codes = np.arange(2**n_goods, dtype=np.int32)
     is_feasible = np.bitwise_count(codes) <= (most or n_goods)
     for group in exclusive:

@@ -19,7 +19,7 @@ SEnters = str | Sequence[Any]
 
 
 class Entry(NamedTuple):
-    """A row of a model's table: `index` includes `coef[coefficient] * regressors[column]`.
+    """In this row of a model's table, an index includes `coef[coefficient] * regressors[column]`.
 
     The fields are numbers, or arrays for several rows.
     """
@@ -31,7 +31,7 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class Model:
-    """The indices of a layout, with S added to some.
+    """A model is the indices of a layout, with S added to some.
 
     Attributes
     ----------
@@ -51,7 +51,7 @@ class Model:
 
     @functools.cached_property
     def table(self) -> tuple[Entry, ...]:
-        """Beta, gamma and then rho. A shared coefficient has a row for each good."""
+        """List beta, gamma and then rho. A shared coefficient has a row for each good."""
         layout = self.layout
         entries = [
             Entry(place, column, index)
@@ -66,12 +66,12 @@ class Model:
 
     @functools.cached_property
     def indices(self) -> tuple[tuple[Entry, ...], ...]:
-        """The table's rows by index. The first of each is the one that sets its scale."""
+        """Return the table's rows by index. The first of each is the one that sets its scale."""
         return self._grouped("index_number")
 
     @functools.cached_property
     def coefficients(self) -> tuple[tuple[Entry, ...], ...]:
-        """The table's rows by coefficient."""
+        """Return the table's rows by coefficient."""
         return self._grouped("coefficient")
 
     def _grouped(self, field: str) -> tuple[tuple[Entry, ...], ...]:
@@ -80,7 +80,7 @@ class Model:
 
     @functools.cached_property
     def normalisers(self) -> tuple[int, ...]:
-        """For each coefficient, the one that it is relative to.
+        """Give each coefficient the one that it is relative to.
 
         That is the first of its index, or for a bare bundle that of its first good.
         """
@@ -100,7 +100,7 @@ class Model:
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        """The vector that each coefficient belongs to."""
+        """Return the vector that each coefficient belongs to."""
         layout = self.layout
         bundles = zip(layout.block_labels, layout.block_positions, strict=True)
         gamma = [label for label, places in list(bundles)[layout.n_good_blocks :] for _ in places]
@@ -108,7 +108,7 @@ class Model:
         return (*["beta"] * len(layout.x_names), *gamma, *rho)
 
     def loadings(self, coef: AnyArray) -> AnyArray:
-        """`(columns, indices + 1, ...)` from `coef` `(n, ...)`.
+        """Arrange `coef` `(n, ...)` as a matrix `(columns, indices + 1, ...)`.
 
         The regressors times this are the indices. The last is zero, to pad lists of indices.
         """
@@ -119,13 +119,16 @@ class Model:
 
     @functools.cached_property
     def entries_by_coefficient(self) -> Entry:
-        """Each field as an `(n, width)` array. A coefficient with fewer entries repeats them."""
+        """Return each field as an `(n, width)` array.
+
+        A coefficient with fewer entries repeats them.
+        """
         width = max(map(len, self.coefficients))
         entries = [[rows[at % len(rows)] for at in range(width)] for rows in self.coefficients]
         return Entry(*np.moveaxis(np.array(entries), -1, 0))
 
     def largest_by_coefficient(self, by_column: AnyArray) -> AnyArray:
-        """`(n,)` the largest of `by_column` `(columns,)` over each coefficient's columns."""
+        """Return `(n,)` the largest of `by_column` `(columns,)` over each coefficient's columns."""
         return by_column[self.entries_by_coefficient.column].max(1)
 
 

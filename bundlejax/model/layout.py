@@ -16,7 +16,7 @@ Columns = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Layout:
-    """Names of the regressors, and their places in the flat `(rows, columns)` table.
+    """A layout names the regressors, and places them in the flat `(rows, columns)` table.
 
     The table holds each good's X, then each bundle's W, then S. Bundles run from small to
     large, and only those with regressors are listed. A block is the indices that share one
@@ -41,14 +41,14 @@ class Layout:
 
     @property
     def x_names(self) -> tuple[str, ...]:
-        """Names of beta's entries."""
+        """Name beta's entries."""
         if self.shared:
             return self.good_names[0]
         return tuple(map(self.column_label, sum(self.index_columns[: self.n_goods], ())))
 
     @property
     def index_goods(self) -> tuple[Bundle, ...]:
-        """The goods that each index is attached to: single goods first, then bundles."""
+        """Return the goods that each index is attached to: single goods first, then bundles."""
         return tuple((good,) for good in range(self.n_goods)) + self.bundles
 
     @property
@@ -57,12 +57,12 @@ class Layout:
 
     @functools.cached_property
     def column_names(self) -> tuple[str, ...]:
-        """The regressor behind each column; a shared X appears once for each good."""
+        """Return the regressor behind each column; a shared X appears once for each good."""
         return sum(self.good_names + self.w_names, ()) + self.s_names
 
     @functools.cached_property
     def index_columns(self) -> tuple[Columns, ...]:
-        """The columns of each index, S aside."""
+        """Return the columns of each index, S aside."""
         return _runs(map(len, self.good_names + self.w_names))
 
     @property
@@ -72,13 +72,15 @@ class Layout:
 
     @property
     def block_indices(self) -> tuple[tuple[int, ...], ...]:
-        """The indices of each block: the goods' first, then each bundle's."""
+        """Return the indices of each block: the goods' first, then each bundle's."""
         alone = tuple((index,) for index in range(len(self.index_goods)))
         return (tuple(range(self.n_goods)), *alone[self.n_goods :]) if self.shared else alone
 
     @functools.cached_property
     def block_columns(self) -> tuple[np.ndarray, ...]:
-        """The columns `(indices, k)` of each block, and then those `(1, k)` of S if it has any."""
+        """Return the columns `(indices, k)` of each block, and then those `(1, k)` of S if it has
+        any.
+        """
         blocks = [[self.index_columns[at] for at in indices] for indices in self.block_indices]
         if self.s_names:
             blocks.append([self.s_columns])
@@ -95,12 +97,12 @@ class Layout:
 
     @functools.cached_property
     def block_positions(self) -> tuple[tuple[int, ...], ...]:
-        """Where each block's coefficients stand in `coef`."""
+        """Return the places of each block's coefficients in `coef`."""
         return _runs(len(self.index_columns[indices[0]]) for indices in self.block_indices)
 
     @property
     def rho_start(self) -> int:
-        """The number of entries in beta and gamma, which rho follows in `coef`."""
+        """Return the number of entries in beta and gamma, which rho follows in `coef`."""
         return self.block_positions[-1][-1] + 1
 
     @property
@@ -117,11 +119,11 @@ class Layout:
 
     @property
     def choices(self) -> np.ndarray:
-        """The codes of the feasible choices."""
+        """Return the codes of the feasible choices."""
         return feasible_choices(self.n_goods, self.exclusive, self.most)
 
     def choice_numbers(self, codes: AnyArray) -> AnyArray:
-        """The places of these codes in `choices`."""
+        """Return the places of these codes in `choices`."""
         places = np.searchsorted(self.choices[:-1], np.arange(2**self.n_goods)).astype(np.int32)
         return xp.asarray(places)[codes]
 
@@ -137,24 +139,24 @@ class Layout:
         return len(self.choices)
 
     def includes(self, sets: Sequence[Bundle]) -> np.ndarray:
-        """`(sets, choices)` 1 where a choice includes all the goods of a set."""
+        """Return `(sets, choices)` ones where a choice includes all the goods of a set."""
         masks = np.array(list(map(as_bits, sets)), np.int32)[:, None]
         return (self.choices & masks == masks).astype(float)
 
     @property
     def goods_bought(self) -> np.ndarray:
-        """`(goods, choices)`."""
+        """Return `(goods, choices)` ones where a choice includes a good."""
         return self.includes(self.index_goods[: self.n_goods])
 
     @property
     def choice_labels(self) -> tuple[str, ...]:
-        """Each choice is named after its goods."""
+        """Name each choice after its goods."""
         choices = self.choices.tolist()
         nothing = "(none)" if "none" in self.goods else "none"
         return tuple(self.label(goods_in(choice, self.n_goods)) or nothing for choice in choices)
 
     def open_choices(self, available: AnyArray | None, offered: AnyArray | None) -> AnyArray | None:
-        """`(choices, rows)` which can be made, or None for all of them.
+        """Tell `(choices, rows)` which choices can be made, or return None if all can.
 
         `available` `(rows,)` holds the codes of the goods on offer, and `offered` `(rows, menu)`
         says which of the menu's choices are.
@@ -168,8 +170,8 @@ class Layout:
         return shown if stocked is None else shown & stocked
 
     def on_offer(self, available: AnyArray | None, offered: AnyArray | None) -> AnyArray | None:
-        """`(rows, indices)` whether an index is in any choice that can be made, or
-        None if all are.
+        """Tell `(rows, indices)` whether an index is in any choice that can be made, or return None
+        if all are.
         """
         if offered is None:
             masks = np.array(self.index_masks, np.int32)[None]
@@ -178,7 +180,7 @@ class Layout:
         return xp.matmul(includes, xp.asarray(self.open_choices(available, offered))).T
 
     def column_label(self, column: int) -> str:
-        """A column's name, with its good or bundle where the name alone is ambiguous."""
+        """Return a column's name, with its good or bundle where the name alone is ambiguous."""
         return self._column_labels[column]
 
     @functools.cached_property

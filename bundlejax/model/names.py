@@ -18,18 +18,18 @@ from .layout import Layout
 
 
 def normalised(name: Any) -> str:
-    """Without stray spaces, and with one spelling for an accent, however it was typed."""
+    """Strip a name of stray spaces, and give an accent one spelling, however it was typed."""
     return unicodedata.normalize("NFC", str(name)).strip()
 
 
 def good_label(value: Any) -> str:
-    """Goods are named by text, and 1, 1.0 and "1" are the same good."""
+    """Name a good by text, so that 1, 1.0 and "1" are the same good."""
     whole = isinstance(value, float) and value.is_integer()
     return normalised(int(value) if whole else value)
 
 
 def bundles_of(layout: Layout, entries: Iterable[Any], role: str, *, by_name: bool) -> list[Bundle]:
-    """The goods of each entry: a good, a tuple of them, or a choice's label such as "a+b".
+    """Return the goods of each entry: a good, a tuple of them, or a choice's label such as "a+b".
 
     Where the user named the goods, and so `by_name`, numbers that are all names of goods mean
     those goods. Any others are positions from 0, as they are for arrays.
@@ -60,7 +60,7 @@ def bundles_of(layout: Layout, entries: Iterable[Any], role: str, *, by_name: bo
 
 
 def choices_of(layout: Layout, entries: Iterable[Any], role: str, *, by_name: bool) -> list[int]:
-    """The places of these choices among the feasible ones."""
+    """Return the places of these choices among the feasible ones."""
     bundles = bundles_of(layout, entries, role, by_name=by_name)
     for at, bundle in enumerate(bundles):
         if not layout.can_buy(bundle):
@@ -74,7 +74,7 @@ def choices_of(layout: Layout, entries: Iterable[Any], role: str, *, by_name: bo
 
 
 def is_number(value: Any) -> bool:
-    """One finite number, or a traced one."""
+    """Tell whether this is one finite number, or a traced one."""
     if is_traced(value):
         return np.ndim(value) == 0
     is_real = isinstance(value, numbers.Real | decimal.Decimal | np.ndarray | Array)
@@ -82,7 +82,7 @@ def is_number(value: Any) -> bool:
 
 
 def amounts_by_good(layout: Layout, amounts: Any, role: str) -> np.ndarray:
-    """`(J,)` from one number for all, or from a dict with every good's name."""
+    """Read amounts `(J,)` from one number for all, or from a dict with every good's name."""
     given = amounts if hasattr(amounts, "items") else dict.fromkeys(layout.goods, amounts)
     given = {good_label(good): value for good, value in given.items()}
     if set(given) != set(layout.goods) or not all(map(is_number, given.values())):
@@ -93,7 +93,7 @@ def amounts_by_good(layout: Layout, amounts: Any, role: str) -> np.ndarray:
 
 
 def rebates_of(layout: Layout, discount: Mapping[Any, Any] | None, *, by_name: bool) -> AnyArray:
-    """`(choices,)` the money off each choice: the sum of the discounts on the bundles in it."""
+    """Return the money off each choice `(choices,)`, which sums the discounts on its bundles."""
     discount = {} if discount is None else discount
     if not isinstance(discount, Mapping):
         raise DataError(f"discount must be a dict, such as {{{layout.label((0, 1))!r}: 5.0}}.")

@@ -123,7 +123,8 @@ def _normal(z: Any) -> Any:
 @functools.cache
 @jax.core.eval_context()
 def _latent_correlation(marginal: Callable, target: float) -> float:
-    """The correlation of two normals whose images under `marginal` have correlation `target`.
+    """Return the correlation of two normals whose images under `marginal` have correlation
+    `target`.
 
     By Mehler's formula the latter is a power series in the former.
     """

@@ -31,7 +31,7 @@ def _draw(key: Array, effect: Array, n: int, goods: int, periods: int) -> tuple:
     keys = iter(jax.random.split(key, 16))
 
     def normals(width: int, shared: float, lasting: float = 0.0) -> Array:
-        """`(n, periods, width)`, with these shares of variance across columns and periods."""
+        """Draw `(n, periods, width)`, with these shares of variance across columns and periods."""
         draws = jax.random.normal(next(keys), (n, periods + 1, width + 1))
         draws = lasting**0.5 * draws[:, :1] + (1 - lasting) ** 0.5 * draws[:, 1:]
         return shared**0.5 * draws[..., :1] + (1 - shared) ** 0.5 * draws[..., 1:]

@@ -149,7 +149,7 @@ def specify(
 
 
 def _is_one_column(frame: Frame, y: str, goods: tuple[str, ...], keys: Keys) -> bool:
-    """Whether `y` is a column of labels."""
+    """Tell whether `y` is a column of labels."""
     if y not in frame.names:
         return False
     column = frame.column(y)
@@ -206,7 +206,7 @@ def _goods(frame: Frame, goods: Any, keys: Keys) -> tuple[str, ...]:
 
 
 def _by_good(x: Mapping, goods: tuple[str, ...]) -> dict[str, Any]:
-    """Each good's formula, in the order of `goods`."""
+    """Return each good's formula, in the order of `goods`."""
     given = {good_label(good): text for good, text in x.items()}
     if strays := [name for name in given if name not in goods]:
         name = strays[0]

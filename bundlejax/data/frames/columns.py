@@ -39,7 +39,7 @@ def as_truth(value: Any) -> float:
 
 
 def outcomes(column: pd.Series) -> np.ndarray:
-    """Zeros and ones, from numbers, booleans, or yes and no in any case."""
+    """Read zeros and ones from numbers, booleans, or yes and no in any case."""
     codes, values = pd.factorize(column)
     truths = np.array([as_truth(value) for value in values], float)[codes]
     if np.isnan(truths).any():
@@ -51,7 +51,7 @@ def outcomes(column: pd.Series) -> np.ndarray:
 
 
 def regressor(column: pd.Series, *, as_category: bool) -> pd.Series:
-    """Floats, or a categorical. `as_category` says that the formula asks for one by `C()`."""
+    """Read floats, or a categorical. `as_category` says that the formula asks for one by `C()`."""
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
         return _finite(column, as_category)
@@ -100,7 +100,7 @@ def is_yes_or_no(values: Iterable[Any]) -> bool:
 
 
 def own_values(column: pd.Series) -> pd.Series:
-    """The column as it is, in NumPy's widest type of its kind."""
+    """Return the column as it is, in NumPy's widest type of its kind."""
     kinds = pd.api.types
     column = (
         column.infer_objects()
@@ -115,7 +115,7 @@ def own_values(column: pd.Series) -> pd.Series:
 
 
 def as_levels(column: pd.Series, levels: pd.Index) -> pd.Series:
-    """The column as a categorical with a fitted model's `levels`."""
+    """Return the column as a categorical with a fitted model's `levels`."""
     codes = places_among(levels, column)
     if (codes < 0).any():
         raise DataError(
@@ -126,7 +126,7 @@ def as_levels(column: pd.Series, levels: pd.Index) -> pd.Series:
 
 
 def places_among(known: Any, column: pd.Series) -> np.ndarray:
-    """Each value's place among the distinct `known` ones, or -1.
+    """Return each value's place among the distinct `known` ones, or -1.
 
     A number is the same held as text, and a day held as a date, a timestamp or text.
     """
@@ -165,7 +165,7 @@ def _as_number(value: Any) -> Any:
 
 
 def are_unequal(one: pd.Series, other: pd.Series) -> bool:
-    """Whether two columns differ in more than their types and their rounding."""
+    """Tell whether two columns differ in more than their types and their rounding."""
     with contextlib.suppress(TypeError, ValueError):
         if any(map(pd.api.types.is_numeric_dtype, (one, other))):
             before, after = (part.to_numpy(float, na_value=np.nan) for part in (one, other))
@@ -186,7 +186,10 @@ def _finite(column: pd.Series, keep_whole: bool) -> pd.Series:
 
 
 def levels_of(column: pd.Series) -> pd.Series:
-    """A categorical's own order stands, and text is sorted. The first level is the reference."""
+    """Make a categorical, whose first level is the reference.
+
+    A declared order stands, and text is sorted.
+    """
     levels = column.astype("category").cat.remove_unused_categories()
     spelling: dict[str, Any] = {}
     for level in levels.cat.categories:
@@ -201,7 +204,7 @@ def levels_of(column: pd.Series) -> pd.Series:
 
 
 def labels(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
-    """Codes from 0 for ids, periods or clusters, in the order of their values, and those values."""
+    """Number ids, periods or clusters from 0 in the order of their values, and list those."""
     if isinstance(column.dtype, pd.CategoricalDtype) and not column.cat.ordered:
         column = column.astype(column.cat.categories.dtype)
     codes, distinct = pd.factorize(column)

@@ -14,7 +14,7 @@ from .formula_text import Use
 
 
 def as_fitted(column: pd.Series, fitted: pd.Series, use: Use) -> pd.Series:
-    """A new column in the type of the `fitted` values."""
+    """Return a new column in the type of the `fitted` values."""
     is_numeric = pd.api.types.is_numeric_dtype
     if use is not Use.VALUE and is_numeric(column) and is_yes_or_no(fitted):
         # An effect sets a column of yes and no to 1 and 0.
@@ -63,7 +63,7 @@ def stacked(given: list[pd.Series], use: Use) -> pd.Series:
 
 
 def _merged_order(given: list[pd.Series], in_use: set[Any]) -> list[Any]:
-    """The levels in use, in the order that the categoricals declare and otherwise sorted."""
+    """Return the levels in use, in the order that the categoricals declare and otherwise sorted."""
     sorter: graphlib.TopologicalSorter = graphlib.TopologicalSorter(dict.fromkeys(in_use, ()))
     for column in given:
         if isinstance(column.dtype, pd.CategoricalDtype):

@@ -5,7 +5,7 @@ import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
-# Smooth wherever they are defined, and of one row alone once they have learned their state.
+# These are smooth wherever they are defined, and read one row alone once they have their state.
 _REGULAR = {
     *("I", "center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "log", "exp"),
     *("log2", "log10", "np.log", "np.log1p", "np.log2", "np.log10", "np.exp", "np.arcsinh"),
@@ -18,7 +18,7 @@ _SUMMARIES = re.compile(
 
 
 def is_regular(node: ast.AST, own: Mapping[str, Any]) -> bool:
-    """Whether an expression is sure to be smooth, and to depend on its own row alone.
+    """Tell whether an expression is sure to be smooth, and to depend on its own row alone.
 
     `own` holds the caller's functions and constants.
     """

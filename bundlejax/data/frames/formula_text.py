@@ -30,7 +30,7 @@ _LOGIC = (ast.BitAnd, ast.BitOr, ast.BitXor, ast.Invert, ast.Subscript)
 
 
 class Use(enum.StrEnum):
-    """How a term wants a column's values."""
+    """This says how a term wants a column's values."""
 
     VALUE = enum.auto()  # as numbers or categories, with yes and no as 1 and 0
     LEVELS = enum.auto()  # the argument of C()
@@ -39,7 +39,7 @@ class Use(enum.StrEnum):
 
 
 class FormulaText:
-    """The sum of some `parts`. A part that is the name of a `known` column is never read as code.
+    """This is the sum of some `parts`. One that names a `known` column is never read as code.
 
     Attributes
     ----------
@@ -135,7 +135,10 @@ class FormulaText:
         return "{" + code + "}"
 
     def _is_column(self, name: str, is_called: bool) -> bool:
-        """A column hides any other name, and the caller's own function hides a transform."""
+        """Tell whether a name is a column, and copy it into `context` if it is the caller's.
+
+        A column hides any other name, and the caller's own function hides a transform.
+        """
         if name in self._known and not is_called:
             return True
         own = self._caller.get(name)
@@ -162,7 +165,7 @@ def _is_plain(name: str) -> bool:
 
 
 def _with_powers(code: str) -> ast.Expression:
-    """The parsed code, where `^` is a power as in R, unless it joins two conditions."""
+    """Parse code in which `^` is a power as in R, unless it joins two conditions."""
     tree = ast.parse(code, mode="eval")
     sides = [
         side
@@ -183,7 +186,7 @@ def _with_powers(code: str) -> ast.Expression:
 
 
 def _centre_spline(node: Any) -> None:
-    """A natural or cyclic spline's columns add up to a constant, which no index has."""
+    """Centre a natural or cyclic spline. Its columns add up to a constant, which no index has."""
     is_spline = isinstance(node, ast.Call) and ast.unparse(node.func) in ("cr", "cs", "cc")
     if is_spline and all(one.arg != "constraints" for one in node.keywords):
         node.keywords.append(ast.keyword("constraints", ast.Constant("center")))

@@ -26,7 +26,7 @@ _filtering = threading.RLock()
 
 
 class Formula:
-    """A formula, with what it has learned of the fitted data.
+    """A formula keeps what it has learned of the fitted data, and applies that to new rows.
 
     Attributes
     ----------
@@ -70,7 +70,7 @@ class Formula:
         return list(dict.fromkeys(name for _, name in self._parsed.uses(aliased).values()))
 
     def fit(self, columns: dict[str, list[pd.Series]], counts: np.ndarray) -> np.ndarray:
-        """The regressors, with each variable's columns stacked end to end.
+        """Return the regressors, with each variable's columns stacked end to end.
 
         The formula keeps what it learns of them, such as means, knots and levels. It learns
         from each row as often as `counts` `(rows,)` says.
@@ -112,7 +112,9 @@ class Formula:
         return values
 
     def _learned_from_repeats(self, table: pd.DataFrame, counts: np.ndarray) -> np.ndarray:
-        """The regressors of the rows, as they are in a table that repeats each `counts` times."""
+        """Return the regressors of the rows, as they are in a table that repeats each `counts`
+        times.
+        """
         share = min(1, max(_MOST_REPEATED, 8 * len(table)) / counts.sum())
         repeats = np.maximum(np.round(share * counts), counts > 0).astype(int)
         rows = np.repeat(np.arange(len(table)), repeats)
@@ -124,7 +126,7 @@ class Formula:
         return repeated[np.minimum(np.cumsum(repeats) - repeats, len(rows) - 1)]
 
     def _refuse_many_levels(self, table: pd.DataFrame) -> None:
-        """Before their dummies are made."""
+        """Refuse a category with too many levels, before its dummies are made."""
         uses = self._parsed.uses()
         levels = {
             alias: len(self._fitted[alias]) if use is not Use.RAW else 1
@@ -148,7 +150,7 @@ class Formula:
         return self._variables_in(self._state.column_names[term + 1])
 
     def apply(self, columns: dict[str, list[pd.Series]]) -> np.ndarray:
-        """The regressors of other rows, under the state that `fit` learned."""
+        """Return the regressors of other rows, under the state that `fit` learned."""
         if self._by_other_rows is not None:
             raise DataError(
                 f"The term {self._by_other_rows!r} depends on other rows than its own, so it "
@@ -208,8 +210,10 @@ class Formula:
         return DataError(f"{self.role}={self.text!r} cannot be evaluated: {first_line} {remedy}")
 
     def _term_by_other_rows(self, table: pd.DataFrame, values: np.ndarray) -> str | None:
-        """One whose values change among other rows: in each half of the table, split at each
-        variable's median and read backwards; and alone, where a term is least or greatest.
+        """Name a term whose values change among other rows.
+
+        It is tried on each half of the table, split at each variable's median and read backwards,
+        and alone on the rows where a term is least or greatest.
         """
         subsets = [np.array([row]) for row in np.unique([values.argmin(0), values.argmax(0)])]
         for alias, (_, name) in self._parsed.uses().items():
@@ -227,7 +231,7 @@ class Formula:
         return None
 
     def _defined(self, table: pd.DataFrame, columns: dict[str, list[pd.Series]]) -> np.ndarray:
-        """The regressors, if all have a value."""
+        """Return the regressors, and refuse any that lacks a value."""
         values = self._evaluated(table).to_numpy()
         if len(offenders := np.argwhere(~np.isfinite(values))):
             row, term = offenders[0]
@@ -251,7 +255,7 @@ class Formula:
 
 
 def _located(names: list[str], row: int, columns: dict[str, list[pd.Series]]) -> str:
-    """The values of these variables in a row of the stacked columns."""
+    """Describe the values of these variables in a row of the stacked columns."""
     sources = []
     for name in names:
         part, place = divmod(row, len(columns[name][0]))

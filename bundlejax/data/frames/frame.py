@@ -14,14 +14,14 @@ import pandas as pd
 from ..._errors import DataError, suggestion
 from ...model.names import normalised
 
-# What `astype(str)` makes of a missing value.
+# `astype(str)` makes these of a missing value.
 _MISSING_AS_TEXT = ("", "nan", "NaN", "<NA>", "NaT")
-# What pandas and polars call a column with no header.
+# pandas and polars give such names to a column with no header.
 _UNNAMED = re.compile(r"Unnamed: \d+|_duplicated_\d+|")
 
 
 class Frame:
-    """A pandas frame, or any that narwhals reads, as pandas columns indexed by position."""
+    """This gives any frame that pandas or narwhals reads as pandas columns, indexed by position."""
 
     def __init__(self, frame: Any, least_columns: int = 2) -> None:
         if isinstance(frame, pd.Series):  # one row, as `iloc` gives it
@@ -84,11 +84,11 @@ class Frame:
         return name
 
     def label(self, row: int) -> Any:
-        """A row as the user's frame names it."""
+        """Name a row as the user's frame does."""
         return int(row) if self.index is None else self.index[row : row + 1].tolist()[0]
 
     def misread(self, wanted: Sequence[str]) -> str:
-        """A sentence on why none of these names is a column, if the headers show why."""
+        """Return a sentence on why none of these names is a column, if the headers show why."""
         for name in self.names:
             if name not in wanted and name.casefold() in map(str.casefold, wanted):
                 return (
@@ -109,7 +109,7 @@ class Frame:
         return ""
 
     def blank_rows(self, candidates: np.ndarray) -> np.ndarray:
-        """Which of the rows `candidates` hold nothing at all, as at the end of a sheet."""
+        """Tell which of the rows `candidates` hold nothing at all, as at the end of a sheet."""
         blank = candidates.copy()
         for place in range(len(self._frame.columns)):
             if blank.any():
@@ -117,7 +117,7 @@ class Frame:
         return blank
 
     def column(self, name: str) -> pd.Series:
-        """The column in a plain type. Nulls, NaNs and blank text are all missing."""
+        """Return the column in a plain type. Nulls, NaNs and blank text are all missing."""
         if self.names.count(name) > 1:
             raise DataError(f"The frame has several columns named {name!r}. Rename or drop one.")
         return self._column_at(self.names.index(name))
@@ -150,7 +150,7 @@ class Frame:
 
     @property
     def numeric_names(self) -> list[str]:
-        """Of the columns of real numbers or truth values that have a name of their own."""
+        """List the columns of real numbers or truth values that have a name of their own."""
         if isinstance(self._frame, pd.DataFrame):
             kinds = [getattr(dtype, "kind", "O") in "biuf" for dtype in self._frame.dtypes]
         else:
@@ -163,7 +163,7 @@ class Frame:
         return [name for name, is_numeric in both if is_numeric and uses[name] == 1]
 
     def units_row(self) -> list[str]:
-        """The first row's text, if it has no number and stands above two columns of them."""
+        """Return the first row's text, if it has no number and stands above two columns of them."""
         units = []
         for column in map(self._column_at, range(len(self.names))):
             numbers = pd.to_numeric(column.iloc[:100].dropna().astype(str), errors="coerce")

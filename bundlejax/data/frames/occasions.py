@@ -15,7 +15,7 @@ _SEPARATORS = ("", "_", ".")
 
 
 def stems(frame: Frame, goods: Sequence[str]) -> list[str]:
-    """Names that could stand for a column per good."""
+    """List the names that could stand for a column per good."""
     ends = "|".join(map(re.escape, goods))
     found = (re.fullmatch(rf"(.+?)[_.]?(?:{ends})", name) for name in frame.names)
     return list(dict.fromkeys(match[1] for match in found if match))
@@ -26,7 +26,7 @@ def own_columns(frame: Frame, name: str, good: str) -> list[str]:
 
 
 def wide_columns(frame: Frame, name: str, goods: Sequence[str], role: str) -> list[str]:
-    """Each good's column for `name`. A name without any is one column that they share."""
+    """Return each good's column for `name`. A name without any is one column that they share."""
     found = [own_columns(frame, name, good) for good in goods]
     for matches in found:
         if len(matches) > 1:
@@ -54,7 +54,7 @@ def wide_columns(frame: Frame, name: str, goods: Sequence[str], role: str) -> li
 
 
 def incomplete_rows(columns: Sequence[pd.Series], drop: bool, among: Any = True) -> np.ndarray:
-    """Which rows lack a value. Unless they are to be dropped, any is an error."""
+    """Tell which rows lack a value. Unless they are to be dropped, any is an error."""
     lacking = np.zeros(len(columns[0]), bool)
     for column in columns:
         absent = column.isna().to_numpy() & among
@@ -111,7 +111,7 @@ def long_rows(
 
 
 def common_value(column: pd.Series, grid: np.ndarray) -> pd.Series:
-    """An occasion's value, which all its rows must share."""
+    """Return an occasion's value, which all its rows must share."""
     codes = pd.factorize(column)[0][grid]
     if len(offenders := np.argwhere(codes != codes[:, :1])):
         occasion, good = offenders[0]

@@ -26,7 +26,7 @@ class Form(enum.Enum):
 
 
 def are_ticked_boxes(columns: Sequence[pd.Series]) -> bool:
-    """Whether no column says no. Were its blanks unknown, everyone would buy everything."""
+    """Tell whether no column says no. Were its blanks unknown, everyone would buy everything."""
     marks = list(map(_marks, columns))
     return any(column.isna().any() for column in columns) and (
         all(len(own) <= 1 for own in marks)
@@ -36,7 +36,7 @@ def are_ticked_boxes(columns: Sequence[pd.Series]) -> bool:
 
 
 def require_some_no(columns: Sequence[pd.Series]) -> None:
-    """Where blanks may be the only way to say no, dropping them would leave only buyers."""
+    """Refuse blanks that may be the only way to say no. Dropping them would leave only buyers."""
     with_blanks = [(_marks(column), column) for column in columns if column.isna().any()]
     # A stray mark may be all that keeps the columns from being read as ticked boxes.
     for marks, column in sorted(with_blanks, key=lambda pair: -len(pair[0])):
@@ -63,7 +63,7 @@ def from_ticks(column: pd.Series) -> pd.Series:
 
 
 def names_goods(column: pd.Series, goods: Sequence[str]) -> bool:
-    """Whether a long frame's outcome is text that names goods, and not each row's yes or no."""
+    """Tell whether a long frame's outcome is text that names goods, not each row's yes or no."""
     texts = [value for value in column.iloc[:1000] if isinstance(value, str | tuple)]
     for text in texts:
         with contextlib.suppress(DataError):
@@ -73,7 +73,7 @@ def names_goods(column: pd.Series, goods: Sequence[str]) -> bool:
 
 
 def require_known_blanks(column: pd.Series, goods: Sequence[str]) -> None:
-    """Where no label says "none", a blank may. Dropping those rows would bias every result."""
+    """Refuse blanks where no label says "none". Dropping those rows would bias every result."""
     if column.isna().any() and from_labels(column.dropna(), goods).any(1).all():
         raise DataError(
             f"The column {column.name!r} is blank in {column.isna().sum():,} rows, and never says "
@@ -83,7 +83,7 @@ def require_known_blanks(column: pd.Series, goods: Sequence[str]) -> None:
 
 
 def from_labels(column: pd.Series, goods: Sequence[str]) -> np.ndarray:
-    """`(rows, goods)` zeros and ones, from labels such as "tv", "tv+net", "tv, net" and "none"."""
+    """Read zeros and ones `(rows, goods)` from labels such as "tv", "tv+net" and "none"."""
     codes, labels = pd.factorize(column.map(_as_text))
     bought = np.zeros((len(labels), len(goods)))
     for code, label in enumerate(labels):

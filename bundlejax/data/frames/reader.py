@@ -105,7 +105,7 @@ def read(frame: Frame, spec: Specification, discrete: Discrete) -> Data:
 
 
 def _excluded(spec: Specification, found: Reading, counts: np.ndarray) -> dict[str, np.ndarray]:
-    """The instruments by name. One that the goods share counts once."""
+    """Return the instruments by name. One that the goods share counts once."""
     excluded: dict[str, np.ndarray] = {}
     for part in spec.instruments.values():
         table = part.fit(found.values, counts).reshape(len(counts), len(spec.goods), -1)

@@ -33,7 +33,7 @@ class FrameSource(Source):
 
     @property
     def _grid(self) -> np.ndarray:
-        """`(occasions, goods)` rows of the frame."""
+        """Return the frame's rows `(occasions, goods)`."""
         return self.reading.grid[self.occasions.position]
 
     @functools.cached_property
@@ -152,7 +152,7 @@ class FrameSource(Source):
         return self._as_fitted(source, self._fitted_positions(frame, rows), to_average)
 
     def _with_stems(self, frame: Frame) -> Frame:
-        """A new column `price` sets every good's own, where the formulas call those `price`."""
+        """Let a new column `price` set every good's own, where the formulas call those `price`."""
         for part in self.specification.good_parts:
             for stem, fields in part.fields.items():
                 own = [field.name for field in fields if field.name != stem]
@@ -172,7 +172,7 @@ class FrameSource(Source):
         return not frame.column(name).isin(self.frame.column(name)).all()
 
     def _fitted_positions(self, frame: Frame, rows: np.ndarray) -> np.ndarray:
-        """For these `rows` of a new frame, the occasion of the fitted frame that each is, or -1."""
+        """Find the occasion of the fitted frame that each of a new frame's `rows` is, or -1."""
         keys = self.specification.keys
         names, own = [name for name in (keys.id, keys.time) if name], self.reading.grid.max(1)
         if names and set(names) <= set(frame.names):
@@ -211,7 +211,7 @@ class FrameSource(Source):
         return np.where(places >= 0, agents[places], -1)
 
     def _clusters(self, frame: Frame, rows: np.ndarray) -> np.ndarray:
-        """`(rows, ways)` of a new frame, by its own columns where it has them."""
+        """Return a new frame's clusters `(rows, ways)`, by its own columns where it has them."""
         keys, ways = self.specification.keys, self.occasions.design.clusters.shape[1]
         codes = [np.arange(len(rows))] + [
             pd.factorize(frame.column(name).iloc[rows], use_na_sentinel=False)[0]

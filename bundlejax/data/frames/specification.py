@@ -20,7 +20,7 @@ from .outcomes import Form, from_labels, from_ticks
 
 
 class Keys(NamedTuple):
-    """Names of the columns that are not regressors, or None."""
+    """These name the columns that are not regressors, or are None."""
 
     id: str | None
     time: str | None
@@ -31,7 +31,10 @@ class Keys(NamedTuple):
 
 
 class Field(NamedTuple):
-    """A value for each occasion: a column, and in a long frame the good whose row holds it."""
+    """A field has a value for each occasion.
+
+    It names a column, and in a long frame the good whose row holds it.
+    """
 
     name: str
     good: int | None = None
@@ -41,7 +44,7 @@ Values = Mapping[Field, pd.Series]
 
 
 class Part(NamedTuple):
-    """A formula, and for each of its variables a field for each good that it is applied to."""
+    """A part is a formula, with each variable's field for each good that it is applied to."""
 
     formula: Formula
     fields: dict[str, list[Field]]
@@ -63,7 +66,7 @@ class Part(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """A frame's choice occasions. `values` holds the complete ones."""
+    """These are a frame's choice occasions. `values` holds the complete ones."""
 
     values: dict[Field, pd.Series]
     grid: np.ndarray  # (occasions, goods) rows of the frame, or -1
@@ -74,7 +77,7 @@ class Reading(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Specification:
-    """A model on a frame. `parts` are in the order of the table's columns: X, each W, then S."""
+    """This is a model on a frame. `parts` follow the table's columns: X, each W, then S."""
 
     outline: Layout  # with no terms yet
     keys: Keys
@@ -117,7 +120,7 @@ class Specification:
         return self.parts[: 1 if self.shared else len(self.goods)]
 
     def layout(self) -> Layout:
-        """With the names of the terms, once the formulas are fitted."""
+        """Add the names of the terms to the outline, once the formulas are fitted."""
         names = [part.formula.names for part in self.parts]
         n_own, end = len(self.good_parts), len(self.good_parts) + len(self.outline.bundles)
         return dataclasses.replace(
@@ -128,7 +131,7 @@ class Specification:
         )
 
     def read(self, frame: Frame, fields: Iterable[Field]) -> Reading:
-        """The values of `fields` on each occasion that has them all."""
+        """Return the values of `fields` on each occasion that has them all."""
         fields = list(dict.fromkeys([*fields, *self.offer_fields]))
         columns = {name: frame.column(name) for name in dict.fromkeys(f.name for f in fields)}
         filled = ~frame.blank_rows(next(iter(columns.values())).isna().to_numpy())
@@ -195,7 +198,7 @@ class Specification:
                 columns[outcome.name] = _filled(column, blank, pd.Series([0], dtype=object))
 
     def _own_fields(self, index: int) -> set[Field]:
-        """Those of one index's regressors and instruments that nothing else uses."""
+        """Return the fields of one index's regressors and instruments that nothing else uses."""
         own, others = set[Field](), set[Field]()
         for at, part in enumerate([*self.parts, *self.instruments.values()]):
             is_stacked = at >= len(self.parts) or (self.shared and at == 0)
@@ -206,13 +209,15 @@ class Specification:
         return {field for field in own - others if Field(field.name) not in others}
 
     def bought(self, values: Values) -> np.ndarray:
-        """`(occasions, goods)` zeros and ones."""
+        """Return zeros and ones `(occasions, goods)`."""
         if self.form is Form.LABELS:
             return from_labels(values[self.outcomes[0]], self.goods)
         return np.stack([outcomes(values[field]) for field in self.outcomes], 1)
 
     def offers(self, values: Values, count: int) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """`(occasions, goods)` which are available, and `(occasions, menu)` which are offered."""
+        """Tell which goods are available `(occasions, goods)`, and which choices are offered
+        `(occasions, menu)`.
+        """
 
         def table(fields: Sequence[Field | None]) -> np.ndarray | None:
             flags = [np.zeros(count) if one is None else outcomes(values[one]) for one in fields]
@@ -223,7 +228,7 @@ class Specification:
     def _long_rows(
         self, frame: Frame, fields: list[Field], filled: np.ndarray
     ) -> tuple[np.ndarray, dict, int]:
-        """The grid, the rows in which each column is needed, and the rows of no occasion."""
+        """Return the grid, the rows in which each column is needed, and the rows of no occasion."""
         good = frame.column(str(self.keys.good))
         names = good.astype(object).map(good_label, na_action="ignore")
         listed = (names.isin(self.goods) | names.isna()).to_numpy() & filled
@@ -237,7 +242,7 @@ class Specification:
 
 
 def _empty_cells(columns: dict[str, pd.Series], counts: str) -> np.ndarray:
-    """Rows that count nobody, and that lack a value or hold a level that nobody has."""
+    """Mark the rows that count nobody, and that lack a value or hold a level that nobody has."""
     is_nobody = (columns[counts] == 0).fillna(False).to_numpy(bool)
     is_odd = np.zeros(len(is_nobody), bool)
     for column in columns.values() if is_nobody.any() else ():
@@ -248,7 +253,7 @@ def _empty_cells(columns: dict[str, pd.Series], counts: str) -> np.ndarray:
 
 
 def _median(ordered: pd.Series, counts: pd.Series | None) -> pd.Series:
-    """The middle one of some rows' values, as a series of one; or of none if there are none."""
+    """Return the middle one of some rows' values as a series, which is empty if they are."""
     each = 1 if counts is None else pd.to_numeric(counts[ordered.index], errors="coerce").fillna(0)
     through = np.cumsum(np.broadcast_to(each, len(ordered)))
     return ordered[through > through.max(initial=0) / 2][:1]
@@ -266,7 +271,7 @@ def _filled(column: pd.Series, rows: np.ndarray, filler: pd.Series) -> pd.Series
 
 
 def weights_and_counts(values: Values, keys: Keys, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Ones where there is no such column."""
+    """Read the weights and the counts, which are ones where there is no such column."""
 
     def numbers(role: str, checked: Callable[[np.ndarray, str], np.ndarray]) -> np.ndarray:
         if (name := getattr(keys, role)) is None or Field(name) not in values:

@@ -25,7 +25,10 @@ class Variables:
 
     @functools.cached_property
     def keys(self) -> dict[Field, Key]:
-        """In a long frame, a column that never differs between the available goods is one."""
+        """Give each field its key.
+
+        In a long frame, a column that never differs between the available goods is one variable.
+        """
         fields = list(dict.fromkeys(self.specification.regressor_fields))
         keys: dict[Field, Key] = {field: (field,) for field in fields}
         if self.specification.keys.good is None:
@@ -43,7 +46,7 @@ class Variables:
 
     @functools.cached_property
     def by_column(self) -> list[list[Hashable]]:
-        """The variables that each regressor is made of."""
+        """Return the variables that each regressor is made of."""
         return [
             list(
                 dict.fromkeys(

@@ -71,7 +71,7 @@ def find_scaling(data: Data, link: Link) -> Scaling:
 
 
 def standardised(scaling: Scaling, high: AnyArray, low: AnyArray | float = 0) -> AnyArray:
-    """`(rows, columns)`, in the scaling's basis."""
+    """Return regressors `(rows, columns)` in the scaling's basis."""
     plain = ((high - scaling.centre[None]) + low) / scaling.scale[None]
     if scaling.basis is None or not (is_tracing() or scaling.basis.stretch.any()):
         return plain
@@ -83,7 +83,8 @@ def n_stage_means(data: Data) -> int:
 
 
 def agent_means(data: Data, scaling: Scaling) -> AnyArray:
-    """`(agents, means)` of the standardised regressors, and then of a first stage's columns.
+    """Return the agents' means `(agents, means)` of the standardised regressors, and then of a
+    first stage's columns.
 
     A cross-section has none.
     """
@@ -102,7 +103,7 @@ def agent_means(data: Data, scaling: Scaling) -> AnyArray:
 
 
 def features_at(data: Data, scaling: Scaling, means: AnyArray, rows: AnyArray) -> AnyArray:
-    """`(features, rows)`, with zeros in unused rows."""
+    """Return the features `(features, rows)`, with zeros in unused rows."""
     features = standardised(scaling, take(data.high, rows), take(data.low, rows))
     if data.is_panel:
         agent = xp.minimum(take(data.origin, rows)[:, 1], len(means) - 1)

@@ -129,7 +129,7 @@ def network_for(options: MLP, training: Training) -> Network:
 
 @jit(static_argnames="n_choices")
 def probabilities(options: MLP, n_choices: int, networks: Array, features: Array) -> Array:
-    """`(networks, rows, choices)`."""
+    """Return each network's probabilities `(networks, rows, choices)`."""
     logits = network(options, features.shape[1], n_choices, features.dtype).logits
     predict = jax.vmap(lambda weights, row: jax.nn.softmax(logits(weights, row)), (0, None))
     return jax.lax.map(
@@ -149,7 +149,7 @@ class Weighted(NamedTuple):
 
 
 class Fold(NamedTuple):
-    """The rows of one network."""
+    """A fold holds the rows of one network."""
 
     checked: Weighted  # some of those held out
     polished: Weighted  # in a fixed random order, with weights that sum to `Training.size`
@@ -184,7 +184,7 @@ class _Progress(NamedTuple):
 
 @pytree
 class _Learning:
-    """One network. A step takes some batches, and then checks the fit to the held-out rows."""
+    """This trains one network. A step takes some batches, and then checks the held-out fit."""
 
     options: MLP = static()
     key: Array
@@ -196,7 +196,10 @@ class _Learning:
         return network_for(self.options, self.training)
 
     def _optimizer(self) -> tuple[Any, Callable[[Array], Any]]:
-        """The optimizer, and the form in which it sees weights. A user's gets the layers apart."""
+        """Return the optimizer, and the form in which it sees weights.
+
+        A user's gets the layers apart.
+        """
         import optax
 
         if self.options.optimizer is not None:
@@ -245,7 +248,7 @@ class _Learning:
             def loss(layers: Any) -> Array:
                 return self._penalised_loss(ravel_pytree(layers)[0], batch)
 
-            gradient = shown(self._slope(weights, batch))
+            gradient = shown(self._gradient(weights, batch))
             change, inner = optimizer.update(
                 gradient, inner, shown(weights), value=loss(weights), grad=gradient, value_fn=loss
             )
@@ -270,7 +273,7 @@ class _Learning:
         adam = optax.adam(lambda step: rates[step], b1=0.92, b2=0.99)
 
         def descend(carry: tuple[Array, Any], _: Array) -> tuple[Array, Any]:
-            change, inner = adam.update(self._slope(carry[0], self.fold.polished), carry[1])
+            change, inner = adam.update(self._gradient(carry[0], self.fold.polished), carry[1])
             return carry[0] + change, inner
 
         weights = scan(descend, (stopped.best, adam.init(stopped.best)), rates)[0]
@@ -286,5 +289,5 @@ class _Learning:
         penalty = (self._network.decay * weights**2).sum() / (2 * self.training.size)
         return self._cross_entropy(weights, some) + penalty
 
-    def _slope(self, weights: Array, some: Weighted) -> Array:
+    def _gradient(self, weights: Array, some: Weighted) -> Array:
         return jax.grad(self._penalised_loss)(weights, some)

@@ -13,7 +13,7 @@ from jax.flatten_util import ravel_pytree
 
 from ...._keys import as_key
 
-# Only enough to keep the weights finite where a choice is perfectly predicted.
+# This is only enough to keep the weights finite where a choice is perfectly predicted.
 _LINEAR_DECAY = 0.3
 
 

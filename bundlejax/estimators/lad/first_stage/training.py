@@ -11,15 +11,15 @@ from ....data.container import Data, deviations, resampled_weight
 from ....data.whitening import centre_and_scale, stretch_of
 from ..loss import occasions, unpadded_occasions
 
-# In limits of a heavy tail: how far a first stage's input is the regressor itself.
+# Up to this many limits of a heavy tail, a first stage's input is the regressor itself.
 _LINEAR_RANGE = 3
-# An eigenvalue of the regressors' correlations: about that of a variance inflation factor of 10.
+# This eigenvalue of the regressors' correlations goes with a variance inflation factor near 10.
 _NARROW = 0.05
 _FEWEST_ROWS, _DRAWS_PER_ROW = 2**14, 2
 
 
 class Training(NamedTuple):
-    """Occasions whose choice is to be predicted."""
+    """These are the occasions whose choice is to be predicted."""
 
     features: Array  # (n, d) standardised
     discrete: Array  # (d,)
@@ -43,7 +43,7 @@ class Prediction(NamedTuple):
 
 
 def skill(chosen: Array, probabilities: Array, weight: Array, shares: Array) -> Array:
-    """The share of the squared error of predicting `shares` that `probabilities` remove."""
+    """Return the share of the squared error of predicting `shares` that `probabilities` remove."""
 
     def error(prediction: Array) -> Array:
         return xp.where(weight != 0, weight * ((chosen - prediction) ** 2).sum(1), 0).sum()

@@ -17,11 +17,12 @@ from ....execution.tiles import Stored, Tile
 from .mlp import MLP, Fold, Weighted, network_for
 from .training import Training
 
-# Rows at a time, and the most that the curvature is measured on.
-_TILE, _CURVATURE_ROWS = 512, 4096
-# Adding a constant to every logit changes nothing, so the curvature needs a floor.
+# The Hessian is measured on tiles of this many rows, and on at most this many in all.
+_TILE = 512
+_HESSIAN_ROWS = 4096
+# Adding a constant to every logit changes nothing, so the Hessian needs a floor.
 _RIDGE = 0.05
-# The curvature has the square of this many numbers. A larger network is trained again.
+# The Hessian has the square of this many numbers. A larger network is trained again.
 MOST_WEIGHTS = 4096
 
 
@@ -29,7 +30,7 @@ class Anchor(NamedTuple):
     """Each field has a first axis for the networks."""
 
     weights: Array  # (p,)
-    inverse: Array  # (p, p) of the curvature of the penalised log likelihood
+    inverse: Array  # (p, p) of the Hessian of the penalised log likelihood
     trained: Weighted
 
 
@@ -38,11 +39,11 @@ def anchor(options: MLP, networks: Array, training: Training) -> Anchor:
 
     def of_network(fold: Array) -> Anchor:
         weights, trained = xp.asarray(networks)[fold], Fold.of(options, training, fold).polished
-        rows, weight = (part[:_CURVATURE_ROWS] for part in trained)
+        rows, weight = (part[:_HESSIAN_ROWS] for part in trained)
         few = Weighted(rows, weight * trained.weight.sum() / weight.sum())
-        curvature = floor + on_host(_information(options, weights, training, few))
+        hessian = floor + on_host(_information(options, weights, training, few))
         return Anchor(
-            weights, solve_positive(curvature, xp.eye(len(floor), dtype=floor.dtype)), trained
+            weights, solve_positive(hessian, xp.eye(len(floor), dtype=floor.dtype)), trained
         )
 
     return map_rows(of_network, xp.arange(options.networks, dtype=np.int32))
@@ -60,8 +61,8 @@ def _information(options: MLP, weights: Array, training: Training, some: Weighte
     def on_tile(tile: Tile) -> Array:
         features, weight = take(training.features, tile.table.rows), tile.table.weight
         predicted = jax.nn.softmax(logits(weights, features))[..., None]
-        slopes = jax.vmap(jax.jacrev(logits), (None, 0))(weights, features)
-        centred = slopes - (predicted * slopes).sum(1, keepdims=True)
+        jacobians = jax.vmap(jax.jacrev(logits), (None, 0))(weights, features)
+        centred = jacobians - (predicted * jacobians).sum(1, keepdims=True)
         factor = (jnp.sqrt(weight[:, None, None] * predicted) * centred).reshape(-1, len(weights))
         return matmul(factor.T, factor)
 
@@ -72,7 +73,9 @@ def _information(options: MLP, weights: Array, training: Training, some: Weighte
 def resampled(
     options: MLP, fitted: Anchor, training: Training, multipliers: Array, features: Array
 ) -> Array:
-    """`(group, rows, choices)` at `features` `(rows, d)`, under `multipliers` `(group, agents)`."""
+    """Return the probabilities `(group, rows, choices)` at `features` `(rows, d)`, under
+    `multipliers` `(group, agents)`.
+    """
     logits, by_unit = network_for(options, training).logits, multipliers.T - 1
 
     def log_likelihood(weights: Array, row: Array) -> Array:
