@@ -28,9 +28,7 @@ def optimal_prices(
         market = Market(group, variable, cost, scheme, everything, held)
         best = separate = solve_market(market)
         if scheme != "separate":
-            prices: dict[Bundle, float] = {
-                goods: price for goods, price in held.items() if len(goods) == 1
-            }
+            prices: dict[Bundle, float] = {one: held[one] for one in held if len(one) == 1}
             separate = solve_market(Market(group, variable, cost, "separate", everything, prices))
         gain = (best.profits - separate.profits)[:, 0]
         columns = uncertainty.columns(np.c_[best.terms, best.profits, gain])

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import itertools
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING
 
@@ -205,13 +204,10 @@ def complementarity(question: Question, variable: Variable) -> "pd.DataFrame":
     can_buy = list(map(layout.can_buy, pairs))
     if not question.uncertainty.has_draws and any(can_buy):
         warn('Without replicates there are no intervals, so the verdicts are "undecided".')
-    verdicts = [
-        verdict(low, high) if is_open else "substitutes"
-        for low, high, is_open in zip(
-            columns["conf_low"], columns["conf_high"], itertools.cycle(can_buy)
-        )
-    ]
-    ceiling = np.where(np.resize(can_buy, len(verdicts)), np.inf, np.fmax(columns["estimate"], 0))
+    is_open = np.tile(can_buy, len(question.groups.labels))
+    judged = list(map(verdict, columns["conf_low"], columns["conf_high"]))
+    verdicts = np.where(is_open, judged, "substitutes").tolist()
+    ceiling = np.where(is_open, np.inf, np.fmax(columns["estimate"], 0))
     columns["conf_high"] = np.minimum(columns["conf_high"], ceiling)
     if layout.is_restricted or layout.n_goods > FEW_GOODS:
         columns["p_adjusted"] = holm(columns["p_value"])

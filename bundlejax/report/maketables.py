@@ -41,13 +41,10 @@ class MaketablesPlugin(Record):
             "n_clusters": self._sample.n_clusters,
             "method": method_label(self.fit),
             "replicates": None if self.draws is None else len(self.draws.coef),
-            "notes": self._cautions(),
+            # A table for a paper has no room for the summary's notes.
+            "notes": in_few_words(all_cautions(self)) or "none",
             "bundle_p": None if self.test is None else float(self.test.pvalue),
         }.get(key)
-
-    def _cautions(self) -> str:
-        """In a few plain words, since a table for a paper has no room for the summary's notes."""
-        return in_few_words(all_cautions(self)) or "none"
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:

@@ -133,7 +133,7 @@ class RefereeTables(DemandTables):
         >>> results.subgroups("urban").columns[:3].tolist()
         ['urban', 'term', 'contrast']
         """
-        fitted = self._fitted_data("subgroups", None if data is None else as_data(data))
+        fitted = self._fitted_data("subgroups", as_data(data))
         return subgroups.subgroups(self, fitted, by, self._level(level), progress)
 
     def robustness(
@@ -167,7 +167,7 @@ class RefereeTables(DemandTables):
         >>> results.robustness().setting.unique().tolist()  # doctest: +SKIP
         ['fitted', 'flexible link', 'normal link']
         """
-        fitted = self._fitted_data("robustness", None if data is None else as_data(data))
+        fitted = self._fitted_data("robustness", as_data(data))
         return refits.robustness(self, fitted, self._level(level), progress)
 
     def _required_draws(self, purpose: str) -> Draws:

@@ -6,11 +6,11 @@ import textwrap
 
 import numpy as np
 
+from ..estimators.base.interface import Facts
 from ..storage.record import Record
 from .coefficients import coefficient_columns
 
 Cells = list[list[str]]
-Facts = list[tuple[str, str]]
 
 _WIDTH = 92
 _TEXT_COLUMNS = 2

@@ -26,10 +26,6 @@ def diagnose(
     """The fit's status, and its attributes that say which coefficients raised a flag."""
     family, parameters = settings.options, top.point
     places = family.places
-
-    def errors(slopes: AnyArray) -> AnyArray:
-        return xp.linalg.norm(matmul(slopes, estimate.root), axis=-1)
-
     layout, undetermined = family.link.model.layout, _is_undetermined(estimate.curvature)
     linear = family.shape_start + len(family.link.sets)
     hidden = (
@@ -43,7 +39,7 @@ def diagnose(
         matmul(mapping, parameters) * direction * coef > FLAGS.strong * error
     )
     (_, interaction), slopes = linearised(pair_summaries, family, parameters)
-    correlation_error, interaction_error = errors(slopes)
+    correlation_error, interaction_error = xp.linalg.norm(matmul(slopes, estimate.root), axis=-1)
     confounded = (correlation_error > FLAGS.vague_correlation) & (
         abs(interaction) < FLAGS.clear_interaction * interaction_error
     )

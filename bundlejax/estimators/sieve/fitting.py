@@ -95,21 +95,16 @@ def likelihood_of(
 
 
 def estimate_sieve(data: Data, settings: Settings, plan: Plan) -> Fit:
-    if is_tracing():
-        return _fit_traced(data, settings, plan)
-    return _fit(data, settings, plan, np.zeros(settings.options.size))
+    return (_compiled_fit if is_tracing() else _fit)(data, settings, plan)
 
 
-@jit(static_argnames="plan")
-def _fit_traced(data: Data, settings: Settings, plan: Plan) -> Fit:
-    return _fit(data, settings, plan, jnp.zeros(settings.options.size, data.high.dtype))
-
-
-def _fit(data: Data, settings: Settings, plan: Plan, no_tilt: AnyArray) -> Fit:
+def _fit(data: Data, settings: Settings, plan: Plan) -> Fit:
     family = settings.options
     moving = likelihood_of(data, family, plan)
     likelihood = stop_gradient(moving)
-    peaks = maximise(likelihood, no_tilt, plan.threads(plan.footprint))
+    # The search runs in the precision of its linear term, which in NumPy is double.
+    no_linear_term = xp.zeros(family.size, data.high.dtype if is_tracing() else float)
+    peaks = maximise(likelihood, no_linear_term, plan.threads(plan.footprint))
     top, data = peaks.best, on_host(data)
     estimate = with_variance(likelihood, top.point, top.steps)
     estimate = with_rival(estimate, family, peaks, ratio_jacobian(family, estimate))
@@ -136,6 +131,9 @@ def _fit(data: Data, settings: Settings, plan: Plan, no_tilt: AnyArray) -> Fit:
         found=found,
         **by_coefficient,
     )
+
+
+_compiled_fit = jit(_fit, static_argnames="plan")
 
 
 def with_clusters_of(fit: Fit, data: Data, plan: Plan) -> Fit:

@@ -141,7 +141,7 @@ class Link:
     @functools.cached_property
     def penalty(self) -> tuple[Shape, Shape]:
         """Each parameter's centre and standard deviation."""
-        usual, wide = self._root_penalty
+        usual, wide = self._loading_penalty
         fresh, lasting = (slice(None if count > 1 else 0) for count in (self.points, self.lasting))
         is_vague = [len(goods) <= 2 or self.kind == "logit" for goods in self.sets]
         n_scales = min(self.n_scaled, 1) if self.money else self.n_scaled
@@ -158,14 +158,14 @@ class Link:
         return centre._replace(root=usual[fresh], lasting=usual[lasting] / 2), spread
 
     @property
-    def _root_penalty(self) -> tuple[np.ndarray, np.ndarray]:
+    def _loading_penalty(self) -> tuple[np.ndarray, np.ndarray]:
         """At L = 0 the likelihood is flat in the correlation, so the centre is another point."""
         shape = (self.n_goods, self.dimensions)
         usual = PENALTIES.usual_root * (np.full(shape, 1 / 2) if self.factors else np.eye(*shape))
         return usual.ravel(), np.full(usual.size, PENALTIES.root)
 
     @property
-    def _root_places(self) -> tuple[np.ndarray, np.ndarray]:
+    def loading_places(self) -> tuple[np.ndarray, np.ndarray]:
         """`(J, dimensions)` each entry's place in `Shape.root`, and whether it counts."""
         places = np.arange(self.n_goods * self.dimensions).reshape(self.n_goods, -1)
         return places, np.ones(places.shape)
@@ -204,7 +204,7 @@ class Link:
         """`(J, m, nodes)` z, H(z) and y for each good."""
 
         def for_goods(nodes: np.ndarray, is_used: bool) -> np.ndarray:
-            return (self._root_places[1][..., None] * nodes.T)[:, : None if is_used else 0]
+            return (self.loading_places[1][..., None] * nodes.T)[:, : None if is_used else 0]
 
         parts = [
             for_goods(self.grid.nodes, self.points > 1),
@@ -216,7 +216,7 @@ class Link:
     @functools.cached_property
     def taste_places(self) -> np.ndarray:
         """`(J, m)` which entry of L, h and K, end to end, multiplies each of `taste_basis`."""
-        shape, matrix = self.penalty[0], self._root_places[0]
+        shape, matrix = self.penalty[0], self.loading_places[0]
         hermite = shape.root.size + np.arange(shape.hermite.size).reshape(shape.hermite.shape)
         lasting = shape.root.size + hermite.size + matrix
         return np.hstack([matrix[:, : shape.root.size], hermite, lasting[:, : shape.lasting.size]])

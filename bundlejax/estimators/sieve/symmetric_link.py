@@ -59,15 +59,15 @@ class SymmetricLink(Link):
         )
 
     @property
-    def _root_penalty(self) -> tuple[np.ndarray, np.ndarray]:
+    def _loading_penalty(self) -> tuple[np.ndarray, np.ndarray]:
         usual = np.equal(*np.triu_indices(self.n_goods)) * 1.0
         if self.factors:
             usual = np.c_[np.ones(self.n_goods), (-1.0) ** np.arange(self.n_goods) / 2].ravel() / 2
         return _USUAL_ROOT * usual, np.where(usual, self.taste_spread * _OWN_ROOT, _CROSS_ROOT)
 
     @property
-    def _root_places(self) -> tuple[np.ndarray, np.ndarray]:
-        (places, counts), count = super()._root_places, self.n_goods
+    def loading_places(self) -> tuple[np.ndarray, np.ndarray]:
+        (places, counts), count = super().loading_places, self.n_goods
         if self.factors:
             return places, np.tril(counts)
         upper = np.zeros_like(places)

@@ -49,11 +49,10 @@ def pair_summaries(link: Link, flat: AnyArray) -> AnyArray:
 
 def lasting_share(link: Link, flat: AnyArray) -> AnyArray:
     """`()` of the variance of the goods' utilities."""
-    lasting = link.unflatten(flat).lasting[
-        link.taste_places[:, -link.dimensions :] - link.taste_places[:, -link.dimensions :].min()
-    ]
-    tastes = (lasting[..., None] * link.taste_basis[:, -link.dimensions :]).sum(1)
-    return matmul(tastes**2, link.grid.weights).sum() / _at_average(link, flat)[0].trace()
+    places, counts = link.loading_places
+    # The nodes have an identity covariance, so the variance of K y is the sum of K's squares.
+    loadings = link.unflatten(flat).lasting[places] * counts
+    return (loadings**2).sum() / _at_average(link, flat)[0].trace()
 
 
 def linearised(

@@ -8,7 +8,7 @@ import numpy as np
 from ..._errors import DataError, kept_warnings
 from ..._namespace import on_host
 from ...data.container import Data
-from ...estimators.base.fit import Fit, require_same_data
+from ...estimators.base.fit import Fit
 from ...estimators.registry import estimator_of
 from ...execution.plan import Resources
 from ...execution.runtime import on_host_cores
@@ -34,16 +34,13 @@ def plot_results(results: Record, kind: str | None, data: Data | None) -> "Figur
     table = coefficient_columns(results.fit, results.draws, results.level, results.interval)
     free = np.flatnonzero(~table["normalised"]).tolist()
     available = {"profile": data is not None, "bootstrap": results.draws is not None}
-    possible = [name for name, is_available in available.items() if is_available]
-    kinds = [kind] if kind else possible
+    kinds = [kind] if kind else [name for name in available if available[name]]
     if kind == "coefficients" or not kinds or not free:
         return plot_coefficients({method_label(results.fit): results})
     if kind in ("profile", "bandwidth") and data is None:
         raise DataError(f"A {kind} plot needs the data, which files do not hold. Pass data=.")
     if kind == "bootstrap" and results.draws is None:
         raise DataError("These results have no draws. Estimate with replicates above 0.")
-    if data is not None:
-        require_same_data(results.fit, data)
 
     figure, grid = panels(len(free), len(kinds))
     for row, one in zip(grid, kinds, strict=True):

@@ -58,22 +58,16 @@ class Sums(NamedTuple):
 
 def standardised(data: Data, model: Model, rows: Array) -> Array:
     """`(..., columns)` the regressors of `rows`: centred, in units of their sizes, and whitened."""
-    centre, size = data.moments.tails.centre, column_sizes(data, model)
-    lead, basis = (None,) * rows.ndim, basis_of(data, model)
-    plain = ((take(data.high, rows) - centre[lead]) + take(data.low, rows)) / size[lead]
+    lead = (None,) * rows.ndim
+    centred = (take(data.high, rows) - data.moments.tails.centre[lead]) + take(data.low, rows)
+    plain = centred / data.layout.largest_in_block(data.moments.size)[lead]
+    basis = basis_of(data, model)
     return plain + basis.added(plain) if is_tracing() or basis.stretch.any() else plain
 
 
 def basis_of(data: Data, model: Model) -> Basis:
-    return data.moments.whitening.basis(data.moments.tails.centre, column_sizes(data, model))
-
-
-def column_sizes(data: Data, model: Model) -> Array:
-    """Columns that share a coefficient share their size."""
-    places = {entry.column: entry.coefficient for entry in model.table}
-    return model.largest_by_coefficient(data.moments.size)[
-        np.array([places[c] for c in sorted(places)])
-    ]
+    sizes = model.layout.largest_in_block(data.moments.size)
+    return data.moments.whitening.basis(data.moments.tails.centre, sizes)
 
 
 class _Cells(NamedTuple):
