@@ -7,19 +7,26 @@ import numpy as np
 from .._namespace import put
 from .market import Market, Profits, Seller
 
-# Profit is not concave: a search scores this many points, and climbs from the best few.
-_CANDIDATES, _STARTS = 32, 3
+# Profit is not concave, so a search scores this many points, and climbs from the best few.
+_CANDIDATES = 32
+_STARTS = 3
 # Rivals start from these quantiles of the observed prices.
 _OPENINGS = (0.5, 0.05, 0.95)
-_MOST_ROUNDS, _MOST_SWEEPS, _MOST_STEPS = 40, 200, 6
-# In the terms' units: of a difference, of a move that is negligible, and between distinct answers.
-_STEP, _SETTLED, _APART = 0.01, 2e-3, 0.25
-# Shares of a profit: what a distant peak may fall short by, or a better reply gain.
-_RIVAL_SHARE, _BETTER = 0.002, 0.001
+_MOST_ROUNDS = 40
+_MOST_SWEEPS = 200
+_MOST_STEPS = 6
+# These three distances are in the terms' units.
+_STEP = 0.01  # of a difference
+_SETTLED = 2e-3  # of a move that is negligible
+_APART = 0.25  # between distinct answers
+# A distant peak is a rival if it falls short by less than this share of the profit.
+_RIVAL_SHARE = 0.002
+# A reply is better if it gains this share.
+_BETTER = 0.001
 
 
 class Solution(NamedTuple):
-    """Each version's own answer."""
+    """It holds each version's own answer."""
 
     terms: np.ndarray  # (versions, terms)
     profits: np.ndarray  # (versions, sellers)
@@ -31,31 +38,29 @@ class Solution(NamedTuple):
 
 
 def solve_market(market: Market) -> Solution:
-    """Search on a sample of the occasions, finish on all, and step on a quadratic for
-    each version.
-    """
+    """Search on a sample of the occasions, finish on all, and step on each version's quadratic."""
     search = _best_of_one if len(market.sellers) == 1 else _equilibrium
     terms, has_rival, is_found = search(market)
-    local = _Local(market, terms)
-    terms, at = local.finished(terms)
+    game = _QuadraticGame(market, terms)
+    terms, at = game.finished(terms)
 
     value, free = market.profit_versions(terms), np.flatnonzero(np.isnan(market.held))
-    slopes, steps = np.tile(at.gradient, (len(value), 1, 1)), market.inward(terms, _STEP)
+    gradient, steps = np.tile(at.gradient, (len(value), 1, 1)), market.inward(terms, _STEP)
     for term in free:
         change = market.profit_versions(terms + steps * (np.arange(len(terms)) == term)) - value
-        slopes[..., term] += (change - change[0]) / steps[term]
-    moves = local.moves(terms, slopes)
+        gradient[..., term] += (change - change[0]) / steps[term]
+    moves = game.moves(terms, gradient)
     moves -= moves[0]
     gains = (
-        np.einsum("vst,vt->vs", slopes, moves)
-        + np.einsum("vt,stu,vu->vs", moves, local.hessians, moves, optimize=True) / 2
+        np.einsum("vst,vt->vs", gradient, moves)
+        + np.einsum("vt,stu,vu->vs", moves, game.hessians, moves, optimize=True) / 2
     )
 
     at_edge = np.zeros(len(terms), bool)
     for limit in market.scheme.limits:
         if (
             limit.edge_of in free
-            and limit.slopes @ terms - limit.least < _SETTLED * abs(limit.slopes) @ market.units
+            and limit.weights @ terms - limit.least < _SETTLED * abs(limit.weights) @ market.units
         ):
             at_edge[limit.edge_of] = True
     terms = np.where(abs(terms) < 1e-9 * market.units, 0, terms)  # A discount of none.
@@ -63,23 +68,23 @@ def solve_market(market: Market) -> Solution:
 
 
 def _limits(market: Market, seller: Seller, terms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A and b such that the seller's moves x from `terms`, in units, must have A x + b >= 0."""
-    own = [one for one in market.scheme.limits if one.slopes[seller.free].any()]
-    slopes = np.array([one.slopes for one in own]).reshape(-1, len(terms))
-    slack = slopes @ terms - [one.least for one in own]
-    slopes = (slopes * market.units)[:, seller.free]
-    sizes = np.linalg.norm(slopes, axis=1)
-    return slopes / sizes[:, None], slack / sizes
+    """Give A and b such that a seller's moves x from `terms`, in units, must have A x + b >= 0."""
+    own = [one for one in market.scheme.limits if one.weights[seller.free].any()]
+    weights = np.array([one.weights for one in own]).reshape(-1, len(terms))
+    slack = weights @ terms - [one.least for one in own]
+    weights = (weights * market.units)[:, seller.free]
+    sizes = np.linalg.norm(weights, axis=1)
+    return weights / sizes[:, None], slack / sizes
 
 
 def _climbed(market: Market, at: int, start: np.ndarray) -> np.ndarray:
-    """The peak of one seller's profit above `start`."""
+    """Climb to the peak of one seller's profit above `start`."""
     from scipy.optimize import minimize  # It takes a fifth of a second to import.
 
     seller = market.sellers[at]
     if not len(seller.free):
         return start
-    units, (slopes, slack) = market.units[seller.free], _limits(market, seller, start)
+    units, (weights, slack) = market.units[seller.free], _limits(market, seller, start)
     # A step of one unit can gain about this much.
     first = market.profits(start)
     scale = max(
@@ -95,7 +100,11 @@ def _climbed(market: Market, at: int, start: np.ndarray) -> np.ndarray:
         found = market.profits(terms_at(moves)) if moves.any() else first
         return -found.values[at] / scale, -found.gradient[at, seller.free] * units / scale
 
-    limits = {"type": "ineq", "fun": lambda moves: slopes @ moves + slack, "jac": lambda _: slopes}
+    limits = {
+        "type": "ineq",
+        "fun": lambda moves: weights @ moves + slack,
+        "jac": lambda _: weights,
+    }
     options = {"ftol": 1e-8, "maxiter": 50 + 10 * len(units)}
     return terms_at(
         minimize(loss, 0 * units, jac=True, method="SLSQP", constraints=limits, options=options).x
@@ -114,7 +123,7 @@ def _within(market: Market, terms: np.ndarray) -> np.ndarray:
 
 
 def _candidates(market: Market, at: int, terms: np.ndarray, count: int) -> np.ndarray:
-    """`(count, terms)` one seller's offers, best first. Half put all its prices at one quantile."""
+    """Draw one seller's offers `(count, terms)`, best first. Half have one quantile for all."""
     rng, owned = np.random.default_rng(0), market.sellers[at].owned
     quantiles = rng.uniform(size=(count, len(market.least)))
     quantiles[::2] = np.linspace(0.02, 0.98, len(quantiles[::2]))[:, None]
@@ -147,9 +156,7 @@ def _best_of_one(market: Market) -> tuple[np.ndarray, bool, bool]:
 
 
 def _equilibrium(market: Market) -> tuple[np.ndarray, bool, bool]:
-    """Sellers reply in turn, from a few openings. An end counts once no seller has a
-    better reply.
-    """
+    """Let the sellers reply in turn, from a few openings, until none has a better reply."""
     found: list[np.ndarray] = []
     for opening in _OPENINGS:
         terms = market.terms_at(opening, 0.0)
@@ -177,8 +184,8 @@ def _better_reply(market: Market, terms: np.ndarray) -> np.ndarray | None:
     return None
 
 
-class _Local:
-    """The game whose profits are quadratics, with their curvature at some terms."""
+class _QuadraticGame:
+    """In this game the profits are quadratics, with the market's Hessians at some terms."""
 
     def __init__(self, market: Market, terms: np.ndarray) -> None:
         self._market, at, steps = market, market.profits(terms), market.inward(terms, _STEP)
@@ -195,7 +202,7 @@ class _Local:
             self._inverses.append(vectors / values @ vectors.T)
 
     def finished(self, terms: np.ndarray) -> tuple[np.ndarray, Profits]:
-        """Newton's steps on all the occasions, and the profits where they end."""
+        """Take Newton's steps on all the occasions, and give the terms and profits at their end."""
         market = self._market
         at = market.profits(terms, every_row=True)
         for _ in range(_MOST_STEPS):
@@ -209,11 +216,12 @@ class _Local:
             terms, at = trial, new
         return terms, at
 
-    def moves(self, terms: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        """`(versions, terms)` to the equilibrium under these `slopes` `(versions,
-        sellers, terms)`.
+    def moves(self, terms: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Give the moves `(versions, terms)` to each version's equilibrium.
+
+        The profits' `gradient` is `(versions, sellers, terms)`.
         """
-        market, moves = self._market, np.zeros((len(slopes), len(terms)))
+        market, moves = self._market, np.zeros((len(gradient), len(terms)))
         limits = [_limits(market, seller, terms) for seller in market.sellers]
         for _ in range(_MOST_ROUNDS if len(limits) > 1 else 1):
             before = moves.copy()
@@ -222,7 +230,7 @@ class _Local:
             ):
                 units = market.units[seller.free]
                 moves[:, seller.free] = 0
-                pull = (slopes[:, at] + moves @ self.hessians[at])[:, seller.free] * units
+                pull = (gradient[:, at] + moves @ self.hessians[at])[:, seller.free] * units
                 moves[:, seller.free] = units * _nearest_allowed(
                     pull @ inverse, inverse, *limits[at]
                 )
@@ -232,15 +240,15 @@ class _Local:
 
 
 def _nearest_allowed(
-    moves: np.ndarray, inverse: np.ndarray, slopes: np.ndarray, slack: np.ndarray
+    moves: np.ndarray, inverse: np.ndarray, weights: np.ndarray, slack: np.ndarray
 ) -> np.ndarray:
-    """The peaks of quadratics within linear limits, from their free peaks, by Hildreth's method."""
-    pushes, multipliers = slopes @ inverse, np.zeros((len(slack), len(moves)))
+    """Find the peaks of quadratics within linear limits from their free ones (Hildreth)."""
+    pushes, multipliers = weights @ inverse, np.zeros((len(slack), len(moves)))
     for _ in range(_MOST_SWEEPS):
         before = moves
-        for at in np.flatnonzero(((moves @ slopes.T + slack) < 0).any(0) | multipliers.any(1)):
+        for at in np.flatnonzero(((moves @ weights.T + slack) < 0).any(0) | multipliers.any(1)):
             change = np.maximum(
-                -(moves @ slopes[at] + slack[at]) / (pushes[at] @ slopes[at]), -multipliers[at]
+                -(moves @ weights[at] + slack[at]) / (pushes[at] @ weights[at]), -multipliers[at]
             )
             multipliers[at] += change
             moves = moves + np.outer(change, pushes[at])

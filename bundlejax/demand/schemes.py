@@ -16,9 +16,9 @@ _MOST_DISCOUNTS = 12
 
 
 class Limit(NamedTuple):
-    """`slopes @ terms >= least`."""
+    """A limit requires `weights @ terms >= least`."""
 
-    slopes: np.ndarray  # (terms,)
+    weights: np.ndarray  # (terms,)
     least: float
     edge_of: int | None = None  # the term that it keeps within the observed prices
 
@@ -28,7 +28,7 @@ class Scheme(NamedTuple):
     goods: list[Bundle]  # that each term is for; none for the price of a number of goods
     totals: np.ndarray  # (terms, choices) what a unit of each adds to a choice's cost
     limits: list[Limit]
-    # Terms that keep to the limits, from the goods' prices and a depth of discount from 0 to 1.
+    # It makes terms within the limits, from the goods' prices and a depth of discount from 0 to 1.
     terms_at: Callable[[np.ndarray, float], np.ndarray]
     withdrawn: np.ndarray | None = None  # (choices,)
 
@@ -41,8 +41,10 @@ def scheme_of(
     most: np.ndarray,
     owners: Sequence[Bundle],
 ) -> Scheme:
-    """`least` and `most` are `(J,)` the ends of the observed prices. `owners` are each seller's
-    goods, among which alone it can give discounts.
+    """Make the scheme of this name.
+
+    `least` and `most` `(J,)` are the ends of the observed prices. `owners` are each seller's goods,
+    among which alone it can give discounts.
     """
     if name not in SCHEMES:
         raise ValueError(f"scheme must be one of {SCHEMES}, not {name!r}.")
@@ -63,8 +65,8 @@ def _discounted(layout: Layout, own: Bundle) -> list[Bundle]:
     return sorted(bundles, key=len)
 
 
-def _between(slopes: np.ndarray, least: float, most: float, term: int) -> list[Limit]:
-    return [Limit(slopes, least, term), Limit(-slopes, -most, term)]
+def _between(weights: np.ndarray, least: float, most: float, term: int) -> list[Limit]:
+    return [Limit(weights, least, term), Limit(-weights, -most, term)]
 
 
 def _with_discounts(

@@ -15,7 +15,7 @@ from ..estimators.sieve.choice_model import SieveModel
 from ..inference.bootstrap import Draws
 from ..inference.derived import as_for_coefficients
 from ..inference.intervals import Ratios, allows_robust, offsets, tidy_columns
-from ..inference.variance import deviations, error_root, ratio_roots
+from ..inference.variance import deviations, error_root, ratio_factors
 from ..model.coefficients import Entry
 from .changes import ChangeOf, finite_derivatives, is_dummy, marginal_change
 from .groups import Groups, add_by_group, table
@@ -99,7 +99,7 @@ class Valuation:
         ratios = None
         is_robust = False
         if allows_robust(draws, interval):
-            of_coef, of_scale = ratio_roots(draws)
+            of_coef, of_scale = ratio_factors(draws)
             own = moves(of_coef, by_factor)
             of_price = of_coef @ np.where(self.fit.normalised, 0, means.scale_by_coef).T
             ratios = Ratios.of(means.value, own, of_scale[:, places] + of_price)

@@ -12,15 +12,15 @@ from ..data.design import wald_p_value
 from .bootstrap import Draws
 from .derived import Columns, Reach, as_for_coefficients
 from .intervals import Ratios, allows_robust, tidy_columns
-from .variance import error_root, ratio_roots
+from .variance import error_root, ratio_factors
 
 Hypothesis = Callable[[Mapping[str, float]], Any]
 
-# Of a difference, in standard errors.
+# A difference takes this step, in standard errors.
 _STEP = 1e-3
 # A direction with less than this share of the largest variance restates the other hypotheses.
 _REDUNDANT = 1e-9
-# Of a move, the share by which a function may leave its tangent and still count as a sum.
+# A function still counts as a sum if it leaves its tangent by this share of a move.
 _CURVED = 1e-3
 
 
@@ -94,7 +94,7 @@ def hypothesis_columns(found: Linearised, draws: Draws, level: float, interval: 
     ratios = None
     is_robust = False
     if allows_robust(draws, interval):
-        of_coef, of_scale = ratio_roots(draws)
+        of_coef, of_scale = ratio_factors(draws)
         sums = np.asarray(draws.estimate, float) @ found.gradient
         ratios = Ratios.of(sums, of_coef @ found.gradient, of_scale[:, found.normalisers])
         is_robust = found.is_ratio & ratios.is_robust(interval)
@@ -104,9 +104,9 @@ def hypothesis_columns(found: Linearised, draws: Draws, level: float, interval: 
 
 
 def wald(found: Linearised, draws: Draws, clusters: int | None) -> dict[str, Any]:
-    """The test that all the values are zero. Hypotheses that others imply do not count."""
-    reach, root = found.reach, error_root(draws) @ found.gradient
-    errors = np.linalg.norm(root, axis=0)
+    """Test that all the values are zero. Hypotheses that others imply do not count."""
+    reach, factor = found.reach, error_root(draws) @ found.gradient
+    errors = np.linalg.norm(factor, axis=0)
     is_free = errors > 0
     is_in_region = reach.whole.sum(0) > 0
     values = np.where(is_in_region, reach.distance_to_zero(found.values), found.values)
@@ -116,7 +116,7 @@ def wald(found: Linearised, draws: Draws, clusters: int | None) -> dict[str, Any
     if is_false or (is_settled.any() and not is_free.any()):
         count = int((is_free | is_settled).sum())
         return {"statistic": np.inf if is_false else 0.0, "df": count, "p_value": 1.0 - is_false}
-    shares, directions = np.linalg.eigh((scaled := root[:, is_free] / errors[is_free]).T @ scaled)
+    shares, directions = np.linalg.eigh((scaled := factor[:, is_free] / errors[is_free]).T @ scaled)
     is_new, parts = shares > _REDUNDANT, (values[is_free] / errors[is_free]) @ directions
     contradicts = (abs(parts[~is_new]) > 0.01).any() and not reach.unseen.any()
     if not is_new.any() or abs(values[~is_free]).any() or contradicts:

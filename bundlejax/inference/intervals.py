@@ -19,7 +19,7 @@ from .variance import (
     column_norms,
     deviations,
     in_double,
-    ratio_roots,
+    ratio_factors,
     standard_errors,
 )
 
@@ -103,12 +103,12 @@ def default_interval(draws: Draws | None) -> str:
 
 
 def _hull(one: AnyArray, other: AnyArray) -> AnyArray:
-    """The shortest intervals that hold both of these, each `(2, ..., n)`."""
+    """Give the shortest intervals that hold both of these, each `(2, ..., n)`."""
     return xp.stack([xp.minimum(one[0], other[0]), xp.maximum(one[1], other[1])])
 
 
 class Ratios(NamedTuple):
-    """Estimates that are ratios, `(..., n)`, with the linear parts of their errors."""
+    """These estimates `(..., n)` are ratios, and come with the linear parts of their errors."""
 
     estimate: AnyArray
     error: AnyArray  # the standard error
@@ -117,7 +117,7 @@ class Ratios(NamedTuple):
 
     @staticmethod
     def of(estimate: AnyArray, moves: AnyArray, scale_moves: AnyArray) -> "Ratios":
-        """From roots `(..., m, n)` of their joint covariance."""
+        """Make them from factors `(..., m, n)` of their joint covariance."""
         error, scale_error = column_norms(moves), column_norms(scale_moves)
         units = [xp.where(one > 0, one, 1)[..., None, :] for one in (error, scale_error)]
         return Ratios(
@@ -133,7 +133,7 @@ class Ratios(NamedTuple):
         return self.is_weak | (interval == "robust")
 
     def offsets(self, level: float, clusters: AnyArray | None) -> AnyArray:
-        """`(2, ..., n)` the ends of Fieller's set less the estimate.
+        """Give the ends `(2, ..., n)` of Fieller's set, less the estimate.
 
         A ratio t errors away is kept if t^2 <= c^2 (1 - 2 t r u + t^2 u^2), with u the scale's
         error and r the correlation. If the denominator may be zero, that is two rays; and since a
@@ -164,11 +164,11 @@ class Ratios(NamedTuple):
 
 
 def ratios_for(draws: Draws, interval: str) -> Ratios | None:
-    """The coefficients as ratios, if this kind of interval can be robust."""
+    """Give the coefficients as ratios, if this kind of interval can be robust."""
     if not allows_robust(draws, interval):
         return None
     draws = in_double(draws)
-    return Ratios.of(draws.estimate, *ratio_roots(draws))
+    return Ratios.of(draws.estimate, *ratio_factors(draws))
 
 
 def allows_robust(draws: Draws, interval: str) -> bool:
@@ -181,7 +181,7 @@ def allows_robust(draws: Draws, interval: str) -> bool:
 
 
 def critical_value(level: float, clusters: AnyArray | None) -> AnyArray:
-    """`(..., 1)` the normal's, or with `clusters` Student's."""
+    """Give the normal's critical value, or with `clusters` Student's, `(..., 1)`."""
     if clusters is None:
         return float(ndtri((1 + level) / 2))
     by_degrees = stdtrit(np.arange(1, _MOST_DEGREES + 1), (1 + level) / 2)
@@ -193,7 +193,7 @@ def critical_value(level: float, clusters: AnyArray | None) -> AnyArray:
 def tidy_columns(
     estimate: np.ndarray, error: np.ndarray, level: float, clusters: AnyArray | None
 ) -> dict[str, np.ndarray]:
-    """The columns of a table, for an estimate that is near normal."""
+    """Give the columns of a table, for an estimate that is near normal."""
     check_interval(level, "calibrated")
     width = np.ravel(critical_value(level, clusters)) * error
     return {
@@ -206,7 +206,7 @@ def tidy_columns(
 
 
 def beyond_noise(draws: Draws) -> tuple[Array, Array]:
-    """`(..., n)` how far the region of maximisers reaches below and above half a standard error.
+    """Tell how far the region of maximisers reaches below and above half a standard error.
 
     Replicates cannot show that part of the uncertainty, since each takes the middle of its region.
     LAD's end anywhere in theirs, and so do show it.
@@ -225,7 +225,7 @@ def holds_rivals(draws: Draws, interval: str) -> bool:
 
 
 def distant_draws(draws: Draws) -> AnyArray:
-    """`(..., replicates, n)` the draws on another peak, with the estimate in place of the rest."""
+    """Give the draws `(..., replicates, n)` on another peak, and the estimate for the rest."""
     draws = in_double(draws)
     assert draws._sizes is not None
     estimate = draws.estimate[..., None, :]
@@ -235,7 +235,7 @@ def distant_draws(draws: Draws) -> AnyArray:
 
 
 def rival_ends(draws: Draws, distant: AnyArray, level: float) -> AnyArray:
-    """`(2, ..., k)` the furthest distant peaks that the data cannot rule out, or else the estimate.
+    """Give the furthest peaks `(2, ..., k)` that the data cannot rule out, or else the estimate.
 
     `distant` `(..., replicates, k)` holds some quantities at the `distant_draws`.
 
@@ -255,7 +255,7 @@ def rival_ends(draws: Draws, distant: AnyArray, level: float) -> AnyArray:
 
 
 def rival_p_values(draws: Draws, distant: np.ndarray, estimate: np.ndarray) -> np.ndarray:
-    """`(k,)` for a true value of zero, by the test behind `rival_ends`."""
+    """Give p-values `(k,)` for a true value of zero, by the test behind `rival_ends`."""
     share = (distant * np.sign(estimate) <= 0).mean(0)
     z = ndtri(np.minimum(share, 0.5)) * np.sqrt(np.asarray(draws._perturbation))
     return p_values(z, np.ones_like(z), draws._clusters)
@@ -281,7 +281,7 @@ def offsets(
     interval: str,
     clusters: AnyArray | None,
 ) -> AnyArray:
-    """`(2, n)` an interval's ends less the estimate, from deviations `(replicates, n)`.
+    """Give an interval's ends `(2, n)` less the estimate, from deviations `(replicates, n)`.
 
     With `clusters`, Student's distribution takes the place of the normal.
     """
@@ -295,7 +295,7 @@ def offsets(
 
 
 def p_values(estimate: np.ndarray, error: np.ndarray, clusters: AnyArray | None) -> np.ndarray:
-    """Two-sided, for a true value of zero."""
+    """Give two-sided p-values for a true value of zero."""
     with np.errstate(divide="ignore", invalid="ignore"):
         below = -np.abs(estimate) / error
     return 2 * (ndtr(below) if clusters is None else stdtr(np.asarray(clusters) - 1, below))
@@ -309,7 +309,7 @@ def check_interval(level: float, interval: str) -> None:
 
 
 def holm(p: np.ndarray) -> np.ndarray:
-    """P-values adjusted for their number, by Holm's method."""
+    """Adjust p-values for their number, by Holm's method."""
     order = np.argsort(p)
     adjusted = np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1))
     return np.minimum(adjusted, 1)[np.argsort(order)]

@@ -14,9 +14,9 @@ from .._numerics import matmul
 from .._pytree import is_tracing
 from .bootstrap import Draws
 
-# In standard errors: further out, a replicate on a distant bound would set every correlation.
+# Past this many standard errors, a replicate on a distant bound would set every correlation.
 _FURTHEST = 3.0
-# Standard errors from zero that a normalised coefficient needs, for ratios to it to be near normal.
+# Ratios to a normalised coefficient are near normal once it is this many standard errors from zero.
 STRONG = 3.0
 
 
@@ -29,25 +29,25 @@ def in_double(draws: Draws) -> Draws:
 
 
 def column_norms(values: AnyArray) -> AnyArray:
-    """Over the last axis but one. A coefficient's square may overflow in its own units."""
+    """Take norms over the last axis but one. A coefficient's square may overflow in its units."""
     size = abs(values).max(-2, keepdims=True)
     return size[..., 0, :] * xp.linalg.norm(values / xp.where(size > 0, size, 1), axis=-2)
 
 
 def mean_deviation_error(moves: AnyArray, axis: int) -> AnyArray:
-    """The standard deviation of a normal error with the mean absolute size of `moves`."""
+    """Give the standard deviation of a normal error with the mean absolute size of `moves`."""
     return (np.pi / 2) ** 0.5 * abs(moves).mean(axis)
 
 
 def deviations(draws: Draws, *, calibrated: bool) -> Array:
-    """`(..., replicates, n)` deviations that mimic the estimate's own error."""
+    """Give deviations `(..., replicates, n)` that mimic the estimate's own error."""
     draws = in_double(draws)
     factor = draws.multiplier if calibrated or draws._is_two_way else draws.scale[..., None]
     return factor[..., None, :] * (draws.coef - draws.estimate[..., None, :])
 
 
 def standard_errors(draws: Draws) -> Array:
-    """`(..., n)`."""
+    """Give the standard errors, `(..., n)`."""
     draws = in_double(draws)
     if draws._root is not None:
         return draws.multiplier * column_norms(draws._root)
@@ -57,11 +57,11 @@ def standard_errors(draws: Draws) -> Array:
     # A numerical replicate errs further than the estimate does, and out there a ratio grows faster
     # than the direction turns. So it is the direction's deviation that is scaled down.
     is_numerical = (draws.scale[..., None] != 1) & ~np.array(draws.normalised)
-    return xp.where(is_numerical, column_norms(ratio_roots(draws)[0]), errors)
+    return xp.where(is_numerical, column_norms(ratio_factors(draws)[0]), errors)
 
 
 def error_root(draws: Draws) -> AnyArray:
-    """`(..., m, n)` whose cross products are the covariance. A normalised coefficient has none."""
+    """Give a factor F `(..., m, n)` of the covariance F'F. A normalised coefficient has none."""
     draws = in_double(draws)
     errors, moves = standard_errors(draws)[..., None, :], draws._root
     if moves is None:
@@ -70,9 +70,11 @@ def error_root(draws: Draws) -> AnyArray:
     return xp.where(np.array(draws.normalised), 0, errors * (moves / xp.where(sizes > 0, sizes, 1)))
 
 
-def ratio_roots(draws: Draws) -> tuple[AnyArray, AnyArray]:
-    """Roots `(..., m, n)` of the joint covariance of the linear parts of each coefficient's error,
-    and of the relative error of the coefficient that it is divided by.
+def ratio_factors(draws: Draws) -> tuple[AnyArray, AnyArray]:
+    """Give two factors `(..., m, n)` of one joint covariance.
+
+    The first is for the linear part of each coefficient's error. The second is for the relative
+    error of the coefficient that it is divided by.
 
     Where an estimator has no scale of its own, each index is given a spread of 1. Its direction is
     then near normal, whether or not its first coefficient is near zero.
@@ -90,7 +92,7 @@ def ratio_roots(draws: Draws) -> tuple[AnyArray, AnyArray]:
     n_free = np.maximum(together.sum(0) - 1, 1)
 
     def inner(one: AnyArray, other: AnyArray) -> AnyArray:
-        """For each coefficient, the covariance of its index under two sets of coefficients."""
+        """Give each coefficient the covariance of its index under two sets of coefficients."""
         return matmul(matmul(one, products) * other, together)
 
     point = draws.estimate[..., None, :] * sizes
@@ -132,7 +134,7 @@ def _missed_turn(
     total: AnyArray,
     n_free: np.ndarray,
 ) -> AnyArray:
-    """`(..., 1, n)` a further error of the direction, toward its first regressor.
+    """Give a further error `(..., 1, n)` of the direction, toward its first regressor.
 
     Where the first coefficient is near zero, such a turn multiplies every ratio, and is out of a
     local search's reach. An index errs about equally in every direction, in its own standard

@@ -24,7 +24,7 @@ class Caution(NamedTuple):
 
 
 class OddShares(NamedTuple):
-    """Of the replicates."""
+    """These are the shares of the replicates that went wrong in some way."""
 
     on_bound: float
     flipped: np.ndarray  # (n,) with another sign of a normalised coefficient
@@ -65,7 +65,7 @@ def _words(flag: Status) -> str:
 
 
 def _region(fit: Fit, draws: Draws | None) -> Caution | None:
-    """Where a whole region is best, and is wide beside the noise."""
+    """Caution where a whole region is best, and is wide beside the noise."""
     if fit._region is None:
         return None
     least, most = np.asarray(fit._region)
@@ -117,7 +117,7 @@ def _weak_scale(fit: Fit, draws: Draws, level: float, interval: str) -> Caution 
 
 
 def _of_draws(draws: Draws, noted: Status) -> Iterator[Caution]:
-    """Those whose cause is not among the `noted` ones."""
+    """Yield the draws' cautions, except where the cause is among the `noted` ones."""
     odd, is_weak = OddShares.of(draws), noted & Status.WEAK_SCALE
     if (np.asarray(draws.status) & int(Status.WEAK_SCALE)).any():
         yield Caution("doubtful linear draws", DOUBTFUL)

@@ -38,12 +38,12 @@ def coefficient_columns(
 
 
 def method_label(fit: Fit) -> str:
-    """The estimator's name, which tells `match="indices"` from the paper's."""
+    """Give the estimator's name, which tells `match="indices"` from the paper's."""
     return "mrc (indices)" if fit._settings.method == "mrc:indices" else fit.method
 
 
 def weak_normalisers(fit: Fit, draws: Draws | None) -> list[str]:
-    """The normalised coefficients that the draws cannot tell from zero, and that divide others."""
+    """Name the normalised coefficients that divide others, and that may be zero."""
     ratios = None if draws is None else ratios_for(draws, "calibrated")
     if ratios is None:
         return []

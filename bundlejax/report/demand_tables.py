@@ -388,7 +388,7 @@ class DemandTables(Record):
 
 
 def with_overview(record: Record) -> Record:
-    """The record with the verdicts that its summary opens with, if the estimator has any."""
+    """Add the verdicts that a summary opens with, if the estimator has any."""
     draws = record.draws
     data = record._data
     if not is_sieve(record.fit) or draws is None or data is None:

@@ -26,7 +26,7 @@ def title(results: Record) -> str:
 
 
 def headline(results: Record) -> list[str]:
-    """The verdict on each pair of goods, in plain sentences."""
+    """Give the verdict on each pair of goods, in plain sentences."""
     if results._overview is None:
         return []
     layout = results.fit.layout
@@ -117,7 +117,7 @@ def _description(results: Record) -> Description:
 
 
 def facts(results: Record) -> list[tuple[str, str]]:
-    """Labelled lines on the test, the data, the fit and the bootstrap."""
+    """Give labelled lines on the test, the data, the fit and the bootstrap."""
     own = _description(results).facts
     return [*_pairs(results), *_test(results), *_data(results), *own, *_bootstrap(results)]
 
@@ -191,7 +191,7 @@ def all_cautions(results: Record) -> list[Caution]:
 
 
 def notes(results: Record) -> list[str]:
-    """The cautions, and then the estimator's own advice."""
+    """Give the cautions, and then the estimator's own advice."""
     own = _description(results)
     on_draws = [own.skip_bootstrap] if results.draws is None else own.bootstrap_advice
     return [*(one.sentences for one in all_cautions(results)), *own.advice, *filter(None, on_draws)]

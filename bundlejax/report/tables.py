@@ -27,7 +27,7 @@ _LATEX = {
 
 
 def cells(results: Record, digits: int = 3) -> Cells:
-    """The header and then a row for each coefficient, unescaped."""
+    """Give the header and then a row for each coefficient, unescaped."""
     table = coefficient_columns(results.fit, results.draws, results.level, results.interval)
 
     def number(value: float) -> str:
@@ -140,7 +140,7 @@ def latex(rows: Cells, notes: list[str]) -> str:
 
 
 def for_maketables(term: str) -> str:
-    """A term's name for that package, which reads `variable[value]` and escapes nothing.
+    """Name a term for that package, which reads `variable[value]` and escapes nothing.
 
     Its labels, which escape a name for LaTeX, never reach a value. So a term whose value needs
     escaping becomes one plain name. Ordinary ones are left alone, so that a user's labels find

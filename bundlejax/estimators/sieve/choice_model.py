@@ -18,8 +18,8 @@ from ..base.fit import Fit
 from .features import agent_means, standardised
 from .fitting import fitted_sieve, likelihood_of, sieve_plan
 from .logit_forms import Utilities
-from .logits import shift_slopes
-from .mixture import Mixture, chain_rule, expected_outcome, levels_at, mixture_at, sensed
+from .logits import shift_derivatives
+from .mixture import Mixture, chain_rule, expected_outcome, levels_at, mixture_at, with_sensitivity
 from .parameters import Sieve
 from .prediction import (
     ROWS_AT_ONCE,
@@ -34,7 +34,7 @@ _STEP = 0.01
 
 
 class Situations(NamedTuple):
-    """Choice occasions, fitted or imagined."""
+    """These are choice occasions, fitted or imagined."""
 
     regressors: np.ndarray  # (occasions, columns)
     agent: np.ndarray  # (occasions,) in the fitted data's numbering, or -1 for a new one
@@ -74,7 +74,7 @@ def _surplus_gradient(
 
 
 class SieveModel:
-    """A fitted sieve on the host. A panel's means stay at their values in the fitted data.
+    """This is a fitted sieve on the host. A panel's means stay at their fitted values.
 
     Attributes
     ----------
@@ -151,7 +151,7 @@ class SieveModel:
             shifts = np.outer(rebates.astype(self._real), worth)
             shifts += 0 if levels.shifts is None else levels.shifts
             by_row = outcomes.astype(self._real)[..., None].repeat(len(worth), -1)
-            shares, derivatives = shift_slopes(
+            shares, derivatives = shift_derivatives(
                 link.form, mixture.nodes, Utilities(levels.values, shifts), by_row
             )
             return shares @ weight, derivatives @ (weight * worth)
@@ -171,7 +171,7 @@ class SieveModel:
 
     @functools.cached_property
     def _posterior(self) -> np.ndarray:
-        """`(agents + 1, runs)` the weights of the lasting tastes. A new agent has no history."""
+        """Give the weights `(agents + 1, runs)` of the lasting tastes. A new agent comes last."""
         family = self.family
         if not family.link.lasting:
             raise DataError("history=True needs tastes that last. Fit a panel with lasting=True.")
@@ -183,7 +183,7 @@ class SieveModel:
 
     def indices(self, situations: Situations) -> np.ndarray:
         """Give the indices `(occasions, indices)`, through which alone the regressors act."""
-        features = sensed(self.family.link, self._at_estimate, self._features(situations))
+        features = with_sensitivity(self.family.link, self._at_estimate, self._features(situations))
         return (self._at_estimate.loadings @ features).T
 
     def _features(self, situations: Situations) -> np.ndarray:

@@ -5,24 +5,24 @@ from typing import NamedTuple
 
 class _Sizes(NamedTuple):
     first_level: int = 2**11  # rows; the sieve gains a level each time that they grow eightfold
-    most_dimensions: int = 3  # of z. Nodes cannot fill more, so more goods share...
-    factors: int = 2  # ...this many factors
-    # For each number of dimensions. Loops over a multiple of 16 nodes run twice as fast on a CPU.
+    most_dimensions: int = 3  # of z; nodes cannot fill more
+    factors: int = 2  # More goods than that share this many factors.
+    # These are the nodes for each number of dimensions. A multiple of 16 is twice as fast on a CPU.
     points: tuple[int, ...] = (0, 0, 512, 1152)
     points_for_many_choices: int = 128  # where each costs the most
     most_scaled_choices: int = 16
     most_counted: int = 256  # agents a row, past which counts show no more of the link's shape
-    # Of t. Past it, a few nodes could take any shape, and would be fitted to odd rows.
+    # If t were longer, a few nodes could take any shape, and would be fitted to odd rows.
     longest_scale: float = 0.75
 
 
 class _Penalties(NamedTuple):
-    """Standard deviations of the normal penalties, in units of the logistic errors."""
+    """These are the normal penalties' standard deviations, in units of the logistic errors."""
 
     vague: float = 50.0  # only keeps its parameter finite under separation
     large_bundle: float = 1.5  # few rows inform the constant of three or more goods
-    root: float = 4.0  # holds the overall scale, in which the likelihood is nearly flat...
-    usual_root: float = 2.0  # ...around this
+    loading: float = 4.0  # on L; it holds the overall scale, in which the likelihood is nearly flat
+    usual_loading: float = 2.0  # the centre of that penalty, on L's diagonal
     hermite: float = 2.5
     scale: float = 0.25  # t is in an exponent, and nodes reach four standard deviations
     sensitivity: float = 2.0  # of the log of a factor, for a standard deviation of a term
@@ -39,12 +39,12 @@ class _Search(NamedTuple):
     first_damping: float = 30.0  # a start is far off
     restart_damping: float = 1.0  # a rough peak is near
     skews: tuple[float, ...] = (0.0, 1.0, -1.0)  # of the starts' tastes, in logits
-    coarser: int = 4  # the starts climb with this many times fewer nodes...
-    fewest_points: int = 64  # ...but no fewer than these
-    thinning: int = 11  # a large sample has a subsample of one row in so many...
-    fewest_thinned: int = 8000  # ...if that leaves this many
-    searched_choices: int = 2**17  # rows times choices, on which the starts are compared...
-    fewest_searched: int = 2**11  # ...with at least these rows
+    coarser: int = 4  # The starts climb with this many times fewer nodes.
+    fewest_points: int = 64  # They keep at least this many.
+    thinning: int = 11  # A large sample has a subsample of one row in so many.
+    fewest_thinned: int = 8000  # It must leave this many rows.
+    searched_choices: int = 2**17  # The starts are compared on this many rows times choices.
+    fewest_searched: int = 2**11  # They get at least this many rows.
     same_height: float = 0.1
     contending: float = 5.0  # a rough peak this far below the best may still win
     least_disagreement: float = 0.5  # standard errors; less would widen an interval by a tenth

@@ -13,7 +13,7 @@ from .estimate import Estimate, subsample
 from .likelihood import Likelihood, value_and_gradient
 from .parameters import Sieve
 
-# Of a difference, in standard deviations of the residuals.
+# A difference takes this step, in standard deviations of the residuals.
 _STEP = 0.02
 
 
@@ -27,7 +27,7 @@ def with_residuals(likelihood: Likelihood, residuals: AnyArray) -> Likelihood:
 
 
 def refitted(likelihood: Likelihood) -> Likelihood:
-    """A resample's likelihood, with the first stage estimated on it too."""
+    """Estimate the first stage on a resample too, and give that resample's likelihood."""
     data, stage = likelihood.data, likelihood.data.first_stage
     if stage is None:
         return likelihood
@@ -40,21 +40,21 @@ def refitted(likelihood: Likelihood) -> Likelihood:
 
 
 def _regressed(stage: FirstStage, weight: AnyArray, variable: int, right: AnyArray) -> AnyArray:
-    """(Z'Z)^-1 times `right`, over the rows where a variable counts."""
+    """Give (Z'Z)^-1 times `right`, over the rows where a variable counts."""
     gram = matmul(stage.design.T * (weight * stage.counted[:, variable])[None], stage.design)
     # Those rows, or a resample, may lack a rare dummy.
     return solve_positive(gram + 1e-5 * xp.eye(len(gram), dtype=gram.dtype), right)
 
 
 def first_stage_slopes(likelihood: Likelihood, point: AnyArray) -> AnyArray | None:
-    """G, `(k * terms, size)`: the gradient's derivatives in the first stage's coefficients."""
+    """Give G `(k * terms, size)`, the gradient's Jacobian in the first stage's coefficients."""
     stage, few = likelihood.data.first_stage, subsample(likelihood) or likelihood
     if stage is None:
         return None
     width, terms = stage.design.shape[1], stage.residuals.shape[1]
     step, start = _STEP * likelihood.data.weight.sum() ** 0.5, value_and_gradient(few, point)[1]
 
-    def slope(direction: AnyArray) -> AnyArray:
+    def derivative(direction: AnyArray) -> AnyArray:
         moved = stage.residuals - step * stage.counted * matmul(
             stage.design, direction.reshape(width, terms)
         )
@@ -62,14 +62,16 @@ def first_stage_slopes(likelihood: Likelihood, point: AnyArray) -> AnyArray | No
             (value_and_gradient(with_residuals(few, moved), point)[1] - start) * few.stride / step
         )
 
-    return map_rows(slope, xp.eye(width * terms, dtype=stage.design.dtype))
+    return map_rows(derivative, xp.eye(width * terms, dtype=stage.design.dtype))
 
 
-def first_stage_scores(data: Data, slopes: AnyArray, group: AnyArray, max_groups: int) -> AnyArray:
-    """`(max_groups, size)` each group's sum of G (Z'Z)^-1 z r."""
+def first_stage_scores(
+    data: Data, jacobian: AnyArray, group: AnyArray, max_groups: int
+) -> AnyArray:
+    """Give each group's sum of G (Z'Z)^-1 z r, `(max_groups, size)`."""
     stage, weight = data.first_stage, data.weight
     assert stage is not None
-    by_variable = slopes.reshape(stage.design.shape[1], stage.residuals.shape[1], -1).astype(
+    by_variable = jacobian.reshape(stage.design.shape[1], stage.residuals.shape[1], -1).astype(
         weight.dtype
     )
     rows: AnyArray = sum(
@@ -83,11 +85,11 @@ def first_stage_scores(data: Data, slopes: AnyArray, group: AnyArray, max_groups
 
 
 def exogeneity_p_values(family: Sieve, estimate: Estimate, clusters: int | None) -> np.ndarray:
-    """`(terms,)` of Wald's test that a term's residual is in no index."""
+    """Test for each term, by Wald's statistic, that its residual is in no index."""
     found = []
     for places in family.residual_places.T:
         values = estimate.parameters[places].astype(float)
-        root = estimate.root[places].astype(float)
-        statistic = values @ np.linalg.solve(root @ root.T, values)
+        factor = estimate.root[places].astype(float)
+        statistic = values @ np.linalg.solve(factor @ factor.T, values)
         found.append(wald_p_value(statistic, len(places), clusters))
     return np.array(found)

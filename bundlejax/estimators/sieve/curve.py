@@ -10,7 +10,7 @@ from ..._numerics import matmul
 
 
 class Curve(NamedTuple):
-    """f at some points, with its derivatives."""
+    """This is f at some points, with its derivatives."""
 
     value: AnyArray  # (indices, points)
     slope: AnyArray  # (indices, points)
@@ -18,7 +18,7 @@ class Curve(NamedTuple):
 
 
 def curve(x: AnyArray, bends: AnyArray) -> Curve:
-    """Increasing functions through 0, of indices `x` `(indices, points)` in standard deviations.
+    """Evaluate increasing functions through 0 at `x` `(indices, points)`, in standard deviations.
 
     Each one's slope moves smoothly between positive levels, which change at evenly spaced knots
     by its `bends` `(indices, knots)`.
@@ -39,7 +39,7 @@ def curve(x: AnyArray, bends: AnyArray) -> Curve:
 
 @functools.cache
 def _constants(count: int, real: np.dtype) -> tuple[np.ndarray, ...]:
-    """The knots and their spacing; the maps from bends to log slopes, and from slopes to ramps."""
+    """Give the knots, their spacing, and the maps from bends to log slopes and on to ramps."""
     knots = np.linspace(-1, 1, count) * (1 + count / 8)
     sums, identity = np.tri(count + 1, count, -1), np.eye(count + 1)
     to_steps = np.vstack([identity[0], np.diff(identity, axis=0) / 2])

@@ -23,7 +23,7 @@ from .tastes import linearised, pair_summaries
 def diagnose(
     settings: Settings, likelihood: Likelihood, top: NewtonState, estimate: Estimate, coef: AnyArray
 ) -> tuple[AnyArray, dict[str, AnyArray]]:
-    """The fit's status, and its attributes that say which coefficients raised a flag."""
+    """Give the fit's status, and its attributes that say which coefficients raised a flag."""
     family, parameters = settings.options, top.point
     places = family.places
     layout, undetermined = family.link.model.layout, _is_undetermined(estimate.curvature)
@@ -38,8 +38,8 @@ def diagnose(
     weak = np.array(settings.normalised) & ~(
         matmul(mapping, parameters) * direction * coef > FLAGS.strong * error
     )
-    (_, interaction), slopes = linearised(pair_summaries, family, parameters)
-    correlation_error, interaction_error = xp.linalg.norm(matmul(slopes, estimate.root), axis=-1)
+    (_, interaction), jacobian = linearised(pair_summaries, family, parameters)
+    correlation_error, interaction_error = xp.linalg.norm(matmul(jacobian, estimate.root), axis=-1)
     confounded = (correlation_error > FLAGS.vague_correlation) & (
         abs(interaction) < FLAGS.clear_interaction * interaction_error
     )
@@ -71,13 +71,13 @@ def diagnose(
     }
 
 
-def _is_undetermined(curvature: AnyArray) -> AnyArray:
-    identity = xp.eye(len(curvature), dtype=curvature.dtype)
-    return ~(xp.diag(solve_positive(curvature, identity)) < FLAGS.undetermined**2)
+def _is_undetermined(hessian: AnyArray) -> AnyArray:
+    identity = xp.eye(len(hessian), dtype=hessian.dtype)
+    return ~(xp.diag(solve_positive(hessian, identity)) < FLAGS.undetermined**2)
 
 
 def _hidden_by_menus(likelihood: Likelihood, real: np.dtype) -> AnyArray:
-    """The coefficients and constants that no outcomes on these menus could determine.
+    """Mark the coefficients and constants that no outcomes on these menus could determine.
 
     They are undetermined even in a logit whose open choices are all equally likely.
     """
@@ -92,7 +92,7 @@ def _hidden_by_menus(likelihood: Likelihood, real: np.dtype) -> AnyArray:
 
 
 def _unchosen(likelihood: Likelihood) -> AnyArray:
-    """`(choices,)` which nobody made, though somebody could."""
+    """Mark the choices that nobody made, though somebody could."""
     data = on_host(likelihood.data)
     made = sum_in_groups(
         data.layout.choice_numbers(data.choice), data.weight[:, None], data.layout.n_choices
@@ -104,7 +104,7 @@ def _unchosen(likelihood: Likelihood) -> AnyArray:
 
 
 def _ever_offered(likelihood: Likelihood) -> AnyArray:
-    """`(1, menu)`."""
+    """Mark the entries of the menu that were ever offered, `(1, menu)`."""
     offered, weight = on_host((likelihood.data.offered, likelihood.data.weight))
     assert offered is not None
     return (offered & (weight != 0)[:, None]).any(0, keepdims=True)

@@ -20,30 +20,30 @@ from .parameters import Sieve
 
 
 class Estimate(NamedTuple):
-    """All that predictions and draws need. Matrices are `(size, size)`."""
+    """It holds all that predictions and draws need. Matrices are `(size, size)`."""
 
     parameters: AnyArray
     scaling: Scaling
     curvature: AnyArray  # minus the Hessian of the penalised log likelihood
-    root: AnyArray  # of the parameters' covariance: that is `root @ root.T`
-    overlap_root: AnyArray  # of the part of it that two-way clusters count twice
-    tilt_root: AnyArray  # of the part of the gradient's variance that resampling agents misses
+    root: AnyArray  # a factor of the parameters' covariance, which is `root @ root.T`
+    overlap_root: AnyArray  # a factor of the part of it that two-way clusters count twice
+    tilt_root: AnyArray  # a factor of the gradient's variance that resampling agents misses
     steps: AnyArray
-    # Another peak that fits nearly as well and disagrees; its likelihood over the best's, or 0.
+    # A rival peak fits nearly as well and disagrees. Its weight is its relative likelihood, or 0.
     rival: AnyArray | None = None
     rival_weight: AnyArray | None = None
 
 
 def ratio_jacobian(family: Sieve, estimate: Estimate) -> AnyArray:
-    """`(n, size)` derivatives of the coefficients in the parameters."""
+    """Differentiate the coefficients in the parameters, `(n, size)`."""
     mapping, sizes = family.to_standardised(estimate.scaling), estimate.scaling.scale
     return matmul(
         ratio_slopes(family.link.model, matmul(mapping, estimate.parameters), sizes), mapping
     )
 
 
-def root_given_tastes(family: Sieve, estimate: Estimate, slopes: AnyArray) -> AnyArray:
-    """`(k, size)` a root of the covariance of quantities with these slopes, at the fitted tastes.
+def root_given_tastes(family: Sieve, estimate: Estimate, jacobian: AnyArray) -> AnyArray:
+    """Give a factor `(k, size)` of some quantities' covariance, given the fitted tastes.
 
     Whether a coefficient is zero does not depend on the overall scale, which the tastes set and
     which is ill determined.
@@ -52,7 +52,7 @@ def root_given_tastes(family: Sieve, estimate: Estimate, slopes: AnyArray) -> An
     tastes = estimate.root[
         family.shape_start + len(link.sets) : family.size - len(link.sensitivity)
     ]
-    own = matmul(slopes, estimate.root)
+    own = matmul(jacobian, estimate.root)
     if not len(tastes):
         return own
     return own - matmul(matmul(own, tastes.T), solve_positive(matmul(tastes, tastes.T), tastes))
@@ -64,26 +64,29 @@ def penalty_like(likelihood: Likelihood, like: AnyArray) -> tuple[AnyArray, AnyA
 
 
 def penalised(
-    likelihood: Likelihood, tilt: AnyArray, point: AnyArray, plain: Quadratic
+    likelihood: Likelihood, linear_term: AnyArray, point: AnyArray, plain: Quadratic
 ) -> Quadratic:
-    """Add `tilt'point - sum(precision (point - centre)^2) / 2`."""
-    centre, precision = penalty_like(likelihood, tilt)
+    """Add `linear_term'point - sum(precision (point - centre)^2) / 2`."""
+    centre, precision = penalty_like(likelihood, linear_term)
     pull = precision * (point - centre)
     return Quadratic(
-        plain.value + matmul(tilt, point) - matmul(pull, point - centre) / 2,
-        plain.gradient + tilt - pull,
+        plain.value + matmul(linear_term, point) - matmul(pull, point - centre) / 2,
+        plain.gradient + linear_term - pull,
         plain.curvature + xp.diag(precision),
     )
 
 
 def climb(
     likelihood: Likelihood,
-    tilt: AnyArray,
+    linear_term: AnyArray,
     start: AnyArray,
     evaluate: Callable[[AnyArray], Quadratic] | None = None,
     **options: Any,
 ) -> NewtonState:
-    """To the peak above `start`, with these `options` of `Newton`. It runs where `tilt` is."""
+    """Climb to the peak above `start`, with these `options` of `Newton`.
+
+    The objective gains `linear_term @ point`, and the search runs in that term's precision.
+    """
     plain = evaluate or functools.partial(quadratic, likelihood)
     usual: dict[str, Any] = {
         "damping": SEARCH.restart_damping,
@@ -92,9 +95,9 @@ def climb(
         "learns_from_rejected": True,
     }
     solver = Newton(
-        lambda point: penalised(likelihood, tilt, point, plain(point)),
+        lambda point: penalised(likelihood, linear_term, point, plain(point)),
         start,
-        xp.maximum(penalty_like(likelihood, tilt)[1], SEARCH.least_metric),
+        xp.maximum(penalty_like(likelihood, linear_term)[1], SEARCH.least_metric),
         max_steps=SEARCH.max_steps,
         longest=SEARCH.longest_step,
         rounding=float(np.finfo(likelihood.data.high.dtype).eps),
@@ -104,7 +107,7 @@ def climb(
 
 
 def expected_gain(at: Quadratic) -> AnyArray:
-    """From a Newton step."""
+    """Give what a Newton step expects to gain."""
     return matmul(at.gradient, solve_positive(at.curvature, at.gradient)) / 2
 
 
@@ -124,17 +127,19 @@ def subsample(likelihood: Likelihood) -> Likelihood | None:
     return dataclasses.replace(likelihood, stride=likelihood.stride * SEARCH.thinning)
 
 
-def maximise_nearby(likelihood: Likelihood, tilt: AnyArray, estimate: Estimate) -> NewtonState:
-    """From `estimate`, with its curvature, so that a step needs only the gradient."""
-    curvature = estimate.curvature - xp.diag(penalty_like(likelihood, tilt)[1])
+def maximise_nearby(
+    likelihood: Likelihood, linear_term: AnyArray, estimate: Estimate
+) -> NewtonState:
+    """Climb from `estimate` with its Hessian, so that a step needs only the gradient."""
+    hessian = estimate.curvature - xp.diag(penalty_like(likelihood, linear_term)[1])
 
     def evaluate(point: AnyArray) -> Quadratic:
-        return Quadratic(*value_and_gradient(likelihood, point), curvature)
+        return Quadratic(*value_and_gradient(likelihood, point), hessian)
 
-    start = estimate.parameters.astype(tilt.dtype)
+    start = estimate.parameters.astype(linear_term.dtype)
     return climb(
         likelihood,
-        tilt,
+        linear_term,
         start,
         evaluate,
         damping=0.0,

@@ -46,7 +46,7 @@ def fitted_sieve(fit: Fit, purpose: str = "This") -> tuple[Sieve, Estimate]:
 
 
 def at_own_coefficients(fit: Fit, purpose: str) -> tuple[Sieve, Estimate]:
-    """The sieve of a fit whose `coef` a caller may have moved, or be differentiating in."""
+    """Give the sieve of a fit whose `coef` a caller may have moved, or be differentiating in."""
     family, estimate = fitted_sieve(fit, purpose)
     moved = family.with_coefficients(*on_host((estimate.parameters, estimate.scaling, fit.coef)))
     return family, estimate._replace(parameters=moved)
@@ -55,12 +55,12 @@ def at_own_coefficients(fit: Fit, purpose: str) -> tuple[Sieve, Estimate]:
 def sieve_plan(
     data: Data, family: Sieve, memory: Memory, mesh: Mesh | None, numbers_per_row: int = 0
 ) -> Plan:
-    """A plan whose tiles are chunks of rows, with room for `numbers_per_row` more."""
+    """Make a plan whose tiles are chunks of rows, with room for `numbers_per_row` more."""
     link, columns = family.link, len(data.layout.column_names)
     local = len(family.entries.column) + link.size
     groups = data.n_agents if data.is_panel or link.money else most_units(data) * data.clustered
     groups = data.n_rows if data.two_way is not None or family.n_residuals else groups
-    # Each group's scores; the sample that sets the scales; and matrices in double precision.
+    # It holds each group's scores, the sample that sets the scales, and some matrices of doubles.
     numbers = 3 * groups * local + 10 * min(data.n_rows, SAMPLED_ROWS) * columns + 28 * local**2
     numbers += data.n_rows * ((5 if data.is_panel else 2) * columns + 8 + numbers_per_row)
     per_row = (
@@ -84,7 +84,7 @@ def sieve_plan(
 def likelihood_of(
     data: Data, family: Sieve, plan: Plan, scaling: Scaling | None = None
 ) -> Likelihood:
-    """On one CPU it is in NumPy, unless this is a trace."""
+    """Place the likelihood's arrays. On one CPU they are NumPy's, unless this is a trace."""
     seen = on_host(data)
     scaling = find_scaling(seen, family.link) if scaling is None else on_host(scaling)
     means = agent_means(seen, scaling)
@@ -137,7 +137,7 @@ _compiled_fit = jit(_fit, static_argnames="plan")
 
 
 def with_clusters_of(fit: Fit, data: Data, plan: Plan) -> Fit:
-    """The fit with the variance that the data's clusters give it, if they are not its own."""
+    """Give the fit the variance that the data's clusters imply, if they are not its own."""
     differ = fit._state.grouping is None or has_other_groups(fit, data)[1]
     family, estimate = on_host(fitted_sieve(fit))
     if is_tracing():

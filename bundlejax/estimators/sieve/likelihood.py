@@ -29,7 +29,7 @@ class Rows(NamedTuple):
 
 
 class Point(NamedTuple):
-    """All that the rows' scores depend on."""
+    """It holds all that the rows' scores depend on."""
 
     mixture: Mixture
     # With lasting tastes: `(agents, runs)` their weights given each agent's choices, and the log
@@ -40,7 +40,7 @@ class Point(NamedTuple):
 
 @pytree
 class Likelihood:
-    """A sieve on every `stride`-th row of the data, or of a resample with these multipliers.
+    """This is a sieve on every `stride`-th row of the data, or of a resample.
 
     Its sums run where the data are: in NumPy on the host, or compiled on the plan's devices.
     """
@@ -60,7 +60,7 @@ class Likelihood:
 
     @property
     def agent(self) -> AnyArray:
-        """`(rows,)`."""
+        """Give each row's agent."""
         return xp.minimum(self.data.origin[:, 1], self.data.n_agents - 1)
 
     def rows(self, tile: Tile, mixture: Mixture, offset: AnyArray | None = None) -> Rows:
@@ -87,11 +87,11 @@ class Likelihood:
         return Point(mixture, (joint / marginal).astype(real), value.astype(real))
 
     def total(self, function: Callable, at: Point, *args: Any) -> Any:
-        """The sum of `function(tile, self, at, *args)`."""
+        """Add up `function(tile, self, at, *args)` over the tiles."""
         return total(function, self.chunks, self, at, *args)
 
     def by_group(self, function: Callable, at: Point, group: AnyArray, size: int) -> AnyArray:
-        """Sums in each `group` `(rows,)`, of `size`, of weighted `function(rows, scores, self)`."""
+        """Add up the weighted `function(rows, scores, self)` within each of `size` groups."""
         return total(ByGroup(_Grouped(function), size), self.chunks, self, at, group)
 
 
@@ -109,7 +109,7 @@ class _Grouped:
 
 
 def _histories(tile: Tile, likelihood: Likelihood, mixture: Mixture) -> tuple[AnyArray, AnyArray]:
-    """Each row's agent; and its log probability under each lasting taste, its weight and a 1."""
+    """Give each row's agent, and its log probability by lasting taste, its weight and a 1."""
     rows = likelihood.rows(tile, mixture)
     counted = tile.valid.astype(rows.weight.dtype)[None]
     chosen = given_lasting(
@@ -122,7 +122,7 @@ def _histories(tile: Tile, likelihood: Likelihood, mixture: Mixture) -> tuple[An
 def _scores(
     sieve: Sieve, mixture: Mixture, levels: Levels, choice: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """Each row's probability of a choice, and `(size, rows)` the derivatives of its logarithm."""
+    """Give each row's probability of a choice, and the gradient `(size, rows)` of its log."""
     probability, scores = expected_outcome(sieve, mixture, levels, choice)
     probability += np.finfo(probability.dtype).tiny ** 0.75
     scores *= 1 / probability[None]
@@ -130,7 +130,7 @@ def _scores(
 
 
 def _observed(tile: Tile, likelihood: Likelihood, at: Point) -> tuple[Rows, AnyArray, AnyArray]:
-    """The rows, their log likelihood, and their scores."""
+    """Give the rows, their log likelihood, and their scores."""
     sieve, mixture, rows = likelihood.sieve, at.mixture, likelihood.rows(tile, at.mixture)
     if at.posterior is None:
         probability, scores = _scores(sieve, mixture, rows.levels, rows.choice)
@@ -171,9 +171,10 @@ def _with_ones(rows: Rows, scores: AnyArray, likelihood: Likelihood) -> AnyArray
 
 
 def quadratic(likelihood: Likelihood, parameters: AnyArray, power: int = 1) -> Quadratic:
-    """With the scores' outer products for a curvature, under this power of an agent's weight.
+    """Give the value, the gradient, and the scores' outer products for minus the Hessian.
 
-    With lasting tastes they are the agents' scores, under their weights.
+    The products have this `power` of an agent's weight. With lasting tastes they are those of the
+    agents' scores, under their weights.
     """
     at, data = likelihood.at(parameters), likelihood.data
     if at.value is None:
@@ -200,7 +201,7 @@ def _information(tile: Tile, likelihood: Likelihood, at: Point) -> AnyArray:
 
 
 def information(likelihood: Likelihood, parameters: AnyArray) -> AnyArray:
-    """`(size, size)` minus the expected Hessian: the sum over choices of P(d) s_d s_d'.
+    """Give minus the expected Hessian, which is the sum over choices of P(d) s_d s_d'.
 
     Where there are too many choices or histories for that, the observed ones stand for them.
     """
@@ -216,12 +217,12 @@ def _plain(rows: Rows, scores: AnyArray, likelihood: Likelihood) -> AnyArray:
 def group_scores(
     likelihood: Likelihood, parameters: AnyArray, group: AnyArray, max_groups: int
 ) -> AnyArray:
-    """`(max_groups, size)` the gradient's part from each `group` `(rows,)`."""
+    """Give the gradient's part from each `group` `(rows,)`, as `(max_groups, size)`."""
     return likelihood.by_group(_plain, likelihood.at(parameters), group, max_groups)
 
 
 def row_products(likelihood: Likelihood, parameters: AnyArray) -> AnyArray:
-    """`(size, size)` the weighted outer products of the rows' scores."""
+    """Add up the weighted outer products of the rows' scores, `(size, size)`."""
     one = likelihood.data.high.dtype.type(1)
     return likelihood.total(_quadratic, likelihood.at(parameters), one).curvature
 
@@ -237,6 +238,6 @@ def _along_moves(
 def group_products(
     likelihood: Likelihood, parameters: AnyArray, group: AnyArray, moves: AnyArray
 ) -> AnyArray:
-    """`(groups, size)` each group's part of `row_products`, times its row of `moves`."""
+    """Multiply each group's part of `row_products` by its row of `moves` `(groups, size)`."""
     inputs = likelihood.at(parameters), group, moves.astype(likelihood.data.high.dtype)
     return likelihood.total(ByGroup(_along_moves, len(moves)), *inputs)

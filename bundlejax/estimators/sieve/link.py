@@ -39,7 +39,7 @@ LOGISTIC_VARIANCE = math.pi**2 / 3
 
 
 class Shape(NamedTuple):
-    """The link's parameters."""
+    """These are the link's parameters."""
 
     constants: AnyArray  # (sets of goods,) c, in the order of `Link.sets`
     root: AnyArray  # the entries of L, which is (J, dimensions)
@@ -52,7 +52,7 @@ class Shape(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Link:
-    """A model with the size of its sieve."""
+    """A link is a model with the size of its sieve."""
 
     model: Model
     kind: str
@@ -105,7 +105,7 @@ class Link:
 
     @functools.cached_property
     def sets(self) -> tuple[Bundle, ...]:
-        """Every good and bundle that can be bought: those with an index first, in their order."""
+        """List every good and bundle that can be bought, those with an index first."""
         sizes = range(2, (self.n_goods if self.n_goods <= FEW_GOODS else 2) + 1)
         bundles = (b for size in sizes for b in itertools.combinations(range(self.n_goods), size))
         return tuple(
@@ -114,24 +114,24 @@ class Link:
 
     @functools.cached_property
     def includes(self) -> np.ndarray:
-        """`(sets, choices)`."""
+        """Tell `(sets, choices)` whether a choice holds a set."""
         return self.model.layout.includes(self.sets)
 
     @property
     def n_curved(self) -> int:
-        """The indices that have an f. Without a W, nothing tells f's scale from S's."""
+        """Count the indices that have an f. Without a W, nothing tells f's scale from S's."""
         return len(self.model.layout.index_goods) if self.knots else 0
 
     @property
     def n_scaled(self) -> int:
-        """The sets that have a t. Without any, the sums over many choices are matrix products."""
+        """Count the sets that have a t. Without any, sums over choices are matrix products."""
         if self.kind != "flexible" or self.model.layout.n_choices > self.most_scaled_choices:
             return 0
         return len(self.sets) if self.money else self.n_curved
 
     @property
     def n_varying(self) -> int:
-        """The sets whose utility depends on the node."""
+        """Count the sets whose utility depends on the node."""
         return max(self.n_goods, self.n_scaled)
 
     @functools.cached_property
@@ -140,7 +140,7 @@ class Link:
 
     @functools.cached_property
     def penalty(self) -> tuple[Shape, Shape]:
-        """Each parameter's centre and standard deviation."""
+        """Give each parameter's centre and standard deviation."""
         usual, wide = self._loading_penalty
         fresh, lasting = (slice(None if count > 1 else 0) for count in (self.points, self.lasting))
         is_vague = [len(goods) <= 2 or self.kind == "logit" for goods in self.sets]
@@ -161,12 +161,13 @@ class Link:
     def _loading_penalty(self) -> tuple[np.ndarray, np.ndarray]:
         """At L = 0 the likelihood is flat in the correlation, so the centre is another point."""
         shape = (self.n_goods, self.dimensions)
-        usual = PENALTIES.usual_root * (np.full(shape, 1 / 2) if self.factors else np.eye(*shape))
-        return usual.ravel(), np.full(usual.size, PENALTIES.root)
+        pattern = np.full(shape, 1 / 2) if self.factors else np.eye(*shape)
+        usual = PENALTIES.usual_loading * pattern
+        return usual.ravel(), np.full(usual.size, PENALTIES.loading)
 
     @property
     def loading_places(self) -> tuple[np.ndarray, np.ndarray]:
-        """`(J, dimensions)` each entry's place in `Shape.root`, and whether it counts."""
+        """Give each entry of L `(J, dimensions)` its place in `Shape.root`, and 1 if it counts."""
         places = np.arange(self.n_goods * self.dimensions).reshape(self.n_goods, -1)
         return places, np.ones(places.shape)
 
@@ -176,7 +177,7 @@ class Link:
 
     @functools.cached_property
     def hermite_basis(self) -> np.ndarray:
-        """`(J, terms, points)` H(z) for each good.
+        """Give H(z) for each good, `(J, terms, points)`.
 
         Factors bend only along the one that all goods share. Otherwise any one good could take
         the other for its own tastes, and each choice of that good would be a peak.
@@ -187,7 +188,7 @@ class Link:
 
     @functools.cached_property
     def grid(self) -> Grid:
-        """The values of z, for each value of y in turn."""
+        """Give the values of z, for each value of y in turn."""
         z, y = self.fresh_grid, self.lasting_grid
         return Grid(np.tile(z.nodes, (len(y.weights), 1)), np.outer(y.weights, z.weights).ravel())
 
@@ -201,7 +202,7 @@ class Link:
 
     @functools.cached_property
     def taste_basis(self) -> np.ndarray:
-        """`(J, m, nodes)` z, H(z) and y for each good."""
+        """Give z, H(z) and y for each good, `(J, m, nodes)`."""
 
         def for_goods(nodes: np.ndarray, is_used: bool) -> np.ndarray:
             return (self.loading_places[1][..., None] * nodes.T)[:, : None if is_used else 0]
@@ -215,7 +216,7 @@ class Link:
 
     @functools.cached_property
     def taste_places(self) -> np.ndarray:
-        """`(J, m)` which entry of L, h and K, end to end, multiplies each of `taste_basis`."""
+        """Tell which entry of L, h and K, end to end, multiplies each of `taste_basis`."""
         shape, matrix = self.penalty[0], self.loading_places[0]
         hermite = shape.root.size + np.arange(shape.hermite.size).reshape(shape.hermite.shape)
         lasting = shape.root.size + hermite.size + matrix
@@ -226,7 +227,7 @@ class Link:
         return sum(part.size for part in self.penalty[0])
 
     def unflatten(self, flat: AnyArray) -> Shape:
-        """The shape whose fields stand end to end in `flat`."""
+        """Make the shape whose fields stand end to end in `flat`."""
         shapes = [part.shape for part in self.penalty[0]]
         edges = itertools.pairwise(itertools.accumulate(map(math.prod, shapes), initial=0))
         return Shape(*(flat[a:b].reshape(s) for (a, b), s in zip(edges, shapes, strict=True)))

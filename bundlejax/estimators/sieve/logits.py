@@ -25,7 +25,7 @@ _MOST_ROWS, _NUMBERS_PER_CALL = 1024, 2**17
 
 
 class Expectation(NamedTuple):
-    """A mean over the choices and the tastes, with its derivatives."""
+    """This is a mean over the choices and the tastes, with its derivatives."""
 
     mean: AnyArray  # (rows,)
     by_basis: AnyArray  # (varying, m, rows) in the quantities of `Nodes.basis`
@@ -67,7 +67,7 @@ def _in_calls(kernel: Callable) -> Callable:
 def probabilities(
     form: Form, nodes: Nodes, rows: Utilities, posterior: Array | None = None
 ) -> Array:
-    """`(choices, rows)`."""
+    """Give the probabilities, `(choices, rows)`."""
     weight = nodes.weights[:, None]
     if posterior is not None:
         weight = weight * _by_node(nodes, posterior / nodes.lasting_weights[:, None])
@@ -76,7 +76,7 @@ def probabilities(
 
 @_in_calls
 def given_lasting(form: Form, nodes: Nodes, rows: Utilities, outcome: Array) -> Array:
-    """`(runs, rows)` the mean of `outcome` for each of the lasting tastes."""
+    """Give the mean of `outcome` for each of the lasting tastes, `(runs, rows)`."""
     return _by_run(nodes, logits_at(form, nodes, rows).mean(outcome)[0])
 
 
@@ -84,7 +84,7 @@ def given_lasting(form: Form, nodes: Nodes, rows: Utilities, outcome: Array) -> 
 def expectation(
     form: Form, nodes: Nodes, rows: Utilities, outcome: Array, posterior: Array | None = None
 ) -> Expectation:
-    """Of an `outcome` with `(choices, rows)` values, or of making the choices numbered `(rows,)`.
+    """Average an `outcome`: values `(choices, rows)`, or making the choices numbered `(rows,)`.
 
     With a `posterior`, the derivatives are the posterior means of those of the logarithm of
     `given_lasting`.
@@ -103,30 +103,33 @@ def expectation(
 
 @_in_calls
 def log_sum(form: Form, nodes: Nodes, rows: Utilities) -> Expectation:
-    """Of the best choice's utility. Its derivative in a set's is the probability of that set."""
+    """Average the best choice's utility. Its derivative in a set's is that set's probability."""
     best, by_set = logits_at(form, nodes, rows).log_sum()
     varying, fixed = by_set(nodes.weights[:, None])
     return Expectation(matmul(nodes.weights, best), _by_basis(nodes, varying), fixed)
 
 
 @_in_calls
-def shift_slopes(form: Form, nodes: Nodes, rows: Utilities, outcomes: Array) -> tuple[Array, Array]:
-    """`(choices, rows)` the probabilities; and for `outcomes` `(m, choices, rows)`, the
-    derivatives of their means in the shifts, in that shape.
+def shift_derivatives(
+    form: Form, nodes: Nodes, rows: Utilities, outcomes: Array
+) -> tuple[Array, Array]:
+    """Give the probabilities `(choices, rows)`, and some means' derivatives in the shifts.
+
+    The means are those of `outcomes` `(m, choices, rows)`, and the derivatives have that shape.
     """
     logits, weight = logits_at(form, nodes, rows), nodes.weights[:, None]
     moved = weight * nodes.money_multipliers[:, None]
     rate = logits.by_choice(moved)
-    slopes = [one * rate - logits.by_choice(moved * logits.mean(one)[0]) for one in outcomes]
-    return logits.by_choice(weight), jnp.stack(slopes)
+    derivatives = [one * rate - logits.by_choice(moved * logits.mean(one)[0]) for one in outcomes]
+    return logits.by_choice(weight), jnp.stack(derivatives)
 
 
-def _by_basis(nodes: Nodes, slopes: Sequence[Array]) -> Array:
+def _by_basis(nodes: Nodes, derivatives: Sequence[Array]) -> Array:
     weighted = nodes.basis * nodes.weights[None, None]
     return (
-        matmul(weighted, slopes)
-        if isinstance(slopes, Array)
-        else jnp.stack(list(map(matmul, weighted, slopes)))
+        matmul(weighted, derivatives)
+        if isinstance(derivatives, Array)
+        else jnp.stack(list(map(matmul, weighted, derivatives)))
     )
 
 

@@ -83,7 +83,7 @@ def _sensitivity_factor(link: Link, slopes: AnyArray, features: AnyArray) -> Any
     return xp.exp(matmul(slopes, features[np.array(link.sensitivity, int)]).clip(-20, 20))
 
 
-def sensed(link: Link, mixture: Mixture, features: AnyArray) -> AnyArray:
+def with_sensitivity(link: Link, mixture: Mixture, features: AnyArray) -> AnyArray:
     """The features, with each row's prices multiplied by its sensitivity to them."""
     if not link.sensitivity:
         return features
@@ -136,7 +136,7 @@ def levels_at(
     offset: AnyArray | None = None,
 ) -> Levels:
     """`is_open` `(choices, rows)` says which can be made. `offset` is `(goods, rows)`."""
-    curved, features = link.n_curved, sensed(link, mixture, features)
+    curved, features = link.n_curved, with_sensitivity(link, mixture, features)
     indices, sizes = matmul(mixture.loadings, features), mixture.sizes[:curved, None]
     f = curve(indices[:curved] / sizes, mixture.shape.bends)
     bare = xp.zeros((len(link.sets) - len(indices), indices.shape[1]), indices.dtype)

@@ -21,7 +21,7 @@ _LEAST_OWN = 1e-4
 
 
 def money_columns(data: Data, price: str | None, discount: str | None) -> tuple[int, ...]:
-    """The column of each good's `price`, and then that of the `discount`, if there is one."""
+    """Find the column of each good's `price`, and then that of any `discount`."""
     layout = data.layout
     if price is None:
         if discount is not None:
@@ -55,7 +55,7 @@ def money_columns(data: Data, price: str | None, discount: str | None) -> tuple[
 
 
 def sensitivity_columns(data: Data, terms: Any, money: tuple[int, ...]) -> tuple[int, ...]:
-    """The columns of S that a user's `sensitivity=` lists. A category stands for its dummies."""
+    """Find the columns of S that `sensitivity=` lists. A category stands for its dummies."""
     if terms is None:
         return ()
     if not money:
@@ -88,7 +88,7 @@ def demand_rises(price: str) -> DataError:
 
 
 def _with_price_scores(rows: Rows, scores: AnyArray, likelihood: Likelihood) -> AnyArray:
-    """More scores: for a coefficient of each money column's own, and on each price's square."""
+    """Add scores for a coefficient of each money column's own, and for each price's square."""
     sieve = likelihood.sieve
     columns, goods = np.array(sieve.link.money), sieve.link.n_goods
     indices = np.array(
@@ -99,7 +99,7 @@ def _with_price_scores(rows: Rows, scores: AnyArray, likelihood: Likelihood) -> 
 
 
 def rejects_money(likelihood: Likelihood, point: AnyArray) -> AnyArray:
-    """The score test that all money has one worth, at every price."""
+    """Test by its scores whether all money has one worth, at every price."""
     data, link, size = likelihood.data, likelihood.sieve.link, len(point)
     if not link.money:
         return np.False_

@@ -20,7 +20,7 @@ from .constants import PENALTIES
 from .features import Scaling
 from .link import Link, Shape
 
-# Standard deviation of the penalty on a mean's coefficient.
+# The penalty on a mean's coefficient has this standard deviation.
 _MEANS = 3.0
 
 
@@ -49,7 +49,7 @@ class Sieve:
 
     @property
     def residual_places(self) -> np.ndarray:
-        """`(indices, residuals)` in the parameters."""
+        """Give the places `(indices, residuals)` of the residuals' coefficients."""
         count = len(self.link.model.indices)
         return np.arange(self.shape_start - count * self.n_residuals, self.shape_start).reshape(
             count, -1
@@ -57,7 +57,7 @@ class Sieve:
 
     @functools.cached_property
     def places(self) -> np.ndarray:
-        """`(n,)` each coefficient's parameter. All of money's share the first price's."""
+        """Give each coefficient's parameter, `(n,)`. All of money's share the first price's."""
         tied = [e.coefficient for e in self.link.model.table if e.column in self.link.money]
         places = np.arange(self.n_coefficients)
         places[tied] = min(tied, default=0)
@@ -83,7 +83,7 @@ class Sieve:
 
     @functools.cached_property
     def entries(self) -> Entry:
-        """The model's table as arrays, then each mean and each residual in every index."""
+        """Give the model's table as arrays, then each mean and each residual in every index."""
         model = self.link.model
         means = itertools.product(range(len(model.indices)), range(self.n_means))
         extra = [
@@ -100,7 +100,7 @@ class Sieve:
 
     @functools.cached_property
     def penalty(self) -> tuple[np.ndarray, np.ndarray]:
-        """`(size,)` centres and precisions."""
+        """Give the centres and the precisions, each `(size,)`."""
         centre, spread = (np.concatenate([p.ravel() for p in shape]) for shape in self.link.penalty)
         linear = np.where(
             np.arange(self.shape_start) < self.n_coefficients, PENALTIES.vague, _MEANS
@@ -112,14 +112,14 @@ class Sieve:
         return self.link.unflatten(parameters[self.shape_start :])
 
     def loadings(self, parameters: AnyArray) -> AnyArray:
-        """`(indices, features)`, which turn the features into the indices."""
+        """Give the matrix `(indices, features)` that turns the features into the indices."""
         entries = self.entries
         places = np.full((len(self.link.model.indices), self.n_features), -1)
         places[entries.index_number, entries.column] = entries.coefficient
         return xp.where(places >= 0, parameters[places], 0)
 
     def is_loaded(self, scaling: Scaling) -> AnyArray:
-        """`(indices, features)`. A trait is its own mean, which its index cannot hold twice."""
+        """Mask the loadings. A trait is its own mean, which its index cannot hold twice."""
         model = self.link.model
         is_own = np.zeros((len(model.indices), self.n_features), bool)
         if scaling.traits is None:
@@ -130,7 +130,7 @@ class Sieve:
         return ~(is_own & xp.pad(scaling.traits, others)[None])
 
     def to_standardised(self, scaling: Scaling) -> AnyArray:
-        """`(n, size)`, from the parameters to the coefficients on the standardised regressors."""
+        """Map `(n, size)` the parameters to the coefficients on the standardised regressors."""
         picked = np.eye(self.size, dtype=scaling.scale.dtype)[self.places]
         if scaling.basis is None:
             return picked
@@ -141,7 +141,7 @@ class Sieve:
         return ratios_of(self.link.model, standardised, scaling.scale)
 
     def with_coefficients(self, parameters: AnyArray, scaling: Scaling, coef: AnyArray) -> AnyArray:
-        """The parameters with the free coefficients at `coef` `(n,)`, and all else as it is."""
+        """Move the parameters so that the free coefficients are `coef`, and all else stays."""
         model, mapping = self.link.model, self.to_standardised(scaling)
         below, sizes = np.array(model.normalisers), model.largest_by_coefficient(scaling.scale)
         own = np.arange(len(below))

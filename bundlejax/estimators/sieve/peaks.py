@@ -28,14 +28,14 @@ class Peaks(NamedTuple):
     shortfall: AnyArray  # () of that one's penalised log likelihood; infinite if it is far lower
 
 
-def maximise(likelihood: Likelihood, tilt: AnyArray, threads: int = 1) -> Peaks:
-    """It runs where `tilt` is.
+def maximise(likelihood: Likelihood, linear_term: AnyArray, threads: int = 1) -> Peaks:
+    """Maximise the penalised likelihood plus `linear_term @ point`, in that term's precision.
 
     Each start climbs with few nodes, on some of the rows. Its peak is judged with all the nodes
     and rows, and the best two are finished with them.
     """
     starts, rough, few = (
-        _starts(likelihood, tilt.dtype),
+        _starts(likelihood, linear_term.dtype),
         _cheaper(likelihood),
         subsample(likelihood),
     )
@@ -43,7 +43,7 @@ def maximise(likelihood: Likelihood, tilt: AnyArray, threads: int = 1) -> Peaks:
     def rough_peak(start: AnyArray) -> NewtonState:
         top = climb(
             rough,
-            tilt / rough.stride,
+            linear_term / rough.stride,
             start,
             damping=SEARCH.first_damping,
             tolerance=SEARCH.rough_tolerance,
@@ -54,19 +54,19 @@ def maximise(likelihood: Likelihood, tilt: AnyArray, threads: int = 1) -> Peaks:
         return top._replace(point=turned, correction=xp.where(holds, top.correction, 0))
 
     def finished(begun: NewtonState) -> NewtonState:
-        top = climb(likelihood, tilt, begun.point, correction=begun.correction)
+        top = climb(likelihood, linear_term, begun.point, correction=begun.correction)
         return top._replace(steps=begun.steps + top.steps)
 
     if len(starts) == 1 and rough is likelihood:
-        top = climb(likelihood, tilt, starts[0], damping=SEARCH.first_damping)
-        return Peaks(top, top.point, xp.full((), np.inf, tilt.dtype))
+        top = climb(likelihood, linear_term, starts[0], damping=SEARCH.first_damping)
+        return Peaks(top, top.point, xp.full((), np.inf, linear_term.dtype))
     if len(starts) == 1:
         top = finished(rough_peak(starts[0]))
-        return Peaks(top, top.point, xp.full((), np.inf, tilt.dtype))
+        return Peaks(top, top.point, xp.full((), np.inf, linear_term.dtype))
 
     tops = side_by_side(rough_peak, starts, 1, threads)
     heights = side_by_side(
-        functools.partial(_height_near, few or likelihood, tilt), tops.point, 1, threads
+        functools.partial(_height_near, few or likelihood, linear_term), tops.point, 1, threads
     )
     heights = heights * (1 if few is None else few.stride)
     behind = xp.nan_to_num(xp.nanmax(heights) - heights, nan=np.inf)
@@ -121,9 +121,9 @@ def _cheaper(likelihood: Likelihood) -> Likelihood:
     return dataclasses.replace(likelihood, sieve=sieve, stride=stride)
 
 
-def _height_near(likelihood: Likelihood, tilt: AnyArray, point: AnyArray) -> AnyArray:
+def _height_near(likelihood: Likelihood, linear_term: AnyArray, point: AnyArray) -> AnyArray:
     """The value that a Newton step from `point` expects."""
-    at = penalised(likelihood, tilt, point, quadratic(likelihood, point))
+    at = penalised(likelihood, linear_term, point, quadratic(likelihood, point))
     return at.value + expected_gain(at)
 
 

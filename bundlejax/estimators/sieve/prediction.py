@@ -60,7 +60,7 @@ def predict(fit: Fit, data: Data) -> Array:
 
 
 def like_the_fitted(fit: Fit, data: Data) -> Data:
-    """The data as the fit reads them, if they have its regressors."""
+    """Give the data as the fit reads them, if they have its regressors."""
     data = fit._settings.as_fitted(require_data(data))
     family = fitted_sieve(fit)[0]
     if data.layout != fit.layout or data.is_panel != family.is_panel:
@@ -90,7 +90,7 @@ def _predictions(family: Sieve, estimate: Estimate, data: Data) -> AnyArray:
 def choice_probabilities(
     family: Sieve, mixture: Mixture, features: AnyArray, is_open: AnyArray, *posterior: AnyArray
 ) -> AnyArray:
-    """`(choices, rows)`."""
+    """Give the probabilities, `(choices, rows)`."""
     rows = levels_at(family.link, mixture, features, is_open).utilities
     return probabilities(family.link.form, mixture.nodes, rows, *posterior)
 
@@ -99,7 +99,7 @@ def choice_probabilities(
 def best_in_money(
     family: Sieve, mixture: Mixture, features: AnyArray, is_open: AnyArray
 ) -> AnyArray:
-    """`(1, rows)` the expected utility of the best choice, over the worth of money."""
+    """Give the expected utility of the best choice over the worth of money, `(1, rows)`."""
     levels = levels_at(family.link, mixture, features, is_open)
     found, worth = log_sum_in_money(family, mixture, levels)
     return (found.mean / worth)[None]
@@ -108,7 +108,7 @@ def best_in_money(
 def log_sum_in_money(
     family: Sieve, mixture: Mixture, levels: Levels
 ) -> tuple[Expectation, AnyArray]:
-    """It is still to be divided by the second result, each row's worth of money."""
+    """Give the best choice's utility, and each row's worth of money to divide it by."""
     nodes, money = mixture.nodes, mixture.money
     assert money is not None
     nodes = nodes._replace(weights=nodes.weights / nodes.money_multipliers)
@@ -124,7 +124,7 @@ def with_money(
     scaling: Scaling,
     rebates: AnyArray | None,
 ) -> Mixture:
-    """The mixture with `rebates` `(choices,)`, and with money worth what `parameters` say."""
+    """Give the mixture `rebates` `(choices,)`, and the worth of money that `parameters` say."""
     link, shape = family.link, family.shape(parameters)
     worth = -parameters[family.money_place] / scaling.scale[link.money[0]]
     money = Money(

@@ -119,7 +119,7 @@ def surplus(
 
 
 def _by_good(values: ArrayLike, name: str, data: Data) -> Array:
-    """`(J,)`. One number serves every good."""
+    """Check `values` `(J,)`. One number serves every good."""
     values, count = jnp.asarray(values, data.high.dtype), data.layout.n_goods
     if values.shape not in ((), (count,)):
         raise DataError(
@@ -147,7 +147,7 @@ def _mean_at(
     prices: Array | None,
     rebates: Array | None,
 ) -> Array:
-    """The mean over the rows of `function`. A panel's means stay at the data's own prices."""
+    """Average `function` over the rows. A panel's means stay at the data's own prices."""
     at, scaling, columns = estimate.parameters, estimate.scaling, np.array(family.link.money)
     means, mixture = agent_means(data, scaling), mixture_at(family, at, scaling)
     mixture = with_money(family, mixture, at, scaling, rebates)

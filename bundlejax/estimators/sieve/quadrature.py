@@ -10,10 +10,11 @@ import numpy as np
 from ..._namespace import AnyArray, xp
 from ..._pytree import is_traced
 
-# In standard deviations, how far 16 nodes reach and what each doubling adds. Rare purchases come
-# from the tails.
-_REACH, _FURTHER = 3.2, 0.24
-# The share of the outermost radius that is cubic, which packs the nodes where the weight is.
+# Rare purchases come from the tails. Sixteen nodes reach this many standard deviations.
+_REACH = 3.2
+# Each doubling of the nodes adds this many.
+_FURTHER = 0.24
+# This share of the outermost radius is cubic, which packs the nodes where the weight is.
 _STRETCH = 0.3
 
 
@@ -22,7 +23,7 @@ class Grid(NamedTuple):
     weights: np.ndarray  # (nodes,)
 
     def standardised(self) -> "Grid":
-        """With weights that sum to 1, and covariance I about a mean that must be near 0."""
+        """Make the weights sum to 1, and the covariance I about a mean that must be near 0."""
         weights = self.weights / self.weights.sum()
         nodes = self.nodes - weights @ self.nodes
         values, vectors = np.linalg.eigh(nodes.T @ (weights[:, None] * nodes))
@@ -31,7 +32,7 @@ class Grid(NamedTuple):
 
 @functools.cache
 def ball(dimensions: int, points: int, finer: float = 1.0) -> Grid:
-    """The trapezoid rule on a hexagonal or body-centred lattice, cut to a ball.
+    """Make the trapezoid rule on a hexagonal or body-centred lattice, cut to a ball.
 
     Its error falls exponentially as the spacing does, and the goods' order does not change it.
     It is `finer` times denser along the diagonal. Only whole shells count, so a few of the
@@ -56,13 +57,13 @@ def ball(dimensions: int, points: int, finer: float = 1.0) -> Grid:
 
 
 def hermite_powers(dimensions: int, degree: int) -> np.ndarray:
-    """`(terms, dimensions)` of total degree 2 to `degree`."""
+    """List the powers `(terms, dimensions)` of total degree 2 to `degree`."""
     every = itertools.product(range(degree + 1), repeat=dimensions)
     return np.array([p for p in every if 2 <= sum(p) <= degree], int).reshape(-1, dimensions)
 
 
 def hermite_terms(nodes: AnyArray, degree: int) -> AnyArray:
-    """`(terms, nodes)` the normalised products with those powers."""
+    """Give the normalised products `(terms, nodes)` with those powers."""
     by_power, dimensions = [0 * nodes + 1, nodes], nodes.shape[1]
     for n in range(1, degree):
         by_power.append((nodes * by_power[n] - n**0.5 * by_power[n - 1]) / (n + 1) ** 0.5)

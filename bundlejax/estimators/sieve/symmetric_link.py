@@ -21,8 +21,10 @@ from .quadrature import Grid, hermite_powers, hermite_terms
 _WIDER = 1.4
 _GOLDEN = (5**0.5 - 1) / 2
 _PRIMES = (2, 3, 5, 7, 11)
-# The centre of the penalty on L's diagonal; its standard deviations there, and elsewhere.
-_USUAL_ROOT, _OWN_ROOT, _CROSS_ROOT = 2.0, 2.5, 5.0
+# The penalty on L has this centre on the diagonal, and these standard deviations on and off it.
+_USUAL_LOADING = 2.0
+_OWN_SPREAD = 2.5
+_CROSS_SPREAD = 5.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +65,8 @@ class SymmetricLink(Link):
         usual = np.equal(*np.triu_indices(self.n_goods)) * 1.0
         if self.factors:
             usual = np.c_[np.ones(self.n_goods), (-1.0) ** np.arange(self.n_goods) / 2].ravel() / 2
-        return _USUAL_ROOT * usual, np.where(usual, self.taste_spread * _OWN_ROOT, _CROSS_ROOT)
+        spread = np.where(usual, self.taste_spread * _OWN_SPREAD, _CROSS_SPREAD)
+        return _USUAL_LOADING * usual, spread
 
     @property
     def loading_places(self) -> tuple[np.ndarray, np.ndarray]:

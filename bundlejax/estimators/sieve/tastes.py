@@ -17,8 +17,10 @@ from .parameters import Sieve
 
 
 def _at_average(link: Link, flat: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """For an agent with average regressors: `(J, J)` the covariance of the goods' utilities, and
-    `(sets,)` the mean utility of each good and bundle.
+    """Describe an agent with average regressors.
+
+    The results are the covariance `(J, J)` of the goods' utilities, and the mean utility `(sets,)`
+    of each good and bundle.
     """
     shape = link.unflatten(flat)
     weights, multipliers, tastes, *_ = nodes_at(link, shape)
@@ -31,13 +33,14 @@ def _at_average(link: Link, flat: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 
 def noise(link: Link, flat: AnyArray) -> AnyArray:
-    """`()` the typical standard deviation of a good's utility, which is the parameters' scale."""
+    """Give the typical standard deviation of a good's utility, which is the parameters' scale."""
     return (_at_average(link, flat)[0].trace() / link.n_goods) ** 0.5
 
 
 def pair_summaries(link: Link, flat: AnyArray) -> AnyArray:
-    """`(2, pairs)` the correlation of two goods' utilities, and their bundle's mean effect in
-    standard deviations of those utilities.
+    """Give each pair's correlation of utilities and its interaction, `(2, pairs)`.
+
+    The interaction is the bundle's mean effect, in standard deviations of those utilities.
     """
     covariance, means = _at_average(link, flat)
     pairs, size = good_pairs(link.n_goods), xp.sqrt(xp.diag(covariance))
@@ -48,7 +51,7 @@ def pair_summaries(link: Link, flat: AnyArray) -> AnyArray:
 
 
 def lasting_share(link: Link, flat: AnyArray) -> AnyArray:
-    """`()` of the variance of the goods' utilities."""
+    """Give the share of the variance of the goods' utilities that lasts."""
     places, counts = link.loading_places
     # The nodes have an identity covariance, so the variance of K y is the sum of K's squares.
     loadings = link.unflatten(flat).lasting[places] * counts
@@ -58,8 +61,8 @@ def lasting_share(link: Link, flat: AnyArray) -> AnyArray:
 def linearised(
     summary: Callable[[Link, AnyArray], AnyArray], sieve: Sieve, parameters: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """One of those, and its `(..., size)` derivatives in all the parameters."""
+    """Give one of those summaries, and its Jacobian `(..., size)` in all the parameters."""
     function, flat = functools.partial(summary, sieve.link), parameters[sieve.shape_start :]
-    slopes = jacobian(function, flat)
-    widths = [(0, 0)] * (slopes.ndim - 1) + [(sieve.shape_start, 0)]
-    return function(flat), xp.pad(slopes, widths)
+    derivatives = jacobian(function, flat)
+    widths = [(0, 0)] * (derivatives.ndim - 1) + [(sieve.shape_start, 0)]
+    return function(flat), xp.pad(derivatives, widths)

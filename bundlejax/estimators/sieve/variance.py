@@ -24,13 +24,13 @@ from .likelihood import (
 
 
 def with_variance(likelihood: Likelihood, point: AnyArray, steps: AnyArray) -> Estimate:
-    """The sandwich H^-1 (S + penalty) H^-1, where S is the variance of the gradient."""
+    """Compute the sandwich H^-1 (S + penalty) H^-1, where S is the variance of the gradient."""
     data = likelihood.data
-    precision = penalty_like(likelihood, point)[1]
-    curvature, penalty = _information(likelihood, point) + xp.diag(precision), xp.diag(precision)
+    penalty = xp.diag(penalty_like(likelihood, point)[1])
+    hessian = _information(likelihood, point) + penalty
     # Fitted scores are too small, by the share of the rows that the parameters use up.
     rows = xp.asarray(n_observations(data), point.dtype)
-    used_up = len(penalty) - xp.trace(solve_positive(curvature, penalty))
+    used_up = len(penalty) - xp.trace(solve_positive(hessian, penalty))
     by_group = functools.partial(
         _by_group, likelihood, point, first_stage_slopes(likelihood, point)
     )
@@ -40,15 +40,17 @@ def with_variance(likelihood: Likelihood, point: AnyArray, steps: AnyArray) -> E
     else:
         by_unit = quadratic(likelihood, point, power=2).curvature
     by_unit = by_unit * rows / xp.maximum(rows - used_up, rows / 4)
-    missed, tilt_root, overlap_root = penalty, xp.sqrt(penalty), 0 * penalty
+    missed, missed_factor, overlap_factor = penalty, xp.sqrt(penalty), 0 * penalty
     if data.two_way is not None:
         across, both = data.two_way.T
         missed = penalty + by_group(across, data.max_two_way, is_cluster=True)
         overlap = by_group(both, data.n_rows, is_cluster=False)
-        tilt_root = square_root(missed)
-        overlap_root = solve_positive(curvature, square_root(overlap))
-    root = solve_positive(curvature, square_root(by_unit + missed))
-    return Estimate(point, likelihood.scaling, curvature, root, overlap_root, tilt_root, steps)
+        missed_factor = square_root(missed)
+        overlap_factor = solve_positive(hessian, square_root(overlap))
+    factor = solve_positive(hessian, square_root(by_unit + missed))
+    return Estimate(
+        point, likelihood.scaling, hessian, factor, overlap_factor, missed_factor, steps
+    )
 
 
 def _information(likelihood: Likelihood, point: AnyArray) -> AnyArray:
@@ -60,39 +62,39 @@ def _information(likelihood: Likelihood, point: AnyArray) -> AnyArray:
     )
     if likelihood.data.counts is None:
         return found
-    # Over a billion agents, rounding outweighs the penalty, and could leave a negative curvature.
-    root = square_root(found)
-    return matmul(root, root.T)
+    # Over a billion agents, rounding outweighs the penalty, and could leave a negative eigenvalue.
+    factor = square_root(found)
+    return matmul(factor, factor.T)
 
 
 def scores_by_group(
     likelihood: Likelihood,
     point: AnyArray,
-    slopes: AnyArray | None,
+    jacobian: AnyArray | None,
     group: AnyArray,
     max_groups: int,
 ) -> AnyArray:
-    """`(max_groups, size)` whose outer products add up to the variance of the gradient.
+    """Give scores `(max_groups, size)` whose outer products add up to the gradient's variance.
 
-    `slopes` are those of `first_stage_slopes`.
+    `jacobian` is that of `first_stage_slopes`.
     """
     scores = group_scores(likelihood, point, group, max_groups)
-    if slopes is not None:
-        scores = scores + first_stage_scores(likelihood.data, slopes, group, max_groups)
+    if jacobian is not None:
+        scores = scores + first_stage_scores(likelihood.data, jacobian, group, max_groups)
     return as_independent(likelihood.data, scores, group)
 
 
 def _by_group(
     likelihood: Likelihood,
     point: AnyArray,
-    slopes: AnyArray | None,
+    jacobian: AnyArray | None,
     group: AnyArray,
     max_groups: int,
     *,
     is_cluster: bool,
 ) -> AnyArray:
-    """`(size, size)` the variance of the gradient, with each `group` `(rows,)` independent."""
-    scores = scores_by_group(likelihood, point, slopes, group, max_groups)
+    """Give the variance `(size, size)` of the gradient, with each `group` `(rows,)` independent."""
+    scores = scores_by_group(likelihood, point, jacobian, group, max_groups)
     count = xp.asarray(xp.asarray(group).max() + 1, point.dtype)
 
     def plain() -> AnyArray:

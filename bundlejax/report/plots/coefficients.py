@@ -142,7 +142,7 @@ def _side_by_side(tables: Mapping[str, dict[str, Any]], terms: list[str]) -> "Fi
 
 
 def _in_view(axes: Any, axis: str, low: float, high: float) -> tuple[float, float]:
-    """An interval whose infinite ends are at the edges of the view, which then stays as it is."""
+    """Move an interval's infinite ends to the edges of the view, which then stays as it is."""
     if not np.isinf([low, high]).any():
         return low, high
     least, most = getattr(axes, f"get_{axis}lim")()
@@ -151,7 +151,7 @@ def _in_view(axes: Any, axis: str, low: float, high: float) -> tuple[float, floa
 
 
 def _window(results: Record, table: dict[str, Any], at: int) -> tuple[float, float]:
-    """Twice the interval, or without one a share of the bounds, and never beyond them."""
+    """Span twice the interval, or without one a share of the bounds, and never pass them."""
     lower, upper = np.asarray(results.fit.bounds)[:, at]
     if np.isnan(lower):  # The sieve has no bounds.
         lower, upper = -np.inf, np.inf

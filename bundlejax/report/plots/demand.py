@@ -22,7 +22,7 @@ _CURVE_POINTS, _BINS = 15, 10
 
 
 def plot_demand(question: Question, variable: Variable) -> "Figure":
-    """Each good's share when everyone faces the same value, over the middle 90% of the values."""
+    """Draw each good's share when everyone faces one value, over the middle 90% of the values."""
     source, keys = question.source, question.source.locate(variable)
     figure, (row,) = panels(len(keys), 1)
     for axes, (changed, key) in zip(row, keys.items(), strict=True):
@@ -73,7 +73,7 @@ def plot_elasticities(question: Question, variable: Variable) -> "Figure":
 
 
 def plot_shares(question: Question, variable: Variable | None = None) -> "Figure":
-    """Observed against predicted shares of each choice, in tenths of the predictions."""
+    """Draw observed against predicted shares of each choice, in tenths of the predictions."""
     source, choices = question.source, fitted_choices(question.model.data, question.source)
     layout, fitted = source.layout, question.predictor.probabilities(source)
     outcomes, labels = np.eye(layout.n_choices), layout.choice_labels
@@ -96,7 +96,7 @@ def plot_shares(question: Question, variable: Variable | None = None) -> "Figure
 
 
 def _share_error(both: np.ndarray, design: Design) -> float:
-    """Of a share, from its rows' predictions and outcomes. Clusters can only widen it."""
+    """Give a share's error, from its rows' predictions and outcomes. Clusters only widen it."""
     (predicted, seen), share = both.T, design.weight / design.weight.sum()
     parts, ways = (share * (seen - predicted))[:, None], range(design.clusters.shape[1])
     by_cluster = [(design.by_cluster(parts, way) ** 2).sum() for way in ways]

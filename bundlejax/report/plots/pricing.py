@@ -18,7 +18,7 @@ _POINTS = 13
 
 
 def plot_profit(question: Question, variable: Variable, cost: Any) -> "Figure":
-    """The gain over no discount, with the other prices at their best under mixed pricing."""
+    """Draw the gain over no discount, with the other prices at their best under mixed pricing."""
     goods = len(question.goods)
     market = Market(question, variable, cost, "mixed", [tuple(range(goods))], {})
     best = solve_market(market).terms[0]

@@ -28,19 +28,15 @@ _SMALLEST_CELL = 48
 # A region is this many cells, which are neighbours too.
 _CELLS_PER_REGION = 16
 _MAX_ROUNDS = 25
-
-
 # New cells move an estimate by about a quarter of a standard error. It has settled when the mean
 # square of a step, in standard errors, is below this.
 SETTLED = 0.3
-
-
-# In standard deviations of an index.
+# A step is at most this long, in standard deviations of an index.
 _LONGEST_STEP = 0.5
 
 
 def tree_shape(n_rows: int) -> tuple[int, int, int]:
-    """The regions, the cells in each, and the rows in each of those."""
+    """Count the regions, the cells in each, and the rows in each of those."""
     cells = 1
     while n_rows % (2 * cells) == 0 and n_rows // (2 * cells) >= _SMALLEST_CELL:
         cells *= 2
@@ -50,7 +46,9 @@ def tree_shape(n_rows: int) -> tuple[int, int, int]:
 
 @stage
 def sort_into_cells(indices: Array, used: Array) -> Array:
-    """Rows' numbers in `tree_shape`, from `indices` `(indices, rows)`. Unused rows come last.
+    """Sort the rows' numbers into `tree_shape`, by `indices` `(indices, rows)`.
+
+    Unused rows come last.
 
     Each level halves every cell along the next index.
     """
@@ -77,12 +75,12 @@ class Round(NamedTuple):
 
 
 def _by_coefficient(model: Model, real: np.dtype) -> np.ndarray:
-    """`(n, entries)`, which adds up the entries of each coefficient."""
+    """Give the matrix `(n, entries)` that adds up the entries of each coefficient."""
     return np.eye(len(model.names), dtype=real)[[entry.coefficient for entry in model.table]].T
 
 
 def least_squares_start(data: Data, model: Model) -> Array:
-    """A start: the slopes of each index's purchase on all the regressors, tails drawn in."""
+    """Regress each index's purchase on all the regressors, with their tails drawn in."""
     real = data.high.dtype
     x = standardised(data, model, xp.arange(data.n_rows, dtype=np.int32)).clip(-5, 5)
     x = xp.hstack([x, xp.ones_like(x[:, :1])])
@@ -101,7 +99,7 @@ def index_loadings(model: Model, coef: Array) -> Array:
 
 
 def _indices(data: Data, model: Model, coef: Array) -> Array:
-    """`(indices, rows)`."""
+    """Give the indices, `(indices, rows)`."""
     loadings = index_loadings(model, coef).astype(data.high.dtype)
     rows = chunks_of(data.n_rows, 2**14)
     found = map_rows(lambda part: matmul(standardised(data, model, part), loadings.T), rows)
@@ -109,7 +107,7 @@ def _indices(data: Data, model: Model, coef: Array) -> Array:
 
 
 def rescaled(few: Data, model: Model, coef: Array) -> Array:
-    """`coef` with a mean absolute size of 0.8 for each block's indices, as a normal has."""
+    """Scale `coef` so that each block's indices have a mean size of 0.8, as a normal has."""
     sizes = matmul(abs(_indices(few, model, coef)), few.weight) / few.weight.sum()
     firsts = np.array([index[0].coefficient for index in model.indices])
     blocks = (np.array(model.normalisers)[:, None] == firsts[None]).astype(sizes.dtype)
@@ -129,7 +127,7 @@ def match(data: Data, model: Model, coef: Array, working: Array) -> Matching:
 
 
 def anchored_rate(model: Model, coef: Array, rate: Array) -> Array:
-    """`(n, n)` A by coefficient, with a term that forbids moves along a block's own length."""
+    """Give A by coefficient, `(n, n)`, with a term that forbids changing a block's length."""
     merge = _by_coefficient(model, rate.dtype)
     rate = matmul(merge, matmul(rate, merge.T))
     blocks = np.equal.outer(model.normalisers, model.normalisers)
@@ -138,7 +136,7 @@ def anchored_rate(model: Model, coef: Array, rate: Array) -> Array:
 
 
 def solved(model: Model, coef: Array, rate: Array, right: Array) -> Array:
-    """A^-1 times `right` `(entries, k)`."""
+    """Give A^-1 times `right` `(entries, k)`."""
     merged = matmul(_by_coefficient(model, rate.dtype), right)
     return xp.linalg.solve(anchored_rate(model, coef, rate), merged)
 
@@ -157,7 +155,7 @@ def gauss_newton_step(model: Model, coef: Array, sums: Sums) -> Array:
 
 
 def distance_from_zero(model: Model, sums: Sums) -> Array:
-    """`()` G'V^-1 G, where V is the variance of G."""
+    """Give G'V^-1 G, where V is the variance of G."""
     merge = _by_coefficient(model, sums.outer.dtype)
     gradient, variance = matmul(merge, sums.gradient), matmul(merge, matmul(sums.outer, merge.T))
     return matmul(gradient, matmul(xp.linalg.pinv(variance, 1e-5), gradient))
@@ -188,7 +186,7 @@ def settle(data: Data, few: Data, model: Model, coef: Array, working: Array, pla
 
 
 def as_solution(data: Data, model: Model, last: Round, plan: Plan) -> Array:
-    """`last.coef`, with its derivatives in the data while the cells and the working model stay."""
+    """Give `last.coef` its derivatives in the data, while the cells and the working model stay."""
 
     def equations(coef: Array, inputs: tuple[Data, Round]) -> Array:
         data, last = inputs

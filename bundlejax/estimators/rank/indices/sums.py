@@ -35,7 +35,7 @@ _RIDGE = 1e-7
 
 @pytree
 class Matching:
-    """The data in cells, under these indices and this working model."""
+    """These are the data in cells, under these indices and this working model."""
 
     data: Data
     order: Array  # (regions, cells, rows)
@@ -46,18 +46,18 @@ class Matching:
 
 
 class Sums(NamedTuple):
-    """The sums over all cells. Vectors and matrices follow the entries of the model's table."""
+    """These are sums over all cells. Vectors and matrices follow the model's table."""
 
     gradient: Array  # G
     working_rate: Array  # A, with the working model's F
     rate: Array  # A, with F corrected by a line through each region's residuals
-    outer: Array  # of the rows' parts of G
-    own_slopes: Array  # (indices,) of the probability of each index's goods in it
-    squares: Array  # () of e
+    outer: Array  # the outer products of the rows' terms of G
+    own_slopes: Array  # (indices,) the derivative in each index of buying its goods
+    squares: Array  # () the weighted sum of e squared
 
 
 def standardised(data: Data, model: Model, rows: Array) -> Array:
-    """`(..., columns)` the regressors of `rows`: centred, in units of their sizes, and whitened."""
+    """Centre, scale and whiten the regressors of `rows`, to `(..., columns)`."""
     lead = (None,) * rows.ndim
     centred = (take(data.high, rows) - data.moments.tails.centre[lead]) + take(data.low, rows)
     plain = centred / data.layout.largest_in_block(data.moments.size)[lead]
@@ -71,7 +71,7 @@ def basis_of(data: Data, model: Model) -> Basis:
 
 
 class _Cells(NamedTuple):
-    """The quantities in the formulas for G and A, for some cells."""
+    """These are the quantities in the formulas for G and A, for some cells."""
 
     numbers: Array  # (cells, rows) the rows' numbers in the data
     w: Array  # (cells, rows, 1)
@@ -148,7 +148,7 @@ def _cells(tile: Tile, matching: Matching) -> _Cells:
     _, left = _regress(w, by_cell(v), xp.concatenate([regressors, by_cell(residuals)], -1))
     x, e = xp.split(left, [regressors.shape[-1]], -1)
 
-    b = stop_gradient(_cell_means(w, working.utility_slopes))
+    b = stop_gradient(_cell_means(w, working.utility_jacobian))
     working_f = matmul(_cell_means(w, working.covariance), b)
     f = working_f + xp.repeat(f_error.mT, cells_per_region, 0)
     return _Cells(numbers, w, x, e, b, working_f, f)
@@ -188,17 +188,17 @@ def _chunks(matching: Matching, plan: Plan) -> FirstRows:
 
 
 def cell_sums(matching: Matching, plan: Plan, *, differentiable: bool = False) -> Sums:
-    """A tile of the plan is a number of regions."""
+    """Add up the `Sums` over all cells. A tile of the plan is a number of regions."""
     return total(_sums, _chunks(matching, plan), matching, differentiable=differentiable)
 
 
 def unit_sums(matching: Matching, plan: Plan) -> Array:
-    """`(units, entries)` each agent's or cluster's part of G."""
+    """Give each agent's or cluster's part of G, `(units, entries)`."""
     return total(ByGroup(_by_unit, most_units(matching.data)), _chunks(matching, plan), matching)
 
 
 def cluster_outer(matching: Matching, plan: Plan) -> Array:
-    """`Sums.outer`, with each cluster's rows added up first."""
+    """Give `Sums.outer`, with each cluster's rows added up first."""
     sums = unit_sums(matching, plan)
     count = matching.data.moments.n_units.astype(sums.dtype)
     return matmul(sums.T, sums) * count / (count - 1)

@@ -17,27 +17,27 @@ from ....search.solver import solve
 
 # Past this many indices, their products get no terms.
 _MOST_CROSSED = 3
-# In standard deviations: further out, an index counts only by its logarithm.
+# Past this many standard deviations, an index counts only by its logarithm.
 _LINEAR_RANGE = 4.0
 _RIDGE, _TOLERANCE, _MAX_STEPS = 0.1, 3.0, 30
 
 
 class Working(NamedTuple):
-    """At some rows, which are the last axis."""
+    """This is the working model at some rows, which are the last axis."""
 
     bought: Array  # (sets, rows) probabilities
     covariance: Array  # (sets, sets, rows) of buying the sets
-    utility_slopes: Array  # (sets, indices, rows)
+    utility_jacobian: Array  # (sets, indices, rows)
 
 
 def outcome_sets(model: Model) -> np.ndarray:
-    """`(sets, choices)`: each index's goods, and then the other pairs of goods."""
+    """Tell `(sets, choices)` which choices hold each index's goods, and then each other pair."""
     layout = model.layout
     return layout.includes(list(dict.fromkeys([*layout.index_goods, *good_pairs(layout.n_goods)])))
 
 
 def blank_weights(model: Model) -> np.ndarray:
-    """`(sets, terms)`."""
+    """Give weights of zero, `(sets, terms)`."""
     count = len(model.indices)
     return np.zeros((len(outcome_sets(model)), 1 + count + len(_products(count)[0])))
 
@@ -47,14 +47,14 @@ def _products(count: int) -> tuple[np.ndarray, ...]:
 
 
 def _terms(indices: Array) -> tuple[Array, Array]:
-    """`(terms, rows)`, and `(indices, rows)` the indices with their tails drawn in."""
+    """Give the terms `(terms, rows)`, and the indices with their tails drawn in."""
     one, other = _products(len(indices))
     v = _LINEAR_RANGE * xp.arcsinh(indices / _LINEAR_RANGE)
     return xp.concatenate([xp.ones_like(v[:1]), v, v[one] * v[other]]), v
 
 
 def _logit(sets: np.ndarray, utilities: Array) -> tuple[Array, Array, Array]:
-    """The log of the odds' sum, and the mean and the covariance of buying the sets."""
+    """Give the log of the odds' sum, and the mean and the covariance of buying the sets."""
     sets = sets.astype(utilities.dtype)
     by_choice = matmul(sets.T, utilities)
     best = by_choice.max(0, keepdims=True)
@@ -72,12 +72,12 @@ def working_at(model: Model, weights: Array, indices: Array) -> Working:
     one, other = (np.eye(count, dtype=v.dtype)[places] for places in _products(count))
     hessians = one[:, :, None] * other[:, None] + other[:, :, None] * one[:, None]
     curved = matmul(weights[:, 1 + count :], hessians.reshape(len(one), -1)).reshape(-1, count)
-    slopes = weights[:, 1 : 1 + count, None] + matmul(curved, v).reshape(len(weights), count, -1)
-    return Working(bought, covariance, slopes / xp.sqrt(1 + (indices[None] / _LINEAR_RANGE) ** 2))
+    jacobian = weights[:, 1 : 1 + count, None] + matmul(curved, v).reshape(len(weights), count, -1)
+    return Working(bought, covariance, jacobian / xp.sqrt(1 + (indices[None] / _LINEAR_RANGE) ** 2))
 
 
 def fit_working(model: Model, start: Array, indices: Array, choice: Array, weight: Array) -> Array:
-    """Its `(sets, terms)` weights, by penalised maximum likelihood."""
+    """Fit its weights `(sets, terms)` by penalised maximum likelihood."""
     real, sets = indices.dtype, outcome_sets(model)
     terms = _terms(indices)[0]
     weighted, observed = terms * weight[None], take(sets.T.astype(real), choice).T
@@ -88,11 +88,11 @@ def fit_working(model: Model, start: Array, indices: Array, choice: Array, weigh
             sets, matmul(point.reshape(start.shape).astype(real), terms)
         )
         blocks = map_rows(lambda row: matmul(row[:, None] * terms[None], weighted.T), covariance)
-        curvature = blocks.transpose(0, 2, 1, 3).reshape(len(point), -1)
+        hessian = blocks.transpose(0, 2, 1, 3).reshape(len(point), -1)
         return Quadratic(
             matmul(point, totals) - matmul(weight, level) - _RIDGE * matmul(point, point) / 2,
             totals - matmul(bought, weighted.T).ravel() - _RIDGE * point,
-            curvature + _RIDGE * xp.eye(len(point), dtype=point.dtype),
+            hessian + _RIDGE * xp.eye(len(point), dtype=point.dtype),
         )
 
     flat, rounding = start.ravel(), float(np.finfo(real).eps)
