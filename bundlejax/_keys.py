@@ -78,15 +78,15 @@ def normal_quantile(shares: Array) -> Array:
     return (jax.scipy.special if is_tracing() else scipy.special).ndtri(shares)
 
 
-def mixed(salt: Array, number: Array | int) -> Array:
+def mixed(seed: Array, number: Array | int) -> Array:
     """Another word for `hashed_uniforms`."""
-    return scramble(salt + scramble(xp.asarray(number).astype(np.uint32) + 1))
+    return scramble(seed + scramble(xp.asarray(number).astype(np.uint32) + 1))
 
 
-def hashed_uniforms(salt: Array, shape: tuple[int, ...], real: np.dtype) -> Array:
+def hashed_uniforms(seed: Array, shape: tuple[int, ...], real: np.dtype) -> Array:
     """Numbers in [0, 1) from a hash of a counter, which is random enough for a search."""
     counters = xp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
-    return as_uniform(scramble(scramble(counters) + salt), real)
+    return as_uniform(scramble(scramble(counters) + seed), real)
 
 
 def as_uniform(bits: Array, real: np.dtype) -> Array:

@@ -17,7 +17,7 @@ from ..execution.plan import Plan
 from ..execution.tiles import Stored, Tile
 from .constants import EVOLUTION
 from .criterion import Criterion, terms_of
-from .solver import solve
+from .solver import iterate
 from .space import Space
 
 # The terms of a tile on a CPU, which keeps the running sums of a population in its first cache.
@@ -29,7 +29,7 @@ _GENERATIONS_PER_TEST = 17
 class Population(NamedTuple):
     """Islands end to end, each with its best member first."""
 
-    units: Array  # (m, n) cube points
+    members: Array  # (m, n) in the cube
     values: Array  # (m,)
     varied: Array  # two values have differed
     generation: Array
@@ -57,47 +57,47 @@ def population_values(criterion: Criterion, surrogate: Stored, points: Array) ->
 
 @pytree
 class Breeding:
-    """Evolve `start` in `box`, for `generations` or until a single island has settled."""
+    """Evolve members in `box`, for `generations` or until a single island has settled."""
 
     criterion: Criterion
     surrogate: Stored
     space: Space
     box: tuple[Array, Array]
-    salt: Array
+    seed: Array
     generations: Array
     island_size: Array
-    start: Array  # (m, n)
-    numbers: Array  # (m,) of the members, which set their random numbers
 
-    def bred(self) -> Population:
-        return on_host(_solved(self))
+    def bred(self, members: Array, numbers: Array) -> Population:
+        """Breed `members` `(m, n)`, whose `numbers` `(m,)` set their random draws."""
+        return on_host(self._loop(members, numbers))
 
-    def init(self) -> Population:
-        unscored = jnp.full_like(self.start[:, 0], -np.inf)
-        return Population(self.start, unscored, jnp.bool_(False), jnp.int32(0))
+    @jit(is_hot=True)
+    def _loop(self, members: Array, numbers: Array) -> Population:
+        def goes_on(bred: Population) -> Array:
+            has_ended = bred.varied & bred.settled & (self.island_size == len(members))
+            return (bred.generation <= self.generations) & ~has_ended
 
-    def goes_on(self, bred: Population) -> Array:
-        has_ended = bred.varied & bred.settled & (self.island_size == len(self.start))
-        return (bred.generation <= self.generations) & ~has_ended
+        def step(bred: Population) -> Population:
+            if not self.surrogate.plan.accelerator:
+                return self._generation(bred, numbers)
+            return repeat(
+                _GENERATIONS_PER_TEST,
+                lambda _, old: select(goes_on(old), self._generation(old, numbers), old),
+                bred,
+            )
 
-    def step(self, bred: Population) -> Population:
-        if not self.surrogate.plan.accelerator:
-            return self._generation(bred)
-        return repeat(
-            _GENERATIONS_PER_TEST,
-            lambda _, old: select(self.goes_on(old), self._generation(old), old),
-            bred,
-        )
+        unscored = jnp.full_like(members[:, 0], -np.inf)
+        return iterate(goes_on, step, Population(members, unscored, jnp.bool_(False), jnp.int32(0)))
 
-    def _generation(self, bred: Population) -> Population:
+    def _generation(self, bred: Population, numbers: Array) -> Population:
         # The first only scores the parents, since the terms are new to them.
-        trials = jnp.where(bred.generation == 0, bred.units, self._trials(bred))
+        trials = jnp.where(bred.generation == 0, bred.members, self._trials(bred, numbers))
         scores = population_values(self.criterion, self.surrogate, self.space.from_cube(trials))
         # Ties go to the trial, so that a population can drift across a plateau.
-        units = jnp.where((scores >= bred.values)[:, None], trials, bred.units)
+        members = jnp.where((scores >= bred.values)[:, None], trials, bred.members)
         values = jnp.maximum(scores, bred.values)
         varied = bred.varied | (values.max() > scores.min())
-        ordered = matmul(self._ordering(values), jnp.column_stack([units, values]))
+        ordered = matmul(self._ordering(values), jnp.column_stack([members, values]))
         return Population(ordered[:, :-1], ordered[:, -1], varied, bred.generation + 1)
 
     def _ordering(self, values: Array) -> Array:
@@ -110,31 +110,26 @@ class Breeding:
         is_ahead = jnp.where(island == island[:, None], is_ahead, island < island[:, None])
         return (row_sums(is_ahead.astype(values.dtype)) == places[:, None]).astype(values.dtype)
 
-    def _trials(self, bred: Population) -> Array:
+    def _trials(self, bred: Population, numbers: Array) -> Array:
         """Move each parent toward one of the best few, and along a difference of two others."""
-        parents, (size, dimension), (lower, upper) = bred.units, bred.units.shape, self.box
-        streams = scramble(self.numbers.astype(np.uint32) + mixed(self.salt, bred.generation))
+        parents = bred.members
+        size, dimension = parents.shape
+        streams = scramble(numbers.astype(np.uint32) + mixed(self.seed, bred.generation))
         bits = scramble(streams[:, None] + scramble(np.arange(2 * dimension + 5, dtype=np.uint32)))
-        uniform = as_uniform(bits, parents.dtype)
-        crossover, redraw = uniform[:, :dimension], uniform[:, dimension : 2 * dimension]
-        leader, one, other, stride, forced = uniform[:, 2 * dimension :].T
+        uniforms = as_uniform(bits, parents.dtype)
+        crossover, redraw, others = jnp.split(uniforms, [dimension, 2 * dimension], 1)
+        leader, one, other, stride, forced = others.T
         first = jnp.arange(size, dtype=np.int32) // self.island_size * self.island_size
 
         def pick(share: Array) -> Array:
-            return take(
-                parents,
-                first
-                + jnp.minimum((share * self.island_size).astype(np.int32), self.island_size - 1),
-            )
+            rank = jnp.minimum((share * self.island_size).astype(np.int32), self.island_size - 1)
+            return take(parents, first + rank)
 
         step = pick(EVOLUTION.leaders * leader) - parents + pick(one) - pick(other)
         mutants = self.space.snap(parents + (0.4 + 0.5 * stride[:, None]) * step)
         always = jnp.arange(dimension) == (forced[:, None] * dimension).astype(np.int32)
         trials = jnp.where((crossover < EVOLUTION.crossover) | always, mutants, parents)
         # Clipping would pile the population on a bound, where it could never leave.
-        return jnp.where(
-            (trials < lower) | (trials > upper), self.space.scatter(redraw, lower, upper), trials
-        )
-
-
-_solved = jit(solve, is_hot=True)
+        lower, upper = self.box
+        is_outside = (trials < lower) | (trials > upper)
+        return jnp.where(is_outside, self.space.scatter(redraw, lower, upper), trials)

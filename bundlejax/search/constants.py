@@ -1,5 +1,6 @@
 """The searches' tuning. Distances are in the coordinates of the unit cube."""
 
+import math
 from typing import NamedTuple
 
 
@@ -7,11 +8,11 @@ class _Evolution(NamedTuple):
     crossover: float = 0.9  # high, since correlated regressors make the coefficients move together
     leaders: float = 0.25  # each trial heads for one of this top share, which keeps variety
     elite: int = 3  # points that a round scores on all the pairs, since its sample may misrank them
-    few_pairs: int = 20_000  # up to here, a criterion is rough enough to trap a run with no seeds
+    few_pairs: int = 20_000  # up to here, a criterion is rough enough to trap a run with no start
     sampled_generations: int = 16  # a sample's noise would soon be all that the population learns
     exact_generations: int = 48  # exact terms last longer
     box_margin: float = 0.25  # of the population's range, so that it can still travel in its box
-    neighbourhood: float = 0.1  # around a seed: wide enough to hold the small peaks beside it
+    neighbourhood: float = 0.1  # around a start: wide enough to hold the small peaks beside it
 
 
 class _Islands(NamedTuple):
@@ -25,9 +26,7 @@ class _Islands(NamedTuple):
     # Exploring only ranks the peaks, so it takes half the sample of a run, within these limits.
     least_sample: int = 4096
     most_sample: int = 16_384
-    incumbents: int = (
-        2  # the best points so far, which a phase's winners must beat on all the pairs
-    )
+    incumbents: int = 2  # the best points so far, which a phase's winners must beat
 
 
 class _Phases(NamedTuple):
@@ -35,7 +34,7 @@ class _Phases(NamedTuple):
 
     leaders: tuple[int, ...] = (1, 8, 4, 2)  # how many of the best points it starts from
     radius: tuple[float, ...] = (2.0, 0.3, 0.1, 0.03)
-    # The share of its generations that it takes when the seed is near the peak.
+    # The share of its generations that it takes when the start is near the peak.
     guided: tuple[float, ...] = (0.2, 0.2, 0.6, 0.6)
 
 
@@ -52,8 +51,6 @@ class _Guide(NamedTuple):
 class _Proof(NamedTuple):
     """Work is in numbers read, of which a CPU core does about 2^34 in a second."""
 
-    patience: float = 4.0  # "auto" allows a proof so many times the work of its `Effort`
-    thorough: float = 2.0**39  # under `optimizer="certified"`
     first_boxes: float = 120.0  # a proof takes about this many...
     growth: float = 8.0  # ...times this for each free coordinate
     overhead: float = 512.0  # of a box, in terms
@@ -63,15 +60,17 @@ class _Proof(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """Which proofs `optimizer="auto"` tries."""
+    """Which proofs a search tries, and how much work it gives them."""
 
-    work: float  # the most that one may be expected to take
-    most_pairs: int  # beyond these, it does not look at how many terms they give
+    expected: float  # the most work that one may be expected to take
+    allowed: float  # the most that it may in fact take
+    most_pairs: float  # beyond these, it does not look at how many terms they give
 
 
-USUAL_EFFORT = Effort(work=2.0**31, most_pairs=2**19)
+USUAL_EFFORT = Effort(expected=2.0**31, allowed=2.0**33, most_pairs=2**19)
 # A second round matches on the first one's points, so there a near miss can change the answer.
-TWO_ROUND_EFFORT = Effort(work=2.0**34, most_pairs=2**21)
+TWO_ROUND_EFFORT = Effort(expected=2.0**34, allowed=2.0**36, most_pairs=2**21)
+CERTIFIED_EFFORT = Effort(expected=math.inf, allowed=2.0**39, most_pairs=math.inf)
 
 
 class _Peak(NamedTuple):

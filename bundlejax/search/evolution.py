@@ -2,7 +2,8 @@
 
 Populations breed on a small surrogate for the objective over their box (`sampling.py`), which is
 exact once the box is small. The best point so far is only replaced after a comparison on all the
-pairs. `Islands` find which of a rough criterion's peaks to climb, and `Rounds` climb it.
+pairs. `Islands` find which of a rough criterion's peaks to climb, and `Rounds` climb it. With many
+coefficients, restarts of `Rounds` alone find lower peaks in the same time.
 """
 
 import dataclasses
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from .._keys import hashed_uniforms, mixed
-from .._namespace import xp
+from .._namespace import repeat, xp
 from .._numerics import ceil_to, take
 from ..execution.replicates import in_groups
 from ..execution.tiles import Stored
@@ -21,7 +22,6 @@ from .breeding import Breeding, in_tiles
 from .constants import EVOLUTION, ISLANDS, PHASES
 from .criterion import Objective, Survey, gains_over, survey
 from .sampling import Capacity, surrogate, surrogate_capacity
-from .solver import solve
 from .space import Space
 
 
@@ -56,13 +56,19 @@ class Evolution:
             raise ValueError("Evolution needs 1 run or more.")
 
 
+def best_distant(space: Space, points: Array, gains: Array, best: Array) -> Array:
+    """Pick the best of `points` `(m, n)` that is far from `best`, or else that point itself."""
+    gains = xp.where(space.is_far(points, best), gains, -np.inf)
+    return xp.where(gains.max() > -np.inf, points[gains.argmax()], best)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Evolving:
     objective: Objective
     space: Space
     options: Evolution
-    salt: Array
-    seeds: Array | None  # (m, n) points to start around
+    seed: Array
+    starts: Array | None  # (m, n) points to start around
 
     @property
     def island_size(self) -> int:
@@ -71,111 +77,91 @@ class _Evolving:
 
     @property
     def usual_size(self) -> int:
-        """With seeds it is larger, to sort out the small peaks there. Whole islands fill it too."""
+        """Around a start a population is larger, to sort out its small peaks. Islands fill it."""
         n_free = len(self.space.free)
-        if self.seeds is None:
+        if self.starts is None:
             return ceil_to(max(10 * n_free, 48), 8)
         return ceil_to(max(10 * n_free, 48, 24 * min(n_free, 4)), self.island_size)
 
-    def _rival(self, points: Array, gains: Array, best: Array) -> Array:
-        """The best of `points` that is far from `best`, or else that point itself."""
-        gains = xp.where(self.space.is_far(points, best), gains, -np.inf)
-        return xp.where(gains.max() > -np.inf, points[gains.argmax()], best)
-
     def _surrogate(
-        self, box: tuple[Array, Array], undecided: Survey, capacity: Capacity, salt: Array
+        self, box: tuple[Array, Array], undecided: Survey, capacity: Capacity, seed: Array
     ) -> Stored:
         lower, upper = map(self.space.from_cube, box)
-        return in_tiles(
-            *surrogate(self.objective, lower, upper, undecided, capacity, salt), self.objective.plan
-        )
-
-
-class IslandsState(NamedTuple):
-    phase: Array
-    leaders: Array  # (islands, n) the best points so far, best first
-    rival: Array  # (n,) the best that any island found far from the first
+        terms, count = surrogate(self.objective, lower, upper, undecided, capacity, seed)
+        return in_tiles(terms, count, self.objective.plan)
 
 
 @dataclasses.dataclass(frozen=True)
 class Islands(_Evolving):
-    """Many small populations. Each step starts them anew, closer around fewer of the best points.
+    """Many small populations. Each phase starts them anew, closer around fewer of the best points.
 
     Those points stay out of the populations, which they would take over.
     """
 
-    seeds: Array
-    is_guided: Array  # the first seed is near the peak, so a brief search will do
-    is_skipped: Array
+    starts: Array
+    is_guided: Array  # the first start is near the peak, so a brief search will do
 
-    @property
-    def count(self) -> int:
+    def explore(self) -> tuple[Array, Array]:
+        """Return the best point, and the best that any island found far from it."""
         # Each sign that the data may choose is another box to cover.
         boxes = math.prod(len(allowed) or 1 for allowed in self.space.signs)
         each = min(ISLANDS.per_coordinate * max(len(self.space.free), 2), ISLANDS.most)
-        return ceil_to(boxes * each * (self.options.runs or 1), self.usual_size // self.island_size)
+        count = boxes * each * (self.options.runs or 1)
+        count = ceil_to(count, self.usual_size // self.island_size)
+        leaders = self.starts[np.arange(count) % len(self.starts)]
+        leaders, rival = repeat(len(PHASES.radius), self._phase, (leaders, leaders[0]))
+        return leaders[0], rival
 
-    def init(self) -> IslandsState:
-        phase = xp.where(self.is_skipped, len(PHASES.radius), 0).astype(np.int32)
-        return IslandsState(
-            phase, self.seeds[np.arange(self.count) % len(self.seeds)], self.seeds[0]
-        )
+    def _phase(self, phase: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Update the best points so far, `(islands, n)` with the best first, and their rival."""
+        leaders, rival = state
+        objective = self.objective
+        space = self.space
+        lower, upper = space.cube_box
+        seed = mixed(self.seed, phase)
 
-    def goes_on(self, state: IslandsState) -> Array:
-        return state.phase < len(PHASES.radius)
-
-    def step(self, state: IslandsState) -> IslandsState:
-        objective, space, (lower, upper) = self.objective, self.space, self.space.cube_box
-        salt = mixed(self.salt, state.phase)
-        radius = xp.asarray(PHASES.radius, lower.dtype)[state.phase]
-        centres = take(
-            space.to_cube(state.leaders),
-            xp.arange(self.count) % xp.asarray(PHASES.leaders)[state.phase],
-        )
-        least, most = xp.maximum(centres - radius, lower), xp.minimum(centres + radius, upper)
-        uniforms = hashed_uniforms(salt, (self.count, self.island_size, len(lower)), lower.dtype)
+        radius = xp.asarray(PHASES.radius, lower.dtype)[phase]
+        chosen = xp.arange(len(leaders)) % xp.asarray(PHASES.leaders)[phase]
+        centres = take(space.to_cube(leaders), chosen)
+        least = xp.maximum(centres - radius, lower)
+        most = xp.minimum(centres + radius, upper)
+        uniforms = hashed_uniforms(seed, (len(leaders), self.island_size, len(lower)), lower.dtype)
         members = space.scatter(uniforms, least[:, None], most[:, None]).reshape(-1, len(lower))
 
         box = xp.maximum(least.min(0) - radius, lower), xp.minimum(most.max(0) + radius, upper)
-        undecided = survey(
-            objective, state.leaders[:1], state.leaders[0], *map(space.from_cube, box)
-        )
+        undecided = survey(objective, leaders[:1], leaders[0], *map(space.from_cube, box))
         room, used = surrogate_capacity(objective)
         used = xp.minimum(xp.clip(used / 2, ISLANDS.least_sample, ISLANDS.most_sample), room)
-        terms = self._surrogate(box, undecided, Capacity(room, used), salt)
-        shared = (
-            objective.criterion,
-            terms,
-            space,
-            box,
-            salt,
-            self._generations(state.phase),
-            xp.asarray(self.island_size, np.int32),
+        breeding = Breeding(
+            criterion=objective.criterion,
+            surrogate=self._surrogate(box, undecided, Capacity(room, used), seed),
+            space=space,
+            box=box,
+            seed=seed,
+            generations=self._generations(phase),
+            island_size=xp.asarray(self.island_size, np.int32),
         )
-        units = in_groups(
-            lambda group: Breeding(*shared, *group).bred().units,
+        members = in_groups(
+            lambda group: breeding.bred(*group).members,
             (members, xp.arange(len(members), dtype=np.int32)),
             len(members) if objective.plan.accelerator else self.usual_size,
         )
-        rivals = xp.vstack(
-            [state.leaders[: ISLANDS.incumbents], space.from_cube(units[:: self.island_size])]
-        )
-        seen = xp.vstack([rivals, state.rival])
-        gains = gains_over(objective, seen, rivals[0])
-        leaders = take(rivals, xp.argsort(-gains[:-1], stable=True)[: self.count])
-        return IslandsState(state.phase + 1, leaders, self._rival(seen, gains, leaders[0]))
+
+        winners = space.from_cube(members[:: self.island_size])
+        seen = xp.vstack([leaders[: ISLANDS.incumbents], winners, rival])
+        gains = gains_over(objective, seen, leaders[0])
+        leaders = take(seen, xp.argsort(-gains[:-1], stable=True)[: len(leaders)])
+        return leaders, best_distant(space, seen, gains, leaders[0])
 
     def _generations(self, phase: Array) -> Array:
-        usual = min(
-            ISLANDS.generations_per_coordinate * max(len(self.space.free), 2),
-            self.options.generations,
-        )
+        usual = ISLANDS.generations_per_coordinate * max(len(self.space.free), 2)
+        usual = min(usual, self.options.generations)
         brief = xp.asarray(np.ceil(np.multiply(PHASES.guided, usual)), np.int32)
         return xp.where(self.is_guided, brief[phase], usual)
 
 
 class RoundsState(NamedTuple):
-    units: Array  # (m, n) the population, best first
+    population: Array  # (m, n) in the cube, best first
     best: Array  # (n,) a point
     rival: Array  # (n,) the best that any round found far from it
     rounds: Array  # in all
@@ -186,72 +172,84 @@ class RoundsState(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Rounds(_Evolving):
-    """One population, which each step boxes anew. Only the first run starts around the seeds."""
+    """One population, which each step boxes anew. Only the first run begins around the starts."""
 
     tolerance: Array
-    closeness: Array | float = 1.0  # times the usual distance from them
-
-    def best_and_rival(self, *earlier: Array) -> tuple[Array, Array]:
-        """The rival may be one of the `earlier` points."""
-        state = solve(self)
-        points = xp.stack([self.space.from_cube(state.units[0]), state.best, state.rival, *earlier])
-        gains = gains_over(self.objective, points, state.best)
-        best = xp.where(gains[0] >= -self.tolerance, points[0], state.best)
-        return best, self._rival(points, gains, best)
+    closeness: Array  # times the usual distance from them
 
     def init(self) -> RoundsState:
-        best = self.space.centre if self.seeds is None else self.seeds[0]
+        best = self.space.centre if self.starts is None else self.starts[0]
         zero = xp.zeros((), np.int32)
-        units = xp.tile(self.space.to_cube(best), (self.options.population or self.usual_size, 1))
-        return RoundsState(units, best, best, zero, zero, zero, xp.zeros((), bool))
+        size = self.options.population or self.usual_size
+        population = xp.tile(self.space.to_cube(best), (size, 1))
+        return RoundsState(population, best, best, zero, zero, zero, xp.zeros((), bool))
 
     def goes_on(self, state: RoundsState) -> Array:
-        is_rough = (self.objective.unpadded.max_pairs <= EVOLUTION.few_pairs) & (self.seeds is None)
-        return state.runs < (self.options.runs or xp.where(is_rough, 4, 1))
+        is_small = self.objective.unpadded.max_pairs <= EVOLUTION.few_pairs
+        return state.runs < (self.options.runs or xp.where(is_small & (self.starts is None), 4, 1))
 
     def step(self, state: RoundsState) -> RoundsState:
-        objective, space, salt = self.objective, self.space, mixed(self.salt, state.rounds)
-        is_local = (state.runs == 0) & (self.seeds is not None)
-        units = xp.where(
-            state.age == 0, self._fresh(salt, state.units.shape, is_local), state.units
-        )
-        box = self._box(units, is_whole=~state.varied & ~is_local)
-        seen = xp.vstack([space.from_cube(state.units[: EVOLUTION.elite]), state.rival])
+        objective = self.objective
+        space = self.space
+        seed = mixed(self.seed, state.rounds)
+        is_local = (state.runs == 0) & (self.starts is not None)
+        fresh = self._fresh(seed, state.population.shape, is_local)
+        members = xp.where(state.age == 0, fresh, state.population)
+
+        # One pass scores the last round's best on all the pairs, and sizes this round's sample.
+        box = self._box(members, is_whole=~state.varied & ~is_local)
+        seen = xp.vstack([space.from_cube(state.population[: EVOLUTION.elite]), state.rival])
         found = survey(objective, seen, state.best, *map(space.from_cube, box))
         best = xp.where(found.gains.max() > self.tolerance, seen[found.gains.argmax()], state.best)
-        rival = self._rival(xp.vstack([seen, state.best]), xp.pad(found.gains, (0, 1)), best)
+        seen = xp.vstack([seen, state.best])
+        rival = best_distant(space, seen, xp.pad(found.gains, (0, 1)), best)
 
         capacity = surrogate_capacity(objective)
         is_exact = found.n_pairs <= capacity.used
         limit = xp.where(is_exact, EVOLUTION.exact_generations, EVOLUTION.sampled_generations)
         limit = xp.minimum(limit, self.options.generations - state.age).astype(np.int32)
-        terms, size = self._surrogate(box, found, capacity, salt), xp.asarray(len(units), np.int32)
-        numbers = xp.arange(len(units), dtype=np.int32)
-        bred = Breeding(
-            objective.criterion, terms, space, box, salt, limit, size, units, numbers
-        ).bred()
-        varied, age = bred.varied | state.varied, state.age + limit
-        # Equal values mean convergence only if they were once unequal.
-        ended = (
-            (is_exact & varied & bred.settled)
-            | (age >= self.options.generations)
-            | (found.n_pairs == 0)
+        breeding = Breeding(
+            criterion=objective.criterion,
+            surrogate=self._surrogate(box, found, capacity, seed),
+            space=space,
+            box=box,
+            seed=seed,
+            generations=limit,
+            island_size=xp.asarray(len(members), np.int32),
         )
-        age, runs = xp.where(ended, 0, age), state.runs + ended
-        return RoundsState(bred.units, best, rival, state.rounds + 1, age, runs, varied & ~ended)
+        bred = breeding.bred(members, xp.arange(len(members), dtype=np.int32))
 
-    def _fresh(self, salt: Array, shape: tuple[int, ...], is_local: Array) -> Array:
-        """A population anywhere, or of the seeds and their neighbours."""
-        space, uniforms = self.space, hashed_uniforms(salt, shape, self.objective.real)
-        anywhere, members = space.scatter(uniforms, *space.cube_box), np.arange(len(uniforms))
-        if self.seeds is None:
+        varied = bred.varied | state.varied
+        age = state.age + limit
+        # Equal values mean convergence only if they were once unequal.
+        has_converged = is_exact & varied & bred.settled
+        has_ended = has_converged | (age >= self.options.generations) | (found.n_pairs == 0)
+        return RoundsState(
+            bred.members,
+            best,
+            rival,
+            rounds=state.rounds + 1,
+            age=xp.where(has_ended, 0, age),
+            runs=state.runs + has_ended,
+            varied=varied & ~has_ended,
+        )
+
+    def _fresh(self, seed: Array, shape: tuple[int, ...], is_local: Array) -> Array:
+        """Draw a population from anywhere, or one of the starts and their neighbours."""
+        space = self.space
+        uniforms = hashed_uniforms(seed, shape, self.objective.real)
+        anywhere = space.scatter(uniforms, *space.cube_box)
+        if self.starts is None:
             return anywhere
+        numbers = np.arange(len(uniforms))
         jitter = self.closeness * EVOLUTION.neighbourhood * (uniforms - 0.5)
-        units = space.to_cube(self.seeds)[members % len(self.seeds)]
-        units = xp.where(members[:, None] < len(self.seeds), units, units + jitter)
-        return xp.where(is_local, space.snap(xp.clip(units, *space.cube_box)), anywhere)
+        members = space.to_cube(self.starts)[numbers % len(self.starts)]
+        members = xp.where(numbers[:, None] < len(self.starts), members, members + jitter)
+        return xp.where(is_local, space.snap(xp.clip(members, *space.cube_box)), anywhere)
 
-    def _box(self, units: Array, is_whole: Array) -> tuple[Array, Array]:
-        (lower, upper), least, most = self.space.cube_box, units.min(0), units.max(0)
+    def _box(self, members: Array, is_whole: Array) -> tuple[Array, Array]:
+        lower, upper = self.space.cube_box
+        least = members.min(0)
+        most = members.max(0)
         margin = xp.where(is_whole, 2, EVOLUTION.box_margin * (most - least))
         return xp.maximum(least - margin, lower), xp.minimum(most + margin, upper)

@@ -127,17 +127,17 @@ class Descent:
 
 
 def gradient_search(
-    salt: Array, objective: Objective, space: Space, options: Smoothed, smoothing: Array
+    seed: Array, objective: Objective, space: Space, options: Smoothed, smoothing: Array
 ) -> Array:
     """Local maxima `(starts, n)`, best first, found on a sample of the pairs."""
     # Smoothing lets every pair matter, and none is decided in a box around the origin.
     box, room = (-space.scale, space.scale), max(min(_SAMPLE, objective.max_pairs), 256)
     undecided = survey(objective, box[1][None], box[1], *box)
     terms, _ = surrogate(
-        objective, *box, undecided, Capacity(room, xp.asarray(room, objective.real)), salt
+        objective, *box, undecided, Capacity(room, xp.asarray(room, objective.real)), seed
     )
     uniforms = hashed_uniforms(
-        salt, (options.starts * _CANDIDATES_PER_START, len(space.signs)), objective.real
+        seed, (options.starts * _CANDIDATES_PER_START, len(space.signs)), objective.real
     )
     inputs = (
         objective.criterion,

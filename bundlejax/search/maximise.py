@@ -1,24 +1,30 @@
-"""Choose a search, run it, and say what is wrong with its answer."""
+"""Choose a search, run it, and say what is wrong with its answer.
+
+A sum of signs with one free coordinate takes a single sweep. Any other search is a list of stages,
+each of which improves on the best point so far.
+"""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from .._keys import mixed
 from .._namespace import cond, on_host, stop_gradient, xp
+from .._numerics import first_true
 from .._pytree import is_tracing
-from .axes import Bisection, Extent, Polish
-from .constants import GUIDE, PEAK, PROOF, USUAL_EFFORT, Effort
+from .axes import Polish, bisected_region, one_at_a_time, swept_region
+from .constants import CERTIFIED_EFFORT, GUIDE, PEAK, USUAL_EFFORT, Effort
 from .criterion import Objective, SignSum, WeightSums, gains_over
-from .evolution import Evolution, Islands, Rounds
+from .evolution import Evolution, Islands, Rounds, best_distant
 from .gradient import Smoothed, finish, gradient_search
 from .line import whole_space
 from .proof import Prover, distinct_terms, expected_work, repeats_values
 from .smooth import as_peak, ascend, least_squares, smoothing_levels
-from .solver import solve
+from .solver import solve, when
 from .space import Optimum, Space
 from .sweep import sweep
 
@@ -37,7 +43,6 @@ _PROBES = (0.0, 0.1, 0.4)
 
 class Search(NamedTuple):
     optimizer: Optimizer
-    newton: bool = True  # False keeps to the searches that need no derivatives
     prove_if_cheap: bool = True
     effort: Effort = USUAL_EFFORT
 
@@ -60,19 +65,13 @@ class Search(NamedTuple):
         return xp.asarray(given or default, default.dtype)
 
 
-@runtime_checkable
-class _OptaxOptimizer(Protocol):
-    init: Callable
-    update: Callable
-
-
 def as_optimizer(optimizer: Any) -> Optimizer:
     """The value that a user's `optimizer=` stands for."""
     if isinstance(optimizer, Evolution | Smoothed):
         return optimizer
     if isinstance(optimizer, str) and optimizer in _NAMED:
         return _NAMED[optimizer]
-    if isinstance(optimizer, _OptaxOptimizer):
+    if hasattr(optimizer, "init") and hasattr(optimizer, "update"):
         return Smoothed(optimizer)
     raise ValueError(
         f"optimizer={optimizer!r} is unknown. Use one of {list(_NAMED)}, an Evolution, a "
@@ -92,7 +91,7 @@ class Problem(NamedTuple):
     space: Space
     counted: WeightSums
     smoothing: Array  # for the searches that smooth, unless they have their own
-    salt: Array  # of the random numbers
+    seed: Array  # of the random numbers
 
     @property
     def is_sign_sum(self) -> bool:
@@ -107,102 +106,125 @@ class Found(NamedTuple):
 
 
 def maximise(problem: Problem, search: Search) -> Found:
-    """The best point of the problem's space. A smoothed criterion's has derivatives."""
-    found = _search(stop_gradient(problem), search)
+    """Find the best point of the problem's space. A smoothed criterion's has derivatives."""
+    fixed = stop_gradient(problem)
+    space = fixed.space
+    if fixed.is_sign_sum and is_swept(search.optimizer, len(space.free)):
+        optimum, half_width = sweep(fixed.objective, whole_space(space), fixed.counted.tolerance)
+        region = xp.stack([optimum.point - half_width, optimum.point + half_width])
+        gap = xp.zeros((), region.dtype)
+        found = Found(optimum, gap, region, rival_shortfall=gap + np.inf)
+    else:
+        found = _run_stages(fixed, search)
     if search.is_exact or not is_tracing():
         return found
-    width, optimum = search.smoothing(problem.smoothing), found.optimum
-    is_held = problem.space.is_sign | optimum.on_bound | optimum.flat
-    point = as_peak(optimum.point, problem.objective, width, problem.space.scale, is_held)
+    optimum = found.optimum
+    is_held = space.is_sign | optimum.on_bound | optimum.flat
+    width = search.smoothing(problem.smoothing)
+    point = as_peak(optimum.point, problem.objective, width, space.scale, is_held)
     return found._replace(optimum=optimum._replace(point=point))
 
 
-def _search(problem: Problem, search: Search) -> Found:
-    space, tolerance, optimizer = problem.space, problem.counted.tolerance, search.optimizer
-    unknown = xp.full((), np.nan, problem.objective.real)
-    if problem.is_sign_sum and is_swept(optimizer, len(space.free)):
-        optimum, half_width = sweep(problem.objective, whole_space(space), tolerance)
-        region = xp.stack([optimum.point - half_width, optimum.point + half_width])
-        return Found(optimum, xp.zeros_like(unknown), region, xp.full_like(unknown, np.inf))
-    must_prove = optimizer == "certified"
-    may_prove = must_prove or (
-        optimizer == "auto"
-        and search.prove_if_cheap
-        and problem.objective.max_pairs <= search.effort.most_pairs
-        and _is_cheap(problem, search, 0)
-    )
-    objective = problem.objective.with_stored_terms(tolerance, at_any_cost=may_prove)
-    problem = problem._replace(objective=objective, smoothing=search.smoothing(problem.smoothing))
-    if not search.is_exact:
-        assert isinstance(optimizer, Smoothed)
-        point = _smoothed_peaks(problem, optimizer, search.newton)[0]
-        return _diagnose(problem, point, point, unknown, exact=False)
-    if may_prove and objective.stored is not None:
-        point, rival, gap = _prove(problem, search, must_prove)
-    else:
-        (point, rival), gap = _evolve(problem, search), unknown
+class _Best(NamedTuple):
+    """What one stage hands to the next."""
+
+    point: Array  # (n,)
+    rival: Array  # (n,) the best point that is far from it, or else any point near it
+    gap: Array  # () as in `Found`
+    starts: Array | None  # (m, n) points to evolve around, best first; None for anywhere
+    is_guided: Array  # () the first of those is known to be near the peak
+
+
+class _Stage(NamedTuple):
+    run: Callable[[Problem, Search, _Best], _Best]
+    is_needed: Callable[[Problem, _Best], Array] | None = None  # None if it always is
+
+
+def _stages(problem: Problem, search: Search) -> list[_Stage]:
+    """List the stages that an optimizer stands for."""
+    exact = [_Stage(_evolve, _is_unproved)]
     if problem.is_sign_sum:
-        is_smooth = problem.counted.effective_pairs > GUIDE.smooth_from
-        polished = solve(
-            Polish(objective, space, tolerance, point, is_smooth & (gap != 0), gap == 0)
-        ).point
-        # Polishing can leap to the rival's peak, and the two then change places.
-        has_leapt = space.is_far(rival, point) & ~space.is_far(rival, polished)
-        rival = xp.where(has_leapt, point, rival)
-        point = polished
-    return _diagnose(problem, point, rival, gap, exact=True)
+        exact = [_Stage(_explore, _needs_exploring), *exact, _Stage(_polish, _needs_polishing)]
+    if isinstance(search.optimizer, Evolution):
+        return exact
+    if isinstance(search.optimizer, Smoothed):
+        return [_Stage(_smooth), *exact] if search.is_exact else [_Stage(_smooth)]
+    if problem.is_sign_sum and problem.objective.max_pairs > GUIDE.from_pairs:
+        exact = [_Stage(_guide, _can_be_guided), *exact]
+    may_prove = (
+        search.prove_if_cheap
+        and problem.objective.max_pairs <= search.effort.most_pairs
+        and _is_cheap(problem, search, count=0)
+    )
+    return [_Stage(_prove), *exact] if may_prove else exact
+
+
+def _run_stages(problem: Problem, search: Search) -> Found:
+    if search.optimizer == "certified":
+        search = search._replace(effort=CERTIFIED_EFFORT)
+    stages = _stages(problem, search)
+    objective = problem.objective.with_stored_terms(
+        problem.counted.tolerance, at_any_cost=_Stage(_prove) in stages
+    )
+    problem = problem._replace(objective=objective, smoothing=search.smoothing(problem.smoothing))
+    centre = problem.space.centre
+    best = _Best(
+        point=centre,
+        rival=centre,
+        gap=xp.full((), np.nan, objective.real),
+        starts=centre[None] if problem.is_sign_sum else None,
+        is_guided=xp.zeros((), bool),
+    )
+    for stage in stages:
+        run = functools.partial(stage.run, problem, search)
+        best = when(stage.is_needed(problem, best), run, best) if stage.is_needed else run(best)
+    return _diagnose(problem, best, is_exact=search.is_exact)
+
+
+def _is_unproved(problem: Problem, best: _Best) -> Array:
+    return best.gap != 0
+
+
+def _has_one_peak(problem: Problem) -> Array:
+    """With so many pairs, a sum of signs is nearly as smooth as its expectation."""
+    return problem.counted.effective_pairs > GUIDE.smooth_from
 
 
 def _is_cheap(problem: Problem, search: Search, count: Array | int) -> Any:
-    """Whether a proof with this many terms is expected to be."""
-    return expected_work(problem.objective, problem.space, count) <= search.effort.work
+    """Say whether a proof with this many terms is expected to be within the search's effort."""
+    return expected_work(problem.objective, problem.space, count) <= search.effort.expected
 
 
-def _prove(problem: Problem, search: Search, must_prove: bool) -> tuple[Array, Array, Array]:
-    """The best point, its rival and its gap. Evolution steps in where there is no proof."""
-    objective, space, counted = problem[:3]
-    assert objective.stored is not None
-    as_stored = on_host((objective.stored.table, objective.stored.count))
-    is_hopeless = ~(
-        must_prove | _is_cheap(problem, search, as_stored[1]) | repeats_values(*as_stored)
-    )
-    terms = cond(is_hopeless, lambda: as_stored, lambda: distinct_terms(objective))
-    is_tried = must_prove | _is_cheap(problem, search, terms[1])
-    work = PROOF.thorough if must_prove else is_tried * PROOF.patience * search.effort.work
-    proof = solve(Prover(objective, terms, space, counted, work))
-
-    def after_evolving() -> tuple[Array, Array, Array]:
-        point, rival = _evolve(problem, search)
-        gain = gains_over(objective, point[None], proof.point)[0]
-        gap = xp.where(is_tried, xp.maximum(proof.gap - xp.maximum(gain, 0), 0), np.nan)
-        return xp.where(gain >= 0, point, proof.point), rival, gap
-
-    return cond(proof.gap == 0, lambda: (proof.point, proof.point, proof.gap), after_evolving)
+def _prove(problem: Problem, search: Search, best: _Best) -> _Best:
+    """Run branch and bound, if the terms are stored and the proof looks cheap enough."""
+    objective = problem.objective
+    if objective.stored is None:
+        return best
+    terms, count = on_host((objective.stored.table, objective.stored.count))
+    is_hopeful = _is_cheap(problem, search, count) | repeats_values(terms, count)
+    terms, count = cond(is_hopeful, lambda: distinct_terms(objective), lambda: (terms, count))
+    is_tried = _is_cheap(problem, search, count)
+    work = is_tried * search.effort.allowed
+    proof = solve(Prover(objective, terms, count, problem.space, problem.counted, work))
+    gap = xp.where(is_tried, proof.gap, np.nan)
+    return best._replace(point=proof.point, rival=proof.point, gap=gap)
 
 
-def _evolve(problem: Problem, search: Search) -> tuple[Array, Array]:
-    """The best point and its rival. For a rough score, islands first find the best of its peaks."""
-    (objective, space, counted, _, salt), optimizer = problem, search.optimizer
-    seeds = (
-        _smoothed_peaks(problem, optimizer, search.newton)
-        if isinstance(optimizer, Smoothed)
-        else None
-    )
-    options = optimizer if isinstance(optimizer, Evolution) else Evolution()
-    if not problem.is_sign_sum:
-        return Rounds(objective, space, options, salt, seeds, counted.tolerance).best_and_rival()
-    is_guided, seeds = xp.zeros((), bool), space.centre[None] if seeds is None else seeds
-    if search.newton and isinstance(optimizer, str) and objective.max_pairs > GUIDE.from_pairs:
-        seeds, is_guided = guide(problem)
-    is_smooth = is_guided & (counted.effective_pairs > GUIDE.smooth_from)
-    explored = solve(
-        Islands(objective, space, options, mixed(salt, 2**19), seeds, is_guided, is_smooth)
-    )
-    closeness = xp.where(is_smooth, (GUIDE.smooth_from / counted.effective_pairs) ** (1 / 3) / 2, 1)
-    rounds = Rounds(
-        objective, space, options, salt, explored.leaders[:1], counted.tolerance, closeness
-    )
-    return rounds.best_and_rival(explored.rival)
+def _smooth(problem: Problem, search: Search, best: _Best) -> _Best:
+    """Find a peak of the smoothed criterion. Only one that is the estimate needs all the pairs."""
+    objective, space, counted, smoothing, seed = problem
+    options = search.optimizer
+    assert isinstance(options, Smoothed)
+    by_newton = options.optimizer is None and len(space.free) > 0
+    if by_newton and problem.is_sign_sum:
+        peaks = _by_newton(problem, least_squares(objective, space), options)[None]
+    else:
+        peaks = gradient_search(mixed(seed, 2**20), objective, space, options, smoothing)
+        if not options.exact and by_newton:
+            peaks = _by_newton(problem, peaks[0], dataclasses.replace(options, stages=1))[None]
+        elif not options.exact:
+            peaks = finish(objective, space, options, smoothing, counted.mass, peaks[0])[None]
+    return best._replace(point=peaks[0], rival=peaks[0], starts=peaks)
 
 
 def _by_newton(problem: Problem, start: Array, options: Smoothed) -> Array:
@@ -210,65 +232,111 @@ def _by_newton(problem: Problem, start: Array, options: Smoothed) -> Array:
     return ascend(problem.objective, problem.space, start, widths, problem.counted, options.steps)
 
 
-def _smoothed_peaks(problem: Problem, options: Smoothed, may_use_newton: bool) -> Array:
-    """`(m, n)` best first. Unless they only seed an exact search, one, on all the pairs."""
-    objective, space, counted, smoothing, salt = problem
-    by_newton = may_use_newton and options.optimizer is None and len(space.free) > 0
-    if by_newton and problem.is_sign_sum:
-        return _by_newton(problem, least_squares(objective, space), options)[None]
-    rough = gradient_search(mixed(salt, 2**20), objective, space, options, smoothing)
-    if options.exact:
-        return rough
-    if by_newton:
-        return _by_newton(problem, rough[0], dataclasses.replace(options, stages=1))[None]
-    return finish(objective, space, options, smoothing, counted.mass, rough[0])[None]
+def _can_be_guided(problem: Problem, best: _Best) -> Array:
+    has_many = problem.objective.unpadded.max_pairs > GUIDE.from_pairs
+    has_enough = problem.counted.effective_pairs > GUIDE.pairs * len(problem.space.free)
+    return _is_unproved(problem, best) & has_many & has_enough
+
+
+def _guide(problem: Problem, search: Search, best: _Best) -> _Best:
+    start, is_guided = guide(problem)
+    return best._replace(starts=start, is_guided=is_guided)
 
 
 def guide(problem: Problem) -> tuple[Array, Array]:
-    """A seed `(1, n)` for a sum of signs, and whether it is near the exact peak."""
-    objective, space, effective = problem.objective, problem.space, problem.counted.effective_pairs
-    enough = (objective.unpadded.max_pairs > GUIDE.from_pairs) & (
-        effective > GUIDE.pairs * len(space.free)
-    )
+    """Give a start `(1, n)` for a large sum of signs, and say whether it is near the exact peak."""
+    criterion = problem.objective.criterion
     wide = problem._replace(smoothing=xp.maximum(problem.smoothing, GUIDE.smoothing))
-    seed = cond(
-        enough, lambda: _smoothed_peaks(wide, Smoothed(stages=2), True)[0], lambda: space.centre
-    )
-    is_clear = (
-        objective.criterion.sizes[0] > GUIDE.clear_share * objective.criterion.lengths(seed)[0]
-    )
+    peak = _by_newton(wide, least_squares(problem.objective, problem.space), Smoothed(stages=2))
+    is_clear = criterion.sizes[0] > GUIDE.clear_share * criterion.lengths(peak)[0]
     # With very many pairs, even a small share has a clear sign.
-    return seed[None], enough & (is_clear | (effective > GUIDE.smooth_from))
+    return peak[None], is_clear | _has_one_peak(problem)
 
 
-def _diagnose(problem: Problem, point: Array, rival: Array, gap: Array, *, exact: bool) -> Found:
+def _evolution(search: Search) -> Evolution:
+    return search.optimizer if isinstance(search.optimizer, Evolution) else Evolution()
+
+
+def _needs_exploring(problem: Problem, best: _Best) -> Array:
+    return _is_unproved(problem, best) & ~(best.is_guided & _has_one_peak(problem))
+
+
+def _explore(problem: Problem, search: Search, best: _Best) -> _Best:
+    """Find which of a rough criterion's peaks to climb."""
+    assert best.starts is not None
+    seed = mixed(problem.seed, 2**19)
+    islands = Islands(
+        problem.objective, problem.space, _evolution(search), seed, best.starts, best.is_guided
+    )
+    winner, rival = islands.explore()
+    return best._replace(starts=xp.broadcast_to(winner, best.starts.shape), rival=rival)
+
+
+def _evolve(problem: Problem, search: Search, best: _Best) -> _Best:
+    """Climb by differential evolution, and compare its points with the earlier ones."""
+    objective, space, counted, _, seed = problem
+    closeness = xp.where(
+        best.is_guided & _has_one_peak(problem),
+        (GUIDE.smooth_from / counted.effective_pairs) ** (1 / 3) / 2,
+        1,
+    )
+    starts = best.starts
+    if starts is not None and problem.is_sign_sum:
+        starts = starts[:1]
+    last = solve(
+        Rounds(objective, space, _evolution(search), seed, starts, counted.tolerance, closeness)
+    )
+    leader = space.from_cube(last.population[0])
+    points = xp.stack([leader, last.best, last.rival, best.rival, best.point])
+    gains = gains_over(objective, points, last.best)
+    winner = first_true(~(gains < gains.max() - counted.tolerance))
+    # What the winner gains over a proof's own point narrows that proof's gap.
+    gap = xp.maximum(best.gap - xp.maximum(gains[winner] - gains[-1], 0), 0)
+    rival = best_distant(space, points, gains, points[winner])
+    return best._replace(point=points[winner], rival=rival, gap=gap)
+
+
+def _needs_polishing(problem: Problem, best: _Best) -> Array:
+    return (best.gap == 0) | ~_has_one_peak(problem)
+
+
+def _polish(problem: Problem, search: Search, best: _Best) -> _Best:
+    """Move to the middle of the best region by exact sweeps."""
+    objective, space, counted, _, _ = problem
+    point = solve(Polish(objective, space, counted.tolerance, best.point, best.gap == 0)).point
+    # Polishing can leap to the rival's peak, and the two then change places.
+    has_leapt = space.is_far(best.rival, best.point) & ~space.is_far(best.rival, point)
+    return best._replace(point=point, rival=xp.where(has_leapt, best.point, best.rival))
+
+
+def _diagnose(problem: Problem, best: _Best, *, is_exact: bool) -> Found:
     """Flag coordinates that are at a bound, or that lose nothing by moving to one or past it."""
-    objective, space, counted = problem[:3]
-    corners, size, tolerance = xp.stack([space.lower, space.upper]), len(point), counted.tolerance
+    objective, space, counted, _, _ = problem
+    point = best.point
+    tolerance = counted.tolerance
+
+    # Each coordinate in turn moves a little to either side, to its bounds, and past them.
+    reach = xp.maximum(PEAK.wide, PEAK.wide_pairs / xp.maximum(counted.effective_pairs, 1))
+    beside = space.to_cube(point) + xp.stack([-reach, reach])[:, None]
+    beside = space.from_cube(xp.clip(beside, *space.cube_box))
+    bounds = xp.stack([space.lower, space.upper])
     outward = xp.stack([-(space.scale + abs(space.lower)), space.scale + abs(space.upper)])
     # A step function can peak just inside a bound that binds. A smooth one ends on it.
-    probes = [corners + distance * outward for distance in (_PROBES if exact else (0.0,))]
-    reach = xp.maximum(PEAK.wide, PEAK.wide_pairs / xp.maximum(counted.effective_pairs, 1))
-    beside = space.from_cube(
-        xp.clip(space.to_cube(point) + xp.stack([-reach, reach])[:, None], *space.cube_box)
-    )
-    moved = xp.where(np.eye(size, dtype=bool), xp.vstack([beside, *probes])[:, None], point)
-    gains = gains_over(objective, xp.vstack([rival, moved.reshape(-1, size)]), point)
-    to_rival = gains[0]
-    beside = gains[1:].reshape(-1, size)[:2]
-    at_bounds = gains[1:].reshape(-1, size)[2:]
-    level = abs(at_bounds[:2]) <= tolerance
-    as_good = at_bounds >= -tolerance if exact else level
-    flat = level.all(0) & (space.lower < space.upper)
-    optimum = Optimum(
-        point, ~space.is_sign & ~flat & (space.near_bound(point) | as_good.any(0)), flat
-    )
+    probes = [bounds + distance * outward for distance in (_PROBES if is_exact else (0.0,))]
+    moved = one_at_a_time(point, xp.vstack([beside, *probes]))
+    gains = gains_over(objective, xp.vstack([best.rival, moved]), point)
+    to_beside, to_probes = xp.split(gains[1:].reshape(-1, len(point)), [2])
+
+    is_level = abs(to_probes[:2]) <= tolerance
+    flat = is_level.all(0) & (space.lower < space.upper)
+    is_as_good = to_probes >= -tolerance if is_exact else is_level
+    on_bound = ~space.is_sign & ~flat & (space.near_bound(point) | is_as_good.any(0))
+
     region = xp.stack([point, point])
-    is_wide = ((abs(beside) <= tolerance) & ~space.is_sign).any()
-    if exact and problem.is_sign_sum:
-        region = solve(Extent(objective, space, tolerance, point, is_skipped=~is_wide)).ends
-    elif exact:
-        region = solve(Bisection(objective, space, tolerance, point, is_skipped=~is_wide)).ends
-    return Found(
-        optimum, gap, region, xp.where(space.is_far(rival, point) & (gap != 0), -to_rival, np.inf)
-    )
+    if is_exact:
+        widen = swept_region if problem.is_sign_sum else bisected_region
+        is_wide = ((abs(to_beside) <= tolerance) & ~space.is_sign).any()
+        region = when(is_wide, functools.partial(widen, objective, space, tolerance), region)
+    has_rival = space.is_far(best.rival, point) & (best.gap != 0)
+    shortfall = xp.where(has_rival, -gains[0], np.inf)
+    return Found(Optimum(point, on_bound, flat), best.gap, region, shortfall)

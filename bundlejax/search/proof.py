@@ -264,7 +264,8 @@ class Prover:
     """Each step is a pass with less slack, until the gap closes or `work` is spent."""
 
     objective: Objective
-    terms: tuple[Terms, Array]  # from `distinct_terms`
+    terms: Terms  # from `distinct_terms`
+    count: Array
     space: Space
     counted: WeightSums
     work: Array | float  # in numbers read
@@ -276,7 +277,9 @@ class Prover:
         return (proof.gap > 0) & (proof.work < self.work)
 
     def step(self, proof: Proof) -> Proof:
-        (terms, count), criterion, plan = self.terms, self.objective.criterion, self.objective.plan
+        terms = self.terms
+        criterion = self.objective.criterion
+        plan = self.objective.plan
         # Below the size of the criterion's own bumps, slack saves next to nothing.
         bumps = self.counted.mass * xp.maximum(self.counted.effective_pairs, 1) ** (-2 / 3)
         slack = xp.where(
@@ -287,7 +290,7 @@ class Prover:
         room = len(terms.gains[0])
         stored = Stored.of(
             (terms, _earned(criterion, terms, proof.point)),
-            count,
+            self.count,
             room if plan.accelerator else min(_SIFTED_TILE, room),
             Plan(0, 0, 0, plan.accelerator),
         )

@@ -51,24 +51,24 @@ class _Drawing:
     importance: Callable
 
     def __call__(
-        self, tile: Tile, unpadded: Unpadded, threshold: Array, salt: Array, *args: Any
+        self, tile: Tile, unpadded: Unpadded, threshold: Array, seed: Array, *args: Any
     ) -> tuple[Array, Array]:
         importance = self.importance(tile, *args)
-        uniforms = pair_uniforms(unpadded, tile.first, tile.second, salt)
+        uniforms = pair_uniforms(unpadded, tile.first, tile.second, seed)
         return importance > threshold * uniforms, importance
 
 
-def pair_uniforms(unpadded: Unpadded, first: Array, second: Array, salt: Array) -> Array:
+def pair_uniforms(unpadded: Unpadded, first: Array, second: Array, seed: Array) -> Array:
     """A hash of each pair, not a stream of draws, so that tiles and devices do not matter."""
     first, second = (unpadded.number(rows).astype(np.uint32) for rows in (first, second))
-    return as_uniform(scramble(scramble(first + salt) + second), unpadded.max_pairs.dtype)
+    return as_uniform(scramble(scramble(first + seed) + second), unpadded.max_pairs.dtype)
 
 
 def draw(
-    objective: Objective, importance: Callable, threshold: Array, room: int, salt: Array, *args: Any
+    objective: Objective, importance: Callable, threshold: Array, room: int, seed: Array, *args: Any
 ) -> Sample:
     """Keep each pair with the chance `importance(tile, criterion, *args) / threshold`."""
-    inputs = (objective.unpadded, threshold, salt, objective.criterion, *args)
+    inputs = (objective.unpadded, threshold, seed, objective.criterion, *args)
     found = collect(_Drawing(importance), room, objective.source, *inputs)
     first, second, weight = padded(found[:3], room)
     valid = xp.arange(room) < found.n_terms
@@ -99,7 +99,7 @@ def surrogate(
     upper: Array,
     undecided: Survey,
     capacity: Capacity,
-    salt: Array,
+    seed: Array,
 ) -> tuple[Terms, Array]:
     """`(capacity.room,)` terms that stand in for the objective over a box, and their count.
 
@@ -107,7 +107,7 @@ def surrogate(
     """
     threshold = power_of_two_below(2 * undecided.mass / capacity.expected)
     threshold = xp.where(undecided.n_pairs <= capacity.used, 0, threshold)
-    sample = draw(objective, _undecided_weight, threshold, capacity.room, salt, lower, upper)
+    sample = draw(objective, _undecided_weight, threshold, capacity.room, seed, lower, upper)
     # On this grid sums are exact in any order, so ties are ties on every device.
     number = np.finfo(objective.real)
     grid = xp.maximum(power_of_two_below(undecided.mass) * 2 * number.eps, number.tiny)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Protocol, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
 
 from .._namespace import repeat, varying
@@ -25,7 +26,7 @@ class Solver(Protocol[State]):
 
 
 def solve(solver: Solver[State], steps: int | None = None) -> State:
-    """The last state. A known number of `steps` spares an accelerator the wait at each test."""
+    """Return the last state. A known number of `steps` spares an accelerator its waits."""
     if steps is not None and is_tracing():
         return repeat(steps, lambda _, state: solver.step(state), solver.init())
     return iterate(solver.goes_on, solver.step, solver.init())
@@ -39,3 +40,12 @@ def iterate(
     while goes_on(state):
         state = step(state)
     return state
+
+
+def when(is_needed: Array, step: Callable[[State], State], state: State) -> State:
+    """Take the step only if it is needed.
+
+    Under `vmap` a conditional always runs both its branches. This is a loop of one trip or none,
+    so it costs nothing unless some member of the batch needs it.
+    """
+    return repeat(is_needed.astype(np.int32), lambda _, old: step(old), state)

@@ -11,7 +11,7 @@ from samples import PAPER, arrays, dataset
 import bundlejax as bj
 from benchmarks.support.mip import max_score_by_mip
 from bundlejax.search import maximise
-from bundlejax.search.constants import PROOF
+from bundlejax.search.constants import CERTIFIED_EFFORT
 
 pytestmark = pytest.mark.slow
 CERTIFIED = {"optimizer": "certified", "bounds": (-5, 5)}
@@ -113,8 +113,8 @@ def test_lad_is_proved_against_every_cell():
 def test_a_search_that_runs_out_of_work_gives_a_true_gap(monkeypatch):
     score = bj.sum_over_rows(as_given, small_terms(0, "smooth", 300, 5))
     best = bj.maximise(score, **CERTIFIED)
-    monkeypatch.setattr(maximise, "PROOF", PROOF._replace(thorough=2e7))
-    monkeypatch.setattr(maximise, "_evolve", lambda problem, _: (problem.space.centre,) * 2)
+    monkeypatch.setattr(maximise, "CERTIFIED_EFFORT", CERTIFIED_EFFORT._replace(allowed=2e7))
+    monkeypatch.setattr(maximise, "_evolve", lambda problem, search, best: best)
     results = bj.estimate(score, replicates=0, **CERTIFIED)
     fit = results.fit
     assert best.certified and not fit.certified
