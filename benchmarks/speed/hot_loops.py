@@ -65,18 +65,18 @@ def _scan_blocks(first, second, jump, counts):
 def bootstrap_sweep(blocks=256, members=64):
     data, step, prepared = first_step(2000)
     score, line, zero = prepared.score, whole_space(prepared.space), np.int32(0)
-    found, _ = slabs.SortedSlabs(score, line).next(slabs.Cursor(zero, zero))
+    found, _ = slabs.SortedSegments(score, line).next(slabs.Cursor(zero, zero))
     length = found.n_pairs // blocks + 1
-    slab = slabs.as_slab(found, line, blocks * length, zero - 1, np.True_)
+    segment = slabs.as_segment(found, line, blocks * length, zero - 1, np.True_)
     counts = np.random.default_rng(0).poisson(size=(data.n_agents, members)).astype(SINGLE)
     resamples = Resampler(data, step, prepared, ())((counts.T, np.ones((members, 4), SINGLE)))
 
     def ours(_=None):
         return sweep.scan_blocks(
-            slab, resamples, line.sign_column, SINGLE(0), blocks, members, length
+            segment, resamples, line.sign_column, SINGLE(0), blocks, members, length
         )
 
-    unit, (_, jump, first, second, _) = score.units(data), slab.breakpoints
+    unit, (_, jump, first, second, _) = score.units(data), segment.breakpoints
     inputs = (*(a.reshape(blocks, -1) for a in (unit[first], unit[second], jump)), counts)
     np.testing.assert_allclose(ours()[0], _scan_blocks(*inputs)[:, 0], 1e-3, 1e-3)
     # As in a bootstrap, each thread takes its own batches of replicates.
@@ -216,14 +216,14 @@ def _only_jumps(tile, _, line):
     return tile.computed(lambda: line.steps(terms_of(tile))[1])[0, 0]
 
 
-def _jumps_and_ticks(tile, _, line):
+def _jumps_and_positions(tile, _, line):
     return _only_jumps(tile, _, line) + tile.computed(lambda: line.steps(terms_of(tile))[0])[0, 0]
 
 
 def streamed_stages():
     """The time of each stage, as a multiple of numba's whole loop."""
     (score, line), (_, whole, theirs) = streamed_score(), streamed_pass()
-    parts = (_only_jumps, _jumps_and_ticks)
+    parts = (_only_jumps, _jumps_and_positions)
     jobs = [*(functools.partial(score.total, f, line) for f in parts), whole, theirs]
     *ours, compiled = np.median([[seconds(job)[0] for job in jobs] for _ in range(7)], 0)
     return [f"{stage:.2f}" for stage in np.diff(ours, prepend=0) / compiled]

@@ -42,7 +42,7 @@ def rows():
     for label, count in (
         ("2^24 + 1 live", 2**24 + 1),
         ("2^24 live", 2**24),
-        ("live: the CPU's largest slab, plus 1", _MAX_CAPACITY + 1),
+        ("live: the CPU's largest segment, plus 1", _MAX_CAPACITY + 1),
     ):
         yield compared(label, with_live_pairs(count), "global", EVERY_PAIR)
     yield compared("over 2^31 in all", bj.simulate(jax.random.key(0), 1, 66_000), "linear")

@@ -1,7 +1,8 @@
 """A sum of signs along a line is a step function. This file locates its steps.
 
-The line is cut into ticks of equal width in `t / (scale + |t|)`. Ticks are a few roundings
-wide, so breakpoints that are equal on paper fall in one tick or in two that touch.
+A point of the line is rounded to a whole-numbered position on a grid, which is even in
+`t / (scale + |t|)`. The grid's step is a few roundings wide, so breakpoints that are equal on paper
+get one position or two that touch.
 """
 
 from typing import NamedTuple
@@ -27,7 +28,7 @@ class Line:
     signs: tuple[int, ...] = static()
 
     @property
-    def n_ticks(self) -> int:
+    def grid_size(self) -> int:
         return 2**29 if self.origin.dtype == np.float64 else 2**23
 
     @property
@@ -35,13 +36,13 @@ class Line:
         return xp.asarray(np.array(self.signs)[:, None], self.origin.dtype)
 
     @property
-    def tick_range(self) -> tuple[Array, Array]:
-        """Each sign's first and last tick, clear of a breakpoint that lies on a bound."""
-        first, last = (self._tick(t / (self.scale + abs(t))) for t in (self.lower, self.upper))
+    def position_range(self) -> tuple[Array, Array]:
+        """Each sign's first and last position, clear of a breakpoint that lies on a bound."""
+        first, last = (self._position(t / (self.scale + abs(t))) for t in (self.lower, self.upper))
         return first + 2, xp.maximum(last - 2, first + 2)
 
     def steps(self, terms: Terms) -> tuple[Array, Array]:
-        """Each pair's tick, and the jump of the sum there as `t` rises.
+        """Each pair's position, and the jump of the sum there as `t` rises.
 
         A pair whose sign never changes jumps at an end of the line, beyond any range.
         """
@@ -50,39 +51,39 @@ class Line:
         size = self.scale * abs(slope) + abs(offset)
         unit = xp.where(slope < 0, offset, -offset) / xp.where(size > 0, size, 1)
         jump = 2 * xp.where(slope < 0, -terms.gains[0], terms.gains[0])
-        return self._tick(unit), xp.where(size > 0, jump, 0)
+        return self._position(unit), xp.where(size > 0, jump, 0)
 
-    def edge(self, tick: Array) -> Array:
-        """The value of `t` at which a tick begins."""
-        half = self.n_ticks // 2
-        unit = xp.clip(tick - half, 1 - half, half - 1).astype(self.origin.dtype) / half
+    def edge(self, position: Array) -> Array:
+        """The value of `t` at which a position begins."""
+        half = self.grid_size // 2
+        unit = xp.clip(position - half, 1 - half, half - 1).astype(self.origin.dtype) / half
         return self.scale * unit / (1 - abs(unit))
 
     def around(self, begin: Array, end: Array) -> tuple[Array, Array]:
-        """The centre and the half width of a stretch that holds these ticks."""
+        """The centre and the half width of a stretch that holds these positions."""
         left, right = self.edge(begin - 2), self.edge(end + 2)
         return self.origin + (left + right) / 2 * self.direction, (
             right - left
         ) / 2 * self.direction
 
-    def _tick(self, unit: Array) -> Array:
-        half = self.n_ticks // 2
-        return xp.clip(xp.floor(unit * half).astype(np.int32) + half, 0, self.n_ticks - 1)
+    def _position(self, unit: Array) -> Array:
+        half = self.grid_size // 2
+        return xp.clip(xp.floor(unit * half).astype(np.int32) + half, 0, self.grid_size - 1)
 
 
 class Plateau(NamedTuple):
     """The best stretch of a line: `(replicates,)` arrays."""
 
     branch: Array  # which of the line's signs
-    left: Array  # tick of the last breakpoint before it, or -1
-    right: Array  # tick of the first breakpoint after it, or `n_ticks`
+    left: Array  # position of the last breakpoint before it, or -1
+    right: Array  # position of the first breakpoint after it, or `grid_size`
     tied: Array  # the other sign does as well
     confined: Array  # a point beyond the line's range does better
 
 
 def middle(line: Line, plateau: Plateau) -> tuple[Optimum, Array]:
     """A plateau's midpoint, with flags on the coordinates that move; and half its width in each."""
-    first, last = (ticks[plateau.branch] for ticks in line.tick_range)
+    first, last = (positions[plateau.branch] for positions in line.position_range)
     open_left, open_right = plateau.left < first, plateau.right > last
     left = xp.where(open_left, line.lower[plateau.branch], line.edge(plateau.left + 1))
     right = xp.where(open_right, line.upper[plateau.branch], line.edge(plateau.right))

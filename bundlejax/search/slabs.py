@@ -1,7 +1,7 @@
-"""A line's breakpoints in order, a memory-sized slab at a time.
+"""A line's breakpoints in order, a memory-sized segment at a time.
 
 Replicates need each pair's own breakpoint, so theirs are sorted. One large sample needs only the
-sums in each tick. Those come from passes that store nothing, and only where the maximum can lie.
+sums at each position. Passes that store nothing give those, and only where the maximum can lie.
 """
 
 import dataclasses
@@ -35,29 +35,33 @@ _BYTES_PER_STEP = 112
 _MAX_CAPACITY = 2**24 - 2**13
 # Below this many pairs, sorting the rows to skip tiles costs more than it saves.
 _NARROW_FROM = 2**22
-# Bins resolved in one pass. Few can still win, and each costs a table of its ticks.
+# Bins resolved in one pass. Few can still win, and each costs a table of its positions.
 _MOST_OPENED = 128
 
 
 class Breakpoints(NamedTuple):
-    """In order of their ticks, and then padding."""
+    """In order of their positions, and then padding."""
 
-    tick: Array
+    position: Array
     jump: Array
     first: Array  # the pair's rows
     second: Array
     n_pairs: Array
 
+    def pairs_at(self, places: Array) -> tuple[Array, Array, Array]:
+        """Give the jumps at these places, and their pairs' first and second rows."""
+        return take(self.jump, places), take(self.first, places), take(self.second, places)
+
 
 class Cursor(NamedTuple):
-    """Where the next slab begins. It is past the line's last tick once there is none."""
+    """Where the next segment begins. It is past the line's last position once there is none."""
 
-    tick: Array
-    skip: Array  # breakpoints of that tick that earlier slabs took
+    position: Array
+    skip: Array  # breakpoints of that position that earlier segments took
 
 
 @pytree
-class SortedSlabs:
+class SortedSegments:
     objective: Objective
     line: Line
 
@@ -73,22 +77,24 @@ class SortedSlabs:
 
     def next(self, cursor: Cursor) -> tuple[Breakpoints, Cursor]:
         objective, line = self.objective, self.line
-        end = xp.asarray(line.n_ticks, np.int32) if self.is_single else self._end(cursor.tick)
-        inputs = (objective.source, line, cursor.tick, end)
+        end = xp.asarray(line.grid_size, np.int32) if self.is_single else self._end(cursor.position)
+        inputs = (objective.source, line, cursor.position, end)
         found = collect(_steps_between, self.capacity, *inputs, skip=cursor.skip, is_light=True)
-        tick, jump = found.extras
-        tick = xp.where(xp.arange(len(tick)) < found.n_terms, tick, line.n_ticks)
-        order = sort_order(tick)
-        tick, jump, first, second = (take(column, order) for column in (tick, jump, *found[:2]))
-        # Only a single tick can overflow a slab. Its breakpoints are equal, so any order will do.
+        position, jump = found.extras
+        position = xp.where(xp.arange(len(position)) < found.n_terms, position, line.grid_size)
+        order = sort_order(position)
+        position, jump, first, second = (
+            take(column, order) for column in (position, jump, *found[:2])
+        )
+        # Only a single position can overflow. Its breakpoints are equal, so any order will do.
         again = found.overflows
         after = Cursor(
-            xp.where(again, cursor.tick, end), xp.where(again, cursor.skip + self.capacity, 0)
+            xp.where(again, cursor.position, end), xp.where(again, cursor.skip + self.capacity, 0)
         )
-        return Breakpoints(tick, jump, first, second, found.n_terms), after
+        return Breakpoints(position, jump, first, second, found.n_terms), after
 
     def _end(self, begin: Array) -> Array:
-        """The furthest tick up to which the breakpoints fit, and at least the next one."""
+        """The furthest position up to which the breakpoints fit, and at least the next one."""
         levels = N_BINS.bit_length() - 1
 
         def zoom(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -99,22 +105,22 @@ class SortedSlabs:
 
         first = (xp.asarray(_bin_shift(self.line), np.int32), xp.zeros((), np.int32))
         _, span = iterate(lambda state: (state[0] >= 0) & (state[1] == 0), zoom, first)
-        return xp.minimum(begin + xp.maximum(span, 1), self.line.n_ticks)
+        return xp.minimum(begin + xp.maximum(span, 1), self.line.grid_size)
 
 
 def _steps_between(
     tile: Tile, line: Line, begin: Array, end: Array
 ) -> tuple[Array, tuple[Array, Array]]:
-    tick, jump = line.steps(terms_of(tile))
-    return (jump != 0) & (tick >= begin) & (tick < end), (tick, jump)
+    position, jump = line.steps(terms_of(tile))
+    return (jump != 0) & (position >= begin) & (position < end), (position, jump)
 
 
 @pytree
-class BinnedSlabs:
+class BinnedSegments:
     """One pass adds the rises and the falls into bins, which bounds the sum inside each.
 
-    Bins that can still win are opened, and give a rise and a fall for each of their ticks. Each
-    of the others stands in the slabs as one rise and one fall.
+    Bins that can still win are opened, and give a rise and a fall for each of their positions. Each
+    of the others stands in the segments as one rise and one fall.
     """
 
     objective: Objective
@@ -125,13 +131,13 @@ class BinnedSlabs:
     is_single = False
 
     @staticmethod
-    def of(objective: Objective, line: Line, tolerance: Array) -> "BinnedSlabs":
+    def of(objective: Objective, line: Line, tolerance: Array) -> "BinnedSegments":
         shift = _bin_shift(line)
         mass = _binned(objective, line, 0, shift, N_BINS)
         signed = line.sign_column[..., None] * mass
         rise, fall = signed.max(1), signed.min(1)
         starts = xp.arange(N_BINS) << shift
-        first, last = (ticks[:, None] for ticks in line.tick_range)
+        first, last = (positions[:, None] for positions in line.position_range)
         inside = (starts + 2**shift > first) & (starts <= last)
         levels = levels_around_peak(rise + fall, xp.where(inside, fall, -np.inf))
         at_peak = (levels.to_peak - levels.from_peak) / 2
@@ -139,7 +145,7 @@ class BinnedSlabs:
         attained = xp.where(inside, entry + fall, -np.inf).max()
         contends = (inside & (entry + rise >= attained - 2 * tolerance)).any(0) & (mass != 0).any(0)
         fitting = max(objective.plan.tile_size >> shift, 2 if shift > 12 else 8)
-        return BinnedSlabs(objective, line, mass, contends, min(fitting, _MOST_OPENED))
+        return BinnedSegments(objective, line, mass, contends, min(fitting, _MOST_OPENED))
 
     @property
     def capacity(self) -> int:
@@ -148,7 +154,7 @@ class BinnedSlabs:
     def next(self, cursor: Cursor) -> tuple[Breakpoints, Cursor]:
         objective, line, shift = self.objective, self.line, _bin_shift(self.line)
         bins, size = xp.arange(N_BINS, dtype=np.int32), self.n_opened << shift
-        waiting = bins >= cursor.tick >> shift
+        waiting = bins >= cursor.position >> shift
         low = first_true(self.contends & waiting)
         high = low + self.n_opened
         is_last = ~(self.contends & (bins >= high)).any()
@@ -157,18 +163,20 @@ class BinnedSlabs:
             objective, high = objective.narrowed(*line.around(low << shift, end << shift)), end
         opened = (low << shift) + xp.arange(size, dtype=np.int32)
         fine = xp.where(opened < high << shift, _binned(objective, line, low << shift, 0, size), 0)
-        # Some tick of each bin, and the line's very first and last for the bins at its ends.
+        # Some position of each bin, and the line's very first and last for the bins at its ends.
         spots = (bins << shift) + bins * (2**shift - 1) // (N_BINS - 1)
         before = xp.where(waiting & (bins < low), self.mass, 0)
         after = xp.where(is_last & (bins >= xp.maximum(low, high)), self.mass, 0)
         jump = xp.hstack([before, fine, after]).T.ravel()
-        positions, count = true_positions(jump != 0)
-        tick = take(xp.hstack([spots, opened, spots]), positions // 2)
+        places, count = true_positions(jump != 0)
+        position = take(xp.hstack([spots, opened, spots]), places // 2)
         is_real = xp.arange(len(jump)) < count
-        tick = xp.where(is_real, tick, line.n_ticks)
-        jump = xp.where(is_real, take(jump, positions), 0)
-        following = xp.where(is_last, line.n_ticks, high << shift)
-        return Breakpoints(tick, jump, positions, positions, count), cursor._replace(tick=following)
+        position = xp.where(is_real, position, line.grid_size)
+        jump = xp.where(is_real, take(jump, places), 0)
+        following = xp.where(is_last, line.grid_size, high << shift)
+        return Breakpoints(position, jump, places, places, count), cursor._replace(
+            position=following
+        )
 
 
 class Levels(NamedTuple):
@@ -193,7 +201,7 @@ def levels_around_peak(net: Array, height: Array) -> Levels:
 
 
 def _bin_shift(line: Line) -> int:
-    return (line.n_ticks // N_BINS).bit_length() - 1
+    return (line.grid_size // N_BINS).bit_length() - 1
 
 
 def _binned(
@@ -204,7 +212,7 @@ def _binned(
     size: int,
     counts: bool = False,
 ) -> Array:
-    """`(2, size)` sums of the positive and the negative jumps, in bins of `2^shift` ticks."""
+    """`(2, size)` sums of the positive and the negative jumps, in bins of `2^shift` positions."""
     kernel = Binning(size, counts, objective.plan.accelerator)
     return objective.total(kernel, line, xp.asarray(begin, np.int32), xp.asarray(shift, np.int32))
 
@@ -222,7 +230,7 @@ class Binning:
         jump = (jump != 0).astype(jump.dtype) if self.counts else jump
 
         def bins() -> Array:
-            """A tick needs no kernel, so a CPU finds it in a short loop of its own."""
+            """A position needs no kernel, so a CPU finds it in a short loop of its own."""
             place = (line.steps(terms_of(tile))[0] - begin) >> shift
             return xp.where((place >= 0) & (place < self.size), place, self.size)
 
@@ -239,7 +247,7 @@ class Binning:
         return put(inner, ends, crowded).reshape(2, width)[:, :-1]
 
 
-class Slab(NamedTuple):
+class Segment(NamedTuple):
     """Breakpoints that are ready for a sweep."""
 
     breakpoints: Breakpoints
@@ -247,23 +255,25 @@ class Slab(NamedTuple):
     allowed: list[Array]  # for each sign, whether that room reaches into its range
 
 
-def as_slab(found: Breakpoints, line: Line, size: int, previous: Array, is_last: Array) -> Slab:
-    """Padded to `size`. `previous` is the tick of the last breakpoint in earlier slabs, or -1."""
-    tick = padded(found.tick, len(found.tick) + 1, line.n_ticks)
-    before = xp.concatenate([previous[None], tick[:-1]])
-    has_room = _is_real(tick - before) & (xp.arange(len(tick)) < found.n_pairs + is_last)
-    first, last = (ticks[:, None] for ticks in line.tick_range)
-    allowed = has_room & (tick >= first) & (before <= last)
+def as_segment(
+    found: Breakpoints, line: Line, size: int, previous: Array, is_last: Array
+) -> Segment:
+    """Pad breakpoints to `size`. `previous` is the position of the one before them, or -1."""
+    position = padded(found.position, len(found.position) + 1, line.grid_size)
+    before = xp.concatenate([previous[None], position[:-1]])
+    has_room = _is_real(position - before) & (xp.arange(len(position)) < found.n_pairs + is_last)
+    first, last = (positions[:, None] for positions in line.position_range)
+    allowed = has_room & (position >= first) & (before <= last)
     columns = padded((found.jump, found.first, found.second), size)
-    breakpoints = Breakpoints(padded(tick, size, line.n_ticks), *columns, found.n_pairs)
-    return Slab(breakpoints, padded(has_room, size), padded(list(allowed), size))
+    breakpoints = Breakpoints(padded(position, size, line.grid_size), *columns, found.n_pairs)
+    return Segment(breakpoints, padded(has_room, size), padded(list(allowed), size))
 
 
 def _is_real(gap: Array) -> Array:
-    """Whether each gap between breakpoints is, given its width in ticks.
+    """Say which gaps between breakpoints are more than rounding, from their widths on the grid.
 
-    Two touching ticks may hold one breakpoint, split by rounding. In a longer run of occupied
-    ticks the breakpoints are simply dense.
+    Two touching positions may hold one breakpoint, split by rounding. In a longer run of occupied
+    positions the breakpoints are simply dense.
     """
     starts, count = true_positions(gap > 0)
     touching = (take(gap, starts) == 1) & (xp.arange(len(gap)) < count)

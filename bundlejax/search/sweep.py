@@ -1,8 +1,12 @@
 """The exact maximum of a sum of signs along a line, for the sample or for many replicates.
 
-Reweighting moves no breakpoint, so all the replicates share one order. A slab is cut into blocks,
-and one dense loop runs through all the blocks and all the members of a group side by side. It
-finds each block's net change and its best gap. Sums of those place the blocks against each other.
+The sum is a step function, which jumps at each pair's breakpoint and is level in the gaps between.
+A sweep adds up the jumps from left to right, a segment of the line at a time, and keeps the best
+gap. Reweighting moves no breakpoint, so all the replicates share one order.
+
+A segment is cut into blocks, and one dense loop runs through all the blocks and all the replicates
+of a group side by side. It finds each block's net change and its best gap. Sums of those changes
+then place the blocks against each other.
 """
 
 import dataclasses
@@ -21,21 +25,39 @@ from ..execution.fold import largest_in_batch
 from ..execution.replicates import in_groups, sweeps_side_by_side
 from .criterion import Objective, Resamples
 from .line import Line, Plateau, middle
-from .slabs import BinnedSlabs, Breakpoints, Cursor, Slab, SortedSlabs, as_slab, levels_around_peak
+from .slabs import (
+    BinnedSegments,
+    Breakpoints,
+    Cursor,
+    Levels,
+    Segment,
+    SortedSegments,
+    as_segment,
+    levels_around_peak,
+)
 from .solver import iterate, solve
 from .space import Optimum
 
 # One sample's breakpoints are sorted up to these many pairs. XLA sorts slowly on a CPU.
-_MOST_SORTED, _MOST_SORTED_BY_XLA = 2**19, 2**14
-# Blocks: of one sample, and of replicates in a CPU's cache and on an accelerator.
-_SAMPLE_BLOCKS, _CPU_BLOCKS, _ACCELERATOR_BLOCKS = 4096, 256, 2048
-_FEWEST_BLOCKS, _ROOM_PER_BLOCK, _BYTES_PER_LANE = 16, 64, 128
+_MOST_SORTED = 2**19
+_MOST_SORTED_BY_XLA = 2**14
+# A segment has so many blocks for one sample, and for replicates on a CPU and on an accelerator.
+_SAMPLE_BLOCKS = 4096
+_CPU_BLOCKS = 256
+_ACCELERATOR_BLOCKS = 2048
+_FEWEST_BLOCKS = 16
+_ROOM_PER_BLOCK = 64
+_BYTES_PER_LANE = 128
 # With no more blocks than this, a CPU's cache has room for a larger group.
 _FEW_BLOCKS = 64
 # For one sample with so few breakpoints in a block, NumPy is as quick as the compiled loop.
 _MOST_HOST_TRIPS = 8
-# Breakpoints looked at in a turn. An accelerator looks further, since a turn waits for the host.
-_HOST_WINDOW, _WINDOW, _ACCELERATOR_WINDOW, _LONGEST_WINDOW = 8, 32, 256, 4096
+# A search for a gap's ends looks at so many breakpoints in a turn. An accelerator looks further,
+# since each turn waits for the host.
+_HOST_WINDOW = 8
+_WINDOW = 32
+_ACCELERATOR_WINDOW = 256
+_LONGEST_WINDOW = 4096
 
 
 class SweptResamples(Resamples, Protocol):
@@ -44,19 +66,15 @@ class SweptResamples(Resamples, Protocol):
 
 
 def sweep(objective: Objective, line: Line, tolerance: Array) -> tuple[Optimum, Array]:
-    """The middle of the best plateau, or of the leftmost among ties; and half its width `(n,)`."""
-    slabs: SortedSlabs | BinnedSlabs = SortedSlabs(objective, line)
+    """Find the middle of the best plateau, the leftmost among ties, and half its width `(n,)`."""
+    segments: SortedSegments | BinnedSegments = SortedSegments(objective, line)
     is_slow = is_tracing() and not objective.plan.accelerator
-    if not slabs.is_single or slabs.capacity > (_MOST_SORTED_BY_XLA if is_slow else _MOST_SORTED):
-        slabs = BinnedSlabs.of(objective, line, tolerance)
-    solver = Sweep(
-        slabs,
-        tolerance,
-        lambda _: _Sample(),
-        xp.zeros(1),
-        1,
-        min(slabs.capacity + 1, _SAMPLE_BLOCKS),
-    )
+    if not segments.is_single or segments.capacity > (
+        _MOST_SORTED_BY_XLA if is_slow else _MOST_SORTED
+    ):
+        segments = BinnedSegments.of(objective, line, tolerance)
+    n_blocks = min(segments.capacity + 1, _SAMPLE_BLOCKS)
+    solver = Sweep(segments, tolerance, lambda _: _Sample(), xp.zeros(1), 1, n_blocks)
     return jax.tree.map(lambda array: array[0], solver.optimum())
 
 
@@ -71,7 +89,7 @@ def sweep_replicates(
 
     `resamples` makes a group from some of the pytree `replicates`, along its first axis.
     """
-    plan, slabs = objective.plan, SortedSlabs(objective, line)
+    plan, segments = objective.plan, SortedSegments(objective, line)
     most = sweeps_side_by_side(plan)
     # The blocks do not depend on the batch, and so neither does a replicate's rounding.
     blocks = (
@@ -79,11 +97,11 @@ def sweep_replicates(
         if plan.accelerator
         else _CPU_BLOCKS
     )
-    blocks = max(min(blocks, slabs.capacity // _ROOM_PER_BLOCK), _FEWEST_BLOCKS)
+    blocks = max(min(blocks, segments.capacity // _ROOM_PER_BLOCK), _FEWEST_BLOCKS)
     if not plan.accelerator and blocks <= _FEW_BLOCKS:
         most *= _CPU_BLOCKS // _FEW_BLOCKS
     group_size = min(most, ceil_to(len(jax.tree.leaves(replicates)[0]), 8))
-    return Sweep(slabs, tolerance, resamples, replicates, group_size, blocks).optimum()[0]
+    return Sweep(segments, tolerance, resamples, replicates, group_size, blocks).optimum()[0]
 
 
 class _Sample(NamedTuple):
@@ -96,28 +114,44 @@ class _Sample(NamedTuple):
         return gains
 
 
-class _Leader(NamedTuple):
-    """The best gap so far, `(replicates, signs)`, less the sum where the sweep stands."""
+class _Progress(NamedTuple):
+    """What a sweep knows so far, as `(replicates, signs)` arrays.
+
+    Its two values are measured from the sum at the place where the sweep stands.
+    """
+
+    value: Array  # of the best gap
+    left: Array  # the position of the breakpoint before that gap
+    right: Array  # of the one after it; -1 until that is seen
+    unbounded: Array  # the best value at a block's edge, in the line's range or not
+    change: Array  # of the sum, since the line's start
+    last: Array  # (replicates, 1) the position of the latest breakpoint that moved the sum
+
+
+class _Peak(NamedTuple):
+    """A segment's best gap, as `(group, signs)` arrays.
+
+    Its two values are measured from the sum at an origin inside the segment.
+    """
 
     value: Array
-    left: Array  # the tick of the breakpoint before it
-    right: Array  # of the one after it; -1 until that is seen
-    unbounded: Array  # the best value at a block's edge, in range or not
-    level: Array  # the sum, less that at the line's start
-    last_tick: Array  # (replicates, 1) of the latest breakpoint that counts
+    place: Array  # of the breakpoint after it, in the segment
+    unbounded: Array  # as in `_Progress`
+    before: Array  # the sum's change from the segment's start to the origin
+    after: Array  # and from there to the segment's end
 
 
 class SweepState(NamedTuple):
-    leader: _Leader
+    progress: _Progress
     cursor: Cursor
-    previous: Array  # tick of the last breakpoint so far, or -1
+    previous: Array  # the position of the last breakpoint so far, or -1
 
 
 @dataclasses.dataclass(frozen=True)
 class Sweep:
-    """Each step takes one slab, from left to right."""
+    """Each step takes one segment, from left to right."""
 
-    slabs: SortedSlabs | BinnedSlabs
+    segments: SortedSegments | BinnedSegments
     tolerance: Array
     resamples: Callable[[Any], SweptResamples]
     replicates: Any
@@ -125,158 +159,193 @@ class Sweep:
     n_blocks: int
 
     def init(self) -> SweepState:
-        shape = (len(jax.tree.leaves(self.replicates)[0]), len(self.slabs.line.signs))
-        none, zero = xp.full(shape, -1, np.int32), xp.zeros((), np.int32)
+        shape = (len(jax.tree.leaves(self.replicates)[0]), len(self.segments.line.signs))
+        unseen = xp.full(shape, -1, np.int32)
         lowest = xp.full(shape, -np.inf, self.tolerance.dtype)
-        leader = _Leader(lowest, none, none, lowest, xp.zeros_like(lowest), none[:, :1])
-        return SweepState(leader, Cursor(zero, zero), zero - 1)
+        progress = _Progress(lowest, unseen, unseen, lowest, xp.zeros_like(lowest), unseen[:, :1])
+        zero = xp.zeros((), np.int32)
+        return SweepState(progress, Cursor(zero, zero), zero - 1)
 
     def goes_on(self, state: SweepState) -> Array:
-        return state.cursor.tick < self.slabs.line.n_ticks
+        return state.cursor.position < self.segments.line.grid_size
 
     def step(self, state: SweepState) -> SweepState:
-        line, (found, cursor) = self.slabs.line, self.slabs.next(state.cursor)
-        size = ceil_to(self.slabs.capacity + 1, self.n_blocks)
-        slab = as_slab(found, line, size, state.previous, cursor.tick >= line.n_ticks)
+        line = self.segments.line
+        found, cursor = self.segments.next(state.cursor)
+        size = ceil_to(self.segments.capacity + 1, self.n_blocks)
+        segment = as_segment(found, line, size, state.previous, cursor.position >= line.grid_size)
 
-        def advance(group: tuple[_Leader, Any]) -> _Leader:
-            return self._advance(group[0], slab, self.resamples(group[1]))
+        def advance(group: tuple[_Progress, Any]) -> _Progress:
+            so_far, replicates = group
+            return self._advance(so_far, segment, self.resamples(replicates))
 
-        leader = in_groups(advance, (state.leader, self.replicates), self.group_size)
-        last = slab.breakpoints.tick[xp.maximum(found.n_pairs - 1, 0)]
-        return SweepState(leader, cursor, xp.where(found.n_pairs > 0, last, state.previous))
+        progress = in_groups(advance, (state.progress, self.replicates), self.group_size)
+        last = segment.breakpoints.position[xp.maximum(found.n_pairs - 1, 0)]
+        return SweepState(progress, cursor, xp.where(found.n_pairs > 0, last, state.previous))
 
     def optimum(self) -> tuple[Optimum, Array]:
-        line, tolerance = self.slabs.line, self.tolerance
-        leader = solve(self, 1 if self.slabs.is_single else None).leader
+        """Sweep the whole line, and take the better sign's best gap."""
+        line = self.segments.line
+        best = (self.step(self.init()) if self.segments.is_single else solve(self)).progress
         # The sum is odd, so it starts at minus half of its whole change, and ends at half.
-        value, unbounded = (v + leader.level / 2 for v in (leader.value, leader.unbounded))
+        value = best.value + best.change / 2
+        unbounded = best.unbounded + best.change / 2
         lead = value[:, 0] - value[:, -1]
-        is_second, tied = lead < -tolerance, (abs(lead) <= tolerance) & (len(line.signs) > 1)
-        left, right = (xp.where(is_second, t[:, -1], t[:, 0]) for t in (leader.left, leader.right))
-        confined = unbounded.max(1) > value.max(1) + 4 * tolerance
-        right = xp.where(right < 0, line.n_ticks, right)
-        return middle(line, Plateau(is_second.astype(np.int32), left, right, tied, confined))
+        is_second = lead < -self.tolerance
+        right = xp.where(is_second, best.right[:, -1], best.right[:, 0])
+        plateau = Plateau(
+            branch=is_second.astype(np.int32),
+            left=xp.where(is_second, best.left[:, -1], best.left[:, 0]),
+            right=xp.where(right < 0, line.grid_size, right),
+            tied=(abs(lead) <= self.tolerance) & (len(line.signs) > 1),
+            confined=unbounded.max(1) > value.max(1) + 4 * self.tolerance,
+        )
+        return middle(line, plateau)
 
-    def _advance(self, leader: _Leader, slab: Slab, resamples: SweptResamples) -> _Leader:
-        """One group's leaders after a slab."""
-        line, breakpoints = self.slabs.line, slab.breakpoints
-        length: Array | int = len(slab.has_room) // self.n_blocks
-        if not self.slabs.objective.plan.accelerator:
-            length = breakpoints.n_pairs // self.n_blocks + 1
-            length = largest_in_batch(length) if is_tracing() else length
-        sizes = self.n_blocks, self.group_size, None if isinstance(length, int) else length
-        is_small = self.group_size == 1 and not is_tracing() and length <= _MOST_HOST_TRIPS
-        scan = scan_blocks if is_small else _compiled_scan
-        net, height, offset = on_host(
-            scan(slab, resamples, line.sign_column, self.tolerance, *sizes)
+    def _advance(self, so_far: _Progress, segment: Segment, resamples: SweptResamples) -> _Progress:
+        """Extend one group's sweep over a segment, whose best gap may beat the best so far."""
+        peak = self._peak(segment, resamples)
+        earlier_value = so_far.value - peak.before
+        is_better = peak.value > earlier_value + self.tolerance
+
+        # A gap reaches to the nearest breakpoints that move the replicate's own sum. The extra
+        # column looks inward from the segment's two ends, for gaps that reach into another segment.
+        start = xp.zeros_like(so_far.last)
+        lefts, rights = self._nearest(
+            segment.breakpoints,
+            resamples,
+            leftward_from=xp.hstack([peak.place, start + segment.breakpoints.n_pairs]) - 1,
+            rightward_from=xp.hstack([peak.place, start]),
         )
-        net, height, offset = (
-            xp.moveaxis(a, -1, 0) for a in (line.sign_column[..., None] * net, height, offset)
+        lefts = xp.maximum(lefts, so_far.last)
+        earlier_right = xp.where(so_far.right < 0, rights[:, -1:], so_far.right)
+
+        return _Progress(
+            value=xp.where(is_better, peak.value, earlier_value) - peak.after,
+            left=xp.where(is_better, lefts[:, :-1], so_far.left),
+            right=xp.where(is_better, rights[:, :-1], earlier_right),
+            unbounded=xp.maximum(so_far.unbounded - peak.before, peak.unbounded) - peak.after,
+            change=so_far.change + peak.before + peak.after,
+            last=lefts[:, -1:],
         )
-        # Only one sample can have so many pairs that sums from the line's start lose its peak.
-        entry, to_peak, from_peak = (
-            levels_around_peak(net, height)
-            if self.group_size == 1
-            else (sums_before(net), xp.zeros_like(leader.level), net.sum(-1))
-        )
-        top = (entry + height).max(-1)
-        block = xp.minimum(
-            first_true(entry + height >= top[..., None] - self.tolerance), self.n_blocks - 1
-        )
+
+    def _peak(self, segment: Segment, resamples: SweptResamples) -> _Peak:
+        """Scan a segment's blocks, and take the first that holds its best gap."""
+        line = self.segments.line
+        length, blocks = self._scan(segment, resamples)
+        # From here on, arrays are `(group, signs, blocks)`.
+        change = xp.moveaxis(line.sign_column[..., None] * blocks.change, -1, 0)
+        height = xp.moveaxis(blocks.height, -1, 0)
+        offset = xp.moveaxis(blocks.offset, -1, 0)
+        if self.group_size == 1:
+            # Only one sample can have so many pairs that sums from the line's start lose its peak.
+            levels = levels_around_peak(change, height)
+        else:
+            levels = Levels(sums_before(change), xp.zeros_like(change[..., 0]), change.sum(-1))
+
+        values = levels.entry + height
+        best = values.max(-1)
+        block = first_true(values >= best[..., None] - self.tolerance)
+        block = xp.minimum(block, self.n_blocks - 1)
         place = block * length + xp.take_along_axis(offset, block[..., None], -1)[..., 0]
 
-        # Look both ways from the best gaps, and inward from the slab's two ends.
-        ends = xp.zeros_like(place[:, :1])
-        starts = xp.stack(
-            [xp.hstack([place, ends + breakpoints.n_pairs]) - 1, xp.hstack([place, ends])]
-        )
-        lefts, rights = self._nearest(breakpoints, resamples, starts.swapaxes(0, 1)).swapaxes(0, 1)
-        lefts = xp.maximum(lefts, leader.last_tick)
-        improved = top > leader.value - to_peak + self.tolerance
-        waiting = xp.where(leader.right < 0, rights[:, -1:], leader.right)
         # The gaps at the line's two ends lie beyond pairs whose sign never changes.
         edges = xp.arange(self.n_blocks) * length
-        tick = take(breakpoints.tick, edges)
-        is_real = take(slab.has_room, edges) & (tick > 0) & (tick < line.n_ticks - 1)
-        return _Leader(
-            value=xp.where(improved, top, leader.value - to_peak) - from_peak,
-            left=xp.where(improved, lefts[:, :-1], leader.left),
-            right=xp.where(improved, rights[:, :-1], waiting),
-            unbounded=xp.maximum(
-                leader.unbounded - to_peak, xp.where(is_real, entry, -np.inf).max(-1)
-            )
-            - from_peak,
-            level=leader.level + to_peak + from_peak,
-            last_tick=lefts[:, -1:],
+        position = take(segment.breakpoints.position, edges)
+        is_on_line = (
+            take(segment.has_room, edges) & (position > 0) & (position < line.grid_size - 1)
         )
+        unbounded = xp.where(is_on_line, levels.entry, -np.inf).max(-1)
+        return _Peak(best, place, unbounded, levels.to_peak, levels.from_peak)
 
-    def _nearest(self, breakpoints: Breakpoints, resamples: SweptResamples, starts: Array) -> Array:
-        """Ticks of the nearest breakpoints that count, leftward and rightward from `starts`.
+    def _scan(self, segment: Segment, resamples: SweptResamples) -> tuple[Array | int, "Blocks"]:
+        """Choose the blocks' length, and run the hot loop over them."""
+        signs = self.segments.line.sign_column
+        inputs = (segment, resamples, signs, self.tolerance, self.n_blocks, self.group_size)
+        if self.segments.objective.plan.accelerator:
+            # An accelerator would rather scan the padding than wait for the host at every trip.
+            return len(segment.has_room) // self.n_blocks, on_host(_compiled_scan(*inputs, None))
+        length = segment.breakpoints.n_pairs // self.n_blocks + 1
+        if is_tracing():
+            length = largest_in_batch(length)
+        elif self.group_size == 1 and length <= _MOST_HOST_TRIPS:
+            return length, scan_blocks(*inputs, length)
+        return length, on_host(_compiled_scan(*inputs, length))
 
-        All arrays are `(group, 2, m)`, and a tick is -1 where the slab holds none.
+    def _nearest(
+        self,
+        breakpoints: Breakpoints,
+        resamples: SweptResamples,
+        leftward_from: Array,
+        rightward_from: Array,
+    ) -> tuple[Array, Array]:
+        """Find the positions of the nearest breakpoints that move the sum, from these places.
+
+        All four arrays are `(group, m)`, and a position is -1 where the segment holds none.
         """
         heading = np.array([-1, 1], np.int32)[:, None]
-        width = _ACCELERATOR_WINDOW if self.slabs.objective.plan.accelerator else _WINDOW
+        width = _ACCELERATOR_WINDOW if self.segments.objective.plan.accelerator else _WINDOW
         width = width if is_tracing() else _HOST_WINDOW
 
-        def searching(state: tuple[Array, Array]) -> Array:
-            place, tick = state
-            return ((tick < 0) & (place >= 0) & (place < breakpoints.n_pairs)).any()
+        def is_searching(state: tuple[Array, Array]) -> Array:
+            place, position = state
+            return ((position < 0) & (place >= 0) & (place < breakpoints.n_pairs)).any()
 
         def look(state: tuple[Array, Array]) -> tuple[Array, Array]:
             nonlocal width
-            place, tick = state
+            place, position = state
             places = place[..., None] + heading[..., None] * xp.arange(width, dtype=np.int32)
-            within = xp.clip(places, 0, len(breakpoints.tick) - 1)
-            pairs = (take(column, within.reshape(len(place), -1)) for column in breakpoints[1:4])
-            jump = resamples.own_gains(*pairs).reshape(places.shape)
-            distance = first_true((places == within) & (abs(jump) > self.tolerance))
+            within = xp.clip(places, 0, len(breakpoints.position) - 1)
+            jump = resamples.own_gains(*breakpoints.pairs_at(within.reshape(len(place), -1)))
+            moves = abs(jump.reshape(places.shape)) > self.tolerance
+            distance = first_true((places == within) & moves)
             place = place + heading * distance
-            hit = take(breakpoints.tick, xp.clip(place, 0, len(breakpoints.tick) - 1))
-            tick = xp.where((tick < 0) & (distance < width), hit, tick)
+            hit = take(breakpoints.position, xp.clip(place, 0, len(breakpoints.position) - 1))
+            position = xp.where((position < 0) & (distance < width), hit, position)
             # On the host, a long search widens as it goes.
             width = width if is_tracing() else min(4 * width, _LONGEST_WINDOW)
-            return place, tick
+            return place, position
 
-        return iterate(
-            searching, look, (starts.astype(np.int32), xp.full(starts.shape, -1, np.int32))
-        )[1]
+        starts = xp.stack([leftward_from, rightward_from], 1).astype(np.int32)
+        _, positions = iterate(is_searching, look, (starts, xp.full_like(starts, -1)))
+        return positions[:, 0], positions[:, 1]
+
+
+class Blocks(NamedTuple):
+    """What the hot loop finds in each block, for each replicate of a group."""
+
+    change: Array  # (blocks, group) of the sum, from the block's start
+    height: Array  # (signs, blocks, group) of its best gap above its start
+    offset: Array  # (signs, blocks, group) the place of that gap in it
 
 
 def scan_blocks(
-    slab: Slab,
+    segment: Segment,
     resamples: SweptResamples,
     signs: Array,
     tolerance: Array,
     n_blocks: int,
     group_size: int,
     length: Array | None,
-) -> tuple[Array, Array, Array]:
-    """The hot loop, over blocks of `length` breakpoints, or of all that there is room for.
-
-    It gives their net changes `(blocks, group)`; and as `(signs, blocks, group)`, the height of
-    each one's best gap above its start, and the place of that gap in it.
-    """
-    trips = len(slab.has_room) // n_blocks if length is None else length
+) -> Blocks:
+    """Run the hot loop over blocks of `length` breakpoints, or of all that there is room for."""
+    trips = len(segment.has_room) // n_blocks if length is None else length
     starts = xp.arange(n_blocks, dtype=np.int32) * trips
 
-    def visit(offset: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        level, height, place = state
-        jump, first, second = (take(column, starts + offset) for column in slab.breakpoints[1:4])
-        allowed = xp.stack([take(row, starts + offset) for row in slab.allowed])
-        value = signs[..., None] * level
-        is_better = allowed[..., None] & (value > height + tolerance)
-        level = level + resamples.gains((jump,), first, second)[0]
-        return (
-            level,
-            xp.where(is_better, value, height),
-            xp.where(is_better, offset.astype(np.int32), place),
+    def visit(offset: Array, so_far: Blocks) -> Blocks:
+        jump, first, second = segment.breakpoints.pairs_at(starts + offset)
+        allowed = xp.stack([take(row, starts + offset) for row in segment.allowed])
+        value = signs[..., None] * so_far.change
+        is_better = allowed[..., None] & (value > so_far.height + tolerance)
+        return Blocks(
+            change=so_far.change + resamples.gains((jump,), first, second)[0],
+            height=xp.where(is_better, value, so_far.height),
+            offset=xp.where(is_better, offset.astype(np.int32), so_far.offset),
         )
 
     lanes = (n_blocks, group_size)
     lowest = xp.full((len(signs), *lanes), -np.inf, signs.dtype)
-    start = (xp.zeros(lanes, signs.dtype), lowest, xp.zeros(lowest.shape, np.int32))
+    start = Blocks(xp.zeros(lanes, signs.dtype), lowest, xp.zeros(lowest.shape, np.int32))
     return repeat(trips, visit, start)
 
 

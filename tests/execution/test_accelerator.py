@@ -81,7 +81,7 @@ def test_sweeps_and_their_draws_agree(panel, on_both):
 
 
 @pytest.mark.slow
-def test_a_slab_of_full_tiles_counts_past_single_precision(monkeypatch):
+def test_a_segment_of_full_tiles_counts_past_single_precision(monkeypatch):
     monkeypatch.setattr(plans, "is_accelerator", lambda device: True)
     data, point = on_host(with_padded_sizes(with_live_pairs(2**24 + 1))), np.zeros(2, np.float32)
     settings = make_settings(data, "mrc", sign=1, tuning=EVERY_PAIR)
@@ -89,10 +89,10 @@ def test_a_slab_of_full_tiles_counts_past_single_precision(monkeypatch):
     step = schedule(data.layout, False)[0]
     prepared = prepare(data, settings, requests_of(settings.tuning, data), step, point, plan)
     line = whole_space(prepared.space)
-    sorting = slabs.SortedSlabs(prepared.score, line)
-    end = jax.jit(slabs.SortedSlabs._end)(sorting, np.int32(0))
+    sorting = slabs.SortedSegments(prepared.score, line)
+    end = jax.jit(slabs.SortedSegments._end)(sorting, np.int32(0))
     assert sorting.capacity < 2**24
-    assert plan.side == 4096 and line.n_ticks / 2 < end < line.n_ticks
+    assert plan.side == 4096 and line.grid_size / 2 < end < line.grid_size
 
 
 @pytest.mark.extended

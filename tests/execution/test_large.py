@@ -35,7 +35,7 @@ def mesh():
 
 
 def test_a_small_budget_streams_to_the_same_results(monkeypatch):
-    # Slabs of one tile each, so that a run of equal breakpoints overflows one.
+    # Segments of one tile each, so that a run of equal breakpoints overflows one.
     monkeypatch.setattr(slabs, "_BYTES_PER_STEP", 10**9)
     small = {"memory": "300kB"}
     for kind in ("smooth", "ties", "integers"):
