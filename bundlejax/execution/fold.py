@@ -21,7 +21,7 @@ from .._namespace import on_host, scan, xp
 from .._numerics import take, true_positions
 from .._programs import jit
 from .._pytree import is_tracing, pytree, static
-from .plan import Plan
+from .plan import Backend
 from .runtime import in_order, report_pairs
 from .tiles import FirstRows, Source, Stored, Tile, unless_idle
 
@@ -198,6 +198,8 @@ def _map_runs(function: Callable, source: Source, length: int, held_bytes: int) 
 
 def _without_budget(source: Source) -> Source:
     """Keep only what a program depends on, so that more callers share it."""
+    if isinstance(source, FirstRows):  # Its plan sets the size of its tiles.
+        return source
     return dataclasses.replace(source, plan=source.plan.tiling())  # type: ignore[type-var]
 
 
@@ -333,7 +335,7 @@ class _Sum:
 
         return jax.tree.map(zeros, shapes, is_leaf=_is_at)
 
-    def add(self, state: Any, parts: Any, plan: Plan) -> Any:
+    def add(self, state: Any, parts: Any, plan: Backend) -> Any:
         def added(part: Any, old: _Running) -> _Running:
             if _is_at(part) and part.is_run:
                 values = part.values + jax.lax.dynamic_slice_in_dim(
@@ -385,7 +387,7 @@ class _Collect:
         return jax.tree.map(lambda column: jnp.zeros(size, column.dtype), shapes[1]), -self.skip
 
     def add(
-        self, state: tuple[Any, Array], part: tuple[Array, Any], plan: Plan
+        self, state: tuple[Any, Array], part: tuple[Array, Any], plan: Backend
     ) -> tuple[Any, Array]:
         (columns, seen), (keep, new) = state, part
         positions, found = true_positions(keep.ravel())

@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -34,36 +34,12 @@ class Resources(NamedTuple):
     progress: bool = True
 
 
-@dataclasses.dataclass(frozen=True)
-class Plan:
-    """Static sizes of a job.
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Backend:
+    """Where work runs. Of a plan, a compiled loop depends only on this."""
 
-    Attributes
-    ----------
-    footprint
-        Bytes of the tables of rows and of one tile.
-    spare
-        Bytes of the budget left after those.
-    side
-        A tile of pairs has `side` squared entries.
-    accelerator
-        Prefer few large steps to many that fit a cache.
-    mesh
-        Devices that share the tiles, along all its axes.
-    pair_bytes
-        The part of `footprint` for each pair of a tile.
-    """
-
-    footprint: int
-    spare: int
-    side: int
-    accelerator: bool
-    mesh: Mesh | None = None
-    pair_bytes: int = 0
-
-    @property
-    def tile_size(self) -> int:
-        return self.side**2
+    accelerator: bool = False  # prefer few large steps to many that fit a cache
+    mesh: Mesh | None = None  # devices that share the tiles, along all its axes
 
     @property
     def n_devices(self) -> int:
@@ -71,33 +47,16 @@ class Plan:
 
     @property
     def is_on_host(self) -> bool:
-        """Whether NumPy and the device share their arrays: on one CPU, outside any trace."""
+        """NumPy and the device share their arrays on one CPU, outside any trace."""
         return not self.accelerator and self.mesh is None and not is_tracing()
 
-    def threads(self, bytes_each: int) -> int:
-        """How many calls, each of which takes `bytes_each`, a CPU can run at once."""
-        # Hosts must plan alike, whatever their cores.
-        return (
-            1
-            if self.accelerator or self.mesh is not None
-            else max(min(usable_cores(), self.spare // bytes_each), 1)
-        )
-
-    def local(self) -> "Plan":
-        """The plan for work that one device does."""
+    def local(self) -> Self:
+        """Keep the work on one device."""
         return dataclasses.replace(self, mesh=None)
 
-    def narrowed(self, side: int) -> "Plan":
-        """The plan with tiles of at most this side."""
-        side = min(side, self.side)
-        freed = self.pair_bytes * (self.tile_size - side**2)
-        return dataclasses.replace(
-            self, side=side, footprint=self.footprint - freed, spare=self.spare + freed
-        )
-
-    def tiling(self) -> "Plan":
-        """Only what the shape of the tiles depends on, so that more callers share compiled code."""
-        return Plan(0, 0, self.side, self.accelerator, self.mesh)
+    def tiling(self) -> Any:
+        """Give the bare `Backend`, with no budget, so that more callers share compiled code."""
+        return Backend(accelerator=self.accelerator, mesh=self.mesh)
 
     def on_devices(self, tree: State) -> State:
         """Copy arrays to all the plan's devices. Every host must hold the same values."""
@@ -127,6 +86,35 @@ class Plan:
         if self.accelerator and (most == 1 or most * size <= _IDLE_NUMBERS):
             return scan(lambda s, at: step(at, s), state, np.arange(most, dtype=np.int32))
         return repeat(trips, step, state)
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan(Backend):
+    """The static sizes of a job on a backend."""
+
+    footprint: int  # bytes of the tables of rows and of one tile
+    spare: int  # bytes of the budget left after those
+    side: int  # a tile of pairs has its square of entries
+    pair_bytes: int = 0  # the part of `footprint` for each pair of a tile
+
+    @property
+    def tile_size(self) -> int:
+        return self.side**2
+
+    def threads(self, bytes_each: int) -> int:
+        """Count the calls, each of which takes `bytes_each`, that a CPU can run at once."""
+        # Hosts must plan alike, whatever their cores.
+        if self.accelerator or self.mesh is not None:
+            return 1
+        return max(min(usable_cores(), self.spare // bytes_each), 1)
+
+    def narrowed(self, side: int) -> "Plan":
+        """Give the plan with tiles of at most this side."""
+        side = min(side, self.side)
+        freed = self.pair_bytes * (self.tile_size - side**2)
+        return dataclasses.replace(
+            self, side=side, footprint=self.footprint - freed, spare=self.spare + freed
+        )
 
 
 def make_plan(
@@ -159,9 +147,8 @@ def make_plan(
     footprint = table_bytes + side**2 * bytes_per_pair
     # The library lays out its own work, which explicit axes would forbid.
     automatic = None if mesh is None else Mesh(mesh.devices, mesh.axis_names)
-    return Plan(
-        footprint, budget - footprint, side, accelerator, automatic, pair_bytes=bytes_per_pair
-    )
+    spare = budget - footprint
+    return Plan(footprint, spare, side, bytes_per_pair, accelerator=accelerator, mesh=automatic)
 
 
 def default_device() -> Any:

@@ -6,7 +6,7 @@ A *streamed* source makes each tile's terms as it goes; see `pairs/`. A *stored*
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from jax import Array
 from .._namespace import run_of_rows, varying, xp
 from .._numerics import ceil_to, padded
 from .._pytree import is_tracing, pytree, static
-from .plan import Plan
+from .plan import Backend, Plan
 
 
 class Tile(NamedTuple):
@@ -44,39 +44,38 @@ def unless_idle(running: Array, compute: Callable[[], Any]) -> Any:
     return jax.lax.cond(running, lambda: varying(traced_once()), lambda: varying(blank()))
 
 
-class Source(Protocol):
-    """A pytree of `n_tiles` tiles, and at most `max_tiles`."""
+class Source:
+    """A pytree of `n_tiles` tiles of `tile_size` terms, and of at most `max_tiles`."""
+
+    plan: Any  # a `Plan` for a plain call, and otherwise at least a `Backend`
+    count: Array  # of the terms
+    tile_size: Any
+    max_tiles: Any
 
     @property
-    def plan(self) -> Plan: ...
-    @property
-    def n_tiles(self) -> Array: ...
-    @property
-    def max_tiles(self) -> int: ...
-    @property
-    def tile_size(self) -> int: ...
+    def n_tiles(self) -> Array:
+        return -(-self.count // self.tile_size)
 
-    def tile(self, number: Array) -> Tile: ...
+    def tile(self, number: Array) -> Tile:
+        raise NotImplementedError
 
 
 @pytree
-class Stored:
+class Stored(Source):
     """Terms that are held, in arrays of `(terms, ...)`. Those past `count` must add nothing."""
 
     table: Any
     rows: Any  # of each pair, the first and the second; or two Nones
     count: Array
     tile_size: int = static()
-    plan: Plan = static()
+    plan: Backend = static()
 
     @staticmethod
-    def of(table: Any, count: Array, size: int, plan: Plan, rows: Any = (None, None)) -> "Stored":
+    def of(
+        table: Any, count: Array, size: int, plan: Backend, rows: Any = (None, None)
+    ) -> "Stored":
         length = ceil_to(max(len(jax.tree.leaves(table)[0]), 1), size)
         return Stored(*padded((table, rows), length), count, size, plan)
-
-    @property
-    def n_tiles(self) -> Array:
-        return -(-self.count // self.tile_size)
 
     @property
     def max_tiles(self) -> int:
@@ -91,16 +90,12 @@ class Stored:
 
 
 @pytree
-class FirstRows:
+class FirstRows(Source):
     """The first `count` rows of the data. On a CPU its kernels run in NumPy."""
 
     count: Array
     most: int = static()  # a bound on `count`
     plan: Plan = static()
-
-    @property
-    def n_tiles(self) -> Array:
-        return -(-self.count // self.tile_size)
 
     @property
     def max_tiles(self) -> int:

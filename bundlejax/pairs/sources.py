@@ -11,8 +11,8 @@ from .._namespace import run_of_rows, xp
 from .._numerics import ceil_to, count_up_to, padded, take, true_positions
 from .._pytree import pytree, static
 from ..data.container import Data, require_few_panel_pairs
-from ..execution.plan import Plan
-from ..execution.tiles import Tile
+from ..execution.plan import Backend, Plan
+from ..execution.tiles import Source, Tile
 
 Table = TypeVar("Table")
 
@@ -43,16 +43,8 @@ class Unpadded(NamedTuple):
         return Unpadded(max_pairs, xp.asarray(period, np.int32), padding)
 
 
-class _Streamed:
-    plan: Plan
-
-    @property
-    def tile_size(self) -> int:
-        return self.plan.tile_size
-
-
 @pytree
-class RangePairs(_Streamed):
+class RangePairs(Source):
     """Each row of a table paired with a range of its rows. Nothing is stored for a pair."""
 
     table: Any
@@ -61,7 +53,15 @@ class RangePairs(_Streamed):
     block_start: Array  # (blocks,) the first partner of any row in the block
     tiles_before: Array  # (blocks + 1,)
     n_rows: int = static()
-    plan: Plan = static()
+    plan: Backend = static()
+
+    @property
+    def side(self) -> int:
+        return len(self.start) // len(self.block_start)
+
+    @property
+    def tile_size(self) -> int:
+        return self.side**2
 
     @property
     def n_tiles(self) -> Array:
@@ -72,7 +72,7 @@ class RangePairs(_Streamed):
         return len(self.block_start) ** 2
 
     def tile(self, number: Array) -> Tile:
-        side = self.plan.side
+        side = self.side
         block = count_up_to(self.tiles_before[1:-1], number)
         offsets = xp.arange(side, dtype=np.int32)
         across = take(self.block_start, block) + (number - take(self.tiles_before, block)) * side
@@ -102,18 +102,18 @@ def range_pairs(table: Any, start: Array, stop: Array, plan: Plan) -> RangePairs
 
 
 @pytree
-class ListedPairs(_Streamed):
+class ListedPairs(Source):
     """Pairs of a table's rows, given one by one."""
 
     table: Any
     first: Array  # (tiles, tile size)
     second: Array  # (tiles, tile size)
     count: Array
-    plan: Plan = static()
+    plan: Backend = static()
 
     @property
-    def n_tiles(self) -> Array:
-        return -(-self.count // self.tile_size)
+    def tile_size(self) -> int:
+        return self.first.shape[1]
 
     @property
     def max_tiles(self) -> int:

@@ -13,7 +13,7 @@ from .._numerics import matmul, row_sums, scramble, take
 from .._programs import jit
 from .._pytree import pytree
 from ..execution.fold import total
-from ..execution.plan import Plan
+from ..execution.plan import Backend
 from ..execution.tiles import Stored, Tile
 from .constants import EVOLUTION
 from .criterion import Criterion, terms_of
@@ -40,9 +40,9 @@ class Population(NamedTuple):
         return self.values[len(self.values) * 3 // 4] == self.values[0]
 
 
-def in_tiles(terms: Any, count: Array, plan: Plan) -> Stored:
+def in_tiles(terms: Any, count: Array, plan: Backend) -> Stored:
     size = len(jax.tree.leaves(terms)[0]) if plan.accelerator else _CPU_TILE
-    return Stored.of(terms, count, size, Plan(0, 0, 0, plan.accelerator))
+    return Stored.of(terms, count, size, Backend(accelerator=plan.accelerator))
 
 
 def population_values(criterion: Criterion, surrogate: Stored, points: Array) -> Array:

@@ -24,7 +24,7 @@ from .._numerics import first_true, matmul, row_sums
 from .._programs import jit
 from .._pytree import pytree, static
 from ..execution.fold import total
-from ..execution.plan import Plan
+from ..execution.plan import Backend
 from ..execution.tiles import Stored, Tile
 from .climbing import climbed, n_climbers
 from .constants import WALK
@@ -222,7 +222,7 @@ def _scored(
         terms,
         near.n_pairs,
         len(near.boost) if near.accelerator else _CPU_TILE,
-        Plan(0, 0, 0, near.accelerator),
+        Backend(accelerator=near.accelerator),
     )
 
     def on_tile(tile: Tile) -> Array:

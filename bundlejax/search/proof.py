@@ -34,7 +34,6 @@ from .._numerics import (
 from .._programs import jit
 from .._pytree import is_tracing, pytree, static
 from ..execution.fold import collect, total
-from ..execution.plan import Plan
 from ..execution.tiles import Stored, Tile
 from .breeding import in_tiles
 from .constants import PROOF
@@ -292,7 +291,7 @@ class Prover:
             (terms, _earned(criterion, terms, proof.point)),
             self.count,
             room if plan.accelerator else min(_SIFTED_TILE, room),
-            Plan(0, 0, 0, plan.accelerator),
+            plan.tiling(),
         )
         search = BranchAndBound(
             criterion=criterion,

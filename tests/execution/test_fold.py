@@ -19,7 +19,7 @@ PATHS = ("plain", "threads", "jit", "accelerator", "mesh")
 
 def plan_of(path):
     mesh = Mesh(np.array(jax.devices()[:2]), ("devices",)) if path == "mesh" else None
-    return Plan(1, 10**9, 8, path == "accelerator", mesh, 1)
+    return Plan(1, 10**9, 8, 1, accelerator=path == "accelerator", mesh=mesh)
 
 
 def ranges(seed, plan):

@@ -140,7 +140,7 @@ def tenth_of_each_pair(tile):
 
 
 def test_sums_and_indices_hold_beyond_ten_billion_pairs():
-    rows, plan = 2**17, plans.Plan(0, 0, 256, False)
+    rows, plan = 2**17, plans.Plan(footprint=0, spare=0, side=256)
     pairs = range_pairs(None, np.zeros(rows, int), np.full(rows, rows), plan)
     for summed in (total, jax.jit(total, static_argnums=0)):
         assert summed(tenth_of_each_pair, pairs) == pytest.approx(0.1 * rows**2, rel=2e-7)
