@@ -32,18 +32,18 @@ _MOST_LINEAR_DRAWS = 4999
 _COPIES = 6
 
 
-class Term(NamedTuple):
-    """A term of an average is the outcomes at these regressors, times a factor."""
+class Summand(NamedTuple):
+    """A summand of an average is the outcomes at these regressors, times a factor."""
 
     regressors: np.ndarray  # (occasions, columns)
     factor: np.ndarray | float = 1.0  # (occasions, 1) or (occasions, m)
 
 
-Terms = Callable[[Source], Iterable[Term]]  # It is called on each chunk of occasions.
+SummandsOf = Callable[[Source], Iterable[Summand]]  # It is called on each chunk of occasions.
 
 
-def as_they_are(part: Source) -> list[Term]:
-    return [Term(part.regressors())]
+def as_they_are(part: Source) -> list[Summand]:
+    return [Summand(part.regressors())]
 
 
 class Predictor:
@@ -155,24 +155,24 @@ class Question(NamedTuple):
     def situations(self, part: Source, regressors: np.ndarray) -> Situations:
         return situations_of(self.model.data, part, regressors, self.rebates, self.withdrawn)
 
-    def totals(self, terms: Terms = as_they_are) -> np.ndarray:
+    def totals(self, summands: SummandsOf = as_they_are) -> np.ndarray:
         """Give the shares `(versions, groups, goods)` that buy each good, alone or in a bundle."""
-        return self.shares(self.source.layout.goods_bought, terms)
+        return self.shares(self.source.layout.goods_bought, summands)
 
-    def shares(self, outcomes: np.ndarray, terms: Terms = as_they_are) -> np.ndarray:
+    def shares(self, outcomes: np.ndarray, summands: SummandsOf = as_they_are) -> np.ndarray:
         """Average `outcomes`, which have values `(m, choices)`, to `(versions, groups, m)`."""
         gradient = functools.partial(self.model.outcome_gradient, outcomes=outcomes)
         corrections = self.predictor.corrections
-        return self._means(terms, outcomes, self.model.probabilities, gradient, corrections)
+        return self._means(summands, outcomes, self.model.probabilities, gradient, corrections)
 
-    def surplus(self, terms: Terms = as_they_are) -> np.ndarray:
+    def surplus(self, summands: SummandsOf = as_they_are) -> np.ndarray:
         """Average the surplus in money, up to a constant, to `(versions, groups, 1)`."""
-        return self._means(terms, np.eye(1), self.model.surplus, self.model.surplus_gradient, [])
+        return self._means(summands, np.eye(1), self.model.surplus, self.model.surplus_gradient, [])
 
     @on_host_cores()
     def _means(
         self,
-        terms: Terms,
+        summands: SummandsOf,
         outcomes: np.ndarray,
         predict: Callable,
         gradient_of: Callable,
@@ -182,7 +182,9 @@ class Question(NamedTuple):
 
         With s an occasion's share of its group's weight, the mean under some parameters is
 
-            sum over occasions and terms of  s factor (outcomes @ predict(regressors, parameters)).
+            sum of  s factor (outcomes @ predict(regressors, parameters))
+
+        over the occasions and their summands.
 
         One pass adds that up at the estimate, at each refit and at the rival peak. It also adds up
         the gradients in the parameters and in each correction's step, which give the rest.
@@ -209,7 +211,7 @@ class Question(NamedTuple):
             group = self.groups.codes[rows]
             sample = np.flatnonzero(sampled_share[rows])
             values = np.zeros((len(group), len(outcomes)))
-            for regressors, factor in terms(part):
+            for regressors, factor in summands(part):
                 situations = self.situations(part, regressors)
                 factor = np.broadcast_to(factor, values.shape)
                 predicted = predict(situations)
@@ -221,7 +223,7 @@ class Question(NamedTuple):
                     by_row = gradient_of(situations.take(sample))
                     by_row *= factor[sample, :, None]
                     add_by_group(gradient, group[sample], sampled_share[rows][sample], by_row)
-                    del by_row  # It is the largest array, and the next term makes another.
+                    del by_row  # It is the largest array, and the next summand makes another.
                 for total, correction in zip(by_step, corrections, strict=True):
                     weight = share[rows, None] * factor
                     correction.add_gradient(total, group, situations, predicted, weight, outcomes)

@@ -19,7 +19,7 @@ from ..execution.runtime import on_host_cores
 from ..model.choices import good_pairs
 from ..model.layout import Layout
 from .groups import add_by_group
-from .occasions import Room, fitted_choices, situations_of, subsample
+from .occasions import Room, fitted_choices, sample_occasions, situations_of
 
 Dictionary = Callable[[Situations], np.ndarray]  # It gives (occasions, terms).
 
@@ -37,7 +37,7 @@ _SAMPLED = 4096
 def fit_corrections(model: SieveModel, source: Source, room: Room) -> list["Correction"]:
     """Take the step for the regressors' dictionary, and then that for the indices'."""
     size = room.rows()
-    few, share = subsample(source, min(_SAMPLED, size))
+    few, share = sample_occasions(source, min(_SAMPLED, size))
     sample = situations_of(model.data, few)
     corrections = [
         Correction(_regressor_dictionary(model, sample, share, room.chunks(source)), source.layout),

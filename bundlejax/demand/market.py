@@ -9,8 +9,8 @@ from .._errors import DataError
 from ..data.source import Source, Variable
 from ..model.choices import Bundle, as_bits
 from ..model.names import amounts_by_good
-from .averages import Question, Term, Terms
-from .occasions import subsample
+from .averages import Question, Summand, SummandsOf
+from .occasions import sample_occasions
 from .scenarios import require_money
 from .schemes import SCHEMES, Scheme, scheme_of
 
@@ -120,7 +120,7 @@ class Market:
                 Seller(owned, np.flatnonzero(owned & np.isnan(self.held)), its_costs)
             )
         self._n_searched = min(_SEARCHED_ROWS, question.predictor.room.rows())
-        self._on_sample = self._curve(*subsample(source, self._n_searched))
+        self._on_sample = self._curve(*sample_occasions(source, self._n_searched))
 
     def prices_at(self, quantile: np.ndarray | float) -> np.ndarray:
         """Give quantiles `(J,)` of the observed prices."""
@@ -179,8 +179,8 @@ class Market:
     def _rebates(self, terms: np.ndarray) -> np.ndarray:
         return self._median @ self.layout.goods_bought - terms @ self.scheme.totals
 
-    def _priced(self, terms: np.ndarray) -> Terms:
-        return lambda part: [Term(self._regressors(part, terms))]
+    def _priced(self, terms: np.ndarray) -> SummandsOf:
+        return lambda part: [Summand(self._regressors(part, terms))]
 
     def _regressors(self, part: Source, terms: np.ndarray) -> np.ndarray:
         """Set the prices. With money they are the medians, and rebates make up the difference."""

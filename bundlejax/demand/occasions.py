@@ -91,7 +91,7 @@ def sampled_shares(source: Source, share: np.ndarray, count: int) -> np.ndarray:
     return is_drawn * np.maximum(share, 1 / count)
 
 
-def subsample(source: Source, count: int) -> tuple[Source, np.ndarray]:
+def sample_occasions(source: Source, count: int) -> tuple[Source, np.ndarray]:
     """Give all the occasions, or about `count` of more, with shares that add up to 1."""
     share = source.weight / source.weight.sum()
     if len(share) <= count:

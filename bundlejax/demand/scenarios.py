@@ -12,7 +12,7 @@ from ..estimators.sieve.choice_model import SieveModel
 from ..estimators.sieve.money import demand_rises
 from ..model.choices import FEW_CHOICES
 from ..model.names import amounts_by_good, choices_of, rebates_of
-from .averages import Predictor, Question, Term
+from .averages import Predictor, Question, Summand
 from .changes import Change, derivatives
 from .groups import groups_of, table
 from .occasions import lacks_residual
@@ -202,14 +202,14 @@ def _earnings(question: Question, cost: Any) -> np.ndarray:
     given = (-layout.includes([bundle]) for bundle in discounted)
     outcomes = np.vstack([layout.goods_bought, *given, -rebates, -costs])
 
-    def terms(part: Source) -> list[Term]:
+    def summands(part: Source) -> list[Summand]:
         factors = [*map(part.numbers, keys), *np.ones((2, len(part.weight)))]
-        return [Term(part.regressors(), np.transpose(factors))]
+        return [Summand(part.regressors(), np.transpose(factors))]
 
-    return question.shares(outcomes, terms).cumsum(-1)[..., -2:]
+    return question.shares(outcomes, summands).cumsum(-1)[..., -2:]
 
 
-def surplus(question: Question, new: Any, discount: Any, withdraw: Any) -> "pd.DataFrame":
+def surplus_table(question: Question, new: Any, discount: Any, withdraw: Any) -> "pd.DataFrame":
     has_money = bool(question.model.money_columns)
     if has_money or withdraw is not None:
         require_money(question.model, "The surplus from withdrawing a choice")
@@ -251,16 +251,16 @@ def _area_under_demand(question: Question, new: Source) -> np.ndarray:
     rise[old.occasions.fitted] = np.arcsinh((new.numbers(key) - start) / reach)
     points, weights = np.polynomial.legendre.leggauss(_POINTS * math.ceil(abs(rise).max() / 2))
 
-    def terms(part: Source) -> Iterator[Term]:
+    def summands(part: Source) -> Iterator[Summand]:
         own = rise[part.occasions.fitted]
         for point, weight in zip((1 + points) / 2, weights / 2, strict=True):
             regressors = part.regressors(key, part.numbers(key) + reach * np.sinh(point * own))
-            yield Term(regressors, -(weight * reach * own * np.cosh(point * own))[:, None])
+            yield Summand(regressors, -(weight * reach * own * np.cosh(point * own))[:, None])
 
-    return question.shares(old.layout.goods_bought[[good]], terms)
+    return question.shares(old.layout.goods_bought[[good]], summands)
 
 
-def predictions(predictor: Predictor, new: Any, history: bool) -> "pd.DataFrame":
+def prediction_table(predictor: Predictor, new: Any, history: bool) -> "pd.DataFrame":
     import pandas as pd
 
     source = predictor.source if new is None else read_scenario(predictor, new, to_average=False)

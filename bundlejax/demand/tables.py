@@ -17,7 +17,7 @@ from ..execution.plan import Memory
 from ..inference.bootstrap import Draws
 from ..inference.intervals import holm
 from ..model.choices import FEW_GOODS, good_pairs
-from .averages import Predictor, Question, Term
+from .averages import Predictor, Question, Summand
 from .changes import ChangeOf, marginal_change, percent_change
 from .groups import table
 from .relatives import warn_of_derived
@@ -39,16 +39,16 @@ def response(question: Question, change_of: ChangeOf) -> np.ndarray:
     """Give the change `(versions, groups, goods)` in the share that buys each good."""
     sizes = question.model.data.moments.whitening.size
 
-    def terms(part: Source) -> list[Term]:
+    def summands(part: Source) -> list[Summand]:
         before, after, direction = change_of(part)
         if after is not None:
-            return [Term(after), Term(before, -1.0)]
+            return [Summand(after), Summand(before, -1.0)]
         speed = (np.abs(direction) / sizes).max(1, keepdims=True)
         step = _STEP * direction / np.where(speed > 0, speed, 1)
         factor = speed / (2 * _STEP)
-        return [Term(before + step, factor), Term(before - step, -factor)]
+        return [Summand(before + step, factor), Summand(before - step, -factor)]
 
-    return question.totals(terms)
+    return question.totals(summands)
 
 
 def _checked_responses(

@@ -313,7 +313,7 @@ class DemandTables(Record):
         >>> results.predict().shape
         (1000, 4)
         """
-        return scenarios.predictions(self._predictor("predict", data), new, history)
+        return scenarios.prediction_table(self._predictor("predict", data), new, history)
 
     def goodness_of_fit(self, new: Any = None, *, data: Data | None = None) -> "pd.DataFrame":
         """One row, for comparing links and formulas on the same outcomes.

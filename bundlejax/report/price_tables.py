@@ -59,7 +59,7 @@ class PriceTables(DemandTables):
         >>> bool(results.surplus(discount={"1+2": 0.1}).estimate[0] > 0)
         True
         """
-        return scenarios.surplus(
+        return scenarios.surplus_table(
             self._question("surplus", by, level, data), new, discount, withdraw
         )
 

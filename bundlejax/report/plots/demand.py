@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from ...data.design import Design
 from ...data.source import Source, Variable
 from ...demand import tables as demand
-from ...demand.averages import Question, Term
+from ...demand.averages import Question, Summand
 from ...demand.occasions import fitted_choices
 from ...model.choices import FEW_CHOICES, FEW_GOODS
 from .figures import ESTIMATE, LINE, panels, plain
@@ -46,8 +46,8 @@ def plot_demand(question: Question, variable: Variable) -> "Figure":
     return figure
 
 
-def _at_one_value(key: Hashable, value: float, part: Source) -> list[Term]:
-    return [Term(part.regressors(key, np.full(len(part.weight), value)))]
+def _at_one_value(key: Hashable, value: float, part: Source) -> list[Summand]:
+    return [Summand(part.regressors(key, np.full(len(part.weight), value)))]
 
 
 def plot_elasticities(question: Question, variable: Variable) -> "Figure":

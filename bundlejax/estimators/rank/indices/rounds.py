@@ -20,7 +20,7 @@ from ....execution.plan import Plan
 from ....execution.tiles import chunks_of
 from ....model.coefficients import Model
 from ....search.solver import iterate
-from .sums import Matching, Sums, cell_sums, standardised
+from .sums import Matching, Sums, cell_sums, whitened_rows
 from .working import fit_working, outcome_sets
 
 # A cell has at least this many rows, and fewer than twice as many.
@@ -82,7 +82,7 @@ def _by_coefficient(model: Model, real: np.dtype) -> np.ndarray:
 def least_squares_start(data: Data, model: Model) -> Array:
     """Regress each index's purchase on all the regressors, with their tails drawn in."""
     real = data.high.dtype
-    x = standardised(data, model, xp.arange(data.n_rows, dtype=np.int32)).clip(-5, 5)
+    x = whitened_rows(data, model, xp.arange(data.n_rows, dtype=np.int32)).clip(-5, 5)
     x = xp.hstack([x, xp.ones_like(x[:, :1])])
     weighted = x.T * data.weight[None]
     bought = take(outcome_sets(model).T.astype(real), data.choice)
@@ -102,7 +102,7 @@ def _indices(data: Data, model: Model, coef: Array) -> Array:
     """Give the indices, `(indices, rows)`."""
     loadings = index_loadings(model, coef).astype(data.high.dtype)
     rows = chunks_of(data.n_rows, 2**14)
-    found = map_rows(lambda part: matmul(standardised(data, model, part), loadings.T), rows)
+    found = map_rows(lambda part: matmul(whitened_rows(data, model, part), loadings.T), rows)
     return xp.where(data.weight[None] != 0, found.reshape(data.n_rows, -1).T, 0)
 
 

@@ -56,7 +56,7 @@ class Sums(NamedTuple):
     squares: Array  # () the weighted sum of e squared
 
 
-def standardised(data: Data, model: Model, rows: Array) -> Array:
+def whitened_rows(data: Data, model: Model, rows: Array) -> Array:
     """Centre, scale and whiten the regressors of `rows`, to `(..., columns)`."""
     lead = (None,) * rows.ndim
     centred = (take(data.high, rows) - data.moments.tails.centre[lead]) + take(data.low, rows)
@@ -133,7 +133,7 @@ def _cells(tile: Tile, matching: Matching) -> _Cells:
     rows = regions.ravel()
     weight = resampled_weight(data, matching.multiplier, regions)
     w = by_cell(xp.where(tile.valid[:, None, None], weight, 0))
-    regressors = xp.where(w != 0, standardised(data, model, numbers), 0)
+    regressors = xp.where(w != 0, whitened_rows(data, model, numbers), 0)
     indices = matmul(regressors.reshape(len(rows), -1), matching.loadings.T)
     working = working_at(model, matching.working, indices.T)
     bought = take(outcome_sets(model).T.astype(w.dtype), take(data.choice, rows))
