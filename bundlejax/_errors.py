@@ -30,7 +30,7 @@ _kept: ContextVar[list[str] | None] = ContextVar("kept", default=None)
 
 @contextlib.contextmanager
 def kept_warnings() -> Iterator[list[str]]:
-    """The messages of `warn` in this thread, which are kept instead of being issued.
+    """Keep the messages of `warn` in this thread, instead of issuing them.
 
     Python's filters belong to the whole process, and so would silence other threads too.
     """
@@ -55,13 +55,13 @@ def warn(message: str) -> None:
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
-    """A sentence offering the known name nearest to `name`, or nothing."""
+    """Write a sentence that offers the known name nearest to `name`, or nothing."""
     by_fold = {str(option).casefold().strip(): option for option in known}
     close = difflib.get_close_matches(str(name).casefold(), by_fold, n=1)
     return f" Did you mean {by_fold[close[0]]!r}?" if close else ""
 
 
 def require_shape(name: str, values: Any, shape: tuple[int, ...]) -> None:
-    """For an array from a file."""
+    """Refuse an array from a file if it has the wrong shape."""
     if values.shape != shape:
         raise ValueError(f"{name} has the shape {values.shape}, not {shape}")

@@ -18,7 +18,7 @@ from ._pytree import is_tracing
 
 
 def key_data(key: Array) -> Array:
-    """Two words of a new-style or an old-style key."""
+    """Give the two words of a new-style or an old-style key."""
     if np.ndim(key) == 0 and not jax.dtypes.issubdtype(jnp.result_type(key), jax.dtypes.prng_key):
         raise TypeError(f"key must be a JAX random key, such as jax.random.key({key}).")
     words = jax.random.key_data(key)
@@ -30,7 +30,7 @@ def as_key(words: Array) -> Array:
 
 
 def key_of_seed(seed: int) -> Array:
-    """`jax.random.key(seed)`, with nothing to compile."""
+    """Make `jax.random.key(seed)`, with nothing to compile."""
     high, low = divmod(seed, 2**32)
     # In 32-bit mode JAX drops the high word.
     words = np.array([high if jax.enable_x64.value else 0, low], np.uint32)
@@ -38,7 +38,7 @@ def key_of_seed(seed: int) -> Array:
 
 
 def fold_in(words: Array, numbers: Array | int) -> Array:
-    """`(..., 2)` a new key for each of `numbers`."""
+    """Derive a new key for each of `numbers`, as `(..., 2)`."""
     flat = xp.asarray(numbers).reshape(-1)
     if is_tracing():
         keys = jax.random.key_data(jax.vmap(jax.random.fold_in, (None, 0))(as_key(words), flat))
@@ -48,19 +48,19 @@ def fold_in(words: Array, numbers: Array | int) -> Array:
 
 
 def random_bits(keys: Array, size: int) -> Array:
-    """`(m, size)` words from `keys` `(m, 2)`. Written out, the cipher is one quick kernel."""
+    """Draw `(m, size)` words from `keys` `(m, 2)`."""
     return xp.bitwise_xor(*_threefry(keys, xp.arange(size)))
 
 
 def random_integers(words: Array, size: int, limit: Array) -> Array:
-    """`(size,)` from 0 up to `limit`."""
+    """Draw `(size,)` integers from 0 up to `limit`."""
     high, low = random_bits(fold_in(words, xp.arange(2)), size)
     span = xp.maximum(limit, 1).astype(np.uint32)
     return ((high % span * ((2**16 % span) ** 2 % span) + low % span) % span).astype(np.int32)
 
 
 def uniform_draws(keys: Array, size: int, real: np.dtype) -> Array:
-    """`(m, size)` in [0, 1), from `keys` `(m, 2)`."""
+    """Draw `(m, size)` numbers in [0, 1) from `keys` `(m, 2)`."""
     if real == np.float32:
         return (random_bits(keys, size) >> 9).astype(real) / 2**23
     high, low = _threefry(keys, xp.arange(size))
@@ -68,7 +68,7 @@ def uniform_draws(keys: Array, size: int, real: np.dtype) -> Array:
 
 
 def normal_draws(words: Array, stream: int, numbers: Array, size: int, real: np.dtype) -> Array:
-    """`(numbers, size)` standard normals, from the key folded with `stream` and each number."""
+    """Draw `(numbers, size)` standard normals, from a key for `stream` and each number."""
     keys = fold_in(fold_in(words, stream), numbers)
     uniform = uniform_draws(keys, size, real).astype(float) + np.finfo(real).eps / 4
     return normal_quantile(uniform).astype(real)
@@ -79,12 +79,12 @@ def normal_quantile(shares: Array) -> Array:
 
 
 def mixed(seed: Array, number: Array | int) -> Array:
-    """Another word for `hashed_uniforms`."""
+    """Derive another seed for `hashed_uniforms`."""
     return scramble(seed + scramble(xp.asarray(number).astype(np.uint32) + 1))
 
 
 def hashed_uniforms(seed: Array, shape: tuple[int, ...], real: np.dtype) -> Array:
-    """Numbers in [0, 1) from a hash of a counter, which is random enough for a search."""
+    """Draw numbers in [0, 1) from a hash of a counter, which is random enough for a search."""
     counters = xp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
     return as_uniform(scramble(scramble(counters) + seed), real)
 
@@ -94,7 +94,7 @@ def as_uniform(bits: Array, real: np.dtype) -> Array:
 
 
 def _threefry(keys: Array, counters: Array) -> tuple[Array, Array]:
-    """The Threefry-2x32 cipher of the blocks (0, counter) under `keys` `(m, 2)`, as `(m, n)`."""
+    """Encipher the blocks (0, counter) by Threefry-2x32 under `keys` `(m, 2)`, as `(m, n)`."""
     schedule = (keys[:, :1], keys[:, 1:], keys[:, :1] ^ keys[:, 1:] ^ np.uint32(0x1BD11BDA))
     right = counters.astype(np.uint32) + schedule[1]
     left = schedule[0]

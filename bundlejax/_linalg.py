@@ -8,14 +8,15 @@ from ._namespace import AnyArray, xp
 from ._numerics import matmul
 from ._pytree import is_tracing
 
-# Keeps a factorisation positive under rounding.
+# This keeps a factorisation positive under rounding.
 _JITTER = 8
-# Of a variance. A sandwich holds the curvature twice, so this is about the share of its root.
+# This is a share of a variance. A sandwich holds the information twice, so it is about the share
+# of its standard error.
 _MOST_ROUNDING = 0.04
 
 
 def cholesky(matrix: AnyArray) -> AnyArray:
-    """The lower factor, or NaN if the matrix is not positive definite."""
+    """Give the lower Cholesky factor, or NaN if the matrix is not positive definite."""
     jitter = xp.diag(_JITTER * xp.finfo(matrix.dtype).eps * xp.diag(matrix))
     try:
         return xp.linalg.cholesky(matrix + jitter)
@@ -37,7 +38,7 @@ def solve_lower(lower: AnyArray, right: AnyArray) -> AnyArray:
 
 
 def eigh(matrix: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Eigenvalues and vectors of the symmetric part; NaN if the matrix holds any."""
+    """Give the eigenvalues and vectors of the symmetric part, or NaN if the matrix holds any."""
     if is_tracing():
         return jnp.linalg.eigh(matrix)
     if not np.isfinite(matrix).all():
@@ -46,19 +47,22 @@ def eigh(matrix: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 
 def square_root(variance: AnyArray) -> AnyArray:
-    """A square root of a positive semi-definite matrix. It is continuous, so draws are too."""
+    """Take a root of a positive semi-definite matrix. It is continuous, so draws are too."""
     size = xp.sqrt(xp.maximum(xp.diag(variance), np.finfo(np.float32).tiny ** 0.25))
     values, vectors = eigh(variance / xp.outer(size, size))
     return size[:, None] * matmul(vectors * xp.sqrt(xp.maximum(values, 0))[None], vectors.T)
 
 
-def is_unresolved(curvature: AnyArray, slopes: AnyArray, summed_in: np.dtype) -> AnyArray:
-    """Whether rounding the `curvature` moves the variance of any of the `slopes` `(m, n)`."""
-    rounding = _JITTER * float(np.finfo(curvature.dtype).eps) + float(np.finfo(summed_in).eps)
-    sizes = abs(slopes).max(1, keepdims=True)
-    slopes = (slopes / xp.where(sizes > 0, sizes, 1)).T
+def is_unresolved(information: AnyArray, gradients: AnyArray, summed_in: np.dtype) -> AnyArray:
+    """Say whether rounding in `information` moves the variance of any of `gradients` `(m, n)`."""
+    rounding = _JITTER * float(np.finfo(information.dtype).eps) + float(np.finfo(summed_in).eps)
+    sizes = abs(gradients).max(1, keepdims=True)
+    gradients = (gradients / xp.where(sizes > 0, sizes, 1)).T
     plain, rounded = (
-        (slopes * solve_positive(curvature + share * xp.diag(xp.diag(curvature)), slopes)).sum(0)
+        (
+            gradients
+            * solve_positive(information + share * xp.diag(xp.diag(information)), gradients)
+        ).sum(0)
         for share in (0, rounding)
     )
     return ~(rounded >= (1 - _MOST_ROUNDING) * plain).all()

@@ -39,17 +39,17 @@ else:
 
 
 def on_host(tree: Tree) -> Tree:
-    """The tree with NumPy arrays, unless this is a trace."""
+    """Turn the tree's leaves into NumPy arrays, unless this is a trace."""
     return jax.tree.map(xp.asarray, tree)
 
 
 def on_device(tree: Tree) -> Tree:
-    """The tree with JAX arrays. `device_put` fails under `vmap` if only some leaves are mapped."""
+    """Turn the leaves into JAX arrays. Under `vmap`, `device_put` fails if only some are mapped."""
     return jax.tree.map(jnp.asarray, tree) if is_tracing() else jax.device_put(tree)
 
 
 def stage(function: Function) -> Function:
-    """`jax.jit`, except for a plain call with no JAX array, which runs in NumPy.
+    """Apply `jax.jit`, except that a plain call with no JAX array runs in NumPy.
 
     Keyword-only arguments are static.
     """
@@ -69,7 +69,7 @@ def stage(function: Function) -> Function:
 
 
 def varying(tree: Tree) -> Tree:
-    """The tree, typed as differing between devices wherever the caller's inputs do.
+    """Type the tree as differing between devices wherever the caller's inputs do.
 
     `shard_map` refuses a loop that starts from constants, and branches of which one is constant.
     """
@@ -91,12 +91,12 @@ def cond(test: Array, if_true: Callable[[], Tree], if_false: Callable[[], Tree])
 
 
 def scan(step: Callable[[Tree, Any], Tree], state: Tree, items: Any) -> Tree:
-    """The last state of `lax.scan`, inside a trace."""
+    """Give the last state of `lax.scan`. This works only inside a trace."""
     return jax.lax.scan(lambda s, item: (varying(step(s, item)), None), varying(state), items)[0]
 
 
 def repeat(trips: Array | int, step: Callable[[Array, Tree], Tree], state: Tree) -> Tree:
-    """`lax.fori_loop` from 0."""
+    """This is `lax.fori_loop` from 0."""
     if is_tracing():
         first = 0 if isinstance(trips, int) else trips.dtype.type(0)
         return jax.lax.fori_loop(first, trips, lambda *at: varying(step(*at)), varying(state))
@@ -106,7 +106,7 @@ def repeat(trips: Array | int, step: Callable[[Array, Tree], Tree], state: Tree)
 
 
 def map_rows(function: Callable[[Any], Tree], rows: Any) -> Tree:
-    """`lax.map`."""
+    """This is `lax.map`."""
     if is_tracing():
         return jax.lax.map(function, rows)
     leaves, structure = jax.tree.flatten(rows)
@@ -119,12 +119,12 @@ def stacked(trees: Sequence[Tree]) -> Tree:
 
 
 def select(test: Array, if_true: Tree, if_false: Tree) -> Tree:
-    """`where` for whole trees."""
+    """This is `where` for whole trees."""
     return jax.tree.map(lambda one, other: xp.where(test, one, other), if_true, if_false)
 
 
 def put(array: AnyArray, index: Any, values: AnyArray) -> AnyArray:
-    """`array.at[index].set(values)`."""
+    """This is `array.at[index].set(values)`."""
     if is_tracing():
         return jnp.asarray(array).at[index].set(values)
     copy = xp.array(array)
@@ -133,21 +133,21 @@ def put(array: AnyArray, index: Any, values: AnyArray) -> AnyArray:
 
 
 def window(array: Array, start: Array, size: int) -> Array:
-    """`size` entries of the last axis, from `start` on."""
+    """Take `size` entries of the last axis, from `start` on."""
     if is_tracing():
         return jax.lax.dynamic_slice_in_dim(array, start, size, -1)
     return array[..., start : start + size]
 
 
 def run_of_rows(array: Array, start: Array, size: int) -> Array:
-    """`size` entries of the first axis, from `start` on, which is not negative."""
+    """Take `size` entries of the first axis, from `start` on, which is not negative."""
     if is_tracing():
         return jax.lax.dynamic_slice_in_dim(array, start, size, allow_negative_indices=False)
     return xp.asarray(array)[start : start + size]
 
 
 def put_window(array: Array, start: Array, values: Array) -> Array:
-    """`array` with `values` on its last axis, from `start` on."""
+    """Copy `array` with `values` on its last axis, from `start` on."""
     if is_tracing():
         return jax.lax.dynamic_update_slice_in_dim(array, values, start, -1)
     return put(array, (..., slice(start, start + values.shape[-1])), values)
@@ -158,7 +158,7 @@ def stop_gradient(tree: Tree) -> Tree:
 
 
 def jacobian(function: Callable[[Array], Array], point: Array) -> Array:
-    """`(..., n)` derivatives of a cheap function at `point` `(n,)`, whose entries are near 1."""
+    """Differentiate a cheap function at `point` `(n,)`, whose entries are near 1, as `(..., n)`."""
     if is_tracing():
         return jax.jacfwd(function)(point)
     steps = _DIFFERENCE * np.eye(len(point))
@@ -167,5 +167,5 @@ def jacobian(function: Callable[[Array], Array], point: Array) -> Array:
 
 
 def in_precision(tree: Tree, real: np.dtype) -> Tree:
-    """The tree with its floats in `real`."""
+    """Cast the tree's floats to `real`."""
     return jax.tree.map(lambda a: a.astype(real) if a.dtype.kind == "f" else a, tree)

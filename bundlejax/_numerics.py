@@ -17,30 +17,30 @@ _SCAN_WIDTH, _SHORT_TABLE, _ALIGNMENT = 32, 1024, 64
 
 
 def matmul(left: AnyArray, right: AnyArray) -> AnyArray:
-    """A matrix product at full precision; GPUs default to ten bits of mantissa."""
+    """Multiply matrices at full precision, where GPUs would keep ten bits of mantissa."""
     return jnp.matmul(left, right, precision="highest") if is_tracing() else np.matmul(left, right)
 
 
 def row_sums(values: Array) -> Array:
-    """`values.sum(-1)`. As a product, it leaves the loop that makes `values` vectorised."""
+    """Sum the last axis by a product, which leaves the loop that makes `values` vectorised."""
     return matmul(values, xp.ones(values.shape[-1], values.dtype))
 
 
 def take(table: AnyArray, rows: AnyArray) -> AnyArray:
-    """`table[rows]` for rows known to be in range, which spares the bounds checks."""
+    """Take `table[rows]` for rows known to be in range, which spares the bounds checks."""
     if not is_tracing():
         return np.asarray(table).take(rows, 0)
     return jnp.asarray(table).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def add_at(table: Array, rows: Array, values: Array) -> Array:
-    """`table.at[rows].add(values)` for rows known to be in range."""
+    """This is `table.at[rows].add(values)` for rows known to be in range."""
     return table.at[rows].add(values, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 @jax.custom_jvp
 def add_in_any_order(table: Array, rows: Array, values: Array) -> Array:
-    """`add_at` through integers, for `rows` of any shape and `values` `(*rows.shape, ...)`.
+    """Do `add_at` through integers, for `rows` of any shape and `values` `(*rows.shape, ...)`.
 
     A GPU adds in no fixed order, and may add floats by a slow loop. Integer sums are quick and
     exact. Two words of fixed point keep at least 36 bits of each column's summed sizes.
@@ -69,13 +69,13 @@ def _added_change(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def safe_sqrt(values: Array) -> Array:
-    """The root, or 0 where there is none. At 0 its derivative is 0, where `sqrt`'s spreads NaN."""
+    """Take the root, or 0 where there is none. At 0 its derivative is 0, and not NaN."""
     is_zero = values <= 0
     return xp.where(is_zero, 0, xp.sqrt(xp.where(is_zero, 1, values)))
 
 
 def sum_in_groups(group: Array, values: Array, size: int) -> Array:
-    """`(size, k)` sums of the rows of `values` in each group."""
+    """Sum the rows of `values` `(m, k)` in each group, as `(size, k)`."""
     if is_tracing():
         return add_in_any_order(jnp.zeros((size, values.shape[1]), values.dtype), group, values)
     return xp.stack([xp.bincount(group, column, size) for column in values.T], 1).astype(
@@ -85,7 +85,7 @@ def sum_in_groups(group: Array, values: Array, size: int) -> Array:
 
 @stage
 def sums_before(values: Array) -> Array:
-    """Sums of all earlier entries along the last axis, `(..., n)` to `(..., n)`.
+    """Sum all the earlier entries along the last axis, from `(..., n)` to `(..., n)`.
 
     A tree of small triangular products: on a CPU it compiles and runs several times faster
     than `cumsum`, and its rounding error grows with log n.
@@ -107,7 +107,7 @@ def sums_before(values: Array) -> Array:
 
 @stage
 def true_positions(mask: Array) -> tuple[Array, Array]:
-    """Where `mask` `(n,)` holds, packed at the front of an `(n,)` array, and how often."""
+    """Pack the places where `mask` `(n,)` holds at the front of an `(n,)` array, and count them."""
     size = mask.shape[0]
     if not is_tracing():
         found = xp.flatnonzero(mask).astype(np.int32)
@@ -124,7 +124,7 @@ def true_positions(mask: Array) -> tuple[Array, Array]:
 
 @stage
 def first_true(mask: Array) -> Array:
-    """Position of the first true entry on the last axis, or the axis length if none is."""
+    """Find the first true entry on the last axis, or give the axis length if there is none."""
     if not is_tracing():
         return xp.where(mask.any(-1), mask.argmax(-1), mask.shape[-1]).astype(np.int32)
     # On a CPU, reducing floats calls a library, while reducing other types compiles three kernels.
@@ -133,7 +133,7 @@ def first_true(mask: Array) -> Array:
 
 
 def sort_order(keys: Array) -> Array:
-    """`argsort` of 32-bit keys that are not negative. Ties may fall either way."""
+    """This is `argsort` for 32-bit keys that are not negative. Ties may fall either way."""
     if is_tracing():
         return jnp.argsort(keys, stable=False)
     # NumPy sorts several times faster than it finds an order.
@@ -141,7 +141,7 @@ def sort_order(keys: Array) -> Array:
 
 
 def count_up_to(ascending: Array, limit: Array) -> Array:
-    """How many of the sorted integers `ascending` `(n,)` are at most `limit`.
+    """Count the sorted integers `ascending` `(n,)` that are at most `limit`.
 
     It reads about root n of them, in two steps. A bisection would take a slow loop.
     """
@@ -162,13 +162,13 @@ def scramble(bits: AnyArray) -> AnyArray:
 
 
 def column_checksums(table: AnyArray) -> np.ndarray:
-    """`(columns,)` sums over the other axes that any edit or reordering moves."""
+    """Give each column a sum over the other axes, which any edit or reordering moves."""
     rows = np.asarray(table, float).reshape(-1, table.shape[-1])
     return np.cos(np.arange(len(rows), dtype=float) ** 2) @ rows
 
 
 def power_of_two_below(value: Array) -> Array:
-    """The largest power of two that does not exceed a positive `value`.
+    """Give the largest power of two that does not exceed a positive `value`.
 
     Scaling by one is exact, and thresholds rounded to one ignore the order of summation.
     """
@@ -185,19 +185,19 @@ def power_of_two_below(value: Array) -> Array:
 
 
 def ceil_to(count: int, multiple: int) -> int:
-    """The least multiple of `multiple` that is at least `count`."""
+    """Round `count` up to a multiple of `multiple`."""
     return -(-count // multiple) * multiple
 
 
 def pick(values: Array, places: Any) -> Array:
-    """`values[places]` for distinct, known places, whose derivative then needs no atomic sums."""
+    """Take `values[places]` for distinct, known places, whose derivative needs no atomic sums."""
     if not is_tracing():
         return values[np.asarray(places)]
     return jnp.asarray(values).at[np.asarray(places)].get(unique_indices=True)
 
 
 def padded(tree: Tree, size: int, filler: int = 0) -> Tree:
-    """Each array with `filler` added to its first axis, up to `size`."""
+    """Extend each array's first axis with `filler`, up to `size`."""
 
     def pad(array: Array) -> Array:
         if len(array) == size:

@@ -13,7 +13,7 @@ with jax.core.eval_context():
 
 
 def static(**options: Any) -> Any:
-    """A field that is part of the tree's structure, not one of its leaves."""
+    """Declare a field that is part of the tree's structure, and not one of its leaves."""
     return dataclasses.field(metadata={"static": True}, **options)
 
 
@@ -24,15 +24,15 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def is_traced(*trees: Any) -> bool:
-    """Whether any leaf is abstract, so that its value cannot be read."""
+    """Say whether any leaf is abstract, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
 def is_tracing() -> bool:
-    """Whether this call is inside a JAX transformation."""
+    """Say whether this call is inside a JAX transformation."""
     return find_top_trace(()) is not _NO_TRACE
 
 
 def is_eager(inputs: Any) -> bool:
-    """Whether results will be concrete. Inside `jit` they are not, even for concrete inputs."""
+    """Say whether results will be concrete. Inside `jit` they are not, even for concrete inputs."""
     return not is_tracing() or not is_traced(inputs, jax.device_put(0))

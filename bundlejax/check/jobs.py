@@ -46,7 +46,7 @@ def _design(design: int | str, regressors: int = 2) -> Callable[[int], Data]:
 
 
 def _badly_scaled(n: int) -> Data:
-    """A year and its square, and regressors in units of a millionth and of a billion."""
+    """Draw a year and its square, and regressors in units of a millionth and of a billion."""
     rng = np.random.default_rng(0)
     x = rng.normal(size=(n, 2, 2))
     year = rng.integers(2005, 2025, n)

@@ -44,7 +44,7 @@ class Comparison(NamedTuple):
 
 
 def compared(cpu: Run | None, device: Run) -> Comparison:
-    """Whether two runs agree, or whether a lone one is finite."""
+    """Say whether two runs agree, or whether a lone one is finite."""
     found = device.answers
     gigabytes = "" if device.peak_bytes is None else f"{device.peak_bytes / 1e9:.1f}"
     if cpu is None:
@@ -97,7 +97,7 @@ def _row(cells: Sequence[str]) -> str:
 
 
 def _parsed(arguments: Sequence[str] | None) -> tuple[list[Request], str]:
-    """The jobs that were asked for, and the file that keeps the report."""
+    """Read which jobs were asked for, and which file keeps the report."""
     parser = argparse.ArgumentParser(
         "python -m bundlejax.check",
         description=__doc__,

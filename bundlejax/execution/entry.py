@@ -44,7 +44,7 @@ def entry_point(function: Function) -> Function:
 
 
 def _traced(function: Callable, args: tuple, options: dict[str, Any]) -> Any:
-    """The call with its layout left to the compiler. No device holds only part of its result."""
+    """Make the call with its layout left to the compiler. Every device holds its whole result."""
     leaves, structure = jax.tree.flatten((args, options), _is_closed_over)
     arrays = {at: leaf for at, leaf in enumerate(leaves) if isinstance(leaf, Array)}
     types = list(map(jax.typeof, arrays.values()))
@@ -70,7 +70,7 @@ def _traced(function: Callable, args: tuple, options: dict[str, Any]) -> Any:
 
 
 def _is_closed_over(part: Any) -> bool:
-    """Data that still have their frame, which taking them apart would lose."""
+    """Say whether these are data with their frame, which taking them apart would lose."""
     return getattr(part, "source", None) is not None and not any(
         map(_is_placed, jax.tree.leaves(part))
     )
@@ -81,7 +81,7 @@ def _is_placed(leaf: Any) -> bool:
 
 
 def _unplaced(tree: Any) -> Any:
-    """The same values, with none of them laid out on a mesh."""
+    """Copy the values so that none of them is laid out on a mesh."""
 
     def moved(leaf: Any) -> Any:
         if not _is_placed(leaf):

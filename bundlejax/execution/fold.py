@@ -232,7 +232,7 @@ def _picked(keep: Array, columns: Any) -> Any:
 
 @jax.custom_batching.custom_vmap
 def largest_in_batch(count: Array) -> Array:
-    """`count`, or under `vmap` its maximum over the batch.
+    """Return `count`, or under `vmap` its maximum over the batch.
 
     A loop whose trip count differs within a batch copies its whole state at every step.
     """
@@ -407,7 +407,10 @@ class _Collect:
         ends, places = jnp.cumsum(by_device.n_terms), jnp.arange(self.capacity)
         device = (places[:, None] >= ends[:-1]).sum(1)
         own = places - (ends - by_device.n_terms)[device]
-        columns = jax.tree.map(lambda columns: columns[device, own], by_device[:3])
+        columns = jax.tree.map(
+            lambda columns: columns[device, own],
+            (by_device.first, by_device.second, by_device.extras),
+        )
         return self._packed(columns, ends[-1] + by_device.overflows.any() * self.capacity)
 
     def _packed(self, columns: Any, seen: Array) -> Collected:

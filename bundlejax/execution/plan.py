@@ -74,11 +74,11 @@ class Backend:
         return jax.tree.map(copy, tree)
 
     def add_at(self, table: Array, rows: Array, values: Array) -> Array:
-        """`table.at[rows].add(values)`, with the same result in every run."""
+        """This is `table.at[rows].add(values)`, with the same result in every run."""
         return (add_in_any_order if self.accelerator else add_at)(table, rows, values)
 
     def repeat(self, trips: Array, most: int, size: int, step: Callable, state: State) -> State:
-        """`lax.fori_loop` up to `trips`, for steps of `size` numbers that do nothing past that.
+        """Loop up to `trips`, for steps of `size` numbers that do nothing past that.
 
         The host waits at each test of a loop whose length it does not know. So where the spare
         steps cost an accelerator less than that wait, it runs all `most` of them.
@@ -184,7 +184,7 @@ def _default_budget(device: jax.Device) -> int:
 
 
 def host_budget(memory: Memory) -> int:
-    """For work in NumPy."""
+    """Give the budget in bytes for work in NumPy."""
     return _CPU_BUDGET if memory is None else _parse_bytes(memory)
 
 

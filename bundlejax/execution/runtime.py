@@ -30,7 +30,7 @@ _pass_bar: ContextVar[Any] = ContextVar("pass_bar", default=None)
 
 @contextlib.contextmanager
 def standard_promotion() -> Iterator[None]:
-    """Flax and optax need it, whatever the caller asks of its own code."""
+    """Allow the promotions that Flax and optax need, whatever the caller asks of its own code."""
     with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
         yield
 
@@ -93,13 +93,13 @@ def _for_another_thread(function: Function) -> Function:
 
 @contextlib.contextmanager
 def meanwhile(function: Callable[[], Item]) -> Iterator[Callable[[], Item]]:
-    """Run `function` on another thread. The value waits for its result."""
+    """Run `function` on another thread, and yield a function that waits for its result."""
     with ThreadPoolExecutor(1) as pool:
         yield pool.submit(_for_another_thread(function)).result
 
 
 def in_order(function: Callable[[Item], Any], items: Iterable[Item], threads: int) -> Iterator[Any]:
-    """The finished `function(item)` for each item, with up to `threads` calls under way."""
+    """Yield the finished `function(item)` for each item, with up to `threads` calls under way."""
 
     def finished(item: Item) -> Any:
         with np.errstate(all="ignore"):
@@ -124,7 +124,7 @@ _limiting_blas = threading.Lock()
 
 @contextlib.contextmanager
 def on_host_cores() -> Iterator[None]:
-    """For NumPy work on many small arrays, where BLAS's own threads only get in the way."""
+    """Prepare for NumPy work on many small arrays, where BLAS's own threads only get in the way."""
     _keep_freed_memory()
     with contextlib.ExitStack() as held:
         # The limit is the whole process's, and only the thread that set it can lift it.

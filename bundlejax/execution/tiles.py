@@ -30,7 +30,7 @@ class Tile(NamedTuple):
     running: Array | None = None  # true, though the compiler cannot know it
 
     def computed(self, compute: Callable[[], Any]) -> Any:
-        """The arrays `compute()`, written out before anything uses them.
+        """Write out the arrays `compute()` before anything uses them.
 
         A CPU loop that is fused with a reshape does not vectorise, and runs six times slower.
         Fusion ignores `optimization_barrier` there, but it stops at a conditional.
@@ -114,5 +114,5 @@ class FirstRows(Source):
 
 
 def chunks_of(n_rows: int, most: int) -> Array:
-    """`(chunks, size)` the numbers of padded rows. `most` is a power of two."""
+    """Cut the numbers of padded rows into `(chunks, size)`. `most` is a power of two."""
     return xp.arange(n_rows, dtype=np.int32).reshape(-1, math.gcd(n_rows, most))

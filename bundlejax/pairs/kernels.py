@@ -16,17 +16,17 @@ _PEAKS = np.array([1, 3 / 2, 15 / 8]) / np.sqrt(2 * np.pi)
 
 
 def polynomial(order: Array, dtype: np.dtype) -> Array:
-    """`(2,)` coefficients of the kernel's polynomial. The order may be traced."""
+    """Give the `(2,)` coefficients of the kernel's polynomial. The order may be traced."""
     return xp.asarray(_POLYNOMIALS, dtype)[order // 2 - 1]
 
 
 def peak(order: Array, dtype: np.dtype) -> Array:
-    """The kernel's value at zero when it integrates to 1."""
+    """Give the kernel's value at zero when it integrates to 1."""
     return xp.asarray(_PEAKS, dtype)[order // 2 - 1]
 
 
 def product_kernel(gaps: Sequence[Array], coefficients: Array) -> Array:
-    """The product of kernels over `gaps`, which are differences in bandwidths."""
+    """Multiply the kernels over `gaps`, which are differences in bandwidths."""
     if not gaps:
         return xp.ones((), coefficients.dtype)
     # Beyond this distance the Gaussian underflows. Capping keeps infinities out of gradients.
@@ -41,7 +41,7 @@ def product_kernel(gaps: Sequence[Array], coefficients: Array) -> Array:
 
 
 def exact_match_scale(spread: Array) -> Array:
-    """The inverse bandwidth under which only equal values match.
+    """Give the inverse bandwidth under which only equal values match.
 
     A power of two scales exactly, so equal values stay equal however the product is fused.
     """

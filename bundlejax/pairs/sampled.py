@@ -23,12 +23,12 @@ class PairSample:
     count: int = static()
 
     def shuffling(self, numbers: Array) -> Array:
-        """A random sort key below 2^30 for each of `numbers`."""
+        """Give each of `numbers` a random sort key below 2^30."""
         bits = scramble(scramble(numbers.astype(np.uint32) + self.key_data[0]) + self.key_data[1])
         return (bits >> 2).astype(np.int32)
 
     def limits(self, unpadded: Unpadded, max_pairs: int, rows: int) -> tuple[Unpadded, int]:
-        """The bounds on a set of pairs once sampled. Rounding adds less than one pair to a row."""
+        """Bound a set of pairs once it is sampled. Rounding adds less than one pair to a row."""
         count = xp.minimum(unpadded.max_pairs, float(self.count))
         return unpadded._replace(max_pairs=count), min(max_pairs, self.count + rows)
 
@@ -44,7 +44,7 @@ class Windows(NamedTuple):
 def windows(
     start: Array, stop: Array, key: Array, sample: PairSample, real: np.dtype
 ) -> tuple[Windows, Array]:
-    """A window of each row's range, for rows in a random order within runs of a sorted `key`.
+    """Keep a window of each row's range. Rows are in a random order within runs of a sorted `key`.
 
     Also returns each row's factor, near 1, for its window's rounding.
     """
@@ -57,7 +57,7 @@ def windows(
 
 
 def _along_cell(key: Array, share: Array) -> Array:
-    """`(rows,)` from 0 to 1: where in its range each row's window lies.
+    """Say where in its range each row's window lies, as `(rows,)` shares from 0 to 1.
 
     Windows slide over the partners as the rows run through their cell. Runs of rows share one, so
     that tiles are full. A run is about as long as a partner's pairs are many, so few are skipped.
@@ -71,7 +71,7 @@ def _along_cell(key: Array, share: Array) -> Array:
 
 
 def later_neighbours(used: Array, sample: PairSample, real: np.dtype) -> Windows:
-    """Each row with the next few, where the `used` ones come first."""
+    """Pair each row with the next few, where the `used` ones come first."""
     count, places = used.sum(dtype=np.int32), xp.arange(len(used), dtype=np.int32)
     rows = count.astype(real)
     every = rows * (rows - 1) / 2
@@ -82,7 +82,7 @@ def later_neighbours(used: Array, sample: PairSample, real: np.dtype) -> Windows
 
 
 def thinned(valid: Array, sample: PairSample, real: np.dtype) -> tuple[Array, Array]:
-    """Which of a list of pairs to keep, and the share kept."""
+    """Choose which of a list of pairs to keep, and give the share that is kept."""
     share = xp.minimum(float(sample.count) / valid.sum().astype(real), 1)
     numbers = xp.cumsum(valid, dtype=np.int32)
     return valid & (sample.shuffling(numbers).astype(real) <= share * 2**30), share

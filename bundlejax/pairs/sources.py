@@ -126,15 +126,15 @@ class ListedPairs(Source):
 
 
 def listed_pairs(table: Any, pairs: Tile, plan: Plan) -> ListedPairs:
-    """The valid pairs of a flat list, packed."""
+    """Pack the valid pairs of a flat list into tiles."""
     positions, count = true_positions(pairs.valid)
     positions = padded(positions, ceil_to(len(positions), plan.tile_size))
-    first, second = (take(side, positions).reshape(-1, plan.tile_size) for side in pairs[:2])
-    return ListedPairs(table, first, second, count, plan)
+    places = positions.reshape(-1, plan.tile_size)
+    return ListedPairs(table, take(pairs.first, places), take(pairs.second, places), count, plan)
 
 
 def within_agent_pairs(data: Data) -> Tile:
-    """Each row with each earlier row of its agent, as `(max_panel_pairs,)` arrays."""
+    """Pair each row with each earlier row of its agent, as `(max_panel_pairs,)` arrays."""
     require_few_panel_pairs(data)
     through = xp.cumsum(xp.arange(data.n_rows) - data.history_start, dtype=np.int32)
     number = xp.arange(max(data.max_panel_pairs, 1), dtype=np.int32)
@@ -144,7 +144,7 @@ def within_agent_pairs(data: Data) -> Tile:
 
 
 def with_room(columns: Table, plan: Plan) -> Table:
-    """A pytree of `(rows,)` columns, with room for a tile past the end.
+    """Pad a pytree of `(rows,)` columns, so that a tile may reach past their end.
 
     Loops over separate arrays vectorise on a CPU, and loops over slices of one do not.
     """
@@ -152,7 +152,7 @@ def with_room(columns: Table, plan: Plan) -> Table:
 
 
 def rows_of(columns: Table, tile: Tile) -> tuple[Table, Table]:
-    """Columns at a tile's first rows, and at its second."""
+    """Take the columns at a tile's first rows, and at its second."""
 
     def at(rows: Array, start: Array | None) -> Table:
         if start is None:
@@ -164,8 +164,8 @@ def rows_of(columns: Table, tile: Tile) -> tuple[Table, Table]:
             columns,
         )
 
-    first, second = zip(tile[:2], tile.corner or (None, None), strict=True)
-    return at(*first), at(*second)
+    top, left = tile.corner or (None, None)
+    return at(tile.first, top), at(tile.second, left)
 
 
 def minus(first: Sequence[Array], second: Sequence[Array]) -> list[Array]:

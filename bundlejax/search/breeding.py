@@ -20,9 +20,9 @@ from .criterion import Criterion, terms_of
 from .solver import iterate
 from .space import Space
 
-# The terms of a tile on a CPU, which keeps the running sums of a population in its first cache.
+# A CPU's tile has so few terms that it keeps the running sums of a population in its cache.
 _CPU_TILE = 128
-# On an accelerator, where each test of a loop waits for the host.
+# On an accelerator each test of a loop waits for the host, so tests are rare.
 _GENERATIONS_PER_TEST = 17
 
 
@@ -36,7 +36,7 @@ class Population(NamedTuple):
 
     @property
     def settled(self) -> Array:
-        """Whether most of a single island is as good as its best."""
+        """Most of a single island is as good as its best."""
         return self.values[len(self.values) * 3 // 4] == self.values[0]
 
 
@@ -46,7 +46,7 @@ def in_tiles(terms: Any, count: Array, plan: Backend) -> Stored:
 
 
 def population_values(criterion: Criterion, surrogate: Stored, points: Array) -> Array:
-    """Values `(m,)` of `points` `(m, n)`. The hot loop."""
+    """Score `points` `(m, n)` on the surrogate, as `(m,)`. This is the hot loop."""
 
     def on_tile(tile: Tile) -> Array:
         values = criterion.value(terms_of(tile), list(points.T[..., None]))
@@ -101,7 +101,7 @@ class Breeding:
         return Population(ordered[:, :-1], ordered[:, -1], varied, bred.generation + 1)
 
     def _ordering(self, values: Array) -> Array:
-        """`(m, m)` the permutation that sorts each island. A sort would take long to compile."""
+        """Give the `(m, m)` permutation that sorts each island. A sort is slow to compile."""
         places = jnp.arange(len(values), dtype=np.int32)
         island = places // self.island_size
         is_ahead = jnp.where(

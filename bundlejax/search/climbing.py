@@ -23,7 +23,7 @@ def n_climbers(space: Space) -> int:
 
 
 def climbed(value_at: Callable[[Array], Array], starts: Array, root: Array, space: Space) -> Array:
-    """`(n, group)` each replicate's best point, from `starts` `(climbers, n, group)`.
+    """Find each replicate's best point `(n, group)`, from `starts` `(climbers, n, group)`.
 
     `value_at` takes a point for each replicate, `(n, group)`. `root` `(n, n)` turns a unit vector
     into a replicate's typical move.

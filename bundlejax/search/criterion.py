@@ -27,11 +27,13 @@ Smoothing = Array | float | None
 NEEDS_SMOOTHING = "The exact criterion is a step function, with no gradient. Pass smoothing=."
 
 # Beyond this many numbers, reading terms from memory saves little beside making them.
-_MOST_STORED, _COPIES_WHILE_STORING = 2**25, 4
-# Terms in a stored tile on a CPU.
+_MOST_STORED = 2**25
+_COPIES_WHILE_STORING = 4
+# On a CPU, a stored tile has this many terms.
 _STORED_TILE = 2**13
-# Points that a CPU scores side by side, and the multiple that their number is padded to.
-_CPU_POINTS, _POINTS_ROOM = 4, 256
+# A CPU scores this many points side by side, and pads their number to a multiple of the room.
+_CPU_POINTS = 4
+_POINTS_ROOM = 256
 
 
 class Terms(NamedTuple):
@@ -45,7 +47,7 @@ class Terms(NamedTuple):
 
     @property
     def weight(self) -> Array:
-        """The most that each pair can move the sum."""
+        """Each pair can move the sum by at most this much."""
         return sum((abs(gain) for gain in self.gains[1:]), abs(self.gains[0]))
 
     def terms(self, tile: Tile) -> "Terms":
@@ -54,7 +56,7 @@ class Terms(NamedTuple):
 
 
 def terms_of(tile: Tile) -> Terms:
-    """A tile's terms, with zero gains where it is not valid. Every table has this one method."""
+    """Make a tile's terms, with zero gains where it is not valid. Every table has this method."""
     return tile.table.terms(tile)
 
 
@@ -82,15 +84,15 @@ class Criterion:
     def contribution(
         self, terms: Terms, indices: Sequence[Array], width: Smoothing = None
     ) -> Array:
-        """Each pair's contribution, with each sign smoothed to `tanh(index / width)` or exact."""
+        """Give each pair's contribution, with signs exact or smoothed to `tanh(index / width)`."""
         raise NotImplementedError
 
     def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
-        """`terms` without the gains that stay constant over the box."""
+        """Zero the gains that stay constant over the box."""
         raise NotImplementedError
 
     def ceiling(self, terms: Terms, lower: Array, upper: Array) -> Array:
-        """At least what each pair contributes anywhere in the box; just that, if it is decided."""
+        """Bound what each pair contributes anywhere in the box. For a decided pair it is exact."""
         raise NotImplementedError
 
     def indices(self, terms: Terms, point: Sequence[Array] | Array) -> list[Array]:
@@ -103,7 +105,7 @@ class Criterion:
         return pick(pick(self.products, form.columns).T, form.columns)
 
     def lengths(self, point: Array) -> list[Array]:
-        """Each index's root mean square, for `point` `(n, ...)`.
+        """Give each index's root mean square, for `point` `(n, ...)`.
 
         Smoothing relative to it favours neither large coefficients nor ones that offset each other.
         """
@@ -159,7 +161,8 @@ class SignSum(Criterion):
         return terms._replace(gains=(xp.where(changes, terms.gains[0], 0),))
 
     def ceiling(self, terms: Terms, lower: Array, upper: Array) -> Array:
-        (gain,), (least, most) = terms.gains, linear_range(terms.differences, lower, upper)
+        (gain,) = terms.gains
+        least, most = linear_range(terms.differences, lower, upper)
         return self.contribution(terms, [xp.where(gain > 0, most, least)])
 
 
@@ -167,7 +170,7 @@ class Resamples(Protocol):
     """A group of replicates, as a pytree."""
 
     def gains(self, gains: Sequence[Array], first: Array, second: Array) -> tuple[Array, ...]:
-        """`(m, group)` the gains of the pairs of these rows, from the sample's `(m,)`."""
+        """Turn the sample's gains `(m,)`, of the pairs of these rows, into `(m, group)`."""
 
 
 @pytree
@@ -195,56 +198,46 @@ class Objective:
 
     @property
     def numbers_per_term(self) -> int:
-        """A bound: a form has two signs, and so the gains are few."""
+        """This is a bound. A form has two signs, and so the gains are few."""
         return len(self.criterion.sizes) + 2 * len(self.criterion.forms)
 
     def total(self, kernel: Callable, *args: Any, **options: bool) -> Any:
-        """The sum of `kernel(tile, criterion, *args)`."""
+        """Add up `kernel(tile, criterion, *args)` over the tiles."""
         # A kernel that is compiled on its own is traced once, for all the programs that hold it.
         kernel = kernel if options.get("is_light") else jit(kernel, is_hot=True)
         return in_precision(total(kernel, self.source, self.criterion, *args, **options), self.real)
 
     def narrowed(self, centre: Array, half_width: Array) -> Self:
-        """The same terms on at least the pairs that change sign in `centre ± half_width`."""
+        """Keep at least the pairs that change sign in `centre ± half_width`."""
         return self
 
     def with_stored_terms(self, tolerance: Array, *, at_any_cost: bool = False) -> Self:
-        """For a search of many passes: the terms are made once, if they fit.
+        """Make the terms once, if they fit, for a search of many passes.
 
         `at_any_cost` stores them beyond the size that saves time, and on each device of a mesh.
         Pairs so light that all together they could not reach the `tolerance` are left out.
         """
-        plan, room = self.plan.local() if at_any_cost else self.plan, self.max_pairs
-        if plan.is_on_host:
-            room = shared_room(room)
+        plan = self.plan.local() if at_any_cost else self.plan
+        room = shared_room(self.max_pairs) if plan.is_on_host else self.max_pairs
         numbers = room * (self.numbers_per_term + 2)
         held = numbers * self.real.itemsize
-        if (
-            plan.mesh is not None
-            or (numbers > _MOST_STORED and not at_any_cost)
-            or _COPIES_WHILE_STORING * held > plan.spare
-        ):
+        is_worth_it = at_any_cost or numbers <= _MOST_STORED
+        if plan.mesh is not None or not is_worth_it or _COPIES_WHILE_STORING * held > plan.spare:
             return self
-        live = collect(
-            _heavier,
-            self.max_pairs,
-            dataclasses.replace(self.pairs, plan=plan),
-            tolerance / self.unpadded.max_pairs,
-            is_light=True,
-        )
-        plan, size = (
-            dataclasses.replace(plan, spare=plan.spare - held),
-            room if plan.accelerator else min(_STORED_TILE, room),
-        )
-        terms, rows = padded((live.extras, live[:2]), room)
-        stored = Stored.of(terms, live.n_terms, size, plan, rows)
-        return dataclasses.replace(
-            self, stored=stored if plan.is_on_host else plan.on_devices(stored)
-        )
+        pairs = dataclasses.replace(self.pairs, plan=plan)
+        least = tolerance / self.unpadded.max_pairs
+        live = collect(_heavier, self.max_pairs, pairs, least, is_light=True)
+        terms, rows = padded((live.extras, (live.first, live.second)), room)
+        size = room if plan.accelerator else _STORED_TILE
+        plan = dataclasses.replace(plan, spare=plan.spare - held)
+        stored = Stored.of(terms, live.n_terms, min(size, room), plan, rows)
+        if not plan.is_on_host:
+            stored = plan.on_devices(stored)
+        return dataclasses.replace(self, stored=stored)
 
 
 def shared_room(count: int) -> int:
-    """Room for `count` stored terms. It has few sizes, so that most samples share their kernels."""
+    """Give room for `count` stored terms. It has few sizes, so that samples share their kernels."""
     return _STORED_TILE * 4 ** (((count - 1) // _STORED_TILE).bit_length() + 1 >> 1)
 
 
@@ -261,12 +254,12 @@ class WeightSums(NamedTuple):
 
     @property
     def effective_pairs(self) -> Array:
-        """Kish's count: this many pairs of equal weight would be as precise."""
+        """By Kish's count, this many pairs of equal weight would be as precise."""
         return xp.where(self.squares > 0, self.mass * (self.mass / self.squares), 0)
 
     @property
     def tolerance(self) -> Array:
-        """Values this close are ties: the sum's rounding, but far less than a typical pair."""
+        """Values this close are ties. It is the sum's rounding, but far below a typical pair."""
         typical = self.mass / xp.maximum(self.effective_pairs, 1)
         rounding = np.finfo(self.mass.dtype).eps * self.mass
         return power_of_two_below(xp.minimum(2 * rounding, 1e-3 * typical))
@@ -293,13 +286,13 @@ def weight_sums(objective: Objective) -> WeightSums:
 
 
 def value_at(objective: Objective, point: Array) -> Array:
-    """The criterion at `point` `(n,)`. It shares its kernel with `weight_sums`."""
+    """Evaluate the criterion at `point` `(n,)`. This shares its kernel with `weight_sums`."""
     objective, point = stop_gradient((objective, point))
     return objective.total(_tallies, point, is_light=True)[-1]
 
 
 def map_leading(function: Callable[[Array], Any], items: Array, count: Array | None) -> Any:
-    """`lax.map` over the first `count` of `items`, or over all. The others give zeros."""
+    """Map `function` over the first `count` of `items`, or over all. The others give zeros."""
     if count is None:
         return map_rows(function, items)
     if not is_tracing():
@@ -317,15 +310,15 @@ def map_leading(function: Callable[[Array], Any], items: Array, count: Array | N
     return repeat(count, fill, blank)
 
 
-class Survey(NamedTuple):
-    """Some points' gains over another; and the undecided pairs of a box."""
+class Evaluation(NamedTuple):
+    """Some points' gains over another, and the undecided pairs of a box."""
 
     gains: Array  # (m,)
     mass: Array  # the sum of those pairs' weights
     n_pairs: Array
 
 
-def _survey(
+def _evaluation(
     tile: Tile,
     criterion: Criterion,
     blocks: Array,
@@ -333,9 +326,10 @@ def _survey(
     base: Array,
     lower: Array,
     upper: Array,
-) -> Survey:
+) -> Evaluation:
     terms = tile.computed(lambda: terms_of(tile))
-    weight, at_base = criterion.undecided(terms, lower, upper).weight, criterion.value(terms, base)
+    weight = criterion.undecided(terms, lower, upper).weight
+    at_base = criterion.value(terms, base)
 
     def of_block(points: Array) -> Array:
         # Subtracting pair by pair keeps a small gain from drowning in a large sum.
@@ -343,39 +337,43 @@ def _survey(
         return row_sums(criterion.value(terms, columns) - at_base).reshape(len(points), -1).sum(1)
 
     gains = map_leading(of_block, blocks, count)
-    return Survey(gains.ravel(), weight.sum(), (weight > 0).astype(weight.dtype).sum())
+    return Evaluation(gains.ravel(), weight.sum(), (weight > 0).astype(weight.dtype).sum())
 
 
-def survey(objective: Objective, points: Array, base: Array, lower: Array, upper: Array) -> Survey:
-    """One pass, for `points` `(m, n)` against `base` `(n,)`, and for a box."""
+def evaluate(
+    objective: Objective, points: Array, base: Array, lower: Array, upper: Array
+) -> Evaluation:
+    """Score `points` `(m, n)` against `base` `(n,)`, and weigh a box's undecided pairs."""
     size = min(len(points), _POINTS_ROOM) if objective.plan.accelerator else _CPU_POINTS
     # Plain calls share one program whatever the number of points.
     is_shared = not (is_tracing() or objective.plan.accelerator)
     room = ceil_to(len(points), _POINTS_ROOM if is_shared else size)
     count = np.int32(-(-len(points) // size)) if is_shared else None
     blocks = padded(points, room).reshape(-1, size, len(base))
-    found = objective.total(_survey, blocks, count, base, lower, upper)
+    found = objective.total(_evaluation, blocks, count, base, lower, upper)
     return found._replace(gains=found.gains[: len(points)])
 
 
 def gains_over(objective: Objective, points: Array, base: Array) -> Array:
-    """`(m,)` exact gains of `points` `(m, n)` over `base` `(n,)`."""
-    return survey(objective, points, base, base, base).gains
+    """Give the exact gains `(m,)` of `points` `(m, n)` over `base` `(n,)`."""
+    return evaluate(objective, points, base, base, base).gains
 
 
 def gains_along(objective: Objective, base: Array, place: int, grid: Array) -> Array:
-    """Gains over `base` as one coordinate runs over a grid."""
+    """Give the gains over `base` as one coordinate runs over a grid."""
     points = xp.where(xp.arange(len(base)) == place, xp.asarray(grid, base.dtype)[:, None], base)
     return gains_over(objective, points, base)
 
 
 def linear_form(differences: Sequence[Array], point: Sequence[Array] | Array) -> Array:
-    products = [slope * coordinate for slope, coordinate in zip(differences, point, strict=True)]
+    products = [
+        difference * coordinate for difference, coordinate in zip(differences, point, strict=True)
+    ]
     return sum(products[1:], products[0])
 
 
 def linear_range(differences: Sequence[Array], lower: Array, upper: Array) -> tuple[Array, Array]:
-    """The least and the greatest value of a linear form over a box."""
+    """Give the least and the greatest value of a linear form over a box."""
     centre = linear_form(differences, (lower + upper) / 2)
-    half_width = linear_form([abs(slope) for slope in differences], (upper - lower) / 2)
+    half_width = linear_form([abs(difference) for difference in differences], (upper - lower) / 2)
     return centre - half_width, centre + half_width

@@ -1,4 +1,4 @@
-"""The curvature of the population's criterion at its peak, from a rough sample's.
+"""The Hessian of the population's criterion at its peak, from a rough sample's.
 
 It is the Hessian of the smoothed criterion, taken at the smoothed peak, which errs less than the
 estimate does. Wide smoothing flattens the peak, and narrow smoothing sees only the sample's bumps.
@@ -27,11 +27,12 @@ from .smooth import (
     standardised,
 )
 
-# In index lengths, from wide to narrow.
+# The widths are in index lengths, from wide to narrow.
 _WIDTHS = 2.0 ** -np.arange(0.5, 7, 0.25)
-# From simulations: the multiple of that order, and the error past which the bump takes over.
-_ERROR_FACTOR, _MOST_ERROR = 2.0, 0.3
-# Of the largest curvature: the least in any direction, which keeps the replicates finite.
+# Simulations set the multiple of that order, and the error past which a bump takes over.
+_ERROR_FACTOR = 2.0
+_MOST_ERROR = 0.3
+# Every eigenvalue is at least this share of the largest, which keeps the replicates finite.
 _LEAST_SHARE = 1e-3
 _NEWTON_STEPS = 20
 
@@ -39,47 +40,52 @@ _NEWTON_STEPS = 20
 def _squared_parts(
     tile: Tile, criterion: Criterion, along: list[Array], width: Array, inverse: Array
 ) -> Array:
-    """The sum of the squares of the terms' parts in the trace of `inverse` times the Hessian."""
+    """Sum the squares of the terms' parts in the trace of `inverse` times the Hessian."""
     terms = standardised(criterion, terms_of(tile))
-    indices, (z,) = indices_along(criterion, terms, along), stacked_differences(criterion, terms)
-    (second,) = jax.jvp(
+    indices = indices_along(criterion, terms, along)
+    (z,) = stacked_differences(criterion, terms)
+    _, (second,) = jax.jvp(
         lambda at: index_derivatives(criterion, terms, at, width),
         (indices,),
         ([xp.ones_like(indices[0])],),
-    )[1]
+    )
     return ((second.ravel() * (z * matmul(inverse, z)).sum(0)) ** 2).sum()
 
 
-def _curvature_at(problem: Problem, point: Array, width: Array) -> tuple[Array, Array]:
-    """In the free coordinates, made positive; and its relative error, infinite if it was not."""
-    objective, space = problem[:2]
-    values, vectors = eigh(quadratic_at(objective, point, width, space.scale).curvature[1:, 1:])
-    kept = xp.maximum(
-        abs(values), _LEAST_SHARE * abs(values).max() + np.finfo(point.dtype).tiny ** 0.5
-    )
-    turned = matmul(direction_slopes(objective.criterion, point, space.scale)[0][:, 1:], vectors)
-    squares = objective.total(
-        _squared_parts,
-        directions(objective.criterion, point),
-        width,
-        matmul(turned / kept, turned.T),
-    )
-    return matmul(vectors * kept, vectors.T), xp.where(
-        values.min() > 0, xp.sqrt(squares / len(kept)), np.inf
-    )
+def _hessian_at(problem: Problem, point: Array, width: Array) -> tuple[Array, Array]:
+    """Give minus the Hessian in the free coordinates, made positive, and its relative error.
+
+    The error is infinite if the matrix had to be made so.
+    """
+    objective = problem.objective
+    information = quadratic_at(objective, point, width, problem.space.scale).curvature
+    values, vectors = eigh(information[1:, 1:])
+    floor = _LEAST_SHARE * abs(values).max() + np.finfo(point.dtype).tiny ** 0.5
+    kept = xp.maximum(abs(values), floor)
+    turned = matmul(_direction_jacobian(problem, point), vectors)
+    along = directions(objective.criterion, point)
+    squares = objective.total(_squared_parts, along, width, matmul(turned / kept, turned.T))
+    error = xp.where(values.min() > 0, xp.sqrt(squares / len(kept)), np.inf)
+    return matmul(vectors * kept, vectors.T), error
+
+
+def _direction_jacobian(problem: Problem, point: Array) -> Array:
+    """Differentiate the index's direction in the free coordinates."""
+    (jacobian,) = direction_slopes(problem.objective.criterion, point, problem.space.scale)
+    return jacobian[:, 1:]
 
 
 def population_curvature(problem: Problem, estimate: Array) -> Array:
-    """`(n, n)` minus the Hessian in `point / space.scale`, for a sum of signs."""
+    """Estimate minus the Hessian `(n, n)` in `point / space.scale`, for a sum of signs."""
     objective, space, counted, smoothing, _ = problem
     pilot = ascend(objective, space, estimate, smoothing[None], counted, _NEWTON_STEPS)
     widths = xp.asarray(_WIDTHS, estimate.dtype)
-    errors = map_rows(lambda width: _curvature_at(problem, pilot, width)[1], widths)
+    errors = map_rows(lambda width: _hessian_at(problem, pilot, width)[1], widths)
     allowed = xp.minimum(_ERROR_FACTOR * counted.effective_pairs ** (-2 / 7), _MOST_ERROR)
     # Wide smoothing can flatten the peak into its noise too, so go on from the most precise.
     width = widths[first_true((errors > allowed) & (xp.arange(len(errors)) > errors.argmin())) - 1]
     peak = ascend(objective, space, pilot, width[None], counted, _NEWTON_STEPS)
-    narrow, wide = (_curvature_at(problem, peak, factor * width)[0] for factor in (1, 2))
+    narrow, wide = (_hessian_at(problem, peak, factor * width)[0] for factor in (1, 2))
     # The bias is in proportion to the squared width, so a third of this change is still to come.
     growth = (xp.linalg.slogdet(narrow)[1] - xp.linalg.slogdet(wide)[1]) / len(narrow)
     matrix = _carried(problem, narrow * xp.exp(growth / 3), peak, estimate)
@@ -87,14 +93,12 @@ def population_curvature(problem: Problem, estimate: Array) -> Array:
 
 
 def _carried(problem: Problem, matrix: Array, start: Array, end: Array) -> Array:
-    """A curvature at `start`, in the free coordinates at `end`.
+    """Express a Hessian at `start` in the free coordinates at `end`.
 
     The score depends on the index's direction, which large coefficients turn more slowly. Without
     this, the estimates that overshoot most would get the shortest intervals.
     """
-    before, after = (
-        direction_slopes(problem.objective.criterion, point, problem.space.scale)[0][:, 1:]
-        for point in (start, end)
+    change = matmul(
+        xp.linalg.pinv(_direction_jacobian(problem, start)), _direction_jacobian(problem, end)
     )
-    change = matmul(xp.linalg.pinv(before), after)
     return matmul(change.T, matmul(matrix, change))

@@ -20,7 +20,7 @@ from ..execution.replicates import in_groups
 from ..execution.tiles import Stored
 from .breeding import Breeding, in_tiles
 from .constants import EVOLUTION, ISLANDS, PHASES
-from .criterion import Objective, Survey, gains_over, survey
+from .criterion import Evaluation, Objective, evaluate, gains_over
 from .sampling import Capacity, surrogate, surrogate_capacity
 from .space import Space
 
@@ -84,7 +84,7 @@ class _Evolving:
         return ceil_to(max(10 * n_free, 48, 24 * min(n_free, 4)), self.island_size)
 
     def _surrogate(
-        self, box: tuple[Array, Array], undecided: Survey, capacity: Capacity, seed: Array
+        self, box: tuple[Array, Array], undecided: Evaluation, capacity: Capacity, seed: Array
     ) -> Stored:
         lower, upper = map(self.space.from_cube, box)
         terms, count = surrogate(self.objective, lower, upper, undecided, capacity, seed)
@@ -129,7 +129,7 @@ class Islands(_Evolving):
         members = space.scatter(uniforms, least[:, None], most[:, None]).reshape(-1, len(lower))
 
         box = xp.maximum(least.min(0) - radius, lower), xp.minimum(most.max(0) + radius, upper)
-        undecided = survey(objective, leaders[:1], leaders[0], *map(space.from_cube, box))
+        undecided = evaluate(objective, leaders[:1], leaders[0], *map(space.from_cube, box))
         room, used = surrogate_capacity(objective)
         used = xp.minimum(xp.clip(used / 2, ISLANDS.least_sample, ISLANDS.most_sample), room)
         breeding = Breeding(
@@ -199,7 +199,7 @@ class Rounds(_Evolving):
         # One pass scores the last round's best on all the pairs, and sizes this round's sample.
         box = self._box(members, is_whole=~state.varied & ~is_local)
         seen = xp.vstack([space.from_cube(state.population[: EVOLUTION.elite]), state.rival])
-        found = survey(objective, seen, state.best, *map(space.from_cube, box))
+        found = evaluate(objective, seen, state.best, *map(space.from_cube, box))
         best = xp.where(found.gains.max() > self.tolerance, seen[found.gains.argmax()], state.best)
         seen = xp.vstack([seen, state.best])
         rival = best_distant(space, seen, xp.pad(found.gains, (0, 1)), best)

@@ -15,7 +15,7 @@ from .._numerics import first_true
 from .._programs import jit
 from .._pytree import pytree, static
 from ..execution.tiles import Tile
-from .criterion import Criterion, Objective, Terms, smoothed_sum, survey
+from .criterion import Criterion, Objective, Terms, evaluate, smoothed_sum
 from .sampling import Capacity, surrogate
 from .smooth import smoothing_levels
 from .solver import solve
@@ -70,7 +70,7 @@ class Smoothed:
 
 class DescentState(NamedTuple):
     steps: Array
-    units: Array
+    cubed: Array
     inner: Any  # the optimizer's
     best: Array
     least: Array  # the loss there
@@ -78,7 +78,7 @@ class DescentState(NamedTuple):
 
 @pytree
 class Descent:
-    """Projected descent of `loss(units, *args)` in the cube, with steps that fade."""
+    """Projected descent of `loss(cubed, *args)` in the cube, with steps that fade."""
 
     args: tuple
     space: Space
@@ -108,45 +108,38 @@ class Descent:
 
     @jit(is_hot=True)
     def step(self, state: DescentState) -> DescentState:
-        def loss(units: Array) -> Array:
-            return self.loss(self.space.from_cube(units), *self.args)
+        def loss(cubed: Array) -> Array:
+            return self.loss(self.space.from_cube(cubed), *self.args)
 
-        value, slope = jax.value_and_grad(loss)(state.units)
+        value, gradient = jax.value_and_grad(loss)(state.cubed)
         change, inner = self._optimizer.update(
-            slope, state.inner, state.units, value=value, grad=slope, value_fn=loss
+            gradient, state.inner, state.cubed, value=value, grad=gradient, value_fn=loss
         )
-        fade = (
-            self.pace
-            * (1 + jnp.cos(jnp.pi * state.steps.astype(value.dtype) / self.options.steps))
-            / 2
-        )
-        moved = jnp.clip(state.units + fade * jnp.nan_to_num(change), *self.space.cube_box)
-        units = jnp.where(self.space.is_sign, state.units, moved)
-        best = jnp.where(value < state.least, state.units, state.best)
-        return DescentState(state.steps + 1, units, inner, best, jnp.fmin(value, state.least))
+        share_done = state.steps.astype(value.dtype) / self.options.steps
+        fade = self.pace * (1 + jnp.cos(jnp.pi * share_done)) / 2
+        moved = jnp.clip(state.cubed + fade * jnp.nan_to_num(change), *self.space.cube_box)
+        cubed = jnp.where(self.space.is_sign, state.cubed, moved)
+        best = jnp.where(value < state.least, state.cubed, state.best)
+        return DescentState(state.steps + 1, cubed, inner, best, jnp.fmin(value, state.least))
 
 
 def gradient_search(
     seed: Array, objective: Objective, space: Space, options: Smoothed, smoothing: Array
 ) -> Array:
-    """Local maxima `(starts, n)`, best first, found on a sample of the pairs."""
+    """Find local maxima `(starts, n)`, best first, on a sample of the pairs."""
     # Smoothing lets every pair matter, and none is decided in a box around the origin.
-    box, room = (-space.scale, space.scale), max(min(_SAMPLE, objective.max_pairs), 256)
-    undecided = survey(objective, box[1][None], box[1], *box)
-    terms, _ = surrogate(
-        objective, *box, undecided, Capacity(room, xp.asarray(room, objective.real)), seed
+    box = (-space.scale, space.scale)
+    undecided = evaluate(objective, space.scale[None], space.scale, *box)
+    room = max(min(_SAMPLE, objective.max_pairs), 256)
+    capacity = Capacity(room, xp.asarray(room, objective.real))
+    terms, _ = surrogate(objective, *box, undecided, capacity, seed)
+    shape = (options.starts * _CANDIDATES_PER_START, len(space.signs))
+    candidates = space.scatter(hashed_uniforms(seed, shape, objective.real), *space.cube_box)
+    widths = smoothing_levels(smoothing, options.stages)
+    peaks = _from_many_starts(
+        objective.criterion, terms, undecided.mass, space, candidates, widths, options
     )
-    uniforms = hashed_uniforms(
-        seed, (options.starts * _CANDIDATES_PER_START, len(space.signs)), objective.real
-    )
-    inputs = (
-        objective.criterion,
-        terms,
-        undecided.mass,
-        space,
-        space.scatter(uniforms, *space.cube_box),
-    )
-    return on_host(_from_many_starts(*inputs, smoothing_levels(smoothing, options.stages), options))
+    return on_host(peaks)
 
 
 def _sampled_loss(
@@ -167,17 +160,17 @@ def _from_many_starts(
     widths: Array,
     options: Smoothed,
 ) -> Array:
-    def losses(units: Array, width: Array) -> Array:
+    def losses(cubed: Array, width: Array) -> Array:
         return jax.lax.map(
             lambda point: _sampled_loss(point, criterion, terms, mass, width),
-            space.from_cube(units),
+            space.from_cube(cubed),
             batch_size=options.starts,
         )
 
-    def descend(units: Array, width: Array) -> tuple[Array, Array]:
+    def descend(cubed: Array, width: Array) -> tuple[Array, Array]:
         # No gradient crosses from one sign to the other, so try each flip outright.
         flips = np.array([len(allowed) == 2 for allowed in space.signs])
-        flipped = jnp.vstack([units, jnp.where(np.diag(flips)[flips], -units, units)])
+        flipped = jnp.vstack([cubed, jnp.where(np.diag(flips)[flips], -cubed, cubed)])
         found = losses(flipped, width)
         start = flipped[first_true(found <= found.min())]
         last = solve(
@@ -199,7 +192,7 @@ def finish(
     mass: Array,
     start: Array,
 ) -> Array:
-    """The local maximum `(n,)` near `start`, on all the pairs."""
+    """Find the local maximum `(n,)` near `start`, on all the pairs."""
     args = (objective, smoothing, xp.maximum(mass, np.finfo(mass.dtype).tiny))
     last = solve(
         Descent(args, space, space.to_cube(start), _whole_loss, options, 0.3), options.steps + 1
@@ -207,14 +200,14 @@ def finish(
     return space.from_cube(on_host(last.best))
 
 
-def _value_and_slope(
+def _value_and_gradient(
     tile: Tile, criterion: Criterion, point: Array, smoothing: Array
 ) -> tuple[Array, Array]:
     return jax.value_and_grad(smoothed_sum, 2)(tile, criterion, point, smoothing)
 
 
 def _whole_loss(point: Array, objective: Objective, smoothing: Array, mass: Array) -> Array:
-    """Its gradient is summed in the same pass as its value."""
+    """Give the loss on all the pairs. Its gradient is summed in the same pass as its value."""
     fixed = jax.lax.stop_gradient(point)
-    value, slope = objective.total(_value_and_slope, fixed, smoothing)
-    return -(value + (slope * (point - fixed)).sum()) / mass
+    value, gradient = objective.total(_value_and_gradient, fixed, smoothing)
+    return -(value + (gradient * (point - fixed)).sum()) / mass

@@ -37,12 +37,12 @@ class Line:
 
     @property
     def position_range(self) -> tuple[Array, Array]:
-        """Each sign's first and last position, clear of a breakpoint that lies on a bound."""
+        """Give each sign's first and last position, clear of a breakpoint on a bound."""
         first, last = (self._position(t / (self.scale + abs(t))) for t in (self.lower, self.upper))
         return first + 2, xp.maximum(last - 2, first + 2)
 
     def steps(self, terms: Terms) -> tuple[Array, Array]:
-        """Each pair's position, and the jump of the sum there as `t` rises.
+        """Give each pair's position, and the jump of the sum there as `t` rises.
 
         A pair whose sign never changes jumps at an end of the line, beyond any range.
         """
@@ -54,17 +54,16 @@ class Line:
         return self._position(unit), xp.where(size > 0, jump, 0)
 
     def edge(self, position: Array) -> Array:
-        """The value of `t` at which a position begins."""
+        """Give the value of `t` at which a position begins."""
         half = self.grid_size // 2
         unit = xp.clip(position - half, 1 - half, half - 1).astype(self.origin.dtype) / half
         return self.scale * unit / (1 - abs(unit))
 
     def around(self, begin: Array, end: Array) -> tuple[Array, Array]:
-        """The centre and the half width of a stretch that holds these positions."""
+        """Give the centre and the half width of a stretch that holds these positions."""
         left, right = self.edge(begin - 2), self.edge(end + 2)
-        return self.origin + (left + right) / 2 * self.direction, (
-            right - left
-        ) / 2 * self.direction
+        centre = self.origin + (left + right) / 2 * self.direction
+        return centre, (right - left) / 2 * self.direction
 
     def _position(self, unit: Array) -> Array:
         half = self.grid_size // 2
@@ -82,7 +81,7 @@ class Plateau(NamedTuple):
 
 
 def middle(line: Line, plateau: Plateau) -> tuple[Optimum, Array]:
-    """A plateau's midpoint, with flags on the coordinates that move; and half its width in each."""
+    """Give a plateau's midpoint, with flags on the coordinates that move, and half its width."""
     first, last = (positions[plateau.branch] for positions in line.position_range)
     open_left, open_right = plateau.left < first, plateau.right > last
     left = xp.where(open_left, line.lower[plateau.branch], line.edge(plateau.left + 1))
@@ -98,7 +97,7 @@ def middle(line: Line, plateau: Plateau) -> tuple[Optimum, Array]:
 
 
 def whole_space(space: Space) -> Line:
-    """The line that covers a space of one sign and at most one free coordinate."""
+    """Make the line that covers a space of one sign and at most one free coordinate."""
     signs, size = space.signs[0], len(space.signs)
     origin, direction = xp.eye(2, size, dtype=space.lower.dtype)
     if size == 1:
@@ -110,7 +109,7 @@ def whole_space(space: Space) -> Line:
 
 
 def through(space: Space, point: Array, direction: Array) -> Line:
-    """The part of the line through `point` that lies in the space."""
+    """Make the part of the line through `point` that lies in the space."""
     safe = xp.where(direction == 0, 1, direction)
     ends = xp.stack([space.lower - point, space.upper - point]) / safe[None]
     lower = xp.where(direction == 0, -xp.inf, ends.min(0)).max(keepdims=True)

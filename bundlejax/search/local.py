@@ -44,12 +44,15 @@ from .space import Optimum, Space
 _CPU_TILE = 256
 # A pair's importance is what smoothing changes of its term: at these multiples of the radius, and
 # with a small weight over a whole index length.
-_RADII, _DISTANT = (1.0, 3.0), 0.02
+_RADII = (1.0, 3.0)
+_DISTANT = 0.02
 _THRESHOLDS = 2.0 ** np.arange(-24, 8)
 # Thinning pairs below this share of the typical importance adds about that share to the variance.
 _NEGLIGIBLE = 0.03
 # Each replicate scores about this many gains at the shared candidates, whose number has limits.
-_SCORED, _FEWEST_CANDIDATES, _MOST_CANDIDATES = 2**24, 64, 4096
+_SCORED = 2**24
+_FEWEST_CANDIDATES = 64
+_MOST_CANDIDATES = 4096
 
 
 @pytree
@@ -64,15 +67,13 @@ class Neighbourhood:
     boost: Array  # (room,) one over the chance of being kept; zero where not valid
     n_pairs: Array
     radius: Array  # () a replicate's typical distance from the estimate, in index lengths
-    root: (
-        Array  # (n, n) turns a unit vector into a move of one index length, in the free coordinates
-    )
+    root: Array  # (n, n) turns a unit vector into a move of one index length
     starts: Array  # (m, n) the estimate, and then the candidates
     accelerator: bool = static()
     curvature: Array | None = None  # (n, n) of a quadratic around the estimate that is taken off
 
     def quadratic(self, points: Array) -> Array:
-        """`(m,)` what is taken off at `points` `(n, m)`. It knows only the estimate's own signs."""
+        """Give what is taken off `(m,)` at `points` `(n, m)`. A flipped sign loses all."""
         if self.curvature is None:
             return xp.zeros_like(points[0])
         moves = (points.T - self.starts[0]) / self.space.scale
@@ -80,14 +81,14 @@ class Neighbourhood:
         return xp.where(has_flipped, np.inf, (matmul(moves, self.curvature) * moves).sum(1) / 2)
 
     def distances(self, points: Array) -> Array:
-        """`(m,)` from the estimate to `points` `(m, n)` in index lengths, which is at most 1."""
+        """Measure from the estimate to `points` `(m, n)` in index lengths, up to 1."""
         root = self.root + np.diag(self.space.is_sign).astype(points.dtype)
         moves = xp.linalg.solve(root, (points - self.starts[0]).T)
         return xp.minimum(xp.linalg.norm(moves, axis=0), 1)
 
 
 def importance_of(criterion: Criterion, terms: Terms, along: list[Array], radius: Array) -> Array:
-    """Of standardised terms, near the point with these directions."""
+    """Say how much each standardised term matters near the point with these directions."""
     indices = indices_along(criterion, terms, along)
     exact = criterion.contribution(terms, indices)
     near = sum(abs(criterion.contribution(terms, indices, m * radius) - exact) for m in _RADII)
@@ -99,7 +100,7 @@ def _importance(tile: Tile, criterion: Criterion, along: list[Array], radius: Ar
 
 
 def _importance_sums(tile: Tile, *args: Any) -> tuple[Array, Array, Array]:
-    """The pairs that each threshold would keep, and the importances' sum and sum of squares."""
+    """Count the pairs that each threshold would keep, and sum the importances and their squares."""
     importance = tile.computed(lambda: _importance(tile, *args)).ravel()
     inverse = (1 / _THRESHOLDS[:, None]).astype(importance.dtype)
     return row_sums(xp.minimum(importance * inverse, 1)), importance.sum(), (importance**2).sum()
@@ -116,44 +117,63 @@ def gather(
     *,
     keeps_light: bool,
 ) -> Neighbourhood:
-    """`envelope` is a table like the objective's, whose gains are not far below any replicate's.
+    """Gather the pairs that matter near `point`, and the candidates that replicates start from.
+
+    `envelope` is a table like the objective's, whose gains are not far below any replicate's.
 
     With `keeps_light`, pairs are thinned only if they do not fit, which is slower and more exact.
     """
-    criterion, real = objective.criterion, objective.real
+    criterion = objective.criterion
+    real = objective.real
     wide = dataclasses.replace(
         objective, pairs=dataclasses.replace(objective.pairs, table=envelope)
     )
-    args = (directions(criterion, point), xp.asarray(radius, real))
-    kept, mass, squares = wide.total(_importance_sums, *args)
+    along = directions(criterion, point)
+    radius = xp.asarray(radius, real)
+    kept, mass, squares = wide.total(_importance_sums, along, radius)
     thresholds = xp.asarray(_THRESHOLDS, real)
     fits = (kept <= capacity.expected) & (
         keeps_light | (thresholds * mass >= _NEGLIGIBLE * squares)
     )
     threshold = thresholds[xp.minimum(first_true(fits), len(thresholds) - 1)]
-    sample = draw(wide, _importance, threshold, capacity.room, key[0], *args)
+    sample = draw(wide, _importance, threshold, capacity.room, key[0], along, radius)
     terms = standardised(criterion, terms_of(sample.pairs._replace(table=objective.pairs.table)))
-    root = _root(criterion, space, point, terms, sample.boost * sample.importance)
+    root = _unit_moves(criterion, space, point, terms, sample.weight * sample.importance)
     count = np.clip(
         _SCORED // (capacity.room * len(terms.gains)), _FEWEST_CANDIDATES, _MOST_CANDIDATES
     )
-    starts = _candidates(key, space, point, args[1] * root, int(count) // 16 * 16)
-    shared = (*sample.pairs[:2], sample.boost, sample.n_pairs, args[1], root, starts)
-    return Neighbourhood(criterion, space, terms, *shared, objective.plan.accelerator)
+    starts = _candidates(key, space, point, radius * root, int(count) // 16 * 16)
+    return Neighbourhood(
+        criterion,
+        space,
+        terms,
+        sample.pairs.first,
+        sample.pairs.second,
+        sample.weight,
+        sample.n_pairs,
+        radius,
+        root,
+        starts,
+        objective.plan.accelerator,
+    )
 
 
-def _root(criterion: Criterion, space: Space, point: Array, terms: Terms, weight: Array) -> Array:
-    """From the mean square by which a move changes the indices of the pairs in doubt."""
-    tiny, free = np.finfo(weight.dtype).tiny, space.free
-    weight, gram = weight / xp.maximum(weight.sum(), tiny), xp.zeros((len(free),) * 2, weight.dtype)
-    for z, slopes in zip(
+def _unit_moves(
+    criterion: Criterion, space: Space, point: Array, terms: Terms, weight: Array
+) -> Array:
+    """Whiten the mean square by which a move changes the indices of the pairs in doubt."""
+    tiny = np.finfo(weight.dtype).tiny
+    free = space.free
+    weight = weight / xp.maximum(weight.sum(), tiny)
+    gram = xp.zeros((len(free),) * 2, weight.dtype)
+    for z, jacobian in zip(
         stacked_differences(criterion, terms),
         direction_slopes(criterion, point, space.scale),
         strict=True,
     ):
         # A pair with an outlier would otherwise set the metric alone.
         products = matmul(z * (weight / xp.maximum((z**2).mean(0) / 4, 1)), z.T)
-        gram = gram + matmul(slopes[:, free].T, matmul(products, slopes[:, free]))
+        gram = gram + matmul(jacobian[:, free].T, matmul(products, jacobian[:, free]))
     values, vectors = eigh(gram)
     values = xp.maximum(values, 1e-4 * values.max() + tiny**0.5)
     root = space.scale[free][:, None] * matmul(vectors * values**-0.5, vectors.T)
@@ -161,7 +181,7 @@ def _root(criterion: Criterion, space: Space, point: Array, terms: Terms, weight
 
 
 def _candidates(key: Array, space: Space, point: Array, root: Array, count: int) -> Array:
-    """`(1 + count, n)`: `point`, and then the candidates. `root` makes a typical move."""
+    """Give `point` and then the candidates, as `(1 + count, n)`. `root` makes a typical move."""
     uniforms = uniform_draws(key[None], (1 + count) * len(point), point.dtype).reshape(
         -1, len(point)
     )
@@ -181,23 +201,24 @@ def _candidates(key: Array, space: Space, point: Array, root: Array, count: int)
 def search_nearby(
     near: Neighbourhood, resamples: Resamples, smoothing: Array | None, steps: int
 ) -> tuple[Optimum, Array]:
-    """Each replicate's best point, as `(group, n)` arrays; and whether it was still travelling.
+    """Find each replicate's best point `(group, n)`, and say whether it was still travelling.
 
     `smoothing` is that of the criterion; None for the exact one.
     """
     terms, scores = _scored(near, resamples, smoothing)
-    scores, space = on_host(scores) - near.quadratic(near.starts[1:].T), near.space
-    start = near.starts[1:][first_true(~(scores < scores.max(1, keepdims=True)))]
+    space = near.space
+    candidates = near.starts[1:]
+    scores = on_host(scores) - near.quadratic(candidates.T)
+    start = candidates[first_true(~(scores < scores.max(1, keepdims=True)))]
     # A replicate that starts far away is less sure of its peak, and so searches more widely.
     stride = xp.minimum(xp.maximum(near.distances(start) / 3, near.radius / 2), WALK.longest)
     usual_length = xp.stack(near.criterion.lengths(near.starts[0])).max()
-    walk = Walk(near, terms, smoothing, usual_length, start.T, stride, steps)
-    walk = on_device(walk)
+    walk = on_device(Walk(near, terms, smoothing, usual_length, start.T, stride, steps))
     last = on_host(solve(walk, steps))
     best = last.best.T
     if near.curvature is not None and len(space.free) > 1:
         leaders = xp.argsort(-scores, 1, stable=True)[:, : n_climbers(space) - 1]
-        starts = xp.concatenate([best[:, None], near.starts[1:][leaders]], 1)
+        starts = xp.concatenate([best[:, None], candidates[leaders]], 1)
         best = on_host(walk.climbed(starts.transpose(1, 2, 0))).T
     flat = (scores.max(1) == scores.min(1))[:, None] & ~space.is_sign
     return Optimum(best, space.near_bound(best) & ~flat, flat), last.length > stride
@@ -207,7 +228,7 @@ def search_nearby(
 def _scored(
     near: Neighbourhood, resamples: Resamples, smoothing: Array | None
 ) -> tuple[Stored, Array]:
-    """The replicates' terms, and `(group, m)` their values at the candidates.
+    """Make the replicates' terms, and give their values `(group, m)` at the candidates.
 
     The estimate itself is left out. It is a rough peak that a long search has found, and
     replicates that search briefly would keep to it too often.
@@ -298,7 +319,7 @@ class Walk:
 
     @jit(is_hot=True)
     def climbed(self, starts: Array) -> Array:
-        """`(n, group)` the best that climbers find from `starts` `(climbers, n, group)`."""
+        """Give the best `(n, group)` that climbers find from `starts` `(climbers, n, group)`."""
         near = self.near
 
         def value_at(points: Array) -> Array:
@@ -308,7 +329,7 @@ class Walk:
         return climbed(value_at, starts, near.radius * near.root, near.space)
 
     def _on_tile(self, tile: Tile, along: list[Array]) -> Array:
-        """`(group,)` each replicate's value in its own direction."""
+        """Give each replicate's value `(group,)` in its own direction."""
         criterion, terms = self.near.criterion, terms_of(tile)
         parts = criterion.contribution(
             terms, indices_along(criterion, terms, along), self.smoothing
@@ -316,7 +337,7 @@ class Walk:
         return matmul(xp.ones(len(parts), parts.dtype), parts)
 
     def _value_and_gradient(self, points: Array, widths: Array) -> tuple[Array, Array]:
-        """Each replicate's value at its own of `points` `(n, group)`, and its smoothed gradient."""
+        """Give each replicate's value and smoothed gradient at its own of `points` `(n, group)`."""
         criterion = self.near.criterion
         along, back = jax.vjp(lambda at: directions(criterion, at), points)
 
@@ -328,5 +349,5 @@ class Walk:
             return self._on_tile(tile, along), by_direction
 
         value, by_direction = total(on_tile, self.terms)
-        taken, slopes = jax.vjp(self.near.quadratic, points)
-        return value - taken, back(by_direction)[0] - slopes(xp.ones_like(taken))[0]
+        taken, back_from_taken = jax.vjp(self.near.quadratic, points)
+        return value - taken, back(by_direction)[0] - back_from_taken(xp.ones_like(taken))[0]

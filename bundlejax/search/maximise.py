@@ -37,7 +37,7 @@ _NAMED: dict[str, Optimizer] = {
     "smoothed": Smoothed(),
     "hybrid": Smoothed(exact=True),
 }
-# Where to probe, on a bound and past it, in multiples of a coordinate's size there.
+# Probes lie on a bound and past it, in multiples of a coordinate's size there.
 _PROBES = (0.0, 0.1, 0.4)
 
 
@@ -48,12 +48,12 @@ class Search(NamedTuple):
 
     @property
     def is_exact(self) -> bool:
-        """Whether the estimate maximises the criterion itself, and not its smoothed form."""
+        """The estimate maximises the criterion itself, and not its smoothed form."""
         return not isinstance(self.optimizer, Smoothed) or self.optimizer.exact
 
     @property
     def no_gradient(self) -> str | None:
-        """Why the estimate has none."""
+        """This says why the estimate has no gradient, if it has none."""
         reason = (
             "The exact optimum of a sum of signs moves in jumps, so it has no gradient. Use "
             "optimizer=Smoothed(), or the sieve."
@@ -66,7 +66,7 @@ class Search(NamedTuple):
 
 
 def as_optimizer(optimizer: Any) -> Optimizer:
-    """The value that a user's `optimizer=` stands for."""
+    """Give the value that a user's `optimizer=` stands for."""
     if isinstance(optimizer, Evolution | Smoothed):
         return optimizer
     if isinstance(optimizer, str) and optimizer in _NAMED:
@@ -80,7 +80,7 @@ def as_optimizer(optimizer: Any) -> Optimizer:
 
 
 def is_swept(optimizer: Optimizer, n_free: int) -> bool:
-    """Whether one sweep of a sum of signs is the whole search, and so certifies it."""
+    """Say whether one sweep of a sum of signs is the whole search, and so certifies it."""
     return n_free == 0 or (optimizer in ("auto", "certified") and n_free == 1)
 
 

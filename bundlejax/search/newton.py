@@ -55,7 +55,7 @@ class Newton:
     correction: Array | None = None  # to begin with
 
     def init(self) -> NewtonState:
-        """A state whose step has no length, and so only evaluates the start."""
+        """Begin with a step of no length, which only evaluates the start."""
         start, real = self.start, self.start.dtype
         square, low = xp.eye(len(start), dtype=real), xp.full((), -np.inf, real)
         nothing = Quadratic(low, xp.zeros_like(start), square)
@@ -112,7 +112,7 @@ class Newton:
 
 
 def _secant(correction: Array, curvature: Array, step: Array, change: Array) -> Array:
-    """A BFGS update of `correction`, after which the model turns `step` into `change`."""
+    """Update `correction` by BFGS, after which the model turns `step` into `change`."""
     missed = xp.abs(matmul(step, change - matmul(curvature, step)))
     claimed = xp.abs(matmul(step, matmul(correction, step)))
     correction = correction * xp.where(claimed > missed, missed / claimed, 1)

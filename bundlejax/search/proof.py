@@ -42,14 +42,16 @@ from .smooth import standardised
 from .solver import solve
 from .space import Space
 
-# Boxes that a CPU bounds side by side, and that a step halves on a CPU and on an accelerator.
-_CPU_BLOCK, _CPU_BATCH, _ACCELERATOR_BATCH = 16, 256, 1024
+# A CPU bounds a block of boxes side by side, and a step halves a batch of them.
+_CPU_BLOCK = 16
+_CPU_BATCH = 256
+_ACCELERATOR_BATCH = 1024
 _TERMS_CHECKED = 4096
-# Terms that a CPU sifts at a time, in search of the open ones.
+# A CPU sifts this many terms at a time, in search of the open ones.
 _SIFTED_TILE = 2**13
 # A hull grows by this share of its width, so that rounding at its edge closes no term.
 _HULL_MARGIN = 0.01
-# A little off the middle, so that no centre lies where planes of whole numbers meet.
+# A cut is a little off the middle, so that no centre lies where planes of whole numbers meet.
 _SPLIT = 0.5 + 2**0.5 / 100
 
 
@@ -60,18 +62,19 @@ class Proof(NamedTuple):
 
 
 def repeats_values(terms: Terms, count: Array) -> Array:
-    """Whether the normalised regressor takes so few values that most terms may share planes."""
+    """Say whether the normalised regressor takes so few values that terms may share planes."""
     sizes = xp.sort(abs(terms.differences[0][:_TERMS_CHECKED]))
     return (xp.diff(sizes) > 0).sum() < xp.minimum(count, _TERMS_CHECKED) / 2
 
 
 def distinct_terms(objective: Objective) -> tuple[Terms, Array]:
-    """The stored terms and their count, with those of a sum of signs that share a plane joined.
+    """Give the stored terms and their count. Those of a sum of signs that share a plane are joined.
 
     Two that cancel would otherwise leave every box along their plane undecided.
     """
     assert objective.stored is not None
-    (terms, count), real = on_host((objective.stored.table, objective.stored.count)), objective.real
+    terms, count = on_host((objective.stored.table, objective.stored.count))
+    real = objective.real
     if not isinstance(objective.criterion, SignSum):
         return terms, count
     room = len(terms.gains[0])
@@ -133,7 +136,7 @@ class BranchAndBound:
 
     @property
     def _resolution(self) -> int:
-        """Halvings of a side, after which a box is only a few roundings wide."""
+        """After this many halvings of a side, a box is only a few roundings wide."""
         return np.finfo(self.start.dtype).nmant - 2
 
     @property
@@ -142,7 +145,7 @@ class BranchAndBound:
 
     @property
     def _signs(self) -> np.ndarray:
-        """`(roots, n)`: each choice of signs is a box of its own."""
+        """Each choice of signs, in `(choices, n)`, is a box of its own."""
         return np.array(
             list(itertools.product(*(allowed or (0,) for allowed in self.space.signs))),
             self.start.dtype,
@@ -187,7 +190,7 @@ class BranchAndBound:
         return _Frontier(boxes, all_bounds, bottom + n_kept, best, gain, dropped, work)
 
     def _halved(self, boxes: Array) -> Array:
-        """`(2 m, 2, n)`, across each box's longest side."""
+        """Cut `boxes` `(m, 2, n)` across their longest sides, into `(2 m, 2, n)`."""
         lower, upper = boxes[:, 0], boxes[:, 1]
         is_cut = jnp.arange(lower.shape[1]) == (upper - lower).argmax(1)[:, None]
         cut = lower + _SPLIT * (upper - lower)
@@ -195,12 +198,12 @@ class BranchAndBound:
         return jnp.stack(corners, 1).reshape(-1, 2, lower.shape[1])
 
     def _rounding(self, point: Array) -> Array:
-        """`(n,)` how far rounding may move each coordinate of `point`."""
+        """Say how far rounding may move each coordinate of `point` `(n,)`."""
         size = np.finfo(point.dtype).eps * (self.space.scale + abs(point))
         return jnp.where(self.space.is_sign, 0, size)
 
     def _open_in_hull(self, corners: Array) -> _Open:
-        """For the smallest box that holds all of `corners` `(m, 2, n)`."""
+        """Find the open terms of the smallest box that holds all of `corners` `(m, 2, n)`."""
         lower = corners[:, 0].min(0)
         upper = corners[:, 1].max(0)
         margin = _HULL_MARGIN * (upper - lower) + 4 * self._rounding(abs(lower) + abs(upper))
@@ -219,7 +222,7 @@ class BranchAndBound:
         return _Open(terms, total(settled, self.terms).sum())
 
     def _bounds_and_values(self, near: _Open, corners: Array, count: Array) -> tuple[Array, Array]:
-        """`(m,)` for the first `count` boxes of `corners` `(m, 2, n)`. The hot loop."""
+        """Bound the first `count` of `corners` `(m, 2, n)` and score their centres, as `(m,)`."""
         accelerator = self.terms.plan.accelerator
 
         def of_block(block: Array) -> tuple[Array, Array]:
@@ -247,7 +250,7 @@ class BranchAndBound:
         return bounds.ravel(), values.ravel()
 
     def _least_near(self, near: _Open, point: Array) -> Array:
-        """The least gain within a rounding of `point`, since signs at a plane mean nothing."""
+        """Give the least gain within a rounding of `point`, since signs at a plane mean nothing."""
         margin = self._rounding(point)
 
         def on_tile(tile: Tile) -> Array:
@@ -318,6 +321,6 @@ def _earned(criterion: Criterion, terms: Terms, point: Array) -> Array:
 
 
 def expected_work(objective: Objective, space: Space, count: Array | int) -> Array | float:
-    """About how many numbers a proof with `count` terms reads, in a sample with a clear peak."""
+    """Guess how many numbers a proof with `count` terms reads, in a sample with a clear peak."""
     boxes = PROOF.first_boxes * PROOF.growth ** len(space.free)
     return boxes * (count + PROOF.overhead) * objective.numbers_per_term

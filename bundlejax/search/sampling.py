@@ -14,11 +14,13 @@ from .._programs import jit
 from ..execution.fold import collect
 from ..execution.tiles import Tile
 from ..pairs.sources import Unpadded
-from .criterion import Criterion, Objective, Survey, Terms, terms_of
+from .criterion import Criterion, Evaluation, Objective, Terms, terms_of
 
 _BYTES_PER_NUMBER = 24
-# A surrogate's size is a multiple of the first. Up to the second, many samples share one room.
-_MULTIPLE, _COMMON_ROOM = 2048, 2**15
+# A surrogate's size is a multiple of this.
+_MULTIPLE = 2048
+# Up to this size, many samples share one room.
+_COMMON_ROOM = 2**15
 
 
 class Capacity(NamedTuple):
@@ -29,21 +31,21 @@ class Capacity(NamedTuple):
 
     @property
     def expected(self) -> Array:
-        """A mean size that all but never overflows."""
+        """A sample of this mean size all but never overflows."""
         return self.used - 5 * self.used**0.5
 
 
 class Sample(NamedTuple):
     pairs: Tile  # (room,) with the valid ones first
     importance: Array  # (room,)
-    boost: Array  # (room,) one over the chance of being kept; zero where not valid
+    weight: Array  # (room,) one over the chance of being kept; zero where not valid
     n_pairs: Array
 
     def without_padding(self) -> "Sample":
-        first, second, valid, *weights = (
-            column[: self.n_pairs] for column in (*self.pairs[:3], self.importance, self.boost)
-        )
-        return Sample(Tile(first, second, valid, self.pairs.table), *weights, self.n_pairs)  # type: ignore[call-arg]
+        used = slice(self.n_pairs)
+        first, second, valid, table, _, _ = self.pairs
+        pairs = Tile(first[used], second[used], valid[used], table)
+        return Sample(pairs, self.importance[used], self.weight[used], self.n_pairs)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +61,7 @@ class _Drawing:
 
 
 def pair_uniforms(unpadded: Unpadded, first: Array, second: Array, seed: Array) -> Array:
-    """A hash of each pair, not a stream of draws, so that tiles and devices do not matter."""
+    """Hash each pair to a number in [0, 1), so that tiles and devices do not matter."""
     first, second = (unpadded.number(rows).astype(np.uint32) for rows in (first, second))
     return as_uniform(scramble(scramble(first + seed) + second), unpadded.max_pairs.dtype)
 
@@ -70,14 +72,16 @@ def draw(
     """Keep each pair with the chance `importance(tile, criterion, *args) / threshold`."""
     inputs = (objective.unpadded, threshold, seed, objective.criterion, *args)
     found = collect(_Drawing(importance), room, objective.source, *inputs)
-    first, second, weight = padded(found[:3], room)
+    first, second, sizes = padded((found.first, found.second, found.extras), room)
     valid = xp.arange(room) < found.n_terms
-    boost = xp.where(valid, xp.maximum(threshold / xp.where(valid, weight, 1), 1), 0)
-    return Sample(Tile(first, second, valid, objective.pairs.table), weight, boost, found.n_terms)
+    weight = xp.where(valid, xp.maximum(threshold / xp.where(valid, sizes, 1), 1), 0)
+    return Sample(Tile(first, second, valid, objective.pairs.table), sizes, weight, found.n_terms)
 
 
 def surrogate_capacity(objective: Objective) -> Capacity:
-    """In a box of width d, the signal falls as d^2 and the undecided pairs as d. A sample of
+    """Choose the size of a surrogate.
+
+    In a box of width d, the signal falls as d^2 and the undecided pairs as d. A sample of
     about P^(2/3) keeps the signal above its noise until all the undecided pairs fit.
     """
     affordable = max(objective.plan.spare // (_BYTES_PER_NUMBER * objective.numbers_per_term), 256)
@@ -97,11 +101,11 @@ def surrogate(
     objective: Objective,
     lower: Array,
     upper: Array,
-    undecided: Survey,
+    undecided: Evaluation,
     capacity: Capacity,
     seed: Array,
 ) -> tuple[Terms, Array]:
-    """`(capacity.room,)` terms that stand in for the objective over a box, and their count.
+    """Give `(capacity.room,)` terms that stand in for the objective over a box, and their count.
 
     Pairs that cannot change sign there are left out. The others are all kept, if they fit.
     """
@@ -111,11 +115,10 @@ def surrogate(
     # On this grid sums are exact in any order, so ties are ties on every device.
     number = np.finfo(objective.real)
     grid = xp.maximum(power_of_two_below(undecided.mass) * 2 * number.eps, number.tiny)
-    if not objective.plan.is_on_host or capacity.room > _COMMON_ROOM:
-        return on_host(
-            jit(_on_grid)(objective.criterion, sample, lower, upper, grid)
-        ), sample.n_pairs
-    terms = _on_grid(objective.criterion, sample.without_padding(), lower, upper, grid)
+    if objective.plan.is_on_host and capacity.room <= _COMMON_ROOM:
+        terms = _on_grid(objective.criterion, sample.without_padding(), lower, upper, grid)
+    else:
+        terms = on_host(jit(_on_grid)(objective.criterion, sample, lower, upper, grid))
     return padded(terms, capacity.room), sample.n_pairs
 
 
@@ -124,5 +127,5 @@ def _on_grid(
 ) -> Terms:
     terms = criterion.undecided(terms_of(sample.pairs), lower, upper)
     return terms._replace(
-        gains=tuple(xp.round(gain * sample.boost / grid) * grid for gain in terms.gains)
+        gains=tuple(xp.round(gain * sample.weight / grid) * grid for gain in terms.gains)
     )

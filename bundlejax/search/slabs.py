@@ -29,13 +29,13 @@ from .line import Line
 from .solver import iterate
 
 N_BINS = 2**12
-# Bytes that a sorted breakpoint takes at the peak: collected, sorted, and the sort's own copy.
+# A sorted breakpoint takes these bytes at the peak: collected, sorted, and the sort's own copy.
 _BYTES_PER_STEP = 112
 # Counts in single precision are exact up to a little beyond this.
 _MAX_CAPACITY = 2**24 - 2**13
 # Below this many pairs, sorting the rows to skip tiles costs more than it saves.
 _NARROW_FROM = 2**22
-# Bins resolved in one pass. Few can still win, and each costs a table of its positions.
+# One pass resolves at most these bins. Few can still win, and each costs a table of its positions.
 _MOST_OPENED = 128
 
 
@@ -84,7 +84,7 @@ class SortedSegments:
         position = xp.where(xp.arange(len(position)) < found.n_terms, position, line.grid_size)
         order = sort_order(position)
         position, jump, first, second = (
-            take(column, order) for column in (position, jump, *found[:2])
+            take(column, order) for column in (position, jump, found.first, found.second)
         )
         # Only a single position can overflow. Its breakpoints are equal, so any order will do.
         again = found.overflows
@@ -94,7 +94,7 @@ class SortedSegments:
         return Breakpoints(position, jump, first, second, found.n_terms), after
 
     def _end(self, begin: Array) -> Array:
-        """The furthest position up to which the breakpoints fit, and at least the next one."""
+        """Find the furthest position up to which the breakpoints fit, or else the next one."""
         levels = N_BINS.bit_length() - 1
 
         def zoom(state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -188,7 +188,7 @@ class Levels(NamedTuple):
 
 
 def levels_around_peak(net: Array, height: Array) -> Levels:
-    """From stretches with these `net` changes, whose best lies `height` above their start.
+    """Join stretches with these `net` changes, whose best lies `height` above their start.
 
     Summing outward from the most promising keeps the contenders' values small, and so accurate.
     """
@@ -212,7 +212,7 @@ def _binned(
     size: int,
     counts: bool = False,
 ) -> Array:
-    """`(2, size)` sums of the positive and the negative jumps, in bins of `2^shift` positions."""
+    """Sum the positive and the negative jumps in bins of `2^shift` positions, as `(2, size)`."""
     kernel = Binning(size, counts, objective.plan.accelerator)
     return objective.total(kernel, line, xp.asarray(begin, np.int32), xp.asarray(shift, np.int32))
 

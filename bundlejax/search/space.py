@@ -10,12 +10,12 @@ from .._namespace import xp
 from .._pytree import pytree, static
 from .constants import PEAK
 
-# A share of a coordinate's range, in cube coordinates.
+# This is a share of a coordinate's range in the cube.
 _NEAR_BOUND = 0.005
 
 
 def in_cube(values: Array, scale: Array) -> Array:
-    """The cube coordinates, between -1 and 1, of `values` whose natural size is `scale`."""
+    """Give the cube coordinates, between -1 and 1, of `values` whose natural size is `scale`."""
     return values / (scale + abs(values))
 
 
@@ -51,41 +51,41 @@ class Space:
     def to_cube(self, points: Array) -> Array:
         return xp.where(self.is_sign, points, in_cube(points, self.scale))
 
-    def from_cube(self, units: Array) -> Array:
-        room = xp.maximum(1 - abs(units), np.finfo(units.dtype).eps)
-        points = self.snap(self.scale * units / room)
+    def from_cube(self, cubed: Array) -> Array:
+        room = xp.maximum(1 - abs(cubed), np.finfo(cubed.dtype).eps)
+        points = self.snap(self.scale * cubed / room)
         # Unlike `clip`, this keeps the whole gradient at a bound.
         return xp.where(
             points < self.lower, self.lower, xp.where(points > self.upper, self.upper, points)
         )
 
     def near_bound(self, points: Array) -> Array:
-        """`(..., n)` the free coordinates that a heuristic search has taken to a bound."""
-        units, (lower, upper) = self.to_cube(points), self.cube_box
-        return ~self.is_sign & (
-            xp.minimum(units - lower, upper - units) <= _NEAR_BOUND * (upper - lower)
-        )
+        """Flag the free coordinates `(..., n)` that a heuristic search has taken to a bound."""
+        cubed = self.to_cube(points)
+        lower, upper = self.cube_box
+        distance = xp.minimum(cubed - lower, upper - cubed)
+        return ~self.is_sign & (distance <= _NEAR_BOUND * (upper - lower))
 
     def is_far(self, points: Array, other: Array) -> Array:
-        """`(...)` whether `points` `(..., n)` belong to another peak than `other`."""
+        """Say which of `points` `(..., n)` belong to another peak than `other`."""
         return abs(self.to_cube(points) - self.to_cube(other)).max(-1) > PEAK.far
 
-    def snap(self, units: Array) -> Array:
-        """Round the sign coordinates of `units` `(..., n)` to +1 or -1."""
-        return xp.where(self.is_sign, 1 - 2 * (units < 0).astype(units.dtype), units)
+    def snap(self, cubed: Array) -> Array:
+        """Round the sign coordinates of `cubed` `(..., n)` to +1 or -1."""
+        return xp.where(self.is_sign, 1 - 2 * (cubed < 0).astype(cubed.dtype), cubed)
 
     def scatter(self, uniforms: Array, lower: Array, upper: Array) -> Array:
-        """Points spread over a box in the cube, from `uniforms` `(..., n)`."""
+        """Spread points over a box in the cube, from `uniforms` `(..., n)`."""
         return self.snap(lower + uniforms * (upper - lower))
 
 
 def make_space(box: Array, signs: tuple[tuple[int, ...], ...]) -> Space:
-    """The space whose lower bounds, upper bounds and scales are the rows of `box` `(3, n)`."""
+    """Make the space whose lower bounds, upper bounds and scales are the rows of `box` `(3, n)`."""
     lower, upper, scale = box
     is_sign = np.array([bool(allowed) for allowed in signs])
     lower = xp.where(is_sign, np.array([min(s, default=0) for s in signs], lower.dtype), lower)
     upper = xp.where(is_sign, np.array([max(s, default=0) for s in signs], upper.dtype), upper)
-    # Unit coordinates resolve best near `scale`, so keep it among the sizes that are allowed.
+    # Cube coordinates resolve best near `scale`, so keep it among the sizes that are allowed.
     nearest = xp.maximum(xp.maximum(lower, -upper), 0)
     return Space(lower, upper, xp.clip(scale, nearest, xp.maximum(-lower, upper)), signs)
 

@@ -62,7 +62,7 @@ _LONGEST_WINDOW = 4096
 
 class SweptResamples(Resamples, Protocol):
     def own_gains(self, gains: Array, first: Array, second: Array) -> Array:
-        """As `gains`, where each member has its own pairs. All the arrays are `(group, m)`."""
+        """Do as `gains`, where each member has its own pairs. All the arrays are `(group, m)`."""
 
 
 def sweep(objective: Objective, line: Line, tolerance: Array) -> tuple[Optimum, Array]:
@@ -85,7 +85,7 @@ def sweep_replicates(
     resamples: Callable[[Any], SweptResamples],
     replicates: Any,
 ) -> Optimum:
-    """Each replicate's optimum, as `(replicates, n)` arrays.
+    """Find each replicate's optimum, as `(replicates, n)` arrays.
 
     `resamples` makes a group from some of the pytree `replicates`, along its first axis.
     """
