@@ -267,7 +267,6 @@ class WeightSums(NamedTuple):
 
 def _tallies(tile: Tile, criterion: Criterion, point: Array) -> Array:
     terms = terms_of(tile)
-    terms = terms._replace(gains=tile.computed(lambda: terms_of(tile).gains))
     return xp.stack(
         [part.sum() for part in (terms.weight, terms.weight**2, criterion.value(terms, point))]
     )

@@ -101,7 +101,7 @@ def _importance(tile: Tile, criterion: Criterion, along: list[Array], radius: Ar
 
 def _importance_sums(tile: Tile, *args: Any) -> tuple[Array, Array, Array]:
     """Count the pairs that each threshold would keep, and sum the importances and their squares."""
-    importance = tile.computed(lambda: _importance(tile, *args)).ravel()
+    importance = _importance(tile, *args).ravel()
     inverse = (1 / _THRESHOLDS[:, None]).astype(importance.dtype)
     return row_sums(xp.minimum(importance * inverse, 1)), importance.sum(), (importance**2).sum()
 
