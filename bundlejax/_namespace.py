@@ -20,11 +20,11 @@ from ._pytree import is_tracing
 
 Function = TypeVar("Function", bound=Callable)
 Tree = TypeVar("Tree")
-# For code that mixes in NumPy's own functions, whose annotations disagree with JAX's.
+# This is for code that mixes in NumPy's own functions, whose annotations disagree with JAX's.
 AnyArray: TypeAlias = Any
 
 _DIFFERENCE = 1e-5
-# Inside the caller's `shard_map`, the mesh axes along which the inputs differ.
+# Inside the caller's `shard_map`, these are the mesh axes along which the inputs differ.
 varying_axes: ContextVar[frozenset] = ContextVar("varying_axes", default=frozenset())
 
 if TYPE_CHECKING:

@@ -34,7 +34,7 @@ class _Phases(NamedTuple):
 
     leaders: tuple[int, ...] = (1, 8, 4, 2)  # how many of the best points it starts from
     radius: tuple[float, ...] = (2.0, 0.3, 0.1, 0.03)
-    # The share of its generations that it takes when the start is near the peak.
+    # A phase takes this share of its generations when the start is near the peak.
     guided: tuple[float, ...] = (0.2, 0.2, 0.6, 0.6)
 
 

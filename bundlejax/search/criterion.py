@@ -21,7 +21,7 @@ from ..execution.plan import Plan
 from ..execution.tiles import Source, Stored, Tile
 from ..pairs.sources import Unpadded
 
-# The width over which a sign is smoothed; None leaves it exact.
+# A sign is smoothed over this width, and None leaves it exact.
 Smoothing = Array | float | None
 
 NEEDS_SMOOTHING = "The exact criterion is a step function, with no gradient. Pass smoothing=."

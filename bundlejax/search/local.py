@@ -187,7 +187,7 @@ def _candidates(key: Array, space: Space, point: Array, root: Array, count: int)
     )
     uniforms = 1e-6 + (1 - 2e-6) * uniforms
     normals = normal_quantile(uniforms) / max(len(space.free), 1) ** 0.5
-    # In no order of distance, since the first wins a tie.
+    # The candidates are in no order of distance, since the first wins a tie.
     spots = np.arange(1, count + 1) * (5**0.5 - 1) / 2 % 1
     radii = np.r_[0, WALK.nearest * (WALK.furthest / WALK.nearest) ** spots].astype(point.dtype)
     nearby = xp.clip(point + matmul(radii[:, None] * normals, root.T), space.lower, space.upper)

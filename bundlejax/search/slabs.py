@@ -163,7 +163,7 @@ class BinnedSegments:
             objective, high = objective.narrowed(*line.around(low << shift, end << shift)), end
         opened = (low << shift) + xp.arange(size, dtype=np.int32)
         fine = xp.where(opened < high << shift, _binned(objective, line, low << shift, 0, size), 0)
-        # Some position of each bin, and the line's very first and last for the bins at its ends.
+        # Each bin stands at one of its positions. The end bins stand at the line's very ends.
         spots = (bins << shift) + bins * (2**shift - 1) // (N_BINS - 1)
         before = xp.where(waiting & (bins < low), self.mass, 0)
         after = xp.where(is_last & (bins >= xp.maximum(low, high)), self.mass, 0)

@@ -33,7 +33,7 @@ from .solver import solve
 from .space import Space
 
 _FIRST_SMOOTHING = 0.5
-# The squared distance at which a search stops, for a criterion whose noise is of size 1.
+# A search stops at this squared distance, for a criterion whose noise is of size 1.
 _TOLERANCE = 1e-5
 _FIRST_DAMPING = 0.1
 _LEAST_EIGENVALUE = 1e-4

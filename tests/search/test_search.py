@@ -18,7 +18,7 @@ from bundlejax.estimators.rank.tuning import requests_of
 from bundlejax.search.criterion import gains_over, weight_sums
 from bundlejax.search.maximise import Problem, guide
 from bundlejax.search.newton import Newton, Quadratic
-from bundlejax.search.solver import solve
+from bundlejax.search.solver import solve, when
 
 pytestmark = pytest.mark.slow
 
@@ -159,3 +159,16 @@ def test_the_smoothed_peak_guides_the_exact_search_only_where_the_sign_is_clear(
     grid = np.stack(np.meshgrid(0, steps, steps), -1).reshape(-1, 3).astype(np.float32) + seed[0]
     gains = gains_over(prepared.score, grid, np.asarray(fit.coef))
     assert guided and fit.coef[0] == -1 and gains.max() <= 0
+
+
+@pytest.mark.parametrize("needs", [[False, False], [False, True]])
+def test_a_stage_runs_under_vmap_only_if_some_member_needs_it(needs):
+    runs = []
+
+    def step(value):
+        jax.debug.callback(lambda: runs.append(1))
+        return value + 1
+
+    found = jax.vmap(lambda is_needed: when(is_needed, step, jnp.zeros(())))(jnp.array(needs))
+    jax.effects_barrier()
+    assert found.tolist() == needs and bool(runs) == any(needs)
