@@ -184,10 +184,11 @@ def critical_value(level: float, clusters: AnyArray | None) -> AnyArray:
     """Give the normal's critical value, or with `clusters` Student's, `(..., 1)`."""
     if clusters is None:
         return float(ndtri((1 + level) / 2))
-    by_degrees = stdtrit(np.arange(1, _MOST_DEGREES + 1), (1 + level) / 2)
-    return xp.asarray(by_degrees)[xp.clip(xp.asarray(clusters) - 2, 0, _MOST_DEGREES - 1)][
-        ..., None
-    ]
+    degrees = xp.clip(xp.asarray(clusters)[..., None] - 1, 1, _MOST_DEGREES)
+    if not is_tracing():
+        return stdtrit(degrees, (1 + level) / 2)
+    # JAX has no such quantile, so a trace looks it up.
+    return xp.asarray(stdtrit(np.arange(1, _MOST_DEGREES + 1), (1 + level) / 2))[degrees - 1]
 
 
 def tidy_columns(
