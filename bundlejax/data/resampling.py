@@ -36,13 +36,6 @@ def _counts(keys: Array, count: Array, size: int, real: np.dtype) -> Array:
     return jax.vmap(add_at, (None, 0, None))(xp.zeros_like(drawn), picks, drawn).astype(real)
 
 
-def unit_multipliers(
-    key_data: Array, numbers: Array, data: Data, size: Array | float = 1.0
-) -> Array:
-    """Return the factors `1 + sqrt(size) (count - 1)`, of shape `(replicates, agents)`."""
-    return 1 + size**0.5 * (unit_counts(key_data, numbers, data) - 1)
-
-
 def single_counted(moves: AnyArray, overlap: AnyArray) -> AnyArray:
     """Return the share of its draws' variance that a quantity really has, under two-way clusters.
 

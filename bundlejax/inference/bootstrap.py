@@ -1,6 +1,7 @@
 """The bootstrap, in batches that fit the memory budget."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
@@ -14,22 +15,25 @@ from .._derivatives import without_gradient
 from .._errors import DataError, warn
 from .._keys import key_data
 from .._namespace import in_precision, on_device, on_host, xp
-from .._numerics import ceil_to, padded
+from .._numerics import ceil_to, matmul, padded
 from .._pytree import is_traced, is_tracing, pytree, static
 from ..data.container import Data
 from ..data.design import cluster_count, count_clusters
+from ..data.resampling import unit_counts
 from ..estimators.base.bounds import coefficient_products
 from ..estimators.base.fit import Fit, as_fit
-from ..estimators.base.refits import Job, Replicates, Resampling, check_inputs
+from ..estimators.base.refits import Batch, Linear, Replicates, check_inputs, replicate_normals
 from ..estimators.base.settings import Settings
-from ..estimators.registry import ESTIMATORS, Score, as_data
+from ..estimators.base.status import Status, flags
+from ..estimators.registry import ESTIMATORS, Score, as_data, estimator_of
 from ..execution.entry import entry_point
 from ..execution.plan import Memory, Resources, host_budget, require
-from ..execution.replicates import Batches, Workload, plan_batches
+from ..execution.replicates import Batches, Workload, local_searches_side_by_side, plan_batches
 from ..execution.runtime import (
     in_order,
     on_host_cores,
     progress_bar,
+    reporting_passes,
     return_freed_memory,
 )
 
@@ -37,6 +41,10 @@ MIN_CLUSTERS = 10
 # An estimate's spread grows as the square root of the score's variance where the criterion is
 # smooth, and as its cube root where it is rough. The fourth root covers best in simulations.
 _SHARE_POWER = 0.25
+# A replicate's counts exist as random bits, as picks, as weights and in a padded copy.
+_COUNT_COPIES = 4
+_ROW_COPIES = 2
+_LONG_SWEEP = 10**7  # pairs
 REFITS = ("auto", "global", "local", "linear")
 DOUBTFUL = (
     "Identification is too weak for linear draws: the criterion has no clear single peak, or a "
@@ -88,9 +96,9 @@ class Draws:
     _clusters: Array | None = None  # () how many
     _region: Array | None = None  # (2, n) see `Fit`
     _is_two_way: bool = static(default=False)  # then `variance_share` corrects every interval
-    _root: Array | None = None  # (m, n) of linear draws' covariance; see `Resampling`
+    _root: Array | None = None  # (m, n) of linear draws' covariance; see `Linear`
     _scale_root: Array | None = None
-    _perturbation: Array | None = None  # () see `Resampling`; files before version 6 lack it
+    _perturbation: Array | None = None  # () N epsilon; files before version 6 lack it
     # The regressors behind the coefficients; files before version 5 lack them.
     _sizes: Array | None = None  # (n,) their spreads, over that of the normalised one
     _products: Array | None = None  # (n, n) their correlations within the indices
@@ -187,25 +195,37 @@ def resume_bootstrap(
     require_room_for(int(replicates), data, fit._settings, resources.memory)
     fit = dataclasses.replace(fit, probabilities=None)  # Their shape would compile anew.
     fit, data = without_gradient((fit, data), "The bootstrap has no gradient.")
-    eager, (words, fit, data) = not is_tracing(), on_host((key_data(key), fit, fit.view(data)))
-    requested = begun.refit if begun else refit
-    for kind, start, work in affordable_refits(data, fit._settings, requested, resources):  # noqa: B007
+    words, fit, data = on_host((key_data(key), fit, fit.view(data)))
+    estimator = estimator_of(fit)
+    is_plain_call = not is_tracing()
+    linear = None
+    for kind, work in affordable_refits(
+        data, fit._settings, begun.refit if begun else refit, resources
+    ):
         batches = plan_batches(work, replicates, batch_size=batch_size, saving=save is not None)
-        job = Job(words, batches.plan, batches.group_size, batches.threads, resources.progress)
-        resampling = start(fit, data, job)
-        # Under a trace this is not known yet, and only flags the draws.
-        if not (eager and (resampling.unreliable or resampling.is_second_best)):
+        fit = estimator.for_bootstrap(fit, data, batches.plan)
+        linear = estimator.linear(fit, data, batches.plan) if kind == "linear" else None
+        # Under a trace these doubts are not known yet, and only flag the draws.
+        if not (is_plain_call and linear and (linear.is_doubtful or linear.is_second_best)):
             break
-    if eager and resampling.unreliable:
+    if is_plain_call and linear and linear.is_doubtful:
         warn(DOUBTFUL)
+    replicate: Callable[[Array], Replicates]
+    if linear:
+        replicate = functools.partial(_linear_draws, fit, linear, words)
+    else:
+        replicate = _refitting(fit, data, words, kind, batches)
 
     def run_batch(numbers: Array) -> Replicates:
-        return in_precision(_batch(numbers, resampling), fit.coef.dtype)
+        return in_precision(_batch(numbers, replicate), fit.coef.dtype)
 
     def as_draws(done: Replicates) -> Draws:
-        return _as_draws(fit, data, resampling, kind, Replicates(*(a[:replicates] for a in done)))
+        done = Replicates(*(array[:replicates] for array in done))
+        with reporting_passes("calibration", " pairs", resources.progress):
+            share = estimator.variance_share(fit, data, None if linear else done.coef, batches.plan)
+        return _as_draws(fit, data, kind, done, linear, share)
 
-    if not eager:
+    if not is_plain_call:
         numbers = jnp.arange(ceil_to(replicates, batches.size), dtype=jnp.int32)
         results = jax.lax.map(run_batch, numbers.reshape(-1, batches.size))
         return on_device(as_draws(Replicates(*(jax.lax.collapse(a, 0, 2) for a in results))))
@@ -226,22 +246,68 @@ def resume_bootstrap(
     return on_device(draws)
 
 
-def _as_draws(fit: Fit, data: Data, resampling: Resampling, kind: str, done: Replicates) -> Draws:
-    coef, status, parameters = done
-    one, ones = (xp.ones(shape, coef.dtype) for shape in ((), len(fit.names)))
+def numerical_weights(counts: Array, perturbation: Array) -> Array:
+    """The numerical bootstrap of section 3.1.2, as a weight on each agent's part in the score.
+
+    The paper's criterion is the sample's, plus sqrt(N epsilon) times the resample's less the
+    sample's. `counts` say how often each agent is drawn, and the `perturbation` is N epsilon.
+    """
+    return 1 + xp.sqrt(perturbation) * (counts - 1)
+
+
+def _refitting(
+    fit: Fit, data: Data, words: Array, kind: str, batches: Batches
+) -> Callable[[Array], Replicates]:
+    """From the replicates' numbers `(batch,)` to their estimates, as in section 2.1.3."""
+    estimator = estimator_of(fit)
+    perturbation = estimator.perturbation(fit, data)
+
+    def resampled(numbers: Array) -> Batch:
+        weights = unit_counts(words, numbers, data)
+        if perturbation is not None:
+            weights = numerical_weights(weights, perturbation)
+        return Batch(weights, words, numbers)
+
+    if kind == "local":
+        # A pilot's numbers lie past any that a bootstrap can ask for.
+        pilot = np.iinfo(np.int32).max - xp.arange(batches.group_size, dtype=np.int32)
+        refit = estimator.local_refit(fit, data, batches, resampled(pilot))
+    else:
+        refit = estimator.global_refit(fit, data, batches)
+    return lambda numbers: refit(resampled(numbers))
+
+
+def _linear_draws(fit: Fit, linear: Linear, words: Array, numbers: Array) -> Replicates:
+    """Normal weights on the units' influences would sum to a normal vector, so that is drawn."""
+    normals = replicate_normals(words, numbers, linear.root)
+    coef = fit.coef[None] + matmul(normals, linear.root)
+    if linear.scale_root is not None:
+        may_flip = xp.asarray(fit.weak) & ~np.array(fit._settings.is_sign_fixed)
+        coef = xp.where(may_flip[None] & (matmul(normals, linear.scale_root) < -1), -coef, coef)
+    parameters = coef[:, :0]
+    if linear.parameters is not None:
+        parameters = linear.parameters[None] + matmul(normals, linear.parameter_root)
+    status = flags({Status.WEAK_SCALE: xp.full(len(numbers), linear.is_doubtful)})
+    return Replicates(coef, status, parameters)
+
+
+def _as_draws(
+    fit: Fit, data: Data, kind: str, done: Replicates, linear: Linear | None, share: Array
+) -> Draws:
+    perturbation = estimator_of(fit).perturbation(fit, data)
     draws = Draws(
-        coef=coef,
-        status=status,
+        coef=done.coef,
+        status=done.status,
         estimate=fit.coef,
-        scale=one if resampling.scale is None else resampling.scale,
-        variance_share=resampling.variance_share(coef) if resampling.variance_share else ones,
-        _parameters=parameters,
+        scale=xp.ones(()) if perturbation is None else perturbation ** (-1 / 3),
+        variance_share=share,
+        _parameters=done.parameters,
         _clusters=cluster_count(data),
         _region=fit._region,
         _is_two_way=data.two_way is not None,
-        _root=resampling.root,
-        _scale_root=resampling.scale_root,
-        _perturbation=resampling.perturbation,
+        _root=linear.root if linear else None,
+        _scale_root=linear.scale_root if linear else None,
+        _perturbation=perturbation,
         _normalisers=fit.model.normalisers,
         _is_sign_fixed=fit._settings.is_sign_fixed,
         **_geometry(fit, data),
@@ -298,8 +364,8 @@ def require_room_for(replicates: int, data: Data, settings: Settings, memory: Me
     require(needed, host_budget(memory), f"Holding {replicates:,} replicates", "fewer replicates")
 
 
-def _batch(numbers: Array, resampling: Resampling) -> Replicates:
-    return resampling.replicates(numbers)
+def _batch(numbers: Array, replicate: Callable[[Array], Replicates]) -> Replicates:
+    return replicate(numbers)
 
 
 def check_refit(refit: str) -> None:
@@ -309,24 +375,47 @@ def check_refit(refit: str) -> None:
 
 def affordable_refits(
     data: Data, settings: Settings, refit: str, resources: Resources
-) -> Iterator[tuple[str, Callable[[Fit, Data, Job], Resampling], Workload]]:
+) -> Iterator[tuple[str, Workload]]:
     """The refits that `refit` allows and the budget too, best first. There is one, or an error."""
     check_refit(refit)
     valid = ESTIMATORS[settings.method].refits(data, settings)
     if refit not in ("auto", *valid):
         raise ValueError(
-            f"refit={refit!r} is not valid for this {settings.method} fit. "
-            f"Use one of {tuple(valid)}."
+            f"refit={refit!r} is not valid for this {settings.method} fit. Use one of {valid}."
         )
     kinds = list(valid) if refit == "auto" else [refit]
     for kind in kinds:
         try:
-            work = valid[kind].workload(data, settings, resources)
+            work = _workload(data, settings, kind, resources)
         except DataError:  # It is over the budget, and a slower kind may not be.
             if kind == kinds[-1]:
                 raise
         else:
-            yield kind, valid[kind].start, work
+            yield kind, work
+
+
+def _workload(data: Data, settings: Settings, kind: str, resources: Resources) -> Workload:
+    estimator = ESTIMATORS[settings.method]
+    size = data.high.dtype.itemsize
+    # Replicates are padded to groups of eight. Only pairs' influences need as much room.
+    is_weighted = kind != "linear" or estimator.compares_all_pairs
+    plan = estimator.plan(
+        data, settings, resources, 8 * (_ROW_COPIES + _COUNT_COPIES) * is_weighted
+    )
+    if kind == "linear":
+        each = 4 * size * getattr(settings.options, "size", len(settings.names))
+        return Workload(plan, each, each, is_shared=True)
+    waiting = _COUNT_COPIES * data.n_agents * size
+    running = _ROW_COPIES * data.n_rows * size
+    if kind == "local" and (kept := estimator.kept_numbers(data)):
+        running += kept * size
+        group_size = local_searches_side_by_side(plan, running)
+        require(
+            plan.footprint + group_size * running, plan.footprint + plan.spare, "A local bootstrap"
+        )
+        return Workload(plan, waiting, running, is_shared=True, group_size=group_size)
+    swept = estimator.swept_pairs(data, settings)
+    return Workload(plan, waiting, running, is_shared=swept > 0, is_long=swept > _LONG_SWEEP)
 
 
 def _warn_of_few_clusters(data: Data) -> None:

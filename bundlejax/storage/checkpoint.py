@@ -165,9 +165,12 @@ def _is_repeated(
 ) -> bool:
     """Whether today's fit, in `record`, is the one behind an older file's `draws`."""
     today, found = results.encode(record)
-    # The first format could not adjust. Where that matters, the estimates differ.
-    settings = json.loads(json.dumps(today["settings"])) | {"adjust": header["settings"]["adjust"]}
-    if settings != header["settings"]:
+    settings = json.loads(json.dumps(today["settings"]))
+    # Where an older link or a missing adjustment matters, the estimates differ.
+    if any(
+        settings[name] != header["settings"].get(name)
+        for name in settings.keys() - {"link", "adjust"}
+    ):
         return False
     for name in found.keys() & arrays.keys():
         is_setting = name.startswith("tuning.") or name in ("bounds", "key", "probability_sums")
@@ -176,6 +179,8 @@ def _is_repeated(
             return False
 
     def is_close(one: Any, other: Any, drawn: Any) -> np.ndarray:
+        if np.shape(one) != np.shape(other):
+            return np.zeros((), bool)
         spread = abs(drawn - np.median(drawn, 0)).mean(0)
         return (abs(np.asarray(one) - other) <= _SAME_ESTIMATE * spread).all(-1)
 

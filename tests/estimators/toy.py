@@ -2,12 +2,10 @@
 
 import numpy as np
 
-from bundlejax.data.resampling import unit_counts
 from bundlejax.estimators.base.fit import make_fit
 from bundlejax.estimators.base.interface import Description, Estimator
-from bundlejax.estimators.base.refits import Refit, Replicates, Resampling
+from bundlejax.estimators.base.refits import Replicates
 from bundlejax.execution.plan import Plan
-from bundlejax.execution.replicates import Workload
 
 
 def least_squares(data, weight):
@@ -32,16 +30,13 @@ class Toy(Estimator):
         found = least_squares(data, data.weight)
         return make_fit(data, settings, ratios(found), np.zeros(1), np.int32(0), {"line": found})
 
-    def refits(self, data, settings):
-        def start(fit, data, job):
-            def replicates(numbers):
-                weights = unit_counts(job.key_data, numbers, data)[:, data.unit] * data.weight
-                found = np.stack([least_squares(data, weight) for weight in np.asarray(weights)])
-                return Replicates(ratios(found), np.zeros(len(found), np.int32), found)
+    def global_refit(self, fit, data, batches):
+        def refit(batch):
+            weights = batch.weights[:, data.unit] * data.weight
+            found = np.stack([least_squares(data, weight) for weight in weights])
+            return Replicates(ratios(found), np.zeros(len(found), np.int32), found)
 
-            return Resampling(replicates)
-
-        return {"global": Refit(lambda *_: Workload(Plan(1, 10**6, 16, False), 1, 1), start)}
+        return refit
 
     def describe(self, fit, sample):
         return Description([("Constant", f"{fit._state.found['line'][0]:.2f}")])

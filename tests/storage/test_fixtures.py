@@ -82,7 +82,7 @@ CALLS = {
     "checkpoint-v5": lambda: (survey(), {"method": "sieve"} | SURVEY_MODEL),
 }
 # These hold exact optima under tuning that has not changed, so today's fit is theirs.
-GO_ON = {"checkpoint-v1", "checkpoint-v2", "begun-max_score-v6"}
+GO_ON = {"checkpoint-v1", "checkpoint-v2", "begun-max_score-v3", "begun-max_score-v6"}
 # These were tuned or resampled otherwise, so their replicates must not join today's.
 START_AGAIN = {"checkpoint-lad-v1", "checkpoint-smoothed-v1"}
 
@@ -130,7 +130,6 @@ def run_again(name, path, data, options):
 def test_a_releases_checkpoint_loses_nothing_when_its_call_is_run_again(name, tmp_path):
     data, options = CALLS[name]()
     results, goes_on = run_again(name, tmp_path / "progress", data, options)
-    print("GOES", name, goes_on)
     assert name not in (START_AGAIN if goes_on else GO_ON)
     # Whichever it did, the draws are as today's code alone would give them.
     afresh = bj.estimate(

@@ -73,10 +73,10 @@ def test_a_large_checkpoint_is_written_seldom_and_when_interrupted(tmp_path, mon
         sizes.append(len(arrays["draws.coef"]))
         write(path, kind, header, arrays)
 
-    def batch(numbers, resampling):
+    def batch(numbers, replicate):
         if numbers[0] > 30_000:
             raise KeyboardInterrupt
-        return resampling.replicates(numbers)
+        return replicate(numbers)
 
     monkeypatch.setattr(archive, "write", counting)
     monkeypatch.setattr(checkpoint, "_WRITING_SHARE", 1e-9)

@@ -9,15 +9,16 @@ from jax import Array
 
 from ..._derivatives import without_gradient, without_own_gradient
 from ..._errors import DataError, warn
-from ..._namespace import in_precision, on_host
+from ..._namespace import in_precision, on_host, xp
 from ..._pytree import is_tracing
 from ...data.container import Data, require_identified
 from ...data.sample import Sample
 from ...execution.plan import Plan, Resources
+from ...execution.replicates import Batches
 from ...execution.runtime import on_host_cores, reporting_passes
 from ...model.coefficients import Model
 from .fit import Fit
-from .refits import Refit
+from .refits import Batch, Linear, Refit
 from .settings import Settings, make_settings
 from .status import Status
 
@@ -36,7 +37,7 @@ class Description(NamedTuple):
 
 
 class Estimator:
-    """A subclass must write `settings`, `plan`, `estimate`, `describe` and `refits`."""
+    """A subclass writes `plan`, `estimate`, `describe`, and a function for each of its `refits`."""
 
     name: str
     title: str
@@ -61,10 +62,6 @@ class Estimator:
         raise NotImplementedError
 
     def describe(self, fit: Fit, sample: Sample) -> Description:
-        raise NotImplementedError
-
-    def refits(self, data: Data, settings: Settings) -> dict[str, Refit]:
-        """The valid values of `refit=`, in the order that "auto" tries them."""
         raise NotImplementedError
 
     def no_gradient(self, settings: Settings) -> str | None:
@@ -101,6 +98,42 @@ class Estimator:
             if (value := getattr(fit, name)) is not None
         }
         return dataclasses.replace(fit, **refused)
+
+    def refits(self, data: Data, settings: Settings) -> tuple[str, ...]:
+        """The valid values of `refit=`, in the order that "auto" tries them."""
+        return ("global",)
+
+    def linear(self, fit: Fit, data: Data, plan: Plan) -> Linear:
+        """For `refit="linear"`: a root of the estimate's covariance."""
+        raise NotImplementedError
+
+    def global_refit(self, fit: Fit, data: Data, batches: Batches) -> Refit:
+        """For `refit="global"`: the whole estimator under a resample's weights."""
+        raise NotImplementedError
+
+    def local_refit(self, fit: Fit, data: Data, batches: Batches, pilot: Batch) -> Refit:
+        """For `refit="local"`: a search near the estimate. The `pilot` can show how near."""
+        raise NotImplementedError
+
+    def for_bootstrap(self, fit: Fit, data: Data, plan: Plan) -> Fit:
+        """The fit as those three take it with these data, or an error."""
+        return fit
+
+    def perturbation(self, fit: Fit, data: Data) -> Array | None:
+        """`()` N epsilon, for an estimator that needs the numerical bootstrap."""
+        return None
+
+    def variance_share(self, fit: Fit, data: Data, coefs: Array | None, plan: Plan) -> Array:
+        """`Draws.variance_share`, for refits `coefs` `(replicates, n)`, or for linear draws."""
+        return xp.ones_like(fit.coef)
+
+    def swept_pairs(self, data: Data, settings: Settings) -> int:
+        """The pairs of a sweep that serves a whole batch of global refits, if one does."""
+        return 0
+
+    def kept_numbers(self, data: Data) -> int:
+        """The numbers that each local search holds for the pairs near the estimate."""
+        return 0
 
     def profiles(
         self, fit: Fit, data: Data, grids: dict[int, Array], plan: Plan

@@ -7,34 +7,40 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
-from ..._namespace import on_device
+from ..._namespace import on_device, xp
 from ..._numerics import column_checksums
 from ...data.choice_sets import require_plain_choices
 from ...data.container import Data, require_data
 from ...data.sample import Sample
 from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources
+from ...execution.replicates import Batches
 from ...model.coefficients import Model, SEnters, model_of
 from ...search.criterion import gains_along
 from ..base.fit import Fit
 from ..base.interface import Description, Keywords
 from ..base.options import decode_option, encode_option
 from ..base.pairwise import PairEstimator, other_keys, search_facts
+from ..base.refits import Batch, Refit, Replicates, as_replicates, pair_room
 from ..base.settings import Bounds, Settings, Sign, Tuning, as_tuning, make_settings
-from .bootstrap import lad_refits
 from .first_stage.kernel import KernelRegression
 from .first_stage.mlp import MLP
 from .first_stage.probabilities import Probabilities, as_given
 from .fitting import FirstStageMethod, estimate_lad
-from .loss import lad_gain, lad_plan
+from .local import nearby_refit
+from .loss import lad_gain, lad_plan, max_lad_pairs
 from .patterns import can_escape
-from .refits import first_stage_of
+from .refits import afresh, first_stage_of, fitted, in_whole_space, search_batch
 
 _FIRST_STAGES = {
     KernelRegression: "kernel regression",
     MLP: "neural network",
     Probabilities: "given",
 }
+# A resample's loss has the sample's roughness as well as its own, so replicates vary too much, and
+# most where an agent has a single pair. These shares of their variance are from simulations.
+_OWN_SHARE = 2 / 3
+_ROUGH_SHARE = 1 / 3
 _POOR_FIRST_STAGE = 0.02
 _NOISE = (
     "The first stage hardly predicts choices out of sample, so LAD rests on noise. Try another "
@@ -121,7 +127,6 @@ class Lad(PairEstimator):
     title = "Multi-index least absolute deviations"
     criterion_name = "loss"
     estimate = staticmethod(estimate_lad)
-    refits = staticmethod(lad_refits)
 
     def settings(
         self,
@@ -176,6 +181,42 @@ class Lad(PairEstimator):
             *search_facts(fit, sample),
         ]
         return Description(facts, [_NOISE] if score < _POOR_FIRST_STAGE else [], [_NO_THEORY])
+
+    def refits(self, data: Data, settings: Settings) -> tuple[str, ...]:
+        # The loss is flat to first order at the truth, so there is no linear representation. And
+        # whether a replicate escapes is a question about the whole space.
+        return ("global",) if can_escape(settings.model) else ("local", "global")
+
+    def global_refit(self, fit: Fit, data: Data, batches: Batches) -> Refit:
+        def refit(batch: Batch) -> Replicates:
+            shared = (data, fit._settings)
+            optima, escaped = search_batch(afresh, shared, batch.weights, batches, compiled=True)
+            return as_replicates(fit.coef, optima, escaped)
+
+        return refit
+
+    def local_refit(self, fit: Fit, data: Data, batches: Batches, pilot: Batch) -> Refit:
+        predicted, networks = first_stage_of(fit, data, batches.plan.local())
+        at = fitted(fit, data, networks)
+        if not _has_plateau(data):
+            return nearby_refit(fit, at, predicted, batches, pilot)
+        return lambda batch: as_replicates(
+            fit.coef, search_batch(in_whole_space, at, (batch.weights, None), batches)
+        )
+
+    def kept_numbers(self, data: Data) -> int:
+        if _has_plateau(data):
+            return 0
+        return (2 + data.layout.n_choices) * pair_room(data, max_lad_pairs(data))
+
+    def variance_share(self, fit: Fit, data: Data, coefs: Array | None, plan: Plan) -> Array:
+        whole = xp.ones_like(fit.coef)
+        if not isinstance(fit._settings.options, MLP) or can_escape(fit.model):
+            return whole
+        if not (data.is_panel and fit._settings.search.is_exact):
+            return _OWN_SHARE * whole
+        roughness = xp.minimum(data.moments.n_agents / data.unpadded_pairs.astype(whole.dtype), 1)
+        return (_OWN_SHARE - roughness * (_OWN_SHARE - _ROUGH_SHARE)) * whole
 
     def profiles(
         self, fit: Fit, data: Data, grids: dict[int, Array], plan: Plan
@@ -244,3 +285,11 @@ def _checked_first_stage(given: Any, data: Data, rule: str) -> FirstStageMethod:
             "rngs) returns a Flax NNX module."
         )
     return (given if isinstance(given, Probabilities) else Probabilities(given)).checked(data)
+
+
+def _has_plateau(data: Data) -> bool:
+    """Whether the loss is apt to be zero over a wide region, where short searches end alike.
+
+    A panel has few pairs. Beyond two goods few of those predict, and they hardly ever err.
+    """
+    return data.is_panel and data.layout.n_goods > 2

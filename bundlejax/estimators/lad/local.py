@@ -15,28 +15,75 @@ from jax import Array
 
 from ..._keys import mixed
 from ..._namespace import put, xp
-from ..._numerics import take, true_positions
+from ..._numerics import matmul, take, true_positions
 from ..._pytree import pytree, static
 from ...data.container import Data
 from ...execution.plan import Plan
-from ...execution.replicates import in_groups
+from ...execution.replicates import SIZES, Batches, in_groups, over_devices
 from ...execution.tiles import Tile
 from ...model.coefficients import Model
 from ...search.criterion import Terms
 from ...search.local import Neighbourhood, importance_of, search_nearby
 from ...search.sampling import pair_uniforms
 from ...search.smooth import directions
-from ...search.space import Optimum
+from ...search.space import Optimum, Space
 from ..base.fit import Fit
-from ..base.refits import local_capacity, neighbourhood, usual_radius
+from ..base.refits import (
+    Batch,
+    Refit,
+    Replicates,
+    as_replicates,
+    local_capacity,
+    neighbourhood,
+    usual_radius,
+)
 from ..base.settings import default_smoothing
 from . import patterns
 from .fitting import lad_space
 from .loss import LadTable, lad_gain, pattern_gains
 from .patterns import OnePattern, PatternSum
-from .refits import Fitted
+from .refits import Fitted, in_whole_space, search_batch
 
-_STEPS, _THRESHOLD_ROUNDS = 20, 6
+_STEPS = 20
+_THRESHOLD_ROUNDS = 6
+# A pilot's searches of the whole space. With many coefficients each costs more, and says more.
+_MOST_SEARCHES = 16
+_FEWEST_SEARCHES = 8
+_MANY_COEFFICIENTS = 8
+_LEAST_STRETCH = 0.5
+_MOST_STRETCH = 4.0
+
+
+def nearby_refit(fit: Fit, at: Fitted, predicted: Array, batches: Batches, pilot: Batch) -> Refit:
+    """A short search falls short. So the pilot is searched both ways, and moves are stretched."""
+    alone = batches._replace(plan=batches.plan.local())
+    nearby = gather_nearby(fit, at.data, predicted, alone.plan)
+    space = nearby.near.space
+    count = _FEWEST_SEARCHES if len(space.free) > _MANY_COEFFICIENTS else _MOST_SEARCHES
+    thorough = _thorough(at, pilot.weights, count, alone)
+    short = search_batch(near_estimate, (at, nearby), pilot.weights, alone)[0].point[:count]
+    factors = spread_ratios(fit, space, thorough, short)
+
+    def refit(batch: Batch) -> Replicates:
+        optima, unsettled = search_batch(near_estimate, (at, nearby), batch.weights, batches)
+        points = stretched(space, fit.coef, optima.point, factors)
+        return as_replicates(fit.coef, optima._replace(point=points), unsettled=unsettled)
+
+    return refit
+
+
+def _thorough(at: Fitted, weights: Array, count: int, batches: Batches) -> Array:
+    """`(count, n)` optima of the whole space, on the first stages that local replicates use."""
+    plan = batches.plan
+    predicted = at.resampled(weights if at.networks else weights[:count], plan)[:count]
+    group_size = count if plan.accelerator else 1
+    each = plan.narrowed(SIZES.searched_side)
+    static = {
+        "plan": dataclasses.replace(each, spare=each.spare // group_size),
+        "group_size": group_size,
+        "threads": batches.threads,
+    }
+    return over_devices(in_whole_space, plan, at, (weights[:count], predicted), static).point
 
 
 class _Envelope(NamedTuple):
@@ -150,3 +197,26 @@ def near_estimate(
         return search_nearby(near, resamples, smoothing, _STEPS + len(near.root))
 
     return in_groups(on_group, multipliers, group_size)
+
+
+def spread_ratios(fit: Fit, space: Space, thorough: Array, local: Array) -> Array:
+    """`(n,)` how much further the optima `thorough` `(m, n)` lie from the estimate than `local`.
+
+    The loss is much flatter and rougher in a bundle's coefficients than in the goods', and a short
+    search misses its distant minima. So the ratio is taken for the two kinds apart.
+    """
+    in_goods = np.asarray(fit.model.entries_by_coefficient.index_number)[:, 0] < fit.layout.n_goods
+    pooled = ((in_goods[:, None] == in_goods[None]) & ~space.is_sign[None]).astype(local.dtype)
+
+    def typical_move(points: Array) -> Array:
+        # In unit coordinates, one replicate on a distant bound does not decide the ratio.
+        return matmul(pooled, abs(space.to_cube(points) - space.to_cube(fit.coef)[None]).mean(0))
+
+    ratio = xp.nan_to_num(typical_move(thorough) / typical_move(local), nan=1)
+    return xp.where(space.is_sign, 1, xp.clip(ratio, _LEAST_STRETCH, _MOST_STRETCH))
+
+
+def stretched(space: Space, estimate: Array, points: Array, factors: Array) -> Array:
+    """`points` `(m, n)` with their deviations from `estimate` multiplied by `factors` `(n,)`."""
+    moved = estimate[None] + factors[None] * (points - estimate[None])
+    return xp.clip(moved, space.lower[None], space.upper[None])

@@ -1,22 +1,23 @@
 """Re-estimating a LAD fit on a batch of resamples: afresh, or from the fitted first stage.
 
-The searches here are for `over_devices`: they take what the replicates share, and their
+The searches here are for `search_batch`: they take what the replicates share, and their
 `multipliers` `(m, agents)`.
 """
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from ..._namespace import map_rows, on_host, xp
-from ..._numerics import matmul, take
+from ..._namespace import map_rows, on_host
+from ..._numerics import take
 from ...data.container import Data
 from ...execution.plan import Plan
-from ...execution.replicates import side_by_side
+from ...execution.replicates import Batches, over_devices, side_by_side
 from ...search.evolution import Evolution
-from ...search.space import Optimum, Space
+from ...search.space import Optimum
 from ..base.fit import Fit
 from ..base.settings import Settings
 from .first_stage import warm
@@ -27,7 +28,6 @@ from .loss import max_lad_pairs
 
 # A search of the whole space samples this many pairs, or this many a row if that is more.
 _FEWEST_PAIRS, _PAIRS_PER_ROW = 2**17, 128
-_LEAST_STRETCH, _MOST_STRETCH = 0.5, 4.0
 
 
 class Fitted(NamedTuple):
@@ -73,6 +73,13 @@ def fitted(fit: Fit, data: Data, networks: Array | None) -> Fitted:
     return Fitted(data, settings, training, warm.anchor(settings.options, networks, training))
 
 
+def search_batch(
+    search: Callable, shared: Any, split: Any, batches: Batches, compiled: bool = False
+) -> Any:
+    static = {"plan": batches.plan.local(), "group_size": batches.group_size}
+    return over_devices(search, batches.plan, shared, split, static, compiled=compiled)
+
+
 def afresh(
     shared: tuple[Data, Settings], multipliers: Array, plan: Plan, group_size: int
 ) -> tuple[Optimum, Array]:
@@ -113,26 +120,3 @@ def in_whole_space(
         )[0].optimum
 
     return side_by_side(search, resamples, group_size, threads)
-
-
-def spread_ratios(fit: Fit, space: Space, thorough: Array, local: Array) -> Array:
-    """`(n,)` how much further the optima `thorough` `(m, n)` lie from the estimate than `local`.
-
-    The loss is much flatter and rougher in a bundle's coefficients than in the goods', and a short
-    search misses its distant minima. So the ratio is taken for the two kinds apart.
-    """
-    in_goods = np.asarray(fit.model.entries_by_coefficient.index_number)[:, 0] < fit.layout.n_goods
-    pooled = ((in_goods[:, None] == in_goods[None]) & ~space.is_sign[None]).astype(local.dtype)
-
-    def typical_move(points: Array) -> Array:
-        # In unit coordinates, one replicate on a distant bound does not decide the ratio.
-        return matmul(pooled, abs(space.to_cube(points) - space.to_cube(fit.coef)[None]).mean(0))
-
-    ratio = xp.nan_to_num(typical_move(thorough) / typical_move(local), nan=1)
-    return xp.where(space.is_sign, 1, xp.clip(ratio, _LEAST_STRETCH, _MOST_STRETCH))
-
-
-def stretched(space: Space, estimate: Array, points: Array, factors: Array) -> Array:
-    """`points` `(m, n)` with their deviations from `estimate` multiplied by `factors` `(n,)`."""
-    moved = estimate[None] + factors[None] * (points - estimate[None])
-    return xp.clip(moved, space.lower[None], space.upper[None])

@@ -11,7 +11,6 @@ from jax import Array
 from ..._namespace import put_window, window, xp
 from ...data.container import Data
 from ...execution.plan import Plan
-from ...execution.runtime import reporting_passes
 from ...search.criterion import Objective
 from ..base.fit import Fit
 from .constants import OVERFIT
@@ -33,18 +32,17 @@ def overfit_share(fit: Fit) -> Array:
     return (1 - excess[np.repeat(np.arange(len(sizes)), sizes)]) ** -4
 
 
-def variance_share(fit: Fit, data: Data, coefs: Array, plan: Plan, progress: bool) -> Array:
+def variance_share(fit: Fit, data: Data, coefs: Array, plan: Plan) -> Array:
     """`(n,)` that share, for the score's change over the spread of `coefs` `(replicates, n)`."""
     shares, spread = xp.ones_like(fit.coef), abs(coefs - fit.coef).mean(0)
-    with reporting_passes("calibration", " pairs", progress):
-        for step, score in final_scores(fit, data, plan):
-            if step.size > 1:
-                point, half_width = (window(v, step.offset, step.size) for v in (fit.coef, spread))
-                shares = put_window(
-                    shares,
-                    step.offset + 1,
-                    own_share(score, score.units(data), data, point, half_width),
-                )
+    for step, score in final_scores(fit, data, plan):
+        if step.size > 1:
+            point, half_width = (window(v, step.offset, step.size) for v in (fit.coef, spread))
+            shares = put_window(
+                shares,
+                step.offset + 1,
+                own_share(score, score.units(data), data, point, half_width),
+            )
     return shares * overfit_share(fit)
 
 

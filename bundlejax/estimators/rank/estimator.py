@@ -10,22 +10,27 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..._errors import DataError, warn
-from ..._namespace import on_host
+from ..._namespace import on_host, xp
 from ..._pytree import is_tracing
 from ...data.container import Data, require_data
 from ...data.sample import Sample
 from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources
+from ...execution.replicates import Batches
 from ...search.criterion import gains_along
 from ..base.fit import Fit
 from ..base.interface import Description, Keywords
 from ..base.pairwise import PairEstimator, other_keys, search_facts
+from ..base.refits import Batch, Linear, Refit, Replicates, as_replicates, pair_room, usual_radius
 from ..base.settings import Bounds, Settings, Sign, Tuning
-from ..base.status import MIN_EFFECTIVE_PAIRS
-from .bootstrap import is_numerical, rank_refits
-from .fitting import GIVEN_TUNING, estimate_ranks
+from ..base.status import MIN_EFFECTIVE_PAIRS, Status
+from .calibration import overfit_share, variance_share
+from .cells import max_rank_pairs
+from .constants import LINEAR
+from .fitting import GIVEN_TUNING, estimate_ranks, is_all_swept
 from .indices.estimator import IndexMatching
 from .influence import influence
+from .refits import is_sweep_cheap, radii, refit_steps, refits, with_neighbourhoods
 from .solving import final_scores, rank_plan
 
 _MOST_NAMES = 12
@@ -166,7 +171,6 @@ def max_score(
 
 class _Rank(PairEstimator):
     estimate = staticmethod(estimate_ranks)
-    refits = staticmethod(rank_refits)
 
     def plan(
         self, data: Data, settings: Settings, resources: Resources, numbers_per_row: int = 0
@@ -179,6 +183,48 @@ class _Rank(PairEstimator):
             scheme="numerical" if is_numerical(fit._settings) else "plain",
             skip_bootstrap=_nothing_to_estimate(fit),
         )
+
+    def refits(self, data: Data, settings: Settings) -> tuple[str, ...]:
+        fast = ("local",) if is_numerical(settings) else ("linear", "local")
+        is_cheap = is_all_swept(settings) and is_sweep_cheap(data)
+        return ("global", *fast) if is_cheap or all(settings.normalised) else (*fast, "global")
+
+    def linear(self, fit: Fit, data: Data, plan: Plan) -> Linear:
+        found = influence(fit, data, plan)
+        is_fixed = np.logical_or.outer(fit.normalised, fit.normalised)
+        irregular = Status.ON_BOUND | Status.FLAT | Status.DISCRETE_SCALE | Status.SEPARATION
+        return Linear(
+            root=xp.where(is_fixed, 0, found.covariance_root).T,
+            is_doubtful=found.doubtful | (fit.status & int(irregular) > 0),
+            is_second_best=found.scale_strength < LINEAR.plainly_strong,
+        )
+
+    def global_refit(self, fit: Fit, data: Data, batches: Batches) -> Refit:
+        # One step's tables at a time, since all of them together may exceed the budget.
+        return lambda batch: _refitted(
+            fit, data, batch, batches, refit_steps(fit, data, batches.plan)
+        )
+
+    def local_refit(self, fit: Fit, data: Data, batches: Batches, pilot: Batch) -> Refit:
+        bare = list(refit_steps(fit, data, batches.plan))
+        rough = with_neighbourhoods(fit, data, bare, usual_radius(data))
+        found = radii(fit, data, pilot.weights, batches.plan, batches.group_size, rough)
+        steps = with_neighbourhoods(fit, data, bare, found)
+        return lambda batch: _refitted(fit, data, batch, batches, steps)
+
+    def perturbation(self, fit: Fit, data: Data) -> Array | None:
+        return data.moments.n_agents * fit.tuning.epsilon if is_numerical(fit._settings) else None
+
+    def variance_share(self, fit: Fit, data: Data, coefs: Array | None, plan: Plan) -> Array:
+        if coefs is None or data.is_panel:
+            return overfit_share(fit)
+        return variance_share(fit, data, coefs, plan)
+
+    def swept_pairs(self, data: Data, settings: Settings) -> int:
+        return max(max_rank_pairs(data), 1) * is_all_swept(settings)
+
+    def kept_numbers(self, data: Data) -> int:
+        return 2 * pair_room(data, max_rank_pairs(data))
 
     def profiles(
         self, fit: Fit, data: Data, grids: dict[int, Array], plan: Plan
@@ -280,6 +326,16 @@ def _require_periods_that_match(data: Data) -> None:
             'informative pairs. Use method="sieve", which allows period effects, or remove '
             "them from s."
         )
+
+
+def is_numerical(settings: Settings) -> bool:
+    """Whether the estimator is not asymptotically normal, and needs the numerical bootstrap."""
+    return settings.method == "max_score" and settings.search.is_exact
+
+
+def _refitted(fit: Fit, data: Data, batch: Batch, batches: Batches, steps: Any) -> Replicates:
+    *_, found = refits(fit, data, batch.weights, batches.plan, batches.group_size, steps)
+    return as_replicates(fit.coef, found.optimum, unsettled=found.unsettled)
 
 
 def _nothing_to_estimate(fit: Fit) -> str | None:

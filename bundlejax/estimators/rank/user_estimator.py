@@ -13,6 +13,7 @@ from ...data.container import Data
 from ...data.sample import Sample
 from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources
+from ...execution.replicates import Batches
 from ...search.criterion import gains_along, value_at
 from ...search.maximise import maximise as search_for_maximum
 from ..base.fit import Fit
@@ -26,9 +27,12 @@ from ..base.pairwise import (
     search_facts,
 )
 from ..base.refits import (
+    Batch,
     Refit,
+    pair_room,
 )
 from ..base.settings import Bounds, Settings, Sign
+from .calibration import own_share
 from .refits import CHEAP_SWEEP
 from .user_problem import (
     CUBE_ROOT,
@@ -40,7 +44,7 @@ from .user_problem import (
     user_problem,
     with_moments_of,
 )
-from .user_refits import global_workload, nearby_workload, start_global, start_local
+from .user_refits import global_refit, local_refit
 from .user_score import Score
 from .user_terms import (
     centring_of,
@@ -134,16 +138,30 @@ class UserEstimator(PairEstimator):
     def estimate(self, data: Data, settings: Settings, plan: Plan) -> Fit:
         return _fit(data, settings, plan=plan)
 
-    def refits(self, data: Data, settings: Settings) -> dict[str, Refit]:
-        local = {"local": Refit(nearby_workload, start_local)}
-        whole = {"global": Refit(global_workload, start_global)}
+    def refits(self, data: Data, settings: Settings) -> tuple[str, ...]:
         if not (is_between_units(data) or all(settings.normalised)):
-            return local
-        return (
-            whole | local
-            if has_sweep(settings) and max_user_pairs(data) <= CHEAP_SWEEP
-            else local | whole
-        )
+            return ("local",)
+        is_cheap = has_sweep(settings) and max_user_pairs(data) <= CHEAP_SWEEP
+        return ("global", "local") if is_cheap else ("local", "global")
+
+    def global_refit(self, fit: Fit, data: Data, batches: Batches) -> Refit:
+        return global_refit(fit, data, batches)
+
+    def local_refit(self, fit: Fit, data: Data, batches: Batches, pilot: Batch) -> Refit:
+        return local_refit(fit, data, batches, pilot)
+
+    def variance_share(self, fit: Fit, data: Data, coefs: Array | None, plan: Plan) -> Array:
+        if coefs is None or not is_between_units(data) or len(fit.coef) == 1:
+            return xp.ones_like(fit.coef)
+        spread = abs(coefs - fit.coef).mean(0)
+        share = own_share(user_objective(data, plan), data.unit, data, fit.coef, spread)
+        return xp.pad(share, (1, 0), constant_values=1)
+
+    def swept_pairs(self, data: Data, settings: Settings) -> int:
+        return max_user_pairs(data) * has_sweep(settings)
+
+    def kept_numbers(self, data: Data) -> int:
+        return 2 * pair_room(data, max_user_pairs(data))
 
     def describe(self, fit: Fit, sample: Sample) -> Description:
         facts = [

@@ -8,7 +8,6 @@ less the sample's, less a quadratic that stands for the population's score near 
 
 import dataclasses
 import functools
-from typing import Any
 
 import numpy as np
 from jax import Array
@@ -18,9 +17,8 @@ from ..._namespace import xp
 from ..._numerics import matmul
 from ..._pytree import is_tracing
 from ...data.container import Data
-from ...data.resampling import unit_counts
-from ...execution.plan import Plan, Resources
-from ...execution.replicates import Workload, in_groups, over_devices, side_by_side
+from ...execution.plan import Plan
+from ...execution.replicates import Batches, in_groups, over_devices, side_by_side
 from ...search.criterion import value_at
 from ...search.curvature import population_curvature
 from ...search.line import whole_space
@@ -31,43 +29,23 @@ from ...search.space import Optimum, make_space
 from ...search.sweep import sweep_replicates
 from ..base.fit import Fit
 from ..base.refits import (
-    Job,
+    Batch,
+    Refit,
     Replicates,
-    Resampling,
-    after_pilot,
     as_replicates,
-    local_workload,
     neighbourhood,
-    resampling_workload,
     typical_radius,
+    usual_radius,
 )
 from ..base.settings import Settings
-from .calibration import own_share
-from .refits import CHEAP_SWEEP, LOCAL_STEPS, RankResamples
+from .refits import LOCAL_STEPS, RankResamples
 from .user_basis import whitening
 from .user_problem import as_searched, has_sweep, is_reshaped, user_problem
 from .user_terms import (
     centring_of,
     is_between_units,
-    max_user_pairs,
     user_objective,
-    user_plan,
 )
-
-_NUMBERS_PER_ROW = _NUMBERS_PER_PAIR = 2
-
-
-def global_workload(data: Data, settings: Settings, resources: Resources) -> Workload:
-    plan = functools.partial(user_plan, data, resources.memory, resources.mesh)
-    return resampling_workload(plan, data, _NUMBERS_PER_ROW)._replace(
-        is_shared=has_sweep(settings), is_long=max_user_pairs(data) > CHEAP_SWEEP
-    )
-
-
-def nearby_workload(data: Data, settings: Settings, resources: Resources) -> Workload:
-    return local_workload(
-        global_workload(data, settings, resources), data, max_user_pairs(data), _NUMBERS_PER_PAIR
-    )
 
 
 def _fitted_problem(fit: Fit, data: Data, plan: Plan) -> Problem:
@@ -91,24 +69,11 @@ def _resamples(data: Data, factors: Array) -> RankResamples:
     )
 
 
-def _resampling(fit: Fit, data: Data, problem: Problem, replicates: Any) -> Resampling:
-    def variance_share(coefs: Array) -> Array:
-        share = own_share(
-            problem.objective, data.unit, data, fit.coef, abs(coefs - fit.coef).mean(0)
-        )
-        return xp.pad(share, (1, 0), constant_values=1)
-
-    return Resampling(
-        replicates,
-        variance_share=variance_share if is_between_units(data) and len(fit.coef) > 1 else None,
-    )
-
-
-def start_global(fit: Fit, data: Data, job: Job) -> Resampling:
+def global_refit(fit: Fit, data: Data, job: Batches) -> Refit:
     problem = _fitted_problem(fit, data, job.plan)
 
-    def replicates(numbers: Array) -> Replicates:
-        inputs = (data, fit._settings, problem), unit_counts(job.key_data, numbers, data)
+    def replicates(batch: Batch) -> Replicates:
+        inputs = (data, fit._settings, problem), batch.weights
         optima = over_devices(
             _afresh,
             job.plan,
@@ -118,7 +83,7 @@ def start_global(fit: Fit, data: Data, job: Job) -> Resampling:
         )
         return as_replicates(fit.coef, optima)
 
-    return _resampling(fit, data, problem, replicates)
+    return replicates
 
 
 def _afresh(shared: tuple[Data, Settings, Problem], counts: Array, group_size: int) -> Optimum:
@@ -159,7 +124,7 @@ def _whitened(fit: Fit, data: Data, plan: Plan) -> tuple[Array, Problem, Array]:
     return basis, problem._replace(space=space), space.snap(point)
 
 
-def start_local(fit: Fit, data: Data, job: Job) -> Resampling:
+def local_refit(fit: Fit, data: Data, job: Batches, pilot: Batch) -> Refit:
     settings, problem = fit._settings, _fitted_problem(fit, data, job.plan)
     (basis, point, _), curvature = as_searched(fit), None
     if is_reshaped(settings):
@@ -180,27 +145,21 @@ def start_local(fit: Fit, data: Data, job: Job) -> Resampling:
         )
         return dataclasses.replace(near, curvature=curvature)
 
-    def search(near: Neighbourhood, numbers: Array, plan: Plan) -> tuple[Optimum, Array]:
+    def search(near: Neighbourhood, batch: Batch, plan: Plan) -> tuple[Optimum, Array]:
         static = {"search": settings.search, "group_size": job.group_size}
         return over_devices(
             _nearby,
             plan,
             (data, near, problem.smoothing),
-            unit_counts(job.key_data, numbers, data),
+            batch.weights,
             static,
         )
 
-    near = after_pilot(
-        data,
-        job.group_size,
-        gathered,
-        lambda near, numbers: typical_radius(
-            near, search(near, numbers, job.plan.local())[0].point
-        ),
-    )
+    near = gathered(usual_radius(data))
+    near = gathered(typical_radius(near, search(near, pilot, job.plan.local())[0].point))
 
-    def replicates(numbers: Array) -> Replicates:
-        optima, unsettled = search(near, numbers, job.plan)
+    def replicates(batch: Batch) -> Replicates:
+        optima, unsettled = search(near, batch, job.plan)
         if basis is not None:
             free = fit.coef[None] + matmul(optima.point - point[None], basis.T)
             free = xp.where(space.is_sign, optima.point, free)
@@ -208,7 +167,7 @@ def start_local(fit: Fit, data: Data, job: Job) -> Resampling:
             optima = optima._replace(point=held, on_bound=optima.on_bound | (held != free))
         return as_replicates(fit.coef, optima, unsettled=unsettled)
 
-    return _resampling(fit, data, problem, replicates)
+    return replicates
 
 
 def _nearby(

@@ -1,6 +1,7 @@
 """Sieve maximum likelihood, for cross-sections and panels."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,23 +11,26 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..._errors import DataError, require_shape
-from ..._namespace import AnyArray, on_host, put
+from ..._namespace import AnyArray, on_host, put, xp
 from ..._numerics import matmul
 from ...data.container import Data, require_data
 from ...data.design import most_units
+from ...data.resampling import single_counted
 from ...data.sample import Sample
 from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources
+from ...execution.replicates import Batches
 from ...model.coefficients import Model, SEnters, model_of
 from ..base.fit import Fit
 from ..base.interface import Description, Estimator, Keywords
+from ..base.refits import Batch, Linear, Refit
 from ..base.settings import Settings, Sign, make_settings
-from .bootstrap import sieve_refits
+from .bootstrap import refit_sieve
 from .constants import SIZES
 from .control_function import exogeneity_p_values, first_stage_slopes
-from .estimate import Estimate, ratio_jacobian
+from .estimate import Estimate, ratio_jacobian, root_given_tastes
 from .features import n_stage_means
-from .fitting import estimate_sieve, fitted_sieve, likelihood_of, sieve_plan
+from .fitting import estimate_sieve, fitted_sieve, likelihood_of, sieve_plan, with_clusters_of
 from .likelihood import value_and_gradient
 from .link import Link
 from .money import money_columns, sensitivity_columns
@@ -126,7 +130,7 @@ class SieveLikelihood(Estimator):
     smooth_criterion = True
     progress_unit = " rows"
     estimate = staticmethod(estimate_sieve)
-    refits = staticmethod(sieve_refits)
+    for_bootstrap = staticmethod(with_clusters_of)
 
     def settings(  # type: ignore[override]
         self,
@@ -225,6 +229,41 @@ class SieveLikelihood(Estimator):
                 "the flexible link to judge whether goods are complements."
             )
         return Description(facts, advice)
+
+    def refits(self, data: Data, settings: Settings) -> tuple[str, ...]:
+        return "linear", "local", "global"
+
+    def linear(self, fit: Fit, data: Data, plan: Plan) -> Linear:
+        family, estimate = on_host(fitted_sieve(fit))
+        below = family.to_standardised(estimate.scaling)[np.array(fit.model.normalisers)]
+        relative = below / matmul(below, estimate.parameters)[:, None]
+        return Linear(
+            root=matmul(ratio_jacobian(family, estimate), estimate.root).T,
+            scale_root=root_given_tastes(family, estimate, relative).T,
+            parameters=estimate.parameters,
+            parameter_root=estimate.root.T,
+        )
+
+    def global_refit(self, fit: Fit, data: Data, batches: Batches) -> Refit:
+        return functools.partial(refit_sieve, fit, data, batches, is_local=False)
+
+    def local_refit(self, fit: Fit, data: Data, batches: Batches, pilot: Batch) -> Refit:
+        return functools.partial(refit_sieve, fit, data, batches, is_local=True)
+
+    def variance_share(self, fit: Fit, data: Data, coefs: Array | None, plan: Plan) -> Array:
+        """Two-way clusters are counted twice in the draws, and a second peak not at all."""
+        family, estimate = on_host(fitted_sieve(fit))
+        jacobian = ratio_jacobian(family, estimate)
+        moves = matmul(jacobian, estimate.root).T
+        share = single_counted(moves, matmul(jacobian, estimate.overlap_root).T)
+        if estimate.rival is not None:
+            own = family.coefficients(estimate.parameters, estimate.scaling)
+            other = family.coefficients(estimate.rival, estimate.scaling)
+            variance = (moves**2).sum(0)
+            variance = xp.where(variance > 0, variance, np.inf)
+            share = share + estimate.rival_weight * (other - own) ** 2 / variance
+        # Intervals change by the fourth root of this, and a normal error by the square root.
+        return xp.nan_to_num(share, nan=1) ** 2
 
     def first_stage(self, fit: Fit, sample: Sample) -> dict[str, Any]:
         family, estimate = on_host(fitted_sieve(fit))

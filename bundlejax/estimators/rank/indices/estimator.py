@@ -1,7 +1,6 @@
 """`match="indices"` behind the estimator interface: its settings, plan, fit and refits."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -17,16 +16,15 @@ from ....data.choice_sets import require_plain_choices
 from ....data.container import Data
 from ....data.design import most_units
 from ....data.padding import padded_size
-from ....data.resampling import unit_counts
 from ....data.sample import Sample
 from ....execution.plan import Plan, Resources, make_plan
-from ....execution.replicates import Workload, over_devices
+from ....execution.replicates import Batches, over_devices
 from ....model.coefficients import model_of
 from ...base.fit import Fit, has_other_groups, make_fit
 from ...base.interface import Description, Estimator, Keywords
 from ...base.pairwise import separated_coefficients
 from ...base.ratios import normalised_coefficients, ratio_slopes, ratios_of
-from ...base.refits import Job, Refit, Replicates, Resampling, normal_moves, resampling_workload
+from ...base.refits import Batch, Linear, Refit, Replicates
 from ...base.settings import Settings, Sign, make_settings
 from ...base.status import Status, flags
 from .rounds import (
@@ -221,11 +219,42 @@ class IndexMatching(Estimator):
 
         return {at: along(at, grid) for at, grid in grids.items()}
 
-    def refits(self, data: Data, settings: Settings) -> dict[str, Refit]:
-        return {
-            "linear": Refit(_linear_workload, _start_linear),
-            "local": Refit(_local_workload, _start_local),
-        }
+    def refits(self, data: Data, settings: Settings) -> tuple[str, ...]:
+        return "linear", "local"
+
+    def linear(self, fit: Fit, data: Data, plan: Plan) -> Linear:
+        differ = has_other_groups(fit, data)[1]
+        if not is_traced(differ) and differ:
+            raise DataError(
+                "These data have another cluster than the fitted ones, and linear draws follow the "
+                'fit. Fit again, or use refit="local".'
+            )
+        found = fit._state.found
+        root = xp.where(differ, np.nan, found["root"])
+        return Linear(
+            root=matmul(ratio_slopes(fit.model, found["raw"], found["sizes"]), root).T,
+            scale_root=(root / found["raw"][:, None])[np.array(fit.model.normalisers)].T,
+        )
+
+    def local_refit(self, fit: Fit, data: Data, batches: Batches, pilot: Batch) -> Refit:
+        mapping, whitened, matching = _as_matched(fit, data)
+        alone = batches.plan.local()
+        centre = _refitted(matching, whitened, None, alone)
+        raw = fit._state.found["raw"]
+        jacobian = ratio_slopes(fit.model, raw, fit._state.found["sizes"])
+
+        def refit(batch: Batch) -> Replicates:
+            shared = (matching, whitened)
+            found = over_devices(_refits, batches.plan, shared, batch.weights, {"plan": alone})
+            moves = matmul(found - centre, mapping.T)
+            ratios = fit.coef[None] + matmul(moves, jacobian.T)
+            ratios = xp.where(xp.asarray(fit.weak)[None], raw[None] + moves, ratios)
+            coef = xp.where(
+                xp.isnan(ratios), np.nan, normalised_coefficients(fit._settings, ratios)
+            )
+            return Replicates(coef, xp.zeros(len(coef), np.int32), coef[:, :0])
+
+        return refit
 
     def describe(self, fit: Fit, sample: Sample) -> Description:
         rounds, advice = int(fit._state.found["rounds"]), [_ASSUMES_S] if fit.layout.s_names else []
@@ -237,42 +266,6 @@ class IndexMatching(Estimator):
         return Description([("Pairs", pairs)], advice)
 
 
-def _linear_workload(data: Data, settings: Settings, resources: Resources) -> Workload:
-    each = 4 * len(settings.model.table) * data.high.dtype.itemsize
-    return Workload(indices_plan(data, settings, resources), each, each, is_shared=True)
-
-
-def _local_workload(data: Data, settings: Settings, resources: Resources) -> Workload:
-    return resampling_workload(functools.partial(indices_plan, data, settings, resources), data, 0)
-
-
-def _as_replicates(fit: Fit, moves: Array) -> Replicates:
-    """From `(batch, n)` moves of the raw coefficients."""
-    raw, sizes = fit._state.found["raw"], fit._state.found["sizes"]
-    ratios = fit.coef[None] + matmul(moves, ratio_slopes(fit.model, raw, sizes).T)
-    ratios = xp.where(xp.asarray(fit.weak)[None], raw[None] + moves, ratios)
-    coef = xp.where(xp.isnan(ratios), np.nan, normalised_coefficients(fit._settings, ratios))
-    return Replicates(
-        coef.astype(raw.dtype), xp.zeros(len(coef), np.int32), coef[:, :0].astype(raw.dtype)
-    )
-
-
-def _start_linear(fit: Fit, data: Data, job: Job) -> Resampling:
-    differ = has_other_groups(fit, data)[1]
-    if not is_traced(differ) and differ:
-        raise DataError(
-            "These data have another cluster than the fitted ones, and linear draws follow the "
-            'fit. Fit again, or use refit="local".'
-        )
-    root = xp.where(differ, np.nan, fit._state.found["root"])
-    raw, below = fit._state.found["raw"], np.array(fit.model.normalisers)
-    return Resampling(
-        lambda numbers: _as_replicates(fit, normal_moves(job.key_data, numbers, root)),
-        root=matmul(ratio_slopes(fit.model, raw, fit._state.found["sizes"]), root).T,
-        scale_root=(root / raw[:, None])[below].T,
-    )
-
-
 def _as_matched(fit: Fit, data: Data) -> tuple[Array, Array, Matching]:
     """The map from whitened coefficients to standardised ones; the fit's, whitened;
     and its cells.
@@ -281,18 +274,6 @@ def _as_matched(fit: Fit, data: Data) -> tuple[Array, Array, Matching]:
     raw = xp.linalg.solve(mapping, fit._state.found["raw"])
     blank = xp.asarray(blank_weights(model), raw.dtype)
     return mapping, raw, match(data, model, raw, refit_working(few_rows(data), model, raw, blank))
-
-
-def _start_local(fit: Fit, data: Data, job: Job) -> Resampling:
-    (mapping, raw, matching), alone = _as_matched(fit, data), job.plan.local()
-    centre = _refitted(matching, raw, None, alone)
-
-    def replicates(numbers: Array) -> Replicates:
-        counts = unit_counts(job.key_data, numbers, data)
-        refitted = over_devices(_refits, job.plan, (matching, raw), counts, {"plan": alone})
-        return _as_replicates(fit, matmul(refitted - centre, mapping.T))
-
-    return Resampling(replicates)
 
 
 def _refits(shared: tuple[Matching, Array], counts: Array, plan: Plan) -> Array:
