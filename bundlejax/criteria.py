@@ -20,7 +20,7 @@ from .estimators.base.settings import Tuning, as_tuning
 from .estimators.lad.first_stage.probabilities import Probabilities
 from .estimators.lad.loss import lad_gain, lad_plan, pair_losses
 from .estimators.lad.patterns import PatternSum
-from .estimators.rank.score import rank_score
+from .estimators.rank.score import rank_objective
 from .estimators.rank.solving import rank_plan
 from .estimators.rank.steps import known_before, schedule
 from .estimators.rank.tuning import requests_of, step_tuning
@@ -250,7 +250,7 @@ def _scores(
     for block in blocks:
         step = steps[block if first_round is None else len(steps) // 2 + block]
         known = coef if first_round is None else known_before(step, first_round, coef)
-        score = rank_score(data, step, step_tuning(data, requests, step, known), known, plan)
+        score = rank_objective(data, step, step_tuning(data, requests, step, known), known, plan)
         point = coef[int(step.offset) :][: step.size]
         total = score.total(smoothed_sum, point, smoothing, differentiable=True)
         value = value + score.paper_scale * total

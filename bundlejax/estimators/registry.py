@@ -6,14 +6,13 @@ from .lad.estimator import Lad
 from .rank.estimator import MaxScore, Mrc
 from .rank.indices.estimator import IndexMatching
 from .rank.interaction import interaction_test, plan_test
-from .rank.user_estimator import UserEstimator, method_for
-from .rank.user_problem import CUBE_ROOT, ROOT_N
-from .rank.user_score import Score, as_data, score_rows, score_subset
+from .rank.user_estimator import CUBE_ROOT, ROOT_N, UserEstimator, method_for
+from .rank.user_score import UserScore, as_data, score_rows, score_subset
 from .sieve.estimator import SieveLikelihood
 
 __all__ = [
     "ESTIMATORS",
-    "Score",
+    "UserScore",
     "as_data",
     "estimator_of",
     "interaction_test",

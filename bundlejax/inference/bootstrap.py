@@ -25,7 +25,7 @@ from ..estimators.base.fit import Fit, as_fit
 from ..estimators.base.refits import Batch, Linear, Replicates, check_inputs, replicate_normals
 from ..estimators.base.settings import Settings
 from ..estimators.base.status import Status, flags
-from ..estimators.registry import ESTIMATORS, Score, as_data, estimator_of
+from ..estimators.registry import ESTIMATORS, UserScore, as_data, estimator_of
 from ..execution.entry import entry_point
 from ..execution.plan import Memory, Resources, host_budget, require
 from ..execution.replicates import Batches, Workload, local_searches_side_by_side, plan_batches
@@ -116,7 +116,7 @@ class Draws:
 def bootstrap(
     key: Array,
     fit: Fit,
-    data: Data | Score,
+    data: Data | UserScore,
     replicates: int = 999,
     *,
     refit: str = "auto",

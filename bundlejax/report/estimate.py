@@ -16,9 +16,9 @@ from ..data.container import Data, require_data
 from ..data.sample import sample_of
 from ..demand.averages import require_room_for_overview
 from ..estimators.base.settings import Settings
+from ..estimators.rank.user_score import UserScore
 from ..estimators.registry import (
     ESTIMATORS,
-    Score,
     as_data,
     interaction_test,
     method_for,
@@ -45,7 +45,7 @@ _SMALL_TEST = 2048
 
 @entry_point
 def estimate(
-    data: Data | Score,
+    data: Data | UserScore,
     method: str | None = None,
     replicates: int = 999,
     seed: int = 0,
@@ -167,8 +167,8 @@ def _require_room(
         require_room_for_overview(data, settings.options.size, replicates, resources.memory)
 
 
-def _checked_method(data: Data | Score, method: str | None) -> str:
-    if isinstance(data, Score):
+def _checked_method(data: Data | UserScore, method: str | None) -> str:
+    if isinstance(data, UserScore):
         if method not in (None, "maximise"):
             raise ValueError(f"A score is its own method, so leave out method={method!r}.")
         return method_for(as_data(data))

@@ -11,7 +11,7 @@ from ..data.sample import sample_of
 from ..data.source import Variable
 from ..estimators.base.fit import Fit, as_fit, require_same_data
 from ..estimators.base.status import Status
-from ..estimators.registry import Score, as_data
+from ..estimators.registry import UserScore, as_data
 from ..inference.bootstrap import Draws, require_draws_of
 from ..inference.intervals import check_interval, default_interval
 from ..storage import results as storage
@@ -63,7 +63,7 @@ class Results(PriceTables, RefereeTables, MaketablesPlugin):
         cls,
         fit: Fit,
         draws: Draws | None,
-        data: Data | Score,
+        data: Data | UserScore,
         *,
         level: float = 0.95,
         interval: str | None = None,

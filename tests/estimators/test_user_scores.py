@@ -14,7 +14,7 @@ import bundlejax as bj
 from benchmarks.monte_carlo.scores import Cell, draw, manski, ranks
 from bundlejax.data.container import with_padded_sizes
 from bundlejax.data.resampling import unit_counts
-from bundlejax.estimators.rank import user_refits
+from bundlejax.estimators.rank import user_estimator
 from bundlejax.estimators.rank.user_terms import user_plan
 from bundlejax.search.curvature import population_curvature
 
@@ -140,7 +140,7 @@ def test_reshaped_replicates_maximise_their_literal_criterion(kind, monkeypatch)
         # Whitening only shifts the one free coefficient.
         return np.diag([0, 30 * problem.space.scale[1] ** 2]).astype(np.float32)
 
-    monkeypatch.setattr("bundlejax.estimators.rank.user_refits.population_curvature", known)
+    monkeypatch.setattr("bundlejax.estimators.rank.user_estimator.population_curvature", known)
     draws, shortfalls = bj.bootstrap(KEY, fit, score, 16), []
     for coef, counts in zip(np.asarray(draws.coef), counts_by_row(score, 16), strict=True):
         weight, x = literal(kind, rows, group, counts - 1)
@@ -158,16 +158,17 @@ def test_reshaped_replicates_with_several_coefficients_beat_a_dense_random_searc
     score, curvature, seen = score_of("rows", rows, group), 60, {}
     fit = bj.maximise(score, sign=1)
 
-    def whitened(*arguments, real=user_refits._whitened):
-        seen["basis"], problem, point = real(*arguments)
-        return seen["basis"], problem, point
+    def whitened(*arguments, real=user_estimator._whitened):
+        turned, point = real(*arguments)
+        seen["basis"] = turned.objective.pairs.table.basis
+        return turned, point
 
     def known(problem, _):
         free = np.asarray(seen["basis"] * problem.space.scale)[1:] * [0, 1, 1, 1]
         return (curvature * free.T @ free).astype(np.float32)
 
-    monkeypatch.setattr(user_refits, "_whitened", whitened)
-    monkeypatch.setattr(user_refits, "population_curvature", known)
+    monkeypatch.setattr(user_estimator, "_whitened", whitened)
+    monkeypatch.setattr(user_estimator, "population_curvature", known)
     draws, shortfalls = bj.bootstrap(KEY, fit, score, 32), []
     moves = np.random.default_rng(0).normal(0, 0.35, (20_000, 4)) * [0, 1, 1, 1]
     for coef, counts in zip(np.asarray(draws.coef), counts_by_row(score, 32), strict=True):
@@ -183,7 +184,8 @@ def test_the_curvature_follows_the_direction_of_an_estimate_that_overshoots():
     score = draw("logistic", 4000, 2, np.random.default_rng(0))[0]
     fit, data = bj.maximise(score, sign=1), score._data
     plan = user_plan(data, None, None)
-    _, problem, point = user_refits._whitened(fit, data, plan)
+    turned, point = user_estimator._whitened(fit, data, plan)
+    problem = turned.problem(fit._settings.key_data)
     points = [point, point * np.array([1, 1.3], np.float32)]
     near, far = (population_curvature(problem, one)[1, 1] for one in points)
     # The whitened index's angle is arctan(t), which turns at the rate 1 / (1 + t^2).

@@ -30,7 +30,7 @@ WIDE = {"tuning": bj.Tuning(*KERNEL, rule="paper")}
 
 def first_score(fit, data):
     fit, data = on_host((fit, with_padded_sizes(data)))
-    return next(final_scores(fit, data, rank_plan(data, None, None)))[1]
+    return next(final_scores(fit, data, rank_plan(data, None, None))).objective
 
 
 def errors(fit, data, replicates, refit):

@@ -11,10 +11,9 @@ from ..._namespace import xp
 from ..._numerics import ceil_to
 from ...data.container import Data
 from ...execution.replicates import SIZES
-from ...search.criterion import Objective
-from ...search.local import Neighbourhood, gather
+from ...search.local import Neighbourhood
 from ...search.sampling import Capacity
-from ...search.space import Optimum, Space
+from ...search.space import Optimum
 from .fit import Fit, require_same_data
 from .status import Status, flags
 
@@ -91,28 +90,9 @@ def local_capacity(data: Data, max_pairs: int) -> Capacity:
     )
 
 
-def neighbourhood(
-    data: Data,
-    objective: Objective,
-    envelope: Any,
-    space: Space,
-    point: Array,
-    radius: Array,
-    key_data: Array,
-    number: Array | int = 0,
-    keeps_light: bool = False,
-) -> Neighbourhood:
-    """What the local searches of a fit's step with this `number` share."""
-    return gather(
-        objective,
-        envelope,
-        space,
-        point,
-        radius,
-        local_capacity(data, objective.max_pairs),
-        fold_in(key_data, 2**22 + number),
-        keeps_light=keeps_light,
-    )
+def local_key(key_data: Array, number: Array | int = 0) -> Array:
+    """For the pairs that the local searches of a fit's step with this `number` share."""
+    return fold_in(key_data, 2**22 + number)
 
 
 def usual_radius(data: Data) -> Array:

@@ -23,7 +23,7 @@ from ...execution.replicates import SIZES, Batches, in_groups, over_devices
 from ...execution.tiles import Tile
 from ...model.coefficients import Model
 from ...search.criterion import Terms
-from ...search.local import Neighbourhood, importance_of, search_nearby
+from ...search.local import Neighbourhood, gather, importance_of, search_nearby
 from ...search.sampling import pair_uniforms
 from ...search.smooth import directions
 from ...search.space import Optimum, Space
@@ -34,7 +34,7 @@ from ..base.refits import (
     Replicates,
     as_replicates,
     local_capacity,
-    neighbourhood,
+    local_key,
     usual_radius,
 )
 from ..base.settings import default_smoothing
@@ -115,12 +115,20 @@ def gather_nearby(fit: Fit, data: Data, predicted: Array, plan: Plan) -> Nearby:
         gain.pairs.table, 0.15 * xp.sqrt(len(data.layout.column_names) / data.moments.n_comparisons)
     )
     wide = dataclasses.replace(gain, pairs=dataclasses.replace(gain.pairs, table=envelope))
-    near = neighbourhood(
-        data, wide, envelope, lad_space(data, settings), fit.coef, radius, settings.key_data
+    capacity = local_capacity(data, gain.max_pairs)
+    near = gather(
+        wide,
+        envelope,
+        lad_space(data, settings),
+        fit.coef,
+        radius,
+        capacity,
+        local_key(settings.key_data),
+        keeps_light=False,
     )
     uniform = pair_uniforms(gain.unpadded, near.first, near.second, mixed(settings.key_data[0], 1))
     return Nearby(
-        *_by_pattern(near, uniform, local_capacity(data, gain.max_pairs).expected),
+        *_by_pattern(near, uniform, capacity.expected),
         envelope.table.rows.occasion,
     )
 

@@ -14,7 +14,7 @@ from ...data.container import Data
 from ...execution.plan import Plan
 from .constants import BIAS_CHECK
 from .influence import large_sample_pairs
-from .score import rank_score
+from .score import rank_objective
 from .steps import Step
 from .tuning import StepTuning
 from .unit_scores import UnitGradients, unit_gradients
@@ -35,7 +35,7 @@ def is_biased(
     tuning = tuning._replace(sample=tuning.sample or large_sample_pairs(data, key_data))
 
     def gradients(factor: Array) -> UnitGradients:
-        score = rank_score(
+        score = rank_objective(
             data, step, tuning._replace(bandwidth=factor * tuning.bandwidth), known, plan
         )
         return unit_gradients(score, data, point, BIAS_CHECK.smoothing, 1 / score.criterion.sizes)

@@ -16,22 +16,22 @@ from ...data.container import Data, require_data
 from ...data.sample import Sample
 from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources
-from ...execution.replicates import Batches
-from ...search.criterion import gains_along
 from ..base.fit import Fit
 from ..base.interface import Description, Keywords
-from ..base.pairwise import PairEstimator, other_keys, search_facts
-from ..base.refits import Batch, Linear, Refit, Replicates, as_replicates, pair_room, usual_radius
+from ..base.pairwise import other_keys, search_facts
+from ..base.refits import Linear
 from ..base.settings import Bounds, Settings, Sign, Tuning
 from ..base.status import MIN_EFFECTIVE_PAIRS, Status
-from .calibration import overfit_share, variance_share
+from .calibration import overfit_share
 from .cells import max_rank_pairs
 from .constants import LINEAR
-from .fitting import GIVEN_TUNING, estimate_ranks, is_all_swept
+from .fitting import GIVEN_TUNING, estimate_ranks
 from .indices.estimator import IndexMatching
 from .influence import influence
-from .refits import is_sweep_cheap, radii, refit_steps, refits, with_neighbourhoods
-from .solving import final_scores, rank_plan
+from .refits import CHEAP_SWEEP, FittedScore, ScoreEstimator
+from .solving import around_step, final_scores, prepare, rank_plan
+from .steps import schedule
+from .tuning import requests_of
 
 _MOST_NAMES = 12
 _LARGE = 2**17
@@ -169,7 +169,9 @@ def max_score(
     return MaxScore().fit(data, settings, Resources(memory, mesh, progress))
 
 
-class _Rank(PairEstimator):
+class _Rank(ScoreEstimator):
+    max_pairs = staticmethod(max_rank_pairs)
+    final_scores = staticmethod(final_scores)
     estimate = staticmethod(estimate_ranks)
 
     def plan(
@@ -186,8 +188,17 @@ class _Rank(PairEstimator):
 
     def refits(self, data: Data, settings: Settings) -> tuple[str, ...]:
         fast = ("local",) if is_numerical(settings) else ("linear", "local")
-        is_cheap = is_all_swept(settings) and is_sweep_cheap(data)
+        swept = self.swept_pairs(data, settings)
+        is_cheap = swept and (data.is_panel or swept <= CHEAP_SWEEP)
         return ("global", *fast) if is_cheap or all(settings.normalised) else (*fast, "global")
+
+    def fitted_scores(self, fit: Fit, data: Data, plan: Plan) -> Iterator[FittedScore]:
+        requests = requests_of(fit.tuning, data)
+        for step in schedule(data.layout, data.is_panel, fit.tuning.rounds):
+            known, estimate = around_step(fit, step)
+            shared_part = step.without_estimated(data.layout)
+            score = prepare(data, fit._settings, requests, shared_part, known, plan)
+            yield FittedScore(replace(score, step=step), score.own(estimate), known)
 
     def linear(self, fit: Fit, data: Data, plan: Plan) -> Linear:
         found = influence(fit, data, plan)
@@ -199,44 +210,8 @@ class _Rank(PairEstimator):
             is_second_best=found.scale_strength < LINEAR.plainly_strong,
         )
 
-    def global_refit(self, fit: Fit, data: Data, batches: Batches) -> Refit:
-        # One step's tables at a time, since all of them together may exceed the budget.
-        return lambda batch: _refitted(
-            fit, data, batch, batches, refit_steps(fit, data, batches.plan)
-        )
-
-    def local_refit(self, fit: Fit, data: Data, batches: Batches, pilot: Batch) -> Refit:
-        bare = list(refit_steps(fit, data, batches.plan))
-        rough = with_neighbourhoods(fit, data, bare, usual_radius(data))
-        found = radii(fit, data, pilot.weights, batches.plan, batches.group_size, rough)
-        steps = with_neighbourhoods(fit, data, bare, found)
-        return lambda batch: _refitted(fit, data, batch, batches, steps)
-
     def perturbation(self, fit: Fit, data: Data) -> Array | None:
         return data.moments.n_agents * fit.tuning.epsilon if is_numerical(fit._settings) else None
-
-    def variance_share(self, fit: Fit, data: Data, coefs: Array | None, plan: Plan) -> Array:
-        if coefs is None or data.is_panel:
-            return overfit_share(fit)
-        return variance_share(fit, data, coefs, plan)
-
-    def swept_pairs(self, data: Data, settings: Settings) -> int:
-        return max(max_rank_pairs(data), 1) * is_all_swept(settings)
-
-    def kept_numbers(self, data: Data) -> int:
-        return 2 * pair_room(data, max_rank_pairs(data))
-
-    def profiles(
-        self, fit: Fit, data: Data, grids: dict[int, Array], plan: Plan
-    ) -> dict[int, Array]:
-        values = {}
-        for step, score in final_scores(fit, data, plan):
-            places = data.layout.block_positions[int(step.block)]
-            point = fit.coef[places[0] : places[-1] + 1]
-            for at in grids.keys() & places:
-                gains = gains_along(score, point, at - places[0], grids[at])
-                values[at] = fit.criterion[step.block] + score.paper_scale * gains
-        return values
 
     def keywords(self, fit: Fit) -> Keywords:
         # Older files do not say what was given, and keep their kernels.
@@ -289,6 +264,9 @@ class Mrc(_Rank):
             )
         return super().fit(data, settings, resources)
 
+    def variance_share(self, fit: Fit, data: Data, coefs: Array | None, plan: Plan) -> Array:
+        return super().variance_share(fit, data, coefs, plan) * overfit_share(fit)
+
 
 class MaxScore(_Rank):
     name = "max_score"
@@ -331,11 +309,6 @@ def _require_periods_that_match(data: Data) -> None:
 def is_numerical(settings: Settings) -> bool:
     """Whether the estimator is not asymptotically normal, and needs the numerical bootstrap."""
     return settings.method == "max_score" and settings.search.is_exact
-
-
-def _refitted(fit: Fit, data: Data, batch: Batch, batches: Batches, steps: Any) -> Replicates:
-    *_, found = refits(fit, data, batch.weights, batches.plan, batches.group_size, steps)
-    return as_replicates(fit.coef, found.optimum, unsettled=found.unsettled)
 
 
 def _nothing_to_estimate(fit: Fit) -> str | None:

@@ -9,25 +9,19 @@ from ..._namespace import cond, stacked, stop_gradient, xp
 from ...data.container import Data
 from ...execution.plan import Plan
 from ...search.constants import TWO_ROUND_EFFORT
-from ...search.maximise import Found, is_swept
+from ...search.maximise import Found
 from ...search.space import blank_optimum
 from ..base.fit import Fit
 from ..base.pairwise import pairwise_fit
 from ..base.settings import Settings
 from ..base.status import Status
 from .bias import is_biased
-from .solving import prepare, solve
+from .solving import place, prepare, solve
 from .steps import Step, schedule
 from .tuning import StepTuning, requests_of, trend_factor
 
 # The fields of `Tuning` that a refit on other rows keeps, if the user gave them.
 GIVEN_TUNING = ("order", "bandwidth", "epsilon")
-
-
-def is_all_swept(settings: Settings) -> bool:
-    """Whether every step is one exact sweep."""
-    blocks = settings.layout.block_positions
-    return all(is_swept(settings.optimizer, len(places) - 1) for places in blocks)
 
 
 def estimate_ranks(data: Data, settings: Settings, plan: Plan) -> Fit:
@@ -46,16 +40,21 @@ def estimate_ranks(data: Data, settings: Settings, plan: Plan) -> Fit:
     tunings, outcomes, points, biased = [], [], [], xp.zeros((), bool)
     for step in steps:
         known = so_far.optimum.point
-        prepared = prepare(data, settings, requests, step, known, plan)
-        so_far, outcome = solve(prepared, step, so_far, settings.key_data, search=search)
+        score = prepare(data, settings, requests, step, known, plan)
+        is_sampled = settings.pairs is not None
+        found, outcome = solve(score, settings.key_data, search=search, is_sampled=is_sampled)
+        optimum, region = place(
+            (so_far.optimum, so_far.region), (found.optimum, found.region), step
+        )
+        so_far = found._replace(optimum=optimum, region=region)
         if step.number >= len(steps) - n_blocks:
             biased = biased | _is_biased(
-                data, settings, step, prepared.tuning, (known, so_far.optimum.point), plan
+                data, settings, step, score.tuning, (known, so_far.optimum.point), plan
             )
-        tunings.append(prepared.tuning)
+        tunings.append(score.tuning)
         outcomes.append(outcome)
         points.append(so_far.optimum.point)
-        del prepared  # Its tables need not stand beside the next step's.
+        del score  # Its tables need not stand beside the next step's.
     epsilon = _epsilon(data, settings, tunings[0]) if data.is_panel else None
     tuning = dataclasses.replace(
         settings.tuning,

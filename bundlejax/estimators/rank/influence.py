@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array
 
 from ..._linalg import cholesky, eigh, solve_lower, solve_positive, square_root
-from ..._namespace import cond, map_rows, put, put_window, stage, window, xp
+from ..._namespace import cond, map_rows, put, put_window, stage, xp
 from ..._numerics import matmul
 from ...data.container import Data
 from ...execution.plan import Plan
@@ -32,8 +32,8 @@ from ...search.smooth import direction_slopes, directions, quadratic_at
 from ..base.fit import Fit
 from .cells import max_rank_pairs
 from .constants import LINEAR
-from .score import RankScore, rank_score
-from .solving import Prepared, around_step, prepare
+from .score import RankObjective, rank_objective
+from .solving import RankScore, around_step, prepare
 from .steps import Step, schedule
 from .tuning import requests_of
 from .unit_scores import unit_gradients
@@ -78,9 +78,8 @@ def influence(fit: Fit, data: Data, plan: Plan) -> Influence:
             inputs = (
                 data,
                 prepared,
-                step,
                 known,
-                window(estimate, step.offset, step.size),
+                prepared.own(estimate),
                 fit.effective_pairs[step.block],
                 fit._state.found["tolerance"][step.number],
             )
@@ -93,8 +92,7 @@ def influence(fit: Fit, data: Data, plan: Plan) -> Influence:
 def _with_step(
     so_far: Influence,
     data: Data,
-    prepared: Prepared,
-    step: Step,
+    prepared: RankScore,
     known: Array,
     point: Array,
     effective_pairs: Array,
@@ -104,20 +102,22 @@ def _with_step(
     subsampled: bool,
 ) -> Influence:
     """Coordinates are in their natural sizes, so that the matrices are well conditioned."""
-    score, space = prepared.score, prepared.space
+    score = prepared.objective
+    space = prepared.space
+    step = prepared.step
     own = xp.zeros((), point.dtype) if search.is_exact else search.smoothing(prepared.smoothing)
     wide = LINEAR.curvature_width * (effective_pairs / LINEAR.usual_pairs) ** (-1 / 10)
     wide = xp.maximum(xp.minimum(wide, 2 * LINEAR.curvature_width), own)
     width = LINEAR.slope_share * wide if search.is_exact else own
 
-    def quadratic_of(score: RankScore) -> Quadratic:
+    def quadratic_of(score: RankObjective) -> Quadratic:
         # On stored terms, a plain call reuses the program of the fit's own search.
         if score.plan.is_on_host and not is_swept(search.optimizer, step.size - 1):
             score = score.with_stored_terms(tolerance)
         return quadratic_at(score, point, wide, space.scale)
 
     def gradient_given(coef: Array) -> Array:
-        return quadratic_of(rank_score(data, step, prepared.tuning, coef, score.plan)).gradient
+        return quadratic_of(rank_objective(data, step, prepared.tuning, coef, score.plan)).gradient
 
     quadratic, parts = quadratic_of(score), unit_gradients(score, data, point, width, space.scale)
     curvature = quadratic.curvature[1:, 1:]
@@ -149,15 +149,15 @@ def _with_step(
     )
 
 
-def _scale_strength(prepared: Prepared, point: Array, errors: Array) -> Array:
+def _scale_strength(prepared: RankScore, point: Array, errors: Array) -> Array:
     """`()` how many standard errors the normalised coefficient is from zero."""
-    criterion = prepared.score.criterion
+    criterion = prepared.objective.criterion
     (direction,) = directions(criterion, point)
     (slopes,) = direction_slopes(criterion, point, prepared.space.scale)
     return abs(direction[0]) / xp.linalg.norm(matmul(errors, slopes[0, 1:]))
 
 
-def _is_interior(prepared: Prepared, point: Array, errors: Array) -> Array:
+def _is_interior(prepared: RankScore, point: Array, errors: Array) -> Array:
     """Whether the bounds are clear of the errors."""
     space = prepared.space
     room = (xp.minimum(point - space.lower, space.upper - point) / space.scale)[1:]

@@ -23,7 +23,7 @@ from ...execution.tiles import Tile
 from ...search.criterion import Criterion, terms_of
 from ..base.fit import Fit, InteractionTest, as_fit
 from ..base.refits import check_inputs
-from .score import RankScore
+from .score import RankObjective
 from .solving import prepare, rank_plan
 from .steps import schedule
 from .tuning import requests_of
@@ -101,7 +101,7 @@ def interaction_test(
     return on_device(in_precision(test, fit.coef.dtype))
 
 
-def _bundle_scores(fit: Fit, data: Data, plan: Plan, is_partialled: bool) -> list[RankScore]:
+def _bundle_scores(fit: Fit, data: Data, plan: Plan, is_partialled: bool) -> list[RankObjective]:
     """The first round's criterion for each bundle."""
     # An adjustment would bring the matched variables' effects into W's.
     layout, requests = fit.layout, requests_of(dataclasses.replace(fit.tuning, adjust=False), data)
@@ -114,7 +114,7 @@ def _bundle_scores(fit: Fit, data: Data, plan: Plan, is_partialled: bool) -> lis
             step,
             fit.coef,
             plan,
-        ).score
+        ).objective
         for columns, step in zip(layout.index_columns[layout.n_goods :], steps, strict=False)
     ]
 
@@ -158,7 +158,13 @@ def _directions(size: int) -> np.ndarray:
 
 @stage
 def _test(
-    words: Array, scores: list[RankScore], coef: Array, data: Data, *, replicates: int, rule: str
+    words: Array,
+    scores: list[RankObjective],
+    coef: Array,
+    data: Data,
+    *,
+    replicates: int,
+    rule: str,
 ) -> InteractionTest:
     plan = scores[0].plan
     bytes_each = 4 * data.n_rows * coef.dtype.itemsize + 4 * plan.tile_size
@@ -184,7 +190,7 @@ def _share(exceeds: Array, dtype: np.dtype) -> Array:
 
 
 def _supremum_rule(
-    scores: list[RankScore], data: Data, over_resamples: Callable
+    scores: list[RankObjective], data: Data, over_resamples: Callable
 ) -> InteractionTest:
     dtype, count = data.high.dtype, data.moments.n_units
     real = (xp.arange(data.n_agents) < count)[None]
@@ -220,7 +226,7 @@ def _reweighted(tile: Tile, criterion: Criterion, point: Array, counts: Array) -
 
 
 def _paper_rule(
-    scores: list[RankScore], points: list[Array], data: Data, over_resamples: Callable
+    scores: list[RankObjective], points: list[Array], data: Data, over_resamples: Callable
 ) -> InteractionTest:
     def resampled(counts: Array) -> Array:
         values = [

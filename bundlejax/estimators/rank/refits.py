@@ -1,5 +1,6 @@
-"""Re-estimating a rank fit on a batch of resamples, with the fit's own criterion."""
+"""What the estimators that maximise a list of scores share, and above all their refits."""
 
+import dataclasses
 import functools
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -7,41 +8,242 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from ..._namespace import window, xp
+from ..._namespace import put_window, xp
 from ..._numerics import matmul, take
 from ..._pytree import pytree, static
 from ...data.container import Data, deviations
 from ...execution.plan import Plan
-from ...execution.replicates import in_groups, over_devices, side_by_side
+from ...execution.replicates import Batches, in_groups, over_devices, side_by_side
 from ...execution.tiles import Tile
 from ...model.coefficients import Model
 from ...pairs import kernels
 from ...pairs.sources import minus, rows_of, with_room
-from ...search.criterion import Terms
+from ...search.criterion import Terms, gains_along
 from ...search.line import whole_space
-from ...search.local import Neighbourhood, search_nearby
+from ...search.local import Neighbourhood, gather, search_nearby
 from ...search.maximise import Search, is_swept, maximise
 from ...search.space import Optimum, blank_optimum
 from ...search.sweep import sweep_replicates
 from ..base.fit import Fit
-from ..base.refits import neighbourhood, typical_radius
-from .cells import max_rank_pairs
-from .score import RankTable, rank_score
-from .solving import Prepared, around_step, place, prepare, problem_of
-from .steps import Step, schedule
-from .tuning import requests_of
+from ..base.pairwise import PairEstimator
+from ..base.refits import (
+    Batch,
+    Refit,
+    Replicates,
+    as_replicates,
+    local_capacity,
+    local_key,
+    pair_room,
+    typical_radius,
+    usual_radius,
+)
+from ..base.settings import Settings
+from .calibration import own_share
+from .score import RankTable
+from .solving import RankScore, Score, place
 
 # Up to this many pairs of agents, the exact sweep for all the replicates takes seconds.
 CHEAP_SWEEP = 5 * 10**6
-LOCAL_STEPS = 16
+_LOCAL_STEPS = 16
+# For each pair of a local search: a gain, and the factors that it is made from.
+_LOCAL_NUMBERS = 2
 # The more coefficients an exact maximum score has, the more of its distant peaks a pilot misses.
 # This power of their number, from simulations, makes up for that.
 _ROUGH_WIDENING = 0.55
 
 
-class Refitted(NamedTuple):
+class FittedScore(NamedTuple):
+    """The part of a fit's score that is the same in every resample."""
+
+    score: Score
+    point: Array  # (k,) its maximum
+    known: Array  # (n,) the estimates that it matched on
+    hessian: Array | None = None  # (k, k) minus the population's, for the reshaped bootstrap
+    near: Neighbourhood | None = None  # for a local search
+
+
+class ScoreEstimator(PairEstimator):
+    keeps_light_pairs = False  # see `gather`
+
+    def max_pairs(self, data: Data) -> int:
+        raise NotImplementedError
+
+    def final_scores(self, fit: Fit, data: Data, plan: Plan) -> Iterator[Score]:
+        """The scores that the fit's coefficients maximise."""
+        raise NotImplementedError
+
+    def fitted_scores(self, fit: Fit, data: Data, plan: Plan) -> Iterator[FittedScore]:
+        """All the scores that a replicate maximises, in turn."""
+        raise NotImplementedError
+
+    def global_refit(self, fit: Fit, data: Data, batches: Batches) -> Refit:
+        def refit(batch: Batch) -> Replicates:
+            # One step's tables at a time, since all of them together may exceed the budget.
+            scores = self.fitted_scores(fit, data, batches.plan.local())
+            *_, last = _refit_in_turn(fit, data, scores, batch, batches)
+            return as_replicates(fit.coef, last.optimum, unsettled=last.unsettled)
+
+        return refit
+
+    def local_refit(self, fit: Fit, data: Data, batches: Batches, pilot: Batch) -> Refit:
+        alone = batches._replace(plan=batches.plan.local())
+        bare = self.fitted_scores(fit, data, alone.plan)
+        rough = [self._with_neighbourhood(fit, data, one, usual_radius(data)) for one in bare]
+        scores = [
+            self._with_neighbourhood(fit, data, one, _radius(fit, one, moved.optimum.point))
+            if one.near
+            else one
+            for one, moved in zip(
+                rough, _refit_in_turn(fit, data, rough, pilot, alone), strict=True
+            )
+        ]
+
+        def refit(batch: Batch) -> Replicates:
+            *_, last = _refit_in_turn(fit, data, scores, batch, batches)
+            optima = self.in_coefficients(fit, scores[-1], last.optimum)
+            return as_replicates(fit.coef, optima, unsettled=last.unsettled)
+
+        return refit
+
+    def in_coefficients(self, fit: Fit, fitted: FittedScore, optima: Optimum) -> Optimum:
+        """Local optima in the fit's own coefficients, where the score has another basis."""
+        return optima
+
+    def _with_neighbourhood(
+        self, fit: Fit, data: Data, fitted: FittedScore, radius: Array
+    ) -> FittedScore:
+        """With the terms near the estimate, except where the exact sweep serves instead."""
+        score = fitted.score
+        step = score.step
+        is_cheap = not score.is_between_units or score.objective.max_pairs <= CHEAP_SWEEP
+        has_sweep = is_swept(fit._settings.optimizer, step.size - 1) and fitted.hessian is None
+        if step.size == 1 or (has_sweep and is_cheap):
+            return fitted
+        near = gather(
+            score.objective,
+            Resampler(data, score, step.matched_indices(data.layout)).envelope(fitted.known),
+            score.space,
+            fitted.point,
+            radius,
+            local_capacity(data, score.objective.max_pairs),
+            local_key(fit._settings.key_data, step.number),
+            keeps_light=self.keeps_light_pairs,
+        )
+        return fitted._replace(near=dataclasses.replace(near, curvature=fitted.hessian))
+
+    def variance_share(self, fit: Fit, data: Data, coefs: Array | None, plan: Plan) -> Array:
+        shares = xp.ones_like(fit.coef)
+        if coefs is None or data.is_panel:
+            return shares
+        for score in self.final_scores(fit, data, plan):
+            if score.is_between_units and score.step.size > 1:
+                shares = put_window(
+                    shares, score.step.offset + 1, own_share(score, data, fit, coefs)
+                )
+        return shares
+
+    def swept_pairs(self, data: Data, settings: Settings) -> int:
+        blocks = settings.layout.block_positions
+        is_all_swept = all(is_swept(settings.optimizer, len(places) - 1) for places in blocks)
+        return max(self.max_pairs(data), 1) if is_all_swept else 0
+
+    def kept_numbers(self, data: Data) -> int:
+        return _LOCAL_NUMBERS * pair_room(data, self.max_pairs(data))
+
+    def profiles(
+        self, fit: Fit, data: Data, grids: dict[int, Array], plan: Plan
+    ) -> dict[int, Array]:
+        values = {}
+        for score in self.final_scores(fit, data, plan):
+            block = int(score.step.block)
+            places = data.layout.block_positions[block]
+            for at in grids.keys() & places:
+                gains = gains_along(score.objective, score.own(fit.coef), at - places[0], grids[at])
+                values[at] = fit.criterion[block] + score.objective.paper_scale * gains
+        return values
+
+
+def _radius(fit: Fit, fitted: FittedScore, coefs: Array) -> Array:
+    """How far a pilot's estimates `coefs` `(m, n)` move in this score."""
+    score = fitted.score
+    assert fitted.near is not None
+    is_numerical = (
+        fit._settings.search.is_exact and not score.is_between_units and fitted.hessian is None
+    )
+    wider = max((score.step.size - 1) / 2, 1) ** _ROUGH_WIDENING if is_numerical else 1
+    return wider * typical_radius(fitted.near, score.own(coefs))
+
+
+class _SoFar(NamedTuple):
     optimum: Optimum  # (batch, n)
     unsettled: Array  # (batch,) a local search was still travelling
+
+
+def _refit_in_turn(
+    fit: Fit, data: Data, scores: Iterable[FittedScore], batch: Batch, batches: Batches
+) -> Iterator[_SoFar]:
+    """The batch's estimates after each score."""
+    settings = fit._settings
+    layout = fit.layout
+    size = len(batch.weights)
+    so_far = _SoFar(blank_optimum((size, len(fit.names)), fit.coef.dtype), xp.zeros(size, bool))
+    for fitted in scores:
+        step = fitted.score.step
+        # Only a sweep or a local search shares enough work to be driven from Python.
+        is_afresh = fitted.near is None and not is_swept(settings.optimizer, step.size - 1)
+        indices = step.matched_indices(layout)
+        if step.number >= len(layout.block_indices):
+            # In a later round a step takes all the indices, so that the steps share one program.
+            indices = tuple(range(len(layout.index_goods)))
+        so_far = over_devices(
+            _refit_score,
+            batches.plan,
+            (data, fitted, fit._state.found["tolerance"][step.number], settings.key_data),
+            (so_far, batch.weights),
+            {
+                "search": settings.search,
+                "group_size": batches.group_size,
+                "indices": () if is_afresh else indices,
+            },
+            compiled=is_afresh,
+        )
+        yield so_far
+
+
+def _refit_score(
+    shared: tuple[Data, FittedScore, Array, Array],
+    split: tuple[_SoFar, Array],
+    search: Search,
+    group_size: int,
+    indices: tuple[int, ...],
+) -> _SoFar:
+    """Maximise one score under each resample: near the estimate, by the sweep, or afresh."""
+    data, fitted, tolerance, key_data = shared
+    so_far, weights = split
+    score = fitted.score
+    resampler = Resampler(data, score, indices)
+    # The reshaped bootstrap maximises the resample's score less the sample's.
+    replicates = (weights if fitted.hessian is None else weights - 1, so_far.optimum.point)
+    unsettled = so_far.unsettled
+
+    def search_afresh(replicate: tuple[Array, Array]) -> Optimum:
+        own_weights, coef = replicate
+        own = dataclasses.replace(score, objective=score.under(data, coef, own_weights))
+        return maximise(own.problem(key_data), search).optimum
+
+    if fitted.near is not None:
+        smoothing = None if search.is_exact else search.smoothing(score.smoothing)
+        walk = functools.partial(
+            search_nearby, fitted.near, smoothing=smoothing, steps=_LOCAL_STEPS + score.step.size
+        )
+        best, travelling = in_groups(lambda group: walk(resampler(group)), replicates, group_size)
+        unsettled = unsettled | travelling
+    elif is_swept(search.optimizer, score.step.size - 1):
+        line = whole_space(score.space)
+        best = sweep_replicates(score.objective, line, tolerance, resampler, replicates)
+    else:
+        best = side_by_side(search_afresh, replicates, group_size)
+    return _SoFar(place(so_far.optimum, best, score.step), unsettled)
 
 
 class Matches(NamedTuple):
@@ -65,8 +267,8 @@ class RankResamples:
     multipliers: Array  # (agents, group)
     units: Array  # (rows,)
     matches: Matches | None
-    loadings: Array  # (indices, columns, group) under each replicate's own estimates
-    is_panel: bool = static()
+    loadings: Any  # (indices, columns, group) under each replicate's own estimates
+    is_within_units: bool = static()
 
     def gains(self, gains: Sequence[Array], first: Array, second: Array) -> tuple[Array, ...]:
         sides = [take(self.multipliers, take(self.units, rows)) for rows in (first, second)]
@@ -83,7 +285,7 @@ class RankResamples:
         return gains * self._factor(sides, [gap[..., 0] for gap in gaps])
 
     def _factor(self, multipliers: list[Array], gaps: list[Array]) -> Array:
-        multiplier = multipliers[0] if self.is_panel else multipliers[0] * multipliers[1]
+        multiplier = multipliers[0] if self.is_within_units else multipliers[0] * multipliers[1]
         return (
             multiplier * kernels.product_kernel(gaps, self.matches.polynomial)
             if self.matches
@@ -92,48 +294,51 @@ class RankResamples:
 
 
 class Resampler:
-    """Makes the resamples of a step that matches these estimated `indices`.
+    """Makes the resamples of a score that matches these estimated `indices`, if any.
 
-    A replicate is `(multipliers, coef)`: `(agents,)` factors on the units' weights, and its own
+    A replicate is `(weights, coef)`: `(agents,)` factors on the units' weights, and its own
     `(n,)` estimates so far.
     """
 
-    def __init__(
-        self, data: Data, step: Step, prepared: Prepared, indices: tuple[int, ...]
-    ) -> None:
-        score, tuning, self._indices = prepared.score, prepared.tuning, np.array(indices, int)
-        self._data = data
-        self._table = score.pairs.table
-        self._units = score.units(data)
+    def __init__(self, data: Data, score: Score, indices: tuple[int, ...]) -> None:
+        self._score = score
+        self._model = Model(data.layout)
+        self._indices = np.array(indices, int)
         self._matches = None
-        self._widths = (
-            tuning.bandwidth * tuning.spread[len(data.layout.column_names) + self._indices]
-        )
         if indices:
-            slot, row = xp.divmod(score.origin, data.n_rows)
-            is_matched = (step.estimated[..., None] == self._indices).any(1).astype(score.real)
+            assert isinstance(score, RankScore)
+            spread = score.tuning.spread[len(data.layout.column_names) + self._indices]
+            self._widths = score.tuning.bandwidth * spread
+            slot, row = xp.divmod(score.objective.origin, data.n_rows)
+            is_matched = (score.step.estimated[..., None] == self._indices).any(1)
             self._matches = Matches(
-                take(deviations(data), row), take(is_matched, slot), self._table.polynomial
+                values=take(deviations(data), row),
+                is_matched=take(is_matched.astype(score.objective.real), slot),
+                polynomial=score.objective.pairs.table.polynomial,
             )
 
     def __call__(self, replicates: tuple[Array, Array]) -> RankResamples:
-        multipliers, coefs = replicates
-        by_unit = multipliers.T.copy()
+        weights, coefs = replicates
         return RankResamples(
-            by_unit, self._units, self._matches, self._loadings(coefs), self._data.is_panel
+            multipliers=weights.T.copy(),
+            units=self._score.units,
+            matches=self._matches,
+            loadings=self._loadings(coefs) if self._matches else None,
+            is_within_units=not self._score.is_between_units,
         )
 
     def _loadings(self, coefs: Array) -> Array:
-        loadings = Model(self._data.layout).loadings(coefs.T).swapaxes(0, 1)
+        loadings = self._model.loadings(coefs.T).swapaxes(0, 1)
         return loadings[self._indices] / self._widths[:, None, None]
 
-    def envelope(self, coef: Array, plan: Plan) -> "_Envelope":
-        """For replicates whose estimates so far are near `coef`."""
+    def envelope(self, coef: Array) -> Any:
+        """A table of terms for replicates whose estimates so far are near `coef`."""
+        objective = self._score.objective
         if self._matches is None:
-            return _Envelope(self._table, ())
-        values, is_matched, _ = self._matches
-        indices = matmul(self._loadings(coef[None])[..., 0], values.T) * is_matched.T
-        return _Envelope(self._table, with_room(tuple(indices), plan))
+            return objective.pairs.table
+        indices = matmul(self._loadings(coef[None])[..., 0], self._matches.values.T)
+        indices = indices * self._matches.is_matched.T
+        return _Envelope(objective.pairs.table, with_room(tuple(indices), objective.plan))
 
 
 class _Envelope(NamedTuple):
@@ -145,130 +350,3 @@ class _Envelope(NamedTuple):
     def terms(self, tile: Tile) -> Terms:
         terms, gaps = self.table.terms(tile), minus(*rows_of(self.indices, tile))
         return terms._replace(gains=(terms.gains[0] * xp.exp(-sum(gap**2 for gap in gaps) / 3),))
-
-
-def is_sweep_cheap(data: Data) -> bool:
-    return data.is_panel or max_rank_pairs(data) <= CHEAP_SWEEP
-
-
-class RefitStep(NamedTuple):
-    """A step, with the part of its score that is the same in every resample."""
-
-    step: Step
-    prepared: Prepared
-    near: Neighbourhood | None = None  # for a local search
-
-
-def refit_steps(fit: Fit, data: Data, plan: Plan) -> Iterator[RefitStep]:
-    requests = requests_of(fit.tuning, data)
-    for step in schedule(data.layout, data.is_panel, fit.tuning.rounds):
-        fixed_part, known = step.without_estimated(data.layout), around_step(fit, step)[0]
-        yield RefitStep(
-            step, prepare(data, fit._settings, requests, fixed_part, known, plan.local())
-        )
-
-
-def with_neighbourhoods(fit: Fit, data: Data, bare: list[RefitStep], radii: Any) -> list[RefitStep]:
-    """With what a local search needs, except where the exact sweep serves instead."""
-    found = []
-    for step, prepared, near in bare:
-        swept = is_swept(fit._settings.optimizer, step.size - 1) and is_sweep_cheap(data)
-        if step.size > 1 and not swept:
-            (known, estimate), score = around_step(fit, step), prepared.score
-            envelope = Resampler(data, step, prepared, step.matched_indices(data.layout)).envelope(
-                known, score.plan
-            )
-            around = (
-                window(estimate, step.offset, step.size),
-                radii[step.number] if isinstance(radii, list) else radii,
-            )
-            near = neighbourhood(
-                data, score, envelope, prepared.space, *around, fit._settings.key_data, step.number
-            )
-        found.append(RefitStep(step, prepared, near))
-    return found
-
-
-def radii(
-    fit: Fit, data: Data, multipliers: Array, plan: Plan, group_size: int, every: list[RefitStep]
-) -> list[Array | None]:
-    """How far these replicates move in each step."""
-    found = []
-    refitted = refits(fit, data, multipliers, plan.local(), group_size, every)
-    for (step, _, near), after in zip(every, refitted, strict=True):
-        points = window(after.optimum.point, step.offset, step.size)
-        is_rough = data.is_panel and fit._settings.search.is_exact
-        wider = max((step.size - 1) / 2, 1) ** _ROUGH_WIDENING if is_rough else 1
-        found.append(None if near is None else wider * typical_radius(near, points))
-    return found
-
-
-def refits(
-    fit: Fit,
-    data: Data,
-    multipliers: Array,
-    plan: Plan,
-    group_size: int,
-    every: Iterable[RefitStep],
-) -> Iterator[Refitted]:
-    """The estimates after each step, under each row of `multipliers` `(batch, agents)`, by unit.
-
-    The batch is split over the plan's devices, and each runs `group_size` heuristic searches at a
-    time. They are global ones, except in the steps that have a neighbourhood.
-    """
-    settings, batch, tolerances = fit._settings, len(multipliers), fit._state.found["tolerance"]
-    so_far = Refitted(blank_optimum((batch, len(fit.names)), fit.coef.dtype), xp.zeros(batch, bool))
-    for refit in every:
-        # Only a sweep or a local search shares enough work to be driven from Python.
-        is_afresh = refit.near is None and not is_swept(settings.optimizer, refit.step.size - 1)
-        so_far = over_devices(
-            _refit_step,
-            plan,
-            (data, refit, tolerances[refit.step.number], settings.key_data),
-            (so_far, multipliers),
-            {
-                "search": settings.search,
-                "group_size": group_size,
-                "indices": () if is_afresh else _matched_anew(fit, refit.step),
-            },
-            compiled=is_afresh,
-        )
-        yield so_far
-
-
-def _matched_anew(fit: Fit, step: Step) -> tuple[int, ...]:
-    """In a later round a step takes all the indices, so that the steps share one program."""
-    layout = fit.layout
-    is_later = step.number >= len(layout.block_indices)
-    return tuple(range(len(layout.index_goods))) if is_later else step.matched_indices(layout)
-
-
-def _refit_step(
-    shared: tuple[Data, RefitStep, Array, Array],
-    split: tuple[Refitted, Array],
-    search: Search,
-    group_size: int,
-    indices: tuple[int, ...],
-) -> Refitted:
-    (data, (step, prepared, near), tolerance, key_data), (so_far, multipliers) = shared, split
-    score, resampler = prepared.score, Resampler(data, step, prepared, indices)
-    replicates, unsettled = (multipliers, so_far.optimum.point), so_far.unsettled
-
-    def search_afresh(replicate: tuple[Array, Array]) -> Optimum:
-        own = rank_score(data, step, prepared.tuning, replicate[1], score.plan, replicate[0])
-        return maximise(problem_of(prepared._replace(score=own), step, key_data), search).optimum
-
-    if near is not None:
-        smoothing = None if search.is_exact else search.smoothing(prepared.smoothing)
-        walk = functools.partial(
-            search_nearby, near, smoothing=smoothing, steps=LOCAL_STEPS + step.size
-        )
-        best, travelling = in_groups(lambda group: walk(resampler(group)), replicates, group_size)
-        unsettled = unsettled | travelling
-    elif is_swept(search.optimizer, step.size - 1):
-        best = sweep_replicates(
-            score, whole_space(prepared.space), tolerance, resampler, replicates
-        )
-    else:
-        best = side_by_side(search_afresh, replicates, group_size)
-    return Refitted(place(so_far.optimum, best, step), unsettled)

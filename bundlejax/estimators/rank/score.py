@@ -74,7 +74,7 @@ class RankTable(NamedTuple):
 
 
 @pytree
-class RankScore(Objective):
+class RankObjective(Objective):
     """One step's criterion, in units in which a perfect match weighs about 1."""
 
     origin: Array  # (rows,) slot * data rows + data row
@@ -85,7 +85,7 @@ class RankScore(Objective):
         """`(rows,)` the agent or cluster of each row."""
         return take(data.unit, self.origin % data.n_rows)
 
-    def narrowed(self, centre: Array, half_width: Array) -> "RankScore":
+    def narrowed(self, centre: Array, half_width: Array) -> "RankObjective":
         """Sort by the index at `centre`: a pair can change sign only if its rows are close."""
         if isinstance(self.pairs, ListedPairs) or self.sampled_share is not None:
             return self
@@ -111,14 +111,14 @@ def _in_order(rows: RankRows, order: Array, plan: Plan) -> RankRows:
     return with_room(jax.tree.map(lambda column: take(column, order), rows), plan)
 
 
-def rank_score(
+def rank_objective(
     data: Data,
     step: Step,
     tuning: StepTuning,
     coef: Array,
     plan: Plan,
     multiplier: Array | None = None,
-) -> RankScore:
+) -> RankObjective:
     """A step's criterion, given estimates `coef` and a resample's `multiplier` for each unit."""
     # With rows on the last axis, NumPy's loops are long.
     dtype, values = data.high.dtype, deviations(data).T.copy()
@@ -171,7 +171,7 @@ def rank_score(
     # For a single good, the paper's sum over choices counts each pair twice.
     paper_scale = xp.where(step.is_beta, 2 * paper_scale, paper_scale)
     criterion = _criterion(data, step, tuning)
-    return RankScore(criterion, pairs, limits[0], paper_scale, limits[1], origin, key, share)
+    return RankObjective(criterion, pairs, limits[0], paper_scale, limits[1], origin, key, share)
 
 
 def _criterion(data: Data, step: Step, tuning: StepTuning) -> SignSum:

@@ -1,7 +1,6 @@
 """The stages of a rank estimator, which its fit, its refits and its test share."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import jax
 from jax import Array
@@ -9,11 +8,12 @@ from jax.sharding import Mesh
 
 from ..._keys import mixed
 from ..._namespace import Tree, put_window, stage, window
+from ..._pytree import pytree, static
 from ...data.container import Data
 from ...execution.plan import Memory, Plan
 from ...execution.runtime import return_freed_memory
 from ...model.coefficients import Model
-from ...search.criterion import value_at, weight_sums
+from ...search.criterion import Objective, value_at, weight_sums
 from ...search.maximise import Found, Problem, Search, maximise
 from ...search.space import Space, make_space
 from ..base.bounds import coefficient_box
@@ -21,7 +21,7 @@ from ..base.fit import Fit
 from ..base.pairwise import Outcome, outcome_of, pair_plan
 from ..base.settings import Settings, default_smoothing
 from .cells import max_rank_pairs
-from .score import RankScore, rank_score
+from .score import RankObjective, rank_objective
 from .steps import Step, known_before, schedule
 from .tuning import Requests, StepTuning, requests_of, step_tuning
 
@@ -46,16 +46,50 @@ def rank_plan(
     return pair_plan(data, max_rank_pairs(data), numbers, 2 * columns + 12, memory, mesh, pairs)
 
 
-class Prepared(NamedTuple):
-    score: RankScore
-    tuning: StepTuning
+@pytree
+class Score:
+    """A sum of signs in one block of coefficients.
+
+    `mrc` and `max_score` maximise a list of these, one after another, and `maximise` a list of one.
+    """
+
+    objective: Objective  # the terms and their pairs
+    units: Array  # (rows,) the agent or cluster of each of the objective's rows
     space: Space
-    smoothing: Array
+    smoothing: Array  # () the default, for the searches that smooth
+    step: Step
+    # Terms are then pairs of agents, and the estimate converges at root N, not at the cube root.
+    is_between_units: bool = static()
+
+    def under(self, data: Data, coef: Array, weights: Array) -> Objective:
+        """The objective of a resample, with these `weights` on the units and estimates so far."""
+        raise NotImplementedError
+
+    def problem(self, key_data: Array) -> Problem:
+        salt = mixed(mixed(key_data[0], key_data[1]), self.step.number)
+        return Problem(
+            self.objective, self.space, weight_sums(self.objective), self.smoothing, salt
+        )
+
+    def own(self, coef: Array) -> Array:
+        """This block of `coef` `(..., n)`."""
+        return window(coef, self.step.offset, self.step.size)
+
+
+@pytree
+class RankScore(Score):
+    """One of the paper's."""
+
+    objective: RankObjective
+    tuning: StepTuning
+
+    def under(self, data: Data, coef: Array, weights: Array) -> Objective:
+        return rank_objective(data, self.step, self.tuning, coef, self.objective.plan, weights)
 
 
 def prepare(
     data: Data, settings: Settings, requests: Requests, step: Step, coef: Array, plan: Plan
-) -> Prepared:
+) -> RankScore:
     """A step's criterion and search space, given the estimates `coef` so far."""
     signs = (settings.signs[int(step.block)],) + ((),) * (step.size - 1)
     # Another estimator's rho plays no part.
@@ -78,11 +112,19 @@ def _prepare(
     *,
     signs: tuple,
     plan: Plan,
-) -> Prepared:
+) -> RankScore:
     tuning = step_tuning(data, requests, step, coef)
     box = window(coefficient_box(data, bounds, Model(data.layout)), step.offset, step.size)
-    score = rank_score(data, step, tuning, coef, plan)
-    return Prepared(score, tuning, make_space(box, signs), default_smoothing(data))
+    objective = rank_objective(data, step, tuning, coef, plan)
+    return RankScore(
+        objective=objective,
+        units=objective.units(data),
+        space=make_space(box, signs),
+        smoothing=default_smoothing(data),
+        step=step,
+        is_between_units=not data.is_panel,
+        tuning=tuning,
+    )
 
 
 def around_step(fit: Fit, step: Step) -> tuple[Array, Array]:
@@ -92,15 +134,12 @@ def around_step(fit: Fit, step: Step) -> tuple[Array, Array]:
     return known_before(step, fit.first_round, fit.coef), fit.coef
 
 
-def final_scores(fit: Fit, data: Data, plan: Plan) -> Iterator[tuple[Step, RankScore]]:
-    """The criteria that a fit's coefficients maximise."""
+def final_scores(fit: Fit, data: Data, plan: Plan) -> Iterator[RankScore]:
+    """The scores that a fit's coefficients maximise."""
     steps = schedule(data.layout, data.is_panel, fit.tuning.rounds)
     requests = requests_of(fit.tuning, data)
     for step in steps[-len(data.layout.block_indices) :]:
-        yield (
-            step,
-            prepare(data, fit._settings, requests, step, around_step(fit, step)[0], plan).score,
-        )
+        yield prepare(data, fit._settings, requests, step, around_step(fit, step)[0], plan)
 
 
 def place(whole: Tree, part: Tree, step: Step) -> Tree:
@@ -108,22 +147,11 @@ def place(whole: Tree, part: Tree, step: Step) -> Tree:
     return jax.tree.map(lambda old, new: put_window(old, step.offset, new), whole, part)
 
 
-def problem_of(prepared: Prepared, step: Step, key_data: Array) -> Problem:
-    salt = mixed(mixed(key_data[0], key_data[1]), step.number)
-    return Problem(
-        prepared.score, prepared.space, weight_sums(prepared.score), prepared.smoothing, salt
-    )
-
-
 @stage
 def solve(
-    prepared: Prepared, step: Step, so_far: Found, key_data: Array, *, search: Search
+    score: Score, key_data: Array, *, search: Search, is_sampled: bool
 ) -> tuple[Found, Outcome]:
-    """`so_far`, which is over all the coefficients, with this step's."""
-    score, problem = prepared.score, problem_of(prepared, step, key_data)
+    problem = score.problem(key_data)
     found = maximise(problem, search)
-    value = score.paper_scale * value_at(score, found.optimum.point)
-    optimum, region = place((so_far.optimum, so_far.region), (found.optimum, found.region), step)
-    return found._replace(optimum=optimum, region=region), outcome_of(
-        problem, found, value, is_sampled=prepared.tuning.sample is not None
-    )
+    value = score.objective.paper_scale * value_at(score.objective, found.optimum.point)
+    return found, outcome_of(problem, found, value, is_sampled=is_sampled)

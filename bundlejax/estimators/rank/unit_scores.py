@@ -22,7 +22,7 @@ from ...search.smooth import (
     stacked_differences,
     standardised,
 )
-from .score import RankScore
+from .score import RankObjective
 
 # Plain calls pad their contrasts to a multiple of this, so that they share one program.
 _CONTRASTS_ROOM = 32
@@ -122,7 +122,7 @@ class _Gradients:
 
 
 def unit_gradients(
-    score: RankScore, data: Data, point: Array, width: Array | float, units: Array
+    score: RankObjective, data: Data, point: Array, width: Array | float, units: Array
 ) -> UnitGradients:
     """In `point / units`."""
     inputs = (score.units(data), directions(score.criterion, point), xp.asarray(width, point.dtype))

@@ -35,7 +35,7 @@ from .user_terms import (
 
 
 @pytree
-class Score:
+class UserScore:
     """What `sum_over_rows` and `sum_over_pairs` return: a pytree, and a pure function."""
 
     # Its rows carry the order, the clusters and the identity of the user's, and no regressors.
@@ -70,7 +70,7 @@ def _value(data: Data, coef: Array, smoothing: Array | None) -> Array:
 @entry_point
 def sum_over_rows(
     term: Callable, rows: Any, names: Sequence[str] | None = None, cluster: Any = None
-) -> Score:
+) -> UserScore:
     """The score `sum over rows of weight * sgn(x'b)`, for `maximise` and `estimate`.
 
     Parameters
@@ -112,7 +112,7 @@ def sum_over_pairs(
     names: Sequence[str] | None = None,
     cluster: Any = None,
     within: Any = None,
-) -> Score:
+) -> UserScore:
     """The score `sum over pairs of rows of weight * sgn(x'b)`, with each pair taken once.
 
     Parameters
@@ -151,12 +151,14 @@ def _score(
     cluster: Any,
     within: Any,
     takes_pairs: bool,
-) -> Score:
+) -> UserScore:
     rows = checked_rows(rows)
     row = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
     frozen, constants = traced(term, (row, row) if takes_pairs else (row,))
     given = UserTerms(rows, constants, frozen, tuple(range(frozen.size)))
-    return Score(_checked_data(_shell(given, checked_names(names, frozen.size), cluster, within)))
+    return UserScore(
+        _checked_data(_shell(given, checked_names(names, frozen.size), cluster, within))
+    )
 
 
 def score_subset(data: Data, rows: np.ndarray) -> Data:
@@ -250,5 +252,5 @@ def score_rows(data: Data) -> Any:
 
 
 def as_data(given: Any) -> Any:
-    """The data behind a `Score`, or else what was given."""
-    return given._data if isinstance(given, Score) else given
+    """The data behind a `UserScore`, or else what was given."""
+    return given._data if isinstance(given, UserScore) else given
