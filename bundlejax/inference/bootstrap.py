@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from .. import paper
 from .._derivatives import without_gradient
 from .._errors import DataError, warn
 from .._keys import key_data
@@ -246,15 +247,6 @@ def resume_bootstrap(
     return on_device(draws)
 
 
-def numerical_weights(counts: Array, perturbation: Array) -> Array:
-    """The numerical bootstrap of section 3.1.2, as a weight on each agent's part in the score.
-
-    The paper's criterion is the sample's, plus sqrt(N epsilon) times the resample's less the
-    sample's. `counts` say how often each agent is drawn, and the `perturbation` is N epsilon.
-    """
-    return 1 + xp.sqrt(perturbation) * (counts - 1)
-
-
 def _refitting(
     fit: Fit, data: Data, words: Array, kind: str, batches: Batches
 ) -> Callable[[Array], Replicates]:
@@ -265,7 +257,7 @@ def _refitting(
     def resampled(numbers: Array) -> Batch:
         weights = unit_counts(words, numbers, data)
         if perturbation is not None:
-            weights = numerical_weights(weights, perturbation)
+            weights = paper.numerical_weights(weights, perturbation)
         return Batch(weights, words, numbers)
 
     if kind == "local":

@@ -38,10 +38,9 @@ from ..base.refits import (
     usual_radius,
 )
 from ..base.settings import default_smoothing
-from . import patterns
 from .fitting import lad_space
-from .loss import LadTable, lad_gain, pattern_gains
-from .patterns import OnePattern, PatternSum
+from .loss import LadTable, lad_gain
+from .patterns import OnePattern, PatternSum, pattern_gains
 from .refits import Fitted, in_whole_space, search_batch
 
 _STEPS = 20
@@ -93,9 +92,8 @@ class _Envelope(NamedTuple):
     margin: Array  # () by which a resample moves a change in a probability
 
     def terms(self, tile: Tile) -> Terms:
-        def loss(prediction: patterns.Prediction, change: Array) -> Array:
-            wrong = -change if prediction.rises else change
-            return 2 * self.margin * xp.logaddexp(wrong / self.margin, 0)
+        def loss(dp: Array) -> Array:
+            return 2 * self.margin * xp.logaddexp(-dp / self.margin, 0)
 
         return self.table.terms(tile, loss)
 

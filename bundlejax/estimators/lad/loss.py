@@ -1,19 +1,7 @@
-"""The debiased least absolute deviations loss, for any number of goods.
-
-If every index inside a choice d rises from one occasion to another and every other index falls,
-the probability of d cannot fall. Let I+ be 1 in that case, I- be 1 in its mirror image, and dp be
-the change in the probability. The loss is
-
-    sum over pairs and choices d of  (|I+ - dp_d| + |I- + dp_d| - 1) (I+ + I-).
-
-The coefficients only decide I+ and I-, through the pattern of the indices' signs. So a search
-works out once what each pattern would lose, and `patterns` then picks among those.
-"""
+"""LAD's loss, summed over the pairs of a data set, for any number of goods."""
 
 import dataclasses
-import functools
-import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -21,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from ... import paper
 from ..._namespace import xp
 from ..._numerics import take
 from ..._pytree import pytree, static
@@ -43,33 +32,7 @@ from ...pairs.sources import (
 )
 from ...search.criterion import Objective, Smoothing, Terms
 from ..base.pairwise import pair_plan
-from . import patterns
-from .patterns import PatternSum
-
-# The loss of a choice when I+ = I- = 1, which takes a pair on which no index moves.
-_LOSS_OF_A_TIE = 2
-
-
-def choice_loss(prediction: patterns.Prediction, change: Array) -> Array:
-    """The loss when just one of I+ and I- is 1, in a form that rounding cannot make negative.
-
-    For I+ it is |1 - dp| + |dp| - 1 = 2 max(-dp, 0), and for I- it is 2 max(dp, 0).
-    """
-    return 2 * xp.maximum(-change if prediction.rises else change, 0)
-
-
-def pattern_gains(
-    model: Model,
-    dp: Sequence[Array],
-    weight: Array,
-    reward: Array | float = 0,
-    loss: Callable = choice_loss,
-) -> tuple[Array, ...]:
-    """What each telling pattern would gain, given the change `dp` in each probability."""
-    return tuple(
-        weight * (reward - sum(loss(one, dp[one.choice]) for one in predicted))
-        for predicted in patterns.predictions(model).values()
-    )
+from .patterns import PatternSum, index_changes, inside, pattern_gains
 
 
 class LadRows(NamedTuple):
@@ -94,7 +57,7 @@ class LadTable:
         i, m = rows_of(self.rows, tile)
         return xp.where(tile.valid, i.weight_as_first * m.weight_as_second, 0)
 
-    def terms(self, tile: Tile, loss: Callable = choice_loss) -> Terms:
+    def terms(self, tile: Tile, loss: Callable = paper.contradiction) -> Terms:
         i, m = rows_of(self.rows, tile)
         dp = minus(i.probabilities, m.probabilities)
         return Terms(
@@ -111,15 +74,19 @@ def with_reward(gain: Objective, reward: Array) -> Objective:
 def pair_losses(
     tile: Tile, criterion: PatternSum, point: Array, smoothing: Smoothing = None
 ) -> Array:
-    """The paper's loss for each pair of a tile, when the reward is zero."""
-    table, terms = tile.table, tile.table.terms(tile)
-    if smoothing is None:
-        changes = criterion.indices(terms, point)
-    else:
-        changes = [terms.differences[entry.column] for entry in table.model.table]
-    tied = functools.reduce(operator.and_, [change == 0 for change in changes])
-    tie = _LOSS_OF_A_TIE * len(table.rows.probabilities) * table.weight(tile)
-    return xp.where(tied, tie, -criterion.value(terms, point, smoothing))
+    """`paper.lad_loss` for each pair of a tile, summed over the choices."""
+    terms = tile.table.terms(tile)
+    indices = criterion.indices(terms, point)
+    if smoothing is not None:
+        lengths = criterion.lengths(point)
+        indices = [index / length for index, length in zip(indices, lengths, strict=True)]
+    changes = index_changes(criterion.forms, terms, indices, smoothing)
+    i, m = rows_of(tile.table.rows, tile)
+    losses = [
+        paper.lad_loss(inside(criterion.model, choice), changes, dp)
+        for choice, dp in enumerate(minus(i.probabilities, m.probabilities))
+    ]
+    return tile.table.weight(tile) * sum(losses)
 
 
 def _tallies(tile: Tile, criterion: PatternSum, point: Array) -> Array:

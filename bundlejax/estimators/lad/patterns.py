@@ -1,4 +1,8 @@
-"""Patterns of rising and falling indices, and what each one predicts of the choices."""
+"""`paper.lad_loss`, rearranged for speed.
+
+The coefficients only decide I+ and I-, through the pattern of rising and falling indices. So a
+search works out once what each pattern would lose, and then only picks among those.
+"""
 
 import functools
 import operator
@@ -11,6 +15,7 @@ from jax import Array
 from ..._namespace import xp
 from ..._pytree import pytree, static
 from ...model.coefficients import Model
+from ...paper import IndexChange, contradiction
 from ...search.criterion import Criterion, Form, Smoothing, Terms, linear_range
 
 Pattern = tuple[bool, ...]  # whether each index rises
@@ -21,11 +26,9 @@ class Prediction(NamedTuple):
     rises: bool  # its probability
 
 
-class Sign(NamedTuple):
-    """How far an index counts as falling and as rising: booleans, or shares when smoothed."""
-
-    falls: Array
-    rises: Array
+def inside(model: Model, choice: int) -> Pattern:
+    """Which indices belong to goods that the `choice` includes."""
+    return tuple(all(choice >> good & 1 for good in goods) for goods in model.index_goods)
 
 
 @functools.cache
@@ -33,11 +36,28 @@ def predictions(model: Model) -> dict[Pattern, list[Prediction]]:
     """The patterns that tell anything."""
     found: dict[Pattern, list[Prediction]] = {}
     for choice in range(model.layout.n_choices):
-        inside = tuple(all(choice >> good & 1 for good in goods) for goods in model.index_goods)
-        found.setdefault(inside, []).append(Prediction(choice, rises=True))
-        mirror = tuple(not rises for rises in inside)
+        found.setdefault(inside(model, choice), []).append(Prediction(choice, rises=True))
+        mirror = tuple(not rises for rises in inside(model, choice))
         found.setdefault(mirror, []).append(Prediction(choice, rises=False))
     return found
+
+
+def pattern_gains(
+    model: Model,
+    dp: Sequence[Array],
+    weight: Array,
+    reward: Array | float = 0,
+    loss: Callable[[Array], Array] = contradiction,
+) -> tuple[Array, ...]:
+    """What each telling pattern would gain, given the change `dp` in each probability."""
+    return tuple(
+        weight
+        * (
+            reward
+            - sum(loss(dp[one.choice] if one.rises else -dp[one.choice]) for one in predicted)
+        )
+        for predicted in predictions(model).values()
+    )
 
 
 def can_escape(model: Model) -> bool:
@@ -46,7 +66,7 @@ def can_escape(model: Model) -> bool:
     return len(model.s_enters) == count and len(predictions(model)) < 2**count
 
 
-def _holding(model: Model, signs: Sequence[Sign]) -> list[Array]:
+def _holding(model: Model, signs: Sequence[IndexChange]) -> list[Array]:
     """Whether each telling pattern holds."""
     return [
         functools.reduce(
@@ -58,7 +78,7 @@ def _holding(model: Model, signs: Sequence[Sign]) -> list[Array]:
 
 
 def _gains_that_hold(
-    model: Model, gains: Sequence[Array], signs: Sequence[Sign], gate: Callable
+    model: Model, gains: Sequence[Array], signs: Sequence[IndexChange], gate: Callable
 ) -> Array:
     """The sum of the gains whose patterns hold. Patterns that begin alike share their gates."""
 
@@ -76,17 +96,17 @@ def _gains_that_hold(
     return below(dict(zip(predictions(model), gains, strict=True)), 0)
 
 
-def _signs(
+def index_changes(
     forms: Sequence[Form], terms: Terms, indices: Sequence[Array], width: Smoothing
-) -> list[Sign]:
+) -> list[IndexChange]:
     if width is None:
-        return [Sign(falls=change <= 0, rises=change >= 0) for change in indices]
+        return [IndexChange(falls=change <= 0, rises=change >= 0) for change in indices]
     signs = []
     for change, form in zip(indices, forms, strict=True):
         # An index that cannot change counts as both, as in the exact loss.
         still = functools.reduce(operator.and_, [terms.differences[c] == 0 for c in form.columns])
         sign = xp.tanh(change / width)
-        signs.append(Sign(*(xp.where(still, 1, (1 + s) / 2) for s in (-sign, sign))))
+        signs.append(IndexChange(*(xp.where(still, 1, (1 + s) / 2) for s in (-sign, sign))))
     return signs
 
 
@@ -109,7 +129,7 @@ class PatternSum(Criterion):
         """The gain of the pattern that holds."""
         gate = operator.mul if width is not None else lambda holds, gain: xp.where(holds, gain, 0)
         return _gains_that_hold(
-            self.model, terms.gains, _signs(self.forms, terms, indices, width), gate
+            self.model, terms.gains, index_changes(self.forms, terms, indices, width), gate
         )
 
     def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
@@ -131,8 +151,8 @@ class PatternSum(Criterion):
         for index in self.model.indices:
             corners = (xp.stack([end[e.coefficient] for e in index]) for end in (lower, upper))
             least, most = linear_range([terms.differences[e.column] for e in index], *corners)
-            may.append(Sign(falls=least <= 0, rises=most >= 0))
-            must.append(Sign(falls=most <= 0, rises=least >= 0))
+            may.append(IndexChange(falls=least <= 0, rises=most >= 0))
+            must.append(IndexChange(falls=most <= 0, rises=least >= 0))
         return _holding(self.model, may), _holding(self.model, must)
 
 
@@ -169,7 +189,7 @@ class OnePattern(Criterion):
     def contribution(
         self, terms: Terms, indices: Sequence[Array], width: Smoothing = None
     ) -> Array:
-        rises = [sign.rises for sign in _signs(self.forms, terms, indices, width)]
+        rises = [sign.rises for sign in index_changes(self.forms, terms, indices, width)]
         if width is None:
             return xp.where(functools.reduce(operator.and_, rises), terms.gains[0], 0)
         return functools.reduce(operator.mul, rises, terms.gains[0])

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from ... import paper
 from ..._derivatives import without_gradient
 from ..._errors import DataError
 from ..._keys import key_data
@@ -184,11 +185,6 @@ def _test(
     return jax.tree.map(lambda value: xp.where(xp.isnan(coef).any(), np.nan, value), test)
 
 
-def _share(exceeds: Array, dtype: np.dtype) -> Array:
-    """A p-value that counts the sample among the resamples, and so is never zero."""
-    return (1 + exceeds.sum(0).astype(dtype)) / (1 + len(exceeds))
-
-
 def _supremum_rule(
     scores: list[RankObjective], data: Data, over_resamples: Callable
 ) -> InteractionTest:
@@ -211,9 +207,12 @@ def _supremum_rule(
     null = over_resamples(
         lambda counts: xp.stack([abs(matmul(counts, part)).max(1) for part in influences], 1)
     )
-    pvalue = _share(null.max(1) >= statistics.max(), dtype)
+    pvalue = paper.share_of_resamples(null.max(1) >= statistics.max(), dtype)
     return InteractionTest(
-        pvalue, statistics.max(), _share(null >= statistics[None], dtype), "supremum"
+        pvalue,
+        statistics.max(),
+        paper.share_of_resamples(null >= statistics[None], dtype),
+        "supremum",
     )
 
 
@@ -236,7 +235,7 @@ def _paper_rule(
         return xp.stack(values, 1)
 
     dtype = data.high.dtype
-    pvalues = _share(over_resamples(resampled) <= 0, dtype)
+    pvalues = paper.interaction_p_value(over_resamples(resampled))
     statistic = resampled(xp.ones((1, data.n_agents), dtype)).max()
     # Bonferroni's bound joins the bundles.
     return InteractionTest(xp.minimum(len(scores) * pvalues.min(), 1), statistic, pvalues, "paper")

@@ -1,11 +1,7 @@
-"""The rank score, which MRC and maximum score share.
-
-For an index with regressors Z and outcome Y (1 if the choice includes the index's goods),
-
-    sum over pairs of  K_h(differences of matched variables) (Y_i - Y_m) sgn((Z_i - Z_m)'b).
+"""A rank score's rows and pairs. `paper.rank_weight` gives each pair's term.
 
 Pairs are of agents in a cross-section, and of one agent's periods in a panel. Where the goods
-share beta, their rows are stacked into one sum.
+share beta, their rows are stacked into one sum, with a slot for each good.
 """
 
 import dataclasses
@@ -15,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ... import paper
 from ..._namespace import put, xp
 from ..._numerics import matmul, take
 from ..._pytree import pytree
@@ -66,10 +63,9 @@ class RankTable(NamedTuple):
     polynomial: Array  # (2,) of the kernel
 
     def terms(self, tile: Tile) -> Terms:
-        """K_h (Y_i - Y_m), and Z_i - Z_m."""
         i, m = rows_of(self.rows, tile)
-        kernel = kernels.product_kernel(minus(i.matched, m.matched), self.polynomial)
-        gain = kernel * (i.outcome - m.outcome) * (i.weight_as_first * m.weight_as_second)
+        gain = paper.rank_weight(minus(i.matched, m.matched), self.polynomial, i.outcome, m.outcome)
+        gain = gain * (i.weight_as_first * m.weight_as_second)
         return Terms((xp.where(tile.valid, gain, 0),), i.regressors.minus(m.regressors))
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
+from ... import paper
 from ..._namespace import xp
 from ..._pytree import pytree
 from ...model.layout import Layout
@@ -55,45 +56,52 @@ def n_variables(layout: Layout) -> int:
 
 @functools.cache
 def schedule(layout: Layout, is_panel: bool, rounds: int = 1) -> tuple[Step, ...]:
-    """Beta, then the bundles from small to large; later rounds match every index as estimated.
+    """Beta, then the bundles from small to large. A second round matches every index's estimate."""
 
-    In the first round a cross-section matches the indices of smaller sets of goods as
-    estimated, and a panel matches raw regressors throughout, as in the paper.
-    """
-    sizes = [1] * layout.n_good_blocks + [len(bundle) for bundle in layout.bundles]
-    blocks, n_columns = range(len(sizes)), len(layout.column_names)
-    plans = [(b, [] if is_panel else [f for f in blocks if sizes[f] < sizes[b]]) for b in blocks]
-    plans += [(block, list(blocks)) for block in blocks] * (rounds - 1)
+    def matched(round_number: int, index: int) -> paper.Matched:
+        if round_number > 0:
+            return paper.Matched(by_regressors=[], by_estimate=paper.other_indices(layout, index))
+        if is_panel:
+            return paper.panel_score(layout, index)
+        if index < layout.n_goods:
+            return paper.goods_score(layout, index)
+        return paper.bundle_score(layout, index)
 
-    def split(index: int, fitted: list[int]) -> tuple[list[int], list[int]]:
-        others = [other for other in range(len(layout.index_goods)) if other != index]
-        estimated = [other for other in others if layout.block_of(other) in fitted]
-        raw = [c for other in others if other not in estimated for c in layout.index_columns[other]]
-        return raw + list(layout.s_columns) + [n_columns + i for i in estimated], estimated
+    def variables(slot: paper.Matched) -> list[int]:
+        columns = [column for index in slot.by_regressors for column in layout.index_columns[index]]
+        estimates = [len(layout.column_names) + index for index in slot.by_estimate]
+        return [*columns, *layout.s_columns, *estimates]
 
-    splits = [[split(i, fitted) for i in layout.block_indices[block]] for block, fitted in plans]
-    widths = [max(len(slot[part]) for slots in splits for slot in slots) for part in (0, 1)]
-
-    def padded(rows: list, width: int, filler: int) -> np.ndarray:
+    def padded(rows: list, width: int, filler: int) -> Any:
         grid = np.full((len(layout.block_indices[0]), width), filler, np.int32)
         grid[: len(rows), : len(rows[0])] = rows
         return grid
 
+    slots_by_step = [
+        [matched(round_number, index) for index in indices]
+        for round_number in range(rounds)
+        for indices in layout.block_indices
+    ]
+    most_variables = max(len(variables(slot)) for slots in slots_by_step for slot in slots)
+    most_estimates = max(len(slot.by_estimate) for slots in slots_by_step for slot in slots)
     steps = []
-    for number, ((block, _), slots) in enumerate(zip(plans, splits, strict=True)):
-        indices, places = layout.block_indices[block], layout.block_positions[block]
-        matched = padded([slot[0] for slot in slots], widths[0], n_variables(layout))
+    for number, slots in enumerate(slots_by_step):
+        block = number % len(layout.block_indices)
+        indices = layout.block_indices[block]
+        places = layout.block_positions[block]
+        in_kernel = padded(list(map(variables, slots)), most_variables, n_variables(layout))
+        estimates = [slot.by_estimate for slot in slots]
         fields: dict[str, Any] = {
             "number": np.int32(number),
             "block": np.int32(block),
             "is_beta": np.bool_(block < layout.n_good_blocks),
             "offset": np.int32(places[0]),
-            "masks": padded([[layout.index_masks[i]] for i in indices], 1, 0)[:, 0],
-            "own": padded([layout.index_columns[i] for i in indices], len(places), 0),
-            "matched": matched,
-            "in_kernel": matched,
-            "estimated": padded([slot[1] for slot in slots], widths[1], len(layout.index_goods)),
-            "n_estimated": np.int32(len(slots[0][1])),
+            "masks": padded([[layout.index_masks[index]] for index in indices], 1, 0)[:, 0],
+            "own": padded([layout.index_columns[index] for index in indices], len(places), 0),
+            "matched": in_kernel,
+            "in_kernel": in_kernel,
+            "estimated": padded(estimates, most_estimates, len(layout.index_goods)),
+            "n_estimated": np.int32(len(estimates[0])),
         }
         steps.append(Step(**fields))
     return tuple(steps)

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from .... import paper
 from ...._namespace import in_precision, map_rows, xp
 from ...._numerics import matmul, take
 from ....execution.fold import At, total
@@ -79,50 +80,46 @@ class KernelRegression:
         return _regress(training, self.order, self.factor * width, odds, plan)
 
 
-def _neighbours(
-    tile: Tile, targets: Array, discrete: Array, penalty: Array, polynomial: Array
-) -> At:
+def _neighbours(tile: Tile, chosen: Array, discrete: Array, odds: Array, polynomial: Array) -> At:
     """For the tile's first rows, `(2, choices)` sums under the high-order kernel and the plain."""
-    gaps = minus(*rows_of(tile.table, tile))
-    exponent, correction = xp.zeros((), targets.dtype), xp.ones((), targets.dtype)
-    for column, gap in enumerate(gaps):
-        square = xp.where(discrete[column], 0, xp.minimum(gap * gap, 2e3))
-        exponent = exponent + square / 2 + xp.where(gap != 0, penalty[column], 0)
-        correction = correction * (1 + square * (polynomial[0] + square * polynomial[1]))
-    plain = xp.where(tile.valid & (tile.first != tile.second), xp.exp(-exponent), 0)
-    neighbours = take(targets, tile.second[0])
-    parts = [matmul(w, neighbours) for w in (xp.where(plain > 0, plain * correction, 0), plain)]
-    assert tile.corner is not None
-    return At(
-        tile.corner[0] + xp.arange(len(plain)), xp.stack(parts, 1), len(tile.table[0]), is_run=True
+    weights = paper.first_stage_kernel(
+        minus(*rows_of(tile.table, tile)), discrete, odds, polynomial
     )
+    is_other = tile.valid & (tile.first != tile.second)
+    neighbours = take(chosen, tile.second[0])
+    sums = xp.stack([matmul(xp.where(is_other, weight, 0), neighbours) for weight in weights], 1)
+    assert tile.corner is not None
+    return At(tile.corner[0] + xp.arange(len(sums)), sums, len(tile.table[0]), is_run=True)
 
 
 def _regress(training: Training, order: int, width: Array, odds: Array, plan: Plan) -> Prediction:
-    features, discrete, chosen, weight = training[:4]
+    weight = training.weight
     count = len(weight)
     stop = xp.where(weight != 0, xp.arange(1, count + 1), 0).max()
-    scaled = with_room(tuple(xp.where(discrete, features, features / width).T), plan)
-    pairs = range_pairs(scaled, xp.zeros(count, np.int32), xp.where(weight != 0, stop, 0), plan)
-    kernel = (
-        discrete,
-        xp.where(discrete, -xp.log(odds), 0),
-        kernels.polynomial(xp.asarray(order), width.dtype),
+    scaled = xp.where(training.discrete, training.features, training.features / width)
+    pairs = range_pairs(
+        with_room(tuple(scaled.T), plan),
+        xp.zeros(count, np.int32),
+        xp.where(weight != 0, stop, 0),
+        plan,
     )
-    own = chosen * weight[:, None]
-    others = in_precision(
-        total(_neighbours, pairs, own, *kernel, differentiable=True), width.dtype
-    )[:count]
-    held_out = _ratio(others, training.shares)
-    probabilities = _ratio(others + own[:, None], training.shares)
-    return Prediction(probabilities, skill(chosen, held_out, weight, training.shares))
+    polynomial = kernels.polynomial(xp.asarray(order), width.dtype)
+    own = training.chosen * weight[:, None]
+    others = total(
+        _neighbours, pairs, own, training.discrete, odds, polynomial, differentiable=True
+    )
+    others = in_precision(others, width.dtype)[:count]
+    held_out = _probabilities(others, training.shares)
+    return Prediction(
+        _probabilities(others + own[:, None], training.shares),
+        skill(training.chosen, held_out, weight, training.shares),
+    )
 
 
-def _ratio(sums: Array, shares: Array) -> Array:
-    """Probabilities from `(n, 2, choices)` high-order and plain sums; `shares` if both fail."""
-    high, plain = sums[:, 0], sums[:, 1]
-    safe = high.sum(1, keepdims=True) > _SAFE_DENOMINATOR * plain.sum(1, keepdims=True)
-    sums = xp.where(safe, high, plain)
-    denominator = sums.sum(1, keepdims=True)
-    ratio = xp.clip(sums / xp.where(denominator > 0, denominator, 1), 0, 1)
-    return xp.where(denominator > 0, ratio, shares[None])
+def _probabilities(sums: Array, shares: Array) -> Array:
+    """From `(n, 2, choices)` high-order and plain sums; the sample's `shares` if both fail."""
+    high_order = sums[:, 0]
+    plain = sums[:, 1]
+    is_safe = high_order.sum(1, keepdims=True) > _SAFE_DENOMINATOR * plain.sum(1, keepdims=True)
+    sums = xp.where(is_safe, high_order, plain)
+    return xp.where(sums.sum(1, keepdims=True) > 0, paper.nadaraya_watson(sums), shares[None])
