@@ -5,7 +5,7 @@ share beta, their rows are stacked into one sum, with a slot for each good.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -26,10 +26,9 @@ from ...execution.plan import Plan
 from ...execution.tiles import Tile
 from ...model.coefficients import Model
 from ...pairs import kernels
-from ...pairs.sampled import windows
+from ...pairs.sampled import PairSample, windows
 from ...pairs.sources import (
     ListedPairs,
-    RangePairs,
     Regressors,
     listed_pairs,
     minus,
@@ -117,57 +116,87 @@ def rank_objective(
 ) -> RankObjective:
     """A step's criterion, given estimates `coef` and a resample's `multiplier` for each unit."""
     # With rows on the last axis, NumPy's loops are long.
-    dtype, values = data.high.dtype, deviations(data).T.copy()
-    log_odds = xp.clip(matmul(tuning.adjustment, values), -_SURE, _SURE)
-    values = xp.vstack([values, matmul(Model(data.layout).loadings(coef).T, values)])
-    continuous, spread = is_continuous(data), xp.pad(tuning.spread, (0, 1), constant_values=1)
-    widths = tuning.bandwidth * spread
-    scaled = values * xp.where(continuous, 1 / widths, kernels.exact_match_scale(spread))[:, None]
-
-    # The kernels' heights differ between goods with their bandwidths. Dividing by the first good's
-    # before the logarithm keeps the regressors' units out of the rounding.
-    peaks = take(xp.where(continuous, kernels.peak(tuning.order, dtype) / widths, 1), step.matched)
-    heights = xp.where(step.masks > 0, xp.log(peaks / peaks[:1]).sum(1), -np.inf)
-    highest = xp.exp(heights.max() + xp.log(peaks[0]).sum())
-    weight = resampled_weight(data, multiplier)[None]
-    as_first = weight * xp.exp(heights - heights.max())[:, None]
-    as_second = xp.broadcast_to(xp.ones_like(weight) if data.is_panel else weight, as_first.shape)
-    paper_scale = highest * data.moments.mean_weight ** (1 if data.is_panel else 2)
-
+    regressors = deviations(data).T.copy()
+    variables = _in_bandwidths(data, tuning, regressors, coef)
     bought = data.choice[None] & step.masks[:, None] == step.masks[:, None]
-    adjusted = xp.exp(xp.where(bought, -log_odds, log_odds) / 2)
+    weight = resampled_weight(data, multiplier)[None]
+
+    heights, highest = _kernel_heights(data, step, tuning)
+    log_odds = xp.clip(matmul(tuning.adjustment, regressors), -_SURE, _SURE)
+    adjustment = xp.exp(xp.where(bought, -log_odds, log_odds) / 2)
     rows = RankRows(
         regressors=Regressors(_in_slots(data.high.T, step.own), _in_slots(data.low.T, step.own)),
-        matched=_in_slots(*_with_cells(data, scaled, step.in_kernel)),
-        outcome=bought.astype(dtype).ravel(),
-        weight_as_first=(as_first * adjusted).ravel(),
-        weight_as_second=(as_second * adjusted).ravel(),
+        matched=_in_slots(*_with_cells(data, variables, step.in_kernel)),
+        outcome=bought.astype(weight.dtype).ravel(),
+        weight_as_first=(weight * heights[:, None] * adjustment).ravel(),
+        # A pair of one agent's periods has that agent's weight once.
+        weight_as_second=(adjustment if data.is_panel else weight * adjustment).ravel(),
     )
+    table = RankTable(rows, kernels.polynomial(tuning.order, weight.dtype))
+
     # A random sample of the pairs stays the same in every resample.
-    counted = weight if tuning.sample is None else data.weight[None]
-    used = (counted != 0) & (step.masks[:, None] > 0)
-    key = cells.sort_keys(scaled, ~continuous, step.in_kernel, bought, used)
-    origin, share = xp.arange(len(key), dtype=np.int32), None
-    polynomial, sample = kernels.polynomial(tuning.order, dtype), tuning.sample
-    limits = cells.unpadded_pairs(data), max(cells.max_rank_pairs(data), 1)
-    pairs: RangePairs | ListedPairs
+    is_counted = (weight if tuning.sample is None else data.weight[None]) != 0
+    is_used = is_counted & (step.masks[:, None] > 0)
+    key = cells.sort_keys(variables, ~is_continuous(data), step.in_kernel, bought, is_used)
+    paper_scale = highest * data.moments.mean_weight ** (1 if data.is_panel else 2)
+    unpaired = RankObjective(
+        criterion=_criterion(data, step, tuning),
+        pairs=None,
+        unpadded=cells.unpadded_pairs(data),
+        # For a single good, the paper's sum over choices counts each pair twice.
+        paper_scale=xp.where(step.is_beta, 2 * paper_scale, paper_scale),
+        max_pairs=max(cells.max_rank_pairs(data), 1),
+        origin=xp.arange(len(key), dtype=np.int32),
+        sort_key=key,
+        sampled_share=None,
+    )
     if data.is_panel:
-        pairs = listed_pairs(RankTable(rows, polynomial), cells.switching_periods(data, key), plan)
-    else:
-        slot, row = xp.divmod(origin, data.n_rows)
-        ties = [] if sample is None else [sample.shuffling(slot * data.unpadded_rows + row)]
-        origin = xp.lexsort((*ties, key)).astype(np.int32)
-        key, rows = take(key, origin), _in_order(rows, origin, plan)
-        start, stop = cells.unlike_agents(key)
-        if sample is not None:
-            (start, stop, share), boost = windows(start, stop, key, sample, dtype)
-            rows = rows._replace(weight_as_first=rows.weight_as_first * with_room(boost, plan))
-            paper_scale, limits = paper_scale / share, sample.limits(*limits, len(key))
-        pairs = range_pairs(RankTable(rows, polynomial), start, stop, plan)
-    # For a single good, the paper's sum over choices counts each pair twice.
-    paper_scale = xp.where(step.is_beta, 2 * paper_scale, paper_scale)
-    criterion = _criterion(data, step, tuning)
-    return RankObjective(criterion, pairs, limits[0], paper_scale, limits[1], origin, key, share)
+        pairs = listed_pairs(table, cells.switching_periods(data, key), plan)
+        return dataclasses.replace(unpaired, pairs=pairs)
+    return _between_agents(unpaired, table, data, tuning.sample, plan)
+
+
+def _in_bandwidths(data: Data, tuning: StepTuning, regressors: Array, coef: Array) -> Array:
+    """`(variables + 1, rows)` all that a kernel can match: the `regressors`, and the indices."""
+    values = xp.vstack([regressors, matmul(Model(data.layout).loadings(coef).T, regressors)])
+    spread = xp.pad(tuning.spread, (0, 1), constant_values=1)
+    exactly = kernels.exact_match_scale(spread)
+    return values * xp.where(is_continuous(data), 1 / (tuning.bandwidth * spread), exactly)[:, None]
+
+
+def _kernel_heights(data: Data, step: Step, tuning: StepTuning) -> tuple[Array, Array]:
+    """`(slots,)` each good's kernel at a perfect match, over the highest; and that highest."""
+    widths = tuning.bandwidth * xp.pad(tuning.spread, (0, 1), constant_values=1)
+    peaks = xp.where(is_continuous(data), kernels.peak(tuning.order, widths.dtype) / widths, 1)
+    peaks = take(peaks, step.matched)
+    # Dividing by the first good's before the logarithm keeps the units out of the rounding.
+    logs = xp.where(step.masks > 0, xp.log(peaks / peaks[:1]).sum(1), -np.inf)
+    return xp.exp(logs - logs.max()), xp.exp(logs.max() + xp.log(peaks[0]).sum())
+
+
+def _between_agents(
+    unpaired: RankObjective, table: RankTable, data: Data, sample: PairSample | None, plan: Plan
+) -> RankObjective:
+    """Sort the rows, so that each buyer's partners are one range of non-buyers, or a part of it."""
+    slot, row = xp.divmod(unpaired.origin, data.n_rows)
+    shuffled = [] if sample is None else [sample.shuffling(slot * data.unpadded_rows + row)]
+    order = xp.lexsort((*shuffled, unpaired.sort_key)).astype(np.int32)
+    key = take(unpaired.sort_key, order)
+    rows = _in_order(table.rows, order, plan)
+    start, stop = cells.unlike_agents(key)
+    changes: dict[str, Any] = {}
+    if sample is not None:
+        (start, stop, share), factor = windows(start, stop, key, sample, unpaired.real)
+        rows = rows._replace(weight_as_first=rows.weight_as_first * with_room(factor, plan))
+        unpadded, max_pairs = sample.limits(unpaired.unpadded, unpaired.max_pairs, len(key))
+        changes = {
+            "unpadded": unpadded,
+            "max_pairs": max_pairs,
+            "paper_scale": unpaired.paper_scale / share,
+            "sampled_share": share,
+        }
+    pairs = range_pairs(table._replace(rows=rows), start, stop, plan)
+    return dataclasses.replace(unpaired, pairs=pairs, origin=order, sort_key=key, **changes)
 
 
 def _criterion(data: Data, step: Step, tuning: StepTuning) -> SignSum:
