@@ -23,7 +23,7 @@ from .estimators.lad.patterns import PatternSum
 from .estimators.rank.score import rank_objective
 from .estimators.rank.solving import rank_plan
 from .estimators.rank.steps import known_before, schedule
-from .estimators.rank.tuning import requests_of, step_tuning
+from .estimators.rank.tuning import step_tuning
 from .execution.entry import entry_point
 from .execution.plan import Memory, Plan
 from .execution.tiles import Tile
@@ -245,12 +245,12 @@ def _scores(
     blocks: tuple[int, ...],
     plan: Plan,
 ) -> Array:
-    steps, requests = schedule(data.layout, data.is_panel, tuning.rounds), requests_of(tuning, data)
+    steps = schedule(data.layout, data.is_panel, tuning.rounds)
     value = jnp.zeros((), coef.dtype)
     for block in blocks:
         step = steps[block if first_round is None else len(steps) // 2 + block]
         known = coef if first_round is None else known_before(step, first_round, coef)
-        score = rank_objective(data, step, step_tuning(data, requests, step, known), known, plan)
+        score = rank_objective(data, step, step_tuning(data, tuning, step, known), known, plan)
         point = coef[int(step.offset) :][: step.size]
         total = score.total(smoothed_sum, point, smoothing, differentiable=True)
         value = value + score.paper_scale * total

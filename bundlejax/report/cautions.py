@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..estimators.base.fit import Fit
-from ..estimators.base.status import Status, message
+from ..estimators.base.fit import Fit, message
+from ..estimators.base.status import Status
 from ..inference.bootstrap import DOUBTFUL, MIN_CLUSTERS, Draws
 from ..inference.intervals import confint
 from ..inference.variance import standard_errors

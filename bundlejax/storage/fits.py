@@ -98,7 +98,6 @@ def encode_settings(settings: Settings) -> tuple[dict[str, Any], dict[str, Any]]
         "adjust": settings.tuning.adjust,
         "pairs": settings.pairs,
         "former_stage": settings.former_stage,
-        "paper_scales": settings.paper_scales,
     }
 
     arrays = {f"tuning.{name}": getattr(settings.tuning, name) for name in _TUNING}
@@ -127,5 +126,4 @@ def decode_settings(header: dict[str, Any], arrays: dict[str, Any]) -> Settings:
         optimizer=decode_option(header["optimizer"], Evolution, Smoothed),
         pairs=header["pairs"],
         former_stage=header["former_stage"],
-        paper_scales=header["paper_scales"],
     )

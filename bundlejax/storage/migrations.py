@@ -31,7 +31,6 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Co
 def _from_version_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
     """Version 2 gave every fit a first stage, and had its own names for each estimator's arrays."""
     settings = header["settings"]
-    settings["paper_scales"] = settings["method"] == "lad" and settings["rule"] == "paper"
     settings["layout"] |= {
         "exclusive": [],
         "most": None,
@@ -90,7 +89,7 @@ def _from_version_5(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Co
 def _from_version_7(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Contents:
     """Version 7 named the algorithms of its day, and its checkpoints held only bare replicates."""
     settings = header["settings"]
-    for name in ("edition", "defaults"):
+    for name in ("edition", "defaults", "paper_scales"):
         settings.pop(name, None)
     settings.setdefault("former_stage", None)
     if "found.networks" in arrays:  # Their inputs had other scales, so they are trained again.

@@ -12,7 +12,7 @@ from ...data.container import Data, require_data
 from ...model.coefficients import Model
 from ...model.layout import Layout
 from .settings import Settings, Tuning
-from .status import Status, message
+from .status import MESSAGES, MIN_SWITCHERS, Status
 
 
 class State(NamedTuple):
@@ -250,4 +250,81 @@ def make_fit(
         _state=State(settings, data.moments.fingerprint, data.moments.grouping, found or {}),
         names=settings.names,
         **blank | attributes,
+    )
+
+
+def message(fit: Fit, flag: Status) -> str:
+    def listed(mask: Any) -> str:
+        return ", ".join(repr(fit.names[place]) for place in np.flatnonzero(mask))
+
+    def choices(mask: Any) -> list[str]:
+        return [repr(fit.layout.choice_labels[place]) for place in np.flatnonzero(mask)]
+
+    if flag is Status.UNIDENTIFIED:
+        terms, constants = np.split(np.asarray(fit._hidden), [len(fit.names)])
+        named = [
+            listed(terms),
+            constants.any() and f"the constant of {', '.join(choices(constants))}",
+        ]
+        return MESSAGES[flag].format(hidden=" or ".join(filter(None, named)))  # type: ignore[arg-type]
+    if flag is Status.ROUNDING and fit._collinear is not None:
+        return (
+            f"{listed(fit._collinear)} are so nearly collinear that the search cannot tell them "
+            "apart, so the estimates and their errors may be far off. Centre a variable before you "
+            "square or multiply it, or leave one of them out."
+        )
+    unchosen = choices(fit._unchosen)
+    if flag is Status.SEPARATION and unchosen and np.asarray(fit._unchosen)[0]:
+        return (
+            f"No row buys nothing ({unchosen[0]}), so the data set no limit on the constants "
+            "(separation), and the goods look like substitutes. If the table holds only buyers, or "
+            'nobody could decline, pass offered={"none": False}.'
+        )
+    if flag is Status.FEW_PAIRS and fit.weak is not None:
+        return (
+            "Too few rows have regressors of their own, as when those vary only by market or take "
+            'few values, so match="indices" has too few pairs to compare. Use method="sieve".'
+        )
+    if flag in (Status.FEW_PAIRS, Status.NO_PAIRS):
+        return _pairs_message(fit, flag is Status.NO_PAIRS)
+    return MESSAGES[flag].format(
+        on_bound=listed(fit.on_bound),
+        flat=listed(fit.flat),
+        weak=listed(fit.weak),
+        instrumented=" or ".join(map(repr, fit.layout.instrumented)),
+        separated=listed(fit.separated)
+        or "the constant of a good or a bundle"
+        + (f" (nobody chose {unchosen[0]})" if unchosen else ""),
+        firsts=", ".join(repr(fit.names[places[0]]) for places in fit.layout.block_positions),
+    )
+
+
+def _pairs_message(fit: Fit, none: bool) -> str:
+    layout, switchers = fit.layout, np.asarray(fit.switchers)
+    effective = np.asarray(fit.effective_pairs).ravel()
+    if fit.method == "maximise":
+        return (
+            f"The score has only {effective[0]:.0f} effective terms, from {switchers[0]} agents: "
+            "too few to trust. Add data."
+        )
+    weakest = int(switchers.argmin())
+    if switchers[weakest] < (1 if none else MIN_SWITCHERS):
+        bundle = weakest - layout.n_good_blocks
+        goods = layout.label(layout.bundles[bundle]) if bundle >= 0 else None
+        outcome = f"buying the bundle {goods}" if goods else "the outcome y"
+        remedy = "Leave out that bundle's w to estimate beta alone." if goods else "Check y."
+        if none:
+            return f"There are no informative pairs, because {outcome} never varies. {remedy}"
+        return (
+            f"Only {switchers[weakest]} agents differ in {outcome}, too few to trust "
+            f"{layout.block_labels[weakest]}. Add data."
+        )
+    step = int(effective.argmin())
+    by_block = len(effective) == len(layout.block_labels)
+    subject = layout.block_labels[step] if by_block else "the coefficients"
+    few = f"only {effective[step]:.0f} effective pairs, too few to trust"
+    return (
+        f"The criterion for {subject} has {'no informative pairs' if none else few}. Widen the "
+        "bandwidth, match fewer regressors or fewer of them exactly (discrete=), or add data. "
+        'Or use method="sieve", which matches nothing, or in a cross-section match="indices".'
     )

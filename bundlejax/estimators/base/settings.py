@@ -109,7 +109,6 @@ class Settings:
     signs: tuple[tuple[int, ...], ...] = static()  # allowed for each block's first coefficient
     optimizer: Optimizer = static()
     pairs: int | None = static(default=None)
-    paper_scales: bool = static(default=False)  # heavy tails are left as they are
     # An older file's instruments have the first stage "linear" or "linear in terms".
     former_stage: str | None = static(default=None)
 
@@ -126,7 +125,7 @@ class Settings:
     def view(self, data: Data) -> Data:
         """The data as these settings compute with them."""
         data = with_padded_sizes(self.as_fitted(data))
-        return with_tails(data) if self.paper_scales else data
+        return with_tails(data) if self.tuning.rule == "paper" else data
 
     @property
     def sign(self) -> Sign:

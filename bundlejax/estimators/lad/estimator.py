@@ -149,8 +149,7 @@ class Lad(PairEstimator):
         tuning = as_tuning(tuning, is_panel=False)  # LAD has no second round.
         first_stage = _checked_first_stage(first_stage, data, tuning.rule)
         model = model_of(data.layout, s_enters, by_name=data.has_named_goods)
-        settings = make_settings(data, "lad", model, first_stage, tuning=tuning, **options)
-        return replace(settings, paper_scales=tuning.rule == "paper")
+        return make_settings(data, "lad", model, first_stage, tuning=tuning, **options)
 
     def plan(
         self, data: Data, settings: Settings, resources: Resources, numbers_per_row: int = 0

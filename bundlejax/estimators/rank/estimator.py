@@ -31,7 +31,6 @@ from .influence import influence
 from .refits import CHEAP_SWEEP, FittedScore, ScoreEstimator
 from .solving import around_step, final_scores, prepare, rank_plan
 from .steps import schedule
-from .tuning import requests_of
 
 _MOST_NAMES = 12
 _LARGE = 2**17
@@ -193,11 +192,10 @@ class _Rank(ScoreEstimator):
         return ("global", *fast) if is_cheap or all(settings.normalised) else (*fast, "global")
 
     def fitted_scores(self, fit: Fit, data: Data, plan: Plan) -> Iterator[FittedScore]:
-        requests = requests_of(fit.tuning, data)
         for step in schedule(data.layout, data.is_panel, fit.tuning.rounds):
             known, estimate = around_step(fit, step)
             shared_part = step.without_estimated(data.layout)
-            score = prepare(data, fit._settings, requests, shared_part, known, plan)
+            score = prepare(data, fit._settings, shared_part, known, plan)
             yield FittedScore(replace(score, step=step), score.own(estimate), known)
 
     def linear(self, fit: Fit, data: Data, plan: Plan) -> Linear:

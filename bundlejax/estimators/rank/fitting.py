@@ -18,14 +18,15 @@ from ..base.status import Status
 from .bias import is_biased
 from .solving import place, prepare, solve
 from .steps import Step, schedule
-from .tuning import StepTuning, requests_of, trend_factor
+from .tuning import StepTuning, trend_factor
 
 # The fields of `Tuning` that a refit on other rows keeps, if the user gave them.
 GIVEN_TUNING = ("order", "bandwidth", "epsilon")
 
 
 def estimate_ranks(data: Data, settings: Settings, plan: Plan) -> Fit:
-    requests, size, real = requests_of(settings.tuning, data), len(settings.names), data.high.dtype
+    size = len(settings.names)
+    real = data.high.dtype
     so_far = Found(
         blank_optimum((size,), real),
         xp.zeros((), real),
@@ -40,7 +41,7 @@ def estimate_ranks(data: Data, settings: Settings, plan: Plan) -> Fit:
     tunings, outcomes, points, biased = [], [], [], xp.zeros((), bool)
     for step in steps:
         known = so_far.optimum.point
-        score = prepare(data, settings, requests, step, known, plan)
+        score = prepare(data, settings, step, known, plan)
         is_sampled = settings.pairs is not None
         found, outcome = solve(score, settings.key_data, search=search, is_sampled=is_sampled)
         optimum, region = place(

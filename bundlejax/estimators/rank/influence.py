@@ -35,7 +35,6 @@ from .constants import LINEAR
 from .score import RankObjective, rank_objective
 from .solving import RankScore, around_step, prepare
 from .steps import Step, schedule
-from .tuning import requests_of
 from .unit_scores import unit_gradients
 
 
@@ -63,9 +62,9 @@ def large_sample_pairs(data: Data, key_data: Array) -> PairSample | None:
 
 
 def influence(fit: Fit, data: Data, plan: Plan) -> Influence:
-    settings, requests = fit._settings, requests_of(fit.tuning, data)
+    settings = fit._settings
     sample = None if settings.pairs else large_sample_pairs(data, settings.key_data)
-    requests, subsampled = requests._replace(sample=sample), sample is not None
+    subsampled = sample is not None
     so_far = Influence(
         xp.zeros((data.n_agents, len(fit.names)), fit.coef.dtype),
         xp.zeros((), bool),
@@ -74,7 +73,7 @@ def influence(fit: Fit, data: Data, plan: Plan) -> Influence:
     for step in schedule(data.layout, data.is_panel, fit.tuning.rounds):
         if step.size > 1:
             known, estimate = around_step(fit, step)
-            prepared = prepare(data, settings, requests, step, known, plan)
+            prepared = prepare(data, settings, step, known, plan, sample)
             inputs = (
                 data,
                 prepared,

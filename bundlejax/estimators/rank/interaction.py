@@ -27,7 +27,6 @@ from ..base.refits import check_inputs
 from .score import RankObjective
 from .solving import prepare, rank_plan
 from .steps import schedule
-from .tuning import requests_of
 from .unit_scores import unit_scores
 
 RULES = ("supremum", "paper")
@@ -103,18 +102,16 @@ def interaction_test(
 
 
 def _bundle_scores(fit: Fit, data: Data, plan: Plan, is_partialled: bool) -> list[RankObjective]:
-    """The first round's criterion for each bundle."""
+    """The first round's score for each bundle."""
+    layout = fit.layout
     # An adjustment would bring the matched variables' effects into W's.
-    layout, requests = fit.layout, requests_of(dataclasses.replace(fit.tuning, adjust=False), data)
+    settings = dataclasses.replace(
+        fit._settings, tuning=dataclasses.replace(fit.tuning, adjust=False)
+    )
     steps = schedule(layout, data.is_panel, fit.tuning.rounds)[layout.n_good_blocks :]
     return [
         prepare(
-            _partialled(data, columns) if is_partialled else data,
-            fit._settings,
-            requests,
-            step,
-            fit.coef,
-            plan,
+            _partialled(data, columns) if is_partialled else data, settings, step, fit.coef, plan
         ).objective
         for columns, step in zip(layout.index_columns[layout.n_goods :], steps, strict=False)
     ]

@@ -13,17 +13,18 @@ from ...data.container import Data
 from ...execution.plan import Memory, Plan
 from ...execution.runtime import return_freed_memory
 from ...model.coefficients import Model
+from ...pairs.sampled import PairSample
 from ...search.criterion import Objective, value_at, weight_sums
 from ...search.maximise import Found, Problem, Search, maximise
 from ...search.space import Space, make_space
 from ..base.bounds import coefficient_box
 from ..base.fit import Fit
 from ..base.pairwise import Outcome, outcome_of, pair_plan
-from ..base.settings import Settings, default_smoothing
+from ..base.settings import Settings, Tuning, default_smoothing
 from .cells import max_rank_pairs
 from .score import RankObjective, rank_objective
 from .steps import Step, known_before, schedule
-from .tuning import Requests, StepTuning, requests_of, step_tuning
+from .tuning import StepTuning, step_tuning
 
 # Bytes of tables that are worth returning to the system before the next are built.
 _WORTH_RETURNING = 10**8
@@ -88,32 +89,42 @@ class RankScore(Score):
 
 
 def prepare(
-    data: Data, settings: Settings, requests: Requests, step: Step, coef: Array, plan: Plan
+    data: Data,
+    settings: Settings,
+    step: Step,
+    coef: Array,
+    plan: Plan,
+    sample: PairSample | None = None,
 ) -> RankScore:
-    """A step's criterion and search space, given the estimates `coef` so far."""
-    signs = (settings.signs[int(step.block)],) + ((),) * (step.size - 1)
-    # Another estimator's rho plays no part.
-    bounds = settings.bounds
-    if len(coef) > data.layout.rho_start:
-        coef, bounds = coef[: data.layout.rho_start], bounds[:, : data.layout.rho_start]
-    requests = requests._replace(sample=requests.sample or settings.sample)
+    """A step's score, given the estimates `coef` so far, on the settings' pairs or a `sample`."""
+    size = data.layout.rho_start  # Another estimator's rho plays no part.
     if plan.footprint > _WORTH_RETURNING:
         return_freed_memory()
-    return _prepare(data, requests, step, coef, bounds, signs=signs, plan=plan)
+    return _prepare(
+        data,
+        settings.tuning,
+        step,
+        coef[:size],
+        settings.bounds[:, :size],
+        sample or settings.sample,
+        signs=(settings.signs[int(step.block)],) + ((),) * (step.size - 1),
+        plan=plan,
+    )
 
 
 @stage
 def _prepare(
     data: Data,
-    requests: Requests,
+    given: Tuning,
     step: Step,
     coef: Array,
     bounds: Array,
+    sample: PairSample | None,
     *,
     signs: tuple,
     plan: Plan,
 ) -> RankScore:
-    tuning = step_tuning(data, requests, step, coef)
+    tuning = step_tuning(data, given, step, coef, sample)
     box = window(coefficient_box(data, bounds, Model(data.layout)), step.offset, step.size)
     objective = rank_objective(data, step, tuning, coef, plan)
     return RankScore(
@@ -137,9 +148,8 @@ def around_step(fit: Fit, step: Step) -> tuple[Array, Array]:
 def final_scores(fit: Fit, data: Data, plan: Plan) -> Iterator[RankScore]:
     """The scores that a fit's coefficients maximise."""
     steps = schedule(data.layout, data.is_panel, fit.tuning.rounds)
-    requests = requests_of(fit.tuning, data)
     for step in steps[-len(data.layout.block_indices) :]:
-        yield prepare(data, fit._settings, requests, step, around_step(fit, step)[0], plan)
+        yield prepare(data, fit._settings, step, around_step(fit, step)[0], plan)
 
 
 def place(whole: Tree, part: Tree, step: Step) -> Tree:

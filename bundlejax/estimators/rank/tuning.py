@@ -12,37 +12,23 @@ estimator consistent, and a roughly right one removes most of the bias. l is Fis
 the slopes of a linear regression of the outcome on Z and M, over its residual variance.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
-from jax.typing import DTypeLike
 
-from ..._namespace import select, xp
+from ..._namespace import in_precision, xp
 from ..._numerics import matmul, safe_sqrt, take
 from ..._pytree import is_tracing
 from ...data.container import Data
-from ...data.moments import Scatter
 from ...model.coefficients import Model
 from ...pairs.kernels import ORDERS
 from ...pairs.sampled import PairSample
 from ..base.settings import Tuning
 from .constants import ADJUSTMENT, AUTO_RULE
-from .steps import Step, n_variables, schedule
+from .steps import Step, n_variables
 
 _RIDGE = 1e-4
-
-
-class Requests(NamedTuple):
-    """A `Tuning` in one fixed form, with 0 for what the rule decides, so that it compiles once."""
-
-    order: Array  # (steps,)
-    bandwidth: Array  # (steps,)
-    spread: Array  # (steps, variables)
-    epsilon: Array  # ()
-    paper: Array  # ()
-    adjust: Array  # ()
-    sample: PairSample | None = None
 
 
 class StepTuning(NamedTuple):
@@ -55,77 +41,75 @@ class StepTuning(NamedTuple):
     sample: PairSample | None
 
 
-def requests_of(tuning: Tuning, data: Data) -> Requests:
-    steps, real = schedule(data.layout, data.is_panel, tuning.rounds), data.high.dtype
-
-    def for_steps(name: str, dtype: DTypeLike) -> Array:
-        given = getattr(tuning, name)
-        values = xp.asarray(0 if given is None else given, dtype)
-        if values.shape in ((), (len(steps),)):
-            return xp.broadcast_to(values, (len(steps),))
-        if values.shape == (2,):
-            return values[np.array([0 if step.is_beta else 1 for step in steps])]
-        raise ValueError(f"Tuning.{name} needs 1, 2 or {len(steps)} values, and has {values.size}.")
-
-    shape = (len(steps), n_variables(data.layout))
-    spread = xp.asarray(np.zeros(shape) if tuning.spread is None else tuning.spread, real)
-    if spread.shape != shape:
-        raise ValueError("Tuning.spread comes from a model with other regressors. Leave it out.")
-    epsilon = xp.asarray(0 if tuning.epsilon is None else tuning.epsilon, real)
-    paper = xp.asarray(tuning.rule == "paper")
-    return Requests(
-        for_steps("order", np.int32),
-        for_steps("bandwidth", real),
-        spread,
-        epsilon,
-        paper,
-        xp.asarray(tuning.adjust and tuning.rule == "auto"),
-    )
-
-
-def step_tuning(data: Data, requests: Requests, step: Step, coef: Array) -> StepTuning:
-    """One step's tuning, given the coefficients `coef` estimated so far."""
+def step_tuning(
+    data: Data, tuning: Tuning, step: Step, coef: Array, sample: PairSample | None = None
+) -> StepTuning:
+    """What `tuning` gives one step or leaves to its rule, given the estimates `coef` so far."""
+    is_paper = tuning.rule == "paper"
     matched = take(is_continuous(data), step.matched[0]).sum(dtype=np.int32)
-    if data.is_panel:
+    if tuning.order is not None:
+        order = _of_step(tuning, "order", data, step).astype(np.int32)
+    elif data.is_panel:
         order = xp.asarray(2, np.int32)
+    elif is_paper:
+        order = xp.where(step.n_estimated > 0, 4, 6).astype(np.int32)
     else:
-        lowest_valid = xp.minimum(matched // 2 * 2 + 2, ORDERS[-1])
-        order = xp.where(requests.paper, xp.where(step.n_estimated > 0, 4, 6), lowest_valid)
-    order = _unless_given(take(requests.order, step.number), order)
+        order = xp.minimum(matched // 2 * 2 + 2, ORDERS[-1])  # It is the lowest that is valid.
+
     loadings = Model(data.layout).loadings(coef)
     loadings = xp.hstack([xp.eye(len(loadings), dtype=coef.dtype), loadings])
-    covariance = _covariance(data, loadings[:, :-1], requests.paper)
-    paper = _paper_rule(data, step)
-    variables = (data, step, loadings, is_continuous(data))
-    share = xp.where(requests.adjust & (step.size > 1), adjusted_share(*variables), 0)
-    dependence = _dependence(data, step, covariance) * (1 - AUTO_RULE.relief * share)
-    auto = _auto_rule(data, matched, order, dependence)
-    bandwidth, epsilon = (xp.where(requests.paper, *two) for two in zip(paper, auto, strict=True))
-    bandwidth = _unless_given(take(requests.bandwidth, step.number), bandwidth)
-    spread = _unless_given(take(requests.spread, step.number), _spreads(data, covariance))
+    covariance = _covariance(data, loadings[:, :-1], is_paper)
+    adjustment = xp.zeros((len(step.masks), len(loadings)), coef.dtype)
+    share = xp.zeros((), coef.dtype)
+    if tuning.adjust and not is_paper and step.size > 1:
+        share = _adjusted_share(data, step, loadings)
+        if is_tracing() or share > 0:
+            adjustment = xp.where(share > 0, share * _adjustment(data, step, loadings), 0)
+    if is_paper:
+        bandwidth, epsilon = _paper_rule(data, step)
+    else:
+        dependence = _dependence(data, step, covariance) * (1 - AUTO_RULE.relief * share)
+        bandwidth, epsilon = _auto_rule(data, matched, order, dependence)
+
+    spread = _spreads(data, covariance)
+    if tuning.bandwidth is not None:
+        bandwidth = _of_step(tuning, "bandwidth", data, step)
+    if tuning.spread is not None:
+        spread = _of_step(tuning, "spread", data, step)
     # A kernel of higher order has no second moment.
-    kernel_spread = xp.where(
-        is_continuous(data) & (order == 2), bandwidth * xp.pad(spread, (0, 1)), 0
+    has_spread = is_continuous(data) & (order == 2)
+    kernel_spread = xp.where(has_spread, bandwidth * xp.pad(spread, (0, 1)), 0)
+    used = StepTuning(
+        order=order,
+        bandwidth=bandwidth,
+        spread=spread,
+        epsilon=epsilon if tuning.epsilon is None else xp.asarray(tuning.epsilon, coef.dtype),
+        adjustment=adjustment,
+        products=_products_within_matches(data, step, loadings, kernel_spread),
+        sample=sample,
     )
-    return StepTuning(
-        order,
-        bandwidth,
-        spread,
-        _unless_given(requests.epsilon, epsilon),
-        adjustment(*variables, share),
-        _products_within_matches(data, step, loadings, kernel_spread),
-        requests.sample,
-    )
+    return in_precision(used, coef.dtype)
+
+
+def _of_step(tuning: Tuning, name: str, data: Data, step: Step) -> Array:
+    """A field that was given for all steps, for beta and for gamma, or for each step."""
+    values = xp.asarray(getattr(tuning, name), data.high.dtype)
+    count = len(data.layout.block_indices) * tuning.rounds
+    if name == "spread" and values.shape != (count, n_variables(data.layout)):
+        raise ValueError("Tuning.spread comes from a model with other regressors. Leave it out.")
+    if values.ndim == 0:
+        return values
+    if len(values) == count and (name == "spread" or values.ndim == 1):
+        return take(values, step.number)
+    if values.shape == (2,):
+        return xp.where(step.is_beta, values[0], values[1])
+    raise ValueError(f"Tuning.{name} needs 1, 2 or {count} values, and has {values.size}.")
 
 
 def is_continuous(data: Data) -> Array:
     """`(variables + 1,)`: estimated indices always are, and the padding variable is not."""
     indices = np.arange(len(data.layout.index_goods) + 1) < len(data.layout.index_goods)
     return xp.concatenate([~data.discrete, indices])
-
-
-def _unless_given(given: Array, default: Array) -> Array:
-    return xp.where(given > 0, given, default.astype(given.dtype))
 
 
 def _paper_rule(data: Data, step: Step) -> tuple[Array, Array]:
@@ -171,15 +155,19 @@ def trend_factor(data: Data) -> Array:
     )
 
 
-def _covariance(data: Data, loadings: Array, paper: Array) -> Array:
-    """`(variables, variables)`: the paper's, or else without heavy tails and about zero, so that
-    a panel's does not depend on the order of periods.
+def _covariance(data: Data, loadings: Array, is_paper: bool) -> Array:
+    """`(variables, variables)` the paper's covariance, or else one without heavy tails.
+
+    The second is about zero, so that a panel's does not depend on the order of periods.
     """
-    moments = select(paper, data.moments.literal, Scatter(*data.moments[:3]))
-    # A pure trend has equal changes, which would give it no bandwidth.
-    drift = xp.where(paper & (moments.drift**2 < 1 - 1e-5), moments.drift, 0)
+    moments: Any = data.moments.literal if is_paper else data.moments
+    products = moments.products
+    if is_paper:
+        # A pure trend has equal changes, which would give it no bandwidth.
+        drift = xp.where(moments.drift**2 < 1 - 1e-5, moments.drift, 0)
+        products = products - xp.outer(drift, drift)
     loadings = loadings * moments.size[:, None]
-    return matmul(loadings.T, matmul(moments.products - xp.outer(drift, drift), loadings))
+    return matmul(loadings.T, matmul(products, loadings))
 
 
 def _dependence(data: Data, step: Step, covariance: Array) -> Array:
@@ -244,44 +232,28 @@ def _products_within_matches(
     return xp.stack(list(map(of_slot, step.own, step.matched)))
 
 
-def _slopes(products: Array, loose: Array, size: int) -> Array:
-    """`(q, k)` of the first `size` variables on the `loose` ones among the others."""
-    among = products[size:, size:] * xp.outer(loose, loose)
-    ridge = _RIDGE * xp.eye(len(loose), dtype=products.dtype)
-    return xp.linalg.solve(among + ridge, products[size:, :size] * loose[:, None])
-
-
-def adjusted_share(data: Data, step: Step, loadings: Array, continuous: Array) -> Array:
+def _adjusted_share(data: Data, step: Step, loadings: Array) -> Array:
     """`()` from 0 to 1: how much of the adjustment a step gets.
 
-    Parameters
-    ----------
-    loadings
-        `(columns, variables + 1)` from the raw regressors to the variables.
-    continuous
-        `(variables + 1,)`.
+    `loadings` `(columns, variables + 1)` lead from the raw regressors to the variables.
     """
     products = _standardised(data, loadings)[1]
 
     def explained(own: Array, matched: Array) -> Array:
-        both = xp.concatenate([own, matched])
-        loose = take(continuous, matched).astype(products.dtype)
-        part = products[both][:, both]
-        shares = (part[step.size :, : step.size] * _slopes(part, loose, step.size)).sum(0)
-        return shares.max() - loose.sum() / data.moments.n_comparisons
+        """The largest R squared of an own regressor on the loosely matched variables."""
+        is_loose = take(is_continuous(data), matched).astype(products.dtype)
+        across = products[matched][:, own] * is_loose[:, None]
+        among = products[matched][:, matched] * xp.outer(is_loose, is_loose)
+        slopes = xp.linalg.solve(among + _RIDGE * xp.eye(len(among), dtype=among.dtype), across)
+        return (across * slopes).sum(0).max() - is_loose.sum() / data.moments.n_comparisons
 
     most = xp.where(step.masks > 0, xp.stack(list(map(explained, step.own, step.matched))), 0).max()
-    return xp.clip(
-        (most - ADJUSTMENT.dependence[0]) / (ADJUSTMENT.dependence[1] - ADJUSTMENT.dependence[0]),
-        0,
-        1,
-    )
+    low, high = ADJUSTMENT.dependence
+    return xp.clip((most - low) / (high - low), 0, 1)
 
 
-def adjustment(data: Data, step: Step, loadings: Array, continuous: Array, share: Array) -> Array:
-    """`(slots, columns)` weights on the raw regressors that give this `share` of l'M."""
-    if not (is_tracing() or share > 0):
-        return xp.zeros((len(step.masks), len(loadings)), loadings.dtype)
+def _adjustment(data: Data, step: Step, loadings: Array) -> Array:
+    """`(slots, columns)` weights on the raw regressors that give l'M."""
     size, products, responses = _standardised(data, loadings)
     masks = xp.array(data.layout.index_masks, np.int32)
 
@@ -299,8 +271,7 @@ def adjustment(data: Data, step: Step, loadings: Array, continuous: Array, share
         )
         return matmul(
             loadings[:, matched],
-            xp.where(continuous[matched] & (mask > 0), xp.nan_to_num(effects), 0),
+            xp.where(is_continuous(data)[matched] & (mask > 0), xp.nan_to_num(effects), 0),
         )
 
-    whole = xp.stack(list(map(of_slot, step.own, step.matched, step.masks)))
-    return xp.where(share > 0, share * whole, 0).astype(loadings.dtype)
+    return xp.stack(list(map(of_slot, step.own, step.matched, step.masks)))
