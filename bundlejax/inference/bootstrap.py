@@ -1,7 +1,6 @@
 """The bootstrap, in batches that fit the memory budget."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
@@ -197,76 +196,140 @@ def resume_bootstrap(
     fit = dataclasses.replace(fit, probabilities=None)  # Their shape would compile anew.
     fit, data = without_gradient((fit, data), "The bootstrap has no gradient.")
     words, fit, data = on_host((key_data(key), fit, fit.view(data)))
-    estimator = estimator_of(fit)
-    is_plain_call = not is_tracing()
-    linear = None
     for kind, work in affordable_refits(
         data, fit._settings, begun.refit if begun else refit, resources
     ):
         batches = plan_batches(work, replicates, batch_size=batch_size, saving=save is not None)
-        fit = estimator.for_bootstrap(fit, data, batches.plan)
-        linear = estimator.linear(fit, data, batches.plan) if kind == "linear" else None
+        run = _Run(words, fit, data, kind, batches, resources.progress)
         # Under a trace these doubts are not known yet, and only flag the draws.
-        if not (is_plain_call and linear and (linear.is_doubtful or linear.is_second_best)):
+        if is_tracing() or not (
+            run.linear and (run.linear.is_doubtful or run.linear.is_second_best)
+        ):
             break
-    if is_plain_call and linear and linear.is_doubtful:
+    if is_tracing():
+        return on_device(run.draws(run.in_one_loop(replicates), replicates))
+    if run.linear and run.linear.is_doubtful:
         warn(DOUBTFUL)
-    replicate: Callable[[Array], Replicates]
-    if linear:
-        replicate = functools.partial(_linear_draws, fit, linear, words)
-    else:
-        replicate = _refitting(fit, data, words, kind, batches)
-
-    def run_batch(numbers: Array) -> Replicates:
-        return in_precision(_batch(numbers, replicate), fit.coef.dtype)
-
-    def as_draws(done: Replicates) -> Draws:
-        done = Replicates(*(array[:replicates] for array in done))
-        with reporting_passes("calibration", " pairs", resources.progress):
-            share = estimator.variance_share(fit, data, None if linear else done.coef, batches.plan)
-        return _as_draws(fit, data, kind, done, linear, share)
-
-    if not is_plain_call:
-        numbers = jnp.arange(ceil_to(replicates, batches.size), dtype=jnp.int32)
-        results = jax.lax.map(run_batch, numbers.reshape(-1, batches.size))
-        return on_device(as_draws(Replicates(*(jax.lax.collapse(a, 0, 2) for a in results))))
     _warn_of_few_clusters(data)
-    done: Any = begun and Replicates(begun.coef, begun.status, cast(Array, begun._parameters))
+    done: Any = begun and on_host(
+        Replicates(begun.coef, begun.status, cast(Array, begun._parameters))
+    )
+    if begun and len(begun.coef) >= replicates:
+        return on_device(run.draws(done, replicates))
     first = None
-    for done in _in_batches(run_batch, on_host(done), replicates, batches, resources.progress):  # noqa: B020
+    for done in run.in_batches(done, replicates):  # noqa: B020
         if save and len(done.coef) < replicates:
             # Calibrating takes a pass, so the first batch's serves until the last.
-            first = first or as_draws(done)
+            first = first or run.draws(done, replicates)
             so_far = dataclasses.replace(
                 first, coef=done.coef, status=done.status, _parameters=done.parameters
             )
             save(so_far, is_last=False)
-    draws = as_draws(on_host(done))
-    if save and not (begun and len(begun.coef) >= replicates):
+    draws = run.draws(done, replicates)
+    if save:
         save(draws, is_last=True)
     return on_device(draws)
 
 
-def _refitting(
-    fit: Fit, data: Data, words: Array, kind: str, batches: Batches
-) -> Callable[[Array], Replicates]:
-    """From the replicates' numbers `(batch,)` to their estimates, as in section 2.1.3."""
-    estimator = estimator_of(fit)
-    perturbation = estimator.perturbation(fit, data)
+class _Run:
+    """A bootstrap with one kind of refit. Every estimator's goes through here."""
 
-    def resampled(numbers: Array) -> Batch:
-        weights = unit_counts(words, numbers, data)
-        if perturbation is not None:
-            weights = paper.numerical_weights(weights, perturbation)
-        return Batch(weights, words, numbers)
+    def __init__(
+        self, words: Array, fit: Fit, data: Data, kind: str, batches: Batches, progress: bool
+    ) -> None:
+        self._estimator = estimator_of(fit)
+        self._fit = self._estimator.for_bootstrap(fit, data, batches.plan)
+        self._perturbation = self._estimator.perturbation(fit, data)
+        self._words = words
+        self._data = data
+        self._kind = kind
+        self._batches = batches
+        self._progress = progress
+        self.linear = None
+        if kind == "linear":
+            self.linear = self._estimator.linear(self._fit, data, batches.plan)
+        elif kind == "global":
+            self._refit = self._estimator.global_refit(self._fit, data, batches)
+        else:
+            # A pilot's numbers lie past any that a bootstrap can ask for.
+            pilot = np.iinfo(np.int32).max - xp.arange(batches.group_size, dtype=np.int32)
+            self._refit = self._estimator.local_refit(
+                self._fit, data, batches, self._resampled(pilot)
+            )
 
-    if kind == "local":
-        # A pilot's numbers lie past any that a bootstrap can ask for.
-        pilot = np.iinfo(np.int32).max - xp.arange(batches.group_size, dtype=np.int32)
-        refit = estimator.local_refit(fit, data, batches, resampled(pilot))
-    else:
-        refit = estimator.global_refit(fit, data, batches)
-    return lambda numbers: refit(resampled(numbers))
+    def _resampled(self, numbers: Array) -> Batch:
+        """The plain bootstrap of the paper's section 2.1.3, or the numerical one."""
+        weights = unit_counts(self._words, numbers, self._data)
+        if self._perturbation is not None:
+            weights = paper.numerical_weights(weights, self._perturbation)
+        return Batch(weights, self._words, numbers)
+
+    def replicates(self, numbers: Array) -> Replicates:
+        if self.linear:
+            found = _linear_draws(self._fit, self.linear, self._words, numbers)
+        else:
+            found = self._refit(self._resampled(numbers))
+        return in_precision(found, self._fit.coef.dtype)
+
+    def in_one_loop(self, count: int) -> Replicates:
+        """Under a trace."""
+        size = self._batches.size
+        numbers = jnp.arange(ceil_to(count, size), dtype=jnp.int32).reshape(-1, size)
+        return Replicates(
+            *(jax.lax.collapse(part, 0, 2) for part in jax.lax.map(self.replicates, numbers))
+        )
+
+    def in_batches(self, begun: Replicates | None, count: int) -> Iterator[Replicates]:
+        """All the replicates so far, after each batch that follows those `begun`."""
+        done = len(begun.status) if begun else 0
+        size = self._batches.size
+        starts = range(done, count, size)
+        numbers = (np.arange(start, start + size, dtype=np.int32) for start in starts)
+        found = in_order(self.replicates, numbers, self._batches.threads)
+        with progress_bar(
+            "bootstrap", " replicates", self._progress, total=count, initial=done
+        ) as bar:
+            for start, new in zip(starts, found, strict=True):
+                if start == done:
+                    earlier = begun or on_host(Replicates(*(part[:0] for part in new)))
+                    tables = padded(earlier, starts[-1] + size)
+                for table, part in zip(tables, new, strict=True):
+                    table[start : start + size] = part
+                yield Replicates(*(table[: start + size] for table in tables))
+                bar.update(min(size, count - start))
+        if self._batches.threads > 1:
+            return_freed_memory()
+
+    def draws(self, done: Replicates, count: int) -> Draws:
+        fit = self._fit
+        data = self._data
+        coef, status, parameters = (part[:count] for part in done)
+        with reporting_passes("calibration", " pairs", self._progress):
+            share = self._estimator.variance_share(
+                fit, data, None if self.linear else coef, self._batches.plan
+            )
+        draws = Draws(
+            coef=coef,
+            status=status,
+            estimate=fit.coef,
+            scale=xp.ones(()) if self._perturbation is None else self._perturbation ** (-1 / 3),
+            variance_share=share,
+            names=fit.names,
+            normalised=fit.normalised,
+            method=fit.method,
+            refit=self._kind,
+            _parameters=parameters,
+            _clusters=cluster_count(data),
+            _region=fit._region,
+            _is_two_way=data.two_way is not None,
+            _root=self.linear.root if self.linear else None,
+            _scale_root=self.linear.scale_root if self.linear else None,
+            _perturbation=self._perturbation,
+            _normalisers=fit.model.normalisers,
+            _is_sign_fixed=fit._settings.is_sign_fixed,
+            **_geometry(fit, data),
+        )
+        return in_precision(on_host(draws), fit.coef.dtype)
 
 
 def _linear_draws(fit: Fit, linear: Linear, words: Array, numbers: Array) -> Replicates:
@@ -281,34 +344,6 @@ def _linear_draws(fit: Fit, linear: Linear, words: Array, numbers: Array) -> Rep
         parameters = linear.parameters[None] + matmul(normals, linear.parameter_root)
     status = flags({Status.WEAK_SCALE: xp.full(len(numbers), linear.is_doubtful)})
     return Replicates(coef, status, parameters)
-
-
-def _as_draws(
-    fit: Fit, data: Data, kind: str, done: Replicates, linear: Linear | None, share: Array
-) -> Draws:
-    perturbation = estimator_of(fit).perturbation(fit, data)
-    draws = Draws(
-        coef=done.coef,
-        status=done.status,
-        estimate=fit.coef,
-        scale=xp.ones(()) if perturbation is None else perturbation ** (-1 / 3),
-        variance_share=share,
-        _parameters=done.parameters,
-        _clusters=cluster_count(data),
-        _region=fit._region,
-        _is_two_way=data.two_way is not None,
-        _root=linear.root if linear else None,
-        _scale_root=linear.scale_root if linear else None,
-        _perturbation=perturbation,
-        _normalisers=fit.model.normalisers,
-        _is_sign_fixed=fit._settings.is_sign_fixed,
-        **_geometry(fit, data),
-        refit=kind,
-        names=fit.names,
-        normalised=fit.normalised,
-        method=fit.method,
-    )
-    return in_precision(on_host(draws), fit.coef.dtype)
 
 
 def _geometry(fit: Fit, data: Data) -> dict[str, Any]:
@@ -328,36 +363,11 @@ def _geometry(fit: Fit, data: Data) -> dict[str, Any]:
     return {"_sizes": sizes / sizes[below], "_products": products}
 
 
-def _in_batches(
-    run_batch: Callable, begun: Replicates | None, replicates: int, batches: Batches, progress: bool
-) -> Iterator[Replicates]:
-    """All the replicates so far, after each batch that follows those `begun`."""
-    done = len(begun.status) if begun else 0
-    size = batches.size
-    starts = range(done, replicates, size)
-    numbers = (np.arange(start, start + size, dtype=np.int32) for start in starts)
-    with progress_bar("bootstrap", " replicates", progress, total=replicates, initial=done) as bar:
-        for start, new in zip(starts, in_order(run_batch, numbers, batches.threads), strict=True):
-            if start == done:
-                earlier = begun or on_host(Replicates(*(part[:0] for part in new)))
-                tables = padded(earlier, starts[-1] + size)
-            for table, part in zip(tables, new, strict=True):
-                table[start : start + size] = part
-            yield Replicates(*(table[: start + size] for table in tables))
-            bar.update(min(size, replicates - start))
-    if batches.threads > 1:
-        return_freed_memory()
-
-
 def require_room_for(replicates: int, data: Data, settings: Settings, memory: Memory) -> None:
     """For the draws themselves, which exist a few times over as they are summarised."""
     numbers = 3 * len(settings.names) + getattr(settings.options, "size", 0) + 1
     needed = 2 * replicates * numbers * data.high.dtype.itemsize
     require(needed, host_budget(memory), f"Holding {replicates:,} replicates", "fewer replicates")
-
-
-def _batch(numbers: Array, replicate: Callable[[Array], Replicates]) -> Replicates:
-    return replicate(numbers)
 
 
 def check_refit(refit: str) -> None:

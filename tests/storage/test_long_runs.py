@@ -73,14 +73,14 @@ def test_a_large_checkpoint_is_written_seldom_and_when_interrupted(tmp_path, mon
         sizes.append(len(arrays["draws.coef"]))
         write(path, kind, header, arrays)
 
-    def batch(numbers, replicate):
+    def batch(self, numbers, replicates=bootstrap._Run.replicates):
         if numbers[0] > 30_000:
             raise KeyboardInterrupt
-        return replicate(numbers)
+        return replicates(self, numbers)
 
     monkeypatch.setattr(archive, "write", counting)
     monkeypatch.setattr(checkpoint, "_WRITING_SHARE", 1e-9)
-    monkeypatch.setattr(bootstrap, "_batch", batch)
+    monkeypatch.setattr(bootstrap._Run, "replicates", batch)
     with pytest.raises(KeyboardInterrupt):
         run(data, tmp_path / "run", 40_000)
     assert sizes[-1] > 30_000 > 4000 > sizes[-2]

@@ -19,6 +19,7 @@ from ...model.coefficients import Model
 from ...search.constants import PEAK
 from ...search.criterion import WeightSums
 from ...search.maximise import Found, Problem
+from ...search.space import Optimum
 from .bounds import MOST_INFLATION, coefficient_box, variance_inflation
 from .fit import Fit, make_fit
 from .interface import Estimator, Keywords
@@ -115,14 +116,18 @@ def outcome_of(problem: Problem, found: Found, value: Array, *, is_sampled: bool
 def pairwise_fit(
     data: Data,
     settings: Settings,
-    found: Found,
+    optimum: Optimum,
+    region: Array,
     steps: Outcome,
     cautions: dict[Status, Array],
     kept: dict[str, Array] | None = None,
     **attributes: Array,
 ) -> Fit:
-    """`found` is over all the coefficients. `cautions` and `kept` are the estimator's own."""
-    layout, switchers, (coef, on_bound, flat) = data.layout, data.moments.switchers, found.optimum
+    """The `optimum` and its `region` are over all the coefficients.
+
+    `cautions` and `kept` are the estimator's own.
+    """
+    layout, switchers, (coef, on_bound, flat) = data.layout, data.moments.switchers, optimum
     effective_pairs = steps.counted.effective_pairs[-len(switchers) :]
     blocks = [layout.index_columns[indices[0]] for indices in layout.block_indices]
     scaled = [columns[0] for columns in blocks if len(columns) > 1 or settings.model.s_enters]
@@ -159,7 +164,7 @@ def pairwise_fit(
         effective_pairs=effective_pairs,
         separated=separated,
         _collinear=collinear,
-        _region=found.region,
+        _region=region,
         **{"first_round": coef, "_has_own_bounds": has_own_bounds(settings)} | attributes,
     )
 

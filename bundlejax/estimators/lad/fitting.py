@@ -135,7 +135,8 @@ def estimate_lad(data: Data, settings: Settings, plan: Plan) -> Fit:
     return pairwise_fit(
         dataclasses.replace(data, faulty=data.faulty | xp.isnan(problem.counted.mass)),
         settings,
-        found,
+        found.optimum,
+        found.region,
         stacked([outcome_of(problem, found, assessed.loss, is_sampled=settings.pairs is not None)]),
         {Status.ESCAPED: escaped},
         None if first.networks is None else {"networks": first.networks},

@@ -9,7 +9,6 @@ from ..._namespace import cond, stacked, stop_gradient, xp
 from ...data.container import Data
 from ...execution.plan import Plan
 from ...search.constants import TWO_ROUND_EFFORT
-from ...search.maximise import Found
 from ...search.space import blank_optimum
 from ..base.fit import Fit
 from ..base.pairwise import pairwise_fit
@@ -25,54 +24,50 @@ GIVEN_TUNING = ("order", "bandwidth", "epsilon")
 
 
 def estimate_ranks(data: Data, settings: Settings, plan: Plan) -> Fit:
-    size = len(settings.names)
-    real = data.high.dtype
-    so_far = Found(
-        blank_optimum((size,), real),
-        xp.zeros((), real),
-        xp.zeros((2, size), real),
-        xp.zeros((), real),
-    )
+    """Maximise each step's score in turn, matching on the estimates so far."""
     steps = schedule(data.layout, data.is_panel, settings.tuning.rounds)
     n_blocks = len(data.layout.block_indices)
     search = settings.search
     if settings.tuning.rounds == 2:
         search = search._replace(effort=TWO_ROUND_EFFORT)
-    tunings, outcomes, points, biased = [], [], [], xp.zeros((), bool)
+    optimum = blank_optimum((len(settings.names),), data.high.dtype)
+    region = xp.stack([optimum.point, optimum.point])
+    is_any_biased = xp.zeros((), bool)
+    tunings = []
+    outcomes = []
     for step in steps:
-        known = so_far.optimum.point
+        known = optimum.point
         score = prepare(data, settings, step, known, plan)
-        is_sampled = settings.pairs is not None
-        found, outcome = solve(score, settings.key_data, search=search, is_sampled=is_sampled)
-        optimum, region = place(
-            (so_far.optimum, so_far.region), (found.optimum, found.region), step
+        found, outcome = solve(
+            score, settings.key_data, search=search, is_sampled=bool(settings.pairs)
         )
-        so_far = found._replace(optimum=optimum, region=region)
-        if step.number >= len(steps) - n_blocks:
-            biased = biased | _is_biased(
-                data, settings, step, score.tuning, (known, so_far.optimum.point), plan
-            )
+        optimum, region = place((optimum, region), (found.optimum, found.region), step)
         tunings.append(score.tuning)
         outcomes.append(outcome)
-        points.append(so_far.optimum.point)
         del score  # Its tables need not stand beside the next step's.
-    epsilon = _epsilon(data, settings, tunings[0]) if data.is_panel else None
+        if step.number == n_blocks - 1:
+            first_round = optimum.point
+        if step.number >= len(steps) - n_blocks:
+            is_any_biased |= _is_biased(
+                data, settings, step, tunings[-1], (known, optimum.point), plan
+            )
     tuning = dataclasses.replace(
         settings.tuning,
         order=xp.stack([used.order for used in tunings]),
         bandwidth=xp.stack([used.bandwidth for used in tunings]),
         spread=xp.stack([used.spread for used in tunings]),
-        epsilon=epsilon,
+        epsilon=_epsilon(data, settings, tunings[0]) if data.is_panel else None,
     )
     is_given = [getattr(settings.tuning, name) is not None for name in GIVEN_TUNING]
     return pairwise_fit(
         data,
         dataclasses.replace(settings, tuning=tuning),
-        so_far,
+        optimum,
+        region,
         stacked(outcomes),
-        {Status.BIASED: biased},
+        {Status.BIASED: is_any_biased},
         {"has_own_tuning": xp.asarray(is_given)},
-        first_round=points[n_blocks - 1],
+        first_round=first_round,
     )
 
 

@@ -251,7 +251,7 @@ def _fit(data: Data, settings: Settings, *, plan: Plan) -> Fit:
     found, outcome = solve(score, settings.key_data, search=settings.search, is_sampled=False)
     outcome = outcome._replace(gap=outcome.gap + rounding_gap(score.objective, outcome.counted))
     if basis is None:
-        return pairwise_fit(data, settings, found, stacked([outcome]), {})
+        return pairwise_fit(data, settings, found.optimum, found.region, stacked([outcome]), {})
     bounds = xp.stack([score.space.lower, score.space.upper])
     optimum = found.optimum._replace(point=matmul(basis, found.optimum.point))
     return pairwise_fit(
@@ -262,7 +262,8 @@ def _fit(data: Data, settings: Settings, *, plan: Plan) -> Fit:
                 basis, xp.where(score.space.is_sign, xp.array([[-1], [1]], bounds.dtype), bounds)
             ),
         ),
-        found._replace(optimum=optimum, region=_hull(basis, found.region)),
+        optimum,
+        _hull(basis, found.region),
         stacked([outcome]),
         {},
         {
