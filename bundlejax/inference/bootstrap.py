@@ -284,7 +284,7 @@ class _Run:
         done = len(begun.status) if begun else 0
         size = self._batches.size
         starts = range(done, count, size)
-        numbers = (np.arange(start, start + size, dtype=np.int32) for start in starts)
+        numbers = (xp.arange(start, start + size, dtype=np.int32) for start in starts)
         found = in_order(self.replicates, numbers, self._batches.threads)
         with progress_bar(
             "bootstrap", " replicates", self._progress, total=count, initial=done

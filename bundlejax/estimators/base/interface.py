@@ -64,14 +64,17 @@ class Estimator:
     def describe(self, fit: Fit, sample: Sample) -> Description:
         raise NotImplementedError
 
+    def check(self, data: Data, settings: Settings, resources: Resources) -> None:
+        """Refuse data that this estimator cannot fit, before the work starts."""
+        require_identified(data, allow_traits=not self.compares_all_pairs)
+
     def no_gradient(self, settings: Settings) -> str | None:
         """Why the estimate has none, if so."""
         return None
 
     def fit(self, data: Data, settings: Settings, resources: Resources) -> Fit:
         """Run `estimate`. In a plain call, its status then raises or warns."""
-        if data.user_terms is None:
-            require_identified(data, allow_traits=not self.compares_all_pairs)
+        self.check(data, settings, resources)
         data = settings.view(data)
         plan = self.plan(data, settings, resources)
         if reason := self.no_gradient(settings):

@@ -254,13 +254,13 @@ class Mrc(_Rank):
             return IndexMatching().settings(data, **options)
         return super().settings(data, **options)
 
-    def fit(self, data: Data, settings: Settings, resources: Resources) -> Fit:
+    def check(self, data: Data, settings: Settings, resources: Resources) -> None:
+        super().check(data, settings, resources)
         if settings.pairs is None and data.n_rows > _LARGE and resources.progress:
             warn(
                 'mrc compares all pairs, which takes long with this many rows. match="indices" '
                 "takes seconds, and its precision grows with the rows."
             )
-        return super().fit(data, settings, resources)
 
     def variance_share(self, fit: Fit, data: Data, coefs: Array | None, plan: Plan) -> Array:
         return super().variance_share(fit, data, coefs, plan) * overfit_share(fit)
@@ -280,10 +280,10 @@ class MaxScore(_Rank):
             raise TypeError("max_score uses all of an agent's pairs of periods. Leave out pairs.")
         return super().settings(data, **options)
 
-    def fit(self, data: Data, settings: Settings, resources: Resources) -> Fit:
+    def check(self, data: Data, settings: Settings, resources: Resources) -> None:
+        super().check(data, settings, resources)
         if not is_tracing():
             _require_periods_that_match(data)
-        return super().fit(data, settings, resources)
 
 
 def _require_periods_that_match(data: Data) -> None:

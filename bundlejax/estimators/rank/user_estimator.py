@@ -142,6 +142,9 @@ class UserEstimator(ScoreEstimator):
             )
         return super().settings(data, **options)
 
+    def check(self, data: Data, settings: Settings, resources: Resources) -> None:
+        """A score's terms were checked as it was built."""
+
     def plan(
         self, data: Data, settings: Settings, resources: Resources, numbers_per_row: int = 0
     ) -> Plan:
