@@ -2,7 +2,8 @@
 
 Near the estimate a pair can reach only one or two of its patterns. So the pairs that were gathered
 are split into a term for each pattern, and those are thinned in turn. A replicate then holds one
-gain for each term, and not one for each pattern.
+gain for each term, and not one for each pattern, which makes a cross-section's bootstrap up to
+twice as quick.
 """
 
 import dataclasses

@@ -129,8 +129,12 @@ def occasions(data: Data) -> tuple[Array, Array | None, Array]:
     """
     if not data.is_panel:
         return xp.arange(data.n_rows, dtype=np.int32), None, data.weight != 0
-    later, earlier, valid = within_agent_pairs(data)[:3]
-    return xp.concatenate([later, earlier]), xp.concatenate([earlier, later]), xp.tile(valid, 2)
+    pairs = within_agent_pairs(data)
+    return (
+        xp.concatenate([pairs.first, pairs.second]),
+        xp.concatenate([pairs.second, pairs.first]),
+        xp.tile(pairs.valid, 2),
+    )
 
 
 def unpadded_occasions(data: Data) -> Unpadded:
@@ -149,47 +153,53 @@ def lad_gain(
     multiplier: Array | None = None,
     sample: PairSample | None = None,
 ) -> Objective:
-    """Build the criterion from `probabilities` `(occasions, choices)`."""
-    rows, _, real = occasions(data)
+    """Minus the loss, for the searches to maximise, from `probabilities` `(occasions, choices)`."""
+    rows, _, is_real = occasions(data)
     mean_weight = data.moments.mean_weight
-    weight = xp.where(real, take(resampled_weight(data, multiplier), rows), 0)
-    fitted = xp.where(real[:, None], xp.clip(probabilities, 0, 1), 0)
+    weight = xp.where(is_real, take(resampled_weight(data, multiplier), rows), 0)
     places = xp.arange(len(rows), dtype=np.int32)
-    high, low = (tuple(take(part, rows).T) for part in (data.high, data.low))
     columns = LadRows(
-        Regressors(high, low),
-        tuple(fitted.T),
-        weight,
-        xp.ones_like(weight) if data.is_panel else weight,
-        places,
+        regressors=Regressors(tuple(take(data.high, rows).T), tuple(take(data.low, rows).T)),
+        probabilities=tuple(xp.where(is_real[:, None], xp.clip(probabilities, 0, 1), 0).T),
+        weight_as_first=weight,
+        weight_as_second=xp.ones_like(weight) if data.is_panel else weight,
+        occasion=places,
     )
 
     def table(order: Array) -> LadTable:
         ordered = jax.tree.map(lambda column: take(column, order), columns)
         return LadTable(with_room(ordered, plan), xp.zeros_like(mean_weight), model)
 
-    limits = (unpadded_occasions(data), max(max_lad_pairs(data), 1))
+    unpadded = unpadded_occasions(data)
+    max_pairs = max(max_lad_pairs(data), 1)
     share = xp.ones_like(mean_weight)
     pairs: RangePairs | ListedPairs
     if data.is_panel:
         later, earlier = places.reshape(2, -1)
-        kept, share = (
-            (real[later], share) if sample is None else thinned(real[later], sample, weight.dtype)
+        is_kept = is_real[later]
+        if sample is not None:
+            is_kept, share = thinned(is_kept, sample, weight.dtype)
+        pairs = listed_pairs(
+            table(places), Tile(later, earlier, is_kept & (weight[later] != 0)), plan
         )
-        pairs = listed_pairs(table(places), Tile(later, earlier, kept & (weight[later] != 0)), plan)
     elif sample is not None:
-        order = xp.argsort(xp.where(real, sample.shuffling(places), 2**31 - 1), stable=True)
-        start, stop, share = later_neighbours(real, sample, weight.dtype)
+        order = xp.argsort(xp.where(is_real, sample.shuffling(places), 2**31 - 1), stable=True)
+        start, stop, share = later_neighbours(is_real, sample, weight.dtype)
         pairs = range_pairs(table(order), start, stop, plan)
-        limits = sample.limits(*limits, len(rows))
+        unpadded, max_pairs = sample.limits(unpadded, max_pairs, len(rows))
     else:
         # A resample leaves out a third of the rows, and so more than half of the pairs.
         stop = xp.full_like(places, (weight != 0).sum(dtype=np.int32))
         pairs = range_pairs(table(xp.argsort(weight == 0, stable=True)), places + 1, stop, plan)
-    paper_scale = (mean_weight if data.is_panel else mean_weight**2) / share
-    products = searched_products(data.moments.products)
-    criterion = PatternSum(difference_sizes(data), products, model)
-    return Objective(criterion, pairs, limits[0], paper_scale, limits[1])
+    return Objective(
+        criterion=PatternSum(
+            difference_sizes(data), searched_products(data.moments.products), model
+        ),
+        pairs=pairs,
+        unpadded=unpadded,
+        paper_scale=(mean_weight if data.is_panel else mean_weight**2) / share,
+        max_pairs=max_pairs,
+    )
 
 
 def lad_plan(

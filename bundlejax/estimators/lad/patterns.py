@@ -21,7 +21,9 @@ from ...search.criterion import Criterion, Form, Smoothing, Terms, linear_range
 Pattern = tuple[bool, ...]  # whether each index rises
 
 
-class Prediction(NamedTuple):
+class Implication(NamedTuple):
+    """What a pattern implies for one choice."""
+
     choice: int
     rises: bool  # its probability
 
@@ -32,13 +34,13 @@ def inside(model: Model, choice: int) -> Pattern:
 
 
 @functools.cache
-def predictions(model: Model) -> dict[Pattern, list[Prediction]]:
+def predictions(model: Model) -> dict[Pattern, list[Implication]]:
     """The patterns that tell anything."""
-    found: dict[Pattern, list[Prediction]] = {}
+    found: dict[Pattern, list[Implication]] = {}
     for choice in range(model.layout.n_choices):
-        found.setdefault(inside(model, choice), []).append(Prediction(choice, rises=True))
+        found.setdefault(inside(model, choice), []).append(Implication(choice, rises=True))
         mirror = tuple(not rises for rises in inside(model, choice))
-        found.setdefault(mirror, []).append(Prediction(choice, rises=False))
+        found.setdefault(mirror, []).append(Implication(choice, rises=False))
     return found
 
 

@@ -59,7 +59,8 @@ def first_stage_of(fit: Fit, data: Data, plan: Plan) -> tuple[Array, Array | Non
     """A fit's probabilities `(occasions, choices)`, and its networks. Older files lack those."""
     settings, networks = fit._settings, fit._state.found.get("networks")
     if networks is None:
-        return predict_choices(data, settings.options, settings.key_data, None, plan)[::2]
+        anew = predict_choices(data, settings.options, settings.key_data, None, plan)
+        return anew.probabilities, anew.networks
     each = probabilities(
         settings.options, data.layout.n_choices, networks, training_of(data, None).features
     )

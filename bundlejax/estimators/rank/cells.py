@@ -77,7 +77,8 @@ def switching_periods(data: Data, key: Array) -> Tile:
     """Pairs of an agent's periods that share a cell and differ in outcome."""
     periods = within_agent_pairs(data)
     offsets = xp.arange(0, len(key), data.n_rows, dtype=np.int32)[:, None]
-    first, second = ((side + offsets).ravel() for side in periods[:2])
+    first = (periods.first + offsets).ravel()
+    second = (periods.second + offsets).ravel()
     return Tile(
         first,
         second,

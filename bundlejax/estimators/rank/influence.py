@@ -119,26 +119,26 @@ def _with_step(
         return quadratic_of(rank_objective(data, step, prepared.tuning, coef, score.plan)).gradient
 
     quadratic, parts = quadratic_of(score), unit_gradients(score, data, point, width, space.scale)
-    curvature = quadratic.curvature[1:, 1:]
+    hessian = quadratic.curvature[1:, 1:]
 
     kept = score.sampled_share if subsampled and score.sampled_share is not None else 1
-    parted = _Parted.of(parts.by_unit, parts.outer, curvature)
-    variance, error = parted.variance(
+    split = _Decomposition.of(parts.by_unit, parts.outer, hessian)
+    variance, error = split.variance(
         parts.outer / parts.squares, width, own, kept, units_per_pair=1 if data.is_panel else 2
     )
-    standard = parted.standardised(parts.by_unit)
+    standard = split.standardised(parts.by_unit)
     leverage = xp.minimum((standard**2).sum(1, keepdims=True), LINEAR.most_leverage)
-    errors = matmul(standard / (1 - leverage) * xp.sqrt(variance), parted.basis.T)
+    errors = matmul(standard / (1 - leverage) * xp.sqrt(variance), split.basis.T)
     passed_on = _passed_on(so_far, data, step, known, quadratic.gradient, gradient_given)
-    errors = errors + solve_positive(curvature, passed_on[:, 1:].T).T
+    errors = errors + solve_positive(hessian, passed_on[:, 1:].T).T
 
     # The same score under wide smoothing should peak within the noise of the estimate.
-    pull = parted.standardised(quadratic.gradient[None, 1:])[0]
+    gradient_in_errors = split.standardised(quadratic.gradient[None, 1:])[0]
     strength = _scale_strength(prepared, point, errors)
     is_sound = (
         (error < LINEAR.large_error)
         & (effective_pairs > LINEAR.pairs_per_coefficient * (step.size - 1))
-        & ((pull**2 / xp.maximum(variance, 1)).mean() < LINEAR.clear**2)
+        & ((gradient_in_errors**2 / xp.maximum(variance, 1)).mean() < LINEAR.clear**2)
         & (strength > LINEAR.clear)
         & _is_interior(prepared, point, errors)
     )
@@ -163,23 +163,30 @@ def _is_interior(prepared: RankScore, point: Array, errors: Array) -> Array:
     return (room > LINEAR.clear * xp.linalg.norm(errors, axis=0)).all()
 
 
-class _Parted(NamedTuple):
+class _Decomposition(NamedTuple):
     """Directions in which the units' outer products of G are 1, and the pairs' are diagonal."""
 
-    lower: Array  # the Cholesky factor of the units' outer products
-    turn: Array  # to those directions, after whitening by `lower`
+    cholesky_factor: Array  # the Cholesky factor of the units' outer products
+    rotation: Array  # to those directions, after whitening by `cholesky_factor`
     pair_share: Array  # that diagonal
     basis: Array  # H^-1 times each direction
 
     @staticmethod
-    def of(by_unit: Array, of_pairs: Array, curvature: Array) -> "_Parted":
-        lower = cholesky(matmul(by_unit.T, by_unit))
-        pair_share, turn = eigh(solve_lower(lower, solve_lower(lower, of_pairs).T))
-        return _Parted(lower, turn, pair_share, solve_positive(curvature, matmul(lower, turn)))
+    def of(by_unit: Array, of_pairs: Array, hessian: Array) -> "_Decomposition":
+        cholesky_factor = cholesky(matmul(by_unit.T, by_unit))
+        pair_share, rotation = eigh(
+            solve_lower(cholesky_factor, solve_lower(cholesky_factor, of_pairs).T)
+        )
+        return _Decomposition(
+            cholesky_factor,
+            rotation,
+            pair_share,
+            solve_positive(hessian, matmul(cholesky_factor, rotation)),
+        )
 
     def standardised(self, gradients: Array) -> Array:
         """Rows of `gradients` in these directions."""
-        return matmul(solve_lower(self.lower, gradients.T).T, self.turn)
+        return matmul(solve_lower(self.cholesky_factor, gradients.T).T, self.rotation)
 
     def variance(
         self, metric: Array, width: Array, smoothing: Array, kept: Array | int, units_per_pair: int

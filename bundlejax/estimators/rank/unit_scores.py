@@ -113,7 +113,7 @@ class _Gradients:
         each = stacked_differences(criterion, terms)[0] * d.ravel()
         grid = each.reshape(-1, *d.shape)
         sums = [each] if tile.corner is None else [row_sums(grid), row_sums(grid.swapaxes(1, 2))]
-        rows = xp.concatenate([side.ravel() for side in tile[:2][: len(sums)]])
+        rows = xp.concatenate([side.ravel() for side in (tile.first, tile.second)[: len(sums)]])
         return (
             At(take(unit, rows), xp.hstack(sums).T, self.n_agents),
             matmul(each, each.T),

@@ -46,7 +46,7 @@ class TermMoments(NamedTuple):
 
 
 def _moments_on_tile(tile: Tile, criterion: Criterion, origin: Array) -> tuple[Array, TermMoments]:
-    terms = tile.table.tamed_terms(tile)
+    terms = tile.table.trimmed_terms(tile)
     weight = abs(terms.gains[0]).ravel()
     x = xp.stack([z.ravel() for z in terms.differences]) - origin[:, None]
     x = xp.where(weight[None] > 0, x, 0)
@@ -64,7 +64,7 @@ def term_moments(score: Objective, origin: Array | None = None) -> TermMoments:
 def some_term(score: Objective) -> Array:
     """`(k,)` the regressors of a term that has weight, if the first tile holds one."""
     tile = score.pairs.tile(xp.zeros((), np.int32))
-    terms = tile.table.tamed_terms(tile)
+    terms = tile.table.trimmed_terms(tile)
     heaviest = abs(terms.gains[0]).argmax()
     return stop_gradient(xp.stack([z.ravel()[heaviest] for z in terms.differences]))
 

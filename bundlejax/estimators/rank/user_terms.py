@@ -69,13 +69,13 @@ class _UserTable:
     is_within_units: bool = static()
 
     def terms(self, tile: Tile) -> Terms:
-        return self._terms(tile, is_tamed=False)
+        return self._terms(tile, is_trimmed=False)
 
-    def tamed_terms(self, tile: Tile) -> Terms:
-        """With so little weight on outliers that they count as if they lay at their limits."""
-        return self._terms(tile, is_tamed=self.given.tails is not None)
+    def trimmed_terms(self, tile: Tile) -> Terms:
+        """Outliers get so little weight here that they count as if they lay at their limits."""
+        return self._terms(tile, is_trimmed=self.given.tails is not None)
 
-    def _terms(self, tile: Tile, *, is_tamed: bool) -> Terms:
+    def _terms(self, tile: Tile, *, is_trimmed: bool) -> Terms:
         given, is_square = self.given, tile.corner is not None
         one, other = rows_of((given.rows, self.weight), tile)
         inputs = (one[0], other[0])[: len(given.term.inputs)]
@@ -83,7 +83,7 @@ class _UserTable:
             _on_pairs(given.term, is_square, self.weight.dtype, given.constants, *inputs)
         )
         x = tuple(x[at] for at in given.kept)
-        if is_tamed:
+        if is_trimmed:
             assert given.tails is not None
             heaviness, *distances = (
                 xp.maximum(abs(z - centre) / limit, 1)
@@ -169,8 +169,10 @@ def user_objective(
         pairs = range_pairs(table, places + 1, ends, plan)
         count = data.unpadded_pairs.astype(real)
     elif data.is_panel:
-        later, earlier, valid = within_agent_pairs(data)[:3]
-        pairs = listed_pairs(table, Tile(earlier, later, valid), plan)
+        later_first = within_agent_pairs(data)
+        pairs = listed_pairs(
+            table, Tile(later_first.second, later_first.first, later_first.valid), plan
+        )
         count = data.unpadded_pairs.astype(real)
     else:
         pairs = listed_pairs(table, Tile(places, places, data.weight != 0), plan)
