@@ -81,7 +81,7 @@ def without_gradient(tree: Tree, reason: str) -> Tree:
     return jax.tree.map(lambda leaf: _known(refuse, leaf, leaf) if is_traced(leaf) else leaf, tree)
 
 
-def without_own_gradient(value: Array, beside: Array, name: str) -> Array:
+def without_own_gradient(value: Array, beside: Array) -> Array:
     """Give NaN derivatives to a `value` that has none, but is found along with `beside`."""
     undefined = np.full(value.shape, np.nan, value.dtype)
     return with_derivatives(value, lambda found: undefined * found.sum(), beside)

@@ -16,7 +16,6 @@ from bundlejax.estimators.lad.loss import lad_gain, lad_plan
 from bundlejax.estimators.rank.refits import Resampler
 from bundlejax.estimators.rank.solving import prepare, rank_plan
 from bundlejax.estimators.rank.steps import schedule
-from bundlejax.estimators.rank.tuning import requests_of
 from bundlejax.execution.runtime import in_order
 from bundlejax.execution.tiles import Tile
 from bundlejax.model.coefficients import model_of
@@ -39,8 +38,7 @@ def first_step(n):
     step, plan = schedule(data.layout, False)[0], rank_plan(data, None, None)
     return (
         data,
-        step,
-        prepare(data, fit._settings, requests_of(fit.tuning, data), step, fit.coef, plan),
+        prepare(data, fit._settings, step, fit.coef, plan),
     )
 
 
@@ -63,13 +61,13 @@ def _scan_blocks(first, second, jump, counts):
 
 
 def bootstrap_sweep(blocks=256, members=64):
-    data, step, prepared = first_step(2000)
-    score, line, zero = prepared.score, whole_space(prepared.space), np.int32(0)
+    data, prepared = first_step(2000)
+    score, line, zero = prepared.objective, whole_space(prepared.space), np.int32(0)
     found, _ = slabs.SortedSegments(score, line).next(slabs.Cursor(zero, zero))
     length = found.n_pairs // blocks + 1
     segment = slabs.as_segment(found, line, blocks * length, zero - 1, np.True_)
     counts = np.random.default_rng(0).poisson(size=(data.n_agents, members)).astype(SINGLE)
-    resamples = Resampler(data, step, prepared, ())((counts.T, np.ones((members, 4), SINGLE)))
+    resamples = Resampler(data, prepared, ())((counts.T, np.ones((members, 4), SINGLE)))
 
     def ours(_=None):
         return sweep.scan_blocks(
@@ -129,8 +127,8 @@ def _bin_pairs(table, start, stop, polynomial, scale, shares):
 
 @functools.cache
 def streamed_score():
-    _, _, prepared = first_step(45_000)
-    return prepared.score, whole_space(prepared.space)
+    _, prepared = first_step(45_000)
+    return prepared.objective, whole_space(prepared.space)
 
 
 def streamed_pass():

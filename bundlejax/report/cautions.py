@@ -7,6 +7,7 @@ import numpy as np
 
 from ..estimators.base.fit import Fit, message
 from ..estimators.base.status import Status
+from ..estimators.registry import estimator_of
 from ..inference.bootstrap import DOUBTFUL, MIN_CLUSTERS, Draws
 from ..inference.intervals import confint
 from ..inference.variance import standard_errors
@@ -77,7 +78,7 @@ def _region(fit: Fit, draws: Draws | None) -> Caution | None:
     ]
     if not spans:
         return None
-    best = "minimum" if fit.method == "lad" else "maximum"
+    best = estimator_of(fit).optimum
     return Caution(
         f"{_words(Status.DISCRETE_SCALE)}, region of optima" if is_set else "region of optima",
         f"The {best} is a whole region: {'; '.join(spans)}. The estimate is only one point of it. "

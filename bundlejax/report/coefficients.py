@@ -37,11 +37,6 @@ def coefficient_columns(
     }
 
 
-def method_label(fit: Fit) -> str:
-    """Give the estimator's name, which tells `match="indices"` from the paper's."""
-    return "mrc (indices)" if fit._settings.method == "mrc:indices" else fit.method
-
-
 def weak_normalisers(fit: Fit, draws: Draws | None) -> list[str]:
     """Name the normalised coefficients that divide others, and that may be zero."""
     ratios = None if draws is None else ratios_for(draws, "calibrated")

@@ -3,10 +3,11 @@
 import re
 from typing import TYPE_CHECKING, Any
 
+from ..estimators.registry import estimator_of
 from ..storage.record import Record
 from . import tables
 from .cautions import in_few_words
-from .coefficients import coefficient_columns, method_label
+from .coefficients import coefficient_columns
 from .summary import all_cautions
 
 if TYPE_CHECKING:
@@ -39,7 +40,7 @@ class MaketablesPlugin(Record):
             "N": self._sample.n_occasions,
             "n_agents": self._sample.n_agents,
             "n_clusters": self._sample.n_clusters,
-            "method": method_label(self.fit),
+            "method": estimator_of(self.fit).label,
             "replicates": None if self.draws is None else len(self.draws.coef),
             # A table for a paper has no room for the summary's notes.
             "notes": in_few_words(all_cautions(self)) or "none",
@@ -77,7 +78,7 @@ class MaketablesPlugin(Record):
 
     @property
     def __maketables_depvar__(self) -> str:
-        if self.fit.method == "maximise":
+        if not estimator_of(self.fit).has_goods:
             return "Score"
         return "Choice of " + ", ".join(self.fit.layout.goods)
 

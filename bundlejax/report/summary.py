@@ -144,7 +144,7 @@ def _data(results: Record) -> Iterator[tuple[str, str]]:
     if sample.dropped:
         parts.append(f"{sample.dropped:,} rows dropped for missing values")
     yield "Data", ", ".join(parts)
-    if results.fit.method == "maximise":  # A user's score has no goods.
+    if not estimator_of(results.fit).has_goods:
         return
     shares = zip(layout.choice_labels, sample.choice_counts, strict=True)
     if layout.n_choices > FEW_CHOICES:

@@ -43,7 +43,6 @@ _PROBES = (0.0, 0.1, 0.4)
 
 class Search(NamedTuple):
     optimizer: Optimizer
-    prove_if_cheap: bool = True
     effort: Effort = USUAL_EFFORT
 
     @property
@@ -151,10 +150,8 @@ def _stages(problem: Problem, search: Search) -> list[_Stage]:
         return [_Stage(_smooth), *exact] if search.is_exact else [_Stage(_smooth)]
     if problem.is_sign_sum and problem.objective.max_pairs > GUIDE.from_pairs:
         exact = [_Stage(_guide, _can_be_guided), *exact]
-    may_prove = (
-        search.prove_if_cheap
-        and problem.objective.max_pairs <= search.effort.most_pairs
-        and _is_cheap(problem, search, count=0)
+    may_prove = problem.objective.max_pairs <= search.effort.most_pairs and _is_cheap(
+        problem, search, count=0
     )
     return [_Stage(_prove), *exact] if may_prove else exact
 

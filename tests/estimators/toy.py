@@ -24,7 +24,7 @@ class Toy(Estimator):
     title = "Linear probabilities"
 
     def plan(self, data, settings, resources, numbers_per_row=0):
-        return Plan(1, 10**6, 16, False)
+        return Plan(1, 10**6, 16)
 
     def estimate(self, data, settings, plan):
         found = least_squares(data, data.weight)

@@ -18,7 +18,6 @@ from bundlejax.data.container import with_padded_sizes
 from bundlejax.estimators.base.settings import make_settings
 from bundlejax.estimators.rank.solving import prepare, rank_plan
 from bundlejax.estimators.rank.steps import schedule
-from bundlejax.estimators.rank.tuning import requests_of
 from bundlejax.execution import plan as plans
 from bundlejax.execution.replicates import SIZES, Workload, plan_batches
 from bundlejax.search import slabs
@@ -87,9 +86,9 @@ def test_a_segment_of_full_tiles_counts_past_single_precision(monkeypatch):
     settings = make_settings(data, "mrc", sign=1, tuning=EVERY_PAIR)
     plan = rank_plan(data, "20GB", None)
     step = schedule(data.layout, False)[0]
-    prepared = prepare(data, settings, requests_of(settings.tuning, data), step, point, plan)
+    prepared = prepare(data, settings, step, point, plan)
     line = whole_space(prepared.space)
-    sorting = slabs.SortedSegments(prepared.score, line)
+    sorting = slabs.SortedSegments(prepared.objective, line)
     end = jax.jit(slabs.SortedSegments._end)(sorting, np.int32(0))
     assert sorting.capacity < 2**24
     assert plan.side == 4096 and line.grid_size / 2 < end < line.grid_size

@@ -187,7 +187,7 @@ def test_what_has_no_gradient_says_so(reason):
 def test_a_diagnostics_derivative_is_nan_and_leaves_the_estimates_alone():
     def outputs(x):
         estimate = 2 * x
-        return estimate, without_own_gradient(jnp.ones(1), estimate, "gap")
+        return estimate, without_own_gradient(jnp.ones(1), estimate)
 
     for jacobian in (jax.jacfwd, jax.jacrev):
         assert np.isnan(jax.jit(jacobian(lambda x: outputs(x)[1]))(jnp.ones(2))).all()

@@ -232,26 +232,26 @@ def test_a_failed_write_keeps_the_old_file(results, tmp_path, monkeypatch):
 
 
 def test_an_interrupted_bootstrap_resumes_to_the_same_draws(results, tmp_path, monkeypatch):
-    path, run_batch, started = tmp_path / "progress", bootstrap._batch, []
+    path, run_batch, started = tmp_path / "progress", bootstrap._Run.replicates, []
 
-    def interrupted(numbers, *inputs):
+    def interrupted(run, numbers):
         if numbers[0] > 0:
             raise KeyboardInterrupt
-        return run_batch(numbers, *inputs)
+        return run_batch(run, numbers)
 
-    def watched(numbers, *inputs):
+    def watched(run, numbers):
         started.append(int(numbers[0]))
-        return run_batch(numbers, *inputs)
+        return run_batch(run, numbers)
 
     monkeypatch.setattr(plan, "usable_cores", lambda: 2)
-    monkeypatch.setattr(bootstrap, "_batch", interrupted)
+    monkeypatch.setattr(bootstrap._Run, "replicates", interrupted)
     longer = RUN | {"replicates": 32, "batch_size": 8, "checkpoint": path, "test": False}
     with pytest.raises(KeyboardInterrupt):
         bj.estimate(dataset(), **longer)
     so_far = bj.load(path)
     np.testing.assert_array_equal(so_far.draws.coef, results.draws.coef[:8])
     assert "8 replicates" in so_far.summary() and so_far.tidy().std_error.count() > 0
-    monkeypatch.setattr(bootstrap, "_batch", watched)
+    monkeypatch.setattr(bootstrap._Run, "replicates", watched)
     continued = bj.estimate(dataset(), **longer)
     # A batch of the interrupted run may start late, in the background.
     assert set(started) == {8, 16, 24}

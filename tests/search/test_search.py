@@ -14,9 +14,8 @@ from bundlejax.data.container import with_padded_sizes
 from bundlejax.estimators.base.settings import make_settings
 from bundlejax.estimators.rank.solving import prepare, rank_plan
 from bundlejax.estimators.rank.steps import schedule
-from bundlejax.estimators.rank.tuning import requests_of
-from bundlejax.search.criterion import gains_over, weight_sums
-from bundlejax.search.maximise import Problem, guide
+from bundlejax.search.criterion import gains_over
+from bundlejax.search.maximise import guide
 from bundlejax.search.newton import Newton, Quadratic
 from bundlejax.search.solver import solve, when
 
@@ -145,19 +144,18 @@ def test_the_smoothed_peak_guides_the_exact_search_only_where_the_sign_is_clear(
         y = x @ [first_effect, 1, -1] + rng.logistic(size=(500, 2)) > 0
         data = on_host(with_padded_sizes(bj.from_arrays(y, x)))
         settings, step = make_settings(data, "mrc", sign="auto"), schedule(data.layout, False)[0]
-        requests, plan = requests_of(settings.tuning, data), rank_plan(data, None, None)
-        prepared = prepare(data, settings, requests, step, np.zeros(3, np.float32), plan)
+        plan = rank_plan(data, None, None)
+        prepared = prepare(data, settings, step, np.zeros(3, np.float32), plan)
         return data, prepared, *seed_of(prepared)
 
     def seed_of(prepared):
-        score, _, space, smoothing = prepared
-        return guide(Problem(score, space, weight_sums(score), smoothing, None))
+        return guide(prepared.problem(np.zeros(2, np.uint32)))
 
     assert not guided_fit(0.0)[-1]
     data, prepared, seed, guided = guided_fit(-1.0)
     fit, steps = bj.mrc(data), np.linspace(-0.5, 0.5, 40)
     grid = np.stack(np.meshgrid(0, steps, steps), -1).reshape(-1, 3).astype(np.float32) + seed[0]
-    gains = gains_over(prepared.score, grid, np.asarray(fit.coef))
+    gains = gains_over(prepared.objective, grid, np.asarray(fit.coef))
     assert guided and fit.coef[0] == -1 and gains.max() <= 0
 
 

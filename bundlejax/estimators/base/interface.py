@@ -42,10 +42,16 @@ class Estimator:
     name: str
     title: str
     criterion_name = "score"
+    optimum = "maximum"
+    has_goods = True
     profile_points = 240  # A step function takes more of them than a smooth one.
     compares_all_pairs = False  # Such an estimator takes the paper's test, and no traits.
     smooth_criterion = False  # whether `Fit.criterion` has a gradient where `Fit.coef` does
     progress_unit: str | None = " pairs"
+
+    @property
+    def label(self) -> str:
+        return self.name.partition(":")[0]
 
     def settings(self, data: Data, /, **options: Any) -> Settings:
         """Check a user's keywords."""
@@ -83,7 +89,7 @@ class Estimator:
         with on_host_cores(), reporting_passes(self.name, self.progress_unit or "", progress):
             fit = self.estimate(*on_host((data, settings)), plan)
         if is_tracing():
-            return fit if reason else self._with_refusals(fit)
+            return fit if reason else self._with_undefined_gradients(fit)
         fit = jax.device_put(in_precision(on_host(fit), data.high.dtype))
         if int(fit.status) & (Status.NO_PAIRS | Status.BAD_DATA):
             raise DataError(" ".join(fit.messages))
@@ -91,12 +97,12 @@ class Estimator:
             warn(message)
         return fit
 
-    def _with_refusals(self, fit: Fit) -> Fit:
+    def _with_undefined_gradients(self, fit: Fit) -> Fit:
         """Beside a smooth estimate stand diagnostics that jump, or that a search leaves behind."""
         names = ["gap", "effective_pairs", "informative_share", "first_stage_score"]
         names += [] if self.smooth_criterion else ["criterion"]
         refused: dict[str, Any] = {
-            name: without_own_gradient(value, fit.coef, f"fit.{name}")
+            name: without_own_gradient(value, fit.coef)
             for name in names
             if (value := getattr(fit, name)) is not None
         }
@@ -146,7 +152,7 @@ class Estimator:
 
     def with_bandwidth(self, settings: Settings, factor: float) -> Settings:
         """A fit's settings, with its bandwidths multiplied by `factor`."""
-        raise ValueError(f"A {self.name.partition(':')[0]} fit has no bandwidth to vary.")
+        raise ValueError(f"A {self.label} fit has no bandwidth to vary.")
 
     def keywords(self, fit: Fit) -> Keywords:
         """Those of `settings` that repeat a fit on other rows."""

@@ -126,6 +126,7 @@ class Lad(PairEstimator):
     name = "lad"
     title = "Multi-index least absolute deviations"
     criterion_name = "loss"
+    optimum = "minimum"
     estimate = staticmethod(estimate_lad)
 
     def settings(

@@ -11,6 +11,7 @@ from ..._namespace import put, select, stacked, stage, stop_gradient, xp
 from ...data.container import Data
 from ...execution.plan import Plan
 from ...search.criterion import weight_sums
+from ...search.evolution import Evolution
 from ...search.maximise import Found, Problem, Search, maximise
 from ...search.solver import solve
 from ...search.space import Space, blank_optimum, make_space
@@ -62,9 +63,9 @@ def lad_problem(
     data: Data, settings: Settings, probabilities: Array, multiplier: Array | None, plan: Plan
 ) -> Problem:
     gain = lad_gain(data, settings.model, probabilities, plan, multiplier, settings.sample)
-    salt = mixed(settings.key_data[0], settings.key_data[1])
+    seed = mixed(settings.key_data[0], settings.key_data[1])
     return Problem(
-        gain, lad_space(data, settings), weight_sums(gain), default_smoothing(data), salt
+        gain, lad_space(data, settings), weight_sums(gain), default_smoothing(data), seed
     )
 
 
@@ -76,10 +77,8 @@ def second_stage(problem: Problem, *, search: Search) -> tuple[Found, Array]:
     if not can_escape(model):
         return maximise(problem, search), xp.zeros((), bool)
     # A proof for one reward would say nothing of the ratio's own minimum.
-    search = search._replace(
-        optimizer="auto" if search.optimizer == "certified" else search.optimizer,
-        prove_if_cheap=False,
-    )
+    if isinstance(search.optimizer, str):
+        search = search._replace(optimizer=Evolution())
     found, rho = solve(_LeastRatio(problem, search)).best, slice(model.layout.rho_start, None)
     optimum = found.optimum
     share, without_s = (

@@ -67,9 +67,9 @@ class Score:
         raise NotImplementedError
 
     def problem(self, key_data: Array) -> Problem:
-        salt = mixed(mixed(key_data[0], key_data[1]), self.step.number)
+        seed = mixed(mixed(key_data[0], key_data[1]), self.step.number)
         return Problem(
-            self.objective, self.space, weight_sums(self.objective), self.smoothing, salt
+            self.objective, self.space, weight_sums(self.objective), self.smoothing, seed
         )
 
     def own(self, coef: Array) -> Array:

@@ -11,7 +11,7 @@ from ..._numerics import ceil_to, matmul, padded, row_sums, scramble, take
 from ..._pytree import is_tracing
 from ...data.container import Data
 from ...execution.fold import At
-from ...execution.plan import Plan
+from ...execution.plan import Backend
 from ...execution.tiles import Tile
 from ...search.criterion import Criterion, Objective, map_leading, terms_of
 from ...search.smooth import (
@@ -41,7 +41,7 @@ class UnitScores(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class _Contrasts:
     n_agents: int
-    cluster_plan: Plan | None  # for squares by pairs of clusters, and not of agents
+    cluster_plan: Backend | None  # for squares by pairs of clusters, and not of agents
 
     def __call__(
         self, tile: Tile, criterion: Criterion, unit: Array, ends: Array, count: Array | None
@@ -65,7 +65,7 @@ class _Contrasts:
         ], squares
 
 
-def _by_slots(change: Array, first: Array, second: Array, plan: Plan) -> Array:
+def _by_slots(change: Array, first: Array, second: Array, plan: Backend) -> Array:
     flipped = (scramble(first.astype(np.uint32)) ^ scramble(second.astype(np.uint32))) & 1
     signed = xp.where(first == second, 0, xp.where(flipped == 1, -change, change))
     one, other = first % _SLOTS, second % _SLOTS

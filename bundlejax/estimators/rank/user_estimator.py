@@ -128,6 +128,7 @@ def method_for(data: Data) -> str:
 
 
 class UserEstimator(ScoreEstimator):
+    has_goods = False
     keeps_light_pairs = True
     max_pairs = staticmethod(max_user_pairs)
 

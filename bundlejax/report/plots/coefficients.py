@@ -14,7 +14,7 @@ from ...execution.plan import Resources
 from ...execution.runtime import on_host_cores
 from ...inference.variance import deviations
 from ...storage.record import Record
-from ..coefficients import coefficient_columns, method_label
+from ..coefficients import coefficient_columns
 from .demand import PLOTS
 from .figures import ESTIMATE, LINE, PANELS_ACROSS, panels, plain
 
@@ -36,7 +36,7 @@ def plot_results(results: Record, kind: str | None, data: Data | None) -> "Figur
     available = {"profile": data is not None, "bootstrap": results.draws is not None}
     kinds = [kind] if kind else [name for name in available if available[name]]
     if kind == "coefficients" or not kinds or not free:
-        return plot_coefficients({method_label(results.fit): results})
+        return plot_coefficients({estimator_of(results.fit).label: results})
     if kind in ("profile", "bandwidth") and data is None:
         raise DataError(f"A {kind} plot needs the data, which files do not hold. Pass data=.")
     if kind == "bootstrap" and results.draws is None:
@@ -87,7 +87,7 @@ def plot_coefficients(results: Mapping[str, Record] | Sequence[Record]) -> "Figu
     """
     if not isinstance(results, Mapping):
         results = {
-            f"({place + 1}) {method_label(one.fit)}": one for place, one in enumerate(results)
+            f"({place + 1}) {estimator_of(one.fit).label}": one for place, one in enumerate(results)
         }
     if not results:
         raise ValueError("There are no results to plot.")

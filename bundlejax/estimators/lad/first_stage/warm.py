@@ -12,7 +12,7 @@ from ...._namespace import map_rows, on_host, scan, xp
 from ...._numerics import matmul, take
 from ...._programs import jit
 from ....execution.fold import total
-from ....execution.plan import Plan
+from ....execution.plan import Backend
 from ....execution.tiles import Stored, Tile
 from .mlp import MLP, Fold, Weighted, network_for
 from .training import Training
@@ -51,7 +51,7 @@ def anchor(options: MLP, networks: Array, training: Training) -> Anchor:
 
 def _in_tiles(some: Weighted) -> Stored:
     # The number of tiles is known, so that an accelerator does not wait for the host.
-    return Stored.of(some, xp.asarray(len(some.rows)), _TILE, Plan(0, 0, 0, accelerator=True))
+    return Stored.of(some, xp.asarray(len(some.rows)), _TILE, Backend(accelerator=True))
 
 
 @jit

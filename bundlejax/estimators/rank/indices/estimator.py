@@ -161,6 +161,7 @@ class IndexMatching(Estimator):
     name = METHOD
     title = "Pairs matched on their indices"
     criterion_name = "distance from its equations"
+    label = "mrc (indices)"
     progress_unit = None
     plan = staticmethod(indices_plan)
 
