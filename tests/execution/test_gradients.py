@@ -20,7 +20,7 @@ pytestmark = pytest.mark.slow
 @pytest.fixture
 def precise(monkeypatch):
     """A difference needs searches that end nearer their peaks than any estimate does."""
-    monkeypatch.setattr(climbing, "SEARCH", climbing.SEARCH._replace(tolerance=1e-12))
+    monkeypatch.setattr(climbing, "SEARCH", climbing.SEARCH._replace(tolerance=1e-16))
     monkeypatch.setattr(smooth, "_TOLERANCE", 1e-16)
     with jax.enable_x64(True):
         yield
