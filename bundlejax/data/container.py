@@ -214,15 +214,6 @@ def with_more(data: Data, marks: AnyArray, **fields: Any) -> Data:
     )
 
 
-def by_stored_row(data: Data, values: AnyArray, filler: Any) -> AnyArray:
-    """`values` `(occasions, ...)` in the input's order as `(rows, ...)`, with
-    `filler` if unused.
-    """
-    position = xp.minimum(on_host(data.origin)[:, 0], len(values) - 1)
-    is_used = (on_host(data.weight) != 0).reshape(-1, *(1,) * (values.ndim - 1))
-    return xp.where(is_used, take(values, position), filler)
-
-
 def with_padded_sizes(data: Data) -> Data:
     """The same rows with padded static sizes, so that nearby samples share compiled code.
 

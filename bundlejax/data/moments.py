@@ -1,6 +1,6 @@
 """Facts about a whole data set, worked out once when it is built."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -41,11 +41,6 @@ class Moments(NamedTuple):
     switchers: Array  # (blocks,) see `Fit`
     fingerprint: Array  # () a hash of the rows, whatever their order and clusters
     grouping: Array  # (2,) hashes of how the rows form agents, and clusters
-
-
-def sum_by(xp: Any, group: AnyArray, values: AnyArray, size: int) -> AnyArray:
-    """`(size, n)` sums of the rows of `values` in each group."""
-    return sum_in_groups(group, values, size)
 
 
 def sum_hashes(group: AnyArray, hashes: AnyArray, size: int) -> AnyArray:

@@ -1,8 +1,5 @@
 """The few sizes that arrays are padded to, so that nearby samples share their compiled code."""
 
-from types import ModuleType
-
-from .._namespace import AnyArray
 from .._numerics import ceil_to
 
 _SMALLEST = 32
@@ -17,9 +14,3 @@ def padded_size(count: int) -> int:
         return _SMALLEST if count else 0
     per_doubling = 2 if count <= 2**11 else 4 if count <= 2**15 else 8
     return ceil_to(count, 2 ** ((count - 1).bit_length() - 1) // per_doubling)
-
-
-def pad_rows(xp: ModuleType, array: AnyArray, filler: int = 0) -> AnyArray:
-    """`array` with rows of `filler` added up to its padded size."""
-    extra = padded_size(len(array)) - len(array)
-    return xp.pad(array, [(0, extra)] + [(0, 0)] * (array.ndim - 1), constant_values=filler)

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .._numerics import column_checksums
-from ..data.padding import pad_rows
+from .._numerics import column_checksums, padded
+from ..data.padding import padded_size
 
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 
@@ -24,7 +24,8 @@ def _from_version_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Co
         if f"{prefix}coef" in arrays:
             arrays[prefix + name] = arrays[f"{prefix}coef"][..., :0]
     if "probabilities" in arrays:
-        arrays["probabilities"] = pad_rows(np, arrays["probabilities"])
+        size = padded_size(len(arrays["probabilities"]))
+        arrays["probabilities"] = padded(arrays["probabilities"], size)
     return header, arrays
 
 

@@ -7,9 +7,9 @@ in the rows' values, which rounding hardly moves and which an edited row does.
 import jax
 import numpy as np
 
-from .._namespace import on_host
+from .._namespace import AnyArray, on_host
+from .._numerics import sum_in_groups
 from ..data.container import Data
-from ..data.moments import sum_by
 
 _WAVES, _ROWS_AT_ONCE = 4, 2**13
 _TOLERANCE = 1e-5
@@ -40,14 +40,14 @@ def sketch_of(data: Data) -> np.ndarray:
         least, most = np.minimum(least, values.min(0)), np.maximum(most, values.max(0))
     extent = np.where(most > least, most - least, 1)
     slopes = 20 * np.sin(np.arange(1.0, 1 + _WAVES * len(extent)) ** 2).reshape(-1, _WAVES)
-    waves = np.vstack(
+    waves: AnyArray = np.vstack(
         [np.cos(np.nan_to_num((table(rows) - least) / extent) @ slopes) for rows in chunks]
     )
     groups = [data.history_start, data.unit] + (
         [] if data.two_way is None else [data.two_way[:, 0]]
     )
     by_group = [
-        np.sin(sum_by(np, group[used], waves, int(group.max()) + 1)).sum(0) for group in groups
+        np.sin(sum_in_groups(group[used], waves, int(group.max()) + 1)).sum(0) for group in groups
     ]
     ends = np.nan_to_num(np.r_[np.arcsinh(least / extent), np.log(extent)])
     # A first stage's residuals are in single precision, and so show a machine's rounding.

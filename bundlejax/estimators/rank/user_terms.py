@@ -191,8 +191,8 @@ def with_outliers_marked(data: Data, plan: Plan) -> Data:
     table = user_objective(padded, plan).pairs.table
     terms = stop_gradient(table.terms(_some_terms(padded)._replace(table=table)))
     weight = terms.gains[0][:, None]
-    of_weight = usual_limits(xp, weight, weight != 0, centred=True)
-    of_x = usual_limits(xp, xp.stack(terms.differences, 1), weight != 0)
+    of_weight = usual_limits(weight, weight != 0, centred=True)
+    of_x = usual_limits(xp.stack(terms.differences, 1), weight != 0)
     centre, limit = xp.hstack([xp.stack(of_weight), xp.stack(of_x)])
     tails = xp.stack([centre, xp.where(limit > 0, _OUTLYING * limit, np.inf)])
     return dataclasses.replace(data, user_terms=dataclasses.replace(data.user_terms, tails=tails))

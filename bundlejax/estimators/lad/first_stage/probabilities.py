@@ -8,10 +8,10 @@ from jax import Array
 
 from ...._errors import DataError
 from ...._namespace import on_host, put, xp
-from ...._numerics import take
+from ...._numerics import padded, take
 from ...._pytree import is_traced, pytree
 from ....data.container import Data, with_padded_sizes
-from ....data.padding import pad_rows, padded_size
+from ....data.padding import padded_size
 from ..loss import occasions
 
 
@@ -65,8 +65,8 @@ class Probabilities:
                     f"The probabilities in row {row} are {values[row]}. They must lie between "
                     "0 and 1, and sum to 1."
                 )
-        padded = pad_rows(jnp if is_traced(self) else np, values)
-        return Probabilities(jnp.asarray(padded, data.high.dtype))
+        values = padded(values, padded_size(len(values)))
+        return Probabilities(jnp.asarray(values, data.high.dtype))
 
     def by_occasion(self, data: Data) -> Array:
         """Checked values, `(occasions, choices)` in the order of `occasions`."""
