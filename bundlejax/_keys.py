@@ -78,7 +78,7 @@ def normal_quantile(shares: Array) -> Array:
     return (jax.scipy.special if is_tracing() else scipy.special).ndtri(shares)
 
 
-def mixed(seed: Array, number: Array | int) -> Array:
+def derived_seed(seed: Array, number: Array | int) -> Array:
     """Derive another seed for `hashed_uniforms`."""
     return scramble(seed + scramble(xp.asarray(number).astype(np.uint32) + 1))
 

@@ -48,7 +48,7 @@ def on_device(tree: Tree) -> Tree:
     return jax.tree.map(jnp.asarray, tree) if is_tracing() else jax.device_put(tree)
 
 
-def stage(function: Function) -> Function:
+def jit_or_numpy(function: Function) -> Function:
     """Apply `jax.jit`, except that a plain call with no JAX array runs in NumPy.
 
     Keyword-only arguments are static.

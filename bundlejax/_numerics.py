@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._namespace import AnyArray, run_of_rows, stage, xp
+from ._namespace import AnyArray, jit_or_numpy, run_of_rows, xp
 from ._pytree import is_tracing
 
 Tree = TypeVar("Tree")
@@ -83,7 +83,7 @@ def sum_in_groups(group: Array, values: Array, size: int) -> Array:
     )
 
 
-@stage
+@jit_or_numpy
 def sums_before(values: Array) -> Array:
     """Sum all the earlier entries along the last axis, from `(..., n)` to `(..., n)`.
 
@@ -105,7 +105,7 @@ def sums_before(values: Array) -> Array:
     return sums.reshape(*lead, -1)[..., :size]
 
 
-@stage
+@jit_or_numpy
 def true_positions(mask: Array) -> tuple[Array, Array]:
     """Pack the places where `mask` `(n,)` holds at the front of an `(n,)` array, and count them."""
     size = mask.shape[0]
@@ -122,7 +122,7 @@ def true_positions(mask: Array) -> tuple[Array, Array]:
     return positions[:size], rank[-1] + mask[-1].astype(jnp.int32)
 
 
-@stage
+@jit_or_numpy
 def first_true(mask: Array) -> Array:
     """Find the first true entry on the last axis, or give the axis length if there is none."""
     if not is_tracing():

@@ -205,7 +205,7 @@ def lad_loss(
 
 
 def _vector(values: Any, size: int, name: str, data: Data) -> Array:
-    vector = jnp.asarray(values, data.high.dtype)
+    vector = jnp.asarray(values, data.dtype)
     if vector.shape != (size,):
         raise ValueError(
             f"{name} has shape {vector.shape}, and needs ({size},), normalised entries included."
@@ -217,8 +217,8 @@ def _checked(coef: Array, data: Data, smoothing: ArrayLike | None) -> tuple[Arra
     require_identified(data)
     if smoothing is not None:
         return coef, data
-    coef, high = without_gradient((coef, data.high), NEEDS_SMOOTHING)
-    return coef, dataclasses.replace(data, high=high)
+    coef, regressors = without_gradient((coef, data.regressors), NEEDS_SMOOTHING)
+    return coef, dataclasses.replace(data, regressors=regressors)
 
 
 def _round(tuning: str | Tuning, first_round: Any, data: Data) -> tuple[Tuning, Array | None]:

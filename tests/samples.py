@@ -99,7 +99,7 @@ def long_frame(wide):
 
 def assert_same_data(one, other):
     """Equal stored rows give equal estimates and equal resamples."""
-    for name in ("choice", "high", "discrete", "weight", "unit", "history_start"):
+    for name in ("choice", "regressors", "discrete", "weight", "unit", "history_start"):
         np.testing.assert_array_equal(getattr(one, name), getattr(other, name), err_msg=name)
 
 

@@ -11,7 +11,7 @@ from samples import dataset, of_widths
 from bundlejax import paper
 from bundlejax.estimators.lad.patterns import PatternSum, inside, pattern_gains
 from bundlejax.model.coefficients import model_of
-from bundlejax.search.criterion import Terms
+from bundlejax.search.criterion import PairTerms
 
 
 def changes_of(indices):
@@ -39,7 +39,7 @@ def test_the_searchs_patterns_lose_what_the_formula_does(seed, goods):
         paper.lad_loss(inside(model, choice), changes_of(indices), change)
         for choice, change in enumerate(dp)
     )
-    terms = Terms(pattern_gains(model, dp, np.ones(4000)), ())
+    terms = PairTerms(pattern_gains(model, dp, np.ones(4000)), ())
     assert expected.any()
     np.testing.assert_allclose(
         -PatternSum(None, None, model).contribution(terms, indices), expected

@@ -100,13 +100,13 @@ def assemble(
     if rows.counts is not None:
         moments = moments._replace(mean_weight=moments.mean_weight / rows.counts[used].mean())
         n_counted = padded_size(int(rows.counts[used].sum()))
-    high = values.astype(real)
+    rounded = values.astype(real)
     groups, cells = find_dummy_groups(values, discrete_columns, layout)
     origin = xp.stack([rows.position, rows.agent, rows.period], 1)[order].astype(np.int32)
     data = Data(
         choice=padded(choice, size),
-        high=padded(high, size),
-        low=padded((values - high).astype(real), size),
+        regressors=padded(rounded, size),
+        rounding=padded((values - rounded).astype(real), size),
         discrete=discrete_columns,
         weight=padded(weight / moments.mean_weight, size),
         unit=padded(unit, size),

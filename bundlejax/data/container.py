@@ -61,8 +61,8 @@ class Data:
     """
 
     choice: Array  # (rows,) sum of y_j 2^j, or -1 where y is not zeros and ones
-    high: Array  # (rows, columns) regressors
-    low: Array  # (rows, columns) what rounding took from `high`; keeps differences accurate
+    regressors: Array  # (rows, columns)
+    rounding: Array  # (rows, columns) what their precision left out, for exact differences
     discrete: Array  # (columns,) matched exactly
     weight: Array  # (rows,) zero in unused rows, and 1 for the average agent
     unit: Array  # (rows,) the agent or cluster that a resample draws, from 0
@@ -99,6 +99,10 @@ class Data:
     @property
     def is_panel(self) -> bool:
         return self.n_periods is not None
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.regressors.dtype
 
     @property
     def n_rows(self) -> int:
@@ -144,7 +148,7 @@ class Data:
         return self.layout.open_choices(*rules)
 
     def _regressors(self, columns: Columns) -> Array:
-        return self.as_given(self.high[..., columns[0] : columns[-1] + 1])
+        return self.as_given(self.regressors[..., columns[0] : columns[-1] + 1])
 
     def as_given(self, values: Array, filler: float = 0) -> Array:
         """`(rows, k)` values in the input's order and shape, with `filler` where it had none."""
@@ -187,10 +191,10 @@ def require_identified(data: Data, *, allow_traits: bool = False) -> None:
     if is_traced(data):
         return
     refuses_traits = data.is_panel and not allow_traits
-    if not (data.faulty or (refuses_traits and not np.asarray(data.moments.literal.size).all())):
+    if not (data.faulty or (refuses_traits and not np.asarray(data.moments.unclipped.size).all())):
         return
     used = np.asarray(data.weight) != 0
-    values = np.add(np.asarray(data.high), np.asarray(data.low), dtype=float)[used]
+    values = np.add(np.asarray(data.regressors), np.asarray(data.rounding), dtype=float)[used]
     if np.isfinite(values).all():
         agent = np.asarray(data.origin)[used, 1]
         check_identified(values, agent, data.layout, data.is_panel, allow_traits=allow_traits)
@@ -205,8 +209,8 @@ def stored_rows(data: Data, position: np.ndarray) -> np.ndarray:
 
 def with_more(data: Data, marks: AnyArray, **fields: Any) -> Data:
     """The data with further `fields`, which `marks` `(rows,)` bring into its fingerprint."""
-    high, weight, before = on_host((data.high, data.weight, data.moments.fingerprint))
-    known = high[:, 0].astype(np.float32).view(np.uint32)
+    regressors, weight, before = on_host((data.regressors, data.weight, data.moments.fingerprint))
+    known = regressors[:, 0].astype(np.float32).view(np.uint32)
     hashed = xp.where(weight != 0, scramble(scramble(known) + marks.astype(np.uint32)), 0)
     fingerprint = xp.append(hashed, before).sum(dtype=np.uint32)
     return on_device(
@@ -245,7 +249,9 @@ def deviations(data: Data, *, within_agents: bool = True) -> Array:
         anchor = data.history_start
     else:
         anchor = (data.moments.n_agents / 2).astype(jnp.int32)[None]
-    moved = (data.high - take(data.high, anchor)) + (data.low - take(data.low, anchor))
+    moved = (data.regressors - take(data.regressors, anchor)) + (
+        data.rounding - take(data.rounding, anchor)
+    )
     return xp.where(data.weight[:, None] != 0, moved, 0)
 
 
@@ -279,7 +285,7 @@ def searched_products(products: Array) -> Array:
 
 def traits_of(data: Data, model: Model) -> Array:
     """`(n,)` the coefficients whose regressors never change within an agent of a panel."""
-    return model.largest_by_coefficient(data.moments.literal.size) == 0
+    return model.largest_by_coefficient(data.moments.unclipped.size) == 0
 
 
 def require_few_panel_pairs(data: Data) -> None:

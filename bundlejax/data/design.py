@@ -13,7 +13,7 @@ from .container import Data
 from .padding import padded_size
 
 
-class Design(NamedTuple):
+class SamplingDesign(NamedTuple):
     """This is the sampling design of some occasions, on the host."""
 
     weight: np.ndarray  # (occasions,) counts included
@@ -21,19 +21,19 @@ class Design(NamedTuple):
     clusters: np.ndarray  # (occasions, ways) which are agents or rows where there are no others
 
     @staticmethod
-    def of(data: Data, rows: np.ndarray) -> "Design":
+    def of(data: Data, rows: np.ndarray) -> "SamplingDesign":
         """Read the design of these stored rows."""
         data = on_host(data)
         ways = [data.unit] + ([] if data.two_way is None else [data.two_way[:, 0]])
         is_counted = data.counts is not None and not data.clustered
-        return Design(
+        return SamplingDesign(
             np.asarray(data.weight, float)[rows],
             np.asarray(data.counts, float)[rows] if is_counted else np.ones(len(rows)),
             np.stack(ways, 1)[rows],
         )
 
-    def take(self, rows: np.ndarray | slice) -> "Design":
-        return Design(*(part[rows] for part in self))
+    def take(self, rows: np.ndarray | slice) -> "SamplingDesign":
+        return SamplingDesign(*(part[rows] for part in self))
 
     def by_cluster(self, parts: np.ndarray, way: int) -> AnyArray:
         """Return sums `(clusters, k)` whose outer products add up to the variance of a sum of
@@ -106,7 +106,7 @@ def wald_p_value(statistic: AnyArray, df: AnyArray, clusters: AnyArray | None) -
     return xp.where(clusters > df, tail, np.nan)
 
 
-def most_units(data: Data) -> int:
+def max_units(data: Data) -> int:
     """Return a bound on the agents or clusters that a resample draws, which is tight where it is
     known.
     """

@@ -12,7 +12,7 @@ from .._errors import DataError
 from .._namespace import AnyArray, on_host
 from .._numerics import sum_in_groups
 from .container import Data, FirstStage, Instruments
-from .design import Design
+from .design import SamplingDesign
 from .whitening import centre_and_scale
 
 # The earlier columns must leave at least this share of a column's length.
@@ -31,7 +31,7 @@ class _Regression(NamedTuple):
 
     exogenous: np.ndarray  # (rows, k)
     shifters: np.ndarray  # (rows, instruments)
-    design: Design
+    design: SamplingDesign
     agent: AnyArray | None  # (rows,) in a panel
 
     @property
@@ -72,7 +72,7 @@ def first_stage(data: Data, given: Instruments, *, is_linear: bool = False) -> F
     """
     data = on_host(data)
     rows = np.flatnonzero(data.weight)
-    values = np.add(data.high[rows], data.low[rows], dtype=float)
+    values = np.add(data.regressors[rows], data.rounding[rows], dtype=float)
     variables = np.asarray(given.variables, float)[rows]
     counted = np.asarray(given.counted)[rows] != 0
     # An agent's mean holds a filler as often as the good is not on offer, so that share joins it.
@@ -80,7 +80,7 @@ def first_stage(data: Data, given: Instruments, *, is_linear: bool = False) -> F
     regression = _Regression(
         exogenous=np.c_[np.delete(values, sum(given.columns, ()), 1), on_offer],
         shifters=np.asarray(given.shifters, float)[rows],
-        design=Design.of(data, rows),
+        design=SamplingDesign.of(data, rows),
         agent=np.asarray(data.history_start)[rows] if data.is_panel else None,
     )
     curves = _curves(regression.shifters)
@@ -102,14 +102,14 @@ def first_stage(data: Data, given: Instruments, *, is_linear: bool = False) -> F
     centre, scale = centre_and_scale(averaged, weight / weight.sum())
 
     def stored(columns: np.ndarray) -> np.ndarray:
-        table = np.zeros((data.n_rows, columns.shape[1]), data.high.dtype)
+        table = np.zeros((data.n_rows, columns.shape[1]), data.dtype)
         table[rows] = columns
         return table
 
     return FirstStage(
         design=stored(stage.design),
         residuals=stored(stage.residuals),
-        strength=stage.strength.astype(data.high.dtype),
+        strength=stage.strength.astype(data.dtype),
         counted=stored(counted),
         in_logs=in_logs,
         averaged=stored((averaged - centre) / scale),
@@ -254,7 +254,7 @@ def _conditional_f(
     endogenous: np.ndarray,
     exogenous: np.ndarray,
     instruments: np.ndarray,
-    design: Design,
+    design: SamplingDesign,
     way: int,
 ) -> float:
     """Return Sanderson and Windmeijer's F statistic, which measures the instruments' hold on a

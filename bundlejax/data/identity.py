@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-Columns = Mapping[Hashable, np.ndarray]  # of floats, with the same names in both tables
+RowValues = Mapping[Hashable, np.ndarray]  # of floats, with the same names in both tables
 
 COMPARED_COLUMNS, _COMPARED_ROWS = 32, 2000
 # A column of distinct values counts as this many bits, and a fair coin as one.
@@ -29,7 +29,7 @@ class _Evidence(NamedTuple):
 
 
 def fitted_rows(
-    fitted: Columns, new: Columns, suggestions: Iterable[np.ndarray], count: int
+    fitted: RowValues, new: RowValues, suggestions: Iterable[np.ndarray], count: int
 ) -> np.ndarray:
     """Find `(count,)` the fitted row of each new one, or -1. A suggestion has the same form."""
     best = np.full(count, -1)
@@ -50,7 +50,7 @@ def _spaced(values: np.ndarray) -> np.ndarray:
     return values[:: max(len(values) // _COMPARED_ROWS, 1)]
 
 
-def _evidence(fitted: Columns, new: Columns, rows: np.ndarray) -> _Evidence:
+def _evidence(fitted: RowValues, new: RowValues, rows: np.ndarray) -> _Evidence:
     matched = _spaced(np.flatnonzero(rows >= 0))
     agreeing = opposed = possible = 0.0
     for name, column in fitted.items():
@@ -77,7 +77,7 @@ def _are_correlated(old: np.ndarray, now: np.ndarray) -> bool:
     return bool(np.corrcoef(both)[0, 1] > _CORRELATED)
 
 
-def _by_content(fitted: Columns, new: Columns, count: int) -> np.ndarray:
+def _by_content(fitted: RowValues, new: RowValues, count: int) -> np.ndarray:
     """Match by the columns that hold only fitted values, if those tell the fitted rows apart."""
     size = len(next(iter(fitted.values()), ()))
     key, whole = np.zeros(size + count, int), np.zeros(size, int)

@@ -89,7 +89,7 @@ def with_former_stage(data: Data, *, of_first_terms: bool) -> Data:
         for at, (columns, own) in enumerate(zip(given.columns, given.own_columns, strict=True)):
             firsts.append((*own, *columns)[0])
             if own:
-                variables[:, at] = np.asarray(data.high)[:, own[0]]
+                variables[:, at] = np.asarray(data.regressors)[:, own[0]]
         counted = np.ones_like(variables) * (np.asarray(data.weight) != 0)[:, None]
         given = dataclasses.replace(given, variables=variables, counted=counted)
         layout = dataclasses.replace(layout, instrumented=tuple(map(layout.column_label, firsts)))

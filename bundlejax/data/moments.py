@@ -28,7 +28,7 @@ class Moments(NamedTuple):
     size: Array
     products: Array
     drift: Array
-    literal: Scatter  # with the tails
+    unclipped: Scatter  # with the tails
     tails: Tails  # of the regressors' levels
     whitening: Whitening
     responses: Array  # (columns, indices) correlations of those regressors with each purchase
@@ -102,7 +102,7 @@ def find_moments(
         return Scatter(size, products / xp.outer(safe, safe), (trend * around).sum(0) / mass / safe)
 
     around, span = centred(values)
-    robust = literal = scatter(around, span)
+    robust = unclipped = scatter(around, span)
     changes = tails if history_start is None else find_tails(around, used, centred=True)
     if is_tracing() or np.isfinite(changes.limit).any():
         around, span = (
@@ -124,7 +124,7 @@ def find_moments(
     cluster = unit if two_way is None else two_way[:, 0]
     return Moments(
         *robust,
-        literal=literal,
+        unclipped=unclipped,
         tails=tails,
         whitening=find_whitening(layout, values, used, tails),
         responses=responses,

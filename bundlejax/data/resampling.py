@@ -21,7 +21,7 @@ def unit_counts(key_data: Array, numbers: Array, data: Data) -> Array:
 
     Each replicate has its own key, so its draw does not depend on batches, devices or padding.
     """
-    keys, size, real = fold_in(key_data, numbers), data.n_agents, data.high.dtype
+    keys, size, real = fold_in(key_data, numbers), data.n_agents, data.dtype
     group_size = len(keys) if is_tracing() else min(max(_MOST_COUNTS // size, 1), _GROUP_SIZE)
     return in_groups(
         lambda group: on_host(_counts(group, data.moments.n_units, size, real)), keys, group_size
@@ -36,7 +36,7 @@ def _counts(keys: Array, count: Array, size: int, real: np.dtype) -> Array:
     return jax.vmap(add_at, (None, 0, None))(xp.zeros_like(drawn), picks, drawn).astype(real)
 
 
-def single_counted(moves: AnyArray, overlap: AnyArray) -> AnyArray:
+def two_way_variance_share(moves: AnyArray, overlap: AnyArray) -> AnyArray:
     """Return the share of its draws' variance that a quantity really has, under two-way clusters.
 
     Draws add the variances by agent and by cluster, and each of those includes that of the rows

@@ -9,7 +9,7 @@ from .container import Data
 from .design import count_clusters
 
 
-class Sample(NamedTuple):
+class SampleSummary(NamedTuple):
     """This is what a summary says of the data, which a saved file does not hold.
 
     An older checkpoint lacks these counts, and so has no agents.
@@ -27,7 +27,7 @@ class Sample(NamedTuple):
     n_rows: int | None = None  # with counts
 
 
-def sample_of(data: Data) -> Sample:
+def sample_of(data: Data) -> SampleSummary:
     data = on_host(data)
     weight = np.asarray(data.weight, float)
     is_used, counts = weight != 0, np.ones(len(weight)) if data.counts is None else data.counts
@@ -35,7 +35,7 @@ def sample_of(data: Data) -> Sample:
     is_first = np.asarray(data.history_start == np.arange(data.n_rows))[is_used]
     choices = data.layout.choice_numbers(np.asarray(data.choice)[is_used])
     shares = np.bincount(choices, weight / weight.sum(), data.layout.n_choices)
-    return Sample(
+    return SampleSummary(
         n_agents=int(counts[is_first].sum()),
         n_occasions=int(counts.sum()),
         n_clusters=count_clusters(data),

@@ -14,7 +14,7 @@ from .._namespace import AnyArray, on_host
 from ..model.layout import Layout
 from ..model.names import good_label
 from .container import Data
-from .design import Design
+from .design import SamplingDesign
 from .identity import COMPARED_COLUMNS, fitted_rows
 
 Variable = str | Mapping[Any, str]
@@ -30,7 +30,7 @@ class Occasions(NamedTuple):
     position: np.ndarray  # (occasions,) in the input, as in `Data.origin`
     fitted: np.ndarray  # (occasions,) the row of the fitted `Data` that it is, or -1
     agent: np.ndarray  # (occasions,) in the fitted data's numbering, or -1 for a new one
-    design: Design
+    design: SamplingDesign
     available: AnyArray  # as in `Data`, or None
     offered: AnyArray
 
@@ -41,7 +41,7 @@ class Occasions(NamedTuple):
         available, offered = jax.tree.map(
             lambda part: np.asarray(part)[rows], (data.available, data.offered)
         )
-        return Occasions(position, rows, agent, Design.of(data, rows), available, offered)
+        return Occasions(position, rows, agent, SamplingDesign.of(data, rows), available, offered)
 
     def take(self, rows: np.ndarray | slice) -> "Occasions":
         return jax.tree.map(lambda part: part[rows], self)
@@ -239,7 +239,7 @@ class ArraySource(Source):
         return ArraySource(data.layout, Occasions.of(data, rows), data, rows, {})
 
     def regressors(self, key: Any = None, values: np.ndarray | None = None) -> np.ndarray:
-        table = np.add(self.data.high[self.rows], self.data.low[self.rows], dtype=float)
+        table = np.add(self.data.regressors[self.rows], self.data.rounding[self.rows], dtype=float)
         for column, changed in self.changes.items():
             table[:, column] = changed
         if key is not None:
@@ -270,7 +270,9 @@ class ArraySource(Source):
     def numbers(self, key: Any) -> np.ndarray:
         if key in self.changes:
             return self.changes[key]
-        return np.add(self.data.high[self.rows, key], self.data.low[self.rows, key], dtype=float)
+        return np.add(
+            self.data.regressors[self.rows, key], self.data.rounding[self.rows, key], dtype=float
+        )
 
     def variables(self) -> dict[str, dict[str, Hashable]]:
         layout, found = self.layout, dict[str, dict[str, Hashable]]()
@@ -322,7 +324,7 @@ class ArraySource(Source):
         return self._as_fitted(source, np.where(own >= 0, mine.position[own], -1), to_average)
 
     def _columns(self) -> dict[Hashable, np.ndarray]:
-        regressors = np.asarray(self.data.high[self.rows, :COMPARED_COLUMNS])
+        regressors = np.asarray(self.data.regressors[self.rows, :COMPARED_COLUMNS])
         return dict(enumerate([*regressors.T, self.choices().astype(regressors.dtype)]))
 
     def differs(self, other: Source, key: Hashable) -> bool:

@@ -38,7 +38,7 @@ def subset(data: Data, rows: np.ndarray, *, allow_traits: bool) -> Subset:
     """
     source = source_of(data)
     data = on_host(data)
-    every_value = np.add(data.high, data.low, dtype=float)
+    every_value = np.add(data.regressors, data.rounding, dtype=float)
     position, agent, period = np.asarray(data.origin)[rows].T
     agent = _renumbered(agent)
     within = agent if data.is_panel and not allow_traits else 0 * agent

@@ -32,7 +32,7 @@ def find_tails(values: AnyArray, used: AnyArray, *, centred: bool = False) -> Ta
     # The used rows come first. An odd stride does not keep to one period of a short panel.
     stride = len(values) // _ENOUGH_ROWS // 6 * 6 + 1
     few, counted = values[::stride], used[::stride, None]
-    centre, limit = usual_limits(few, counted, centred=centred)
+    centre, limit = tail_limits(few, counted, centred=centred)
     unit, count = xp.where(limit > 0, limit, 1), used.sum().astype(values.dtype)
     scaled = xp.where(used[:, None], xp.clip((values - centre[None]) / unit[None], -1e9, 1e9), 0)
 
@@ -43,7 +43,7 @@ def find_tails(values: AnyArray, used: AnyArray, *, centred: bool = False) -> Ta
     return Tails(centre, xp.where(is_heavy, limit, np.inf))
 
 
-def usual_limits(values: AnyArray, counted: AnyArray, *, centred: bool = False) -> Tails:
+def tail_limits(values: AnyArray, counted: AnyArray, *, centred: bool = False) -> Tails:
     """Find the limits of the `counted` among `values` `(rows, columns)`, heavy or not.
 
     A constant's limit is 0.

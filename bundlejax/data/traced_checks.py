@@ -14,9 +14,9 @@ _OWN_VARIANCE = 1e-5
 def has_fault(layout: Layout, choice: Array, weight: Array, moments: Moments) -> Array:
     """Tell whether the rows hold bad values, or a constant or collinear regressor."""
     # A panel's trait varies between agents alone, and the estimators judge it.
-    is_trait = (moments.literal.size == 0) & moments.whitening.varies
-    sizes = jnp.where(is_trait, moments.whitening.size, moments.literal.size)
-    gram = moments.literal.products + jnp.diag(is_trait.astype(sizes.dtype))
+    is_trait = (moments.unclipped.size == 0) & moments.whitening.varies
+    sizes = jnp.where(is_trait, moments.whitening.size, moments.unclipped.size)
+    gram = moments.unclipped.products + jnp.diag(is_trait.astype(sizes.dtype))
     is_faulty = ((choice < 0) | ~(weight >= 0)).any() | ~jnp.isfinite(sizes).all()
     for at, block in enumerate(layout.block_columns):
         given_rest = len(choice) > 3 * len(gram) and at < len(layout.block_indices)

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._numerics import scramble
 from ..data.container import Data, with_padded_sizes
-from ..data.design import Design, count_clusters
+from ..data.design import SamplingDesign, count_clusters
 from ..data.source import Source
 from ..estimators.sieve.choice_model import SieveModel, Situations
 from ..estimators.sieve.symmetric_link import SymmetricLink
@@ -254,7 +254,9 @@ class _Sums:
         self.means = np.zeros((n_groups, n_outcomes))
         self._buckets = np.zeros((n_ways, _BUCKETS, n_groups, n_outcomes + 1))
 
-    def add(self, group: np.ndarray, share: np.ndarray, values: np.ndarray, design: Design) -> None:
+    def add(
+        self, group: np.ndarray, share: np.ndarray, values: np.ndarray, design: SamplingDesign
+    ) -> None:
         add_by_group(self.means, group, share, values)
         parts = np.c_[values, np.ones(len(values))] * (share / np.sqrt(design.repeats))[:, None]
         for table, cluster in zip(self._buckets, design.clusters.T.astype(np.uint32), strict=True):

@@ -12,8 +12,9 @@ import numpy as np
 
 from .._linalg import square_root
 from .._namespace import AnyArray
-from ..data.design import Design
+from ..data.design import SamplingDesign
 from ..data.source import Source
+from ..data.whitening import centre_and_scale
 from ..estimators.sieve.choice_model import SieveModel, Situations
 from ..execution.runtime import on_host_cores
 from ..model.choices import good_pairs
@@ -95,8 +96,8 @@ def _regressor_dictionary(
 
 
 def _standardiser(sample: np.ndarray, share: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    centre = share @ sample
-    size = np.where(np.ptp(sample, axis=0) > 0, np.sqrt(share @ (sample - centre) ** 2), 1)
+    centre, size = centre_and_scale(sample, share)
+    size = np.where(size > 0, size, 1)
     return lambda values: _LIMIT * np.arcsinh((values - centre) / (_LIMIT * size))
 
 
@@ -127,7 +128,7 @@ class Correction:
         situations: Situations,
         probabilities: np.ndarray,
         choice: np.ndarray,
-        design: Design,
+        design: SamplingDesign,
         way: int,
         n_clusters: int,
     ) -> None:

@@ -19,7 +19,7 @@ def goodness_of_fit(predictor: Predictor, new: Any) -> "pd.DataFrame":
     import pandas as pd
 
     model, fitted = predictor.model, predictor.source
-    hessian = model.estimate.curvature.astype(float)
+    hessian = model.estimate.information.astype(float)
     # The penalty holds a share of each parameter, which does not count.
     held = np.trace(solve_positive(hessian, np.diag(model.family.penalty[1])))
     size = len(hessian) - held

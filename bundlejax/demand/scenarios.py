@@ -11,7 +11,7 @@ from ..data.source import Source
 from ..estimators.sieve.choice_model import SieveModel
 from ..estimators.sieve.money import demand_rises
 from ..model.choices import FEW_CHOICES
-from ..model.names import amounts_by_good, choices_of, rebates_of
+from ..model.names import amounts_by_good, choices_of, discounts_by_choice
 from .averages import Predictor, Question, Summand
 from .changes import Change, derivatives
 from .groups import groups_of, table
@@ -97,7 +97,9 @@ def _scenario(question: Question, new: Any, discount: Any, withdraw: Any) -> Que
     by_name = question.model.data.has_named_goods
     if discount is not None:
         require_money(question.model, "A discount")
-        question = question._replace(rebates=rebates_of(old.layout, discount, by_name=by_name))
+        question = question._replace(
+            rebates=discounts_by_choice(old.layout, discount, by_name=by_name)
+        )
     if withdraw is not None:
         listed = [withdraw] if isinstance(withdraw, str) else withdraw
         # Elsewhere a tuple is one bundle, so here it could mean either.

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.resampling import single_counted
+from ..data.resampling import two_way_variance_share
 from ..inference.intervals import offsets, tidy_columns
 from ..inference.variance import mean_deviation_error
 from .corrections import PROBE
@@ -101,7 +101,7 @@ class Uncertainty(NamedTuple):
         probes = versions[self.places.probes] - versions[0]
         if not len(probes):
             return deviations
-        return deviations * np.sqrt(single_counted(*np.split(probes, 2)))
+        return deviations * np.sqrt(two_way_variance_share(*np.split(probes, 2)))
 
     def columns(
         self, versions: np.ndarray, bias: np.ndarray | float = 0.0

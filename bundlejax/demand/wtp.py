@@ -15,7 +15,7 @@ from ..estimators.sieve.choice_model import SieveModel
 from ..inference.bootstrap import Draws
 from ..inference.derived import as_for_coefficients
 from ..inference.intervals import Ratios, allows_robust, offsets, tidy_columns
-from ..inference.variance import deviations, error_root, ratio_factors
+from ..inference.variance import error_factor, ratio_factors, scaled_deviations
 from ..model.coefficients import Entry
 from .changes import ChangeOf, finite_derivatives, is_dummy, marginal_change
 from .groups import Groups, add_by_group, table
@@ -91,9 +91,9 @@ class Valuation:
             found[: len(by_sensitivity)] += by_sensitivity
             return found
 
-        error = np.linalg.norm(moves(error_root(draws), by_factor), axis=0)
+        error = np.linalg.norm(moves(error_factor(draws), by_factor), axis=0)
         columns = tidy_columns(means.value, error, level, draws._clusters)
-        replicates = moves(np.asarray(deviations(draws, calibrated=False)), by_replicate)
+        replicates = moves(np.asarray(scaled_deviations(draws, calibrated=False)), by_replicate)
         ends = means.value + offsets(replicates, error, level, interval, draws._clusters)
         columns["conf_low"], columns["conf_high"] = ends
         ratios = None

@@ -23,7 +23,7 @@ from .._programs import jit
 from .._pytree import is_tracing, pytree, static
 from .plan import Backend
 from .runtime import in_order, report_pairs
-from .tiles import FirstRows, Source, Stored, Tile, unless_idle
+from .tiles import FirstRows, Stored, Tile, TileSource, unless_idle
 
 # A plain call's pass is cut into runs of a fraction of a second, and enough to share among cores.
 _FEWEST_RUNS = 16
@@ -64,7 +64,7 @@ class ByGroup:
 
 def total(
     kernel: Callable,
-    source: Source,
+    source: TileSource,
     *args: Any,
     differentiable: bool = False,
     is_light: bool = False,
@@ -107,7 +107,7 @@ class Collected(NamedTuple):
 def collect(
     select: Callable,
     capacity: int,
-    source: Source,
+    source: TileSource,
     *args: Any,
     skip: Array | int = 0,
     is_light: bool = False,
@@ -152,22 +152,26 @@ def map_spans(function: Callable[[range], Any], count: int, size: int, threads: 
     return in_order(function, spans, min(threads, max(len(spans), 1)))
 
 
-def _is_small(source: Source) -> bool:
+def _is_small(source: TileSource) -> bool:
     return bool(source.n_tiles <= min(_FEW_TILES, _FEW_TERMS // source.tile_size))
 
 
-def _in_numpy(kernel: Callable, source: Source, args: tuple, begin: Array, end: Array) -> Iterator:
+def _in_numpy(
+    kernel: Callable, source: TileSource, args: tuple, begin: Array, end: Array
+) -> Iterator:
     return (kernel(source.tile(xp.asarray(at, np.int32)), *args) for at in range(begin, end))
 
 
-def _sum_in_numpy(kernel: Callable, source: Source, args: tuple, begin: Array, end: Array) -> Any:
+def _sum_in_numpy(
+    kernel: Callable, source: TileSource, args: tuple, begin: Array, end: Array
+) -> Any:
     parts = _in_numpy(kernel, source, args, begin, end)
     # As in JAX, the branch that a `where` discards may hold anything.
     with np.errstate(all="ignore"):
         return next(parts) if end == begin + 1 else _sum_on_host(parts)
 
 
-def _run_length(source: Source) -> int:
+def _run_length(source: TileSource) -> int:
     """Count a run's tiles. The count ignores the threads, and so a sum's rounding does too."""
     plan = source.plan
     even = max(-(-int(source.n_tiles) // _FEWEST_RUNS), 1)
@@ -179,7 +183,7 @@ def _run_length(source: Source) -> int:
     return min(max(even, least), most)
 
 
-def _map_runs(function: Callable, source: Source, length: int, held_bytes: int) -> Iterator:
+def _map_runs(function: Callable, source: TileSource, length: int, held_bytes: int) -> Iterator:
     """Yield `function(begin, end)` for each run of `length` tiles, on the cores, with progress."""
     plan = source.plan
     count = max(int(source.n_tiles), 1)
@@ -196,11 +200,11 @@ def _map_runs(function: Callable, source: Source, length: int, held_bytes: int) 
         yield result
 
 
-def _without_budget(source: Source) -> Source:
+def _without_budget(source: TileSource) -> TileSource:
     """Keep only what a program depends on, so that more callers share it."""
     if isinstance(source, FirstRows):  # Its plan sets the size of its tiles.
         return source
-    return dataclasses.replace(source, plan=source.plan.tiling())  # type: ignore[type-var]
+    return dataclasses.replace(source, plan=source.plan.backend())  # type: ignore[type-var]
 
 
 def _is_at(part: object) -> bool:
@@ -244,7 +248,7 @@ def _batch_maximum(size: int, batched: list[bool], count: Array) -> tuple[Array,
     return largest_in_batch(count.max(0) if batched[0] else count), False
 
 
-def _on_tile(kernel: Callable, source: Source, args: tuple, end: Array, at: Array) -> Any:
+def _on_tile(kernel: Callable, source: TileSource, args: tuple, end: Array, at: Array) -> Any:
     tile = source.tile(at)
     is_fenced = not (source.plan.accelerator or isinstance(source, Stored))
     running = at + end >= 0 if is_fenced else None
@@ -253,7 +257,7 @@ def _on_tile(kernel: Callable, source: Source, args: tuple, end: Array, at: Arra
 
 @jit(static_argnames=("kernel", "count"), is_hot=True)
 def _each_tile(
-    kernel: Callable, count: int, source: Source, args: tuple, end: Array, at: Array
+    kernel: Callable, count: int, source: TileSource, args: tuple, end: Array, at: Array
 ) -> Any:
     numbers = at + jnp.arange(count, dtype=np.int32)
     return jax.lax.map(functools.partial(_on_tile, kernel, source, args, end), numbers)
@@ -262,7 +266,7 @@ def _each_tile(
 def _fold(
     reduction: "_Sum | _Collect",
     kernel: Callable,
-    source: Source,
+    source: TileSource,
     args: tuple,
     begin: Array,
     end: Array,

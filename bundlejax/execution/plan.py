@@ -54,7 +54,7 @@ class Backend:
         """Keep the work on one device."""
         return dataclasses.replace(self, mesh=None)
 
-    def tiling(self) -> "Backend":
+    def backend(self) -> "Backend":
         """Give the bare `Backend`, with no budget, so that more callers share compiled code."""
         return Backend(accelerator=self.accelerator, mesh=self.mesh)
 

@@ -92,7 +92,7 @@ def _for_another_thread(function: Function) -> Function:
 
 
 @contextlib.contextmanager
-def meanwhile(function: Callable[[], Item]) -> Iterator[Callable[[], Item]]:
+def in_background(function: Callable[[], Item]) -> Iterator[Callable[[], Item]]:
     """Run `function` on another thread, and yield a function that waits for its result."""
     with ThreadPoolExecutor(1) as pool:
         yield pool.submit(_for_another_thread(function)).result

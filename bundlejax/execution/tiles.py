@@ -44,7 +44,7 @@ def unless_idle(running: Array, compute: Callable[[], Any]) -> Any:
     return jax.lax.cond(running, lambda: varying(traced_once()), lambda: varying(blank()))
 
 
-class Source:
+class TileSource:
     """A pytree of `n_tiles` tiles of `tile_size` terms, and of at most `max_tiles`."""
 
     plan: Any  # a `Plan` for a plain call, and otherwise at least a `Backend`
@@ -61,7 +61,7 @@ class Source:
 
 
 @pytree
-class Stored(Source):
+class Stored(TileSource):
     """Terms that are held, in arrays of `(terms, ...)`. Those past `count` must add nothing."""
 
     table: Any
@@ -90,7 +90,7 @@ class Stored(Source):
 
 
 @pytree
-class FirstRows(Source):
+class FirstRows(TileSource):
     """The first `count` rows of the data. On a CPU its kernels run in NumPy."""
 
     count: Array

@@ -366,7 +366,7 @@ def _geometry(fit: Fit, data: Data) -> dict[str, Any]:
 def require_room_for(replicates: int, data: Data, settings: Settings, memory: Memory) -> None:
     """For the draws themselves, which exist a few times over as they are summarised."""
     numbers = 3 * len(settings.names) + getattr(settings.options, "size", 0) + 1
-    needed = 2 * replicates * numbers * data.high.dtype.itemsize
+    needed = 2 * replicates * numbers * data.dtype.itemsize
     require(needed, host_budget(memory), f"Holding {replicates:,} replicates", "fewer replicates")
 
 
@@ -398,7 +398,7 @@ def affordable_refits(
 
 def _workload(data: Data, settings: Settings, kind: str, resources: Resources) -> Workload:
     estimator = ESTIMATORS[settings.method]
-    size = data.high.dtype.itemsize
+    size = data.dtype.itemsize
     # Replicates are padded to groups of eight. Only pairs' influences need as much room.
     is_weighted = kind != "linear" or estimator.compares_all_pairs
     plan = estimator.plan(

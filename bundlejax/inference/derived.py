@@ -17,7 +17,7 @@ from .intervals import (
     rival_p_values,
 )
 
-Columns = dict[str, np.ndarray]
+TableColumns = dict[str, np.ndarray]
 
 # A curved function is tried at this many points of a region, on a grid with this many to a side.
 _POINTS = 128
@@ -71,8 +71,8 @@ def _of_coefficients(draws: Draws) -> Reach:
 
 
 def with_region(
-    columns: Columns, reach: Reach, noise: np.ndarray, clusters: AnyArray | None
-) -> Columns:
+    columns: TableColumns, reach: Reach, noise: np.ndarray, clusters: AnyArray | None
+) -> TableColumns:
     """Widen the intervals to hold the region. `noise` is the standard error under a true zero."""
     estimate = columns["estimate"]
     distance = reach.distance_to_zero(estimate)
@@ -84,7 +84,7 @@ def with_region(
 
 
 def as_for_coefficients(
-    columns: Columns,
+    columns: TableColumns,
     draws: Draws,
     gradient: np.ndarray,
     level: float,
@@ -92,7 +92,7 @@ def as_for_coefficients(
     ratios: Ratios | None,
     is_robust: np.ndarray | bool,
     reach: Reach | None = None,
-) -> Columns:
+) -> TableColumns:
     """Widen the columns of quantities with this `gradient` `(n, k)`, as `confint` widens its own.
 
     The `ratios` that are marked `is_robust` get Fieller's intervals. Then every interval holds the

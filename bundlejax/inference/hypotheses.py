@@ -10,9 +10,9 @@ from .._errors import DataError, suggestion
 from .._namespace import put
 from ..data.design import wald_p_value
 from .bootstrap import Draws
-from .derived import Columns, Reach, as_for_coefficients
+from .derived import Reach, TableColumns, as_for_coefficients
 from .intervals import Ratios, allows_robust, tidy_columns
-from .variance import error_root, ratio_factors
+from .variance import error_factor, ratio_factors
 
 Hypothesis = Callable[[Mapping[str, float]], Any]
 
@@ -63,7 +63,7 @@ def linearise(function: Hypothesis, draws: Draws) -> Linearised:
             return np.array(list(labelled(point).values()))
         return np.full(len(values), np.nan)
 
-    values, errors = labelled(coef), np.linalg.norm(error_root(draws), axis=0)
+    values, errors = labelled(coef), np.linalg.norm(error_factor(draws), axis=0)
     if draws._region is not None:
         errors = np.maximum(errors, np.diff(draws._region, axis=0)[0] / 4)
     gradient = np.zeros((len(coef), len(values)))
@@ -87,9 +87,11 @@ def linearise(function: Hypothesis, draws: Draws) -> Linearised:
     return Linearised(list(values), found, gradient, is_ratio, first, reach)
 
 
-def hypothesis_columns(found: Linearised, draws: Draws, level: float, interval: str) -> Columns:
+def hypothesis_columns(
+    found: Linearised, draws: Draws, level: float, interval: str
+) -> TableColumns:
     """A sum of one index's coefficients is a ratio as they are, and gets their kind of interval."""
-    errors = np.linalg.norm(error_root(draws) @ found.gradient, axis=0)
+    errors = np.linalg.norm(error_factor(draws) @ found.gradient, axis=0)
     columns = tidy_columns(found.values, errors, level, draws._clusters)
     ratios = None
     is_robust = False
@@ -105,7 +107,7 @@ def hypothesis_columns(found: Linearised, draws: Draws, level: float, interval: 
 
 def wald(found: Linearised, draws: Draws, clusters: int | None) -> dict[str, Any]:
     """Test that all the values are zero. Hypotheses that others imply do not count."""
-    reach, factor = found.reach, error_root(draws) @ found.gradient
+    reach, factor = found.reach, error_factor(draws) @ found.gradient
     errors = np.linalg.norm(factor, axis=0)
     is_free = errors > 0
     is_in_region = reach.whole.sum(0) > 0

@@ -17,9 +17,9 @@ from .bootstrap import Draws
 from .variance import (
     STRONG,
     column_norms,
-    deviations,
     in_double,
     ratio_factors,
+    scaled_deviations,
     standard_errors,
 )
 
@@ -76,7 +76,9 @@ def confint(draws: Draws, level: float = 0.95, interval: str | None = None) -> A
     real = draws.estimate.dtype
     draws = in_double(draws)
     errors = standard_errors(draws)
-    moves = None if interval in ("calibrated", "robust") else deviations(draws, calibrated=False)
+    moves = (
+        None if interval in ("calibrated", "robust") else scaled_deviations(draws, calibrated=False)
+    )
     ends = offsets(moves, errors, level, interval, draws._clusters)
     either_sign = (draws.coef != draws.estimate[..., None, :]).mean(-2) > (1 - level) / 2
     if ratios := ratios_for(draws, interval):

@@ -39,7 +39,7 @@ def mean_deviation_error(moves: AnyArray, axis: int) -> AnyArray:
     return (np.pi / 2) ** 0.5 * abs(moves).mean(axis)
 
 
-def deviations(draws: Draws, *, calibrated: bool) -> Array:
+def scaled_deviations(draws: Draws, *, calibrated: bool) -> Array:
     """Give deviations `(..., replicates, n)` that mimic the estimate's own error."""
     draws = in_double(draws)
     factor = draws.multiplier if calibrated or draws._is_two_way else draws.scale[..., None]
@@ -51,7 +51,7 @@ def standard_errors(draws: Draws) -> Array:
     draws = in_double(draws)
     if draws._root is not None:
         return draws.multiplier * column_norms(draws._root)
-    errors = mean_deviation_error(deviations(draws, calibrated=True), -2)
+    errors = mean_deviation_error(scaled_deviations(draws, calibrated=True), -2)
     if draws.method != "max_score" or draws._sizes is None:
         return errors
     # A numerical replicate errs further than the estimate does, and out there a ratio grows faster
@@ -60,12 +60,14 @@ def standard_errors(draws: Draws) -> Array:
     return xp.where(is_numerical, column_norms(ratio_factors(draws)[0]), errors)
 
 
-def error_root(draws: Draws) -> AnyArray:
+def error_factor(draws: Draws) -> AnyArray:
     """Give a factor F `(..., m, n)` of the covariance F'F. A normalised coefficient has none."""
     draws = in_double(draws)
     errors, moves = standard_errors(draws)[..., None, :], draws._root
     if moves is None:
-        moves = xp.clip(deviations(draws, calibrated=True), -_FURTHEST * errors, _FURTHEST * errors)
+        moves = xp.clip(
+            scaled_deviations(draws, calibrated=True), -_FURTHEST * errors, _FURTHEST * errors
+        )
     sizes = column_norms(moves)[..., None, :]
     return xp.where(np.array(draws.normalised), 0, errors * (moves / xp.where(sizes > 0, sizes, 1)))
 
@@ -81,7 +83,7 @@ def ratio_factors(draws: Draws) -> tuple[AnyArray, AnyArray]:
     """
     draws = in_double(draws)
     if draws._scale_root is not None:
-        return error_root(draws), draws._scale_root
+        return error_factor(draws), draws._scale_root
     assert draws._sizes is not None and draws._products is not None
     below, sizes, products = (
         np.array(draws._normalisers),
@@ -99,7 +101,7 @@ def ratio_factors(draws: Draws) -> tuple[AnyArray, AnyArray]:
     length = xp.sqrt(inner(point, point))
     direction = point / length
     if draws._root is not None:
-        moves = error_root(draws) * sizes / length
+        moves = error_factor(draws) * sizes / length
         moves = moves - direction * inner(moves, direction)
     else:
         drawn = draws.coef * sizes

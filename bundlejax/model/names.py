@@ -17,7 +17,7 @@ from .choices import Bundle, as_bits
 from .layout import Layout
 
 
-def normalised(name: Any) -> str:
+def clean_name(name: Any) -> str:
     """Strip a name of stray spaces, and give an accent one spelling, however it was typed."""
     return unicodedata.normalize("NFC", str(name)).strip()
 
@@ -25,7 +25,7 @@ def normalised(name: Any) -> str:
 def good_label(value: Any) -> str:
     """Name a good by text, so that 1, 1.0 and "1" are the same good."""
     whole = isinstance(value, float) and value.is_integer()
-    return normalised(int(value) if whole else value)
+    return clean_name(int(value) if whole else value)
 
 
 def bundles_of(layout: Layout, entries: Iterable[Any], role: str, *, by_name: bool) -> list[Bundle]:
@@ -37,8 +37,8 @@ def bundles_of(layout: Layout, entries: Iterable[Any], role: str, *, by_name: bo
     nothing = layout.choice_labels[0]
 
     def members(entry: Any) -> list[Any]:
-        if isinstance(entry, str) and normalised(entry) not in layout.goods:
-            return [] if normalised(entry) == nothing else entry.split("+")
+        if isinstance(entry, str) and clean_name(entry) not in layout.goods:
+            return [] if clean_name(entry) == nothing else entry.split("+")
         return list(entry) if isinstance(entry, tuple | list | set | frozenset) else [entry]
 
     listed = list(map(members, entries))
@@ -92,7 +92,9 @@ def amounts_by_good(layout: Layout, amounts: Any, role: str) -> np.ndarray:
     return np.array([given[good] for good in layout.goods], float)
 
 
-def rebates_of(layout: Layout, discount: Mapping[Any, Any] | None, *, by_name: bool) -> AnyArray:
+def discounts_by_choice(
+    layout: Layout, discount: Mapping[Any, Any] | None, *, by_name: bool
+) -> AnyArray:
     """Return the money off each choice `(choices,)`, which sums the discounts on its bundles."""
     discount = {} if discount is None else discount
     if not isinstance(discount, Mapping):

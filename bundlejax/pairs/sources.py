@@ -12,7 +12,7 @@ from .._numerics import ceil_to, count_up_to, padded, take, true_positions
 from .._pytree import pytree, static
 from ..data.container import Data, require_few_panel_pairs
 from ..execution.plan import Backend, Plan
-from ..execution.tiles import Source, Tile
+from ..execution.tiles import Tile, TileSource
 
 Table = TypeVar("Table")
 
@@ -20,12 +20,14 @@ Table = TypeVar("Table")
 class Regressors(NamedTuple):
     """Columns of regressors, each as a float and what rounding took from it."""
 
-    high: tuple[Array, ...]
-    low: tuple[Array, ...]
+    values: tuple[Array, ...]
+    rounding: tuple[Array, ...]
 
     def minus(self, other: "Regressors") -> tuple[Array, ...]:
-        parts = zip(self.high, other.high, self.low, other.low, strict=True)
-        return tuple((high - its_high) + (low - its_low) for high, its_high, low, its_low in parts)
+        parts = zip(
+            minus(self.values, other.values), minus(self.rounding, other.rounding), strict=True
+        )
+        return tuple(change + rounding for change, rounding in parts)
 
 
 class Unpadded(NamedTuple):
@@ -44,7 +46,7 @@ class Unpadded(NamedTuple):
 
 
 @pytree
-class RangePairs(Source):
+class RangePairs(TileSource):
     """Each row of a table paired with a range of its rows. Nothing is stored for a pair."""
 
     table: Any
@@ -102,7 +104,7 @@ def range_pairs(table: Any, start: Array, stop: Array, plan: Plan) -> RangePairs
 
 
 @pytree
-class ListedPairs(Source):
+class ListedPairs(TileSource):
     """Pairs of a table's rows, given one by one."""
 
     table: Any

@@ -27,7 +27,7 @@ from ..estimators.registry import (
 from ..estimators.sieve.estimator import SieveLikelihood
 from ..execution.entry import entry_point
 from ..execution.plan import Memory, Resources
-from ..execution.runtime import meanwhile
+from ..execution.runtime import in_background
 from ..inference.bootstrap import (
     affordable_refits,
     check_refit,
@@ -142,7 +142,7 @@ def estimate(
         )
         own = resources._replace(progress=progress and not is_small)._asdict()
         testing = functools.partial(interaction_test, key, record.fit, given, replicates, **own)
-        run_test = stack.enter_context(meanwhile(testing)) if test and is_small else testing
+        run_test = stack.enter_context(in_background(testing)) if test and is_small else testing
         draws = None
         if reason_to_skip:
             warn(reason_to_skip)

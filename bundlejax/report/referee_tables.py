@@ -7,7 +7,7 @@ from ..data.container import Data
 from ..estimators.registry import as_data
 from ..inference.bootstrap import Draws
 from ..inference.hypotheses import Hypothesis, hypothesis_columns, linearise, wald
-from ..inference.variance import error_root
+from ..inference.variance import error_factor
 from . import refits, subgroups
 from .coefficients import weak_normalisers
 from .demand_tables import DemandTables
@@ -38,7 +38,7 @@ class RefereeTables(DemandTables):
         import pandas as pd
 
         root, terms = (
-            error_root(self._required_draws("vcov")),
+            error_factor(self._required_draws("vcov")),
             pd.Index(self.fit.names, name="term"),
         )
         return pd.DataFrame(root.T @ root, terms, list(terms))

@@ -9,7 +9,7 @@ from .._errors import DataError, kept_warnings, warn
 from .._keys import key_of_seed
 from .._namespace import on_host
 from ..data.container import Data
-from ..data.design import Design, count_clusters
+from ..data.design import SamplingDesign, count_clusters
 from ..data.source import Source, source_of
 from ..data.subsets import subset, with_units_of
 from ..demand.groups import Groups, groups_by_labels, groups_of
@@ -21,7 +21,7 @@ from ..execution.runtime import on_host_cores, progress_bar, standard_promotion
 from ..inference.bootstrap import MIN_CLUSTERS, Draws, resume_bootstrap
 from ..inference.derived import Reach, with_region
 from ..inference.intervals import tidy_columns
-from ..inference.variance import error_root
+from ..inference.variance import error_factor
 from ..model.coefficients import Model
 from ..storage.record import Record
 from .coefficients import weak_normalisers
@@ -59,7 +59,7 @@ def subgroups(results: Record, data: Data, by: Any, level: float, progress: bool
             f"{groups.by!r} has {len(members):,} values. Subgroups need from 2 to "
             f"{_MOST_SUBGROUPS:,}."
         )
-    ways = [Design.of(data, rows).clusters for rows in members]
+    ways = [SamplingDesign.of(data, rows).clusters for rows in members]
     is_shared = any(
         sum(len(np.unique(one[:, way])) for one in ways) > len(np.unique(np.vstack(ways)[:, way]))
         for way in range(ways[0].shape[1])
@@ -190,7 +190,7 @@ def _with_shared_moves(
                 return np.asarray(estimator.influences(fit, part, plan), float)
         with kept_warnings(), standard_promotion():
             shared = resume_bootstrap(key, fit, part, len(draws.coef), draws.refit, resources)
-        return error_root(shared)
+        return error_factor(shared)
 
     found = []
     for group, rows in zip(groups, members, strict=True):

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._keys import as_uniform, mixed
+from .._keys import as_uniform, derived_seed
 from .._namespace import on_host, repeat, select
 from .._numerics import matmul, row_sums, scramble, take
 from .._programs import jit
@@ -114,7 +114,7 @@ class Breeding:
         """Move each parent toward one of the best few, and along a difference of two others."""
         parents = bred.members
         size, dimension = parents.shape
-        streams = scramble(numbers.astype(np.uint32) + mixed(self.seed, bred.generation))
+        streams = scramble(numbers.astype(np.uint32) + derived_seed(self.seed, bred.generation))
         bits = scramble(streams[:, None] + scramble(np.arange(2 * dimension + 5, dtype=np.uint32)))
         uniforms = as_uniform(bits, parents.dtype)
         crossover, redraw, others = jnp.split(uniforms, [dimension, 2 * dimension], 1)

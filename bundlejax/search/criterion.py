@@ -18,7 +18,7 @@ from .._programs import jit
 from .._pytree import is_tracing, pytree, static
 from ..execution.fold import collect, total
 from ..execution.plan import Plan
-from ..execution.tiles import Source, Stored, Tile
+from ..execution.tiles import Stored, Tile, TileSource
 from ..pairs.sources import Unpadded
 
 # A sign is smoothed over this width, and None leaves it exact.
@@ -36,7 +36,7 @@ _CPU_POINTS = 4
 _POINTS_ROOM = 256
 
 
-class Terms(NamedTuple):
+class PairTerms(NamedTuple):
     """What each pair contributes, as arrays of one shape.
 
     The signs of linear forms in `differences` decide which of the `gains` a pair earns.
@@ -50,17 +50,17 @@ class Terms(NamedTuple):
         """Each pair can move the sum by at most this much."""
         return sum((abs(gain) for gain in self.gains[1:]), abs(self.gains[0]))
 
-    def terms(self, tile: Tile) -> "Terms":
+    def terms(self, tile: Tile) -> "PairTerms":
         """Stored terms are their own table, and their padding has no gains."""
         return self
 
 
-def terms_of(tile: Tile) -> Terms:
+def terms_of(tile: Tile) -> PairTerms:
     """Make a tile's terms, with zero gains where it is not valid. Every table has this method."""
     return tile.table.terms(tile)
 
 
-class Form(NamedTuple):
+class LinearForm(NamedTuple):
     """An index's change over a pair: these differences times these coordinates of the point."""
 
     columns: tuple[int, ...]
@@ -78,30 +78,30 @@ class Criterion:
     products: Array  # (k, k) their mean cross products, in units of those sizes
 
     @property
-    def forms(self) -> tuple[Form, ...]:
+    def forms(self) -> tuple[LinearForm, ...]:
         raise NotImplementedError
 
     def contribution(
-        self, terms: Terms, indices: Sequence[Array], width: Smoothing = None
+        self, terms: PairTerms, indices: Sequence[Array], width: Smoothing = None
     ) -> Array:
         """Give each pair's contribution, with signs exact or smoothed to `tanh(index / width)`."""
         raise NotImplementedError
 
-    def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
+    def undecided(self, terms: PairTerms, lower: Array, upper: Array) -> PairTerms:
         """Zero the gains that stay constant over the box."""
         raise NotImplementedError
 
-    def ceiling(self, terms: Terms, lower: Array, upper: Array) -> Array:
+    def ceiling(self, terms: PairTerms, lower: Array, upper: Array) -> Array:
         """Bound what each pair contributes anywhere in the box. For a decided pair it is exact."""
         raise NotImplementedError
 
-    def indices(self, terms: Terms, point: Sequence[Array] | Array) -> list[Array]:
+    def indices(self, terms: PairTerms, point: Sequence[Array] | Array) -> list[Array]:
         return [
             linear_form([terms.differences[c] for c in columns], [point[c] for c in coordinates])
             for columns, coordinates in self.forms
         ]
 
-    def products_in(self, form: Form) -> Array:
+    def products_in(self, form: LinearForm) -> Array:
         return pick(pick(self.products, form.columns).T, form.columns)
 
     def lengths(self, point: Array) -> list[Array]:
@@ -110,14 +110,14 @@ class Criterion:
         Smoothing relative to it favours neither large coefficients nor ones that offset each other.
         """
 
-        def mean_square(form: Form) -> Array:
+        def mean_square(form: LinearForm) -> Array:
             parts = pick(point, form.coordinates).T * pick(self.sizes, form.columns)
             return (matmul(parts, self.products_in(form)) * parts).sum(-1).T
 
         return [xp.sqrt(xp.where(one > 0, one, 1)) for one in map(mean_square, self.forms)]
 
     def value(
-        self, terms: Terms, point: Sequence[Array] | Array, smoothing: Smoothing = None
+        self, terms: PairTerms, point: Sequence[Array] | Array, smoothing: Smoothing = None
     ) -> Array:
         indices = self.indices(terms, point)
         if smoothing is None:
@@ -144,23 +144,23 @@ class SignSum(Criterion):
     """
 
     @property
-    def forms(self) -> tuple[Form, ...]:
+    def forms(self) -> tuple[LinearForm, ...]:
         places = tuple(range(len(self.sizes)))
-        return (Form(places, places),)
+        return (LinearForm(places, places),)
 
     def contribution(
-        self, terms: Terms, indices: Sequence[Array], width: Smoothing = None
+        self, terms: PairTerms, indices: Sequence[Array], width: Smoothing = None
     ) -> Array:
         (gain,) = terms.gains
         (index,) = indices
         return gain * sgn(index, width)
 
-    def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
+    def undecided(self, terms: PairTerms, lower: Array, upper: Array) -> PairTerms:
         least, most = linear_range(terms.differences, lower, upper)
         changes = (least <= 0) & (most >= 0) & (least < most)
         return terms._replace(gains=(xp.where(changes, terms.gains[0], 0),))
 
-    def ceiling(self, terms: Terms, lower: Array, upper: Array) -> Array:
+    def ceiling(self, terms: PairTerms, lower: Array, upper: Array) -> Array:
         (gain,) = terms.gains
         least, most = linear_range(terms.differences, lower, upper)
         return self.contribution(terms, [xp.where(gain > 0, most, least)])
@@ -178,14 +178,14 @@ class Objective:
     """A criterion and its terms, to be maximised."""
 
     criterion: Criterion
-    pairs: Any  # a streamed `Source`, with the `table` that makes its terms
+    pairs: Any  # a streamed `TileSource`, with the `table` that makes its terms
     unpadded: Unpadded
     paper_scale: Array  # () turns a value into the paper's sum
     max_pairs: int = static()
     stored: Stored | None = dataclasses.field(default=None, kw_only=True)
 
     @property
-    def source(self) -> Source:
+    def source(self) -> TileSource:
         return self.pairs if self.stored is None else self.stored
 
     @property
@@ -241,7 +241,7 @@ def shared_room(count: int) -> int:
     return _STORED_TILE * 4 ** (((count - 1) // _STORED_TILE).bit_length() + 1 >> 1)
 
 
-def _heavier(tile: Tile, least: Array) -> tuple[Array, Terms]:
+def _heavier(tile: Tile, least: Array) -> tuple[Array, PairTerms]:
     terms = terms_of(tile)
     return terms.weight > least, terms
 

@@ -18,13 +18,13 @@ from .criterion import Criterion, terms_of
 from .maximise import Problem
 from .smooth import (
     ascend,
-    direction_slopes,
+    direction_jacobians,
     directions,
     index_derivatives,
     indices_along,
     quadratic_at,
     stacked_differences,
-    standardised,
+    standardised_terms,
 )
 
 # The widths are in index lengths, from wide to narrow.
@@ -41,7 +41,7 @@ def _squared_parts(
     tile: Tile, criterion: Criterion, along: list[Array], width: Array, inverse: Array
 ) -> Array:
     """Sum the squares of the terms' parts in the trace of `inverse` times the Hessian."""
-    terms = standardised(criterion, terms_of(tile))
+    terms = standardised_terms(criterion, terms_of(tile))
     indices = indices_along(criterion, terms, along)
     (z,) = stacked_differences(criterion, terms)
     _, (second,) = jax.jvp(
@@ -58,7 +58,7 @@ def _hessian_at(problem: Problem, point: Array, width: Array) -> tuple[Array, Ar
     The error is infinite if the matrix had to be made so.
     """
     objective = problem.objective
-    information = quadratic_at(objective, point, width, problem.space.scale).curvature
+    information = quadratic_at(objective, point, width, problem.space.scale).information
     values, vectors = eigh(information[1:, 1:])
     floor = _LEAST_SHARE * abs(values).max() + np.finfo(point.dtype).tiny ** 0.5
     kept = xp.maximum(abs(values), floor)
@@ -71,11 +71,11 @@ def _hessian_at(problem: Problem, point: Array, width: Array) -> tuple[Array, Ar
 
 def _direction_jacobian(problem: Problem, point: Array) -> Array:
     """Differentiate the index's direction in the free coordinates."""
-    (jacobian,) = direction_slopes(problem.objective.criterion, point, problem.space.scale)
+    (jacobian,) = direction_jacobians(problem.objective.criterion, point, problem.space.scale)
     return jacobian[:, 1:]
 
 
-def population_curvature(problem: Problem, estimate: Array) -> Array:
+def population_hessian(problem: Problem, estimate: Array) -> Array:
     """Estimate minus the Hessian `(n, n)` in `point / space.scale`, for a sum of signs."""
     objective, space, counted, smoothing, _ = problem
     pilot = ascend(objective, space, estimate, smoothing[None], counted, _NEWTON_STEPS)

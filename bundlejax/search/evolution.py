@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._keys import hashed_uniforms, mixed
+from .._keys import derived_seed, hashed_uniforms
 from .._namespace import repeat, xp
 from .._numerics import ceil_to, take
 from ..execution.replicates import in_groups
@@ -118,7 +118,7 @@ class Islands(_Evolving):
         objective = self.objective
         space = self.space
         lower, upper = space.cube_box
-        seed = mixed(self.seed, phase)
+        seed = derived_seed(self.seed, phase)
 
         radius = xp.asarray(PHASES.radius, lower.dtype)[phase]
         chosen = xp.arange(len(leaders)) % xp.asarray(PHASES.leaders)[phase]
@@ -191,7 +191,7 @@ class Rounds(_Evolving):
     def step(self, state: RoundsState) -> RoundsState:
         objective = self.objective
         space = self.space
-        seed = mixed(self.seed, state.rounds)
+        seed = derived_seed(self.seed, state.rounds)
         is_local = (state.runs == 0) & (self.starts is not None)
         fresh = self._fresh(seed, state.population.shape, is_local)
         members = xp.where(state.age == 0, fresh, state.population)

@@ -15,7 +15,7 @@ from .._numerics import first_true
 from .._programs import jit
 from .._pytree import pytree, static
 from ..execution.tiles import Tile
-from .criterion import Criterion, Objective, Terms, evaluate, smoothed_sum
+from .criterion import Criterion, Objective, PairTerms, evaluate, smoothed_sum
 from .sampling import Capacity, surrogate
 from .smooth import smoothing_levels
 from .solver import solve
@@ -143,7 +143,7 @@ def gradient_search(
 
 
 def _sampled_loss(
-    point: Array, criterion: Criterion, terms: Terms, mass: Array, width: Array
+    point: Array, criterion: Criterion, terms: PairTerms, mass: Array, width: Array
 ) -> Array:
     return -criterion.value(terms, point, width).sum() / jnp.maximum(
         mass, np.finfo(mass.dtype).tiny
@@ -153,7 +153,7 @@ def _sampled_loss(
 @jit(static_argnames="options", is_hot=True)
 def _from_many_starts(
     criterion: Criterion,
-    terms: Terms,
+    terms: PairTerms,
     mass: Array,
     space: Space,
     candidates: Array,

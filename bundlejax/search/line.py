@@ -12,7 +12,7 @@ from jax import Array
 
 from .._namespace import xp
 from .._pytree import pytree, static
-from .criterion import Terms, linear_form
+from .criterion import PairTerms, linear_form
 from .space import Optimum, Space
 
 
@@ -41,7 +41,7 @@ class Line:
         first, last = (self._position(t / (self.scale + abs(t))) for t in (self.lower, self.upper))
         return first + 2, xp.maximum(last - 2, first + 2)
 
-    def steps(self, terms: Terms) -> tuple[Array, Array]:
+    def steps(self, terms: PairTerms) -> tuple[Array, Array]:
         """Give each pair's position, and the jump of the sum there as `t` rises.
 
         A pair whose sign never changes jumps at an end of the line, beyond any range.

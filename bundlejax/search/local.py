@@ -28,15 +28,15 @@ from ..execution.plan import Backend
 from ..execution.tiles import Stored, Tile
 from .climbing import climbed, n_climbers
 from .constants import WALK
-from .criterion import Criterion, Objective, Resamples, Terms, terms_of
+from .criterion import Criterion, Objective, PairTerms, Resamples, terms_of
 from .sampling import Capacity, draw
 from .smooth import (
-    direction_slopes,
+    direction_jacobians,
     directions,
     index_derivatives,
     indices_along,
     stacked_differences,
-    standardised,
+    standardised_terms,
 )
 from .solver import solve
 from .space import Optimum, Space
@@ -61,33 +61,35 @@ class Neighbourhood:
 
     criterion: Criterion
     space: Space
-    terms: Terms  # (room,) standardised, with the sample's gains
+    terms: PairTerms  # (room,) standardised, with the sample's gains
     first: Array  # (room,) the pairs' rows
     second: Array
-    boost: Array  # (room,) one over the chance of being kept; zero where not valid
+    pair_weight: Array  # (room,) one over the chance of being kept; zero where not valid
     n_pairs: Array
     radius: Array  # () a replicate's typical distance from the estimate, in index lengths
-    root: Array  # (n, n) turns a unit vector into a move of one index length
+    unit_moves: Array  # (n, n) turns a unit vector into a move of one index length
     starts: Array  # (m, n) the estimate, and then the candidates
     accelerator: bool = static()
-    curvature: Array | None = None  # (n, n) of a quadratic around the estimate that is taken off
+    information: Array | None = None  # (n, n) of a quadratic around the estimate that is taken off
 
     def quadratic(self, points: Array) -> Array:
         """Give what is taken off `(m,)` at `points` `(n, m)`. A flipped sign loses all."""
-        if self.curvature is None:
+        if self.information is None:
             return xp.zeros_like(points[0])
         moves = (points.T - self.starts[0]) / self.space.scale
         has_flipped = (self.space.is_sign & (moves != 0)).any(1)
-        return xp.where(has_flipped, np.inf, (matmul(moves, self.curvature) * moves).sum(1) / 2)
+        return xp.where(has_flipped, np.inf, (matmul(moves, self.information) * moves).sum(1) / 2)
 
     def distances(self, points: Array) -> Array:
         """Measure from the estimate to `points` `(m, n)` in index lengths, up to 1."""
-        root = self.root + np.diag(self.space.is_sign).astype(points.dtype)
+        root = self.unit_moves + np.diag(self.space.is_sign).astype(points.dtype)
         moves = xp.linalg.solve(root, (points - self.starts[0]).T)
         return xp.minimum(xp.linalg.norm(moves, axis=0), 1)
 
 
-def importance_of(criterion: Criterion, terms: Terms, along: list[Array], radius: Array) -> Array:
+def importance_of(
+    criterion: Criterion, terms: PairTerms, along: list[Array], radius: Array
+) -> Array:
     """Say how much each standardised term matters near the point with these directions."""
     indices = indices_along(criterion, terms, along)
     exact = criterion.contribution(terms, indices)
@@ -96,7 +98,7 @@ def importance_of(criterion: Criterion, terms: Terms, along: list[Array], radius
 
 
 def _importance(tile: Tile, criterion: Criterion, along: list[Array], radius: Array) -> Array:
-    return importance_of(criterion, standardised(criterion, terms_of(tile)), along, radius)
+    return importance_of(criterion, standardised_terms(criterion, terms_of(tile)), along, radius)
 
 
 def _importance_sums(tile: Tile, *args: Any) -> tuple[Array, Array, Array]:
@@ -137,7 +139,9 @@ def gather(
     )
     threshold = thresholds[xp.minimum(first_true(fits), len(thresholds) - 1)]
     sample = draw(wide, _importance, threshold, capacity.room, key[0], along, radius)
-    terms = standardised(criterion, terms_of(sample.pairs._replace(table=objective.pairs.table)))
+    terms = standardised_terms(
+        criterion, terms_of(sample.pairs._replace(table=objective.pairs.table))
+    )
     root = _unit_moves(criterion, space, point, terms, sample.weight * sample.importance)
     count = np.clip(
         _SCORED // (capacity.room * len(terms.gains)), _FEWEST_CANDIDATES, _MOST_CANDIDATES
@@ -159,7 +163,7 @@ def gather(
 
 
 def _unit_moves(
-    criterion: Criterion, space: Space, point: Array, terms: Terms, weight: Array
+    criterion: Criterion, space: Space, point: Array, terms: PairTerms, weight: Array
 ) -> Array:
     """Whiten the mean square by which a move changes the indices of the pairs in doubt."""
     tiny = np.finfo(weight.dtype).tiny
@@ -168,7 +172,7 @@ def _unit_moves(
     gram = xp.zeros((len(free),) * 2, weight.dtype)
     for z, jacobian in zip(
         stacked_differences(criterion, terms),
-        direction_slopes(criterion, point, space.scale),
+        direction_jacobians(criterion, point, space.scale),
         strict=True,
     ):
         # A pair with an outlier would otherwise set the metric alone.
@@ -216,7 +220,7 @@ def search_nearby(
     walk = on_device(Walk(near, terms, smoothing, usual_length, start.T, stride, steps))
     last = on_host(solve(walk, steps))
     best = last.best.T
-    if near.curvature is not None and len(space.free) > 1:
+    if near.information is not None and len(space.free) > 1:
         leaders = xp.argsort(-scores, 1, stable=True)[:, : n_climbers(space) - 1]
         starts = xp.concatenate([best[:, None], candidates[leaders]], 1)
         best = on_host(walk.climbed(starts.transpose(1, 2, 0))).T
@@ -235,14 +239,14 @@ def _scored(
     """
     criterion, along = near.criterion, directions(near.criterion, near.starts[1:].T)
     gains = resamples.gains(near.terms.gains, near.first, near.second)
-    terms = Terms(
-        tuple(gain * near.boost[:, None] for gain in gains),
+    terms = PairTerms(
+        tuple(gain * near.pair_weight[:, None] for gain in gains),
         tuple(z[:, None] for z in near.terms.differences),
     )
     stored = Stored.of(
         terms,
         near.n_pairs,
-        len(near.boost) if near.accelerator else _CPU_TILE,
+        len(near.pair_weight) if near.accelerator else _CPU_TILE,
         Backend(accelerator=near.accelerator),
     )
 
@@ -300,12 +304,12 @@ class Walk:
         )
         value, gradient = self._value_and_gradient(state.point, width)
         pressing = xp.where(gradient > 0, state.point >= upper, state.point <= lower)
-        heading = matmul(self.near.root.T, xp.where(pressing, 0, gradient))
+        heading = matmul(self.near.unit_moves.T, xp.where(pressing, 0, gradient))
         size = xp.linalg.norm(heading, axis=0)
         heading = heading / xp.where(size > 0, size, 1)
         # Coefficients are relative to the first, so the same turn takes more of larger ones.
         stretch = xp.stack(self.near.criterion.lengths(state.point)).max(0) / self.usual_length
-        move = matmul(self.near.root, heading) * state.length * xp.maximum(stretch, 1)
+        move = matmul(self.near.unit_moves, heading) * state.length * xp.maximum(stretch, 1)
         is_straight = (heading * state.heading).sum(0) > WALK.straight
         factor = xp.where(is_straight, WALK.growth, WALK.last_step ** (1 / self.n_steps))
         return WalkState(
@@ -326,7 +330,7 @@ class Walk:
             along = directions(near.criterion, points)
             return total(self._on_tile, self.terms, along) - near.quadratic(points)
 
-        return climbed(value_at, starts, near.radius * near.root, near.space)
+        return climbed(value_at, starts, near.radius * near.unit_moves, near.space)
 
     def _on_tile(self, tile: Tile, along: list[Array]) -> Array:
         """Give each replicate's value `(group,)` in its own direction."""

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from .._keys import mixed
+from .._keys import derived_seed
 from .._namespace import cond, on_host, stop_gradient, xp
 from .._numerics import first_true
 from .._pytree import is_tracing
@@ -97,14 +97,14 @@ class Problem(NamedTuple):
         return isinstance(self.objective.criterion, SignSum)
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
     optimum: Optimum
     gap: Array  # () how much higher the criterion could be: 0 once proved, NaN if unknown
     region: Array  # (2, n) the least and the greatest of each coordinate that does as well
     rival_shortfall: Array  # () of the best distant point of any search; infinite if none
 
 
-def maximise(problem: Problem, search: Search) -> Found:
+def find_maximum(problem: Problem, search: Search) -> SearchResult:
     """Find the best point of the problem's space. A smoothed criterion's has derivatives."""
     fixed = stop_gradient(problem)
     space = fixed.space
@@ -112,7 +112,7 @@ def maximise(problem: Problem, search: Search) -> Found:
         optimum, half_width = sweep(fixed.objective, whole_space(space), fixed.counted.tolerance)
         region = xp.stack([optimum.point - half_width, optimum.point + half_width])
         gap = xp.zeros((), region.dtype)
-        found = Found(optimum, gap, region, rival_shortfall=gap + np.inf)
+        found = SearchResult(optimum, gap, region, rival_shortfall=gap + np.inf)
     else:
         found = _run_stages(fixed, search)
     if search.is_exact or not is_tracing():
@@ -129,7 +129,7 @@ class _Best(NamedTuple):
 
     point: Array  # (n,)
     rival: Array  # (n,) the best point that is far from it, or else any point near it
-    gap: Array  # () as in `Found`
+    gap: Array  # () as in `SearchResult`
     starts: Array | None  # (m, n) points to evolve around, best first; None for anywhere
     is_guided: Array  # () the first of those is known to be near the peak
 
@@ -156,7 +156,7 @@ def _stages(problem: Problem, search: Search) -> list[_Stage]:
     return [_Stage(_prove), *exact] if may_prove else exact
 
 
-def _run_stages(problem: Problem, search: Search) -> Found:
+def _run_stages(problem: Problem, search: Search) -> SearchResult:
     if search.optimizer == "certified":
         search = search._replace(effort=CERTIFIED_EFFORT)
     stages = _stages(problem, search)
@@ -216,7 +216,7 @@ def _smooth(problem: Problem, search: Search, best: _Best) -> _Best:
     if by_newton and problem.is_sign_sum:
         peaks = _by_newton(problem, least_squares(objective, space), options)[None]
     else:
-        peaks = gradient_search(mixed(seed, 2**20), objective, space, options, smoothing)
+        peaks = gradient_search(derived_seed(seed, 2**20), objective, space, options, smoothing)
         if not options.exact and by_newton:
             peaks = _by_newton(problem, peaks[0], dataclasses.replace(options, stages=1))[None]
         elif not options.exact:
@@ -261,7 +261,7 @@ def _needs_exploring(problem: Problem, best: _Best) -> Array:
 def _explore(problem: Problem, search: Search, best: _Best) -> _Best:
     """Find which of a rough criterion's peaks to climb."""
     assert best.starts is not None
-    seed = mixed(problem.seed, 2**19)
+    seed = derived_seed(problem.seed, 2**19)
     islands = Islands(
         problem.objective, problem.space, _evolution(search), seed, best.starts, best.is_guided
     )
@@ -306,7 +306,7 @@ def _polish(problem: Problem, search: Search, best: _Best) -> _Best:
     return best._replace(point=point, rival=xp.where(has_leapt, best.point, best.rival))
 
 
-def _diagnose(problem: Problem, best: _Best, *, is_exact: bool) -> Found:
+def _diagnose(problem: Problem, best: _Best, *, is_exact: bool) -> SearchResult:
     """Flag coordinates that are at a bound, or that lose nothing by moving to one or past it."""
     objective, space, counted, _, _ = problem
     point = best.point
@@ -336,4 +336,4 @@ def _diagnose(problem: Problem, best: _Best, *, is_exact: bool) -> Found:
         region = when(is_wide, functools.partial(widen, objective, space, tolerance), region)
     has_rival = space.is_far(best.rival, point) & (best.gap != 0)
     shortfall = xp.where(has_rival, -gains[0], np.inf)
-    return Found(Optimum(point, on_bound, flat), best.gap, region, shortfall)
+    return SearchResult(Optimum(point, on_bound, flat), best.gap, region, shortfall)

@@ -23,23 +23,23 @@ class Quadratic(NamedTuple):
 
     value: Array
     gradient: Array  # (n,)
-    curvature: Array  # (n, n)
+    information: Array  # (n, n)
 
 
 class NewtonState(NamedTuple):
     point: Array  # (n,)
     quadratic: Quadratic
-    correction: Array  # (n, n) added to the curvature
+    correction: Array  # (n, n) added to the information
     damping: Array
     steps: Array
-    remaining: Array  # the squared distance to the maximum, in the metric of the curvature
+    remaining: Array  # the squared distance to the maximum, in the metric of the information
 
 
 @dataclasses.dataclass(frozen=True)
 class Newton:
     """Climb from `start` until `remaining` is below `tolerance`, or `most_damping` is passed.
 
-    Steps solve `(curvature + correction + damping * diag(metric)) step = gradient`.
+    Steps solve `(information + correction + damping * diag(metric)) step = gradient`.
     """
 
     evaluate: Callable[[Array], Quadratic]
@@ -64,13 +64,13 @@ class Newton:
         return NewtonState(start, nothing, correction, damping, xp.zeros((), np.int32), -low)
 
     def goes_on(self, state: NewtonState) -> Array:
-        # Far from the top, rounding can leave the curvature singular and the distance NaN.
+        # Far from the top, rounding can leave the information singular and the distance NaN.
         is_far = ~(state.remaining <= self.tolerance)
         return is_far & (state.steps <= self.max_steps) & ~(state.damping > self.most_damping)
 
     def step(self, state: NewtonState) -> NewtonState:
         """Try the next point. A correction that makes the model a saddle is dropped."""
-        plain = state.quadratic.curvature + xp.diag(state.damping * self.metric)
+        plain = state.quadratic.information + xp.diag(state.damping * self.metric)
         step = solve_positive(plain + state.correction, state.quadratic.gradient)
         usable = xp.isfinite(step).all()
         step = xp.where(usable, step, solve_positive(plain, state.quadratic.gradient))
@@ -82,7 +82,7 @@ class Newton:
 
     def _judged(self, state: NewtonState, trial: Array, new: Quadratic) -> NewtonState:
         old, step, is_first = state.quadratic, trial - state.point, state.steps == 0
-        expected = matmul(step, old.gradient - matmul(old.curvature + state.correction, step) / 2)
+        expected = matmul(step, old.gradient - matmul(old.information + state.correction, step) / 2)
         # Near the top a gain is below the rounding of the values, and the gradients measure it.
         resolution = 16 * (self.rounding or float(np.finfo(trial.dtype).eps)) * abs(new.value)
         gain = new.value - old.value
@@ -94,12 +94,12 @@ class Newton:
 
         point, quadratic = select(accepted, (trial, new), (state.point, old))
         correction = _secant(
-            state.correction, quadratic.curvature, step, old.gradient - new.gradient
+            state.correction, quadratic.information, step, old.gradient - new.gradient
         )
         learns = accepted | (self.learns_from_rejected & xp.isfinite(correction).all())
         correction = xp.where(learns, correction, state.correction)
         remaining = matmul(
-            quadratic.gradient, solve_positive(quadratic.curvature, quadratic.gradient)
+            quadratic.gradient, solve_positive(quadratic.information, quadratic.gradient)
         )
         return NewtonState(
             point,
@@ -111,12 +111,12 @@ class Newton:
         )
 
 
-def _secant(correction: Array, curvature: Array, step: Array, change: Array) -> Array:
+def _secant(correction: Array, information: Array, step: Array, change: Array) -> Array:
     """Update `correction` by BFGS, after which the model turns `step` into `change`."""
-    missed = xp.abs(matmul(step, change - matmul(curvature, step)))
+    missed = xp.abs(matmul(step, change - matmul(information, step)))
     claimed = xp.abs(matmul(step, matmul(correction, step)))
     correction = correction * xp.where(claimed > missed, missed / claimed, 1)
-    image = matmul(curvature + correction, step)
+    image = matmul(information + correction, step)
     modelled, seen = matmul(step, image), matmul(step, change)
     update = xp.outer(change, change) / seen - xp.outer(image, image) / modelled
     return xp.where((seen > 0) & (modelled > 0), correction + update, correction)

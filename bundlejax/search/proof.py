@@ -37,8 +37,16 @@ from ..execution.fold import collect, total
 from ..execution.tiles import Stored, Tile
 from .breeding import in_tiles
 from .constants import PROOF
-from .criterion import Criterion, Objective, SignSum, Terms, WeightSums, map_leading, shared_room
-from .smooth import standardised
+from .criterion import (
+    Criterion,
+    Objective,
+    PairTerms,
+    SignSum,
+    WeightSums,
+    map_leading,
+    shared_room,
+)
+from .smooth import standardised_terms
 from .solver import solve
 from .space import Space
 
@@ -61,13 +69,13 @@ class Proof(NamedTuple):
     work: Array  # () numbers read so far
 
 
-def repeats_values(terms: Terms, count: Array) -> Array:
+def repeats_values(terms: PairTerms, count: Array) -> Array:
     """Say whether the normalised regressor takes so few values that terms may share planes."""
     sizes = xp.sort(abs(terms.differences[0][:_TERMS_CHECKED]))
     return (xp.diff(sizes) > 0).sum() < xp.minimum(count, _TERMS_CHECKED) / 2
 
 
-def distinct_terms(objective: Objective) -> tuple[Terms, Array]:
+def distinct_terms(objective: Objective) -> tuple[PairTerms, Array]:
     """Give the stored terms and their count. Those of a sum of signs that share a plane are joined.
 
     Two that cancel would otherwise leave every box along their plane undecided.
@@ -79,7 +87,7 @@ def distinct_terms(objective: Objective) -> tuple[Terms, Array]:
         return terms, count
     room = len(terms.gains[0])
     terms = terms if is_tracing() else jax.tree.map(lambda column: column[: max(count, 1)], terms)
-    normals = xp.stack(standardised(objective.criterion, terms).differences)
+    normals = xp.stack(standardised_terms(objective.criterion, terms).differences)
     length = xp.sqrt((normals**2).sum(0))
     generic = np.random.RandomState(0).standard_normal((2, len(normals)))
     facing, key = matmul(
@@ -97,7 +105,7 @@ def distinct_terms(objective: Objective) -> tuple[Terms, Array]:
     kept, count = true_positions(is_new & (take(gain, plane) != 0))
     gain = xp.where(xp.arange(len(kept)) < count, take(gain, take(plane, kept)), 0)
     source = take(order, kept)
-    distinct = Terms((gain,), tuple(take(sign * z, source) for z in terms.differences))
+    distinct = PairTerms((gain,), tuple(take(sign * z, source) for z in terms.differences))
     return padded(distinct, room if is_tracing() else min(room, shared_room(len(order)))), count
 
 
@@ -208,7 +216,7 @@ class BranchAndBound:
         upper = corners[:, 1].max(0)
         margin = _HULL_MARGIN * (upper - lower) + 4 * self._rounding(abs(lower) + abs(upper))
 
-        def sifted(tile: Tile) -> tuple[Array, tuple[Terms, Array]]:
+        def sifted(tile: Tile) -> tuple[Array, tuple[PairTerms, Array]]:
             undecided = self.criterion.undecided(tile.table[0], lower - margin, upper + margin)
             return undecided.weight > 0, tile.table
 
@@ -266,7 +274,7 @@ class Prover:
     """Each step is a pass with less slack, until the gap closes or `work` is spent."""
 
     objective: Objective
-    terms: Terms  # from `distinct_terms`
+    terms: PairTerms  # from `distinct_terms`
     count: Array
     space: Space
     counted: WeightSums
@@ -294,7 +302,7 @@ class Prover:
             (terms, _earned(criterion, terms, proof.point)),
             self.count,
             room if plan.accelerator else min(_SIFTED_TILE, room),
-            plan.tiling(),
+            plan.backend(),
         )
         search = BranchAndBound(
             criterion=criterion,
@@ -316,7 +324,7 @@ class Prover:
 
 
 @jit(is_hot=True)
-def _earned(criterion: Criterion, terms: Terms, point: Array) -> Array:
+def _earned(criterion: Criterion, terms: PairTerms, point: Array) -> Array:
     return criterion.value(terms, point)
 
 

@@ -14,7 +14,7 @@ from .._programs import jit
 from ..execution.fold import collect
 from ..execution.tiles import Tile
 from ..pairs.sources import Unpadded
-from .criterion import Criterion, Evaluation, Objective, Terms, terms_of
+from .criterion import Criterion, Evaluation, Objective, PairTerms, terms_of
 
 _BYTES_PER_NUMBER = 24
 # A surrogate's size is a multiple of this.
@@ -35,17 +35,17 @@ class Capacity(NamedTuple):
         return self.used - 5 * self.used**0.5
 
 
-class Sample(NamedTuple):
+class ImportanceSample(NamedTuple):
     pairs: Tile  # (room,) with the valid ones first
     importance: Array  # (room,)
     weight: Array  # (room,) one over the chance of being kept; zero where not valid
     n_pairs: Array
 
-    def without_padding(self) -> "Sample":
+    def without_padding(self) -> "ImportanceSample":
         used = slice(self.n_pairs)
         first, second, valid, table, _, _ = self.pairs
         pairs = Tile(first[used], second[used], valid[used], table)
-        return Sample(pairs, self.importance[used], self.weight[used], self.n_pairs)
+        return ImportanceSample(pairs, self.importance[used], self.weight[used], self.n_pairs)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,14 +68,16 @@ def pair_uniforms(unpadded: Unpadded, first: Array, second: Array, seed: Array) 
 
 def draw(
     objective: Objective, importance: Callable, threshold: Array, room: int, seed: Array, *args: Any
-) -> Sample:
+) -> ImportanceSample:
     """Keep each pair with the chance `importance(tile, criterion, *args) / threshold`."""
     inputs = (objective.unpadded, threshold, seed, objective.criterion, *args)
     found = collect(_Drawing(importance), room, objective.source, *inputs)
     first, second, sizes = padded((found.first, found.second, found.extras), room)
     valid = xp.arange(room) < found.n_terms
     weight = xp.where(valid, xp.maximum(threshold / xp.where(valid, sizes, 1), 1), 0)
-    return Sample(Tile(first, second, valid, objective.pairs.table), sizes, weight, found.n_terms)
+    return ImportanceSample(
+        Tile(first, second, valid, objective.pairs.table), sizes, weight, found.n_terms
+    )
 
 
 def surrogate_capacity(objective: Objective) -> Capacity:
@@ -104,7 +106,7 @@ def surrogate(
     undecided: Evaluation,
     capacity: Capacity,
     seed: Array,
-) -> tuple[Terms, Array]:
+) -> tuple[PairTerms, Array]:
     """Give `(capacity.room,)` terms that stand in for the objective over a box, and their count.
 
     Pairs that cannot change sign there are left out. The others are all kept, if they fit.
@@ -123,8 +125,8 @@ def surrogate(
 
 
 def _on_grid(
-    criterion: Criterion, sample: Sample, lower: Array, upper: Array, grid: Array
-) -> Terms:
+    criterion: Criterion, sample: ImportanceSample, lower: Array, upper: Array, grid: Array
+) -> PairTerms:
     terms = criterion.undecided(terms_of(sample.pairs), lower, upper)
     return terms._replace(
         gains=tuple(xp.round(gain * sample.weight / grid) * grid for gain in terms.gains)

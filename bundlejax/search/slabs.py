@@ -179,7 +179,7 @@ class BinnedSegments:
         )
 
 
-class Levels(NamedTuple):
+class StepValues(NamedTuple):
     """A step function's values, each `(..., n)` or `(...)`."""
 
     entry: Array  # at the start of each stretch, less that at the peak
@@ -187,7 +187,7 @@ class Levels(NamedTuple):
     from_peak: Array  # to the end of the last
 
 
-def levels_around_peak(net: Array, height: Array) -> Levels:
+def levels_around_peak(net: Array, height: Array) -> StepValues:
     """Join stretches with these `net` changes, whose best lies `height` above their start.
 
     Summing outward from the most promising keeps the contenders' values small, and so accurate.
@@ -197,7 +197,7 @@ def levels_around_peak(net: Array, height: Array) -> Levels:
     earlier = xp.where(xp.arange(net.shape[-1]) < peak, net, 0)
     later = net - earlier
     entry = sums_before(later) - sums_before(earlier[..., ::-1])[..., ::-1] - earlier
-    return Levels(entry, earlier.sum(-1), later.sum(-1))
+    return StepValues(entry, earlier.sum(-1), later.sum(-1))
 
 
 def _bin_shift(line: Line) -> int:

@@ -21,8 +21,8 @@ from ..execution.tiles import Tile
 from .criterion import (
     Criterion,
     Objective,
+    PairTerms,
     Smoothing,
-    Terms,
     WeightSums,
     linear_form,
     smoothed_sum,
@@ -57,7 +57,7 @@ def _scalings(criterion: Criterion, point: Array, scale: Array) -> list[Array]:
     ]
 
 
-def direction_slopes(criterion: Criterion, point: Array, scale: Array) -> list[Array]:
+def direction_jacobians(criterion: Criterion, point: Array, scale: Array) -> list[Array]:
     """Give the Jacobian `(k, n)` of each form's direction in `point / units`."""
     parts = (criterion.forms, directions(criterion, point), _scalings(criterion, point, scale))
     return [
@@ -66,14 +66,14 @@ def direction_slopes(criterion: Criterion, point: Array, scale: Array) -> list[A
     ]
 
 
-def standardised(criterion: Criterion, terms: Terms) -> Terms:
+def standardised_terms(criterion: Criterion, terms: PairTerms) -> PairTerms:
     inverse = 1 / xp.where(criterion.sizes > 0, criterion.sizes, 1)
     return terms._replace(
         differences=tuple(z * inverse[at] for at, z in enumerate(terms.differences))
     )
 
 
-def indices_along(criterion: Criterion, terms: Terms, along: Sequence[Array]) -> list[Array]:
+def indices_along(criterion: Criterion, terms: PairTerms, along: Sequence[Array]) -> list[Array]:
     """Give each pair's change in each index, in that index's lengths, from standardised terms."""
     return [
         linear_form([terms.differences[column] for column in form.columns], direction)
@@ -82,13 +82,13 @@ def indices_along(criterion: Criterion, terms: Terms, along: Sequence[Array]) ->
 
 
 def index_derivatives(
-    criterion: Criterion, terms: Terms, indices: list[Array], width: Smoothing
+    criterion: Criterion, terms: PairTerms, indices: list[Array], width: Smoothing
 ) -> list[Array]:
     """Differentiate each pair's smoothed term in each of its `indices`."""
     return jax.grad(lambda at: criterion.contribution(terms, at, width).sum())(indices)
 
 
-def stacked_differences(criterion: Criterion, terms: Terms) -> list[Array]:
+def stacked_differences(criterion: Criterion, terms: PairTerms) -> list[Array]:
     """Stack each form's differences as `(k, pairs)`."""
     return [
         xp.stack([terms.differences[c].ravel() for c in form.columns]) for form in criterion.forms
@@ -98,7 +98,7 @@ def stacked_differences(criterion: Criterion, terms: Terms) -> list[Array]:
 def _quadratic_on_tile(
     tile: Tile, criterion: Criterion, along: list[Array], width: Array
 ) -> Quadratic:
-    terms = tile.computed(lambda: standardised(criterion, terms_of(tile)))
+    terms = tile.computed(lambda: standardised_terms(criterion, terms_of(tile)))
     indices = indices_along(criterion, terms, along)
     differences = stacked_differences(criterion, terms)
     first, moved = jax.linearize(lambda at: index_derivatives(criterion, terms, at, width), indices)
@@ -120,8 +120,8 @@ def quadratic_at(objective: Objective, point: Array, width: Array, scale: Array)
     criterion = objective.criterion
     along = directions(criterion, point)
     found = objective.total(_quadratic_on_tile, along, xp.asarray(width, point.dtype))
-    jacobian = xp.concatenate(direction_slopes(criterion, point, scale))
-    information = matmul(jacobian.T, matmul(found.curvature, jacobian))
+    jacobian = xp.concatenate(direction_jacobians(criterion, point, scale))
+    information = matmul(jacobian.T, matmul(found.information, jacobian))
     gradients = xp.split(found.gradient, np.cumsum([len(w) for w in along])[:-1].tolist())
     scalings = _scalings(criterion, point, scale)
     for form, w, g, scaling in zip(criterion.forms, along, gradients, scalings, strict=True):
@@ -134,9 +134,9 @@ def quadratic_at(objective: Objective, point: Array, width: Array, scale: Array)
 
 
 def _moments_on_tile(tile: Tile, criterion: Criterion) -> tuple[Array, Array]:
-    def shortened() -> Terms:
+    def shortened() -> PairTerms:
         """Shrink long differences, so that no outlier sets the direction."""
-        terms = standardised(criterion, terms_of(tile))
+        terms = standardised_terms(criterion, terms_of(tile))
         shrink = jax.lax.rsqrt(1 + sum(z * z for z in terms.differences) / len(terms.differences))
         return terms._replace(differences=tuple(z * shrink for z in terms.differences))
 
@@ -186,7 +186,7 @@ def _in_cube(at: Quadratic, space: Space, point: Array, noise: Array) -> Quadrat
     """Change to the free cube coordinates, and make the negative Hessian positive definite."""
     pressing = xp.where(at.gradient > 0, point >= space.upper, point <= space.lower)
     stretch = xp.where(pressing, 0, (1 + abs(point) / space.scale) ** 2)[space.free]
-    information = at.curvature[np.ix_(space.free, space.free)] * xp.outer(stretch, stretch)
+    information = at.information[np.ix_(space.free, space.free)] * xp.outer(stretch, stretch)
     values, vectors = eigh(information / noise)
     values = xp.maximum(abs(values), _LEAST_EIGENVALUE * (1 + abs(values).max()))
     gradient = at.gradient[space.free] * stretch / noise

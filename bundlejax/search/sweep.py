@@ -29,9 +29,9 @@ from .slabs import (
     BinnedSegments,
     Breakpoints,
     Cursor,
-    Levels,
     Segment,
     SortedSegments,
+    StepValues,
     as_segment,
     levels_around_peak,
 )
@@ -241,7 +241,7 @@ class Sweep:
             # Only one sample can have so many pairs that sums from the line's start lose its peak.
             levels = levels_around_peak(change, height)
         else:
-            levels = Levels(sums_before(change), xp.zeros_like(change[..., 0]), change.sum(-1))
+            levels = StepValues(sums_before(change), xp.zeros_like(change[..., 0]), change.sum(-1))
 
         values = levels.entry + height
         best = values.max(-1)

@@ -5,7 +5,7 @@ from typing import Any
 
 from .._errors import require_shape
 from ..data.checks import check_goods
-from ..estimators.base.fit import Fit, State
+from ..estimators.base.fit import Fit, FitState
 from ..estimators.base.options import as_tuples, decode_option, encode_option
 from ..estimators.base.settings import Settings, Tuning
 from ..estimators.registry import ESTIMATORS
@@ -61,7 +61,7 @@ def decode_fit(header: dict[str, Any], arrays: dict[str, Any]) -> Fit:
     _check_shapes(settings, fields)
     return Fit(
         **fields,
-        _state=State(settings, arrays["fingerprint"], arrays.get("grouping"), found),
+        _state=FitState(settings, arrays["fingerprint"], arrays.get("grouping"), found),
         names=settings.names,
     )
 

@@ -93,6 +93,9 @@ def _from_version_7(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Co
     for name in ("edition", "defaults", "paper_scales"):
         settings.pop(name, None)
     settings.setdefault("former_stage", None)
+    if "found.curvature" in arrays:
+        arrays["found.information"] = arrays.pop("found.curvature")
+        arrays["found.gradient_root"] = arrays.pop("found.tilt_root")
     if "found.networks" in arrays:  # Their inputs had other scales, so they are trained again.
         arrays["found.former_networks"] = arrays.pop("found.networks")
     if header["format"] == "bundlejax-checkpoint":

@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from ..data.container import Data
-from ..data.sample import Sample
+from ..data.sample import SampleSummary
 from ..estimators.base.fit import Fit, InteractionTest
 from ..execution.plan import Memory
 from ..inference.bootstrap import Draws
@@ -20,7 +20,7 @@ class Record:
     seed: int | None
     level: float
     interval: str
-    _sample: Sample
+    _sample: SampleSummary
     _data: Data | None = None
     _memory: Memory = None
     _overview: Any = None  # see `demand.tables.overview`

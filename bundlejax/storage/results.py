@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._errors import require_shape
-from ..data.sample import Sample
+from ..data.sample import SampleSummary
 from ..estimators.base.fit import InteractionTest
 from ..estimators.base.options import as_tuples
 from ..inference.bootstrap import Draws, check_refit
@@ -59,7 +59,7 @@ def _on_device(values: Any) -> Any:
 def decode(header: dict[str, Any], stored: dict[str, np.ndarray]) -> Record | Draws:
     """A checkpoint of the first format holds no fit, and so gives only its draws."""
     arrays = {name: _on_device(values) for name, values in stored.items()}
-    sample = Sample(**{name: as_tuples(value) for name, value in header["sample"].items()})
+    sample = SampleSummary(**{name: as_tuples(value) for name, value in header["sample"].items()})
     draws = _decode_draws(header, arrays, sample) if "draws.coef" in arrays else None
     if draws is not None and "estimate" in arrays:
         return draws
@@ -81,7 +81,7 @@ def decode(header: dict[str, Any], stored: dict[str, np.ndarray]) -> Record | Dr
     )
 
 
-def _decode_draws(header: dict[str, Any], arrays: dict[str, Any], sample: Sample) -> Draws:
+def _decode_draws(header: dict[str, Any], arrays: dict[str, Any], sample: SampleSummary) -> Draws:
     settings = decode_settings(header["settings"], arrays)
     fields: dict[str, Any] = {name: arrays[f"draws.{name}"] for name in _DRAWS}
     fields |= {name: arrays.get(f"draws.{name}") for name in _OPTIONAL}

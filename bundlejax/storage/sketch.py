@@ -22,7 +22,7 @@ def sketch_of(data: Data) -> np.ndarray:
 
     def table(rows: np.ndarray) -> np.ndarray:
         columns = [
-            np.add(data.high[rows], data.low[rows], dtype=float),
+            np.add(data.regressors[rows], data.rounding[rows], dtype=float),
             data.weight[rows],
             data.choice[rows],
         ]

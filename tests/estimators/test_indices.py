@@ -31,7 +31,7 @@ def test_the_gradient_is_a_sum_over_each_cells_pairs():
     data, model = jax.tree.map(np.asarray, with_padded_sizes(data)), model_of(data.layout, "goods")
     coef, weights = rng.normal(size=6).astype("f4"), rng.normal(size=blank_weights(model).shape) / 3
     matching = match(data, model, coef, weights.astype("f4"))
-    x = (data.high - data.moments.tails.centre).astype(float)
+    x = (data.regressors - data.moments.tails.centre).astype(float)
     x /= np.r_[
         [*np.maximum(data.moments.size[:2], data.moments.size[2:4])] * 2, data.moments.size[4:]
     ]

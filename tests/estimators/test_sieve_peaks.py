@@ -42,7 +42,7 @@ def test_turning_the_nodes_keeps_the_likelihood_and_lowers_the_penalty():
 
 def test_a_second_peak_that_disagrees_is_named_and_widens_the_intervals(monkeypatch, tmp_path):
     data = draw(SMALL, 0)[1]
-    alone, search = bj.estimate(data, "sieve"), peaks.maximise
+    alone, search = bj.estimate(data, "sieve"), peaks.find_peaks
 
     def with_another(likelihood, *args):
         found = search(likelihood, *args)

@@ -16,7 +16,7 @@ from bundlejax.data.container import with_padded_sizes
 from bundlejax.data.resampling import unit_counts
 from bundlejax.estimators.rank import user_estimator
 from bundlejax.estimators.rank.user_terms import user_plan
-from bundlejax.search.curvature import population_curvature
+from bundlejax.search.curvature import population_hessian
 
 pytestmark = pytest.mark.slow
 N, KINDS = 90, ("rows", "pairs", "within")
@@ -140,7 +140,7 @@ def test_reshaped_replicates_maximise_their_literal_criterion(kind, monkeypatch)
         # Whitening only shifts the one free coefficient.
         return np.diag([0, 30 * problem.space.scale[1] ** 2]).astype(np.float32)
 
-    monkeypatch.setattr("bundlejax.estimators.rank.user_estimator.population_curvature", known)
+    monkeypatch.setattr("bundlejax.estimators.rank.user_estimator.population_hessian", known)
     draws, shortfalls = bj.bootstrap(KEY, fit, score, 16), []
     for coef, counts in zip(np.asarray(draws.coef), counts_by_row(score, 16), strict=True):
         weight, x = literal(kind, rows, group, counts - 1)
@@ -168,7 +168,7 @@ def test_reshaped_replicates_with_several_coefficients_beat_a_dense_random_searc
         return (curvature * free.T @ free).astype(np.float32)
 
     monkeypatch.setattr(user_estimator, "_whitened", whitened)
-    monkeypatch.setattr(user_estimator, "population_curvature", known)
+    monkeypatch.setattr(user_estimator, "population_hessian", known)
     draws, shortfalls = bj.bootstrap(KEY, fit, score, 32), []
     moves = np.random.default_rng(0).normal(0, 0.35, (20_000, 4)) * [0, 1, 1, 1]
     for coef, counts in zip(np.asarray(draws.coef), counts_by_row(score, 32), strict=True):
@@ -187,7 +187,7 @@ def test_the_curvature_follows_the_direction_of_an_estimate_that_overshoots():
     turned, point = user_estimator._whitened(fit, data, plan)
     problem = turned.problem(fit._settings.key_data)
     points = [point, point * np.array([1, 1.3], np.float32)]
-    near, far = (population_curvature(problem, one)[1, 1] for one in points)
+    near, far = (population_hessian(problem, one)[1, 1] for one in points)
     # The whitened index's angle is arctan(t), which turns at the rate 1 / (1 + t^2).
     before, after = (1 + float(one[1] / problem.space.scale[1]) ** 2 for one in points)
     assert far / near == pytest.approx((before / after) ** 2, rel=0.05) and far < 0.8 * near

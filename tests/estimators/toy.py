@@ -10,7 +10,7 @@ from bundlejax.execution.plan import Plan
 
 def least_squares(data, weight):
     """The constant and the slopes, which the goods share."""
-    x = np.vstack([data.high[:, columns] for columns in map(list, data.layout.index_columns)])
+    x = np.vstack([data.regressors[:, columns] for columns in map(list, data.layout.index_columns)])
     y, root = np.r_[data.choice & 1, data.choice >> 1], np.tile(np.sqrt(weight), 2)
     return np.linalg.lstsq(np.c_[root, root[:, None] * x], root * y)[0].astype(np.float32)
 

@@ -54,7 +54,7 @@ def test_derivatives_and_their_parts_equal_the_literal_ones():
     slopes = (each(point + step) - each(point - step)) / 2e-4
     bending = (2 * each(point) - each(point + step) - each(point - step)).sum() / 1e-8
     found = quadratic_at(score, point.astype(np.float32), 0.3, np.ones(2))
-    actual = [found.value, found.gradient[1], found.curvature[1, 1]]
+    actual = [found.value, found.gradient[1], found.information[1, 1]]
     np.testing.assert_allclose(actual, [each(point).sum(), slopes.sum(), bending], rtol=2e-3)
 
     both = (np.resize(side, len(slopes)) for side in (sample.first, sample.second))

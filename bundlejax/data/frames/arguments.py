@@ -11,7 +11,7 @@ import numpy as np
 from ..._errors import DataError, suggestion
 from ...model.choices import Bundle, goods_in
 from ...model.layout import Layout
-from ...model.names import good_label, normalised
+from ...model.names import clean_name, good_label
 from ..checks import check_goods, sorted_bundles
 from ..choice_sets import read_menu, with_rules
 from ..instruments import made_of_itself
@@ -20,7 +20,13 @@ from .formula_parser import TRANSFORMS
 from .formulas import Formula
 from .frame import Frame
 from .occasions import own_columns, stems, wide_columns
-from .outcomes import Form, are_ticked_boxes, names_goods, require_known_blanks, require_some_no
+from .outcomes import (
+    OutcomeForm,
+    are_ticked_boxes,
+    names_goods,
+    require_known_blanks,
+    require_some_no,
+)
 from .specification import Field, Keys, Part, Specification
 
 
@@ -64,7 +70,7 @@ def specify(
 
     def per_good(name: str, role: str, among: tuple[str, ...]) -> list[Field]:
         if keys.good is None:
-            return list(map(Field, wide_columns(frame, normalised(name), among, role)))
+            return list(map(Field, wide_columns(frame, clean_name(name), among, role)))
         return [Field(frame.require(name, role), goods.index(good)) for good in among]
 
     def of_goods(text: Any, among: tuple[str, ...], role: str = "x") -> Part:
@@ -75,10 +81,10 @@ def specify(
         formula = formula_of(text, role)
         return Part(formula, {v: [Field(frame.require(v, role))] for v in formula.variables})
 
-    form = Form.TRUTHS
-    if isinstance(y, str) and _is_one_column(frame, normalised(y), goods, keys):
-        form = Form.LABELS
-        outcomes = [Field(normalised(y))]
+    form = OutcomeForm.TRUTHS
+    if isinstance(y, str) and _is_one_column(frame, clean_name(y), goods, keys):
+        form = OutcomeForm.LABELS
+        outcomes = [Field(clean_name(y))]
     elif isinstance(y, str):
         outcomes = per_good(y, "y", goods)
     elif (
@@ -94,12 +100,14 @@ def specify(
         outcomes = [
             Field(frame.require(n, "y"), at if keys.good else None) for at, n in enumerate(y)
         ]
-    if form is not Form.LABELS and len(outcomes) != len(goods):
+    if form is not OutcomeForm.LABELS and len(outcomes) != len(goods):
         raise DataError(
             f"y lists {len(outcomes)} columns for {len(goods)} goods. Give one for each."
         )
-    if form is Form.TRUTHS and are_ticked_boxes([frame.column(one.name) for one in outcomes]):
-        form = Form.TICKS
+    if form is OutcomeForm.TRUTHS and are_ticked_boxes(
+        [frame.column(one.name) for one in outcomes]
+    ):
+        form = OutcomeForm.TICKS
     shared = not isinstance(x, Mapping)
     bundles = _bundles(w, goods)
     if _is_empty(x):
@@ -130,10 +138,10 @@ def specify(
         )
 
     menu = read_menu(layout, offered, by_name=True)
-    if form is Form.LABELS and menu.get(0) is not False:
+    if form is OutcomeForm.LABELS and menu.get(0) is not False:
         require_known_blanks(frame.column(outcomes[0].name), goods)
     # A good that is not on offer may leave its outcome blank.
-    if form is Form.TRUTHS and not (stocked or menu):
+    if form is OutcomeForm.TRUTHS and not (stocked or menu):
         require_some_no([frame.column(name) for name in dict.fromkeys(o.name for o in outcomes)])
     return Specification(
         outline=dataclasses.replace(layout, menu=tuple(menu)),

@@ -10,16 +10,16 @@ from ..checks import check_enough_rows
 from ..container import Data
 from ..discrete import Discrete
 
-Terms = str | Sequence[str]
+Formula = str | Sequence[str]
 
 
 def from_frame(
     df: Any,
     goods: Sequence[Any] | None = None,
-    y: Terms = "y",
-    x: Terms | Mapping[Any, Terms] = "x",
-    w: Terms | Mapping[tuple[Any, ...], Terms] | None = None,
-    s: Terms | None = None,
+    y: Formula = "y",
+    x: Formula | Mapping[Any, Formula] = "x",
+    w: Formula | Mapping[tuple[Any, ...], Formula] | None = None,
+    s: Formula | None = None,
     id: str | None = None,
     time: str | None = None,
     cluster: str | None = None,
@@ -28,7 +28,7 @@ def from_frame(
     weights: str | None = None,
     discrete: Discrete = None,
     missing: str = "raise",
-    instruments: Mapping[str, Terms] | None = None,
+    instruments: Mapping[str, Formula] | None = None,
     available: str | None = None,
     exclusive: Sequence[Sequence[Any]] | None = None,
     most: int | None = None,
@@ -114,7 +114,7 @@ def from_frame(
     # pandas and formulaic take a second to import, which users of arrays need not pay.
     from .arguments import specify
     from .frame import Frame
-    from .reader import naming_a_row_of_units, read
+    from .reader import naming_a_row_of_units, read_frame
     from .specification import Keys
 
     if missing not in ("raise", "drop"):
@@ -141,4 +141,4 @@ def from_frame(
             most=most,
             offered=offered,
         )
-        return read(frame, specification, discrete)
+        return read_frame(frame, specification, discrete)

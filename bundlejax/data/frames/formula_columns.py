@@ -35,7 +35,7 @@ def as_fitted(column: pd.Series, fitted: pd.Series, use: Use) -> pd.Series:
     return narrowed if (narrowed == numbers).all() else numbers
 
 
-def stacked(given: list[pd.Series], use: Use) -> pd.Series:
+def stacked_columns(given: list[pd.Series], use: Use) -> pd.Series:
     """Stack the goods' columns as one, so that they share levels and transforms."""
     if use is Use.RAW:
         has_levels = any(isinstance(column.dtype, pd.CategoricalDtype) for column in given)

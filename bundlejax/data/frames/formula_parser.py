@@ -9,7 +9,7 @@ from formulaic.parser.algos.tokenize import tokenize
 from formulaic.parser.types import ASTNode, Term, Token
 from formulaic.transforms import TRANSFORMS
 
-__all__ = ["TRANSFORMS", "Term", "Token", "as_written", "operations", "terms_of", "tokenize"]
+__all__ = ["TRANSFORMS", "Term", "Token", "as_written", "operations", "parsed_terms", "tokenize"]
 
 
 def as_written(terms: Any) -> Any:
@@ -17,7 +17,7 @@ def as_written(terms: Any) -> Any:
     return formulaic.Formula(terms, _ordering="none")
 
 
-def terms_of(text: str) -> list[Term]:
+def parsed_terms(text: str) -> list[Term]:
     """List a formula's terms, without the intercept."""
     return [term for term in as_written(text) if term.degree]
 

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import DataError, warn
-from ...model.names import normalised
+from ...model.names import clean_name
 from .formula_algebra import lost_terms, slashes
-from .formula_columns import as_fitted, stacked
-from .formula_parser import as_written, operations, terms_of
+from .formula_columns import as_fitted, stacked_columns
+from .formula_parser import as_written, operations, parsed_terms
 from .formula_text import FormulaText, Use
 from .frame import is_name
 
@@ -54,7 +54,7 @@ class Formula:
             self._parsed = FormulaText(parts, known, caller)
             aliased = self._parsed.aliased
             is_sum = not any(operations(aliased, "~", "|"))
-            terms = terms_of(aliased) if is_sum else []
+            terms = parsed_terms(aliased) if is_sum else []
             lost = list(map(self._parsed.restored, lost_terms(aliased)))
         except (SyntaxError, formulaic.errors.FormulaicError) as error:
             raise self._unreadable(str(error)) from error
@@ -77,7 +77,7 @@ class Formula:
         """
         table = {}
         for alias, (use, name) in self._parsed.uses().items():
-            column = stacked(columns[name], use)
+            column = stacked_columns(columns[name], use)
             if use is not Use.RAW and column.dtype == "category" and column.nunique() < 2:
                 raise DataError(
                     f"The regressor {name!r} is constant at {column.iloc[0]!r}. Remove it."
@@ -134,7 +134,7 @@ class Formula:
         }
         by_term = [
             math.prod(levels[alias] for alias in self._parsed.uses(str(term)))
-            for term in terms_of(self._parsed.aliased)
+            for term in parsed_terms(self._parsed.aliased)
         ]
         most = min(MOST_TERMS, max(_MOST_DUMMY_CELLS // len(table), 64))
         if sum(by_term) > most and max(levels.values()) > 1:
@@ -181,7 +181,7 @@ class Formula:
                 warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
                 if self._state is None:
                     # With an intercept, formulaic leaves out a reference level. It goes below.
-                    terms = ["1", *terms_of(self._parsed.aliased)]
+                    terms = ["1", *parsed_terms(self._parsed.aliased)]
                     built = as_written(terms).get_model_matrix(
                         table, na_action="ignore", context=self._parsed.context
                     )
@@ -268,11 +268,11 @@ def _as_parts(given: Any, role: str, known: Sequence[str]) -> list[str]:
     if not isinstance(given, str):
         is_listed = isinstance(given, Iterable) and not isinstance(given, Mapping | set | frozenset)
         parts = list(given) if is_listed else [None]
-        if not all(isinstance(p, str) or (is_name(p) and normalised(p) in known) for p in parts):
+        if not all(isinstance(p, str) or (is_name(p) and clean_name(p) in known) for p in parts):
             raise DataError(
                 f'{role} must be a formula such as "log(price) + display", or a list of column '
                 f"names, and it is of type {type(given).__name__}. Put any values in the frame, "
                 "and give their column's name."
             )
-        return list(map(normalised, parts))
-    return [normalised(given).removeprefix("~")]
+        return list(map(clean_name, parts))
+    return [clean_name(given).removeprefix("~")]

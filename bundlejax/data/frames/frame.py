@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..._errors import DataError, suggestion
-from ...model.names import normalised
+from ...model.names import clean_name
 
 # `astype(str)` makes these of a missing value.
 _MISSING_AS_TEXT = ("", "nan", "NaN", "<NA>", "NaT")
@@ -44,7 +44,7 @@ class Frame:
             frame = frame.collect() if isinstance(frame, nw.LazyFrame) else frame.clone()
         self._frame = frame
         self._added: dict[str, pd.Series] = {}
-        self.names = [normalised(name) for name in frame.columns]
+        self.names = [clean_name(name) for name in frame.columns]
         self.n_rows = len(frame)
         if 0 < len(self.names) < least_columns:
             raise DataError(
@@ -73,7 +73,7 @@ class Frame:
                 f"{role} must be the name of one column, and it is of type "
                 f"{type(name).__name__}. {remedy}"
             )
-        name = normalised(name)
+        name = clean_name(name)
         if name not in self.names:
             hint = (
                 self.misread([name])
@@ -206,7 +206,7 @@ def _tidied(value: Any) -> Any:
         return tuple(value)
     if not isinstance(value, str):
         return value
-    return None if (text := normalised(value)) in _MISSING_AS_TEXT else text
+    return None if (text := clean_name(value)) in _MISSING_AS_TEXT else text
 
 
 def _from_narwhals(series: Any) -> pd.Series:

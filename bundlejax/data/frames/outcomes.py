@@ -19,7 +19,7 @@ _SEPARATOR = r"[+,;|/&\s]|and(?=\s)"
 _NOT_TICKS = (".", "-", "?", "na", "n/a")
 
 
-class Form(enum.Enum):
+class OutcomeForm(enum.Enum):
     TRUTHS = enum.auto()  # a column for each good, of yes and no
     TICKS = enum.auto()  # a column for each good, of one mark and blanks
     LABELS = enum.auto()  # one column that names the goods

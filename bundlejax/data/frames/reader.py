@@ -41,7 +41,7 @@ def naming_a_row_of_units(frame: Frame) -> Iterator[None]:
         raise
 
 
-def read(frame: Frame, spec: Specification, discrete: Discrete) -> Data:
+def read_frame(frame: Frame, spec: Specification, discrete: Discrete) -> Data:
     """Apply the formulas, check the rows, and pack them."""
     keys = spec.keys
     fields = spec.outcomes + spec.regressor_fields + spec.key_fields + spec.instrument_fields

@@ -11,7 +11,7 @@ import pandas as pd
 from ..._errors import DataError, warn
 from ..choice_sets import as_codes, check_feasible
 from ..container import Data
-from ..design import Design
+from ..design import SamplingDesign
 from ..identity import COMPARED_COLUMNS, fitted_rows
 from ..source import Occasions, Source
 from .columns import are_unequal, places_among, regressor
@@ -142,7 +142,7 @@ class FrameSource(Source):
             position,
             fitted=np.full(len(rows), -1),
             agent=self._fitted_agents(frame, rows),
-            design=Design(
+            design=SamplingDesign(
                 weight * counts, counts ** (keys.cluster is None), self._clusters(frame, rows)
             ),
             available=as_codes(available),

@@ -16,7 +16,7 @@ from .columns import outcomes, regressor
 from .formulas import Formula
 from .frame import Frame
 from .occasions import common_value, incomplete_rows, long_rows
-from .outcomes import Form, from_labels, from_ticks
+from .outcomes import OutcomeForm, from_labels, from_ticks
 
 
 class Keys(NamedTuple):
@@ -82,7 +82,7 @@ class Specification:
     outline: Layout  # with no terms yet
     keys: Keys
     outcomes: list[Field]  # for each good, or one of labels
-    form: Form
+    form: OutcomeForm
     parts: list[Part]
     drop: bool
     available: list[Field]  # for each good, or none
@@ -143,7 +143,7 @@ class Specification:
             unplaced = 0
         else:
             grid, needed, unplaced = self._long_rows(frame, fields, filled)
-        if self.form is Form.TICKS:
+        if self.form is OutcomeForm.TICKS:
             for field in set(self.outcomes) & set(fields):
                 columns[field.name] = from_ticks(columns[field.name])
         if self.available or self.offered:
@@ -192,7 +192,11 @@ class Specification:
                     self.fillers[field] = _median(known, columns.get(str(self.keys.counts)))
                 blank = np.union1d(hidden[column.iloc[hidden].isna()], lacking[lacking >= 0])
                 columns[field.name] = _filled(column, blank, self.fillers[field])
-            if is_good and self.form is Form.TRUTHS and (outcome := self.outcomes[index]) in fields:
+            if (
+                is_good
+                and self.form is OutcomeForm.TRUTHS
+                and (outcome := self.outcomes[index]) in fields
+            ):
                 column = columns[outcome.name].astype(object)
                 blank = hidden[column.iloc[hidden].isna()]
                 columns[outcome.name] = _filled(column, blank, pd.Series([0], dtype=object))
@@ -210,7 +214,7 @@ class Specification:
 
     def bought(self, values: Values) -> np.ndarray:
         """Return zeros and ones `(occasions, goods)`."""
-        if self.form is Form.LABELS:
+        if self.form is OutcomeForm.LABELS:
             return from_labels(values[self.outcomes[0]], self.goods)
         return np.stack([outcomes(values[field]) for field in self.outcomes], 1)
 

@@ -15,7 +15,7 @@ from .settings import Settings, Tuning
 from .status import MESSAGES, MIN_SWITCHERS, Status
 
 
-class State(NamedTuple):
+class FitState(NamedTuple):
     """What a fit keeps for its estimator."""
 
     settings: Settings
@@ -81,7 +81,7 @@ class Fit:
     first_round: Array
     informative_share: Array | None
     first_stage_score: Array | None
-    _state: State
+    _state: FitState
     names: tuple[str, ...] = static()
     separated: Array | None = None
     weak: Array | None = None
@@ -207,9 +207,9 @@ def require_same_data(fit: Fit, data: Data) -> None:
             "These are the fitted rows, but they do not form the same agents: one is a panel and "
             "the other is not, or the ids differ. Build the data with the fit's id and time."
         )
-    if fit.coef.dtype != data.high.dtype:
+    if fit.coef.dtype != data.dtype:
         raise DataError(
-            f"The fit is in {fit.coef.dtype} and the data are in {data.high.dtype}: jax_enable_x64 "
+            f"The fit is in {fit.coef.dtype} and the data are in {data.dtype}: jax_enable_x64 "
             "changed in between. Set it once, before building the data, and fit again."
         )
 
@@ -247,7 +247,7 @@ def make_fit(
         coef=coef,
         criterion=criterion,
         status=status,
-        _state=State(settings, data.moments.fingerprint, data.moments.grouping, found or {}),
+        _state=FitState(settings, data.moments.fingerprint, data.moments.grouping, found or {}),
         names=settings.names,
         **blank | attributes,
     )

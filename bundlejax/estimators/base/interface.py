@@ -12,7 +12,7 @@ from ..._errors import DataError, warn
 from ..._namespace import in_precision, on_host, xp
 from ..._pytree import is_tracing
 from ...data.container import Data, require_identified
-from ...data.sample import Sample
+from ...data.sample import SampleSummary
 from ...execution.plan import Plan, Resources
 from ...execution.replicates import Batches
 from ...execution.runtime import on_host_cores, reporting_passes
@@ -67,7 +67,7 @@ class Estimator:
         """The estimator itself, as a pure function. It reports trouble only in `Fit.status`."""
         raise NotImplementedError
 
-    def describe(self, fit: Fit, sample: Sample) -> Description:
+    def describe(self, fit: Fit, sample: SampleSummary) -> Description:
         raise NotImplementedError
 
     def check(self, data: Data, settings: Settings, resources: Resources) -> None:
@@ -90,7 +90,7 @@ class Estimator:
             fit = self.estimate(*on_host((data, settings)), plan)
         if is_tracing():
             return fit if reason else self._with_undefined_gradients(fit)
-        fit = jax.device_put(in_precision(on_host(fit), data.high.dtype))
+        fit = jax.device_put(in_precision(on_host(fit), data.dtype))
         if int(fit.status) & (Status.NO_PAIRS | Status.BAD_DATA):
             raise DataError(" ".join(fit.messages))
         for message in fit.messages:

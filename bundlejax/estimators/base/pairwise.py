@@ -13,12 +13,12 @@ from ..._keys import as_key, fold_in
 from ..._namespace import xp
 from ...data.choice_sets import require_plain_choices
 from ...data.container import Data, require_few_panel_pairs, traits_of
-from ...data.sample import Sample
+from ...data.sample import SampleSummary
 from ...execution.plan import Memory, Plan, make_plan
 from ...model.coefficients import Model
 from ...search.constants import PEAK
 from ...search.criterion import WeightSums
-from ...search.maximise import Found, Problem
+from ...search.maximise import Problem, SearchResult
 from ...search.space import Optimum
 from .bounds import MOST_INFLATION, coefficient_box, variance_inflation
 from .fit import Fit, make_fit
@@ -62,7 +62,7 @@ def pair_plan(
             "cluster changes within an agent. This estimator compares an agent's own periods, so "
             "give each agent one value; or use sieve, which clusters two ways."
         )
-    size, own = data.high.dtype.itemsize, data.n_rows * (6 * len(data.layout.column_names) + 12)
+    size, own = data.dtype.itemsize, data.n_rows * (6 * len(data.layout.column_names) + 12)
     # Sampled pairs lie in a band, which wide tiles would mostly miss.
     side = 256 if sampled is None or data.is_panel else min(max(sampled // data.n_rows, 32), 256)
     return make_plan(
@@ -94,7 +94,7 @@ class Outcome(NamedTuple):
     is_wide: Array  # a region does as well, which is far wider than steps between pairs would be
 
 
-def outcome_of(problem: Problem, found: Found, value: Array, *, is_sampled: bool) -> Outcome:
+def outcome_of(problem: Problem, found: SearchResult, value: Array, *, is_sampled: bool) -> Outcome:
     counted, scale = problem.counted, problem.objective.paper_scale
     margin = xp.minimum(
         PEAK.rival_share * abs(value) / scale, PEAK.rival_noise * xp.sqrt(counted.squares)
@@ -174,7 +174,7 @@ def has_own_bounds(settings: Settings) -> Array:
     return ~xp.isnan(settings.bounds).all()
 
 
-def search_facts(fit: Fit, sample: Sample) -> Iterator[tuple[str, str]]:
+def search_facts(fit: Fit, sample: SampleSummary) -> Iterator[tuple[str, str]]:
     """What the estimators that search a sum over pairs all report."""
     if sample.is_panel:
         counts = zip(fit.layout.block_labels, np.asarray(fit.switchers), strict=True)

@@ -17,7 +17,7 @@ def ratios_of(model: Model, raw: Array, sizes: Array) -> Array:
     return own / abs(own[np.array(model.normalisers)])
 
 
-def ratio_slopes(model: Model, raw: Array, sizes: Array) -> Array:
+def jacobian_of_ratios(model: Model, raw: Array, sizes: Array) -> Array:
     """`(n, n)` the derivatives of `ratios_of`."""
     identity, below = np.eye(len(raw), dtype=raw.dtype), np.array(model.normalisers)
     scale = model.largest_by_coefficient(sizes)

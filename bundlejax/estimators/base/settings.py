@@ -182,7 +182,7 @@ def make_settings(
 ) -> Settings:
     model = model or Model(data.layout)
     return Settings(
-        bounds=_checked_bounds(bounds, len(model.names), data.high.dtype),
+        bounds=_checked_bounds(bounds, len(model.names), data.dtype),
         key_data=xp.zeros(2, np.uint32) if key is None else key_data(key),
         tuning=as_tuning(tuning, data.is_panel),
         options=options,

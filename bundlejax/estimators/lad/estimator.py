@@ -11,7 +11,7 @@ from ..._namespace import on_device, xp
 from ..._numerics import column_checksums
 from ...data.choice_sets import require_plain_choices
 from ...data.container import Data, require_data
-from ...data.sample import Sample
+from ...data.sample import SampleSummary
 from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources
 from ...execution.replicates import Batches
@@ -171,7 +171,7 @@ class Lad(PairEstimator):
         assert fit.probabilities is not None
         return replace(fit, probabilities=on_device(as_given(fit.probabilities, data)))
 
-    def describe(self, fit: Fit, sample: Sample) -> Description:
+    def describe(self, fit: Fit, sample: SampleSummary) -> Description:
         assert fit.informative_share is not None and fit.first_stage_score is not None
         stage, score = _FIRST_STAGES[type(fit._settings.options)], float(fit.first_stage_score)
         informative = f"{float(fit.informative_share):.0%} of all pairs are informative"

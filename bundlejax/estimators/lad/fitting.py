@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..._keys import fold_in, mixed
-from ..._namespace import put, select, stacked, stage, stop_gradient, xp
+from ..._keys import derived_seed, fold_in
+from ..._namespace import jit_or_numpy, put, select, stacked, stop_gradient, xp
 from ...data.container import Data
 from ...execution.plan import Plan
 from ...search.criterion import weight_sums
 from ...search.evolution import Evolution
-from ...search.maximise import Found, Problem, Search, maximise
+from ...search.maximise import Problem, Search, SearchResult, find_maximum
 from ...search.solver import solve
 from ...search.space import Space, blank_optimum, make_space
 from ..base.bounds import coefficient_box
@@ -26,7 +26,7 @@ from ..base.status import Status
 from .first_stage.kernel import KernelRegression
 from .first_stage.mlp import MLP
 from .first_stage.probabilities import Probabilities
-from .first_stage.training import Prediction, skill, training_of
+from .first_stage.training import Prediction, brier_skill, training_of
 from .loss import assess, lad_gain, with_reward
 from .patterns import can_escape
 
@@ -56,26 +56,26 @@ def predict_choices(
     if not isinstance(method, Probabilities):
         return method.predict(first_stage_key(key_data), training, plan)
     given = method.by_occasion(data)
-    return Prediction(given, skill(training.chosen, given, training.weight, training.shares))
+    return Prediction(given, brier_skill(training.chosen, given, training.weight, training.shares))
 
 
 def lad_problem(
     data: Data, settings: Settings, probabilities: Array, multiplier: Array | None, plan: Plan
 ) -> Problem:
     gain = lad_gain(data, settings.model, probabilities, plan, multiplier, settings.sample)
-    seed = mixed(settings.key_data[0], settings.key_data[1])
+    seed = derived_seed(settings.key_data[0], settings.key_data[1])
     return Problem(
         gain, lad_space(data, settings), weight_sums(gain), default_smoothing(data), seed
     )
 
 
-@stage
-def second_stage(problem: Problem, *, search: Search) -> tuple[Found, Array]:
+@jit_or_numpy
+def second_stage(problem: Problem, *, search: Search) -> tuple[SearchResult, Array]:
     """The optimum, and whether it has escaped."""
     gain = problem.objective
     model = gain.pairs.table.model
     if not can_escape(model):
-        return maximise(problem, search), xp.zeros((), bool)
+        return find_maximum(problem, search), xp.zeros((), bool)
     # A proof for one reward would say nothing of the ratio's own minimum.
     if isinstance(search.optimizer, str):
         search = search._replace(optimizer=Evolution())
@@ -89,7 +89,7 @@ def second_stage(problem: Problem, *, search: Search) -> tuple[Found, Array]:
 
 class _RatioState(NamedTuple):
     rounds: Array
-    best: Found
+    best: SearchResult
     ratio: Array
 
 
@@ -108,7 +108,9 @@ class _LeastRatio:
         origin = self.problem.space.from_cube(blank.point)
         ratio = assess(self.problem.objective, origin).per_prediction
         return _RatioState(
-            xp.zeros((), np.int32), Found(blank, ratio, xp.stack([origin, origin]), ratio), ratio
+            xp.zeros((), np.int32),
+            SearchResult(blank, ratio, xp.stack([origin, origin]), ratio),
+            ratio,
         )
 
     def goes_on(self, state: _RatioState) -> Array:
@@ -116,7 +118,7 @@ class _LeastRatio:
 
     def step(self, state: _RatioState) -> _RatioState:
         gain = self.problem.objective
-        found = maximise(
+        found = find_maximum(
             self.problem._replace(objective=with_reward(gain, state.ratio)), self.search
         )
         _, ratio, share = assess(gain, found.optimum.point)

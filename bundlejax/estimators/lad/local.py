@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..._keys import mixed
+from ..._keys import derived_seed
 from ..._namespace import put, xp
 from ..._numerics import matmul, take, true_positions
 from ..._pytree import pytree, static
@@ -23,7 +23,7 @@ from ...execution.plan import Plan
 from ...execution.replicates import SIZES, Batches, in_groups, over_devices
 from ...execution.tiles import Tile
 from ...model.coefficients import Model
-from ...search.criterion import Terms
+from ...search.criterion import PairTerms
 from ...search.local import Neighbourhood, gather, importance_of, search_nearby
 from ...search.sampling import pair_uniforms
 from ...search.smooth import directions
@@ -92,7 +92,7 @@ class _Envelope(NamedTuple):
     table: LadTable
     margin: Array  # () by which a resample moves a change in a probability
 
-    def terms(self, tile: Tile) -> Terms:
+    def terms(self, tile: Tile) -> PairTerms:
         def loss(dp: Array) -> Array:
             return 2 * self.margin * xp.logaddexp(-dp / self.margin, 0)
 
@@ -125,7 +125,9 @@ def gather_nearby(fit: Fit, data: Data, predicted: Array, plan: Plan) -> Nearby:
         local_key(settings.key_data),
         keeps_light=False,
     )
-    uniform = pair_uniforms(gain.unpadded, near.first, near.second, mixed(settings.key_data[0], 1))
+    uniform = pair_uniforms(
+        gain.unpadded, near.first, near.second, derived_seed(settings.key_data[0], 1)
+    )
     return Nearby(
         *_by_pattern(near, uniform, capacity.expected),
         envelope.table.rows.occasion,
@@ -135,8 +137,8 @@ def gather_nearby(fit: Fit, data: Data, predicted: Array, plan: Plan) -> Nearby:
 def _by_pattern(near: Neighbourhood, uniform: Array, count: Array) -> tuple[Neighbourhood, Array]:
     """At most about `count` terms of one pattern each, and those patterns."""
     assert isinstance(near.criterion, PatternSum)
-    (criterion, terms), room = OnePattern.of(near.criterion, near.terms), len(near.boost)
-    importance = near.boost * importance_of(
+    (criterion, terms), room = OnePattern.of(near.criterion, near.terms), len(near.pair_weight)
+    importance = near.pair_weight * importance_of(
         criterion, terms, directions(criterion, near.starts[0]), near.radius
     )
     # From above, so the count is never exceeded; and on a grid, so rounding does not matter.
@@ -151,13 +153,13 @@ def _by_pattern(near: Neighbourhood, uniform: Array, count: Array) -> tuple[Neig
     )
     kept, n_kept = kept[:room], xp.minimum(n_kept, room)
     pattern, pair = xp.divmod(kept, room)
-    boost = xp.where(
-        xp.arange(room) < n_kept, take(near.boost, pair) / take(chance.ravel(), kept), 0
+    pair_weight = xp.where(
+        xp.arange(room) < n_kept, take(near.pair_weight, pair) / take(chance.ravel(), kept), 0
     )
     terms = jax.tree.map(lambda array: take(array.ravel(), kept), terms)
     rows = {"first": take(near.first, pair), "second": take(near.second, pair)}
     return dataclasses.replace(
-        near, criterion=criterion, terms=terms, boost=boost, n_pairs=n_kept, **rows
+        near, criterion=criterion, terms=terms, pair_weight=pair_weight, n_pairs=n_kept, **rows
     ), pattern
 
 
@@ -201,7 +203,7 @@ def near_estimate(
         resamples = _LadResamples(
             weights, tuple(predicted.T), entries, pattern, at.settings.model, at.data.is_panel
         )
-        return search_nearby(near, resamples, smoothing, _STEPS + len(near.root))
+        return search_nearby(near, resamples, smoothing, _STEPS + len(near.unit_moves))
 
     return in_groups(on_group, multipliers, group_size)
 

@@ -30,7 +30,7 @@ from ...pairs.sources import (
     with_room,
     within_agent_pairs,
 )
-from ...search.criterion import Objective, Smoothing, Terms
+from ...search.criterion import Objective, PairTerms, Smoothing
 from ..base.pairwise import pair_plan
 from .patterns import PatternSum, index_changes, inside, pattern_gains
 
@@ -57,10 +57,10 @@ class LadTable:
         i, m = rows_of(self.rows, tile)
         return xp.where(tile.valid, i.weight_as_first * m.weight_as_second, 0)
 
-    def terms(self, tile: Tile, loss: Callable = paper.contradiction) -> Terms:
+    def terms(self, tile: Tile, loss: Callable = paper.contradiction) -> PairTerms:
         i, m = rows_of(self.rows, tile)
         dp = minus(i.probabilities, m.probabilities)
-        return Terms(
+        return PairTerms(
             pattern_gains(self.model, dp, self.weight(tile), self.reward, loss),
             i.regressors.minus(m.regressors),
         )
@@ -140,8 +140,8 @@ def occasions(data: Data) -> tuple[Array, Array | None, Array]:
 def unpadded_occasions(data: Data) -> Unpadded:
     if data.is_panel:
         count, period = data.unpadded_pairs, max(data.max_panel_pairs, 1)
-        return Unpadded.of(count.astype(data.high.dtype), period, period - count)
-    count = data.unpadded_rows.astype(data.high.dtype)
+        return Unpadded.of(count.astype(data.dtype), period, period - count)
+    count = data.unpadded_rows.astype(data.dtype)
     return Unpadded(count * (count - 1) / 2)
 
 
@@ -159,7 +159,9 @@ def lad_gain(
     weight = xp.where(is_real, take(resampled_weight(data, multiplier), rows), 0)
     places = xp.arange(len(rows), dtype=np.int32)
     columns = LadRows(
-        regressors=Regressors(tuple(take(data.high, rows).T), tuple(take(data.low, rows).T)),
+        regressors=Regressors(
+            tuple(take(data.regressors, rows).T), tuple(take(data.rounding, rows).T)
+        ),
         probabilities=tuple(xp.where(is_real[:, None], xp.clip(probabilities, 0, 1), 0).T),
         weight_as_first=weight,
         weight_as_second=xp.ones_like(weight) if data.is_panel else weight,

@@ -16,7 +16,7 @@ from ..._namespace import xp
 from ..._pytree import pytree, static
 from ...model.coefficients import Model
 from ...paper import IndexChange, contradiction
-from ...search.criterion import Criterion, Form, Smoothing, Terms, linear_range
+from ...search.criterion import Criterion, LinearForm, PairTerms, Smoothing, linear_range
 
 Pattern = tuple[bool, ...]  # whether each index rises
 
@@ -99,7 +99,7 @@ def _gains_that_hold(
 
 
 def index_changes(
-    forms: Sequence[Form], terms: Terms, indices: Sequence[Array], width: Smoothing
+    forms: Sequence[LinearForm], terms: PairTerms, indices: Sequence[Array], width: Smoothing
 ) -> list[IndexChange]:
     if width is None:
         return [IndexChange(falls=change <= 0, rises=change >= 0) for change in indices]
@@ -119,14 +119,14 @@ class PatternSum(Criterion):
     model: Model = static()
 
     @property
-    def forms(self) -> tuple[Form, ...]:
+    def forms(self) -> tuple[LinearForm, ...]:
         return tuple(
-            Form(tuple(e.column for e in index), tuple(e.coefficient for e in index))
+            LinearForm(tuple(e.column for e in index), tuple(e.coefficient for e in index))
             for index in self.model.indices
         )
 
     def contribution(
-        self, terms: Terms, indices: Sequence[Array], width: Smoothing = None
+        self, terms: PairTerms, indices: Sequence[Array], width: Smoothing = None
     ) -> Array:
         """The gain of the pattern that holds."""
         gate = operator.mul if width is not None else lambda holds, gain: xp.where(holds, gain, 0)
@@ -134,19 +134,19 @@ class PatternSum(Criterion):
             self.model, terms.gains, index_changes(self.forms, terms, indices, width), gate
         )
 
-    def undecided(self, terms: Terms, lower: Array, upper: Array) -> Terms:
+    def undecided(self, terms: PairTerms, lower: Array, upper: Array) -> PairTerms:
         opened = zip(*self._may_and_must(terms, lower, upper), terms.gains, strict=True)
         return terms._replace(
             gains=tuple(xp.where(may & ~must, gain, 0) for may, must, gain in opened)
         )
 
-    def ceiling(self, terms: Terms, lower: Array, upper: Array) -> Array:
+    def ceiling(self, terms: PairTerms, lower: Array, upper: Array) -> Array:
         opened = zip(*self._may_and_must(terms, lower, upper), terms.gains, strict=True)
         parts = [xp.where(must | (may & (gain > 0)), gain, 0) for may, must, gain in opened]
         return sum(parts[1:], parts[0])
 
     def _may_and_must(
-        self, terms: Terms, lower: Array, upper: Array
+        self, terms: PairTerms, lower: Array, upper: Array
     ) -> tuple[list[Array], list[Array]]:
         """Whether each pattern holds somewhere in the box, and everywhere."""
         may, must = [], []
@@ -168,7 +168,7 @@ class OnePattern(Criterion):
     model: Model = static()
 
     @staticmethod
-    def of(whole: PatternSum, terms: Terms) -> tuple["OnePattern", Terms]:
+    def of(whole: PatternSum, terms: PairTerms) -> tuple["OnePattern", PairTerms]:
         """With terms of `(patterns, pairs)`."""
         table, real = whole.model.table, whole.sizes.dtype
         signs = np.where(list(predictions(whole.model)), 1, -1).astype(real)
@@ -178,18 +178,18 @@ class OnePattern(Criterion):
         columns = np.array([entry.column for entry in table])
         sizes, products = whole.sizes[columns], whole.products[np.ix_(columns, columns)]
         criterion = OnePattern(sizes, products, whole.model)
-        return criterion, Terms((xp.stack(terms.gains),), differences)
+        return criterion, PairTerms((xp.stack(terms.gains),), differences)
 
     @property
-    def forms(self) -> tuple[Form, ...]:
+    def forms(self) -> tuple[LinearForm, ...]:
         place = self.model.table.index
         return tuple(
-            Form(tuple(map(place, index)), tuple(e.coefficient for e in index))
+            LinearForm(tuple(map(place, index)), tuple(e.coefficient for e in index))
             for index in self.model.indices
         )
 
     def contribution(
-        self, terms: Terms, indices: Sequence[Array], width: Smoothing = None
+        self, terms: PairTerms, indices: Sequence[Array], width: Smoothing = None
     ) -> Array:
         rises = [sign.rises for sign in index_changes(self.forms, terms, indices, width)]
         if width is None:

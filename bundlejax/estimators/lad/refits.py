@@ -36,7 +36,7 @@ class Fitted(NamedTuple):
     data: Data
     settings: Settings
     training: Training
-    networks: warm.Anchor | None
+    networks: warm.Linearisation | None
 
     def resampled(self, multipliers: Array, plan: Plan, wanted: Array | None = None) -> Array:
         """`(m, wanted, choices)` each replicate's probabilities, by default on every occasion."""
@@ -71,7 +71,9 @@ def fitted(fit: Fit, data: Data, networks: Array | None) -> Fitted:
     settings, training = fit._settings, training_of(data, None)
     if networks is None or networks.shape[1] > warm.MOST_WEIGHTS:
         return Fitted(data, settings, training, None)
-    return Fitted(data, settings, training, warm.anchor(settings.options, networks, training))
+    return Fitted(
+        data, settings, training, warm.linearise_networks(settings.options, networks, training)
+    )
 
 
 def search_batch(

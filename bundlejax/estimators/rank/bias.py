@@ -8,7 +8,7 @@ from jax import Array
 from scipy.special import chdtri
 
 from ..._linalg import solve_positive
-from ..._namespace import map_rows, stage, window, xp
+from ..._namespace import jit_or_numpy, map_rows, window, xp
 from ..._numerics import matmul
 from ...data.container import Data
 from ...execution.plan import Plan
@@ -20,7 +20,7 @@ from .tuning import StepTuning
 from .unit_scores import UnitGradients, unit_gradients
 
 
-@stage
+@jit_or_numpy
 def is_biased(
     data: Data,
     step: Step,

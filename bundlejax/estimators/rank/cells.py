@@ -61,8 +61,8 @@ def is_used(key: Array) -> Array:
 
 def unpadded_pairs(data: Data) -> Unpadded:
     if not data.is_panel:
-        return Unpadded(_slots(data) * (data.unpadded_rows.astype(data.high.dtype) ** 2 // 4))
-    count = _slots(data) * data.unpadded_pairs.astype(data.high.dtype)
+        return Unpadded(_slots(data) * (data.unpadded_rows.astype(data.dtype) ** 2 // 4))
+    count = _slots(data) * data.unpadded_pairs.astype(data.dtype)
     return Unpadded.of(count, data.n_rows, data.n_rows - data.unpadded_rows)
 
 

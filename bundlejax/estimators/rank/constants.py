@@ -26,7 +26,7 @@ class _Adjustment(NamedTuple):
 class _Linear(NamedTuple):
     """The linear representation; `influence.py` defines G and H."""
 
-    curvature_width: float = 0.37  # the smoothing under which H is measured...
+    hessian_width: float = 0.37  # the smoothing under which H is measured...
     usual_pairs: int = 30_000  # ...at this many effective pairs. More pairs allow less
     slope_share: float = 2 / 3  # of that, under which an exact score's G is measured
     # The smoothing that adds as much noise as an exact score has, over the size of its error. In

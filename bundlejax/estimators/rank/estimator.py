@@ -13,7 +13,7 @@ from ..._errors import DataError, warn
 from ..._namespace import on_host, xp
 from ..._pytree import is_tracing
 from ...data.container import Data, require_data
-from ...data.sample import Sample
+from ...data.sample import SampleSummary
 from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources
 from ..base.fit import Fit
@@ -178,7 +178,7 @@ class _Rank(ScoreEstimator):
     ) -> Plan:
         return rank_plan(data, resources.memory, resources.mesh, numbers_per_row, settings.pairs)
 
-    def describe(self, fit: Fit, sample: Sample) -> Description:
+    def describe(self, fit: Fit, sample: SampleSummary) -> Description:
         return Description(
             facts=[*_matching_facts(fit, sample), *search_facts(fit, sample)],
             scheme="numerical" if is_numerical(fit._settings) else "plain",
@@ -292,7 +292,9 @@ def _require_periods_that_match(data: Data) -> None:
     if not columns:
         return
     rows = np.flatnonzero(np.asarray(data.weight) != 0)
-    table = np.c_[np.asarray(data.history_start)[rows], np.asarray(data.high)[:, columns][rows]]
+    table = np.c_[
+        np.asarray(data.history_start)[rows], np.asarray(data.regressors)[:, columns][rows]
+    ]
     table = table[np.lexsort(table.T)]
     if (table[1:] != table[:-1]).any(1).all():
         names = dict.fromkeys(data.layout.column_names[c].split("[")[0] for c in columns)
@@ -322,7 +324,7 @@ def _nothing_to_estimate(fit: Fit) -> str | None:
     )
 
 
-def _matching_facts(fit: Fit, sample: Sample) -> Iterator[tuple[str, str]]:
+def _matching_facts(fit: Fit, sample: SampleSummary) -> Iterator[tuple[str, str]]:
     layout, labels = fit.layout, fit.layout.block_labels
     counts = zip(labels, np.asarray(fit.effective_pairs), strict=True)
     yield "Effective pairs", ", ".join(f"{label}: {count:,.0f}" for label, count in counts)

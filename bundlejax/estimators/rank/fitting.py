@@ -15,7 +15,7 @@ from ..base.pairwise import pairwise_fit
 from ..base.settings import Settings
 from ..base.status import Status
 from .bias import is_biased
-from .solving import place, prepare, solve
+from .solving import maximise_score, place, prepare
 from .steps import Step, schedule
 from .tuning import StepTuning, trend_factor
 
@@ -30,7 +30,7 @@ def estimate_ranks(data: Data, settings: Settings, plan: Plan) -> Fit:
     search = settings.search
     if settings.tuning.rounds == 2:
         search = search._replace(effort=TWO_ROUND_EFFORT)
-    optimum = blank_optimum((len(settings.names),), data.high.dtype)
+    optimum = blank_optimum((len(settings.names),), data.dtype)
     region = xp.stack([optimum.point, optimum.point])
     is_any_biased = xp.zeros((), bool)
     tunings = []
@@ -38,7 +38,7 @@ def estimate_ranks(data: Data, settings: Settings, plan: Plan) -> Fit:
     for step in steps:
         known = optimum.point
         score = prepare(data, settings, step, known, plan)
-        found, outcome = solve(
+        found, outcome = maximise_score(
             score, settings.key_data, search=search, is_sampled=bool(settings.pairs)
         )
         optimum, region = place((optimum, region), (found.optimum, found.region), step)

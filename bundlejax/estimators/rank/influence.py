@@ -21,14 +21,14 @@ import numpy as np
 from jax import Array
 
 from ..._linalg import cholesky, eigh, solve_lower, solve_positive, square_root
-from ..._namespace import cond, map_rows, put, put_window, stage, xp
+from ..._namespace import cond, jit_or_numpy, map_rows, put, put_window, xp
 from ..._numerics import matmul
 from ...data.container import Data
 from ...execution.plan import Plan
 from ...pairs.sampled import PairSample
 from ...search.maximise import Search, is_swept
 from ...search.newton import Quadratic
-from ...search.smooth import direction_slopes, directions, quadratic_at
+from ...search.smooth import direction_jacobians, directions, quadratic_at
 from ..base.fit import Fit
 from .cells import max_rank_pairs
 from .constants import LINEAR
@@ -87,7 +87,7 @@ def influence(fit: Fit, data: Data, plan: Plan) -> Influence:
     return so_far
 
 
-@stage
+@jit_or_numpy
 def _with_step(
     so_far: Influence,
     data: Data,
@@ -105,8 +105,8 @@ def _with_step(
     space = prepared.space
     step = prepared.step
     own = xp.zeros((), point.dtype) if search.is_exact else search.smoothing(prepared.smoothing)
-    wide = LINEAR.curvature_width * (effective_pairs / LINEAR.usual_pairs) ** (-1 / 10)
-    wide = xp.maximum(xp.minimum(wide, 2 * LINEAR.curvature_width), own)
+    wide = LINEAR.hessian_width * (effective_pairs / LINEAR.usual_pairs) ** (-1 / 10)
+    wide = xp.maximum(xp.minimum(wide, 2 * LINEAR.hessian_width), own)
     width = LINEAR.slope_share * wide if search.is_exact else own
 
     def quadratic_of(score: RankObjective) -> Quadratic:
@@ -119,7 +119,7 @@ def _with_step(
         return quadratic_of(rank_objective(data, step, prepared.tuning, coef, score.plan)).gradient
 
     quadratic, parts = quadratic_of(score), unit_gradients(score, data, point, width, space.scale)
-    hessian = quadratic.curvature[1:, 1:]
+    hessian = quadratic.information[1:, 1:]
 
     kept = score.sampled_share if subsampled and score.sampled_share is not None else 1
     split = _Decomposition.of(parts.by_unit, parts.outer, hessian)
@@ -152,7 +152,7 @@ def _scale_strength(prepared: RankScore, point: Array, errors: Array) -> Array:
     """`()` how many standard errors the normalised coefficient is from zero."""
     criterion = prepared.objective.criterion
     (direction,) = directions(criterion, point)
-    (slopes,) = direction_slopes(criterion, point, prepared.space.scale)
+    (slopes,) = direction_jacobians(criterion, point, prepared.space.scale)
     return abs(direction[0]) / xp.linalg.norm(matmul(errors, slopes[0, 1:]))
 
 

@@ -12,7 +12,7 @@ from ... import paper
 from ..._derivatives import without_gradient
 from ..._errors import DataError
 from ..._keys import key_data
-from ..._namespace import in_precision, map_rows, on_device, on_host, stage, xp
+from ..._namespace import in_precision, jit_or_numpy, map_rows, on_device, on_host, xp
 from ..._numerics import matmul, take
 from ...data.container import Data, deviations
 from ...data.resampling import unit_counts
@@ -140,8 +140,10 @@ def _partialled(data: Data, columns: tuple[int, ...]) -> Data:
         residuals = residuals - xp.outer(residuals[:, pivot], slopes)
         products = products - xp.outer(products[pivot], slopes)
     loadings, replaced = residuals * size, own & ~data.discrete
-    high = xp.where(replaced, matmul(deviations(data), loadings), data.high)
-    return dataclasses.replace(data, high=high, low=xp.where(replaced, 0, data.low))
+    regressors = xp.where(replaced, matmul(deviations(data), loadings), data.regressors)
+    return dataclasses.replace(
+        data, regressors=regressors, rounding=xp.where(replaced, 0, data.rounding)
+    )
 
 
 def _directions(size: int) -> np.ndarray:
@@ -154,7 +156,7 @@ def _directions(size: int) -> np.ndarray:
     return np.vstack([np.eye(size), np.random.RandomState(0).standard_normal((128, size))])
 
 
-@stage
+@jit_or_numpy
 def _test(
     words: Array,
     scores: list[RankObjective],
@@ -185,7 +187,7 @@ def _test(
 def _supremum_rule(
     scores: list[RankObjective], data: Data, over_resamples: Callable
 ) -> InteractionTest:
-    dtype, count = data.high.dtype, data.moments.n_units
+    dtype, count = data.dtype, data.moments.n_units
     real = (xp.arange(data.n_agents) < count)[None]
     observed, influences = [], []
     for score in scores:
@@ -231,7 +233,7 @@ def _paper_rule(
         ]
         return xp.stack(values, 1)
 
-    dtype = data.high.dtype
+    dtype = data.dtype
     pvalues = paper.interaction_p_value(over_resamples(resampled))
     statistic = resampled(xp.ones((1, data.n_agents), dtype)).max()
     # Bonferroni's bound joins the bundles.

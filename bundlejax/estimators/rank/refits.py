@@ -18,10 +18,10 @@ from ...execution.tiles import Tile
 from ...model.coefficients import Model
 from ...pairs import kernels
 from ...pairs.sources import minus, rows_of, with_room
-from ...search.criterion import Terms, gains_along
+from ...search.criterion import PairTerms, gains_along
 from ...search.line import whole_space
 from ...search.local import Neighbourhood, gather, search_nearby
-from ...search.maximise import Search, is_swept, maximise
+from ...search.maximise import Search, find_maximum, is_swept
 from ...search.space import Optimum, blank_optimum
 from ...search.sweep import sweep_replicates
 from ..base.fit import Fit
@@ -129,7 +129,7 @@ class ScoreEstimator(PairEstimator):
             local_key(fit._settings.key_data, step.number),
             keeps_light=self.keeps_light_pairs,
         )
-        return fitted._replace(near=dataclasses.replace(near, curvature=fitted.hessian))
+        return fitted._replace(near=dataclasses.replace(near, information=fitted.hessian))
 
     def variance_share(self, fit: Fit, data: Data, coefs: Array | None, plan: Plan) -> Array:
         shares = xp.ones_like(fit.coef)
@@ -229,7 +229,7 @@ def _refit_score(
     def search_afresh(replicate: tuple[Array, Array]) -> Optimum:
         own_weights, coef = replicate
         own = dataclasses.replace(score, objective=score.under(data, coef, own_weights))
-        return maximise(own.problem(key_data), search).optimum
+        return find_maximum(own.problem(key_data), search).optimum
 
     if fitted.near is not None:
         smoothing = None if search.is_exact else search.smoothing(score.smoothing)
@@ -347,6 +347,6 @@ class _Envelope(NamedTuple):
     table: RankTable
     indices: tuple[Array, ...]  # (rows,) in bandwidths
 
-    def terms(self, tile: Tile) -> Terms:
+    def terms(self, tile: Tile) -> PairTerms:
         terms, gaps = self.table.terms(tile), minus(*rows_of(self.indices, tile))
         return terms._replace(gains=(terms.gains[0] * xp.exp(-sum(gap**2 for gap in gaps) / 3),))

@@ -36,7 +36,7 @@ from ...pairs.sources import (
     rows_of,
     with_room,
 )
-from ...search.criterion import Objective, SignSum, Terms
+from ...search.criterion import Objective, PairTerms, SignSum
 from . import cells
 from .steps import Step
 from .tuning import StepTuning, is_continuous
@@ -61,11 +61,11 @@ class RankTable(NamedTuple):
     rows: RankRows
     polynomial: Array  # (2,) of the kernel
 
-    def terms(self, tile: Tile) -> Terms:
+    def terms(self, tile: Tile) -> PairTerms:
         i, m = rows_of(self.rows, tile)
         gain = paper.rank_weight(minus(i.matched, m.matched), self.polynomial, i.outcome, m.outcome)
         gain = gain * (i.weight_as_first * m.weight_as_second)
-        return Terms((xp.where(tile.valid, gain, 0),), i.regressors.minus(m.regressors))
+        return PairTerms((xp.where(tile.valid, gain, 0),), i.regressors.minus(m.regressors))
 
 
 @pytree
@@ -85,8 +85,8 @@ class RankObjective(Objective):
         if isinstance(self.pairs, ListedPairs) or self.sampled_share is not None:
             return self
         table, count, used = self.pairs.table, len(self.origin), cells.is_used(self.sort_key)
-        high, low = (xp.stack(part, 1)[:count] for part in table.rows.regressors)
-        own = xp.where(used[:, None], (high - high[:1]) + low, 0)
+        values, rounding = (xp.stack(part, 1)[:count] for part in table.rows.regressors)
+        own = xp.where(used[:, None], (values - values[:1]) + rounding, 0)
         index, drift = matmul(own, centre), matmul(own, half_width)
         drift = xp.where(used, abs(drift - drift.sum() / used.sum().astype(own.dtype)), 0)
         rounding = (
@@ -125,7 +125,9 @@ def rank_objective(
     log_odds = xp.clip(matmul(tuning.adjustment, regressors), -_SURE, _SURE)
     adjustment = xp.exp(xp.where(bought, -log_odds, log_odds) / 2)
     rows = RankRows(
-        regressors=Regressors(_in_slots(data.high.T, step.own), _in_slots(data.low.T, step.own)),
+        regressors=Regressors(
+            _in_slots(data.regressors.T, step.own), _in_slots(data.rounding.T, step.own)
+        ),
         matched=_in_slots(*_with_cells(data, variables, step.in_kernel)),
         outcome=bought.astype(weight.dtype).ravel(),
         weight_as_first=(weight * heights[:, None] * adjustment).ravel(),

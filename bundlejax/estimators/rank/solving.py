@@ -6,8 +6,8 @@ import jax
 from jax import Array
 from jax.sharding import Mesh
 
-from ..._keys import mixed
-from ..._namespace import Tree, put_window, stage, window
+from ..._keys import derived_seed
+from ..._namespace import Tree, jit_or_numpy, put_window, window
 from ..._pytree import pytree, static
 from ...data.container import Data
 from ...execution.plan import Memory, Plan
@@ -15,7 +15,7 @@ from ...execution.runtime import return_freed_memory
 from ...model.coefficients import Model
 from ...pairs.sampled import PairSample
 from ...search.criterion import Objective, value_at, weight_sums
-from ...search.maximise import Found, Problem, Search, maximise
+from ...search.maximise import Problem, Search, SearchResult, find_maximum
 from ...search.space import Space, make_space
 from ..base.bounds import coefficient_box
 from ..base.fit import Fit
@@ -67,7 +67,7 @@ class Score:
         raise NotImplementedError
 
     def problem(self, key_data: Array) -> Problem:
-        seed = mixed(mixed(key_data[0], key_data[1]), self.step.number)
+        seed = derived_seed(derived_seed(key_data[0], key_data[1]), self.step.number)
         return Problem(
             self.objective, self.space, weight_sums(self.objective), self.smoothing, seed
         )
@@ -112,7 +112,7 @@ def prepare(
     )
 
 
-@stage
+@jit_or_numpy
 def _prepare(
     data: Data,
     given: Tuning,
@@ -157,11 +157,11 @@ def place(whole: Tree, part: Tree, step: Step) -> Tree:
     return jax.tree.map(lambda old, new: put_window(old, step.offset, new), whole, part)
 
 
-@stage
-def solve(
+@jit_or_numpy
+def maximise_score(
     score: Score, key_data: Array, *, search: Search, is_sampled: bool
-) -> tuple[Found, Outcome]:
+) -> tuple[SearchResult, Outcome]:
     problem = score.problem(key_data)
-    found = maximise(problem, search)
+    found = find_maximum(problem, search)
     value = score.objective.paper_scale * value_at(score.objective, found.optimum.point)
     return found, outcome_of(problem, found, value, is_sampled=is_sampled)

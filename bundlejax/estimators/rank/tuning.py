@@ -93,7 +93,7 @@ def step_tuning(
 
 def _of_step(tuning: Tuning, name: str, data: Data, step: Step) -> Array:
     """A field that was given for all steps, for beta and for gamma, or for each step."""
-    values = xp.asarray(getattr(tuning, name), data.high.dtype)
+    values = xp.asarray(getattr(tuning, name), data.dtype)
     count = len(data.layout.block_indices) * tuning.rounds
     if name == "spread" and values.shape != (count, n_variables(data.layout)):
         raise ValueError("Tuning.spread comes from a model with other regressors. Leave it out.")
@@ -160,7 +160,7 @@ def _covariance(data: Data, loadings: Array, is_paper: bool) -> Array:
 
     The second is about zero, so that a panel's does not depend on the order of periods.
     """
-    moments: Any = data.moments.literal if is_paper else data.moments
+    moments: Any = data.moments.unclipped if is_paper else data.moments
     products = moments.products
     if is_paper:
         # A pure trend has equal changes, which would give it no bandwidth.

@@ -15,12 +15,12 @@ from ...execution.plan import Backend
 from ...execution.tiles import Tile
 from ...search.criterion import Criterion, Objective, map_leading, terms_of
 from ...search.smooth import (
-    direction_slopes,
+    direction_jacobians,
     directions,
     index_derivatives,
     indices_along,
     stacked_differences,
-    standardised,
+    standardised_terms,
 )
 from .score import RankObjective
 
@@ -77,7 +77,10 @@ def unit_scores(
     score: Objective, units: Array, data: Data, ends: Array, *, by_cluster: bool
 ) -> UnitScores:
     """Split the score at `ends[:, 0]` less that at `ends[:, 1]`, for `ends` `(m, 2, k)`."""
-    kernel, size = _Contrasts(data.n_agents, score.plan.tiling() if by_cluster else None), len(ends)
+    kernel, size = (
+        _Contrasts(data.n_agents, score.plan.backend() if by_cluster else None),
+        len(ends),
+    )
     count = None if by_cluster or is_tracing() else np.int32(size)
     ends = ends if count is None else padded(ends, ceil_to(size, _CONTRASTS_ROOM))
     sides, squares = score.total(
@@ -104,7 +107,7 @@ class _Gradients:
     def __call__(
         self, tile: Tile, criterion: Criterion, unit: Array, along: list[Array], width: Array
     ) -> tuple:
-        terms = tile.computed(lambda: standardised(criterion, terms_of(tile)))
+        terms = tile.computed(lambda: standardised_terms(criterion, terms_of(tile)))
         (d,) = tile.computed(
             lambda: index_derivatives(
                 criterion, terms, indices_along(criterion, terms, along), width
@@ -127,7 +130,10 @@ def unit_gradients(
     """In `point / units`."""
     inputs = (score.units(data), directions(score.criterion, point), xp.asarray(width, point.dtype))
     sums, outer, squares = score.total(_Gradients(data.n_agents), *inputs)
-    slopes, count = direction_slopes(score.criterion, point, units)[0][:, 1:], data.moments.n_units
+    slopes, count = (
+        direction_jacobians(score.criterion, point, units)[0][:, 1:],
+        data.moments.n_units,
+    )
     by_unit = matmul(sums, slopes)
     whole = row_sums(by_unit.T)
     is_real = (xp.arange(data.n_agents) < count)[:, None]

@@ -20,7 +20,7 @@ from ...search.criterion import (
     terms_of,
 )
 from .user_basis import term_moments
-from .user_function import Wide
+from .user_function import SplitDouble
 from .user_terms import (
     centring_of,
     user_objective,
@@ -35,7 +35,7 @@ _MOST_ROUNDING, _LEAST_UNEXPLAINED = 1e-3, 1e-5
 
 def checked_rows(rows: Any) -> Any:
     """As floats, in which no arithmetic wraps around. If single precision would lose what tells
-    the rows apart, all are `Wide`.
+    the rows apart, all are `SplitDouble`.
     """
     if hasattr(rows, "columns") and hasattr(rows, "items"):
         rows = {name: column.to_numpy() for name, column in rows.items()}
@@ -50,7 +50,7 @@ def checked_rows(rows: Any) -> Any:
         )
     real = jax.dtypes.canonicalize_dtype(float)
     if real == np.float32 and any(map(_needs_doubles, jax.tree.leaves(rows))):
-        return jax.tree.map(Wide.of, rows)
+        return jax.tree.map(SplitDouble.of, rows)
     return jax.tree.map(lambda leaf: leaf.astype(real), rows)
 
 

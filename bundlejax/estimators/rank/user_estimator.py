@@ -15,11 +15,11 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..._errors import DataError
-from ..._namespace import stacked, stage, stop_gradient, xp
+from ..._namespace import jit_or_numpy, stacked, stop_gradient, xp
 from ..._numerics import matmul
 from ..._pytree import is_tracing, pytree
 from ...data.container import Data
-from ...data.sample import Sample
+from ...data.sample import SampleSummary
 from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources
 from ...execution.tiles import Tile
@@ -31,7 +31,7 @@ from ...search.criterion import (
     value_at,
     weight_sums,
 )
-from ...search.curvature import population_curvature
+from ...search.curvature import population_hessian
 from ...search.space import Optimum, make_space
 from ..base.bounds import coefficient_box
 from ..base.fit import Fit
@@ -44,7 +44,7 @@ from ..base.pairwise import (
 )
 from ..base.settings import Bounds, Settings, Sign
 from .refits import CHEAP_SWEEP, FittedScore, ScoreEstimator
-from .solving import Score, solve
+from .solving import Score, maximise_score
 from .steps import schedule
 from .user_basis import whitening
 from .user_score import UserScore
@@ -182,7 +182,7 @@ class UserEstimator(ScoreEstimator):
         basis, point, settings = as_searched(fit)
         if is_reshaped(settings):
             score, point = _whitened(fit, data, plan)
-            hessian = population_curvature(score.problem(settings.key_data), point)
+            hessian = population_hessian(score.problem(settings.key_data), point)
             yield FittedScore(score, point, point, hessian)
         else:
             yield FittedScore(_score(data, settings, plan, basis), point, point)
@@ -197,7 +197,7 @@ class UserEstimator(ScoreEstimator):
         held = xp.where(is_sign, free, xp.clip(free, *fit.bounds))
         return optima._replace(point=held, on_bound=optima.on_bound | (held != free))
 
-    def describe(self, fit: Fit, sample: Sample) -> Description:
+    def describe(self, fit: Fit, sample: SampleSummary) -> Description:
         facts = [
             ("Effective terms", f"{float(fit.effective_pairs[0]):,.0f}"),
             *search_facts(fit, sample._replace(is_panel=False)),
@@ -246,13 +246,15 @@ def _score(data: Data, settings: Settings, plan: Plan, basis: Array | None = Non
     )
 
 
-@stage
+@jit_or_numpy
 def _fit(data: Data, settings: Settings, *, plan: Plan) -> Fit:
-    basis, identity = centring_of(data, plan), xp.eye(len(settings.names), dtype=data.high.dtype)
+    basis, identity = centring_of(data, plan), xp.eye(len(settings.names), dtype=data.dtype)
     if basis is not None:  # Bounds that are given are on the constant as it stands.
         basis = xp.where(xp.isnan(settings.bounds).all(0)[:, None], basis, identity)
     score = _score(data, settings, plan, basis)
-    found, outcome = solve(score, settings.key_data, search=settings.search, is_sampled=False)
+    found, outcome = maximise_score(
+        score, settings.key_data, search=settings.search, is_sampled=False
+    )
     outcome = outcome._replace(gap=outcome.gap + rounding_gap(score.objective, outcome.counted))
     if basis is None:
         return pairwise_fit(data, settings, found.optimum, found.region, stacked([outcome]), {})

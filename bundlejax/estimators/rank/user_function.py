@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxpr_as_fun
 from ..._errors import DataError
 
 
-class Wide(NamedTuple):
+class SplitDouble(NamedTuple):
     """Doubles, as three single floats each that add up to them."""
 
     high: Array
@@ -21,19 +21,19 @@ class Wide(NamedTuple):
     low: Array
 
     @staticmethod
-    def of(values: Any) -> "Wide":
+    def of(values: Any) -> "SplitDouble":
         if isinstance(values, jax.core.Tracer):
             zeros = jnp.zeros(values.shape, np.float32)
             if values.dtype.kind not in "iu" or values.dtype.itemsize <= 2:
-                return Wide(values.astype(np.float32), zeros, zeros)
+                return SplitDouble(values.astype(np.float32), zeros, zeros)
             low = values % 2**16  # Each half of 32 bits is exact.
-            return Wide((values - low).astype(np.float32), low.astype(np.float32), zeros)
+            return SplitDouble((values - low).astype(np.float32), low.astype(np.float32), zeros)
         parts, left = [], values.astype(float)
-        for _ in Wide._fields:
+        for _ in SplitDouble._fields:
             with np.errstate(all="ignore"):
                 parts.append(left.astype(np.float32))
                 left = np.nan_to_num(left - parts[-1])
-        return Wide(*parts)  # type: ignore[arg-type]
+        return SplitDouble(*parts)  # type: ignore[arg-type]
 
     def joined(self) -> Array:
         high, middle, low = (part.astype(np.float64) for part in self)
@@ -41,11 +41,11 @@ class Wide(NamedTuple):
 
 
 def _is_wide(node: Any) -> bool:
-    return isinstance(node, Wide)
+    return isinstance(node, SplitDouble)
 
 
 def true_values(rows: Any) -> Any:
-    """The rows with each `Wide` column as doubles."""
+    """The rows with each `SplitDouble` column as doubles."""
     return jax.tree.map(lambda a: a.joined() if _is_wide(a) else a, rows, is_leaf=_is_wide)
 
 
@@ -108,7 +108,7 @@ def _as_stored(constant: Any, is_wide: bool) -> Any:
     if isinstance(constant, jax.core.Tracer):
         return constant
     values = np.array(constant)  # The caller may go on to edit its own.
-    return Wide.of(values) if is_wide and values.dtype.itemsize == 8 else values
+    return SplitDouble.of(values) if is_wide and values.dtype.itemsize == 8 else values
 
 
 def _inner_constants(jaxpr: Jaxpr) -> Iterator[bytes]:

@@ -48,7 +48,7 @@ class UserScore:
     @entry_point
     def __call__(self, coef: ArrayLike, smoothing: ArrayLike | None = None) -> Array:
         """The sum at `coef`. With `smoothing`, as for `criteria`, it is differentiable."""
-        coef = jnp.asarray(coef, self._data.high.dtype)
+        coef = jnp.asarray(coef, self._data.dtype)
         if coef.shape != (len(self.names),):
             raise ValueError(
                 f"coef has shape {coef.shape}, and needs one entry for each of {self.names}."

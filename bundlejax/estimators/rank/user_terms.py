@@ -13,7 +13,7 @@ from ..._numerics import scramble, take
 from ..._programs import jit
 from ..._pytree import pytree, static
 from ...data.container import Data, resampled_weight, searched_products, with_padded_sizes
-from ...data.tails import usual_limits
+from ...data.tails import tail_limits
 from ...execution.plan import Memory, Plan
 from ...execution.tiles import Tile
 from ...pairs.sources import (
@@ -26,8 +26,8 @@ from ...pairs.sources import (
 )
 from ...search.criterion import (
     Objective,
+    PairTerms,
     SignSum,
-    Terms,
     linear_form,
 )
 from ..base.pairwise import pair_plan
@@ -68,14 +68,14 @@ class _UserTable:
     basis: Array | None  # (k, k) see `user_basis`
     is_within_units: bool = static()
 
-    def terms(self, tile: Tile) -> Terms:
+    def terms(self, tile: Tile) -> PairTerms:
         return self._terms(tile, is_trimmed=False)
 
-    def trimmed_terms(self, tile: Tile) -> Terms:
+    def trimmed_terms(self, tile: Tile) -> PairTerms:
         """Outliers get so little weight here that they count as if they lay at their limits."""
         return self._terms(tile, is_trimmed=self.given.tails is not None)
 
-    def _terms(self, tile: Tile, *, is_trimmed: bool) -> Terms:
+    def _terms(self, tile: Tile, *, is_trimmed: bool) -> PairTerms:
         given, is_square = self.given, tile.corner is not None
         one, other = rows_of((given.rows, self.weight), tile)
         inputs = (one[0], other[0])[: len(given.term.inputs)]
@@ -93,7 +93,7 @@ class _UserTable:
         if self.basis is not None:
             x = tuple(linear_form(x, column) for column in self.basis.T)
         factor = one[1] if self.is_within_units else one[1] * other[1]
-        return Terms((xp.where(tile.valid, weight * factor, 0),), x)
+        return PairTerms((xp.where(tile.valid, weight * factor, 0),), x)
 
 
 @jit(static_argnames=("term", "is_square", "real"))
@@ -146,7 +146,7 @@ def user_objective(
     data: Data, plan: Plan, multiplier: Array | None = None, basis: Array | None = None
 ) -> Objective:
     """The score, on the sample or on the resample with this `multiplier` for each unit."""
-    given, places, real = data.user_terms, xp.arange(data.n_rows, dtype=np.int32), data.high.dtype
+    given, places, real = data.user_terms, xp.arange(data.n_rows, dtype=np.int32), data.dtype
     # Padding repeats a real row, since the term may not be finite at zeros.
     order = xp.where(data.weight != 0, data.origin[:, 0], 0)
     order = with_room(order, plan)
@@ -191,8 +191,8 @@ def with_outliers_marked(data: Data, plan: Plan) -> Data:
     table = user_objective(padded, plan).pairs.table
     terms = stop_gradient(table.terms(_some_terms(padded)._replace(table=table)))
     weight = terms.gains[0][:, None]
-    of_weight = usual_limits(weight, weight != 0, centred=True)
-    of_x = usual_limits(xp.stack(terms.differences, 1), weight != 0)
+    of_weight = tail_limits(weight, weight != 0, centred=True)
+    of_x = tail_limits(xp.stack(terms.differences, 1), weight != 0)
     centre, limit = xp.hstack([xp.stack(of_weight), xp.stack(of_x)])
     tails = xp.stack([centre, xp.where(limit > 0, _OUTLYING * limit, np.inf)])
     return dataclasses.replace(data, user_terms=dataclasses.replace(data.user_terms, tails=tails))

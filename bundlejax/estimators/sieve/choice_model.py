@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..._errors import DataError
-from ..._namespace import AnyArray, map_rows, on_host, stage, xp
+from ..._namespace import AnyArray, jit_or_numpy, map_rows, on_host, xp
 from ...data.container import Data, with_padded_sizes
 from ...execution.fold import map_spans
 from ...execution.plan import uses_accelerator
@@ -49,7 +49,7 @@ class Situations(NamedTuple):
         )
 
 
-@stage
+@jit_or_numpy
 def _outcome_gradient(
     outcomes: AnyArray, family: Sieve, mixture: Mixture, features: AnyArray, is_open: AnyArray
 ) -> AnyArray:
@@ -63,7 +63,7 @@ def _outcome_gradient(
     return map_rows(of_outcome, xp.asarray(outcomes))
 
 
-@stage
+@jit_or_numpy
 def _surplus_gradient(
     family: Sieve, mixture: Mixture, features: AnyArray, is_open: AnyArray
 ) -> AnyArray:

@@ -26,7 +26,7 @@ def with_residuals(likelihood: Likelihood, residuals: AnyArray) -> Likelihood:
     )
 
 
-def refitted(likelihood: Likelihood) -> Likelihood:
+def with_refitted_stage(likelihood: Likelihood) -> Likelihood:
     """Estimate the first stage on a resample too, and give that resample's likelihood."""
     data, stage = likelihood.data, likelihood.data.first_stage
     if stage is None:
@@ -46,7 +46,7 @@ def _regressed(stage: FirstStage, weight: AnyArray, variable: int, right: AnyArr
     return solve_positive(gram + 1e-5 * xp.eye(len(gram), dtype=gram.dtype), right)
 
 
-def first_stage_slopes(likelihood: Likelihood, point: AnyArray) -> AnyArray | None:
+def first_stage_jacobian(likelihood: Likelihood, point: AnyArray) -> AnyArray | None:
     """Give G `(k * terms, size)`, the gradient's Jacobian in the first stage's coefficients."""
     stage, few = likelihood.data.first_stage, subsample(likelihood) or likelihood
     if stage is None:

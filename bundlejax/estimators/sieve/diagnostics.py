@@ -13,7 +13,7 @@ from ...search.newton import NewtonState
 from ..base.settings import Settings
 from ..base.status import Status, flags
 from .constants import FLAGS
-from .estimate import Estimate, has_converged, ratio_jacobian, root_given_tastes
+from .estimate import Estimate, factor_given_tastes, has_converged, ratio_jacobian
 from .likelihood import Likelihood, information
 from .link import Link
 from .money import rejects_money
@@ -26,14 +26,14 @@ def diagnose(
     """Give the fit's status, and its attributes that say which coefficients raised a flag."""
     family, parameters = settings.options, top.point
     places = family.places
-    layout, undetermined = family.link.model.layout, _is_undetermined(estimate.curvature)
+    layout, undetermined = family.link.model.layout, _is_undetermined(estimate.information)
     linear = family.shape_start + len(family.link.sets)
     hidden = (
         _hidden_by_menus(likelihood, parameters.dtype) if layout.menu else xp.zeros(linear, bool)
     )
     undetermined = undetermined[:linear] & ~hidden
     mapping = family.to_standardised(estimate.scaling)
-    error = xp.linalg.norm(root_given_tastes(family, estimate, mapping), axis=1)
+    error = xp.linalg.norm(factor_given_tastes(family, estimate, mapping), axis=1)
     direction = xp.sign(family.link.model.largest_by_coefficient(estimate.scaling.scale))
     weak = np.array(settings.normalised) & ~(
         matmul(mapping, parameters) * direction * coef > FLAGS.strong * error
@@ -56,7 +56,7 @@ def diagnose(
         Status.WEAK_INSTRUMENTS: stage is not None
         and (xp.asarray(stage.strength[0]) < FLAGS.weak_f).any(),
         Status.ROUNDING: is_unresolved(
-            estimate.curvature, ratio_jacobian(family, estimate), likelihood.data.high.dtype
+            estimate.information, ratio_jacobian(family, estimate), likelihood.data.dtype
         ),
         Status.NOT_MONEY: rejects_money(likelihood, parameters),
     }

@@ -12,7 +12,7 @@ from ..._namespace import AnyArray, xp
 from ..._numerics import matmul
 from ...search.newton import Newton, NewtonState, Quadratic
 from ...search.solver import solve
-from ..base.ratios import ratio_slopes
+from ..base.ratios import jacobian_of_ratios
 from .constants import SEARCH
 from .features import Scaling
 from .likelihood import Likelihood, quadratic, value_and_gradient
@@ -24,10 +24,10 @@ class Estimate(NamedTuple):
 
     parameters: AnyArray
     scaling: Scaling
-    curvature: AnyArray  # minus the Hessian of the penalised log likelihood
+    information: AnyArray  # minus the Hessian of the penalised log likelihood
     root: AnyArray  # a factor of the parameters' covariance, which is `root @ root.T`
     overlap_root: AnyArray  # a factor of the part of it that two-way clusters count twice
-    tilt_root: AnyArray  # a factor of the gradient's variance that resampling agents misses
+    gradient_root: AnyArray  # a factor of the gradient's variance that resampling agents misses
     steps: AnyArray
     # A rival peak fits nearly as well and disagrees. Its weight is its relative likelihood, or 0.
     rival: AnyArray | None = None
@@ -38,11 +38,11 @@ def ratio_jacobian(family: Sieve, estimate: Estimate) -> AnyArray:
     """Differentiate the coefficients in the parameters, `(n, size)`."""
     mapping, sizes = family.to_standardised(estimate.scaling), estimate.scaling.scale
     return matmul(
-        ratio_slopes(family.link.model, matmul(mapping, estimate.parameters), sizes), mapping
+        jacobian_of_ratios(family.link.model, matmul(mapping, estimate.parameters), sizes), mapping
     )
 
 
-def root_given_tastes(family: Sieve, estimate: Estimate, jacobian: AnyArray) -> AnyArray:
+def factor_given_tastes(family: Sieve, estimate: Estimate, jacobian: AnyArray) -> AnyArray:
     """Give a factor `(k, size)` of some quantities' covariance, given the fitted tastes.
 
     Whether a coefficient is zero does not depend on the overall scale, which the tastes set and
@@ -58,7 +58,7 @@ def root_given_tastes(family: Sieve, estimate: Estimate, jacobian: AnyArray) -> 
     return own - matmul(matmul(own, tastes.T), solve_positive(matmul(tastes, tastes.T), tastes))
 
 
-def penalty_like(likelihood: Likelihood, like: AnyArray) -> tuple[AnyArray, AnyArray]:
+def penalty_arrays(likelihood: Likelihood, like: AnyArray) -> tuple[AnyArray, AnyArray]:
     centre, precision = likelihood.sieve.penalty
     return xp.asarray(centre, like.dtype), xp.asarray(precision, like.dtype)
 
@@ -67,12 +67,12 @@ def penalised(
     likelihood: Likelihood, linear_term: AnyArray, point: AnyArray, plain: Quadratic
 ) -> Quadratic:
     """Add `linear_term'point - sum(precision (point - centre)^2) / 2`."""
-    centre, precision = penalty_like(likelihood, linear_term)
+    centre, precision = penalty_arrays(likelihood, linear_term)
     pull = precision * (point - centre)
     return Quadratic(
         plain.value + matmul(linear_term, point) - matmul(pull, point - centre) / 2,
         plain.gradient + linear_term - pull,
-        plain.curvature + xp.diag(precision),
+        plain.information + xp.diag(precision),
     )
 
 
@@ -97,10 +97,10 @@ def climb(
     solver = Newton(
         lambda point: penalised(likelihood, linear_term, point, plain(point)),
         start,
-        xp.maximum(penalty_like(likelihood, linear_term)[1], SEARCH.least_metric),
+        xp.maximum(penalty_arrays(likelihood, linear_term)[1], SEARCH.least_metric),
         max_steps=SEARCH.max_steps,
         longest=SEARCH.longest_step,
-        rounding=float(np.finfo(likelihood.data.high.dtype).eps),
+        rounding=float(np.finfo(likelihood.data.dtype).eps),
         **usual | options,
     )
     return solve(solver)
@@ -108,7 +108,7 @@ def climb(
 
 def expected_gain(at: Quadratic) -> AnyArray:
     """Give what a Newton step expects to gain."""
-    return matmul(at.gradient, solve_positive(at.curvature, at.gradient)) / 2
+    return matmul(at.gradient, solve_positive(at.information, at.gradient)) / 2
 
 
 def has_converged(top: NewtonState) -> AnyArray:
@@ -131,7 +131,7 @@ def maximise_nearby(
     likelihood: Likelihood, linear_term: AnyArray, estimate: Estimate
 ) -> NewtonState:
     """Climb from `estimate` with its Hessian, so that a step needs only the gradient."""
-    hessian = estimate.curvature - xp.diag(penalty_like(likelihood, linear_term)[1])
+    hessian = estimate.information - xp.diag(penalty_arrays(likelihood, linear_term)[1])
 
     def evaluate(point: AnyArray) -> Quadratic:
         return Quadratic(*value_and_gradient(likelihood, point), hessian)

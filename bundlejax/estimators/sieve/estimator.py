@@ -14,9 +14,9 @@ from ..._errors import DataError, require_shape
 from ..._namespace import AnyArray, on_host, put, xp
 from ..._numerics import matmul
 from ...data.container import Data, require_data
-from ...data.design import most_units
-from ...data.resampling import single_counted
-from ...data.sample import Sample
+from ...data.design import max_units
+from ...data.resampling import two_way_variance_share
+from ...data.sample import SampleSummary
 from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources
 from ...execution.replicates import Batches
@@ -27,8 +27,8 @@ from ..base.refits import Batch, Linear, Refit
 from ..base.settings import Settings, Sign, make_settings
 from .bootstrap import refit_sieve
 from .constants import SIZES
-from .control_function import exogeneity_p_values, first_stage_slopes
-from .estimate import Estimate, ratio_jacobian, root_given_tastes
+from .control_function import exogeneity_p_values, first_stage_jacobian
+from .estimate import Estimate, factor_given_tastes, ratio_jacobian
 from .features import n_stage_means
 from .fitting import estimate_sieve, fitted_sieve, likelihood_of, sieve_plan, with_clusters_of
 from .likelihood import value_and_gradient
@@ -164,7 +164,7 @@ class SieveLikelihood(Estimator):
     ) -> Plan:
         return sieve_plan(data, settings.options, resources.memory, resources.mesh, numbers_per_row)
 
-    def describe(self, fit: Fit, sample: Sample) -> Description:
+    def describe(self, fit: Fit, sample: SampleSummary) -> Description:
         family, estimate = fitted_sieve(fit)
         link, advice = family.link, []
         knots = f"{link.knots} knots, " if link.knots else ""
@@ -239,7 +239,7 @@ class SieveLikelihood(Estimator):
         relative = below / matmul(below, estimate.parameters)[:, None]
         return Linear(
             root=matmul(ratio_jacobian(family, estimate), estimate.root).T,
-            scale_root=root_given_tastes(family, estimate, relative).T,
+            scale_root=factor_given_tastes(family, estimate, relative).T,
             parameters=estimate.parameters,
             parameter_root=estimate.root.T,
         )
@@ -255,7 +255,7 @@ class SieveLikelihood(Estimator):
         family, estimate = on_host(fitted_sieve(fit))
         jacobian = ratio_jacobian(family, estimate)
         moves = matmul(jacobian, estimate.root).T
-        share = single_counted(moves, matmul(jacobian, estimate.overlap_root).T)
+        share = two_way_variance_share(moves, matmul(jacobian, estimate.overlap_root).T)
         if estimate.rival is not None:
             own = family.coefficients(estimate.parameters, estimate.scaling)
             other = family.coefficients(estimate.rival, estimate.scaling)
@@ -265,7 +265,7 @@ class SieveLikelihood(Estimator):
         # Intervals change by the fourth root of this, and a normal error by the square root.
         return xp.nan_to_num(share, nan=1) ** 2
 
-    def first_stage(self, fit: Fit, sample: Sample) -> dict[str, Any]:
+    def first_stage(self, fit: Fit, sample: SampleSummary) -> dict[str, Any]:
         family, estimate = on_host(fitted_sieve(fit))
         f_statistic, partial_r2 = np.asarray(fit._state.found["strength"], float)
         return {
@@ -299,15 +299,15 @@ class SieveLikelihood(Estimator):
     def influences(self, fit: Fit, data: Data, plan: Plan) -> Array:
         family, estimate = on_host(fitted_sieve(fit))
         likelihood = likelihood_of(data, family, plan, estimate.scaling)
-        ways = [(data.unit, most_units(data))]
+        ways = [(data.unit, max_units(data))]
         ways += [] if data.two_way is None else [(data.two_way[:, 0], data.max_two_way)]
-        slopes = first_stage_slopes(likelihood, estimate.parameters)
+        slopes = first_stage_jacobian(likelihood, estimate.parameters)
         scores = np.vstack(
             [scores_by_group(likelihood, estimate.parameters, slopes, *way) for way in ways]
         )
         return matmul(
             scores,
-            np.linalg.solve(estimate.curvature.astype(float), ratio_jacobian(family, estimate).T),
+            np.linalg.solve(estimate.information.astype(float), ratio_jacobian(family, estimate).T),
         )
 
     def encode_options(self, options: Sieve) -> tuple[dict[str, Any], dict[str, AnyArray]]:
@@ -340,7 +340,9 @@ class SieveLikelihood(Estimator):
         family = Sieve(link, bool(header["is_panel"]), int(header.get("n_stage_means", 0)))
         size, columns = family.size, len(model.layout.column_names)
         shapes = {"parameters": (size,), "centre": (columns,), "scale": (columns,), "steps": ()}
-        shapes |= dict.fromkeys(("curvature", "root", "overlap_root", "tilt_root"), (size, size))
+        shapes |= dict.fromkeys(
+            ("information", "root", "overlap_root", "gradient_root"), (size, size)
+        )
         if "found.rival" in arrays:
             shapes |= {"rival": (size,), "rival_weight": ()}
         if "found.stretch" in arrays:

@@ -30,7 +30,7 @@ def find_scaling(data: Data, link: Link) -> Scaling:
     """Standardise the regressors of an evenly spaced sample of the rows."""
     model = link.model
     money = link.money
-    real = data.high.dtype
+    real = data.dtype
     used = data.weight != 0
     count = used.sum(dtype=np.int32)
     spots = xp.arange(min(data.n_rows, SAMPLED_ROWS), dtype=real)
@@ -40,10 +40,10 @@ def find_scaling(data: Data, link: Link) -> Scaling:
     if data.counts is not None:
         repeats = repeats * take(data.counts, rows)
     share = repeats / repeats.sum()
-    unclipped = take(data.high, rows)
+    unclipped = take(data.regressors, rows)
     sample = data.moments.tails.clipped(unclipped)
     centre, spread = centre_and_scale(sample, share)
-    values = xp.where(used[:, None], data.high, data.high[:1])
+    values = xp.where(used[:, None], data.regressors, data.regressors[:1])
     least = values.min(0)
     most = values.max(0)
     is_dummy = ((values == least[None]) | (values == most[None])).all(0)
@@ -61,7 +61,7 @@ def find_scaling(data: Data, link: Link) -> Scaling:
     scaling = scaling._replace(basis=basis)
     if data.is_panel:
         is_in_model = np.isin(range(len(scale)), [entry.column for entry in model.table])
-        never_changes = data.layout.largest_in_block(data.moments.literal.size) == 0
+        never_changes = data.layout.largest_in_block(data.moments.unclipped.size) == 0
         scaling = scaling._replace(traits=is_in_model & never_changes)
         means = agent_means(data, scaling)[take(data.origin[:, 1], rows)]
         features = xp.hstack([features, xp.clip(means, -4, 4)])
@@ -70,9 +70,9 @@ def find_scaling(data: Data, link: Link) -> Scaling:
     return scaling._replace(covariance=matmul(features.T * share[None], features))
 
 
-def standardised(scaling: Scaling, high: AnyArray, low: AnyArray | float = 0) -> AnyArray:
+def standardised(scaling: Scaling, values: AnyArray, rounding: AnyArray | float = 0) -> AnyArray:
     """Return regressors `(rows, columns)` in the scaling's basis."""
-    plain = ((high - scaling.centre[None]) + low) / scaling.scale[None]
+    plain = ((values - scaling.centre[None]) + rounding) / scaling.scale[None]
     if scaling.basis is None or not (is_tracing() or scaling.basis.stretch.any()):
         return plain
     return plain + scaling.basis.added(plain)
@@ -89,10 +89,10 @@ def agent_means(data: Data, scaling: Scaling) -> AnyArray:
     A cross-section has none.
     """
     if not data.is_panel:
-        return xp.zeros((1, 0), data.high.dtype)
+        return xp.zeros((1, 0), data.dtype)
     used = (data.weight != 0)[:, None]
     agent = xp.where(used[:, 0], data.origin[:, 1], 0)
-    values = standardised(scaling, data.high, data.low)
+    values = standardised(scaling, data.regressors, data.rounding)
     if data.first_stage is not None:
         values = xp.hstack([values, data.first_stage.averaged])
     values = xp.where(used, values, 0)
@@ -104,7 +104,7 @@ def agent_means(data: Data, scaling: Scaling) -> AnyArray:
 
 def features_at(data: Data, scaling: Scaling, means: AnyArray, rows: AnyArray) -> AnyArray:
     """Return the features `(features, rows)`, with zeros in unused rows."""
-    features = standardised(scaling, take(data.high, rows), take(data.low, rows))
+    features = standardised(scaling, take(data.regressors, rows), take(data.rounding, rows))
     if data.is_panel:
         agent = xp.minimum(take(data.origin, rows)[:, 1], len(means) - 1)
         features = xp.hstack([features, take(means, agent)])

@@ -12,7 +12,7 @@ from ..._namespace import AnyArray, in_precision, on_host, stop_gradient, xp
 from ..._programs import jit
 from ..._pytree import is_tracing
 from ...data.container import Data
-from ...data.design import most_units
+from ...data.design import max_units
 from ...data.whitening import Basis
 from ...execution.plan import Memory, Plan, make_plan
 from ...execution.runtime import on_host_cores
@@ -27,7 +27,7 @@ from .estimate import Estimate, ratio_jacobian
 from .features import SAMPLED_ROWS, Scaling, agent_means, find_scaling
 from .likelihood import Likelihood
 from .parameters import Sieve
-from .peaks import maximise, with_rival
+from .peaks import find_peaks, with_rival
 from .variance import with_variance
 
 _CPU_SIDE = 64
@@ -58,7 +58,7 @@ def sieve_plan(
     """Make a plan whose tiles are chunks of rows, with room for `numbers_per_row` more."""
     link, columns = family.link, len(data.layout.column_names)
     local = len(family.entries.column) + link.size
-    groups = data.n_agents if data.is_panel or link.money else most_units(data) * data.clustered
+    groups = data.n_agents if data.is_panel or link.money else max_units(data) * data.clustered
     groups = data.n_rows if data.two_way is not None or family.n_residuals else groups
     # It holds each group's scores, the sample that sets the scales, and some matrices of doubles.
     numbers = 3 * groups * local + 10 * min(data.n_rows, SAMPLED_ROWS) * columns + 28 * local**2
@@ -70,7 +70,7 @@ def sieve_plan(
         * (link.n_goods if link.form == "additive" else data.layout.n_choices)
         + 8 * data.layout.n_choices
     )
-    size = data.high.dtype.itemsize
+    size = data.dtype.itemsize
     return make_plan(
         pairs=data.n_rows,
         table_bytes=numbers * size,
@@ -103,12 +103,12 @@ def _fit(data: Data, settings: Settings, plan: Plan) -> Fit:
     moving = likelihood_of(data, family, plan)
     likelihood = stop_gradient(moving)
     # The search runs in the precision of its linear term, which in NumPy is double.
-    no_linear_term = xp.zeros(family.size, data.high.dtype if is_tracing() else float)
-    peaks = maximise(likelihood, no_linear_term, plan.threads(plan.footprint))
+    no_linear_term = xp.zeros(family.size, data.dtype if is_tracing() else float)
+    peaks = find_peaks(likelihood, no_linear_term, plan.threads(plan.footprint))
     top, data = peaks.best, on_host(data)
     estimate = with_variance(likelihood, top.point, top.steps)
     estimate = with_rival(estimate, family, peaks, ratio_jacobian(family, estimate))
-    point = as_root(top.point, penalised_gradient, moving, top.quadratic.curvature)
+    point = as_root(top.point, penalised_gradient, moving, top.quadratic.information)
     coef = normalised_coefficients(settings, family.coefficients(point, moving.scaling))
     status, by_coefficient = diagnose(settings, likelihood, top, estimate, stop_gradient(coef))
     log_likelihood = with_derivatives(
@@ -144,7 +144,7 @@ def with_clusters_of(fit: Fit, data: Data, plan: Plan) -> Fit:
         # Which they are is not known yet, and a wrong variance must not pass for a right one.
         unknown: dict[str, Any] = {
             name: jnp.where(has_other_groups(fit, data)[1], jnp.nan, getattr(estimate, name))
-            for name in ("root", "tilt_root")
+            for name in ("root", "gradient_root")
         }
         estimate = estimate._replace(**unknown)
     elif differ:

@@ -17,13 +17,13 @@ from ...model.choices import FEW_CHOICES
 from ...search.newton import Quadratic
 from .features import Scaling, features_at
 from .logits import expectation, given_lasting
-from .mixture import Levels, Mixture, chain_rule, expected_outcome, levels_at, mixture_at
+from .mixture import Mixture, SetLevels, chain_rule, expected_outcome, levels_at, mixture_at
 from .parameters import Sieve
 
 
-class Rows(NamedTuple):
+class ChunkRows(NamedTuple):
     numbers: AnyArray  # (rows,) in the data
-    levels: Levels
+    levels: SetLevels
     choice: AnyArray  # (rows,) its place among the feasible ones
     weight: AnyArray  # (rows,)
 
@@ -63,16 +63,16 @@ class Likelihood:
         """Give each row's agent."""
         return xp.minimum(self.data.origin[:, 1], self.data.n_agents - 1)
 
-    def rows(self, tile: Tile, mixture: Mixture, offset: AnyArray | None = None) -> Rows:
+    def rows(self, tile: Tile, mixture: Mixture, offset: AnyArray | None = None) -> ChunkRows:
         data, numbers = self.data, tile.first * self.stride
         weight = xp.where(tile.valid, resampled_weight(data, self.multiplier, numbers), 0)
         features = features_at(data, self.scaling, self.means, numbers)
         choice = data.layout.choice_numbers(take(data.choice, numbers))
         levels = levels_at(self.sieve.link, mixture, features, data.open_choices(numbers), offset)
-        return Rows(numbers, levels, choice, weight)
+        return ChunkRows(numbers, levels, choice, weight)
 
     def at(self, parameters: AnyArray) -> Point:
-        real, link = self.data.high.dtype, self.sieve.link
+        real, link = self.data.dtype, self.sieve.link
         mixture = mixture_at(self.sieve, parameters.astype(real), self.scaling)
         if not link.lasting:
             return Point(mixture)
@@ -120,7 +120,7 @@ def _histories(tile: Tile, likelihood: Likelihood, mixture: Mixture) -> tuple[An
 
 
 def _scores(
-    sieve: Sieve, mixture: Mixture, levels: Levels, choice: AnyArray
+    sieve: Sieve, mixture: Mixture, levels: SetLevels, choice: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
     """Give each row's probability of a choice, and the gradient `(size, rows)` of its log."""
     probability, scores = expected_outcome(sieve, mixture, levels, choice)
@@ -129,7 +129,9 @@ def _scores(
     return probability, scores
 
 
-def _observed(tile: Tile, likelihood: Likelihood, at: Point) -> tuple[Rows, AnyArray, AnyArray]:
+def _observed(
+    tile: Tile, likelihood: Likelihood, at: Point
+) -> tuple[ChunkRows, AnyArray, AnyArray]:
     """Give the rows, their log likelihood, and their scores."""
     sieve, mixture, rows = likelihood.sieve, at.mixture, likelihood.rows(tile, at.mixture)
     if at.posterior is None:
@@ -166,7 +168,7 @@ def _quadratic(tile: Tile, likelihood: Likelihood, at: Point, power: AnyArray) -
     )
 
 
-def _with_ones(rows: Rows, scores: AnyArray, likelihood: Likelihood) -> AnyArray:
+def _with_ones(rows: ChunkRows, scores: AnyArray, likelihood: Likelihood) -> AnyArray:
     return xp.concatenate([scores, xp.ones_like(scores[:1])])
 
 
@@ -178,14 +180,14 @@ def quadratic(likelihood: Likelihood, parameters: AnyArray, power: int = 1) -> Q
     """
     at, data = likelihood.at(parameters), likelihood.data
     if at.value is None:
-        return likelihood.total(_quadratic, at, data.high.dtype.type(power))
+        return likelihood.total(_quadratic, at, data.dtype.type(power))
     agent = likelihood.agent
     sums = likelihood.by_group(_with_ones, at, agent, data.n_agents)
     scores, weight = xp.split(sums.astype(parameters.dtype), [len(parameters)], 1)
-    used = xp.asarray(data.weight != 0, data.high.dtype)[:, None]
+    used = xp.asarray(data.weight != 0, data.dtype)[:, None]
     periods = sum_in_groups(xp.asarray(agent), used, data.n_agents).astype(parameters.dtype)
-    curvature = matmul((scores * periods / xp.where(weight > 0, weight, 1)).T, scores)
-    return Quadratic(xp.asarray(at.value, parameters.dtype), scores.sum(0), curvature)
+    information = matmul((scores * periods / xp.where(weight > 0, weight, 1)).T, scores)
+    return Quadratic(xp.asarray(at.value, parameters.dtype), scores.sum(0), information)
 
 
 def _information(tile: Tile, likelihood: Likelihood, at: Point) -> AnyArray:
@@ -206,11 +208,11 @@ def information(likelihood: Likelihood, parameters: AnyArray) -> AnyArray:
     Where there are too many choices or histories for that, the observed ones stand for them.
     """
     if likelihood.sieve.link.lasting or likelihood.data.layout.n_choices > FEW_CHOICES:
-        return quadratic(likelihood, parameters).curvature
+        return quadratic(likelihood, parameters).information
     return likelihood.total(_information, likelihood.at(parameters))
 
 
-def _plain(rows: Rows, scores: AnyArray, likelihood: Likelihood) -> AnyArray:
+def _plain(rows: ChunkRows, scores: AnyArray, likelihood: Likelihood) -> AnyArray:
     return scores
 
 
@@ -223,8 +225,8 @@ def group_scores(
 
 def row_products(likelihood: Likelihood, parameters: AnyArray) -> AnyArray:
     """Add up the weighted outer products of the rows' scores, `(size, size)`."""
-    one = likelihood.data.high.dtype.type(1)
-    return likelihood.total(_quadratic, likelihood.at(parameters), one).curvature
+    one = likelihood.data.dtype.type(1)
+    return likelihood.total(_quadratic, likelihood.at(parameters), one).information
 
 
 def _along_moves(
@@ -239,5 +241,5 @@ def group_products(
     likelihood: Likelihood, parameters: AnyArray, group: AnyArray, moves: AnyArray
 ) -> AnyArray:
     """Multiply each group's part of `row_products` by its row of `moves` `(groups, size)`."""
-    inputs = likelihood.at(parameters), group, moves.astype(likelihood.data.high.dtype)
+    inputs = likelihood.at(parameters), group, moves.astype(likelihood.data.dtype)
     return likelihood.total(ByGroup(_along_moves, len(moves)), *inputs)

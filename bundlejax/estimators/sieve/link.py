@@ -31,7 +31,7 @@ from ..._namespace import AnyArray
 from ...model.choices import FEW_CHOICES, FEW_GOODS, Bundle
 from ...model.coefficients import Model
 from .constants import PENALTIES, SIZES
-from .logit_forms import Form, form_for
+from .logit_forms import LogitForm, form_for
 from .quadrature import Grid, ball, hermite_terms
 
 LINKS = ("flexible", "normal", "logit")
@@ -135,7 +135,7 @@ class Link:
         return max(self.n_goods, self.n_scaled)
 
     @functools.cached_property
-    def form(self) -> Form:
+    def form(self) -> LogitForm:
         return form_for(self.includes, is_scaled=self.n_scaled > 0)
 
     @functools.cached_property

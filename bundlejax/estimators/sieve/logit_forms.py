@@ -16,7 +16,7 @@ from ..._namespace import AnyArray
 from ..._numerics import matmul
 
 # "additive", or for each choice the sets that it includes.
-Form = str | tuple[tuple[int, ...], ...]
+LogitForm = str | tuple[tuple[int, ...], ...]
 # Derivatives in the sets' utilities at the nodes: `(nodes, rows)` for each varying set, and for
 # the others `(sets, rows)` sums over the nodes under a weight.
 BySet = Callable[[Array], tuple[Sequence[Array], Array]]
@@ -42,13 +42,13 @@ class Utilities(NamedTuple):
     shifts: AnyArray | None = None
 
 
-def form_for(includes: np.ndarray, *, is_scaled: bool) -> Form:
+def form_for(includes: np.ndarray, *, is_scaled: bool) -> LogitForm:
     if is_scaled:
         return tuple(tuple(np.flatnonzero(sets).tolist()) for sets in includes.T)
     return "additive"
 
 
-def logits_at(form: Form, nodes: Nodes, rows: Utilities) -> "Logit | Additive":
+def logits_at(form: LogitForm, nodes: Nodes, rows: Utilities) -> "Logit | Additive":
     return Additive(nodes, rows) if isinstance(form, str) else Logit(form, nodes, rows)
 
 

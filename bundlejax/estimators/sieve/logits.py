@@ -18,7 +18,7 @@ from ..._namespace import AnyArray
 from ..._numerics import matmul
 from ..._programs import jit
 from ..._pytree import is_tracing
-from .logit_forms import Form, Nodes, Utilities, logits_at
+from .logit_forms import LogitForm, Nodes, Utilities, logits_at
 
 # A call from the host has at most this many rows, and about this many numbers for each set.
 _MOST_ROWS, _NUMBERS_PER_CALL = 1024, 2**17
@@ -37,7 +37,7 @@ def _in_calls(kernel: Callable) -> Callable:
     compiled = jit(kernel, static_argnames="form", is_hot=True)
 
     @functools.wraps(kernel)
-    def call(form: Form, nodes: Nodes, *by_row: AnyArray) -> Any:
+    def call(form: LogitForm, nodes: Nodes, *by_row: AnyArray) -> Any:
         if is_tracing():
             return compiled(form, nodes, *by_row)
         count, choices = by_row[0].levels.shape[-1], nodes.includes.shape[1]
@@ -65,7 +65,7 @@ def _in_calls(kernel: Callable) -> Callable:
 
 @_in_calls
 def probabilities(
-    form: Form, nodes: Nodes, rows: Utilities, posterior: Array | None = None
+    form: LogitForm, nodes: Nodes, rows: Utilities, posterior: Array | None = None
 ) -> Array:
     """Give the probabilities, `(choices, rows)`."""
     weight = nodes.weights[:, None]
@@ -75,14 +75,14 @@ def probabilities(
 
 
 @_in_calls
-def given_lasting(form: Form, nodes: Nodes, rows: Utilities, outcome: Array) -> Array:
+def given_lasting(form: LogitForm, nodes: Nodes, rows: Utilities, outcome: Array) -> Array:
     """Give the mean of `outcome` for each of the lasting tastes, `(runs, rows)`."""
     return _by_run(nodes, logits_at(form, nodes, rows).mean(outcome)[0])
 
 
 @_in_calls
 def expectation(
-    form: Form, nodes: Nodes, rows: Utilities, outcome: Array, posterior: Array | None = None
+    form: LogitForm, nodes: Nodes, rows: Utilities, outcome: Array, posterior: Array | None = None
 ) -> Expectation:
     """Average an `outcome`: values `(choices, rows)`, or making the choices numbered `(rows,)`.
 
@@ -102,7 +102,7 @@ def expectation(
 
 
 @_in_calls
-def log_sum(form: Form, nodes: Nodes, rows: Utilities) -> Expectation:
+def log_sum(form: LogitForm, nodes: Nodes, rows: Utilities) -> Expectation:
     """Average the best choice's utility. Its derivative in a set's is that set's probability."""
     best, by_set = logits_at(form, nodes, rows).log_sum()
     varying, fixed = by_set(nodes.weights[:, None])
@@ -111,7 +111,7 @@ def log_sum(form: Form, nodes: Nodes, rows: Utilities) -> Expectation:
 
 @_in_calls
 def shift_derivatives(
-    form: Form, nodes: Nodes, rows: Utilities, outcomes: Array
+    form: LogitForm, nodes: Nodes, rows: Utilities, outcomes: Array
 ) -> tuple[Array, Array]:
     """Give the probabilities `(choices, rows)`, and some means' derivatives in the shifts.
 

@@ -51,7 +51,7 @@ class Mixture(NamedTuple):
     money: Money | None = None  # for rebates and surplus
 
 
-class Levels(NamedTuple):
+class SetLevels(NamedTuple):
     """Of some rows."""
 
     features: AnyArray  # (features, rows) as the indices take them
@@ -134,7 +134,7 @@ def levels_at(
     features: AnyArray,
     is_open: AnyArray | None = None,
     offset: AnyArray | None = None,
-) -> Levels:
+) -> SetLevels:
     """`is_open` `(choices, rows)` says which can be made. `offset` is `(goods, rows)`."""
     curved, features = link.n_curved, with_sensitivity(link, mixture, features)
     indices, sizes = matmul(mixture.loadings, features), mixture.sizes[:curved, None]
@@ -151,18 +151,18 @@ def levels_at(
     if money is not None and money.rebates is not None:
         worth = money.rebates[:, None] * money.by_row(link, features)[None]
         shifts = worth if shifts is None else shifts + worth
-    return Levels(features, indices, f, values, shifts)
+    return SetLevels(features, indices, f, values, shifts)
 
 
 def expected_outcome(
-    sieve: Sieve, mixture: Mixture, levels: Levels, outcome: AnyArray
+    sieve: Sieve, mixture: Mixture, levels: SetLevels, outcome: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
     """Each row's mean of an `outcome`, as for `expectation`, and `(size, rows)` its derivatives."""
     found = expectation(sieve.link.form, mixture.nodes, levels.utilities, outcome)
     return found.mean, chain_rule(sieve, mixture, levels, found)
 
 
-def chain_rule(sieve: Sieve, mixture: Mixture, levels: Levels, found: Expectation) -> AnyArray:
+def chain_rule(sieve: Sieve, mixture: Mixture, levels: SetLevels, found: Expectation) -> AnyArray:
     """`(size, rows)` an expectation's derivatives in the parameters."""
     link, real = sieve.link, levels.values.dtype
     curved, f, rows = link.n_curved, levels.curves, len(found.mean)

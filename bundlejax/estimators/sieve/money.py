@@ -10,10 +10,10 @@ from ..._linalg import eigh, solve_positive
 from ..._namespace import AnyArray, xp
 from ..._numerics import matmul, sum_in_groups
 from ...data.container import Data
-from ...data.design import as_independent, cluster_count, mean_in_groups, most_units, wald_p_value
-from ...model.names import normalised
-from .estimate import penalty_like
-from .likelihood import Likelihood, Rows
+from ...data.design import as_independent, cluster_count, max_units, mean_in_groups, wald_p_value
+from ...model.names import clean_name
+from .estimate import penalty_arrays
+from .likelihood import ChunkRows, Likelihood
 
 _LEVEL = 0.01
 # A score with less than this share of its variance left says nothing, as with two price levels.
@@ -62,7 +62,7 @@ def sensitivity_columns(data: Data, terms: Any, money: tuple[int, ...]) -> tuple
         raise DataError('sensitivity= scales the worth of money, so it needs money="price" too.')
     layout, found = data.layout, []
     listed = re.split(r"\+(?![^(\[]*[)\]])", terms) if isinstance(terms, str) else terms
-    for term in map(normalised, listed):
+    for term in map(clean_name, listed):
         names = (name.replace(" ", "") for name in layout.s_names)
         own = [
             column
@@ -87,7 +87,7 @@ def demand_rises(price: str) -> DataError:
     )
 
 
-def _with_price_scores(rows: Rows, scores: AnyArray, likelihood: Likelihood) -> AnyArray:
+def _with_price_scores(rows: ChunkRows, scores: AnyArray, likelihood: Likelihood) -> AnyArray:
     """Add scores for a coefficient of each money column's own, and for each price's square."""
     sieve = likelihood.sieve
     columns, goods = np.array(sieve.link.money), sieve.link.n_goods
@@ -106,7 +106,7 @@ def rejects_money(likelihood: Likelihood, point: AnyArray) -> AnyArray:
     at, agent, precision = (
         likelihood.at(point),
         likelihood.agent,
-        penalty_like(likelihood, point)[1],
+        penalty_arrays(likelihood, point)[1],
     )
 
     def scores_by(group: AnyArray, most: int) -> AnyArray:
@@ -130,7 +130,7 @@ def rejects_money(likelihood: Likelihood, point: AnyArray) -> AnyArray:
         return as_independent(data, matmul(scores, own) - mass / mass.sum() * total[None], group)
 
     ways = [
-        (scores_by(data.unit, most_units(data)), data.unit) if data.clustered else (by_agent, agent)
+        (scores_by(data.unit, max_units(data)), data.unit) if data.clustered else (by_agent, agent)
     ]
     if data.two_way is not None:
         ways.append((scores_by(data.two_way[:, 0], data.max_two_way), data.two_way[:, 0]))

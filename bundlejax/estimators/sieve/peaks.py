@@ -28,7 +28,7 @@ class Peaks(NamedTuple):
     shortfall: AnyArray  # () of that one's penalised log likelihood; infinite if it is far lower
 
 
-def maximise(likelihood: Likelihood, linear_term: AnyArray, threads: int = 1) -> Peaks:
+def find_peaks(likelihood: Likelihood, linear_term: AnyArray, threads: int = 1) -> Peaks:
     """Maximise the penalised likelihood plus `linear_term @ point`, in that term's precision.
 
     Each start climbs with few nodes, on some of the rows. Its peak is judged with all the nodes

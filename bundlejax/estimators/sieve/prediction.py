@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from ..._errors import DataError
-from ..._namespace import AnyArray, map_rows, on_host, stage, xp
+from ..._namespace import AnyArray, jit_or_numpy, map_rows, on_host, xp
 from ...data.container import Data, require_data, with_padded_sizes
 from ...execution.entry import entry_point
 from ...execution.plan import uses_accelerator
@@ -16,7 +16,7 @@ from .estimate import Estimate
 from .features import Scaling, agent_means, features_at, n_stage_means
 from .fitting import at_own_coefficients, fitted_sieve
 from .logits import Expectation, log_sum, probabilities
-from .mixture import Levels, Mixture, Money, levels_at, mixture_at, nodes_at
+from .mixture import Mixture, Money, SetLevels, levels_at, mixture_at, nodes_at
 from .parameters import Sieve
 
 ROWS_AT_ONCE = 4096
@@ -73,7 +73,7 @@ def like_the_fitted(fit: Fit, data: Data) -> Data:
     return data
 
 
-@stage
+@jit_or_numpy
 def _predictions(family: Sieve, estimate: Estimate, data: Data) -> AnyArray:
     mixture = mixture_at(family, estimate.parameters, estimate.scaling)
     means = agent_means(data, estimate.scaling)
@@ -86,7 +86,7 @@ def _predictions(family: Sieve, estimate: Estimate, data: Data) -> AnyArray:
     return xp.where(data.weight[:, None] != 0, predicted, np.nan)
 
 
-@stage
+@jit_or_numpy
 def choice_probabilities(
     family: Sieve, mixture: Mixture, features: AnyArray, is_open: AnyArray, *posterior: AnyArray
 ) -> AnyArray:
@@ -95,7 +95,7 @@ def choice_probabilities(
     return probabilities(family.link.form, mixture.nodes, rows, *posterior)
 
 
-@stage
+@jit_or_numpy
 def best_in_money(
     family: Sieve, mixture: Mixture, features: AnyArray, is_open: AnyArray
 ) -> AnyArray:
@@ -106,7 +106,7 @@ def best_in_money(
 
 
 def log_sum_in_money(
-    family: Sieve, mixture: Mixture, levels: Levels
+    family: Sieve, mixture: Mixture, levels: SetLevels
 ) -> tuple[Expectation, AnyArray]:
     """Give the best choice's utility, and each row's worth of money to divide it by."""
     nodes, money = mixture.nodes, mixture.money

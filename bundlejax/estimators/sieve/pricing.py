@@ -16,7 +16,7 @@ from ..._pytree import is_traced
 from ...data.container import Data, with_padded_sizes
 from ...execution.entry import entry_point
 from ...execution.tiles import chunks_of
-from ...model.names import rebates_of
+from ...model.names import discounts_by_choice
 from ..base.fit import Fit, as_fit
 from .estimate import Estimate
 from .features import agent_means, features_at
@@ -72,9 +72,11 @@ def profit(
     >>> jax.grad(lambda prices: profit(fit, data, prices, [0, 0]))(jax.numpy.ones(2)).shape
     (2,)
     """
-    fit, real = as_fit(fit), data.high.dtype
+    fit, real = as_fit(fit), data.dtype
     prices, cost = _by_good(prices, "prices", data), _by_good(cost, "cost", data)
-    rebates = jnp.asarray(rebates_of(fit.layout, discount, by_name=data.has_named_goods), real)
+    rebates = jnp.asarray(
+        discounts_by_choice(fit.layout, discount, by_name=data.has_named_goods), real
+    )
     shares = _mean_at(choice_probabilities, *_money_inputs(fit, data), prices, rebates)
     margins = matmul(prices - cost, fit.layout.goods_bought.astype(real))
     return matmul(shares, margins - rebates)
@@ -111,16 +113,18 @@ def surplus(
     >>> bool(surplus(bj.sieve(data, link="logit", money="price"), data, [0.5, 0.5]) > 0)
     True
     """
-    fit, real = as_fit(fit), data.high.dtype
+    fit, real = as_fit(fit), data.dtype
     inputs = _money_inputs(fit, data)
-    rebates = jnp.asarray(rebates_of(fit.layout, discount, by_name=data.has_named_goods), real)
+    rebates = jnp.asarray(
+        discounts_by_choice(fit.layout, discount, by_name=data.has_named_goods), real
+    )
     after = _mean_at(best_in_money, *inputs, _by_good(prices, "prices", data), rebates)
     return (after - _mean_at(best_in_money, *inputs, None, None))[0]
 
 
 def _by_good(values: ArrayLike, name: str, data: Data) -> Array:
     """Check `values` `(J,)`. One number serves every good."""
-    values, count = jnp.asarray(values, data.high.dtype), data.layout.n_goods
+    values, count = jnp.asarray(values, data.dtype), data.layout.n_goods
     if values.shape not in ((), (count,)):
         raise DataError(
             f"{name} has shape {values.shape}. Give one number for each of the {count} goods."

@@ -1,5 +1,7 @@
 """A fitted sieve's likelihood, for the caller's own optimizers, samplers and networks."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,7 @@ from ..._programs import jit
 from ..._pytree import pytree, static
 from ...data.container import Data, with_padded_sizes
 from ...execution.entry import entry_point
-from ...execution.plan import Plan
+from ...execution.plan import Backend, Plan
 from ..base.fit import Fit, as_fit
 from ..base.ratios import normalised_coefficients
 from ..base.settings import Settings
@@ -52,7 +54,7 @@ class SieveDensity:
         data = self._likelihood.data
         if offset is not None:
             offset, shape = (
-                jnp.asarray(offset, data.high.dtype),
+                jnp.asarray(offset, data.dtype),
                 (self._n_rows, data.layout.n_goods),
             )
             if offset.shape != shape:
@@ -89,7 +91,7 @@ class SieveDensity:
         if shapes[0] != shapes[1]:
             raise ValueError(f"params has the shapes {shapes[0]}, and needs {shapes[1]}.")
         parts = [jnp.ravel(params[name]) for name in ("indices", *Shape._fields) if name in params]
-        return jnp.concatenate(parts).astype(self._likelihood.data.high.dtype)
+        return jnp.concatenate(parts).astype(self._likelihood.data.dtype)
 
 
 @entry_point
@@ -123,5 +125,6 @@ def likelihood(fit: Fit, data: Data) -> SieveDensity:
     parts = {"indices": estimate.parameters[: family.shape_start]}
     parts |= family.shape(estimate.parameters)._asdict()
     params = {name: part for name, part in parts.items() if part.size}
-    on_rows = likelihood_of(padded, family, Plan(0, 0, 0, accelerator=False), estimate.scaling)
+    # The density takes its own chunks of rows, and so needs no budget.
+    on_rows = likelihood_of(padded, family, cast(Plan, Backend()), estimate.scaling)
     return on_device(SieveDensity(params, on_rows, fit._settings, data.n_given, data.n_agents))

@@ -8,11 +8,11 @@ import numpy as np
 from ..._linalg import cholesky, solve_lower, solve_positive, square_root
 from ..._namespace import AnyArray, cond, xp
 from ..._numerics import matmul
-from ...data.design import as_independent, most_units, n_observations
+from ...data.design import as_independent, max_units, n_observations
 from ...search.solver import iterate
 from .constants import VARIANCE
-from .control_function import first_stage_scores, first_stage_slopes
-from .estimate import Estimate, penalty_like, subsample
+from .control_function import first_stage_jacobian, first_stage_scores
+from .estimate import Estimate, penalty_arrays, subsample
 from .likelihood import (
     Likelihood,
     group_products,
@@ -26,19 +26,19 @@ from .likelihood import (
 def with_variance(likelihood: Likelihood, point: AnyArray, steps: AnyArray) -> Estimate:
     """Compute the sandwich H^-1 (S + penalty) H^-1, where S is the variance of the gradient."""
     data = likelihood.data
-    penalty = xp.diag(penalty_like(likelihood, point)[1])
+    penalty = xp.diag(penalty_arrays(likelihood, point)[1])
     hessian = _information(likelihood, point) + penalty
     # Fitted scores are too small, by the share of the rows that the parameters use up.
     rows = xp.asarray(n_observations(data), point.dtype)
     used_up = len(penalty) - xp.trace(solve_positive(hessian, penalty))
     by_group = functools.partial(
-        _by_group, likelihood, point, first_stage_slopes(likelihood, point)
+        _by_group, likelihood, point, first_stage_jacobian(likelihood, point)
     )
     if data.is_panel or data.clustered or data.first_stage is not None:
         is_cluster = data.clustered and data.two_way is None
-        by_unit = by_group(data.unit, most_units(data), is_cluster=is_cluster)
+        by_unit = by_group(data.unit, max_units(data), is_cluster=is_cluster)
     else:
-        by_unit = quadratic(likelihood, point, power=2).curvature
+        by_unit = quadratic(likelihood, point, power=2).information
     by_unit = by_unit * rows / xp.maximum(rows - used_up, rows / 4)
     missed, missed_factor, overlap_factor = penalty, xp.sqrt(penalty), 0 * penalty
     if data.two_way is not None:
@@ -58,7 +58,7 @@ def _information(likelihood: Likelihood, point: AnyArray) -> AnyArray:
     found = (
         information(likelihood, point)
         if subsample(likelihood) is None
-        else quadratic(likelihood, point).curvature
+        else quadratic(likelihood, point).information
     )
     if likelihood.data.counts is None:
         return found
@@ -76,7 +76,7 @@ def scores_by_group(
 ) -> AnyArray:
     """Give scores `(max_groups, size)` whose outer products add up to the gradient's variance.
 
-    `jacobian` is that of `first_stage_slopes`.
+    `jacobian` is that of `first_stage_jacobian`.
     """
     scores = group_scores(likelihood, point, group, max_groups)
     if jacobian is not None:
@@ -130,7 +130,7 @@ def _left_out_scores(
     one pass over the rows, and no cluster's own part H_g of the Hessian is ever formed. The
     libraries' `cg` would treat the systems as one, and so take more passes and compile two.
     """
-    penalty = xp.diag(penalty_like(likelihood, point)[1])
+    penalty = xp.diag(penalty_arrays(likelihood, point)[1])
     factor = cholesky(likelihood.stride * row_products(likelihood, point) + penalty)
     inverse = solve_lower(factor, xp.eye(len(factor), dtype=factor.dtype))
     right = matmul(scores, inverse.T)

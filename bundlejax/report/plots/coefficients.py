@@ -12,7 +12,7 @@ from ...estimators.base.fit import Fit
 from ...estimators.registry import estimator_of
 from ...execution.plan import Resources
 from ...execution.runtime import on_host_cores
-from ...inference.variance import deviations
+from ...inference.variance import scaled_deviations
 from ...storage.record import Record
 from ..coefficients import coefficient_columns
 from .demand import PLOTS
@@ -190,7 +190,7 @@ def _draw_bootstrap(
 ) -> None:
     assert results.draws is not None
     moves = np.asarray(
-        deviations(results.draws, calibrated=results.interval in ("calibrated", "robust"))
+        scaled_deviations(results.draws, calibrated=results.interval in ("calibrated", "robust"))
     )
     for at, axes in panels.items():
         draws, (lower, upper) = table["estimate"][at] + moves[:, at], _window(results, table, at)

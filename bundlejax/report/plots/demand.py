@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import ndtri
 
-from ...data.design import Design
+from ...data.design import SamplingDesign
 from ...data.source import Source, Variable
 from ...demand import tables as demand
 from ...demand.averages import Question, Summand
@@ -95,7 +95,7 @@ def plot_shares(question: Question, variable: Variable | None = None) -> "Figure
     return figure
 
 
-def _share_error(both: np.ndarray, design: Design) -> float:
+def _share_error(both: np.ndarray, design: SamplingDesign) -> float:
     """Give a share's error, from its rows' predictions and outcomes. Clusters only widen it."""
     (predicted, seen), share = both.T, design.weight / design.weight.sum()
     parts, ways = (share * (seen - predicted))[:, None], range(design.clusters.shape[1])

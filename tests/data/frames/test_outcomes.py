@@ -130,7 +130,7 @@ def test_cells_that_count_nobody_change_nothing():
     model = {"x": "price + scale(size)", "s": "plan", "counts": "n"}
     found, expected = (read(one, **model) for one in (pd.concat([cells, empty]), cells))
     assert found.layout == expected.layout
-    np.testing.assert_allclose(found.high[:300], expected.high[:300], atol=1e-6)
+    np.testing.assert_allclose(found.regressors[:300], expected.regressors[:300], atol=1e-6)
 
 
 def test_a_good_out_of_stock_gets_the_median_of_every_agent_that_is_counted():

@@ -14,7 +14,7 @@ from ....execution.plan import Plan
 from ....execution.tiles import Tile
 from ....pairs import kernels
 from ....pairs.sources import minus, range_pairs, rows_of, with_room
-from .training import Prediction, Training, skill
+from .training import Prediction, Training, brier_skill
 
 _CV_FACTORS = (0.5, 0.7, 0.85, 1.0, 1.2, 1.45, 1.75, 2.1, 2.6, 3.4)
 # Below this share of the plain Gaussian's, a high-order denominator is not to be trusted.
@@ -112,7 +112,7 @@ def _regress(training: Training, order: int, width: Array, odds: Array, plan: Pl
     held_out = _probabilities(others, training.shares)
     return Prediction(
         _probabilities(others + own[:, None], training.shares),
-        skill(training.chosen, held_out, weight, training.shares),
+        brier_skill(training.chosen, held_out, weight, training.shares),
     )
 
 

@@ -20,7 +20,7 @@ from ....execution.plan import Plan
 from ....execution.replicates import side_by_side
 from ....search.solver import solve
 from .network import Network, network
-from .training import Prediction, Training, skill
+from .training import Prediction, Training, brier_skill
 
 _STEPS_PER_CHECK = 25
 _MAX_HELD_OUT = 4096
@@ -110,7 +110,8 @@ class MLP:
         each = on_host(probabilities(self, training.chosen.shape[1], networks, training.features))
         held = (xp.where(_held_out(self, training, fold), training.weight, 0) for fold in folds)
         scores = [
-            skill(training.chosen, *both, training.shares) for both in zip(each, held, strict=True)
+            brier_skill(training.chosen, *both, training.shares)
+            for both in zip(each, held, strict=True)
         ]
         return Prediction(each.mean(0), xp.stack(scores).mean(), networks)
 

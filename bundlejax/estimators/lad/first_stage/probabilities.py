@@ -45,7 +45,7 @@ class Probabilities:
         if _is_by_pair(data) and values.shape == (2, data.max_panel_pairs, choices):
             room = padded_size(data.max_panel_pairs) - data.max_panel_pairs
             return Probabilities(
-                jnp.pad(jnp.asarray(values, data.high.dtype), ((0, 0), (0, room), (0, 0)))
+                jnp.pad(jnp.asarray(values, data.dtype), ((0, 0), (0, room), (0, 0)))
             )
         if values.shape[-1:] != (choices,) or values.size != data.n_given * choices:
             raise DataError(
@@ -66,7 +66,7 @@ class Probabilities:
                     "0 and 1, and sum to 1."
                 )
         values = padded(values, padded_size(len(values)))
-        return Probabilities(jnp.asarray(values, data.high.dtype))
+        return Probabilities(jnp.asarray(values, data.dtype))
 
     def by_occasion(self, data: Data) -> Array:
         """Checked values, `(occasions, choices)` in the order of `occasions`."""

@@ -38,11 +38,11 @@ class Training(NamedTuple):
 
 class Prediction(NamedTuple):
     probabilities: Array  # (n, choices)
-    score: Array  # () see `skill`
+    score: Array  # () see `brier_skill`
     networks: Array | None = None  # (networks, p) the weights behind them
 
 
-def skill(chosen: Array, probabilities: Array, weight: Array, shares: Array) -> Array:
+def brier_skill(chosen: Array, probabilities: Array, weight: Array, shares: Array) -> Array:
     """Return the share of the squared error of predicting `shares` that `probabilities` remove."""
 
     def error(prediction: Array) -> Array:
@@ -103,7 +103,9 @@ def _standardised(data: Data) -> Array:
     tails = data.moments.tails
     limit = tails.limit[None]
     values = xp.where(
-        xp.isfinite(limit), data.high - tails.centre[None], deviations(data, within_agents=False)
+        xp.isfinite(limit),
+        data.regressors - tails.centre[None],
+        deviations(data, within_agents=False),
     )
     share = data.weight / data.weight.sum()
     centre, scale = centre_and_scale(xp.clip(values, -limit, limit), share)

@@ -26,7 +26,7 @@ _RIDGE = 0.05
 MOST_WEIGHTS = 4096
 
 
-class Anchor(NamedTuple):
+class Linearisation(NamedTuple):
     """Each field has a first axis for the networks."""
 
     weights: Array  # (p,)
@@ -34,15 +34,15 @@ class Anchor(NamedTuple):
     trained: Weighted
 
 
-def anchor(options: MLP, networks: Array, training: Training) -> Anchor:
+def linearise_networks(options: MLP, networks: Array, training: Training) -> Linearisation:
     floor = np.diag(network_for(options, training).decay + _RIDGE)
 
-    def of_network(fold: Array) -> Anchor:
+    def of_network(fold: Array) -> Linearisation:
         weights, trained = xp.asarray(networks)[fold], Fold.of(options, training, fold).polished
         rows, weight = (part[:_HESSIAN_ROWS] for part in trained)
         few = Weighted(rows, weight * trained.weight.sum() / weight.sum())
         hessian = floor + on_host(_information(options, weights, training, few))
-        return Anchor(
+        return Linearisation(
             weights, solve_positive(hessian, xp.eye(len(floor), dtype=floor.dtype)), trained
         )
 
@@ -71,7 +71,7 @@ def _information(options: MLP, weights: Array, training: Training, some: Weighte
 
 @jit(is_hot=True)
 def resampled(
-    options: MLP, fitted: Anchor, training: Training, multipliers: Array, features: Array
+    options: MLP, fitted: Linearisation, training: Training, multipliers: Array, features: Array
 ) -> Array:
     """Return the probabilities `(group, rows, choices)` at `features` `(rows, d)`, under
     `multipliers` `(group, agents)`.
@@ -82,7 +82,7 @@ def resampled(
         predicted = jax.nn.log_softmax(logits(weights, take(training.features, row)))
         return (take(training.chosen, row) * predicted).sum()
 
-    def add_network(so_far: Array, one: Anchor) -> Array:
+    def add_network(so_far: Array, one: Linearisation) -> Array:
         def on_tile(tile: Tile) -> Array:
             rows, weight = tile.table
             scores = jax.vmap(jax.grad(log_likelihood), (None, 0))(one.weights, rows)

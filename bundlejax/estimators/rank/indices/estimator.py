@@ -9,21 +9,21 @@ from jax import Array
 
 from ...._errors import DataError
 from ...._linalg import is_unresolved
-from ...._namespace import map_rows, stage, stop_gradient, xp
+from ...._namespace import jit_or_numpy, map_rows, stop_gradient, xp
 from ...._numerics import matmul, take
 from ...._pytree import is_traced
 from ....data.choice_sets import require_plain_choices
 from ....data.container import Data
-from ....data.design import most_units
+from ....data.design import max_units
 from ....data.padding import padded_size
-from ....data.sample import Sample
+from ....data.sample import SampleSummary
 from ....execution.plan import Plan, Resources, make_plan
 from ....execution.replicates import Batches, over_devices
 from ....model.coefficients import model_of
 from ...base.fit import Fit, has_other_groups, make_fit
 from ...base.interface import Description, Estimator, Keywords
 from ...base.pairwise import separated_coefficients
-from ...base.ratios import normalised_coefficients, ratio_slopes, ratios_of
+from ...base.ratios import jacobian_of_ratios, normalised_coefficients, ratios_of
 from ...base.refits import Batch, Linear, Refit, Replicates
 from ...base.settings import Settings, Sign, make_settings
 from ...base.status import Status, flags
@@ -31,7 +31,7 @@ from .rounds import (
     SETTLED,
     anchored_rate,
     as_solution,
-    covariance_root,
+    covariance_factor,
     distance_from_zero,
     gauss_newton_step,
     index_loadings,
@@ -66,10 +66,10 @@ def indices_plan(
 ) -> Plan:
     """A plan whose tiles are regions."""
     model = settings.model
-    size, (_, cells, rows) = data.high.dtype.itemsize, tree_shape(data.n_rows)
+    size, (_, cells, rows) = data.dtype.itemsize, tree_shape(data.n_rows)
     sets, entries = len(outcome_sets(model)), len(model.table)
     numbers = data.n_rows * (2 * len(model.indices) + 8 + numbers_per_row)
-    numbers += most_units(data) * entries if data.clustered else 0
+    numbers += max_units(data) * entries if data.clustered else 0
     per_row = 6 * entries + 3 * sets * (sets + len(model.indices)) + 2 * data.layout.n_choices
     numbers += 2 * min(_SUBSAMPLE, data.n_rows) * per_row
     plan = make_plan(
@@ -86,12 +86,12 @@ def indices_plan(
     )
 
 
-@stage
+@jit_or_numpy
 def _fit(moving: Data, settings: Settings, *, plan: Plan) -> Fit:
     data = stop_gradient(moving)
     model, few = settings.model, few_rows(data)
     coef = least_squares_start(few, model)
-    working = xp.asarray(blank_weights(model), data.high.dtype)
+    working = xp.asarray(blank_weights(model), data.dtype)
     if few is not data:
         rough = settle(few, few, model, coef, working, plan)
         coef, working = rough.coef, rough.working
@@ -101,9 +101,9 @@ def _fit(moving: Data, settings: Settings, *, plan: Plan) -> Fit:
         outer = cluster_outer(match(data, model, last.coef, last.working), plan)
     cell = tree_shape(data.n_rows)[2]
     # Rows are ordered by their values, so those that share their regressors stand together.
-    is_new = (data.high[1:] != data.high[:-1]).any(1) & (data.weight[1:] != 0)
+    is_new = (data.regressors[1:] != data.regressors[:-1]).any(1) & (data.weight[1:] != 0)
     distinct = cell * (1 + is_new.sum(dtype=outer.dtype)) / data.moments.n_agents
-    root = covariance_root(
+    root = covariance_factor(
         model, last.coef, last.sums.rate, outer, distinct if data.clustered else cell
     )
 
@@ -112,13 +112,13 @@ def _fit(moving: Data, settings: Settings, *, plan: Plan) -> Fit:
         np.array(model.normalisers)[:, None]
         == np.array([index[0].coefficient for index in model.indices])[None]
     )
-    rises = xp.where(matmul(blocks.astype(root.dtype), last.sums.own_slopes) < 0, -1, 1).astype(
-        root.dtype
-    )
+    rises = xp.where(
+        matmul(blocks.astype(root.dtype), last.sums.own_derivatives) < 0, -1, 1
+    ).astype(root.dtype)
     mapping = rises[:, None] * basis_of(data, model).to_standardised(model)
     coef, root = matmul(mapping, as_solution(moving, model, last, plan)), matmul(mapping, root)
     ratios = normalised_coefficients(settings, ratios_of(model, coef, moving.moments.size))
-    slopes = matmul(ratio_slopes(model, coef, data.moments.size), mapping)
+    slopes = matmul(jacobian_of_ratios(model, coef, data.moments.size), mapping)
     weak = np.array(settings.normalised) & ~(coef * ratios > _STRONG * xp.linalg.norm(root, axis=1))
     firsts = np.array([index[0].column for index in model.indices])
     cautions = {
@@ -126,7 +126,7 @@ def _fit(moving: Data, settings: Settings, *, plan: Plan) -> Fit:
         Status.WEAK_SCALE: weak.any(),
         Status.FEW_PAIRS: distinct < _ROWS_PER_TERM * (1 + len(model.indices)),
         Status.ROUNDING: is_unresolved(
-            anchored_rate(model, last.coef, last.sums.working_rate), slopes, data.high.dtype
+            anchored_rate(model, last.coef, last.sums.working_rate), slopes, data.dtype
         ),
         Status.DISCRETE_SCALE: data.discrete[firsts].any(),
         Status.SEPARATION: separated_coefficients(data, model).any(),
@@ -150,8 +150,8 @@ def few_rows(data: Data) -> Data:
     if data.n_rows <= 2 * _SUBSAMPLE:
         return data
     size = padded_size(_SUBSAMPLE)
-    spots = xp.arange(size, dtype=data.high.dtype) * (data.moments.n_agents / size)
-    fields = ("choice", "high", "low", "weight", "unit")
+    spots = xp.arange(size, dtype=data.dtype) * (data.moments.n_agents / size)
+    fields = ("choice", "regressors", "rounding", "weight", "unit")
     return dataclasses.replace(
         data, **{name: take(getattr(data, name), spots.astype(np.int32)) for name in fields}
     )
@@ -197,7 +197,8 @@ class IndexMatching(Estimator):
         mapping, raw, matching = _as_matched(fit, data)
         parts = solved(model, raw, cell_sums(matching, plan).rate, unit_sums(matching, plan).T)
         return matmul(
-            ratio_slopes(model, fit._state.found["raw"], data.moments.size), matmul(mapping, parts)
+            jacobian_of_ratios(model, fit._state.found["raw"], data.moments.size),
+            matmul(mapping, parts),
         ).T
 
     def profiles(
@@ -206,7 +207,7 @@ class IndexMatching(Estimator):
         """The estimating equations' squared length in their own standard errors, matching anew."""
         model = fit.model
         mapping, raw, matching = _as_matched(fit, data)
-        slopes = xp.diag(ratio_slopes(model, fit._state.found["raw"], data.moments.size))
+        slopes = xp.diag(jacobian_of_ratios(model, fit._state.found["raw"], data.moments.size))
 
         def distance(at: int, value: float) -> Array:
             moved = raw + xp.linalg.inv(mapping)[:, at] * (value - fit.coef[at]) / slopes[at]
@@ -233,7 +234,7 @@ class IndexMatching(Estimator):
         found = fit._state.found
         root = xp.where(differ, np.nan, found["root"])
         return Linear(
-            root=matmul(ratio_slopes(fit.model, found["raw"], found["sizes"]), root).T,
+            root=matmul(jacobian_of_ratios(fit.model, found["raw"], found["sizes"]), root).T,
             scale_root=(root / found["raw"][:, None])[np.array(fit.model.normalisers)].T,
         )
 
@@ -242,7 +243,7 @@ class IndexMatching(Estimator):
         alone = batches.plan.local()
         centre = _refitted(matching, whitened, None, alone)
         raw = fit._state.found["raw"]
-        jacobian = ratio_slopes(fit.model, raw, fit._state.found["sizes"])
+        jacobian = jacobian_of_ratios(fit.model, raw, fit._state.found["sizes"])
 
         def refit(batch: Batch) -> Replicates:
             shared = (matching, whitened)
@@ -257,7 +258,7 @@ class IndexMatching(Estimator):
 
         return refit
 
-    def describe(self, fit: Fit, sample: Sample) -> Description:
+    def describe(self, fit: Fit, sample: SampleSummary) -> Description:
         rounds, advice = int(fit._state.found["rounds"]), [_ASSUMES_S] if fit.layout.s_names else []
         if sample.n_agents < _FEWEST_ROWS:
             advice.append(

@@ -12,7 +12,7 @@ from jax import Array
 
 from ...._derivatives import as_root
 from ...._linalg import solve_positive, square_root
-from ...._namespace import map_rows, stage, stop_gradient, xp
+from ...._namespace import jit_or_numpy, map_rows, stop_gradient, xp
 from ...._numerics import matmul, scramble, take
 from ...._pytree import is_tracing
 from ....data.container import Data
@@ -44,7 +44,7 @@ def tree_shape(n_rows: int) -> tuple[int, int, int]:
     return cells // per_region, per_region, n_rows // cells
 
 
-@stage
+@jit_or_numpy
 def sort_into_cells(indices: Array, used: Array) -> Array:
     """Sort the rows' numbers into `tree_shape`, by `indices` `(indices, rows)`.
 
@@ -81,7 +81,7 @@ def _by_coefficient(model: Model, real: np.dtype) -> np.ndarray:
 
 def least_squares_start(data: Data, model: Model) -> Array:
     """Regress each index's purchase on all the regressors, with their tails drawn in."""
-    real = data.high.dtype
+    real = data.dtype
     x = whitened_rows(data, model, xp.arange(data.n_rows, dtype=np.int32)).clip(-5, 5)
     x = xp.hstack([x, xp.ones_like(x[:, :1])])
     weighted = x.T * data.weight[None]
@@ -100,7 +100,7 @@ def index_loadings(model: Model, coef: Array) -> Array:
 
 def _indices(data: Data, model: Model, coef: Array) -> Array:
     """Give the indices, `(indices, rows)`."""
-    loadings = index_loadings(model, coef).astype(data.high.dtype)
+    loadings = index_loadings(model, coef).astype(data.dtype)
     rows = chunks_of(data.n_rows, 2**14)
     found = map_rows(lambda part: matmul(whitened_rows(data, model, part), loadings.T), rows)
     return xp.where(data.weight[None] != 0, found.reshape(data.n_rows, -1).T, 0)
@@ -116,13 +116,13 @@ def rescaled(few: Data, model: Model, coef: Array) -> Array:
 
 def refit_working(few: Data, model: Model, coef: Array, start: Array) -> Array:
     found = fit_working(model, start, _indices(few, model, coef), few.choice, few.weight)
-    return found.astype(few.high.dtype)
+    return found.astype(few.dtype)
 
 
 def match(data: Data, model: Model, coef: Array, working: Array) -> Matching:
     order = sort_into_cells(_indices(data, model, coef), data.weight != 0)
     return Matching(
-        data, order, index_loadings(model, coef).astype(data.high.dtype), working, None, model
+        data, order, index_loadings(model, coef).astype(data.dtype), working, None, model
     )
 
 
@@ -141,7 +141,7 @@ def solved(model: Model, coef: Array, rate: Array, right: Array) -> Array:
     return xp.linalg.solve(anchored_rate(model, coef, rate), merged)
 
 
-def covariance_root(
+def covariance_factor(
     model: Model, coef: Array, rate: Array, outer: Array, cell: Array | int
 ) -> Array:
     # Each cell's line uses up some of its rows.

@@ -21,7 +21,7 @@ from ...._namespace import stop_gradient, xp
 from ...._numerics import matmul, take
 from ...._pytree import is_tracing, pytree, static
 from ....data.container import Data, resampled_weight
-from ....data.design import most_units
+from ....data.design import max_units
 from ....data.whitening import Basis
 from ....execution.fold import ByGroup, total
 from ....execution.plan import Plan
@@ -52,14 +52,16 @@ class Sums(NamedTuple):
     working_rate: Array  # A, with the working model's F
     rate: Array  # A, with F corrected by a line through each region's residuals
     outer: Array  # the outer products of the rows' terms of G
-    own_slopes: Array  # (indices,) the derivative in each index of buying its goods
+    own_derivatives: Array  # (indices,) the derivative in each index of buying its goods
     squares: Array  # () the weighted sum of e squared
 
 
 def whitened_rows(data: Data, model: Model, rows: Array) -> Array:
     """Centre, scale and whiten the regressors of `rows`, to `(..., columns)`."""
     lead = (None,) * rows.ndim
-    centred = (take(data.high, rows) - data.moments.tails.centre[lead]) + take(data.low, rows)
+    centred = (take(data.regressors, rows) - data.moments.tails.centre[lead]) + take(
+        data.rounding, rows
+    )
     plain = centred / data.layout.largest_in_block(data.moments.size)[lead]
     basis = basis_of(data, model)
     return plain + basis.added(plain) if is_tracing() or basis.stretch.any() else plain
@@ -105,7 +107,7 @@ def _sums(tile: Tile, matching: Matching) -> Sums:
         working_rate=rate(cells.working_f),
         rate=rate(cells.f),
         outer=matmul(terms.T, terms),
-        own_slopes=(cells.w.sum(1) * xp.diagonal(cells.f, axis1=1, axis2=2)).sum(0),
+        own_derivatives=(cells.w.sum(1) * xp.diagonal(cells.f, axis1=1, axis2=2)).sum(0),
         squares=(cells.w * cells.e**2).sum(),
     )
 
@@ -194,7 +196,7 @@ def cell_sums(matching: Matching, plan: Plan, *, differentiable: bool = False) -
 
 def unit_sums(matching: Matching, plan: Plan) -> Array:
     """Give each agent's or cluster's part of G, `(units, entries)`."""
-    return total(ByGroup(_by_unit, most_units(matching.data)), _chunks(matching, plan), matching)
+    return total(ByGroup(_by_unit, max_units(matching.data)), _chunks(matching, plan), matching)
 
 
 def cluster_outer(matching: Matching, plan: Plan) -> Array:
