@@ -48,9 +48,11 @@ def warn(message: str) -> None:
         messages.append(message)
         return
     package = os.path.dirname(__file__) + os.sep
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, BundleWarning, stacklevel=level)
 
 

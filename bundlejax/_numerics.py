@@ -13,7 +13,9 @@ from ._pytree import is_tracing
 
 Tree = TypeVar("Tree")
 
-_SCAN_WIDTH, _SHORT_TABLE, _ALIGNMENT = 32, 1024, 64
+_SCAN_WIDTH = 32
+_SHORT_TABLE = 1024
+_ALIGNMENT = 64
 
 
 def matmul(left: AnyArray, right: AnyArray) -> AnyArray:
@@ -45,12 +47,14 @@ def add_in_any_order(table: Array, rows: Array, values: Array) -> Array:
     A GPU adds in no fixed order, and may add floats by a slow loop. Integer sums are quick and
     exact. Two words of fixed point keep at least 36 bits of each column's summed sizes.
     """
-    rows, values = rows.ravel(), values.reshape(rows.size, *table.shape[1:])
+    values = values.reshape(rows.size, *table.shape[1:])
+    rows = rows.ravel()
     mass = jnp.abs(values).sum(0, keepdims=True)
     unit = power_of_two_below(jnp.maximum(mass, jnp.finfo(mass.dtype).tiny ** 0.5)) / 2**29
     # Most terms are often zero, and would queue at one address.
     target = jnp.where((values != 0).reshape(len(rows), -1).any(1), rows, len(table))
-    sums, finer = jnp.zeros_like(table), 2.0 ** (30 - (len(rows) - 1).bit_length())
+    sums = jnp.zeros_like(table)
+    finer = 2.0 ** (30 - (len(rows) - 1).bit_length())
     for _ in range(2 if values.dtype == jnp.float32 else 3):
         whole = jnp.round(values / unit)
         counts = (
@@ -210,7 +214,8 @@ def padded(tree: Tree, size: int, filler: int = 0) -> Tree:
         memory = xp.empty(math.prod(shape) * array.itemsize + _ALIGNMENT, np.uint8)
         start = -np.asarray(memory).ctypes.data % _ALIGNMENT
         whole = memory[start : start - _ALIGNMENT].view(array.dtype).reshape(shape)
-        whole[: len(array)], whole[len(array) :] = array, filler
+        whole[: len(array)] = array
+        whole[len(array) :] = filler
         return whole
 
     return jax.tree.map(pad, tree)

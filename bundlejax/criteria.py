@@ -197,7 +197,8 @@ def lad_loss(
     given = (
         probabilities if isinstance(probabilities, Probabilities) else Probabilities(probabilities)
     )
-    given, data = given.checked(data), with_padded_sizes(data)
+    given = given.checked(data)
+    data = with_padded_sizes(data)
     plan = lad_plan(data, memory, None)
     coef = _vector(coef, len(model.names), "coef", data)
     coef, data = _checked(coef, data, smoothing)

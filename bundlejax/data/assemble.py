@@ -178,7 +178,8 @@ def _ordered(
     table = xp.column_stack([field.astype(values.dtype) for field in fields])
     table = xp.where(used[:, None], table, 0)
     order = xp.lexsort((*table.T[::-1], ~used))
-    place, table = xp.argsort(order), table[order]
+    place = xp.argsort(order)
+    table = table[order]
     is_new = xp.concatenate([xp.ones(1, bool), (table[1:] != table[:-1]).any(1)])
     rank = xp.cumsum(is_new)[place].astype(np.uint32)
     fingerprint = xp.where(used, scramble(scramble(rank) + rows.period.astype(np.uint32)), 0)

@@ -217,7 +217,8 @@ def _check_variation(deviations: np.ndarray, layout: Layout, is_panel: bool) -> 
 
 def _is_common(gram: np.ndarray, own: tuple[int, ...], goods: tuple[int, ...]) -> bool:
     """Tell whether each of a good's columns repeats a column of another good."""
-    others, squares = [column for column in goods if column not in own], np.diag(gram)
+    others = [column for column in goods if column not in own]
+    squares = np.diag(gram)
     products = np.outer(squares[list(own)], squares[others])
     return bool((gram[np.ix_(own, others)] ** 2 > (1 - 1e-10) * products).any(1).all())
 

@@ -98,8 +98,10 @@ def check_feasible(
 
 def breaks_a_rule(data: Data) -> AnyArray:
     """Make `check_feasible` one flag, for values that are only known at run time."""
-    data, rows = on_host(data), xp.arange(data.n_rows)
-    place, is_open = data.layout.choice_numbers(data.choice), data.open_choices(rows)
+    rows = xp.arange(data.n_rows)
+    data = on_host(data)
+    place = data.layout.choice_numbers(data.choice)
+    is_open = data.open_choices(rows)
     is_broken = take(data.layout.choices, place) != data.choice
     return (is_broken if is_open is None else is_broken | ~is_open[place, rows]).any()
 

@@ -21,7 +21,8 @@ def warn_of_codes(name: str, values: np.ndarray) -> None:
         rest = values[values != code]
         if len(rest) < max(_FEWEST_VALUES, len(values) / 2):
             continue
-        least, most = rest.min(), rest.max()
+        least = rest.min()
+        most = rest.max()
         is_far = 0 < most - least <= max(code - most, least - code) and code != -1
         is_only_negative = (
             code < 0 <= least

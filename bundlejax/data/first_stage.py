@@ -87,7 +87,8 @@ def first_stage(data: Data, given: Instruments, *, is_linear: bool = False) -> F
     in_logs = np.zeros(len(given.columns), bool)
     is_added = np.zeros(curves.shape[1], bool)
     for at, on in enumerate(() if is_linear else counted.T):
-        own, variable = regression.take(on), variables[on, at]
+        own = regression.take(on)
+        variable = variables[on, at]
         terms = values[on][:, list(given.own_columns[at])]
         in_logs[at] = _is_multiplied(own, curves[on], variable, terms)
         if in_logs[at]:
@@ -137,7 +138,8 @@ def _is_multiplied(
     """
     if not (variable > 0).all():
         return False
-    root, exogenous = regression.root_weight[:, 0], _exogenous_basis(regression)
+    root = regression.root_weight[:, 0]
+    exogenous = _exogenous_basis(regression)
     shifters = orthonormal(regression.weighted(np.c_[regression.shifters, curves]), exogenous)[0]
 
     def heteroskedasticity(scaled: np.ndarray) -> float:
@@ -159,9 +161,11 @@ def _is_multiplied(
 
 def _needed_curves(regression: _Regression, curves: np.ndarray, variable: np.ndarray) -> np.ndarray:
     """Tell `(m,)` which `curves` clearly add to the fit, one at a time with the best first."""
-    root, basis = regression.root_weight[:, 0], _exogenous_basis(regression)
+    root = regression.root_weight[:, 0]
+    basis = _exogenous_basis(regression)
     basis = np.c_[basis, orthonormal(regression.weighted(regression.shifters), basis)[0]]
-    target, curves = regression.weighted(variable[:, None])[:, 0], regression.weighted(curves)
+    target = regression.weighted(variable[:, None])[:, 0]
+    curves = regression.weighted(curves)
     is_needed = np.zeros(curves.shape[1], bool)
     while True:
         residual = target - basis @ (basis.T @ target)
@@ -196,7 +200,8 @@ def _regressed(
     counted: np.ndarray,
 ) -> _Regressed:
     """Regress each variable on its `counted` rows `(rows, variables)` alone."""
-    design, root = regression.design, regression.root_weight
+    design = regression.design
+    root = regression.root_weight
     shifters = np.c_[regression.shifters, curves]
     exogenous = np.c_[
         np.ones(len(root)),
@@ -217,7 +222,9 @@ def _regressed(
     residuals = np.zeros_like(endogenous)
     strength = np.zeros((2, endogenous.shape[1]))
     for at, name in enumerate(data.layout.instrumented):
-        others, own, on = basis, own_basis, counted[:, [at]]
+        others = basis
+        own = own_basis
+        on = counted[:, [at]]
         if not on.all():
             others = orthonormal(on * basis, basis[:, :0])[0]
             own = orthonormal(on * own_basis, others)[0]
@@ -238,14 +245,16 @@ def _regressed(
 
 def orthonormal(columns: np.ndarray, earlier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a basis of what the `earlier` one leaves of the columns, and which of them add."""
-    basis, is_new = np.hstack([earlier, columns]).T.copy(), []
+    basis = np.hstack([earlier, columns]).T.copy()
+    is_new = []
     count = earlier.shape[1]
     for column in columns.T:
         left = column - (basis[:count] @ column) @ basis[:count]
         left -= (basis[:count] @ left) @ basis[:count]  # Once more, for what rounding left.
         is_new.append(np.linalg.norm(left) > _INDEPENDENT * np.linalg.norm(column))
         if is_new[-1]:
-            basis[count], count = left / np.linalg.norm(left), count + 1
+            basis[count] = left / np.linalg.norm(left)
+            count = count + 1
     return basis[earlier.shape[1] : count].T, np.array(is_new)
 
 
@@ -263,16 +272,20 @@ def _conditional_f(
     The exogenous regressors and the instruments are orthonormal. The variance is by cluster; a few
     are each left out in turn, and the statistic is then scaled as Hotelling's is.
     """
-    coefficients, others = instruments.T @ endogenous, np.arange(endogenous.shape[1]) != at
+    coefficients = instruments.T @ endogenous
+    others = np.arange(endogenous.shape[1]) != at
     shared = np.linalg.lstsq(coefficients[:, others], coefficients[:, at])[0]
     own = endogenous[:, at] - endogenous[:, others] @ shared
-    coefficient, cluster = instruments.T @ own, design.clusters[:, way]
-    left, labels = own - instruments @ coefficient, np.unique(cluster)
+    coefficient = instruments.T @ own
+    cluster = design.clusters[:, way]
+    left = own - instruments @ coefficient
+    labels = np.unique(cluster)
     if len(labels) > _FEW_CLUSTERS or (design.repeats > 1).any():
         influences = design.by_cluster(instruments * left[:, None], way)
         count = design.repeats[np.unique(cluster, return_index=True)[1]].sum()
     else:
-        every, count = np.c_[instruments, exogenous], len(labels)
+        every = np.c_[instruments, exogenous]
+        count = len(labels)
 
         def without(rows: np.ndarray) -> np.ndarray:
             rest = np.eye(every.shape[1]) - _MOST_LEVERAGE * every[rows].T @ every[rows]

@@ -11,11 +11,13 @@ import numpy as np
 
 RowValues = Mapping[Hashable, np.ndarray]  # of floats, with the same names in both tables
 
-COMPARED_COLUMNS, _COMPARED_ROWS = 32, 2000
+COMPARED_COLUMNS = 32
+_COMPARED_ROWS = 2000
 # A column of distinct values counts as this many bits, and a fair coin as one.
 _MOST_BITS = 4.0
 # A changed column still confirms at this correlation, among this many rows.
-_CORRELATED, _FEWEST_ROWS = 0.8, 30
+_CORRELATED = 0.8
+_FEWEST_ROWS = 30
 # A column that agrees in this share of the rows, beyond chance, was changed in the others.
 _PARTLY = 0.1
 
@@ -40,7 +42,8 @@ def fitted_rows(
         if (rows >= 0).any():
             evidence = _evidence(fitted, new, rows)
             if (margin := evidence.agreeing - evidence.opposed) >= 0 and margin > lead:
-                best, lead = rows, margin
+                best = rows
+                lead = margin
             if 2 * evidence.agreeing > evidence.possible:
                 break
     return best
@@ -54,10 +57,12 @@ def _evidence(fitted: RowValues, new: RowValues, rows: np.ndarray) -> _Evidence:
     matched = _spaced(np.flatnonzero(rows >= 0))
     agreeing = opposed = possible = 0.0
     for name, column in fitted.items():
-        old, now = column[rows[matched]], new[name][matched]
+        old = column[rows[matched]]
+        now = new[name][matched]
         counts = np.unique(_spaced(column), return_counts=True)[1]
         chance = ((counts / counts.sum()) ** 2).sum()
-        bits, same = min(-np.log2(chance), _MOST_BITS), np.isclose(old, now, 1e-6, 0, True).mean()
+        bits = min(-np.log2(chance), _MOST_BITS)
+        same = np.isclose(old, now, 1e-6, 0, True).mean()
         possible += bits
         if same == 1:
             agreeing += bits
@@ -80,7 +85,8 @@ def _are_correlated(old: np.ndarray, now: np.ndarray) -> bool:
 def _by_content(fitted: RowValues, new: RowValues, count: int) -> np.ndarray:
     """Match by the columns that hold only fitted values, if those tell the fitted rows apart."""
     size = len(next(iter(fitted.values()), ()))
-    key, whole = np.zeros(size + count, int), np.zeros(size, int)
+    key = np.zeros(size + count, int)
+    whole = np.zeros(size, int)
     for name, column in fitted.items():
         codes = np.unique(np.r_[column, new[name]], return_inverse=True)[1]
         whole = _joined(whole, codes[:size])
@@ -93,7 +99,8 @@ def _by_content(fitted: RowValues, new: RowValues, count: int) -> np.ndarray:
     if not size or len(np.unique(old)) <= whole.max():
         return np.full(count, -1)
     # Rows that are equal throughout are paired in their order.
-    old_order, new_order = np.argsort(old, kind="stable"), np.argsort(now, kind="stable")
+    old_order = np.argsort(old, kind="stable")
+    new_order = np.argsort(now, kind="stable")
     ranks = np.arange(count) - np.searchsorted(now[new_order], now[new_order])
     places = np.searchsorted(old[old_order], now[new_order]) + ranks
     rows = np.empty(count, int)

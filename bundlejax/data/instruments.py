@@ -24,7 +24,8 @@ def with_first_stage(
 
     `excluded` holds each instrument by name, in the order of the source's occasions.
     """
-    layout, values = data.layout, source.regressors()
+    layout = data.layout
+    values = source.regressors()
     located = [(name, *one) for name in variables for one in source.locate(name).items()]
     # The price of a good that is always free answers to nothing, and needs no instrument.
     varying = [one for one in located if np.ptp(source.numbers(one[-1]))]
@@ -83,9 +84,11 @@ def with_former_stage(data: Data, *, of_first_terms: bool) -> Data:
             "This fit comes from an older file, whose first stage cannot be rebuilt under jit. "
             "Fit it again, or call this outside jit."
         )
-    given, layout = on_host(data.instruments), data.layout
+    given = on_host(data.instruments)
+    layout = data.layout
     if of_first_terms:
-        variables, firsts = np.array(given.variables, float), []
+        variables = np.array(given.variables, float)
+        firsts = []
         for at, (columns, own) in enumerate(zip(given.columns, given.own_columns, strict=True)):
             firsts.append((*own, *columns)[0])
             if own:

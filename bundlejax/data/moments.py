@@ -62,7 +62,9 @@ def find_moments(
     two_way: AnyArray | None,
 ) -> Moments:
     """Summarise ordered rows. `history_start` is None for a cross-section."""
-    used, real, rows = weight != 0, values.dtype, len(weight)
+    used = weight != 0
+    real = values.dtype
+    rows = len(weight)
     n_rows = used.sum().astype(real)
     mean_weight = xp.where(n_rows > 0, weight.sum() / xp.maximum(n_rows, 1), 1)
     share = (weight / mean_weight)[:, None]
@@ -77,8 +79,10 @@ def find_moments(
         # Sums over an agent's pairs of periods reduce to sums over its rows.
         length = sum_in_groups(anchor, xp.ones_like(share), rows)[anchor]
         earlier = (xp.arange(rows) - anchor)[:, None].astype(real)
-        count, mass = earlier.sum(), (share * earlier).sum()
-        share, trend = share * length, share * (2 * earlier - length + 1)
+        count = earlier.sum()
+        mass = (share * earlier).sum()
+        trend = share * (2 * earlier - length + 1)
+        share = share * length
         n_comparisons = (earlier > 0).sum().astype(real)
         n_agents = n_rows - n_comparisons
 

@@ -13,7 +13,8 @@ from ..execution.replicates import in_groups
 from .container import Data
 
 # Plain calls draw for this many replicates at a time, so that they share one program.
-_GROUP_SIZE, _MOST_COUNTS = 64, 2**21
+_GROUP_SIZE = 64
+_MOST_COUNTS = 2**21
 
 
 def unit_counts(key_data: Array, numbers: Array, data: Data) -> Array:
@@ -21,7 +22,9 @@ def unit_counts(key_data: Array, numbers: Array, data: Data) -> Array:
 
     Each replicate has its own key, so its draw does not depend on batches, devices or padding.
     """
-    keys, size, real = fold_in(key_data, numbers), data.n_agents, data.dtype
+    keys = fold_in(key_data, numbers)
+    size = data.n_agents
+    real = data.dtype
     group_size = len(keys) if is_tracing() else min(max(_MOST_COUNTS // size, 1), _GROUP_SIZE)
     return in_groups(
         lambda group: on_host(_counts(group, data.moments.n_units, size, real)), keys, group_size

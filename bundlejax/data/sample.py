@@ -30,8 +30,10 @@ class SampleSummary(NamedTuple):
 def sample_of(data: Data) -> SampleSummary:
     data = on_host(data)
     weight = np.asarray(data.weight, float)
-    is_used, counts = weight != 0, np.ones(len(weight)) if data.counts is None else data.counts
-    weight, counts = weight[is_used], np.asarray(counts, float)[is_used]
+    is_used = weight != 0
+    counts = np.ones(len(weight)) if data.counts is None else data.counts
+    weight = weight[is_used]
+    counts = np.asarray(counts, float)[is_used]
     is_first = np.asarray(data.history_start == np.arange(data.n_rows))[is_used]
     choices = data.layout.choice_numbers(np.asarray(data.choice)[is_used])
     shares = np.bincount(choices, weight / weight.sum(), data.layout.n_choices)

@@ -151,7 +151,8 @@ class Source(abc.ABC):
 
         Elsewhere its value is only a filler.
         """
-        columns, layout = set(self.columns_of[key]), self.layout
+        columns = set(self.columns_of[key])
+        layout = self.layout
         if self._on_offer is None or columns & set(layout.s_columns):
             return self.weight != 0
         holders = [bool(columns & set(own)) for own in layout.index_columns]
@@ -189,7 +190,8 @@ class Source(abc.ABC):
 
         To be averaged, they lose those that the fit left out, and take its order.
         """
-        mine, theirs = self.occasions, new.occasions
+        mine = self.occasions
+        theirs = new.occasions
         table = np.full(max(position.max(), mine.position.max()) + 2, -1)
         table[mine.position] = np.arange(len(mine.position))
         own = table[position]
@@ -199,7 +201,8 @@ class Source(abc.ABC):
             fitted=np.where(own >= 0, mine.fitted[own], -1),
             design=theirs.design._replace(clusters=clusters),
         )
-        new, kept = dataclasses.replace(new, occasions=theirs), (own >= 0) | (position < 0)
+        new = dataclasses.replace(new, occasions=theirs)
+        kept = (own >= 0) | (position < 0)
         if not to_average or not kept.any():
             return new
         order = np.flatnonzero(kept)[np.argsort(own[kept], kind="stable")]
@@ -275,7 +278,8 @@ class ArraySource(Source):
         )
 
     def variables(self) -> dict[str, dict[str, Hashable]]:
-        layout, found = self.layout, dict[str, dict[str, Hashable]]()
+        layout = self.layout
+        found = dict[str, dict[str, Hashable]]()
         owners = zip(layout.index_goods, layout.index_columns, strict=True)
         labels = {column: layout.label(goods) for goods, columns in owners for column in columns}
         for column, name in enumerate(layout.column_names):
@@ -307,7 +311,8 @@ class ArraySource(Source):
                 f"The fit is for {self.data!r}, and these are {new!r}. Build them alike."
             )
         source = ArraySource.of(new)
-        mine, theirs = self.occasions, source.occasions
+        mine = self.occasions
+        theirs = source.occasions
         ways = mine.design.clusters.shape[1]
         theirs = theirs._replace(
             agent=np.where(np.isin(theirs.agent, mine.agent), theirs.agent, -1),

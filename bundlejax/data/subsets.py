@@ -43,7 +43,8 @@ def subset(data: Data, rows: np.ndarray, *, allow_traits: bool) -> Subset:
     agent = _renumbered(agent)
     within = agent if data.is_panel and not allow_traits else 0 * agent
     columns, rebased = _identified(data.layout, deviations_within(every_value[rows], within))
-    layout, values = _with_columns(data.layout, columns), every_value[rows][:, columns]
+    layout = _with_columns(data.layout, columns)
+    values = every_value[rows][:, columns]
     check_identified(values, agent, layout, data.is_panel)
 
     available, offered, counts, given = jax.tree.map(
@@ -115,7 +116,8 @@ def _bits(codes: AnyArray, layout: Layout) -> np.ndarray:
 
 def _stated_discrete(data: Data, values: np.ndarray, columns: list[int]) -> dict[str, bool]:
     """Return the user's `discrete=`, as far as it overrode the default."""
-    layout, flags = data.layout, np.asarray(data.discrete)
+    layout = data.layout
+    flags = np.asarray(data.discrete)
     default = find_discrete(values, np.asarray(data.weight) != 0, layout, None)
     name = layout.column_names.__getitem__ if layout.shared else layout.column_label
     return {name(column): flags[column] for column in columns if flags[column] != default[column]}

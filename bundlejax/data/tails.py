@@ -9,7 +9,8 @@ from .._namespace import AnyArray, xp
 
 # The limit is this multiple of the 90th percentile of the distances from the median: three
 # standard deviations of a normal. Distances of zero are left out, so a dummy has no tails.
-_QUANTILE, _MULTIPLE = 0.9, 3 / 1.645
+_QUANTILE = 0.9
+_MULTIPLE = 3 / 1.645
 # A column is left alone unless the values past its limit add this much to its standard deviation.
 _HEAVY = 1.2
 _ENOUGH_ROWS = 20_000
@@ -31,9 +32,11 @@ def find_tails(values: AnyArray, used: AnyArray, *, centred: bool = False) -> Ta
     """
     # The used rows come first. An odd stride does not keep to one period of a short panel.
     stride = len(values) // _ENOUGH_ROWS // 6 * 6 + 1
-    few, counted = values[::stride], used[::stride, None]
+    few = values[::stride]
+    counted = used[::stride, None]
     centre, limit = tail_limits(few, counted, centred=centred)
-    unit, count = xp.where(limit > 0, limit, 1), used.sum().astype(values.dtype)
+    unit = xp.where(limit > 0, limit, 1)
+    count = used.sum().astype(values.dtype)
     scaled = xp.where(used[:, None], xp.clip((values - centre[None]) / unit[None], -1e9, 1e9), 0)
 
     def variance(part: AnyArray) -> AnyArray:
@@ -56,6 +59,7 @@ def tail_limits(values: AnyArray, counted: AnyArray, *, centred: bool = False) -
 def _quantile(values: AnyArray, counted: AnyArray, share: float) -> AnyArray:
     """Return a quantile `(columns,)` of the `counted` entries, or zero if there are none."""
     counted = xp.broadcast_to(counted, values.shape)
-    ordered, count = xp.sort(xp.where(counted, values, np.inf), axis=0), counted.sum(0)
+    ordered = xp.sort(xp.where(counted, values, np.inf), axis=0)
+    count = counted.sum(0)
     place = (share * xp.maximum(count - 1, 0).astype(values.dtype)).astype(np.int32)
     return xp.where(count > 0, xp.take_along_axis(ordered, place[None], 0)[0], 0)

@@ -57,7 +57,8 @@ class Whitening(NamedTuple):
 
         The columns `kept` are mixed with no other.
         """
-        is_mixed, ratio = ~np.isin(np.arange(len(scale)), kept), self.size / scale
+        is_mixed = ~np.isin(np.arange(len(scale)), kept)
+        ratio = self.size / scale
         stretch = self.stretch * (ratio[:, None] / ratio[None])
         stretch = xp.where(np.outer(is_mixed, is_mixed), stretch, 0)
         # No estimate depends on the basis.

@@ -67,7 +67,8 @@ def percent_change(source: Source, key: Hashable) -> ChangeOf:
     def raised(part: Source) -> Change:
         # A spline is not defined past the data, so the last bit of the way follows its tangent.
         wanted = 1.01 * part.numbers(key)
-        within, before = np.clip(wanted, *extent), part.regressors()
+        within = np.clip(wanted, *extent)
+        before = part.regressors()
         after = part.regressors(key, within)
         if len(past := np.flatnonzero(wanted != within)):
             after[past] += (wanted - within)[past, None] * derivatives(
@@ -89,7 +90,8 @@ def derivatives(
 
     `extent` holds the variable's least and greatest values, and `at` is by default its own.
     """
-    at, (least, most) = source.numbers(key) if at is None else at, extent
+    at = source.numbers(key) if at is None else at
+    least, most = extent
     # A relative step suits a logarithm, and the range's share suits values near zero.
     size = np.clip(np.abs(at), 0 if least > 0 else (most - least) / 100, most - least or None)
     step = share * np.where(size > 0, size, 1)
@@ -127,7 +129,8 @@ def _refuse_jumps(source: Source, key: Hashable) -> None:
     source = source.sample(key)
     low = source.numbers(key)
     high = np.random.default_rng(0).permutation(low)
-    at_low, at_high = source.regressors(), source.regressors(key, high)
+    at_low = source.regressors()
+    at_high = source.regressors(key, high)
     extent = np.abs(at_high - at_low).max(0)
     extent = np.where(extent > 0, extent, np.inf)
     changes = []

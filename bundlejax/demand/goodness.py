@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 def goodness_of_fit(predictor: Predictor, new: Any) -> "pd.DataFrame":
     import pandas as pd
 
-    model, fitted = predictor.model, predictor.source
+    model = predictor.model
+    fitted = predictor.source
     hessian = model.estimate.information.astype(float)
     # The penalty holds a share of each parameter, which does not count.
     held = np.trace(solve_positive(hessian, np.diag(model.family.penalty[1])))

@@ -66,7 +66,8 @@ def groups_by_labels(
     """Group by `values` `(occasions,)`, which are the occasions' own labels."""
     import pandas as pd
 
-    used, codes = source.weight != 0, np.zeros(len(source.weight), np.int32)
+    used = source.weight != 0
+    codes = np.zeros(len(source.weight), np.int32)
     codes[used], found = pd.factorize(pd.Series(values)[used], sort=True, use_na_sentinel=False)
     if len(found) > _MOST_GROUPS:
         raise DataError(

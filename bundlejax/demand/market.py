@@ -232,11 +232,13 @@ def _redundant(
     scheme: Scheme, source: Source, ownerships: list[np.ndarray], is_free: np.ndarray
 ) -> np.ndarray:
     """Mark the terms of choices that no menu shows, if other free terms can do their work."""
-    layout, kept = source.layout, is_free.copy()
+    layout = source.layout
+    kept = is_free.copy()
     if source.occasions.offered is None:
         return np.zeros_like(is_free)
     is_shown = layout.open_choices(None, source.occasions.offered[source.weight != 0]).any(1)  # type: ignore[union-attr]
-    totals, shown = scheme.totals[:, is_shown], set(layout.choices[is_shown].tolist())
+    totals = scheme.totals[:, is_shown]
+    shown = set(layout.choices[is_shown].tolist())
     for owned in ownerships:
         rank = np.linalg.matrix_rank(totals * (owned & kept)[:, None])
         for term in np.flatnonzero(owned & kept):

@@ -55,7 +55,8 @@ def _residuals(data: Data, source: Source) -> np.ndarray:
     Where a good was not on offer, it borrows another row's residual, so that an average has the
     spread of unseen demand.
     """
-    fitted, stage = source.occasions.fitted, data.first_stage
+    fitted = source.occasions.fitted
+    stage = data.first_stage
     if stage is None:
         return np.zeros((len(fitted), 0))
     residuals = np.where(fitted[:, None] >= 0, stage.residuals[fitted], 0)
@@ -69,7 +70,8 @@ def _residuals(data: Data, source: Source) -> np.ndarray:
 
 def lacks_residual(data: Data, source: Source) -> np.ndarray:
     """Mark `(occasions, variables)` where a fitted row offers a good that it did not then."""
-    fitted, stage = source.occasions.fitted, data.first_stage
+    fitted = source.occasions.fitted
+    stage = data.first_stage
     assert stage is not None
     now = source.layout.on_offer(source.occasions.available, source.occasions.offered)
     lacks = (stage.counted[fitted] == 0) & (fitted >= 0)[:, None]
@@ -110,7 +112,8 @@ class Room(NamedTuple):
 
     def rows(self, held_numbers: int = 0, numbers_per_row: int = 0) -> int:
         """Size a chunk for a table that holds so many more numbers, or refuse that table."""
-        held, each = self.held + 8 * held_numbers, 8 * (self.per_row + numbers_per_row)
+        held = self.held + 8 * held_numbers
+        each = 8 * (self.per_row + numbers_per_row)
         require(held + _FEWEST_ROWS * each, self.budget, "The demand tables' work")
         return min((self.budget - held) // each, _MOST_ROWS)
 

@@ -22,8 +22,11 @@ if TYPE_CHECKING:
 def optimal_prices(
     question: Question, variable: Variable, cost: Any, scheme: str, fixed: Any
 ) -> "pd.DataFrame":
-    uncertainty, figures, layout = question.uncertainty, [], question.source.layout
-    everything, held = [tuple(range(layout.n_goods))], _fixed_terms(question, fixed)
+    uncertainty = question.uncertainty
+    figures = []
+    layout = question.source.layout
+    everything = [tuple(range(layout.n_goods))]
+    held = _fixed_terms(question, fixed)
     for where, group in question.by_group():
         market = Market(group, variable, cost, scheme, everything, held)
         best = separate = solve_market(market)
@@ -54,7 +57,8 @@ def _allow_for_edges(
     columns: dict[str, np.ndarray], best: Solution, separate: Solution, where: str
 ) -> None:
     """Open the intervals, since prices past the observed ones may earn more."""
-    profit, gain = -2, -1
+    profit = -2
+    gain = -1
     if best.at_edge.any():
         _blank(columns, slice(profit))
         columns["conf_high"][profit] += np.inf
@@ -78,7 +82,8 @@ def equilibrium(
         raise ValueError(f'An equilibrium\'s scheme must be "separate" or "mixed", not {scheme!r}.')
     ownerships = [_owners(question, sellers, "sellers")]
     ownerships += [] if against is None else [_owners(question, against, "against")]
-    has_money, figures = bool(question.model.money_columns), []
+    has_money = bool(question.model.money_columns)
+    figures = []
     for where, group in question.by_group():
         markets = [Market(group, variable, cost, scheme, own, {}) for own in ownerships]
         solutions = list(map(solve_market, markets))
@@ -134,7 +139,8 @@ def _outcomes(
 
 
 def _fixed_terms(question: Question, fixed: Any) -> dict[Bundle, float]:
-    given, layout = {} if fixed is None else fixed, question.source.layout
+    given = {} if fixed is None else fixed
+    layout = question.source.layout
     if not isinstance(given, Mapping) or not all(map(is_number, given.values())):
         raise DataError(
             f"fixed must be a dict from goods to their prices, such as {{{layout.goods[0]!r}: 30}}."
@@ -170,7 +176,9 @@ def _flag(
     market: Market, found: Solution, where: str, columns: dict[str, np.ndarray], rows: list[str]
 ) -> None:
     """Warn of the terms that the data do not settle, and take their intervals away."""
-    scheme, layout, terms = market.scheme, market.layout, found.terms[0]
+    scheme = market.scheme
+    layout = market.layout
+    terms = found.terms[0]
 
     def named(mask: np.ndarray, kept: Collection[str] = ("estimate",)) -> str:
         names = [name for name, is_named in zip(scheme.names, mask, strict=True) if is_named]
@@ -202,8 +210,10 @@ def _flag(
                 f"Demand for {layout.goods[good]!r} rises with its price{where}. Check the price, "
                 "or pass instruments=."
             )
-    totals, slack = terms @ scheme.totals, 1e-3 * market.units.min()
-    least, most = (ends @ layout.goods_bought for ends in (market.least, market.most))
+    totals = terms @ scheme.totals
+    slack = 1e-3 * market.units.min()
+    least = market.least @ layout.goods_bought
+    most = market.most @ layout.goods_bought
     outside = (totals < least - slack) | (totals > most + slack)
     if scheme.withdrawn is not None:
         outside &= ~scheme.withdrawn

@@ -15,17 +15,18 @@ _FEWEST_VALUES = 30
 
 def _holders(source: Source, key: Hashable) -> set[int]:
     """Find the indices that hold a variable, with S as one more."""
-    blocks, columns = (
-        (*source.layout.index_columns, source.layout.s_columns),
-        set(source.columns_of[key]),
-    )
+    blocks = (*source.layout.index_columns, source.layout.s_columns)
+    columns = set(source.columns_of[key])
     return {at for at, own in enumerate(blocks) if not columns.isdisjoint(own)}
 
 
 def siblings_of(source: Source, key: Hashable) -> list[Hashable]:
     """Find the other dummies of a category: those of the index that are never 1 beside `key`."""
-    is_used, holders = source.weight != 0, _holders(source, key)
-    own, found, expected = source.numbers(key)[is_used], [], 0.0
+    is_used = source.weight != 0
+    holders = _holders(source, key)
+    own = source.numbers(key)[is_used]
+    found = []
+    expected = 0.0
     for other in source.columns_of:
         if other == key or _holders(source, other) != holders or source.observed(other) is None:
             continue
@@ -59,17 +60,20 @@ def warn_of_derived(source: Source, key: Hashable, moving: Collection[Hashable] 
     """
     if source.observed(key) is None or not source.matters(key).any():
         return
-    few, layout = source.sample(key), source.layout
+    few = source.sample(key)
+    layout = source.layout
     values = few.numbers(key)
     if len(np.unique(values)) < _FEWEST_VALUES:
         return
-    table, values = few.regressors()[values != 0], values[values != 0]
+    table = few.regressors()[values != 0]
+    values = values[values != 0]
     near = {
         *layout.s_columns,
         *(c for at in _holders(source, key) for c in (*layout.index_columns, ())[at]),
     }
     for column in sorted(near):
-        keys, own = source.keys_of(column), table[:, column]
+        keys = source.keys_of(column)
+        own = table[:, column]
         if key in keys or not set(keys).isdisjoint(moving) or len(np.unique(own)) < 3:
             continue
         ratio = own / values

@@ -44,8 +44,10 @@ def solve_market(market: Market) -> Solution:
     game = _QuadraticGame(market, terms)
     terms, at = game.finished(terms)
 
-    value, free = market.profit_versions(terms), np.flatnonzero(np.isnan(market.held))
-    gradient, steps = np.tile(at.gradient, (len(value), 1, 1)), market.inward(terms, _STEP)
+    value = market.profit_versions(terms)
+    free = np.flatnonzero(np.isnan(market.held))
+    gradient = np.tile(at.gradient, (len(value), 1, 1))
+    steps = market.inward(terms, _STEP)
     for term in free:
         change = market.profit_versions(terms + steps * (np.arange(len(terms)) == term)) - value
         gradient[..., term] += (change - change[0]) / steps[term]
@@ -84,7 +86,8 @@ def _climbed(market: Market, at: int, start: np.ndarray) -> np.ndarray:
     seller = market.sellers[at]
     if not len(seller.free):
         return start
-    units, (weights, slack) = market.units[seller.free], _limits(market, seller, start)
+    units = market.units[seller.free]
+    weights, slack = _limits(market, seller, start)
     # A step of one unit can gain about this much.
     first = market.profits(start)
     scale = max(
@@ -124,7 +127,8 @@ def _within(market: Market, terms: np.ndarray) -> np.ndarray:
 
 def _candidates(market: Market, at: int, terms: np.ndarray, count: int) -> np.ndarray:
     """Draw one seller's offers `(count, terms)`, best first. Half have one quantile for all."""
-    rng, owned = np.random.default_rng(0), market.sellers[at].owned
+    rng = np.random.default_rng(0)
+    owned = market.sellers[at].owned
     quantiles = rng.uniform(size=(count, len(market.least)))
     quantiles[::2] = np.linspace(0.02, 0.98, len(quantiles[::2]))[:, None]
     depths = rng.uniform(size=count) ** 2
@@ -188,13 +192,16 @@ class _QuadraticGame:
     """In this game the profits are quadratics, with the market's Hessians at some terms."""
 
     def __init__(self, market: Market, terms: np.ndarray) -> None:
-        self._market, at, steps = market, market.profits(terms), market.inward(terms, _STEP)
+        self._market = market
+        at = market.profits(terms)
+        steps = market.inward(terms, _STEP)
         changes = [market.profits(terms + step).gradient - at.gradient for step in np.diag(steps)]
         hessians = np.stack(changes, -1) / steps
         self.hessians = (hessians + hessians.swapaxes(1, 2)) / 2  # (sellers, terms, terms)
         self._inverses = []
         for seller, hessian, value in zip(market.sellers, self.hessians, at.values, strict=True):
-            own, units = np.ix_(seller.free, seller.free), np.outer(market.units, market.units)
+            own = np.ix_(seller.free, seller.free)
+            units = np.outer(market.units, market.units)
             values, vectors = np.linalg.eigh(-(hessian * units)[own])
             # Where profit is flat or convex, a step must stay finite.
             values = np.maximum(values, 1e-3 * max(abs(value), abs(values).max(initial=0)) + 1e-300)
@@ -213,7 +220,8 @@ class _QuadraticGame:
             new = market.profits(trial, every_row=True)
             if len(market.sellers) == 1 and new.values[0] < at.values[0] - 1e-6 * abs(at.values[0]):
                 break
-            terms, at = trial, new
+            terms = trial
+            at = new
         return terms, at
 
     def moves(self, terms: np.ndarray, gradient: np.ndarray) -> np.ndarray:
@@ -221,7 +229,8 @@ class _QuadraticGame:
 
         The profits' `gradient` is `(versions, sellers, terms)`.
         """
-        market, moves = self._market, np.zeros((len(gradient), len(terms)))
+        market = self._market
+        moves = np.zeros((len(gradient), len(terms)))
         limits = [_limits(market, seller, terms) for seller in market.sellers]
         for _ in range(_MOST_ROUNDS if len(limits) > 1 else 1):
             before = moves.copy()
@@ -243,7 +252,8 @@ def _nearest_allowed(
     moves: np.ndarray, inverse: np.ndarray, weights: np.ndarray, slack: np.ndarray
 ) -> np.ndarray:
     """Find the peaks of quadratics within linear limits from their free ones (Hildreth)."""
-    pushes, multipliers = weights @ inverse, np.zeros((len(slack), len(moves)))
+    pushes = weights @ inverse
+    multipliers = np.zeros((len(slack), len(moves)))
     for _ in range(_MOST_SWEEPS):
         before = moves
         for at in np.flatnonzero(((moves @ weights.T + slack) < 0).any(0) | multipliers.any(1)):

@@ -31,7 +31,8 @@ _UNOBSERVED_ERROR = 0.05
 
 def read_scenario(predictor: Predictor, new: Any, *, to_average: bool) -> Source:
     """Read new occasions, and warn where the data say little about them."""
-    fitted, data = predictor.source, predictor.model.data
+    fitted = predictor.source
+    data = predictor.model.data
     source = fitted.read(new, to_average=to_average)
     for _, part in predictor.room.chunks(source):
         part.regressors()  # An unseen level is an error, which comes before any warning.
@@ -61,9 +62,11 @@ def read_scenario(predictor: Predictor, new: Any, *, to_average: bool) -> Source
 
 
 def _warn_of_range(fitted: Source, source: Source) -> None:
-    names, outside = [], np.zeros(len(source.weight), bool)
+    names = []
+    outside = np.zeros(len(source.weight), bool)
     for key in fitted.columns_of:
-        seen, values = fitted.observed(key), source.observed(key)
+        seen = fitted.observed(key)
+        values = source.observed(key)
         if seen is not None and values is not None and len(seen):
             # Single precision may round a value to just past the range.
             slack = 1e-6 * np.abs(seen).max()

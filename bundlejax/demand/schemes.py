@@ -73,7 +73,8 @@ def _with_discounts(
     layout: Layout, variable: str, least: np.ndarray, most: np.ndarray, owners: Sequence[Bundle]
 ) -> Scheme:
     """A bundle's discount adds to those of the bundles within it, and so may be negative."""
-    count, bundles = layout.n_goods, [one for own in owners for one in _discounted(layout, own)]
+    count = layout.n_goods
+    bundles = [one for own in owners for one in _discounted(layout, own)]
     goods = [*layout.index_goods[:count], *bundles]
     totals = layout.includes(goods) * np.where(np.arange(len(goods)) < count, 1, -1)[:, None]
     limits = [

@@ -246,7 +246,8 @@ def _first_changes(data: Data) -> tuple[Source, list[ChangeOf]]:
 
     The term itself changes unless it is a smooth function of one variable of the good's own.
     """
-    source, layout = source_of(data), data.layout
+    source = source_of(data)
+    layout = data.layout
     firsts = [columns[0] for columns in layout.index_columns[: layout.n_goods]]
     keys = [source.keys_of(column) for column in firsts]
     owners = {key: good for named in source.variables().values() for good, key in named.items()}

@@ -49,7 +49,8 @@ class Valuation:
     groups: Groups
 
     def table(self, price: Variable, level: float, interval: str) -> "pd.DataFrame":
-        indices, goods = self.fit.model.indices, self.fit.layout.goods
+        indices = self.fit.model.indices
+        goods = self.fit.layout.goods
         by_term: dict[int, list[_Mean]] = {}
         for label, key in self.source.locate(price).items():
             if is_dummy(self.source, key):
@@ -189,7 +190,8 @@ def _change_of(source: Source, column: int, index: np.ndarray) -> ChangeOf | Non
 
     It must rise steadily with a single variable. Otherwise it moves alone, and the result is None.
     """
-    keys, names = source.keys_of(column), source.layout.column_names
+    keys = source.keys_of(column)
+    names = source.layout.column_names
     holding = set.intersection(*(set(source.columns_of[key]) for key in keys))
     others = sorted(holding.intersection(index) - {column})
     if not others:
@@ -197,7 +199,8 @@ def _change_of(source: Source, column: int, index: np.ndarray) -> ChangeOf | Non
     with contextlib.suppress(DataError):  # It is a category, or it jumps.
         change_of = marginal_change(source, keys[0])
         direction = change_of(source.sample(keys[0])).direction
-        own, moving = direction[:, column], np.flatnonzero(direction.any(0))
+        own = direction[:, column]
+        moving = np.flatnonzero(direction.any(0))
         is_only = not any(
             source.keys_of(int(c)) == keys and names[c] != names[column] for c in moving
         )

@@ -393,7 +393,8 @@ class _Collect:
     def add(
         self, state: tuple[Any, Array], part: tuple[Array, Any], plan: Backend
     ) -> tuple[Any, Array]:
-        (columns, seen), (keep, new) = state, part
+        columns, seen = state
+        keep, new = part
         positions, found = true_positions(keep.ravel())
         start = (jnp.clip(seen, -keep.size, self.capacity) + keep.size,)
 
@@ -408,7 +409,8 @@ class _Collect:
         return self._packed(jax.tree.map(lambda column: column[margin:-margin], columns), seen)
 
     def joined(self, by_device: Collected) -> Collected:
-        ends, places = jnp.cumsum(by_device.n_terms), jnp.arange(self.capacity)
+        ends = jnp.cumsum(by_device.n_terms)
+        places = jnp.arange(self.capacity)
         device = (places[:, None] >= ends[:-1]).sum(1)
         own = places - (ends - by_device.n_terms)[device]
         columns = jax.tree.map(

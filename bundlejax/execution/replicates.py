@@ -56,14 +56,16 @@ def plan_batches(
     if batch_size is not None and batch_size < 1:
         raise ValueError(f"batch_size must be positive, not {batch_size}.")
     plan, shares = _share_of_a_thread(work)
-    threads, devices = 1 if is_tracing() else shares, plan.n_devices
+    threads = 1 if is_tracing() else shares
+    devices = plan.n_devices
     asked = batch_size and -(-batch_size // devices)
     if work.group_size:
         # Whole groups of local searches, so that a pilot and the batches compile once.
         return Batches(
             plan, min(work.group_size, asked or 2**31) * devices, work.group_size, threads
         )
-    group_size, usual = 1, SIZES.searched_batch
+    group_size = 1
+    usual = SIZES.searched_batch
     if work.is_shared:
         is_watched = saving or (work.is_long and not plan.accelerator)
         usual = SIZES.watched_batch if is_watched else SIZES.swept_batch

@@ -82,7 +82,8 @@ def usable_cores() -> int:
 
 def _for_another_thread(function: Function) -> Function:
     # These two can be set for one thread alone, and a new thread would not see them.
-    x64, device = jax.enable_x64.value, jax.default_device.value
+    x64 = jax.enable_x64.value
+    device = jax.default_device.value
 
     def call(*args: Any) -> Any:
         with jax.enable_x64(x64), jax.default_device(device), standard_promotion():
@@ -108,7 +109,8 @@ def in_order(function: Callable[[Item], Any], items: Iterable[Item], threads: in
     if threads == 1:
         yield from map(finished, items)
         return
-    pool, call = ThreadPoolExecutor(threads), _for_another_thread(finished)
+    pool = ThreadPoolExecutor(threads)
+    call = _for_another_thread(finished)
     calls = (pool.submit(call, item) for item in items)
     try:
         waiting = collections.deque(itertools.islice(calls, threads + 1))

@@ -108,7 +108,8 @@ class Draws:
     @property
     def multiplier(self) -> Array:
         read: Callable = jnp.asarray if is_traced(self) else np.asarray
-        scale, share = read(self.scale), read(self.variance_share)
+        scale = read(self.scale)
+        share = read(self.variance_share)
         return scale[..., None] * share**_SHARE_POWER
 
 
@@ -348,7 +349,8 @@ def _linear_draws(fit: Fit, linear: Linear, words: Array, numbers: Array) -> Rep
 
 def _geometry(fit: Fit, data: Data) -> dict[str, Any]:
     """`Draws._sizes` and `Draws._products`. A coefficient with no limit sets no index's spread."""
-    model, moments = fit.model, data.moments
+    model = fit.model
+    moments = data.moments
     sizes = model.largest_by_coefficient(moments.size)
     sizes = xp.where(sizes > 0, sizes, 1)
     is_limited = ~(fit.flat if fit.separated is None else fit.flat | fit.separated) | np.array(

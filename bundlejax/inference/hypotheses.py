@@ -42,7 +42,8 @@ class Linearised(NamedTuple):
 
 
 def linearise(function: Hypothesis, draws: Draws) -> Linearised:
-    names, coef = draws.names, np.asarray(draws.estimate, float)
+    names = draws.names
+    coef = np.asarray(draws.estimate, float)
     if not callable(function):
         raise TypeError(f"hypotheses takes a function, such as lambda b: b[{names[-1]!r}] - 1.")
 
@@ -63,7 +64,8 @@ def linearise(function: Hypothesis, draws: Draws) -> Linearised:
             return np.array(list(labelled(point).values()))
         return np.full(len(values), np.nan)
 
-    values, errors = labelled(coef), np.linalg.norm(error_factor(draws), axis=0)
+    values = labelled(coef)
+    errors = np.linalg.norm(error_factor(draws), axis=0)
     if draws._region is not None:
         errors = np.maximum(errors, np.diff(draws._region, axis=0)[0] / 4)
     gradient = np.zeros((len(coef), len(values)))
@@ -107,7 +109,8 @@ def hypothesis_columns(
 
 def wald(found: Linearised, draws: Draws, clusters: int | None) -> dict[str, Any]:
     """Test that all the values are zero. Hypotheses that others imply do not count."""
-    reach, factor = found.reach, error_factor(draws) @ found.gradient
+    reach = found.reach
+    factor = error_factor(draws) @ found.gradient
     errors = np.linalg.norm(factor, axis=0)
     is_free = errors > 0
     is_in_region = reach.whole.sum(0) > 0
@@ -119,14 +122,16 @@ def wald(found: Linearised, draws: Draws, clusters: int | None) -> dict[str, Any
         count = int((is_free | is_settled).sum())
         return {"statistic": np.inf if is_false else 0.0, "df": count, "p_value": 1.0 - is_false}
     shares, directions = np.linalg.eigh((scaled := factor[:, is_free] / errors[is_free]).T @ scaled)
-    is_new, parts = shares > _REDUNDANT, (values[is_free] / errors[is_free]) @ directions
+    is_new = shares > _REDUNDANT
+    parts = (values[is_free] / errors[is_free]) @ directions
     contradicts = (abs(parts[~is_new]) > 0.01).any() and not reach.unseen.any()
     if not is_new.any() or abs(values[~is_free]).any() or contradicts:
         raise DataError(
             "These hypotheses contradict each other, or one depends on no estimated coefficient. A "
             "normalised one is only a sign."
         )
-    statistic, df = float((parts[is_new] ** 2 / shares[is_new]).sum()), int(is_new.sum())
+    statistic = float((parts[is_new] ** 2 / shares[is_new]).sum())
+    df = int(is_new.sum())
     if clusters is not None and df >= clusters:
         raise DataError(f"{clusters} clusters cannot test {df} hypotheses at once. Test fewer.")
     return {

@@ -120,7 +120,8 @@ class Ratios(NamedTuple):
     @staticmethod
     def of(estimate: AnyArray, moves: AnyArray, scale_moves: AnyArray) -> "Ratios":
         """Make them from factors `(..., m, n)` of their joint covariance."""
-        error, scale_error = column_norms(moves), column_norms(scale_moves)
+        error = column_norms(moves)
+        scale_error = column_norms(scale_moves)
         units = [xp.where(one > 0, one, 1)[..., None, :] for one in (error, scale_error)]
         return Ratios(
             estimate, error, scale_error, (moves / units[0] * (scale_moves / units[1])).sum(-2)
@@ -142,12 +143,11 @@ class Ratios(NamedTuple):
         ratio is to the denominator's size, the other ray is mirrored.
         """
         c = critical_value(level, clusters)
-        square, middle = (
-            1 - (c * self.scale_error) ** 2,
-            -(c**2) * self.correlation * self.scale_error,
-        )
+        square = 1 - (c * self.scale_error) ** 2
+        middle = -(c**2) * self.correlation * self.scale_error
         discriminant = middle**2 + square * c**2
-        root, divisor = xp.sqrt(xp.maximum(discriminant, 0)), xp.where(square == 0, -1e-12, square)
+        root = xp.sqrt(xp.maximum(discriminant, 0))
+        divisor = xp.where(square == 0, -1e-12, square)
         first, second = (self.error * (middle + sign * root) / divisor for sign in (-1, 1))
         # With two rays `second` is the lower root, and the estimate lies beyond both.
         is_upper = middle > 0
@@ -217,7 +217,8 @@ def beyond_noise(draws: Draws) -> tuple[Array, Array]:
     draws = in_double(draws)
     if draws._region is None or draws.method == "lad":
         return xp.zeros_like(draws.estimate), xp.zeros_like(draws.estimate)
-    noise, (least, most) = standard_errors(draws) / 2, xp.moveaxis(draws._region, -2, 0)
+    noise = standard_errors(draws) / 2
+    least, most = xp.moveaxis(draws._region, -2, 0)
     return xp.maximum(draws.estimate - least - noise, 0), xp.maximum(
         most - draws.estimate - noise, 0
     )

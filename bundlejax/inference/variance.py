@@ -63,7 +63,8 @@ def standard_errors(draws: Draws) -> Array:
 def error_factor(draws: Draws) -> AnyArray:
     """Give a factor F `(..., m, n)` of the covariance F'F. A normalised coefficient has none."""
     draws = in_double(draws)
-    errors, moves = standard_errors(draws)[..., None, :], draws._root
+    errors = standard_errors(draws)[..., None, :]
+    moves = draws._root
     if moves is None:
         moves = xp.clip(
             scaled_deviations(draws, calibrated=True), -_FURTHEST * errors, _FURTHEST * errors
@@ -85,11 +86,9 @@ def ratio_factors(draws: Draws) -> tuple[AnyArray, AnyArray]:
     if draws._scale_root is not None:
         return error_factor(draws), draws._scale_root
     assert draws._sizes is not None and draws._products is not None
-    below, sizes, products = (
-        np.array(draws._normalisers),
-        draws._sizes[..., None, :],
-        draws._products,
-    )
+    below = np.array(draws._normalisers)
+    sizes = draws._sizes[..., None, :]
+    products = draws._products
     together = (below[:, None] == below).astype(products.dtype)
     n_free = np.maximum(together.sum(0) - 1, 1)
 
@@ -106,10 +105,8 @@ def ratio_factors(draws: Draws) -> tuple[AnyArray, AnyArray]:
     else:
         drawn = draws.coef * sizes
         moves = drawn / xp.sqrt(inner(drawn, drawn)) - direction
-        wanted, found = (
-            matmul(one[..., None, :], together)
-            for one in (mean_deviation_error(moves, -2), column_norms(moves))
-        )
+        wanted = matmul(mean_deviation_error(moves, -2)[..., None, :], together)
+        found = matmul(column_norms(moves)[..., None, :], together)
         multiplier = (
             matmul(
                 xp.where(np.array(draws.normalised), 0, draws.multiplier)[..., None, :], together

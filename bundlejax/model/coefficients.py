@@ -90,7 +90,8 @@ class Model:
 
     @functools.cached_property
     def names(self) -> tuple[str, ...]:
-        layout, size = self.layout, len(self.layout.x_names)
+        layout = self.layout
+        size = len(self.layout.x_names)
         gamma = [layout.column_label(e.column) for e, *_ in self.coefficients[size:]]
         rho = [
             f"{layout.column_names[e.column]}[{layout.label(self.index_goods[e.index_number])}]"

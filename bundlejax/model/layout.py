@@ -185,7 +185,8 @@ class Layout:
 
     @functools.cached_property
     def _column_labels(self) -> tuple[str, ...]:
-        labels, uses = list(self.column_names), collections.Counter(self.column_names)
+        labels = list(self.column_names)
+        uses = collections.Counter(self.column_names)
         for goods, columns in zip(self.index_goods, self.index_columns, strict=True):
             for column in columns:
                 if (len(goods) == 1 and not self.shared) or uses[labels[column]] > 1:

@@ -14,7 +14,8 @@ from .._numerics import power_of_two_below, scramble
 from .._pytree import pytree, static
 from .sources import Unpadded
 
-_RUN_OVER_PAIRS, _LONGEST_RUN = 1.5, 256
+_RUN_OVER_PAIRS = 1.5
+_LONGEST_RUN = 256
 
 
 @pytree
@@ -63,7 +64,8 @@ def _along_cell(key: Array, share: Array) -> Array:
     that tiles are full. A run is about as long as a partner's pairs are many, so few are skipped.
     """
     places = xp.arange(len(key), dtype=np.int32)
-    first, end = (xp.searchsorted(key, key, side) for side in ("left", "right"))
+    first = xp.searchsorted(key, key, "left")
+    end = xp.searchsorted(key, key, "right")
     size = (end - first).astype(share.dtype)
     run = power_of_two_below(xp.clip(_RUN_OVER_PAIRS * share * size, 1, _LONGEST_RUN))
     begin = places - places % run.astype(np.int32)
@@ -72,7 +74,8 @@ def _along_cell(key: Array, share: Array) -> Array:
 
 def later_neighbours(used: Array, sample: PairSample, real: np.dtype) -> Windows:
     """Pair each row with the next few, where the `used` ones come first."""
-    count, places = used.sum(dtype=np.int32), xp.arange(len(used), dtype=np.int32)
+    count = used.sum(dtype=np.int32)
+    places = xp.arange(len(used), dtype=np.int32)
     rows = count.astype(real)
     every = rows * (rows - 1) / 2
     wanted = xp.minimum(float(sample.count) / every, 1)

@@ -79,11 +79,13 @@ class RangePairs(TileSource):
         offsets = xp.arange(side, dtype=np.int32)
         across = take(self.block_start, block) + (number - take(self.tiles_before, block)) * side
         corner = (block * side, xp.clip(across, 0, self.n_rows))
-        first, second = (corner[0] + offsets)[:, None], (corner[1] + offsets)[None]
+        first = (corner[0] + offsets)[:, None]
+        second = (corner[1] + offsets)[None]
         start, stop = (
             run_of_rows(bound, corner[0], side)[:, None] for bound in (self.start, self.stop)
         )
-        valid, last = (second >= start) & (second < stop), self.n_rows - 1
+        valid = (second >= start) & (second < stop)
+        last = self.n_rows - 1
         return Tile(xp.minimum(first, last), xp.minimum(second, last), valid, self.table, corner)
 
 
@@ -123,7 +125,8 @@ class ListedPairs(TileSource):
 
     def tile(self, number: Array) -> Tile:
         valid = xp.arange(self.tile_size, dtype=np.int32) < self.count - number * self.tile_size
-        first, second = (xp.asarray(rows)[number] for rows in (self.first, self.second))
+        first = xp.asarray(self.first)[number]
+        second = xp.asarray(self.second)[number]
         return Tile(first, second, valid, self.table)
 
 

@@ -87,7 +87,8 @@ def _region(fit: Fit, draws: Draws | None) -> Caution | None:
 
 
 def _weak_scale(fit: Fit, draws: Draws, level: float, interval: str) -> Caution | None:
-    odd, weak = OddShares.of(draws), weak_normalisers(fit, draws)
+    odd = OddShares.of(draws)
+    weak = weak_normalisers(fit, draws)
     flipped = odd.flipped
     low, high = np.asarray(confint(draws, level, interval)).T
     is_unsigned = np.array(fit.normalised) & (low < high)
@@ -119,7 +120,8 @@ def _weak_scale(fit: Fit, draws: Draws, level: float, interval: str) -> Caution 
 
 def _of_draws(draws: Draws, noted: Status) -> Iterator[Caution]:
     """Yield the draws' cautions, except where the cause is among the `noted` ones."""
-    odd, is_weak = OddShares.of(draws), noted & Status.WEAK_SCALE
+    odd = OddShares.of(draws)
+    is_weak = noted & Status.WEAK_SCALE
     if (np.asarray(draws.status) & int(Status.WEAK_SCALE)).any():
         yield Caution("doubtful linear draws", DOUBTFUL)
     if odd.on_bound > _TOO_MANY and not (is_weak or noted & Status.ON_BOUND):

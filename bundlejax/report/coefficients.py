@@ -14,7 +14,8 @@ from ..inference.variance import standard_errors
 def coefficient_columns(
     fit: Fit, draws: Draws | None, level: float, interval: str
 ) -> dict[str, Any]:
-    estimate, normalised = np.asarray(fit.coef, float), np.array(fit.normalised)
+    estimate = np.asarray(fit.coef, float)
+    normalised = np.array(fit.normalised)
     error = low = high = p_value = np.full(len(estimate), np.nan)
     if draws is not None:
         low, high = np.asarray(confint(draws, level, interval), float).T

@@ -356,7 +356,8 @@ class DemandTables(Record):
         require_same_data(self.fit, data)
         if data is self._data or not self._sample.n_agents:
             return self.fit._settings.as_fitted(data)
-        given, fitted = sample_of(data), self._sample
+        given = sample_of(data)
+        fitted = self._sample
         if (given.is_panel, given.n_agents) != (fitted.is_panel, fitted.n_agents):
             raise DataError(
                 "These rows form other agents than the fitted ones. Build the data with the "

@@ -108,13 +108,16 @@ def estimate(
     >>> results.tidy()["term"].tolist()
     ['x1', 'x2', 'w1', 'w2']
     """
-    method, given = _checked_method(data, method), as_data(data)
+    method = _checked_method(data, method)
+    given = as_data(data)
     for name, value, limit in (("replicates", replicates, 2**31), ("seed", seed, 2**63)):
         if not isinstance(value, int | np.integer) or not 0 <= value < limit:
             raise ValueError(f"{name} must be a whole number, 0 or more, not {value!r}.")
     check_interval(level, interval)
     check_refit(refit)
-    replicates, seed, resources = int(replicates), int(seed), Resources(memory, mesh, progress)
+    replicates = int(replicates)
+    seed = int(seed)
+    resources = Resources(memory, mesh, progress)
 
     settings = ESTIMATORS[method].settings(given, **options)
     estimator = ESTIMATORS[settings.method]

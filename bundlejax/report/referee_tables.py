@@ -37,10 +37,8 @@ class RefereeTables(DemandTables):
         """
         import pandas as pd
 
-        root, terms = (
-            error_factor(self._required_draws("vcov")),
-            pd.Index(self.fit.names, name="term"),
-        )
+        root = error_factor(self._required_draws("vcov"))
+        terms = pd.Index(self.fit.names, name="term")
         return pd.DataFrame(root.T @ root, terms, list(terms))
 
     def hypotheses(

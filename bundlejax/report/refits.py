@@ -27,7 +27,8 @@ def refitted(
     results: Record, data: Data, keywords: Keywords, key: Array, refit: str = "auto"
 ) -> tuple[Fit, Draws | None]:
     """With the results' own number of replicates. Its flags stay in the fit, and do not warn."""
-    options, resources = dict(keywords), Resources(results._memory, progress=False)
+    options = dict(keywords)
+    resources = Resources(results._memory, progress=False)
     estimator = ESTIMATORS[options.pop("method", results.fit._settings.method)]
     with kept_warnings(), standard_promotion():
         fit = estimator.fit(data, estimator.settings(data, **options), resources)
@@ -45,7 +46,8 @@ def coefficient_rows(fit: Fit, draws: Draws | None, level: float, interval: str)
 def robustness(results: Record, data: Data, level: float, progress: bool) -> "pd.DataFrame":
     import pandas as pd
 
-    fit, usual = results.fit, estimator_of(results.fit).keywords(results.fit)
+    fit = results.fit
+    usual = estimator_of(results.fit).keywords(results.fit)
     changes = estimator_of(fit).alternatives(fit)
 
     def rows(fit: Fit, draws: Draws | None) -> "pd.DataFrame":

@@ -97,7 +97,8 @@ class Results(PriceTables, RefereeTables, MaketablesPlugin):
         >>> Results.from_fit(fit, draws, data).complementarity("price").verdict[0]
         'complements'
         """
-        fit, data = as_fit(fit), as_data(data)
+        fit = as_fit(fit)
+        data = as_data(data)
         if is_traced(fit, draws, data):
             raise TypeError("Results need values. Return the fit and the draws from jit first.")
         messages = fit.messages

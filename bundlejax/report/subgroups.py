@@ -121,7 +121,8 @@ def _groups(data: Data, source: Source, by: Any) -> Groups:
 
 
 def _subgroup(results: Record, data: Data, rows: np.ndarray, level: float, where: str) -> _Subgroup:
-    whole, rebased = results.fit, set[str]()
+    whole = results.fit
+    rebased = set[str]()
     if data.user_terms is None:
         allow_traits = not estimator_of(whole).compares_all_pairs
         part, rebased = subset(data, rows, allow_traits=allow_traits)
@@ -157,7 +158,8 @@ def _subgroup(results: Record, data: Data, rows: np.ndarray, level: float, where
 
 def _keywords_for(whole: Fit, part: Data) -> Keywords:
     """Those of the whole fit, for data that may lack some of its regressors."""
-    keywords, layout = estimator_of(whole).keywords(whole), part.layout
+    keywords = estimator_of(whole).keywords(whole)
+    layout = part.layout
     if not layout.s_names and "s_enters" in keywords:
         keywords["s_enters"] = "goods"
     if keywords.get("sensitivity"):
@@ -177,11 +179,13 @@ def _with_shared_moves(
     """The moves' rows are units, or else resamples. They must be of one kind for every group."""
     import pandas as pd
 
-    estimator, key = estimator_of(results.fit), key_of_seed(results.seed or 0)
+    estimator = estimator_of(results.fit)
+    key = key_of_seed(results.seed or 0)
     is_linear = any(one.draws and one.draws.refit == "linear" for one in groups)
 
     def moves(group: _Subgroup, part: Data) -> np.ndarray:
-        fit, draws = group.fit, cast(Draws, group.draws)
+        fit = group.fit
+        draws = cast(Draws, group.draws)
         resources = Resources(results._memory, progress=False)
         if is_linear:
             fit, part = on_host((fit, fit.view(part)))
@@ -207,11 +211,11 @@ def _contrast(
     (estimate, error), (base, its_error) = (
         group.rows.loc[terms, ["estimate", "std_error"]].to_numpy().T for group in (one, first)
     )
-    variance, clusters = error**2 + its_error**2, None
+    variance = error**2 + its_error**2
+    clusters = None
     if one.moves is not None and first.moves is not None:
-        own, other = (
-            np.asarray(moves.reindex(columns=terms)) for moves in (one.moves, first.moves)
-        )
+        own = np.asarray(one.moves.reindex(columns=terms))
+        other = np.asarray(first.moves.reindex(columns=terms))
         sizes = np.linalg.norm(own, axis=0) * np.linalg.norm(other, axis=0)
         variance -= 2 * error * its_error * (own * other).sum(0) / np.where(sizes > 0, sizes, 1)
     if one.clusters is not None and first.clusters is not None:

@@ -89,7 +89,8 @@ def _many_verdicts(results: Record) -> list[str]:
 def _pairs(results: Record) -> Iterator[tuple[str, str]]:
     if results._overview is None or results._overview.shape[-1] > _MOST_PAIRS:
         return
-    layout, figures = results.fit.layout, np.array(results._overview)
+    layout = results.fit.layout
+    figures = np.array(results._overview)
     figures[:3, 1] = figures[:3, 1].clip(-1, 1)
     # A forced choice between exclusive goods shows only the difference of the two tastes.
     if 0 in layout.menu and not results._sample.choice_counts[0]:
@@ -123,7 +124,8 @@ def facts(results: Record) -> list[tuple[str, str]]:
 
 
 def _test(results: Record) -> Iterator[tuple[str, str]]:
-    test, layout = results.test, results.fit.layout
+    test = results.test
+    layout = results.fit.layout
     if test is None:
         return
     line = f"p = {float(test.pvalue):.3f} (null: the bundle's effect does not vary with W)"
@@ -134,7 +136,8 @@ def _test(results: Record) -> Iterator[tuple[str, str]]:
 
 
 def _data(results: Record) -> Iterator[tuple[str, str]]:
-    sample, layout = results._sample, results.fit.layout
+    sample = results._sample
+    layout = results.fit.layout
     if not sample.n_agents:
         return
     parts = [f"{sample.n_agents:,} agents"]
@@ -163,7 +166,8 @@ def _bootstrap(results: Record) -> Iterator[tuple[str, str]]:
     scheme = "numerical" if results.draws.scale != 1 else _description(results).scheme
     unit = "clusters" if results._sample.n_clusters else "agents"
     unit = "agents and clusters (two-way)" if results._sample.two_way else unit
-    count, odd = len(results.draws.coef), OddShares.of(results.draws)
+    count = len(results.draws.coef)
+    odd = OddShares.of(results.draws)
     of_units = f", of {unit}" if results._sample.n_agents else ""
     seed = "" if results.seed is None else f"seed {results.seed}, "
     settings = f"{results.draws.refit} refits, {seed}{results.interval} intervals"

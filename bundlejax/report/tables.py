@@ -39,7 +39,8 @@ def cells(results: Record, digits: int = 3) -> Cells:
 
     rows = [["", "Term", "Estimate", "Std. error", f"{100 * results.level:g}% interval"]]
     for at, term in enumerate(table["term"]):
-        low, high = table["conf_low"][at], table["conf_high"][at]
+        low = table["conf_low"][at]
+        high = table["conf_high"][at]
         if table["normalised"][at]:
             signs = "either sign" if low < high else "normalised"
             figures = [f"{table['estimate'][at]:+.0f}", "", signs]

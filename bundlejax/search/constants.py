@@ -109,6 +109,11 @@ class _Climb(NamedTuple):
     last_step: float = 0.07
 
 
-EVOLUTION, ISLANDS, PHASES, GUIDE, WALK = _Evolution(), _Islands(), _Phases(), _Guide(), _Walk()
-PROOF, PEAK = _Proof(), _Peak()
+EVOLUTION = _Evolution()
+ISLANDS = _Islands()
+PHASES = _Phases()
+GUIDE = _Guide()
+WALK = _Walk()
+PROOF = _Proof()
+PEAK = _Peak()
 CLIMB = _Climb()

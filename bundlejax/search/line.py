@@ -61,7 +61,8 @@ class Line:
 
     def around(self, begin: Array, end: Array) -> tuple[Array, Array]:
         """Give the centre and the half width of a stretch that holds these positions."""
-        left, right = self.edge(begin - 2), self.edge(end + 2)
+        left = self.edge(begin - 2)
+        right = self.edge(end + 2)
         centre = self.origin + (left + right) / 2 * self.direction
         return centre, (right - left) / 2 * self.direction
 
@@ -83,7 +84,8 @@ class Plateau(NamedTuple):
 def middle(line: Line, plateau: Plateau) -> tuple[Optimum, Array]:
     """Give a plateau's midpoint, with flags on the coordinates that move, and half its width."""
     first, last = (positions[plateau.branch] for positions in line.position_range)
-    open_left, open_right = plateau.left < first, plateau.right > last
+    open_left = plateau.left < first
+    open_right = plateau.right > last
     left = xp.where(open_left, line.lower[plateau.branch], line.edge(plateau.left + 1))
     right = xp.where(open_right, line.upper[plateau.branch], line.edge(plateau.right))
     point = line.sign_column[plateau.branch] * (
@@ -98,7 +100,8 @@ def middle(line: Line, plateau: Plateau) -> tuple[Optimum, Array]:
 
 def whole_space(space: Space) -> Line:
     """Make the line that covers a space of one sign and at most one free coordinate."""
-    signs, size = space.signs[0], len(space.signs)
+    signs = space.signs[0]
+    size = len(space.signs)
     origin, direction = xp.eye(2, size, dtype=space.lower.dtype)
     if size == 1:
         ones = xp.ones(len(signs), origin.dtype)

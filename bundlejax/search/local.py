@@ -197,7 +197,8 @@ def _candidates(key: Array, space: Space, point: Array, root: Array, count: int)
     nearby = xp.clip(point + matmul(radii[:, None] * normals, root.T), space.lower, space.upper)
     anywhere = space.from_cube(space.scatter(uniforms, *space.cube_box))
     # Half of the distant ones differ from a nearby one only in their signs.
-    place, period = np.arange(1 + count)[:, None], round(1 / WALK.anywhere)
+    place = np.arange(1 + count)[:, None]
+    period = round(1 / WALK.anywhere)
     is_far = (place % period == 1) & (space.is_sign | (place // period % 2 == 0))
     return xp.where(is_far, anywhere, nearby)
 
@@ -237,7 +238,8 @@ def _scored(
     The estimate itself is left out. It is a rough peak that a long search has found, and
     replicates that search briefly would keep to it too often.
     """
-    criterion, along = near.criterion, directions(near.criterion, near.starts[1:].T)
+    criterion = near.criterion
+    along = directions(near.criterion, near.starts[1:].T)
     gains = resamples.gains(near.terms.gains, near.first, near.second)
     terms = PairTerms(
         tuple(gain * near.pair_weight[:, None] for gain in gains),
@@ -288,7 +290,8 @@ class Walk:
     n_steps: int = static()
 
     def init(self) -> WalkState:
-        start, lowest = self.start, xp.full_like(self.stride, -np.inf)
+        start = self.start
+        lowest = xp.full_like(self.stride, -np.inf)
         return WalkState(
             xp.zeros((), np.int32), start, xp.zeros_like(start), self.stride, start, lowest
         )
@@ -298,7 +301,8 @@ class Walk:
 
     @jit(is_hot=True)
     def step(self, state: WalkState) -> WalkState:
-        lower, upper = self.near.space.lower[:, None], self.near.space.upper[:, None]
+        lower = self.near.space.lower[:, None]
+        upper = self.near.space.upper[:, None]
         width = xp.maximum(
             WALK.smoothing * state.length, 0 if self.smoothing is None else self.smoothing
         )
@@ -334,7 +338,8 @@ class Walk:
 
     def _on_tile(self, tile: Tile, along: list[Array]) -> Array:
         """Give each replicate's value `(group,)` in its own direction."""
-        criterion, terms = self.near.criterion, terms_of(tile)
+        criterion = self.near.criterion
+        terms = terms_of(tile)
         parts = criterion.contribution(
             terms, indices_along(criterion, terms, along), self.smoothing
         )

@@ -56,8 +56,10 @@ class Newton:
 
     def init(self) -> NewtonState:
         """Begin with a step of no length, which only evaluates the start."""
-        start, real = self.start, self.start.dtype
-        square, low = xp.eye(len(start), dtype=real), xp.full((), -np.inf, real)
+        start = self.start
+        real = self.start.dtype
+        square = xp.eye(len(start), dtype=real)
+        low = xp.full((), -np.inf, real)
         nothing = Quadratic(low, xp.zeros_like(start), square)
         damping = xp.full_like(low, self.damping)
         correction = 0 * square if self.correction is None else self.correction
@@ -81,7 +83,9 @@ class Newton:
         return self._judged(state, trial, self.evaluate(trial))
 
     def _judged(self, state: NewtonState, trial: Array, new: Quadratic) -> NewtonState:
-        old, step, is_first = state.quadratic, trial - state.point, state.steps == 0
+        old = state.quadratic
+        step = trial - state.point
+        is_first = state.steps == 0
         expected = matmul(step, old.gradient - matmul(old.information + state.correction, step) / 2)
         # Near the top a gain is below the rounding of the values, and the gradients measure it.
         resolution = 16 * (self.rounding or float(np.finfo(trial.dtype).eps)) * abs(new.value)
@@ -117,6 +121,7 @@ def _secant(correction: Array, information: Array, step: Array, change: Array) -
     claimed = xp.abs(matmul(step, matmul(correction, step)))
     correction = correction * xp.where(claimed > missed, missed / claimed, 1)
     image = matmul(information + correction, step)
-    modelled, seen = matmul(step, image), matmul(step, change)
+    modelled = matmul(step, image)
+    seen = matmul(step, change)
     update = xp.outer(change, change) / seen - xp.outer(image, image) / modelled
     return xp.where((seen > 0) & (modelled > 0), correction + update, correction)

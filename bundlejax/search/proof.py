@@ -161,7 +161,8 @@ class BranchAndBound:
 
     def init(self) -> _Frontier:
         roots = xp.where(self.space.is_sign, self._signs[:, None], xp.stack(self.space.cube_box))
-        zero, size = xp.zeros((), roots.dtype), xp.asarray(len(roots), np.int32)
+        zero = xp.zeros((), roots.dtype)
+        size = xp.asarray(len(roots), np.int32)
         stack = padded((roots, xp.full(len(roots), np.inf, roots.dtype)), self._capacity)
         return _Frontier(*stack, size, self.start, zero, zero, zero)
 
@@ -174,7 +175,8 @@ class BranchAndBound:
         bottom = jnp.maximum(state.size - self.batch, 0)
         halves = self._halved(jax.lax.dynamic_slice_in_dim(state.boxes, bottom, self.batch))
         count = 2 * (state.size - bottom)
-        is_real, corners = jnp.arange(len(halves)) < count, self.space.from_cube(halves)
+        is_real = jnp.arange(len(halves)) < count
+        corners = self.space.from_cube(halves)
         near = self._open_in_hull(jnp.where(is_real[:, None, None], corners, corners[0]))
         bounds, values = self._bounds_and_values(near, corners, count)
         values = jnp.where(is_real, values, -np.inf)
@@ -199,7 +201,8 @@ class BranchAndBound:
 
     def _halved(self, boxes: Array) -> Array:
         """Cut `boxes` `(m, 2, n)` across their longest sides, into `(2 m, 2, n)`."""
-        lower, upper = boxes[:, 0], boxes[:, 1]
+        lower = boxes[:, 0]
+        upper = boxes[:, 1]
         is_cut = jnp.arange(lower.shape[1]) == (upper - lower).argmax(1)[:, None]
         cut = lower + _SPLIT * (upper - lower)
         corners = [lower, jnp.where(is_cut, cut, upper), jnp.where(is_cut, cut, lower), upper]

@@ -62,7 +62,8 @@ class _Drawing:
 
 def pair_uniforms(unpadded: Unpadded, first: Array, second: Array, seed: Array) -> Array:
     """Hash each pair to a number in [0, 1), so that tiles and devices do not matter."""
-    first, second = (unpadded.number(rows).astype(np.uint32) for rows in (first, second))
+    first = unpadded.number(first).astype(np.uint32)
+    second = unpadded.number(second).astype(np.uint32)
     return as_uniform(scramble(scramble(first + seed) + second), unpadded.max_pairs.dtype)
 
 

@@ -76,16 +76,18 @@ class SortedSegments:
         return self.capacity == self.objective.max_pairs
 
     def next(self, cursor: Cursor) -> tuple[Breakpoints, Cursor]:
-        objective, line = self.objective, self.line
+        objective = self.objective
+        line = self.line
         end = xp.asarray(line.grid_size, np.int32) if self.is_single else self._end(cursor.position)
         inputs = (objective.source, line, cursor.position, end)
         found = collect(_steps_between, self.capacity, *inputs, skip=cursor.skip, is_light=True)
         position, jump = found.extras
         position = xp.where(xp.arange(len(position)) < found.n_terms, position, line.grid_size)
         order = sort_order(position)
-        position, jump, first, second = (
-            take(column, order) for column in (position, jump, found.first, found.second)
-        )
+        position = take(position, order)
+        jump = take(jump, order)
+        first = take(found.first, order)
+        second = take(found.second, order)
         # Only a single position can overflow. Its breakpoints are equal, so any order will do.
         again = found.overflows
         after = Cursor(
@@ -135,7 +137,8 @@ class BinnedSegments:
         shift = _bin_shift(line)
         mass = _binned(objective, line, 0, shift, N_BINS)
         signed = line.sign_column[..., None] * mass
-        rise, fall = signed.max(1), signed.min(1)
+        rise = signed.max(1)
+        fall = signed.min(1)
         starts = xp.arange(N_BINS) << shift
         first, last = (positions[:, None] for positions in line.position_range)
         inside = (starts + 2**shift > first) & (starts <= last)
@@ -152,15 +155,19 @@ class BinnedSegments:
         return 2 * (2 * N_BINS + (self.n_opened << _bin_shift(self.line)))
 
     def next(self, cursor: Cursor) -> tuple[Breakpoints, Cursor]:
-        objective, line, shift = self.objective, self.line, _bin_shift(self.line)
-        bins, size = xp.arange(N_BINS, dtype=np.int32), self.n_opened << shift
+        objective = self.objective
+        line = self.line
+        shift = _bin_shift(self.line)
+        bins = xp.arange(N_BINS, dtype=np.int32)
+        size = self.n_opened << shift
         waiting = bins >= cursor.position >> shift
         low = first_true(self.contends & waiting)
         high = low + self.n_opened
         is_last = ~(self.contends & (bins >= high)).any()
         if objective.max_pairs >= _NARROW_FROM and objective.stored is None:
             end = xp.where(self.contends & (bins < high), bins + 1, 0).max()
-            objective, high = objective.narrowed(*line.around(low << shift, end << shift)), end
+            objective = objective.narrowed(*line.around(low << shift, end << shift))
+            high = end
         opened = (low << shift) + xp.arange(size, dtype=np.int32)
         fine = xp.where(opened < high << shift, _binned(objective, line, low << shift, 0, size), 0)
         # Each bin stands at one of its positions. The end bins stand at the line's very ends.
@@ -226,7 +233,8 @@ class Binning:
     accelerator: bool
 
     def __call__(self, tile: Tile, _: Criterion, line: Line, begin: Array, shift: Array) -> Array:
-        jump, width = tile.computed(lambda: line.steps(terms_of(tile))[1]), self.size + 1
+        jump = tile.computed(lambda: line.steps(terms_of(tile))[1])
+        width = self.size + 1
         jump = (jump != 0).astype(jump.dtype) if self.counts else jump
 
         def bins() -> Array:

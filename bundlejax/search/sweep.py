@@ -89,7 +89,8 @@ def sweep_replicates(
 
     `resamples` makes a group from some of the pytree `replicates`, along its first axis.
     """
-    plan, segments = objective.plan, SortedSegments(objective, line)
+    plan = objective.plan
+    segments = SortedSegments(objective, line)
     most = sweeps_side_by_side(plan)
     # The blocks do not depend on the batch, and so neither does a replicate's rounding.
     blocks = (

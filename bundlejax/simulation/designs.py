@@ -153,7 +153,8 @@ def _draw(key: Array, effect: Array, correlation: float, shape: tuple[int, ...])
     normals = iter(jax.random.normal(key, (n_variables, n, periods * goods + 1)))
 
     def variable(marginal: Callable, width: int) -> Array:
-        normal, share = next(normals), _latent_correlation(marginal, correlation)
+        normal = next(normals)
+        share = _latent_correlation(marginal, correlation)
         mixed = share**0.5 * normal[:, :1] + (1 - share) ** 0.5 * normal[:, 1 : 1 + periods * width]
         return marginal(mixed).reshape(n, periods, width)
 

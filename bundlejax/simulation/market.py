@@ -15,7 +15,9 @@ from ..data.container import Data
 _OWN = ("price", "display", "feature")
 _COMMON = ("income", "age", "size", "distance", "urban", "degree", "children", "member")
 _RHO = np.array([0.12, -0.05, 0.06, -0.06, 0.1, -0.08, 0.1, 0.15])
-_SHARED_TASTE, _PRICE_WEIGHT, _INTERACTION = 0.65, 3.0, 0.8
+_SHARED_TASTE = 0.65
+_PRICE_WEIGHT = 3.0
+_INTERACTION = 0.8
 
 
 def market(key: Array, n: int, goods: int, periods: int, effect: float | Array) -> Data:
@@ -43,7 +45,8 @@ def _draw(key: Array, effect: Array, n: int, goods: int, periods: int) -> tuple:
     skewed = jnp.exp(0.5 * traits[..., :4]) - 1.13
     s = jnp.concatenate([skewed, (traits[..., 4:] > 0.4).astype(skewed.dtype)], -1)
 
-    x, alone = [], []
+    x = []
+    alone = []
     tastes = jnp.exp(0.6 * normals(goods, _SHARED_TASTE, 0.5)) - 1.2
     for good in range(goods):
         own = [part[..., good].astype(price.dtype) for part in (price, display, feature)]

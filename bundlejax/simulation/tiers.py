@@ -13,15 +13,19 @@ from ..model.choices import feasible_choices
 
 _GOODS = ("basic", "plus", "premium", "slow", "fast")
 _GROUPS = ((0, 1, 2), (3, 4))
-_USUAL_PRICE, _WORTH = np.array([2.0, 3.0, 4.0, 2.0, 3.0]), np.array([1.2, 2.1, 2.9, 1.4, 2.2])
-_ON_OFFER, _INTERACTION = 0.85, 0.6
+_USUAL_PRICE = np.array([2.0, 3.0, 4.0, 2.0, 3.0])
+_WORTH = np.array([1.2, 2.1, 2.9, 1.4, 2.2])
+_ON_OFFER = 0.85
+_INTERACTION = 0.6
 
 
 def tiers(key: Array, n: int, periods: int, effect: float | Array) -> Data:
     """See `simulate`. One period makes a cross-section."""
-    rng, shape = np.random.default_rng(np.asarray(key_data(key))), (n, periods, len(_GOODS))
+    rng = np.random.default_rng(np.asarray(key_data(key)))
+    shape = (n, periods, len(_GOODS))
     price = _USUAL_PRICE * np.exp(0.2 * rng.normal(size=shape))
-    promoted, income = rng.random(shape) < 0.2, rng.lognormal(0, 0.4, (n, periods, 1))
+    promoted = rng.random(shape) < 0.2
+    income = rng.lognormal(0, 0.4, (n, periods, 1))
     # A taste for each group, half of which lasts, and a smaller one for each plan.
     normals = rng.normal(size=(n, periods + 1, 3))
     normals = (normals[:, :1] + normals[:, 1:]) / 2**0.5

@@ -23,7 +23,8 @@ VERSION = 8
 
 _HEADER = "header.json"
 # A file may unpack to this many bytes, plus this multiple of its own size.
-_FREE_BYTES, _MOST_RATIO = 256 * 10**6, 20
+_FREE_BYTES = 256 * 10**6
+_MOST_RATIO = 20
 _MOST_HEADER_BYTES = 16 * 10**6
 # Larger arrays are draws, which hardly pack.
 _MOST_PACKED_BYTES = 10**5
@@ -57,8 +58,10 @@ def write(
                     _HEADER, json.dumps({**stamp, **header, "arrays": list(arrays)}, indent=1)
                 )
                 for name, values in arrays.items():
-                    about, values = zipfile.ZipInfo(f"{name}.npy"), np.asarray(values)
-                    about.file_size, is_small = values.nbytes, values.nbytes < _MOST_PACKED_BYTES
+                    about = zipfile.ZipInfo(f"{name}.npy")
+                    values = np.asarray(values)
+                    about.file_size = values.nbytes
+                    is_small = values.nbytes < _MOST_PACKED_BYTES
                     about.compress_type = zipfile.ZIP_DEFLATED if is_small else zipfile.ZIP_STORED
                     with archive.open(about, "w") as member:
                         np.save(member, values, allow_pickle=False)
@@ -96,7 +99,8 @@ def _open_like(old: Path, name: str, flags: int) -> int:
     """Create a file that nobody can read who cannot read `old`, if that exists."""
     if not old.exists():
         return os.open(name, flags, 0o666)
-    handle, status = os.open(name, flags, 0o600), old.stat()
+    handle = os.open(name, flags, 0o600)
+    status = old.stat()
     mode = status.st_mode & 0o777
     try:
         if os.stat(name).st_gid != status.st_gid:

@@ -67,7 +67,8 @@ def decode_fit(header: dict[str, Any], arrays: dict[str, Any]) -> Fit:
 
 
 def _check_shapes(settings: Settings, fields: dict[str, Any]) -> None:
-    size, blocks = len(settings.names), len(settings.layout.block_labels)
+    size = len(settings.names)
+    blocks = len(settings.layout.block_labels)
     for name in ("coef", "first_round", "on_bound", "flat", "separated", "weak", "_collinear"):
         if fields[name] is not None:
             require_shape(name, fields[name], (size,))

@@ -11,7 +11,8 @@ from .._namespace import AnyArray, on_host
 from .._numerics import sum_in_groups
 from ..data.container import Data
 
-_WAVES, _ROWS_AT_ONCE = 4, 2**13
+_WAVES = 4
+_ROWS_AT_ONCE = 2**13
 _TOLERANCE = 1e-5
 
 
@@ -35,9 +36,11 @@ def sketch_of(data: Data) -> np.ndarray:
             columns += [one[data.origin[rows, 0]] for one in jax.tree.leaves(data.user_terms.rows)]
         return np.hstack([np.reshape(one, (len(rows), -1)) for one in columns], dtype=float)
 
-    least, most = np.inf, -np.inf
+    least = np.inf
+    most = -np.inf
     for values in map(table, chunks):
-        least, most = np.minimum(least, values.min(0)), np.maximum(most, values.max(0))
+        least = np.minimum(least, values.min(0))
+        most = np.maximum(most, values.max(0))
     extent = np.where(most > least, most - least, 1)
     slopes = 20 * np.sin(np.arange(1.0, 1 + _WAVES * len(extent)) ** 2).reshape(-1, _WAVES)
     waves: AnyArray = np.vstack(

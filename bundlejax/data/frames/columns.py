@@ -18,7 +18,8 @@ _TRUTHS = {
     **dict.fromkeys(("yes", "y", "true", "t", "checked", "selected"), 1.0),
     **dict.fromkeys(("no", "n", "false", "f", "unchecked", "not selected"), 0.0),
 }
-_SIGN, _UNIT = r"[-+\N{MINUS SIGN}(]?", r"([$€£¥%)]|USD|EUR|GBP)?"
+_SIGN = r"[-+\N{MINUS SIGN}(]?"
+_UNIT = r"([$€£¥%)]|USD|EUR|GBP)?"
 _DIGITS = r"[.,]?\d[\d.,'\s]*(e[-+]?\d+)?"
 _NUMBER_AS_TEXT = re.compile(rf"{_SIGN}\s*{_UNIT}\s*{_SIGN}{_DIGITS}\s*{_UNIT}-?|\.", re.I)
 _NUMBER_TYPES = (numbers.Real, decimal.Decimal, np.bool_)
@@ -168,7 +169,8 @@ def are_unequal(one: pd.Series, other: pd.Series) -> bool:
     """Tell whether two columns differ in more than their types and their rounding."""
     with contextlib.suppress(TypeError, ValueError):
         if any(map(pd.api.types.is_numeric_dtype, (one, other))):
-            before, after = (part.to_numpy(float, na_value=np.nan) for part in (one, other))
+            before = one.to_numpy(float, na_value=np.nan)
+            after = other.to_numpy(float, na_value=np.nan)
             return not np.allclose(before, after, 1e-6, 0, equal_nan=True)
     with contextlib.suppress(TypeError):  # Lists and dicts cannot be told apart by a hash.
         codes, known = pd.factorize(one)

@@ -50,7 +50,8 @@ def stacked_columns(given: list[pd.Series], use: Use) -> pd.Series:
     if not any(categorical):
         return pd.concat(parts, ignore_index=True)
     if not all(categorical):
-        text, number = parts[categorical.index(True)], parts[categorical.index(False)]
+        text = parts[categorical.index(True)]
+        number = parts[categorical.index(False)]
         raise DataError(
             f"The column {text.name!r} holds text such as {text.iloc[0]!r}, while {number.name!r} "
             "holds numbers. Give them one type."

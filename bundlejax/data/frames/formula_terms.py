@@ -36,7 +36,8 @@ def is_regular(node: ast.AST, own: Mapping[str, Any]) -> bool:
         case ast.Call(func=ast.Name(id="C"), args=[ast.Name()]):
             return "C" not in own
         case ast.Call(func=function, args=[first, *rest], keywords=keywords):
-            name, settings = ast.unparse(function), [*rest, *(k.value for k in keywords)]
+            name = ast.unparse(function)
+            settings = [*rest, *(k.value for k in keywords)]
             # A spline of degree zero is a step function.
             is_set = all(isinstance(one, ast.Constant) and one.value != 0 for one in settings)
             return name in _REGULAR and name not in own and is_set and is_regular(first, own)

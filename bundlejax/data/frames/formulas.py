@@ -18,7 +18,8 @@ from .formula_parser import as_written, operations, parsed_terms
 from .formula_text import FormulaText, Use
 from .frame import is_name
 
-MOST_TERMS, _MOST_DUMMY_CELLS = 2000, 2**29
+MOST_TERMS = 2000
+_MOST_DUMMY_CELLS = 2**29
 # Larger counts shrink in proportion, which moves a mean or a knot by next to nothing.
 _MOST_REPEATED = 2**20
 # Two threads that each restore the warning filters would leave one set of changes behind.

@@ -88,7 +88,8 @@ def long_rows(
     unplaced = incomplete_rows([names, *keys], drop, usable)
     rows = np.flatnonzero(usable & ~unplaced)
     codes = pd.MultiIndex.from_arrays([labels(key.iloc[rows])[0] for key in keys])
-    occasion, slot = pd.factorize(codes)[0], pd.Index(goods).get_indexer(names.iloc[rows])
+    occasion = pd.factorize(codes)[0]
+    slot = pd.Index(goods).get_indexer(names.iloc[rows])
 
     def where(row: int) -> str:
         return ", ".join(f"{key.name} = {key.iloc[row]}" for key in keys)

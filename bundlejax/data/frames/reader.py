@@ -142,12 +142,14 @@ def _agents_and_periods(
 
 def _check_continuous_first(data: Data, values: np.ndarray) -> None:
     """Refuse a dummy in first place. A price with a few values is left to the estimators."""
-    layout, discrete = data.layout, np.asarray(data.discrete)
+    layout = data.layout
+    discrete = np.asarray(data.discrete)
     for indices in layout.block_indices:
         first, *rest = layout.index_columns[indices[0]]
         smooth = [column for column in rest if not discrete[column]]
         if discrete[first] and smooth and len(levels := np.unique(values[:, first])) <= 2:
-            name, listed = layout.column_names[first], ", ".join(f"{value:g}" for value in levels)
+            name = layout.column_names[first]
+            listed = ", ".join(f"{value:g}" for value in levels)
             raise DataError(
                 f"The first regressor, {name!r}, is discrete (its values are {listed}), and the "
                 "one whose coefficient is normalised must be continuous. Put "

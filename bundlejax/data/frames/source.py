@@ -121,7 +121,8 @@ class FrameSource(Source):
             frame = new.source.frame
         else:
             frame = self._with_stems(Frame(new, least_columns=1))
-        spec, keys = self.specification, self.specification.keys
+        spec = self.specification
+        keys = self.specification.keys
         needed = [keys.time and keys.id, *([keys.id, keys.time] if keys.good else [])]
         needed += [keys.weights, keys.counts] if to_average else []
         fields = spec.regressor_fields + [Field(name) for name in needed if name]
@@ -133,7 +134,8 @@ class FrameSource(Source):
             rest = spec.outcomes + spec.key_fields + spec.instrument_fields
             fields += [field for field in rest if field.name in frame.names]
         found = spec.read(frame, fields)
-        position, rows = np.flatnonzero(found.complete), found.grid[found.complete].max(1)
+        position = np.flatnonzero(found.complete)
+        rows = found.grid[found.complete].max(1)
         if not len(position):
             raise DataError("The new frame has no complete row. Supply some.")
         weight, counts = weights_and_counts(found.values, keys, len(rows))
@@ -174,9 +176,11 @@ class FrameSource(Source):
     def _fitted_positions(self, frame: Frame, rows: np.ndarray) -> np.ndarray:
         """Find the occasion of the fitted frame that each of a new frame's `rows` is, or -1."""
         keys = self.specification.keys
-        names, own = [name for name in (keys.id, keys.time) if name], self.reading.grid.max(1)
+        names = [name for name in (keys.id, keys.time) if name]
+        own = self.reading.grid.max(1)
         if names and set(names) <= set(frame.names):
-            old, new = np.zeros(len(own), int), np.zeros(len(rows), int)
+            old = np.zeros(len(own), int)
+            new = np.zeros(len(rows), int)
             for name in names:
                 codes, known = pd.factorize(self.frame.column(name).iloc[own])
                 places = places_among(known, frame.column(name).iloc[rows])
@@ -202,7 +206,8 @@ class FrameSource(Source):
         return fitted_rows(before, after, suggestions, len(rows))  # type: ignore[arg-type]
 
     def _fitted_agents(self, frame: Frame, rows: np.ndarray) -> np.ndarray:
-        keys, used = self.specification.keys, self.weight != 0
+        keys = self.specification.keys
+        used = self.weight != 0
         if keys.id is None or keys.time is None:
             return np.full(len(rows), -1)
         agents, first = np.unique(self.occasions.agent[used], return_index=True)
@@ -212,7 +217,8 @@ class FrameSource(Source):
 
     def _clusters(self, frame: Frame, rows: np.ndarray) -> np.ndarray:
         """Return a new frame's clusters `(rows, ways)`, by its own columns where it has them."""
-        keys, ways = self.specification.keys, self.occasions.design.clusters.shape[1]
+        keys = self.specification.keys
+        ways = self.occasions.design.clusters.shape[1]
         codes = [np.arange(len(rows))] + [
             pd.factorize(frame.column(name).iloc[rows], use_na_sentinel=False)[0]
             for name in (keys.id, keys.cluster)

@@ -122,7 +122,8 @@ class Specification:
     def layout(self) -> Layout:
         """Add the names of the terms to the outline, once the formulas are fitted."""
         names = [part.formula.names for part in self.parts]
-        n_own, end = len(self.good_parts), len(self.good_parts) + len(self.outline.bundles)
+        n_own = len(self.good_parts)
+        end = len(self.good_parts) + len(self.outline.bundles)
         return dataclasses.replace(
             self.outline,
             good_names=tuple(names[:n_own]) * (len(self.goods) // n_own),
@@ -156,7 +157,8 @@ class Specification:
         }
         lacking = np.any(list(absent.values()), 0)
         complete = ((grid >= 0) & (filled & ~lacking)[grid]).all(1)
-        kept, is_wide = grid[complete], self.keys.good is None
+        kept = grid[complete]
+        is_wide = self.keys.good is None
         values = {
             field: columns[field.name].iloc[kept[:, field.good or 0]]
             if is_wide or field.good is not None
@@ -203,7 +205,8 @@ class Specification:
 
     def _own_fields(self, index: int) -> set[Field]:
         """Return the fields of one index's regressors and instruments that nothing else uses."""
-        own, others = set[Field](), set[Field]()
+        own = set[Field]()
+        others = set[Field]()
         for at, part in enumerate([*self.parts, *self.instruments.values()]):
             is_stacked = at >= len(self.parts) or (self.shared and at == 0)
             for fields in part.fields.values():
@@ -268,7 +271,8 @@ def _filled(column: pd.Series, rows: np.ndarray, filler: pd.Series) -> pd.Series
         return column
     if column.dtype != filler.dtype:
         are_numbers = all(map(pd.api.types.is_numeric_dtype, (column, filler)))
-        column, filler = (one.astype(float if are_numbers else object) for one in (column, filler))
+        column = column.astype(float if are_numbers else object)
+        filler = filler.astype(float if are_numbers else object)
     column = column.copy()
     column.iloc[rows] = filler.iloc[0]
     return column

@@ -61,7 +61,8 @@ class Variables:
     @functools.cached_property
     def by_name(self) -> dict[str, dict[str, Hashable]]:
         """See `Source.variables`."""
-        spec, used_by = self.specification, {key: set[str]() for key in self.keys.values()}
+        spec = self.specification
+        used_by = {key: set[str]() for key in self.keys.values()}
         names: dict[str, dict[tuple[Field, ...], None]] = {}
         for at, part in enumerate(spec.parts):
             goods = spec.goods if spec.shared else spec.goods[at : at + 1]

@@ -32,7 +32,8 @@ def coefficient_products(data: Data, model: Model, products: Array) -> Array:
 
 def variance_inflation(data: Data, model: Model) -> Array:
     """`(n,)` 1 / (1 - R^2), for each free regressor on the other free ones of its index."""
-    count, real = len(model.names), data.moments.size.dtype
+    count = len(model.names)
+    real = data.moments.size.dtype
     is_free = np.arange(count) != model.normalisers
     if all(sum(is_free[e.coefficient] for e in index) < 2 for index in model.indices):
         return xp.ones(count, real)

@@ -300,7 +300,8 @@ def message(fit: Fit, flag: Status) -> str:
 
 
 def _pairs_message(fit: Fit, none: bool) -> str:
-    layout, switchers = fit.layout, np.asarray(fit.switchers)
+    layout = fit.layout
+    switchers = np.asarray(fit.switchers)
     effective = np.asarray(fit.effective_pairs).ravel()
     if fit.method == "maximise":
         return (

@@ -62,7 +62,8 @@ def pair_plan(
             "cluster changes within an agent. This estimator compares an agent's own periods, so "
             "give each agent one value; or use sieve, which clusters two ways."
         )
-    size, own = data.dtype.itemsize, data.n_rows * (6 * len(data.layout.column_names) + 12)
+    size = data.dtype.itemsize
+    own = data.n_rows * (6 * len(data.layout.column_names) + 12)
     # Sampled pairs lie in a band, which wide tiles would mostly miss.
     side = 256 if sampled is None or data.is_panel else min(max(sampled // data.n_rows, 32), 256)
     return make_plan(
@@ -95,7 +96,8 @@ class Outcome(NamedTuple):
 
 
 def outcome_of(problem: Problem, found: SearchResult, value: Array, *, is_sampled: bool) -> Outcome:
-    counted, scale = problem.counted, problem.objective.paper_scale
+    counted = problem.counted
+    scale = problem.objective.paper_scale
     margin = xp.minimum(
         PEAK.rival_share * abs(value) / scale, PEAK.rival_noise * xp.sqrt(counted.squares)
     )
@@ -127,7 +129,9 @@ def pairwise_fit(
 
     `cautions` and `kept` are the estimator's own.
     """
-    layout, switchers, (coef, on_bound, flat) = data.layout, data.moments.switchers, optimum
+    layout = data.layout
+    switchers = data.moments.switchers
+    coef, on_bound, flat = optimum
     effective_pairs = steps.counted.effective_pairs[-len(switchers) :]
     blocks = [layout.index_columns[indices[0]] for indices in layout.block_indices]
     scaled = [columns[0] for columns in blocks if len(columns) > 1 or settings.model.s_enters]

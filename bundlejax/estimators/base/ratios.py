@@ -19,7 +19,8 @@ def ratios_of(model: Model, raw: Array, sizes: Array) -> Array:
 
 def jacobian_of_ratios(model: Model, raw: Array, sizes: Array) -> Array:
     """`(n, n)` the derivatives of `ratios_of`."""
-    identity, below = np.eye(len(raw), dtype=raw.dtype), np.array(model.normalisers)
+    identity = np.eye(len(raw), dtype=raw.dtype)
+    below = np.array(model.normalisers)
     scale = model.largest_by_coefficient(sizes)
     slopes = (abs(scale[below] / raw[below]) / scale)[:, None] * identity
     slopes = slopes - (ratios_of(model, raw, sizes) / raw[below])[:, None] * identity[below]

@@ -20,7 +20,9 @@ from .status import Status, flags
 # Keeps a replicate's normal draws apart from its counts.
 _NORMAL_STREAM = 2**30
 # Pairs that local searches keep: enough that thinning the rest adds little to the agents' noise.
-_FEWEST_PAIRS, _PAIRS_PER_AGENT, _ROOM_MULTIPLE = 16_384, 32, 512
+_FEWEST_PAIRS = 16_384
+_PAIRS_PER_AGENT = 32
+_ROOM_MULTIPLE = 512
 _LARGEST_RADIUS = 0.5
 
 

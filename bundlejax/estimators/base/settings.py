@@ -208,7 +208,8 @@ def _checked_pairs(pairs: Any) -> int | None:
 def _checked_signs(sign: Sign, layout: Layout) -> tuple[tuple[int, ...], ...]:
     if is_traced(sign):
         raise TypeError("sign must be known when compiling: close over it, or mark it static.")
-    n_blocks, n_betas = len(layout.block_indices), layout.n_good_blocks
+    n_blocks = len(layout.block_indices)
+    n_betas = layout.n_good_blocks
     given = list(sign) if isinstance(sign, tuple | list) else [sign] * n_blocks
     if len(given) == 2 != n_blocks:
         given = given[:1] * n_betas + given[1:] * (n_blocks - n_betas)

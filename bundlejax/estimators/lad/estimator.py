@@ -173,7 +173,8 @@ class Lad(PairEstimator):
 
     def describe(self, fit: Fit, sample: SampleSummary) -> Description:
         assert fit.informative_share is not None and fit.first_stage_score is not None
-        stage, score = _FIRST_STAGES[type(fit._settings.options)], float(fit.first_stage_score)
+        stage = _FIRST_STAGES[type(fit._settings.options)]
+        score = float(fit.first_stage_score)
         informative = f"{float(fit.informative_share):.0%} of all pairs are informative"
         facts = [
             ("First stage", f"{stage}, out-of-sample R-squared {score:.3f}"),
@@ -236,7 +237,8 @@ class Lad(PairEstimator):
         }
 
     def alternatives(self, fit: Fit) -> dict[str, Keywords]:
-        stage, others = fit._settings.options, dict[str, Any]()
+        stage = fit._settings.options
+        others = dict[str, Any]()
         if isinstance(stage, KernelRegression):
             others = {
                 f"bandwidth x {k:g}": replace(stage, factor=k * stage.factor) for k in (0.5, 2)

@@ -79,11 +79,11 @@ def second_stage(problem: Problem, *, search: Search) -> tuple[SearchResult, Arr
     # A proof for one reward would say nothing of the ratio's own minimum.
     if isinstance(search.optimizer, str):
         search = search._replace(optimizer=Evolution())
-    found, rho = solve(_LeastRatio(problem, search)).best, slice(model.layout.rho_start, None)
+    found = solve(_LeastRatio(problem, search)).best
+    rho = slice(model.layout.rho_start, None)
     optimum = found.optimum
-    share, without_s = (
-        assess(gain, at).informative_share for at in (optimum.point, put(optimum.point, rho, 0))
-    )
+    share = assess(gain, optimum.point).informative_share
+    without_s = assess(gain, put(optimum.point, rho, 0)).informative_share
     return found, (share < _LEAST_INFORMATIVE * without_s) | optimum.on_bound[rho].any()
 
 

@@ -137,7 +137,8 @@ def gather_nearby(fit: Fit, data: Data, predicted: Array, plan: Plan) -> Nearby:
 def _by_pattern(near: Neighbourhood, uniform: Array, count: Array) -> tuple[Neighbourhood, Array]:
     """At most about `count` terms of one pattern each, and those patterns."""
     assert isinstance(near.criterion, PatternSum)
-    (criterion, terms), room = OnePattern.of(near.criterion, near.terms), len(near.pair_weight)
+    criterion, terms = OnePattern.of(near.criterion, near.terms)
+    room = len(near.pair_weight)
     importance = near.pair_weight * importance_of(
         criterion, terms, directions(criterion, near.starts[0]), near.radius
     )
@@ -151,7 +152,8 @@ def _by_pattern(near: Neighbourhood, uniform: Array, count: Array) -> tuple[Neig
     kept, n_kept = true_positions(
         (xp.floor(through) > xp.floor(xp.vstack([uniform, through[:-1]]))).ravel()
     )
-    kept, n_kept = kept[:room], xp.minimum(n_kept, room)
+    kept = kept[:room]
+    n_kept = xp.minimum(n_kept, room)
     pattern, pair = xp.divmod(kept, room)
     pair_weight = xp.where(
         xp.arange(room) < n_kept, take(near.pair_weight, pair) / take(chance.ravel(), kept), 0
@@ -173,7 +175,8 @@ class _LadResamples:
     is_panel: bool = static()
 
     def gains(self, gains: Sequence[Array], first: Array, second: Array) -> tuple[Array, ...]:
-        i, m = take(self.occasions, first), take(self.occasions, second)
+        i = take(self.occasions, first)
+        m = take(self.occasions, second)
         weight = take(self.weight, i) * (1 if self.is_panel else take(self.weight, m))
         every = pattern_gains(
             self.model, [take(p, i) - take(p, m) for p in self.probabilities], weight
@@ -187,7 +190,10 @@ def near_estimate(
 ) -> tuple[Optimum, Array]:
     """The optima, and whether their searches were still travelling."""
     at, (near, pattern, occasions) = shared
-    training, search, wanted, entries = at.training, at.settings.search, None, occasions
+    training = at.training
+    search = at.settings.search
+    wanted = None
+    entries = occasions
     if 2 * len(near.first) < len(training.weight):  # Most occasions are in no pair that was kept.
         rows = xp.concatenate([near.first, near.second])
         wanted = take(occasions, rows)

@@ -90,7 +90,8 @@ def pair_losses(
 
 
 def _tallies(tile: Tile, criterion: PatternSum, point: Array) -> Array:
-    weight, terms = tile.table.weight(tile), tile.table.terms(tile)
+    weight = tile.table.weight(tile)
+    terms = tile.table.terms(tile)
     predicted = criterion.value(terms._replace(gains=(weight,) * len(terms.gains)), point)
     parts = (
         pair_losses(tile, criterion, point),
@@ -139,7 +140,8 @@ def occasions(data: Data) -> tuple[Array, Array | None, Array]:
 
 def unpadded_occasions(data: Data) -> Unpadded:
     if data.is_panel:
-        count, period = data.unpadded_pairs, max(data.max_panel_pairs, 1)
+        count = data.unpadded_pairs
+        period = max(data.max_panel_pairs, 1)
         return Unpadded.of(count.astype(data.dtype), period, period - count)
     count = data.unpadded_rows.astype(data.dtype)
     return Unpadded(count * (count - 1) / 2)
@@ -212,7 +214,8 @@ def lad_plan(
     pairs: int | None = None,
 ) -> Plan:
     """A plan with room for `numbers_per_row` more, or for a sample of `pairs` pairs."""
-    columns, choices = len(data.layout.column_names), data.layout.n_choices
+    columns = len(data.layout.column_names)
+    choices = data.layout.n_choices
     occasions = 2 * data.max_panel_pairs if data.is_panel else data.n_rows
     numbers = data.n_rows * numbers_per_row + occasions * (5 * columns + 4 * choices + 8)
     return pair_plan(

@@ -149,7 +149,8 @@ class PatternSum(Criterion):
         self, terms: PairTerms, lower: Array, upper: Array
     ) -> tuple[list[Array], list[Array]]:
         """Whether each pattern holds somewhere in the box, and everywhere."""
-        may, must = [], []
+        may = []
+        must = []
         for index in self.model.indices:
             corners = (xp.stack([end[e.coefficient] for e in index]) for end in (lower, upper))
             least, most = linear_range([terms.differences[e.column] for e in index], *corners)
@@ -170,13 +171,15 @@ class OnePattern(Criterion):
     @staticmethod
     def of(whole: PatternSum, terms: PairTerms) -> tuple["OnePattern", PairTerms]:
         """With terms of `(patterns, pairs)`."""
-        table, real = whole.model.table, whole.sizes.dtype
+        table = whole.model.table
+        real = whole.sizes.dtype
         signs = np.where(list(predictions(whole.model)), 1, -1).astype(real)
         differences = tuple(
             signs[:, e.index_number, None] * terms.differences[e.column] for e in table
         )
         columns = np.array([entry.column for entry in table])
-        sizes, products = whole.sizes[columns], whole.products[np.ix_(columns, columns)]
+        sizes = whole.sizes[columns]
+        products = whole.products[np.ix_(columns, columns)]
         criterion = OnePattern(sizes, products, whole.model)
         return criterion, PairTerms((xp.stack(terms.gains),), differences)
 

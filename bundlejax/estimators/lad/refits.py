@@ -27,7 +27,8 @@ from .fitting import lad_problem, predict_choices, second_stage
 from .loss import max_lad_pairs
 
 # A search of the whole space samples this many pairs, or this many a row if that is more.
-_FEWEST_PAIRS, _PAIRS_PER_ROW = 2**17, 128
+_FEWEST_PAIRS = 2**17
+_PAIRS_PER_ROW = 128
 
 
 class Fitted(NamedTuple):
@@ -57,7 +58,8 @@ class Fitted(NamedTuple):
 
 def first_stage_of(fit: Fit, data: Data, plan: Plan) -> tuple[Array, Array | None]:
     """A fit's probabilities `(occasions, choices)`, and its networks. Older files lack those."""
-    settings, networks = fit._settings, fit._state.found.get("networks")
+    settings = fit._settings
+    networks = fit._state.found.get("networks")
     if networks is None:
         anew = predict_choices(data, settings.options, settings.key_data, None, plan)
         return anew.probabilities, anew.networks
@@ -68,7 +70,8 @@ def first_stage_of(fit: Fit, data: Data, plan: Plan) -> tuple[Array, Array | Non
 
 
 def fitted(fit: Fit, data: Data, networks: Array | None) -> Fitted:
-    settings, training = fit._settings, training_of(data, None)
+    settings = fit._settings
+    training = training_of(data, None)
     if networks is None or networks.shape[1] > warm.MOST_WEIGHTS:
         return Fitted(data, settings, training, None)
     return Fitted(
@@ -107,7 +110,8 @@ def in_whole_space(
 
     `resamples` are the multipliers, and those first stages if they are already known.
     """
-    data, settings = at.data, at.settings
+    data = at.data
+    settings = at.settings
     enough = max(_FEWEST_PAIRS, _PAIRS_PER_ROW * data.n_rows)
     if min(max_lad_pairs(data), settings.pairs or np.inf) > 2 * enough:
         settings = dataclasses.replace(settings, pairs=enough)

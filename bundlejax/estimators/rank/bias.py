@@ -41,7 +41,8 @@ def is_biased(
         return unit_gradients(score, data, point, BIAS_CHECK.smoothing, 1 / score.criterion.sizes)
 
     both = map_rows(gradients, xp.array([1, BIAS_CHECK.narrower], point.dtype))
-    totals, (usual, narrow) = both.total, both.by_unit
+    totals = both.total
+    usual, narrow = both.by_unit
     shared = solve_positive(matmul(usual.T, usual), matmul(usual.T, narrow))
     gap = totals[1] - matmul(totals[0], shared)
 

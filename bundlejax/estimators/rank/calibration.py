@@ -22,7 +22,8 @@ def overfit_share(fit: Fit) -> Array:
     The estimate then sits on a peak that the noise has sharpened, and replicates stay too near it.
     Standard errors follow the fourth root of a share, so they are divided by `1 - excess`.
     """
-    sizes, real = np.array(list(map(len, fit.layout.block_positions))), fit.coef.dtype
+    sizes = np.array(list(map(len, fit.layout.block_positions)))
+    real = fit.coef.dtype
     ratio = (sizes - 1).astype(real) / xp.maximum(fit.switchers, 1).astype(real)
     excess = xp.clip(ratio, OVERFIT.few, OVERFIT.most) - OVERFIT.few
     return (1 - excess[np.repeat(np.arange(len(sizes)), sizes)]) ** -4

@@ -15,7 +15,9 @@ from ...data.container import Data
 from ...execution.tiles import Tile
 from ...pairs.sources import Unpadded, within_agent_pairs
 
-_HASH_BITS, _NOT_BOUGHT, _UNUSED = 26, 1 << 29, 1 << 30
+_HASH_BITS = 26
+_NOT_BOUGHT = 1 << 29
+_UNUSED = 1 << 30
 
 
 def max_rank_pairs(data: Data) -> int:
@@ -88,11 +90,11 @@ def switching_periods(data: Data, key: Array) -> Tile:
 
 def bisect(values: Array, targets: Array, start: Array, stop: Array) -> Array:
     """The first place in each sorted range `start:stop` whose value reaches its target."""
-    low, high = (
-        xp.broadcast_to(bound, targets.shape) for bound in (start, xp.maximum(stop, start))
-    )
+    low = xp.broadcast_to(start, targets.shape)
+    high = xp.broadcast_to(xp.maximum(stop, start), targets.shape)
     for _ in range(len(values).bit_length() + 1):
         middle = (low + high) // 2
         below = (take(values, xp.minimum(middle, len(values) - 1)) < targets) & (low < high)
-        low, high = xp.where(below, middle + 1, low), xp.where(below, high, middle)
+        low = xp.where(below, middle + 1, low)
+        high = xp.where(below, high, middle)
     return low

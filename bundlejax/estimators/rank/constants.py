@@ -59,5 +59,8 @@ class _BiasCheck(NamedTuple):
     material: float = 1.0  # standard errors: a smaller shift costs little coverage
 
 
-AUTO_RULE, ADJUSTMENT, LINEAR = _AutoRule(), _Adjustment(), _Linear()
-OVERFIT, BIAS_CHECK = _Overfit(), _BiasCheck()
+AUTO_RULE = _AutoRule()
+ADJUSTMENT = _Adjustment()
+LINEAR = _Linear()
+OVERFIT = _Overfit()
+BIAS_CHECK = _BiasCheck()

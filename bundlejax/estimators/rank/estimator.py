@@ -325,7 +325,8 @@ def _nothing_to_estimate(fit: Fit) -> str | None:
 
 
 def _matching_facts(fit: Fit, sample: SampleSummary) -> Iterator[tuple[str, str]]:
-    layout, labels = fit.layout, fit.layout.block_labels
+    layout = fit.layout
+    labels = fit.layout.block_labels
     counts = zip(labels, np.asarray(fit.effective_pairs), strict=True)
     yield "Effective pairs", ", ".join(f"{label}: {count:,.0f}" for label, count in counts)
     last = (np.asarray(v)[-len(labels) :] for v in (fit.tuning.bandwidth, fit.tuning.order))

@@ -118,7 +118,8 @@ def _with_step(
     def gradient_given(coef: Array) -> Array:
         return quadratic_of(rank_objective(data, step, prepared.tuning, coef, score.plan)).gradient
 
-    quadratic, parts = quadratic_of(score), unit_gradients(score, data, point, width, space.scale)
+    quadratic = quadratic_of(score)
+    parts = unit_gradients(score, data, point, width, space.scale)
     hessian = quadratic.information[1:, 1:]
 
     kept = score.sampled_share if subsampled and score.sampled_share is not None else 1
@@ -197,7 +198,8 @@ class _Decomposition(NamedTuple):
         estimate has its own `smoothing`.
         """
         from_units = xp.maximum(1 - units_per_pair * self.pair_share, 0)
-        lengths, error = (self.basis * matmul(metric, self.basis)).sum(0), width
+        lengths = (self.basis * matmul(metric, self.basis)).sum(0)
+        error = width
         for _ in range(8):
             effective = xp.hypot(smoothing, LINEAR.roughness * error)
             variance = from_units + self.pair_share * kept * width / effective

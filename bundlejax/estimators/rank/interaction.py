@@ -131,15 +131,18 @@ def _partialled(data: Data, columns: tuple[int, ...]) -> Data:
     Under the null any function of the regressors serves as W. This one does not move with what
     is matched, so the imperfect matches of a kernel do not look like a bundle effect.
     """
-    size, products = data.moments.size, data.moments.products
-    own, residuals = np.isin(range(len(size)), columns), xp.diag(1 / xp.where(size > 0, size, 1))
+    size = data.moments.size
+    products = data.moments.products
+    own = np.isin(range(len(size)), columns)
+    residuals = xp.diag(1 / xp.where(size > 0, size, 1))
     for pivot in np.flatnonzero(~own):
         slopes = products[pivot] / xp.where(
             products[pivot, pivot] > 1e-5, products[pivot, pivot], np.inf
         )
         residuals = residuals - xp.outer(residuals[:, pivot], slopes)
         products = products - xp.outer(products[pivot], slopes)
-    loadings, replaced = residuals * size, own & ~data.discrete
+    loadings = residuals * size
+    replaced = own & ~data.discrete
     regressors = xp.where(replaced, matmul(deviations(data), loadings), data.regressors)
     return dataclasses.replace(
         data, regressors=regressors, rounding=xp.where(replaced, 0, data.rounding)
@@ -187,9 +190,11 @@ def _test(
 def _supremum_rule(
     scores: list[RankObjective], data: Data, over_resamples: Callable
 ) -> InteractionTest:
-    dtype, count = data.dtype, data.moments.n_units
+    dtype = data.dtype
+    count = data.moments.n_units
     real = (xp.arange(data.n_agents) < count)[None]
-    observed, influences = [], []
+    observed = []
+    influences = []
     for score in scores:
         points = (
             xp.asarray(_directions(len(score.criterion.sizes)), dtype) / score.criterion.sizes[None]

@@ -348,5 +348,6 @@ class _Envelope(NamedTuple):
     indices: tuple[Array, ...]  # (rows,) in bandwidths
 
     def terms(self, tile: Tile) -> PairTerms:
-        terms, gaps = self.table.terms(tile), minus(*rows_of(self.indices, tile))
+        terms = self.table.terms(tile)
+        gaps = minus(*rows_of(self.indices, tile))
         return terms._replace(gains=(terms.gains[0] * xp.exp(-sum(gap**2 for gap in gaps) / 3),))

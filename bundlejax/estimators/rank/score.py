@@ -84,16 +84,20 @@ class RankObjective(Objective):
         """Sort by the index at `centre`: a pair can change sign only if its rows are close."""
         if isinstance(self.pairs, ListedPairs) or self.sampled_share is not None:
             return self
-        table, count, used = self.pairs.table, len(self.origin), cells.is_used(self.sort_key)
+        table = self.pairs.table
+        count = len(self.origin)
+        used = cells.is_used(self.sort_key)
         values, rounding = (xp.stack(part, 1)[:count] for part in table.rows.regressors)
         own = xp.where(used[:, None], (values - values[:1]) + rounding, 0)
-        index, drift = matmul(own, centre), matmul(own, half_width)
+        index = matmul(own, centre)
+        drift = matmul(own, half_width)
         drift = xp.where(used, abs(drift - drift.sum() / used.sum().astype(own.dtype)), 0)
         rounding = (
             16 * np.finfo(own.dtype).eps * matmul(abs(own), abs(centre) + abs(half_width)).max()
         )
         order = xp.lexsort((index, self.sort_key))
-        index, slack = index[order], (drift + drift.max() + rounding)[order]
+        index = index[order]
+        slack = (drift + drift.max() + rounding)[order]
         ranges = (bound[:count] for bound in (self.pairs.start, self.pairs.stop))
         start, stop = cells.bisect(index, xp.stack([index - slack, index + slack]), *ranges)
         table = table._replace(rows=_in_order(table.rows, order, self.plan))

@@ -179,7 +179,8 @@ def _dependence(data: Data, step: Step, covariance: Array) -> Array:
 
 
 def _spreads(data: Data, covariance: Array) -> Array:
-    layout, variance = data.layout, xp.diag(covariance)
+    layout = data.layout
+    variance = xp.diag(covariance)
     spread = safe_sqrt(variance)
 
     # An X that is constant for one good borrows its spread from the others.
@@ -258,7 +259,8 @@ def _adjustment(data: Data, step: Step, loadings: Array) -> Array:
     masks = xp.array(data.layout.index_masks, np.int32)
 
     def of_slot(own: Array, matched: Array, mask: Array) -> Array:
-        both, index = xp.concatenate([own, matched]), (masks == mask).argmax()
+        both = xp.concatenate([own, matched])
+        index = (masks == mask).argmax()
         ridge = _RIDGE * xp.eye(len(both), dtype=products.dtype)
         slopes = xp.linalg.solve(products[both][:, both] + ridge, responses[both, index])
         unexplained = xp.maximum(

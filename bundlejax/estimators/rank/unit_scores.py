@@ -46,7 +46,8 @@ class _Contrasts:
     def __call__(
         self, tile: Tile, criterion: Criterion, unit: Array, ends: Array, count: Array | None
     ) -> tuple[list[At], Array]:
-        terms, sides = terms_of(tile), (take(unit, tile.first), take(unit, tile.second))
+        terms = terms_of(tile)
+        sides = (take(unit, tile.first), take(unit, tile.second))
 
         def one_contrast(end: Array) -> tuple[list[Array], Array]:
             change = criterion.value(terms, end[0]) - criterion.value(terms, end[1])
@@ -68,7 +69,8 @@ class _Contrasts:
 def _by_slots(change: Array, first: Array, second: Array, plan: Backend) -> Array:
     flipped = (scramble(first.astype(np.uint32)) ^ scramble(second.astype(np.uint32))) & 1
     signed = xp.where(first == second, 0, xp.where(flipped == 1, -change, change))
-    one, other = first % _SLOTS, second % _SLOTS
+    one = first % _SLOTS
+    other = second % _SLOTS
     slot = xp.minimum(one, other) * _SLOTS + xp.maximum(one, other)
     return plan.add_at(xp.zeros(_SLOTS**2, change.dtype), slot.ravel(), signed.ravel())
 
@@ -77,10 +79,8 @@ def unit_scores(
     score: Objective, units: Array, data: Data, ends: Array, *, by_cluster: bool
 ) -> UnitScores:
     """Split the score at `ends[:, 0]` less that at `ends[:, 1]`, for `ends` `(m, 2, k)`."""
-    kernel, size = (
-        _Contrasts(data.n_agents, score.plan.backend() if by_cluster else None),
-        len(ends),
-    )
+    kernel = _Contrasts(data.n_agents, score.plan.backend() if by_cluster else None)
+    size = len(ends)
     count = None if by_cluster or is_tracing() else np.int32(size)
     ends = ends if count is None else padded(ends, ceil_to(size, _CONTRASTS_ROOM))
     sides, squares = score.total(
@@ -130,10 +130,8 @@ def unit_gradients(
     """In `point / units`."""
     inputs = (score.units(data), directions(score.criterion, point), xp.asarray(width, point.dtype))
     sums, outer, squares = score.total(_Gradients(data.n_agents), *inputs)
-    slopes, count = (
-        direction_jacobians(score.criterion, point, units)[0][:, 1:],
-        data.moments.n_units,
-    )
+    slopes = direction_jacobians(score.criterion, point, units)[0][:, 1:]
+    count = data.moments.n_units
     by_unit = matmul(sums, slopes)
     whole = row_sums(by_unit.T)
     is_real = (xp.arange(data.n_agents) < count)[:, None]

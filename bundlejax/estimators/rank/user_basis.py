@@ -72,7 +72,8 @@ def some_term(score: Objective) -> Array:
 def centring(score: Objective) -> Array:
     """`(k, k)` the basis that centres regressors far from zero, if a free one is a constant."""
     one = some_term(score)
-    about_one, places = term_moments(score, one), xp.arange(len(one))
+    about_one = term_moments(score, one)
+    places = xp.arange(len(one))
     is_constant = (about_one.nonzero == 0) & (one != 0) & (places > 0)
     mean = one + about_one.mean
     spread = term_moments(score, mean).size

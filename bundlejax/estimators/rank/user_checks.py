@@ -30,7 +30,8 @@ from .user_terms import (
 
 # Rounding may take this share of a column's standard deviation; and of a regressor's square, the
 # others must leave this share unexplained.
-_MOST_ROUNDING, _LEAST_UNEXPLAINED = 1e-3, 1e-5
+_MOST_ROUNDING = 1e-3
+_LEAST_UNEXPLAINED = 1e-5
 
 
 def checked_rows(rows: Any) -> Any:

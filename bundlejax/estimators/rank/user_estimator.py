@@ -248,7 +248,8 @@ def _score(data: Data, settings: Settings, plan: Plan, basis: Array | None = Non
 
 @jit_or_numpy
 def _fit(data: Data, settings: Settings, *, plan: Plan) -> Fit:
-    basis, identity = centring_of(data, plan), xp.eye(len(settings.names), dtype=data.dtype)
+    basis = centring_of(data, plan)
+    identity = xp.eye(len(settings.names), dtype=data.dtype)
     if basis is not None:  # Bounds that are given are on the constant as it stands.
         basis = xp.where(xp.isnan(settings.bounds).all(0)[:, None], basis, identity)
     score = _score(data, settings, plan, basis)
@@ -283,7 +284,8 @@ def _fit(data: Data, settings: Settings, *, plan: Plan) -> Fit:
 
 def _hull(basis: Array, corners: Array) -> Array:
     """`(2, k)` the least box that holds the coefficients of a box in the basis."""
-    rising, falling = xp.maximum(basis, 0).T, xp.minimum(basis, 0).T
+    rising = xp.maximum(basis, 0).T
+    falling = xp.minimum(basis, 0).T
     return matmul(corners, rising) + matmul(corners[::-1], falling)
 
 

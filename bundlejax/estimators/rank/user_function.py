@@ -28,7 +28,8 @@ class SplitDouble(NamedTuple):
                 return SplitDouble(values.astype(np.float32), zeros, zeros)
             low = values % 2**16  # Each half of 32 bits is exact.
             return SplitDouble((values - low).astype(np.float32), low.astype(np.float32), zeros)
-        parts, left = [], values.astype(float)
+        parts = []
+        left = values.astype(float)
         for _ in SplitDouble._fields:
             with np.errstate(all="ignore"):
                 parts.append(left.astype(np.float32))

@@ -179,7 +179,8 @@ def score_subset(data: Data, rows: np.ndarray) -> Data:
         )
 
     every = list(data.user_terms.kept)
-    level, in_whole = _constant_levels(shell(every)), _constant_levels(data)
+    level = _constant_levels(shell(every))
+    in_whole = _constant_levels(data)
     constants = [at for at in every[1:] if not np.isnan(level[at])]
     intercept = min(
         (at for at in constants if level[at]), key=lambda at: np.isnan(in_whole[at]), default=None
@@ -202,9 +203,12 @@ def _checked_data(shell: Data) -> Data:
 
 def _shell(given: UserTerms, names: tuple[str, ...], cluster: Any, within: Any) -> Data:
     """Data that know the rows' order and groups, but nothing of the terms' values yet."""
-    count, size = len(jax.tree.leaves(given.rows)[0]), len(names)
-    position, agent = np.arange(count), group_codes(within, "within", count)
-    is_panel, agent = agent is not None, position if agent is None else agent
+    count = len(jax.tree.leaves(given.rows)[0])
+    size = len(names)
+    position = np.arange(count)
+    agent = group_codes(within, "within", count)
+    is_panel = agent is not None
+    agent = position if agent is None else agent
     clusters = group_codes(cluster, "cluster", count)
     if clusters is not None and len(np.unique(np.c_[agent, clusters], axis=0)) > agent.max() + 1:
         raise DataError("cluster changes within a group. Give each group of within one cluster.")

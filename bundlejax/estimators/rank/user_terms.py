@@ -76,7 +76,8 @@ class _UserTable:
         return self._terms(tile, is_trimmed=self.given.tails is not None)
 
     def _terms(self, tile: Tile, *, is_trimmed: bool) -> PairTerms:
-        given, is_square = self.given, tile.corner is not None
+        given = self.given
+        is_square = tile.corner is not None
         one, other = rows_of((given.rows, self.weight), tile)
         inputs = (one[0], other[0])[: len(given.term.inputs)]
         weight, x = on_host(
@@ -146,7 +147,9 @@ def user_objective(
     data: Data, plan: Plan, multiplier: Array | None = None, basis: Array | None = None
 ) -> Objective:
     """The score, on the sample or on the resample with this `multiplier` for each unit."""
-    given, places, real = data.user_terms, xp.arange(data.n_rows, dtype=np.int32), data.dtype
+    given = data.user_terms
+    places = xp.arange(data.n_rows, dtype=np.int32)
+    real = data.dtype
     # Padding repeats a real row, since the term may not be finite at zeros.
     order = xp.where(data.weight != 0, data.origin[:, 0], 0)
     order = with_room(order, plan)
@@ -200,7 +203,8 @@ def with_outliers_marked(data: Data, plan: Plan) -> Data:
 
 def _some_terms(data: Data) -> Tile:
     """Rows at even steps, each with a partner at random among those that it is paired with."""
-    numbers, count = xp.arange(_SAMPLED_TERMS, dtype=np.int32), data.unpadded_rows
+    numbers = xp.arange(_SAMPLED_TERMS, dtype=np.int32)
+    count = data.unpadded_rows
     row = (numbers.astype(np.float32) / _SAMPLED_TERMS * count.astype(np.float32)).astype(np.int32)
     if not data.user_terms.takes_pairs:
         return Tile(row, row, row < count)

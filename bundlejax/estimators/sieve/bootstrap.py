@@ -57,7 +57,8 @@ def _refit(
     """One replicate, from its units' counts and a random linear term. That term adds the variance
     of the penalty's centre, and that of clusters which cut across the units.
     """
-    (counts, linear_term), (family, estimate) = resample, fitted_sieve(fit)
+    counts, linear_term = resample
+    family, estimate = fitted_sieve(fit)
     likelihood = with_refitted_stage(dataclasses.replace(whole, multiplier=counts))
     top = (
         maximise_nearby(likelihood, linear_term, estimate)

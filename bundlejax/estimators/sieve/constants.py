@@ -68,5 +68,8 @@ class _Flags(NamedTuple):
     weak_f: float = 10.0  # Staiger and Stock's rule for a first stage
 
 
-SIZES, PENALTIES, SEARCH = _Sizes(), _Penalties(), _Search()
-VARIANCE, FLAGS = _Variance(), _Flags()
+SIZES = _Sizes()
+PENALTIES = _Penalties()
+SEARCH = _Search()
+VARIANCE = _Variance()
+FLAGS = _Flags()

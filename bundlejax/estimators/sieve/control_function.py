@@ -28,7 +28,8 @@ def with_residuals(likelihood: Likelihood, residuals: AnyArray) -> Likelihood:
 
 def with_refitted_stage(likelihood: Likelihood) -> Likelihood:
     """Estimate the first stage on a resample too, and give that resample's likelihood."""
-    data, stage = likelihood.data, likelihood.data.first_stage
+    data = likelihood.data
+    stage = likelihood.data.first_stage
     if stage is None:
         return likelihood
     weight = resampled_weight(data, likelihood.multiplier)
@@ -48,11 +49,14 @@ def _regressed(stage: FirstStage, weight: AnyArray, variable: int, right: AnyArr
 
 def first_stage_jacobian(likelihood: Likelihood, point: AnyArray) -> AnyArray | None:
     """Give G `(k * terms, size)`, the gradient's Jacobian in the first stage's coefficients."""
-    stage, few = likelihood.data.first_stage, subsample(likelihood) or likelihood
+    stage = likelihood.data.first_stage
+    few = subsample(likelihood) or likelihood
     if stage is None:
         return None
-    width, terms = stage.design.shape[1], stage.residuals.shape[1]
-    step, start = _STEP * likelihood.data.weight.sum() ** 0.5, value_and_gradient(few, point)[1]
+    width = stage.design.shape[1]
+    terms = stage.residuals.shape[1]
+    step = _STEP * likelihood.data.weight.sum() ** 0.5
+    start = value_and_gradient(few, point)[1]
 
     def derivative(direction: AnyArray) -> AnyArray:
         moved = stage.residuals - step * stage.counted * matmul(
@@ -69,7 +73,8 @@ def first_stage_scores(
     data: Data, jacobian: AnyArray, group: AnyArray, max_groups: int
 ) -> AnyArray:
     """Give each group's sum of G (Z'Z)^-1 z r, `(max_groups, size)`."""
-    stage, weight = data.first_stage, data.weight
+    stage = data.first_stage
+    weight = data.weight
     assert stage is not None
     by_variable = jacobian.reshape(stage.design.shape[1], stage.residuals.shape[1], -1).astype(
         weight.dtype

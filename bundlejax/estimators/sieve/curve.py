@@ -27,7 +27,8 @@ def curve(x: AnyArray, bends: AnyArray) -> Curve:
         return Curve(x, x, x[:, None])
     knots, width, to_logs, to_steps = _constants(bends.shape[1], x.dtype)
     levels = xp.exp(matmul(bends, to_logs.T))
-    steps, past = matmul(levels, to_steps.T)[:, None], x[:, None] - knots
+    steps = matmul(levels, to_steps.T)[:, None]
+    past = x[:, None] - knots
     distance = xp.sqrt(past * past + width**2)
     ramps = xp.concatenate([x[:, None], x[:, None] + distance - np.hypot(knots, width)], 1)
     return Curve(
@@ -41,7 +42,8 @@ def curve(x: AnyArray, bends: AnyArray) -> Curve:
 def _constants(count: int, real: np.dtype) -> tuple[np.ndarray, ...]:
     """Give the knots, their spacing, and the maps from bends to log slopes and on to ramps."""
     knots = np.linspace(-1, 1, count) * (1 + count / 8)
-    sums, identity = np.tri(count + 1, count, -1), np.eye(count + 1)
+    sums = np.tri(count + 1, count, -1)
+    identity = np.eye(count + 1)
     to_steps = np.vstack([identity[0], np.diff(identity, axis=0) / 2])
     parts = (knots[None, :, None], knots[1] - knots[0], sums - sums.mean(0), to_steps)
     return tuple(np.asarray(part, real) for part in parts)

@@ -26,7 +26,8 @@ def log_probabilities(
 
     `offset` is `(rows, goods)`. Rows are in the data's own order, and unused ones get 0.
     """
-    data, sieve = likelihood.data, likelihood.sieve
+    data = likelihood.data
+    sieve = likelihood.sieve
     mixture = mixture_at(sieve, parameters, likelihood.scaling)
 
     @jax.checkpoint
@@ -50,7 +51,8 @@ def log_prior(sieve: Sieve, parameters: AnyArray) -> AnyArray:
 
 
 def weighted_log_likelihood(parameters: Array, likelihood: Likelihood) -> Array:
-    data, weight = likelihood.data, likelihood.data.weight
+    data = likelihood.data
+    weight = likelihood.data.weight
     if likelihood.sieve.link.lasting:
         weight = mean_in_groups(data, weight, likelihood.agent, data.n_agents)[:, 0]
     return (weight * log_probabilities(parameters, likelihood)).sum()

@@ -24,9 +24,11 @@ def diagnose(
     settings: Settings, likelihood: Likelihood, top: NewtonState, estimate: Estimate, coef: AnyArray
 ) -> tuple[AnyArray, dict[str, AnyArray]]:
     """Give the fit's status, and its attributes that say which coefficients raised a flag."""
-    family, parameters = settings.options, top.point
+    family = settings.options
+    parameters = top.point
     places = family.places
-    layout, undetermined = family.link.model.layout, _is_undetermined(estimate.information)
+    layout = family.link.model.layout
+    undetermined = _is_undetermined(estimate.information)
     linear = family.shape_start + len(family.link.sets)
     hidden = (
         _hidden_by_menus(likelihood, parameters.dtype) if layout.menu else xp.zeros(linear, bool)

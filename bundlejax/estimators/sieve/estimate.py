@@ -36,7 +36,8 @@ class Estimate(NamedTuple):
 
 def ratio_jacobian(family: Sieve, estimate: Estimate) -> AnyArray:
     """Differentiate the coefficients in the parameters, `(n, size)`."""
-    mapping, sizes = family.to_standardised(estimate.scaling), estimate.scaling.scale
+    mapping = family.to_standardised(estimate.scaling)
+    sizes = estimate.scaling.scale
     return matmul(
         jacobian_of_ratios(family.link.model, matmul(mapping, estimate.parameters), sizes), mapping
     )

@@ -166,7 +166,8 @@ class SieveLikelihood(Estimator):
 
     def describe(self, fit: Fit, sample: SampleSummary) -> Description:
         family, estimate = fitted_sieve(fit)
-        link, advice = family.link, []
+        link = family.link
+        advice = []
         knots = f"{link.knots} knots, " if link.knots else ""
         size = f", with {knots}Hermite degree {link.degree} and {link.points} nodes"
         steps = f"{family.size} parameters, {int(estimate.steps)} steps"
@@ -277,7 +278,8 @@ class SieveLikelihood(Estimator):
         }
 
     def keywords(self, fit: Fit) -> Keywords:
-        link, names = fitted_sieve(fit)[0].link, fit.layout.column_names
+        link = fitted_sieve(fit)[0].link
+        names = fit.layout.column_names
         money = [names[column] for column in link.money]
         return {
             "link": link.kind,
@@ -338,7 +340,8 @@ class SieveLikelihood(Estimator):
         if not all(0 <= getattr(link, name) <= getattr(largest, name) for name in _SIZES):
             raise ValueError("the sieve is larger than any that a fit has")
         family = Sieve(link, bool(header["is_panel"]), int(header.get("n_stage_means", 0)))
-        size, columns = family.size, len(model.layout.column_names)
+        size = family.size
+        columns = len(model.layout.column_names)
         shapes = {"parameters": (size,), "centre": (columns,), "scale": (columns,), "steps": ()}
         shapes |= dict.fromkeys(
             ("information", "root", "overlap_root", "gradient_root"), (size, size)
@@ -369,12 +372,12 @@ class SieveLikelihood(Estimator):
 
 
 def _sensitivity(family: Sieve, estimate: Estimate) -> str:
-    columns, names = list(family.link.sensitivity), family.link.model.layout.column_names
-    own, scale = slice(-len(columns), None), estimate.scaling.scale[columns]
-    slopes, errors = (
-        estimate.parameters[own] / scale,
-        np.linalg.norm(estimate.root[own], axis=1) / scale,
-    )
+    columns = list(family.link.sensitivity)
+    names = family.link.model.layout.column_names
+    own = slice(-len(columns), None)
+    scale = estimate.scaling.scale[columns]
+    slopes = estimate.parameters[own] / scale
+    errors = np.linalg.norm(estimate.root[own], axis=1) / scale
     listed = (
         f"{names[at]}: {b:.3g} (standard error {e:.2g})"
         for at, b, e in zip(columns, slopes, errors, strict=True)

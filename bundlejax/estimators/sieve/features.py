@@ -96,9 +96,8 @@ def agent_means(data: Data, scaling: Scaling) -> AnyArray:
     if data.first_stage is not None:
         values = xp.hstack([values, data.first_stage.averaged])
     values = xp.where(used, values, 0)
-    sums, counts = (
-        sum_in_groups(agent, part, data.n_agents) for part in (values, used.astype(values.dtype))
-    )
+    sums = sum_in_groups(agent, values, data.n_agents)
+    counts = sum_in_groups(agent, used.astype(values.dtype), data.n_agents)
     return sums / xp.maximum(counts, 1)
 
 

@@ -56,7 +56,8 @@ def sieve_plan(
     data: Data, family: Sieve, memory: Memory, mesh: Mesh | None, numbers_per_row: int = 0
 ) -> Plan:
     """Make a plan whose tiles are chunks of rows, with room for `numbers_per_row` more."""
-    link, columns = family.link, len(data.layout.column_names)
+    link = family.link
+    columns = len(data.layout.column_names)
     local = len(family.entries.column) + link.size
     groups = data.n_agents if data.is_panel or link.money else max_units(data) * data.clustered
     groups = data.n_rows if data.two_way is not None or family.n_residuals else groups
@@ -105,7 +106,8 @@ def _fit(data: Data, settings: Settings, plan: Plan) -> Fit:
     # The search runs in the precision of its linear term, which in NumPy is double.
     no_linear_term = xp.zeros(family.size, data.dtype if is_tracing() else float)
     peaks = find_peaks(likelihood, no_linear_term, plan.threads(plan.footprint))
-    top, data = peaks.best, on_host(data)
+    top = peaks.best
+    data = on_host(data)
     estimate = with_variance(likelihood, top.point, top.steps)
     estimate = with_rival(estimate, family, peaks, ratio_jacobian(family, estimate))
     point = as_root(top.point, penalised_gradient, moving, top.quadratic.information)

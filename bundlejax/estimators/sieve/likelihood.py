@@ -64,7 +64,8 @@ class Likelihood:
         return xp.minimum(self.data.origin[:, 1], self.data.n_agents - 1)
 
     def rows(self, tile: Tile, mixture: Mixture, offset: AnyArray | None = None) -> ChunkRows:
-        data, numbers = self.data, tile.first * self.stride
+        data = self.data
+        numbers = tile.first * self.stride
         weight = xp.where(tile.valid, resampled_weight(data, self.multiplier, numbers), 0)
         features = features_at(data, self.scaling, self.means, numbers)
         choice = data.layout.choice_numbers(take(data.choice, numbers))
@@ -72,7 +73,8 @@ class Likelihood:
         return ChunkRows(numbers, levels, choice, weight)
 
     def at(self, parameters: AnyArray) -> Point:
-        real, link = self.data.dtype, self.sieve.link
+        real = self.data.dtype
+        link = self.sieve.link
         mixture = mixture_at(self.sieve, parameters.astype(real), self.scaling)
         if not link.lasting:
             return Point(mixture)
@@ -133,7 +135,9 @@ def _observed(
     tile: Tile, likelihood: Likelihood, at: Point
 ) -> tuple[ChunkRows, AnyArray, AnyArray]:
     """Give the rows, their log likelihood, and their scores."""
-    sieve, mixture, rows = likelihood.sieve, at.mixture, likelihood.rows(tile, at.mixture)
+    sieve = likelihood.sieve
+    mixture = at.mixture
+    rows = likelihood.rows(tile, at.mixture)
     if at.posterior is None:
         probability, scores = _scores(sieve, mixture, rows.levels, rows.choice)
         return rows, (rows.weight * xp.log(probability)).sum(), scores
@@ -178,7 +182,8 @@ def quadratic(likelihood: Likelihood, parameters: AnyArray, power: int = 1) -> Q
     The products have this `power` of an agent's weight. With lasting tastes they are those of the
     agents' scores, under their weights.
     """
-    at, data = likelihood.at(parameters), likelihood.data
+    at = likelihood.at(parameters)
+    data = likelihood.data
     if at.value is None:
         return likelihood.total(_quadratic, at, data.dtype.type(power))
     agent = likelihood.agent
@@ -191,7 +196,8 @@ def quadratic(likelihood: Likelihood, parameters: AnyArray, power: int = 1) -> Q
 
 
 def _information(tile: Tile, likelihood: Likelihood, at: Point) -> AnyArray:
-    rows, sieve = likelihood.rows(tile, at.mixture), likelihood.sieve
+    rows = likelihood.rows(tile, at.mixture)
+    sieve = likelihood.sieve
 
     def of_choice(choice: AnyArray) -> AnyArray:
         probability, scores = _scores(

@@ -79,7 +79,8 @@ class Link:
     ) -> "Link":
         if kind not in LINKS:
             raise ValueError(f"link must be one of {LINKS}, not {kind!r}.")
-        layout, is_flexible = model.layout, kind == "flexible"
+        layout = model.layout
+        is_flexible = kind == "flexible"
         factors = SIZES.factors if layout.n_goods > SIZES.most_dimensions else 0
         dimensions = factors or layout.n_goods
         level = max(math.ceil(math.log2(n_rows / SIZES.first_level) / 3), 0)
@@ -142,7 +143,8 @@ class Link:
     def penalty(self) -> tuple[Shape, Shape]:
         """Give each parameter's centre and standard deviation."""
         usual, wide = self._loading_penalty
-        fresh, lasting = (slice(None if count > 1 else 0) for count in (self.points, self.lasting))
+        fresh = slice(None if self.points > 1 else 0)
+        lasting = slice(None if self.lasting > 1 else 0)
         is_vague = [len(goods) <= 2 or self.kind == "logit" for goods in self.sets]
         n_scales = min(self.n_scaled, 1) if self.money else self.n_scaled
         spread = Shape(
@@ -189,7 +191,8 @@ class Link:
     @functools.cached_property
     def grid(self) -> Grid:
         """Give the values of z, for each value of y in turn."""
-        z, y = self.fresh_grid, self.lasting_grid
+        z = self.fresh_grid
+        y = self.lasting_grid
         return Grid(np.tile(z.nodes, (len(y.weights), 1)), np.outer(y.weights, z.weights).ravel())
 
     @property
@@ -217,7 +220,8 @@ class Link:
     @functools.cached_property
     def taste_places(self) -> np.ndarray:
         """Tell which entry of L, h and K, end to end, multiplies each of `taste_basis`."""
-        shape, matrix = self.penalty[0], self.loading_places[0]
+        shape = self.penalty[0]
+        matrix = self.loading_places[0]
         hermite = shape.root.size + np.arange(shape.hermite.size).reshape(shape.hermite.shape)
         lasting = shape.root.size + hermite.size + matrix
         return np.hstack([matrix[:, : shape.root.size], hermite, lasting[:, : shape.lasting.size]])

@@ -57,8 +57,11 @@ class Logit:
 
     def __init__(self, members: tuple[tuple[int, ...], ...], nodes: Nodes, rows: Utilities) -> None:
         levels, self._shifts = rows
-        self._members, self._nodes, self._none = members, nodes, levels[:0]
-        varying, shape = len(nodes.tastes), (len(nodes.weights), levels.shape[1])
+        self._members = members
+        self._nodes = nodes
+        self._none = levels[:0]
+        varying = len(nodes.tastes)
+        shape = (len(nodes.weights), levels.shape[1])
         self._utilities = [
             nodes.multipliers[at, :, None] * level[None] + nodes.tastes[at, :, None]
             if at < varying
@@ -91,7 +94,8 @@ class Logit:
         values, back = jax.vjp(function, self._utilities)
 
         def by_set(weight: Array) -> tuple[Sequence[Array], Array]:
-            (slopes,), varying = back(jnp.ones_like(values)), len(self._nodes.tastes)
+            (slopes,) = back(jnp.ones_like(values))
+            varying = len(self._nodes.tastes)
             fixed = [_over_nodes(weight, one)[None] for one in slopes[varying:]]
             return slopes[:varying], jnp.concatenate([self._none, *fixed])
 
@@ -123,11 +127,14 @@ class Additive:
     def __init__(self, nodes: Nodes, rows: Utilities) -> None:
         levels, shifts = rows
         self._varying, self._fixed = jnp.split(nodes.includes, [len(nodes.tastes)])
-        of_row, of_node = matmul(nodes.includes.T, levels), matmul(self._varying.T, nodes.tastes)
+        of_row = matmul(nodes.includes.T, levels)
+        of_node = matmul(self._varying.T, nodes.tastes)
         if shifts is not None:
             of_row = of_row + shifts
-        row_best, node_best = of_row.max(0, keepdims=True), of_node.max(0, keepdims=True)
-        self._row, self._node = jnp.exp(of_row - row_best), jnp.exp(of_node - node_best)
+        row_best = of_row.max(0, keepdims=True)
+        node_best = of_node.max(0, keepdims=True)
+        self._row = jnp.exp(of_row - row_best)
+        self._node = jnp.exp(of_node - node_best)
         self._total = matmul(self._node.T, self._row) + jnp.finfo(levels.dtype).tiny ** 0.9
         self._best = row_best + node_best.T
 

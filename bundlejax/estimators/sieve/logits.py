@@ -21,7 +21,8 @@ from ..._pytree import is_tracing
 from .logit_forms import LogitForm, Nodes, Utilities, logits_at
 
 # A call from the host has at most this many rows, and about this many numbers for each set.
-_MOST_ROWS, _NUMBERS_PER_CALL = 1024, 2**17
+_MOST_ROWS = 1024
+_NUMBERS_PER_CALL = 2**17
 
 
 class Expectation(NamedTuple):
@@ -40,15 +41,14 @@ def _in_calls(kernel: Callable) -> Callable:
     def call(form: LogitForm, nodes: Nodes, *by_row: AnyArray) -> Any:
         if is_tracing():
             return compiled(form, nodes, *by_row)
-        count, choices = by_row[0].levels.shape[-1], nodes.includes.shape[1]
+        count = by_row[0].levels.shape[-1]
+        choices = nodes.includes.shape[1]
         width = max(len(nodes.weights) * (1 if form == "additive" else 2), choices // 2)
         size = min(max(_NUMBERS_PER_CALL >> (width - 1).bit_length(), 64), _MOST_ROWS)
 
         def padded(values: np.ndarray, start: int) -> np.ndarray:
-            part, own = (
-                np.zeros((*values.shape[:-1], size), values.dtype),
-                values[..., start : start + size],
-            )
+            part = np.zeros((*values.shape[:-1], size), values.dtype)
+            own = values[..., start : start + size]
             part[..., : own.shape[-1]] = own
             return part
 
@@ -90,7 +90,8 @@ def expectation(
     `given_lasting`.
     """
     mean, by_set = logits_at(form, nodes, rows).mean(outcome)
-    weight, factor = nodes.weights[:, None], None
+    weight = nodes.weights[:, None]
+    factor = None
     if posterior is not None:
         factor = _by_node(
             nodes, posterior / (_by_run(nodes, mean) * nodes.lasting_weights[:, None])
@@ -117,7 +118,8 @@ def shift_derivatives(
 
     The means are those of `outcomes` `(m, choices, rows)`, and the derivatives have that shape.
     """
-    logits, weight = logits_at(form, nodes, rows), nodes.weights[:, None]
+    logits = logits_at(form, nodes, rows)
+    weight = nodes.weights[:, None]
     moved = weight * nodes.money_multipliers[:, None]
     rate = logits.by_choice(moved)
     derivatives = [one * rate - logits.by_choice(moved * logits.mean(one)[0]) for one in outcomes]

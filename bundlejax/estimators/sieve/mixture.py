@@ -66,7 +66,8 @@ class SetLevels(NamedTuple):
 
 
 def mixture_at(sieve: Sieve, parameters: AnyArray, scaling: Scaling) -> Mixture:
-    shape, real = sieve.shape(parameters), parameters.dtype
+    shape = sieve.shape(parameters)
+    real = parameters.dtype
     is_loaded = sieve.is_loaded(scaling)
     loadings = xp.where(is_loaded, sieve.loadings(parameters), 0)
     moved = matmul(loadings, scaling.covariance.astype(real))
@@ -123,7 +124,8 @@ def _limited(scale: AnyArray, z: np.ndarray, longest: float) -> tuple[AnyArray, 
     `(sets, dimensions, nodes)` its derivatives in `scale`.
     """
     square = (scale**2).sum(1, keepdims=True) / longest**2
-    shrinking, plain = (1 + square**2) ** -0.25, matmul(scale, z)
+    shrinking = (1 + square**2) ** -0.25
+    plain = matmul(scale, z)
     by_length = -(shrinking**5) * square * scale / longest**2
     return shrinking * plain, shrinking[..., None] * z[None] + by_length[..., None] * plain[:, None]
 
@@ -136,18 +138,18 @@ def levels_at(
     offset: AnyArray | None = None,
 ) -> SetLevels:
     """`is_open` `(choices, rows)` says which can be made. `offset` is `(goods, rows)`."""
-    curved, features = link.n_curved, with_sensitivity(link, mixture, features)
-    indices, sizes = matmul(mixture.loadings, features), mixture.sizes[:curved, None]
+    curved = link.n_curved
+    features = with_sensitivity(link, mixture, features)
+    indices = matmul(mixture.loadings, features)
+    sizes = mixture.sizes[:curved, None]
     f = curve(indices[:curved] / sizes, mixture.shape.bends)
     bare = xp.zeros((len(link.sets) - len(indices), indices.shape[1]), indices.dtype)
     values = xp.concatenate([sizes * f.value, indices[curved:], bare])
     if offset is not None:
         values = values + xp.pad(offset, ((0, len(values) - len(offset)), (0, 0)))
     values = (values + mixture.shape.constants[:, None]).clip(-_LIMIT, _LIMIT)
-    shifts, money = (
-        None if is_open is None else xp.where(is_open, 0, values.dtype.type(_CLOSED)),
-        mixture.money,
-    )
+    shifts = None if is_open is None else xp.where(is_open, 0, values.dtype.type(_CLOSED))
+    money = mixture.money
     if money is not None and money.rebates is not None:
         worth = money.rebates[:, None] * money.by_row(link, features)[None]
         shifts = worth if shifts is None else shifts + worth
@@ -164,8 +166,11 @@ def expected_outcome(
 
 def chain_rule(sieve: Sieve, mixture: Mixture, levels: SetLevels, found: Expectation) -> AnyArray:
     """`(size, rows)` an expectation's derivatives in the parameters."""
-    link, real = sieve.link, levels.values.dtype
-    curved, f, rows = link.n_curved, levels.curves, len(found.mean)
+    link = sieve.link
+    real = levels.values.dtype
+    curved = link.n_curved
+    f = levels.curves
+    rows = len(found.mean)
 
     by_level = xp.concatenate([found.by_basis[:, 0], found.by_level])
     by_level = xp.where(abs(levels.values) < _LIMIT, by_level, 0)
@@ -176,7 +181,8 @@ def chain_rule(sieve: Sieve, mixture: Mixture, levels: SetLevels, found: Expecta
     by_taste = _merged(by_taste, link.taste_places.ravel(), link.taste_places.max(initial=-1) + 1)
 
     # A curved index's level is s f(v / s) + c, where s is the index's size.
-    by_curve, sizes = by_level[:curved], mixture.sizes[:curved, None]
+    by_curve = by_level[:curved]
+    sizes = mixture.sizes[:curved, None]
     by_index = xp.concatenate([by_curve * f.slope, by_level[curved:]])
     by_size = by_curve * (f.value - f.slope * levels.indices[:curved] / sizes)
     by_bend = f.by_bend * (by_curve * sizes)[:, None]

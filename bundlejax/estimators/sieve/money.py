@@ -60,7 +60,8 @@ def sensitivity_columns(data: Data, terms: Any, money: tuple[int, ...]) -> tuple
         return ()
     if not money:
         raise DataError('sensitivity= scales the worth of money, so it needs money="price" too.')
-    layout, found = data.layout, []
+    layout = data.layout
+    found = []
     listed = re.split(r"\+(?![^(\[]*[)\]])", terms) if isinstance(terms, str) else terms
     for term in map(clean_name, listed):
         names = (name.replace(" ", "") for name in layout.s_names)
@@ -90,29 +91,32 @@ def demand_rises(price: str) -> DataError:
 def _with_price_scores(rows: ChunkRows, scores: AnyArray, likelihood: Likelihood) -> AnyArray:
     """Add scores for a coefficient of each money column's own, and for each price's square."""
     sieve = likelihood.sieve
-    columns, goods = np.array(sieve.link.money), sieve.link.n_goods
+    columns = np.array(sieve.link.money)
+    goods = sieve.link.n_goods
     indices = np.array(
         [e.index_number for c in columns for e in sieve.link.model.table if e.column == c]
     )
-    money, by_level = rows.levels.features[columns], scores[sieve.shape_start + indices]
+    money = rows.levels.features[columns]
+    by_level = scores[sieve.shape_start + indices]
     return xp.concatenate([scores, (by_level * money)[1:], (by_level * money**2)[:goods]])
 
 
 def rejects_money(likelihood: Likelihood, point: AnyArray) -> AnyArray:
     """Test by its scores whether all money has one worth, at every price."""
-    data, link, size = likelihood.data, likelihood.sieve.link, len(point)
+    data = likelihood.data
+    link = likelihood.sieve.link
+    size = len(point)
     if not link.money:
         return np.False_
-    at, agent, precision = (
-        likelihood.at(point),
-        likelihood.agent,
-        penalty_arrays(likelihood, point)[1],
-    )
+    at = likelihood.at(point)
+    agent = likelihood.agent
+    precision = penalty_arrays(likelihood, point)[1]
 
     def scores_by(group: AnyArray, most: int) -> AnyArray:
         return likelihood.by_group(_with_price_scores, at, group, most).astype(point.dtype)
 
-    by_agent, weight = scores_by(agent, data.n_agents), xp.asarray(data.weight)
+    by_agent = scores_by(agent, data.n_agents)
+    weight = xp.asarray(data.weight)
     outer = matmul((by_agent / mean_in_groups(data, weight, agent, data.n_agents)).T, by_agent)
     # Take out what the fitted parameters can mimic, and keep the directions that have anything
     # left.

@@ -142,8 +142,10 @@ class Sieve:
 
     def with_coefficients(self, parameters: AnyArray, scaling: Scaling, coef: AnyArray) -> AnyArray:
         """Move the parameters so that the free coefficients are `coef`, and all else stays."""
-        model, mapping = self.link.model, self.to_standardised(scaling)
-        below, sizes = np.array(model.normalisers), model.largest_by_coefficient(scaling.scale)
+        model = self.link.model
+        mapping = self.to_standardised(scaling)
+        below = np.array(model.normalisers)
+        sizes = model.largest_by_coefficient(scaling.scale)
         own = np.arange(len(below))
         units = abs(matmul(mapping, parameters) / sizes)[below] * sizes
         change = (coef - self.coefficients(parameters, scaling)) * units

@@ -34,11 +34,9 @@ def find_peaks(likelihood: Likelihood, linear_term: AnyArray, threads: int = 1) 
     Each start climbs with few nodes, on some of the rows. Its peak is judged with all the nodes
     and rows, and the best two are finished with them.
     """
-    starts, rough, few = (
-        _starts(likelihood, linear_term.dtype),
-        _cheaper(likelihood),
-        subsample(likelihood),
-    )
+    starts = _starts(likelihood, linear_term.dtype)
+    rough = _cheaper(likelihood)
+    few = subsample(likelihood)
 
     def rough_peak(start: AnyArray) -> NewtonState:
         top = climb(
@@ -72,7 +70,9 @@ def find_peaks(likelihood: Likelihood, linear_term: AnyArray, threads: int = 1) 
     behind = xp.nan_to_num(xp.nanmax(heights) - heights, nan=np.inf)
     # Starts that end at one height have found one peak.
     others = xp.where(behind > SEARCH.same_height, behind, np.inf)
-    first, second, contends = behind.argmin(), others.argmin(), others.min() < SEARCH.contending
+    first = behind.argmin()
+    second = others.argmin()
+    contends = others.min() < SEARCH.contending
 
     one = finished(jax.tree.map(lambda part: part[first], tops))
     other = cond(
@@ -88,10 +88,13 @@ def _turned(sieve: Sieve, point: AnyArray) -> AnyArray:
 
     A search would take many short steps around that curve, and could not pass to a mirror image.
     """
-    link, shape, real = sieve.link, sieve.shape(point), point.dtype
+    link = sieve.link
+    shape = sieve.shape(point)
+    real = point.dtype
     if isinstance(link, SymmetricLink) or link.factors or not shape.root.size:
         return point
-    root, centre = (part.reshape(link.n_goods, -1) for part in (shape.root, link.penalty[0].root))
+    root = shape.root.reshape(link.n_goods, -1)
+    centre = link.penalty[0].root.reshape(link.n_goods, -1)
     left, _, right = xp.linalg.svd(xp.nan_to_num(matmul(root.T, centre.astype(real))))
     turn = matmul(left, right)
     terms = hermite_terms(matmul(link.fresh_grid.nodes.astype(real), turn.T), link.degree)
@@ -106,14 +109,17 @@ def _turned(sieve: Sieve, point: AnyArray) -> AnyArray:
 
 def _cheaper(likelihood: Likelihood) -> Likelihood:
     """With fewer nodes, and in a large sample on some of the rows."""
-    sieve, link, data = likelihood.sieve, likelihood.sieve.link, likelihood.data
+    sieve = likelihood.sieve
+    link = likelihood.sieve.link
+    data = likelihood.data
     wanted = max(SEARCH.searched_choices // data.layout.n_choices, SEARCH.fewest_searched)
     # Lasting tastes need whole histories. A prime stride keeps to no panel's period.
     most = 0 if link.lasting else data.n_rows // wanted
     primes = (
         n for n in range(most, 2, -1) if all(n % factor for factor in range(2, math.isqrt(n) + 1))
     )
-    stride, points = next(primes, 1), max(link.points // SEARCH.coarser, SEARCH.fewest_points)
+    stride = next(primes, 1)
+    points = max(link.points // SEARCH.coarser, SEARCH.fewest_points)
     if points < link.points and not isinstance(link, SymmetricLink):
         sieve = dataclasses.replace(sieve, link=dataclasses.replace(link, points=points))
     elif stride == 1:
@@ -133,7 +139,8 @@ def _starts(likelihood: Likelihood, real: np.dtype) -> AnyArray:
     Tastes are normal or skewed either way; with factors, the second one is each of a few contrasts.
     They treat all the goods alike, so that their order does not matter.
     """
-    sieve, link = likelihood.sieve, likelihood.sieve.link
+    sieve = likelihood.sieve
+    link = likelihood.sieve.link
     centre = xp.asarray(sieve.penalty[0], real)
     if isinstance(link, SymmetricLink):
         return centre[None]
@@ -155,7 +162,8 @@ def _starts(likelihood: Likelihood, real: np.dtype) -> AnyArray:
 
 def _contrasts(likelihood: Likelihood) -> AnyArray:
     """`(starts, J)` the principal contrasts between the purchases, as loadings on a factor."""
-    data, count = likelihood.data, likelihood.sieve.link.n_goods
+    data = likelihood.data
+    count = likelihood.sieve.link.n_goods
     bought = (data.choice[:, None] >> xp.arange(count, dtype=np.int32)[None] & 1).astype(
         data.weight.dtype
     )
@@ -172,7 +180,8 @@ def _contrasts(likelihood: Likelihood) -> AnyArray:
 
 def with_rival(estimate: Estimate, sieve: Sieve, peaks: Peaks, ratio_slopes: AnyArray) -> Estimate:
     """The estimate with the second peak, if that disagrees much for how well it fits."""
-    at, scaling = estimate.parameters, estimate.scaling
+    at = estimate.parameters
+    scaling = estimate.scaling
 
     def answers(point: AnyArray) -> AnyArray:
         summaries = pair_summaries(sieve.link, point[sieve.shape_start :])

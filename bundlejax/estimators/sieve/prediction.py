@@ -109,7 +109,8 @@ def log_sum_in_money(
     family: Sieve, mixture: Mixture, levels: SetLevels
 ) -> tuple[Expectation, AnyArray]:
     """Give the best choice's utility, and each row's worth of money to divide it by."""
-    nodes, money = mixture.nodes, mixture.money
+    nodes = mixture.nodes
+    money = mixture.money
     assert money is not None
     nodes = nodes._replace(weights=nodes.weights / nodes.money_multipliers)
     return log_sum(family.link.form, nodes, levels.utilities), money.by_row(
@@ -125,7 +126,8 @@ def with_money(
     rebates: AnyArray | None,
 ) -> Mixture:
     """Give the mixture `rebates` `(choices,)`, and the worth of money that `parameters` say."""
-    link, shape = family.link, family.shape(parameters)
+    link = family.link
+    shape = family.shape(parameters)
     worth = -parameters[family.money_place] / scaling.scale[link.money[0]]
     money = Money(
         worth, shape.sensitivity, None if rebates is None else rebates.astype(worth.dtype)

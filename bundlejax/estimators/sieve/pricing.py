@@ -72,8 +72,10 @@ def profit(
     >>> jax.grad(lambda prices: profit(fit, data, prices, [0, 0]))(jax.numpy.ones(2)).shape
     (2,)
     """
-    fit, real = as_fit(fit), data.dtype
-    prices, cost = _by_good(prices, "prices", data), _by_good(cost, "cost", data)
+    fit = as_fit(fit)
+    real = data.dtype
+    prices = _by_good(prices, "prices", data)
+    cost = _by_good(cost, "cost", data)
     rebates = jnp.asarray(
         discounts_by_choice(fit.layout, discount, by_name=data.has_named_goods), real
     )
@@ -113,7 +115,8 @@ def surplus(
     >>> bool(surplus(bj.sieve(data, link="logit", money="price"), data, [0.5, 0.5]) > 0)
     True
     """
-    fit, real = as_fit(fit), data.dtype
+    fit = as_fit(fit)
+    real = data.dtype
     inputs = _money_inputs(fit, data)
     rebates = jnp.asarray(
         discounts_by_choice(fit.layout, discount, by_name=data.has_named_goods), real
@@ -124,7 +127,8 @@ def surplus(
 
 def _by_good(values: ArrayLike, name: str, data: Data) -> Array:
     """Check `values` `(J,)`. One number serves every good."""
-    values, count = jnp.asarray(values, data.dtype), data.layout.n_goods
+    values = jnp.asarray(values, data.dtype)
+    count = data.layout.n_goods
     if values.shape not in ((), (count,)):
         raise DataError(
             f"{name} has shape {values.shape}. Give one number for each of the {count} goods."
@@ -152,8 +156,11 @@ def _mean_at(
     rebates: Array | None,
 ) -> Array:
     """Average `function` over the rows. A panel's means stay at the data's own prices."""
-    at, scaling, columns = estimate.parameters, estimate.scaling, np.array(family.link.money)
-    means, mixture = agent_means(data, scaling), mixture_at(family, at, scaling)
+    at = estimate.parameters
+    scaling = estimate.scaling
+    columns = np.array(family.link.money)
+    means = agent_means(data, scaling)
+    mixture = mixture_at(family, at, scaling)
     mixture = with_money(family, mixture, at, scaling, rebates)
 
     @jax.checkpoint

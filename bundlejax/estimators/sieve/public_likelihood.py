@@ -53,10 +53,8 @@ class SieveDensity:
         """
         data = self._likelihood.data
         if offset is not None:
-            offset, shape = (
-                jnp.asarray(offset, data.dtype),
-                (self._n_rows, data.layout.n_goods),
-            )
+            offset = jnp.asarray(offset, data.dtype)
+            shape = (self._n_rows, data.layout.n_goods)
             if offset.shape != shape:
                 raise ValueError(f"offset has shape {offset.shape}, and needs {shape}.")
         return self._log_prob(self._flat(params), offset)

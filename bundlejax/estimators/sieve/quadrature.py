@@ -64,7 +64,8 @@ def hermite_powers(dimensions: int, degree: int) -> np.ndarray:
 
 def hermite_terms(nodes: AnyArray, degree: int) -> AnyArray:
     """Give the normalised products `(terms, nodes)` with those powers."""
-    by_power, dimensions = [0 * nodes + 1, nodes], nodes.shape[1]
+    by_power = [0 * nodes + 1, nodes]
+    dimensions = nodes.shape[1]
     for n in range(1, degree):
         by_power.append((nodes * by_power[n] - n**0.5 * by_power[n - 1]) / (n + 1) ** 0.5)
     table = (xp if is_traced(nodes) else np).stack(by_power)

@@ -42,7 +42,8 @@ class SymmetricLink(Link):
         lasting: bool = False,
         money: tuple[int, ...] = (),
     ) -> "SymmetricLink":
-        layout, is_flexible = model.layout, kind == "flexible"
+        layout = model.layout
+        is_flexible = kind == "flexible"
         factors = 2 * (layout.n_goods > (3 if lasting or layout.is_restricted else FEW_GOODS))
         points = ((factors or layout.n_goods) - 1) * (32 if layout.n_choices > FEW_CHOICES else 64)
         lasting_points = points // 2 if lasting else 0
@@ -70,7 +71,8 @@ class SymmetricLink(Link):
 
     @property
     def loading_places(self) -> tuple[np.ndarray, np.ndarray]:
-        (places, counts), count = super().loading_places, self.n_goods
+        places, counts = super().loading_places
+        count = self.n_goods
         if self.factors:
             return places, np.tril(counts)
         upper = np.zeros_like(places)

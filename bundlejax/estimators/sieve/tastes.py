@@ -43,10 +43,12 @@ def pair_summaries(link: Link, flat: AnyArray) -> AnyArray:
     The interaction is the bundle's mean effect, in standard deviations of those utilities.
     """
     covariance, means = _at_average(link, flat)
-    pairs, size = good_pairs(link.n_goods), xp.sqrt(xp.diag(covariance))
+    pairs = good_pairs(link.n_goods)
+    size = xp.sqrt(xp.diag(covariance))
     one, other = np.transpose(pairs)
     places = np.array([link.sets.index(pair) if pair in link.sets else -1 for pair in pairs])
-    effects, product = xp.where(places < 0, np.nan, means[places]), size[one] * size[other]
+    effects = xp.where(places < 0, np.nan, means[places])
+    product = size[one] * size[other]
     return xp.stack([covariance[one, other] / product, effects / xp.sqrt(product)])
 
 
@@ -62,7 +64,8 @@ def linearised(
     summary: Callable[[Link, AnyArray], AnyArray], sieve: Sieve, parameters: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
     """Give one of those summaries, and its Jacobian `(..., size)` in all the parameters."""
-    function, flat = functools.partial(summary, sieve.link), parameters[sieve.shape_start :]
+    function = functools.partial(summary, sieve.link)
+    flat = parameters[sieve.shape_start :]
     derivatives = jacobian(function, flat)
     widths = [(0, 0)] * (derivatives.ndim - 1) + [(sieve.shape_start, 0)]
     return function(flat), xp.pad(derivatives, widths)

@@ -40,7 +40,9 @@ def with_variance(likelihood: Likelihood, point: AnyArray, steps: AnyArray) -> E
     else:
         by_unit = quadratic(likelihood, point, power=2).information
     by_unit = by_unit * rows / xp.maximum(rows - used_up, rows / 4)
-    missed, missed_factor, overlap_factor = penalty, xp.sqrt(penalty), 0 * penalty
+    missed = penalty
+    missed_factor = xp.sqrt(penalty)
+    overlap_factor = 0 * penalty
     if data.two_way is not None:
         across, both = data.two_way.T
         missed = penalty + by_group(across, data.max_two_way, is_cluster=True)

@@ -129,7 +129,8 @@ def _side_by_side(tables: Mapping[str, dict[str, Any]], terms: list[str]) -> "Fi
         )
         axes.autoscale_view()
         for height, (estimate, *ends) in spans.items():
-            colour, shown = f"C{height % 10}", _in_view(axes, "x", *ends)
+            colour = f"C{height % 10}"
+            shown = _in_view(axes, "x", *ends)
             axes.hlines(height, *shown, color=colour)
             axes.plot(estimate, height, "o", color=colour)
             for end, edge, arrow in zip(ends, shown, "<>", strict=True):
@@ -154,7 +155,8 @@ def _window(results: Record, table: dict[str, Any], at: int) -> tuple[float, flo
     """Span twice the interval, or without one a share of the bounds, and never pass them."""
     lower, upper = np.asarray(results.fit.bounds)[:, at]
     if np.isnan(lower):  # The sieve has no bounds.
-        lower, upper = -np.inf, np.inf
+        lower = -np.inf
+        upper = np.inf
     half_width = table["conf_high"][at] - table["conf_low"][at]
     half_width = (
         half_width
@@ -193,7 +195,8 @@ def _draw_bootstrap(
         scaled_deviations(results.draws, calibrated=results.interval in ("calibrated", "robust"))
     )
     for at, axes in panels.items():
-        draws, (lower, upper) = table["estimate"][at] + moves[:, at], _window(results, table, at)
+        draws = table["estimate"][at] + moves[:, at]
+        lower, upper = _window(results, table, at)
         axes.hist(draws, bins=np.linspace(lower, upper, 32), color=LINE, alpha=0.75)
         outside = int(((draws < lower) | (draws > upper)).sum())
         axes.set_ylabel("rescaled replicates" + (f"\n({outside} out of view)" if outside else ""))
@@ -204,7 +207,8 @@ def _draw_bandwidths(
 ) -> None:
     with kept_warnings():
         refits = [_refit(results, data, factor) for factor in _BANDWIDTH_FACTORS]
-    factors, coefs = np.array(_BANDWIDTH_FACTORS), np.array([coef for coef, _ in refits])
+    factors = np.array(_BANDWIDTH_FACTORS)
+    coefs = np.array([coef for coef, _ in refits])
     flagged = np.array([flag for _, flag in refits])
     for at, axes in panels.items():
         axes.plot(factors, coefs[:, at], "o-", color=LINE)
@@ -218,7 +222,8 @@ def _draw_bandwidths(
 
 
 def _refit(results: Record, data: Data, factor: float) -> tuple[np.ndarray, bool]:
-    fit, estimator = results.fit, estimator_of(results.fit)
+    fit = results.fit
+    estimator = estimator_of(results.fit)
     settings = estimator.with_bandwidth(fit._settings, factor)
     try:
         refit = estimator.fit(data, settings, Resources(results._memory))

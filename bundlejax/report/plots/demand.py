@@ -18,12 +18,14 @@ from .figures import ESTIMATE, LINE, panels, plain
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_CURVE_POINTS, _BINS = 15, 10
+_CURVE_POINTS = 15
+_BINS = 10
 
 
 def plot_demand(question: Question, variable: Variable) -> "Figure":
     """Draw each good's share when everyone faces one value, over the middle 90% of the values."""
-    source, keys = question.source, question.source.locate(variable)
+    source = question.source
+    keys = question.source.locate(variable)
     figure, (row,) = panels(len(keys), 1)
     for axes, (changed, key) in zip(row, keys.items(), strict=True):
         values = source.numbers(key)[source.matters(key)]
@@ -51,7 +53,8 @@ def _at_one_value(key: Hashable, value: float, part: Source) -> list[Summand]:
 
 
 def plot_elasticities(question: Question, variable: Variable) -> "Figure":
-    found, goods = demand.elasticities(question, variable), question.goods
+    found = demand.elasticities(question, variable)
+    goods = question.goods
     changed = list(dict.fromkeys(found["changed"]))
     matrix, errors = (
         found[c].to_numpy().reshape(len(goods), -1) for c in ("estimate", "std_error")
@@ -74,12 +77,17 @@ def plot_elasticities(question: Question, variable: Variable) -> "Figure":
 
 def plot_shares(question: Question, variable: Variable | None = None) -> "Figure":
     """Draw observed against predicted shares of each choice, in tenths of the predictions."""
-    source, choices = question.source, fitted_choices(question.model.data, question.source)
-    layout, fitted = source.layout, question.predictor.probabilities(source)
-    outcomes, labels = np.eye(layout.n_choices), layout.choice_labels
+    source = question.source
+    choices = fitted_choices(question.model.data, question.source)
+    layout = source.layout
+    fitted = question.predictor.probabilities(source)
+    outcomes = np.eye(layout.n_choices)
+    labels = layout.choice_labels
     if layout.n_choices > FEW_CHOICES:
-        outcomes, labels = layout.goods_bought, tuple(f"any {good}" for good in layout.goods)
-    fitted, chosen = fitted @ outcomes.T, outcomes.T[choices]
+        outcomes = layout.goods_bought
+        labels = tuple(f"any {good}" for good in layout.goods)
+    fitted = fitted @ outcomes.T
+    chosen = outcomes.T[choices]
     critical = ndtri((1 + question.uncertainty.level) / 2)
     figure, (row,) = panels(len(labels), 1)
     for choice, (axes, label) in enumerate(zip(row, labels, strict=True)):
@@ -97,8 +105,10 @@ def plot_shares(question: Question, variable: Variable | None = None) -> "Figure
 
 def _share_error(both: np.ndarray, design: SamplingDesign) -> float:
     """Give a share's error, from its rows' predictions and outcomes. Clusters only widen it."""
-    (predicted, seen), share = both.T, design.weight / design.weight.sum()
-    parts, ways = (share * (seen - predicted))[:, None], range(design.clusters.shape[1])
+    predicted, seen = both.T
+    share = design.weight / design.weight.sum()
+    parts = (share * (seen - predicted))[:, None]
+    ways = range(design.clusters.shape[1])
     by_cluster = [(design.by_cluster(parts, way) ** 2).sum() for way in ways]
     return max((share**2 / design.repeats) @ (predicted * (1 - predicted)), *by_cluster) ** 0.5
 

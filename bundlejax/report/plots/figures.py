@@ -6,7 +6,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 PANELS_ACROSS = 4
-LINE, ESTIMATE = "#1f5fa8", "#c2410c"
+LINE = "#1f5fa8"
+ESTIMATE = "#c2410c"
 
 
 def plain(label: Any) -> str:
@@ -21,7 +22,8 @@ def panels(count: int, kinds: int, height: float = 2.7) -> tuple["Figure", list[
         raise ImportError(
             "Plots need matplotlib. Install bundlejax with its plot extra."
         ) from error
-    across, down = min(count, PANELS_ACROSS), -(-count // PANELS_ACROSS)
+    across = min(count, PANELS_ACROSS)
+    down = -(-count // PANELS_ACROSS)
     size = (3.4 * across + 0.6, height * down * kinds + 0.3)
     figure, grid = pyplot.subplots(
         down * kinds, across, figsize=size, layout="constrained", squeeze=False

@@ -228,7 +228,8 @@ class _Learning:
         return (steps < self.options.max_steps) & (steps - at_best < self.options.patience)
 
     def step(self, state: _Progress) -> _Progress:
-        count, size = len(self.fold.weight), self.options.batch_size
+        count = len(self.fold.weight)
+        size = self.options.batch_size
         if count <= size:
             return self._after(
                 state, xp.tile(xp.arange(count, dtype=np.int32), (_STEPS_PER_CHECK, 1))

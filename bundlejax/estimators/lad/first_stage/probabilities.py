@@ -40,7 +40,8 @@ class Probabilities:
     def checked(self, data: Data) -> "Probabilities":
         """The same values as a padded `(input rows, choices)` array, or a `DataError`."""
         self._require_values()
-        choices, concrete = data.layout.n_choices, not is_traced(self, data)
+        choices = data.layout.n_choices
+        concrete = not is_traced(self, data)
         values = self.values if is_traced(self) else np.asarray(self.values, float)
         if _is_by_pair(data) and values.shape == (2, data.max_panel_pairs, choices):
             room = padded_size(data.max_panel_pairs) - data.max_panel_pairs
@@ -91,7 +92,8 @@ def _is_by_pair(data: Data) -> bool:
 
 def as_given(by_occasion: Array, data: Data) -> Array:
     """A first stage in the shape that `Probabilities` takes. Unused rows get equal shares."""
-    seen, choices = on_host(with_padded_sizes(data)), data.layout.n_choices
+    seen = on_host(with_padded_sizes(data))
+    choices = data.layout.n_choices
     rows, _, is_real = occasions(seen)
     values = xp.where(is_real[:, None], on_host(by_occasion), 1 / choices)
     if _is_by_pair(data):

@@ -15,7 +15,8 @@ from ..loss import occasions, unpadded_occasions
 _LINEAR_RANGE = 3
 # This eigenvalue of the regressors' correlations goes with a variance inflation factor near 10.
 _NARROW = 0.05
-_FEWEST_ROWS, _DRAWS_PER_ROW = 2**14, 2
+_FEWEST_ROWS = 2**14
+_DRAWS_PER_ROW = 2
 
 
 class Training(NamedTuple):
@@ -55,10 +56,12 @@ def brier_skill(chosen: Array, probabilities: Array, weight: Array, shares: Arra
 def training_of(data: Data, multiplier: Array | None) -> Training:
     rows, partners, real = occasions(data)
     weight = resampled_weight(data, multiplier)
-    features, discrete = _standardised(data), data.discrete
+    features = _standardised(data)
+    discrete = data.discrete
     features = features + matmul(features, _stretch(data, stop_gradient(features)))
     if partners is not None:
-        features, discrete = xp.hstack([features[rows], features[partners]]), xp.tile(discrete, 2)
+        features = xp.hstack([features[rows], features[partners]])
+        discrete = xp.tile(discrete, 2)
     number = unpadded_occasions(data).number(xp.arange(len(rows), dtype=np.int32))
     # A long panel repeats each choice in many pairs, and a few of those tell nearly as much.
     order = xp.argsort(

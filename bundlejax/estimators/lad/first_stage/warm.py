@@ -38,7 +38,8 @@ def linearise_networks(options: MLP, networks: Array, training: Training) -> Lin
     floor = np.diag(network_for(options, training).decay + _RIDGE)
 
     def of_network(fold: Array) -> Linearisation:
-        weights, trained = xp.asarray(networks)[fold], Fold.of(options, training, fold).polished
+        weights = xp.asarray(networks)[fold]
+        trained = Fold.of(options, training, fold).polished
         rows, weight = (part[:_HESSIAN_ROWS] for part in trained)
         few = Weighted(rows, weight * trained.weight.sum() / weight.sum())
         hessian = floor + on_host(_information(options, weights, training, few))
@@ -59,7 +60,8 @@ def _information(options: MLP, weights: Array, training: Training, some: Weighte
     logits = network_for(options, training).logits
 
     def on_tile(tile: Tile) -> Array:
-        features, weight = take(training.features, tile.table.rows), tile.table.weight
+        features = take(training.features, tile.table.rows)
+        weight = tile.table.weight
         predicted = jax.nn.softmax(logits(weights, features))[..., None]
         jacobians = jax.vmap(jax.jacrev(logits), (None, 0))(weights, features)
         centred = jacobians - (predicted * jacobians).sum(1, keepdims=True)
@@ -76,7 +78,8 @@ def resampled(
     """Return the probabilities `(group, rows, choices)` at `features` `(rows, d)`, under
     `multipliers` `(group, agents)`.
     """
-    logits, by_unit = network_for(options, training).logits, multipliers.T - 1
+    logits = network_for(options, training).logits
+    by_unit = multipliers.T - 1
 
     def log_likelihood(weights: Array, row: Array) -> Array:
         predicted = jax.nn.log_softmax(logits(weights, take(training.features, row)))

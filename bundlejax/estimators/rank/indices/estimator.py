@@ -50,7 +50,8 @@ METHOD = "mrc:indices"
 _SUBSAMPLE = 12_000
 # Standard errors from zero that a normalised coefficient needs.
 _STRONG = 3.0
-_SAMPLED_PAIRS, _PROFILE_POINTS = 20_000_000, 14
+_SAMPLED_PAIRS = 20_000_000
+_PROFILE_POINTS = 14
 # Distinct rows in a cell, for each term of its line. With fewer, the line leaves next to nothing.
 _ROWS_PER_TERM = 2
 _ASSUMES_S = (
@@ -66,8 +67,10 @@ def indices_plan(
 ) -> Plan:
     """A plan whose tiles are regions."""
     model = settings.model
-    size, (_, cells, rows) = data.dtype.itemsize, tree_shape(data.n_rows)
-    sets, entries = len(outcome_sets(model)), len(model.table)
+    size = data.dtype.itemsize
+    _, cells, rows = tree_shape(data.n_rows)
+    sets = len(outcome_sets(model))
+    entries = len(model.table)
     numbers = data.n_rows * (2 * len(model.indices) + 8 + numbers_per_row)
     numbers += max_units(data) * entries if data.clustered else 0
     per_row = 6 * entries + 3 * sets * (sets + len(model.indices)) + 2 * data.layout.n_choices
@@ -89,12 +92,14 @@ def indices_plan(
 @jit_or_numpy
 def _fit(moving: Data, settings: Settings, *, plan: Plan) -> Fit:
     data = stop_gradient(moving)
-    model, few = settings.model, few_rows(data)
+    model = settings.model
+    few = few_rows(data)
     coef = least_squares_start(few, model)
     working = xp.asarray(blank_weights(model), data.dtype)
     if few is not data:
         rough = settle(few, few, model, coef, working, plan)
-        coef, working = rough.coef, rough.working
+        coef = rough.coef
+        working = rough.working
     last = settle(data, few, model, coef, working, plan)
     outer = last.sums.outer
     if data.clustered:
@@ -116,7 +121,8 @@ def _fit(moving: Data, settings: Settings, *, plan: Plan) -> Fit:
         matmul(blocks.astype(root.dtype), last.sums.own_derivatives) < 0, -1, 1
     ).astype(root.dtype)
     mapping = rises[:, None] * basis_of(data, model).to_standardised(model)
-    coef, root = matmul(mapping, as_solution(moving, model, last, plan)), matmul(mapping, root)
+    coef = matmul(mapping, as_solution(moving, model, last, plan))
+    root = matmul(mapping, root)
     ratios = normalised_coefficients(settings, ratios_of(model, coef, moving.moments.size))
     slopes = matmul(jacobian_of_ratios(model, coef, data.moments.size), mapping)
     weak = np.array(settings.normalised) & ~(coef * ratios > _STRONG * xp.linalg.norm(root, axis=1))
@@ -259,7 +265,8 @@ class IndexMatching(Estimator):
         return refit
 
     def describe(self, fit: Fit, sample: SampleSummary) -> Description:
-        rounds, advice = int(fit._state.found["rounds"]), [_ASSUMES_S] if fit.layout.s_names else []
+        rounds = int(fit._state.found["rounds"])
+        advice = [_ASSUMES_S] if fit.layout.s_names else []
         if sample.n_agents < _FEWEST_ROWS:
             advice.append(
                 f"With fewer than {_FEWEST_ROWS:,} rows, prefer the default match, or the sieve."
@@ -272,7 +279,8 @@ def _as_matched(fit: Fit, data: Data) -> tuple[Array, Array, Matching]:
     """The map from whitened coefficients to standardised ones; the fit's, whitened;
     and its cells.
     """
-    model, mapping = fit.model, basis_of(data, fit.model).to_standardised(fit.model)
+    model = fit.model
+    mapping = basis_of(data, fit.model).to_standardised(fit.model)
     raw = xp.linalg.solve(mapping, fit._state.found["raw"])
     blank = xp.asarray(blank_weights(model), raw.dtype)
     return mapping, raw, match(data, model, raw, refit_working(few_rows(data), model, raw, blank))
@@ -284,7 +292,8 @@ def _refits(shared: tuple[Matching, Array], counts: Array, plan: Plan) -> Array:
 
 def _refitted(matching: Matching, raw: Array, counts: Array | None, plan: Plan) -> Array:
     """The coefficients after two steps under a resample's counts, in the fit's own cells."""
-    model, coef = matching.model, raw
+    model = matching.model
+    coef = raw
     for _ in range(2):
         loadings = index_loadings(model, coef).astype(raw.dtype)
         sums = cell_sums(dataclasses.replace(matching, loadings=loadings, multiplier=counts), plan)

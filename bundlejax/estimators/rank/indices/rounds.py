@@ -157,7 +157,8 @@ def gauss_newton_step(model: Model, coef: Array, sums: Sums) -> Array:
 def distance_from_zero(model: Model, sums: Sums) -> Array:
     """Give G'V^-1 G, where V is the variance of G."""
     merge = _by_coefficient(model, sums.outer.dtype)
-    gradient, variance = matmul(merge, sums.gradient), matmul(merge, matmul(sums.outer, merge.T))
+    gradient = matmul(merge, sums.gradient)
+    variance = matmul(merge, matmul(sums.outer, merge.T))
     return matmul(gradient, matmul(xp.linalg.pinv(variance, 1e-5), gradient))
 
 
@@ -178,7 +179,8 @@ def settle(data: Data, few: Data, model: Model, coef: Array, working: Array, pla
     def unfinished(state: Round) -> Array:
         return (state.change >= SETTLED) & (state.number < _MAX_ROUNDS)
 
-    entries, real = len(model.table), coef.dtype
+    entries = len(model.table)
+    real = coef.dtype
     shapes = [(entries,), *[(entries, entries)] * 3, (len(model.indices),), ()]
     blank = Sums(*(xp.zeros(shape, real) for shape in shapes))
     start = Round(coef, coef, working, blank, xp.asarray(np.inf, real), xp.asarray(0, np.int32))

@@ -19,7 +19,9 @@ from ....search.solver import solve
 _MOST_CROSSED = 3
 # Past this many standard deviations, an index counts only by its logarithm.
 _LINEAR_RANGE = 4.0
-_RIDGE, _TOLERANCE, _MAX_STEPS = 0.1, 3.0, 30
+_RIDGE = 0.1
+_TOLERANCE = 3.0
+_MAX_STEPS = 30
 
 
 class Working(NamedTuple):
@@ -67,7 +69,8 @@ def _logit(sets: np.ndarray, utilities: Array) -> tuple[Array, Array, Array]:
 
 
 def working_at(model: Model, weights: Array, indices: Array) -> Working:
-    count, (terms, v) = len(indices), _terms(indices)
+    count = len(indices)
+    terms, v = _terms(indices)
     _, bought, covariance = _logit(outcome_sets(model), matmul(weights, terms))
     one, other = (np.eye(count, dtype=v.dtype)[places] for places in _products(count))
     hessians = one[:, :, None] * other[:, None] + other[:, :, None] * one[:, None]
@@ -78,9 +81,11 @@ def working_at(model: Model, weights: Array, indices: Array) -> Working:
 
 def fit_working(model: Model, start: Array, indices: Array, choice: Array, weight: Array) -> Array:
     """Fit its weights `(sets, terms)` by penalised maximum likelihood."""
-    real, sets = indices.dtype, outcome_sets(model)
+    real = indices.dtype
+    sets = outcome_sets(model)
     terms = _terms(indices)[0]
-    weighted, observed = terms * weight[None], take(sets.T.astype(real), choice).T
+    weighted = terms * weight[None]
+    observed = take(sets.T.astype(real), choice).T
     totals = matmul(observed, weighted.T).ravel()
 
     def evaluate(point: Array) -> Quadratic:
@@ -95,7 +100,8 @@ def fit_working(model: Model, start: Array, indices: Array, choice: Array, weigh
             hessian + _RIDGE * xp.eye(len(point), dtype=point.dtype),
         )
 
-    flat, rounding = start.ravel(), float(np.finfo(real).eps)
+    flat = start.ravel()
+    rounding = float(np.finfo(real).eps)
     top = solve(
         Newton(
             evaluate,
