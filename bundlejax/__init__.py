@@ -21,7 +21,7 @@ from .estimators.sieve.estimator import sieve
 from .estimators.sieve.prediction import predict
 from .estimators.sieve.pricing import profit, surplus
 from .estimators.sieve.public_likelihood import likelihood
-from .execution.cache import enable_compile_cache
+from .execution.entry import enable_compile_cache
 from .inference.bootstrap import Draws, bootstrap
 from .inference.intervals import confint
 from .report.estimate import estimate

@@ -10,9 +10,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.sparse.linalg import cg
 
-from ._linalg import solve_positive
-from ._namespace import stop_gradient
-from ._pytree import is_traced, is_tracing
+from ._numerics import solve_positive
+from ._tracing import is_traced, is_tracing, stop_gradient
 
 Tree = TypeVar("Tree")
 

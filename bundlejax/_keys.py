@@ -12,9 +12,8 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from ._namespace import xp
 from ._numerics import scramble
-from ._pytree import is_tracing
+from ._tracing import is_tracing, xp
 
 
 def key_data(key: Array) -> Array:

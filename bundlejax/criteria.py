@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from ._derivatives import without_gradient
 from ._errors import DataError
-from ._programs import jit
+from ._tracing import jit
 from .data.container import Data, require_data, require_identified, with_padded_sizes
 from .estimators.base.settings import Tuning, as_tuning
 from .estimators.lad.first_stage.probabilities import Probabilities
@@ -25,8 +25,7 @@ from .estimators.rank.solving import rank_plan
 from .estimators.rank.steps import known_before, schedule
 from .estimators.rank.tuning import step_tuning
 from .execution.entry import entry_point
-from .execution.plan import Memory, Plan
-from .execution.tiles import Tile
+from .execution.plan import Memory, Plan, Tile
 from .model.coefficients import Model, SEnters, model_of
 from .search.criterion import NEEDS_SMOOTHING, Smoothing, smoothed_sum
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ._namespace import xp
+from ._tracing import xp
 from .model.layout import Layout
 from .pairs.kernels import product_kernel
 

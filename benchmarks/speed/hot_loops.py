@@ -10,20 +10,19 @@ import numba
 import numpy as np
 
 import bundlejax as bj
-from bundlejax._namespace import on_host
-from bundlejax._programs import jit
+from bundlejax._tracing import jit, on_host
 from bundlejax.estimators.lad.loss import lad_gain, lad_plan
 from bundlejax.estimators.rank.refits import Resampler
 from bundlejax.estimators.rank.solving import prepare, rank_plan
 from bundlejax.estimators.rank.steps import schedule
+from bundlejax.execution.plan import Tile
 from bundlejax.execution.runtime import in_order
-from bundlejax.execution.tiles import Tile
 from bundlejax.model.coefficients import model_of
-from bundlejax.search import slabs, sweep
-from bundlejax.search.breeding import in_tiles, population_values
+from bundlejax.search import breakpoints as slabs
+from bundlejax.search import sweep
+from bundlejax.search.breakpoints import N_BINS, whole_space
 from bundlejax.search.criterion import terms_of
-from bundlejax.search.line import whole_space
-from bundlejax.search.slabs import N_BINS
+from bundlejax.search.evolution import in_tiles, population_values
 
 from ..support.measure import seconds
 from ..support.printing import print_table

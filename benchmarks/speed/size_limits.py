@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 import bundlejax as bj
-from bundlejax.search.slabs import _MAX_CAPACITY
+from bundlejax.search.breakpoints import _MAX_CAPACITY
 
 from ..support.printing import print_table
 from .a100 import accelerator_plan

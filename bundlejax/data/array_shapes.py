@@ -9,8 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._errors import DataError
-from .._namespace import AnyArray, xp
-from .._pytree import is_traced, is_tracing
+from .._tracing import AnyArray, is_traced, is_tracing, xp
 from .checks import checked_counts, checked_weights
 
 

@@ -11,8 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._errors import DataError
-from .._namespace import AnyArray, Function, xp
-from .._pytree import is_traced, is_tracing
+from .._tracing import AnyArray, Function, is_traced, is_tracing, xp
 from ..execution.entry import entry_point
 from ..model.choices import Bundle
 from ..model.layout import Layout

@@ -12,16 +12,14 @@ import jax
 import numpy as np
 
 from .._errors import DataError
-from .._namespace import AnyArray, on_device, xp
-from .._numerics import padded, scramble
-from .._pytree import is_tracing
+from .._numerics import padded, padded_size, scramble
+from .._tracing import AnyArray, is_tracing, on_device, xp
 from ..model.layout import Layout
 from .checks import changes_within, check_values
 from .choice_sets import as_codes, check_feasible, require_each_on_offer
 from .container import MOST_PANEL_PAIRS, Data, with_more
 from .discrete import Discrete, find_discrete, find_dummy_groups
 from .moments import find_moments, sum_hashes
-from .padding import padded_size
 from .traced_checks import has_fault
 
 NO_AGENT = 2**30

@@ -7,9 +7,8 @@ import jax
 import numpy as np
 
 from .._errors import DataError
-from .._namespace import AnyArray, xp
 from .._numerics import matmul
-from .._pytree import is_tracing
+from .._tracing import AnyArray, is_tracing, xp
 from ..model.choices import MAX_GOODS, Bundle
 from ..model.layout import Layout
 

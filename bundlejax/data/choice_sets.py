@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError
-from .._namespace import AnyArray, on_host, xp
 from .._numerics import take
+from .._tracing import AnyArray, on_host, xp
 from ..model.choices import FEW_GOODS
 from ..model.layout import Layout
 from ..model.names import bundles_of, choices_of

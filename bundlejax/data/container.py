@@ -9,15 +9,13 @@ import numpy as np
 from jax import Array
 
 from .._errors import DataError
-from .._namespace import AnyArray, on_device, on_host, xp
-from .._numerics import scramble, take
-from .._pytree import is_traced, pytree, static
+from .._numerics import padded_size, scramble, take
+from .._tracing import AnyArray, is_traced, on_device, on_host, pytree, static, xp
 from ..model.choices import Bundle
 from ..model.coefficients import Model
 from ..model.layout import Columns, Layout
 from .checks import check_identified
 from .moments import Moments
-from .padding import padded_size
 
 # Pairs of periods are numbered in 32 bits.
 MOST_PANEL_PAIRS = 2**30

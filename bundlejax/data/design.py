@@ -6,11 +6,9 @@ import jax
 import numpy as np
 import scipy.special
 
-from .._namespace import AnyArray, on_host, xp
-from .._numerics import sum_in_groups
-from .._pytree import is_traced, is_tracing
+from .._numerics import padded_size, sum_in_groups
+from .._tracing import AnyArray, is_traced, is_tracing, on_host, xp
 from .container import Data
-from .padding import padded_size
 
 
 class SamplingDesign(NamedTuple):

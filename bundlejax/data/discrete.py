@@ -5,8 +5,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from .._errors import DataError, suggestion
-from .._namespace import AnyArray, xp
-from .._pytree import is_tracing
+from .._tracing import AnyArray, is_tracing, xp
 from ..model.layout import Columns, Layout
 
 MAX_LEVELS = 10

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import DataError
-from .._namespace import AnyArray, on_host
 from .._numerics import sum_in_groups
+from .._tracing import AnyArray, on_host
 from .container import Data, FirstStage, Instruments
 from .design import SamplingDesign
 from .whitening import centre_and_scale

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 
 from .._errors import DataError
-from .._namespace import on_host
-from .._pytree import is_traced
+from .._tracing import is_traced, on_host
 from .container import Data, Instruments, with_more
 from .first_stage import first_stage
 from .source import EVERY_GOOD, Source

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._namespace import AnyArray, xp
 from .._numerics import matmul, safe_sqrt, scramble, sum_in_groups
-from .._pytree import is_tracing
+from .._tracing import AnyArray, is_tracing, xp
 from ..model.layout import Layout
 from .separation import find_contradictions
 from .tails import Tails, find_tails

@@ -5,10 +5,8 @@ import numpy as np
 from jax import Array
 
 from .._keys import fold_in, random_bits
-from .._namespace import AnyArray, on_host, xp
 from .._numerics import add_at
-from .._programs import jit
-from .._pytree import is_tracing
+from .._tracing import AnyArray, is_tracing, jit, on_host, xp
 from ..execution.replicates import in_groups
 from .container import Data
 

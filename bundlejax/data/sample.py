@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._namespace import on_host
+from .._tracing import on_host
 from .container import Data
 from .design import count_clusters
 

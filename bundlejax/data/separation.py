@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from .._namespace import AnyArray, put, xp
-from .._pytree import is_tracing
+from .._tracing import AnyArray, is_tracing, put, xp
 from ..model.layout import Layout
 
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from .._errors import DataError, suggestion
-from .._namespace import AnyArray, on_host
+from .._tracing import AnyArray, on_host
 from ..model.layout import Layout
 from ..model.names import good_label
 from .container import Data

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from .._errors import DataError
-from .._namespace import AnyArray, Tree, on_device, on_host
-from .._numerics import padded
+from .._numerics import padded, padded_size
+from .._tracing import AnyArray, Tree, on_device, on_host
 from ..model.layout import Layout
 from .assemble import Rows, assemble, count_panel_pairs
 from .checks import check_identified, deviations_within, first_dependent, partners_of
@@ -17,7 +17,6 @@ from .choice_sets import require_each_on_offer
 from .container import Data, Instruments
 from .discrete import find_discrete
 from .instruments import instrumented
-from .padding import padded_size
 from .source import source_of
 
 # A formula's name for the dummy of a category's level holds this.

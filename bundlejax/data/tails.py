@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._namespace import AnyArray, xp
+from .._tracing import AnyArray, xp
 
 # The limit is this multiple of the 90th percentile of the distances from the median: three
 # standard deviations of a normal. Distances of zero are left out, so a dummy has no tails.

@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._namespace import AnyArray, put, stop_gradient, xp
 from .._numerics import matmul, safe_sqrt
+from .._tracing import AnyArray, put, stop_gradient, xp
 from ..model.coefficients import Model
 from ..model.layout import Layout
 from .checks import pooled_products

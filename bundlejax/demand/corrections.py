@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from .._linalg import square_root
-from .._namespace import AnyArray
+from .._numerics import square_root
+from .._tracing import AnyArray
 from ..data.design import SamplingDesign
 from ..data.source import Source
 from ..data.whitening import centre_and_scale

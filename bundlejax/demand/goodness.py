@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import DataError
-from .._linalg import solve_positive
+from .._numerics import solve_positive
 from ..data.sample import sample_of
 from ..data.source import Source
 from .averages import Predictor

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._namespace import put
+from .._tracing import put
 from .market import Market, Profits, Seller
 
 # Profit is not concave, so a search scores this many points, and climbs from the best few.

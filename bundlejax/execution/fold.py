@@ -17,13 +17,10 @@ import numpy as np
 from jax import Array
 from jax.sharding import PartitionSpec
 
-from .._namespace import on_host, scan, xp
 from .._numerics import take, true_positions
-from .._programs import jit
-from .._pytree import is_tracing, pytree, static
-from .plan import Backend
+from .._tracing import is_tracing, jit, on_host, pytree, scan, static, xp
+from .plan import Backend, FirstRows, Stored, Tile, TileSource, unless_idle
 from .runtime import in_order, report_pairs
-from .tiles import FirstRows, Stored, Tile, TileSource, unless_idle
 
 # A plain call's pass is cut into runs of a fraction of a second, and enough to share among cores.
 _FEWEST_RUNS = 16

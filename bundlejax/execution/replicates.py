@@ -8,10 +8,8 @@ import jax
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from .._namespace import map_rows, on_host, stacked, xp
 from .._numerics import take
-from .._programs import jit
-from .._pytree import is_tracing
+from .._tracing import is_tracing, jit, map_rows, on_host, stacked, xp
 from .plan import Plan
 from .runtime import in_order
 

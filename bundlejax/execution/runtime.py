@@ -16,8 +16,7 @@ import joblib
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from .._namespace import Function
-from .._pytree import is_tracing
+from .._tracing import Function, is_tracing
 
 Item = TypeVar("Item")
 

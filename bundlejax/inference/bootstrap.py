@@ -14,9 +14,8 @@ from .. import paper
 from .._derivatives import without_gradient
 from .._errors import DataError, warn
 from .._keys import key_data
-from .._namespace import in_precision, on_device, on_host, xp
 from .._numerics import ceil_to, matmul, padded
-from .._pytree import is_traced, is_tracing, pytree, static
+from .._tracing import in_precision, is_traced, is_tracing, on_device, on_host, pytree, static, xp
 from ..data.container import Data
 from ..data.design import cluster_count, count_clusters
 from ..data.resampling import unit_counts

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._namespace import AnyArray
+from .._tracing import AnyArray
 from .bootstrap import Draws
 from .intervals import (
     Ratios,

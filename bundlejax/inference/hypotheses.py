@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import DataError, suggestion
-from .._namespace import put
+from .._tracing import put
 from ..data.design import wald_p_value
 from .bootstrap import Draws
 from .derived import Reach, TableColumns, as_for_coefficients

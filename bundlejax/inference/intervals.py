@@ -8,8 +8,7 @@ from jax import Array
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from .._errors import DataError
-from .._namespace import AnyArray, on_device, xp
-from .._pytree import is_tracing
+from .._tracing import AnyArray, is_tracing, on_device, xp
 from ..execution.entry import entry_point
 from ..search.constants import PEAK
 from ..search.space import in_cube

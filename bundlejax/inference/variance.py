@@ -9,9 +9,8 @@ import dataclasses
 import numpy as np
 from jax import Array
 
-from .._namespace import AnyArray, in_precision, on_host, xp
 from .._numerics import matmul
-from .._pytree import is_tracing
+from .._tracing import AnyArray, in_precision, is_tracing, on_host, xp
 from .bootstrap import Draws
 
 # Past this many standard errors, a replicate on a distant bound would set every correlation.

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import DataError
-from .._namespace import AnyArray, xp
+from .._tracing import AnyArray, xp
 from .choices import Bundle, good_pairs
 from .layout import Layout
 from .names import bundles_of

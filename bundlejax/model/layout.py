@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._namespace import AnyArray, xp
+from .._tracing import AnyArray, xp
 from .choices import Bundle, as_bits, feasible_choices, goods_in
 
 Columns = tuple[int, ...]

@@ -11,8 +11,7 @@ import numpy as np
 from jax import Array
 
 from .._errors import DataError, suggestion
-from .._namespace import AnyArray, xp
-from .._pytree import is_traced
+from .._tracing import AnyArray, is_traced, xp
 from .choices import Bundle, as_bits
 from .layout import Layout
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from jax import Array
 
-from .._namespace import stop_gradient, xp
 from .._numerics import power_of_two_below
+from .._tracing import stop_gradient, xp
 
 ORDERS = (2, 4, 6)
 

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 
 from .._errors import warn
 from .._keys import key_of_seed
-from .._pytree import is_tracing
+from .._tracing import is_tracing
 from ..data.container import Data, require_data
 from ..data.sample import sample_of
 from ..demand.averages import require_room_for_overview

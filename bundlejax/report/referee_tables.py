@@ -8,9 +8,10 @@ from ..estimators.registry import as_data
 from ..inference.bootstrap import Draws
 from ..inference.hypotheses import Hypothesis, hypothesis_columns, linearise, wald
 from ..inference.variance import error_factor
-from . import refits, subgroups
 from .coefficients import weak_normalisers
 from .demand_tables import DemandTables
+from .refits import robustness
+from .subgroups import subgroups
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -132,7 +133,7 @@ class RefereeTables(DemandTables):
         ['urban', 'term', 'contrast']
         """
         fitted = self._fitted_data("subgroups", as_data(data))
-        return subgroups.subgroups(self, fitted, by, self._level(level), progress)
+        return subgroups(self, fitted, by, self._level(level), progress)
 
     def robustness(
         self, *, level: float | None = None, data: Data | None = None, progress: bool = True
@@ -166,7 +167,7 @@ class RefereeTables(DemandTables):
         ['fitted', 'flexible link', 'normal link']
         """
         fitted = self._fitted_data("robustness", as_data(data))
-        return refits.robustness(self, fitted, self._level(level), progress)
+        return robustness(self, fitted, self._level(level), progress)
 
     def _required_draws(self, purpose: str) -> Draws:
         if self.draws is None:

@@ -5,7 +5,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from .._errors import DataError, warn
-from .._pytree import is_traced
+from .._tracing import is_traced
 from ..data.container import Data
 from ..data.sample import sample_of
 from ..data.source import Variable

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import DataError, kept_warnings, warn
 from .._keys import key_of_seed
-from .._namespace import on_host
+from .._tracing import on_host
 from ..data.container import Data
 from ..data.design import SamplingDesign, count_clusters
 from ..data.source import Source, source_of

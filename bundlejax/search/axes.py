@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._namespace import repeat, xp
+from .._tracing import repeat, xp
+from .breakpoints import through
 from .criterion import Objective, gains_over
-from .line import through
 from .space import Space
 from .sweep import sweep
 

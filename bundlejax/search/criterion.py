@@ -12,13 +12,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._namespace import in_precision, map_rows, repeat, stop_gradient, xp
 from .._numerics import ceil_to, matmul, padded, pick, power_of_two_below, row_sums, take
-from .._programs import jit
-from .._pytree import is_tracing, pytree, static
+from .._tracing import (
+    in_precision,
+    is_tracing,
+    jit,
+    map_rows,
+    pytree,
+    repeat,
+    static,
+    stop_gradient,
+    xp,
+)
 from ..execution.fold import collect, total
-from ..execution.plan import Plan
-from ..execution.tiles import Stored, Tile, TileSource
+from ..execution.plan import Plan, Stored, Tile, TileSource
 from ..pairs.sources import Unpadded
 
 # A sign is smoothed over this width, and None leaves it exact.

@@ -10,10 +10,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._linalg import eigh
-from .._namespace import map_rows, xp
-from .._numerics import first_true, matmul
-from ..execution.tiles import Tile
+from .._numerics import eigh, first_true, matmul
+from .._tracing import map_rows, xp
+from ..execution.plan import Tile
 from .criterion import Criterion, terms_of
 from .maximise import Problem
 from .smooth import (

@@ -10,11 +10,9 @@ import numpy as np
 from jax import Array
 
 from .._keys import hashed_uniforms
-from .._namespace import on_host, varying, xp
 from .._numerics import first_true
-from .._programs import jit
-from .._pytree import pytree, static
-from ..execution.tiles import Tile
+from .._tracing import jit, on_host, pytree, static, varying, xp
+from ..execution.plan import Tile
 from .criterion import Criterion, Objective, PairTerms, evaluate, smoothed_sum
 from .sampling import Capacity, surrogate
 from .smooth import smoothing_levels

@@ -1,4 +1,12 @@
-"""A search near the estimate, for many replicates side by side.
+"""Searches near the estimate, for many replicates side by side.
+
+Random hill climbing from many starts, for replicates whose criterion is rough.
+
+At the cube root rate a criterion has many peaks of nearly one height, and the highest tends to lie
+far out. A walk along the smoothed gradient stops at a nearer one, so with several free
+coefficients its replicates would vary too little.
+
+A search near the estimate, for many replicates side by side.
 
 The pairs that matter there are gathered once. Those whose sign is in doubt are kept. The others
 are thinned, the more the further they are from changing sign, so that distant points still get an
@@ -11,23 +19,20 @@ the criterion itself.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._keys import normal_quantile, uniform_draws
-from .._linalg import eigh
-from .._namespace import on_device, on_host, put, xp
-from .._numerics import first_true, matmul, row_sums
-from .._programs import jit
-from .._pytree import pytree, static
+from .._numerics import eigh, first_true, matmul, row_sums
+from .._tracing import jit, on_device, on_host, put, pytree, scan, static, xp
 from ..execution.fold import total
-from ..execution.plan import Backend
-from ..execution.tiles import Stored, Tile
-from .climbing import climbed, n_climbers
-from .constants import WALK
+from ..execution.plan import Backend, Stored, Tile
+from .constants import CLIMB, WALK
 from .criterion import Criterion, Objective, PairTerms, Resamples, terms_of
 from .sampling import Capacity, draw
 from .smooth import (
@@ -40,6 +45,36 @@ from .smooth import (
 )
 from .solver import solve
 from .space import Optimum, Space
+
+
+def n_climbers(space: Space) -> int:
+    return CLIMB.climbers * min(len(space.free), CLIMB.most_coordinates)
+
+
+def climbed(value_at: Callable[[Array], Array], starts: Array, root: Array, space: Space) -> Array:
+    """Find each replicate's best point `(n, group)`, from `starts` `(climbers, n, group)`.
+
+    `value_at` takes a point for each replicate, `(n, group)`. `root` `(n, n)` turns a unit vector
+    into a replicate's typical move.
+    """
+    n_steps = CLIMB.steps * min(len(space.free), CLIMB.most_coordinates)
+    lengths = np.geomspace(CLIMB.first_step, CLIMB.last_step, n_steps) / len(space.free) ** 0.5
+    # All replicates try the same moves, so that none depends on its batch.
+    moves = lengths[:, None, None] * np.random.default_rng(0).normal(
+        size=(n_steps, *starts.shape[:2])
+    )
+
+    def step(state: tuple[Array, Array], move: Array) -> tuple[Array, Array]:
+        points, values = state
+        trials = points + matmul(move, root.T)[..., None]
+        trials = jnp.clip(trials, space.lower[None, :, None], space.upper[None, :, None])
+        found = jax.lax.map(value_at, trials)
+        return jnp.where((found >= values)[:, None], trials, points), jnp.maximum(found, values)
+
+    first = (starts, jax.lax.map(value_at, starts))
+    points, values = scan(step, first, jnp.asarray(moves, starts.dtype))
+    return jnp.take_along_axis(points, values.argmax(0)[None, None], 0)[0]
+
 
 _CPU_TILE = 256
 # A pair's importance is what smoothing changes of its term: at these multiples of the radius, and

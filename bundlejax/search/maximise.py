@@ -13,15 +13,14 @@ import numpy as np
 from jax import Array
 
 from .._keys import derived_seed
-from .._namespace import cond, on_host, stop_gradient, xp
 from .._numerics import first_true
-from .._pytree import is_tracing
+from .._tracing import cond, is_tracing, on_host, stop_gradient, xp
 from .axes import Polish, bisected_region, one_at_a_time, swept_region
+from .breakpoints import whole_space
 from .constants import CERTIFIED_EFFORT, GUIDE, PEAK, USUAL_EFFORT, Effort
 from .criterion import Objective, SignSum, WeightSums, gains_over
 from .evolution import Evolution, Islands, Rounds, best_distant
 from .gradient import Smoothed, finish, gradient_search
-from .line import whole_space
 from .proof import Prover, distinct_terms, expected_work, repeats_values
 from .smooth import as_peak, ascend, least_squares, smoothing_levels
 from .solver import solve, when

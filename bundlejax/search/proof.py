@@ -20,7 +20,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._namespace import on_device, on_host, select, xp
 from .._numerics import (
     first_true,
     matmul,
@@ -31,11 +30,9 @@ from .._numerics import (
     take,
     true_positions,
 )
-from .._programs import jit
-from .._pytree import is_tracing, pytree, static
+from .._tracing import is_tracing, jit, on_device, on_host, pytree, select, static, xp
 from ..execution.fold import collect, total
-from ..execution.tiles import Stored, Tile
-from .breeding import in_tiles
+from ..execution.plan import Stored, Tile
 from .constants import PROOF
 from .criterion import (
     Criterion,
@@ -46,6 +43,7 @@ from .criterion import (
     map_leading,
     shared_room,
 )
+from .evolution import in_tiles
 from .smooth import standardised_terms
 from .solver import solve
 from .space import Space

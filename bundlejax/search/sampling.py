@@ -8,11 +8,10 @@ import numpy as np
 from jax import Array
 
 from .._keys import as_uniform
-from .._namespace import on_host, xp
 from .._numerics import ceil_to, padded, power_of_two_below, scramble
-from .._programs import jit
+from .._tracing import jit, on_host, xp
 from ..execution.fold import collect
-from ..execution.tiles import Tile
+from ..execution.plan import Tile
 from ..pairs.sources import Unpadded
 from .criterion import Criterion, Evaluation, Objective, PairTerms, terms_of
 

@@ -14,10 +14,9 @@ import numpy as np
 from jax import Array
 
 from .._derivatives import as_root
-from .._linalg import eigh, solve_positive
-from .._namespace import put, repeat, stop_gradient, xp
-from .._numerics import matmul, pick
-from ..execution.tiles import Tile
+from .._numerics import eigh, matmul, pick, solve_positive
+from .._tracing import put, repeat, stop_gradient, xp
+from ..execution.plan import Tile
 from .criterion import (
     Criterion,
     Objective,
@@ -28,8 +27,7 @@ from .criterion import (
     smoothed_sum,
     terms_of,
 )
-from .newton import Newton, Quadratic
-from .solver import solve
+from .solver import Newton, Quadratic, solve
 from .space import Space
 
 _FIRST_SMOOTHING = 0.5

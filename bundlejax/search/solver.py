@@ -1,18 +1,28 @@
-"""What a solver is, and the one driver of them all.
+"""What a solver is, the one driver of them all, and Newton's method.
+
+What a solver is, and the one driver of them all.
 
 `init` and `step` are pure functions of arrays. The driver runs them from Python where values can
 be read, so that only their kernels compile, and as one `lax` loop under a trace.
+
+A damped Newton-type search for the maximum of a smooth function.
+
+The caller supplies a positive semi-definite surrogate for the negative Hessian, such as the outer
+product of a likelihood's scores. A secant correction learns what that misses, as in the method of
+Dennis, Gay and Welsch, so the search ends quickly even along flat, curved ridges.
 """
 
+import dataclasses
+import math
 from collections.abc import Callable
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from .._namespace import repeat, varying
-from .._pytree import is_tracing
+from .._numerics import matmul, solve_positive
+from .._tracing import is_tracing, repeat, select, varying, xp
 
 State = TypeVar("State")
 
@@ -49,3 +59,112 @@ def when(is_needed: Array, step: Callable[[State], State], state: State) -> Stat
     so it costs nothing unless some member of the batch needs it.
     """
     return repeat(is_needed.astype(np.int32), lambda _, old: step(old), state)
+
+
+class Quadratic(NamedTuple):
+    """A function at a point."""
+
+    value: Array
+    gradient: Array  # (n,)
+    information: Array  # (n, n)
+
+
+class NewtonState(NamedTuple):
+    point: Array  # (n,)
+    quadratic: Quadratic
+    correction: Array  # (n, n) added to the information
+    damping: Array
+    steps: Array
+    remaining: Array  # the squared distance to the maximum, in the metric of the information
+
+
+@dataclasses.dataclass(frozen=True)
+class Newton:
+    """Climb from `start` until `remaining` is below `tolerance`, or `most_damping` is passed.
+
+    Steps solve `(information + correction + damping * diag(metric)) step = gradient`.
+    """
+
+    evaluate: Callable[[Array], Quadratic]
+    start: Array
+    metric: Array
+    damping: float
+    tolerance: float
+    max_steps: int
+    longest: float = math.inf  # that a coordinate moves in a step
+    most_damping: float = math.inf
+    rounding: float | None = None  # the values' relative precision, by default that of `start`
+    learns_from_rejected: bool = False  # a step that lost updates the correction, as suits ridges
+    correction: Array | None = None  # to begin with
+
+    def init(self) -> NewtonState:
+        """Begin with a step of no length, which only evaluates the start."""
+        start = self.start
+        real = self.start.dtype
+        square = xp.eye(len(start), dtype=real)
+        low = xp.full((), -np.inf, real)
+        nothing = Quadratic(low, xp.zeros_like(start), square)
+        damping = xp.full_like(low, self.damping)
+        correction = 0 * square if self.correction is None else self.correction
+        return NewtonState(start, nothing, correction, damping, xp.zeros((), np.int32), -low)
+
+    def goes_on(self, state: NewtonState) -> Array:
+        # Far from the top, rounding can leave the information singular and the distance NaN.
+        is_far = ~(state.remaining <= self.tolerance)
+        return is_far & (state.steps <= self.max_steps) & ~(state.damping > self.most_damping)
+
+    def step(self, state: NewtonState) -> NewtonState:
+        """Try the next point. A correction that makes the model a saddle is dropped."""
+        plain = state.quadratic.information + xp.diag(state.damping * self.metric)
+        step = solve_positive(plain + state.correction, state.quadratic.gradient)
+        usable = xp.isfinite(step).all()
+        step = xp.where(usable, step, solve_positive(plain, state.quadratic.gradient))
+        trial = state.point + step / xp.maximum(abs(step).max() / self.longest, 1)
+        state = state._replace(
+            correction=xp.where(usable | (state.steps == 0), state.correction, 0)
+        )
+        return self._judged(state, trial, self.evaluate(trial))
+
+    def _judged(self, state: NewtonState, trial: Array, new: Quadratic) -> NewtonState:
+        old = state.quadratic
+        step = trial - state.point
+        is_first = state.steps == 0
+        expected = matmul(step, old.gradient - matmul(old.information + state.correction, step) / 2)
+        # Near the top a gain is below the rounding of the values, and the gradients measure it.
+        resolution = 16 * (self.rounding or float(np.finfo(trial.dtype).eps)) * abs(new.value)
+        gain = new.value - old.value
+        gain = xp.where(abs(gain) < resolution, matmul(step, old.gradient + new.gradient) / 2, gain)
+        accepted = is_first | ((gain > 0) & xp.isfinite(new.gradient).all())
+        quality = xp.where(accepted, gain / expected, 0)
+        factor = xp.where(is_first, 1, xp.where(quality > 0.6, 0.3, xp.where(quality > 0.2, 1, 3)))
+        damping = xp.where(accepted, state.damping * factor, xp.maximum(4 * state.damping, 0.5))
+
+        point, quadratic = select(accepted, (trial, new), (state.point, old))
+        correction = _secant(
+            state.correction, quadratic.information, step, old.gradient - new.gradient
+        )
+        learns = accepted | (self.learns_from_rejected & xp.isfinite(correction).all())
+        correction = xp.where(learns, correction, state.correction)
+        remaining = matmul(
+            quadratic.gradient, solve_positive(quadratic.information, quadratic.gradient)
+        )
+        return NewtonState(
+            point,
+            quadratic,
+            correction,
+            damping.astype(state.damping.dtype),
+            state.steps + 1,
+            remaining,
+        )
+
+
+def _secant(correction: Array, information: Array, step: Array, change: Array) -> Array:
+    """Update `correction` by BFGS, after which the model turns `step` into `change`."""
+    missed = xp.abs(matmul(step, change - matmul(information, step)))
+    claimed = xp.abs(matmul(step, matmul(correction, step)))
+    correction = correction * xp.where(claimed > missed, missed / claimed, 1)
+    image = matmul(information + correction, step)
+    modelled = matmul(step, image)
+    seen = matmul(step, change)
+    update = xp.outer(change, change) / seen - xp.outer(image, image) / modelled
+    return xp.where((seen > 0) & (modelled > 0), correction + update, correction)

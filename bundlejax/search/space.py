@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from .._namespace import xp
-from .._pytree import pytree, static
+from .._tracing import pytree, static, xp
 from .constants import PEAK
 
 # This is a share of a coordinate's range in the cube.

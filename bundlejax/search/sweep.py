@@ -17,24 +17,24 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._namespace import on_host, repeat, xp
 from .._numerics import ceil_to, first_true, sums_before, take
-from .._programs import jit
-from .._pytree import is_tracing
+from .._tracing import is_tracing, jit, on_host, repeat, xp
 from ..execution.fold import largest_in_batch
 from ..execution.replicates import in_groups, sweeps_side_by_side
-from .criterion import Objective, Resamples
-from .line import Line, Plateau, middle
-from .slabs import (
+from .breakpoints import (
     BinnedSegments,
     Breakpoints,
     Cursor,
+    Line,
+    Plateau,
     Segment,
     SortedSegments,
     StepValues,
     as_segment,
     levels_around_peak,
+    middle,
 )
+from .criterion import Objective, Resamples
 from .solver import iterate, solve
 from .space import Optimum
 

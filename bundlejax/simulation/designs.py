@@ -13,9 +13,7 @@ import scipy.special
 from jax import Array
 from jax.scipy.special import erfc
 
-from .._namespace import xp
-from .._programs import jit
-from .._pytree import is_tracing
+from .._tracing import is_tracing, jit, xp
 from ..data.arrays import from_arrays
 from ..data.checks import check_goods
 from ..data.container import Data

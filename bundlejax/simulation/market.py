@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._programs import jit
+from .._tracing import jit
 from ..data.arrays import from_arrays
 from ..data.container import Data
 
@@ -22,14 +22,14 @@ _INTERACTION = 0.8
 
 def market(key: Array, n: int, goods: int, periods: int, effect: float | Array) -> Data:
     """See `simulate`. One period makes a cross-section."""
-    y, x, s = _draw(key, effect, n, goods, periods)
+    y, x, s = _draw_market(key, effect, n, goods, periods)
     data = from_arrays(y, dict(enumerate(x)), s=s)
     layout = dataclasses.replace(data.layout, good_names=(_OWN,) * goods, s_names=_COMMON)
     return dataclasses.replace(data, layout=layout)
 
 
 @jit(static_argnames=("n", "goods", "periods"))
-def _draw(key: Array, effect: Array, n: int, goods: int, periods: int) -> tuple:
+def _draw_market(key: Array, effect: Array, n: int, goods: int, periods: int) -> tuple:
     keys = iter(jax.random.split(key, 16))
 
     def normals(width: int, shared: float, lasting: float = 0.0) -> Array:

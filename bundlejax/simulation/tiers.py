@@ -16,7 +16,7 @@ _GROUPS = ((0, 1, 2), (3, 4))
 _USUAL_PRICE = np.array([2.0, 3.0, 4.0, 2.0, 3.0])
 _WORTH = np.array([1.2, 2.1, 2.9, 1.4, 2.2])
 _ON_OFFER = 0.85
-_INTERACTION = 0.6
+_TIERS_INTERACTION = 0.6
 
 
 def tiers(key: Array, n: int, periods: int, effect: float | Array) -> Data:
@@ -34,7 +34,7 @@ def tiers(key: Array, n: int, periods: int, effect: float | Array) -> Data:
     available = rng.random(shape) < _ON_OFFER
     alone = np.where(available, _WORTH + 0.3 * promoted + 0.2 * income + tastes - price, -1e9)
     choices = feasible_choices(len(_GOODS), _GROUPS, None)[:, None] >> np.arange(len(_GOODS)) & 1
-    utility = alone @ choices.T + float(effect) * _INTERACTION * (choices.sum(1) == 2)
+    utility = alone @ choices.T + float(effect) * _TIERS_INTERACTION * (choices.sum(1) == 2)
     drawn: list[Any] = [
         choices[utility.argmax(-1)],
         np.stack([price, promoted], -1),

@@ -28,7 +28,7 @@ _FIT = (
     "switchers",
     "first_round",
 )
-_OPTIONAL = (
+_OPTIONAL_FIT = (
     "informative_share",
     "first_stage_score",
     "separated",
@@ -46,7 +46,7 @@ def encode_fit(fit: Fit) -> dict[str, Any]:
 
     LAD's `probabilities` are left out, since they can give away each row's choice.
     """
-    found = {f"fit.{name}": getattr(fit, name) for name in _FIT + _OPTIONAL}
+    found = {f"fit.{name}": getattr(fit, name) for name in _FIT + _OPTIONAL_FIT}
     found |= {"fingerprint": fit._state.fingerprint, "grouping": fit._state.grouping}
     found |= {f"found.{name}": values for name, values in fit._state.found.items()}
     return {name: values for name, values in found.items() if values is not None}
@@ -56,7 +56,7 @@ def decode_fit(header: dict[str, Any], arrays: dict[str, Any]) -> Fit:
     """The fit that `encode_settings` and `encode_fit` describe."""
     settings = decode_settings(header, arrays)
     fields: dict[str, Any] = {name: arrays[f"fit.{name}"] for name in _FIT}
-    fields |= {name: arrays.get(f"fit.{name}") for name in (*_OPTIONAL, "probabilities")}
+    fields |= {name: arrays.get(f"fit.{name}") for name in (*_OPTIONAL_FIT, "probabilities")}
     found = {n.removeprefix("found."): v for n, v in arrays.items() if n.startswith("found.")}
     _check_shapes(settings, fields)
     return Fit(

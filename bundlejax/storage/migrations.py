@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from .._numerics import column_checksums, padded
-from ..data.padding import padded_size
+from .._numerics import column_checksums, padded, padded_size
 
 Contents = tuple[dict[str, Any], dict[str, np.ndarray]]
 

@@ -19,14 +19,14 @@ from .record import Record
 
 # These names are the file format. A renamed field needs a new version and a migration.
 _DRAWS = ("coef", "status", "scale", "variance_share", "_parameters")
-_OPTIONAL = ("_root", "_scale_root", "_perturbation", "_sizes", "_products")
+_OPTIONAL_DRAWS = ("_root", "_scale_root", "_perturbation", "_sizes", "_products")
 _TEST = ("pvalue", "statistic", "bundle_pvalues")
 
 
 def encode(results: Record) -> Contents:
     settings, arrays = encode_settings(results.fit._settings)
     arrays |= encode_fit(results.fit)
-    parts = {"draws": _DRAWS + _OPTIONAL, "test": _TEST}
+    parts = {"draws": _DRAWS + _OPTIONAL_DRAWS, "test": _TEST}
     for part, names in parts.items():
         found = {f"{part}.{name}": getattr(getattr(results, part), name, None) for name in names}
         arrays |= {name: values for name, values in found.items() if values is not None}
@@ -84,7 +84,7 @@ def decode(header: dict[str, Any], stored: dict[str, np.ndarray]) -> Record | Dr
 def _decode_draws(header: dict[str, Any], arrays: dict[str, Any], sample: SampleSummary) -> Draws:
     settings = decode_settings(header["settings"], arrays)
     fields: dict[str, Any] = {name: arrays[f"draws.{name}"] for name in _DRAWS}
-    fields |= {name: arrays.get(f"draws.{name}") for name in _OPTIONAL}
+    fields |= {name: arrays.get(f"draws.{name}") for name in _OPTIONAL_DRAWS}
     draws = Draws(
         **fields,
         estimate=arrays["estimate" if "estimate" in arrays else "fit.coef"],

@@ -7,8 +7,8 @@ in the rows' values, which rounding hardly moves and which an edited row does.
 import jax
 import numpy as np
 
-from .._namespace import AnyArray, on_host
 from .._numerics import sum_in_groups
+from .._tracing import AnyArray, on_host
 from ..data.container import Data
 
 _WAVES = 4

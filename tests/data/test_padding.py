@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from samples import arrays, dataset
 
 import bundlejax as bj
-from bundlejax.data import padding
+from bundlejax import _numerics as padding
 
 pytestmark = pytest.mark.slow
 

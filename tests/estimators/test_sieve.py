@@ -21,8 +21,7 @@ from bundlejax.estimators.sieve.fitting import fitted_sieve
 from bundlejax.estimators.sieve.logits import probabilities
 from bundlejax.estimators.sieve.mixture import expected_outcome, levels_at, mixture_at
 from bundlejax.estimators.sieve.quadrature import ball, hermite_powers, hermite_terms
-from bundlejax.search.newton import Newton, Quadratic
-from bundlejax.search.solver import solve
+from bundlejax.search.solver import Newton, Quadratic, solve
 
 pytestmark = pytest.mark.slow
 

@@ -12,16 +12,16 @@ from samples import dataset, rank_fit
 
 import bundlejax as bj
 from benchmarks.speed.size_limits import EVERY_PAIR, with_live_pairs
-from bundlejax._namespace import on_host
 from bundlejax._numerics import add_in_any_order, count_up_to, power_of_two_below
+from bundlejax._tracing import on_host
 from bundlejax.data.container import with_padded_sizes
 from bundlejax.estimators.base.settings import make_settings
 from bundlejax.estimators.rank.solving import prepare, rank_plan
 from bundlejax.estimators.rank.steps import schedule
 from bundlejax.execution import plan as plans
 from bundlejax.execution.replicates import SIZES, Workload, plan_batches
-from bundlejax.search import slabs
-from bundlejax.search.line import whole_space
+from bundlejax.search import breakpoints as slabs
+from bundlejax.search.breakpoints import whole_space
 
 KEY = jax.random.key(7)
 

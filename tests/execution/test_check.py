@@ -9,7 +9,8 @@ import jax
 import numpy as np
 import pytest
 
-from bundlejax.check import jobs, report, runs
+from bundlejax.check import jobs, report
+from bundlejax.check import report as runs
 
 ANSWERS = jobs.Answers(np.array([0.5]), np.array([0.1]), jobs.Tolerance(0.05, 0.02))
 CARD = runs.Machine("gpu", "a card", has_cpu=True, cores=2)

@@ -9,8 +9,7 @@ from jax.sharding import Mesh
 
 from bundlejax.execution import fold
 from bundlejax.execution.fold import At, collect, total
-from bundlejax.execution.plan import Plan
-from bundlejax.execution.tiles import Stored
+from bundlejax.execution.plan import Plan, Stored
 from bundlejax.pairs.sources import range_pairs, rows_of, with_room
 
 ROWS, CAPACITY = 50, 300

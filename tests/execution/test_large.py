@@ -21,7 +21,8 @@ from bundlejax.execution import plan as plans
 from bundlejax.execution.fold import total
 from bundlejax.execution.runtime import in_order
 from bundlejax.pairs.sources import range_pairs
-from bundlejax.search import slabs, sweep
+from bundlejax.search import breakpoints as slabs
+from bundlejax.search import sweep
 
 pytestmark = pytest.mark.slow
 

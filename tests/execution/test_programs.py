@@ -11,7 +11,7 @@ import pytest
 from samples import KEY, arrays
 
 import bundlejax as bj
-from bundlejax import _programs
+from bundlejax import _tracing as _programs
 from bundlejax._keys import normal_draws, random_bits, random_integers, uniform_draws
 
 pytestmark = pytest.mark.slow

@@ -10,7 +10,7 @@ from samples import FIXTURES, KEY, N, arrays, counts_by_input_agent, dataset, ra
 import bundlejax as bj
 from benchmarks.monte_carlo.coverage import Cell
 from benchmarks.support import designs
-from bundlejax._namespace import on_host
+from bundlejax._tracing import on_host
 from bundlejax.data.container import with_padded_sizes
 from bundlejax.estimators.lad.local import spread_ratios, stretched
 from bundlejax.estimators.lad.loss import assess, lad_gain, lad_plan, occasions
@@ -19,7 +19,7 @@ from bundlejax.estimators.rank.solving import final_scores, rank_plan
 from bundlejax.estimators.rank.unit_scores import unit_gradients
 from bundlejax.inference.variance import standard_errors
 from bundlejax.model.coefficients import model_of
-from bundlejax.pairs.sampled import PairSample
+from bundlejax.pairs.sources import PairSample
 from bundlejax.search.smooth import quadratic_at
 from bundlejax.search.space import make_space
 

@@ -9,15 +9,14 @@ import pytest
 from samples import KEY, arrays, counts_by_input_agent, dataset, rank_fit
 
 import bundlejax as bj
-from bundlejax._namespace import on_host
+from bundlejax._tracing import on_host
 from bundlejax.data.container import with_padded_sizes
 from bundlejax.estimators.base.settings import make_settings
 from bundlejax.estimators.rank.solving import prepare, rank_plan
 from bundlejax.estimators.rank.steps import schedule
 from bundlejax.search.criterion import gains_over
 from bundlejax.search.maximise import guide
-from bundlejax.search.newton import Newton, Quadratic
-from bundlejax.search.solver import solve, when
+from bundlejax.search.solver import Newton, Quadratic, solve, when
 
 pytestmark = pytest.mark.slow
 

@@ -3,9 +3,8 @@
 import numpy as np
 from jax import Array
 
-from ..._linalg import solve_positive
-from ..._namespace import stop_gradient, xp
-from ..._numerics import matmul
+from ..._numerics import matmul, solve_positive
+from ..._tracing import stop_gradient, xp
 from ...data.container import Data, searched_products
 from ...model.coefficients import Model
 

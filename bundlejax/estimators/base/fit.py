@@ -6,8 +6,7 @@ import numpy as np
 from jax import Array
 
 from ..._errors import DataError
-from ..._namespace import xp
-from ..._pytree import is_traced, pytree, static
+from ..._tracing import is_traced, pytree, static, xp
 from ...data.container import Data, require_data
 from ...model.coefficients import Model
 from ...model.layout import Layout

@@ -9,8 +9,7 @@ from jax import Array
 
 from ..._derivatives import without_gradient, without_own_gradient
 from ..._errors import DataError, warn
-from ..._namespace import in_precision, on_host, xp
-from ..._pytree import is_tracing
+from ..._tracing import in_precision, is_tracing, on_host, xp
 from ...data.container import Data, require_identified
 from ...data.sample import SampleSummary
 from ...execution.plan import Plan, Resources

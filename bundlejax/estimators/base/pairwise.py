@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 
 from ..._errors import DataError
 from ..._keys import as_key, fold_in
-from ..._namespace import xp
+from ..._tracing import xp
 from ...data.choice_sets import require_plain_choices
 from ...data.container import Data, require_few_panel_pairs, traits_of
 from ...data.sample import SampleSummary

@@ -3,7 +3,7 @@
 import numpy as np
 from jax import Array
 
-from ..._namespace import xp
+from ..._tracing import xp
 from ...model.coefficients import Model
 from .settings import Settings
 

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 
 from ..._keys import fold_in, normal_draws
-from ..._namespace import xp
 from ..._numerics import ceil_to
+from ..._tracing import xp
 from ...data.container import Data
 from ...execution.replicates import SIZES
 from ...search.local import Neighbourhood

@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..._keys import key_data
-from ..._namespace import xp
-from ..._pytree import is_traced, pytree, static
+from ..._tracing import is_traced, pytree, static, xp
 from ...data.container import (
     Data,
     with_padded_sizes,
@@ -20,7 +19,7 @@ from ...data.instruments import with_former_stage
 from ...model.coefficients import Model, SEnters
 from ...model.layout import Layout
 from ...pairs.kernels import ORDERS
-from ...pairs.sampled import PairSample
+from ...pairs.sources import PairSample
 from ...search.maximise import Optimizer, Search, as_optimizer
 
 Sign = str | int | Sequence[str | int]

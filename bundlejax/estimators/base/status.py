@@ -5,7 +5,7 @@ import enum
 import numpy as np
 from jax import Array
 
-from ..._namespace import xp
+from ..._tracing import xp
 
 MIN_EFFECTIVE_PAIRS = 30
 MIN_SWITCHERS = 10

@@ -7,8 +7,8 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
-from ..._namespace import on_device, xp
 from ..._numerics import column_checksums
+from ..._tracing import on_device, xp
 from ...data.choice_sets import require_plain_choices
 from ...data.container import Data, require_data
 from ...data.sample import SampleSummary

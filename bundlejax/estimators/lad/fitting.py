@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from ..._keys import derived_seed, fold_in
-from ..._namespace import jit_or_numpy, put, select, stacked, stop_gradient, xp
+from ..._tracing import jit_or_numpy, put, select, stacked, stop_gradient, xp
 from ...data.container import Data
 from ...execution.plan import Plan
 from ...search.criterion import weight_sums

@@ -15,13 +15,11 @@ import numpy as np
 from jax import Array
 
 from ..._keys import derived_seed
-from ..._namespace import put, xp
 from ..._numerics import matmul, take, true_positions
-from ..._pytree import pytree, static
+from ..._tracing import put, pytree, static, xp
 from ...data.container import Data
-from ...execution.plan import Plan
+from ...execution.plan import Plan, Tile
 from ...execution.replicates import SIZES, Batches, in_groups, over_devices
-from ...execution.tiles import Tile
 from ...model.coefficients import Model
 from ...search.criterion import PairTerms
 from ...search.local import Neighbourhood, gather, importance_of, search_nearby

@@ -10,23 +10,23 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ... import paper
-from ..._namespace import xp
 from ..._numerics import take
-from ..._pytree import pytree, static
+from ..._tracing import pytree, static, xp
 from ...data.container import Data, difference_sizes, resampled_weight, searched_products
-from ...execution.plan import Memory, Plan
-from ...execution.tiles import Tile
+from ...execution.plan import Memory, Plan, Tile
 from ...model.coefficients import Model
-from ...pairs.sampled import PairSample, later_neighbours, thinned
 from ...pairs.sources import (
     ListedPairs,
+    PairSample,
     RangePairs,
     Regressors,
     Unpadded,
+    later_neighbours,
     listed_pairs,
     minus,
     range_pairs,
     rows_of,
+    thinned,
     with_room,
     within_agent_pairs,
 )

@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..._namespace import xp
-from ..._pytree import pytree, static
+from ..._tracing import pytree, static, xp
 from ...model.coefficients import Model
 from ...paper import IndexChange, contradiction
 from ...search.criterion import Criterion, LinearForm, PairTerms, Smoothing, linear_range

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from ..._namespace import map_rows, on_host
 from ..._numerics import take
+from ..._tracing import map_rows, on_host
 from ...data.container import Data
 from ...execution.plan import Plan
 from ...execution.replicates import Batches, over_devices, side_by_side

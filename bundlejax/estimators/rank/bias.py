@@ -7,9 +7,8 @@ has a slope at the estimate, beyond what the two scores' noise explains.
 from jax import Array
 from scipy.special import chdtri
 
-from ..._linalg import solve_positive
-from ..._namespace import jit_or_numpy, map_rows, window, xp
-from ..._numerics import matmul
+from ..._numerics import matmul, solve_positive
+from ..._tracing import jit_or_numpy, map_rows, window, xp
 from ...data.container import Data
 from ...execution.plan import Plan
 from .constants import BIAS_CHECK

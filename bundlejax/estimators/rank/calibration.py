@@ -8,7 +8,7 @@ have squares A = V1 + 2 V2, so the true share of the bootstrap's variance is (A 
 import numpy as np
 from jax import Array
 
-from ..._namespace import xp
+from ..._tracing import xp
 from ...data.container import Data
 from ..base.fit import Fit
 from .constants import OVERFIT

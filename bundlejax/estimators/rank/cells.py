@@ -8,11 +8,10 @@ a hash of the cell.
 import numpy as np
 from jax import Array
 
-from ..._namespace import stop_gradient, xp
 from ..._numerics import scramble, take
-from ..._pytree import is_tracing
+from ..._tracing import is_tracing, stop_gradient, xp
 from ...data.container import Data
-from ...execution.tiles import Tile
+from ...execution.plan import Tile
 from ...pairs.sources import Unpadded, within_agent_pairs
 
 _HASH_BITS = 26

@@ -10,8 +10,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..._errors import DataError, warn
-from ..._namespace import on_host, xp
-from ..._pytree import is_tracing
+from ..._tracing import is_tracing, on_host, xp
 from ...data.container import Data, require_data
 from ...data.sample import SampleSummary
 from ...execution.entry import entry_point

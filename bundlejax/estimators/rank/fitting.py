@@ -5,7 +5,7 @@ import functools
 
 from jax import Array
 
-from ..._namespace import cond, stacked, stop_gradient, xp
+from ..._tracing import cond, stacked, stop_gradient, xp
 from ...data.container import Data
 from ...execution.plan import Plan
 from ...search.constants import TWO_ROUND_EFFORT

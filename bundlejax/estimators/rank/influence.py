@@ -20,15 +20,14 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..._linalg import cholesky, eigh, solve_lower, solve_positive, square_root
-from ..._namespace import cond, jit_or_numpy, map_rows, put, put_window, xp
-from ..._numerics import matmul
+from ..._numerics import cholesky, eigh, matmul, solve_lower, solve_positive, square_root
+from ..._tracing import cond, jit_or_numpy, map_rows, put, put_window, xp
 from ...data.container import Data
 from ...execution.plan import Plan
-from ...pairs.sampled import PairSample
+from ...pairs.sources import PairSample
 from ...search.maximise import Search, is_swept
-from ...search.newton import Quadratic
 from ...search.smooth import direction_jacobians, directions, quadratic_at
+from ...search.solver import Quadratic
 from ..base.fit import Fit
 from .cells import max_rank_pairs
 from .constants import LINEAR

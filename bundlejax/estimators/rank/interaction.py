@@ -12,15 +12,14 @@ from ... import paper
 from ..._derivatives import without_gradient
 from ..._errors import DataError
 from ..._keys import key_data
-from ..._namespace import in_precision, jit_or_numpy, map_rows, on_device, on_host, xp
 from ..._numerics import matmul, take
+from ..._tracing import in_precision, jit_or_numpy, map_rows, on_device, on_host, xp
 from ...data.container import Data, deviations
 from ...data.resampling import unit_counts
 from ...execution.entry import entry_point
-from ...execution.plan import Memory, Plan
+from ...execution.plan import Memory, Plan, Tile
 from ...execution.replicates import resamples_at_once
 from ...execution.runtime import on_host_cores, reporting_passes
-from ...execution.tiles import Tile
 from ...search.criterion import Criterion, terms_of
 from ..base.fit import Fit, InteractionTest, as_fit
 from ..base.refits import check_inputs

@@ -8,18 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from ..._namespace import put_window, xp
 from ..._numerics import matmul, take
-from ..._pytree import pytree, static
+from ..._tracing import put_window, pytree, static, xp
 from ...data.container import Data, deviations
-from ...execution.plan import Plan
+from ...execution.plan import Plan, Tile
 from ...execution.replicates import Batches, in_groups, over_devices, side_by_side
-from ...execution.tiles import Tile
 from ...model.coefficients import Model
 from ...pairs import kernels
 from ...pairs.sources import minus, rows_of, with_room
+from ...search.breakpoints import whole_space
 from ...search.criterion import PairTerms, gains_along
-from ...search.line import whole_space
 from ...search.local import Neighbourhood, gather, search_nearby
 from ...search.maximise import Search, find_maximum, is_swept
 from ...search.space import Optimum, blank_optimum

@@ -12,9 +12,8 @@ import numpy as np
 from jax import Array
 
 from ... import paper
-from ..._namespace import put, xp
 from ..._numerics import matmul, take
-from ..._pytree import pytree
+from ..._tracing import put, pytree, xp
 from ...data.container import (
     Data,
     deviations,
@@ -22,22 +21,30 @@ from ...data.container import (
     resampled_weight,
     searched_products,
 )
-from ...execution.plan import Plan
-from ...execution.tiles import Tile
+from ...execution.plan import Plan, Tile
 from ...model.coefficients import Model
 from ...pairs import kernels
-from ...pairs.sampled import PairSample, windows
 from ...pairs.sources import (
     ListedPairs,
+    PairSample,
     Regressors,
     listed_pairs,
     minus,
     range_pairs,
     rows_of,
+    windows,
     with_room,
 )
 from ...search.criterion import Objective, PairTerms, SignSum
-from . import cells
+from .cells import (
+    bisect,
+    is_used,
+    max_rank_pairs,
+    sort_keys,
+    switching_periods,
+    unlike_agents,
+    unpadded_pairs,
+)
 from .steps import Step
 from .tuning import StepTuning, is_continuous
 
@@ -86,7 +93,7 @@ class RankObjective(Objective):
             return self
         table = self.pairs.table
         count = len(self.origin)
-        used = cells.is_used(self.sort_key)
+        used = is_used(self.sort_key)
         values, rounding = (xp.stack(part, 1)[:count] for part in table.rows.regressors)
         own = xp.where(used[:, None], (values - values[:1]) + rounding, 0)
         index = matmul(own, centre)
@@ -99,7 +106,7 @@ class RankObjective(Objective):
         index = index[order]
         slack = (drift + drift.max() + rounding)[order]
         ranges = (bound[:count] for bound in (self.pairs.start, self.pairs.stop))
-        start, stop = cells.bisect(index, xp.stack([index - slack, index + slack]), *ranges)
+        start, stop = bisect(index, xp.stack([index - slack, index + slack]), *ranges)
         table = table._replace(rows=_in_order(table.rows, order, self.plan))
         return dataclasses.replace(
             self, pairs=range_pairs(table, start, stop, self.plan), origin=self.origin[order]
@@ -142,22 +149,22 @@ def rank_objective(
 
     # A random sample of the pairs stays the same in every resample.
     is_counted = (weight if tuning.sample is None else data.weight[None]) != 0
-    is_used = is_counted & (step.masks[:, None] > 0)
-    key = cells.sort_keys(variables, ~is_continuous(data), step.in_kernel, bought, is_used)
+    is_included = is_counted & (step.masks[:, None] > 0)
+    key = sort_keys(variables, ~is_continuous(data), step.in_kernel, bought, is_included)
     paper_scale = highest * data.moments.mean_weight ** (1 if data.is_panel else 2)
     unpaired = RankObjective(
         criterion=_criterion(data, step, tuning),
         pairs=None,
-        unpadded=cells.unpadded_pairs(data),
+        unpadded=unpadded_pairs(data),
         # For a single good, the paper's sum over choices counts each pair twice.
         paper_scale=xp.where(step.is_beta, 2 * paper_scale, paper_scale),
-        max_pairs=max(cells.max_rank_pairs(data), 1),
+        max_pairs=max(max_rank_pairs(data), 1),
         origin=xp.arange(len(key), dtype=np.int32),
         sort_key=key,
         sampled_share=None,
     )
     if data.is_panel:
-        pairs = listed_pairs(table, cells.switching_periods(data, key), plan)
+        pairs = listed_pairs(table, switching_periods(data, key), plan)
         return dataclasses.replace(unpaired, pairs=pairs)
     return _between_agents(unpaired, table, data, tuning.sample, plan)
 
@@ -189,7 +196,7 @@ def _between_agents(
     order = xp.lexsort((*shuffled, unpaired.sort_key)).astype(np.int32)
     key = take(unpaired.sort_key, order)
     rows = _in_order(table.rows, order, plan)
-    start, stop = cells.unlike_agents(key)
+    start, stop = unlike_agents(key)
     changes: dict[str, Any] = {}
     if sample is not None:
         (start, stop, share), factor = windows(start, stop, key, sample, unpaired.real)
@@ -207,12 +214,12 @@ def _between_agents(
 
 def _criterion(data: Data, step: Step, tuning: StepTuning) -> SignSum:
     """With the differences' sizes and products pooled over the goods that share the step."""
-    is_used = step.masks[:, None] > 0
-    sizes = xp.where(is_used, take(difference_sizes(data), step.own), 0)
+    is_filled = step.masks[:, None] > 0
+    sizes = xp.where(is_filled, take(difference_sizes(data), step.own), 0)
     largest = sizes.max(0)
     shares = sizes / xp.where(largest > 0, largest, 1)
     each = tuning.products * shares[:, :, None] * shares[:, None]
-    pooled = each.sum(0) / is_used.sum().astype(each.dtype)
+    pooled = each.sum(0) / is_filled.sum().astype(each.dtype)
     return SignSum(largest, searched_products(pooled))
 
 

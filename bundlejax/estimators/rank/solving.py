@@ -7,13 +7,12 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..._keys import derived_seed
-from ..._namespace import Tree, jit_or_numpy, put_window, window
-from ..._pytree import pytree, static
+from ..._tracing import Tree, jit_or_numpy, put_window, pytree, static, window
 from ...data.container import Data
 from ...execution.plan import Memory, Plan
 from ...execution.runtime import return_freed_memory
 from ...model.coefficients import Model
-from ...pairs.sampled import PairSample
+from ...pairs.sources import PairSample
 from ...search.criterion import Objective, value_at, weight_sums
 from ...search.maximise import Problem, Search, SearchResult, find_maximum
 from ...search.space import Space, make_space

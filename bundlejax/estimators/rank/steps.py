@@ -12,8 +12,7 @@ import numpy as np
 from jax import Array
 
 from ... import paper
-from ..._namespace import xp
-from ..._pytree import pytree
+from ..._tracing import pytree, xp
 from ...model.layout import Layout
 
 

@@ -17,13 +17,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from ..._namespace import in_precision, xp
 from ..._numerics import matmul, safe_sqrt, take
-from ..._pytree import is_tracing
+from ..._tracing import in_precision, is_tracing, xp
 from ...data.container import Data
 from ...model.coefficients import Model
 from ...pairs.kernels import ORDERS
-from ...pairs.sampled import PairSample
+from ...pairs.sources import PairSample
 from ..base.settings import Tuning
 from .constants import ADJUSTMENT, AUTO_RULE
 from .steps import Step, n_variables

@@ -6,13 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..._namespace import xp
 from ..._numerics import ceil_to, matmul, padded, row_sums, scramble, take
-from ..._pytree import is_tracing
+from ..._tracing import is_tracing, xp
 from ...data.container import Data
 from ...execution.fold import At
-from ...execution.plan import Backend
-from ...execution.tiles import Tile
+from ...execution.plan import Backend, Tile
 from ...search.criterion import Criterion, Objective, map_leading, terms_of
 from ...search.smooth import (
     direction_jacobians,

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..._linalg import cholesky, solve_lower
-from ..._namespace import stop_gradient, xp
-from ..._numerics import first_true, matmul, power_of_two_below
-from ...execution.tiles import Tile
+from ..._numerics import cholesky, first_true, matmul, power_of_two_below, solve_lower
+from ..._tracing import stop_gradient, xp
+from ...execution.plan import Tile
 from ...search.criterion import Criterion, Objective
 
 # The standard deviation of a normal variable over its mean absolute size.

@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array
 
 from ..._errors import DataError
-from ..._namespace import xp
-from ..._pytree import is_traced, is_tracing
+from ..._tracing import is_traced, is_tracing, xp
 from ...data.container import Data, with_padded_sizes
 from ...execution.fold import collect
-from ...execution.tiles import Tile
+from ...execution.plan import Tile
 from ...search.criterion import (
     Criterion,
     Objective,

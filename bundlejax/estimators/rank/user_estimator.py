@@ -15,14 +15,12 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..._errors import DataError
-from ..._namespace import jit_or_numpy, stacked, stop_gradient, xp
 from ..._numerics import matmul
-from ..._pytree import is_tracing, pytree
+from ..._tracing import is_tracing, jit_or_numpy, pytree, stacked, stop_gradient, xp
 from ...data.container import Data
 from ...data.sample import SampleSummary
 from ...execution.entry import entry_point
-from ...execution.plan import Memory, Plan, Resources
-from ...execution.tiles import Tile
+from ...execution.plan import Memory, Plan, Resources, Tile
 from ...search.criterion import (
     Criterion,
     Objective,

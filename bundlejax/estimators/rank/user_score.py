@@ -12,10 +12,8 @@ from jax.typing import ArrayLike
 
 from ..._derivatives import without_gradient
 from ..._errors import DataError
-from ..._namespace import on_device, on_host, stop_gradient, xp
 from ..._numerics import scramble
-from ..._programs import jit
-from ..._pytree import pytree
+from ..._tracing import jit, on_device, on_host, pytree, stop_gradient, xp
 from ...data.assemble import Rows, assemble, count_panel_pairs
 from ...data.container import Data, with_padded_sizes
 from ...execution.entry import entry_point

@@ -8,14 +8,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from ..._namespace import on_host, stop_gradient, xp
 from ..._numerics import scramble, take
-from ..._programs import jit
-from ..._pytree import pytree, static
+from ..._tracing import jit, on_host, pytree, static, stop_gradient, xp
 from ...data.container import Data, resampled_weight, searched_products, with_padded_sizes
 from ...data.tails import tail_limits
-from ...execution.plan import Memory, Plan
-from ...execution.tiles import Tile
+from ...execution.plan import Memory, Plan, Tile
 from ...pairs.sources import (
     Unpadded,
     listed_pairs,

@@ -6,9 +6,8 @@ import functools
 import numpy as np
 from jax import Array
 
-from ..._namespace import AnyArray, xp
 from ..._numerics import matmul
-from ..._pytree import is_tracing
+from ..._tracing import AnyArray, is_tracing, xp
 from ...data.container import Data
 from ...execution.plan import Plan
 from ...execution.replicates import Batches, over_devices, side_by_side

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from ..._errors import DataError
-from ..._namespace import AnyArray, jit_or_numpy, map_rows, on_host, xp
+from ..._tracing import AnyArray, jit_or_numpy, map_rows, on_host, xp
 from ...data.container import Data, with_padded_sizes
 from ...execution.fold import map_spans
 from ...execution.plan import uses_accelerator

@@ -4,9 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from ..._linalg import solve_positive
-from ..._namespace import AnyArray, map_rows, xp
-from ..._numerics import matmul, sum_in_groups
+from ..._numerics import matmul, solve_positive, sum_in_groups
+from ..._tracing import AnyArray, map_rows, xp
 from ...data.container import Data, FirstStage, resampled_weight
 from ...data.design import wald_p_value
 from .estimate import Estimate, subsample

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._namespace import AnyArray, xp
 from ..._numerics import matmul
+from ..._tracing import AnyArray, xp
 
 
 class Curve(NamedTuple):

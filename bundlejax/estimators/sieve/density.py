@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._namespace import AnyArray
 from ..._numerics import sum_in_groups, take
+from ..._tracing import AnyArray
 from ...data.design import mean_in_groups
-from ...execution.tiles import Tile, chunks_of
+from ...execution.plan import Tile, chunks_of
 from .likelihood import Likelihood
 from .logits import given_lasting
 from .mixture import mixture_at

@@ -4,12 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from ..._linalg import is_unresolved, solve_positive
-from ..._namespace import AnyArray, on_host, xp
-from ..._numerics import matmul, sum_in_groups
+from ..._numerics import is_unresolved, matmul, solve_positive, sum_in_groups
+from ..._tracing import AnyArray, on_host, xp
 from ...data.design import n_observations
 from ...model.choices import as_bits
-from ...search.newton import NewtonState
+from ...search.solver import NewtonState
 from ..base.settings import Settings
 from ..base.status import Status, flags
 from .constants import FLAGS

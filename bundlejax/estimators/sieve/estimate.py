@@ -7,11 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._linalg import solve_positive
-from ..._namespace import AnyArray, xp
-from ..._numerics import matmul
-from ...search.newton import Newton, NewtonState, Quadratic
-from ...search.solver import solve
+from ..._numerics import matmul, solve_positive
+from ..._tracing import AnyArray, xp
+from ...search.solver import Newton, NewtonState, Quadratic, solve
 from ..base.ratios import jacobian_of_ratios
 from .constants import SEARCH
 from .features import Scaling

@@ -11,8 +11,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..._errors import DataError, require_shape
-from ..._namespace import AnyArray, on_host, put, xp
 from ..._numerics import matmul
+from ..._tracing import AnyArray, on_host, put, xp
 from ...data.container import Data, require_data
 from ...data.design import max_units
 from ...data.resampling import two_way_variance_share

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._namespace import AnyArray, xp
 from ..._numerics import matmul, sum_in_groups, take
-from ..._pytree import is_tracing
+from ..._tracing import AnyArray, is_tracing, xp
 from ...data.container import Data
 from ...data.whitening import Basis, centre_and_scale
 from .link import Link

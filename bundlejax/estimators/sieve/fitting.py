@@ -8,9 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from ..._derivatives import as_root, with_derivatives
-from ..._namespace import AnyArray, in_precision, on_host, stop_gradient, xp
-from ..._programs import jit
-from ..._pytree import is_tracing
+from ..._tracing import AnyArray, in_precision, is_tracing, jit, on_host, stop_gradient, xp
 from ...data.container import Data
 from ...data.design import max_units
 from ...data.whitening import Basis

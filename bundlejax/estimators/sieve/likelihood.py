@@ -6,15 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._namespace import AnyArray, map_rows, xp
 from ..._numerics import matmul, sum_in_groups, take
-from ..._pytree import pytree, static
+from ..._tracing import AnyArray, map_rows, pytree, static, xp
 from ...data.container import Data, resampled_weight
 from ...execution.fold import ByGroup, total
-from ...execution.plan import Plan
-from ...execution.tiles import FirstRows, Tile
+from ...execution.plan import FirstRows, Plan, Tile
 from ...model.choices import FEW_CHOICES
-from ...search.newton import Quadratic
+from ...search.solver import Quadratic
 from .features import Scaling, features_at
 from .logits import expectation, given_lasting
 from .mixture import Mixture, SetLevels, chain_rule, expected_outcome, levels_at, mixture_at

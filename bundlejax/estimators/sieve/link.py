@@ -27,7 +27,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from ..._namespace import AnyArray
+from ..._tracing import AnyArray
 from ...model.choices import FEW_CHOICES, FEW_GOODS, Bundle
 from ...model.coefficients import Model
 from .constants import PENALTIES, SIZES

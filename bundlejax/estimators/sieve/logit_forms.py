@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._namespace import AnyArray
 from ..._numerics import matmul
+from ..._tracing import AnyArray
 
 # "additive", or for each choice the sets that it includes.
 LogitForm = str | tuple[tuple[int, ...], ...]

@@ -14,10 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._namespace import AnyArray
 from ..._numerics import matmul
-from ..._programs import jit
-from ..._pytree import is_tracing
+from ..._tracing import AnyArray, is_tracing, jit
 from .logit_forms import LogitForm, Nodes, Utilities, logits_at
 
 # A call from the host has at most this many rows, and about this many numbers for each set.

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._namespace import AnyArray, xp
 from ..._numerics import matmul
+from ..._tracing import AnyArray, xp
 from .curve import Curve, curve
 from .features import Scaling
 from .link import Link, Shape

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..._errors import DataError, suggestion
-from ..._linalg import eigh, solve_positive
-from ..._namespace import AnyArray, xp
-from ..._numerics import matmul, sum_in_groups
+from ..._numerics import eigh, matmul, solve_positive, sum_in_groups
+from ..._tracing import AnyArray, xp
 from ...data.container import Data
 from ...data.design import as_independent, cluster_count, max_units, mean_in_groups, wald_p_value
 from ...model.names import clean_name

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from ..._namespace import AnyArray, xp
 from ..._numerics import matmul
+from ..._tracing import AnyArray, xp
 from ...model.coefficients import Entry
 from ..base.ratios import ratios_of
 from .constants import PENALTIES

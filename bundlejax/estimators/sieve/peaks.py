@@ -8,11 +8,10 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ..._linalg import eigh
-from ..._namespace import AnyArray, cond, select, xp
-from ..._numerics import matmul
+from ..._numerics import eigh, matmul
+from ..._tracing import AnyArray, cond, select, xp
 from ...execution.replicates import side_by_side
-from ...search.newton import NewtonState
+from ...search.solver import NewtonState
 from .constants import SEARCH
 from .estimate import Estimate, climb, expected_gain, penalised, subsample
 from .likelihood import Likelihood, quadratic

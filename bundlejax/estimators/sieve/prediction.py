@@ -6,11 +6,10 @@ import numpy as np
 from jax import Array
 
 from ..._errors import DataError
-from ..._namespace import AnyArray, jit_or_numpy, map_rows, on_host, xp
+from ..._tracing import AnyArray, jit_or_numpy, map_rows, on_host, xp
 from ...data.container import Data, require_data, with_padded_sizes
 from ...execution.entry import entry_point
-from ...execution.plan import uses_accelerator
-from ...execution.tiles import chunks_of
+from ...execution.plan import chunks_of, uses_accelerator
 from ..base.fit import Fit, as_fit
 from .estimate import Estimate
 from .features import Scaling, agent_means, features_at, n_stage_means

@@ -11,11 +11,10 @@ from jax.typing import ArrayLike
 
 from ..._errors import DataError
 from ..._numerics import matmul, take
-from ..._programs import jit
-from ..._pytree import is_traced
+from ..._tracing import is_traced, jit
 from ...data.container import Data, with_padded_sizes
 from ...execution.entry import entry_point
-from ...execution.tiles import chunks_of
+from ...execution.plan import chunks_of
 from ...model.names import discounts_by_choice
 from ..base.fit import Fit, as_fit
 from .estimate import Estimate

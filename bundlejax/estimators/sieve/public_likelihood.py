@@ -8,9 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..._namespace import on_device, on_host
-from ..._programs import jit
-from ..._pytree import pytree, static
+from ..._tracing import jit, on_device, on_host, pytree, static
 from ...data.container import Data, with_padded_sizes
 from ...execution.entry import entry_point
 from ...execution.plan import Backend, Plan

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._namespace import AnyArray, xp
-from ..._pytree import is_traced
+from ..._tracing import AnyArray, is_traced, xp
 
 # Rare purchases come from the tails. Sixteen nodes reach this many standard deviations.
 _REACH = 3.2

@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._namespace import AnyArray, jacobian, xp
 from ..._numerics import matmul
+from ..._tracing import AnyArray, jacobian, xp
 from ...model.choices import good_pairs
 from .link import LOGISTIC_VARIANCE, Link
 from .mixture import nodes_at

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._linalg import cholesky, solve_lower, solve_positive, square_root
-from ..._namespace import AnyArray, cond, xp
-from ..._numerics import matmul
+from ..._numerics import cholesky, matmul, solve_lower, solve_positive, square_root
+from ..._tracing import AnyArray, cond, xp
 from ...data.design import as_independent, max_units, n_observations
 from ...search.solver import iterate
 from .constants import VARIANCE

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._errors import DataError, kept_warnings
-from ..._namespace import on_host
+from ..._tracing import on_host
 from ...data.container import Data
 from ...estimators.base.fit import Fit
 from ...estimators.registry import estimator_of

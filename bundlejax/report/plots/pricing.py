@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._namespace import put
+from ..._tracing import put
 from ...data.source import Variable
 from ...demand.averages import Question
 from ...demand.market import Market

@@ -7,11 +7,10 @@ import numpy as np
 from jax import Array
 
 from .... import paper
-from ...._namespace import in_precision, map_rows, xp
 from ...._numerics import matmul, take
+from ...._tracing import in_precision, map_rows, xp
 from ....execution.fold import At, total
-from ....execution.plan import Plan
-from ....execution.tiles import Tile
+from ....execution.plan import Plan, Tile
 from ....pairs import kernels
 from ....pairs.sources import minus, range_pairs, rows_of, with_room
 from .training import Prediction, Training, brier_skill

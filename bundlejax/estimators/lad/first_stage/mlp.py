@@ -12,10 +12,8 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ...._keys import fold_in, random_integers
-from ...._namespace import on_host, scan, select, xp
 from ...._numerics import scramble, take, true_positions
-from ...._programs import jit
-from ...._pytree import pytree, static
+from ...._tracing import jit, on_host, pytree, scan, select, static, xp
 from ....execution.plan import Plan
 from ....execution.replicates import side_by_side
 from ....search.solver import solve

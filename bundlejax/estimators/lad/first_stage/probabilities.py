@@ -7,11 +7,9 @@ import numpy as np
 from jax import Array
 
 from ...._errors import DataError
-from ...._namespace import on_host, put, xp
-from ...._numerics import padded, take
-from ...._pytree import is_traced, pytree
+from ...._numerics import padded, padded_size, take
+from ...._tracing import is_traced, on_host, put, pytree, xp
 from ....data.container import Data, with_padded_sizes
-from ....data.padding import padded_size
 from ..loss import occasions
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ...._namespace import stop_gradient, xp
 from ...._numerics import matmul, scramble, take
+from ...._tracing import stop_gradient, xp
 from ....data.container import Data, deviations, resampled_weight
 from ....data.whitening import centre_and_scale, stretch_of
 from ..loss import occasions, unpadded_occasions

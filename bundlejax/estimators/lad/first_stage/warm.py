@@ -7,13 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...._linalg import solve_positive
-from ...._namespace import map_rows, on_host, scan, xp
-from ...._numerics import matmul, take
-from ...._programs import jit
+from ...._numerics import matmul, solve_positive, take
+from ...._tracing import jit, map_rows, on_host, scan, xp
 from ....execution.fold import total
-from ....execution.plan import Backend
-from ....execution.tiles import Stored, Tile
+from ....execution.plan import Backend, Stored, Tile
 from .mlp import MLP, Fold, Weighted, network_for
 from .training import Training
 

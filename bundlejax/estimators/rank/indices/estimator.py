@@ -8,14 +8,11 @@ import numpy as np
 from jax import Array
 
 from ...._errors import DataError
-from ...._linalg import is_unresolved
-from ...._namespace import jit_or_numpy, map_rows, stop_gradient, xp
-from ...._numerics import matmul, take
-from ...._pytree import is_traced
+from ...._numerics import is_unresolved, matmul, padded_size, take
+from ...._tracing import is_traced, jit_or_numpy, map_rows, stop_gradient, xp
 from ....data.choice_sets import require_plain_choices
 from ....data.container import Data
 from ....data.design import max_units
-from ....data.padding import padded_size
 from ....data.sample import SampleSummary
 from ....execution.plan import Plan, Resources, make_plan
 from ....execution.replicates import Batches, over_devices

@@ -11,13 +11,10 @@ import numpy as np
 from jax import Array
 
 from ...._derivatives import as_root
-from ...._linalg import solve_positive, square_root
-from ...._namespace import jit_or_numpy, map_rows, stop_gradient, xp
-from ...._numerics import matmul, scramble, take
-from ...._pytree import is_tracing
+from ...._numerics import matmul, scramble, solve_positive, square_root, take
+from ...._tracing import is_tracing, jit_or_numpy, map_rows, stop_gradient, xp
 from ....data.container import Data
-from ....execution.plan import Plan
-from ....execution.tiles import chunks_of
+from ....execution.plan import Plan, chunks_of
 from ....model.coefficients import Model
 from ....search.solver import iterate
 from .sums import Matching, Sums, cell_sums, whitened_rows

@@ -17,15 +17,13 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ...._namespace import stop_gradient, xp
 from ...._numerics import matmul, take
-from ...._pytree import is_tracing, pytree, static
+from ...._tracing import is_tracing, pytree, static, stop_gradient, xp
 from ....data.container import Data, resampled_weight
 from ....data.design import max_units
 from ....data.whitening import Basis
 from ....execution.fold import ByGroup, total
-from ....execution.plan import Plan
-from ....execution.tiles import FirstRows, Tile
+from ....execution.plan import FirstRows, Plan, Tile
 from ....model.coefficients import Model
 from .working import outcome_sets, working_at
 

@@ -8,18 +8,17 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ...._namespace import map_rows, xp
 from ...._numerics import matmul, take
+from ...._tracing import map_rows, xp
 from ....model.choices import good_pairs
 from ....model.coefficients import Model
-from ....search.newton import Newton, Quadratic
-from ....search.solver import solve
+from ....search.solver import Newton, Quadratic, solve
 
 # Past this many indices, their products get no terms.
 _MOST_CROSSED = 3
 # Past this many standard deviations, an index counts only by its logarithm.
 _LINEAR_RANGE = 4.0
-_RIDGE = 0.1
+_WORKING_RIDGE = 0.1
 _TOLERANCE = 3.0
 _MAX_STEPS = 30
 
@@ -95,9 +94,11 @@ def fit_working(model: Model, start: Array, indices: Array, choice: Array, weigh
         blocks = map_rows(lambda row: matmul(row[:, None] * terms[None], weighted.T), covariance)
         hessian = blocks.transpose(0, 2, 1, 3).reshape(len(point), -1)
         return Quadratic(
-            matmul(point, totals) - matmul(weight, level) - _RIDGE * matmul(point, point) / 2,
-            totals - matmul(bought, weighted.T).ravel() - _RIDGE * point,
-            hessian + _RIDGE * xp.eye(len(point), dtype=point.dtype),
+            matmul(point, totals)
+            - matmul(weight, level)
+            - _WORKING_RIDGE * matmul(point, point) / 2,
+            totals - matmul(bought, weighted.T).ravel() - _WORKING_RIDGE * point,
+            hessian + _WORKING_RIDGE * xp.eye(len(point), dtype=point.dtype),
         )
 
     flat = start.ravel()

@@ -1,22 +1,118 @@
-"""One formula for NumPy and for JAX.
+"""One formula for NumPy and for JAX: pytrees, compiled programs, and the array namespace.
+
+A bounded store of the library's compiled programs.
+
+Each program keeps memory maps, and Linux aborts a process that has more than about 65,000 of them.
+
+One formula for NumPy and for JAX.
 
 Compiling a small computation takes far longer than running it. So such code is written once,
 against `xp`, which is `jax.numpy` inside a trace and NumPy outside one. The functions here are
 the parts of `jax.lax` that it needs, under the same rule.
 """
 
+import collections
+import dataclasses
 import functools
+import gc
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import find_top_trace
 
-from ._programs import jit
-from ._pytree import is_tracing
+T = TypeVar("T")
+
+with jax.core.eval_context():
+    _NO_TRACE = find_top_trace(())
+
+
+def static(**options: Any) -> Any:
+    """Declare a field that is part of the tree's structure, and not one of its leaves."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def pytree(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass and register it as a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def is_traced(*trees: Any) -> bool:
+    """Say whether any leaf is abstract, so that its value cannot be read."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_tracing() -> bool:
+    """Say whether this call is inside a JAX transformation."""
+    return find_top_trace(()) is not _NO_TRACE
+
+
+def is_eager(inputs: Any) -> bool:
+    """Say whether results will be concrete. Inside `jit` they are not, even for concrete inputs."""
+    return not is_tracing() or not is_traced(inputs, jax.device_put(0))
+
+
+_MOST_MAPS = 40_000
+# A hot loop's program holds at most about this many maps. Any other may be a whole fit.
+_HOT_MAPS = 100
+_OTHER_MAPS = 800
+# Our own threads share out whole calls. XLA's would split each small loop, and wait for its parts.
+_HOT_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
+# The store holds the functions that have programs, with a bound on the maps of each.
+_maps: collections.Counter = collections.Counter()
+
+
+@functools.cache
+def jit(
+    function: Callable | None = None,
+    *,
+    static_argnames: str | Sequence[str] = (),
+    is_hot: bool = False,
+) -> Any:
+    """Apply `jax.jit` to a function whose programs `make_room` may drop.
+
+    A function that `is_hot` runs for longer than it compiles, and so gets a CPU's fastest code.
+    """
+    if function is None:
+        return functools.partial(jit, static_argnames=static_argnames, is_hot=is_hot)
+
+    @functools.wraps(function)
+    def traced(*args: Any, **options: Any) -> Any:
+        # This runs once for each new program.
+        _maps[plain, hot] += _HOT_MAPS if is_hot else _OTHER_MAPS
+        return function(*args, **options)
+
+    plain = jax.jit(traced, static_argnames=static_argnames)
+    hot = jax.jit(traced, static_argnames=static_argnames, compiler_options=_HOT_OPTIONS)
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        # JAX takes compiler options only for the outermost program.
+        if is_tracing() or jax.default_backend() != "cpu":
+            return plain(*args, **options)
+        return hot(*args, **options)
+
+    return call if is_hot else plain
+
+
+def make_room() -> None:
+    """Empty the store if it is full. Programs of the caller's own functions stay."""
+    if sum(_maps.values()) > _MOST_MAPS:
+        for plain, hot in list(_maps):
+            plain.clear_cache()
+            hot.clear_cache()
+        _maps.clear()
+        gc.collect()
+
 
 Function = TypeVar("Function", bound=Callable)
 Tree = TypeVar("Tree")
