@@ -9,7 +9,7 @@ import pandas as pd
 from oracle import choices
 
 import bundlejax as bj
-from bundlejax.data.resampling import unit_counts
+from bundlejax.data.design import unit_counts
 
 N, AGENTS, PERIODS = 120, 150, 3
 PAPER = {"tuning": "paper", "bounds": (-5, 5)}

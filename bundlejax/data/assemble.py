@@ -1,26 +1,113 @@
 """From one row per occasion to `Data`: the step that arrays and frames share.
 
+From one row per occasion to `Data`: the step that arrays and frames share.
+
 It runs in NumPy on concrete values, at full precision and without compiling, and in JAX
 under a trace.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from .._errors import DataError
+from .._errors import DataError, suggestion
 from .._numerics import padded, padded_size, scramble
 from .._tracing import AnyArray, is_tracing, on_device, xp
-from ..model.layout import Layout
-from .checks import changes_within, check_values
+from ..model.layout import Columns, Layout
+from .checks import changes_within, check_values, pooled_products
 from .choice_sets import as_codes, check_feasible, require_each_on_offer
 from .container import MOST_PANEL_PAIRS, Data, with_more
-from .discrete import Discrete, find_discrete, find_dummy_groups
-from .moments import find_moments, sum_hashes
-from .traced_checks import has_fault
+from .moments import Moments, find_moments, sum_hashes
+
+MAX_LEVELS = 10
+
+
+# From this many dummies in one index or in S, comparing one number for them all is quicker.
+_MANY_DUMMIES = 8
+
+
+Discrete = Collection[str] | Mapping[str, bool] | None
+
+
+def find_discrete(values: AnyArray, used: AnyArray, layout: Layout, discrete: Discrete) -> AnyArray:
+    # With own coefficients, "promo" names every good's column and "promo[net]" one of them.
+    names = [
+        (name,) if layout.shared else (layout.column_label(column), name)
+        for column, name in enumerate(layout.column_names)
+    ]
+    known = {name for aliases in names for name in aliases}
+    if isinstance(discrete, str):
+        discrete = [discrete]
+    for name in () if discrete is None else discrete:
+        if name not in known:
+            raise DataError(
+                f"discrete= names {name!r}, which is not a regressor.{suggestion(name, known)} "
+                f"Choose among {sorted(known)}."
+            )
+    if discrete is not None and not isinstance(discrete, Mapping):
+        return xp.asarray([bool(set(aliases) & set(discrete)) for aliases in names])
+
+    # Peel off the smallest value of each column until it has too many to be discrete.
+    remaining = xp.where(used[:, None], values, np.inf)
+    levels = xp.zeros(len(names), np.int32)
+    for _ in range(MAX_LEVELS + 1):
+        smallest = remaining.min(0, keepdims=True)
+        levels = levels + (smallest[0] < np.inf)
+        remaining = xp.where(remaining > smallest, remaining, np.inf)
+    few = levels <= xp.clip(used.sum() // 3, 2, MAX_LEVELS)
+    # Columns that share a coefficient are discrete only if they all are.
+    found = ~layout.largest_in_block(~few)
+    stated = discrete or {}
+    flags = [
+        next((stated[name] for name in aliases if name in stated), found[column])
+        for column, aliases in enumerate(names)
+    ]
+    return xp.stack([xp.asarray(flag, bool) for flag in flags])
+
+
+def find_dummy_groups(
+    values: AnyArray, discrete: AnyArray, layout: Layout
+) -> tuple[AnyArray, AnyArray]:
+    """Find large groups of dummies that are matched together, and their cells `(rows, groups)`."""
+    groups: list[Columns] = []
+    cells = [np.zeros((len(values), 0), np.int32)]
+    if is_tracing():  # The groups are static, and so cannot depend on traced values.
+        return (), cells[0]
+    is_dummy = discrete & ((values == 0) | (values == 1)).all(0)
+    for columns in (*layout.index_columns, layout.s_columns):
+        dummies = [column for column in columns if is_dummy[column]]
+        if len(dummies) >= _MANY_DUMMIES:
+            bits = np.ascontiguousarray(np.packbits(values[:, dummies] == 1, axis=1))
+            cell = np.unique(bits.view(f"V{bits.shape[1]}")[:, 0], return_inverse=True)[1]
+            groups.append(tuple(dummies))
+            cells.append(cell[:, None].astype(np.int32))
+    return tuple(groups), np.hstack(cells)
+
+
+# This share of a regressor's variance must be its own, as far as single precision can tell.
+_OWN_VARIANCE = 1e-5
+
+
+def has_fault(layout: Layout, choice: Array, weight: Array, moments: Moments) -> Array:
+    """Tell whether the rows hold bad values, or a constant or collinear regressor."""
+    # A panel's trait varies between agents alone, and the estimators judge it.
+    is_trait = (moments.unclipped.size == 0) & moments.whitening.varies
+    sizes = jnp.where(is_trait, moments.whitening.size, moments.unclipped.size)
+    gram = moments.unclipped.products + jnp.diag(is_trait.astype(sizes.dtype))
+    is_faulty = ((choice < 0) | ~(weight >= 0)).any() | ~jnp.isfinite(sizes).all()
+    for at, block in enumerate(layout.block_columns):
+        given_rest = len(choice) > 3 * len(gram) and at < len(layout.block_indices)
+        left = pooled_products(gram, sizes, block, given_rest=given_rest)
+        totals = jnp.diag(pooled_products(gram, sizes, block))
+        # A failed factorisation is NaN, which fails the comparison too.
+        is_faulty |= ~(jnp.diag(jnp.linalg.cholesky(left)) ** 2 > _OWN_VARIANCE * totals).all()
+    return is_faulty
+
 
 NO_AGENT = 2**30
 

@@ -11,8 +11,7 @@ import numpy as np
 from .._errors import DataError
 from .._numerics import take
 from .._tracing import AnyArray, on_host, xp
-from ..model.choices import FEW_GOODS
-from ..model.layout import Layout
+from ..model.layout import FEW_GOODS, Layout
 from ..model.names import bundles_of, choices_of
 from .container import Data
 

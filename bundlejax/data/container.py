@@ -11,9 +11,8 @@ from jax import Array
 from .._errors import DataError
 from .._numerics import padded_size, scramble, take
 from .._tracing import AnyArray, is_traced, on_device, on_host, pytree, static, xp
-from ..model.choices import Bundle
 from ..model.coefficients import Model
-from ..model.layout import Columns, Layout
+from ..model.layout import Bundle, Columns, Layout
 from .checks import check_identified
 from .moments import Moments
 

@@ -1,13 +1,16 @@
-"""The sampling design: what each row stands for, and which rows are independent."""
+"""The sampling design: what each row stands for, which rows are independent, and resamples."""
 
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import scipy.special
+from jax import Array
 
-from .._numerics import padded_size, sum_in_groups
-from .._tracing import AnyArray, is_traced, is_tracing, on_host, xp
+from .._keys import fold_in, random_bits
+from .._numerics import add_at, padded_size, sum_in_groups
+from .._tracing import AnyArray, is_traced, is_tracing, jit, on_host, xp
+from ..execution.replicates import in_groups
 from .container import Data
 
 
@@ -110,3 +113,83 @@ def max_units(data: Data) -> int:
     """
     count = data.moments.n_units
     return data.n_agents if is_traced(count) else min(padded_size(int(count)), data.n_agents)
+
+
+# Plain calls draw for this many replicates at a time, so that they share one program.
+_GROUP_SIZE = 64
+_MOST_COUNTS = 2**21
+
+
+def unit_counts(key_data: Array, numbers: Array, data: Data) -> Array:
+    """Count `(replicates, agents)` how often each unit is drawn in the replicates `numbers`.
+
+    Each replicate has its own key, so its draw does not depend on batches, devices or padding.
+    """
+    keys = fold_in(key_data, numbers)
+    size = data.n_agents
+    real = data.dtype
+    group_size = len(keys) if is_tracing() else min(max(_MOST_COUNTS // size, 1), _GROUP_SIZE)
+    return in_groups(
+        lambda group: on_host(_counts(group, data.moments.n_units, size, real)), keys, group_size
+    )
+
+
+@jit(static_argnames=("size", "real"), is_hot=True)
+def _counts(keys: Array, count: Array, size: int, real: np.dtype) -> Array:
+    # The remainder favours some units by a share count / 2^32, which no sample can show.
+    picks = (random_bits(keys, size) % count.astype(np.uint32)).astype(np.int32)
+    drawn = (xp.arange(size) < count).astype(np.int32)
+    return jax.vmap(add_at, (None, 0, None))(xp.zeros_like(drawn), picks, drawn).astype(real)
+
+
+def two_way_variance_share(moves: AnyArray, overlap: AnyArray) -> AnyArray:
+    """Return the share of its draws' variance that a quantity really has, under two-way clusters.
+
+    Draws add the variances by agent and by cluster, and each of those includes that of the rows
+    which share both. Along their first axis the arguments hold the quantity's `moves` along a
+    square root of the draws' covariance, and along one of that `overlap`.
+    """
+    both = (moves**2).sum(0)
+    return xp.clip(1 - (overlap**2).sum(0) / xp.where(both > 0, both, 1), 0.5, 1)
+
+
+class SampleSummary(NamedTuple):
+    """This is what a summary says of the data, which a saved file does not hold.
+
+    An older checkpoint lacks these counts, and so has no agents.
+    """
+
+    n_agents: int = 0
+    n_occasions: int = 0
+    n_clusters: int | None = None
+    dropped: int = 0
+    is_panel: bool = False
+    choice_counts: tuple[float, ...] = ()  # weighted, with the sum `n_occasions`
+    discrete: tuple[bool, ...] = ()
+    two_way: bool = False
+    is_weighted: bool = False
+    n_rows: int | None = None  # with counts
+
+
+def sample_of(data: Data) -> SampleSummary:
+    data = on_host(data)
+    weight = np.asarray(data.weight, float)
+    is_used = weight != 0
+    counts = np.ones(len(weight)) if data.counts is None else data.counts
+    weight = weight[is_used]
+    counts = np.asarray(counts, float)[is_used]
+    is_first = np.asarray(data.history_start == np.arange(data.n_rows))[is_used]
+    choices = data.layout.choice_numbers(np.asarray(data.choice)[is_used])
+    shares = np.bincount(choices, weight / weight.sum(), data.layout.n_choices)
+    return SampleSummary(
+        n_agents=int(counts[is_first].sum()),
+        n_occasions=int(counts.sum()),
+        n_clusters=count_clusters(data),
+        dropped=int(data.dropped),
+        is_panel=data.is_panel,
+        choice_counts=tuple((shares * counts.sum()).round(6).tolist()),
+        two_way=data.two_way is not None,
+        discrete=tuple(np.asarray(data.discrete).tolist()),
+        is_weighted=not np.allclose(weight, counts, 1e-5),
+        n_rows=None if data.counts is None else len(weight),
+    )

@@ -11,11 +11,10 @@ from .._errors import DataError
 from .._numerics import padded, padded_size
 from .._tracing import AnyArray, Tree, on_device, on_host
 from ..model.layout import Layout
-from .assemble import Rows, assemble, count_panel_pairs
+from .assemble import Rows, assemble, count_panel_pairs, find_discrete
 from .checks import check_identified, deviations_within, first_dependent, partners_of
 from .choice_sets import require_each_on_offer
 from .container import Data, Instruments
-from .discrete import find_discrete
 from .instruments import instrumented
 from .source import source_of
 

@@ -12,13 +12,12 @@ import numpy as np
 
 from .._numerics import square_root
 from .._tracing import AnyArray
+from ..data.basis import centre_and_scale
 from ..data.design import SamplingDesign
 from ..data.source import Source
-from ..data.whitening import centre_and_scale
 from ..estimators.sieve.choice_model import SieveModel, Situations
 from ..execution.runtime import on_host_cores
-from ..model.choices import good_pairs
-from ..model.layout import Layout
+from ..model.layout import Layout, good_pairs
 from .groups import add_by_group
 from .occasions import Room, fitted_choices, sample_occasions, situations_of
 

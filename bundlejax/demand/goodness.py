@@ -6,7 +6,7 @@ import numpy as np
 
 from .._errors import DataError
 from .._numerics import solve_positive
-from ..data.sample import sample_of
+from ..data.design import sample_of
 from ..data.source import Source
 from .averages import Predictor
 from .occasions import situations_of

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import DataError
 from ..data.source import Source, Variable
-from ..model.choices import Bundle, as_bits
+from ..model.layout import Bundle, as_bits
 from ..model.names import amounts_by_good
 from .averages import Question, Summand, SummandsOf
 from .occasions import sample_occasions

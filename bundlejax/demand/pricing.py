@@ -8,7 +8,7 @@ import numpy as np
 from .._errors import DataError, kept_warnings, warn
 from ..data.source import Variable
 from ..inference.intervals import p_values
-from ..model.choices import Bundle
+from ..model.layout import Bundle
 from ..model.names import bundles_of, is_number
 from .averages import Question
 from .groups import table

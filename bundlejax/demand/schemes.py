@@ -7,8 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._errors import DataError
-from ..model.choices import Bundle, as_bits, goods_in
-from ..model.layout import Layout
+from ..model.layout import Bundle, Layout, as_bits, goods_in
 
 SCHEMES = ("separate", "mixed", "pure", "size")
 # Mixed prices discount every bundle if there are this few, and otherwise the largest ones.

@@ -16,7 +16,7 @@ from ..estimators.sieve.tastes import linearised, pair_summaries
 from ..execution.plan import Memory
 from ..inference.bootstrap import Draws
 from ..inference.intervals import holm
-from ..model.choices import FEW_GOODS, good_pairs
+from ..model.layout import FEW_GOODS, good_pairs
 from .averages import Predictor, Question, Summand
 from .changes import ChangeOf, marginal_change, percent_change
 from .groups import table

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..data.resampling import two_way_variance_share
+from ..data.design import two_way_variance_share
 from ..inference.intervals import offsets, tidy_columns
 from ..inference.variance import mean_deviation_error
 from .corrections import PROBE

@@ -17,8 +17,7 @@ from .._keys import key_data
 from .._numerics import ceil_to, matmul, padded
 from .._tracing import in_precision, is_traced, is_tracing, on_device, on_host, pytree, static, xp
 from ..data.container import Data
-from ..data.design import cluster_count, count_clusters
-from ..data.resampling import unit_counts
+from ..data.design import cluster_count, count_clusters, unit_counts
 from ..estimators.base.bounds import coefficient_products
 from ..estimators.base.fit import Fit, as_fit
 from ..estimators.base.refits import Batch, Linear, Replicates, check_inputs, replicate_normals

@@ -11,8 +11,7 @@ import numpy as np
 
 from .._errors import DataError
 from .._tracing import AnyArray, xp
-from .choices import Bundle, good_pairs
-from .layout import Layout
+from .layout import Bundle, Layout, good_pairs
 from .names import bundles_of
 
 SEnters = str | Sequence[Any]

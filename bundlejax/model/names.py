@@ -12,8 +12,7 @@ from jax import Array
 
 from .._errors import DataError, suggestion
 from .._tracing import AnyArray, is_traced, xp
-from .choices import Bundle, as_bits
-from .layout import Layout
+from .layout import Bundle, Layout, as_bits
 
 
 def clean_name(name: Any) -> str:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._errors import DataError
 from ..data.container import Data
-from ..data.sample import sample_of
+from ..data.design import sample_of
 from ..data.source import Variable, source_of
 from ..demand import scenarios, wtp
 from ..demand import tables as demand

@@ -13,7 +13,7 @@ from .._errors import warn
 from .._keys import key_of_seed
 from .._tracing import is_tracing
 from ..data.container import Data, require_data
-from ..data.sample import sample_of
+from ..data.design import sample_of
 from ..demand.averages import require_room_for_overview
 from ..estimators.base.settings import Settings
 from ..estimators.rank.user_score import UserScore

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from .._errors import DataError, warn
 from .._tracing import is_traced
 from ..data.container import Data
-from ..data.sample import sample_of
+from ..data.design import sample_of
 from ..data.source import Variable
 from ..estimators.base.fit import Fit, as_fit, require_same_data
 from ..estimators.base.status import Status

@@ -9,7 +9,7 @@ from ..estimators.base.interface import Description
 from ..estimators.base.status import Status
 from ..estimators.registry import estimator_of
 from ..inference.intervals import holm
-from ..model.choices import FEW_CHOICES, good_pairs
+from ..model.layout import FEW_CHOICES, good_pairs
 from ..storage.record import Record
 from .cautions import Caution, OddShares, cautions
 

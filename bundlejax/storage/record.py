@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 from ..data.container import Data
-from ..data.sample import SampleSummary
+from ..data.design import SampleSummary
 from ..estimators.base.fit import Fit, InteractionTest
 from ..execution.plan import Memory
 from ..inference.bootstrap import Draws

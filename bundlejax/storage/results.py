@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._errors import require_shape
-from ..data.sample import SampleSummary
+from ..data.design import SampleSummary
 from ..estimators.base.fit import InteractionTest
 from ..estimators.base.options import as_tuples
 from ..inference.bootstrap import Draws, check_refit

@@ -13,7 +13,7 @@ from samples import KEY, arrays
 import bundlejax as bj
 from benchmarks.monte_carlo.scores import Cell, draw, manski, ranks
 from bundlejax.data.container import with_padded_sizes
-from bundlejax.data.resampling import unit_counts
+from bundlejax.data.design import unit_counts
 from bundlejax.estimators.rank import user_estimator
 from bundlejax.estimators.rank.user_terms import user_plan
 from bundlejax.search.curvature import population_hessian

@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 
+from ..assemble import Discrete
 from ..checks import check_enough_rows
 from ..container import Data
-from ..discrete import Discrete
 
 Formula = str | Sequence[str]
 
@@ -112,9 +112,8 @@ def from_frame(
     Data(cross-section, 50 agents, goods=('tea', 'milk'), x=('log(price)',), w=(), s=())
     """
     # pandas and formulaic take a second to import, which users of arrays need not pay.
-    from .arguments import specify
     from .frame import Frame
-    from .reader import naming_a_row_of_units, read_frame
+    from .reader import naming_a_row_of_units, read_frame, specify
     from .specification import Keys
 
     if missing not in ("raise", "drop"):

@@ -1,4 +1,6 @@
-"""Reading a formula's text: which names are columns, and how each use of one wants its values.
+"""A formula as the user wrote it: its tokens, its terms and its algebra.
+
+Reading a formula's text: which names are columns, and how each use of one wants its values.
 
 Each use of a column is replaced by an alias. formulaic's own quoting will not do: it fails on a
 column named `class` or `scale`, and it centres `a b` and `a.b` by one mean. Nor will its
@@ -12,12 +14,130 @@ import enum
 import inspect
 import keyword
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
+import formulaic
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.algos.tokenize import tokenize
+from formulaic.parser.types import ASTNode, Term, Token
+from formulaic.transforms import TRANSFORMS
+
 from ..._errors import DataError, warn
-from .formula_parser import TRANSFORMS, Token, tokenize
-from .formula_terms import is_regular, summarises_rows
+
+__all__ = ["TRANSFORMS", "Term", "Token", "as_written", "operations", "parsed_terms", "tokenize"]
+
+
+def as_written(terms: Any) -> Any:
+    """Make a formula whose terms stay in the order written."""
+    return formulaic.Formula(terms, _ordering="none")
+
+
+def parsed_terms(text: str) -> list[Term]:
+    """List a formula's terms, without the intercept."""
+    return [term for term in as_written(text) if term.degree]
+
+
+def operations(text: str, *symbols: str) -> Iterator[tuple[str, list[Term], list[Term]]]:
+    """Yield each use of these operators in a formula, with the terms on its left and right."""
+    nodes: list[Any] = [DefaultFormulaParser(include_intercept=False).get_ast(text)]
+    while nodes:
+        node = nodes.pop()
+        if isinstance(node, ASTNode):
+            nodes += node.args
+            if node.operator.symbol in symbols:
+                *left, right = (list(operand.to_terms()) for operand in node.args)
+                yield node.operator.symbol, left[0] if left else [], right
+
+
+# These are smooth wherever they are defined, and read one row alone once they have their state.
+_REGULAR = {
+    *("I", "center", "scale", "standardize", "poly", "bs", "cr", "cs", "cc", "log", "exp"),
+    *("log2", "log10", "np.log", "np.log1p", "np.log2", "np.log10", "np.exp", "np.arcsinh"),
+}
+_ARITHMETIC = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.USub, ast.UAdd)
+_SUMMARIES = re.compile(
+    r"(nan)?(mean|median|quantile|percentile|std|var|max|min|sum|prod)|average|mode|rank(data)?"
+    r"|argsort|sort(_values)?|groupby|qcut|len|n?unique|value_counts|zscore|winsorize"
+)
+
+
+def is_regular(node: ast.AST, own: Mapping[str, Any]) -> bool:
+    """Tell whether an expression is sure to be smooth, and to depend on its own row alone.
+
+    `own` holds the caller's functions and constants.
+    """
+    match node:
+        case ast.Name(id=name):
+            return isinstance(own.get(name, 0), int | float)
+        case ast.Constant():
+            return True
+        case ast.BinOp(left=base, op=ast.Pow(), right=ast.Constant(value=int())):
+            return is_regular(base, own)
+        case ast.BinOp(left=left, op=op, right=right):
+            return isinstance(op, _ARITHMETIC) and is_regular(left, own) and is_regular(right, own)
+        case ast.UnaryOp(op=op, operand=operand):
+            return isinstance(op, _ARITHMETIC) and is_regular(operand, own)
+        case ast.Call(func=ast.Name(id="C"), args=[ast.Name()]):
+            return "C" not in own
+        case ast.Call(func=function, args=[first, *rest], keywords=keywords):
+            name = ast.unparse(function)
+            settings = [*rest, *(k.value for k in keywords)]
+            # A spline of degree zero is a step function.
+            is_set = all(isinstance(one, ast.Constant) and one.value != 0 for one in settings)
+            return name in _REGULAR and name not in own and is_set and is_regular(first, own)
+    return False
+
+
+def summarises_rows(call: ast.Call, columns: Collection[ast.AST]) -> bool:
+    """Tell whether a call takes a mean, a quantile, a rank or the like of one of the `columns`."""
+    return (
+        _SUMMARIES.fullmatch(ast.unparse(call.func).split(".")[-1]) is not None
+        and all(keyword.arg != "axis" for keyword in call.keywords)
+        and any(part in columns for part in ast.walk(call))
+    )
+
+
+def lost_terms(formula: str) -> Iterator[str]:
+    """Yield a message for each negative, power or square that the algebra drops in silence."""
+    for symbol, left, right in operations(formula, "-", "^", "**", ":", "*"):
+        operand = _shown(right)
+        if symbol == "-":
+            if any(term.degree and term not in left for term in right):
+                yield (
+                    f"-{operand} adds nothing: in a formula a minus removes a term. Write + "
+                    f"{operand}, since signs are estimated, or I(-{operand}) for its negative."
+                )
+        elif symbol in ("^", "**"):
+            if len(left) == 1:
+                base = _shown(left)
+                yield (
+                    f"{base}{symbol}{operand} is just {base}: in a formula a power makes "
+                    f"interactions. Write I({base}**{operand}) for the power of its values."
+                )
+        elif left and operand in left[-1].factors:
+            yield (
+                f"{operand}{symbol}{operand} is just {operand}. Write I({operand}**2) for its "
+                "square."
+            )
+
+
+def slashes(formula: str, is_number: Callable[[str], bool]) -> Iterator[str]:
+    """Yield a message for each `/` between two numbers, which nests one in the other."""
+    for _, left, right in operations(formula, "/"):
+        top = _shown(left)
+        bottom = _shown(right)
+        if len(left) == len(right) == 1 and is_number(top) and is_number(bottom):
+            yield (
+                f"{top}/{bottom} is {top} + {top}:{bottom}, a product: in a formula a slash nests "
+                f"terms. Write I({top} / {bottom}) for the ratio."
+            )
+
+
+def _shown(terms: list[Term]) -> str:
+    text = " + ".join(":".join(factor.expr for factor in term.factors) for term in terms)
+    return f"({text})" if len(terms) > 1 else text
+
 
 _ALIAS = re.compile(r"\b_column_(\d+)_as_([a-z]+)\b")
 _QUOTED = (

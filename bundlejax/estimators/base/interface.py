@@ -11,7 +11,7 @@ from ..._derivatives import without_gradient, without_own_gradient
 from ..._errors import DataError, warn
 from ..._tracing import in_precision, is_tracing, on_host, xp
 from ...data.container import Data, require_identified
-from ...data.sample import SampleSummary
+from ...data.design import SampleSummary
 from ...execution.plan import Plan, Resources
 from ...execution.replicates import Batches
 from ...execution.runtime import on_host_cores, reporting_passes

@@ -13,7 +13,7 @@ from ..._keys import as_key, fold_in
 from ..._tracing import xp
 from ...data.choice_sets import require_plain_choices
 from ...data.container import Data, require_few_panel_pairs, traits_of
-from ...data.sample import SampleSummary
+from ...data.design import SampleSummary
 from ...execution.plan import Memory, Plan, make_plan
 from ...model.coefficients import Model
 from ...search.constants import PEAK

@@ -11,7 +11,7 @@ from ..._numerics import column_checksums
 from ..._tracing import on_device, xp
 from ...data.choice_sets import require_plain_choices
 from ...data.container import Data, require_data
-from ...data.sample import SampleSummary
+from ...data.design import SampleSummary
 from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources
 from ...execution.replicates import Batches

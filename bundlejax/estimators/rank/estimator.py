@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from ..._errors import DataError, warn
 from ..._tracing import is_tracing, on_host, xp
 from ...data.container import Data, require_data
-from ...data.sample import SampleSummary
+from ...data.design import SampleSummary
 from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources
 from ..base.fit import Fit

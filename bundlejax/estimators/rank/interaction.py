@@ -15,7 +15,7 @@ from ..._keys import key_data
 from ..._numerics import matmul, take
 from ..._tracing import in_precision, jit_or_numpy, map_rows, on_device, on_host, xp
 from ...data.container import Data, deviations
-from ...data.resampling import unit_counts
+from ...data.design import unit_counts
 from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Tile
 from ...execution.replicates import resamples_at_once

@@ -18,7 +18,7 @@ from ..._errors import DataError
 from ..._numerics import matmul
 from ..._tracing import is_tracing, jit_or_numpy, pytree, stacked, stop_gradient, xp
 from ...data.container import Data
-from ...data.sample import SampleSummary
+from ...data.design import SampleSummary
 from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources, Tile
 from ...search.criterion import (

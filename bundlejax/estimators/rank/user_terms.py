@@ -10,8 +10,8 @@ from jax.sharding import Mesh
 
 from ..._numerics import scramble, take
 from ..._tracing import jit, on_host, pytree, static, stop_gradient, xp
+from ...data.basis import tail_limits
 from ...data.container import Data, resampled_weight, searched_products, with_padded_sizes
-from ...data.tails import tail_limits
 from ...execution.plan import Memory, Plan, Tile
 from ...pairs.sources import (
     Unpadded,

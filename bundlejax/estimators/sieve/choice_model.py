@@ -13,7 +13,7 @@ from ...data.container import Data, with_padded_sizes
 from ...execution.fold import map_spans
 from ...execution.plan import uses_accelerator
 from ...execution.runtime import on_host_cores, usable_cores
-from ...model.choices import as_bits, good_pairs
+from ...model.layout import as_bits, good_pairs
 from ..base.fit import Fit
 from .features import agent_means, standardised
 from .fitting import fitted_sieve, likelihood_of, sieve_plan

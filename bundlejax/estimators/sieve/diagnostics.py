@@ -7,7 +7,7 @@ import numpy as np
 from ..._numerics import is_unresolved, matmul, solve_positive, sum_in_groups
 from ..._tracing import AnyArray, on_host, xp
 from ...data.design import n_observations
-from ...model.choices import as_bits
+from ...model.layout import as_bits
 from ...search.solver import NewtonState
 from ..base.settings import Settings
 from ..base.status import Status, flags

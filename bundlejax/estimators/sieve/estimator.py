@@ -14,9 +14,7 @@ from ..._errors import DataError, require_shape
 from ..._numerics import matmul
 from ..._tracing import AnyArray, on_host, put, xp
 from ...data.container import Data, require_data
-from ...data.design import max_units
-from ...data.resampling import two_way_variance_share
-from ...data.sample import SampleSummary
+from ...data.design import SampleSummary, max_units, two_way_variance_share
 from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources
 from ...execution.replicates import Batches

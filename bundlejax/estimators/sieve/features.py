@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._numerics import matmul, sum_in_groups, take
 from ..._tracing import AnyArray, is_tracing, xp
+from ...data.basis import Basis, centre_and_scale
 from ...data.container import Data
-from ...data.whitening import Basis, centre_and_scale
 from .link import Link
 
 # Scales place the knots, so they must not depend on the rows' order. With more rows than this, a

@@ -9,9 +9,9 @@ from jax.sharding import Mesh
 
 from ..._derivatives import as_root, with_derivatives
 from ..._tracing import AnyArray, in_precision, is_tracing, jit, on_host, stop_gradient, xp
+from ...data.basis import Basis
 from ...data.container import Data
 from ...data.design import max_units
-from ...data.whitening import Basis
 from ...execution.plan import Memory, Plan, make_plan
 from ...execution.runtime import on_host_cores
 from ..base.fit import Fit, has_other_groups, make_fit

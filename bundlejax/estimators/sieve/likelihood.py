@@ -11,7 +11,7 @@ from ..._tracing import AnyArray, map_rows, pytree, static, xp
 from ...data.container import Data, resampled_weight
 from ...execution.fold import ByGroup, total
 from ...execution.plan import FirstRows, Plan, Tile
-from ...model.choices import FEW_CHOICES
+from ...model.layout import FEW_CHOICES
 from ...search.solver import Quadratic
 from .features import Scaling, features_at
 from .logits import expectation, given_lasting

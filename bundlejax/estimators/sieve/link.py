@@ -28,8 +28,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ..._tracing import AnyArray
-from ...model.choices import FEW_CHOICES, FEW_GOODS, Bundle
 from ...model.coefficients import Model
+from ...model.layout import FEW_CHOICES, FEW_GOODS, Bundle
 from .constants import PENALTIES, SIZES
 from .logit_forms import LogitForm, form_for
 from .quadrature import Grid, ball, hermite_terms

@@ -12,8 +12,8 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import ndtri
 
-from ...model.choices import FEW_CHOICES, FEW_GOODS
 from ...model.coefficients import Model
+from ...model.layout import FEW_CHOICES, FEW_GOODS
 from .link import Link
 from .quadrature import Grid, hermite_powers, hermite_terms
 

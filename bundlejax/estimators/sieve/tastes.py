@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._numerics import matmul
 from ..._tracing import AnyArray, jacobian, xp
-from ...model.choices import good_pairs
+from ...model.layout import good_pairs
 from .link import LOGISTIC_VARIANCE, Link
 from .mixture import nodes_at
 from .parameters import Sieve

@@ -12,7 +12,7 @@ from ...data.source import Source, Variable
 from ...demand import tables as demand
 from ...demand.averages import Question, Summand
 from ...demand.occasions import fitted_choices
-from ...model.choices import FEW_CHOICES, FEW_GOODS
+from ...model.layout import FEW_CHOICES, FEW_GOODS
 from .figures import ESTIMATE, LINE, panels, plain
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ from jax import Array
 
 from ...._numerics import matmul, scramble, take
 from ...._tracing import stop_gradient, xp
+from ....data.basis import centre_and_scale, stretch_of
 from ....data.container import Data, deviations, resampled_weight
-from ....data.whitening import centre_and_scale, stretch_of
 from ..loss import occasions, unpadded_occasions
 
 # Up to this many limits of a heavy tail, a first stage's input is the regressor itself.

@@ -12,8 +12,7 @@ from ...._numerics import is_unresolved, matmul, padded_size, take
 from ...._tracing import is_traced, jit_or_numpy, map_rows, stop_gradient, xp
 from ....data.choice_sets import require_plain_choices
 from ....data.container import Data
-from ....data.design import max_units
-from ....data.sample import SampleSummary
+from ....data.design import SampleSummary, max_units
 from ....execution.plan import Plan, Resources, make_plan
 from ....execution.replicates import Batches, over_devices
 from ....model.coefficients import model_of

@@ -19,9 +19,9 @@ from jax import Array
 
 from ...._numerics import matmul, take
 from ...._tracing import is_tracing, pytree, static, stop_gradient, xp
+from ....data.basis import Basis
 from ....data.container import Data, resampled_weight
 from ....data.design import max_units
-from ....data.whitening import Basis
 from ....execution.fold import ByGroup, total
 from ....execution.plan import FirstRows, Plan, Tile
 from ....model.coefficients import Model

@@ -10,8 +10,8 @@ from jax import Array
 
 from ...._numerics import matmul, take
 from ...._tracing import map_rows, xp
-from ....model.choices import good_pairs
 from ....model.coefficients import Model
+from ....model.layout import good_pairs
 from ....search.solver import Newton, Quadratic, solve
 
 # Past this many indices, their products get no terms.
