@@ -6,20 +6,18 @@ from ._version import __version__
 from .data.arrays import from_arrays
 from .data.container import Data
 from .data.frames.entry import from_frame
-from .estimators.base.fit import Fit, InteractionTest
+from .estimators.base.fit import Fit, InteractionTest, Status
 from .estimators.base.settings import Tuning
-from .estimators.base.status import Status
 from .estimators.lad.estimator import lad
 from .estimators.lad.first_stage.kernel import KernelRegression
 from .estimators.lad.first_stage.mlp import MLP
-from .estimators.lad.first_stage.probabilities import Probabilities
+from .estimators.lad.first_stage.training import Probabilities
 from .estimators.rank.estimator import max_score, mrc
 from .estimators.rank.interaction import interaction_test
 from .estimators.rank.user_estimator import maximise
 from .estimators.rank.user_score import sum_over_pairs, sum_over_rows
 from .estimators.sieve.estimator import sieve
-from .estimators.sieve.prediction import predict
-from .estimators.sieve.pricing import profit, surplus
+from .estimators.sieve.prediction import predict, profit, surplus
 from .estimators.sieve.public_likelihood import likelihood
 from .execution.entry import enable_compile_cache
 from .inference.bootstrap import Draws, bootstrap

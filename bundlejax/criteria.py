@@ -17,9 +17,8 @@ from ._errors import DataError
 from ._tracing import jit
 from .data.container import Data, require_data, require_identified, with_padded_sizes
 from .estimators.base.settings import Tuning, as_tuning
-from .estimators.lad.first_stage.probabilities import Probabilities
-from .estimators.lad.loss import lad_gain, lad_plan, pair_losses
-from .estimators.lad.patterns import PatternSum
+from .estimators.lad.first_stage.training import Probabilities
+from .estimators.lad.loss import PatternSum, lad_gain, lad_plan, pair_losses
 from .estimators.rank.score import rank_objective
 from .estimators.rank.solving import rank_plan
 from .estimators.rank.steps import known_before, schedule

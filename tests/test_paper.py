@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from samples import dataset, of_widths
 
 from bundlejax import paper
-from bundlejax.estimators.lad.patterns import PatternSum, inside, pattern_gains
+from bundlejax.estimators.lad.loss import PatternSum, inside, pattern_gains
 from bundlejax.model.coefficients import model_of
 from bundlejax.search.criterion import PairTerms
 

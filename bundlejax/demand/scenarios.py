@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import DataError, warn
 from ..data.source import Source
 from ..estimators.sieve.choice_model import SieveModel
-from ..estimators.sieve.money import demand_rises
+from ..estimators.sieve.diagnostics import demand_rises
 from ..model.layout import FEW_CHOICES
 from ..model.names import amounts_by_good, choices_of, discounts_by_choice
 from .averages import Predictor, Question, Summand

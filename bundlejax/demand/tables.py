@@ -12,7 +12,7 @@ from .._errors import DataError, warn
 from ..data.container import Data
 from ..data.source import ArraySource, Source, Variable, source_of
 from ..estimators.sieve.choice_model import SieveModel
-from ..estimators.sieve.tastes import linearised, pair_summaries
+from ..estimators.sieve.mixture import linearised, pair_summaries
 from ..execution.plan import Memory
 from ..inference.bootstrap import Draws
 from ..inference.intervals import holm

@@ -18,11 +18,10 @@ from .._numerics import ceil_to, matmul, padded
 from .._tracing import in_precision, is_traced, is_tracing, on_device, on_host, pytree, static, xp
 from ..data.container import Data
 from ..data.design import cluster_count, count_clusters, unit_counts
-from ..estimators.base.bounds import coefficient_products
-from ..estimators.base.fit import Fit, as_fit
-from ..estimators.base.refits import Batch, Linear, Replicates, check_inputs, replicate_normals
+from ..estimators.base.fit import Fit, Status, as_fit, flags
+from ..estimators.base.interface import Batch, Linear, Replicates, check_inputs, replicate_normals
+from ..estimators.base.scales import coefficient_products
 from ..estimators.base.settings import Settings
-from ..estimators.base.status import Status, flags
 from ..estimators.registry import ESTIMATORS, UserScore, as_data, estimator_of
 from ..execution.entry import entry_point
 from ..execution.plan import Memory, Resources, host_budget, require

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..estimators.base.fit import Fit, message
-from ..estimators.base.status import Status
+from ..estimators.base.fit import Fit, Status, message
 from ..estimators.registry import estimator_of
 from ..inference.bootstrap import DOUBTFUL, MIN_CLUSTERS, Draws
 from ..inference.intervals import confint

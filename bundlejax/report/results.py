@@ -9,8 +9,7 @@ from .._tracing import is_traced
 from ..data.container import Data
 from ..data.design import sample_of
 from ..data.source import Variable
-from ..estimators.base.fit import Fit, as_fit, require_same_data
-from ..estimators.base.status import Status
+from ..estimators.base.fit import Fit, Status, as_fit, require_same_data
 from ..estimators.registry import UserScore, as_data
 from ..inference.bootstrap import Draws, require_draws_of
 from ..inference.intervals import check_interval, default_interval

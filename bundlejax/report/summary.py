@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..demand.tables import verdict
+from ..estimators.base.fit import Status
 from ..estimators.base.interface import Description
-from ..estimators.base.status import Status
 from ..estimators.registry import estimator_of
 from ..inference.intervals import holm
 from ..model.layout import FEW_CHOICES, good_pairs

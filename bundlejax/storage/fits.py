@@ -6,8 +6,7 @@ from typing import Any
 from .._errors import require_shape
 from ..data.checks import check_goods
 from ..estimators.base.fit import Fit, FitState
-from ..estimators.base.options import as_tuples, decode_option, encode_option
-from ..estimators.base.settings import Settings, Tuning
+from ..estimators.base.settings import Settings, Tuning, as_tuples, decode_option, encode_option
 from ..estimators.registry import ESTIMATORS
 from ..model.coefficients import Model
 from ..model.layout import Layout

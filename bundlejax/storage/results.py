@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import require_shape
 from ..data.design import SampleSummary
 from ..estimators.base.fit import InteractionTest
-from ..estimators.base.options import as_tuples
+from ..estimators.base.settings import as_tuples
 from ..inference.bootstrap import Draws, check_refit
 from ..inference.intervals import check_interval
 from . import archive

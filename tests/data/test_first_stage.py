@@ -6,8 +6,8 @@ import pytest
 import bundlejax as bj
 from benchmarks.monte_carlo.instruments import RISE, market, true_effect
 from bundlejax.data.instruments import with_former_stage
-from bundlejax.estimators.sieve.features import agent_means
 from bundlejax.estimators.sieve.fitting import fitted_sieve
+from bundlejax.estimators.sieve.parameters import agent_means
 
 TERMS = ["price", "log(price)", "promoted + price + log(price)", "log(price) + price:promoted"]
 

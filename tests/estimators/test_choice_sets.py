@@ -12,7 +12,7 @@ from scipy.special import softmax
 import bundlejax as bj
 from benchmarks.support.shoppers import LASTING, TIERS, Shop, draw, population
 from bundlejax.estimators.sieve.fitting import fitted_sieve
-from bundlejax.estimators.sieve.quadrature import ball
+from bundlejax.estimators.sieve.link import ball
 
 pytestmark = pytest.mark.slow
 

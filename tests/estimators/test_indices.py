@@ -11,8 +11,7 @@ import bundlejax as bj
 from bundlejax.data.container import with_padded_sizes
 from bundlejax.estimators.rank.indices.estimator import IndexMatching, indices_plan
 from bundlejax.estimators.rank.indices.rounds import match
-from bundlejax.estimators.rank.indices.sums import cell_sums
-from bundlejax.estimators.rank.indices.working import blank_weights
+from bundlejax.estimators.rank.indices.sums import blank_weights, cell_sums
 from bundlejax.execution.plan import Resources
 from bundlejax.model.coefficients import model_of
 

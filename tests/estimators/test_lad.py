@@ -20,7 +20,7 @@ from samples import (
 
 import bundlejax as bj
 from bundlejax._tracing import on_host
-from bundlejax.estimators.lad import local
+from bundlejax.estimators.lad import refits as local
 from bundlejax.estimators.lad.fitting import predict_choices
 from bundlejax.estimators.lad.loss import lad_plan, occasions
 

@@ -16,11 +16,11 @@ from statsmodels.discrete.conditional_models import ConditionalLogit
 import bundlejax as bj
 from bundlejax.estimators.sieve import estimate as estimates
 from bundlejax.estimators.sieve.estimator import SieveLikelihood
-from bundlejax.estimators.sieve.features import Scaling
 from bundlejax.estimators.sieve.fitting import fitted_sieve
+from bundlejax.estimators.sieve.link import ball, hermite_powers, hermite_terms
 from bundlejax.estimators.sieve.logits import probabilities
 from bundlejax.estimators.sieve.mixture import expected_outcome, levels_at, mixture_at
-from bundlejax.estimators.sieve.quadrature import ball, hermite_powers, hermite_terms
+from bundlejax.estimators.sieve.parameters import Scaling
 from bundlejax.search.solver import Newton, Quadratic, solve
 
 pytestmark = pytest.mark.slow

@@ -3,8 +3,7 @@
 import numpy as np
 
 from bundlejax.estimators.base.fit import make_fit
-from bundlejax.estimators.base.interface import Description, Estimator
-from bundlejax.estimators.base.refits import Replicates
+from bundlejax.estimators.base.interface import Description, Estimator, Replicates
 from bundlejax.execution.plan import Plan
 
 

@@ -12,8 +12,8 @@ from benchmarks.monte_carlo.coverage import Cell
 from benchmarks.support import designs
 from bundlejax._tracing import on_host
 from bundlejax.data.container import with_padded_sizes
-from bundlejax.estimators.lad.local import spread_ratios, stretched
 from bundlejax.estimators.lad.loss import assess, lad_gain, lad_plan, occasions
+from bundlejax.estimators.lad.refits import spread_ratios, stretched
 from bundlejax.estimators.rank import influence
 from bundlejax.estimators.rank.solving import final_scores, rank_plan
 from bundlejax.estimators.rank.unit_scores import unit_gradients

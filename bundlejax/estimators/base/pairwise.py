@@ -20,11 +20,10 @@ from ...search.constants import PEAK
 from ...search.criterion import WeightSums
 from ...search.maximise import Problem, SearchResult
 from ...search.space import Optimum
-from .bounds import MOST_INFLATION, coefficient_box, variance_inflation
-from .fit import Fit, make_fit
+from .fit import MIN_EFFECTIVE_PAIRS, MIN_SWITCHERS, Fit, Status, flags, make_fit
 from .interface import Estimator, Keywords
+from .scales import MOST_INFLATION, coefficient_box, variance_inflation
 from .settings import Settings
-from .status import MIN_EFFECTIVE_PAIRS, MIN_SWITCHERS, Status, flags
 
 
 class PairEstimator(Estimator):

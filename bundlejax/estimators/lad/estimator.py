@@ -18,19 +18,32 @@ from ...execution.replicates import Batches
 from ...model.coefficients import Model, SEnters, model_of
 from ...search.criterion import gains_along
 from ..base.fit import Fit
-from ..base.interface import Description, Keywords
-from ..base.options import decode_option, encode_option
+from ..base.interface import (
+    Batch,
+    Description,
+    Keywords,
+    Refit,
+    Replicates,
+    as_replicates,
+    pair_room,
+)
 from ..base.pairwise import PairEstimator, other_keys, search_facts
-from ..base.refits import Batch, Refit, Replicates, as_replicates, pair_room
-from ..base.settings import Bounds, Settings, Sign, Tuning, as_tuning, make_settings
+from ..base.settings import (
+    Bounds,
+    Settings,
+    Sign,
+    Tuning,
+    as_tuning,
+    decode_option,
+    encode_option,
+    make_settings,
+)
 from .first_stage.kernel import KernelRegression
 from .first_stage.mlp import MLP
-from .first_stage.probabilities import Probabilities, as_given
+from .first_stage.training import Probabilities, as_given
 from .fitting import FirstStageMethod, estimate_lad
-from .local import nearby_refit
-from .loss import lad_gain, lad_plan, max_lad_pairs
-from .patterns import can_escape
-from .refits import afresh, first_stage_of, fitted, in_whole_space, search_batch
+from .loss import can_escape, lad_gain, lad_plan, max_lad_pairs
+from .refits import afresh, first_stage_of, fitted, in_whole_space, nearby_refit, search_batch
 
 _FIRST_STAGES = {
     KernelRegression: "kernel regression",

@@ -15,20 +15,14 @@ from ...search.evolution import Evolution
 from ...search.maximise import Problem, Search, SearchResult, find_maximum
 from ...search.solver import solve
 from ...search.space import Space, blank_optimum, make_space
-from ..base.bounds import coefficient_box
-from ..base.fit import Fit
+from ..base.fit import Fit, Status
 from ..base.pairwise import outcome_of, pairwise_fit
-from ..base.settings import (
-    Settings,
-    default_smoothing,
-)
-from ..base.status import Status
+from ..base.scales import coefficient_box
+from ..base.settings import Settings, default_smoothing
 from .first_stage.kernel import KernelRegression
 from .first_stage.mlp import MLP
-from .first_stage.probabilities import Probabilities
-from .first_stage.training import Prediction, brier_skill, training_of
-from .loss import assess, lad_gain, with_reward
-from .patterns import can_escape
+from .first_stage.training import Prediction, Probabilities, brier_skill, training_of
+from .loss import assess, can_escape, lad_gain, with_reward
 
 FirstStageMethod = KernelRegression | MLP | Probabilities
 

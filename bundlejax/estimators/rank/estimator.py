@@ -1,5 +1,7 @@
 """Localized maximum rank correlation and panel maximum score: one method on two kinds of pair."""
 
+import dataclasses
+import functools
 import itertools
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,26 +12,25 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ..._errors import DataError, warn
-from ..._tracing import is_tracing, on_host, xp
+from ..._tracing import cond, is_tracing, on_host, stacked, stop_gradient, xp
 from ...data.container import Data, require_data
 from ...data.design import SampleSummary
 from ...execution.entry import entry_point
 from ...execution.plan import Memory, Plan, Resources
-from ..base.fit import Fit
-from ..base.interface import Description, Keywords
-from ..base.pairwise import other_keys, search_facts
-from ..base.refits import Linear
+from ...search.constants import TWO_ROUND_EFFORT
+from ...search.space import blank_optimum
+from ..base.fit import MIN_EFFECTIVE_PAIRS, Fit, Status
+from ..base.interface import Description, Keywords, Linear
+from ..base.pairwise import other_keys, pairwise_fit, search_facts
 from ..base.settings import Bounds, Settings, Sign, Tuning
-from ..base.status import MIN_EFFECTIVE_PAIRS, Status
-from .calibration import overfit_share
-from .cells import max_rank_pairs
-from .constants import LINEAR
-from .fitting import GIVEN_TUNING, estimate_ranks
 from .indices.estimator import IndexMatching
-from .influence import influence
+from .influence import influence, is_biased
 from .refits import CHEAP_SWEEP, FittedScore, ScoreEstimator
-from .solving import around_step, final_scores, prepare, rank_plan
-from .steps import schedule
+from .score import max_rank_pairs
+from .solving import around_step, final_scores, maximise_score, place, prepare, rank_plan
+from .steps import Step, schedule
+from .tuning import LINEAR, StepTuning, trend_factor
+from .unit_scores import overfit_share
 
 _MOST_NAMES = 12
 _LARGE = 2**17
@@ -336,3 +337,77 @@ def _matching_facts(fit: Fit, sample: SampleSummary) -> Iterator[tuple[str, str]
     if len(exact) > _MOST_NAMES:
         exact[_MOST_NAMES:] = [f"and {len(exact) - _MOST_NAMES} more"]
     yield "Matched exactly", ", ".join(exact) or "nothing"
+
+
+# The fields of `Tuning` that a refit on other rows keeps, if the user gave them.
+GIVEN_TUNING = ("order", "bandwidth", "epsilon")
+
+
+def estimate_ranks(data: Data, settings: Settings, plan: Plan) -> Fit:
+    """Maximise each step's score in turn, matching on the estimates so far."""
+    steps = schedule(data.layout, data.is_panel, settings.tuning.rounds)
+    n_blocks = len(data.layout.block_indices)
+    search = settings.search
+    if settings.tuning.rounds == 2:
+        search = search._replace(effort=TWO_ROUND_EFFORT)
+    optimum = blank_optimum((len(settings.names),), data.dtype)
+    region = xp.stack([optimum.point, optimum.point])
+    is_any_biased = xp.zeros((), bool)
+    tunings = []
+    outcomes = []
+    for step in steps:
+        known = optimum.point
+        score = prepare(data, settings, step, known, plan)
+        found, outcome = maximise_score(
+            score, settings.key_data, search=search, is_sampled=bool(settings.pairs)
+        )
+        optimum, region = place((optimum, region), (found.optimum, found.region), step)
+        tunings.append(score.tuning)
+        outcomes.append(outcome)
+        del score  # Its tables need not stand beside the next step's.
+        if step.number == n_blocks - 1:
+            first_round = optimum.point
+        if step.number >= len(steps) - n_blocks:
+            is_any_biased |= _is_biased(
+                data, settings, step, tunings[-1], (known, optimum.point), plan
+            )
+    tuning = dataclasses.replace(
+        settings.tuning,
+        order=xp.stack([used.order for used in tunings]),
+        bandwidth=xp.stack([used.bandwidth for used in tunings]),
+        spread=xp.stack([used.spread for used in tunings]),
+        epsilon=_epsilon(data, settings, tunings[0]) if data.is_panel else None,
+    )
+    is_given = [getattr(settings.tuning, name) is not None for name in GIVEN_TUNING]
+    return pairwise_fit(
+        data,
+        dataclasses.replace(settings, tuning=tuning),
+        optimum,
+        region,
+        stacked(outcomes),
+        {Status.BIASED: is_any_biased},
+        {"has_own_tuning": xp.asarray(is_given)},
+        first_round=first_round,
+    )
+
+
+def _is_biased(
+    data: Data,
+    settings: Settings,
+    step: Step,
+    tuning: StepTuning,
+    points: tuple[Array, Array],
+    plan: Plan,
+) -> Array:
+    """Only a step that needed adjusting is checked, since that takes two more passes."""
+    inputs = stop_gradient((data, step, tuning, *points, settings.key_data))
+    check = functools.partial(is_biased, *inputs, plan=plan)
+    if step.size == 1 or not settings.tuning.adjust or settings.tuning.rule == "paper":
+        return xp.zeros((), bool)
+    return cond((tuning.adjustment != 0).any(), check, lambda: xp.zeros((), bool))
+
+
+def _epsilon(data: Data, settings: Settings, first: StepTuning) -> Array:
+    if settings.tuning.rule == "auto" and settings.tuning.epsilon is None:
+        return first.epsilon * trend_factor(data)
+    return first.epsilon

@@ -1,4 +1,6 @@
-"""The linear representation of a rank estimator, from which its draws are one matrix product.
+"""A rank estimator's linear representation, and the check of its bias.
+
+The linear representation of a rank estimator, from which its draws are one matrix product.
 
 With G the gradient of a step's smoothed score and H minus its Hessian, the step's error is
 
@@ -12,6 +14,11 @@ by which its estimate errs.
 The estimate leans toward each unit, which hides part of that unit's error. That matters when few
 units carry G, as with rare purchases. So each part is divided by 1 less the unit's leverage, as the
 jackknife does in a regression.
+
+A check for the bias that loose matching leaves in a rank estimate.
+
+That bias falls with the bandwidth. So if it matters, the score under a narrower bandwidth still
+has a slope at the estimate, beyond what the two scores' noise explains.
 """
 
 from collections.abc import Callable
@@ -19,9 +26,10 @@ from typing import NamedTuple
 
 import numpy as np
 from jax import Array
+from scipy.special import chdtri
 
 from ..._numerics import cholesky, eigh, matmul, solve_lower, solve_positive, square_root
-from ..._tracing import cond, jit_or_numpy, map_rows, put, put_window, xp
+from ..._tracing import cond, jit_or_numpy, map_rows, put, put_window, window, xp
 from ...data.container import Data
 from ...execution.plan import Plan
 from ...pairs.sources import PairSample
@@ -29,12 +37,11 @@ from ...search.maximise import Search, is_swept
 from ...search.smooth import direction_jacobians, directions, quadratic_at
 from ...search.solver import Quadratic
 from ..base.fit import Fit
-from .cells import max_rank_pairs
-from .constants import LINEAR
-from .score import RankObjective, rank_objective
+from .score import RankObjective, max_rank_pairs, rank_objective
 from .solving import RankScore, around_step, prepare
 from .steps import Step, schedule
-from .unit_scores import unit_gradients
+from .tuning import BIAS_CHECK, LINEAR, StepTuning
+from .unit_scores import UnitGradients, unit_gradients
 
 
 class Influence(NamedTuple):
@@ -229,3 +236,37 @@ def _passed_on(
 
     standard = so_far.by_unit / xp.where(std_error > 0, std_error, 1)
     return matmul(standard, map_rows(derivative, xp.arange(len(known), dtype=np.int32)))
+
+
+@jit_or_numpy
+def is_biased(
+    data: Data,
+    step: Step,
+    tuning: StepTuning,
+    known: Array,
+    coef: Array,
+    key_data: Array,
+    *,
+    plan: Plan,
+) -> Array:
+    point = window(coef, step.offset, step.size)
+    tuning = tuning._replace(sample=tuning.sample or large_sample_pairs(data, key_data))
+
+    def gradients(factor: Array) -> UnitGradients:
+        score = rank_objective(
+            data, step, tuning._replace(bandwidth=factor * tuning.bandwidth), known, plan
+        )
+        return unit_gradients(score, data, point, BIAS_CHECK.smoothing, 1 / score.criterion.sizes)
+
+    both = map_rows(gradients, xp.array([1, BIAS_CHECK.narrower], point.dtype))
+    totals = both.total
+    usual, narrow = both.by_unit
+    shared = solve_positive(matmul(usual.T, usual), matmul(usual.T, narrow))
+    gap = totals[1] - matmul(totals[0], shared)
+
+    def squared_size(parts: Array) -> Array:
+        return matmul(gap, solve_positive(matmul(parts.T, parts), gap))
+
+    critical = chdtri(step.size - 1, BIAS_CHECK.false_alarms)
+    is_real = squared_size(narrow - matmul(usual, shared)) > critical
+    return is_real & (squared_size(narrow) > BIAS_CHECK.material**2)

@@ -22,7 +22,7 @@ from ...execution.replicates import resamples_at_once
 from ...execution.runtime import on_host_cores, reporting_passes
 from ...search.criterion import Criterion, terms_of
 from ..base.fit import Fit, InteractionTest, as_fit
-from ..base.refits import check_inputs
+from ..base.interface import check_inputs
 from .score import RankObjective
 from .solving import prepare, rank_plan
 from .steps import schedule

@@ -23,8 +23,7 @@ from ...search.maximise import Search, find_maximum, is_swept
 from ...search.space import Optimum, blank_optimum
 from ...search.sweep import sweep_replicates
 from ..base.fit import Fit
-from ..base.pairwise import PairEstimator
-from ..base.refits import (
+from ..base.interface import (
     Batch,
     Refit,
     Replicates,
@@ -35,10 +34,11 @@ from ..base.refits import (
     typical_radius,
     usual_radius,
 )
+from ..base.pairwise import PairEstimator
 from ..base.settings import Settings
-from .calibration import own_share
 from .score import RankTable
 from .solving import RankScore, Score, place
+from .unit_scores import own_share
 
 # Up to this many pairs of agents, the exact sweep for all the replicates takes seconds.
 CHEAP_SWEEP = 5 * 10**6

@@ -16,12 +16,11 @@ from ...pairs.sources import PairSample
 from ...search.criterion import Objective, value_at, weight_sums
 from ...search.maximise import Problem, Search, SearchResult, find_maximum
 from ...search.space import Space, make_space
-from ..base.bounds import coefficient_box
 from ..base.fit import Fit
 from ..base.pairwise import Outcome, outcome_of, pair_plan
+from ..base.scales import coefficient_box
 from ..base.settings import Settings, Tuning, default_smoothing
-from .cells import max_rank_pairs
-from .score import RankObjective, rank_objective
+from .score import RankObjective, max_rank_pairs, rank_objective
 from .steps import Step, known_before, schedule
 from .tuning import StepTuning, step_tuning
 

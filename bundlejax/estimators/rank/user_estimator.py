@@ -31,7 +31,6 @@ from ...search.criterion import (
 )
 from ...search.curvature import population_hessian
 from ...search.space import Optimum, make_space
-from ..base.bounds import coefficient_box
 from ..base.fit import Fit
 from ..base.interface import Description, Keywords
 from ..base.pairwise import (
@@ -40,11 +39,11 @@ from ..base.pairwise import (
     pairwise_fit,
     search_facts,
 )
+from ..base.scales import coefficient_box
 from ..base.settings import Bounds, Settings, Sign
 from .refits import CHEAP_SWEEP, FittedScore, ScoreEstimator
 from .solving import Score, maximise_score
 from .steps import schedule
-from .user_basis import whitening
 from .user_score import UserScore
 from .user_terms import (
     centring_of,
@@ -52,6 +51,7 @@ from .user_terms import (
     max_user_pairs,
     user_objective,
     user_plan,
+    whitening,
 )
 
 ROOT_N = "maximise:pairs"

@@ -15,12 +15,10 @@ from ...execution.plan import uses_accelerator
 from ...execution.runtime import on_host_cores, usable_cores
 from ...model.layout import as_bits, good_pairs
 from ..base.fit import Fit
-from .features import agent_means, standardised
 from .fitting import fitted_sieve, likelihood_of, sieve_plan
-from .logit_forms import Utilities
-from .logits import shift_derivatives
+from .logits import Utilities, shift_derivatives
 from .mixture import Mixture, chain_rule, expected_outcome, levels_at, mixture_at, with_sensitivity
-from .parameters import Sieve
+from .parameters import Sieve, agent_means, standardised
 from .prediction import (
     ROWS_AT_ONCE,
     best_in_money,

@@ -20,22 +20,24 @@ from ...execution.plan import Memory, Plan, Resources
 from ...execution.replicates import Batches
 from ...model.coefficients import Model, SEnters, model_of
 from ..base.fit import Fit
-from ..base.interface import Description, Estimator, Keywords
-from ..base.refits import Batch, Linear, Refit
+from ..base.interface import Batch, Description, Estimator, Keywords, Linear, Refit
 from ..base.settings import Settings, Sign, make_settings
-from .bootstrap import refit_sieve
-from .constants import SIZES
-from .control_function import exogeneity_p_values, first_stage_jacobian
+from .diagnostics import money_columns, sensitivity_columns
 from .estimate import Estimate, factor_given_tastes, ratio_jacobian
-from .features import n_stage_means
-from .fitting import estimate_sieve, fitted_sieve, likelihood_of, sieve_plan, with_clusters_of
+from .fitting import (
+    estimate_sieve,
+    fitted_sieve,
+    likelihood_of,
+    refit_sieve,
+    sieve_plan,
+    with_clusters_of,
+)
 from .likelihood import value_and_gradient
-from .link import Link
-from .money import money_columns, sensitivity_columns
-from .parameters import Sieve
+from .link import SIZES, Link
+from .mixture import lasting_share, linearised
+from .parameters import Sieve, n_stage_means
 from .symmetric_link import SymmetricLink
-from .tastes import lasting_share, linearised
-from .variance import scores_by_group
+from .variance import exogeneity_p_values, first_stage_jacobian, scores_by_group
 
 _SIZES = ("points", "degree", "knots", "factors", "lasting")
 _LINKS = {

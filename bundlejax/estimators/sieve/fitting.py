@@ -1,32 +1,33 @@
-"""The sieve's plan and its fit, and the parts of a fitted sieve."""
+"""The sieve's plan, its fit and its refits."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.sharding import Mesh
 
 from ..._derivatives import as_root, with_derivatives
+from ..._numerics import matmul
 from ..._tracing import AnyArray, in_precision, is_tracing, jit, on_host, stop_gradient, xp
 from ...data.basis import Basis
 from ...data.container import Data
 from ...data.design import max_units
 from ...execution.plan import Memory, Plan, make_plan
+from ...execution.replicates import Batches, over_devices, side_by_side
 from ...execution.runtime import on_host_cores
-from ..base.fit import Fit, has_other_groups, make_fit
-from ..base.interface import no_probabilities
-from ..base.ratios import normalised_coefficients
+from ..base.fit import Fit, Status, flags, has_other_groups, make_fit
+from ..base.interface import Batch, Replicates, no_probabilities, replicate_normals
+from ..base.scales import normalised_coefficients
 from ..base.settings import Settings
-from ..base.status import Status, flags
-from .density import log_prior, penalised_gradient, weighted_log_likelihood
 from .diagnostics import diagnose
-from .estimate import Estimate, ratio_jacobian
-from .features import SAMPLED_ROWS, Scaling, agent_means, find_scaling
-from .likelihood import Likelihood
-from .parameters import Sieve
-from .peaks import find_peaks, with_rival
-from .variance import with_variance
+from .estimate import Estimate, find_peaks, maximise_nearby, ratio_jacobian, with_rival
+from .likelihood import Likelihood, log_prior, penalised_gradient, weighted_log_likelihood
+from .link import SEARCH
+from .parameters import SAMPLED_ROWS, Scaling, Sieve, agent_means, find_scaling
+from .variance import with_refitted_stage, with_variance
 
 _CPU_SIDE = 64
 
@@ -165,3 +166,49 @@ def _by_name(estimate: Estimate) -> dict[str, AnyArray]:
     basis = scaling.pop("basis")
     found = scaling | found | ({} if basis is None else basis._asdict())
     return {name: part for name, part in found.items() if part is not None}
+
+
+def refit_sieve(
+    fit: Fit, data: Data, batches: Batches, batch: Batch, *, is_local: bool
+) -> Replicates:
+    root = fitted_sieve(fit)[1].gradient_root
+    linear_terms = matmul(replicate_normals(batch.key_data, batch.numbers, root), root.T)
+    static = {"is_local": is_local, "plan": batches.plan.local(), "group_size": batches.group_size}
+    return over_devices(_refits, batches.plan, (fit, data), (batch.weights, linear_terms), static)
+
+
+def _refits(
+    shared: tuple[Fit, Data],
+    split: tuple[Array, Array],
+    is_local: bool,
+    plan: Plan,
+    group_size: int,
+) -> Replicates:
+    fit, data = shared
+    weights, linear_terms = split
+    family, estimate = fitted_sieve(fit)
+    whole = likelihood_of(data, family, plan, estimate.scaling)
+    # The search runs in the precision of these terms, which in NumPy is double.
+    linear_terms = linear_terms if is_tracing() else linear_terms.astype(float)
+    return side_by_side(
+        functools.partial(_refit, fit, whole, is_local), (weights, linear_terms), group_size
+    )
+
+
+def _refit(
+    fit: Fit, whole: Likelihood, is_local: bool, resample: tuple[AnyArray, AnyArray]
+) -> Replicates:
+    """One replicate, from its units' counts and a random linear term. That term adds the variance
+    of the penalty's centre, and that of clusters which cut across the units.
+    """
+    counts, linear_term = resample
+    family, estimate = fitted_sieve(fit)
+    likelihood = with_refitted_stage(dataclasses.replace(whole, multiplier=counts))
+    top = (
+        maximise_nearby(likelihood, linear_term, estimate)
+        if is_local
+        else find_peaks(likelihood, linear_term).best
+    )
+    coef = normalised_coefficients(fit._settings, family.coefficients(top.point, estimate.scaling))
+    status = flags({Status.NOT_CONVERGED: ~(top.remaining <= SEARCH.replicate_tolerance)})
+    return Replicates(xp.where(xp.isnan(fit.coef), np.nan, coef), status, top.point)

@@ -1,22 +1,30 @@
-"""The log likelihood and its derivatives, summed over chunks of rows."""
+"""The sieve's log likelihood, in passes over the rows and as a density for JAX.
+
+The log likelihood as a plain function, which JAX differentiates in all of its inputs.
+
+The search uses `likelihood`, which sums the same kernel with its derivatives in the parameters.
+"""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ..._numerics import matmul, sum_in_groups, take
 from ..._tracing import AnyArray, map_rows, pytree, static, xp
 from ...data.container import Data, resampled_weight
+from ...data.design import mean_in_groups
 from ...execution.fold import ByGroup, total
-from ...execution.plan import FirstRows, Plan, Tile
+from ...execution.plan import FirstRows, Plan, Tile, chunks_of
 from ...model.layout import FEW_CHOICES
 from ...search.solver import Quadratic
-from .features import Scaling, features_at
 from .logits import expectation, given_lasting
 from .mixture import Mixture, SetLevels, chain_rule, expected_outcome, levels_at, mixture_at
-from .parameters import Sieve
+from .parameters import Scaling, Sieve, features_at
 
 
 class ChunkRows(NamedTuple):
@@ -247,3 +255,52 @@ def group_products(
     """Multiply each group's part of `row_products` by its row of `moves` `(groups, size)`."""
     inputs = likelihood.at(parameters), group, moves.astype(likelihood.data.dtype)
     return likelihood.total(ByGroup(_along_moves, len(moves)), *inputs)
+
+
+_ROWS_AT_ONCE = 1024
+
+
+def log_probabilities(
+    parameters: Array, likelihood: Likelihood, offset: Array | None = None
+) -> Array:
+    """`(rows,)` of the observed choices; with lasting tastes, `(agents,)` of their histories.
+
+    `offset` is `(rows, goods)`. Rows are in the data's own order, and unused ones get 0.
+    """
+    data = likelihood.data
+    sieve = likelihood.sieve
+    mixture = mixture_at(sieve, parameters, likelihood.scaling)
+
+    @jax.checkpoint
+    def of_rows(numbers: Array) -> Array:
+        tile = Tile(numbers, numbers, take(data.weight, numbers) != 0)
+        rows = likelihood.rows(tile, mixture, None if offset is None else take(offset, numbers).T)
+        chosen = given_lasting(sieve.link.form, mixture.nodes, rows.levels.utilities, rows.choice)
+        return jnp.where(tile.valid[None], jnp.log(chosen), 0).T
+
+    by_taste = jax.lax.map(of_rows, chunks_of(data.n_rows, _ROWS_AT_ONCE)).reshape(data.n_rows, -1)
+    if not sieve.link.lasting:
+        return by_taste[:, 0]
+    histories = sum_in_groups(likelihood.agent, by_taste, data.n_agents)
+    return jax.nn.logsumexp(histories, 1, mixture.nodes.lasting_weights[None])
+
+
+def log_prior(sieve: Sieve, parameters: AnyArray) -> AnyArray:
+    """Minus the penalty."""
+    centre, precision = (part.astype(parameters.dtype) for part in sieve.penalty)
+    return -(precision * (parameters - centre) ** 2).sum() / 2
+
+
+def weighted_log_likelihood(parameters: Array, likelihood: Likelihood) -> Array:
+    data = likelihood.data
+    weight = likelihood.data.weight
+    if likelihood.sieve.link.lasting:
+        weight = mean_in_groups(data, weight, likelihood.agent, data.n_agents)[:, 0]
+    return (weight * log_probabilities(parameters, likelihood)).sum()
+
+
+def penalised_gradient(parameters: Array, likelihood: Likelihood) -> Array:
+    """`(size,)`, which is zero at the estimate."""
+    return jax.grad(
+        lambda at: weighted_log_likelihood(at, likelihood) + log_prior(likelihood.sieve, at)
+    )(parameters)

@@ -1,21 +1,68 @@
-"""From parameters and features to the sets' levels, and the chain rule back; see `link`.
+"""From the sieve's parameters to a mixture of logits, and summaries of its tastes.
+
+From parameters and features to the sets' levels, and the chain rule back; see `link`.
 
 Rows are the last axis of every array. The derivatives are written out, so that the same code
 runs in NumPy, where nothing compiles.
+
+What sets two goods' demands apart from independence: their tastes, and their interaction.
+
+These are functions of the link's parameters alone, `flat` as in `Link.unflatten`.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._numerics import matmul
-from ..._tracing import AnyArray, xp
-from .curve import Curve, curve
-from .features import Scaling
-from .link import Link, Shape
-from .logit_forms import Nodes, Utilities
-from .logits import Expectation, expectation
-from .parameters import Sieve
+from ..._tracing import AnyArray, jacobian, xp
+from ...model.layout import good_pairs
+from .link import LOGISTIC_VARIANCE, Link, Shape
+from .logits import Expectation, Nodes, Utilities, expectation
+from .parameters import Scaling, Sieve
+
+
+class Curve(NamedTuple):
+    """This is f at some points, with its derivatives."""
+
+    value: AnyArray  # (indices, points)
+    slope: AnyArray  # (indices, points)
+    by_bend: AnyArray  # (indices, knots, points)
+
+
+def curve(x: AnyArray, bends: AnyArray) -> Curve:
+    """Evaluate increasing functions through 0 at `x` `(indices, points)`, in standard deviations.
+
+    Each one's slope moves smoothly between positive levels, which change at evenly spaced knots
+    by its `bends` `(indices, knots)`.
+    """
+    if not bends.size:
+        return Curve(x, x, x[:, None])
+    knots, width, to_logs, to_steps = _constants(bends.shape[1], x.dtype)
+    levels = xp.exp(matmul(bends, to_logs.T))
+    steps = matmul(levels, to_steps.T)[:, None]
+    past = x[:, None] - knots
+    distance = xp.sqrt(past * past + width**2)
+    ramps = xp.concatenate([x[:, None], x[:, None] + distance - np.hypot(knots, width)], 1)
+    return Curve(
+        value=matmul(steps, ramps)[:, 0],
+        slope=steps.sum(2) + matmul(steps[..., 1:], past / distance)[:, 0],
+        by_bend=matmul(matmul(levels[:, None] * to_logs.T[None], to_steps.T), ramps),
+    )
+
+
+@functools.cache
+def _constants(count: int, real: np.dtype) -> tuple[np.ndarray, ...]:
+    """Give the knots, their spacing, and the maps from bends to log slopes and on to ramps."""
+    knots = np.linspace(-1, 1, count) * (1 + count / 8)
+    sums = np.tri(count + 1, count, -1)
+    identity = np.eye(count + 1)
+    to_steps = np.vstack([identity[0], np.diff(identity, axis=0) / 2])
+    parts = (knots[None, :, None], knots[1] - knots[0], sums - sums.mean(0), to_steps)
+    return tuple(np.asarray(part, real) for part in parts)
+
 
 # Added to an index's variance, so that f is close to linear over a nearly constant index.
 _LEAST_VARIANCE = 0.25
@@ -216,3 +263,58 @@ def _merged(derivatives: AnyArray, places: np.ndarray, size: int) -> AnyArray:
     if np.array_equal(places, np.arange(size)):
         return derivatives
     return matmul(np.eye(size, dtype=derivatives.dtype)[places].T, derivatives)
+
+
+def _at_average(link: Link, flat: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Describe an agent with average regressors.
+
+    The results are the covariance `(J, J)` of the goods' utilities, and the mean utility `(sets,)`
+    of each good and bundle.
+    """
+    shape = link.unflatten(flat)
+    weights, multipliers, tastes, *_ = nodes_at(link, shape)
+    utilities = multipliers * shape.constants[: link.n_varying, None] + tastes
+    means = matmul(utilities, weights)
+    around = (utilities - means[:, None])[: link.n_goods]
+    logistic = LOGISTIC_VARIANCE * np.eye(link.n_goods, dtype=flat.dtype)
+    covariance = matmul(around * weights[None], around.T) + logistic
+    return covariance, xp.concatenate([means, shape.constants[len(means) :]])
+
+
+def noise(link: Link, flat: AnyArray) -> AnyArray:
+    """Give the typical standard deviation of a good's utility, which is the parameters' scale."""
+    return (_at_average(link, flat)[0].trace() / link.n_goods) ** 0.5
+
+
+def pair_summaries(link: Link, flat: AnyArray) -> AnyArray:
+    """Give each pair's correlation of utilities and its interaction, `(2, pairs)`.
+
+    The interaction is the bundle's mean effect, in standard deviations of those utilities.
+    """
+    covariance, means = _at_average(link, flat)
+    pairs = good_pairs(link.n_goods)
+    size = xp.sqrt(xp.diag(covariance))
+    one, other = np.transpose(pairs)
+    places = np.array([link.sets.index(pair) if pair in link.sets else -1 for pair in pairs])
+    effects = xp.where(places < 0, np.nan, means[places])
+    product = size[one] * size[other]
+    return xp.stack([covariance[one, other] / product, effects / xp.sqrt(product)])
+
+
+def lasting_share(link: Link, flat: AnyArray) -> AnyArray:
+    """Give the share of the variance of the goods' utilities that lasts."""
+    places, counts = link.loading_places
+    # The nodes have an identity covariance, so the variance of K y is the sum of K's squares.
+    loadings = link.unflatten(flat).lasting[places] * counts
+    return (loadings**2).sum() / _at_average(link, flat)[0].trace()
+
+
+def linearised(
+    summary: Callable[[Link, AnyArray], AnyArray], sieve: Sieve, parameters: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """Give one of those summaries, and its Jacobian `(..., size)` in all the parameters."""
+    function = functools.partial(summary, sieve.link)
+    flat = parameters[sieve.shape_start :]
+    derivatives = jacobian(function, flat)
+    widths = [(0, 0)] * (derivatives.ndim - 1) + [(sieve.shape_start, 0)]
+    return function(flat), xp.pad(derivatives, widths)

@@ -14,8 +14,7 @@ from scipy.special import ndtri
 
 from ...model.coefficients import Model
 from ...model.layout import FEW_CHOICES, FEW_GOODS
-from .link import Link
-from .quadrature import Grid, hermite_powers, hermite_terms
+from .link import Grid, Link, hermite_powers, hermite_terms
 
 # Nodes are spread this much wider than the normal and weighted down, to reach its tails.
 _WIDER = 1.4

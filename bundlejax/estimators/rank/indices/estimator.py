@@ -16,13 +16,11 @@ from ....data.design import SampleSummary, max_units
 from ....execution.plan import Plan, Resources, make_plan
 from ....execution.replicates import Batches, over_devices
 from ....model.coefficients import model_of
-from ...base.fit import Fit, has_other_groups, make_fit
-from ...base.interface import Description, Estimator, Keywords
+from ...base.fit import Fit, Status, flags, has_other_groups, make_fit
+from ...base.interface import Batch, Description, Estimator, Keywords, Linear, Refit, Replicates
 from ...base.pairwise import separated_coefficients
-from ...base.ratios import jacobian_of_ratios, normalised_coefficients, ratios_of
-from ...base.refits import Batch, Linear, Refit, Replicates
+from ...base.scales import jacobian_of_ratios, normalised_coefficients, ratios_of
 from ...base.settings import Settings, Sign, make_settings
-from ...base.status import Status, flags
 from .rounds import (
     SETTLED,
     anchored_rate,
@@ -38,8 +36,15 @@ from .rounds import (
     solved,
     tree_shape,
 )
-from .sums import Matching, basis_of, cell_sums, cluster_outer, unit_sums
-from .working import blank_weights, outcome_sets
+from .sums import (
+    Matching,
+    basis_of,
+    blank_weights,
+    cell_sums,
+    cluster_outer,
+    outcome_sets,
+    unit_sums,
+)
 
 METHOD = "mrc:indices"
 # The start and the working model use about this many rows.

@@ -17,8 +17,7 @@ from ....data.container import Data
 from ....execution.plan import Plan, chunks_of
 from ....model.coefficients import Model
 from ....search.solver import iterate
-from .sums import Matching, Sums, cell_sums, whitened_rows
-from .working import fit_working, outcome_sets
+from .sums import Matching, Sums, cell_sums, fit_working, outcome_sets, whitened_rows
 
 # A cell has at least this many rows, and fewer than twice as many.
 _SMALLEST_CELL = 48

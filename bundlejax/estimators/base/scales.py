@@ -1,4 +1,4 @@
-"""The coefficients' natural sizes, from which the searches and the default bounds follow."""
+"""The coefficients' scales: their natural sizes and bounds, and their ratios."""
 
 import numpy as np
 from jax import Array
@@ -7,6 +7,7 @@ from ..._numerics import matmul, solve_positive
 from ..._tracing import stop_gradient, xp
 from ...data.container import Data, searched_products
 from ...model.coefficients import Model
+from .settings import Settings
 
 # By default a free regressor may matter this many times more than the normalised one.
 _DEFAULT_RATIO = 25
@@ -54,3 +55,30 @@ def coefficient_box(data: Data, bounds: Array, model: Model) -> Array:
     scale = size[np.array(model.normalisers)] / size * xp.sqrt(1 + excess)
     default = _DEFAULT_RATIO * xp.stack([-scale, scale])
     return xp.vstack([xp.where(xp.isnan(bounds), default, bounds), scale])
+
+
+def ratios_of(model: Model, raw: Array, sizes: Array) -> Array:
+    """`(n,)` in the regressors' own units, each relative to the size of its normaliser.
+
+    `sizes` `(columns,)` are what the regressors were divided by.
+    """
+    own = raw / model.largest_by_coefficient(sizes)
+    return own / abs(own[np.array(model.normalisers)])
+
+
+def jacobian_of_ratios(model: Model, raw: Array, sizes: Array) -> Array:
+    """`(n, n)` the derivatives of `ratios_of`."""
+    identity = np.eye(len(raw), dtype=raw.dtype)
+    below = np.array(model.normalisers)
+    scale = model.largest_by_coefficient(sizes)
+    slopes = (abs(scale[below] / raw[below]) / scale)[:, None] * identity
+    slopes = slopes - (ratios_of(model, raw, sizes) / raw[below])[:, None] * identity[below]
+    return xp.where((below == np.arange(len(below)))[:, None], 0, slopes)
+
+
+def normalised_coefficients(settings: Settings, ratios: Array) -> Array:
+    """`ratios` `(..., n)` with the signs that the user fixed."""
+    fixed = np.array([s[0] if len(s) == 1 else 0 for s in settings.coefficient_signs], ratios.dtype)
+    fixed = np.broadcast_to(fixed, ratios.shape)
+    is_sign = np.broadcast_to(list(map(bool, settings.coefficient_signs)), ratios.shape)
+    return xp.where(fixed != 0, fixed, xp.where(is_sign, xp.where(ratios < 0, -1, 1), ratios))
