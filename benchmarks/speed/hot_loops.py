@@ -18,8 +18,7 @@ from bundlejax.estimators.rank.steps import schedule
 from bundlejax.execution.plan import Tile
 from bundlejax.execution.runtime import in_order
 from bundlejax.model.coefficients import model_of
-from bundlejax.search import breakpoints as slabs
-from bundlejax.search import sweep
+from bundlejax.search import breakpoints, sweep
 from bundlejax.search.breakpoints import N_BINS, whole_space
 from bundlejax.search.criterion import terms_of
 from bundlejax.search.evolution import in_tiles, population_values
@@ -62,9 +61,9 @@ def _scan_blocks(first, second, jump, counts):
 def bootstrap_sweep(blocks=256, members=64):
     data, prepared = first_step(2000)
     score, line, zero = prepared.objective, whole_space(prepared.space), np.int32(0)
-    found, _ = slabs.SortedSegments(score, line).next(slabs.Cursor(zero, zero))
+    found, _ = breakpoints.SortedSegments(score, line).next(breakpoints.Cursor(zero, zero))
     length = found.n_pairs // blocks + 1
-    segment = slabs.as_segment(found, line, blocks * length, zero - 1, np.True_)
+    segment = breakpoints.as_segment(found, line, blocks * length, zero - 1, np.True_)
     counts = np.random.default_rng(0).poisson(size=(data.n_agents, members)).astype(SINGLE)
     resamples = Resampler(data, prepared, ())((counts.T, np.ones((members, 4), SINGLE)))
 
@@ -134,7 +133,7 @@ def streamed_pass():
     score, line = streamed_score()
 
     def ours():
-        return slabs._binned(score, line, 0, slabs._bin_shift(line), N_BINS)
+        return breakpoints._binned(score, line, 0, breakpoints._bin_shift(line), N_BINS)
 
     start, stop = np.array(score.pairs.start), np.maximum(score.pairs.stop, score.pairs.start)
     inputs = (

@@ -17,10 +17,8 @@ from ..execution.plan import Memory
 from ..execution.runtime import on_host_cores
 from ..inference.bootstrap import Draws
 from ..inference.intervals import check_interval
-from .corrections import PROBE, Correction, fit_corrections
-from .groups import Groups, add_by_group, groups_of
-from .occasions import room_for, sampled_shares, situations_of
-from .uncertainty import Places, Uncertainty
+from .occasions import Groups, add_by_group, groups_of, room_for, sampled_shares, situations_of
+from .uncertainty import PROBE, Correction, Places, Uncertainty, fit_corrections
 
 # The clusters are dealt into this many buckets, to measure the error of sampling the occasions.
 _BUCKETS = 128

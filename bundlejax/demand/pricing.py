@@ -11,8 +11,8 @@ from ..inference.intervals import p_values
 from ..model.layout import Bundle
 from ..model.names import bundles_of, is_number
 from .averages import Question
-from .groups import table
 from .market import Market
+from .occasions import table
 from .replies import Solution, solve_market
 
 if TYPE_CHECKING:

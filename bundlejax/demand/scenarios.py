@@ -1,4 +1,4 @@
-"""Scenarios: what becomes of the shares and of consumer surplus on changed occasions."""
+"""Scenarios, predictions and the goodness of fit."""
 
 import math
 from collections.abc import Iterator
@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._errors import DataError, warn
+from .._numerics import solve_positive
+from ..data.design import sample_of
 from ..data.source import Source
 from ..estimators.sieve.choice_model import SieveModel
 from ..estimators.sieve.diagnostics import demand_rises
 from ..model.layout import FEW_CHOICES
 from ..model.names import amounts_by_good, choices_of, discounts_by_choice
 from .averages import Predictor, Question, Summand
-from .changes import Change, derivatives
-from .groups import groups_of, table
-from .occasions import lacks_residual
-from .relatives import warn_of_derived, warn_of_overlap
+from .changes import Change, derivatives, warn_of_derived, warn_of_overlap
+from .occasions import groups_of, lacks_residual, situations_of, table
 from .tables import check, response
 
 if TYPE_CHECKING:
@@ -271,3 +271,50 @@ def prediction_table(predictor: Predictor, new: Any, history: bool) -> "pd.DataF
     source = predictor.source if new is None else read_scenario(predictor, new, to_average=False)
     rows, index = source.by_input_row(predictor.probabilities(source, history=history))
     return pd.DataFrame(rows, index, list(source.layout.choice_labels), copy=False)
+
+
+def goodness_of_fit(predictor: Predictor, new: Any) -> "pd.DataFrame":
+    import pandas as pd
+
+    model = predictor.model
+    fitted = predictor.source
+    hessian = model.estimate.information.astype(float)
+    # The penalty holds a share of each parameter, which does not count.
+    held = np.trace(solve_positive(hessian, np.diag(model.family.penalty[1])))
+    size = len(hessian) - held
+    sample = sample_of(model.data)
+    total = sample.n_occasions * np.average(
+        _log_probabilities(predictor, fitted), weights=fitted.weight
+    )
+    # Weights and clusters make each parameter noisier, and so dearer (Lumley and Scott).
+    effect = 1.0
+    if sample.is_weighted or sample.is_panel or sample.n_clusters:
+        factor = model.estimate.root.astype(float)
+        effect = (np.sum(factor * (hessian @ factor)) - held) / size
+    row = {
+        "log_likelihood": total,
+        "parameters": size,
+        "aic": 2 * effect * size - 2 * total,
+        "bic": np.log(sample.n_occasions / effect) * effect * size - 2 * total,
+    }
+    if new is not None:
+        if fitted.layout.instrumented:
+            raise DataError(
+                "With instruments, the model does not predict new outcomes "
+                "from prices alone. Leave out new."
+            )
+        source = fitted.read(new, to_average=True)
+        scores = _log_probabilities(predictor, source)
+        row["log_score"] = np.average(scores, weights=source.weight)
+        row["log_score_std_error"] = source.occasions.design.error_of_mean(scores)
+    return pd.DataFrame([row])
+
+
+def _log_probabilities(predictor: Predictor, source: Source) -> np.ndarray:
+    """Give the log probability of each occasion's own choice."""
+    choice = source.layout.choice_numbers(source.choices())
+    chosen = np.empty(len(choice))
+    for rows, part in predictor.room.chunks(source):
+        predicted = predictor.model.probabilities(situations_of(predictor.model.data, part))
+        chosen[rows] = predicted[np.arange(len(predicted)), choice[rows]]
+    return np.log(np.maximum(chosen, np.finfo(np.float32).tiny))

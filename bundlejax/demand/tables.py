@@ -18,9 +18,8 @@ from ..inference.bootstrap import Draws
 from ..inference.intervals import holm
 from ..model.layout import FEW_GOODS, good_pairs
 from .averages import Predictor, Question, Summand
-from .changes import ChangeOf, marginal_change, percent_change
-from .groups import table
-from .relatives import warn_of_derived
+from .changes import ChangeOf, marginal_change, percent_change, warn_of_derived
+from .occasions import table
 
 if TYPE_CHECKING:
     import pandas as pd

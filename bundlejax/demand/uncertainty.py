@@ -1,13 +1,197 @@
-"""From the versions of a quantity to its standard error, its interval and its check."""
+"""The uncertainty of a table's averages, and the allowance for the model's form.
 
+One step from the fitted model toward a wider one, to learn how far an effect rests on its form.
+
+The wider model multiplies the odds of buying each good, and each pair, by `exp(e'b)` for a
+dictionary b of functions of the regressors. A Newton step from e = 0 estimates e. The effect
+moved by that step is the debiased one of Chernozhukov, Newey and Singh: errors in the fitted
+probabilities matter to it only at second order, as far as the dictionary spans them.
+"""
+
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from ..data.design import two_way_variance_share
+from .._numerics import square_root
+from .._tracing import AnyArray
+from ..data.basis import centre_and_scale
+from ..data.design import SamplingDesign, two_way_variance_share
+from ..data.source import Source
+from ..estimators.sieve.choice_model import SieveModel, Situations
+from ..execution.runtime import on_host_cores
 from ..inference.intervals import offsets, tidy_columns
 from ..inference.variance import mean_deviation_error
-from .corrections import PROBE
+from ..model.layout import Layout, good_pairs
+from .occasions import Room, add_by_group, fitted_choices, sample_occasions, situations_of
+
+Dictionary = Callable[[Situations], np.ndarray]  # It gives (occasions, terms).
+
+# A small move is this share of a column of a covariance's factor; see `Places`.
+PROBE = 1e-4
+# Past this many goods or indices, pairs get no terms of their own.
+_MOST_CROSSED = 3
+# Terms grow slowly past this many standard deviations, so that one absurd row does not set them.
+_LIMIT = 5.0
+# This many occasions set the terms' scales.
+_SAMPLED = 4096
+
+
+@on_host_cores()
+def fit_corrections(model: SieveModel, source: Source, room: Room) -> list["Correction"]:
+    """Take the step for the regressors' dictionary, and then that for the indices'."""
+    size = room.rows()
+    few, share = sample_occasions(source, min(_SAMPLED, size))
+    sample = situations_of(model.data, few)
+    corrections = [
+        Correction(_regressor_dictionary(model, sample, share, room.chunks(source)), source.layout),
+        Correction(_index_dictionary(model, sample, share), source.layout),
+    ]
+    for way, cluster in enumerate(source.occasions.design.clusters.T):
+        order = np.argsort(cluster, kind="stable")
+        count = len(np.flatnonzero(np.diff(cluster[order], prepend=-1)))
+        for start in range(0, len(order), size):
+            part = source.take(order[start : start + size])
+            situations = situations_of(model.data, part)
+            probabilities = model.probabilities(situations)
+            choice = fitted_choices(model.data, part)
+            for correction in corrections:
+                correction.add(situations, probabilities, choice, part.occasions.design, way, count)
+    for correction in corrections:
+        correction.finish()
+    return corrections
+
+
+def _index_dictionary(model: SieveModel, sample: Situations, share: np.ndarray) -> Dictionary:
+    """It holds a quadratic in the indices, which frees the link and keeps the coefficients."""
+    standardise = _standardiser(model.indices(sample), share)
+
+    def terms(situations: Situations) -> np.ndarray:
+        v = standardise(model.indices(situations))
+        count = v.shape[1]
+        one, other = np.triu_indices(count) if count <= _MOST_CROSSED else np.diag_indices(count)
+        return np.hstack([np.ones((len(v), 1)), v, v[:, one] * v[:, other]])
+
+    return terms
+
+
+def _regressor_dictionary(
+    model: SieveModel, sample: Situations, share: np.ndarray, chunks: Iterator[tuple[slice, Source]]
+) -> Dictionary:
+    """It holds every regressor, the squares of the goods' own, and a panel's means."""
+    data = model.data
+    standardise = _standardiser(sample.regressors, share)
+    own = [column for column in sum(data.layout.index_columns, ()) if not data.discrete[column]]
+    means = np.zeros((1, 0))
+    if data.is_panel:
+        sums = np.zeros((data.n_agents + 1, len(data.layout.column_names) + 1))
+        for _, part in chunks:
+            values = np.c_[standardise(part.regressors()), np.ones(len(part.weight))]
+            np.add.at(sums, part.occasions.agent, values * (part.weight != 0)[:, None])
+        means = sums[:, :-1] / np.maximum(sums[:, -1:], 1)
+
+    def terms(situations: Situations) -> np.ndarray:
+        x = standardise(situations.regressors)
+        own_means = means[situations.agent * data.is_panel]
+        return np.hstack([np.ones((len(x), 1)), x, x[:, own] ** 2, own_means, situations.residuals])
+
+    return terms
+
+
+def _standardiser(sample: np.ndarray, share: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    centre, size = centre_and_scale(sample, share)
+    size = np.where(size > 0, size, 1)
+    return lambda values: _LIMIT * np.arcsinh((values - centre) / (_LIMIT * size))
+
+
+class Correction:
+    """This is the step for one dictionary. It is shown every fitted occasion, and then finished.
+
+    Attributes
+    ----------
+    moves
+        `(1 + sets * terms, sets * terms)` the step, and then the small moves for its covariance.
+    """
+
+    def __init__(self, dictionary: Dictionary, layout: Layout) -> None:
+        pairs = good_pairs(layout.n_goods) if layout.n_goods <= _MOST_CROSSED else []
+        self._sets = layout.includes(
+            [*layout.index_goods[: layout.n_goods], *filter(layout.can_buy, pairs)]
+        )
+        self._dictionary = dictionary
+        self._information: AnyArray = 0
+        self._score: AnyArray = 0
+        self._variance: AnyArray = 0
+        # The last cluster of a chunk may go on in the next one.
+        self._last_cluster = (-1, -1)
+        self._last_score: AnyArray = 0
+
+    def add(
+        self,
+        situations: Situations,
+        probabilities: np.ndarray,
+        choice: np.ndarray,
+        design: SamplingDesign,
+        way: int,
+        n_clusters: int,
+    ) -> None:
+        """Add some occasions. They come once for each way of clustering, sorted by cluster."""
+        terms = self._dictionary(situations)
+        residuals = design.weight * (self._sets[:, choice] - self._sets @ probabilities.T)
+        allowance = np.sqrt(n_clusters / max(n_clusters - 1, 1) / design.repeats)
+        scores = (residuals * allowance).T[:, :, None] * terms[:, None]
+        self._add_variance(scores.reshape(len(terms), -1), design.clusters[:, way], way)
+        if way:
+            return
+        information = np.zeros((len(self._sets), terms.shape[1]) * 2)
+        for at, covariances in enumerate(self._covariances(self._sets, probabilities)):
+            for other in range(at + 1):
+                block = terms.T @ (terms * (design.weight * covariances[other])[:, None])
+                information[at, :, other] = information[other, :, at] = block
+        self._information += information.reshape(self._variance.shape)
+        self._score += (residuals @ terms).ravel()
+
+    def _add_variance(self, scores: np.ndarray, cluster: np.ndarray, way: int) -> None:
+        """Add the outer products of the clusters' sums of `scores` `(occasions, sets * terms)`."""
+        starts = np.flatnonzero(np.diff(cluster, prepend=-1))
+        sums = scores if len(starts) == len(scores) else np.add.reduceat(scores, starts)
+        if (way, cluster[0]) == self._last_cluster:
+            sums[0] += self._last_score
+            self._variance -= np.outer(self._last_score, self._last_score)
+        self._variance += sums.T @ sums
+        self._last_cluster = (way, cluster[-1])
+        self._last_score = sums[-1].copy()
+
+    def finish(self) -> None:
+        inverse = np.linalg.pinv(self._information, 1e-7, hermitian=True)
+        factor = inverse @ square_root(self._variance)
+        self.moves = np.vstack([inverse @ self._score, PROBE * factor.T])
+        del self._information, self._variance
+
+    def add_gradient(
+        self,
+        gradient: np.ndarray,
+        group: np.ndarray,
+        situations: Situations,
+        probabilities: np.ndarray,
+        weight: np.ndarray,
+        outcomes: np.ndarray,
+    ) -> None:
+        """Add to `gradient` `(groups, m, sets * terms)` the derivatives in e of each group's sums.
+
+        The sums are those of `outcomes` `(m, choices)`, under the `weight` `(occasions, m)`.
+        """
+        terms = self._dictionary(situations)
+        both = zip(self._covariances(outcomes, probabilities), weight.T, strict=True)
+        weights = np.vstack([covariances * own for covariances, own in both])
+        add_by_group(gradient, group, weights, terms)
+
+    def _covariances(self, outcomes: np.ndarray, probabilities: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield each outcome's covariance with buying each set, `(sets, occasions)`."""
+        bought = self._sets @ probabilities.T
+        for outcome in outcomes:
+            yield (self._sets * outcome) @ probabilities.T - bought * (probabilities @ outcome)
+
 
 # At least this share of a corrected estimate's error is put down to the correction.
 _LEAST_NOISE = 0.5

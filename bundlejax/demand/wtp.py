@@ -18,8 +18,7 @@ from ..inference.intervals import Ratios, allows_robust, offsets, tidy_columns
 from ..inference.variance import error_factor, ratio_factors, scaled_deviations
 from ..model.coefficients import Entry
 from .changes import ChangeOf, finite_derivatives, is_dummy, marginal_change
-from .groups import Groups, add_by_group, table
-from .occasions import Room
+from .occasions import Groups, Room, add_by_group, table
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,14 +12,13 @@ from ..data.source import Variable, source_of
 from ..demand import scenarios, wtp
 from ..demand import tables as demand
 from ..demand.averages import Predictor, Question
-from ..demand.goodness import goodness_of_fit
-from ..demand.groups import groups_of
-from ..demand.occasions import room_for
+from ..demand.occasions import groups_of, room_for
+from ..demand.scenarios import goodness_of_fit
 from ..estimators.base.fit import has_other_groups, require_same_data
 from ..estimators.base.interface import no_probabilities
 from ..estimators.registry import is_sieve
 from ..estimators.sieve.choice_model import SieveModel
-from ..storage.record import Record
+from ..storage.results import Record
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -36,7 +36,7 @@ from ..inference.bootstrap import (
 )
 from ..inference.intervals import check_interval
 from ..storage.checkpoint import Checkpoint
-from ..storage.record import Record
+from ..storage.results import Record
 from .demand_tables import with_overview
 from .results import Results
 

@@ -4,10 +4,9 @@ import re
 from typing import TYPE_CHECKING, Any
 
 from ..estimators.registry import estimator_of
-from ..storage.record import Record
+from ..storage.results import Record
 from . import tables
-from .cautions import in_few_words
-from .coefficients import coefficient_columns
+from .coefficients import coefficient_columns, in_few_words
 from .summary import all_cautions
 
 if TYPE_CHECKING:

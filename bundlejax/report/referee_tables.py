@@ -6,12 +6,11 @@ from .._errors import DataError, warn
 from ..data.container import Data
 from ..estimators.registry import as_data
 from ..inference.bootstrap import Draws
-from ..inference.hypotheses import Hypothesis, hypothesis_columns, linearise, wald
+from ..inference.derived import Hypothesis, hypothesis_columns, linearise, wald
 from ..inference.variance import error_factor
 from .coefficients import weak_normalisers
 from .demand_tables import DemandTables
-from .refits import robustness
-from .subgroups import subgroups
+from .subgroups import robustness, subgroups
 
 if TYPE_CHECKING:
     import pandas as pd

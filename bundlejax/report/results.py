@@ -15,14 +15,14 @@ from ..inference.bootstrap import Draws, require_draws_of
 from ..inference.intervals import check_interval, default_interval
 from ..storage import results as storage
 from ..storage.archive import read, reading
-from ..storage.record import Record
+from ..storage.results import Record
 from . import tables
 from .coefficients import coefficient_columns
 from .demand_tables import with_overview
 from .maketables import MaketablesPlugin
 from .plots import coefficients as plots
 from .plots import demand as demand_plots
-from .plots.pricing import plot_profit
+from .plots.demand import plot_profit
 from .price_tables import PriceTables
 from .referee_tables import RefereeTables
 from .summary import facts, headline, notes, title

@@ -1,9 +1,10 @@
-"""Each group's own fit, and the differences between the groups."""
+"""Fitting again: under other settings, and in each subgroup."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
+from jax import Array
 
 from .._errors import DataError, kept_warnings, warn
 from .._keys import key_of_seed
@@ -12,10 +13,10 @@ from ..data.container import Data
 from ..data.design import SamplingDesign, count_clusters
 from ..data.source import Source, source_of
 from ..data.subsets import subset, with_units_of
-from ..demand.groups import Groups, groups_by_labels, groups_of
+from ..demand.occasions import Groups, groups_by_labels, groups_of
 from ..estimators.base.fit import Fit
 from ..estimators.base.interface import Keywords
-from ..estimators.registry import estimator_of, score_rows, score_subset
+from ..estimators.registry import ESTIMATORS, estimator_of, score_rows, score_subset
 from ..execution.plan import Resources
 from ..execution.runtime import on_host_cores, progress_bar, standard_promotion
 from ..inference.bootstrap import MIN_CLUSTERS, Draws, resume_bootstrap
@@ -23,12 +24,61 @@ from ..inference.derived import Reach, with_region
 from ..inference.intervals import tidy_columns
 from ..inference.variance import error_factor
 from ..model.coefficients import Model
-from ..storage.record import Record
-from .coefficients import weak_normalisers
-from .refits import FIGURES, coefficient_rows, refitted
+from ..storage.results import Record
+from .coefficients import cautions, coefficient_columns, in_few_words, weak_normalisers
 
 if TYPE_CHECKING:
     import pandas as pd
+
+FIGURES = ("estimate", "std_error", "conf_low", "conf_high", "p_value")
+
+
+def refitted(
+    results: Record, data: Data, keywords: Keywords, key: Array, refit: str = "auto"
+) -> tuple[Fit, Draws | None]:
+    """With the results' own number of replicates. Its flags stay in the fit, and do not warn."""
+    options = dict(keywords)
+    resources = Resources(results._memory, progress=False)
+    estimator = ESTIMATORS[options.pop("method", results.fit._settings.method)]
+    with kept_warnings(), standard_promotion():
+        fit = estimator.fit(data, estimator.settings(data, **options), resources)
+        if results.draws is None:
+            return fit, None
+        return fit, resume_bootstrap(key, fit, data, len(results.draws.coef), refit, resources)
+
+
+def coefficient_rows(fit: Fit, draws: Draws | None, level: float, interval: str) -> "pd.DataFrame":
+    import pandas as pd
+
+    return pd.DataFrame(coefficient_columns(fit, draws, level, interval))[["term", *FIGURES]]
+
+
+def robustness(results: Record, data: Data, level: float, progress: bool) -> "pd.DataFrame":
+    import pandas as pd
+
+    fit = results.fit
+    usual = estimator_of(results.fit).keywords(results.fit)
+    changes = estimator_of(fit).alternatives(fit)
+
+    def rows(fit: Fit, draws: Draws | None) -> "pd.DataFrame":
+        # All the fits have the same number of replicates, of which the summary tells.
+        found = cautions(fit, draws, level, results.interval)
+        flags = in_few_words([one for one in found if one.words != "few replicates"])
+        return coefficient_rows(fit, draws, level, results.interval).assign(flags=flags)
+
+    tables = {"fitted": rows(fit, results.draws)}
+    with progress_bar("robustness", " fits", progress, total=len(changes)) as bar:
+        for label, change in changes.items():
+            try:
+                key = key_of_seed(results.seed or 0)
+                tables[label] = rows(*refitted(results, data, usual | change, key))
+            except DataError as error:  # As when a narrow bandwidth leaves no pair.
+                warn(f"The fit under {label!r} failed, so its rows are NaN. {error}")
+                tables[label] = pd.DataFrame({"term": fit.names, "flags": "failed"})
+            bar.update()
+    table = pd.concat(tables, names=["setting", None]).reset_index(0)
+    return table[table["term"].isin(fit.names)].reset_index(drop=True)
+
 
 _MOST_SUBGROUPS = 1000
 

@@ -10,8 +10,8 @@ from ..estimators.base.interface import Description
 from ..estimators.registry import estimator_of
 from ..inference.intervals import holm
 from ..model.layout import FEW_CHOICES, good_pairs
-from ..storage.record import Record
-from .cautions import Caution, OddShares, cautions
+from ..storage.results import Record
+from .coefficients import Caution, OddShares, cautions
 
 # Past this many pairs of goods, a summary names only those with a clear verdict.
 _MOST_PAIRS = 10

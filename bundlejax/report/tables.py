@@ -7,7 +7,7 @@ import textwrap
 import numpy as np
 
 from ..estimators.base.interface import Facts
-from ..storage.record import Record
+from ..storage.results import Record
 from .coefficients import coefficient_columns
 
 Cells = list[list[str]]

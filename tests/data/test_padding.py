@@ -7,15 +7,15 @@ from hypothesis import strategies as st
 from samples import arrays, dataset
 
 import bundlejax as bj
-from bundlejax import _numerics as padding
+from bundlejax import _numerics
 
 pytestmark = pytest.mark.slow
 
 
 @given(st.integers(1, 10**8))
 def test_sizes_are_close_and_stable(count):
-    size = padding.padded_size(count)
-    assert count <= size <= max(1.5 * count, 32) and padding.padded_size(size) == size
+    size = _numerics.padded_size(count)
+    assert count <= size <= max(1.5 * count, 32) and _numerics.padded_size(size) == size
 
 
 @pytest.mark.parametrize(("panel", "n"), [(False, 113), (True, 141)])

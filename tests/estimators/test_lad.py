@@ -20,7 +20,7 @@ from samples import (
 
 import bundlejax as bj
 from bundlejax._tracing import on_host
-from bundlejax.estimators.lad import refits as local
+from bundlejax.estimators.lad import refits
 from bundlejax.estimators.lad.fitting import predict_choices
 from bundlejax.estimators.lad.loss import lad_plan, occasions
 
@@ -152,8 +152,8 @@ def test_jit_and_vmap_agree_with_plain_calls_mlp_included():
 
 
 def test_a_replicate_refits_the_first_stage_and_is_then_stretched(monkeypatch):
-    spy = mock.Mock(wraps=local.stretched)
-    monkeypatch.setattr(local, "stretched", spy)
+    spy = mock.Mock(wraps=refits.stretched)
+    monkeypatch.setattr(refits, "stretched", spy)
     drawn = arrays(6)
     data, method = bj.from_arrays(**drawn), bj.KernelRegression(2, 0.8)
     fit = bj.lad(data, first_stage=method, bounds=(-5, 5))

@@ -20,7 +20,7 @@ from bundlejax.estimators.rank.solving import prepare, rank_plan
 from bundlejax.estimators.rank.steps import schedule
 from bundlejax.execution import plan as plans
 from bundlejax.execution.replicates import SIZES, Workload, plan_batches
-from bundlejax.search import breakpoints as slabs
+from bundlejax.search import breakpoints
 from bundlejax.search.breakpoints import whole_space
 
 KEY = jax.random.key(7)
@@ -88,8 +88,8 @@ def test_a_segment_of_full_tiles_counts_past_single_precision(monkeypatch):
     step = schedule(data.layout, False)[0]
     prepared = prepare(data, settings, step, point, plan)
     line = whole_space(prepared.space)
-    sorting = slabs.SortedSegments(prepared.objective, line)
-    end = jax.jit(slabs.SortedSegments._end)(sorting, np.int32(0))
+    sorting = breakpoints.SortedSegments(prepared.objective, line)
+    end = jax.jit(breakpoints.SortedSegments._end)(sorting, np.int32(0))
     assert sorting.capacity < 2**24
     assert plan.side == 4096 and line.grid_size / 2 < end < line.grid_size
 

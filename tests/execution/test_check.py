@@ -10,10 +10,9 @@ import numpy as np
 import pytest
 
 from bundlejax.check import jobs, report
-from bundlejax.check import report as runs
 
 ANSWERS = jobs.Answers(np.array([0.5]), np.array([0.1]), jobs.Tolerance(0.05, 0.02))
-CARD = runs.Machine("gpu", "a card", has_cpu=True, cores=2)
+CARD = report.Machine("gpu", "a card", has_cpu=True, cores=2)
 
 
 @pytest.mark.slow
@@ -30,9 +29,9 @@ def test_a_plain_script_runs_a_job_and_adds_it_to_the_saved_report(tmp_path):
 
 def test_a_new_process_reports_its_error_or_its_end():
     with pytest.raises(ValueError, match="invalid literal"):
-        runs.in_new_process(int, "one")
+        report.in_new_process(int, "one")
     with pytest.raises(RuntimeError, match=r"EXIT\(9\)"):
-        runs.in_new_process(os._exit, 9)
+        report.in_new_process(os._exit, 9)
 
 
 @pytest.mark.parametrize(
@@ -47,13 +46,13 @@ def test_a_new_process_reports_its_error_or_its_end():
 )
 def test_a_card_is_compared_with_the_cpu(found, verdict, capsys, monkeypatch):
     def in_new_process(function, request=None, on_cpu=False):
-        if function is runs.machine:
+        if function is report.machine:
             return CARD
         if on_cpu:
-            return runs.Run(ANSWERS, 9, 6)
+            return report.Run(ANSWERS, 9, 6)
         if isinstance(found, Exception):
             raise found
-        return runs.Run(found, 4, 2, 10**9)
+        return report.Run(found, 4, 2, 10**9)
 
     monkeypatch.setattr(report, "in_new_process", in_new_process)
     assert report.main(["--speed", "--small", "--jobs", "mrc"]) == (verdict != "ok")
@@ -72,7 +71,7 @@ def test_a_device_runs_alone_with_no_cpu_back_end(capsys, monkeypatch):
 
     def in_this_process(function, *arguments):
         found = function(*arguments)
-        return found._replace(platform="gpu") if function is runs.machine else found
+        return found._replace(platform="gpu") if function is report.machine else found
 
     monkeypatch.setattr(jax, "devices", without_cpu)
     monkeypatch.setattr(jax.config, "update", lambda name, value: None)

@@ -21,8 +21,7 @@ from bundlejax.execution import plan as plans
 from bundlejax.execution.fold import total
 from bundlejax.execution.runtime import in_order
 from bundlejax.pairs.sources import range_pairs
-from bundlejax.search import breakpoints as slabs
-from bundlejax.search import sweep
+from bundlejax.search import breakpoints, sweep
 
 pytestmark = pytest.mark.slow
 
@@ -37,14 +36,14 @@ def mesh():
 
 def test_a_small_budget_streams_to_the_same_results(monkeypatch):
     # Segments of one tile each, so that a run of equal breakpoints overflows one.
-    monkeypatch.setattr(slabs, "_BYTES_PER_STEP", 10**9)
+    monkeypatch.setattr(breakpoints, "_BYTES_PER_STEP", 10**9)
     small = {"memory": "300kB"}
     for kind in ("smooth", "ties", "integers"):
         data = bj.from_arrays(**arrays(1, kind=kind), discrete=[])
         fit = rank_fit(data, bounds=(-5, 0.6), **small)
         draws = bj.bootstrap(KEY, fit, data, 16, batch_size=8, **small)
         with monkeypatch.context() as usual:
-            usual.setattr(slabs, "_BYTES_PER_STEP", 112)
+            usual.setattr(breakpoints, "_BYTES_PER_STEP", 112)
             np.testing.assert_allclose(fit.coef, rank_fit(data, bounds=(-5, 0.6)).coef, atol=1e-5)
             gaps = np.abs(draws.coef - bj.bootstrap(KEY, fit, data, 16).coef)
         # Neighbouring plateaus that tie within rounding may fall either way.
@@ -60,7 +59,7 @@ def test_the_path_of_huge_samples_gives_the_same_optimum(monkeypatch, capsys):
     whole = bj.estimate(samples[0], replicates=16, tuning="paper")
     monkeypatch.setattr(fold, "_FEWEST_TERMS_PER_RUN", 1)
     monkeypatch.setattr(sweep, "_MOST_SORTED", 0)
-    monkeypatch.setattr(slabs, "_NARROW_FROM", 0)
+    monkeypatch.setattr(breakpoints, "_NARROW_FROM", 0)
     monkeypatch.setattr(runtime, "_DELAY", 0)
     monkeypatch.setattr(
         runtime, "progress_bar", functools.partial(runtime.progress_bar, mininterval=0)

@@ -11,7 +11,7 @@ import pytest
 from samples import KEY, arrays
 
 import bundlejax as bj
-from bundlejax import _tracing as _programs
+from bundlejax import _tracing
 from bundlejax._keys import normal_draws, random_bits, random_integers, uniform_draws
 
 pytestmark = pytest.mark.slow
@@ -31,11 +31,11 @@ def test_another_formula_and_size_compile_nothing(compilations):
 
 @pytest.mark.parametrize("is_hot", [False, True])
 def test_a_full_store_drops_our_programs_and_keeps_the_users(is_hot, compilations, monkeypatch):
-    monkeypatch.setattr(_programs, "_maps", collections.Counter())
-    ours, theirs = _programs.jit(lambda x: x * 3, is_hot=is_hot), jax.jit(lambda x: x * 5)
+    monkeypatch.setattr(_tracing, "_maps", collections.Counter())
+    ours, theirs = _tracing.jit(lambda x: x * 3, is_hot=is_hot), jax.jit(lambda x: x * 5)
     ours(1.0), theirs(1.0)
-    monkeypatch.setattr(_programs, "_MOST_MAPS", 0)
-    _programs.make_room()
+    monkeypatch.setattr(_tracing, "_MOST_MAPS", 0)
+    _tracing.make_room()
     compilations.clear()
     assert float(theirs(1.0)) == 5 and len(compilations) == 0
     assert float(ours(1.0)) == 3 and len(compilations) == 1

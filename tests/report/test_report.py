@@ -17,7 +17,7 @@ import bundlejax as bj
 from bundlejax.execution import plan
 from bundlejax.inference import bootstrap
 from bundlejax.storage import archive
-from bundlejax.storage.fits import with_options_of
+from bundlejax.storage.results import with_options_of
 
 pytestmark = pytest.mark.slow
 

@@ -171,12 +171,58 @@ def max_score(
 class _Rank(ScoreEstimator):
     max_pairs = staticmethod(max_rank_pairs)
     final_scores = staticmethod(final_scores)
-    estimate = staticmethod(estimate_ranks)
 
     def plan(
         self, data: Data, settings: Settings, resources: Resources, numbers_per_row: int = 0
     ) -> Plan:
         return rank_plan(data, resources.memory, resources.mesh, numbers_per_row, settings.pairs)
+
+    def estimate(self, data: Data, settings: Settings, plan: Plan) -> Fit:
+        """Maximise each step's score in turn, matching on the estimates so far."""
+        steps = schedule(data.layout, data.is_panel, settings.tuning.rounds)
+        n_blocks = len(data.layout.block_indices)
+        search = settings.search
+        if settings.tuning.rounds == 2:
+            search = search._replace(effort=TWO_ROUND_EFFORT)
+        optimum = blank_optimum((len(settings.names),), data.dtype)
+        region = xp.stack([optimum.point, optimum.point])
+        is_any_biased = xp.zeros((), bool)
+        tunings = []
+        outcomes = []
+        for step in steps:
+            known = optimum.point
+            score = prepare(data, settings, step, known, plan)
+            found, outcome = maximise_score(
+                score, settings.key_data, search=search, is_sampled=bool(settings.pairs)
+            )
+            optimum, region = place((optimum, region), (found.optimum, found.region), step)
+            tunings.append(score.tuning)
+            outcomes.append(outcome)
+            del score  # Its tables need not stand beside the next step's.
+            if step.number == n_blocks - 1:
+                first_round = optimum.point
+            if step.number >= len(steps) - n_blocks:
+                is_any_biased |= _is_biased(
+                    data, settings, step, tunings[-1], (known, optimum.point), plan
+                )
+        tuning = dataclasses.replace(
+            settings.tuning,
+            order=xp.stack([used.order for used in tunings]),
+            bandwidth=xp.stack([used.bandwidth for used in tunings]),
+            spread=xp.stack([used.spread for used in tunings]),
+            epsilon=_epsilon(data, settings, tunings[0]) if data.is_panel else None,
+        )
+        is_given = [getattr(settings.tuning, name) is not None for name in GIVEN_TUNING]
+        return pairwise_fit(
+            data,
+            dataclasses.replace(settings, tuning=tuning),
+            optimum,
+            region,
+            stacked(outcomes),
+            {Status.BIASED: is_any_biased},
+            {"has_own_tuning": xp.asarray(is_given)},
+            first_round=first_round,
+        )
 
     def describe(self, fit: Fit, sample: SampleSummary) -> Description:
         return Description(
@@ -341,54 +387,6 @@ def _matching_facts(fit: Fit, sample: SampleSummary) -> Iterator[tuple[str, str]
 
 # The fields of `Tuning` that a refit on other rows keeps, if the user gave them.
 GIVEN_TUNING = ("order", "bandwidth", "epsilon")
-
-
-def estimate_ranks(data: Data, settings: Settings, plan: Plan) -> Fit:
-    """Maximise each step's score in turn, matching on the estimates so far."""
-    steps = schedule(data.layout, data.is_panel, settings.tuning.rounds)
-    n_blocks = len(data.layout.block_indices)
-    search = settings.search
-    if settings.tuning.rounds == 2:
-        search = search._replace(effort=TWO_ROUND_EFFORT)
-    optimum = blank_optimum((len(settings.names),), data.dtype)
-    region = xp.stack([optimum.point, optimum.point])
-    is_any_biased = xp.zeros((), bool)
-    tunings = []
-    outcomes = []
-    for step in steps:
-        known = optimum.point
-        score = prepare(data, settings, step, known, plan)
-        found, outcome = maximise_score(
-            score, settings.key_data, search=search, is_sampled=bool(settings.pairs)
-        )
-        optimum, region = place((optimum, region), (found.optimum, found.region), step)
-        tunings.append(score.tuning)
-        outcomes.append(outcome)
-        del score  # Its tables need not stand beside the next step's.
-        if step.number == n_blocks - 1:
-            first_round = optimum.point
-        if step.number >= len(steps) - n_blocks:
-            is_any_biased |= _is_biased(
-                data, settings, step, tunings[-1], (known, optimum.point), plan
-            )
-    tuning = dataclasses.replace(
-        settings.tuning,
-        order=xp.stack([used.order for used in tunings]),
-        bandwidth=xp.stack([used.bandwidth for used in tunings]),
-        spread=xp.stack([used.spread for used in tunings]),
-        epsilon=_epsilon(data, settings, tunings[0]) if data.is_panel else None,
-    )
-    is_given = [getattr(settings.tuning, name) is not None for name in GIVEN_TUNING]
-    return pairwise_fit(
-        data,
-        dataclasses.replace(settings, tuning=tuning),
-        optimum,
-        region,
-        stacked(outcomes),
-        {Status.BIASED: is_any_biased},
-        {"has_own_tuning": xp.asarray(is_given)},
-        first_round=first_round,
-    )
 
 
 def _is_biased(

@@ -13,7 +13,7 @@ from ...estimators.registry import estimator_of
 from ...execution.plan import Resources
 from ...execution.runtime import on_host_cores
 from ...inference.variance import scaled_deviations
-from ...storage.record import Record
+from ...storage.results import Record
 from ..coefficients import coefficient_columns
 from .demand import PLOTS
 from .figures import ESTIMATE, LINE, PANELS_ACROSS, panels, plain
