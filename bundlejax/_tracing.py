@@ -1,10 +1,7 @@
 """One formula for NumPy and for JAX: pytrees, compiled programs, and the array namespace.
 
-A bounded store of the library's compiled programs.
-
 Each program keeps memory maps, and Linux aborts a process that has more than about 65,000 of them.
-
-One formula for NumPy and for JAX.
+So `jit` keeps its programs in a bounded store.
 
 Compiling a small computation takes far longer than running it. So such code is written once,
 against `xp`, which is `jax.numpy` inside a trace and NumPy outside one. The functions here are

@@ -1,7 +1,5 @@
 """From one row per occasion to `Data`: the step that arrays and frames share.
 
-From one row per occasion to `Data`: the step that arrays and frames share.
-
 It runs in NumPy on concrete values, at full precision and without compiling, and in JAX
 under a trace.
 """

@@ -1,7 +1,5 @@
 """One robust basis for the regressors: their tails, centres, scales and whitening.
 
-The one way in which regressors are centred, scaled and whitened.
-
 `centre_and_scale` standardises columns, once `Tails` has cut their heavy tails, and `stretch_of`
 widens the combinations of them that hardly vary.
 

@@ -1,7 +1,5 @@
 """A user's `instruments=`, and the first stage of their control function.
 
-The first stage of a control function: what is left of each endogenous variable.
-
 Unseen demand may add to a price or multiply it, and the instruments may move it along a curve.
 The data choose both, since a residual on the wrong scale biases the price's effect.
 """

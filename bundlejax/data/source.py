@@ -46,12 +46,12 @@ class _Evidence(NamedTuple):
 def fitted_rows(
     fitted: RowValues, new: RowValues, suggestions: Iterable[np.ndarray], count: int
 ) -> np.ndarray:
-    """Find `(count,)` the fitted row of each new one, or -1. A guess has the same form."""
+    """Find `(count,)` the fitted row of each new one, or -1. A suggestion has the same form."""
     best = np.full(count, -1)
     lead = -np.inf
     for guess in [*suggestions, None]:
         # Matching by content is slow, and so is tried last.
-        rows = _by_content(fitted, new, count) if guess is None else suggestion
+        rows = _by_content(fitted, new, count) if guess is None else guess
         if (rows >= 0).any():
             evidence = _evidence(fitted, new, rows)
             if (margin := evidence.agreeing - evidence.opposed) >= 0 and margin > lead:

@@ -1,7 +1,5 @@
 """From a memory budget and a device to the sizes of the work, and its tiles.
 
-Sources of terms, which cut them into tiles for the fold.
-
 A *streamed* source makes each tile's terms as it goes; see `pairs/`. A *stored* one holds them.
 """
 

@@ -1,7 +1,5 @@
 """The streamed sources of pairs: between agents or within them, and all or a random sample.
 
-A random sample of the pairs, with nothing stored for a pair.
-
 Rows are put in a random order, and each is paired with a run of its possible partners. So every
 pair has the same chance, every row is in about as many pairs, and tiles stay contiguous.
 """

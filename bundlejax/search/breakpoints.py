@@ -1,12 +1,8 @@
 """The steps of a sum of signs along a line, and those steps in order.
 
-A sum of signs along a line is a step function. This file locates its steps.
-
 A point of the line is rounded to a whole-numbered position on a grid, which is even in
 `t / (scale + |t|)`. The grid's step is a few roundings wide, so breakpoints that are equal on paper
 get one position or two that touch.
-
-A line's breakpoints in order, a memory-sized segment at a time.
 
 Replicates need each pair's own breakpoint, so theirs are sorted. One large sample needs only the
 sums at each position. Passes that store nothing give those, and only where the maximum can lie.

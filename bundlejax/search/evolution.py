@@ -1,7 +1,5 @@
 """Differential evolution on the exact criterion.
 
-Differential evolution on the exact criterion.
-
 Populations breed on a small surrogate for the objective over their box (`sampling.py`), which is
 exact once the box is small. The best point so far is only replaced after a comparison on all the
 pairs. `Islands` find which of a rough criterion's peaks to climb, and `Rounds` climb it. With many

@@ -1,13 +1,5 @@
 """Searches near the estimate, for many replicates side by side.
 
-Random hill climbing from many starts, for replicates whose criterion is rough.
-
-At the cube root rate a criterion has many peaks of nearly one height, and the highest tends to lie
-far out. A walk along the smoothed gradient stops at a nearer one, so with several free
-coefficients its replicates would vary too little.
-
-A search near the estimate, for many replicates side by side.
-
 The pairs that matter there are gathered once. Those whose sign is in doubt are kept. The others
 are thinned, the more the further they are from changing sign, so that distant points still get an
 unbiased value.
@@ -16,6 +8,10 @@ First the replicates all score the same candidates, which is one matrix product.
 far away or have another sign, so a replicate whose peak is elsewhere starts there. Then each climbs
 the smoothed criterion in shrinking steps, with shrinking smoothing, and keeps its best point by
 the criterion itself.
+
+At the cube root rate a criterion has many peaks of nearly one height, and the highest tends to lie
+far out. That walk stops at a nearer one, so with several free coefficients the replicates would
+vary too little. There they go on by random hill climbing from many starts.
 """
 
 import dataclasses

@@ -1,15 +1,11 @@
 """What a solver is, the one driver of them all, and Newton's method.
 
-What a solver is, and the one driver of them all.
-
 `init` and `step` are pure functions of arrays. The driver runs them from Python where values can
 be read, so that only their kernels compile, and as one `lax` loop under a trace.
 
-A damped Newton-type search for the maximum of a smooth function.
-
-The caller supplies a positive semi-definite surrogate for the negative Hessian, such as the outer
-product of a likelihood's scores. A secant correction learns what that misses, as in the method of
-Dennis, Gay and Welsch, so the search ends quickly even along flat, curved ridges.
+`Newton` is damped, and takes a positive semi-definite surrogate for the negative Hessian, such as
+the outer product of a likelihood's scores. A secant correction learns what that misses, as in the
+method of Dennis, Gay and Welsch, so the search ends quickly even along flat, curved ridges.
 """
 
 import dataclasses

@@ -1,9 +1,7 @@
 """A bootstrap's progress on disk: results so far, and the call that they come from.
 
-A few numbers that tell a data set from any other, but not from itself on another machine.
-
-Machines round a logarithm's last bit differently, so a hash would not do. These are sums of waves
-in the rows' values, which rounding hardly moves and which an edited row does.
+It knows its data by a sketch. Machines round a logarithm's last bit differently, so a hash would
+not do. A sketch sums waves in the rows' values, which rounding hardly moves and an edited row does.
 """
 
 import contextlib

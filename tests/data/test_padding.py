@@ -41,7 +41,7 @@ def test_a_random_search_does_not_depend_on_the_padding(monkeypatch):
     drawn, fits = arrays(panel=True, k=3, n=7000), []
     for padded in (True, False):
         if not padded:
-            for module in ("padding", "assemble", "container"):
+            for module in ("assemble", "container"):
                 monkeypatch.setattr(f"bundlejax.data.{module}.padded_size", lambda count: count)
         data = bj.from_arrays(drawn["y"], drawn["x"], discrete=[])
         assert (data.n_rows > 21_000) == padded

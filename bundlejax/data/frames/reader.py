@@ -26,6 +26,7 @@ from ..container import Data, stored_rows
 from ..instruments import made_of_itself, with_first_stage
 from ..source import Occasions
 from .columns import as_truth, labels, period_codes
+from .formula_text import TRANSFORMS
 from .formulas import Formula
 from .frame import Frame, own_columns, stems, wide_columns
 from .source import FrameSource, Variables

@@ -1,7 +1,6 @@
 """LAD's loss over the pairs of a data set. `paper.lad_loss` gives each pair's term.
 
-`paper.lad_loss`, rearranged for speed.
-
+The rest is that formula rearranged for speed.
 The coefficients only decide I+ and I-, through the pattern of rising and falling indices. So a
 search works out once what each pattern would lose, and then only picks among those.
 """

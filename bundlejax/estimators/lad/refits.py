@@ -1,11 +1,7 @@
 """LAD's refits: afresh, from the fitted first stage, or near the estimate.
 
-Re-estimating a LAD fit on a batch of resamples: afresh, or from the fitted first stage.
-
 The searches here are for `search_batch`: they take what the replicates share, and their
 `multipliers` `(m, agents)`.
-
-LAD's local searches.
 
 Near the estimate a pair can reach only one or two of its patterns. So the pairs that were gathered
 are split into a term for each pattern, and those are thinned in turn. A replicate then holds one

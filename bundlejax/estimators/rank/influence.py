@@ -1,7 +1,5 @@
 """A rank estimator's linear representation, and the check of its bias.
 
-The linear representation of a rank estimator, from which its draws are one matrix product.
-
 With G the gradient of a step's smoothed score and H minus its Hessian, the step's error is
 
     H^-1 (G + C (the errors of the coefficients that it matches on)),
@@ -15,10 +13,8 @@ The estimate leans toward each unit, which hides part of that unit's error. That
 units carry G, as with rare purchases. So each part is divided by 1 less the unit's leverage, as the
 jackknife does in a regression.
 
-A check for the bias that loose matching leaves in a rank estimate.
-
-That bias falls with the bandwidth. So if it matters, the score under a narrower bandwidth still
-has a slope at the estimate, beyond what the two scores' noise explains.
+The bias from loose matching falls with the bandwidth. So if it matters, the score under a narrower
+bandwidth still has a gradient at the estimate, beyond what the two scores' noise explains.
 """
 
 from collections.abc import Callable

@@ -1,12 +1,8 @@
 """A rank score's rows and pairs. `paper.rank_weight` gives each pair's term.
 
-Finding the pairs of a rank score that can matter, without looking at the others.
-
 A cell is the rows that agree on every exactly matched variable. Only a buyer and a non-buyer of
 one cell contribute, so rows get a sort key that holds, from the top: the outcome, the slot, and
 a hash of the cell.
-
-A rank score's rows and pairs. `paper.rank_weight` gives each pair's term.
 
 Pairs are of agents in a cross-section, and of one agent's periods in a panel. Where the goods
 share beta, their rows are stacked into one sum, with a slot for each good.

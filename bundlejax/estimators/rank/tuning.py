@@ -1,6 +1,4 @@
-"""The steps' kernels and bandwidths.
-
-Kernel orders and bandwidths (the paper's, the defaults or the user's), and the adjustment.
+"""Each step's kernel order and bandwidth (the paper's, ours or the user's), and the adjustment.
 
 A kernel pairs rows whose matched variables M still differ a little. If M moves with the step's own
 regressors Z, its effect is credited to them. So a pair of a buyer i and a non-buyer m gets the
@@ -30,7 +28,7 @@ from .steps import Step, n_variables
 
 
 class _AutoRule(NamedTuple):
-    """Bandwidths and epsilon. The first five are from simulations."""
+    """Bandwidths and epsilon. The first five are from the simulations of docs/replication.md."""
 
     cross_section_width: float = 3.3
     panel_width: float = 5.5

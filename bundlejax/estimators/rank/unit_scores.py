@@ -1,7 +1,5 @@
 """Each unit's part in a rank score, and the calibration of the bootstrap that rests on it.
 
-How much the plain bootstrap misstates the variance of MRC.
-
 The score is a U-statistic, with variance V1 + V2 from single agents and from pairs. Under
 narrow kernels V2 is not small, and resampling counts it three times. The units' summed scores
 have squares A = V1 + 2 V2, so the true share of the bootstrap's variance is (A - V2) / (A + V2).

@@ -1,7 +1,5 @@
 """The terms of a user's own score as a source for the searches, and a basis for them.
 
-Combinations of a user's regressors in which their score is well conditioned.
-
 A regressor far from zero is nearly a multiple of the constant, and the score's peak is then a thin
 diagonal ridge. A basis B gives the regressors B'x, whose coefficients c stand for b = Bc. Its first
 row is that of the identity, so the normalised coefficient stays what it was.
@@ -127,7 +125,7 @@ def whitening(score: Objective) -> Array:
 # Pairs for each row.
 _MOST_LISTED = 64
 _SAMPLED_TERMS = 8192
-# Further out than this many of `usual_limit`, which is five standard deviations of a normal, a
+# Further out than this many of `tail_limits`, which is five standard deviations of a normal, a
 # term is an outlier.
 _OUTLYING = 5 / 3
 
@@ -155,7 +153,7 @@ def centring_of(data: Data, plan: Plan) -> Array | None:
 class _UserTable:
     given: UserTerms  # with its rows in the data's order
     weight: Array  # (rows,) under a resample
-    basis: Array | None  # (k, k) see `user_basis`
+    basis: Array | None  # (k, k) see the basis above
     is_within_units: bool = static()
 
     def terms(self, tile: Tile) -> PairTerms:

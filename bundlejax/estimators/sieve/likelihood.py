@@ -1,8 +1,7 @@
 """The sieve's log likelihood, in passes over the rows and as a density for JAX.
 
-The log likelihood as a plain function, which JAX differentiates in all of its inputs.
-
-The search uses `likelihood`, which sums the same kernel with its derivatives in the parameters.
+The search sums a kernel with its derivatives in the parameters. `log_probabilities` is the same
+kernel as a plain function, which JAX differentiates in all of its inputs.
 """
 
 import dataclasses

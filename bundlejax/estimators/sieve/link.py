@@ -1,7 +1,5 @@
 """The sieve's links: their sizes, and the nodes that integrate over tastes.
 
-From one occasion's indices to its choice probabilities.
-
 With indices v, and nodes z of weight a, a good's utility and a bundle's effect at a node are
 
     u_j = exp(t_j'z) (f_j(v_j) + c_j) + (L z)_j + h_j'H(z)

@@ -1,8 +1,6 @@
 """The sieve's standardised regressors, and where each parameter stands.
 
-The sieve's one vector of parameters.
-
-It holds the model's coefficients on the whitened regressors, with none normalised; then, in
+One vector holds the coefficients on the whitened regressors, with none normalised; then, in
 a panel, each index's coefficients on the agents' means; then those on a first stage's residuals;
 and then the link's `Shape`.
 """
