@@ -1,4 +1,4 @@
-"""The formulas of Ouyang and Yang, in the order of their paper. The estimators call these.
+"""The formulas of Ouyang and Yang. The estimators call these.
 
 A subscript `im` is a difference between agents i and m. In a panel it is a difference between two
 periods of one agent. A function takes arrays with an entry for each pair, and gives each pair's
@@ -17,18 +17,18 @@ from ._tracing import xp
 from .model.layout import Layout
 from .pairs.kernels import product_kernel
 
-# Past this squared gap a Gaussian is zero, and a larger one could overflow its polynomial.
+# Past this squared distance a Gaussian is zero, and a larger one could overflow its polynomial.
 _FAR = 2e3
 
 
-def rank_weight(gaps: Sequence[Array], polynomial: Array, y_i: Array, y_m: Array) -> Array:
-    """K_h(gaps) (Y_i - Y_m), which multiplies sgn(Z_im'b) in every rank score.
+def rank_weight(distances: Sequence[Array], polynomial: Array, y_i: Array, y_m: Array) -> Array:
+    """K_h(distances) (Y_i - Y_m), which multiplies sgn(Z_im'b) in every rank score.
 
-    Z are the regressors of one index, and Y is 1 if the choice includes its goods. The `gaps` are
-    differences of the matched variables, in bandwidths. The three scores below differ only in which
-    variables those are. `search.criterion.SignSum` takes the sign.
+    Z are the regressors of one index, and Y is 1 if the choice includes its goods. The `distances`
+    are differences of the matched variables, in bandwidths. The scores differ only in which
+    variables those are, as the next three functions say. `search.criterion.SignSum` takes the sign.
     """
-    return product_kernel(gaps, polynomial) * (y_i - y_m)
+    return product_kernel(distances, polynomial) * (y_i - y_m)
 
 
 class Matched(NamedTuple):
@@ -38,7 +38,7 @@ class Matched(NamedTuple):
     by_estimate: list[int]
 
 
-def goods_score(layout: Layout, index: int) -> Matched:
+def goods_score_matching(layout: Layout, index: int) -> Matched:
     """Section 2.1.2, the first step: for good 1, and likewise for good 2,
 
         sum over i < m of  K_h(X_im2, W_im) 2 (Y_i1 - Y_m1) sgn(X_im1'b).
@@ -48,7 +48,7 @@ def goods_score(layout: Layout, index: int) -> Matched:
     return Matched(by_regressors=other_indices(layout, index), by_estimate=[])
 
 
-def bundle_score(layout: Layout, index: int) -> Matched:
+def bundle_score_matching(layout: Layout, index: int) -> Matched:
     """Section 2.1.2, the second step: with V the goods' indices under the first step's estimate,
 
         sum over i < m of  K_h(V_im) (Y_i(1,1) - Y_m(1,1)) sgn(W_im'r).
@@ -63,7 +63,7 @@ def bundle_score(layout: Layout, index: int) -> Matched:
     )
 
 
-def panel_score(layout: Layout, index: int) -> Matched:
+def panel_score_matching(layout: Layout, index: int) -> Matched:
     """Section 3.1.1: both sums over an agent's periods t > s. The second is
 
         sum over i and t > s of  K_h(X_i1ts, X_i2ts) (Y_i(1,1)t - Y_i(1,1)s) sgn(W_its'r).
@@ -98,7 +98,7 @@ class IndexChange(NamedTuple):
     rises: Array
 
 
-def lad_loss(inside: Sequence[bool], changes: Sequence[IndexChange], dp: Array) -> Array:
+def lad_choice_loss(inside: Sequence[bool], changes: Sequence[IndexChange], dp: Array) -> Array:
     """Sections 2.2 and 3.2: the debiased loss of one choice, whose probability changes by `dp`,
 
         (|I+ - dp| + |I- + dp| - 1) (I+ + I-).
@@ -120,19 +120,20 @@ def contradiction(dp: Array) -> Array:
 
 
 def first_stage_kernel(
-    gaps: Sequence[Array], is_discrete: Array, odds: Array, polynomial: Array
+    distances: Sequence[Array], is_discrete: Array, odds: Array, polynomial: Array
 ) -> tuple[Array, Array]:
     """Section 4: the weight of a neighbour in LAD's first stage, and that under order 2.
 
-    A continuous regressor has a Gaussian kernel times a `polynomial`, with its gap in bandwidths. A
-    discrete one has Aitchison and Aitken's kernel: 1 for the same value, and otherwise its `odds`.
+    A continuous regressor has a Gaussian kernel times a `polynomial`, and its distance is in
+    bandwidths. A discrete one has Aitchison and Aitken's kernel: 1 for the same value, or else
+    its `odds`.
     """
     log_weight = xp.zeros((), polynomial.dtype)
     correction = xp.ones((), polynomial.dtype)
     log_odds = xp.where(is_discrete, xp.log(odds), 0)
-    for column, gap in enumerate(gaps):
-        square = xp.where(is_discrete[column], 0, xp.minimum(gap * gap, _FAR))
-        log_weight = log_weight - square / 2 + xp.where(gap != 0, log_odds[column], 0)
+    for column, distance in enumerate(distances):
+        square = xp.where(is_discrete[column], 0, xp.minimum(distance * distance, _FAR))
+        log_weight = log_weight - square / 2 + xp.where(distance != 0, log_odds[column], 0)
         correction = correction * (1 + square * (polynomial[0] + square * polynomial[1]))
     weight = xp.exp(log_weight)
     return xp.where(weight > 0, weight * correction, 0), weight

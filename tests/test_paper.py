@@ -26,7 +26,9 @@ def test_lads_loss_is_the_literal_one_for_every_sign_and_tie(is_inside):
     plus = 1 * (turned >= 0).all(0)
     minus = 1 * (turned <= 0).all(0)
     literal = (abs(plus - dp) + abs(minus + dp) - 1) * (plus + minus)
-    np.testing.assert_array_equal(paper.lad_loss(is_inside, changes_of(indices), dp), literal)
+    np.testing.assert_array_equal(
+        paper.lad_choice_loss(is_inside, changes_of(indices), dp), literal
+    )
 
 
 @given(seed=st.integers(0, 999), goods=st.sampled_from([2, 3]))
@@ -36,7 +38,7 @@ def test_the_searchs_patterns_lose_what_the_formula_does(seed, goods):
     indices = list(rng.normal(size=(len(model.indices), 4000)))
     dp = rng.uniform(-1, 1, (model.layout.n_choices, 4000))
     expected = sum(
-        paper.lad_loss(inside(model, choice), changes_of(indices), change)
+        paper.lad_choice_loss(inside(model, choice), changes_of(indices), change)
         for choice, change in enumerate(dp)
     )
     terms = PairTerms(pattern_gains(model, dp, np.ones(4000)), ())
@@ -48,9 +50,9 @@ def test_the_searchs_patterns_lose_what_the_formula_does(seed, goods):
 
 def test_only_a_cross_sections_bundle_score_matches_estimates():
     layout = of_widths(3, 2, False).layout
-    assert paper.goods_score(layout, 0) == ([1, 2], [])
-    assert paper.bundle_score(layout, 2) == ([], [0, 1])
-    assert paper.panel_score(layout, 2) == ([0, 1], [])
+    assert paper.goods_score_matching(layout, 0) == ([1, 2], [])
+    assert paper.bundle_score_matching(layout, 2) == ([], [0, 1])
+    assert paper.panel_score_matching(layout, 2) == ([0, 1], [])
 
 
 def test_numerical_weights_give_the_papers_criterion():

@@ -1,9 +1,8 @@
 """The user's own variables behind a data set, from which changed regressors are rebuilt.
 
-Which fitted row a new row is, where no id says so.
-
-Labels and positions only suggest it: a sorted frame may be renumbered, and new people may have the
-labels of old ones. So the columns that the two tables share must bear the suggestion out.
+With no id, new rows must be matched to fitted ones in another way.
+Labels and positions only suggest a match: a sorted frame may be renumbered, and new people may have
+the labels of old ones. So the columns that the two tables share must bear the suggestion out.
 """
 
 import abc

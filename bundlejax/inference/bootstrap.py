@@ -127,7 +127,8 @@ def bootstrap(
 
     MRC and LAD get the plain bootstrap. It is invalid for the exact maximum score, which gets Hong
     and Li's numerical bootstrap: an agent drawn c times has weight `1 + sqrt(N epsilon) (c - 1)`.
-    Your own score gets the plain bootstrap, or at the cube root rate the reshaped one.
+    Your own score gets the plain bootstrap, or at the cube root rate the reshaped bootstrap of
+    Cattaneo, Jansson and Nagasawa.
     The same key gives the same draws for any batch size and any number of devices.
 
     Parameters
@@ -193,12 +194,12 @@ def resume_bootstrap(
     require_room_for(int(replicates), data, fit._settings, resources.memory)
     fit = dataclasses.replace(fit, probabilities=None)  # Their shape would compile anew.
     fit, data = without_gradient((fit, data), "The bootstrap has no gradient.")
-    words, fit, data = on_host((key_data(key), fit, fit.view(data)))
+    key_bits, fit, data = on_host((key_data(key), fit, fit.view(data)))
     for kind, work in affordable_refits(
         data, fit._settings, begun.refit if begun else refit, resources
     ):
         batches = plan_batches(work, replicates, batch_size=batch_size, saving=save is not None)
-        run = _Run(words, fit, data, kind, batches, resources.progress)
+        run = _Run(key_bits, fit, data, kind, batches, resources.progress)
         # Under a trace these doubts are not known yet, and only flag the draws.
         if is_tracing() or not (
             run.linear and (run.linear.is_doubtful or run.linear.is_second_best)
@@ -233,12 +234,12 @@ class _Run:
     """A bootstrap with one kind of refit. Every estimator's goes through here."""
 
     def __init__(
-        self, words: Array, fit: Fit, data: Data, kind: str, batches: Batches, progress: bool
+        self, key_bits: Array, fit: Fit, data: Data, kind: str, batches: Batches, progress: bool
     ) -> None:
         self._estimator = estimator_of(fit)
         self._fit = self._estimator.for_bootstrap(fit, data, batches.plan)
         self._perturbation = self._estimator.perturbation(fit, data)
-        self._words = words
+        self._key_bits = key_bits
         self._data = data
         self._kind = kind
         self._batches = batches
@@ -249,6 +250,7 @@ class _Run:
         elif kind == "global":
             self._refit = self._estimator.global_refit(self._fit, data, batches)
         else:
+            assert kind == "local"
             # A pilot's numbers lie past any that a bootstrap can ask for.
             pilot = np.iinfo(np.int32).max - xp.arange(batches.group_size, dtype=np.int32)
             self._refit = self._estimator.local_refit(
@@ -257,14 +259,14 @@ class _Run:
 
     def _resampled(self, numbers: Array) -> Batch:
         """The plain bootstrap of the paper's section 2.1.3, or the numerical one."""
-        weights = unit_counts(self._words, numbers, self._data)
+        weights = unit_counts(self._key_bits, numbers, self._data)
         if self._perturbation is not None:
             weights = paper.numerical_weights(weights, self._perturbation)
-        return Batch(weights, self._words, numbers)
+        return Batch(weights, self._key_bits, numbers)
 
     def replicates(self, numbers: Array) -> Replicates:
         if self.linear:
-            found = _linear_draws(self._fit, self.linear, self._words, numbers)
+            found = _linear_draws(self._fit, self.linear, self._key_bits, numbers)
         else:
             found = self._refit(self._resampled(numbers))
         return in_precision(found, self._fit.coef.dtype)
@@ -330,9 +332,9 @@ class _Run:
         return in_precision(on_host(draws), fit.coef.dtype)
 
 
-def _linear_draws(fit: Fit, linear: Linear, words: Array, numbers: Array) -> Replicates:
+def _linear_draws(fit: Fit, linear: Linear, key_bits: Array, numbers: Array) -> Replicates:
     """Normal weights on the units' influences would sum to a normal vector, so that is drawn."""
-    normals = replicate_normals(words, numbers, linear.root)
+    normals = replicate_normals(key_bits, numbers, linear.root)
     coef = fit.coef[None] + matmul(normals, linear.root)
     if linear.scale_root is not None:
         may_flip = xp.asarray(fit.weak) & ~np.array(fit._settings.is_sign_fixed)

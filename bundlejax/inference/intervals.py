@@ -175,8 +175,8 @@ def ratios_for(draws: Draws, interval: str) -> Ratios | None:
 def allows_robust(draws: Draws, interval: str) -> bool:
     if draws._sizes is None and interval == "robust":
         raise DataError(
-            "Robust intervals need the regressors' spreads, which files before version 5 do not "
-            "hold. Run bootstrap on the loaded fit, and pass its draws to Results.from_fit."
+            "Robust intervals need the regressors' spreads, which older files and checkpoints do "
+            "not hold. Run bootstrap on the loaded fit, and pass its draws to Results.from_fit."
         )
     return draws._sizes is not None and interval in ("calibrated", "robust")
 

@@ -16,9 +16,9 @@ from ..data.container import Data, require_data
 from ..data.design import sample_of
 from ..demand.averages import require_room_for_overview
 from ..estimators.base.settings import Settings
-from ..estimators.rank.user_score import UserScore
 from ..estimators.registry import (
     ESTIMATORS,
+    UserScore,
     as_data,
     interaction_test,
     method_for,

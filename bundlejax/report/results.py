@@ -298,7 +298,8 @@ def load(path: str | os.PathLike) -> Results | Draws:
     Returns
     -------
     Results
-        Without the data. A checkpoint's have the replicates done so far, and no test. A checkpoint
+        Without the data. A checkpoint's have the replicates done so far. Their summary lacks the
+        test of W and the sieve's verdict, which come after the bootstrap. A checkpoint
         of the first release holds no fit, and gives `Draws`.
 
     Raises

@@ -168,10 +168,12 @@ def _bootstrap(results: Record) -> Iterator[tuple[str, str]]:
     unit = "agents and clusters (two-way)" if results._sample.two_way else unit
     count = len(results.draws.coef)
     odd = OddShares.of(results.draws)
-    of_units = f", of {unit}" if results._sample.n_agents else ""
+    if not results._sample.n_agents:
+        yield "Bootstrap", f"{count:,} replicates, {scheme}; {results.draws.refit} refits"
+        return
     seed = "" if results.seed is None else f"seed {results.seed}, "
     settings = f"{results.draws.refit} refits, {seed}{results.interval} intervals"
-    yield "Bootstrap", f"{count:,} replicates, {scheme}{of_units}; {settings}"
+    yield "Bootstrap", f"{count:,} replicates, {scheme}, of {unit}; {settings}"
     factors = np.asarray(results.draws.multiplier)[~np.array(results.fit.normalised)]
     if len(factors):
         span = " to ".join(dict.fromkeys(f"{end:.2f}" for end in (factors.min(), factors.max())))

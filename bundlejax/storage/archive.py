@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import glob
 import io
 import json
 import os
@@ -70,6 +71,12 @@ def write(
         _replace(partial, path)
         _sync_folder(path.parent)
     finally:
+        partial.unlink(missing_ok=True)
+
+
+def remove_partial_files(path: Path) -> None:
+    """Remove what a run that was killed as it wrote `path` left behind."""
+    for partial in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 32}.partial"):
         partial.unlink(missing_ok=True)
 
 

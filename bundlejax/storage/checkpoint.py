@@ -276,6 +276,7 @@ def _locked(path: Path) -> Iterator[None]:
             f"Another run is using the checkpoint {path}. Wait for it, or pass another path."
         ) from None
     try:
+        archive.remove_partial_files(path)
         yield
     finally:
         # Removing it first keeps a third run from locking a file that is about to go.

@@ -22,7 +22,7 @@ import bundlejax as bj
 from bundlejax._tracing import on_host
 from bundlejax.estimators.lad import refits
 from bundlejax.estimators.lad.fitting import predict_choices
-from bundlejax.estimators.lad.loss import lad_plan, occasions
+from bundlejax.estimators.lad.loss import first_stage_rows, lad_plan
 
 pytestmark = pytest.mark.slow
 
@@ -41,7 +41,7 @@ def first_stage(data, method):
     """Its prediction, and the input row of each of its rows."""
     data, plan = on_host(data), lad_plan(data, None, None)
     prediction = predict_choices(data, method, np.zeros(2, np.uint32), None, plan=plan)
-    rows, _, real = map(np.asarray, occasions(data))
+    rows, _, real = map(np.asarray, first_stage_rows(data))
     prediction = prediction._replace(probabilities=prediction.probabilities[real])
     return prediction, np.asarray(data.origin)[rows[real], 0]
 

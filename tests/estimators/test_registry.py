@@ -24,5 +24,6 @@ def test_a_toy_estimator_gets_the_bootstrap_a_summary_and_files(data, tmp_path):
     assert row.conf_low < 0.7 < row.conf_high and 0 < row.std_error < 0.4
     np.testing.assert_array_equal(bj.bootstrap(KEY, results, data, 32).coef, results.draws.coef)
     assert "Linear probabilities (toy)" in results.summary() and "Constant" in results.summary()
+    assert [axes.get_ylabel().split()[0] for axes in results.plot().axes] == ["rescaled"]
     results.save(tmp_path / "results")
     assert bj.load(tmp_path / "results").summary() == results.summary()

@@ -52,7 +52,7 @@ def test_a_second_peak_that_disagrees_is_named_and_widens_the_intervals(monkeypa
         likelihood.sieve.shape(other).constants[2] += 3
         return found._replace(second=other, shortfall=np.log(4.0))
 
-    monkeypatch.setattr(fitting, "maximise", with_another)
+    monkeypatch.setattr(fitting, "find_peaks", with_another)
     bj.estimate(data, "sieve").save(tmp_path / "fit.bjx")
     both = bj.load(tmp_path / "fit.bjx")
     assert "Second peak" in both.summary() and "Second peak" not in alone.summary()

@@ -1,4 +1,4 @@
-"""A whole estimator in one file: a linear probability model of each good's purchase."""
+"""A whole estimator in one file: a linear probability model for two goods with no W or S."""
 
 import numpy as np
 

@@ -12,7 +12,7 @@ from benchmarks.monte_carlo.coverage import Cell
 from benchmarks.support import designs
 from bundlejax._tracing import on_host
 from bundlejax.data.container import with_padded_sizes
-from bundlejax.estimators.lad.loss import assess, lad_gain, lad_plan, occasions
+from bundlejax.estimators.lad.loss import assess, first_stage_rows, lad_gain, lad_plan
 from bundlejax.estimators.lad.refits import spread_ratios, stretched
 from bundlejax.estimators.rank import influence
 from bundlejax.estimators.rank.solving import final_scores, rank_plan
@@ -193,7 +193,7 @@ def test_sampled_pairs_are_as_many_as_asked_and_unbiased():
 def test_the_sampled_lad_loss_is_unbiased(panel):
     data = with_padded_sizes(dataset(5, panel=panel, n=800 if panel else None))
     model, plan = model_of(data.layout, "goods"), lad_plan(data, None, None)
-    count = len(occasions(data)[0])
+    count = len(first_stage_rows(data)[0])
     chances = jnp.asarray(np.random.default_rng(0).dirichlet(np.ones(4), count))
 
     @jax.jit

@@ -43,6 +43,15 @@ def test_version_5_keeps_robust_intervals_and_menus():
     np.testing.assert_allclose(surplus, expected["surplus"], rtol=1e-3)
 
 
+def test_a_version_8_checkpoint_gives_its_table_and_goes_on(tmp_path):
+    path = shutil.copy(FIXTURES / "checkpoint-v8.bjx", tmp_path)
+    loaded = bj.load(path)
+    expected = json.loads((FIXTURES / "expected-v8.json").read_text())
+    np.testing.assert_allclose(loaded.tidy()[["conf_low", "conf_high"]], expected, rtol=1e-4)
+    results = bj.estimate(survey(), "sieve", 64, checkpoint=path, **SURVEY_MODEL)
+    np.testing.assert_array_equal(results.draws.coef[:40], loaded.draws.coef)
+
+
 # By estimator and format: the regressors in X and in W, and whether it is a panel. Each release
 # wrote a checkpoint of 16 replicates, and the results of going on from it to 64.
 RUNS = {

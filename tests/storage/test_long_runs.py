@@ -46,8 +46,11 @@ def test_a_second_run_is_refused_and_a_dead_ones_lock_is_not(tmp_path):
     data, path = read(market_frame()), tmp_path / "run"
     with checkpoint._locked(path), pytest.raises(bj.DataError, match="Another run is using"):
         run(data, path)
-    (tmp_path / ".run.lock").touch()
+    others = f".run.2.{'a' * 32}.partial"
+    for name in (".run.lock", f".run.{'a' * 32}.partial", others):
+        (tmp_path / name).touch()
     assert len(run(data, path).draws.coef) == 16
+    assert sorted(os.listdir(tmp_path)) == [others, "run"]
 
 
 def test_a_bad_path_is_refused_before_the_fit(tmp_path, monkeypatch):

@@ -133,14 +133,14 @@ class Description(NamedTuple):
 
 
 class Estimator:
-    """A subclass writes `plan`, `estimate`, `describe`, and a function for each of its `refits`."""
+    """A subclass sets its name and title, and writes `plan`, `estimate`, `describe` and refits."""
 
     name: str
     title: str
     criterion_name = "score"
     optimum = "maximum"
     has_goods = True
-    profile_points = 240  # A step function takes more of them than a smooth one.
+    profile_points = 0  # in a plot of `profiles`, if it has those
     compares_all_pairs = False  # Such an estimator takes the paper's test, and no traits.
     smooth_criterion = False  # whether `Fit.criterion` has a gradient where `Fit.coef` does
     progress_unit: str | None = " pairs"

@@ -30,6 +30,7 @@ class PairEstimator(Estimator):
     """An estimator that searches a sum of signs over pairs."""
 
     compares_all_pairs = True
+    profile_points = 240
 
     def no_gradient(self, settings: Settings) -> str | None:
         return settings.search.no_gradient

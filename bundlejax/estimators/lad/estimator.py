@@ -99,7 +99,7 @@ def lad(
         As for `mrc`.
     tuning
         "auto" or "paper", which makes the default first stage the paper's: a kernel regression for
-        a cross-section, and a 3 by 3 network for a panel.
+        a cross-section, and three hidden layers of three units for a panel.
     optimizer
         As for `mrc`.
     key

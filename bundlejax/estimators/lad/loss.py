@@ -1,4 +1,4 @@
-"""LAD's loss over the pairs of a data set. `paper.lad_loss` gives each pair's term.
+"""LAD's loss over the pairs of a data set. `paper.lad_choice_loss` gives each pair's term.
 
 The rest is that formula rearranged for speed.
 The coefficients only decide I+ and I-, through the pattern of rising and falling indices. So a
@@ -58,7 +58,7 @@ def inside(model: Model, choice: int) -> Pattern:
 
 @functools.cache
 def predictions(model: Model) -> dict[Pattern, list[Implication]]:
-    """The patterns that tell anything."""
+    """List the sign patterns that imply a rise or a fall in some choice's probability."""
     found: dict[Pattern, list[Implication]] = {}
     for choice in range(model.layout.n_choices):
         found.setdefault(inside(model, choice), []).append(Implication(choice, rises=True))
@@ -230,7 +230,7 @@ class LadRows(NamedTuple):
     probabilities: tuple[Array, ...]  # of each choice
     weight_as_first: Array  # of a pair
     weight_as_second: Array
-    occasion: Array  # its place among the `occasions`
+    occasion: Array  # its place among the `first_stage_rows`
 
 
 @pytree
@@ -262,7 +262,7 @@ def with_reward(gain: Objective, reward: Array) -> Objective:
 def pair_losses(
     tile: Tile, criterion: PatternSum, point: Array, smoothing: Smoothing = None
 ) -> Array:
-    """`paper.lad_loss` for each pair of a tile, summed over the choices."""
+    """`paper.lad_choice_loss` for each pair of a tile, summed over the choices."""
     terms = tile.table.terms(tile)
     indices = criterion.indices(terms, point)
     if smoothing is not None:
@@ -271,7 +271,7 @@ def pair_losses(
     changes = index_changes(criterion.forms, terms, indices, smoothing)
     i, m = rows_of(tile.table.rows, tile)
     losses = [
-        paper.lad_loss(inside(criterion.model, choice), changes, dp)
+        paper.lad_choice_loss(inside(criterion.model, choice), changes, dp)
         for choice, dp in enumerate(minus(i.probabilities, m.probabilities))
     ]
     return tile.table.weight(tile) * sum(losses)
@@ -310,7 +310,7 @@ def max_lad_pairs(data: Data) -> int:
     return data.max_panel_pairs if data.is_panel else data.n_rows * (data.n_rows - 1) // 2
 
 
-def occasions(data: Data) -> tuple[Array, Array | None, Array]:
+def first_stage_rows(data: Data) -> tuple[Array, Array | None, Array]:
     """The rows that need a probability: `(row, the row it is compared with, is real)`.
 
     In a panel a probability is conditional on both periods, so each pair has two of its own:
@@ -326,7 +326,7 @@ def occasions(data: Data) -> tuple[Array, Array | None, Array]:
     )
 
 
-def unpadded_occasions(data: Data) -> Unpadded:
+def unpadded_lad_pairs(data: Data) -> Unpadded:
     if data.is_panel:
         count = data.unpadded_pairs
         period = max(data.max_panel_pairs, 1)
@@ -344,7 +344,7 @@ def lad_gain(
     sample: PairSample | None = None,
 ) -> Objective:
     """Minus the loss, for the searches to maximise, from `probabilities` `(occasions, choices)`."""
-    rows, _, is_real = occasions(data)
+    rows, _, is_real = first_stage_rows(data)
     mean_weight = data.moments.mean_weight
     weight = xp.where(is_real, take(resampled_weight(data, multiplier), rows), 0)
     places = xp.arange(len(rows), dtype=np.int32)
@@ -362,7 +362,7 @@ def lad_gain(
         ordered = jax.tree.map(lambda column: take(column, order), columns)
         return LadTable(with_room(ordered, plan), xp.zeros_like(mean_weight), model)
 
-    unpadded = unpadded_occasions(data)
+    unpadded = unpadded_lad_pairs(data)
     max_pairs = max(max_lad_pairs(data), 1)
     share = xp.ones_like(mean_weight)
     pairs: RangePairs | ListedPairs
@@ -404,8 +404,8 @@ def lad_plan(
     """A plan with room for `numbers_per_row` more, or for a sample of `pairs` pairs."""
     columns = len(data.layout.column_names)
     choices = data.layout.n_choices
-    occasions = 2 * data.max_panel_pairs if data.is_panel else data.n_rows
-    numbers = data.n_rows * numbers_per_row + occasions * (5 * columns + 4 * choices + 8)
+    first_stage_rows = 2 * data.max_panel_pairs if data.is_panel else data.n_rows
+    numbers = data.n_rows * numbers_per_row + first_stage_rows * (5 * columns + 4 * choices + 8)
     return pair_plan(
         data, max_lad_pairs(data), numbers, 2 * columns + 6 * choices, memory, mesh, pairs
     )

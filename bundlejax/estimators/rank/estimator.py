@@ -127,8 +127,9 @@ def max_score(
 ) -> Fit:
     """Estimate beta and gamma in a panel with fixed effects by localized maximum score.
 
-    The criteria are those of `mrc`, as are the arguments but `pairs`. A pair is two periods of one
-    agent, which removes the fixed effects.
+    The criteria are those of `mrc`, as are the arguments but `pairs` and `match`. A pair is two
+    periods of one agent, which removes the fixed effects. By default a second round then matches
+    on the estimated indices. `tuning="paper"` runs only the paper's one round.
 
     Parameters
     ----------

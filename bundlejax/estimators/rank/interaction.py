@@ -45,6 +45,7 @@ def interaction_test(
 ) -> InteractionTest:
     """Test the null that the bundle's effect does not vary with W.
 
+    That is the paper's H1, since it takes an effect of W as its null.
     A constant effect is part of the null, so this cannot say whether goods are complements or
     substitutes; `Results.complementarity` does.
 
@@ -54,7 +55,7 @@ def interaction_test(
     `rule="paper"` instead gives the share of resamples whose score at the estimate is not
     positive, and finds effects too often.
 
-    The arguments are those of `bootstrap`. Any other fit supplies its beta, with default tuning.
+    The arguments are those of `bootstrap`. A LAD or sieve fit supplies only its beta.
 
     Parameters
     ----------

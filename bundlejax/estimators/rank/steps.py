@@ -31,7 +31,7 @@ class Step:
     masks: Array  # (slots,) the goods of the slot's index, as bits; 0 for an empty slot
     own: Array  # (slots, k) columns of the index
     matched: Array  # (slots, q) variables
-    in_kernel: Array  # (slots, q) those that the score itself matches
+    in_kernel: Array  # (slots, q) `matched`, less any indices that each replicate estimates anew
     estimated: Array  # (slots, m) the matched indices, numbered from 0 and padded past the last
     n_estimated: Array  # ()
 
@@ -61,10 +61,10 @@ def schedule(layout: Layout, is_panel: bool, rounds: int = 1) -> tuple[Step, ...
         if round_number > 0:
             return paper.Matched(by_regressors=[], by_estimate=paper.other_indices(layout, index))
         if is_panel:
-            return paper.panel_score(layout, index)
+            return paper.panel_score_matching(layout, index)
         if index < layout.n_goods:
-            return paper.goods_score(layout, index)
-        return paper.bundle_score(layout, index)
+            return paper.goods_score_matching(layout, index)
+        return paper.bundle_score_matching(layout, index)
 
     def variables(slot: paper.Matched) -> list[int]:
         columns = [column for index in slot.by_regressors for column in layout.index_columns[index]]

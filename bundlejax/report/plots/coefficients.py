@@ -33,7 +33,8 @@ def plot_results(results: Record, kind: str | None, data: Data | None) -> "Figur
         )
     table = coefficient_columns(results.fit, results.draws, results.level, results.interval)
     free = np.flatnonzero(~table["normalised"]).tolist()
-    available = {"profile": data is not None, "bootstrap": results.draws is not None}
+    has_profiles = data is not None and estimator_of(results.fit).profile_points > 0
+    available = {"profile": has_profiles, "bootstrap": results.draws is not None}
     kinds = [kind] if kind else [name for name in available if available[name]]
     if kind == "coefficients" or not kinds or not free:
         return plot_coefficients({estimator_of(results.fit).label: results})
@@ -174,7 +175,7 @@ def _draw_profiles(
     estimator = estimator_of(results.fit)
 
     def grid(at: int) -> Any:
-        even = np.linspace(*_window(results, table, at), estimator.profile_points - 1)
+        even = np.linspace(*_window(results, table, at), max(estimator.profile_points - 1, 0))
         return np.sort(np.append(even, table["estimate"][at]))
 
     grids = {at: grid(at) for at in panels}

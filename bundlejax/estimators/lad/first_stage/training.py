@@ -11,7 +11,7 @@ from ...._numerics import matmul, padded, padded_size, scramble, take
 from ...._tracing import is_traced, on_host, put, pytree, stop_gradient, xp
 from ....data.basis import centre_and_scale, stretch_of
 from ....data.container import Data, deviations, resampled_weight, with_padded_sizes
-from ..loss import occasions, unpadded_occasions
+from ..loss import first_stage_rows, unpadded_lad_pairs
 
 # Up to this many limits of a heavy tail, a first stage's input is the regressor itself.
 _LINEAR_RANGE = 3
@@ -56,7 +56,7 @@ def brier_skill(chosen: Array, probabilities: Array, weight: Array, shares: Arra
 
 
 def training_of(data: Data, multiplier: Array | None) -> Training:
-    rows, partners, real = occasions(data)
+    rows, partners, real = first_stage_rows(data)
     weight = resampled_weight(data, multiplier)
     features = _standardised(data)
     discrete = data.discrete
@@ -64,7 +64,7 @@ def training_of(data: Data, multiplier: Array | None) -> Training:
     if partners is not None:
         features = xp.hstack([features[rows], features[partners]])
         discrete = xp.tile(discrete, 2)
-    number = unpadded_occasions(data).number(xp.arange(len(rows), dtype=np.int32))
+    number = unpadded_lad_pairs(data).number(xp.arange(len(rows), dtype=np.int32))
     # A long panel repeats each choice in many pairs, and a few of those tell nearly as much.
     order = xp.argsort(
         xp.where(real, scramble(number.astype(np.uint32) + 1) >> 1, 2**31 - 1), stable=True
@@ -175,11 +175,11 @@ class Probabilities:
         return Probabilities(jnp.asarray(values, data.dtype))
 
     def by_occasion(self, data: Data) -> Array:
-        """Checked values, `(occasions, choices)` in the order of `occasions`."""
+        """Checked values, `(occasions, choices)` in the order of `first_stage_rows`."""
         self._require_values()
         if self.values.ndim == 3:
             return self.values.reshape(-1, self.values.shape[-1])
-        position = take(data.origin[:, 0], occasions(data)[0])
+        position = take(data.origin[:, 0], first_stage_rows(data)[0])
         return take(self.values, xp.minimum(position, len(self.values) - 1))
 
     def _require_values(self) -> None:
@@ -199,7 +199,7 @@ def as_given(by_occasion: Array, data: Data) -> Array:
     """A first stage in the shape that `Probabilities` takes. Unused rows get equal shares."""
     seen = on_host(with_padded_sizes(data))
     choices = data.layout.n_choices
-    rows, _, is_real = occasions(seen)
+    rows, _, is_real = first_stage_rows(seen)
     values = xp.where(is_real[:, None], on_host(by_occasion), 1 / choices)
     if _is_by_pair(data):
         return values.reshape(2, -1, choices)[:, : data.max_panel_pairs]

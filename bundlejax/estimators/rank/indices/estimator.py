@@ -169,6 +169,7 @@ class IndexMatching(Estimator):
     title = "Pairs matched on their indices"
     criterion_name = "distance from its equations"
     label = "mrc (indices)"
+    profile_points = 240
     progress_unit = None
     plan = staticmethod(indices_plan)
 
