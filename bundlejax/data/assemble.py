@@ -15,7 +15,7 @@ from jax import Array
 
 from .._errors import DataError, suggestion
 from .._numerics import padded, padded_size, scramble
-from .._tracing import AnyArray, is_tracing, on_device, xp
+from .._tracing import AnyArray, is_tracing, on_device, put, xp
 from ..model.layout import Columns, Layout
 from .checks import changes_within, check_values, pooled_products
 from .choice_sets import as_codes, check_feasible, require_each_on_offer
@@ -251,6 +251,20 @@ class _Order(NamedTuple):
     fingerprint: AnyArray  # of each input row
 
 
+def _lexical_order(columns: list[AnyArray]) -> AnyArray:
+    """Sort the rows by the first of these columns, its ties by the second, and so on."""
+    if is_tracing():
+        return xp.lexsort(columns[::-1])
+    # Each column takes a sort, and two often leave few ties.
+    flag, first, *others = columns
+    order = np.lexsort((first, flag))
+    is_same = first[order[1:]] == first[order[:-1]]
+    is_tied = np.r_[is_same, False] | np.r_[False, is_same]
+    tied = order[is_tied]
+    order[is_tied] = tied[np.lexsort([column[tied] for column in (*others[::-1], first, flag)])]
+    return order
+
+
 def _ordered(
     rows: Rows, values: AnyArray, choice: AnyArray, n_agents: int, is_panel: bool
 ) -> _Order:
@@ -260,8 +274,8 @@ def _ordered(
     fields = [field for field in (values, choice, rows.weight, *others) if field is not None]
     table = xp.column_stack([field.astype(values.dtype) for field in fields])
     table = xp.where(used[:, None], table, 0)
-    order = xp.lexsort((*table.T[::-1], ~used))
-    place = xp.argsort(order)
+    order = _lexical_order([~used, *table.T])
+    place = put(xp.empty_like(order), order, xp.arange(len(order)))
     table = table[order]
     is_new = xp.concatenate([xp.ones(1, bool), (table[1:] != table[:-1]).any(1)])
     rank = xp.cumsum(is_new)[place].astype(np.uint32)

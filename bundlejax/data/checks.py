@@ -141,8 +141,8 @@ def check_values(rows: Any, layout: Layout) -> None:
             f"{rows.position[row]}. Code it 1 for bought and 0 for not bought."
         )
     largest = _largest_value()
-    if len(offenders := np.argwhere(~(np.abs(values) < largest))):
-        row, column = offenders[0]
+    if not (is_usable := np.abs(values) < largest).all():
+        row, column = np.argwhere(~is_usable)[0]
         raise DataError(
             f"The regressor {layout.column_label(column)!r} holds {values[row, column]} in row "
             f"{rows.position[row]}. Replace missing, infinite and enormous values, or "
@@ -182,11 +182,18 @@ def _largest_value() -> float:
 
 def deviations_within(values: np.ndarray, group: np.ndarray) -> np.ndarray:
     """Subtract each group's mean, and set differences of pure rounding to zero."""
-    _, first, group = np.unique(group, return_index=True, return_inverse=True)
-    shifted = values - values[first][group]
-    shifted[:, (np.abs(shifted) <= 1e-14 * np.abs(values)).all(0)] = 0
-    means = np.stack([np.bincount(group, column) for column in shifted.T], 1)
-    return shifted - (means / np.bincount(group)[:, None])[group]
+    if not group.any():
+        shifted = values - values[:1]
+        means = shifted.mean(0)
+    else:
+        _, first, group = np.unique(group, return_index=True, return_inverse=True)
+        shifted = values - values[first][group]
+        sums = np.stack([np.bincount(group, column) for column in shifted.T], 1)
+        means = (sums / np.bincount(group)[:, None])[group]
+    is_rounding = (np.abs(shifted) <= 1e-14 * np.abs(values)).all(0)
+    shifted -= means
+    shifted[:, is_rounding] = 0
+    return shifted
 
 
 def _check_variation(deviations: np.ndarray, layout: Layout, is_panel: bool) -> None:

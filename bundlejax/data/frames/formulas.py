@@ -320,8 +320,8 @@ class Formula:
     def _defined(self, table: pd.DataFrame, columns: dict[str, list[pd.Series]]) -> np.ndarray:
         """Return the regressors, and refuse any that lacks a value."""
         values = self._evaluated(table).to_numpy()
-        if len(offenders := np.argwhere(~np.isfinite(values))):
-            row, term = offenders[0]
+        if not np.isfinite(values).all():
+            row, term = np.argwhere(~np.isfinite(values))[0]
             example = ", such as np.log1p" if "log" in self.names[term] else ""
             raise DataError(
                 f"{self.names[term]} is {values[row, term]} where "
