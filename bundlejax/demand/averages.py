@@ -1,7 +1,7 @@
 """Average predictions, at the estimate and at each draw. Every table is a function of these."""
 
+import contextlib
 import functools
-import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -12,20 +12,19 @@ from ..data.container import Data, with_padded_sizes
 from ..data.design import SamplingDesign, count_clusters
 from ..data.source import Source
 from ..estimators.sieve.choice_model import SieveModel, Situations
-from ..estimators.sieve.symmetric_link import SymmetricLink
 from ..execution.plan import Memory
 from ..execution.runtime import on_host_cores
 from ..inference.bootstrap import Draws
 from ..inference.intervals import check_interval
 from .occasions import Groups, add_by_group, groups_of, room_for, sampled_shares, situations_of
 from .uncertainty import PROBE, Correction, Places, Uncertainty, fit_corrections
+from .versions import MOST_LINEAR_DRAWS, ParameterVersions
 
 # The clusters are dealt into this many buckets, to measure the error of sampling the occasions.
 _BUCKETS = 128
-# The gradient only sets the errors, so a sample of about this many probabilities serves for it.
+# Gradients only set the errors, so they take a sample of at most so many probabilities and rows.
 _SAMPLED_PROBABILITIES = 2**19
-# More linear draws would not change a digit of a table.
-_MOST_LINEAR_DRAWS = 4999
+_SAMPLED_ROWS = 2**13
 # A table holds this many copies of its versions at once.
 _COPIES = 6
 
@@ -35,6 +34,8 @@ class Summand(NamedTuple):
 
     regressors: np.ndarray  # (occasions, columns)
     factor: np.ndarray | float = 1.0  # (occasions, 1) or (occasions, m)
+    # Averages that are taken together can share a summand. This is its sign in each, or 0.
+    signs: tuple[float, ...] = (1.0,)
 
 
 SummandsOf = Callable[[Source], Iterable[Summand]]  # It is called on each chunk of occasions.
@@ -51,31 +52,20 @@ class Predictor:
     ----------
     source
         The fitted occasions.
-    refits
-        `(replicates, size)` the draws at which a mean is computed anew. Linear draws are not among
-        them. They leave the likelihood's curved ridge, so they go through the mean's gradient.
-    rival
-        `(size,)` the parameters of a second peak, or else the estimate.
-    rival_weight
-        That peak's likelihood over the best one's, or else 0.
+    versions
+        Those of the parameters.
     """
 
     def __init__(
         self, model: SieveModel, draws: Draws | None, source: Source, memory: Memory
     ) -> None:
-        estimate = model.estimate
         self.model = model
         self.source = source
         self.room = room_for(with_padded_sizes(model.data), model.family.size, memory)
-        self.rival_weight = float(estimate.rival_weight or 0)
-        self.rival = np.asarray(estimate.rival if self.rival_weight else model.parameters, float)
-        self.refits = self._draws = self._probes = np.zeros((0, model.family.size))
-        if draws is not None and draws.refit == "linear":
-            self._draws = _balanced(model, np.asarray(draws._parameters)[:_MOST_LINEAR_DRAWS])
-        elif draws is not None:
-            self.refits = self._draws = np.asarray(draws._parameters, float)
-        if model.data.two_way is not None:
-            self._probes = PROBE * np.hstack([estimate.root, estimate.overlap_root]).T
+        is_two_way = model.data.two_way is not None
+        self.versions = ParameterVersions(
+            model.family, model.estimate, draws, is_two_way=is_two_way
+        )
 
     @functools.cached_property
     def corrections(self) -> list[Correction]:
@@ -85,8 +75,7 @@ class Predictor:
     def places(self) -> Places:
         ways = self.source.occasions.design.clusters.shape[1]
         steps = [len(correction.moves) for correction in self.corrections]
-        edges = np.cumsum([1, len(self._draws), len(self._probes), 1, _BUCKETS * ways, *steps])
-        return Places(*(slice(*ends) for ends in itertools.pairwise(edges)))
+        return self.versions.places(_BUCKETS * ways, steps)
 
     def question(self, by: str | None, level: float, interval: str) -> "Question":
         check_interval(level, interval)
@@ -95,34 +84,9 @@ class Predictor:
 
     def probabilities(self, source: Source, *, history: bool = False) -> np.ndarray:
         """Predict `(occasions, choices)`, with `history` given each agent's fitted choices."""
-        predict = self.model.probabilities_given_history if history else self.model.probabilities
+        predict = functools.partial(self.model.probabilities, history=history)
         chunks = self.room.chunks(source)
         return np.vstack([predict(situations_of(self.model.data, part)) for _, part in chunks])
-
-    def versions(self, value: np.ndarray, gradient: np.ndarray, at_rival: np.ndarray) -> np.ndarray:
-        """Make the versions of a function of the parameters, from its gradient `(..., size)`."""
-        places = self.places
-        versions = np.zeros((places.by_indices.stop, *value.shape))
-        moves = self._draws - self.model.parameters
-        versions[places.draws] = np.tensordot(moves, gradient, (1, -1))
-        versions[places.probes] = np.tensordot(self._probes, gradient, (1, -1))
-        versions[places.rival] = PROBE * self.rival_weight**0.5 * (at_rival - value)
-        versions += value
-        return versions
-
-
-def _balanced(model: SieveModel, draws: np.ndarray) -> np.ndarray:
-    """Move linear `draws` `(replicates, size)` to the nearest that have exactly their covariance.
-
-    That takes most of the simulation noise out of the tables.
-    """
-    factor = model.estimate.root.astype(float)
-    is_symmetric = isinstance(model.family.link, SymmetricLink)
-    if is_symmetric or len(draws) < 2 * len(factor) or not np.isfinite(draws).all():
-        return draws
-    normals = (draws - model.parameters) @ np.linalg.pinv(factor).T
-    left, _, right = np.linalg.svd(normals, full_matrices=False)
-    return model.parameters + len(draws) ** 0.5 * left @ right @ factor.T
 
 
 class Question(NamedTuple):
@@ -159,13 +123,20 @@ class Question(NamedTuple):
 
     def shares(self, outcomes: np.ndarray, summands: SummandsOf = as_they_are) -> np.ndarray:
         """Average `outcomes`, which have values `(m, choices)`, to `(versions, groups, m)`."""
+        return self.shares_together(outcomes, summands, 1)[..., 0]
+
+    def shares_together(self, outcomes: np.ndarray, summands: SummandsOf, count: int) -> np.ndarray:
+        """Take `count` such averages in one pass, to `(versions, groups, m, count)`."""
         gradient = functools.partial(self.model.outcome_gradient, outcomes=outcomes)
         corrections = self.predictor.corrections
-        return self._means(summands, outcomes, self.model.probabilities, gradient, corrections)
+        return self._means(summands, outcomes, self.model.shares, gradient, corrections, count)
 
     def surplus(self, summands: SummandsOf = as_they_are) -> np.ndarray:
         """Average the surplus in money, up to a constant, to `(versions, groups, 1)`."""
-        return self._means(summands, np.eye(1), self.model.surplus, self.model.surplus_gradient, [])
+        model = self.model
+        return self._means(summands, np.eye(1), model.surplus, model.surplus_gradient, [], 1)[
+            ..., 0
+        ]
 
     @on_host_cores()
     def _means(
@@ -175,12 +146,13 @@ class Question(NamedTuple):
         predict: Callable,
         gradient_of: Callable,
         corrections: list[Correction],
+        count: int,
     ) -> np.ndarray:
-        """Compute every version of each group's mean, `(versions, groups, m)`.
+        """Compute every version of each group's means, `(versions, groups, m, count)`.
 
         With s an occasion's share of its group's weight, the mean under some parameters is
 
-            sum of  s factor (outcomes @ predict(regressors, parameters))
+            sum of  s sign factor (outcomes @ predict(regressors, parameters))
 
         over the occasions and their summands.
 
@@ -190,54 +162,76 @@ class Question(NamedTuple):
         predictor = self.predictor
         places = predictor.places
         size = self.model.family.size
-        shape = (len(self.groups.labels), len(outcomes))
+        n_groups = len(self.groups.labels)
+        shape = (n_groups, len(outcomes), count)
         held = np.prod(shape) * (_COPIES * places.by_indices.stop + size)
-        chunks = predictor.room.chunks(self.source, held, 3 * len(outcomes) * size)
+        chunks = predictor.room.chunks(self.source, held, len(outcomes) * (3 * size + 3 * count))
         share = self.groups.shares(self.source.weight)
         sampled_share = _shares_for_gradient(self.source, self.groups, share)
 
-        sums = _Sums(*shape, self.source.occasions.design.clusters.shape[1])
+        sums = _Sums(
+            n_groups, len(outcomes) * count, self.source.occasions.design.clusters.shape[1]
+        )
         gradient = np.zeros((*shape, size))
         by_step = [np.zeros((*shape, one.moves.shape[1])) for one in corrections]
-        at_refits = np.zeros((len(predictor.refits), *shape))
+        at_refits = np.zeros((len(predictor.versions.refits), *shape))
         at_rival = np.zeros(shape)
-        others = list(zip(at_refits, predictor.refits, strict=True))
-        if predictor.rival_weight:
-            others.append((at_rival, predictor.rival))
+        others = list(zip(at_refits, predictor.versions.refits, strict=True))
+        if predictor.versions.rival_weight:
+            others.append((at_rival, predictor.versions.rival))
 
         for rows, part in chunks:
             group = self.groups.codes[rows]
             sample = np.flatnonzero(sampled_share[rows])
-            values = np.zeros((len(group), len(outcomes)))
-            for regressors, factor in summands(part):
+            sampled = sampled_share[rows][sample]
+            values = np.zeros((count, len(outcomes), len(group)))
+            for regressors, factor, signs in summands(part):
                 situations = self.situations(part, regressors)
-                factor = np.broadcast_to(factor, values.shape)
+                factor = np.broadcast_to(factor, (len(group), len(outcomes)))
                 predicted = predict(situations)
-                values += factor * (predicted @ outcomes.T)
+                own = factor.T * (outcomes @ predicted.T)
+                for at in np.flatnonzero(signs):
+                    values[at] += signs[at] * own
                 for total, parameters in others:
-                    other_values = factor * (predict(situations, parameters) @ outcomes.T)
-                    add_by_group(total, group, share[rows], other_values)
-                if len(sample):
-                    by_row = gradient_of(situations.take(sample))
+                    with _signed(total, signs) as own:
+                        other_values = factor * (predict(situations, parameters) @ outcomes.T)
+                        add_by_group(own, group, share[rows], other_values)
+                if not len(sample):
+                    continue
+                few = situations.take(sample)
+                with _signed(gradient, signs) as own:
+                    by_row = gradient_of(few)
                     by_row *= factor[sample, :, None]
-                    add_by_group(gradient, group[sample], sampled_share[rows][sample], by_row)
+                    add_by_group(own, group[sample], sampled, by_row)
                     del by_row  # It is the largest array, and the next summand makes another.
+                weight = sampled[:, None] * factor[sample]
                 for total, correction in zip(by_step, corrections, strict=True):
-                    weight = share[rows, None] * factor
-                    correction.add_gradient(total, group, situations, predicted, weight, outcomes)
-            sums.add(group, share[rows], values, part.occasions.design)
+                    with _signed(total, signs) as own:
+                        correction.add_gradient(
+                            own, group[sample], few, predicted[sample], weight, outcomes
+                        )
+            sums.add(group, share[rows], values.T.reshape(len(group), -1), part.occasions.design)
 
-        versions = predictor.versions(sums.means, gradient, at_rival)
+        versions = predictor.versions.of(places, sums.means.reshape(shape), gradient, at_rival)
         versions[places.draws][: len(at_refits)] = at_refits
-        versions[places.resamples] += sums.resampled()
+        versions[places.resamples] += sums.resampled().reshape(-1, *shape)
         for place, correction, total in zip(places.corrections, corrections, by_step, strict=False):
             versions[place] += np.tensordot(correction.moves, total, (1, -1))
         return versions
 
 
+@contextlib.contextmanager
+def _signed(totals: np.ndarray, signs: tuple[float, ...]) -> Iterator[np.ndarray]:
+    """Yield zeros for one summand's sums, and add them to `totals` `(groups, m, count, ...)`."""
+    own = np.zeros_like(totals[:, :, 0])
+    yield own
+    for at in np.flatnonzero(signs):
+        totals[:, :, at] += signs[at] * own
+
+
 def _shares_for_gradient(source: Source, groups: Groups, share: np.ndarray) -> np.ndarray:
     """Give the shares `(occasions,)` in a sample of each large group. Small groups keep all."""
-    count = _SAMPLED_PROBABILITIES // source.layout.n_choices
+    count = min(_SAMPLED_PROBABILITIES // source.layout.n_choices, _SAMPLED_ROWS)
     is_small = np.bincount(groups.codes)[groups.codes] <= count
     return np.where(is_small, share, sampled_shares(source, share, count))
 
@@ -276,7 +270,7 @@ def require_room_for_overview(
     """Refuse now what the verdicts of a summary would refuse after the fit."""
     goods = data.layout.n_goods
     steps = 4 * (goods + 3) * (len(data.layout.column_names) + 8)
-    versions = min(replicates, _MOST_LINEAR_DRAWS) + 2 * _BUCKETS + steps
+    versions = min(replicates, MOST_LINEAR_DRAWS) + 2 * _BUCKETS + steps
     room_for(data, n_parameters, memory).rows(
-        goods * (_COPIES * versions + n_parameters), 3 * goods * n_parameters
+        goods**2 * (_COPIES * versions + n_parameters), 3 * goods * (n_parameters + goods)
     )

@@ -338,7 +338,7 @@ class Market:
 
         def shares_at(terms: np.ndarray) -> np.ndarray:
             situations = question.situations(part, self._regressors(part, terms))
-            return weight @ question.model.probabilities(situations)
+            return weight @ question.model.shares(situations)
 
         def by_differences(terms: np.ndarray, margins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             shares = shares_at(terms)

@@ -103,7 +103,7 @@ def table(groups: Groups, labels: dict[str, list], figures: dict[str, Any]) -> "
 
 
 _FEWEST_ROWS = 64
-_MOST_ROWS = 2**15
+_MOST_ROWS = 2**16
 # A table holds this many numbers for each occasion throughout, such as its weight and its group.
 _NUMBERS_HELD = 14
 

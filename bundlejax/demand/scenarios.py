@@ -17,7 +17,7 @@ from ..model.names import amounts_by_good, choices_of, discounts_by_choice
 from .averages import Predictor, Question, Summand
 from .changes import Change, derivatives, warn_of_derived, warn_of_overlap
 from .occasions import groups_of, lacks_residual, situations_of, table
-from .tables import check, response
+from .tables import check, responses
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -246,7 +246,7 @@ def _area_under_demand(question: Question, new: Source) -> np.ndarray:
     def price_rise(part: Source) -> Change:
         return Change(part.regressors(), None, derivatives(part, key, extent))
 
-    slope = response(question, price_rise)[0, :, good]
+    slope = responses(question, [price_rise])[0, :, good, 0]
     if (slope >= 0).all():
         raise _lacks_money("Surplus from a variable that raises demand, and so is no price,")
     # Demand changes within this distance of the observed price, and the points thin out beyond it.

@@ -1,20 +1,16 @@
 """The demand tables: effects, elasticities, diversion and complements."""
 
 import contextlib
+import copy
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import stdtrit
 
 from .._errors import DataError, warn
-from ..data.container import Data
-from ..data.source import ArraySource, Source, Variable, source_of
-from ..estimators.sieve.choice_model import SieveModel
-from ..estimators.sieve.mixture import linearised, pair_summaries
-from ..execution.plan import Memory
-from ..inference.bootstrap import Draws
+from ..data.source import ArraySource, Source, Variable
 from ..inference.intervals import holm
 from ..model.layout import FEW_GOODS, good_pairs
 from .averages import Predictor, Question, Summand
@@ -34,20 +30,37 @@ _NEGLIGIBLE = 0.1
 _STEP = 0.004
 
 
-def response(question: Question, change_of: ChangeOf) -> np.ndarray:
-    """Give the change `(versions, groups, goods)` in the share that buys each good."""
+def responses(
+    question: Question, changes: list[ChangeOf], *, with_base: bool = False
+) -> np.ndarray:
+    """Give the changes `(versions, groups, goods, changes)` in the share that buys each good.
+
+    `with_base` adds the shares themselves, as a last column. One pass gives all.
+    """
     sizes = question.model.data.moments.whitening.size
+    each = np.eye(len(changes) + with_base)
 
-    def summands(part: Source) -> list[Summand]:
-        before, after, direction = change_of(part)
-        if after is not None:
-            return [Summand(after), Summand(before, -1.0)]
-        speed = (np.abs(direction) / sizes).max(1, keepdims=True)
-        step = _STEP * direction / np.where(speed > 0, speed, 1)
-        factor = speed / (2 * _STEP)
-        return [Summand(before + step, factor), Summand(before - step, -factor)]
+    def summands(part: Source) -> Iterator[Summand]:
+        base = part.regressors()
+        in_base = each[-1] * with_base
+        for own, change_of in zip(each, changes, strict=False):
+            before, after, direction = change_of(part)
+            if after is None:
+                speed = (np.abs(direction) / sizes).max(1, keepdims=True)
+                step = _STEP * direction / np.where(speed > 0, speed, 1)
+                factor = speed / (2 * _STEP)
+                yield Summand(before + step, factor, tuple(own))
+                yield Summand(before - step, factor, tuple(-own))
+                continue
+            yield Summand(after, signs=tuple(own))
+            if np.array_equal(before, base):
+                in_base = in_base - own
+            else:
+                yield Summand(before, signs=tuple(-own))
+        if in_base.any():
+            yield Summand(base, signs=tuple(in_base))
 
-    return question.totals(summands)
+    return question.shares_together(question.source.layout.goods_bought, summands, len(each))
 
 
 def _checked_responses(
@@ -55,14 +68,15 @@ def _checked_responses(
     variable: Variable,
     keys: dict[str, Hashable],
     change_of: Callable[[Source, Hashable], ChangeOf] = marginal_change,
+    *,
+    with_base: bool = False,
 ) -> np.ndarray:
-    """Give the responses `(versions, groups, goods, keys)` as each of a variable's keys changes."""
-    responses = []
+    """Give the `responses` as each of a variable's keys changes, with any warnings."""
+    changes = [change_of(question.source, key) for key in keys.values()]
+    versions = responses(question, changes, with_base=with_base)
     for key in keys.values():
-        responses.append(response(question, change_of(question.source, key)))
         warn_of_derived(question.source, key)
-    versions = np.stack(responses, -1)
-    check(question, versions, list(keys), repr(variable))
+    check(question, versions[..., : len(keys)], list(keys), repr(variable))
     return versions
 
 
@@ -108,8 +122,8 @@ def effects(question: Question, variable: Variable) -> "pd.DataFrame":
 
 def elasticities(question: Question, variable: Variable) -> "pd.DataFrame":
     keys = question.source.locate(variable)
-    versions = _checked_responses(question, variable, keys, percent_change)
-    percent = 100 * _ratio(question, versions, question.totals()[..., None], question.goods)
+    versions = _checked_responses(question, variable, keys, percent_change, with_base=True)
+    percent = 100 * _ratio(question, versions[..., :-1], versions[..., -1:], question.goods)
     return _by_demand(question, list(keys), question.uncertainty.columns(percent))
 
 
@@ -147,11 +161,11 @@ def diversion(question: Question, variable: Variable) -> "pd.DataFrame":
 
 
 def _cross_effects(
-    question: Question, changed: list[str], responses: Callable[[Question], np.ndarray]
+    question: Question, changed: list[str], respond: Callable[[Question], np.ndarray]
 ) -> dict[tuple[int, int], np.ndarray]:
     """Give each pair's mean effect on one good of making the other more attractive.
 
-    `responses` gives `(versions, groups, goods, changed)`. A menu that hides a bundle makes any two
+    `respond` gives `(versions, groups, goods, changed)`. A menu that hides a bundle makes any two
     goods substitutes, so all choices are offered. Exclusive goods are substitutes on any menu, and
     keep the one that the data can speak of.
     """
@@ -160,7 +174,7 @@ def _cross_effects(
     @functools.cache
     def versions_on(all_choices: bool) -> np.ndarray:
         source = question.source.without_menus() if all_choices else question.source
-        return responses(question._replace(source=source))
+        return respond(question._replace(source=source))
 
     found = {}
     for pair in good_pairs(layout.n_goods):
@@ -214,39 +228,24 @@ def complementarity(question: Question, variable: Variable) -> "pd.DataFrame":
     return table(question.groups, labels, {"verdict": verdicts} | columns)
 
 
-def overview(
-    model: SieveModel, draws: Draws, data: Data, level: float, interval: str, memory: Memory
-) -> np.ndarray:
-    """Compute the figures `(4, 3, pairs)` that a summary opens with.
-
-    They are the estimate, its interval's ends and its p-value. Each is given for the cross effect,
-    the correlation of tastes and the interaction. The cross effect is that of `complementarity`,
-    for the variables in the goods' first terms.
-    """
-    source, changes = _first_changes(data)
-    predictor = Predictor(model, draws, source, memory)
+def first_cross_effects(predictor: Predictor, level: float, interval: str) -> dict[str, np.ndarray]:
+    """Give the columns `(pairs,)` of `complementarity` for the variables of the first terms."""
+    source, changes = _first_changes(predictor)
+    if source is not predictor.source:
+        predictor = copy.copy(predictor)
+        predictor.source = source
     question = predictor.question(None, level, interval)
-
-    def responses(asked: Question) -> np.ndarray:
-        return np.stack([response(asked, change) for change in changes], -1)
-
-    crosses = _cross_effects(question, question.goods, responses)
-    cross = np.stack(list(crosses.values()), -1)
-    family = model.family
-    at_rival = pair_summaries(family.link, predictor.rival[family.shape_start :])
-    tastes = predictor.versions(*linearised(pair_summaries, family, model.parameters), at_rival)
-    columns = _pair_columns(question, np.concatenate([cross, tastes], 1), list(crosses))
-    names = ("estimate", "conf_low", "conf_high", "p_value")
-    return np.stack([columns[name].reshape(3, -1) for name in names])
+    crosses = _cross_effects(question, question.goods, lambda asked: responses(asked, changes))
+    return _pair_columns(question, np.stack(list(crosses.values()), -1), list(crosses))
 
 
-def _first_changes(data: Data) -> tuple[Source, list[ChangeOf]]:
+def _first_changes(predictor: Predictor) -> tuple[Source, list[ChangeOf]]:
     """Give a change in the variable of each good's first term, and the source that it is for.
 
     The term itself changes unless it is a smooth function of one variable of the good's own.
     """
-    source = source_of(data)
-    layout = data.layout
+    source = predictor.source
+    layout = source.layout
     firsts = [columns[0] for columns in layout.index_columns[: layout.n_goods]]
     keys = [source.keys_of(column) for column in firsts]
     owners = {key: good for named in source.variables().values() for good, key in named.items()}
@@ -254,5 +253,5 @@ def _first_changes(data: Data) -> tuple[Source, list[ChangeOf]]:
         with contextlib.suppress(DataError):
             source.take(slice(2)).regressors()  # A term may not carry over to changed rows.
             return source, [marginal_change(source, key) for (key,) in keys]
-    source = ArraySource.of(data)
+    source = ArraySource.of(predictor.model.data)
     return source, [marginal_change(source, column) for column in firsts]

@@ -53,7 +53,7 @@ def fit_corrections(model: SieveModel, source: Source, room: Room) -> list["Corr
         for start in range(0, len(order), size):
             part = source.take(order[start : start + size])
             situations = situations_of(model.data, part)
-            probabilities = model.probabilities(situations)
+            probabilities = model.shares(situations)
             choice = fitted_choices(model.data, part)
             for correction in corrections:
                 correction.add(situations, probabilities, choice, part.occasions.design, way, count)
@@ -62,15 +62,29 @@ def fit_corrections(model: SieveModel, source: Source, room: Room) -> list["Corr
     return corrections
 
 
+def _corrected_sets(layout: Layout) -> np.ndarray:
+    """Tell `(sets, choices)` which choices hold each good, and each pair of a few goods."""
+    pairs = good_pairs(layout.n_goods) if layout.n_goods <= _MOST_CROSSED else []
+    return layout.includes([*layout.index_goods[: layout.n_goods], *filter(layout.can_buy, pairs)])
+
+
 def _index_dictionary(model: SieveModel, sample: Situations, share: np.ndarray) -> Dictionary:
-    """It holds a quadratic in the indices, which frees the link and keeps the coefficients."""
+    """It holds a quadratic in the indices, which frees the link and keeps the coefficients.
+
+    It also holds what is not on offer, which frees where the buyers of a missing good go.
+    """
     standardise = _standardiser(model.indices(sample), share)
+    layout = model.data.layout
+    sets = _corrected_sets(layout)[: None if layout.has_availability or layout.menu else 0]
 
     def terms(situations: Situations) -> np.ndarray:
         v = standardise(model.indices(situations))
         count = v.shape[1]
         one, other = np.triu_indices(count) if count <= _MOST_CROSSED else np.diag_indices(count)
-        return np.hstack([np.ones((len(v), 1)), v, v[:, one] * v[:, other]])
+        is_missing = np.zeros((len(v), len(sets)))
+        if situations.is_open is not None:
+            is_missing = (sets @ situations.is_open).T == 0
+        return np.hstack([np.ones((len(v), 1)), v, v[:, one] * v[:, other], is_missing])
 
     return terms
 
@@ -114,10 +128,7 @@ class Correction:
     """
 
     def __init__(self, dictionary: Dictionary, layout: Layout) -> None:
-        pairs = good_pairs(layout.n_goods) if layout.n_goods <= _MOST_CROSSED else []
-        self._sets = layout.includes(
-            [*layout.index_goods[: layout.n_goods], *filter(layout.can_buy, pairs)]
-        )
+        self._sets = _corrected_sets(layout)
         self._dictionary = dictionary
         self._information: AnyArray = 0
         self._score: AnyArray = 0

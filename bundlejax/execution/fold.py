@@ -173,7 +173,9 @@ def _run_length(source: TileSource) -> int:
     plan = source.plan
     even = max(-(-int(source.n_tiles) // _FEWEST_RUNS), 1)
     if plan.is_on_host and isinstance(source, FirstRows):
-        return min(even, _MOST_NUMPY_TILES_PER_RUN)
+        return (
+            _MOST_NUMPY_TILES_PER_RUN if source.is_quick else min(even, _MOST_NUMPY_TILES_PER_RUN)
+        )
     speed = (_ACCELERATOR_SPEED if plan.accelerator else 1) * plan.n_devices
     least = -(-speed * _FEWEST_TERMS_PER_RUN // source.tile_size)
     most = -(-speed * _MOST_TERMS_PER_RUN // source.tile_size)

@@ -279,6 +279,7 @@ class FirstRows(TileSource):
     count: Array
     most: int = static()  # a bound on `count`
     plan: Plan = static()
+    is_quick: bool = static(default=False)  # so quick that only long runs repay a thread
 
     @property
     def max_tiles(self) -> int:

@@ -3,13 +3,15 @@
 import dataclasses
 import weakref
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
 
 from .._errors import DataError
 from ..data.container import Data
 from ..data.design import sample_of
 from ..data.source import Variable, source_of
-from ..demand import scenarios, wtp
+from ..demand import scenarios, tastes, wtp
 from ..demand import tables as demand
 from ..demand.averages import Predictor, Question
 from ..demand.occasions import groups_of, room_for
@@ -18,12 +20,14 @@ from ..estimators.base.fit import has_other_groups, require_same_data
 from ..estimators.base.interface import no_probabilities
 from ..estimators.registry import is_sieve
 from ..estimators.sieve.choice_model import SieveModel
+from ..inference.intervals import check_interval
 from ..storage.results import Record
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
+AnyRecord = TypeVar("AnyRecord", bound=Record)
 # The tables of one result share their corrections, which take a pass over the data.
 _predictors: weakref.WeakKeyDictionary[Record, Predictor] = weakref.WeakKeyDictionary()
 
@@ -69,6 +73,34 @@ class DemandTables(Record):
         'complements'
         """
         return demand.complementarity(self._question("complementarity", by, level, data), variable)
+
+    def tastes(self, *, level: float | None = None) -> "pd.DataFrame":
+        """Each pair's `term`s "interaction[a+b]" and "correlation[a+b]", at average regressors.
+
+        The interaction is the gain from having both goods, in standard deviations of tastes. The
+        correlation says how far the same people like both, which is no interaction. Both take the
+        model's form for granted, so use `complementarity` for a verdict.
+
+        Parameters
+        ----------
+        level
+            By default that of the results.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The table. A figure that the menus cannot show is NaN.
+
+        Examples
+        --------
+        >>> import jax, bundlejax as bj
+        >>> data = bj.simulate(jax.random.key(0), "market", n=1000)
+        >>> bj.estimate(data, "sieve", link="logit").tastes().term.tolist()
+        ['interaction[1+2]', 'correlation[1+2]']
+        """
+        level = self._level(level)
+        check_interval(level, self.interval)
+        return tastes.tastes(self.fit, self.draws, self._sample, level, self.interval)
 
     def effects(
         self,
@@ -387,13 +419,20 @@ class DemandTables(Record):
         return self._predictor(purpose, data).question(by, self._level(level), self.interval)
 
 
-def with_overview(record: Record) -> Record:
+def with_overview(results: AnyRecord) -> AnyRecord:
     """Add the verdicts that a summary opens with, if the estimator has any."""
-    draws = record.draws
-    data = record._data
-    if not is_sieve(record.fit) or draws is None or data is None:
-        return record
-    data = record.fit._settings.as_fitted(data)
-    model = SieveModel(record.fit, data)
-    found = demand.overview(model, draws, data, record.level, record.interval, record._memory)
-    return dataclasses.replace(record, _overview=found)
+    if not is_sieve(results.fit) or results.draws is None or results._data is None:
+        return results
+    data = results.fit._settings.as_fitted(results._data)
+    predictor = Predictor(
+        SieveModel(results.fit, data), results.draws, source_of(data), results._memory
+    )
+    cross = demand.first_cross_effects(predictor, results.level, results.interval)
+    others = tastes.taste_columns(
+        results.fit, results.draws, results._sample, results.level, results.interval
+    )
+    names = ("estimate", "conf_low", "conf_high", "p_value")
+    found = np.stack([np.vstack([cross[name], others[name]]) for name in names])
+    results = dataclasses.replace(results, _overview=found)
+    _predictors[results] = predictor
+    return results

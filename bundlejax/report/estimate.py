@@ -155,7 +155,7 @@ def estimate(
                 key, record.fit, given, replicates, refit, resources, batch_size, record.draws, save
             )
         record = dataclasses.replace(record, draws=draws, test=run_test() if test else None)
-    return Results(**vars(with_overview(record)))
+    return with_overview(Results(**vars(record)))
 
 
 def _require_room(

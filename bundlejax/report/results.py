@@ -111,7 +111,7 @@ class Results(PriceTables, RefereeTables, MaketablesPlugin):
         for message in messages:
             warn(message)
         record = Record(fit, draws, None, None, float(level), interval, sample_of(data), data)
-        return cls(**vars(with_overview(record)))
+        return with_overview(cls(**vars(record)))
 
     def summary(self) -> str:
         """The coefficients, the test, diagnostics and advice, as plain text.

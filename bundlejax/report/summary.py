@@ -91,8 +91,8 @@ def _pairs(results: Record) -> Iterator[tuple[str, str]]:
         return
     layout = results.fit.layout
     figures = np.array(results._overview)
+    # Older files have intervals past 1, and correlations that a forced choice cannot show.
     figures[:3, 1] = figures[:3, 1].clip(-1, 1)
-    # A forced choice between exclusive goods shows only the difference of the two tastes.
     if 0 in layout.menu and not results._sample.choice_counts[0]:
         figures[:, 1, [not layout.can_buy(pair) for pair in good_pairs(layout.n_goods)]] = np.nan
     meanings = {

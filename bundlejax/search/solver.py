@@ -90,7 +90,7 @@ class Newton:
     longest: float = math.inf  # that a coordinate moves in a step
     most_damping: float = math.inf
     rounding: float | None = None  # the values' relative precision, by default that of `start`
-    learns_from_rejected: bool = False  # a step that lost updates the correction, as suits ridges
+    resolution: float = 0.0  # values are not trusted to show a smaller gain
     correction: Array | None = None  # to begin with
 
     def init(self) -> NewtonState:
@@ -125,22 +125,14 @@ class Newton:
         old = state.quadratic
         step = trial - state.point
         is_first = state.steps == 0
-        expected = matmul(step, old.gradient - matmul(old.information + state.correction, step) / 2)
-        # Near the top a gain is below the rounding of the values, and the gradients measure it.
-        resolution = 16 * (self.rounding or float(np.finfo(trial.dtype).eps)) * abs(new.value)
-        gain = new.value - old.value
-        gain = xp.where(abs(gain) < resolution, matmul(step, old.gradient + new.gradient) / 2, gain)
+        gain, expected = self._gains(state, step, new)
         accepted = is_first | ((gain > 0) & xp.isfinite(new.gradient).all())
         quality = xp.where(accepted, gain / expected, 0)
         factor = xp.where(is_first, 1, xp.where(quality > 0.6, 0.3, xp.where(quality > 0.2, 1, 3)))
         damping = xp.where(accepted, state.damping * factor, xp.maximum(4 * state.damping, 0.5))
 
         point, quadratic = select(accepted, (trial, new), (state.point, old))
-        correction = _secant(
-            state.correction, quadratic.information, step, old.gradient - new.gradient
-        )
-        learns = accepted | (self.learns_from_rejected & xp.isfinite(correction).all())
-        correction = xp.where(learns, correction, state.correction)
+        correction = self._learned(state, step, new, accepted)
         remaining = matmul(
             quadratic.gradient, solve_positive(quadratic.information, quadratic.gradient)
         )
@@ -152,6 +144,70 @@ class Newton:
             state.steps + 1,
             remaining,
         )
+
+    def _gains(self, state: NewtonState, step: Array, new: Quadratic) -> tuple[Array, Array]:
+        """Give what a step gained, and what it was expected to."""
+        old = state.quadratic
+        expected = matmul(step, old.gradient - matmul(old.information + state.correction, step) / 2)
+        # Near the top a gain is below the rounding of the values, and the gradients measure it.
+        rounding = 16 * (self.rounding or float(np.finfo(step.dtype).eps)) * abs(new.value)
+        gain = new.value - old.value
+        is_small = abs(gain) < rounding + self.resolution
+        return xp.where(is_small, matmul(step, old.gradient + new.gradient) / 2, gain), expected
+
+    def _learned(self, state: NewtonState, step: Array, new: Quadratic, accepted: Array) -> Array:
+        """Give the correction after a step."""
+        change = state.quadratic.gradient - new.gradient
+        learned = _secant(state.correction, new.information, step, change)
+        return xp.where(accepted, learned, state.correction)
+
+
+# A direction is steep if its information is this many times its metric, and more under damping.
+_STEEP = 300.0
+# The information says what a step could gain only this near the top: within a squared distance,
+# or within that share of the value.
+_NEAR = 100.0
+_NEAR_SHARE = 1e-3
+# Even there it may say too much, so only this share counts.
+_CREDITED = 0.8
+
+
+class RidgeNewton(Newton):
+    """This is Newton's method for a likelihood whose peak lies on a narrow, curved ridge.
+
+    A long step along such a ridge falls off its side, and the next step climbs back at no extra
+    cost. So a point is credited with what a step in the steep directions would gain. The
+    correction learns only from the other directions, since the fall says nothing of the ridge.
+    """
+
+    def _steep(self, state: NewtonState) -> Array:
+        return _STEEP * (1 + state.damping) * self.metric
+
+    def _gains(self, state: NewtonState, step: Array, new: Quadratic) -> tuple[Array, Array]:
+        old = state.quadratic
+
+        def credit(information: Array, gradient: Array) -> Array:
+            damped = information + xp.diag(self._steep(state))
+            return _CREDITED * matmul(gradient, solve_positive(damped, gradient)) / 2
+
+        gain, expected = super()._gains(state, step, new)
+        modelled = old.gradient - matmul(old.information + state.correction, step)
+        before = credit(old.information, old.gradient)
+        is_near = state.remaining < xp.maximum(_NEAR, _NEAR_SHARE * abs(old.value))
+        return (
+            gain + xp.where(is_near, credit(new.information, new.gradient) - before, 0),
+            expected + xp.where(is_near, credit(old.information, modelled) - before, 0),
+        )
+
+    def _learned(self, state: NewtonState, step: Array, new: Quadratic, accepted: Array) -> Array:
+        old = state.quadratic
+        information = (old.information + new.information) / 2
+        modelled = matmul(information + state.correction, step)
+        steep = self._steep(state)
+        missed = old.gradient - new.gradient - modelled
+        change = modelled + steep * solve_positive(information + xp.diag(steep), missed)
+        learned = _secant(state.correction, information, step, change)
+        return xp.where(xp.isfinite(learned).all(), learned, state.correction)
 
 
 def _secant(correction: Array, information: Array, step: Array, change: Array) -> Array:

@@ -38,7 +38,9 @@ class Record:
     _sample: SampleSummary
     _data: Data | None = None
     _memory: Memory = None
-    _overview: Any = None  # see `demand.tables.overview`
+    # `(4, 3, pairs)` the estimate, its interval's ends and its p-value, for the cross effect, the
+    # correlation of tastes and the interaction
+    _overview: Any = None
     _refit: str | None = None  # as `estimate` was asked for it
 
 

@@ -104,6 +104,9 @@ def test_a_billion_shoppers_with_tastes_have_errors_of_the_right_size():
         counted = cells.assign(n=rng.multinomial(each, shares).ravel())
         data = bj.from_frame(counted, ["a", "b"], x="price + ad", s="income", counts="n")
         results = bj.estimate(data, "sieve", link="normal", money="price")
+        flexible = bj.sieve(data, money="price")
+        assert not (results.fit.status | flexible.status) & bj.Status.NOT_CONVERGED
+        assert flexible.coef.dtype == results.fit.coef.dtype == data.dtype
         return results.tidy().std_error[1:]
 
     np.testing.assert_allclose(100 * errors(4 * 10**6), errors(400), rtol=0.1, equal_nan=False)

@@ -14,13 +14,9 @@ from samples import PANEL, arrays, take, wide_frame
 from statsmodels.discrete.conditional_models import ConditionalLogit
 
 import bundlejax as bj
-from bundlejax.estimators.sieve import estimate as estimates
-from bundlejax.estimators.sieve.estimator import SieveLikelihood
+from bundlejax.estimators.sieve import climbing
 from bundlejax.estimators.sieve.fitting import fitted_sieve
 from bundlejax.estimators.sieve.link import ball, hermite_powers, hermite_terms
-from bundlejax.estimators.sieve.logits import probabilities
-from bundlejax.estimators.sieve.mixture import expected_outcome, levels_at, mixture_at
-from bundlejax.estimators.sieve.parameters import Scaling
 from bundlejax.search.solver import Newton, Quadratic, solve
 
 pytestmark = pytest.mark.slow
@@ -236,7 +232,7 @@ def test_faults_are_flagged(monkeypatch):
     assert fitted(sign=1).weak.tolist() == [1, 0, 0, 0, 0, 0]
     noises = [{name: rng.normal(size=drawn[name].shape) for name in "xws"} for _ in range(4)]
     assert any(fitted("flexible", **noise).status & bj.Status.CONFOUNDED for noise in noises)
-    monkeypatch.setattr(estimates, "SEARCH", estimates.SEARCH._replace(max_steps=1))
+    monkeypatch.setattr(climbing, "SEARCH", climbing.SEARCH._replace(max_steps=1))
     assert fitted().status & bj.Status.NOT_CONVERGED
 
 
@@ -303,37 +299,6 @@ def test_a_checkpoint_keeps_its_refits(tmp_path):
         bj.estimate(data, "sieve", 192, link="logit", refit="linear", checkpoint=path)
 
 
-@pytest.mark.extended
-@pytest.mark.parametrize(("goods", "panel"), [(2, True), (3, False), (4, False)])
-def test_the_written_out_scores_equal_automatic_ones(goods, panel):
-    data = (
-        bj.simulate(KEY, "market", 64, goods=goods)
-        if goods > 2
-        else bj.from_arrays(**sample(panel=panel))
-    )
-    family = SieveLikelihood().settings(data, s_enters="all").options
-    rng = np.random.default_rng(0)
-    parameters, features = (
-        rng.normal(size=s).astype("f4") / 2 for s in (family.size, (family.n_features, 8))
-    )
-    outcome = rng.normal(size=(2**goods, 8)).astype("f4")
-
-    ones = np.ones(len(data.layout.column_names))
-    scaling = Scaling(ones, ones, np.eye(family.n_features))
-
-    def at(parameters):
-        mixture = mixture_at(family, parameters, scaling)
-        return mixture, levels_at(family.link, mixture, features)
-
-    def means(parameters):
-        mixture, levels = at(parameters)
-        return (probabilities(family.link.form, mixture.nodes, levels.utilities) * outcome).sum(0)
-
-    mean, slopes = expected_outcome(family, *at(parameters), outcome)
-    np.testing.assert_allclose(mean, means(parameters), atol=1e-5)
-    np.testing.assert_allclose(slopes.T, jax.jit(jax.jacfwd(means))(parameters), atol=1e-4)
-
-
 def test_few_clusters_get_the_jackknife_and_students_t():
     drawn, cluster = sample(n=1500), np.arange(1500) % 8
     drawn["s"] = np.random.default_rng(0).normal(size=(8, 1))[cluster]
@@ -365,8 +330,8 @@ def test_a_search_that_stalls_at_a_kink_stops_and_is_judged_by_its_distance(slop
         gradient = np.where(point < 0, slope, -3 * slope)
         return Quadratic((gradient * point).sum(), gradient, np.eye(1))
 
-    search = estimates.SEARCH
+    search = climbing.SEARCH
     sizes = {"tolerance": search.tolerance, "max_steps": 600, "most_damping": search.most_damping}
     top = solve(Newton(peak, -np.ones(1), np.ones(1), damping=1.0, **sizes))
     assert top.steps < 200 and abs(top.point[0]) < 1e-3
-    assert bool(estimates.has_converged(top)) == converged
+    assert bool(climbing.has_converged(top)) == converged

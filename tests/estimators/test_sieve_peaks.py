@@ -10,8 +10,7 @@ import bundlejax as bj
 from benchmarks.speed.stability import changes
 from benchmarks.support.markets import MARKETS, TRAITS, draw
 from bundlejax.data.container import with_padded_sizes
-from bundlejax.estimators.sieve import estimate as peaks
-from bundlejax.estimators.sieve import fitting
+from bundlejax.estimators.sieve import fitting, peaks
 from bundlejax.estimators.sieve.likelihood import value_and_gradient
 
 pytestmark = pytest.mark.slow

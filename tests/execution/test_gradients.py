@@ -10,7 +10,7 @@ import pytest
 
 import bundlejax as bj
 from bundlejax._derivatives import as_root, without_own_gradient
-from bundlejax.estimators.sieve import estimate as climbing
+from bundlejax.estimators.sieve import climbing
 from bundlejax.execution import plan as plans
 from bundlejax.search import smooth
 

@@ -148,7 +148,11 @@ def test_no_interval_holds_what_is_impossible():
     cross = results.complementarity("size").iloc[0]
     assert cross.estimate + 2 * cross.std_error > 0 == cross.conf_high
     low, high = re.search(r"correlation a\+b: \S+ \[(\S+), (\S+)\]", unwrapped(results)).groups()
-    assert -1 <= float(low) < float(high) <= 1 < np.abs(results._overview[1:3, 1]).max()
+    table = results.tastes().set_index("term")
+    row = table.loc["correlation[a+b]"]
+    assert len(table) == 1 and abs(row.estimate) + 2 * row.std_error > 1
+    assert -1 < row.conf_low < row.estimate < row.conf_high < 1
+    assert (float(low), float(high)) == pytest.approx((row.conf_low, row.conf_high), abs=0.005)
 
 
 def test_a_good_that_is_always_free_has_a_price_and_no_dummy():

@@ -1,34 +1,43 @@
 """A fitted sieve, as the demand tables ask for it."""
 
 import functools
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from ..._errors import DataError
-from ..._tracing import AnyArray, jit_or_numpy, map_rows, on_host, xp
+from ..._tracing import AnyArray, on_host
 from ...data.container import Data, with_padded_sizes
+from ...data.design import n_observations
 from ...execution.fold import map_spans
 from ...execution.plan import uses_accelerator
 from ...execution.runtime import on_host_cores, usable_cores
-from ...model.layout import as_bits, good_pairs
 from ..base.fit import Fit
-from .fitting import fitted_sieve, likelihood_of, sieve_plan
-from .logits import Utilities, shift_derivatives
-from .mixture import Mixture, chain_rule, expected_outcome, levels_at, mixture_at, with_sensitivity
-from .parameters import Sieve, agent_means, standardised
-from .prediction import (
-    ROWS_AT_ONCE,
-    best_in_money,
-    choice_probabilities,
-    log_sum_in_money,
-    with_money,
+from .fitting import fitted_sieve, hidden_pairs, likelihood_of, sieve_plan
+from .mixture import IndexedRows, Mixture, by_coordinate, mixture_at, occasions_at
+from .parameters import agent_means, standardised
+from .prediction import ROWS_AT_ONCE
+from .probability import Row
+from .reading import (
+    Evaluate,
+    Tables,
+    at_points,
+    best_with_gradient,
+    checked_grid,
+    choices_with_gradients,
+    exact_probabilities,
+    means_with_gradients,
 )
 
-# The step of a central difference in the parameters that set the worth of money.
-_STEP = 0.01
+# This many rows set the ends of a grid.
+_SAMPLED_ROWS = 4096
+# A scenario's indices may lie this far past them, in inverse hyperbolic sines.
+_MARGIN = 0.6
+# A table may move an average by this many standard errors.
+_MOST_ERROR = 0.03
+# Its error in a row is at most this too, so that tables agree with `predict` to six digits.
+_MOST_ROW_ERROR = 3e-5
 
 
 class Situations(NamedTuple):
@@ -45,30 +54,6 @@ class Situations(NamedTuple):
         return Situations(
             self.regressors[rows], self.agent[rows], is_open, self.residuals[rows], self.rebates
         )
-
-
-@jit_or_numpy
-def _outcome_gradient(
-    outcomes: AnyArray, family: Sieve, mixture: Mixture, features: AnyArray, is_open: AnyArray
-) -> AnyArray:
-    """Differentiate each outcome's mean in the parameters, `(m, size, rows)`."""
-    levels = levels_at(family.link, mixture, features, is_open)
-
-    def of_outcome(outcome: AnyArray) -> AnyArray:
-        by_row = xp.broadcast_to(outcome[:, None], (len(outcome), features.shape[1]))
-        return expected_outcome(family, mixture, levels, by_row)[1]
-
-    return map_rows(of_outcome, xp.asarray(outcomes))
-
-
-@jit_or_numpy
-def _surplus_gradient(
-    family: Sieve, mixture: Mixture, features: AnyArray, is_open: AnyArray
-) -> AnyArray:
-    """Differentiate the surplus in the parameters at a fixed worth of money, `(1, size, rows)`."""
-    levels = levels_at(family.link, mixture, features, is_open)
-    log_sum, worth = log_sum_in_money(family, mixture, levels)
-    return (chain_rule(family, mixture, levels, log_sum) / worth[None])[None]
 
 
 class SieveModel:
@@ -91,10 +76,7 @@ class SieveModel:
         self.money_columns = self.family.link.money
         self._real = self.estimate.parameters.dtype
         self._at_estimate = mixture_at(self.family, self.estimate.parameters, self.estimate.scaling)
-
-        choices = data.layout.choices
-        hidden = [] if fit._hidden is None else choices[np.asarray(fit._hidden)[len(fit.names) :]]
-        self.is_hidden = np.isin(list(map(as_bits, good_pairs(data.layout.n_goods))), hidden)
+        self.is_hidden = hidden_pairs(fit)
 
         means = agent_means(data, self.estimate.scaling)
         if data.is_panel:
@@ -104,34 +86,68 @@ class SieveModel:
             means = np.vstack([means, np.average(means[agents], 0, counts)])
         self._means = means
 
-    def probabilities(
-        self, situations: Situations, parameters: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Predict `(occasions, choices)`, by default at the estimate."""
-        return self._by_row(choice_probabilities, situations, parameters)
+    def probabilities(self, situations: Situations, *, history: bool = False) -> np.ndarray:
+        """Predict `(occasions, choices)` exactly, with `history` given each agent's choices."""
+        mixture = self._mixture(situations.rebates)
+
+        def predict(occasions: IndexedRows, agent: np.ndarray) -> np.ndarray:
+            posterior = self._posterior[agent].T if history else None
+            return exact_probabilities(mixture, occasions.rows._replace(posterior=posterior))
+
+        return self._by_row(predict, mixture, situations)
+
+    def shares(self, situations: Situations, parameters: np.ndarray | None = None) -> np.ndarray:
+        """Predict `(occasions, choices)` well enough to average, by default at the estimate."""
+        mixture = self._mixture(situations.rebates, parameters)
+        rival: AnyArray = self.estimate.rival
+        is_peak = parameters is None or np.array_equal(parameters, rival)
+        if is_peak and self._is_tabulated(situations):
+            # The gradients' table holds them too, which spares a program.
+            read = self._reader(choices_with_gradients, mixture, situations, lambda t: t[:, 0])
+        else:
+            read = self._reader(exact_probabilities, mixture, situations)
+        return self._by_row(lambda occasions, _: read(occasions.rows), mixture, situations)
+
+    def outcome_gradient(self, situations: Situations, outcomes: np.ndarray) -> np.ndarray:
+        """Differentiate the means of `outcomes` `(m, choices)`, to `(occasions, m, size)`."""
+        mixture = self._mixture(situations.rebates)
+        read: Callable = functools.partial(means_with_gradients, outcomes, mixture)
+        if self._is_tabulated(situations):
+            mixed = functools.partial(np.tensordot, outcomes.astype(self._real), axes=1)
+            read = self._reader(choices_with_gradients, mixture, situations, mixed)
+
+        def gradient(occasions: IndexedRows, _: np.ndarray) -> np.ndarray:
+            each = read(occasions.rows)[:, 1:]
+            by_outcome = [by_coordinate(self.family, mixture, occasions, one) for one in each]
+            return np.stack([mixture.jacobian.T @ one for one in by_outcome])
+
+        return self._by_row(gradient, mixture, situations)
 
     def surplus(self, situations: Situations, parameters: np.ndarray | None = None) -> np.ndarray:
         """Give the expected utility of the best choice in money, `(occasions, 1)`.
 
         Only its changes mean anything.
         """
-        return self._by_row(best_in_money, situations, parameters)
+        mixture = self._with_rebates(situations, parameters)
+        read = self._reader(best_with_gradient, mixture, situations, lambda table: table[:1])
 
-    def outcome_gradient(self, situations: Situations, outcomes: np.ndarray) -> np.ndarray:
-        """Differentiate the means of `outcomes` `(m, choices)`, to `(occasions, m, size)`."""
-        function = functools.partial(_outcome_gradient, outcomes.astype(self._real))
-        gradient = self._by_row(function, situations)
-        if situations.rebates is not None:
-            for place, derivative in self._through_money(choice_probabilities, situations):
-                gradient[..., place] += derivative @ outcomes.T
-        return gradient
+        def in_money(occasions: IndexedRows, _: np.ndarray) -> np.ndarray:
+            return read(occasions.rows) / (mixture.worth * occasions.sensitivity)
+
+        return self._by_row(in_money, mixture, situations)
 
     def surplus_gradient(self, situations: Situations) -> np.ndarray:
         """Differentiate the surplus, to `(occasions, 1, size)`."""
-        gradient = self._by_row(_surplus_gradient, situations)
-        for place, derivative in self._through_money(best_in_money, situations):
-            gradient[..., place] += derivative
-        return gradient
+        mixture = self._with_rebates(situations)
+        read = self._reader(best_with_gradient, mixture, situations)
+
+        def gradient(occasions: IndexedRows, _: np.ndarray) -> np.ndarray:
+            worth = mixture.worth * occasions.sensitivity
+            found = read(occasions.rows) / worth
+            own = by_coordinate(self.family, mixture, occasions, found[1:], -found[0] / worth)
+            return (mixture.jacobian.T @ own)[None]
+
+        return self._by_row(gradient, mixture, situations)
 
     def demand_curve(self, situations: Situations, weight: np.ndarray) -> Callable:
         """Make a quick function of `rebates` `(choices,)` and `outcomes` `(m, choices)`.
@@ -139,20 +155,29 @@ class SieveModel:
         It gives the weighted sums of the choices' probabilities, and the derivatives `(m, choices)`
         of the outcomes' sums in the rebates.
         """
-        link = self.family.link
-        mixture = self._mixture(None, None, None)
-        levels = levels_at(link, mixture, self._features(situations), situations.is_open)
-        assert mixture.money is not None
-        worth = mixture.money.by_row(link, levels.features)
+        mixture = self._at_estimate
+        occasions = self._occasions(mixture, situations)
+        rows = occasions.rows
+        worth = mixture.worth * occasions.sensitivity
+        grid = None
+        if self._differ_in_indices(situations):
+            grid = checked_grid(
+                mixture, rows.indices, len(weight) // 4, _MOST_ERROR / len(weight) ** 0.5, 0.01
+            )
+        if grid:
+            # Rebates leave the indices alone, so the rows' weights move to the grid once for all.
+            points, weight = grid.gathered(rows.indices, weight)
+            rows = at_points(rows, points)
+            worth = worth[0].repeat(len(weight))
 
         def respond(rebates: np.ndarray, outcomes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            shifts = np.outer(rebates.astype(self._real), worth)
-            shifts += 0 if levels.shifts is None else levels.shifts
-            by_row = outcomes.astype(self._real)[..., None].repeat(len(worth), -1)
-            shares, derivatives = shift_derivatives(
-                link.form, mixture.nodes, Utilities(levels.values, shifts), by_row
-            )
-            return shares @ weight, derivatives @ (weight * worth)
+            offered = rows._replace(rebates=np.outer(rebates.astype(self._real), worth))
+            count = len(rebates)
+            if grid:
+                found = choices_with_gradients(mixture, offered) @ weight
+                return found[:, 0], outcomes @ found[:, -count:] * worth[0]
+            by_rebate = means_with_gradients(outcomes, mixture, offered)[:, -count:]
+            return exact_probabilities(mixture, offered) @ weight, by_rebate @ (weight * worth)
 
         return respond
 
@@ -162,10 +187,6 @@ class SieveModel:
         slopes = np.zeros((*parameters.shape[:-1], self.family.n_columns))
         slopes[..., columns] = parameters[..., self.family.size - len(columns) :]
         return slopes / self.estimate.scaling.scale
-
-    def probabilities_given_history(self, situations: Situations) -> np.ndarray:
-        """Predict `(occasions, choices)`, given each agent's fitted choices."""
-        return self._by_row(choice_probabilities, situations, posterior=self._posterior)
 
     @functools.cached_property
     def _posterior(self) -> np.ndarray:
@@ -181,73 +202,73 @@ class SieveModel:
 
     def indices(self, situations: Situations) -> np.ndarray:
         """Give the indices `(occasions, indices)`, through which alone the regressors act."""
-        features = with_sensitivity(self.family.link, self._at_estimate, self._features(situations))
-        return (self._at_estimate.loadings @ features).T
+        return self._occasions(self._at_estimate, situations).rows.indices.T
 
-    def _features(self, situations: Situations) -> np.ndarray:
-        """Standardise the regressors and add the means and residuals, `(features, occasions)`."""
-        means = self._means[situations.agent * self.family.is_panel]
+    def _occasions(self, mixture: Mixture, situations: Situations) -> IndexedRows:
         own = standardised(self.estimate.scaling, situations.regressors)
-        return np.ascontiguousarray(np.hstack([own, means, situations.residuals]).T, self._real)
+        means = self._means[situations.agent * self.family.is_panel]
+        features = np.concatenate([own.T, means.T, situations.residuals.T], dtype=self._real)
+        return occasions_at(self.family, mixture, features, situations.is_open)
 
-    def _mixture(
-        self, rebates: np.ndarray | None, parameters: np.ndarray | None, valued: np.ndarray | None
+    def _mixture(self, rebates: np.ndarray | None, parameters: np.ndarray | None = None) -> Mixture:
+        mixture = self._at_estimate
+        if parameters is not None:
+            mixture = mixture_at(self.family, parameters.astype(self._real), self.estimate.scaling)
+        return mixture._replace(rebates=None if rebates is None else rebates.astype(self._real))
+
+    def _with_rebates(
+        self, situations: Situations, parameters: np.ndarray | None = None
     ) -> Mixture:
-        """Money is worth what the parameters `valued` say, which by default are the same ones."""
-        scaling = self.estimate.scaling
-        if parameters is None:
-            parameters = self.parameters
-            mixture = self._at_estimate
-        else:
-            mixture = mixture_at(self.family, parameters.astype(self._real), scaling)
-        if not self.money_columns:
-            return mixture
-        valued = parameters if valued is None else valued
-        return with_money(self.family, mixture, valued.astype(self._real), scaling, rebates)
+        """Zeros stand for no rebates, so that both ends of a change share a program."""
+        none = np.zeros(self.data.layout.n_choices)
+        return self._mixture(none if situations.rebates is None else situations.rebates, parameters)
 
-    def _through_money(
-        self, function: Callable, situations: Situations
-    ) -> Iterator[tuple[int, np.ndarray]]:
-        """Yield each parameter that sets the worth of money, with `function`'s derivative in it.
-
-        The chain rule holds that worth fixed, so this part comes from central differences.
-        """
-        family = self.family
-        at = self.parameters
-        places = family.shape(np.arange(family.size))
-        for place in (family.money_place, *places.scale.ravel(), *places.sensitivity):
-            size = _STEP * (abs(at[place]) if place == family.money_place else 1)
-            step = size * (np.arange(family.size) == place)
-            up = self._by_row(function, situations, valued=at + step)
-            down = self._by_row(function, situations, valued=at - step)
-            yield place, (up - down) / (2 * size)
-
-    def _by_row(
-        self,
-        function: Callable,
-        situations: Situations,
-        parameters: np.ndarray | None = None,
-        valued: np.ndarray | None = None,
-        posterior: np.ndarray | None = None,
-    ) -> np.ndarray:
-        """Run `function(sieve, mixture, features, is_open)` in chunks, to `(occasions, ...)`."""
-        mixture = self._mixture(situations.rebates, parameters, valued)
-        on_device = uses_accelerator()
-
-        def placed(values: np.ndarray) -> AnyArray:
-            # Chunks of one size share compiled code.
-            widths = [(0, 0), (0, ROWS_AT_ONCE - values.shape[1])]
-            return jax.device_put(np.pad(values, widths, "edge"))
+    def _by_row(self, function: Callable, mixture: Mixture, situations: Situations) -> np.ndarray:
+        """Run `function(occasions, agents)` in chunks, from `(..., rows)` to `(occasions, ...)`."""
 
         def of_rows(span: range) -> np.ndarray:
             part = situations.take(slice(span.start, span.stop))
-            inputs = [self._features(part), part.is_open]
-            if posterior is not None:
-                inputs.append(posterior[part.agent].T)
-            inputs = jax.tree.map(placed, inputs) if on_device else inputs
-            return np.asarray(function(self.family, mixture, *inputs))[..., : len(span)]
+            return function(self._occasions(mixture, part), part.agent)
 
-        threads = 1 if on_device else usable_cores()
+        threads = 1 if uses_accelerator() else usable_cores()
         with on_host_cores():
             parts = list(map_spans(of_rows, len(situations.agent), ROWS_AT_ONCE, threads))
         return np.moveaxis(np.concatenate(parts, -1, dtype=float), -1, 0)
+
+    def _differ_in_indices(self, situations: Situations) -> bool:
+        """Tell whether the rows differ only in their indices, as a table needs."""
+        is_open = situations.is_open
+        is_one_menu = is_open is None or bool((is_open == is_open[:, :1]).all())
+        return is_one_menu and not self.family.link.sensitivity
+
+    def _is_tabulated(self, situations: Situations) -> bool:
+        return self._differ_in_indices(situations) and self._tables is not None
+
+    def _reader(
+        self,
+        evaluate: Evaluate,
+        mixture: Mixture,
+        situations: Situations,
+        part_of: Callable[[np.ndarray], np.ndarray] = lambda whole: whole,
+    ) -> Callable[[Row], np.ndarray]:
+        """Make the function that gives `part_of(evaluate(mixture, rows))`, by a table if it can."""
+        if not self._differ_in_indices(situations) or self._tables is None:
+            return lambda rows: part_of(evaluate(mixture, rows))
+        like = self._occasions(mixture, situations.take(slice(1))).rows
+        return self._tables.reader(evaluate, mixture, like, part_of)
+
+    @functools.cached_property
+    def _tables(self) -> Tables | None:
+        data: Any = self.data
+        if self.family.link.points == 1:  # A plain logit costs less than reading a table.
+            return None
+        used = np.flatnonzero(data.weight)
+        few = used[:: -(-len(used) // _SAMPLED_ROWS)]
+        stage = data.first_stage
+        residuals = np.zeros((len(few), 0)) if stage is None else stage.residuals[few]
+        indices = self.indices(
+            Situations(data.regressors[few], data.origin[few, 1], None, residuals)
+        )
+        tolerance = min(_MOST_ERROR / n_observations(data) ** 0.5, _MOST_ROW_ERROR)
+        grid = checked_grid(self._at_estimate, indices.T, len(used), tolerance, _MARGIN)
+        return Tables(grid) if grid else None

@@ -23,10 +23,11 @@ from ...model.names import clean_name
 from ...search.solver import NewtonState
 from ..base.fit import Status, flags
 from ..base.settings import Settings
-from .estimate import Estimate, factor_given_tastes, has_converged, penalty_arrays, ratio_jacobian
+from .climbing import has_converged, penalty_arrays
+from .estimate import Estimate, factor_given_tastes, ratio_jacobian
 from .likelihood import ChunkRows, Likelihood, information
 from .link import FLAGS, Link
-from .mixture import linearised, pair_summaries
+from .tastes import linearised, pair_summaries
 
 _LEVEL = 0.01
 # A score with less than this share of its variance left says nothing, as with two price levels.
@@ -109,7 +110,7 @@ def _with_price_scores(rows: ChunkRows, scores: AnyArray, likelihood: Likelihood
     indices = np.array(
         [e.index_number for c in columns for e in sieve.link.model.table if e.column == c]
     )
-    money = rows.levels.features[columns]
+    money = rows.occasions.features[columns]
     by_level = scores[sieve.shape_start + indices]
     return xp.concatenate([scores, (by_level * money)[1:], (by_level * money**2)[:goods]])
 

@@ -34,9 +34,9 @@ from .fitting import (
 )
 from .likelihood import value_and_gradient
 from .link import SIZES, Link
-from .mixture import lasting_share, linearised
 from .parameters import Sieve, n_stage_means
 from .symmetric_link import SymmetricLink
+from .tastes import lasting_share, linearised
 from .variance import exogeneity_p_values, first_stage_jacobian, scores_by_group
 
 _SIZES = ("points", "degree", "knots", "factors", "lasting")

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,18 +19,25 @@ from ...data.design import max_units
 from ...execution.plan import Memory, Plan, make_plan
 from ...execution.replicates import Batches, over_devices, side_by_side
 from ...execution.runtime import on_host_cores
+from ...model.layout import as_bits, good_pairs
 from ..base.fit import Fit, Status, flags, has_other_groups, make_fit
 from ..base.interface import Batch, Replicates, no_probabilities, replicate_normals
 from ..base.scales import normalised_coefficients
 from ..base.settings import Settings
+from .climbing import climb_nearby, tabulated
+from .density import log_prior, penalised_gradient, weighted_log_likelihood
 from .diagnostics import diagnose
-from .estimate import Estimate, find_peaks, maximise_nearby, ratio_jacobian, with_rival
-from .likelihood import Likelihood, log_prior, penalised_gradient, weighted_log_likelihood
+from .estimate import Estimate, ratio_jacobian, with_rival
+from .likelihood import Likelihood
 from .link import SEARCH
-from .parameters import SAMPLED_ROWS, Scaling, Sieve, agent_means, find_scaling
+from .parameters import SAMPLED_ROWS, Scaling, Sieve, features_of, find_scaling
+from .peaks import find_peaks
+from .score_table import table_side
 from .variance import with_refitted_stage, with_variance
 
 _CPU_SIDE = 64
+# With more agents, rounding in single precision outweighs the gradient along a ridge.
+_MOST_IN_SINGLE_PRECISION = 2**22
 
 
 def fitted_sieve(fit: Fit, purpose: str = "This") -> tuple[Sieve, Estimate]:
@@ -51,6 +59,15 @@ def at_own_coefficients(fit: Fit, purpose: str) -> tuple[Sieve, Estimate]:
     return family, estimate._replace(parameters=moved)
 
 
+def hidden_pairs(fit: Fit) -> np.ndarray:
+    """Tell `(pairs,)` which pairs of goods have an interaction that the menus cannot show."""
+    layout = fit.layout
+    hidden = (
+        [] if fit._hidden is None else layout.choices[np.asarray(fit._hidden)[len(fit.names) :]]
+    )
+    return np.isin(list(map(as_bits, good_pairs(layout.n_goods))), hidden)
+
+
 def sieve_plan(
     data: Data, family: Sieve, memory: Memory, mesh: Mesh | None, numbers_per_row: int = 0
 ) -> Plan:
@@ -63,11 +80,11 @@ def sieve_plan(
     # It holds each group's scores, the sample that sets the scales, and some matrices of doubles.
     numbers = 3 * groups * local + 10 * min(data.n_rows, SAMPLED_ROWS) * columns + 28 * local**2
     numbers += data.n_rows * ((5 if data.is_panel else 2) * columns + 8 + numbers_per_row)
+    side = table_side(data, link, data.n_rows, SEARCH.fine_table)
+    numbers += 3 * data.layout.n_choices * side ** len(link.model.indices) * link.size
     per_row = (
         7 * local
-        + len(link.grid.weights)
-        * 3
-        * (link.n_goods if link.form == "additive" else data.layout.n_choices)
+        + len(link.grid.weights) * 3 * (data.layout.n_choices if link.n_scaled else link.n_goods)
         + 8 * data.layout.n_choices
     )
     size = data.dtype.itemsize
@@ -87,15 +104,21 @@ def likelihood_of(
     """Place the likelihood's arrays. On one CPU they are NumPy's, unless this is a trace."""
     seen = on_host(data)
     scaling = find_scaling(seen, family.link) if scaling is None else on_host(scaling)
-    means = agent_means(seen, scaling)
-    likelihood = Likelihood(seen, scaling, means, None, family, plan)
-    if plan.is_on_host:
-        return likelihood
-    return dataclasses.replace(likelihood, data=plan.on_devices(seen), means=plan.on_devices(means))
+    features = features_of(seen, scaling)
+    if not plan.is_on_host:
+        seen, features = plan.on_devices((seen, features))
+    return Likelihood(seen, scaling, features, None, family, plan)
 
 
 def estimate_sieve(data: Data, settings: Settings, plan: Plan) -> Fit:
-    return (_compiled_fit if is_tracing() else _fit)(data, settings, plan)
+    if is_tracing():
+        return _compiled_fit(data, settings, plan)
+    has_ridges = settings.options.link.points > 1
+    if not (plan.is_on_host and has_ridges and data.n_counted > _MOST_IN_SINGLE_PRECISION):
+        return _fit(data, settings, plan)
+    with jax.enable_x64(True):
+        fit = _fit(in_precision(on_host(data), np.dtype(float)), settings, plan)
+        return in_precision(fit, data.dtype)
 
 
 def _fit(data: Data, settings: Settings, plan: Plan) -> Fit:
@@ -107,6 +130,8 @@ def _fit(data: Data, settings: Settings, plan: Plan) -> Fit:
     peaks = find_peaks(likelihood, no_linear_term, plan.threads(plan.footprint))
     top = peaks.best
     data = on_host(data)
+    if not is_tracing() and peaks.is_table_close:
+        likelihood = tabulated(likelihood, SEARCH.fine_table)
     estimate = with_variance(likelihood, top.point, top.steps)
     estimate = with_rival(estimate, family, peaks, ratio_jacobian(family, estimate))
     point = as_root(top.point, penalised_gradient, moving, top.quadratic.information)
@@ -205,7 +230,7 @@ def _refit(
     family, estimate = fitted_sieve(fit)
     likelihood = with_refitted_stage(dataclasses.replace(whole, multiplier=counts))
     top = (
-        maximise_nearby(likelihood, linear_term, estimate)
+        climb_nearby(likelihood, linear_term, estimate.parameters, estimate.information)
         if is_local
         else find_peaks(likelihood, linear_term).best
     )

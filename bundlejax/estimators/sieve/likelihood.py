@@ -1,35 +1,28 @@
-"""The sieve's log likelihood, in passes over the rows and as a density for JAX.
-
-The search sums a kernel with its derivatives in the parameters. `log_probabilities` is the same
-kernel as a plain function, which JAX differentiates in all of its inputs.
-"""
+"""Passes over the rows, which sum the scores that they compute or read from a table."""
 
 import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from ..._numerics import matmul, sum_in_groups, take
 from ..._tracing import AnyArray, map_rows, pytree, static, xp
 from ...data.container import Data, resampled_weight
-from ...data.design import mean_in_groups
 from ...execution.fold import ByGroup, total
-from ...execution.plan import FirstRows, Plan, Tile, chunks_of
+from ...execution.plan import FirstRows, Plan, Tile
 from ...model.layout import FEW_CHOICES
 from ...search.solver import Quadratic
-from .logits import expectation, given_lasting
-from .mixture import Mixture, SetLevels, chain_rule, expected_outcome, levels_at, mixture_at
-from .parameters import Scaling, Sieve, features_at
+from .mixture import IndexedRows, Mixture, by_coordinate, mixture_at, occasions_at
+from .parameters import Scaling, Sieve
+from .probability import Row, floored, log_by_lasting_taste, mean_outcome, posterior_log
+from .rows import on_rows, with_gradient
+from .score_table import ScoreTable
 
 
 class ChunkRows(NamedTuple):
     numbers: AnyArray  # (rows,) in the data
-    levels: SetLevels
-    choice: AnyArray  # (rows,) its place among the feasible ones
+    occasions: IndexedRows  # whose outcome is the choice's place among the feasible ones
     weight: AnyArray  # (rows,)
 
 
@@ -41,6 +34,7 @@ class Point(NamedTuple):
     # likelihood, which is then no sum over rows.
     posterior: AnyArray | None = None
     value: AnyArray | None = None
+    table: ScoreTable | None = None
 
 
 @pytree
@@ -52,35 +46,41 @@ class Likelihood:
 
     data: Data
     scaling: Scaling
-    means: AnyArray
+    features: AnyArray  # (rows, features)
     multiplier: AnyArray | None  # for each unit
     sieve: Sieve = static()
     plan: Plan = static()
     stride: int = static(default=1)
+    side: int = static(default=0)  # of the table that the rows are read from, if any
 
     @property
     def chunks(self) -> FirstRows:
         used = (self.data.weight != 0).sum(dtype=np.int32)
-        return FirstRows(-(-used // self.stride), -(-self.data.n_rows // self.stride), self.plan)
+        most = -(-self.data.n_rows // self.stride)
+        return FirstRows(-(-used // self.stride), most, self.plan, is_quick=self.side > 0)
 
     @property
     def agent(self) -> AnyArray:
         """Give each row's agent."""
         return xp.minimum(self.data.origin[:, 1], self.data.n_agents - 1)
 
-    def rows(self, tile: Tile, mixture: Mixture, offset: AnyArray | None = None) -> ChunkRows:
+    def rows(self, tile: Tile, mixture: Mixture) -> ChunkRows:
         data = self.data
         numbers = tile.first * self.stride
         weight = xp.where(tile.valid, resampled_weight(data, self.multiplier, numbers), 0)
-        features = features_at(data, self.scaling, self.means, numbers)
+        features = take(self.features, numbers).T.copy()
+        occasions = occasions_at(self.sieve, mixture, features, data.open_choices(numbers))
         choice = data.layout.choice_numbers(take(data.choice, numbers))
-        levels = levels_at(self.sieve.link, mixture, features, data.open_choices(numbers), offset)
-        return ChunkRows(numbers, levels, choice, weight)
+        return ChunkRows(numbers, occasions.with_rows(outcome=choice), weight)
 
     def at(self, parameters: AnyArray) -> Point:
         real = self.data.dtype
         link = self.sieve.link
         mixture = mixture_at(self.sieve, parameters.astype(real), self.scaling)
+        if self.side:
+            features = self.features[:: self.stride]
+            table = ScoreTable.of(self.sieve, mixture, features, self.side, self.plan.tile_size)
+            return Point(mixture, table=table)
         if not link.lasting:
             return Point(mixture)
         sums = total(ByGroup(_histories, self.data.n_agents), self.chunks, self, mixture)
@@ -109,7 +109,8 @@ class _Grouped:
     def __call__(
         self, tile: Tile, likelihood: Likelihood, at: Point, group: AnyArray
     ) -> tuple[AnyArray, AnyArray]:
-        rows, _, scores = _observed(tile, likelihood, at)
+        rows, _, derivatives = _observed(tile, likelihood, at)
+        scores = matmul(at.mixture.jacobian.T, derivatives)
         return take(group, rows.numbers), (
             self.function(rows, scores, likelihood) * rows.weight[None]
         ).T
@@ -119,42 +120,53 @@ def _histories(tile: Tile, likelihood: Likelihood, mixture: Mixture) -> tuple[An
     """Give each row's agent, and its log probability by lasting taste, its weight and a 1."""
     rows = likelihood.rows(tile, mixture)
     counted = tile.valid.astype(rows.weight.dtype)[None]
-    chosen = given_lasting(
-        likelihood.sieve.link.form, mixture.nodes, rows.levels.utilities, rows.choice
-    )
+    logs = on_rows(log_by_lasting_taste, mixture.nodes, mixture.utility, rows.occasions.rows)
     agent = take(likelihood.data.origin, rows.numbers)[:, 1]
-    return agent, xp.concatenate([xp.log(chosen) * counted, rows.weight[None], counted]).T
+    return agent, xp.concatenate([logs * counted, rows.weight[None], counted]).T
 
 
-def _scores(
-    sieve: Sieve, mixture: Mixture, levels: SetLevels, choice: AnyArray
-) -> tuple[AnyArray, AnyArray]:
-    """Give each row's probability of a choice, and the gradient `(size, rows)` of its log."""
-    probability, scores = expected_outcome(sieve, mixture, levels, choice)
-    probability += np.finfo(probability.dtype).tiny ** 0.75
-    scores *= 1 / probability[None]
-    return probability, scores
+def _log_with_gradient(mixture: Mixture, rows: Row) -> AnyArray:
+    """Give the log probability of each row's choice, and below it that logarithm's gradient."""
+    found = on_rows(with_gradient(mean_outcome), mixture.nodes, mixture.utility, rows)
+    probability = floored(found[:1])
+    return xp.concatenate([xp.log(probability), found[1:] / probability])
+
+
+def _scores(likelihood: Likelihood, at: Point, occasions: IndexedRows) -> tuple[AnyArray, AnyArray]:
+    """Give the log probabilities `(rows,)`, and their derivatives in the mixture's coordinates."""
+    mixture = at.mixture
+    rows = occasions.rows
+    if rows.posterior is not None:
+        found = on_rows(with_gradient(posterior_log), mixture.nodes, mixture.utility, rows)
+    elif at.table is None:
+        found = _log_with_gradient(mixture, rows)
+    else:
+        found = at.table.read(rows)
+    return found[0], by_coordinate(likelihood.sieve, mixture, occasions, found[1:])
 
 
 def _observed(
     tile: Tile, likelihood: Likelihood, at: Point
 ) -> tuple[ChunkRows, AnyArray, AnyArray]:
-    """Give the rows, their log likelihood, and their scores."""
-    sieve = likelihood.sieve
-    mixture = at.mixture
+    """Give the rows, their log likelihood, and each one's derivatives `(coordinates, rows)`."""
     rows = likelihood.rows(tile, at.mixture)
-    if at.posterior is None:
-        probability, scores = _scores(sieve, mixture, rows.levels, rows.choice)
-        return rows, (rows.weight * xp.log(probability)).sum(), scores
-    posterior = take(at.posterior, take(likelihood.data.origin, rows.numbers)[:, 1]).T
-    found = expectation(
-        sieve.link.form, mixture.nodes, rows.levels.utilities, rows.choice, posterior
-    )
-    return rows, 0 * rows.weight.sum(), chain_rule(sieve, mixture, rows.levels, found)
+    occasions = rows.occasions
+    if at.posterior is not None:
+        agent = take(likelihood.data.origin, rows.numbers)[:, 1]
+        occasions = occasions.with_rows(posterior=take(at.posterior, agent).T)
+    logs, derivatives = _scores(likelihood, at, occasions)
+    return rows, (rows.weight * logs).sum(), derivatives
 
 
-def _outer(scores: AnyArray, weight: AnyArray) -> AnyArray:
-    return matmul(scores * weight[None], scores.T)
+def _in_parameters(mixture: Mixture, products: AnyArray) -> AnyArray:
+    """Carry a sum of outer products from the mixture's coordinates to the parameters."""
+    return matmul(mixture.jacobian.T, matmul(products, mixture.jacobian))
+
+
+def _outer_products(scores: AnyArray, weight: AnyArray) -> AnyArray:
+    # NumPy halves the work of a matrix times its own transpose.
+    rooted = scores * xp.sqrt(weight)[None]
+    return matmul(rooted, rooted.T)
 
 
 def _value_and_gradient(tile: Tile, likelihood: Likelihood, at: Point) -> tuple[AnyArray, AnyArray]:
@@ -165,7 +177,7 @@ def _value_and_gradient(tile: Tile, likelihood: Likelihood, at: Point) -> tuple[
 def value_and_gradient(likelihood: Likelihood, parameters: AnyArray) -> tuple[AnyArray, AnyArray]:
     at = likelihood.at(parameters)
     value, gradient = likelihood.total(_value_and_gradient, at)
-    return value if at.value is None else at.value, gradient
+    return value if at.value is None else at.value, matmul(gradient, at.mixture.jacobian)
 
 
 def _quadratic(tile: Tile, likelihood: Likelihood, at: Point, power: AnyArray) -> Quadratic:
@@ -173,7 +185,9 @@ def _quadratic(tile: Tile, likelihood: Likelihood, at: Point, power: AnyArray) -
     counts = likelihood.data.counts
     each = rows.weight if counts is None else rows.weight / take(counts, rows.numbers)
     return Quadratic(
-        value, matmul(scores, rows.weight), _outer(scores, rows.weight * each ** (power - 1))
+        value,
+        matmul(scores, rows.weight),
+        _outer_products(scores, rows.weight * each ** (power - 1)),
     )
 
 
@@ -190,7 +204,10 @@ def quadratic(likelihood: Likelihood, parameters: AnyArray, power: int = 1) -> Q
     at = likelihood.at(parameters)
     data = likelihood.data
     if at.value is None:
-        return likelihood.total(_quadratic, at, data.dtype.type(power))
+        value, gradient, products = likelihood.total(_quadratic, at, data.dtype.type(power))
+        return Quadratic(
+            value, matmul(gradient, at.mixture.jacobian), _in_parameters(at.mixture, products)
+        )
     agent = likelihood.agent
     sums = likelihood.by_group(_with_ones, at, agent, data.n_agents)
     scores, weight = xp.split(sums.astype(parameters.dtype), [len(parameters)], 1)
@@ -202,13 +219,11 @@ def quadratic(likelihood: Likelihood, parameters: AnyArray, power: int = 1) -> Q
 
 def _information(tile: Tile, likelihood: Likelihood, at: Point) -> AnyArray:
     rows = likelihood.rows(tile, at.mixture)
-    sieve = likelihood.sieve
 
     def of_choice(choice: AnyArray) -> AnyArray:
-        probability, scores = _scores(
-            sieve, at.mixture, rows.levels, xp.full_like(rows.choice, choice)
-        )
-        return _outer(scores, rows.weight * probability)
+        outcome = xp.full_like(rows.numbers, choice)
+        logs, derivatives = _scores(likelihood, at, rows.occasions.with_rows(outcome=outcome))
+        return _outer_products(derivatives, rows.weight * xp.exp(logs))
 
     return map_rows(of_choice, xp.arange(likelihood.data.layout.n_choices, dtype=np.int32)).sum(0)
 
@@ -220,7 +235,8 @@ def information(likelihood: Likelihood, parameters: AnyArray) -> AnyArray:
     """
     if likelihood.sieve.link.lasting or likelihood.data.layout.n_choices > FEW_CHOICES:
         return quadratic(likelihood, parameters).information
-    return likelihood.total(_information, likelihood.at(parameters))
+    at = likelihood.at(parameters)
+    return _in_parameters(at.mixture, likelihood.total(_information, at))
 
 
 def _plain(rows: ChunkRows, scores: AnyArray, likelihood: Likelihood) -> AnyArray:
@@ -234,10 +250,10 @@ def group_scores(
     return likelihood.by_group(_plain, likelihood.at(parameters), group, max_groups)
 
 
-def row_products(likelihood: Likelihood, parameters: AnyArray) -> AnyArray:
+def row_products(likelihood: Likelihood, at: Point) -> AnyArray:
     """Add up the weighted outer products of the rows' scores, `(size, size)`."""
     one = likelihood.data.dtype.type(1)
-    return likelihood.total(_quadratic, likelihood.at(parameters), one).information
+    return _in_parameters(at.mixture, likelihood.total(_quadratic, at, one).information)
 
 
 def _along_moves(
@@ -248,58 +264,8 @@ def _along_moves(
     return own, scores.T * (rows.weight * (scores.T * take(moves, own)).sum(1))[:, None]
 
 
-def group_products(
-    likelihood: Likelihood, parameters: AnyArray, group: AnyArray, moves: AnyArray
-) -> AnyArray:
+def group_products(likelihood: Likelihood, at: Point, group: AnyArray, moves: AnyArray) -> AnyArray:
     """Multiply each group's part of `row_products` by its row of `moves` `(groups, size)`."""
-    inputs = likelihood.at(parameters), group, moves.astype(likelihood.data.dtype)
-    return likelihood.total(ByGroup(_along_moves, len(moves)), *inputs)
-
-
-_ROWS_AT_ONCE = 1024
-
-
-def log_probabilities(
-    parameters: Array, likelihood: Likelihood, offset: Array | None = None
-) -> Array:
-    """`(rows,)` of the observed choices; with lasting tastes, `(agents,)` of their histories.
-
-    `offset` is `(rows, goods)`. Rows are in the data's own order, and unused ones get 0.
-    """
-    data = likelihood.data
-    sieve = likelihood.sieve
-    mixture = mixture_at(sieve, parameters, likelihood.scaling)
-
-    @jax.checkpoint
-    def of_rows(numbers: Array) -> Array:
-        tile = Tile(numbers, numbers, take(data.weight, numbers) != 0)
-        rows = likelihood.rows(tile, mixture, None if offset is None else take(offset, numbers).T)
-        chosen = given_lasting(sieve.link.form, mixture.nodes, rows.levels.utilities, rows.choice)
-        return jnp.where(tile.valid[None], jnp.log(chosen), 0).T
-
-    by_taste = jax.lax.map(of_rows, chunks_of(data.n_rows, _ROWS_AT_ONCE)).reshape(data.n_rows, -1)
-    if not sieve.link.lasting:
-        return by_taste[:, 0]
-    histories = sum_in_groups(likelihood.agent, by_taste, data.n_agents)
-    return jax.nn.logsumexp(histories, 1, mixture.nodes.lasting_weights[None])
-
-
-def log_prior(sieve: Sieve, parameters: AnyArray) -> AnyArray:
-    """Minus the penalty."""
-    centre, precision = (part.astype(parameters.dtype) for part in sieve.penalty)
-    return -(precision * (parameters - centre) ** 2).sum() / 2
-
-
-def weighted_log_likelihood(parameters: Array, likelihood: Likelihood) -> Array:
-    data = likelihood.data
-    weight = likelihood.data.weight
-    if likelihood.sieve.link.lasting:
-        weight = mean_in_groups(data, weight, likelihood.agent, data.n_agents)[:, 0]
-    return (weight * log_probabilities(parameters, likelihood)).sum()
-
-
-def penalised_gradient(parameters: Array, likelihood: Likelihood) -> Array:
-    """`(size,)`, which is zero at the estimate."""
-    return jax.grad(
-        lambda at: weighted_log_likelihood(at, likelihood) + log_prior(likelihood.sieve, at)
-    )(parameters)
+    jacobian = at.mixture.jacobian
+    moves = matmul(moves, jacobian.T).astype(likelihood.data.dtype)
+    return matmul(likelihood.total(ByGroup(_along_moves, len(moves)), at, group, moves), jacobian)

@@ -30,7 +30,7 @@ import numpy as np
 from ..._tracing import AnyArray, is_traced, xp
 from ...model.coefficients import Model
 from ...model.layout import FEW_CHOICES, FEW_GOODS, Bundle
-from .logits import LogitForm, form_for
+from .probability import LogitForm, Nodes, Utility
 
 
 class _Sizes(NamedTuple):
@@ -61,7 +61,7 @@ class _Penalties(NamedTuple):
 
 class _Search(NamedTuple):
     tolerance: float = 1e-3  # squared standard errors from the maximum, at which a fit stops
-    rough_tolerance: float = 0.02  # which is enough to compare peaks
+    rough_tolerance: float = 0.04  # which is enough to compare peaks
     replicate_tolerance: float = 0.6  # which is small beside a replicate's own move
     most_damping: float = 1e8  # the search has stalled: no step gains, however short
     stalled_tolerance: float = 0.1  # a stall this near the maximum still counts as converged
@@ -71,8 +71,20 @@ class _Search(NamedTuple):
     skews: tuple[float, ...] = (0.0, 1.0, -1.0)  # of the starts' tastes, in logits
     coarser: int = 4  # The starts climb with this many times fewer nodes.
     fewest_points: int = 64  # They keep at least this many.
-    thinning: int = 11  # A large sample has a subsample of one row in so many.
-    fewest_thinned: int = 8000  # It must leave this many rows.
+    # A table's side is one of these factors times a power of the rows. A cubic's error falls with
+    # the fourth power of the side; standard errors fall too, and the link grows sharper.
+    coarse_table: float = 2.3
+    fine_table: float = 4.2
+    side_power: float = 0.2
+    least_side: int = 16
+    table_resolution: float = 0.05  # a table's values do not show a smaller gain
+    table_tolerance: float = 5e-3  # at which a fit on a table stops
+    checked_tolerance: float = 2.0  # exact passes climb this near, and a corrected table finishes
+    # A table is close if its information is right to this share, and its peak to this distance.
+    table_information: float = 0.02
+    table_distance: float = 25.0
+    most_checks: int = 3  # after which exact passes finish
+    middle_rows: int = 2**17  # A much larger sample climbs on this many before it climbs on all.
     searched_choices: int = 2**17  # The starts are compared on this many rows times choices.
     fewest_searched: int = 2**11  # They get at least this many rows.
     same_height: float = 0.1
@@ -83,6 +95,8 @@ class _Search(NamedTuple):
 
 
 class _Variance(NamedTuple):
+    many_rows: int = 88_000  # from here on, the observed choices stand for all of them
+    hessian_rows: int = 2**15  # are enough for the Hessians of the jackknife and a first stage
     few_clusters: int = 60  # up to here, each is large enough to pull the fit toward itself
     most_leverage: float = 0.9  # at 1, as with a dummy of its own, a cluster cannot be rescaled
     tolerance: float = 1e-3  # of those rescaled scores, as a share
@@ -263,15 +277,6 @@ class Link:
             return 0
         return len(self.sets) if self.money else self.n_curved
 
-    @property
-    def n_varying(self) -> int:
-        """Count the sets whose utility depends on the node."""
-        return max(self.n_goods, self.n_scaled)
-
-    @functools.cached_property
-    def form(self) -> LogitForm:
-        return form_for(self.includes, is_scaled=self.n_scaled > 0)
-
     @functools.cached_property
     def penalty(self) -> tuple[Shape, Shape]:
         """Give each parameter's centre and standard deviation."""
@@ -280,10 +285,11 @@ class Link:
         lasting = slice(None if self.lasting > 1 else 0)
         is_vague = [len(goods) <= 2 or self.kind == "logit" for goods in self.sets]
         n_scales = min(self.n_scaled, 1) if self.money else self.n_scaled
+        n_terms = self.hermite_mask[0].sum()
         spread = Shape(
             constants=np.where(is_vague, PENALTIES.vague, PENALTIES.large_bundle),
             root=wide[fresh],
-            hermite=np.full(self.hermite_basis.shape[:2], self.taste_spread * PENALTIES.hermite),
+            hermite=np.full((self.n_goods, n_terms), self.taste_spread * PENALTIES.hermite),
             lasting=wide[lasting],
             scale=np.full((n_scales, self.dimensions), PENALTIES.scale),
             bends=np.full((self.n_curved, self.knots), PENALTIES.bend / max(self.knots, 1) ** 0.5),
@@ -301,10 +307,9 @@ class Link:
         return usual.ravel(), np.full(usual.size, PENALTIES.loading)
 
     @property
-    def loading_places(self) -> tuple[np.ndarray, np.ndarray]:
-        """Give each entry of L `(J, dimensions)` its place in `Shape.root`, and 1 if it counts."""
-        places = np.arange(self.n_goods * self.dimensions).reshape(self.n_goods, -1)
-        return places, np.ones(places.shape)
+    def loading_places(self) -> np.ndarray:
+        """Give each entry of L `(J, dimensions)` its place in `Shape.root`, or -1 for a zero."""
+        return np.arange(self.n_goods * self.dimensions).reshape(self.n_goods, -1)
 
     def _rule(self, points: int) -> Grid:
         # The factor that all goods share moves a choice's utility the most.
@@ -312,14 +317,19 @@ class Link:
 
     @functools.cached_property
     def hermite_basis(self) -> np.ndarray:
-        """Give H(z) for each good, `(J, terms, points)`.
+        """Give H(z), `(terms, points)`.
 
         Factors bend only along the one that all goods share. Otherwise any one good could take
         the other for its own tastes, and each choice of that good would be a peak.
         """
         z = self.fresh_grid.nodes
         z = z.sum(1, keepdims=True) / self.factors**0.5 if self.factors else z
-        return np.tile(hermite_terms(z, self.degree), (self.n_goods, 1, 1))
+        return hermite_terms(z, self.degree)
+
+    @property
+    def hermite_mask(self) -> np.ndarray:
+        """Tell which of those terms each good has, `(J, terms)`."""
+        return np.ones((self.n_goods, len(self.hermite_basis)), bool)
 
     @functools.cached_property
     def grid(self) -> Grid:
@@ -337,29 +347,49 @@ class Link:
         return self._rule(self.lasting or 1)
 
     @functools.cached_property
-    def taste_basis(self) -> np.ndarray:
-        """Give z, H(z) and y for each good, `(J, m, nodes)`."""
-
-        def for_goods(nodes: np.ndarray, is_used: bool) -> np.ndarray:
-            return (self.loading_places[1][..., None] * nodes.T)[:, : None if is_used else 0]
-
+    def nodes(self) -> Nodes:
+        """Give the nodes, whose basis holds z, H(z) and y."""
         parts = [
-            for_goods(self.grid.nodes, self.points > 1),
+            self.grid.nodes.T[: None if self.points > 1 else 0],
             np.tile(self.hermite_basis, self.lasting or 1),
-            for_goods(np.repeat(self.lasting_grid.nodes, self.points, 0), self.lasting > 0),
+            np.repeat(self.lasting_grid.nodes, self.points, 0).T[: None if self.lasting else 0],
         ]
-        return np.concatenate(parts, 1)
+        members = tuple(tuple(np.flatnonzero(sets).tolist()) for sets in self.includes.T)
+        return Nodes(
+            form=LogitForm(self.n_scaled, self.longest_scale, members if self.n_scaled else ()),
+            includes=self.includes.astype(float),
+            z=self.grid.nodes.T,
+            basis=np.concatenate(parts),
+            weights=self.grid.weights,
+            lasting_weights=self.lasting_grid.weights,
+        )
 
     @functools.cached_property
-    def taste_places(self) -> np.ndarray:
-        """Tell which entry of L, h and K, end to end, multiplies each of `taste_basis`."""
-        shape = self.penalty[0]
-        matrix = self.loading_places[0]
-        hermite = shape.root.size + np.arange(shape.hermite.size).reshape(shape.hermite.shape)
-        lasting = shape.root.size + hermite.size + matrix
-        return np.hstack([matrix[:, : shape.root.size], hermite, lasting[:, : shape.lasting.size]])
+    def places(self) -> Utility:
+        """Tell where each entry of a `Utility` stands in a flat `Shape`, or -1 for a zero."""
+        own = self.unflatten(np.arange(self.size))
+        has_term = self.hermite_mask
+        hermite = np.full(has_term.shape, -1)
+        hermite[has_term] = own.hermite.ravel()
 
-    @property
+        def as_matrix(places: np.ndarray) -> np.ndarray:
+            matrix = self.loading_places
+            return np.where(matrix < 0, -1, places[matrix]) if places.size else matrix[:, :0]
+
+        return Utility(
+            sizes=np.full(len(self.model.indices), -1),
+            constants=own.constants,
+            tastes=np.hstack([as_matrix(own.root), hermite, as_matrix(own.lasting)]),
+            scale=own.scale,
+            bends=own.bends,
+        )
+
+    def utility(self, flat: AnyArray) -> Utility:
+        """Arrange the parameters `flat` for `probability`. The indices' sizes are left at 0."""
+        with_zero = xp.concatenate([flat, xp.zeros(1, flat.dtype)])
+        return Utility(*(with_zero[places] for places in self.places))
+
+    @functools.cached_property
     def size(self) -> int:
         return sum(part.size for part in self.penalty[0])
 

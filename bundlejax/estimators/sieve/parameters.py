@@ -111,15 +111,15 @@ def agent_means(data: Data, scaling: Scaling) -> AnyArray:
     return sums / xp.maximum(counts, 1)
 
 
-def features_at(data: Data, scaling: Scaling, means: AnyArray, rows: AnyArray) -> AnyArray:
-    """Return the features `(features, rows)`, with zeros in unused rows."""
-    features = standardised(scaling, take(data.regressors, rows), take(data.rounding, rows))
+def features_of(data: Data, scaling: Scaling) -> AnyArray:
+    """Return the features `(rows, features)`, with zeros in unused rows."""
+    parts = [standardised(scaling, data.regressors, data.rounding)]
     if data.is_panel:
-        agent = xp.minimum(take(data.origin, rows)[:, 1], len(means) - 1)
-        features = xp.hstack([features, take(means, agent)])
+        agent = xp.minimum(data.origin[:, 1], data.n_agents - 1)
+        parts.append(take(agent_means(data, scaling), agent))
     if data.first_stage is not None:
-        features = xp.hstack([features, take(data.first_stage.residuals, rows)])
-    return xp.where(take(data.weight, rows)[:, None] != 0, features, 0).T
+        parts.append(data.first_stage.residuals)
+    return xp.where(data.weight[:, None] != 0, xp.hstack(parts), 0)
 
 
 # The penalty on a mean's coefficient has this standard deviation.
@@ -173,7 +173,7 @@ class Sieve:
     def n_features(self) -> int:
         return self.n_columns + self.n_means + self.n_residuals
 
-    @property
+    @functools.cached_property
     def shape_start(self) -> int:
         return self.n_coefficients + (self.n_means + self.n_residuals) * len(
             self.link.model.indices

@@ -20,9 +20,10 @@ from ..base.fit import Fit, as_fit
 from .diagnostics import demand_rises
 from .estimate import Estimate
 from .fitting import at_own_coefficients, fitted_sieve
-from .logits import Expectation, log_sum, probabilities
-from .mixture import Mixture, Money, SetLevels, levels_at, mixture_at, nodes_at
-from .parameters import Scaling, Sieve, agent_means, features_at, n_stage_means
+from .mixture import Mixture, mixture_at, occasions_at
+from .parameters import Sieve, features_of, n_stage_means
+from .probability import best_utility, probabilities
+from .rows import on_rows
 
 ROWS_AT_ONCE = 4096
 
@@ -81,64 +82,31 @@ def like_the_fitted(fit: Fit, data: Data) -> Data:
 @jit_or_numpy
 def _predictions(family: Sieve, estimate: Estimate, data: Data) -> AnyArray:
     mixture = mixture_at(family, estimate.parameters, estimate.scaling)
-    means = agent_means(data, estimate.scaling)
+    features = features_of(data, estimate.scaling)
 
     def of_rows(rows: AnyArray) -> AnyArray:
-        features = features_at(data, estimate.scaling, means, rows)
-        return choice_probabilities(family, mixture, features, data.open_choices(rows)).T
+        own = take(features, rows).T
+        return _choice_probabilities(family, mixture, own, data.open_choices(rows)).T
 
     predicted = map_rows(of_rows, chunks_of(data.n_rows, ROWS_AT_ONCE)).reshape(data.n_rows, -1)
     return xp.where(data.weight[:, None] != 0, predicted, np.nan)
 
 
-@jit_or_numpy
-def choice_probabilities(
-    family: Sieve, mixture: Mixture, features: AnyArray, is_open: AnyArray, *posterior: AnyArray
-) -> AnyArray:
-    """Give the probabilities, `(choices, rows)`."""
-    rows = levels_at(family.link, mixture, features, is_open).utilities
-    return probabilities(family.link.form, mixture.nodes, rows, *posterior)
-
-
-@jit_or_numpy
-def best_in_money(
+def _choice_probabilities(
     family: Sieve, mixture: Mixture, features: AnyArray, is_open: AnyArray
 ) -> AnyArray:
-    """Give the expected utility of the best choice over the worth of money, `(1, rows)`."""
-    levels = levels_at(family.link, mixture, features, is_open)
-    found, worth = log_sum_in_money(family, mixture, levels)
-    return (found.mean / worth)[None]
+    """Give the probabilities, `(choices, rows)`."""
+    rows = occasions_at(family, mixture, features, is_open).rows
+    return on_rows(probabilities, mixture.nodes, mixture.utility, rows)
 
 
-def log_sum_in_money(
-    family: Sieve, mixture: Mixture, levels: SetLevels
-) -> tuple[Expectation, AnyArray]:
-    """Give the best choice's utility, and each row's worth of money to divide it by."""
-    nodes = mixture.nodes
-    money = mixture.money
-    assert money is not None
-    nodes = nodes._replace(weights=nodes.weights / nodes.money_multipliers)
-    return log_sum(family.link.form, nodes, levels.utilities), money.by_row(
-        family.link, levels.features
-    )
-
-
-def with_money(
-    family: Sieve,
-    mixture: Mixture,
-    parameters: AnyArray,
-    scaling: Scaling,
-    rebates: AnyArray | None,
-) -> Mixture:
-    """Give the mixture `rebates` `(choices,)`, and the worth of money that `parameters` say."""
-    link = family.link
-    shape = family.shape(parameters)
-    worth = -parameters[family.money_place] / scaling.scale[link.money[0]]
-    money = Money(
-        worth, shape.sensitivity, None if rebates is None else rebates.astype(worth.dtype)
-    )
-    nodes = mixture.nodes._replace(money_multipliers=nodes_at(link, shape).multipliers[0])
-    return mixture._replace(nodes=nodes, money=money)
+def _best_in_money(
+    family: Sieve, mixture: Mixture, features: AnyArray, is_open: AnyArray
+) -> AnyArray:
+    """Give the expected utility of the best choice over the worth of money, `(rows,)`."""
+    occasions = occasions_at(family, mixture, features, is_open)
+    best = on_rows(best_utility, mixture.nodes, mixture.utility, occasions.rows)
+    return best / (mixture.worth * occasions.sensitivity)
 
 
 @entry_point
@@ -187,7 +155,7 @@ def profit(
     rebates = jnp.asarray(
         discounts_by_choice(fit.layout, discount, by_name=data.has_named_goods), real
     )
-    shares = _mean_at(choice_probabilities, *_money_inputs(fit, data), prices, rebates)
+    shares = _mean_at(_choice_probabilities, *_money_inputs(fit, data), prices, rebates)
     margins = matmul(prices - cost, fit.layout.goods_bought.astype(real))
     return matmul(shares, margins - rebates)
 
@@ -229,8 +197,8 @@ def surplus(
     rebates = jnp.asarray(
         discounts_by_choice(fit.layout, discount, by_name=data.has_named_goods), real
     )
-    after = _mean_at(best_in_money, *inputs, _by_good(prices, "prices", data), rebates)
-    return (after - _mean_at(best_in_money, *inputs, None, None))[0]
+    after = _mean_at(_best_in_money, *inputs, _by_good(prices, "prices", data), rebates)
+    return after - _mean_at(_best_in_money, *inputs, None, None)
 
 
 def _by_good(values: ArrayLike, name: str, data: Data) -> Array:
@@ -267,13 +235,12 @@ def _mean_at(
     at = estimate.parameters
     scaling = estimate.scaling
     columns = np.array(family.link.money)
-    means = agent_means(data, scaling)
-    mixture = mixture_at(family, at, scaling)
-    mixture = with_money(family, mixture, at, scaling, rebates)
+    every = features_of(data, scaling)
+    mixture = mixture_at(family, at, scaling)._replace(rebates=rebates)
 
     @jax.checkpoint
     def of_rows(rows: Array) -> Array:
-        features = features_at(data, scaling, means, rows)
+        features = take(every, rows).T
         if prices is not None:
             money = jnp.pad(prices, (0, len(columns) - len(prices)))
             money = (money - scaling.centre[columns]) / scaling.scale[columns]

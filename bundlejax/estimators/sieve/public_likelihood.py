@@ -15,8 +15,9 @@ from ...execution.plan import Backend, Plan
 from ..base.fit import Fit, as_fit
 from ..base.scales import normalised_coefficients
 from ..base.settings import Settings
+from .density import log_prior, log_probabilities
 from .fitting import at_own_coefficients, likelihood_of
-from .likelihood import Likelihood, log_prior, log_probabilities
+from .likelihood import Likelihood
 from .link import Shape
 from .prediction import like_the_fitted
 

@@ -69,25 +69,28 @@ class SymmetricLink(Link):
         return _USUAL_LOADING * usual, spread
 
     @property
-    def loading_places(self) -> tuple[np.ndarray, np.ndarray]:
-        places, counts = super().loading_places
+    def loading_places(self) -> np.ndarray:
+        places = super().loading_places
         count = self.n_goods
         if self.factors:
-            return places, np.tril(counts)
+            return np.tril(places + 1) - 1
         upper = np.zeros_like(places)
         upper[np.triu_indices(count)] = range(count * (count + 1) // 2)
-        return np.maximum(upper, upper.T), counts
+        return np.maximum(upper, upper.T)
 
     def _rule(self, points: int) -> Grid:
         return _sequence(self.dimensions, points)
 
     @functools.cached_property
     def hermite_basis(self) -> np.ndarray:
+        return hermite_terms(self.fresh_grid.nodes, self.degree)
+
+    @property
+    def hermite_mask(self) -> np.ndarray:
         """In over two dimensions, a good has only the terms that involve its own."""
-        terms = hermite_terms(self.fresh_grid.nodes, self.degree)
         if self.dimensions == 2:
-            return np.tile(terms, (self.n_goods, 1, 1))
-        return np.stack([terms[own > 0] for own in hermite_powers(self.dimensions, self.degree).T])
+            return super().hermite_mask
+        return hermite_powers(self.dimensions, self.degree).T > 0
 
 
 @functools.cache

@@ -11,7 +11,8 @@ from ..._tracing import AnyArray, cond, map_rows, xp
 from ...data.container import Data, FirstStage, resampled_weight
 from ...data.design import as_independent, max_units, n_observations, wald_p_value
 from ...search.solver import iterate
-from .estimate import Estimate, penalty_arrays, subsample
+from .climbing import penalty_arrays, thinned
+from .estimate import Estimate
 from .likelihood import (
     Likelihood,
     group_products,
@@ -28,12 +29,17 @@ from .parameters import Sieve
 _STEP = 0.02
 
 
+def _few(likelihood: Likelihood) -> Likelihood:
+    """Give rows enough for a Hessian."""
+    return thinned(likelihood, VARIANCE.hessian_rows)
+
+
 def with_residuals(likelihood: Likelihood, residuals: AnyArray) -> Likelihood:
-    stage = likelihood.data.first_stage
-    assert stage is not None
-    moved = stage._replace(residuals=residuals.astype(stage.residuals.dtype))
+    """Replace the first stage's residuals, which are the last features."""
+    features = likelihood.features
+    residuals = xp.where(likelihood.data.weight[:, None] != 0, residuals, 0).astype(features.dtype)
     return dataclasses.replace(
-        likelihood, data=dataclasses.replace(likelihood.data, first_stage=moved)
+        likelihood, features=xp.hstack([features[:, : -residuals.shape[1]], residuals])
     )
 
 
@@ -61,7 +67,7 @@ def _regressed(stage: FirstStage, weight: AnyArray, variable: int, right: AnyArr
 def first_stage_jacobian(likelihood: Likelihood, point: AnyArray) -> AnyArray | None:
     """Give G `(k * terms, size)`, the gradient's Jacobian in the first stage's coefficients."""
     stage = likelihood.data.first_stage
-    few = subsample(likelihood) or likelihood
+    few = _few(likelihood)
     if stage is None:
         return None
     width = stage.design.shape[1]
@@ -147,7 +153,7 @@ def _information(likelihood: Likelihood, point: AnyArray) -> AnyArray:
     """In a large sample the observed choices stand for all of them, which saves a pass for each."""
     found = (
         information(likelihood, point)
-        if subsample(likelihood) is None
+        if likelihood.data.n_rows < VARIANCE.many_rows
         else quadratic(likelihood, point).information
     )
     if likelihood.data.counts is None:
@@ -194,7 +200,7 @@ def _by_group(
 
     def jackknife() -> AnyArray:
         """Leave out one cluster at a time, to first order (MacKinnon, Nielsen and Webb's CV3)."""
-        few = subsample(likelihood) or likelihood
+        few = _few(likelihood)
         own = scores[: VARIANCE.few_clusters].astype(point.dtype)
         rescaled = _left_out_scores(few, point, xp.minimum(group, len(own) - 1), own)
         return matmul(rescaled.T, rescaled) * (count - 1) / count
@@ -221,7 +227,8 @@ def _left_out_scores(
     libraries' `cg` would treat the systems as one, and so take more passes and compile two.
     """
     penalty = xp.diag(penalty_arrays(likelihood, point)[1])
-    factor = cholesky(likelihood.stride * row_products(likelihood, point) + penalty)
+    at = likelihood.at(point)
+    factor = cholesky(likelihood.stride * row_products(likelihood, at) + penalty)
     inverse = solve_lower(factor, xp.eye(len(factor), dtype=factor.dtype))
     right = matmul(scores, inverse.T)
 
@@ -231,7 +238,7 @@ def _left_out_scores(
 
     def step(state: _Solving) -> _Solving:
         solutions, residuals, directions, steps = state
-        own = group_products(likelihood, point, group, matmul(directions, inverse))
+        own = group_products(likelihood, at, group, matmul(directions, inverse))
         image = directions - VARIANCE.most_leverage * likelihood.stride * matmul(own, inverse.T)
         rate = _ratio_of_dots(residuals**2, directions * image)
         new = residuals - rate * image
