@@ -1,5 +1,6 @@
 """From `import` to a sieve's first answer, beside xlogit; and many models in one process."""
 
+import compileall
 import json
 import subprocess
 import sys
@@ -49,6 +50,8 @@ def seconds_from_import(script, path):
 
 
 def first_answer():
+    # An installed package has its byte code, as xlogit does.
+    compileall.compile_dir(Path(__file__).parents[2] / "bundlejax", quiet=1)
     with tempfile.TemporaryDirectory() as folder:
         times, path = [], Path(folder, "market.csv")
         for seed in range(20_000, 20_003):
