@@ -128,7 +128,7 @@ class Newton:
         gain, expected = self._gains(state, step, new)
         accepted = is_first | ((gain > 0) & xp.isfinite(new.gradient).all())
         quality = xp.where(accepted, gain / expected, 0)
-        factor = xp.where(is_first, 1, xp.where(quality > 0.6, 0.3, xp.where(quality > 0.2, 1, 3)))
+        factor = xp.where(is_first, 1, self._damping_factor(quality))
         damping = xp.where(accepted, state.damping * factor, xp.maximum(4 * state.damping, 0.5))
 
         point, quadratic = select(accepted, (trial, new), (state.point, old))
@@ -144,6 +144,10 @@ class Newton:
             state.steps + 1,
             remaining,
         )
+
+    def _damping_factor(self, quality: Array) -> Array:
+        """Say how the damping changes, from a step's gain as a share of the expected one."""
+        return xp.where(quality > 0.6, 0.3, xp.where(quality > 0.2, 1, 3))
 
     def _gains(self, state: NewtonState, step: Array, new: Quadratic) -> tuple[Array, Array]:
         """Give what a step gained, and what it was expected to."""
@@ -179,6 +183,10 @@ class RidgeNewton(Newton):
     cost. So a point is credited with what a step in the steep directions would gain. The
     correction learns only from the other directions, since the fall says nothing of the ridge.
     """
+
+    def _damping_factor(self, quality: Array) -> Array:
+        """At a jump in this factor, rounding could choose between paths to different peaks."""
+        return 3 * 0.1 ** xp.clip((quality - 0.1) / 0.6, 0, 1)
 
     def _steep(self, state: NewtonState) -> Array:
         return _STEEP * (1 + state.damping) * self.metric
