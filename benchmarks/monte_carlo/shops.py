@@ -78,12 +78,12 @@ class Cell(NamedTuple):
 
 INSTRUMENTS = [
     Cell("endogenous prices", "plain", 20),
-    Cell("endogenous prices", "instruments", 120),
-    Cell("endogenous, no interaction", "instruments", 80),
-    Cell("exogenous prices", "instruments", 80),
+    Cell("endogenous prices", "instruments", 200),
+    Cell("endogenous, no interaction", "instruments", 200),
+    Cell("exogenous prices", "instruments", 200),
 ]
-PRICES = [Cell(name, "prices", 30) for name in ("complements", "substitutes", "opposed tastes")]
-SETS = [Cell("tiers", "withdrawal", 30), Cell("ten goods", "plain", 6)]
+PRICES = [Cell(name, "prices", 200) for name in ("complements", "substitutes", "opposed tastes")]
+SETS = [Cell("tiers", "withdrawal", 200), Cell("ten goods", "plain", 50)]
 PANELS = [Cell("lasting", "lasting", 10), Cell("lasting, no interaction", "lasting", 30)]
 
 

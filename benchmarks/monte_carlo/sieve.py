@@ -23,9 +23,7 @@ from . import runner as montecarlo
 from .paper import PAPERS, PRINTED
 from .runner import field
 
-SAMPLES = 100
-FEWER = {"rare": 40, "strongly skewed, large": 12, "heavy-tailed": 60}
-FEWER |= {"left-skewed, substitutes": 60, "uniform, unequal": 60}
+SAMPLES = 200
 COVERED = (
     "skewed",
     "strongly skewed",
@@ -113,16 +111,16 @@ def of_market(name, task, samples, **options):
 
 
 PAPER = [Cell(d, designs.DESIGNS[d].sizes[0], "point", 40) for d in ("1", "3")]
-ANSWERS = [of_market(name, "answers", FEWER.get(name, SAMPLES)) for name in COVERED]
+ANSWERS = [of_market(name, "answers", SAMPLES) for name in COVERED]
 ANSWERS.append(of_market("skewed", "answers", 40, link="logit"))
-NULL = [of_market(name, "verdict", 50) for name in NULLS]
-POWER = [of_market("opposed tastes", "verdict", 50, interaction=size) for size in INTERACTIONS]
+NULL = [of_market(name, "verdict", SAMPLES) for name in NULLS]
+POWER = [of_market("opposed tastes", "verdict", SAMPLES, interaction=size) for size in INTERACTIONS]
 GROWTH = [
-    Cell("two-humped, nonlinear", n, "point", samples) for n, samples in ((1000, 20), (10_000, 4))
+    Cell("two-humped, nonlinear", n, "point", samples) for n, samples in ((1000, 20), (10_000, 20))
 ]
 
 
-FIVE_GOODS = ManyGoods(5, 2000, 4)
+FIVE_GOODS = ManyGoods(5, 2000, 20)
 
 
 def percent(values):
@@ -182,7 +180,7 @@ def report(folder):
         stopped = field(cell, folder, "status") & bj.Status.NOT_CONVERGED
         return [name, f"{cell.n:,}", f"{(stopped == 0).sum()} of {cell.samples}"]
 
-    hard = {"rare": of_market("rare", "answers", FEWER["rare"]), "five goods": FIVE_GOODS}
+    hard = {"rare": of_market("rare", "answers", SAMPLES), "five goods": FIVE_GOODS}
     print_table(
         "Convergence", ["Market", "N", "Converged"], map(convergence_row, hard, hard.values())
     )

@@ -79,34 +79,6 @@ def others(earlier, turns):
     print_table("This checkout / the other", header, compared(OTHERS, earlier, turns))
 
 
-_SIEVE = """
-from benchmarks.support.shoppers import LASTING, TEN_GOODS, draw
-data = {data}
-timed("first", lambda: bj.sieve(data, progress=False, {options}))
-"""
-SIEVES = {
-    "Two goods, N = 3000": ("bj.simulate(key, 'market', 3000)", ""),
-    "Three goods, N = 3000": ("bj.simulate(key, 'market', 3000, goods=3)", ""),
-    "Five goods, N = 2000": ("bj.simulate(key, 'market', 2000, goods=5)", ""),
-    "Lasting tastes": ("draw(LASTING, 20_000)[1]", "link='normal', lasting=True"),
-    "Ten goods, N = 20,000": ("draw(TEN_GOODS._replace(n=20_000), 20_000)[1]", ""),
-    "A million rows": ("bj.simulate(key, 'market', 10**6)", ""),
-}
-
-
-def sieves(earlier, _):
-    def row(name, job):
-        script = _SIEVE.format(data=job[0], options=job[1])
-        old, new = (in_fresh_process(script, folder) for folder in (earlier, None))
-        both = ((new[figure], old[figure]) for figure in ("first", "gb"))
-        return [
-            name,
-            *(f"{ours:.3g} / {theirs:.3g} = {ours / theirs:.2f}" for ours, theirs in both),
-        ]
-
-    print_table("Sieves", ["Fit", "First call (s)", "Peak GB"], map(row, SIEVES, SIEVES.values()))
-
-
 _PROOFS = """
 from benchmarks.support import designs
 samples = [designs.draw({design!r}, {n}, 30_000 + s, regressors={size}) for s in range(6)]
@@ -183,7 +155,7 @@ def optima(earlier, _):
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (first_calls, others, proofs, sieves, optima)}
+    tables = {table.__name__: table for table in (first_calls, others, proofs, optima)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

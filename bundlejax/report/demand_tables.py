@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-AnyRecord = TypeVar("AnyRecord", bound=Record)
+AnyTables = TypeVar("AnyTables", bound="DemandTables")
 # The tables of one result share their corrections, which take a pass over the data.
 _predictors: weakref.WeakKeyDictionary[Record, Predictor] = weakref.WeakKeyDictionary()
 
@@ -419,14 +419,11 @@ class DemandTables(Record):
         return self._predictor(purpose, data).question(by, self._level(level), self.interval)
 
 
-def with_overview(results: AnyRecord) -> AnyRecord:
+def with_overview(results: AnyTables) -> AnyTables:
     """Add the verdicts that a summary opens with, if the estimator has any."""
     if not is_sieve(results.fit) or results.draws is None or results._data is None:
         return results
-    data = results.fit._settings.as_fitted(results._data)
-    predictor = Predictor(
-        SieveModel(results.fit, data), results.draws, source_of(data), results._memory
-    )
+    predictor = results._predictor("summary", None)
     cross = demand.first_cross_effects(predictor, results.level, results.interval)
     others = tastes.taste_columns(
         results.fit, results.draws, results._sample, results.level, results.interval

@@ -92,6 +92,8 @@ class Newton:
     rounding: float | None = None  # the values' relative precision, by default that of `start`
     resolution: float = 0.0  # values are not trusted to show a smaller gain
     correction: Array | None = None  # to begin with
+    patience: int = 0  # steps, after which the `settled_tolerance` is enough too
+    settled_tolerance: float = 0.0
 
     def init(self) -> NewtonState:
         """Begin with a step of no length, which only evaluates the start."""
@@ -106,7 +108,8 @@ class Newton:
 
     def goes_on(self, state: NewtonState) -> Array:
         # Far from the top, rounding can leave the information singular and the distance NaN.
-        is_far = ~(state.remaining <= self.tolerance)
+        settles = (state.steps > self.patience) & (state.remaining <= self.settled_tolerance)
+        is_far = ~((state.remaining <= self.tolerance) | settles)
         return is_far & (state.steps <= self.max_steps) & ~(state.damping > self.most_damping)
 
     def step(self, state: NewtonState) -> NewtonState:

@@ -324,6 +324,20 @@ def test_goodness_of_fit_matches_the_literal_likelihood_and_prefers_the_better_l
     assert better.aic < worse.aic and better.log_score > worse.log_score
 
 
+def test_a_search_that_crawls_near_the_peak_settles_once_its_patience_ends():
+    def peak(point):
+        """Its information is far too large, so every step is short."""
+        return Quadratic(-(point**2).sum() / 2, -point, 300 * np.eye(1))
+
+    def steps(start, **options):
+        search = Newton(peak, np.full(1, start), np.ones(1), 0.0, 1e-9, 200, 0.01, **options)
+        return solve(search).steps
+
+    assert steps(4.0) > 200
+    assert steps(4.0, patience=50, settled_tolerance=0.1) == 51
+    assert steps(40.0, patience=50, settled_tolerance=0.1) > 200
+
+
 @pytest.mark.parametrize(("slope", "converged"), [(0.1, True), (1.0, False)])
 def test_a_search_that_stalls_at_a_kink_stops_and_is_judged_by_its_distance(slope, converged):
     def peak(point):
@@ -334,4 +348,4 @@ def test_a_search_that_stalls_at_a_kink_stops_and_is_judged_by_its_distance(slop
     sizes = {"tolerance": search.tolerance, "max_steps": 600, "most_damping": search.most_damping}
     top = solve(Newton(peak, -np.ones(1), np.ones(1), damping=1.0, **sizes))
     assert top.steps < 200 and abs(top.point[0]) < 1e-3
-    assert bool(climbing.has_converged(top)) == converged
+    assert bool(top.remaining <= search.settled_tolerance) == converged

@@ -56,6 +56,22 @@ def test_a_table_reads_a_polynomial_exactly_and_gathers_the_same_sums(count, wid
     assert gathered @ polynomial(points) == pytest.approx(weight @ polynomial(indices), abs=1e-7)
 
 
+@pytest.mark.parametrize("count", [1, 2, 3])
+def test_an_unbiased_table_has_errors_that_cancel_over_many_rows(count):
+    grid = IndexGrid.between(np.full(count, -4.0), np.full(count, 4.0), 16, 4)
+    indices = np.sinh(np.random.default_rng(0).uniform(-1.25, 1.25, (count, 40_000)))
+
+    def smooth(at):
+        return np.exp(np.arcsinh(at).sum(0))
+
+    values = smooth(grid.points)[:, None]
+    plain, unbiased = (
+        np.mean(grid.stencil(indices).read(table)[0] / smooth(indices) - 1)
+        for table in (values, grid.unbiased(values))
+    )
+    assert abs(unbiased) < abs(plain) / 10
+
+
 MODELS = {
     "a panel with a W": lambda: (bj.from_arrays(**arrays(0, n=100, panel=True)), {}),
     "three goods": lambda: (bj.simulate(KEY, "market", 200, goods=3), {"s_enters": "all"}),

@@ -61,6 +61,8 @@ def climb(
         start,
         xp.maximum(penalty_arrays(likelihood, linear_term)[1], SEARCH.least_metric),
         max_steps=SEARCH.max_steps,
+        patience=SEARCH.patience,
+        settled_tolerance=SEARCH.settled_tolerance,
         longest=SEARCH.longest_step,
         rounding=float(np.finfo(likelihood.data.dtype).eps),
         **usual | options,
@@ -72,12 +74,6 @@ def height_near(likelihood: Likelihood, linear_term: AnyArray, point: AnyArray) 
     """Give the value that a Newton step from `point` expects."""
     at = penalised(likelihood, linear_term, point, quadratic(likelihood, point))
     return at.value + matmul(at.gradient, solve_positive(at.information, at.gradient)) / 2
-
-
-def has_converged(top: NewtonState) -> AnyArray:
-    """Rounding, or a kink where a level meets its limit, can stall a search just short."""
-    has_stalled = (top.damping > SEARCH.most_damping) & (top.remaining <= SEARCH.stalled_tolerance)
-    return (top.remaining <= SEARCH.table_tolerance) | has_stalled
 
 
 def climb_nearby(

@@ -23,10 +23,10 @@ from ...model.names import clean_name
 from ...search.solver import NewtonState
 from ..base.fit import Status, flags
 from ..base.settings import Settings
-from .climbing import has_converged, penalty_arrays
+from .climbing import penalty_arrays
 from .estimate import Estimate, factor_given_tastes, ratio_jacobian
 from .likelihood import ChunkRows, Likelihood, information
-from .link import FLAGS, Link
+from .link import FLAGS, SEARCH, Link
 from .tastes import linearised, pair_summaries
 
 _LEVEL = 0.01
@@ -187,9 +187,12 @@ def diagnose(
     # Where nobody could decline, no table shows what the constants' level would decide.
     is_forced = layout.menu == (0,) and ~_ever_offered(likelihood)[0, 0]
     hides_constants = hidden[family.shape_start :].any() & ~xp.asarray(is_forced)
+    unchosen = _unchosen(likelihood)
+    # The tastes' penalty can hold the constants, though no row that buys nothing does.
+    is_separated = undetermined[places].any() | (unchosen[0] & _can_rule_out_nothing(family.link))
     cautions = {
-        Status.NOT_CONVERGED: ~has_converged(top),
-        Status.SEPARATION: undetermined[places].any() | undetermined[family.shape_start :].any(),
+        Status.NOT_CONVERGED: ~(top.remaining <= SEARCH.settled_tolerance),
+        Status.SEPARATION: is_separated | undetermined[family.shape_start :].any(),
         Status.WEAK_SCALE: weak.any(),
         Status.CONFOUNDED: confounded.any() & ~hidden.any(),
         Status.UNIDENTIFIED: hidden[places].any() | hides_constants,
@@ -204,11 +207,16 @@ def diagnose(
     return flags(cautions), {
         "separated": undetermined[places],
         "weak": weak,
-        "_unchosen": _unchosen(likelihood),
+        "_unchosen": unchosen,
         "_hidden": xp.concatenate(
             [hidden[places], (as_choices & hidden[None, family.shape_start :]).any(1)]
         ),
     }
+
+
+def _can_rule_out_nothing(link: Link) -> bool:
+    """Tell whether every other choice has a free constant, so that all of them can rise."""
+    return len(link.sets) == link.model.layout.n_choices - 1 and max(map(len, link.sets)) <= 2
 
 
 def _is_undetermined(hessian: AnyArray) -> AnyArray:

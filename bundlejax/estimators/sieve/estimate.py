@@ -26,6 +26,7 @@ class Estimate(NamedTuple):
     # A rival peak fits nearly as well and disagrees. Its weight is its relative likelihood, or 0.
     rival: AnyArray | None = None
     rival_weight: AnyArray | None = None
+    spread_bias: AnyArray | None = None  # (size,) see `spread`
 
 
 def ratio_jacobian(family: Sieve, estimate: Estimate) -> AnyArray:

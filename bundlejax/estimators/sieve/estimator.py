@@ -224,6 +224,11 @@ class SieveLikelihood(Estimator):
                 "also assumes that such a trait is unrelated to the fixed effect of the index that "
                 "holds it, given the other means. If not, its coefficient takes that in."
             )
+        if names := _biased_by_spread(fit):
+            advice.append(
+                "Tastes seem to spread more at some values of s than at others, which would bias "
+                f"{', '.join(names[:10])} by over a standard error. The intervals allow for it."
+            )
         if link.kind == "logit":
             advice.append(
                 "The logit link has no correlation of tastes, and reads any as an interaction. Use "
@@ -252,17 +257,19 @@ class SieveLikelihood(Estimator):
         return functools.partial(refit_sieve, fit, data, batches, is_local=True)
 
     def variance_share(self, fit: Fit, data: Data, coefs: Array | None, plan: Plan) -> Array:
-        """Two-way clusters are counted twice in the draws, and a second peak not at all."""
+        """Two-way clusters are counted twice in the draws, and any bias not at all."""
         family, estimate = on_host(fitted_sieve(fit))
         jacobian = ratio_jacobian(family, estimate)
         moves = matmul(jacobian, estimate.root).T
         share = two_way_variance_share(moves, matmul(jacobian, estimate.overlap_root).T)
+        variance = (moves**2).sum(0)
+        variance = xp.where(variance > 0, variance, np.inf)
         if estimate.rival is not None:
             own = family.coefficients(estimate.parameters, estimate.scaling)
             other = family.coefficients(estimate.rival, estimate.scaling)
-            variance = (moves**2).sum(0)
-            variance = xp.where(variance > 0, variance, np.inf)
             share = share + estimate.rival_weight * (other - own) ** 2 / variance
+        if estimate.spread_bias is not None:
+            share = share + matmul(jacobian, estimate.spread_bias) ** 2 / variance
         # Intervals change by the fourth root of this, and a normal error by the square root.
         return xp.nan_to_num(share, nan=1) ** 2
 
@@ -348,6 +355,8 @@ class SieveLikelihood(Estimator):
         )
         if "found.rival" in arrays:
             shapes |= {"rival": (size,), "rival_weight": ()}
+        if "found.spread_bias" in arrays:
+            shapes["spread_bias"] = (size,)
         if "found.stretch" in arrays:
             shapes |= {"stretch": (columns, columns), "mean": (columns,)}
         for name, shape in (shapes | {"covariance": (family.n_features,) * 2}).items():
@@ -369,6 +378,15 @@ class SieveLikelihood(Estimator):
             at: jnp.asarray(np.array([value_at(at, value) for value in np.asarray(grid)]))
             for at, grid in grids.items()
         }
+
+
+def _biased_by_spread(fit: Fit) -> list[str]:
+    family, estimate = on_host(fitted_sieve(fit))
+    if estimate.spread_bias is None:
+        return []
+    jacobian = ratio_jacobian(family, estimate)
+    errors = np.linalg.norm(jacobian @ estimate.root, axis=1)
+    return np.array(fit.names)[abs(jacobian @ estimate.spread_bias) > errors].tolist()
 
 
 def _sensitivity(family: Sieve, estimate: Estimate) -> str:

@@ -33,6 +33,7 @@ from .link import SEARCH
 from .parameters import SAMPLED_ROWS, Scaling, Sieve, features_of, find_scaling
 from .peaks import find_peaks
 from .score_table import table_side
+from .spread import may_spread, spread_bias
 from .variance import with_refitted_stage, with_variance
 
 _CPU_SIDE = 64
@@ -134,6 +135,8 @@ def _fit(data: Data, settings: Settings, plan: Plan) -> Fit:
         likelihood = tabulated(likelihood, SEARCH.fine_table)
     estimate = with_variance(likelihood, top.point, top.steps)
     estimate = with_rival(estimate, family, peaks, ratio_jacobian(family, estimate))
+    if may_spread(family.link):
+        estimate = estimate._replace(spread_bias=spread_bias(likelihood, top.point))
     point = as_root(top.point, penalised_gradient, moving, top.quadratic.information)
     coef = normalised_coefficients(settings, family.coefficients(point, moving.scaling))
     status, by_coefficient = diagnose(settings, likelihood, top, estimate, stop_gradient(coef))

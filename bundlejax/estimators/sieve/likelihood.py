@@ -109,7 +109,7 @@ class _Grouped:
     def __call__(
         self, tile: Tile, likelihood: Likelihood, at: Point, group: AnyArray
     ) -> tuple[AnyArray, AnyArray]:
-        rows, _, derivatives = _observed(tile, likelihood, at)
+        rows, _, derivatives = observed(tile, likelihood, at)
         scores = matmul(at.mixture.jacobian.T, derivatives)
         return take(group, rows.numbers), (
             self.function(rows, scores, likelihood) * rows.weight[None]
@@ -145,9 +145,7 @@ def _scores(likelihood: Likelihood, at: Point, occasions: IndexedRows) -> tuple[
     return found[0], by_coordinate(likelihood.sieve, mixture, occasions, found[1:])
 
 
-def _observed(
-    tile: Tile, likelihood: Likelihood, at: Point
-) -> tuple[ChunkRows, AnyArray, AnyArray]:
+def observed(tile: Tile, likelihood: Likelihood, at: Point) -> tuple[ChunkRows, AnyArray, AnyArray]:
     """Give the rows, their log likelihood, and each one's derivatives `(coordinates, rows)`."""
     rows = likelihood.rows(tile, at.mixture)
     occasions = rows.occasions
@@ -163,14 +161,14 @@ def _in_parameters(mixture: Mixture, products: AnyArray) -> AnyArray:
     return matmul(mixture.jacobian.T, matmul(products, mixture.jacobian))
 
 
-def _outer_products(scores: AnyArray, weight: AnyArray) -> AnyArray:
+def outer_products(scores: AnyArray, weight: AnyArray) -> AnyArray:
     # NumPy halves the work of a matrix times its own transpose.
     rooted = scores * xp.sqrt(weight)[None]
     return matmul(rooted, rooted.T)
 
 
 def _value_and_gradient(tile: Tile, likelihood: Likelihood, at: Point) -> tuple[AnyArray, AnyArray]:
-    rows, value, scores = _observed(tile, likelihood, at)
+    rows, value, scores = observed(tile, likelihood, at)
     return value, matmul(scores, rows.weight)
 
 
@@ -181,13 +179,13 @@ def value_and_gradient(likelihood: Likelihood, parameters: AnyArray) -> tuple[An
 
 
 def _quadratic(tile: Tile, likelihood: Likelihood, at: Point, power: AnyArray) -> Quadratic:
-    rows, value, scores = _observed(tile, likelihood, at)
+    rows, value, scores = observed(tile, likelihood, at)
     counts = likelihood.data.counts
     each = rows.weight if counts is None else rows.weight / take(counts, rows.numbers)
     return Quadratic(
         value,
         matmul(scores, rows.weight),
-        _outer_products(scores, rows.weight * each ** (power - 1)),
+        outer_products(scores, rows.weight * each ** (power - 1)),
     )
 
 
@@ -223,7 +221,7 @@ def _information(tile: Tile, likelihood: Likelihood, at: Point) -> AnyArray:
     def of_choice(choice: AnyArray) -> AnyArray:
         outcome = xp.full_like(rows.numbers, choice)
         logs, derivatives = _scores(likelihood, at, rows.occasions.with_rows(outcome=outcome))
-        return _outer_products(derivatives, rows.weight * xp.exp(logs))
+        return outer_products(derivatives, rows.weight * xp.exp(logs))
 
     return map_rows(of_choice, xp.arange(likelihood.data.layout.n_choices, dtype=np.int32)).sum(0)
 
@@ -259,7 +257,7 @@ def row_products(likelihood: Likelihood, at: Point) -> AnyArray:
 def _along_moves(
     tile: Tile, likelihood: Likelihood, at: Point, group: AnyArray, moves: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    (rows, _, scores) = _observed(tile, likelihood, at)
+    (rows, _, scores) = observed(tile, likelihood, at)
     own = take(group, rows.numbers)
     return own, scores.T * (rows.weight * (scores.T * take(moves, own)).sum(1))[:, None]
 

@@ -64,7 +64,9 @@ class _Search(NamedTuple):
     rough_tolerance: float = 0.04  # which is enough to compare peaks
     replicate_tolerance: float = 0.6  # which is small beside a replicate's own move
     most_damping: float = 1e8  # the search has stalled: no step gains, however short
-    stalled_tolerance: float = 0.1  # a stall this near the maximum still counts as converged
+    # Rounding, a kink, or tastes with no spread can leave a search crawling just short of the peak.
+    patience: int = 50  # steps, after which it settles for the next tolerance
+    settled_tolerance: float = 0.1  # past which a fit is flagged
     max_steps: int = 600
     first_damping: float = 30.0  # a start is far off
     restart_damping: float = 1.0  # a rough peak is near
@@ -108,6 +110,7 @@ class _Flags(NamedTuple):
     strong: float = 3.0  # standard errors from zero, for a denominator's ratios to be near normal
     vague_correlation: float = 3**-0.5  # the standard deviation of a guess between -1 and 1
     clear_interaction: float = 2.0  # standard errors from zero, to be told from the tastes
+    clear_spread: float = 2.0  # standard errors from zero, for a term to change their spread
     enough_rows: int = 5000  # to determine whatever the menus allow
     weak_f: float = 10.0  # Staiger and Stock's rule for a first stage
 

@@ -53,8 +53,12 @@ def find_peaks(likelihood: Likelihood, linear_term: AnyArray, threads: int = 1) 
 
     def fine_peak(number: AnyArray) -> NewtonState:
         begun = jax.tree.map(lambda part: part[number], tops)
-        point = roughly(middle, begun.point).point if middle.stride > 1 else begun.point
-        top = roughly(fine, point, correction=begun.correction)
+        point = begun.point
+        # More rows move the peak far, for how narrow its ridge becomes.
+        damping = SEARCH.first_damping if rough.stride > 1 else SEARCH.restart_damping
+        if middle.stride > 1:
+            point = roughly(middle, point, damping=damping).point
+        top = roughly(fine, point, correction=begun.correction, damping=damping)
         return top._replace(steps=begun.steps + top.steps)
 
     tops = side_by_side(rough_peak, starts, 1, threads)

@@ -20,6 +20,7 @@ class _Tables(NamedTuple):
     width: int = 6
     points_per_row: int = 10  # times the choices; a table is read about that often
     kept: int = 8
+    most_repeated: int = 4096  # rows times outcomes, up to which the outcomes share a call
 
 
 _TABLES = _Tables()
@@ -40,6 +41,8 @@ def means_with_gradients(outcomes: np.ndarray, mixture: Mixture, rows: Row) -> n
     count = rows.indices.shape[1]
     if _rebates_are_constants(mixture, rows):
         return _through_constants(outcomes, mixture, rows)
+    if len(outcomes) > 1 and len(outcomes) * count > _TABLES.most_repeated:
+        return np.concatenate([means_with_gradients(one[None], mixture, rows) for one in outcomes])
     repeated = jax.tree.map(lambda part: np.tile(part, len(outcomes)), rows)
     repeated = repeated._replace(outcome=outcomes.T.astype(rows.indices.dtype).repeat(count, 1))
     found = on_rows(with_gradient(mean_outcome), mixture.nodes, mixture.utility, repeated)

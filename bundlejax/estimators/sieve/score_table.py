@@ -58,7 +58,7 @@ class ScoreTable(NamedTuple):
         ratio = floored(found[:1]) / _SMALL
         rest = -xp.expm1(-ratio)
         values = xp.concatenate([ratio + xp.log(rest), found[1:] / (_SMALL * rest)])
-        return ScoreTable(grid, values.T.copy())
+        return ScoreTable(grid, grid.unbiased(values.T.copy()))
 
     def read(self, rows: Row) -> AnyArray:
         """Give the log probability of each row's choice, and below it that logarithm's gradient."""

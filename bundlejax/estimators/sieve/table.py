@@ -4,6 +4,7 @@ The grid is even in the indices' inverse hyperbolic sines, so it is finest where
 Reading is by polynomials through the nearest points of each axis.
 """
 
+import functools
 import itertools
 import math
 import operator
@@ -12,12 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from ..._numerics import take
+from ..._numerics import matmul, take
 from ..._tracing import AnyArray, is_tracing, pytree, static, xp
 
 MOST_INDICES = 3
 # An axis is at least this long, so that a constant index has distinct points.
 _LEAST_LENGTH = 0.1
+# Between its two middle points, a cubic falls short on average by this times the fourth difference.
+_MEAN_ERROR = 11 / 720
 
 
 class Stencil(NamedTuple):
@@ -75,13 +78,25 @@ class IndexGrid:
         places = xp.fmin(xp.fmax(self._places(indices), 0), self.side - 1)
         corners = xp.clip(xp.floor(places) - (self.width // 2 - 1), 0, self.side - self.width)
         polynomials = _lagrange(places - corners, self.width)
-        points = xp.zeros((1, 1), np.int32)
-        weights = xp.ones((1, 1), indices.dtype)
-        for corner, along in zip(corners.astype(np.int32), polynomials, strict=True):
-            own = corner[None] + np.arange(self.width, dtype=np.int32)[:, None]
-            points = (points[:, None] * self.side + own[None]).reshape(self.width * len(points), -1)
-            weights = (weights[:, None] * along[None]).reshape(points.shape)
-        return Stencil(points.T, weights.T)
+        offsets = np.indices((self.width,) * len(indices), np.int32).reshape(len(indices), -1)
+        strides = self.side ** np.arange(len(indices), dtype=np.int32)[::-1, None]
+        first = (corners.astype(np.int32) * strides).sum(0, dtype=np.int32)
+        # A product with zeros and ones spreads the polynomials more quickly than indexing does.
+        spreads = np.eye(self.width, dtype=indices.dtype)[offsets]
+        factors = [matmul(one.T, to.T) for one, to in zip(polynomials, spreads, strict=True)]
+        points = first[:, None] + (offsets * strides).sum(0, dtype=np.int32)[None]
+        return Stencil(points, functools.reduce(operator.mul, factors))
+
+    def unbiased(self, values: AnyArray) -> AnyArray:
+        """Shift `values` `(size * k, m)` so that a cubic's errors average to zero over each cell.
+
+        Otherwise they have one sign over many cells, and add up over a large sample.
+        """
+        shaped = values.reshape(-1, *(self.side,) * len(self.first), values.shape[1])
+        for axis in range(1, shaped.ndim - 1):
+            widths = [(2, 2) if at == axis else (0, 0) for at in range(shaped.ndim)]
+            shaped = shaped + _MEAN_ERROR * xp.pad(xp.diff(shaped, 4, axis), widths)
+        return shaped.reshape(values.shape)
 
     def gathered(self, indices: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give points `(indices, m)` and weights `(m,)` with the same sums as these weighted rows.

@@ -1,0 +1,59 @@
+"""Tastes whose spread changes with S, and tables in which nobody buys nothing."""
+
+import jax
+import numpy as np
+import pytest
+
+import bundlejax as bj
+from benchmarks.support import markets, shoppers
+from bundlejax.data.container import with_padded_sizes
+from bundlejax.estimators.sieve import fitting
+from bundlejax.estimators.sieve.density import log_probabilities
+
+pytestmark = pytest.mark.slow
+
+
+def test_the_bias_is_that_of_an_omitted_variable():
+    data = markets.draw(markets.MARKETS["spread by income"]._replace(n=1000), 0)[1]
+    family, estimate = fitting.fitted_sieve(bj.sieve(data))
+    data = with_padded_sizes(data)
+    plan = fitting.sieve_plan(data, family, None, None)
+    likelihood = fitting.likelihood_of(data, family, plan, estimate.scaling)
+    point = np.asarray(estimate.parameters)
+    scores = np.asarray(jax.jit(jax.jacfwd(log_probabilities))(point, likelihood), float)
+
+    shape = family.shape(np.arange(family.size))
+    tastes = np.r_[shape.root, shape.hermite.ravel()]
+    traits = np.arcsinh(likelihood.features[:, list(data.layout.s_columns)])
+    extra = traits * (scores[:, tastes] @ point[tastes])[:, None]
+    both = np.hstack([scores, extra])
+    information = both.T @ both + np.diag(np.r_[family.penalty[1], np.full(8, 1 / 4)])
+    own, new = slice(family.size), slice(family.size, None)
+    covariance = np.linalg.inv(information)[new, new]
+    step = covariance @ extra.sum(0)
+    kept = step * np.maximum(1 - 4 * np.diag(covariance) / step**2, 0)
+    expected = np.linalg.solve(information[own, own], information[own, new] @ kept)
+    assert kept[0] > 0.5 and (kept[1:] == 0).sum() >= 5
+    np.testing.assert_allclose(estimate.spread_bias, expected, atol=0.01 * abs(expected).max())
+
+
+@pytest.mark.parametrize(("name", "spreads"), [("spread by income", True), ("skewed", False)])
+def test_intervals_widen_only_where_tastes_spread(name, spreads, tmp_path):
+    results = bj.estimate(markets.draw(markets.MARKETS[name], 0)[1], "sieve")
+    results.save(tmp_path / "fit.bjx")
+    for one in (results, bj.load(tmp_path / "fit.bjx")):
+        table = one.tidy().iloc[markets.FREE].set_index("term")
+        widths = table.std_error / np.std(one.draws.coef, 0)[markets.FREE]
+        assert widths["income[a]"] > 2.5 if spreads else widths.max() < 1.15
+        assert widths.median() < 1.25
+        assert ("would bias income[a]" in " ".join(str(one.summary()).split())) == spreads
+
+
+def test_brands_that_everyone_buys_are_flagged_until_the_choice_is_forced():
+    shop = shoppers.Shop(150, 4, exclusive=((0, 1, 2, 3),), periods=8, worth=9.0)
+    frame, data = shoppers.draw(shop, 0)
+    assert frame.filter(regex="^y_").sum(axis=1).eq(1).all()
+    with pytest.warns(bj.BundleWarning, match="No row buys nothing"):
+        bj.sieve(data)
+    forced = shoppers.draw(shop, 0, offered={"none": False})[1]
+    assert not int(bj.sieve(forced).status) & bj.Status.SEPARATION
