@@ -154,7 +154,4 @@ def numerical_weights(counts: Array, perturbation: Array) -> Array:
     The paper's criterion is the sample's, plus sqrt(N epsilon) times the resample's less the
     sample's. `counts` say how often each agent is drawn, and the `perturbation` is N epsilon.
     """
-    weights = counts - 1.0
-    weights *= xp.sqrt(perturbation)  # In place, since a batch of weights is large.
-    weights += 1
-    return weights
+    return 1 + xp.sqrt(perturbation) * (counts - 1)

@@ -11,6 +11,7 @@ import numpy as np
 
 import bundlejax as bj
 from bundlejax._tracing import jit, on_host
+from bundlejax.estimators.base.interface import Weighting
 from bundlejax.estimators.lad.loss import lad_gain, lad_plan
 from bundlejax.estimators.rank.refits import Resampler
 from bundlejax.estimators.rank.solving import prepare, rank_plan
@@ -65,7 +66,9 @@ def bootstrap_sweep(blocks=256, members=64):
     length = found.n_pairs // blocks + 1
     segment = breakpoints.as_segment(found, line, blocks * length, zero - 1, np.True_)
     counts = np.random.default_rng(0).poisson(size=(data.n_agents, members)).astype(SINGLE)
-    resamples = Resampler(data, prepared, ())((counts.T, np.ones((members, 4), SINGLE)))
+    resamples = Resampler(data, prepared, ())(
+        Weighting(None, SINGLE), (counts.T.astype(np.int8), np.ones((members, 4), SINGLE))
+    )
 
     def ours(_=None):
         return sweep.scan_blocks(

@@ -1,5 +1,6 @@
 """The sampling design: what each row stands for, which rows are independent, and resamples."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,6 +11,7 @@ from jax import Array
 from .._keys import fold_in, random_bits
 from .._numerics import add_at, padded_size, sum_in_groups
 from .._tracing import AnyArray, is_traced, is_tracing, jit, on_host, xp
+from ..execution.plan import uses_accelerator
 from ..execution.replicates import in_groups
 from .container import Data
 
@@ -115,7 +117,7 @@ def max_units(data: Data) -> int:
     return data.n_agents if is_traced(count) else min(padded_size(int(count)), data.n_agents)
 
 
-# Plain calls draw for this many replicates at a time, so that they share one program.
+# Plain calls on a CPU draw for this many replicates at a time, so that they share one program.
 _GROUP_SIZE = 64
 _MOST_COUNTS = 2**21
 
@@ -124,22 +126,28 @@ def unit_counts(key_data: Array, numbers: Array, data: Data) -> Array:
     """Count `(replicates, agents)` how often each unit is drawn in the replicates `numbers`.
 
     Each replicate has its own key, so its draw does not depend on batches, devices or padding.
+    The counts are bytes, since a batch of them is large. On an accelerator they stay there.
     """
     keys = fold_in(key_data, numbers)
     size = data.n_agents
-    real = data.dtype
-    group_size = len(keys) if is_tracing() else min(max(_MOST_COUNTS // size, 1), _GROUP_SIZE)
-    return in_groups(
-        lambda group: on_host(_counts(group, data.moments.n_units, size, real)), keys, group_size
-    )
+    most = max(_MOST_COUNTS // size, 1)
+    count = functools.partial(_counts, count=data.moments.n_units, size=size)
+    if is_tracing() or uses_accelerator():
+        return count(keys, at_once=min(most, len(keys)))
+    at_once = min(most, _GROUP_SIZE)
+    return in_groups(lambda group: on_host(count(group, at_once=at_once)), keys, at_once)
 
 
-@jit(static_argnames=("size", "real"), is_hot=True)
-def _counts(keys: Array, count: Array, size: int, real: np.dtype) -> Array:
-    # The remainder favours some units by a share count / 2^32, which no sample can show.
-    picks = (random_bits(keys, size) % count.astype(np.uint32)).astype(np.int32)
-    drawn = (xp.arange(size) < count).astype(np.int32)
-    return jax.vmap(add_at, (None, 0, None))(xp.zeros_like(drawn), picks, drawn).astype(real)
+@jit(static_argnames=("size", "at_once"), is_hot=True)
+def _counts(keys: Array, count: Array, size: int, at_once: int) -> Array:
+    def of_group(group: Array) -> Array:
+        # The remainder favours some units by a share count / 2^32, which no sample can show.
+        picks = (random_bits(group, size) % count.astype(np.uint32)).astype(np.int32)
+        drawn = (xp.arange(size) < count).astype(np.int32)
+        sums = jax.vmap(add_at, (None, 0, None))(xp.zeros_like(drawn), picks, drawn)
+        return sums.astype(np.int8)
+
+    return in_groups(of_group, keys, at_once)
 
 
 def two_way_variance_share(moves: AnyArray, overlap: AnyArray) -> AnyArray:

@@ -99,8 +99,8 @@ def check(question: Question, versions: np.ndarray, changed: list[str], subject:
                 f"{len(apart)} of {model.size} effects of {subject}. For "
                 f"{question.goods[at[1]]!r} as {changed[at[2]]!r} changes, the model gives "
                 f"{model[at]:.3g} and the correction {model[at] + change[at]:.3g} (standard error "
-                f"{own_error[at]:.2g}). Try the flexible link, other transforms, own coefficients "
-                "or more controls, and compare them by goodness_of_fit()."
+                f"{own_error[at]:.2g}). Try other transforms, own coefficients, more controls "
+                "or another link, and compare them by goodness_of_fit()."
             )
             return
 

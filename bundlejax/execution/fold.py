@@ -280,19 +280,29 @@ def _fold(
         )
         return sharded(source, args, begin, end)
 
-    on_tile = jax.jit(functools.partial(_on_tile, kernel, source, args, end))
-    state = reduction.empty(on_tile.eval_shape(begin))
-    trips = largest_in_batch(end - begin)
+    at_once = source.tiles_at_once
+    on_tile = functools.partial(_on_tile, kernel, source, args, end)
 
-    def add_tile(step: Array, state: Any) -> Any:
-        return reduction.add(state, on_tile(begin + step), plan)
+    @jax.jit
+    def on_step(step: Array) -> Any:
+        if at_once == 1:
+            return on_tile(begin + step)
+        numbers = begin + at_once * step + jnp.arange(at_once, dtype=np.int32)
+        return reduction.merged(jax.vmap(on_tile)(numbers))
+
+    state = reduction.empty(on_step.eval_shape(begin))
+    trips = largest_in_batch(end - begin if at_once == 1 else -((begin - end) // at_once))
+    most = -(-source.max_tiles // at_once)
+
+    def add_step(step: Array, state: Any) -> Any:
+        return reduction.add(state, on_step(step), plan)
 
     if not reduction.is_reversible:
-        state = plan.repeat(trips, source.max_tiles, source.tile_size, add_tile, state)
+        state = plan.repeat(trips, most, at_once * source.tile_size, add_step, state)
         return reduction.result(state)
     # Reverse mode needs a loop of known length, whose tiles are made again and not stored.
-    lazily = jax.checkpoint(lambda step: unless_idle(step < trips, lambda: on_tile(begin + step)))
-    steps = jnp.arange(source.max_tiles, dtype=np.int32)
+    lazily = jax.checkpoint(lambda step: unless_idle(step < trips, lambda: on_step(step)))
+    steps = jnp.arange(most, dtype=np.int32)
     state = scan(lambda so_far, step: reduction.add(so_far, lazily(step), plan), state, steps)
     return reduction.result(state)
 
@@ -357,6 +367,16 @@ class _Sum:
 
         return jax.tree.map(added, parts, state, is_leaf=_is_at)
 
+    def merged(self, by_tile: Any) -> Any:
+        """Turn several tiles' results, along a first axis, into one."""
+
+        def merge(part: Any) -> Any:
+            if not _is_at(part):
+                return part.sum(0)
+            return At(part.rows.ravel(), jax.lax.collapse(part.values, 0, 2), part.size)
+
+        return jax.tree.map(merge, by_tile, is_leaf=_is_at)
+
     def result(self, state: Any) -> Any:
         return jax.tree.map(
             lambda leaf: leaf.sum, state, is_leaf=lambda leaf: isinstance(leaf, _Running)
@@ -401,6 +421,10 @@ class _Collect:
             return jax.lax.dynamic_update_slice(column, take(values.ravel(), positions), start)
 
         return jax.tree.map(append, columns, new), jnp.minimum(seen + found, self.capacity + 1)
+
+    def merged(self, by_tile: Any) -> Any:
+        """A tile may have any shape."""
+        return by_tile
 
     def result(self, state: tuple[Any, Array]) -> Collected:
         columns, seen = state

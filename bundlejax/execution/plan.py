@@ -78,6 +78,10 @@ class Backend:
 
         return jax.tree.map(copy, tree)
 
+    def on_accelerator(self, tree: State) -> State:
+        """Send arrays up once, where one accelerator would otherwise get them at every call."""
+        return self.on_devices(tree) if self.accelerator and self.mesh is None else tree
+
     def add_at(self, table: Array, rows: Array, values: Array) -> Array:
         """This is `table.at[rows].add(values)`, with the same result in every run."""
         return (add_in_any_order if self.accelerator else add_at)(table, rows, values)
@@ -234,6 +238,7 @@ class TileSource:
     count: Array  # of the terms
     tile_size: Any
     max_tiles: Any
+    tiles_at_once: Any = 1  # in a step of a compiled loop
 
     @property
     def n_tiles(self) -> Array:

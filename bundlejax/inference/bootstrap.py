@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .. import paper
 from .._derivatives import without_gradient
 from .._errors import DataError, warn
 from .._keys import key_data
@@ -19,7 +18,14 @@ from .._tracing import in_precision, is_traced, is_tracing, on_device, on_host, 
 from ..data.container import Data
 from ..data.design import cluster_count, count_clusters, unit_counts
 from ..estimators.base.fit import Fit, Status, as_fit, flags
-from ..estimators.base.interface import Batch, Linear, Replicates, check_inputs, replicate_normals
+from ..estimators.base.interface import (
+    Batch,
+    Linear,
+    Replicates,
+    Weighting,
+    check_inputs,
+    replicate_normals,
+)
 from ..estimators.base.scales import coefficient_products
 from ..estimators.base.settings import Settings
 from ..estimators.registry import ESTIMATORS, UserScore, as_data, estimator_of
@@ -41,6 +47,7 @@ _SHARE_POWER = 0.25
 # A replicate's counts exist as random bits, as picks, as weights and in a padded copy.
 _COUNT_COPIES = 4
 _ROW_COPIES = 2
+_SWEPT_COPIES = 2
 _LONG_SWEEP = 10**7  # pairs
 REFITS = ("auto", "global", "local", "linear")
 DOUBTFUL = (
@@ -92,7 +99,6 @@ class Draws:
     _parameters: Array | None = None  # (replicates, m) see `Replicates`
     _clusters: Array | None = None  # () how many
     _region: Array | None = None  # (2, n) see `Fit`
-    _is_two_way: bool = static(default=False)  # then `variance_share` corrects every interval
     _root: Array | None = None  # (m, n) of linear draws' covariance; see `Linear`
     _scale_root: Array | None = None
     _perturbation: Array | None = None  # () N epsilon; files before version 6 lack it
@@ -259,10 +265,9 @@ class _Run:
 
     def _resampled(self, numbers: Array) -> Batch:
         """The plain bootstrap of the paper's section 2.1.3, or the numerical one."""
-        weights = unit_counts(self._key_bits, numbers, self._data)
-        if self._perturbation is not None:
-            weights = paper.numerical_weights(weights, self._perturbation)
-        return Batch(weights, self._key_bits, numbers)
+        counts = unit_counts(self._key_bits, numbers, self._data)
+        weighting = Weighting(self._perturbation, self._data.dtype)
+        return Batch(counts, weighting, self._key_bits, numbers)
 
     def replicates(self, numbers: Array) -> Replicates:
         if self.linear:
@@ -321,7 +326,6 @@ class _Run:
             _parameters=parameters,
             _clusters=cluster_count(data),
             _region=fit._region,
-            _is_two_way=data.two_way is not None,
             _root=self.linear.root if self.linear else None,
             _scale_root=self.linear.scale_root if self.linear else None,
             _perturbation=self._perturbation,
@@ -418,6 +422,8 @@ def _workload(data: Data, settings: Settings, kind: str, resources: Resources) -
         )
         return Workload(plan, waiting, running, is_shared=True, group_size=group_size)
     swept = estimator.swept_pairs(data, settings)
+    if swept:  # A sweep reads the counts as they are drawn, in bytes.
+        waiting = running = _SWEPT_COPIES * data.n_agents
     return Workload(plan, waiting, running, is_shared=swept > 0, is_long=swept > _LONG_SWEEP)
 
 

@@ -41,7 +41,9 @@ def mean_deviation_error(moves: AnyArray, axis: int) -> AnyArray:
 def scaled_deviations(draws: Draws, *, calibrated: bool) -> Array:
     """Give deviations `(..., replicates, n)` that mimic the estimate's own error."""
     draws = in_double(draws)
-    factor = draws.multiplier if calibrated or draws._is_two_way else draws.scale[..., None]
+    # The sieve's share is for what its draws miss or count twice, so it corrects every interval.
+    is_corrected = calibrated or draws.method == "sieve"
+    factor = draws.multiplier if is_corrected else draws.scale[..., None]
     return factor[..., None, :] * (draws.coef - draws.estimate[..., None, :])
 
 

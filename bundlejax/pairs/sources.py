@@ -66,6 +66,7 @@ class RangePairs(TileSource):
     tiles_before: Array  # (blocks + 1,)
     n_rows: int = static()
     plan: Backend = static()
+    tiles_at_once: int = static()
 
     @property
     def side(self) -> int:
@@ -99,20 +100,30 @@ class RangePairs(TileSource):
         return Tile(xp.minimum(first, last), xp.minimum(second, last), valid, self.table, corner)
 
 
-def range_pairs(table: Any, start: Array, stop: Array, plan: Plan) -> RangePairs:
+# Wider tiles would mostly miss a band of sampled pairs, so an accelerator takes many at once.
+_BAND_SIDE = 256
+
+
+def range_pairs(
+    table: Any, start: Array, stop: Array, plan: Plan, *, is_band: bool = False
+) -> RangePairs:
     """Pair row i with rows `start[i]` to `stop[i]`. Neighbours should have similar ranges.
 
     The `table`'s columns need `with_room`.
     """
     rows = len(start)
+    side = min(plan.side, _BAND_SIDE) if is_band else plan.side
     start, stop = (
-        padded(bound.astype(np.int32), ceil_to(rows, plan.side)).reshape(-1, plan.side)
+        padded(bound.astype(np.int32), ceil_to(rows, side)).reshape(-1, side)
         for bound in (start, stop)
     )
     block_start = xp.where(start < stop, start, rows).min(1)
     span = xp.maximum(xp.where(start < stop, stop, 0).max(1) - block_start, 0)
-    tiles_before = xp.pad(xp.cumsum(-(-span // plan.side), dtype=np.int32), (1, 0))
-    return RangePairs(table, start.ravel(), stop.ravel(), block_start, tiles_before, rows, plan)
+    tiles_before = xp.pad(xp.cumsum(-(-span // side), dtype=np.int32), (1, 0))
+    at_once = min(plan.tile_size // side**2, len(block_start))
+    return RangePairs(
+        table, start.ravel(), stop.ravel(), block_start, tiles_before, rows, plan, at_once
+    )
 
 
 @pytree

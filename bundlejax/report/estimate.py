@@ -108,6 +108,12 @@ def estimate(
     >>> results.tidy()["term"].tolist()
     ['x1', 'x2', 'w1', 'w2']
     """
+    if is_tracing():
+        raise TypeError(
+            "estimate makes tables and warnings, so it cannot run under jit, vmap or grad. There, "
+            "call an estimator such as mrc or sieve, and then bootstrap and confint. Afterwards, "
+            "Results.from_fit(fit, draws, data) gives the tables."
+        )
     method = _checked_method(data, method)
     given = as_data(data)
     for name, value, limit in (("replicates", replicates, 2**31), ("seed", seed, 2**63)):
@@ -140,9 +146,7 @@ def estimate(
             record = saved.resume(record, given)
         key = key_of_seed(seed)
         # A small test is nearly all compiling, which would leave the other cores idle.
-        is_small = (
-            given.n_rows <= _SMALL_TEST and memory is None and mesh is None and not is_tracing()
-        )
+        is_small = given.n_rows <= _SMALL_TEST and memory is None and mesh is None
         own = resources._replace(progress=progress and not is_small)._asdict()
         testing = functools.partial(interaction_test, key, record.fit, given, replicates, **own)
         run_test = stack.enter_context(in_background(testing)) if test and is_small else testing

@@ -255,7 +255,7 @@ class BinnedSegments:
         entry = levels.entry + (at_peak - at_peak.max())[:, None]
         attained = xp.where(inside, entry + fall, -np.inf).max()
         contends = (inside & (entry + rise >= attained - 2 * tolerance)).any(0) & (mass != 0).any(0)
-        fitting = max(objective.plan.tile_size >> shift, 2 if shift > 12 else 8)
+        fitting = max(objective.pairs.tile_size >> shift, 2 if shift > 12 else 8)
         return BinnedSegments(objective, line, mass, contends, min(fitting, _MOST_OPENED))
 
     @property

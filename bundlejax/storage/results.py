@@ -239,7 +239,6 @@ def _decode_draws(header: dict[str, Any], arrays: dict[str, Any], sample: Sample
         _is_sign_fixed=settings.is_sign_fixed,
         _region=arrays.get("fit._region"),
         _clusters=jax.device_put(sample.n_clusters),
-        _is_two_way=bool(sample.two_way),
     )
     count = len(draws.coef)
     width = len(arrays.get("found.parameters", arrays["draws._parameters"][0]))

@@ -46,6 +46,9 @@ def test_intervals_widen_only_where_tastes_spread(name, spreads, tmp_path):
         widths = table.std_error / np.std(one.draws.coef, 0)[markets.FREE]
         assert widths["income[a]"] > 2.5 if spreads else widths.max() < 1.15
         assert widths.median() < 1.25
+        ends = one.tidy(interval="percentile").set_index("term").loc["income[a]"]
+        length = (ends.conf_high - ends.conf_low) / table.std_error["income[a]"]
+        assert length == pytest.approx(3.92, rel=0.15)
         assert ("would bias income[a]" in " ".join(str(one.summary()).split())) == spreads
 
 
@@ -55,5 +58,18 @@ def test_brands_that_everyone_buys_are_flagged_until_the_choice_is_forced():
     assert frame.filter(regex="^y_").sum(axis=1).eq(1).all()
     with pytest.warns(bj.BundleWarning, match="No row buys nothing"):
         bj.sieve(data)
+    unrestricted = bj.from_frame(frame, shop.names, x="price")
+    with pytest.warns(bj.BundleWarning, match="pass most=1"):
+        bj.sieve(unrestricted, link="logit")
     forced = shoppers.draw(shop, 0, offered={"none": False})[1]
     assert not int(bj.sieve(forced).status) & bj.Status.SEPARATION
+
+
+def test_a_rare_goods_large_constant_is_no_separation():
+    """The constant is vague only because the overall scale is."""
+    data = markets.draw(markets.MARKETS["rare"]._replace(n=3000, level=-3.6), 0)[1]
+    fit = bj.sieve(data)
+    family, estimate = fitting.fitted_sieve(fit)
+    errors = np.diag(np.linalg.inv(np.asarray(estimate.information, float))) ** 0.5
+    assert family.shape(errors).constants.max() > 7
+    assert not int(fit.status) & bj.Status.SEPARATION

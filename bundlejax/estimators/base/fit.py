@@ -367,6 +367,16 @@ def make_fit(
 
 
 def message(fit: Fit, flag: Status) -> str:
+    found = _message(fit, flag)
+    if flag not in (Status.SEPARATION, Status.UNIDENTIFIED) or fit._unchosen is None:
+        return found
+    is_bundle = fit.layout.goods_bought.sum(0) > 1
+    if is_bundle.any() and np.asarray(fit._unchosen)[is_bundle].all():
+        found += " No row buys two goods. If they are alternatives, such as brands, pass most=1."
+    return found
+
+
+def _message(fit: Fit, flag: Status) -> str:
     def listed(mask: Any) -> str:
         return ", ".join(repr(fit.names[place]) for place in np.flatnonzero(mask))
 

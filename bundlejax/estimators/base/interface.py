@@ -8,11 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from ... import paper
 from ..._derivatives import without_gradient, without_own_gradient
 from ..._errors import DataError, warn
 from ..._keys import fold_in, normal_draws
 from ..._numerics import ceil_to
-from ..._tracing import in_precision, is_tracing, on_host, xp
+from ..._tracing import in_precision, is_tracing, jit_or_numpy, on_host, pytree, static, xp
 from ...data.container import Data, require_identified
 from ...data.design import SampleSummary
 from ...execution.plan import Plan, Resources
@@ -40,12 +41,33 @@ class Replicates(NamedTuple):
     parameters: Array  # (batch, m) all that predictions depend on; none if there are none
 
 
+@pytree
+class Weighting:
+    """It turns a resample's counts into factors on the units' weights."""
+
+    perturbation: Array | None  # () N epsilon of the numerical bootstrap; None for the plain one
+    real: np.dtype = static()
+
+    @jit_or_numpy
+    def weights(self, counts: Array) -> Array:
+        plain = counts.astype(self.real)
+        if self.perturbation is None:
+            return plain
+        return paper.numerical_weights(plain, self.perturbation.astype(self.real))
+
+
 class Batch(NamedTuple):
     """Some resamples."""
 
-    weights: Array  # (batch, agents) a factor on each agent's or cluster's weight
+    counts: Array  # (batch, agents) how often each agent or cluster is drawn
+    weighting: Weighting
     key_data: Array
     numbers: Array  # (batch,) of the replicates
+
+    @property
+    def weights(self) -> Array:
+        """Give `(batch, agents)` a factor on each agent's or cluster's weight."""
+        return self.weighting.weights(self.counts)
 
 
 # A refit estimates again under each of a batch's weights.

@@ -377,7 +377,7 @@ def lad_gain(
     elif sample is not None:
         order = xp.argsort(xp.where(is_real, sample.shuffling(places), 2**31 - 1), stable=True)
         start, stop, share = later_neighbours(is_real, sample, weight.dtype)
-        pairs = range_pairs(table(order), start, stop, plan)
+        pairs = range_pairs(table(order), start, stop, plan, is_band=True)
         unpadded, max_pairs = sample.limits(unpadded, max_pairs, len(rows))
     else:
         # A resample leaves out a third of the rows, and so more than half of the pairs.

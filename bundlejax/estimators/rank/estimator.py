@@ -34,6 +34,7 @@ from .unit_scores import overfit_share
 
 _MOST_NAMES = 12
 _LARGE = 2**17
+_LARGE_PANEL = 2**18
 
 
 @entry_point
@@ -178,6 +179,10 @@ class _Rank(ScoreEstimator):
     ) -> Plan:
         return rank_plan(data, resources.memory, resources.mesh, numbers_per_row, settings.pairs)
 
+    def prepares_on_device(self, data: Data) -> bool:
+        # In a cross-section the pairs take far longer than the rows do.
+        return data.is_panel and data.n_rows >= _LARGE_PANEL
+
     def estimate(self, data: Data, settings: Settings, plan: Plan) -> Fit:
         """Maximise each step's score in turn, matching on the estimates so far."""
         steps = schedule(data.layout, data.is_panel, settings.tuning.rounds)
@@ -188,16 +193,20 @@ class _Rank(ScoreEstimator):
         optimum = blank_optimum((len(settings.names),), data.dtype)
         region = xp.stack([optimum.point, optimum.point])
         is_any_biased = xp.zeros((), bool)
+        # Any other search would then compile all of its stages, and not only those that it needs.
+        stays = self.prepares_on_device(data) and self.swept_pairs(data, settings)
+        read = plan.on_accelerator(data) if stays else data
         tunings = []
         outcomes = []
         for step in steps:
             known = optimum.point
-            score = prepare(data, settings, step, known, plan)
-            found, outcome = maximise_score(
-                score, settings.key_data, search=search, is_sampled=bool(settings.pairs)
+            score = prepare(read, settings, step, known, plan)
+            is_sampled = bool(settings.pairs)
+            found, outcome = on_host(
+                maximise_score(score, settings.key_data, search=search, is_sampled=is_sampled)
             )
             optimum, region = place((optimum, region), (found.optimum, found.region), step)
-            tunings.append(score.tuning)
+            tunings.append(on_host(score.tuning))
             outcomes.append(outcome)
             del score  # Its tables need not stand beside the next step's.
             if step.number == n_blocks - 1:

@@ -176,7 +176,11 @@ def _test(
 
     def over_resamples(function: Callable[[Array], Array]) -> Array:
         """`(replicates, bundles)` values of a function of `(batch, agents)` counts."""
-        values = map_rows(lambda numbers: function(unit_counts(words, numbers, data)), numbers)
+
+        def of_batch(numbers: Array) -> Array:
+            return function(on_host(unit_counts(words, numbers, data)).astype(coef.dtype))
+
+        values = map_rows(of_batch, numbers)
         return values.reshape(-1, len(scores))[:replicates]
 
     if rule == "paper":

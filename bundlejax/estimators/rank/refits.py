@@ -27,6 +27,7 @@ from ..base.interface import (
     Batch,
     Refit,
     Replicates,
+    Weighting,
     as_replicates,
     local_capacity,
     local_key,
@@ -74,11 +75,18 @@ class ScoreEstimator(PairEstimator):
         """All the scores that a replicate maximises, in turn."""
         raise NotImplementedError
 
+    def prepares_on_device(self, data: Data) -> bool:
+        """Whether an accelerator should make the scores' tables, which takes one more program."""
+        return False
+
     def global_refit(self, fit: Fit, data: Data, batches: Batches) -> Refit:
+        placed = batches.plan.on_accelerator(data)
+        read = placed if self.prepares_on_device(data) else data
+
         def refit(batch: Batch) -> Replicates:
             # One step's tables at a time, since all of them together may exceed the budget.
-            scores = self.fitted_scores(fit, data, batches.plan.local())
-            *_, last = _refit_in_turn(fit, data, scores, batch, batches)
+            scores = self.fitted_scores(fit, read, batches.plan.local())
+            *_, last = _refit_in_turn(fit, placed, scores, batch, batches)
             return as_replicates(fit.coef, last.optimum, unsettled=last.unsettled)
 
         return refit
@@ -96,8 +104,11 @@ class ScoreEstimator(PairEstimator):
             )
         ]
 
+        placed, near = batches.plan.on_accelerator((data, [one.near for one in scores]))
+        scores = [one._replace(near=own) for one, own in zip(scores, near, strict=True)]
+
         def refit(batch: Batch) -> Replicates:
-            *_, last = _refit_in_turn(fit, data, scores, batch, batches)
+            *_, last = _refit_in_turn(fit, placed, scores, batch, batches)
             optima = self.in_coefficients(fit, scores[-1], last.optimum)
             return as_replicates(fit.coef, optima, unsettled=last.unsettled)
 
@@ -177,13 +188,21 @@ class _SoFar(NamedTuple):
     unsettled: Array  # (batch,) a local search was still travelling
 
 
+class _Shared(NamedTuple):
+    data: Data
+    fitted: FittedScore
+    weighting: Weighting
+    tolerance: Array
+    key_data: Array
+
+
 def _refit_in_turn(
     fit: Fit, data: Data, scores: Iterable[FittedScore], batch: Batch, batches: Batches
 ) -> Iterator[_SoFar]:
     """The batch's estimates after each score."""
     settings = fit._settings
     layout = fit.layout
-    size = len(batch.weights)
+    size = len(batch.counts)
     so_far = _SoFar(blank_optimum((size, len(fit.names)), fit.coef.dtype), xp.zeros(size, bool))
     for fitted in scores:
         step = fitted.score.step
@@ -193,11 +212,12 @@ def _refit_in_turn(
         if step.number >= len(layout.block_indices):
             # In a later round a step takes all the indices, so that the steps share one program.
             indices = tuple(range(len(layout.index_goods)))
+        tolerance = fit._state.found["tolerance"][step.number]
         so_far = over_devices(
             _refit_score,
             batches.plan,
-            (data, fitted, fit._state.found["tolerance"][step.number], settings.key_data),
-            (so_far, batch.weights),
+            _Shared(data, fitted, batch.weighting, tolerance, settings.key_data),
+            (so_far, batch.counts),
             {
                 "search": settings.search,
                 "group_size": batches.group_size,
@@ -209,24 +229,25 @@ def _refit_in_turn(
 
 
 def _refit_score(
-    shared: tuple[Data, FittedScore, Array, Array],
+    shared: _Shared,
     split: tuple[_SoFar, Array],
     search: Search,
     group_size: int,
     indices: tuple[int, ...],
 ) -> _SoFar:
     """Maximise one score under each resample: near the estimate, by the sweep, or afresh."""
-    data, fitted, tolerance, key_data = shared
-    so_far, weights = split
+    data, fitted, weighting, tolerance, key_data = shared
+    so_far, counts = split
     score = fitted.score
-    resampler = Resampler(data, score, indices)
+    resampler = functools.partial(Resampler(data, score, indices), weighting)
     # The reshaped bootstrap maximises the resample's score less the sample's.
-    replicates = (weights if fitted.hessian is None else weights - 1, so_far.optimum.point)
+    replicates = (counts if fitted.hessian is None else counts - 1, so_far.optimum.point)
     unsettled = so_far.unsettled
 
     def search_afresh(replicate: tuple[Array, Array]) -> Optimum:
-        own_weights, coef = replicate
-        own = dataclasses.replace(score, objective=score.under(data, coef, own_weights))
+        own_counts, coef = replicate
+        objective = score.under(data, coef, weighting.weights(own_counts))
+        own = dataclasses.replace(score, objective=objective)
         return find_maximum(own.problem(key_data), search).optimum
 
     if fitted.near is not None:
@@ -262,27 +283,29 @@ class Matches(NamedTuple):
 class RankResamples:
     """Factors on a score that leaves out the estimated indices."""
 
-    multipliers: Array  # (agents, group)
+    counts: Array  # (agents, group)
+    weighting: Weighting
     units: Array  # (rows,)
     matches: Matches | None
     loadings: Any  # (indices, columns, group) under each replicate's own estimates
     is_within_units: bool = static()
 
     def gains(self, gains: Sequence[Array], first: Array, second: Array) -> tuple[Array, ...]:
-        sides = [take(self.multipliers, take(self.units, rows)) for rows in (first, second)]
+        sides = [take(self.counts, take(self.units, rows)) for rows in (first, second)]
         gaps = self.matches.gaps(first, second, self.loadings) if self.matches else []
         return (gains[0][:, None] * self._factor(sides, gaps),)
 
     def own_gains(self, gains: Array, first: Array, second: Array) -> Array:
-        size = self.multipliers.shape[1]
+        size = self.counts.shape[1]
         sides = [
-            take(self.multipliers.ravel(), take(self.units, rows) * size + xp.arange(size)[:, None])
+            take(self.counts.ravel(), take(self.units, rows) * size + xp.arange(size)[:, None])
             for rows in (first, second)
         ]
         gaps = self.matches.gaps(first, second, self.loadings.mT[..., None]) if self.matches else []
         return gains * self._factor(sides, [gap[..., 0] for gap in gaps])
 
-    def _factor(self, multipliers: list[Array], gaps: list[Array]) -> Array:
+    def _factor(self, counts: list[Array], gaps: list[Array]) -> Array:
+        multipliers = list(map(self.weighting.weights, counts))
         multiplier = multipliers[0] if self.is_within_units else multipliers[0] * multipliers[1]
         return (
             multiplier * kernels.product_kernel(gaps, self.matches.polynomial)
@@ -294,7 +317,7 @@ class RankResamples:
 class Resampler:
     """Makes the resamples of a score that matches these estimated `indices`, if any.
 
-    A replicate is `(weights, coef)`: `(agents,)` factors on the units' weights, and its own
+    A replicate is `(counts, coef)`: `(agents,)` how often each unit is drawn, and its own
     `(n,)` estimates so far.
     """
 
@@ -315,10 +338,11 @@ class Resampler:
                 polynomial=score.objective.pairs.table.polynomial,
             )
 
-    def __call__(self, replicates: tuple[Array, Array]) -> RankResamples:
-        weights, coefs = replicates
+    def __call__(self, weighting: Weighting, replicates: tuple[Array, Array]) -> RankResamples:
+        counts, coefs = replicates
         return RankResamples(
-            multipliers=weights.T.copy(),
+            counts=counts.T.copy(),
+            weighting=weighting,
             units=self._score.units,
             matches=self._matches,
             loadings=self._loadings(coefs) if self._matches else None,

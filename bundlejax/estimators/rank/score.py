@@ -290,7 +290,7 @@ def _between_agents(
             "paper_scale": unpaired.paper_scale / share,
             "sampled_share": share,
         }
-    pairs = range_pairs(table._replace(rows=rows), start, stop, plan)
+    pairs = range_pairs(table._replace(rows=rows), start, stop, plan, is_band=sample is not None)
     return dataclasses.replace(unpaired, pairs=pairs, origin=order, sort_key=key, **changes)
 
 

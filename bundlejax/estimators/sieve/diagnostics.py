@@ -166,12 +166,13 @@ def diagnose(
     parameters = top.point
     places = family.places
     layout = family.link.model.layout
-    undetermined = _is_undetermined(estimate.information)
     linear = family.shape_start + len(family.link.sets)
+    # The tastes are held fixed, or a rare good's large constant would be as vague as their scale.
+    undetermined = _is_undetermined(estimate.information[:linear, :linear])
     hidden = (
         _hidden_by_menus(likelihood, parameters.dtype) if layout.menu else xp.zeros(linear, bool)
     )
-    undetermined = undetermined[:linear] & ~hidden
+    undetermined = undetermined & ~hidden
     mapping = family.to_standardised(estimate.scaling)
     error = xp.linalg.norm(factor_given_tastes(family, estimate, mapping), axis=1)
     direction = xp.sign(family.link.model.largest_by_coefficient(estimate.scaling.scale))

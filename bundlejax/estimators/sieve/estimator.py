@@ -226,8 +226,10 @@ class SieveLikelihood(Estimator):
             )
         if names := _biased_by_spread(fit):
             advice.append(
-                "Tastes seem to spread more at some values of s than at others, which would bias "
-                f"{', '.join(names[:10])} by over a standard error. The intervals allow for it."
+                "Tastes seem to spread more for some agents than for others, which would bias "
+                f"{', '.join(names[:10])} by over a standard error. The estimates are not "
+                "corrected. Their intervals are wider, but may still miss the effect on mean "
+                "utility, so prefer effects() for those terms."
             )
         if link.kind == "logit":
             advice.append(

@@ -62,7 +62,13 @@ def predict(fit: Fit, data: Data) -> Array:
     data = like_the_fitted(fit, data)
     place = jax.device_put if uses_accelerator() else on_host
     predicted = _predictions(family, *place((estimate, with_padded_sizes(data))))
-    return data.as_given(jnp.asarray(predicted), jnp.nan)
+    return _as_given(data, predicted)
+
+
+@jit
+def _as_given(data: Data, predicted: AnyArray) -> Array:
+    """In one program, a NaN that fills nothing does not trip `jax.debug_nans`."""
+    return data.as_given(jnp.where(data.weight[..., None] != 0, predicted, np.nan), np.nan)
 
 
 def like_the_fitted(fit: Fit, data: Data) -> Data:
@@ -89,7 +95,7 @@ def _predictions(family: Sieve, estimate: Estimate, data: Data) -> AnyArray:
         return _choice_probabilities(family, mixture, own, data.open_choices(rows)).T
 
     predicted = map_rows(of_rows, chunks_of(data.n_rows, ROWS_AT_ONCE)).reshape(data.n_rows, -1)
-    return xp.where(data.weight[:, None] != 0, predicted, np.nan)
+    return xp.where(data.weight[:, None] != 0, predicted, 0)
 
 
 def _choice_probabilities(
