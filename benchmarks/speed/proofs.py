@@ -1,7 +1,17 @@
-"""What a proof of the optimum costs, and how far it reaches."""
+"""What a proof of the optimum costs, and how far it reaches.
+
+    python -m benchmarks.speed.proofs FILE ...
+
+Each CSV file holds a binary `y`, and then the regressors, with the normalised one first.
+"""
+
+import sys
+import time
+from pathlib import Path
 
 import jax
 import numpy as np
+import pandas as pd
 
 import bundlejax as bj
 
@@ -62,3 +72,38 @@ def reach():
 
     header = ["Estimator", "Design", "N", "Regressors", "First call (s)", "Gaps of the last steps"]
     print_table("How far a proof reaches", header, (row(*job) for job in REACH))
+
+
+def real_data(paths, mip_seconds=60):
+    """Our time includes compiling, and both signs. `milp` is given our sign and our bounds."""
+
+    def row(path):
+        frame = pd.read_csv(path)
+        y, x = frame.pop("y").to_numpy() > 0, frame.assign(constant=1.0).to_numpy()
+        start = time.process_time()
+        score = bj.sum_over_rows(manski, {"y": y, "x": x})
+        fit = bj.maximise(score, optimizer="certified", progress=False)
+        elapsed = time.process_time() - start
+        coef, bounds = np.asarray(fit.coef, float), abs(np.asarray(fit.bounds)).max(0)[1:]
+        signed = np.c_[coef[0] * x[:, 0], x[:, 1:]]
+        theirs = max_score_by_mip(2.0 * y - 1, signed, bounds, mip_seconds)
+        return [
+            Path(path).stem,
+            f"{len(y):,}",
+            x.shape[1],
+            f"{elapsed:.0f}",
+            ((x @ coef > 0) == y).sum(),
+            "proved" if fit.certified else f"{float(fit.gap[0]) / 2:.0f} rows",
+            f"{theirs.seconds:.0f}",
+            f"{(theirs.score + len(y)) / 2:.0f}",
+            "proved"
+            if theirs.is_proved
+            else f"{theirs.gap * (theirs.score + len(y)) / 2:.0f} rows",
+        ]
+
+    header = ["Data", "Rows", "Regressors", "Ours (CPU s)", "Right", "Gap", "`milp` (s)", "Right"]
+    print_table("Binary maximum score on real data", [*header, "Gap"], map(row, paths))
+
+
+if __name__ == "__main__":
+    real_data(sys.argv[1:])

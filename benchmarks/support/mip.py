@@ -15,9 +15,13 @@ class Solved(NamedTuple):
 
 
 def max_score_by_mip(weight, x, bound, seconds):
-    """With a first coefficient of 1. A binary is 1 only if its term's sign is its weight's."""
+    """With a first coefficient of 1. A binary is 1 only if its term's sign is its weight's.
+
+    The `bound` on the other coefficients is one number, or one for each.
+    """
     oriented, size = np.sign(weight)[:, None] * x, x.shape[1] - 1
-    furthest = np.maximum(bound * np.abs(x[:, 1:]).sum(1) - oriented[:, 0], 0) + 1e-5
+    bound = np.broadcast_to(bound, size)
+    furthest = np.maximum(np.abs(x[:, 1:]) @ bound - oriented[:, 0], 0) + 1e-5
     agrees = LinearConstraint(
         np.c_[oriented[:, 1:], -np.diag(furthest)], 1e-5 - furthest - oriented[:, 0]
     )
@@ -26,7 +30,7 @@ def max_score_by_mip(weight, x, bound, seconds):
         np.r_[np.zeros(size), -np.abs(weight)],
         constraints=agrees,
         integrality=is_binary,
-        bounds=Bounds(np.where(is_binary, 0, -bound), np.where(is_binary, 1, bound)),
+        bounds=Bounds(np.r_[-bound, np.zeros(len(x))], np.r_[bound, np.ones(len(x))]),
         options={"time_limit": seconds, "mip_rel_gap": 0},
     )
     return Solved(

@@ -198,10 +198,15 @@ class BranchAndBound:
         return _Frontier(boxes, all_bounds, bottom + n_kept, best, gain, dropped, work)
 
     def _halved(self, boxes: Array) -> Array:
-        """Cut `boxes` `(m, 2, n)` across their longest sides, into `(2 m, 2, n)`."""
+        """Cut `boxes` `(m, 2, n)` into `(2 m, 2, n)`, across the side that moves the index most.
+
+        A side's length in the cube would not do, since a large coefficient's is short there.
+        """
         lower = boxes[:, 0]
         upper = boxes[:, 1]
-        is_cut = jnp.arange(lower.shape[1]) == (upper - lower).argmax(1)[:, None]
+        widths = self.space.from_cube(upper) - self.space.from_cube(lower)
+        widths = jnp.where(upper - lower > 2.0**-self._resolution, widths / self.space.scale, -1)
+        is_cut = jnp.arange(lower.shape[1]) == widths.argmax(1)[:, None]
         cut = lower + _SPLIT * (upper - lower)
         corners = [lower, jnp.where(is_cut, cut, upper), jnp.where(is_cut, cut, lower), upper]
         return jnp.stack(corners, 1).reshape(-1, 2, lower.shape[1])

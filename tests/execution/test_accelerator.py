@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 from samples import dataset, rank_fit
 
 import bundlejax as bj
+from benchmarks.speed import host_work
 from benchmarks.speed.size_limits import EVERY_PAIR, with_live_pairs
+from benchmarks.support import designs
 from bundlejax._numerics import add_in_any_order, count_up_to, power_of_two_below
 from bundlejax._tracing import on_host
 from bundlejax.data.container import with_padded_sizes
@@ -77,6 +79,58 @@ def test_sweeps_and_their_draws_agree(panel, on_both):
         return np.vstack([fit.coef, bj.bootstrap(KEY, fit, data, 16).coef])
 
     np.testing.assert_allclose(*on_both(job), atol=1e-5)
+
+
+@pytest.mark.extended
+def test_a_large_panel_that_stays_on_the_device_gives_the_same_draws(on_both, monkeypatch):
+    monkeypatch.setattr("bundlejax.estimators.rank.estimator._LARGE_PANEL", 0)
+    data = designs.draw("study panel", 600, 0, regressors=2)
+
+    def job():
+        fit = bj.max_score(data)
+        return np.vstack([fit.coef, bj.bootstrap(KEY, fit, data, 16).coef])
+
+    np.testing.assert_allclose(*on_both(job), atol=1e-4)
+
+
+@pytest.mark.extended
+def test_a_panels_data_and_resamples_stay_on_the_device():
+    found = host_work.counts("max_score", 2**17, 64)
+    assert found["up"] <= 3 * found["data"]
+    assert found["down"] < found["data"] / 10 and found["calls"] <= 20
+
+
+@pytest.mark.extended
+def test_sampled_pairs_give_the_same_answers_in_tiles_side_by_side(on_both):
+    data = dataset(5, n=1500)
+
+    def job():
+        fit = bj.mrc(data, pairs=100_000)
+        draws = [bj.bootstrap(KEY, fit, data, 8, refit=kind).coef for kind in ("global", "linear")]
+        return np.vstack([fit.coef, *draws])
+
+    np.testing.assert_allclose(*on_both(job), atol=2e-3)
+
+
+def test_sampled_pairs_fill_an_accelerators_tiles(monkeypatch):
+    monkeypatch.setattr(plans, "is_accelerator", lambda device: True)
+    data = on_host(with_padded_sizes(dataset(5, n=40_000)))
+    settings = make_settings(data, "mrc", pairs=2 * 10**6)
+    plan = rank_plan(data, "40GB", None, pairs=settings.pairs)
+    step = schedule(data.layout, False)[0]
+    pairs = prepare(data, settings, step, np.zeros(4, np.float32), plan).objective.pairs
+    assert pairs.n_tiles * pairs.tile_size < 8 * settings.pairs
+    assert pairs.tiles_at_once * pairs.tile_size == plan.tile_size == 4096**2
+
+
+@pytest.mark.slow
+def test_a_sound_sieve_passes_debug_nans_and_estimate_refuses_a_trace():
+    data = bj.simulate(KEY, "market", 500)
+    with jax.debug_nans(True):
+        predicted = bj.predict(bj.sieve(data, link="logit"), data)
+    np.testing.assert_allclose(predicted.sum(1), 1, 1e-5)
+    with pytest.raises(TypeError, match="bootstrap and confint"):
+        jax.jit(lambda data: bj.estimate(data).fit.coef)(data)
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """The fold gives plain NumPy's sums and selections, however it is run."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -13,15 +15,15 @@ from bundlejax.execution.plan import Plan, Stored
 from bundlejax.pairs.sources import range_pairs, rows_of, with_room
 
 ROWS, CAPACITY = 50, 300
-PATHS = ("plain", "threads", "jit", "accelerator", "mesh")
+PATHS = ("plain", "threads", "jit", "accelerator", "band", "mesh")
 
 
 def plan_of(path):
     mesh = Mesh(np.array(jax.devices()[:2]), ("devices",)) if path == "mesh" else None
-    return Plan(1, 10**9, 8, 1, accelerator=path == "accelerator", mesh=mesh)
+    return Plan(1, 10**9, 8, 1, accelerator=path in ("accelerator", "band"), mesh=mesh)
 
 
-def ranges(seed, plan):
+def ranges(seed, plan, tiles_at_once=1):
     """A source, and its pairs with their products."""
     rng = np.random.default_rng(seed)
     values = rng.integers(-9, 10, ROWS).astype(np.float32)
@@ -29,8 +31,9 @@ def ranges(seed, plan):
     first, second = np.nonzero(
         (np.arange(ROWS) >= start[:, None]) & (np.arange(ROWS) < stop[:, None])
     )
+    source = range_pairs(with_room(values, plan), start, stop, plan)
     return (
-        range_pairs(with_room(values, plan), start, stop, plan),
+        dataclasses.replace(source, tiles_at_once=tiles_at_once),
         first,
         second,
         values[first] * values[second],
@@ -62,7 +65,7 @@ def run(path, function, *args, static=0):
 @pytest.mark.parametrize("path", PATHS)
 @given(seed=st.integers(0, 999))
 def test_totals(path, seed):
-    source, first, _, expected = ranges(seed, plan_of(path))
+    source, first, _, expected = ranges(seed, plan_of(path), 3 if path == "band" else 1)
     whole, by_row = run(path, total, sums, source)
     assert whole == expected.sum()
     np.testing.assert_array_equal(by_row, np.bincount(first, expected, ROWS))
@@ -71,7 +74,7 @@ def test_totals(path, seed):
 @pytest.mark.parametrize("path", PATHS)
 @given(seed=st.integers(0, 999), least=st.sampled_from([-99.0, 20.0, 99.0]))
 def test_collecting_keeps_what_fits_and_says_if_there_is_more(path, seed, least):
-    source, first, second, values = ranges(seed, plan_of(path))
+    source, first, second, values = ranges(seed, plan_of(path), 3 if path == "band" else 1)
     wanted = set(zip(*(column[values > least] for column in (first, second, values)), strict=True))
     found = run(path, collect, large, CAPACITY, source, np.float32(least), static=(0, 1))
     kept = set(zip(*(np.asarray(column)[: found.n_terms] for column in found[:3]), strict=True))

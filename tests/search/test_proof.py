@@ -198,3 +198,17 @@ def test_a_panel_keeps_its_two_rounds_under_a_tuning_of_its_own():
     )
     assert bj.max_score(data, tuning=bj.Tuning(rounds=1)).tuning.rounds == 1
     assert bj.max_score(data, **PAPER).tuning.rounds == 1
+
+
+def test_a_weak_first_regressor_leaves_the_proof_within_reach(monkeypatch):
+    """The other coefficients are then large, and the boxes must be cut in their own units."""
+    monkeypatch.setattr(maximise, "CERTIFIED_EFFORT", CERTIFIED_EFFORT._replace(allowed=2.0**35))
+    rng = np.random.default_rng(1)
+    x = np.c_[
+        rng.normal(size=600), rng.poisson(1.5, 600), rng.gamma(2, size=(600, 2)), np.ones(600)
+    ]
+    truth = np.array([0.15, 2, 0.4, 0.1, -2])
+    weight = np.sign(x @ truth + rng.logistic(size=600))
+    fit = bj.maximise(bj.sum_over_rows(as_given, (weight, x)), optimizer="certified")
+    assert fit.certified
+    assert weight @ np.sign(x @ fit.coef) == fit.criterion[0] > weight @ np.sign(x @ truth)
