@@ -155,7 +155,8 @@ def report(folder):
             *covered(field(cell, folder, "figures"), truth).mean(0),
             (field(cell, folder, "status") != 0).mean(),
         ]
-        return [cell.design, len(best), *(f"{share:.1%}" for share in shares)]
+        gains = f"{field(cell, folder, 'figures')[:, -1, 0].mean():.3f}; {truth[-1]:.3f}"
+        return [cell.design, len(best), *(f"{share:.1%}" for share in shares), gains]
 
     header = [
         "Market",
@@ -165,6 +166,7 @@ def report(folder):
         "Discount covered",
         "Gain covered",
         "Flagged",
+        "Gain: mean; true",
     ]
     print_table("Prices", header, map(price_row, PRICES))
 

@@ -113,8 +113,8 @@ def of_market(name, task, samples, **options):
 PAPER = [Cell(d, designs.DESIGNS[d].sizes[0], "point", 40) for d in ("1", "3")]
 ANSWERS = [of_market(name, "answers", SAMPLES) for name in COVERED]
 ANSWERS.append(of_market("skewed", "answers", 40, link="logit"))
-NULL = [of_market(name, "verdict", SAMPLES) for name in NULLS]
-POWER = [of_market("opposed tastes", "verdict", SAMPLES, interaction=size) for size in INTERACTIONS]
+NULL = [of_market(name, "verdict", 50) for name in NULLS]
+POWER = [of_market("opposed tastes", "verdict", 50, interaction=size) for size in INTERACTIONS]
 GROWTH = [
     Cell("two-humped, nonlinear", n, "point", samples) for n, samples in ((1000, 20), (10_000, 20))
 ]

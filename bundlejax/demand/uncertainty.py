@@ -219,7 +219,7 @@ class Places(NamedTuple):
 
     draws: slice  # the bootstrap's replicates
     probes: slice  # under two-way clusters, small moves for the draws and for what they count twice
-    rival: slice  # a small move toward any second peak
+    biases: slice  # small moves toward any second peak, and toward a link with no logistic errors
     resamples: slice  # small moves in the occasions' weights
     by_regressors: slice  # the `Correction.moves` with a dictionary of the regressors
     by_indices: slice  # those with a dictionary of the indices
@@ -273,8 +273,8 @@ class Uncertainty(NamedTuple):
         The formula is that of docs/demand.md, s^2 + r^2 + (k1 c1)^2 + (k2 c2)^2.
         """
         s = self.model_errors(versions)
-        # A second peak counts with the sampling of the occasions.
-        moves = versions[self.places.rival.start : self.places.resamples.stop] - versions[0]
+        # Those biases count with the sampling of the occasions.
+        moves = versions[self.places.biases.start : self.places.resamples.stop] - versions[0]
         r = np.linalg.norm(moves, axis=0) / PROBE
         (c2, _, n2), (c1, _, n1) = self.corrected(versions)
         # With many goods even the indices' correction can be too noisy to count in full.

@@ -36,6 +36,8 @@ class ParameterVersions:
         self.rival_weight = float(estimate.rival_weight or 0)
         self.rival = np.asarray(estimate.rival if self.rival_weight else self.parameters, float)
         self.refits = self._draws = self._probes = np.zeros((0, family.size))
+        move = estimate.logistic_move
+        self._logistic_move = np.zeros(family.size) if move is None else move.astype(float)
         if draws is not None and draws.refit == "linear":
             linear = np.asarray(draws._parameters)[:MOST_LINEAR_DRAWS]
             is_symmetric = isinstance(family.link, SymmetricLink)
@@ -47,7 +49,7 @@ class ParameterVersions:
 
     def places(self, resamples: int = 0, corrections: Sequence[int] = (1, 1)) -> Places:
         """Lay out these versions, and so many more. By default a quantity depends on no rows."""
-        edges = np.cumsum([1, len(self._draws), len(self._probes), 1, resamples, *corrections])
+        edges = np.cumsum([1, len(self._draws), len(self._probes), 2, resamples, *corrections])
         return Places(*(slice(*ends) for ends in itertools.pairwise(edges)))
 
     def of(
@@ -58,7 +60,8 @@ class ParameterVersions:
         moves = self._draws - self.parameters
         versions[places.draws] = np.tensordot(moves, gradient, (1, -1))
         versions[places.probes] = np.tensordot(self._probes, gradient, (1, -1))
-        versions[places.rival] = PROBE * self.rival_weight**0.5 * (at_rival - value)
+        to_rival = self.rival_weight**0.5 * (at_rival - value)
+        versions[places.biases] = PROBE * np.stack([to_rival, gradient @ self._logistic_move])
         versions += value
         return versions
 

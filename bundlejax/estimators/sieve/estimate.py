@@ -7,10 +7,10 @@ import numpy as np
 from ..._numerics import matmul, solve_positive
 from ..._tracing import AnyArray, xp
 from ..base.scales import jacobian_of_ratios
-from .link import SEARCH
+from .link import FLAGS, SEARCH
 from .parameters import Scaling, Sieve
 from .peaks import Peaks
-from .tastes import linearised, pair_summaries
+from .tastes import linearised, noise, pair_summaries
 
 
 class Estimate(NamedTuple):
@@ -27,6 +27,7 @@ class Estimate(NamedTuple):
     rival: AnyArray | None = None
     rival_weight: AnyArray | None = None
     spread_bias: AnyArray | None = None  # (size,) see `spread`
+    logistic_move: AnyArray | None = None  # (size,) see `toward_no_logistic_errors`
 
 
 def ratio_jacobian(family: Sieve, estimate: Estimate) -> AnyArray:
@@ -73,3 +74,19 @@ def with_rival(estimate: Estimate, sieve: Sieve, peaks: Peaks, ratio_slopes: Any
     return estimate._replace(
         rival=xp.where(counts, peaks.second, at), rival_weight=xp.where(counts, weight, 0)
     )
+
+
+def toward_no_logistic_errors(sieve: Sieve, estimate: Estimate) -> AnyArray:
+    """Give the move `(size,)` along the likelihood's ridge that would leave only the tastes.
+
+    Each choice's logistic error acts as a taste for the bundle itself, on which the worth of a
+    discount depends. Their share w of all the noise is often left to the penalty. To first order,
+    taking w to 0 is raising the logarithm of the noise by a half.
+    """
+    value, gradient = linearised(noise, sieve, estimate.parameters)
+    slopes = gradient / value
+    covariances = solve_positive(estimate.information, slopes)
+    variance = matmul(slopes, covariances)
+    # The move fades once the data put that half many standard errors away.
+    fading = xp.minimum(variance * (FLAGS.clear_noise / 0.5) ** 2, 1)
+    return xp.nan_to_num(0.5 * fading * covariances / variance)

@@ -357,8 +357,9 @@ class SieveLikelihood(Estimator):
         )
         if "found.rival" in arrays:
             shapes |= {"rival": (size,), "rival_weight": ()}
-        if "found.spread_bias" in arrays:
-            shapes["spread_bias"] = (size,)
+        shapes |= {
+            name: (size,) for name in ("spread_bias", "logistic_move") if f"found.{name}" in arrays
+        }
         if "found.stretch" in arrays:
             shapes |= {"stretch": (columns, columns), "mean": (columns,)}
         for name, shape in (shapes | {"covariance": (family.n_features,) * 2}).items():

@@ -27,7 +27,7 @@ from ..base.settings import Settings
 from .climbing import climb_nearby, tabulated
 from .density import log_prior, penalised_gradient, weighted_log_likelihood
 from .diagnostics import diagnose
-from .estimate import Estimate, ratio_jacobian, with_rival
+from .estimate import Estimate, ratio_jacobian, toward_no_logistic_errors, with_rival
 from .likelihood import Likelihood
 from .link import SEARCH
 from .parameters import SAMPLED_ROWS, Scaling, Sieve, features_of, find_scaling
@@ -137,6 +137,8 @@ def _fit(data: Data, settings: Settings, plan: Plan) -> Fit:
     estimate = with_rival(estimate, family, peaks, ratio_jacobian(family, estimate))
     if may_spread(family.link):
         estimate = estimate._replace(spread_bias=spread_bias(likelihood, top.point))
+    if family.link.money and family.link.kind == "flexible":
+        estimate = estimate._replace(logistic_move=toward_no_logistic_errors(family, estimate))
     point = as_root(top.point, penalised_gradient, moving, top.quadratic.information)
     coef = normalised_coefficients(settings, family.coefficients(point, moving.scaling))
     status, by_coefficient = diagnose(settings, likelihood, top, estimate, stop_gradient(coef))

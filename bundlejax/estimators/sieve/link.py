@@ -111,6 +111,7 @@ class _Flags(NamedTuple):
     vague_correlation: float = 3**-0.5  # the standard deviation of a guess between -1 and 1
     clear_interaction: float = 2.0  # standard errors from zero, to be told from the tastes
     clear_spread: float = 2.0  # standard errors from zero, for a term to change their spread
+    clear_noise: float = 2.0  # and for the logistic errors' share of the noise
     enough_rows: int = 5000  # to determine whatever the menus allow
     weak_f: float = 10.0  # Staiger and Stock's rule for a first stage
 

@@ -1,14 +1,18 @@
-"""Tastes whose spread changes with S, and tables in which nobody buys nothing."""
+"""What the sieve allows for and flags, where its model is wrong or the data say little."""
+
+import dataclasses
 
 import jax
 import numpy as np
 import pytest
 
 import bundlejax as bj
+from benchmarks.monte_carlo import shops
 from benchmarks.support import markets, shoppers
 from bundlejax.data.container import with_padded_sizes
 from bundlejax.estimators.sieve import fitting
 from bundlejax.estimators.sieve.density import log_probabilities
+from bundlejax.estimators.sieve.tastes import noise
 
 pytestmark = pytest.mark.slow
 
@@ -73,3 +77,25 @@ def test_a_rare_goods_large_constant_is_no_separation():
     errors = np.diag(np.linalg.inv(np.asarray(estimate.information, float))) ** 0.5
     assert family.shape(errors).constants.max() > 7
     assert not int(fit.status) & bj.Status.SEPARATION
+
+
+def test_the_gain_from_bundling_allows_for_a_link_with_no_logistic_errors():
+    """These shoppers have none, and the fitted ones make the gain too large."""
+    shop = shops.SHOPS["substitutes"]
+    results = bj.estimate(shoppers.draw(shop, 1)[1], "sieve", money="price")
+    found = dict(results.fit._state.found)
+    family, estimate = fitting.fitted_sieve(results.fit)
+    point, move = np.asarray(estimate.parameters, float), np.asarray(found.pop("logistic_move"))
+    sizes = [noise(family.link, (point + step * move)[family.shape_start :]) for step in (0, 0.01)]
+    assert 0.3 < 100 * np.log(sizes[1] / sizes[0]) < 0.505
+
+    fit = dataclasses.replace(results.fit, _state=results.fit._state._replace(found=found))
+    without = dataclasses.replace(results, fit=fit)
+    cost = dict(zip("ab", shops.COST, strict=True))
+    gains = [one.optimal_prices("price", cost).iloc[-1] for one in (results, without)]
+    crowd = shoppers.population(shop, 200_000)
+    truth = np.subtract(*shops.best_profit(crowd, np.array([2.2, 2.4, 0.5])))
+    assert gains[0].conf_low < truth < gains[0].estimate
+    assert gains[0].std_error > 1.3 * gains[1].std_error
+    errors = [one.elasticities("price").std_error for one in (results, without)]
+    np.testing.assert_allclose(*errors, rtol=0.15)
