@@ -81,3 +81,15 @@ def test_the_flexible_fit_is_the_same_under_jit_and_on_a_mesh():
     for fit in (jax.jit(bj.sieve)(data), bj.sieve(data, mesh=mesh)):
         assert (abs(fit.coef - plain.coef) <= 0.1 * errors).all()
         assert fit.criterion[0] == pytest.approx(float(plain.criterion[0]), abs=0.2)
+
+
+@pytest.mark.parametrize("run", [lambda function: function, jax.jit], ids=["plain", "jit"])
+def test_more_starts_climb_only_where_the_first_ones_end_far_apart(run):
+    def stay(own):
+        steps = (0 * own[:, 0]).astype(np.int32)
+        return peaks._Rough(own, own[:, None] * own[..., None], steps, own[:, 0], own[:, 0])
+
+    heights = run(lambda starts: peaks._in_rounds(stay, starts).height)
+    starts = np.arange(6, dtype="f4").reshape(2, 3, 1)
+    np.testing.assert_array_equal(heights(starts), [0, 1, 2, *[-np.inf] * 3])
+    np.testing.assert_array_equal(heights(3 * starts), 3 * starts.ravel())

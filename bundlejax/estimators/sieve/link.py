@@ -71,6 +71,9 @@ class _Search(NamedTuple):
     first_damping: float = 30.0  # a start is far off
     restart_damping: float = 1.0  # a rough peak is near
     skews: tuple[float, ...] = (0.0, 1.0, -1.0)  # of the starts' tastes, in logits
+    rugged: float = 5.0  # If they end this far apart, as many more starts follow.
+    # Each of those has a length of t, and a factor on L.
+    scaled_starts: tuple[tuple[float, float], ...] = ((-0.6, 1.0), (-0.6, 3.0), (0.6, 3.0))
     coarser: int = 4  # The starts climb with this many times fewer nodes.
     fewest_points: int = 64  # They keep at least this many.
     # A table's side is one of these factors times a power of the rows. A cubic's error falls with
