@@ -43,6 +43,7 @@ OTHERS = {
     "`max_score`, N = 5000": ("3, 5000", _ESTIMATE.format("max_score"), 5),
     "`max_score`, 4 regressors, N = 5000": ("3, 5000, regressors=4", _ESTIMATE.format(None), 2),
     "`max_score`, fit, a million agents": ("3, 10**6", "bj.max_score(data)", 2),
+    "`max_score`, N = 500,000": ("3, 500_000", _ESTIMATE.format("max_score"), 1),
     "`lad`, fit, N = 5000": ("1, 5000", "bj.lad(data)", 1),
 }
 _SCRIPT = """

@@ -40,8 +40,9 @@ def find_peaks(likelihood: Likelihood, linear_term: AnyArray, threads: int = 1) 
     Each start climbs on a rough likelihood. The two that look highest on the fine one climb on
     that too, and the better is finished.
     """
-    starts = _starts(likelihood, linear_term.dtype)
     rough = roughened(likelihood)
+    # On a share of the rows, starts end far apart by chance, and more of them would not help.
+    starts = _starts(likelihood, linear_term.dtype)[: None if rough.stride == 1 else 1]
     middle = tabulated(thinned(likelihood, SEARCH.middle_rows), SEARCH.fine_table)
     fine = tabulated(likelihood, SEARCH.fine_table)
     alone = xp.full((), np.inf, linear_term.dtype)
