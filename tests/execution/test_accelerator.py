@@ -1,6 +1,7 @@
 """The accelerator's plan, run on the CPU at its real sizes and lowered for real devices."""
 
 import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,8 @@ from bundlejax.data.container import with_padded_sizes
 from bundlejax.estimators.base.settings import make_settings
 from bundlejax.estimators.rank.solving import prepare, rank_plan
 from bundlejax.estimators.rank.steps import schedule
+from bundlejax.estimators.sieve import rows
+from bundlejax.estimators.sieve.choice_model import SieveModel, Situations
 from bundlejax.execution import plan as plans
 from bundlejax.execution.replicates import SIZES, Workload, plan_batches
 from bundlejax.search import breakpoints
@@ -121,6 +124,20 @@ def test_sampled_pairs_fill_an_accelerators_tiles(monkeypatch):
     pairs = prepare(data, settings, step, np.zeros(4, np.float32), plan).objective.pairs
     assert pairs.n_tiles * pairs.tile_size < 8 * settings.pairs
     assert pairs.tiles_at_once * pairs.tile_size == plan.tile_size == 4096**2
+
+
+@pytest.mark.slow
+def test_a_pass_of_the_price_search_is_one_call(monkeypatch):
+    data = bj.simulate(KEY, "market", 2048)
+    model = SieveModel(bj.sieve(data, link="normal", money="price"), data)
+    monkeypatch.setattr(plans, "is_accelerator", lambda device: True)
+    regressors = np.asarray(data.regressors, float)
+    situations = Situations(regressors, np.zeros(2048, int), None, regressors[:, :0])
+    respond = model.demand_curve(situations, np.full(2048, 1 / 2048))
+    with mock.patch.object(rows, "_mapped", wraps=rows._mapped) as program:
+        shares = respond(np.zeros(4), np.eye(4)[3:])[0]
+    assert program.call_count == 1
+    np.testing.assert_allclose(shares, model.probabilities(situations).mean(0), atol=1e-3)
 
 
 @pytest.mark.slow
