@@ -97,7 +97,7 @@ class Cell(NamedTuple):
 
 CELLS = [
     *(Cell(process, term, 5000) for process in ("added", "multiplied") for term in TERMS),
-    Cell("markup on cost", "price", 5000, link="normal"),
+    Cell("markup on cost", "price", 5000, link="normal", samples=100),
     Cell("added", "log(price)", 10_000, True, "normal"),
     Cell("multiplied", "price", 10_000, True, "normal"),
 ]

@@ -24,6 +24,7 @@ from .paper import PAPERS, PRINTED
 from .runner import field
 
 SAMPLES = 200
+FEWER = {"strongly skewed, large": 100}
 COVERED = (
     "skewed",
     "strongly skewed",
@@ -111,7 +112,7 @@ def of_market(name, task, samples, **options):
 
 
 PAPER = [Cell(d, designs.DESIGNS[d].sizes[0], "point", 40) for d in ("1", "3")]
-ANSWERS = [of_market(name, "answers", SAMPLES) for name in COVERED]
+ANSWERS = [of_market(name, "answers", FEWER.get(name, SAMPLES)) for name in COVERED]
 ANSWERS.append(of_market("skewed", "answers", 40, link="logit"))
 NULL = [of_market(name, "verdict", 50) for name in NULLS]
 POWER = [of_market("opposed tastes", "verdict", 50, interaction=size) for size in INTERACTIONS]
