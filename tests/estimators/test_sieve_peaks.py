@@ -10,7 +10,7 @@ import bundlejax as bj
 from benchmarks.speed.stability import changes
 from benchmarks.support.markets import MARKETS, TRAITS, draw
 from bundlejax.data.container import with_padded_sizes
-from bundlejax.estimators.sieve import fitting, peaks
+from bundlejax.estimators.sieve import climbing, fitting, peaks
 from bundlejax.estimators.sieve.likelihood import value_and_gradient
 
 pytestmark = pytest.mark.slow
@@ -93,3 +93,10 @@ def test_more_starts_climb_only_where_the_first_ones_end_far_apart(run):
     starts = np.arange(6, dtype="f4").reshape(2, 3, 1)
     np.testing.assert_array_equal(heights(starts), [0, 1, 2, *[-np.inf] * 3])
     np.testing.assert_array_equal(heights(3 * starts), 3 * starts.ravel())
+
+
+def test_a_search_that_is_cut_short_is_flagged(monkeypatch):
+    data = draw(SMALL, 0)[1]
+    assert not int(bj.sieve(data, link="logit").status) & bj.Status.NOT_CONVERGED
+    monkeypatch.setattr(climbing, "SEARCH", climbing.SEARCH._replace(max_steps=1))
+    assert int(bj.sieve(data, link="logit").status) & bj.Status.NOT_CONVERGED
